@@ -1,0 +1,1 @@
+"""Validation, risk tables and design matrices: the only place that reads user input."""

@@ -1,0 +1,166 @@
+"""One column of user input at a time, from any container and dtype to a checked numpy array."""
+
+import datetime
+from collections.abc import Mapping
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from elsurv._core import Array
+
+_SHOWN = 5
+_TIME_TYPES = (datetime.date, datetime.timedelta, datetime.time, np.datetime64, np.timedelta64, pd.Period)
+
+
+def listed(values: Any) -> str:
+    """Show the first few of some values."""
+    first = values[:_SHOWN]
+    text = ", ".join(repr(v.item() if isinstance(v, np.generic) else v) for v in first)
+    return text + (f", ... ({len(values)} in all)" if len(values) > _SHOWN else "")
+
+
+def rows(bad: Array, source: Any = None) -> str:
+    """Name the first few marked rows: by index label if they came from pandas, else by position."""
+    where = np.flatnonzero(bad)
+    names = source.index[where] if isinstance(source, pd.Series | pd.DataFrame) else where
+    return f"row{'s' if len(where) > 1 else ''} {listed(names)}"
+
+
+def _column(values: Any, name: str) -> Array:
+    if type(values) is np.ndarray and values.ndim == 1:
+        return values
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(values), None, values.data) if values.mask.any() else values.data  # type: ignore[call-overload]
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"`{name}` has rows of different lengths. Pass one value per row.") from error
+    if array.dtype.kind in "US" and isinstance(values, list | tuple):
+        array = np.array(values, dtype=object)  # numpy would turn a NaN among strings into "nan".
+    if array.ndim == 2 and array.shape[1] == 1:
+        return array[:, 0]
+    if array.ndim != 1:
+        found = f"{values!r:.60}" if array.ndim == 0 else f"shape {array.shape}"
+        raise ValueError(
+            f"`{name}` must be one column, with a value per row, but has {found}. "
+            "Pass a list, an array or a Series, such as df['time']."
+        )
+    return array
+
+
+def _refuse_missing(missing: Array, values: Any, name: str) -> None:
+    if missing.any():
+        raise ValueError(f"`{name}` is missing at {rows(missing, values)}. Drop those rows, or fill the values in.")
+
+
+def _floats(array: Array, values: Any, name: str, remedy: str) -> Array:
+    kind = array.dtype.kind
+    if kind == "f" and array.dtype.itemsize == 4:
+        return _as_typed(array)
+    if kind in "fiub":
+        return array.astype(np.float64, copy=False)
+    _refuse_missing(pd.isna(array), values, name)
+    types = set(map(type, array))
+    if any(issubclass(t, _TIME_TYPES) for t in types):
+        raise TypeError(
+            f"`{name}` holds dates or timedeltas, which have no unit of their own. Convert them to numbers, "
+            "for example (stop - start) / pd.Timedelta(days=1)."
+        )
+    wrong = {t for t in types if not issubclass(t, Real | Decimal | np.bool_)}
+    if wrong:
+        found = pd.unique(np.fromiter((repr(str(v))[1:-1] for v in array if type(v) in wrong), dtype=object))
+        raise TypeError(f"`{name}` holds text or other values that are not real numbers: {listed(found)}. {remedy}")
+    return array.astype(np.float64)
+
+
+def _as_typed(array: Array) -> Array:
+    """Widen float32 to the short decimal that it stands for, so that float32(0.1) ties with 0.1."""
+    wide = array.astype(np.float64)
+    with np.errstate(all="ignore"):
+        scale = 10.0 ** np.maximum(6 - np.floor(np.log10(np.abs(wide))), 0)
+        short = np.rint(wide * scale) / scale
+        return np.where(short.astype(np.float32) == array, short, wide)
+
+
+def numbers(values: Any, name: str, *, allow: float | None = None) -> Array:
+    """Read finite numbers, or the one infinity given as `allow`. The result may be the user's own array."""
+    array = _floats(_column(values, name), values, name, "Convert them first, for example with pd.to_numeric.")
+    finite = np.isfinite(array)
+    if not finite.all():
+        _refuse_missing(np.isnan(array), values, name)
+        bad = ~finite if allow is None else ~finite & (array != allow)
+        if bad.any():
+            raise ValueError(f"`{name}` is infinite at {rows(bad, values)}. Give a finite value, or drop those rows.")
+    return array
+
+
+def flags(values: Any, name: str) -> Array:
+    """Read a column of 0 and 1, or of booleans."""
+    array = _column(values, name)
+    if array.dtype.kind == "b":
+        return array
+    remedy = "Compare with the code that means yes, for example df['status'] == 2."
+    if array.dtype.kind not in "iuf":
+        array = _floats(array, values, name, remedy)
+    result: Array = array == 1
+    if np.count_nonzero(result) != np.count_nonzero(array):
+        _refuse_missing(np.isnan(array), values, name)
+        bad = ~result & (array != 0)
+        coding = " This looks like R's coding, 1 for censored and 2 for an event." if set(array) <= {1, 2} else ""
+        raise ValueError(
+            f"`{name}` must be 0, 1 or boolean, but holds {listed(np.unique(array[bad]))} "
+            f"at {rows(bad, values)}.{coding} {remedy}"
+        )
+    return result
+
+
+def categories(values: Any, name: str) -> tuple[Array, list[Any]]:
+    """Read labels as integer codes and their levels: in category order if there is one, else in sort order."""
+    if type(values).__module__.startswith("polars") and hasattr(values.dtype, "categories"):
+        order = values.dtype.categories
+        if hasattr(order, "to_list"):  # An Enum, whose order is the user's.
+            values = pd.Categorical(values.to_list(), categories=order.to_list())
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        categorical = pd.Categorical(values)
+        codes, levels = categorical.codes, categorical.categories.tolist()
+    else:
+        array = _column(values, name)
+        if array.dtype.kind in "iufb" and len(array):
+            low, high = array.min(), array.max()
+            is_high = array == high
+            if low < high and np.count_nonzero(is_high) + np.count_nonzero(array == low) == len(array):
+                return is_high.view(np.int8), [low.item(), high.item()]
+        codes, found = pd.factorize(array, sort=True)
+        levels = pd.Index(found, tupleize_cols=False).tolist()
+    _refuse_missing(codes < 0, values, name)
+    return codes, levels
+
+
+def check_aligned(given: Mapping[str, Any], read: Mapping[str, Array]) -> None:
+    """Refuse columns whose lengths differ, or whose pandas indexes do."""
+    first, size = "", -1
+    indexed, index = "", None
+    for name, array in read.items():
+        if size < 0:
+            first, size = name, len(array)
+        elif len(array) != size:
+            raise ValueError(
+                f"`{name}` has {len(array)} rows but `{first}` has {size}. Pass one value per row in each."
+            )
+        values = given[name]
+        if isinstance(values, pd.Series | pd.DataFrame):
+            if index is None:
+                indexed, index = name, values.index
+            elif not index.equals(values.index):
+                differ = np.asarray(index.to_flat_index(), object) != np.asarray(values.index.to_flat_index(), object)
+                raise ValueError(
+                    f"The index of `{name}` differs from that of `{indexed}`, at {rows(differ)} by position. "
+                    "Take both from one frame, or pass .to_numpy() to match rows by position."
+                )
+    if size == 0:
+        raise ValueError(f"`{first}` is empty. Pass at least one row.")

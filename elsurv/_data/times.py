@@ -1,0 +1,47 @@
+"""When two times are the same time.
+
+Times within a relative 2⁻⁴², about a thousand rounding steps, are one time. That absorbs the error of sums and
+of most differences, and still tells apart Unix times in milliseconds.
+"""
+
+from typing import TypeVar
+
+import numpy as np
+
+from elsurv._core import Array
+
+TOLERANCE = 2.0**-42
+
+Time = TypeVar("Time", float, Array)
+
+
+def after(time: Time) -> Time:
+    """Return the largest value that is still this time."""
+    if isinstance(time, np.ndarray):
+        return np.maximum(time * (1 + TOLERANCE), time * (1 - TOLERANCE))
+    return max(time * (1 + TOLERANCE), time * (1 - TOLERANCE))
+
+
+def before(time: Time) -> Time:
+    """Return the smallest value that is still this time."""
+    return -after(-time)
+
+
+def just_past(time: Array) -> Array:
+    """Return a distinct time barely later than this one."""
+    return time + np.maximum(np.abs(time) * 4 * TOLERANCE, 1e-300)
+
+
+def first_of_ties(ordered: Array) -> Array:
+    """Mark where each distinct time starts in a sorted array."""
+    new = np.empty(len(ordered), dtype=bool)
+    new[:1] = True
+    earlier = ordered[:-1]
+    np.greater(ordered[1:], earlier * (1 + TOLERANCE) if ordered[0] >= 0 else after(earlier), out=new[1:])
+    return new
+
+
+def distinct(times: Array) -> Array:
+    ordered = np.sort(times)
+    result: Array = ordered[first_of_ties(ordered)]
+    return result

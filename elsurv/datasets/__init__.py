@@ -1,0 +1,80 @@
+"""Public data sets, each returned as a new frame."""
+
+from importlib import resources as _resources
+
+import pandas as pd
+
+__all__ = ["load_channing", "load_genfan", "load_pbc", "load_stanford2", "load_veteran"]
+
+
+def _load(name: str) -> pd.DataFrame:
+    with _resources.files(__name__).joinpath(f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file)
+
+
+def load_pbc() -> pd.DataFrame:
+    """Load the Mayo Clinic study of primary biliary cirrhosis.
+
+    ``time`` is in days, and ``died`` marks ``status`` 2. ``trt`` is 1 for D-penicillamine, 2 for placebo and
+    missing outside the trial. From Therneau and Grambsch (2000), through R's survival 3.5-3 (LGPL ≥ 2).
+
+    Examples
+    --------
+    >>> load_pbc().shape
+    (418, 9)
+    """
+    return _load("pbc")
+
+
+def load_veteran() -> pd.DataFrame:
+    """Load the Veterans' Administration lung cancer trial.
+
+    ``time`` is in days. ``trt`` is 1 for the standard treatment and 2 for the test one.
+    From Kalbfleisch and Prentice (1980), through R's survival (LGPL ≥ 2).
+
+    Examples
+    --------
+    >>> load_veteran().shape
+    (137, 6)
+    """
+    return _load("veteran")
+
+
+def load_stanford2() -> pd.DataFrame:
+    """Load the Stanford heart transplant patients who have a mismatch score, ``t5``.
+
+    ``time`` is in days. From Miller and Halpern (1982), through R's survival (LGPL ≥ 2).
+
+    Examples
+    --------
+    >>> load_stanford2().shape
+    (157, 5)
+    """
+    return _load("stanford2")
+
+
+def load_genfan() -> pd.DataFrame:
+    """Load the hours in service of generator fans, and whether each failed.
+
+    From Nelson (1982), through R's survival (LGPL ≥ 2).
+
+    Examples
+    --------
+    >>> load_genfan().shape
+    (70, 2)
+    """
+    return _load("genfan")
+
+
+def load_channing() -> pd.DataFrame:
+    """Load the ages in months at which residents entered and left Channing House.
+
+    Five rows have ``exit <= entry``; drop them with ``.query("exit > entry")``.
+    From Hyde (1980), through R's boot 1.3-28 (unlimited licence).
+
+    Examples
+    --------
+    >>> load_channing().shape
+    (462, 4)
+    """
+    return _load("channing")

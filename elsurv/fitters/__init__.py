@@ -1,0 +1,1 @@
+"""The fitters: arguments in, labelled results out. Import them from `elsurv`."""

@@ -1,0 +1,128 @@
+"""What every fitter has whatever it estimates: settings, a fitted state, and pickling."""
+
+import copy
+import functools
+import inspect
+import pickle
+from collections.abc import Callable
+from typing import Any, Generic, NoReturn, Self, TypeVar
+
+from elsurv._data.settings import check_alpha
+from elsurv._errors import NotFittedError
+from elsurv.reporting._printer import Printable
+
+M = TypeVar("M")
+T = TypeVar("T")
+
+
+class Fit(Generic[M]):
+    """Everything that one call to `fit` leaves behind. It is replaced whole, so a failed refit changes nothing."""
+
+    def __init__(self, model: M, alpha: float, label: Any) -> None:
+        self.model, self.alpha, self.label = model, alpha, label
+        self.cache: dict[Any, Any] = {}
+
+
+def lazy(method: Callable[[Any], T]) -> Callable[[Any], T]:
+    """Compute a result on first use, and keep it until the next fit."""
+
+    @functools.wraps(method)
+    def wrapper(self: "Estimator[Any]") -> T:
+        cache = self._fitted.cache
+        if method.__name__ not in cache:
+            cache[method.__name__] = method(self)
+        result: T = cache[method.__name__]
+        return result
+
+    return wrapper
+
+
+class _LostFunction:
+    """Stands in for a lambda or local function in a fitted object's pickle, which holds its values instead."""
+
+    def __repr__(self) -> str:
+        return "<function left out of the pickle>"
+
+    def __call__(self, *args: Any) -> NoReturn:
+        raise ValueError(
+            "The estimand was a lambda or a local function, so the pickle kept only its values on the fitted data. "
+            "To fit again, give it anew with set_params."
+        )
+
+
+def _picklable(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)(map(_picklable, value))
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return _LostFunction()
+    return value
+
+
+class Estimator(Printable, Generic[M]):
+    alpha: float
+    _default_label = "EL_estimate"
+    _fit: Fit[M] | None = None
+
+    def _check_settings(self) -> None:
+        """Refuse bad settings. This runs at construction, and again at `fit` in case they have been changed."""
+        check_alpha(self.alpha)
+
+    @property
+    def _fitted(self) -> Fit[M]:
+        if self._fit is None:
+            raise NotFittedError(f"This {type(self).__name__} has no results yet. Call `fit` with your data first.")
+        return self._fit
+
+    @property
+    def _model(self) -> M:
+        return self._fitted.model
+
+    def _keep(self, model: M, label: Any, alpha: float | None = None) -> Self:
+        if label is None:
+            label = vars(self)["label"]
+        self._fit = Fit(model, float(alpha or self.alpha), self._default_label if label is None else label)
+        return self
+
+    @classmethod
+    def _defaults(cls) -> dict[str, Any]:
+        return {name: parameter.default for name, parameter in inspect.signature(cls).parameters.items()}
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the constructor's arguments, as scikit-learn's estimators do."""
+        return {name: vars(self)[name] for name in self._defaults()}
+
+    def set_params(self, **params: Any) -> Self:
+        """Change constructor arguments for the next `fit`. Results already fitted stay as they are."""
+        current = self.get_params()
+        for name in params.keys() - current.keys():
+            raise ValueError(f"{type(self).__name__} has no parameter {name!r}. It has {', '.join(current)}.")
+        type(self)(**current | params)
+        vars(self).update(params)
+        return self
+
+    def __repr__(self) -> str:
+        changed = (f"{k}={v!r}" for k, default in self._defaults().items() if repr(v := vars(self)[k]) != repr(default))
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    def _repr_html_(self) -> str | None:
+        return None if self._fit is None else super()._repr_html_()
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        if self._fit is not None:
+            state.update({name: _picklable(value) for name, value in state.items() if name.endswith("estimand")})
+        return state
+
+    # Copies keep their functions, which they would lose by going through __getstate__.
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin

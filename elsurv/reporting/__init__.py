@@ -1,0 +1,1 @@
+"""Printing, plots and the two-arm report. Import the public names from `elsurv`."""

@@ -1,0 +1,77 @@
+"""The result of a test."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from lifelines.statistics import StatisticalResult
+
+from elsurv._core import chi2
+from elsurv.reporting._printer import Page, Printable, show
+
+
+class LikelihoodRatioResult(Printable, StatisticalResult):  # type: ignore[misc]
+    """A likelihood-ratio test.
+
+    Attributes
+    ----------
+    test_statistic : float
+        −2 log of the likelihood ratio. It is infinite if no distribution satisfies the hypothesis.
+    p_value : float
+    degrees_of_freedom : int
+    theta : float or Series
+        The value under the hypothesis.
+    constrained : DataFrame
+        The fit under the hypothesis. It has no rows if the statistic is infinite.
+    """
+
+    def __init__(
+        self,
+        statistic: float,
+        p_value: float,
+        theta: float | pd.Series,
+        alternative: str,
+        subject: str,
+        constrained: Mapping[str, Any],
+        calibration: str = "chi-squared",
+        **details: Any,
+    ) -> None:
+        super().__init__(float(p_value), float(statistic), name=None, test_name="Likelihood-ratio test")
+        self.name = [subject]
+        self.theta, self.degrees_of_freedom, self.alternative = theta, int(np.size(theta)), alternative
+        self._constrained, self._calibration = constrained, calibration
+        vars(self).update(details)
+
+    @functools.cached_property
+    def constrained(self) -> pd.DataFrame:
+        return pd.DataFrame(self._constrained, copy=True)
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        surprise = chi2.surprise(self.p_value, self.test_statistic, self.degrees_of_freedom)
+        row = [self.test_statistic, self.p_value, surprise]
+        return pd.DataFrame([row], columns=["test_statistic", "p", "-log2(p)"])
+
+    def _page(self, decimals: int | None) -> Page:
+        values = self.theta.items() if isinstance(self.theta, pd.Series) else [(self.name[0], self.theta)]
+        facts = [
+            ("null hypothesis", ", ".join(f"{name} is {show(value, digits=8)}" for name, value in values)),
+            ("alternative", self.alternative),
+            ("degrees of freedom", str(self.degrees_of_freedom)),
+            ("calibration", self._calibration),
+        ]
+        return Page.of(self.test_name, facts, self.summary.set_axis([""]), decimals)
+
+    def to_ascii(self, decimals: int | None = None) -> str:
+        return self._page(decimals).ascii()
+
+    def to_html(self, decimals: int | None = None) -> str:
+        return self._page(decimals).html()
+
+    def to_latex(self, decimals: int | None = None) -> str:
+        return self._page(decimals).latex()
+
+    def _repr_latex_(self) -> None:
+        """Decline, since notebooks render mathematics only, and not tables."""
