@@ -48,7 +48,7 @@ class _Dual:
 
     def ascend(self, barrier: float, tolerance: float, steps: int) -> bool:
         """Maximise the dual, with `barrier` extra events in each row to keep λ off the poles."""
-        d = self.events
+        d, previous = self.events, np.inf
         for _ in range(steps):
             slack = self.slack
             curvature = d / (slack * (slack + d if self.binomial else slack)) + barrier / slack**2
@@ -74,8 +74,12 @@ class _Dual:
             self.lam, self.slack, self.value = self.lam + size * step, slack - size * shift, self.value + gain
             if (self.slack > _VANISHED * self.pole)[d > 0].any():
                 raise _Impossible
-            if settled and (barrier or np.abs(shrink).max() < 1e-4):
+            largest = float(np.abs(shrink).max())
+            if settled and (barrier or largest < 1e-4):
                 return True
+            if not barrier and largest < 0.02 and decrement >= previous:
+                return True  # Newton is in its quadratic range and gains nothing: this is the floor of rounding.
+            previous = decrement if largest < 0.02 else np.inf
         return False
 
 

@@ -82,7 +82,8 @@ def crossing(
         if value <= threshold and abs(x - start) > abs(accepted - start):
             accepted = x
         # Never exactly 0, so that a step at the height of the threshold is followed to its end.
-        return (min(math.sqrt(max(value, 0.0)), 10 * root + 1) - root) or -1e-300
+        gap = min(math.sqrt(max(value, 0.0)), 10 * root + 1) - root
+        return min(gap, -1e-18) if value <= threshold else max(gap, 1e-18)
 
     rejected, tries = start + step, 0
     while excess(rejected) < 0:

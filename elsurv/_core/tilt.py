@@ -5,11 +5,12 @@ likelihood and −log(1 − h) for the binomial one. The statistic W(λ) has der
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from elsurv._core import Array
-from elsurv._core.roots import newton_root
+from elsurv._core.roots import newton_root, newton_roots
 
 _BLOCK = 8192  # Rows summed at a time, so that temporaries stay in cache.
 NEAR_POLE = 34.0  # −log(1 − λ/pole) beyond which λ is its pole, to rounding.
@@ -125,3 +126,34 @@ class Tilt:
             side, abs(gap) / self.variance if self.variance else math.inf, None, target
         )
         return max(statistic + 2 * lam * (target - reached), 0.0), lam / self.scale
+
+
+def search_many(
+    evaluate: Callable[[Array, Array], tuple[Array, Array, Array]],
+    side: Array,
+    pole: Array,
+    guess: Array,
+    threshold: Array | None,
+    target: Array | None,
+) -> tuple[Array, Array, Array]:
+    """Run `Tilt`'s search on many problems at once, and return their λ, θ and W.
+
+    `evaluate(lam, which)` returns θ, dθ/dλ and W. Each |λ| stays below its `pole`, which may be infinite.
+    """
+    bounded = np.isfinite(pole)
+    unit = np.where(bounded, pole, guess)
+    lam, theta, statistic = np.empty((3, len(side)))
+
+    def residual(s: Array, which: Array) -> tuple[Array, Array]:
+        flip = np.where(bounded[which], -1.0, 1.0)
+        size, pace = unit[which] * flip * np.expm1(flip * s), unit[which] * np.exp(flip * s)
+        lam[which] = side[which] * size
+        theta[which], slope, statistic[which] = evaluate(lam[which], which)
+        if target is not None:
+            return side[which] * (theta[which] - target[which]), slope * pace
+        assert threshold is not None
+        root = np.sqrt(np.maximum(statistic[which], 0))
+        return root - np.sqrt(threshold[which]), size * slope * pace / root
+
+    newton_roots(residual, np.minimum(guess / unit, 2.0), np.where(bounded, NEAR_POLE, FAR / 2), 1e-6)
+    return lam, theta, statistic

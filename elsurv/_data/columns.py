@@ -164,3 +164,30 @@ def check_aligned(given: Mapping[str, Any], read: Mapping[str, Array]) -> None:
                 )
     if size == 0:
         raise ValueError(f"`{first}` is empty. Pass at least one row.")
+
+
+def matrix(values: Any, name: str) -> Array:
+    """Read one column of finite numbers or several, as a two-dimensional array."""
+    if isinstance(values, pd.DataFrame):
+        parts = [numbers(column, f"{name}[{label!r}]") for label, column in values.items()]
+    else:
+        try:
+            array = values if isinstance(values, np.ndarray) else np.asarray(values)
+        except ValueError as error:
+            raise ValueError(f"`{name}` has rows of different lengths. Give each row the same columns.") from error
+        if array.ndim != 2:
+            return numbers(values, name)[:, None]
+        parts = [numbers(column, f"{name}[:, {j}]") for j, column in enumerate(array.T)]
+    if not parts:
+        raise ValueError(f"`{name}` has no columns. Pass at least one.")
+    return np.column_stack(parts)
+
+
+def column_names(values: Any, width: int, stem: str) -> list[Any]:
+    """Return a frame's own column names, or else `stem` with a number."""
+    names = getattr(values, "column_names", None) or getattr(values, "columns", None)
+    if names is not None:
+        if len(set(names)) < width:
+            raise ValueError(f"Column names repeat among {listed(list(names))}. Give each its own name.")
+        return list(names)
+    return [f"{stem}{j}" for j in range(width)]

@@ -4,10 +4,11 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from elsurv._core import Array
 from elsurv._data import columns
-from elsurv._data.settings import number
+from elsurv._data.settings import check_width, number
 from elsurv._data.times import after
 from elsurv._errors import warn
 
@@ -72,6 +73,7 @@ def read_sample(
     landmark: float | None = None,
     lifetimes: bool = True,
     extra: Mapping[str, tuple[Any, Reader]] | None = None,
+    left_censored: Any = None,
     name: str = "durations",
 ) -> Sample:
     """Check the columns, then drop the rows that add nothing.
@@ -87,7 +89,8 @@ def read_sample(
     if weights is not None:
         given["weights"], read["weights"] = weights, read_weights(weights)
     others = {}
-    for key, (values, reader) in (extra or {}).items():
+    flagged = {} if left_censored is None else {"left_censored": (left_censored, columns.flags)}
+    for key, (values, reader) in {**(extra or {}), **flagged}.items():
         given[key] = values
         read[key] = others[key] = reader(values, key)
     columns.check_aligned(given, read)
@@ -97,6 +100,11 @@ def read_sample(
             "correct or drop those rows."
         )
     event = np.ones(len(time), dtype=bool) if events is None else read["events"]
+    if flagged and (both := event & read["left_censored"]).any():
+        raise ValueError(
+            f"`events` and `left_censored` are both set at {columns.rows(both, durations)}. "
+            "A left-censored row has events = 0."
+        )
     sample = Sample(time, event, read.get("entry"), read.get("weights"), others)
     if entry is None and weights is None and landmark is None:
         return sample
@@ -128,6 +136,17 @@ def _informative(sample: Sample, landmark: float | None, source: Any) -> Sample:
         if not keep.any():
             raise ValueError(f"Nobody is followed past landmark={landmark}. Choose a landmark below {last:.12g}.")
     return sample if keep.all() else sample.take(np.flatnonzero(keep))
+
+
+def read_values(values: Any, weights: Any) -> tuple[Array, Array, Array]:
+    """Read uncensored rows. Return copies of those that have weight, their weights, and their index labels."""
+    check_width(values, "columns in `values`")
+    read = {"values": columns.matrix(values, "values")}
+    read["weights"] = np.ones(len(read["values"])) if weights is None else read_weights(weights)
+    columns.check_aligned({"values": values, "weights": weights}, read)
+    rows = np.flatnonzero(read["weights"])
+    labels = values.index.to_numpy()[rows] if isinstance(values, pd.Series | pd.DataFrame) else rows
+    return read["values"][rows], read["weights"][rows], labels
 
 
 class Factor:

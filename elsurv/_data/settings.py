@@ -96,3 +96,10 @@ def check_independent(matrix: Array, names: Sequence[Any], what: str) -> None:
             f"The {what} are collinear on these data: {names[int(redundant.argmax())]!r} is redundant, "
             "being constant or a combination of those before it. Remove it."
         )
+
+
+def check_width(values: Any, what: str) -> None:
+    """Refuse too many columns before any is read."""
+    shape = getattr(values, "shape", ())
+    if len(shape) == 2:
+        check_size(shape[1], what)

@@ -76,7 +76,7 @@ def report(
 @numerical
 def run_test(model: Model, theta: Any, alternative: str) -> LikelihoodRatioResult:
     settings.choice(alternative, "alternative", chi2.ALTERNATIVES)
-    if theta is None and (theta := model.null()) is None:
+    if theta is None and (theta := model.default_theta()) is None:
         raise TypeError("`test` needs `theta`, the value under the null hypothesis.")
     values, which = settings.hypothesis(theta, model.names)
     if alternative != "two-sided" and len(which) > 1:
@@ -281,12 +281,12 @@ class Fitter(Estimator[M]):
         kwargs.setdefault("label", _plots.plain(fit.label))
         if component is not None or len(model.names) == 1:
             return plot_profile(model, component, fit.alpha, ax, **kwargs)
-        return self._plot_intervals(ax, **kwargs)
+        rows, xlabel = self._plotted(), f"estimate ({percent(fit.alpha)} interval)"
+        table = self._table(self._limits(fit.alpha))[rows]
+        return _plots.forest(ax, [model.names[j] for j in rows], table, model.no_effect, xlabel, **kwargs)
 
-    def _plot_intervals(self, ax: "Axes | None", **kwargs: Any) -> "Axes":
-        alpha, model = self._fitted.alpha, self._model
-        xlabel = f"estimate ({percent(alpha)} interval)"
-        return _plots.forest(ax, model.names, self._table(self._limits(alpha)), model.no_effect, xlabel, **kwargs)
+    def _plotted(self) -> list[int]:
+        return list(range(len(self._model.names)))
 
     def plot_confidence_region(
         self, components: Sequence[Any] | None = None, ax: "Axes | None" = None, **kwargs: Any

@@ -1,7 +1,7 @@
 """What a family of fitters supplies to the base class."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +15,8 @@ _FEW_EVENTS = 15
 
 class Outcome(NamedTuple):
     statistic: float
-    constrained: Mapping[str, Any]
-    """The columns of the result's `constrained` frame."""
+    constrained: Mapping[str, Any] | Callable[[], Mapping[str, Any]]
+    """The columns of the result's `constrained` frame, or a function that makes them when they are first wanted."""
     details: Mapping[str, Any] = {}
     """Further attributes of the result."""
 
@@ -42,6 +42,13 @@ class Census(NamedTuple):
             (f"group {other}", counts[1]),
             (f"group {reference}", counts[0]),
         ]
+
+    def notes(self) -> list[str]:
+        fewest = min(events for _, events in self.totals)
+        if fewest >= _FEW_EVENTS:
+            return []
+        where = " in one group" if self.groups else ""
+        return [f"Few events ({fewest:.12g}{where}): the intervals may cover less often than stated."]
 
     def label_rows(self, sizes: Sequence[int]) -> dict[str, Any]:
         """Return the `group` column for a frame with this many rows from each group, if there are groups."""
@@ -88,6 +95,10 @@ class Model(ABC):
     def null(self) -> Array | None:
         return None if self.no_effect is None else np.full(len(self.names), self.no_effect)
 
+    def default_theta(self) -> Any:
+        """Return what `test` tests when it is given nothing."""
+        return self.null()
+
     def null_statistics(self, null: Array) -> list[float]:
         """Test each component alone."""
         return [self.statistic(null[[j]], [j]) for j in range(len(null))]
@@ -103,8 +114,4 @@ class Model(ABC):
         return chi2.p_value(statistic, len(which))
 
     def notes(self) -> list[str]:
-        fewest = min(events for _, events in self.census.totals)
-        if fewest >= _FEW_EVENTS:
-            return []
-        where = " in one group" if self.census.groups else ""
-        return [f"Few events ({fewest:.12g}{where}): the intervals may cover less often than stated."]
+        return self.census.notes()

@@ -1,7 +1,7 @@
 """The result of a test."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from lifelines.statistics import StatisticalResult
 
 from elsurv._core import chi2
+from elsurv._errors import numerical
 from elsurv.reporting._printer import Page, Printable, show
 
 
@@ -34,7 +35,7 @@ class LikelihoodRatioResult(Printable, StatisticalResult):  # type: ignore[misc]
         theta: float | pd.Series,
         alternative: str,
         subject: str,
-        constrained: Mapping[str, Any],
+        constrained: Mapping[str, Any] | Callable[[], Mapping[str, Any]],
         calibration: str = "chi-squared",
         **details: Any,
     ) -> None:
@@ -45,8 +46,9 @@ class LikelihoodRatioResult(Printable, StatisticalResult):  # type: ignore[misc]
         vars(self).update(details)
 
     @functools.cached_property
+    @numerical
     def constrained(self) -> pd.DataFrame:
-        return pd.DataFrame(self._constrained, copy=True)
+        return pd.DataFrame(self._constrained() if callable(self._constrained) else self._constrained, copy=True)
 
     @property
     def summary(self) -> pd.DataFrame:

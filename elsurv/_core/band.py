@@ -1,0 +1,36 @@
+"""The critical value of an equal-precision band (Nair 1984), for any window and level."""
+
+import functools
+import math
+
+import numpy as np
+from scipy.optimize import brentq
+
+from elsurv._core import chi2
+
+_MODES = 100
+
+
+@functools.lru_cache(maxsize=64)
+def critical_value(variance_ratio: float, alpha: float) -> float:
+    """Return the 1 − α quantile of sup |B(x)| / √(x(1 − x)), where the odds of x grow by `variance_ratio`.
+
+    In the time ½ logit x, that process is a stationary Ornstein–Uhlenbeck one. Its chance of staying within ±z for a
+    time T is ⟨√φ, exp(−TA) √φ⟩, where A = −d²/du² + u²/4 − ½ vanishes at ±z. A is expanded in cosines.
+    """
+    pointwise, duration = math.sqrt(chi2.threshold(alpha)), math.log(variance_ratio) / 2
+    if duration <= 0:
+        return pointwise
+    nodes, weights = np.polynomial.legendre.leggauss(4 * _MODES)
+    frequency = (np.arange(_MODES) + 0.5) * np.pi
+    modes = np.cos(frequency[:, None] * nodes)
+    square = (modes * weights * nodes**2) @ modes.T
+
+    def excess(z: float) -> float:
+        rates, vectors = np.linalg.eigh(np.diag((frequency / z) ** 2 - 0.5) + square * z**2 / 4)
+        start = (modes * weights) @ np.exp(-((z * nodes) ** 2) / 4) * math.sqrt(z / math.sqrt(2 * math.pi))
+        return float((start @ vectors) ** 2 @ np.exp(-duration * rates)) - (1 - alpha)
+
+    if excess(pointwise) >= 0 or excess(pointwise + 4) <= 0:
+        raise ValueError(f"A band cannot be computed at alpha={alpha:g}. Use an alpha of 1e-9 or more.")
+    return float(brentq(excess, pointwise, pointwise + 4, xtol=1e-9))

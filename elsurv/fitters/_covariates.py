@@ -1,0 +1,83 @@
+"""What the regression and parametric fitters share: two forms of `fit`, and lifelines' names for results."""
+
+from typing import Any, Self, TypeVar, overload
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from elsurv._data.calls import Call, read_call
+from elsurv._errors import numerical
+from elsurv.fitters._base import Fitter, frame
+from elsurv.fitters._estimator import lazy
+from elsurv.fitters._model import Model
+from elsurv.reporting._printer import percent
+
+M = TypeVar("M", bound=Model)
+
+
+class CovariateFitter(Fitter[M]):
+    def _build(self, call: Call) -> M:
+        raise NotImplementedError
+
+    @overload
+    def fit(
+        self,
+        df: pd.DataFrame,
+        duration_col: str,
+        event_col: str | None = None,
+        *,
+        formula: str | None = None,
+        weights_col: str | None = None,
+        entry_col: str | None = None,
+        label: str | None = None,
+    ) -> Self: ...
+
+    @overload
+    def fit(
+        self,
+        durations: ArrayLike,
+        events: ArrayLike | None = None,
+        *,
+        X: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        label: str | None = None,
+        event_observed: ArrayLike | None = None,
+    ) -> Self: ...
+
+    @numerical
+    def fit(self, *args: Any, label: str | None = None, **kwargs: Any) -> Self:
+        """Fit to right-censored data, given as columns or as a frame.
+
+        The two forms are ``fit(durations, events=None, *, X, weights, entry)`` and
+        ``fit(df, duration_col, event_col=None, *, formula, weights_col, entry_col)``.
+        Only `ParametricLRFitter` supports delayed entry.
+
+        Parameters
+        ----------
+        durations, events, weights, entry, label
+            As in `HazardIntegralELFitter.fit`.
+        X : frame or array, optional
+            The covariates, with no column of ones. Text and categorical columns are coded against their first level.
+        df : frame
+            With no `formula`, every column that is not named in another argument is a covariate.
+        duration_col, event_col, weights_col, entry_col : str
+            Names of columns of `df`.
+        formula : str, optional
+            The right-hand side of a formula, such as "age + C(stage)".
+        """
+        self._check_settings()
+        return self._keep(self._build(read_call(args, kwargs)), label)
+
+    @property
+    def params_(self) -> pd.Series:
+        """The estimates, under lifelines' name."""
+        return self.estimate_
+
+    @property
+    @lazy
+    def confidence_intervals_(self) -> pd.DataFrame:
+        """The limits, under lifelines' name and with its column names."""
+        fit = self._fitted
+        columns = [f"{percent(fit.alpha)} {side}-bound" for side in ("lower", "upper")]
+        return frame(self._limits(fit.alpha), fit.model.names, columns).rename_axis("covariate")

@@ -1,0 +1,22 @@
+import matplotlib
+import pytest
+
+matplotlib.use("Agg")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--thorough", type=int, default=1, metavar="K", help="run K times as many seeded random problems")
+
+
+def pytest_generate_tests(metafunc):
+    """Run a test marked `seeds(n)` on n seeds, or on K times as many with --thorough K."""
+    if marker := metafunc.definition.get_closest_marker("seeds"):
+        metafunc.parametrize("seed", range(marker.args[0] * metafunc.config.getoption("--thorough", 1)))
+
+
+@pytest.fixture
+def ax():
+    from matplotlib import pyplot
+
+    yield pyplot.subplots()[1]
+    pyplot.close("all")

@@ -1,0 +1,55 @@
+"""Data and constants that several test files use."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+C95 = stats.chi2.ppf(0.95, 1)
+T = np.array([2.0, 3, 5, 7, 8, 11, 13, 16])
+E = np.array([1, 1, 0, 1, 1, 0, 1, 0])
+
+quiet = pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
+
+
+def awkward_rows(rng, entry=None, sizes=(3, 4, 5, 6, 8, 12, 20)):
+    """Draw a small sample with whole-number times: up to 95% censored, often heavily tied, perhaps weighted."""
+    n = rng.choice(sizes)
+    durations = rng.integers(1, rng.choice([4, 8, 40]) + 1, n).astype(float)
+    rows = {"durations": durations, "events": rng.random(n) >= rng.choice([0, 0.3, 0.6, 0.95])}
+    if rng.random() < 0.4 if entry is None else entry:
+        rows["entry"] = np.floor(durations * rng.random(n)) * (rng.random(n) < 0.7)
+    if rng.random() < 0.3:
+        rows["weights"] = rng.integers(1, 6, n).astype(float)
+    return rows
+
+
+def dies_out_early(rows):
+    """Say whether everybody at risk has the event at some time before the last."""
+    durations, entry = rows["durations"], rows.get("entry", -np.inf)
+    at_risk = ((entry < t) & (t <= durations) for t in durations)
+    return any(
+        t < durations.max() and (rows["events"] & (durations == t))[risk].all()
+        for t, risk in zip(durations, at_risk, strict=True)
+    )
+
+
+def two_groups(first, second):
+    """Stack two samples as the arguments of a two-sample `fit`."""
+    sizes = [len(rows["durations"]) for rows in (first, second)]
+    fill = {"entry": 0.0, "weights": 1.0}
+    stacked = {
+        key: np.concatenate(
+            [rows.get(key, np.full(n, fill.get(key))) for rows, n in zip((first, second), sizes, strict=True)]
+        )
+        for key in sorted(first.keys() | second.keys())
+    }
+    return {**stacked, "groups": np.repeat([0, 1], sizes)}
+
+
+def g_test(failed, size, chance):
+    """Return the binomial likelihood-ratio statistic."""
+    return 2 * (stats.binom.logpmf(failed, size, failed / size) - stats.binom.logpmf(failed, size, chance))
+
+
+def limits_of(fitter):
+    return fitter.confidence_interval_.to_numpy()[0]
