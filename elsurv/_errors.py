@@ -1,10 +1,12 @@
 """How elsurv warns and fails."""
 
+import contextlib
 import functools
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from types import FrameType
 from typing import ParamSpec, TypeVar
 
@@ -17,14 +19,29 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 class NotFittedError(ValueError, AttributeError):
     """A result was asked for before `fit`. As an AttributeError it makes `hasattr` false."""
 
 
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather elsurv's warnings in a list. Unlike `warnings.catch_warnings`, this is safe across threads."""
+    messages: list[str] = []
+    token = _collector.set(messages)
+    try:
+        yield messages
+    finally:
+        _collector.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a StatisticalWarning that points at the user's own line."""
+    if (messages := _collector.get()) is not None:
+        messages.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -6,9 +6,16 @@ import math
 import numpy as np
 from scipy.optimize import brentq
 
-from elsurv._core import chi2
+from elsurv._core import Array, chi2
 
-_MODES = 100
+
+@functools.cache
+def _basis(count: int) -> tuple[Array, Array, Array, Array]:
+    """Return quadrature nodes on [−1, 1], the cosines' frequencies, their weighted values, and the matrix of u²."""
+    nodes, weights = np.polynomial.legendre.leggauss(4 * count)
+    frequency = (np.arange(count) + 0.5) * np.pi
+    modes = np.cos(frequency[:, None] * nodes)
+    return nodes, frequency, modes * weights, (modes * weights * nodes**2) @ modes.T
 
 
 @functools.lru_cache(maxsize=64)
@@ -21,14 +28,11 @@ def critical_value(variance_ratio: float, alpha: float) -> float:
     pointwise, duration = math.sqrt(chi2.threshold(alpha)), math.log(variance_ratio) / 2
     if duration <= 0:
         return pointwise
-    nodes, weights = np.polynomial.legendre.leggauss(4 * _MODES)
-    frequency = (np.arange(_MODES) + 0.5) * np.pi
-    modes = np.cos(frequency[:, None] * nodes)
-    square = (modes * weights * nodes**2) @ modes.T
+    nodes, frequency, modes, square = _basis(24 if duration > 0.5 and alpha > 1e-3 else 100)
 
     def excess(z: float) -> float:
         rates, vectors = np.linalg.eigh(np.diag((frequency / z) ** 2 - 0.5) + square * z**2 / 4)
-        start = (modes * weights) @ np.exp(-((z * nodes) ** 2) / 4) * math.sqrt(z / math.sqrt(2 * math.pi))
+        start = modes @ np.exp(-((z * nodes) ** 2) / 4) * math.sqrt(z / math.sqrt(2 * math.pi))
         return float((start @ vectors) ** 2 @ np.exp(-duration * rates)) - (1 - alpha)
 
     if excess(pointwise) >= 0 or excess(pointwise + 4) <= 0:

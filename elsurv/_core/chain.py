@@ -115,6 +115,8 @@ class Chain:
         """
         force = (self.events if self.optional is None else self.events + barrier * self.optional) / point.mass
         spring = force / point.mass
+        if self.optional is not None:  # Without this, H is singular in the limit when no censoring holds S in place.
+            spring += 1e-6 * self.events.sum() * self.optional
         pull = self.right / point.survival
         sides = np.empty((1 + len(directions), len(pull)))
         gradient = force[1:] - force[:-1]

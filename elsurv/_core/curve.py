@@ -188,11 +188,13 @@ class Prefixes:
         pieces: list[tuple[Array, Array, Array]] = []
         length = 0
         while start < stop:
-            if length and stop - start > _SHORT:
+            if length and stop - start > 4:
                 piece = self._by_series(start, min(stop, start + length), goal, float(pieces[-1][0][-1]))
                 length = min(4 * len(piece[0]), _LONG) if len(piece[0]) >= 16 else 0
             else:
-                piece, length = self._by_terms(start, stop, goal), 8 * _SHORT
+                # Deep in the table, one prefix is enough to give the series its centre.
+                alone = not pieces and start > _SHORT // 2 and stop - start > 4
+                piece, length = self._by_terms(start, start + 1 if alone else stop, goal), 8 * _SHORT
             if len(piece[0]):
                 pieces.append(piece)
                 start += len(piece[0])

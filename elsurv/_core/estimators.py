@@ -23,6 +23,12 @@ def _rough_axes(rows: Rows, beta: Array) -> Array:
     return np.linalg.inv(np.linalg.cholesky(information)).T
 
 
+def _off_ties(beta: Array, axes: Array) -> Array:
+    """Move a hair from an estimate, which often lies where residuals tie, so that rounding cannot choose their order."""
+    moved: Array = beta + 1e-4 * axes @ np.sqrt(np.arange(2.0, len(beta) + 2))
+    return moved
+
+
 def _slopes(equation: Equation, beta: Array, axes: Array) -> Array:
     """Difference the estimating function over ± each axis, widening any over which it is flat."""
     for width in 2.0 ** np.arange(8):
@@ -36,8 +42,7 @@ def _slopes(equation: Equation, beta: Array, axes: Array) -> Array:
 def sandwich(equation: Equation, beta: Array) -> tuple[Array, Array]:
     """Return a square root of the sandwich covariance at β, and the matrix that whitens the estimating function."""
     axes = _rough_axes(equation.rows, beta)
-    # An estimate often lies where residuals tie. Stepping off it keeps rounding from choosing their order.
-    beta = beta + 1e-4 * axes @ np.sqrt(np.arange(2.0, len(beta) + 2))
+    beta = _off_ties(beta, axes)
     spread = equation.spread(beta)
     root = np.linalg.cholesky(spread + 1e-10 * np.trace(spread) * np.eye(len(beta)))
     for _ in range(2):
@@ -53,6 +58,7 @@ def _approach(equation: Equation, beta: Array, precision: float) -> tuple[Array,
     """
     for _ in range(8):
         axes, whiten = sandwich(equation, beta)
+        beta = _off_ties(beta, axes)
         inverse, start = np.linalg.inv(_slopes(equation, beta, axes)), beta
         pace, previous = 1.0, np.zeros(len(beta))
         for _ in range(200):

@@ -91,15 +91,19 @@ class Means:
 
     def _edge(self, j: int, side: int, threshold: float) -> float | None:
         """Return the end of θ's range if it is accepted, which needs every event to be at that end."""
-        edge = []
+        edge, already = [], True
         for chain, g in zip(self.chains, self.influence(self.best, [j]), strict=True):
             face = side * g[:, 0] >= (side * g).max() - 1e-14 * np.abs(g).max()
             if not face[chain.events > 0].all():
                 return None
-            mass = (chain.best.mass + 1e-300) * face
-            edge.append(chain.best._replace(mass=mass / mass.sum()))
+            already &= not chain.best.mass[~face].any()
+            mass = (chain.best.mass + 1e-30) * face
+            edge.append(chain.at(mass / mass.sum()))
+        if already:
+            return float(self.estimate[j])
         theta = self._contrast(self._values(edge, [j]))
-        return float(theta[0]) if self.statistic(theta, [j]) <= threshold else None
+        statistic = self.statistic(theta, [j]) if np.isfinite(theta[0]) else distribution.statistic(edge)
+        return float(theta[0]) if statistic <= threshold else None
 
     def _limit(self, j: int, side: int, threshold: float) -> float:
         chains, column = self.chains, slice(j, j + 1)
@@ -138,7 +142,7 @@ class Means:
             return self.best
         if len(self.arms) == 1:
             return constrained.solve_linear(self.chains, [self.arms[0].level(theta, which)])
-        curved = [i for i, j in enumerate(which) if not self.arms[0].is_linear(j)]
+        curved = [i for i, j in enumerate(which) if not all(arm.is_linear(j) for arm in self.arms)]
         if not curved:
             return constrained.solve_linear(self.chains, self._columns(theta, which, self.values[0][which]))
 

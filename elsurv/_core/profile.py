@@ -18,6 +18,7 @@ from elsurv._core.equations import Equation
 Progress = Callable[[float], None]
 
 _UNBOUNDED = 1e5  # Standard errors beyond which a limit is infinite.
+_FAR = 40.0  # Standard errors beyond which a p-value underflows, so that the cheaper score statistic may steer.
 _MANY_ROWS = 10_000  # From here the steps are too small to be worth a search.
 _LADDER = np.array([0.004, 0.015, 0.04, 0.08, 0.14, 0.22, 0.35, 0.6])
 _ROUNDS = 40
@@ -46,9 +47,13 @@ class Profiler:
         signs[: len(fixed)] = np.sign(moves.diagonal())
         return self.axes @ (turn * signs), (moves * signs[:, None])[: len(fixed)].T
 
+    def _betas(self, frames: Array, z: Array) -> Array:
+        betas: Array = (self.centre + z @ frames.transpose(0, 2, 1)).reshape(-1, self.size)
+        return betas
+
     def _evaluate(self, frames: Array, z: Array) -> tuple[Array, Array]:
         """Return the statistic and whitened equation at points with axes (search, point, coordinate)."""
-        statistic, totals = self.equation.evaluate((self.centre + z @ frames.transpose(0, 2, 1)).reshape(-1, self.size))
+        statistic, totals = self.equation.evaluate(self._betas(frames, z))
         if not self.equation.smooth:
             statistic = statistic.round(9)  # Points on one step then tie exactly, whatever the covariates' units.
         return statistic.reshape(z.shape[:2]), (totals @ self.whiten.T).reshape(z.shape)
@@ -59,7 +64,13 @@ class Profiler:
         ahead = np.eye(self.size)[skip:]
         central = len(self.equation.rows.y) < _MANY_ROWS
         stencil = np.vstack([np.zeros(self.size), ahead, -ahead] if central else [np.zeros(self.size), ahead])
-        statistic, r = self._evaluate(frames, z[:, None] + width * stencil)
+        points, far = z[:, None] + width * stencil, np.linalg.norm(z, axis=1) > _FAR
+        statistic, r = np.full(points.shape[:2], np.inf), np.empty(points.shape)
+        if not far.all():
+            statistic[~far], r[~far] = self._evaluate(frames[~far], points[~far])
+        if far.any():
+            totals = self.equation.totals(self._betas(frames[far], points[far]))
+            r[far] = (totals @ self.whiten.T).reshape(points[far].shape)
         stretch = np.sqrt(statistic) / np.linalg.norm(r, axis=2)
         r *= np.where(np.isfinite(stretch).all(axis=1, keepdims=True), stretch, 1)[..., None]
         behind = r[:, 1 + len(ahead) :] if central else r[:, :1]
@@ -161,7 +172,8 @@ class Profiler:
         z[:, :count] = [
             np.linalg.solve(moves, gap) for (_, moves), gap in zip(found, values - fixed @ self.centre, strict=True)
         ]
-        candidates = np.stack(self._gauss_newton(frames, z, count, None, progress), axis=1)
+        last, best = self._gauss_newton(frames, z, count, None, progress)
+        candidates = np.stack([last, best], axis=1) if self.rough or self.equation.smooth else last[:, None]
         radius, each = self.radius * (1 + 0.1 * np.linalg.norm(z, axis=1)), np.arange(len(z))
         rounds = _halton(self.size, self.tries)[: 14 * self.rough] * (np.arange(self.size) >= count)
         for done in range(len(rounds) + 1):

@@ -59,7 +59,7 @@ class Quantile:
 
     def accepted(self, threshold: float) -> tuple[Array, Array, Array]:
         """Return the start, stop and statistic of the estimate and of every step within the threshold."""
-        width, end = 32, len(self.start) - 1
+        width, end = 8 + int(1.2 * math.sqrt(threshold * self.centre)), len(self.start) - 1
         while True:
             first, last = max(self.centre - width, 0), min(self.centre + width, end)
             values = self.on_steps(first, last)

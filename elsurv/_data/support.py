@@ -222,7 +222,7 @@ def doubly_censored(sample: Sample, estimands: Estimands) -> Support:
         mass = chain.best.mass
     if _idle(columns).any():
         knots = np.concatenate([[min(0.0, time[0])], times, estimand.horizons(estimands.parts)])
-        new_times = np.sort(np.append(knots, just_past(knots)))
+        new_times = np.sort(np.append(knots, just_past(knots[knots != 0])))
         new_times = new_times[first_of_ties(new_times)]
         where = (3 * times.searchsorted(before(new_times)) + np.isin(new_times, times)).astype(int)
         where = slots.searchsorted(where)

@@ -58,7 +58,8 @@ class RiskTable(NamedTuple):
         origin = self.origin(landmark)
         entries = [] if self.entries is None else self.entries[np.isfinite(self.entries)]
         times = np.concatenate([[origin], self.time, entries, knots])
-        times = distinct(np.concatenate([times, just_past(times)]))
+        unchanged = (times == 0) & (self.time[0] > 0) & (self.entries is None) & (landmark is None)
+        times = distinct(np.concatenate([times, just_past(times[~unchanged])]))
         kept: Array = times[times >= origin] if landmark is None else times[times > after(landmark)]
         return kept
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elsurv._core import Array
+from elsurv._core import Array, resample
 from elsurv._core.dual import Solution
 from elsurv._data import settings
 from elsurv._data.estimand import describe, read_estimands
@@ -14,12 +14,13 @@ from elsurv._data.hazard_rows import Cell, HazardRows, two_sample_cells
 from elsurv._data.sample import Factor, either_events, read_sample, read_two_samples
 from elsurv._errors import numerical
 from elsurv.estimands import _HazardEstimand, _RankWeight, logrank
-from elsurv.fitters._base import Fitter, labelled, report
-from elsurv.fitters._model import Census, Facts, Model, Outcome, repeat_labels
+from elsurv.fitters._base import labelled, report
+from elsurv.fitters._calibration import CalibratedFitter, ResampledModel
+from elsurv.fitters._model import Census, Facts, Outcome, repeat_labels
 from elsurv.reporting._result import LikelihoodRatioResult
 
 
-class HazardModel(Model):
+class HazardModel(ResampledModel):
     def __init__(self, rows: HazardRows, census: Census, words: Facts, is_list: bool, strata: Sequence[Any]) -> None:
         self.rows, self.census, self.words, self.strata = rows, census, words, strata
         self.problem, self.names = rows.problem, rows.names
@@ -53,6 +54,9 @@ class HazardModel(Model):
         constrained = {name: column[order] for name, column in columns.items()}
         return Outcome(solution.statistic, constrained, {"lam": labelled(self, solution.lam, which)})
 
+    def resample(self, which: Sequence[int], rng: np.random.Generator, count: int) -> Array:
+        return resample.hazard_statistics(self.problem, list(which), rng, count)
+
     def facts(self) -> Facts:
         strata = [("strata", f"{len(self.strata)}, summed over")] if self.strata else []
         return [*self.words, *self.census.facts(), *strata]
@@ -68,7 +72,7 @@ class HazardModel(Model):
         return notes
 
 
-class _HazardFitter(Fitter[HazardModel]):
+class _HazardFitter(CalibratedFitter[HazardModel]):
     estimand: Any
     likelihood: str
     last_as_event: bool
@@ -87,7 +91,8 @@ class _HazardFitter(Fitter[HazardModel]):
         census = Census([(sum(n for n, _ in own), sum(d for _, d in own)) for own in totals], groups, self.landmark)
         rule = ", with the largest time taken as an event" if self.last_as_event else ""
         words.append(("likelihood", f"empirical, {self.likelihood}{rule}"))
-        return self._keep(HazardModel(rows, census, words, isinstance(self.estimand, list | tuple), strata), label)
+        model = HazardModel(rows, census, words, isinstance(self.estimand, list | tuple), strata)
+        return self._keep_calibrated(model, [cell.sample for own in cells for cell in own], label)
 
     @numerical
     def tilt(self, lam: ArrayLike) -> LikelihoodRatioResult:
@@ -120,6 +125,10 @@ class HazardIntegralELFitter(_HazardFitter):
         Treat the largest time as an event, even if it is censored.
     landmark : float, optional
         Condition on survival past this time.
+    calibration : {"chi2", "bootstrap"}
+        Where thresholds and p-values come from. "bootstrap" keeps the level better when there are few events.
+    random_state : int or numpy Generator, optional
+        Makes the bootstrap repeatable.
     alpha : float
         One minus the confidence level.
     label : str, optional
@@ -145,11 +154,14 @@ class HazardIntegralELFitter(_HazardFitter):
         likelihood: str = "poisson",
         last_as_event: bool = False,
         landmark: float | None = None,
+        calibration: str = "chi2",
+        random_state: int | np.random.Generator | None = None,
         alpha: float = 0.05,
         label: str | None = None,
     ) -> None:
         self.estimand, self.likelihood, self.last_as_event = estimand, likelihood, last_as_event
         self.landmark, self.alpha, self.label = landmark, alpha, label
+        self.calibration, self.random_state = calibration, random_state
         self._check_settings()
 
     @numerical
@@ -205,7 +217,7 @@ class TwoSampleHazardDiffELFitter(_HazardFitter):
         The default is `logrank()`. With a list of rank weights, `test()` is the combined test.
     reference_estimand : estimand, function or list, optional
         A different g for the reference group.
-    likelihood, last_as_event, landmark, alpha, label
+    likelihood, last_as_event, landmark, calibration, random_state, alpha, label
         As in `HazardIntegralELFitter`.
 
     Examples
@@ -225,12 +237,15 @@ class TwoSampleHazardDiffELFitter(_HazardFitter):
         likelihood: str = "poisson",
         last_as_event: bool = False,
         landmark: float | None = None,
+        calibration: str = "chi2",
+        random_state: int | np.random.Generator | None = None,
         alpha: float = 0.05,
         label: str | None = None,
     ) -> None:
         self.estimand, self.reference_estimand = estimand, reference_estimand
         self.likelihood, self.last_as_event = likelihood, last_as_event
         self.landmark, self.alpha, self.label = landmark, alpha, label
+        self.calibration, self.random_state = calibration, random_state
         self._check_settings()
 
     @numerical

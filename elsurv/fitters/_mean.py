@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elsurv._core import Array, distribution
+from elsurv._core import Array, distribution, resample
 from elsurv._core.means import Means
 from elsurv._data import columns, estimand, settings, support
 from elsurv._data.sample import Sample, arms, either_events, read_sample, read_two_samples
@@ -14,11 +14,11 @@ from elsurv._data.support import Estimands, Support
 from elsurv._data.table import risk_table
 from elsurv._errors import numerical, warn
 from elsurv.estimands import _MeanEstimand
-from elsurv.fitters._base import Fitter
-from elsurv.fitters._model import Census, Facts, Model, Outcome
+from elsurv.fitters._calibration import CalibratedFitter, ResampledModel
+from elsurv.fitters._model import Census, Facts, Outcome
 
 
-class MeanModel(Model):
+class MeanModel(ResampledModel):
     def __init__(
         self,
         supports: Sequence[Support],
@@ -68,6 +68,9 @@ class MeanModel(Model):
         }
         return Outcome(distribution.statistic(points), constrained)
 
+    def resample(self, which: Sequence[int], rng: np.random.Generator, count: int) -> Array:
+        return resample.mean_statistics(self.problem, list(which), rng, count)
+
     def facts(self) -> Facts:
         kind = {"difference": "difference in ", "ratio": "ratio of "}[self.contrast] if self.census.groups else ""
         likelihood = ("likelihood", "empirical, of the distribution")
@@ -78,9 +81,10 @@ def _identity(t: Array) -> Array:
     return t
 
 
-class _MeanFitter(Fitter[MeanModel]):
+class _MeanFitter(CalibratedFitter[MeanModel]):
     estimand: Any
     landmark: float | None
+    contrast = "difference"
 
     def _parts(self) -> tuple[list[Any], bool]:
         """Return the estimands, and whether they are of a lifetime, which cannot be negative."""
@@ -91,22 +95,19 @@ class _MeanFitter(Fitter[MeanModel]):
         return parts, any(isinstance(part, _MeanEstimand) for part in parts)
 
     def _finish(
-        self, supports: list[Support], estimands: Estimands, census: Census, label: Any, contrast: str = "difference"
+        self, samples: list[Sample], supports: list[Support], estimands: Estimands, groups: Sequence[Any], label: Any
     ) -> Self:
         names = estimand.component_names(estimands.parts, estimands.widths)
         words = estimand.describe(estimands.parts, "mean" if self.estimand is None else "mean of g(t)")
-        is_list = isinstance(self.estimand, list | tuple)
-        return self._keep(MeanModel(supports, names, census, words, is_list, contrast), label)
+        census = Census([sample.totals() for sample in samples], groups, self.landmark)
+        model = MeanModel(supports, names, census, words, isinstance(self.estimand, list | tuple), self.contrast)
+        return self._keep_calibrated(model, samples, label)
 
-    def _fit_samples(
-        self, samples: list[Sample], parts: list[Any], groups: Sequence[Any], label: Any, contrast: str = "difference"
-    ) -> Self:
+    def _fit_samples(self, samples: list[Sample], parts: list[Any], groups: Sequence[Any], label: Any) -> Self:
         tables = [risk_table(sample) for sample in samples]
         estimand.check_horizons(parts, estimand.largest_horizon(tables), self.landmark)
         estimands = [Estimands(parts, self.landmark, who) for who in [f" in group {g!r}" for g in groups] or [""]]
-        supports = list(map(support.right_censored, tables, estimands))
-        census = Census([sample.totals() for sample in samples], groups, self.landmark)
-        return self._finish(supports, estimands[0], census, label, contrast)
+        return self._finish(samples, list(map(support.right_censored, tables, estimands)), estimands[0], groups, label)
 
 
 class CensoredMeanELFitter(_MeanFitter):
@@ -119,6 +120,10 @@ class CensoredMeanELFitter(_MeanFitter):
         or a list of them. The default is the mean.
     landmark : float, optional
         Condition on survival past this time. The mean residual life is the result minus the landmark.
+    calibration : {"chi2", "bootstrap"}
+        Where thresholds and p-values come from. "bootstrap" keeps the level better when there are few events.
+    random_state : int or numpy Generator, optional
+        Makes the bootstrap repeatable.
     alpha : float
         One minus the confidence level.
     label : str, optional
@@ -139,10 +144,13 @@ class CensoredMeanELFitter(_MeanFitter):
         estimand: Any = None,
         *,
         landmark: float | None = None,
+        calibration: str = "chi2",
+        random_state: int | np.random.Generator | None = None,
         alpha: float = 0.05,
         label: str | None = None,
     ) -> None:
         self.estimand, self.landmark, self.alpha, self.label = estimand, landmark, alpha, label
+        self.calibration, self.random_state = calibration, random_state
         self._check_settings()
 
     @numerical
@@ -177,7 +185,8 @@ class CensoredMeanELFitter(_MeanFitter):
         settings.check_width(values, "columns in `values`")
         sample = read_sample(*rows, landmark=self.landmark, lifetimes=False, extra={"values": (values, columns.matrix)})
         names, census = value_names(values, sample.extra["values"]), Census([sample.totals()], (), self.landmark)
-        return self._keep(MeanModel([support.per_row(sample)], names, census, "mean of the given values", False), label)
+        model = MeanModel([support.per_row(sample)], names, census, "mean of the given values", False)
+        return self._keep_calibrated(model, [sample], label)
 
     def fit_left_censoring(
         self,
@@ -229,8 +238,10 @@ class CensoredMeanELFitter(_MeanFitter):
             sample = sample._replace(extra={"left_censored": ~sample.event})
         if not sample.extra["left_censored"].any():
             return self._fit_samples([sample], parts, (), label)
+        if self.calibration != "chi2":
+            raise ValueError("calibration='bootstrap' is for right censoring. Use calibration='chi2'.")
         estimands = Estimands(parts, None)
-        return self._finish([support.doubly_censored(sample, estimands)], estimands, Census([sample.totals()]), label)
+        return self._finish([sample], [support.doubly_censored(sample, estimands)], estimands, (), label)
 
 
 def value_names(values: Any, matrix: Array) -> list[Any]:
@@ -245,7 +256,7 @@ class TwoSampleMeanELFitter(_MeanFitter):
 
     Parameters
     ----------
-    estimand, landmark, alpha, label
+    estimand, landmark, calibration, random_state, alpha, label
         As in `CensoredMeanELFitter`.
     contrast : {"difference", "ratio"}
         The other group's value minus the reference group's, or divided by it.
@@ -267,10 +278,13 @@ class TwoSampleMeanELFitter(_MeanFitter):
         *,
         contrast: str = "difference",
         landmark: float | None = None,
+        calibration: str = "chi2",
+        random_state: int | np.random.Generator | None = None,
         alpha: float = 0.05,
         label: str | None = None,
     ) -> None:
         self.estimand, self.contrast, self.landmark, self.alpha, self.label = estimand, contrast, landmark, alpha, label
+        self.calibration, self.random_state = calibration, random_state
         self._check_settings()
 
     def _check_settings(self) -> None:
@@ -294,4 +308,4 @@ class TwoSampleMeanELFitter(_MeanFitter):
         parts, lifetimes = self._parts()
         rows = durations, either_events(events, event_observed), entry, weights
         sample, names = read_two_samples(*rows, groups, reference, landmark=self.landmark, lifetimes=lifetimes)
-        return self._fit_samples(arms(sample), parts, names, label, self.contrast)
+        return self._fit_samples(arms(sample), parts, names, label)
