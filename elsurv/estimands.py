@@ -188,7 +188,8 @@ class tarone_ware(_RankWeight):
     _words = "Tarone-Ware weighted hazard"
 
     def _weight(self, t: Array, at_risk: Array, pooled: RiskTable) -> Array:
-        return at_risk**0.5
+        weight: Array = np.sqrt(at_risk)
+        return weight
 
 
 @dataclass(frozen=True, repr=False)

@@ -51,7 +51,7 @@ def _face(columns: list[Array]) -> list[Array]:
 
 
 def _solve_on_face(chains: Sequence[Chain], columns: list[Array], face: list[Array]) -> Points | None:
-    """Solve without the optional points that θ forces to be empty, and without the constraints that then say nothing."""
+    """Solve without the optional points that θ forces to be empty, and the constraints that then say nothing."""
     masses = [kept * 1.0 for kept in face]
     free = [i for i, kept in enumerate(face) if kept.sum() > 1]
     scale = np.abs(np.vstack(columns)).max(axis=0)

@@ -94,7 +94,7 @@ class EventScores(Equation):
 
 
 class Redistributed(Equation):
-    """The Buckley–James equation as a mean: Σ p e A, with A = x / p + Σ x / S over earlier censorings (Zhou and Li 2008)."""
+    """The Buckley–James equation as a mean: Σ p e A, with A = x / p + Σ x / S over earlier censorings."""
 
     def __init__(self, rows: Rows, distribution: bool) -> None:
         super().__init__(rows)

@@ -12,7 +12,7 @@ from elsurv._core.residuals import Ranked, Rows, from_end
 
 def _least_squares(x: Array, y: Array, weights: Array) -> Array:
     root = np.sqrt(weights)
-    return np.linalg.lstsq((x * root).T, y * root, rcond=None)[0]
+    return np.asarray(np.linalg.lstsq((x * root).T, y * root, rcond=None)[0])
 
 
 def _rough_axes(rows: Rows, beta: Array) -> Array:
@@ -24,7 +24,7 @@ def _rough_axes(rows: Rows, beta: Array) -> Array:
 
 
 def _off_ties(beta: Array, axes: Array) -> Array:
-    """Move a hair from an estimate, which often lies where residuals tie, so that rounding cannot choose their order."""
+    """Move a hair from an estimate, where residuals often tie, so that rounding cannot choose their order."""
     moved: Array = beta + 1e-4 * axes @ np.sqrt(np.arange(2.0, len(beta) + 2))
     return moved
 

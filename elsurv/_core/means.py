@@ -164,7 +164,7 @@ class Means:
 
     def _is_mild(self, points: Points) -> bool:
         """Say whether the statistic is small beside the counts, so that ℓ is close to quadratic."""
-        return distribution.statistic(points) < min(chain.events[:-1].sum() for chain in self.chains)
+        return distribution.statistic(points) < min(float(chain.events[:-1].sum()) for chain in self.chains)
 
     def _partner(self, value: Array, theta: Array) -> Array:
         """Return the second arm's parameter, given the first's and θ."""

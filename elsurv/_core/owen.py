@@ -78,4 +78,4 @@ def statistics(scores: Array, counts: Array) -> Array:
     for i in active:
         used = counts[i] > 0
         result[i] = solve(scores[i].T[used], counts[i][used])[0]
-    return np.maximum(result, 0)
+    return result.clip(min=0)

@@ -59,7 +59,7 @@ class Profiler:
         return statistic.reshape(z.shape[:2]), (totals @ self.whiten.T).reshape(z.shape)
 
     def _linearise(self, frames: Array, z: Array, skip: int) -> tuple[Array, Array, Array]:
-        """Return the statistic, a vector whose square it is, and that vector's slopes in all but the first coordinates."""
+        """Return the statistic, a vector whose square it is, and its slopes in the coordinates after `skip`."""
         width = (0.3 if not self.equation.smooth else 0.01) + 0.01 * np.linalg.norm(z, axis=1)[:, None, None]
         ahead = np.eye(self.size)[skip:]
         central = len(self.equation.rows.y) < _MANY_ROWS
@@ -109,7 +109,7 @@ class Profiler:
         return z, best
 
     def _push(self, frames: Array, base: Array, direction: Array, start: float, gap: float, threshold: float) -> Array:
-        """Return the accepted end of a bracket on each line from `base`, found outward from `start` by steps of `gap`."""
+        """Bracket the threshold on each line from `base`, stepping from `start` by `gap`. Return the accepted ends."""
         low, high = np.zeros(len(base)), np.full(len(base), np.inf)
         trial, active = np.full(len(base), start), np.arange(len(base))
         precision = 1e-10 if self.equation.smooth else 1e-5 if self.rough else 5e-4

@@ -20,8 +20,8 @@ def _batches(count: int, width: int) -> Iterator[int]:
     return (min(size, count - done) for done in range(0, count, size))
 
 
-def _scalar_tilts(events: Array, pole: Array, g: Array, theta: float, binomial: bool) -> Array:
-    """Test one θ in a batch of tables, a row each. `g` is 0 wherever a row is left out."""
+def _scalar_tilts(events: Array, pole: Array, g: Array, theta: Array, binomial: bool) -> Array:
+    """Test a batch of tables, a row and a θ each. `g` is 0 wherever a row is left out."""
     x, slope, _ = terms(events, pole, np.zeros(1), binomial)
     gap, variance = theta - (g * x).sum(axis=1), (g * g * slope).sum(axis=1)
     side = np.where(gap > 0, 1.0, -1.0)
@@ -36,9 +36,9 @@ def _scalar_tilts(events: Array, pole: Array, g: Array, theta: float, binomial: 
         x, slope, half = terms(events[own], pole[own], lam[:, None] * g[own], binomial)
         return (g[own] * x).sum(axis=1), (g[own] ** 2 * slope).sum(axis=1), 2 * half.sum(axis=1)
 
-    guess, target = (np.abs(gap) / variance)[rows], np.full(len(rows), theta)
+    guess, target = (np.abs(gap) / variance)[rows], theta[rows]
     lam, reached, statistic = search_many(evaluate, side[rows], bound[rows], guess, None, target)
-    result[rows] = np.maximum(statistic + 2 * lam * (theta - reached), 0)
+    result[rows] = np.maximum(statistic + 2 * lam * (target - reached), 0)
     return result
 
 
@@ -46,30 +46,20 @@ def hazard_statistics(problem: HazardIntegral, which: Sequence[int], rng: np.ran
     """Draw each event count as a binomial on its observed risk set, which keeps rank weights as they are."""
     at_risk, g, binomial = problem.at_risk, problem.g[:, which], problem.binomial
     g = g / np.abs(g / at_risk[:, None]).max(axis=0)
-    theta = terms(problem.events, problem.pole, np.zeros(1), binomial)[0] @ g
+    x = terms(problem.events, problem.pole, np.zeros(1), binomial)[0]
     found = []
     for size in _batches(count, len(at_risk)):
-        events = rng.binomial(np.rint(at_risk).astype(np.int64), problem.events / at_risk, (size, len(at_risk))).astype(
-            float
-        )
-        used = events > 0
+        events = rng.binomial(np.rint(at_risk).astype(np.int64), problem.events / at_risk, (size, len(x))) * 1.0
+        counted = (events < at_risk) | (not binomial)  # A binomial integral leaves out its jumps of 1.
+        used, thetas = counted & (events > 0), (counted * x) @ g
         pole = np.broadcast_to(room(events, at_risk, binomial), events.shape)
         if len(which) == 1:
-            found.append(_scalar_tilts(events, pole, used * g[:, 0], float(theta[0]), binomial))
-        else:
-            found.append(
-                np.array(
-                    [
-                        dual.solve(d[u], top[u], g[u], theta, binomial)[0]
-                        if u.any()
-                        else math.inf
-                        if theta.any()
-                        else 0.0
-                        for d, top, u in zip(events, pole, used, strict=True)
-                    ]
-                )
-            )
-    return np.concatenate(found)
+            found += _scalar_tilts(events, pole, used * g[:, 0], thetas[:, 0], binomial).tolist()
+            continue
+        for d, top, u, theta in zip(events, pole, used, thetas, strict=True):
+            empty = math.inf if theta.any() else 0.0
+            found.append(dual.solve(d[u], top[u], g[u], theta, binomial).statistic if u.any() else empty)
+    return np.array(found)
 
 
 def _follow(chain: Chain, rng: np.random.Generator, size: int) -> tuple[Array, Array]:

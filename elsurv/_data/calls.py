@@ -36,11 +36,13 @@ def read_call(args: tuple[Any, ...], keywords: dict[str, Any]) -> Call:
         raise TypeError(f"`{mixed[0]}` belongs to the other form of fit. {_FORMS}")
     given.update(zip(own, args, strict=False))
     if frame is None:
-        if np.ndim(given.get("durations")) == 0 or np.shape(given["durations"])[1:] not in ((), (1,)):
+        if np.ndim(given.get("durations", 0)) == 0 or np.shape(given["durations"])[1:] not in ((), (1,)):
             raise TypeError(f"The first argument must be one column of durations, or a frame; not fit(X, y). {_FORMS}")
         events = either_events(given.get("events"), given.get("event_observed"))
         return Call(given["durations"], events, given.get("entry"), given.get("weights"), given.get("X"), None)
-    labels = {name: given.get(name) for name in ("duration_col", "event_col", "entry_col", "weights_col")}
+    labels: dict[str, Any] = {
+        name: given.get(name) for name in ("duration_col", "event_col", "entry_col", "weights_col")
+    }
     if labels["duration_col"] is None or any(np.ndim(label) for label in labels.values()):
         raise TypeError(f"After a frame, fit takes column names; not fit(X, y). {_FORMS}")
     durations, events, entry, weights = (column_of(frame, label, name) for name, label in labels.items())

@@ -55,7 +55,7 @@ class TimedCurve:
         return Steps(self.cumulative, start, places, self.ends_censored)
 
     def constrained(self, time: float | None, target: float) -> Mapping[str, Any]:
-        """Return the jumps that make the cumulative hazard at `time` equal to a possible target. None asks for no change."""
+        """Return the jumps that give the cumulative hazard a possible target at `time`; for None, the fitted ones."""
         curve = self.cumulative
         times, jumps = self.time, curve.events / curve.at_risk
         count = 0 if time is None else int(times.searchsorted(after(time), side="right"))

@@ -176,7 +176,7 @@ class HazardRows:
                 f"{self.names[int(moves.argmin())]} is 0 wherever subjects are at risk, so there is nothing to "
                 "estimate. Check its times against those of the data; a rank weight needs both groups at risk at once."
             )
-        used = (g[:, 0] if g.shape[1] == 1 else g.any(axis=1)).nonzero()[0]
+        used = np.flatnonzero(g[:, 0] != 0 if g.shape[1] == 1 else g.any(axis=1))
         # The rows in use are often one run, such as all those up to a horizon, and then need no copy.
         self.used = slice(used[0], used[-1] + 1) if used[-1] - used[0] + 1 == len(used) else used
         g = g[self.used]

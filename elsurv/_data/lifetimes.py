@@ -42,10 +42,11 @@ def _upper_bound(values: Any, name: str) -> Array:
 def read_lifetimes(
     call: Call, family: Family, landmark: float | None, censoring: str, upper_bound: Any = None
 ) -> Lifetimes:
-    """Read rows whose `censoring` is "right", "left" or "interval". For intervals, the durations are the lower bounds."""
+    """Read rows whose `censoring` is "right", "left" or "interval". For intervals, durations are lower bounds."""
     if landmark is not None and censoring != "right":
         raise ValueError(
-            f"`landmark` cannot be used with {censoring} censoring, as a row may lie on either side of it. Set landmark=None."
+            f"`landmark` cannot be used with {censoring} censoring, as a row may lie on either side of it. "
+            "Set landmark=None."
         )
     design, name = Design(call.formula), "lower_bound" if censoring == "interval" else "durations"
     extra: dict[str, tuple[Any, Reader]] = {} if call.covariates is None else {"X": (call.covariates, design)}
@@ -60,7 +61,8 @@ def read_lifetimes(
         if (lower > after(upper)).any():
             wrong = columns.numbers(call.durations, name) > after(_upper_bound(upper_bound, "upper_bound"))
             raise ValueError(
-                f"`lower_bound` is above `upper_bound` at {columns.rows(wrong, call.durations)}. Correct or drop those rows."
+                f"`lower_bound` is above `upper_bound` at {columns.rows(wrong, call.durations)}. "
+                "Correct or drop those rows."
             )
         upper = np.where(upper <= after(lower), lower, upper)
     elif censoring == "left":

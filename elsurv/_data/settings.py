@@ -88,7 +88,7 @@ def check_independent(matrix: Array, names: Sequence[Any], what: str) -> None:
     scale = np.abs(matrix).max(axis=0)
     unit = matrix / np.where(scale > 0, scale, 1)
     left = np.zeros(matrix.shape[1])
-    diagonal = np.abs(np.linalg.qr(unit, mode="r").diagonal())
+    diagonal = np.abs(np.diagonal(np.linalg.qr(unit, mode="r")))
     left[: len(diagonal)] = diagonal
     redundant = left <= 1e-9 * np.linalg.norm(unit, axis=0)
     if redundant.any():
@@ -100,6 +100,6 @@ def check_independent(matrix: Array, names: Sequence[Any], what: str) -> None:
 
 def check_width(values: Any, what: str) -> None:
     """Refuse too many columns before any is read."""
-    shape = getattr(values, "shape", ())
+    shape: Sequence[int] = getattr(values, "shape", ())
     if len(shape) == 2:
         check_size(shape[1], what)

@@ -131,13 +131,12 @@ def warn_placed(time: float, who: str, end: int) -> None:
 
 
 def _idle(columns: Columns) -> Array:
-    idle: Array = ~columns.excess(columns.take(slice(1))).any(axis=0)
-    return idle
+    return np.asarray(~columns.excess(columns.take(slice(1))).any(axis=0))
 
 
 def _finish(time: Array, events: Array, at_risk: Array, columns: Columns, who: str) -> Support:
     """Build the chain up to the last change in the estimands. Later hazards never move from their estimates."""
-    size = int(columns.changes().any(axis=1).nonzero()[0][-1]) + 2
+    size = int(np.flatnonzero(columns.changes().any(axis=1))[-1]) + 2
     certain = events[: size - 1] == at_risk[: size - 1]
     certain[-1] &= at_risk[size - 1] > 0
     if certain.any():

@@ -56,7 +56,7 @@ class RiskTable(NamedTuple):
     def candidates(self, landmark: float | None, knots: Array) -> Array:
         """List the times at which an unseen event could be placed: at, and just past, each change in the risk set."""
         origin = self.origin(landmark)
-        entries = [] if self.entries is None else self.entries[np.isfinite(self.entries)]
+        entries = np.empty(0) if self.entries is None else self.entries[np.isfinite(self.entries)]
         times = np.concatenate([[origin], self.time, entries, knots])
         unchanged = (times == 0) & (self.time[0] > 0) & (self.entries is None) & (landmark is None)
         times = distinct(np.concatenate([times, just_past(times[~unchanged])]))

@@ -29,7 +29,7 @@ def before(time: Time) -> Time:
 
 def just_past(time: Array) -> Array:
     """Return a distinct time barely later than this one."""
-    return time + np.maximum(np.abs(time) * 4 * TOLERANCE, 1e-300)
+    return np.asarray(time + np.maximum(np.abs(time) * 4 * TOLERANCE, 1e-300))
 
 
 def first_of_ties(ordered: Array) -> Array:

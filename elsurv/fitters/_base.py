@@ -93,7 +93,8 @@ def _grid(model: Model, j: int, alpha: float) -> Array:
     if low > 0 and high > 30 * low:
         grid = np.geomspace(low / (high / low) ** 0.2, high * (high / low) ** 0.2, 81)
     else:
-        grid = np.linspace(*np.array([low, high]) + np.where(np.isfinite(marks[:2]), 0.25, 1.5) * [-width, width], 81)
+        below, above = width * np.where(np.isfinite(marks[:2]), 0.25, 1.5)
+        grid = np.linspace(low - below, high + above, 81)
     # A grid point within rounding of a mark gives way to it.
     return np.union1d(grid[~np.isclose(grid[:, None], finite, rtol=1e-12, atol=0).any(axis=1)], finite)
 

@@ -28,7 +28,7 @@ class CurveModel:
     def own_times(self) -> Array:
         """Return the origin and every time of entry or exit."""
         entries = self.table.entries
-        later = [] if entries is None else entries[entries > self.curve.origin]
+        later = np.empty(0) if entries is None else entries[entries > self.curve.origin]
         return distinct(np.concatenate([[self.curve.origin], later, self.table.time]))
 
     def values(self, times: Array) -> Array:

@@ -267,7 +267,7 @@ class _CurveFitter(Estimator[CurveModel]):
             _plot_estimate(self, estimate=name, ax=ax, **kwargs)
         if table is not None:
             limits = table[["lower", "upper"]]
-            style = {"color": ax.lines[drawn].get_color(), "linestyle": "--", "linewidth": 1}
+            style: dict[str, Any] = {"color": ax.lines[drawn].get_color(), "linestyle": "--", "linewidth": 1}
             lines = ax.step(table.index, 1 - limits if name == "cumulative_density_" else limits, where="post", **style)
             lines[0].set_label(f"{percent(self._fitted.alpha)} simultaneous band")
             if ax.get_legend() is not None:

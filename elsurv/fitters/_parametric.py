@@ -90,7 +90,7 @@ class ParametricLRFitter(CovariateFitter[ParametricModel]):
         Parameters
         ----------
         lower_bound, upper_bound : array-like
-            Equal for an exact failure. A lower bound of 0 is left censoring, and an upper bound of `inf` right censoring.
+            Equal for an exact failure. A lower bound of 0 is left censoring, and an upper one of `inf` right.
         X, weights, label
             As in `fit`.
         """

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -43,13 +43,14 @@ class ParametricModel(Model):
             return []
         if not self.data.likelihood.any_failure:
             return [
-                "With no failures the maximum likelihood estimate does not exist, and one side of each interval is open. "
+                "With no failures the maximum likelihood estimate does not exist, and intervals are open on one side. "
                 "The χ² bound on the other side is optimistic: at 95% it allows 1.92 expected failures, "
                 "where the exact one-sided 97.5% bound allows 3.69."
             ]
         return [
             "The maximum likelihood estimate does not exist, as when a group has no failures or inspections do not "
-            "determine sigma. Such estimates are given as 0 or infinite, or as NaN if the data say nothing; their limits hold."
+            "determine sigma. Such estimates are given as 0 or infinite, or as NaN if the data say nothing. "
+            "Their limits hold."
         ]
 
     def _coefficients(self, which: Sequence[int]) -> tuple[Targets, Array]:
@@ -134,6 +135,7 @@ class QuantityModel(Model):
             )
         x, index = parent.data.rows(X)
         places = np.zeros(1) if at is None else settings.points(at, argument)
+        function: Callable[[Array, Array, Array], Array]
         if quantity == "quantile":
             function, scaled = clock.log_quantile, -np.log1p([-settings.share(q, argument) for q in places])
         elif quantity == "mean":

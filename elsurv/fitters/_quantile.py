@@ -56,7 +56,7 @@ class _StepModel(Model):
 
 
 class QuantileModel(_StepModel):
-    infinite = NOT_REACHED
+    infinite: str | None = NOT_REACHED
 
     def __init__(
         self, samples: Sequence[Sample], groups: Sequence[Any], landmark: float | None, share: float, contrast: str

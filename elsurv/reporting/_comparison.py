@@ -19,6 +19,7 @@ from elsurv.reporting._printer import Page, Printable, check_decimals, percent, 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LIGHT: dict[str, Any] = {"ci_no_lines": True, "ci_alpha": 0.2}
 _WORDS = {
     "subjects": "Subjects",
     "events": "Events",
@@ -141,7 +142,8 @@ class GroupComparison(Printable):
         if self._strata is not None:
             facts.append(("strata", f"{self._strata}, in the log-rank and combined tests only"))
         footer = [
-            "RMST is the restricted mean survival time. The combined test joins the log-rank and Fleming-Harrington (0, 1) weights.",
+            "RMST is the restricted mean survival time. "
+            "The combined test joins the log-rank and Fleming-Harrington (0, 1) weights.",
             *(f"[{number}] {note}" for note, number in notes.items()),
         ]
         return Page(
@@ -186,7 +188,7 @@ class GroupComparison(Printable):
                             time, event, entry=entry, weights=weight, label=self._arm(i)
                         )
                     )
-                curves[-1].plot(ax, **{"ci_no_lines": True, "ci_alpha": 0.2} | kwargs)
+                curves[-1].plot(ax, **_LIGHT | kwargs)
                 colours.append(ax.lines[-1].get_color())
         ax.set(
             xlabel=_plots.plain(self._time),

@@ -52,7 +52,7 @@ def forest(
     """Draw a row for each (estimate, lower, upper). An interval with no end runs to an arrow at the edge."""
     ax = axes(ax)
     rows = np.arange(len(names))
-    style = {"marker": "s", "markersize": 5, "linestyle": "none"} | kwargs
+    style: dict[str, Any] = {"marker": "s", "markersize": 5, "linestyle": "none"} | kwargs
     (points,) = ax.plot(table[:, 0], rows, **style)
     if null is not None:
         ax.axvline(null, **GUIDE)

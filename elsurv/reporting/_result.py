@@ -43,7 +43,8 @@ class LikelihoodRatioResult(Printable, StatisticalResult):  # type: ignore[misc]
         self.name = [subject]
         self.theta, self.degrees_of_freedom, self.alternative = theta, int(np.size(theta)), alternative
         self._constrained, self._calibration = constrained, calibration
-        vars(self).update(details)
+        for name, value in details.items():
+            setattr(self, name, value)
 
     @functools.cached_property
     @numerical

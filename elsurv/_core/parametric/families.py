@@ -52,7 +52,7 @@ class Weibull(Family):
         spent = np.exp(z)
         exact = special.gammaln(1 + sigma) + np.log(special.gammaincc(1 + sigma, spent)) + spent
         series = sigma * z + np.log1p(sigma / spent * (1 + (sigma - 1) / spent * (1 + (sigma - 2) / spent)))
-        return np.where(spent < 600 + 2 * sigma, exact, series)
+        return np.asarray(np.where(spent < 600 + 2 * sigma, exact, series))
 
 
 class Exponential(Weibull):

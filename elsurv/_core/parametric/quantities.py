@@ -66,7 +66,7 @@ class Targets(NamedTuple):
         return self.function((self.x * phi[:, :-1]).sum(axis=1), phi[:, -1], self.at)
 
     def derivatives(self, phi: Array) -> tuple[Array, Array, Array]:
-        """Return the value, gradient and Hessian in φ, by differences. A limit is stationary, so their error is squared."""
+        """Return the value, gradient and Hessian in φ, by differences. At a limit their error counts squared."""
         eta, tau = (self.x * phi[:, :-1]).sum(axis=1), phi[:, -1]
         g, east, west, north, south, both, neither = self.function(eta + _ETA, tau * (1 + _TAU), self.at)
         slopes = np.stack([east - west, north - south], axis=1) / (2 * _STEP)

@@ -16,7 +16,7 @@ from elsurv._core.roots import crossing, newton_roots
 
 
 def scan(objective: Callable[[Array, Array], Array], grid: Array, size: int) -> tuple[Array, Array, Array]:
-    """Maximise `size` functions of log τ by zooming in on a grid. Return the best values, their log τ and the grid's values.
+    """Maximise `size` functions of log τ by zooming in on a grid. Return the maxima, their log τ and the grid's values.
 
     `objective(log_tau, which)` evaluates function `which[i]` at `log_tau[i]`.
     """
@@ -48,7 +48,7 @@ class Slices:
 
     def _maximise(self, phi: Array, basis: Array, final: bool = False) -> tuple[Array, Local]:
         phi, local, settled = self.likelihood.maximise(phi, basis)
-        # A search far below the maximum decides nothing unless it is the `final` one, and may stop at the limits of floating point.
+        # A search far below the maximum may stop at the limits of floating point. Only a `final` one matters.
         if not settled.all() and (
             final or local.value[~settled].max() > self.likelihood(self.phi[None]).value[0] - 100
         ):

@@ -1,0 +1,207 @@
+"""The rows of the benchmark. Unless a row says otherwise, it times `fit` on arrays plus `confidence_interval_`."""
+
+import importlib.util
+import subprocess
+import sys
+import tempfile
+from functools import partial
+
+import lifelines
+import numpy as np
+import pandas as pd
+
+import elsurv
+from elsurv import datasets
+from elsurv.estimands import cumulative_hazard, restricted_mean
+from tests.benchmarks.harness import Missing, Row, faster, memory, peak_bytes, r_seconds, seconds, under, within
+
+PBC = datasets.load_pbc()
+TRIAL = PBC.dropna(subset=["trt"])
+ONE = {"durations": PBC["time"].to_numpy(float), "events": PBC["died"].to_numpy()}
+TWO = {
+    "durations": TRIAL["time"].to_numpy(float),
+    "events": TRIAL["died"].to_numpy(),
+    "groups": TRIAL["trt"].to_numpy(),
+}
+R_G = "g <- function(t) as.numeric(t <= 1826.25)"
+
+
+def interval(kind, *settings, **rows):
+    return lambda: kind(*settings).fit(**rows).confidence_interval_
+
+
+def simulate(n, entry=False):
+    """Draw distinct exponential times, 30% censored."""
+    rng = np.random.default_rng(0)
+    rows = {"durations": rng.exponential(size=n), "events": rng.random(n) < 0.7}
+    if entry:
+        rows["entry"] = rng.random(n)
+        rows["durations"] += rows["entry"]
+    return rows
+
+
+def at_scale(name, kind, estimand, times, limit):
+    rows = simulate(10**6)
+    run = interval(kind, estimand, **rows)
+    yield within(f"{name}, n = 10⁶", run, "np.argsort", partial(np.argsort, rows["durations"]), times)
+    yield memory(f"{name}, n = 10⁶, peak extra memory", peak_bytes(run) / 1e6, limit, "bytes a row")
+
+
+def hazards():
+    one, two, estimand = elsurv.HazardIntegralELFitter, elsurv.TwoSampleHazardDiffELFitter, cumulative_hazard(1826.25)
+    call = "findUL(step = 0.1, fun = emplikH1P, MLE = 0, x = d$time, d = d$died, fung = g)"
+    yield faster(
+        "Cumulative hazard, pbc",
+        interval(one, estimand, **ONE),
+        "emplikH1P in findUL",
+        partial(r_seconds, "emplik", PBC, R_G, call),
+        7,
+    )
+    setup = R_G + "; a <- d[d$trt == 1, ]; b <- d[d$trt == 2, ]"
+    call = "findUL(step = 15, fun = emplikH2P, MLE = 0, x1 = a$time, d1 = a$died, x2 = b$time, d2 = b$died, "
+    peer = partial(r_seconds, "emplik", TRIAL, setup, call + "fun1 = g, fun2 = g)")
+    yield faster("Hazard difference, pbc", interval(two, estimand, **TWO), "emplikH2P in findUL", peer, 7)
+    yield from at_scale("Cumulative hazard", one, cumulative_hazard(2), 4, 100)
+    large, small = (interval(one, cumulative_hazard(2), **simulate(n)) for n in (10**7, 10**6))
+    yield within("Cumulative hazard, n = 10⁷", large, "n = 10⁶", small, 10 * 7 / 6)
+
+
+def means():
+    one, two = elsurv.CensoredMeanELFitter, elsurv.TwoSampleMeanELFitter
+    risk = interval(one, lambda t: t <= 1826.25, **ONE)
+    for name, packages, statistic, times in [
+        ("kmc", "emplik kmc", "kmc.solve(d$time, d$died, list(function(t) g(t) - mu))['-2LLR']", 60),
+        ("el.cen.EM2", "emplik", "el.cen.EM2(d$time, d$died, fun = g, mu = mu)", 2000),
+    ]:
+        peer = partial(
+            r_seconds, packages, PBC, R_G, f"findUL2(step = 0.02, fun = function(mu) {statistic}, MLE = 0.297)"
+        )
+        yield faster("Censored mean, pbc", risk, f"{name} in findUL2", peer, times)
+    pooled = interval(one, restricted_mean(3650), durations=TWO["durations"], events=TWO["events"])
+    yield within("RMST difference, pbc", interval(two, restricted_mean(3650), **TWO), "one sample", pooled, 3)
+    yield from at_scale("RMST", one, restricted_mean(2), 10, 250)
+
+
+def curves():
+    peer = partial(
+        r_seconds, "survival km.ci", PBC, "", "km.ci(survfit(Surv(time, died) ~ 1, d), method = 'grunkemeier')"
+    )
+    yield faster("Survival curve, pbc", interval(elsurv.KaplanMeierELFitter, **ONE), "km.ci", peer, 50)
+    for late in (False, True):
+        rows = simulate(10**6, late)
+        theirs = partial(lifelines.KaplanMeierFitter().fit, rows["durations"], rows["events"], entry=rows.get("entry"))
+        task = "Survival curve, n = 10⁶" + ", delayed entry" * late
+        yield within(task, interval(elsurv.KaplanMeierELFitter, **rows), "lifelines' Greenwood fit", theirs, 1)
+    rows = simulate(10**5) | {"groups": np.arange(10**5) % 2}
+    rows["durations"] *= 1 + 0.3 * rows["groups"]
+    for name, kind in (("Median difference", elsurv.TwoSampleQuantileELFitter), ("ROC point", elsurv.ROCELFitter)):
+        yield under(f"{name}, n = 10⁵, with `summary`", lambda kind=kind: kind().fit(**rows).summary, 1)
+
+
+def linear_model(n, width):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n, width))
+    y, limit = X @ np.linspace(1, 0, width) + rng.normal(size=n), rng.normal(1, 1.5, n)
+    return {"durations": np.exp(np.minimum(y, limit)), "events": y <= limit, "X": X}
+
+
+def regression():
+    rows = linear_model(2000, 2)
+    frame = pd.DataFrame(
+        {"y": np.log(rows["durations"]), "e": rows["events"] * 1, "a": rows["X"][:, 0], "b": rows["X"][:, 1]}
+    )
+    for fitter, theta, call, times in [
+        (elsurv.BuckleyJamesELTest("distribution"), [0, 1, 0], "bjtest(d$y, d$e, cbind(1, x), c(0, 1, 0))", 200),
+        (elsurv.RankRegELTest(method="distribution"), [1, 0], "RankRegTest(d$y, d$e, x, c(1, 0))", 200),
+        (elsurv.CaseWeightedELTest(), [0, 1, 0], "WRegTest(cbind(1, x), d$y, d$e, c(0, 1, 0))", 200),
+        (elsurv.RankRegELTest(), [1, 0], "RankRegTestH(d$y, d$e, x, c(1, 0))", 1),
+    ]:
+        peer = partial(r_seconds, "emplik", frame, "x <- cbind(d$a, d$b)", call)
+        yield faster(
+            "Regression `test`, n = 2,000", partial(fitter.fit(**rows).test, theta), call.split("(")[0], peer, times
+        )
+    hearts = datasets.load_stanford2()[["time", "event", "age", "t5"]]
+    kinds = {
+        "Buckley–James": elsurv.BuckleyJamesELTest,
+        "Gehan": elsurv.RankRegELTest,
+        "Case-weighted": elsurv.CaseWeightedELTest,
+    }
+    for name, kind in (kinds | {"Median regression": partial(elsurv.CaseWeightedELTest, 0.5)}).items():
+        yield within(
+            f"{name} table, stanford2",
+            lambda kind=kind: kind().fit(hearts, "time", "event").summary,
+            "WeibullAFTFitter.fit",
+            lambda: lifelines.WeibullAFTFitter().fit(hearts, "time", "event"),
+            3,
+        )
+    rows = linear_model(10**5, 6)
+    for name, kind in kinds.items():
+        yield under(f"{name} table, n = 10⁵, six covariates", run := lambda kind=kind: kind().fit(**rows).summary, 60)
+        yield memory(f"{name} table, n = 10⁵, peak extra memory", peak_bytes(run) / 1e6, 500, "MB")
+
+
+def parametric():
+    fans = datasets.load_genfan()
+    hours, failed, times = fans["hours"].to_numpy(float), fans["failed"].to_numpy(), np.linspace(100, 11_500, 100)
+
+    def band(durations=hours, events=failed, times=times):
+        return elsurv.ParametricLRFitter().fit(durations, events).hazard_interval(times)
+
+    def wald():
+        return seconds(lambda: lifelines.WeibullFitter().fit(hours, failed, timeline=times).confidence_interval_hazard_)
+
+    def nested():
+        if not importlib.util.find_spec("surpyval"):
+            raise Missing("surpyval is not installed")
+        import surpyval
+
+        return seconds(lambda: surpyval.Weibull.fit(hours, c=1 - failed).cb(times, on="hf", method="lr"))
+
+    yield faster("Weibull fit and 100-time hazard band, genfan", band, "lifelines' Wald band", wald, 10)
+    yield faster("Weibull fit and 100-time hazard band, genfan", band, "surpyval's `lr`", nested, 300)
+    large, small = (partial(band, **simulate(n), times=times / 5000) for n in (10**6, 10**5))
+    yield within("Weibull fit and band, n = 10⁶", large, "n = 10⁵", small, 10)
+
+
+AGGREGATE = """
+import sys, time, duckdb, elsurv
+start = time.perf_counter()
+table = elsurv.aggregate(duckdb.read_parquet(sys.argv[1]), "time", "event", by="arm", resolution=1)
+assert table["count"].sum() == 10**8
+print(time.perf_counter() - start, open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+"""
+
+
+def reports():
+    n = 10**5
+    df = pd.DataFrame(simulate(n)).assign(arm=np.arange(n) % 2, site=np.arange(n) // 2 % 20)
+    report = partial(elsurv.compare_groups, df, "durations", "events", "arm", tau=2, by="site")
+    yield under("Report with 20 subgroups, n = 10⁵", lambda: report().summary, 1)
+    rows = simulate(50)
+    for name, kind, estimand, more in [
+        ("cumulative hazard", elsurv.HazardIntegralELFitter, cumulative_hazard(1), {}),
+        ("log-rank", elsurv.TwoSampleHazardDiffELFitter, None, {"groups": np.arange(50) % 2}),
+        ("RMST", elsurv.CensoredMeanELFitter, restricted_mean(1), {}),
+        ("RMST difference", elsurv.TwoSampleMeanELFitter, restricted_mean(1), {"groups": np.arange(50) % 2}),
+    ]:
+        yield under(
+            f"Bootstrap {name}, 2,000 × 50 rows",
+            interval(partial(kind, calibration="bootstrap"), estimand, **rows, **more),
+            0.5,
+        )
+    task = "`aggregate`, 10⁸ rows of Parquet on DuckDB"
+    if not importlib.util.find_spec("duckdb") or sys.platform != "linux":
+        yield Row(task, "", "", "not measured: needs duckdb and Linux", "< 2,000 MB", None)
+        return
+    import duckdb
+
+    with tempfile.TemporaryDirectory() as folder:
+        query = (
+            "SELECT -ln(1 - random()) * 500 AS time, random() < 0.7 AS event, range % 2 AS arm FROM range(100000000)"
+        )
+        duckdb.sql(query).write_parquet(path := f"{folder}/rows.parquet")
+        spent, kilobytes = subprocess.check_output([sys.executable, "-c", AGGREGATE, path], text=True).split()[-2:]
+    yield memory(f"{task} ({float(spent):.1f} s), whole process", int(kilobytes) / 1e3, 2000, "MB")
+
+
+GROUPS = {group.__name__: group for group in (hazards, means, curves, regression, parametric, reports)}

@@ -1,0 +1,111 @@
+"""Timing, memory and calls to R."""
+
+import shutil
+import subprocess
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Missing(Exception):
+    """A peer is not installed, or did not answer."""
+
+
+class Row(NamedTuple):
+    task: str
+    ours: str
+    against: str
+    result: str
+    target: str
+    met: bool | None
+
+
+def seconds(function, budget=1.0):
+    """Return the median time of a call, after one to warm up unless that alone takes the budget."""
+    times = []
+    while sum(times) < budget or (len(times) < 4 and times[0] < 3 * budget):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times[1:] or times))
+
+
+def peak_bytes(function):
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def r_seconds(packages, frame, setup, call):
+    """Time an R expression on `frame`, which it sees as `d`, in the same way as `seconds`."""
+    if not shutil.which("Rscript"):
+        raise Missing("R is not installed")
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(Path(folder, "rows.csv"), index=False)
+        Path(folder, "time.R").write_text(f"""
+            for (p in strsplit("{packages}", " ")[[1]]) if (!require(p, character.only = TRUE)) quit(status = 3)
+            d <- read.csv("rows.csv")
+            {setup}
+            times <- c()
+            while (sum(times) < 1 || length(times) < 4) {{
+                start <- Sys.time()
+                {call}
+                times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
+            }}
+            cat("\\n", median(times[-1]))
+        """)
+        try:
+            done = subprocess.run(["Rscript", "time.R"], cwd=folder, capture_output=True, text=True, timeout=120)
+        except subprocess.TimeoutExpired as error:
+            raise Missing("R gave no answer in 120 s") from error
+    if done.returncode:
+        raise Missing(f"R lacks one of: {packages}" if done.returncode == 3 else f"R failed: {done.stderr[-200:]!r}")
+    return float(done.stdout.split()[-1])
+
+
+def _time(value):
+    return f"{value:.3g} s" if value >= 1 else f"{value * 1e3:.3g} ms"
+
+
+def _ratio(value):
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def faster(task, ours, peer, measure, times):
+    """elsurv should be at least this many times faster than a peer."""
+    own, target = seconds(ours), f"≥ {times:,}× faster"
+    try:
+        theirs = measure()
+    except Missing as reason:
+        return Row(task, _time(own), peer, f"not measured: {reason}", target, None)
+    return Row(
+        task, _time(own), f"{peer}: {_time(theirs)}", f"{_ratio(theirs / own)}× faster", target, theirs >= times * own
+    )
+
+
+def within(task, ours, name, yardstick, times):
+    """elsurv should cost at most this many times a yardstick."""
+    own, theirs = seconds(ours), seconds(yardstick)
+    return Row(
+        task,
+        _time(own),
+        f"{name}: {_time(theirs)}",
+        f"{_ratio(own / theirs)}× the cost",
+        f"≤ {times:.3g}×",
+        own <= times * theirs,
+    )
+
+
+def under(task, ours, limit):
+    own = seconds(ours)
+    return Row(task, _time(own), "", "", f"< {_time(limit)}", own < limit)
+
+
+def memory(task, used, limit, unit):
+    return Row(task, f"{used:,.0f} {unit}", "", "", f"< {limit:,} {unit}", used < limit)

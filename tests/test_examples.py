@@ -1,0 +1,48 @@
+"""The examples, and every snippet in the README and the manual, run."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[1]
+BLOCKS = re.compile(r"^```(python|text|\{plot\})\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if BLOCKS.search(page.read_text("utf-8"))
+]
+
+pytestmark = pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
+
+
+@pytest.mark.parametrize(
+    ("script", "printed"),
+    [
+        ("quickstart", ["[0.29036, 0.42223] (poisson)", "[0.29087, 0.42298] (binomial)", "group 1 minus group 2"]),
+        ("zhou_paper", ["0.252385, 0.344906", "-0.111628, 0.097865"]),
+        ("genfan", ["B10 life", "3137"]),
+    ],
+)
+def test_example(script, printed, capsys, monkeypatch, tmp_path, ax):
+    monkeypatch.setattr(sys, "argv", [script, str(tmp_path / "figure.png")])
+    with np.errstate():
+        runpy.run_path(str(ROOT / "examples" / f"{script}.py"))
+    out = capsys.readouterr().out
+    assert [text for text in printed if text not in out] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets_run_and_print_what_the_page_shows(page, capsys, ax):
+    """A page's code runs in order, in one namespace. A `text` block is the output of the code since the last one."""
+    namespace = {}
+    with np.errstate():
+        for kind, body in BLOCKS.findall(page.read_text("utf-8")):
+            if kind == "text":
+                assert capsys.readouterr().out.split() == body.split()
+            else:
+                exec(compile(body, str(page), "exec"), namespace)
+    assert len(namespace) > 1
