@@ -214,7 +214,8 @@ class fleming_harrington(_RankWeight):
 
     def _weight(self, t: Array, at_risk: Array, pooled: RiskTable) -> Array:
         survival = pooled.survival_before(t)
-        return survival**self.p * (1 - survival) ** self.q
+        weight: Array = survival**self.p * (1 - survival) ** self.q
+        return weight
 
 
 @dataclass(frozen=True, repr=False)

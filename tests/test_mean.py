@@ -151,3 +151,10 @@ def test_wilks_interval_with_steps_infinity_and_an_open_side():
         wilks_interval(lambda x: np.nan if x < 0 else 0, 1)
     with pytest.raises(ValueError, match="minimises"):
         wilks_interval(lambda x: x**2, 5)
+
+
+@pytest.mark.parametrize("theta", [-1e300, 1e15, 1e300, 1.7e308])
+def test_an_enormous_theta_is_impossible(theta):
+    for estimand in (average_hazard(9), restricted_mean(9)):
+        assert CensoredMeanELFitter(estimand).fit(T, E).test(theta).test_statistic == np.inf
+        assert TwoSampleMeanELFitter(estimand).fit(T, E, groups=np.arange(8) % 2).test(theta).test_statistic == np.inf

@@ -247,3 +247,11 @@ def test_bad_calls():
         BuckleyJamesELTest(fit_intercept=False)
     with pytest.raises(ValueError, match="only one"):
         CaseWeightedELTest(0.5, psi=np.tanh)
+
+
+def test_constraints_that_contradict_each_other_are_impossible():
+    # With every residual positive, ψ is constant, and no masses can make the intercept's equation hold.
+    fitter = CaseWeightedELTest(0.5).fit(HEARTS, "time", "event")
+    assert fitter.test([-50, 0, 0]).test_statistic == np.inf
+    tiny = CaseWeightedELTest(0.5).fit([2, 3, 5, 7, 8, 11, 13, 16], [1, 1, 0, 1, 1, 0, 1, 0], X=np.arange(8) % 2)
+    np.testing.assert_allclose(tiny.confidence_interval_.loc["Intercept"], np.log([2, 13]), atol=1e-3)

@@ -92,9 +92,13 @@ def statistics(stack: Stack, size: int) -> Array:
         ids = work.problem[starts]
         drop[ids] -= np.add.reduceat(gain, starts)
         work = work._replace(mass=work.mass * (1 + relative), survival=work.survival + step)
-        settled = (np.abs(length) < 1e-9) & (shrink < 1e-3)
+        settled = stopped = (np.abs(length) < 1e-9) & (shrink < 1e-3)
+        if stopped.any():  # Steps also stop where constraints contradict each other, so see that they hold.
+            terms = work.g * work.mass
+            missed, scale = (np.add.reduceat(part, starts, axis=1) for part in (terms, np.abs(terms)))
+            settled = stopped & (np.abs(missed) <= 1e-9 * scale).all(axis=0)
         result[ids[settled]], pending[ids[settled]] = np.maximum(2 * drop[ids[settled]], 0), False
-        going = ~settled & np.logical_and.reduceat(work.mass > floor, starts)
+        going = ~stopped & np.logical_and.reduceat(work.mass > floor, starts)
         if not going.all():
             work, floor = work.take(going[owner]), floor[going[owner]]
     for i in np.flatnonzero(pending):

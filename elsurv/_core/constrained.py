@@ -74,6 +74,10 @@ def _solve_on_face(chains: Sequence[Chain], columns: list[Array], face: list[Arr
 
 def solve_linear(chains: Sequence[Chain], columns: list[Array]) -> Points | None:
     """Maximise ℓ where Σ pᵀ columns = 0. Return None if that is impossible."""
+    scale = np.max([np.abs(g).max(axis=0) for g in columns], axis=0)
+    if not np.isfinite(scale).all():
+        return None
+    columns = [g / np.where(scale > 0, scale, 1) for g in columns]
 
     def constraint(points: Points) -> tuple[Array, list[Array]]:
         return np.sum([point.mass @ g for point, g in zip(points, columns, strict=True)], axis=0), columns

@@ -120,11 +120,11 @@ def _constrained_step(
         if not negatives or (np.isfinite(schur).all() and negatives == (np.linalg.eigvalsh(schur) < 0).sum()):
             break
     wanted = -residual - products[:, 0]
-    if len(residual) < 2:
+    scale = np.sqrt(np.abs(schur.diagonal()))
+    if len(residual) > 1 and np.isfinite(unit := schur / scale / scale[:, None]).all():
+        eta = np.linalg.lstsq(unit, wanted / scale, rcond=1e-15)[0] / scale
+    else:  # One constraint, or one that nothing moves, in which case the step is not finite and the caller stops.
         eta = wanted / schur.diagonal()
-    else:
-        scale = np.sqrt(np.abs(schur.diagonal()))
-        eta = np.linalg.lstsq(schur / scale / scale[:, None], wanted / scale, rcond=1e-15)[0] / scale
     step = _Step.of(points, [system.solutions[0] + eta @ system.solutions[1:] for system in systems])
     parts = zip(directions, systems, step.survival, strict=True)
     return step, abs(sum(float((system.gradient + eta @ a) @ change) for a, system, change in parts)), not definite
@@ -181,7 +181,10 @@ def ascend(
             previous = length if step.largest < 0.05 else math.inf
         else:
             return None
-    return points
+    # Steps also stop where constraints contradict each other, so see that they hold.
+    residual, influence = constraint(points)
+    scale = np.sum([point.mass @ np.abs(g) for point, g in zip(points, influence, strict=True)], axis=0)
+    return points if (np.abs(residual) <= 1e-7 * scale + 1e-15).all() else None
 
 
 def maximise(chain: Chain) -> None:

@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from elsurv._data.calls import Call, read_call
 from elsurv._errors import numerical
-from elsurv.fitters._base import Fitter, frame
+from elsurv.fitters._base import Fitter
 from elsurv.fitters._estimator import lazy
+from elsurv.fitters._inference import frame
 from elsurv.fitters._model import Model
 from elsurv.reporting._printer import percent
 

@@ -15,10 +15,10 @@ from elsurv._data import settings
 from elsurv._data.sample import either_events, read_sample
 from elsurv._data.times import after
 from elsurv._errors import numerical
-from elsurv.fitters._base import INTERVAL_COLUMNS, limit_columns, run_profile, run_test, sided
 from elsurv.fitters._curve_model import CurveAt, CurveModel
 from elsurv.fitters._estimator import Estimator, lazy
-from elsurv.fitters._quantile import NOT_REACHED
+from elsurv.fitters._inference import INTERVAL_COLUMNS, limit_columns, run_profile, run_test, sided
+from elsurv.fitters._quantile_model import NOT_REACHED
 from elsurv.reporting import _plots
 from elsurv.reporting._printer import Page, percent, show
 from elsurv.reporting._result import LikelihoodRatioResult

@@ -14,8 +14,8 @@ from elsurv._data.hazard_rows import Cell, HazardRows, two_sample_cells
 from elsurv._data.sample import Factor, either_events, read_sample, read_two_samples
 from elsurv._errors import numerical
 from elsurv.estimands import _HazardEstimand, _RankWeight, logrank
-from elsurv.fitters._base import labelled, report
 from elsurv.fitters._calibration import CalibratedFitter, ResampledModel
+from elsurv.fitters._inference import labelled, report
 from elsurv.fitters._model import Census, Facts, Outcome, repeat_labels
 from elsurv.reporting._result import LikelihoodRatioResult
 

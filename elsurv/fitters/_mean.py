@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from elsurv._core import Array, distribution, resample
 from elsurv._core.means import Means
 from elsurv._data import columns, estimand, settings, support
+from elsurv._data.mean_columns import Estimands
 from elsurv._data.sample import Sample, arms, either_events, read_sample, read_two_samples
-from elsurv._data.support import Estimands, Support
+from elsurv._data.support import Support
 from elsurv._data.table import risk_table
 from elsurv._errors import numerical, warn
 from elsurv.estimands import _MeanEstimand

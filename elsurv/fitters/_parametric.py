@@ -11,8 +11,8 @@ from elsurv._data import settings
 from elsurv._data.calls import Call, read_call
 from elsurv._data.lifetimes import read_lifelines, read_lifetimes
 from elsurv._errors import numerical
-from elsurv.fitters._base import INTERVAL_COLUMNS, plot_profile, run_profile, run_test, sided
 from elsurv.fitters._covariates import CovariateFitter
+from elsurv.fitters._inference import INTERVAL_COLUMNS, plot_profile, run_profile, run_test, sided
 from elsurv.fitters._model import Model
 from elsurv.fitters._parametric_model import ParametricModel, QuantityModel
 from elsurv.reporting import _plots

@@ -12,7 +12,7 @@ from elsurv._data import settings
 from elsurv._data.sample import Sample
 from elsurv._errors import collected_warnings
 from elsurv.fitters._curves import KaplanMeierELFitter
-from elsurv.fitters._quantile import NOT_REACHED
+from elsurv.fitters._quantile_model import NOT_REACHED
 from elsurv.reporting import _plots
 from elsurv.reporting._printer import Page, Printable, check_decimals, percent, show
 

@@ -2,16 +2,13 @@
 
 import argparse
 import re
-from pathlib import Path
 
 import pandas as pd
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
+from tests.calibration.publish import KEYS, publish
 from tests.calibration.study import CELLS, run_cell
-
-RESULTS = Path(__file__).parents[2] / "docs" / "coverage.csv"
-KEYS = ["method", "scenario", "n"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Measure how often each 95% interval covers the truth.")
@@ -20,14 +17,11 @@ if __name__ == "__main__":
     )
     parser.add_argument("--runs", type=int, help="runs a cell (default 2000, and 500 for regression)")
     parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--publish", action="store_true", help="replace these cells in docs/coverage.csv")
+    parser.add_argument("--publish", action="store_true", help="replace these cells in the manual's tables and figure")
     options = parser.parse_args()
     cells = [cell for cell in CELLS if re.search(options.only, "{}/{}/{}/".format(*cell))]
     results = Parallel(options.jobs, return_as="generator")(delayed(run_cell)(*cell, options.runs) for cell in cells)
     table = pd.DataFrame(tqdm(results, total=len(cells), unit="cell")).set_index(KEYS)
     print(table.round(3).to_string())
     if options.publish:
-        if RESULTS.exists():
-            table = pd.concat([table, pd.read_csv(RESULTS).set_index(KEYS)])
-            table = table[~table.index.duplicated()]
-        table.loc[[cell for cell in CELLS if cell in table.index]].to_csv(RESULTS, float_format="%.5g")
+        publish(table)

@@ -1,0 +1,130 @@
+"""Intervals, tests and profiles of any `Model`, with their labels."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from elsurv._core import Array, chi2
+from elsurv._data import settings
+from elsurv._errors import numerical
+from elsurv.fitters._model import Model, Outcome
+from elsurv.reporting import _plots
+from elsurv.reporting._printer import percent
+from elsurv.reporting._result import LikelihoodRatioResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+INTERVAL_COLUMNS = ("estimate", "lower", "upper")
+
+
+@functools.lru_cache(maxsize=256)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names)
+
+
+def frame(values: Array, rows: Sequence[Any], columns: Sequence[str]) -> pd.DataFrame:
+    """Label a copy of a small array. Building an Index costs more than a whole interval, so they are reused."""
+    return pd.DataFrame(
+        values.copy(), index=_index(tuple(rows)).copy(deep=True), columns=_index(tuple(columns)).copy(deep=True)
+    )
+
+
+def limit_columns(label: Any, alpha: float) -> list[str]:
+    return [f"{label}_lower_{1 - alpha:g}", f"{label}_upper_{1 - alpha:g}"]
+
+
+def sided(
+    limits: Callable[[float], Array], alpha: float, alternative: str, bounds: tuple[float, float] = (-np.inf, np.inf)
+) -> Array:
+    """Make two-sided `limits` one-sided if asked: one end at twice the α, and the other at its bound."""
+    alpha = settings.check_alpha(alpha)
+    if settings.choice(alternative, "alternative", chi2.ALTERNATIVES) == "two-sided":
+        return limits(alpha)
+    result = limits(min(2 * alpha, 1 - 1e-6)).copy()
+    side = int(alternative == "greater")
+    result[:, side] = bounds[side]
+    return result
+
+
+def labelled(model: Model, values: Array, which: Sequence[int]) -> float | pd.Series:
+    if not model.is_vector:
+        return float(values[0])
+    return pd.Series(values, index=[model.names[j] for j in which], copy=True)
+
+
+def report(
+    model: Model, outcome: Outcome, theta: Array, which: Sequence[int], alternative: str
+) -> LikelihoodRatioResult:
+    p = model.p_value(outcome.statistic, which)
+    if alternative != "two-sided":
+        p = chi2.one_sided(p, model.estimate[which[0]] - theta[0], alternative)
+    subject = ", ".join(str(model.names[j]) for j in which)
+    value = labelled(model, theta, which)
+    return LikelihoodRatioResult(
+        outcome.statistic, p, value, alternative, subject, outcome.constrained, model.calibration, **outcome.details
+    )
+
+
+@numerical
+def run_test(model: Model, theta: Any, alternative: str) -> LikelihoodRatioResult:
+    settings.choice(alternative, "alternative", chi2.ALTERNATIVES)
+    if theta is None and (theta := model.default_theta()) is None:
+        raise TypeError("`test` needs `theta`, the value under the null hypothesis.")
+    values, which = settings.hypothesis(theta, model.names)
+    if alternative != "two-sided" and len(which) > 1:
+        raise ValueError("A one-sided `alternative` needs a single component. Name one: test({name: value}).")
+    return report(model, model.solve(values, which), values, which, alternative)
+
+
+def _grid(model: Model, j: int, alpha: float) -> Array:
+    """Choose values of θ that cover the interval and some way past it."""
+    marks = np.append(model.limits(alpha, [j])[0], model.estimate[j])
+    finite = marks[np.isfinite(marks)]
+    low, high = (finite.min(), finite.max()) if len(finite) else (-1.0, 1.0)
+    width = high - low or abs(high) or 1.0
+    if low > 0 and high > 30 * low:
+        grid = np.geomspace(low / (high / low) ** 0.2, high * (high / low) ** 0.2, 81)
+    else:
+        below, above = width * np.where(np.isfinite(marks[:2]), 0.25, 1.5)
+        grid = np.linspace(low - below, high + above, 81)
+    # A grid point within rounding of a mark gives way to it.
+    return np.union1d(grid[~np.isclose(grid[:, None], finite, rtol=1e-12, atol=0).any(axis=1)], finite)
+
+
+@numerical
+def run_profile(model: Model, thetas: Any, component: Any, alpha: float) -> pd.DataFrame:
+    def table(shown: Any, points: Array, which: list[int]) -> pd.DataFrame:
+        statistics = [model.statistic(point, which) for point in points]
+        return pd.DataFrame(
+            {"theta": shown, "statistic": statistics, "p": [model.p_value(s, which) for s in statistics]}
+        )
+
+    size = len(model.names)
+    if component is None and size > 1:
+        if thetas is None:
+            parts = {name: run_profile(model, None, name, alpha) for name in model.names}
+            return pd.concat(parts, names=["component"]).droplevel(1)
+        if np.ndim(thetas) != 2:
+            raise ValueError("Give `thetas` a row per point and a column per component, or name a `component`.")
+        rows = thetas[list(model.names)].to_numpy() if isinstance(thetas, pd.DataFrame) else thetas
+        points = np.array([settings.hypothesis(row, model.names)[0] for row in rows])
+        return table([tuple(point) for point in points.tolist()], points, list(range(size)))
+    j = 0 if component is None else settings.position(component, model.names)
+    grid = _grid(model, j, alpha) if thetas is None else settings.points(thetas, "thetas")
+    return table(grid, grid[:, None], [j])
+
+
+@numerical
+def plot_profile(model: Model, component: Any, alpha: float, ax: "Axes | None", **kwargs: Any) -> "Axes":
+    j = 0 if component is None else settings.position(component, model.names)
+    curve = run_profile(model, None, model.names[j], alpha)
+    limits, threshold = model.limits(alpha, [j])[0], model.threshold(alpha, [j])
+    ax = _plots.profile(ax, curve, limits, min(threshold, 1e3), str(model.names[j]), percent(alpha), **kwargs)
+    if 0 < 30 * curve["theta"].iloc[0] < curve["theta"].iloc[-1]:
+        ax.set_xscale("log")
+    return ax
