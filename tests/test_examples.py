@@ -7,13 +7,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
 ROOT = Path(__file__).parents[1]
-BLOCKS = re.compile(r"^```(python|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCKS = re.compile(r"^```(python|text)\n(.*?)^```|^!\[", re.MULTILINE | re.DOTALL)
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if BLOCKS.search(page.read_text("utf-8"))
+    if "```python" in page.read_text("utf-8")
 ]
 
 pytestmark = pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
@@ -43,6 +44,8 @@ def test_snippets_run_and_print_what_the_page_shows(page, capsys, ax):
         for kind, body in BLOCKS.findall(page.read_text("utf-8")):
             if kind == "text":
                 assert capsys.readouterr().out.split() == body.split()
-            else:
+            elif kind == "python":
                 exec(compile(body, str(page), "exec"), namespace)
+            else:  # A figure.
+                pyplot.close("all")
     assert len(namespace) > 1
