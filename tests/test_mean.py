@@ -158,3 +158,13 @@ def test_an_enormous_theta_is_impossible(theta):
     for estimand in (average_hazard(9), restricted_mean(9)):
         assert CensoredMeanELFitter(estimand).fit(T, E).test(theta).test_statistic == np.inf
         assert TwoSampleMeanELFitter(estimand).fit(T, E, groups=np.arange(8) % 2).test(theta).test_statistic == np.inf
+
+
+@quiet
+def test_a_theta_that_forces_an_events_mass_to_zero_is_impossible():
+    g = np.array([-0.628, -0.415, 1, 0.3, 0])
+    values = np.column_stack([np.append(5e-6, g), np.append(-5e-6, g)])
+    assert (
+        CensoredMeanELFitter().fit(np.arange(6), [1, 1, 1, 1, 0, 1], values=values).test([0, 0]).test_statistic
+        == np.inf
+    )

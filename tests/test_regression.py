@@ -255,3 +255,8 @@ def test_constraints_that_contradict_each_other_are_impossible():
     assert fitter.test([-50, 0, 0]).test_statistic == np.inf
     tiny = CaseWeightedELTest(0.5).fit([2, 3, 5, 7, 8, 11, 13, 16], [1, 1, 0, 1, 1, 0, 1, 0], X=np.arange(8) % 2)
     np.testing.assert_allclose(tiny.confidence_interval_.loc["Intercept"], np.log([2, 13]), atol=1e-3)
+
+
+def test_case_weighting_refuses_a_level_with_one_event():
+    with pytest.raises(ValueError, match="determines a coefficient alone"):
+        CaseWeightedELTest().fit(HEARTS.assign(rare=HEARTS.index == 0), "time", "event")

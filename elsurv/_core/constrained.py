@@ -105,7 +105,7 @@ def solve_linear(chains: Sequence[Chain], columns: list[Array]) -> Points | None
             other = None if start is None else ascend(chains, start, constraint, feasible=True)
             if other is not None and (best is None or statistic(other) < statistic(best)):
                 best = other
-    if best is None:
+    if best is None and all(kept[chain.events > 0].all() for chain, kept in zip(chains, _face(columns), strict=True)):
         raise NotConverged("the constrained distribution did not settle; θ is at the very edge of what is possible.")
     return best
 

@@ -33,6 +33,15 @@ def distinct_rows(table: Array, counts: Array) -> tuple[Array, Array]:
     return table[:, starts], np.add.reduceat(counts[order], starts)
 
 
+def check_no_lone_event(x: Array) -> None:
+    """Refuse a weighted regression in which one event decides a coefficient alone, and so leaves it no interval."""
+    if (np.linalg.qr(x.T)[0] ** 2).sum(axis=1).max() > 1 - 1e-10:
+        raise ValueError(
+            "There are too few events: one of them determines a coefficient alone, as when a level of a covariate has "
+            "a single event. Merge levels, or use RankRegELTest."
+        )
+
+
 def read_regression(call: Call, transform: str, intercept: bool, needs_covariates: bool) -> Regression:
     if call.entry is not None:
         raise TypeError("The regression tests do not support delayed `entry`. ParametricLRFitter does.")

@@ -13,7 +13,7 @@ from elsurv._core.profile import Profiler
 from elsurv._core.residuals import Rows
 from elsurv._data import estimand, settings
 from elsurv._data.calls import Call
-from elsurv._data.regression_rows import TRANSFORMS, Regression, read_regression
+from elsurv._data.regression_rows import TRANSFORMS, Regression, check_no_lone_event, read_regression
 from elsurv._errors import numerical, warn
 from elsurv.fitters._covariates import CovariateFitter
 from elsurv.fitters._model import Census, Facts, Model, Outcome
@@ -67,6 +67,8 @@ class RegressionModel(Model):
                 found = self._profiler.limits(self.to_user[missing], self.threshold(alpha, [0]), update)
             if np.isinf(found).any():
                 warn("Some limits are infinite: there are too few events to rule out any size of effect on that side.")
+            if (found == self.estimate[missing, None]).any():
+                warn("Some limits are the estimate itself: ties or too few events make every value near it rejected.")
             self._limits.update(zip([(alpha, j) for j in missing], found, strict=True))
         return np.array([self._limits[alpha, j] for j in which])
 
@@ -301,6 +303,7 @@ class CaseWeightedELTest(_RegressionTest):
         data = read_regression(call, self.transform, self.fit_intercept, not self.fit_intercept)
         psi = None if self.psi is None else functools.partial(estimand.evaluate, self.psi)
         equation = CaseWeighted(data.rows, self.quantile, psi)
+        check_no_lone_event(equation.chain.g)
         loss = f"{self.quantile:g} quantile" if self.quantile else "least squares" if psi is None else "M-regression"
         words = [("estimator", f"{loss}, Kaplan-Meier weighted"), ("likelihood", "empirical, distribution form")]
         return RegressionModel(

@@ -7,7 +7,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
-from tests.calibration.publish import KEYS, publish
+from tests.calibration.publish import KEYS, publish, save
 from tests.calibration.study import CELLS, run_cell
 
 if __name__ == "__main__":
@@ -21,7 +21,11 @@ if __name__ == "__main__":
     options = parser.parse_args()
     cells = [cell for cell in CELLS if re.search(options.only, "{}/{}/{}/".format(*cell))]
     results = Parallel(options.jobs, return_as="generator")(delayed(run_cell)(*cell, options.runs) for cell in cells)
-    table = pd.DataFrame(tqdm(results, total=len(cells), unit="cell")).set_index(KEYS)
-    print(table.round(3).to_string())
+    rows = []
+    for row in tqdm(results, total=len(cells), unit="cell"):
+        rows.append(row)
+        if options.publish:  # Each cell is saved as it comes, so that an interrupted study loses little.
+            save(pd.DataFrame([row]).set_index(KEYS))
+    print(pd.DataFrame(rows).round(3).to_string(index=False))
     if options.publish:
-        publish(table)
+        publish()

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from tests.calibration.study import CELLS, SIZES
 
 DOCS = Path(__file__).parents[2] / "docs"
+RESULTS = DOCS / "tables" / "coverage.csv"
 KEYS = ["method", "scenario", "n"]
 LOW, HIGH = 0.935, 0.965
 
@@ -83,14 +84,16 @@ def _figure(table):
     return figure
 
 
-def publish(cells):
+def save(cells):
     """Merge new cells with those already published."""
-    results = DOCS / "tables" / "coverage.csv"
-    if results.exists():
-        cells = pd.concat([cells, pd.read_csv(results).set_index(KEYS)])
+    if RESULTS.exists():
+        cells = pd.concat([cells, pd.read_csv(RESULTS).set_index(KEYS)])
     cells = cells[~cells.index.duplicated()]
-    cells.loc[[cell for cell in CELLS if cell in cells.index]].to_csv(results, float_format="%.5g")
-    table = pd.read_csv(results)
+    cells.loc[[cell for cell in CELLS if cell in cells.index]].to_csv(RESULTS, float_format="%.5g")
+
+
+def publish():
+    table = pd.read_csv(RESULTS)
     (DOCS / "tables" / "coverage_overview.md").write_text(_overview(table), "utf-8")
     (DOCS / "tables" / "coverage_cells.md").write_text(_details(table), "utf-8")
     _figure(table).savefig(DOCS / "figures" / "coverage.png", dpi=80)

@@ -6,6 +6,7 @@ import zlib
 import numpy as np
 from lifelines.exceptions import ConvergenceError
 
+from elsurv._errors import numerical
 from tests.calibration.methods import METHODS, REGRESSIONS
 from tests.calibration.scenarios import SCENARIOS
 
@@ -44,9 +45,9 @@ def run_cell(method, scenario, n, runs=None):
     for run in range(runs):
         rng = np.random.default_rng([zlib.crc32(scenario.encode()), n, run])
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
+            with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                count, truth, limits, comparator = METHODS[method](SCENARIOS[scenario], rng, n)
+                count, truth, limits, comparator = numerical(METHODS[method])(SCENARIOS[scenario], rng, n)
                 ours.append(_score(truth, limits))
                 theirs += [] if comparator is None else [_score(truth, comparator)]
                 events.append(count)
