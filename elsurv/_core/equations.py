@@ -119,11 +119,23 @@ class CaseWeighted(Equation):
         self.chain = ranked.stack(ranked.x)
         self.y = ranked.e[ranked.event | ranked.final]
 
+    def evaluate(self, betas: Array) -> tuple[Array, Array]:
+        if self.quantile is None:
+            return super().evaluate(betas)
+        # A quantile's statistic depends only on which residuals are negative, and nearby β often agree on that.
+        below = np.vstack([np.packbits(self._negative(part), axis=1) for part in self._batches(betas)])
+        _, first, inverse = np.unique(below.view(f"V{below.shape[1]}").ravel(), return_index=True, return_inverse=True)
+        statistics, totals = super().evaluate(betas[first])
+        return statistics[inverse], totals[inverse]
+
+    def _negative(self, betas: Array) -> Array:
+        return np.asarray(self.y - betas @ self.chain.g < -self.rows.rounding(betas))
+
     def terms(self, betas: Array, chains: bool = True) -> Terms:
         chain, size = self.chain, len(betas)
         residuals = value = self.y - betas @ chain.g
         if self.quantile is not None:
-            value = self.quantile - (residuals < -self.rows.rounding(betas))
+            value = self.quantile - self._negative(betas)
         elif self.psi is not None:
             value = self.psi(residuals.ravel()).reshape(residuals.shape)
         g, stack = chain.g[:, None] * value, None

@@ -78,7 +78,7 @@ class Estimands:
                 continue
             span = abs(times[end]) or times[-1] - times[0] or 1.0
             beyond = times[end] + span * np.array([1e-9, 0.01, 0.5, 0.999] + [9, 1e3] * -end) * (1 if end else -1)
-            if not np.allclose(estimand.probe(part, beyond, top.shape[1]), top[end], rtol=1e-12, atol=0):
+            if not (np.abs(estimand.probe(part, beyond, top.shape[1]) - top[end]) <= 1e-12 * np.abs(top[end])).all():
                 warn_placed(times[end], self.who, end)
                 return
 

@@ -75,12 +75,12 @@ def _sorted_rows(sample: Sample) -> tuple[Array, Array, Array | None]:
         keys = sample.time.view(np.uint64) << _ONE
         keys |= sample.event
         keys.sort()
-        event = (keys & _ONE).astype(np.float64)
+        event = (keys.astype(np.uint8) & 1).view(bool)
         keys >>= _ONE
         return keys.view(np.float64), event, None
     order = np.argsort(sample.time)
     weight = None if sample.weight is None else sample.weight[order]
-    return sample.time[order], sample.event[order].astype(np.float64), weight
+    return sample.time[order], sample.event[order], weight
 
 
 def risk_table(sample: Sample) -> RiskTable:
@@ -88,9 +88,10 @@ def risk_table(sample: Sample) -> RiskTable:
     size = len(time)
     starts = first_of_ties(time).nonzero()[0]
     if weight is not None:
-        events *= weight
+        events = events * weight
     if len(starts) < size:
-        time, events = time[starts], np.add.reduceat(events, starts)
+        time, events = time[starts], np.add.reduceat(events, starts, dtype=np.float64)
+    events = events.astype(np.float64, copy=False)
     if weight is None:
         staying = np.subtract(size, starts, dtype=np.float64)
     else:

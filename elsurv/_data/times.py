@@ -11,6 +11,7 @@ import numpy as np
 from elsurv._core import Array
 
 TOLERANCE = 2.0**-42
+_BLOCK = 65536
 
 Time = TypeVar("Time", float, Array)
 
@@ -36,8 +37,10 @@ def first_of_ties(ordered: Array) -> Array:
     """Mark where each distinct time starts in a sorted array."""
     new = np.empty(len(ordered), dtype=bool)
     new[:1] = True
-    earlier = ordered[:-1]
-    np.greater(ordered[1:], earlier * (1 + TOLERANCE) if ordered[0] >= 0 else after(earlier), out=new[1:])
+    for start in range(0, len(ordered), _BLOCK):  # In blocks, as a temporary of full size costs more than the sums.
+        part = ordered[start : start + _BLOCK + 1]
+        reach = part[:-1] * (1 + TOLERANCE) if part[0] >= 0 else after(part[:-1])
+        np.greater(part[1:], reach, out=new[start + 1 : start + _BLOCK + 1])
     return new
 
 

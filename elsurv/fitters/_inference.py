@@ -23,15 +23,14 @@ INTERVAL_COLUMNS = ("estimate", "lower", "upper")
 
 
 @functools.lru_cache(maxsize=256)
-def _index(names: tuple[str, ...]) -> pd.Index:
-    return pd.Index(names)
+def _index(names: tuple[Any, ...]) -> tuple[pd.Index, Array]:
+    return pd.Index(names), np.arange(len(names))
 
 
 def frame(values: Array, rows: Sequence[Any], columns: Sequence[str]) -> pd.DataFrame:
-    """Label a copy of a small array. Building an Index costs more than a whole interval, so they are reused."""
-    return pd.DataFrame(
-        values.copy(), index=_index(tuple(rows)).copy(deep=True), columns=_index(tuple(columns)).copy(deep=True)
-    )
+    """Label a copy of a small array. Building an Index costs as much as an interval, so cached ones are copied."""
+    (index, down), (header, across) = _index(tuple(rows)), _index(tuple(columns))
+    return pd.DataFrame(values.copy(), index=index[down], columns=header[across], copy=False)
 
 
 def limit_columns(label: Any, alpha: float) -> list[str]:

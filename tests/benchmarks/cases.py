@@ -13,7 +13,18 @@ import pandas as pd
 import elsurv
 from elsurv import datasets
 from elsurv.estimands import cumulative_hazard, restricted_mean
-from tests.benchmarks.harness import Missing, Row, faster, memory, peak_bytes, r_seconds, seconds, under, within
+from tests.benchmarks.harness import (
+    Missing,
+    Row,
+    faster,
+    memory,
+    peak_bytes,
+    r_seconds,
+    seconds,
+    under,
+    user_time,
+    within,
+)
 
 PBC = datasets.load_pbc()
 TRIAL = PBC.dropna(subset=["trt"])
@@ -62,8 +73,10 @@ def hazards():
     peer = partial(r_seconds, "emplik", TRIAL, setup, call + "fun1 = g, fun2 = g)")
     yield faster("Hazard difference, pbc", interval(two, estimand, **TWO), "emplikH2P in findUL", peer, 7)
     yield from at_scale("Cumulative hazard", one, cumulative_hazard(2), 4, 100)
-    large, small = (interval(one, cumulative_hazard(2), **simulate(n)) for n in (10**7, 10**6))
-    yield within("Cumulative hazard, n = 10⁷", large, "n = 10⁶", small, 10 * 7 / 6)
+    rows = simulate(10**7)
+    large, small = (interval(one, cumulative_hazard(2), **own) for own in (rows, simulate(10**6)))
+    yield within("Cumulative hazard, n = 10⁷", large, "np.argsort", partial(np.argsort, rows["durations"]), 4)
+    yield within("Cumulative hazard, n = 10⁷, user CPU time", large, "n = 10⁶", small, 10 * 7 / 6, user_time)
 
 
 def means():

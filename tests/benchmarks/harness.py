@@ -1,5 +1,6 @@
 """Timing, memory and calls to R."""
 
+import os
 import shutil
 import subprocess
 import tempfile
@@ -24,13 +25,18 @@ class Row(NamedTuple):
     met: bool | None
 
 
-def seconds(function, budget=1.0):
+def user_time():
+    """Leave out the kernel's time for fresh pages, which on a virtual machine can swamp that of a large array."""
+    return os.times().user
+
+
+def seconds(function, budget=1.0, clock=time.perf_counter):
     """Return the median time of a call, after one to warm up unless that alone takes the budget."""
     times = []
     while sum(times) < budget or (len(times) < 4 and times[0] < 3 * budget):
-        start = time.perf_counter()
+        start = clock()
         function()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return float(np.median(times[1:] or times))
 
 
@@ -89,9 +95,9 @@ def faster(task, ours, peer, measure, times):
     )
 
 
-def within(task, ours, name, yardstick, times):
+def within(task, ours, name, yardstick, times, clock=time.perf_counter):
     """elsurv should cost at most this many times a yardstick."""
-    own, theirs = seconds(ours), seconds(yardstick)
+    own, theirs = seconds(ours, clock=clock), seconds(yardstick, clock=clock)
     return Row(
         task,
         _time(own),
