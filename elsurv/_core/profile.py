@@ -6,6 +6,7 @@ search then finds the best of the steps around it. Everything is deterministic, 
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 
@@ -13,7 +14,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from elsurv._core import Array, estimators
-from elsurv._core.equations import Equation
+from elsurv._core.equations import CaseWeighted, Equation
 
 Progress = Callable[[float], None]
 
@@ -132,17 +133,23 @@ class Profiler:
         z[z[:, 0] <= 0] = outward[0]
         z = self._push(frames, 0 * z, z, 1.0, 0.02 if self.rough else 0.002, threshold)
         if self.rough:
-            z = self._push(frames, self._explore(frames, z, threshold, progress), outward, 1e-3, 2e-3, threshold)
+            equation = self.equation
+            if isinstance(equation, CaseWeighted) and equation.quantile is not None and self.size <= 4:
+                z = self._explore(frames, z, threshold, 3, progress)
+                z = np.array([self._corner(equation, *search, threshold) for search in zip(frames, z, strict=True)])
+            else:
+                z = self._explore(frames, z, threshold, 12, progress)
+            z = self._push(frames, z, outward, 1e-3, 2e-3, threshold)
         reach = np.where(z[:, 0] < 0.01 * _UNBOUNDED, z[:, 0], np.inf) * units
         limits: Array = (combinations @ self.centre)[:, None] + reach.reshape(-1, 2) * [-1, 1]
         return limits
 
-    def _explore(self, frames: Array, z: Array, threshold: float, progress: Progress) -> Array:
+    def _explore(self, frames: Array, z: Array, threshold: float, patience: int, progress: Progress) -> Array:
         """Try points around each limit, push the most promising outward, and keep the furthest that is accepted."""
         radius = self.radius * np.maximum(1, z[:, 0] / 2)
         stalls = np.zeros(len(z))
         for offsets in _halton(self.size, self.tries):
-            active = np.flatnonzero((stalls < 12) & (z[:, 0] < 0.01 * _UNBOUNDED))
+            active = np.flatnonzero((stalls < patience) & (z[:, 0] < 0.01 * _UNBOUNDED))
             if not len(active):
                 break
             scale, each = radius[active, None, None], np.arange(len(active))[:, None]
@@ -161,7 +168,36 @@ class Profiler:
             stalled = gain < 0.02 * radius[active]
             radius[active] *= np.where(stalled, 0.72, np.where(gain > 0.5 * radius[active], 2, 1))
             stalls[active] += stalled
-            progress(0.3 + 0.7 * float(stalls.mean()) / 12)
+            progress(0.3 + 0.7 * float(stalls.mean()) / patience)
+        return z
+
+    def _corner(self, equation: CaseWeighted, frame: Array, z: Array, threshold: float) -> Array:
+        """Try the corners beyond a quantile regression's limit.
+
+        Its statistic is constant on cells cut out by one plane per event, and a limit is at the corner of a cell,
+        which may be too thin for a random search to hit. Corners are where as many planes meet as there are axes.
+        """
+        normals, offsets = equation.chain.g.T @ frame, equation.y - self.centre @ equation.chain.g
+        size = self.size
+        count = max(k for k in range(size, min(len(offsets), 60) + 1) if math.comb(k, size) <= 5000)
+        for _ in range(10):
+            near = np.argsort((np.abs(offsets - normals @ z) / np.linalg.norm(normals, axis=1)).round(9), kind="stable")
+            planes = np.array(list(itertools.combinations(near[:count], size)))
+            planes = planes[np.abs(np.linalg.det(normals[planes] / np.abs(normals).max())) > 1e-10]
+            inverse = np.linalg.inv(normals[planes])
+            corners = (inverse @ offsets[planes, None])[..., 0]
+            ahead = (corners[:, 0] > z[0] + 1e-4) & (corners[:, 0] < 1.5 * z[0] + 0.5)
+            # Of the cells around a corner, only the one that it is the tip of can have its limit there.
+            tips = np.where(inverse[ahead, 0] > 0, -1e-7, 1e-7)
+            points = corners[ahead] + (inverse[ahead] @ tips[..., None])[..., 0]
+            if not len(points):
+                break
+            score = np.linalg.norm(equation.totals(self._betas(frame[None], points[None])) @ self.whiten.T, axis=1)
+            points = points[np.argsort(score.round(9), kind="stable")[:100]]
+            accepted = points[self._evaluate(frame[None], points[None])[0][0] <= threshold]
+            if not len(accepted):
+                break
+            z = accepted[accepted[:, 0].argmax()]
         return z
 
     def minimise(self, fixed: Array, values: Array, progress: Progress) -> tuple[Array, Array]:

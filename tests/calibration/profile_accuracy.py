@@ -13,7 +13,7 @@ CASES = {
     "Buckley–James, two covariates": (BuckleyJamesELTest(), 12),
     "Gehan, two covariates": (RankRegELTest(), 12),
     "Log-rank, two covariates": (RankRegELTest("logrank"), 12),
-    "Median, two covariates and the intercept": (CaseWeightedELTest(0.5), 4),
+    "Median, two covariates and the intercept": (CaseWeightedELTest(0.5), 12),
 }
 
 
