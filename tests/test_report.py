@@ -91,3 +91,10 @@ def test_printing_and_plotting(capsys, ax):
         assert text in printed and "landmark=781" in printed
     shown = [text.get_text() for text in report.plot(ax).texts if text.xy[0] == 900]
     assert shown == [str(len(rows.query("entry < 900 <= exit"))) for _, rows in df.groupby("sex")]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_forest_plot_fits_a_constrained_layout(ax):
+    ax.figure.set_layout_engine("constrained")
+    compare_groups(VETERAN, "time", "died", "trt", tau=365).plot_forest(ax).figure.canvas.draw()
+    assert 0.3 < ax.get_position().width < 0.7

@@ -35,6 +35,11 @@ class Stack(NamedTuple):
             self.g[:, points],
         )
 
+    def variance(self) -> Array:
+        """Return the variance of Σ p g for a stack of one chain: the inverse curvature of its statistic."""
+        chain, gaps = Chain(self.events, self.right[:-1], None, self.mass), np.diff(self.g, axis=1)
+        return np.asarray(gaps @ chain.newton(chain.best, gaps, 0.0, definite=False).solutions[1:].T)
+
     def solve_alone(self) -> distribution.Points | None:
         """Solve a stack of one problem by the method that cannot fail."""
         ends = np.flatnonzero(self.survival == 0) + 1
@@ -61,12 +66,17 @@ def _step(stack: Stack, starts: Array, owner: Array) -> tuple[Array, Array] | No
         _, _, solved, failed = dptsv(diagonal - np.minimum(sides[0], 0) / safe, links, sides.T)
     if failed:
         return None
-    products = np.add.reduceat(sides[1:, None] * solved.T, starts, axis=2).transpose(2, 0, 1)
+    if len(mass) > 1000 * len(starts):  # For long chains, matrix products beat one pass over all the outer products.
+        parts = map(slice, starts, np.append(starts[1:], len(mass)))
+        products = np.array([sides[1:, part] @ solved[part] for part in parts])
+    else:
+        products = np.add.reduceat(sides[1:, None] * solved.T, starts, axis=2).transpose(2, 0, 1)
     schur = products[:, :, 1:] * (1 + 1e-14 * np.eye(len(g))) + 1e-300 * np.eye(len(g))
     wanted = -np.add.reduceat(g * mass, starts, axis=1).T - products[:, :, 0]
-    eta = np.linalg.solve(schur, wanted[..., None])[..., 0].T[:, owner]
-    step = solved[:, 0] + (eta * solved.T[1:]).sum(axis=0)
-    return step, np.add.reduceat((sides[0] + (eta * sides[1:]).sum(axis=0)) * step, starts)
+    eta = np.linalg.solve(schur, wanted[..., None])[..., 0].T
+    eta = eta[:, owner] if len(starts) > 1 else np.broadcast_to(eta, g.shape)
+    step = solved[:, 0] + np.einsum("ji,ij->i", eta, solved[:, 1:])
+    return step, np.add.reduceat((sides[0] + np.einsum("ji,ji->i", eta, sides[1:])) * step, starts)
 
 
 def statistics(stack: Stack, size: int) -> Array:

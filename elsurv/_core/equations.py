@@ -41,8 +41,10 @@ class Equation(ABC):
         return np.vstack([np.einsum("jbi,bi->bj", terms.scores, terms.counts) for terms in parts])
 
     def spread(self, beta: Array) -> Array:
-        """Return the sum of squares of the terms, which estimates the variance of their total."""
-        scores, counts, _, _ = self.terms(beta[None], chains=False)
+        """Return the variance of the estimating function, as the likelihood sees it."""
+        scores, counts, _, stack = self.terms(beta[None])
+        if stack is not None:
+            return stack.variance()
         variance: Array = (scores[:, 0] * counts) @ scores[:, 0].T
         return variance
 

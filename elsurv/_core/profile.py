@@ -38,6 +38,7 @@ class Profiler:
         self.axes, self.whiten = estimators.sandwich(equation, centre)
         rows = equation.rows
         self.rough = not equation.smooth and len(rows.y) < _MANY_ROWS
+        self.exact = equation.smooth and len(rows.y) < _MANY_ROWS
         self.radius = min(1.0, 3 * float(rows.event.sum()) ** -0.25)
         self.tries = int(np.clip(32 * (self.size - 1), 16, np.clip(2e5 / len(rows.y), 24, 192)))
 
@@ -55,13 +56,13 @@ class Profiler:
     def _evaluate(self, frames: Array, z: Array) -> tuple[Array, Array]:
         """Return the statistic and whitened equation at points with axes (search, point, coordinate)."""
         statistic, totals = self.equation.evaluate(self._betas(frames, z))
-        if not self.equation.smooth:
+        if not self.exact:
             statistic = statistic.round(9)  # Points on one step then tie exactly, whatever the covariates' units.
         return statistic.reshape(z.shape[:2]), (totals @ self.whiten.T).reshape(z.shape)
 
     def _linearise(self, frames: Array, z: Array, skip: int) -> tuple[Array, Array, Array]:
         """Return the statistic, a vector whose square it is, and its slopes in the coordinates after `skip`."""
-        width = (0.3 if not self.equation.smooth else 0.01) + 0.01 * np.linalg.norm(z, axis=1)[:, None, None]
+        width = (0.3 if not self.exact else 0.01) + 0.01 * np.linalg.norm(z, axis=1)[:, None, None]
         ahead = np.eye(self.size)[skip:]
         central = len(self.equation.rows.y) < _MANY_ROWS
         stencil = np.vstack([np.zeros(self.size), ahead, -ahead] if central else [np.zeros(self.size), ahead])
@@ -90,7 +91,7 @@ class Profiler:
         """
         z, best, least = z.copy(), z.copy(), np.full(len(z), np.inf)
         active, pace, previous = np.arange(len(z)), np.ones(len(z)), np.zeros((len(z), self.size - skip))
-        steps, close = (40, 1e-4) if self.equation.smooth else (8, 0.03)
+        steps, close = (40, 1e-4) if self.exact else (8, 0.03)
         for count in range(steps):
             statistic, r, slopes = self._linearise(frames[active], z[active], skip)
             better = active[statistic < least[active]]
@@ -113,7 +114,7 @@ class Profiler:
         """Bracket the threshold on each line from `base`, stepping from `start` by `gap`. Return the accepted ends."""
         low, high = np.zeros(len(base)), np.full(len(base), np.inf)
         trial, active = np.full(len(base), start), np.arange(len(base))
-        precision = 1e-10 if self.equation.smooth else 1e-5 if self.rough else 5e-4
+        precision = 1e-10 if self.exact else 1e-5 if self.rough else 5e-4
         while len(active):
             points = base[active] + trial[active, None] * direction[active]
             inside = self._evaluate(frames[active], points[:, None])[0][:, 0] <= threshold
@@ -180,6 +181,8 @@ class Profiler:
         normals, offsets = equation.chain.g.T @ frame, equation.y - self.centre @ equation.chain.g
         size = self.size
         count = max(k for k in range(size, min(len(offsets), 60) + 1) if math.comb(k, size) <= 5000)
+        # With a discrete covariate many corners are equally far out. A slight slant chooses, where rounding would.
+        outward = np.append(1, 1e-5 * np.sqrt(np.arange(2, size + 1)))
         for _ in range(10):
             near = np.argsort((np.abs(offsets - normals @ z) / np.linalg.norm(normals, axis=1)).round(9), kind="stable")
             planes = np.array(list(itertools.combinations(near[:count], size)))
@@ -188,7 +191,7 @@ class Profiler:
             corners = (inverse @ offsets[planes, None])[..., 0]
             ahead = (corners[:, 0] > z[0] + 1e-4) & (corners[:, 0] < 1.5 * z[0] + 0.5)
             # Of the cells around a corner, only the one that it is the tip of can have its limit there.
-            tips = np.where(inverse[ahead, 0] > 0, -1e-7, 1e-7)
+            tips = np.where(outward @ inverse[ahead] > 0, -1e-7, 1e-7)
             points = corners[ahead] + (inverse[ahead] @ tips[..., None])[..., 0]
             if not len(points):
                 break
@@ -197,7 +200,7 @@ class Profiler:
             accepted = points[self._evaluate(frame[None], points[None])[0][0] <= threshold]
             if not len(accepted):
                 break
-            z = accepted[accepted[:, 0].argmax()]
+            z = accepted[(accepted @ outward).argmax()]
         return z
 
     def minimise(self, fixed: Array, values: Array, progress: Progress) -> tuple[Array, Array]:
@@ -209,7 +212,7 @@ class Profiler:
             np.linalg.solve(moves, gap) for (_, moves), gap in zip(found, values - fixed @ self.centre, strict=True)
         ]
         last, best = self._gauss_newton(frames, z, count, None, progress)
-        candidates = np.stack([last, best], axis=1) if self.rough or self.equation.smooth else last[:, None]
+        candidates = np.stack([last, best], axis=1) if self.rough or self.exact else last[:, None]
         radius, each = self.radius * (1 + 0.1 * np.linalg.norm(z, axis=1)), np.arange(len(z))
         rounds = _halton(self.size, self.tries)[: 14 * self.rough] * (np.arange(self.size) >= count)
         for done in range(len(rounds) + 1):

@@ -62,7 +62,8 @@ def forest(
     left, right = ax.get_xlim()
     ax.hlines(rows, table[:, 1].clip(left, right), table[:, 2].clip(left, right), color=points.get_color())
     for beyond, edge, marker in ((table[:, 1] < left, left, "<"), (table[:, 2] > right, right, ">")):
-        ax.plot(np.full(beyond.sum(), edge), rows[beyond], marker, color=points.get_color(), clip_on=False)
+        if beyond.any():  # An empty line that is not clipped collapses a constrained layout.
+            ax.plot(np.full(beyond.sum(), edge), rows[beyond], marker, color=points.get_color(), clip_on=False)
     ax.set_yticks(rows, [plain(name) for name in names])
     ax.set(xlim=(left, right), ylim=(len(names) - 0.4, -0.6), xlabel=plain(xlabel))
     return ax

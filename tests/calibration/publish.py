@@ -75,7 +75,12 @@ def _figure(table):
             (resampled, "coverage", "C2^", "elsurv, bootstrap"),
         ]:
             ax.plot(
-                rows["events"], (100 * rows[column]).clip(lower=80), style, markersize=4, label=label, clip_on=False
+                rows["events"],
+                (100 * rows[column]).clip(lower=80),
+                style,
+                markersize=4,
+                label=label,
+                clip_on=rows.empty,
             )
         ax.set(title=method, xscale="log", xlim=(1, 1.3 * SIZES[-1]), ylim=(80, 100))
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
