@@ -32,6 +32,11 @@ def _halton(width: int, count: int) -> Array:
     return points
 
 
+@functools.lru_cache(maxsize=8)
+def _subsets(count: int, size: int) -> Array:
+    return np.array(list(itertools.combinations(range(count), size)))
+
+
 class Profiler:
     def __init__(self, equation: Equation, centre: Array) -> None:
         self.equation, self.centre, self.size = equation, centre, len(centre)
@@ -185,7 +190,7 @@ class Profiler:
         outward = np.append(1, 1e-5 * np.sqrt(np.arange(2, size + 1)))
         for _ in range(10):
             near = np.argsort((np.abs(offsets - normals @ z) / np.linalg.norm(normals, axis=1)).round(9), kind="stable")
-            planes = np.array(list(itertools.combinations(near[:count], size)))
+            planes = near[_subsets(count, size)]
             planes = planes[np.abs(np.linalg.det(normals[planes] / np.abs(normals).max())) > 1e-10]
             inverse = np.linalg.inv(normals[planes])
             corners = (inverse @ offsets[planes, None])[..., 0]

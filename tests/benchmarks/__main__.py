@@ -9,17 +9,17 @@ from tests.benchmarks.cases import GROUPS
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Time elsurv beside its peers, and print the ratios.")
     parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)} (default all)")
-    parser.add_argument("--publish", action="store_true", help="write the table of the manual's speed page")
+    parser.add_argument("--publish", action="store_true", help="write the tables of the manual's speed page")
     options = parser.parse_args()
     if unknown := set(options.groups) - set(GROUPS):
         parser.error(f"there is no group {unknown.pop()!r}")
     warnings.simplefilter("ignore")
-    lines = ["| Task | elsurv | Beside | Ratio | Target | Met |", "|---|---|---|---|---|---|"]
-    print(*lines, sep="\n")
     for name in options.groups or GROUPS:
+        lines = ["| Task | elsurv | Beside | Ratio | Target | Met |", "|---|---|---|---|---|---|"]
+        print("", *lines, sep="\n")
         for *cells, met in GROUPS[name]():
             lines.append(f"| {' | '.join(cells)} | {'' if met is None else 'yes' if met else '**no**'} |")
             print(lines[-1], flush=True)
-    if options.publish:
-        table = Path(__file__).parents[2] / "docs" / "tables" / "speed.md"
-        table.write_text("\n".join(lines) + "\n", encoding="utf-8")
+        if options.publish:
+            table = Path(__file__).parents[2] / "docs" / "tables" / f"speed_{name}.md"
+            table.write_text("\n".join(lines) + "\n", encoding="utf-8")

@@ -4,6 +4,7 @@ import importlib.util
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 
 import lifelines
@@ -149,8 +150,11 @@ def regression():
         )
     rows = linear_model(10**5, 6)
     for name, kind in kinds.items():
-        yield under(f"{name} table, n = 10⁵, six covariates", run := lambda kind=kind: kind().fit(**rows).summary, 60)
-        yield memory(f"{name} table, n = 10⁵, peak extra memory", peak_bytes(run) / 1e6, 500, "MB")
+        start = time.perf_counter()  # One traced run gives both figures, as tracing costs little with large arrays.
+        used = peak_bytes(lambda kind=kind: kind().fit(**rows).summary)
+        spent = time.perf_counter() - start
+        yield Row(f"{name} table, n = 10⁵, six covariates", f"{spent:.3g} s", "", "", "< 60 s", spent < 60)
+        yield memory(f"{name} table, n = 10⁵, peak extra memory", used / 1e6, 500, "MB")
 
 
 def parametric():
