@@ -5,10 +5,10 @@ import functools
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from types import FrameType
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from lifelines.exceptions import ConvergenceError, StatisticalWarning
@@ -47,6 +47,11 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, StatisticalWarning, stacklevel=level)
+
+
+def in_groups(groups: Sequence[Any]) -> list[str]:
+    """Return the phrase that places a message in each group, or one empty phrase for a single sample."""
+    return [f" in group {name!r}" for name in groups] or [""]
 
 
 def numerical(function: Callable[P, T]) -> Callable[P, T]:

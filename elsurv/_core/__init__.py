@@ -12,3 +12,8 @@ Array = NDArray[Any]
 
 class NotConverged(ArithmeticError):
     """A solver stopped short of its answer. The fitters turn this into lifelines' ConvergenceError."""
+
+
+def from_end(values: Array) -> Array:
+    """Return the sum of each value and those after it, along the last axis."""
+    return values[..., ::-1].cumsum(axis=-1)[..., ::-1]

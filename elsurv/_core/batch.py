@@ -41,7 +41,7 @@ class Stack(NamedTuple):
         return np.asarray(gaps @ chain.newton(chain.best, gaps, 0.0, definite=False).solutions[1:].T)
 
     def solve_alone(self) -> distribution.Points | None:
-        """Solve a stack of one problem by the method that cannot fail."""
+        """Solve a stack of one problem by the slower, safeguarded method."""
         ends = np.flatnonzero(self.survival == 0) + 1
         parts = [self.take(slice(a, b)) for a, b in zip([0, *ends], ends, strict=False)]
         return constrained.solve_linear(

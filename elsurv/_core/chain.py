@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dptsv, dpttrs
 
-from elsurv._core import Array
+from elsurv._core import Array, from_end
 
 _STIFF = 1e-9  # A pivot this far below its diagonal has lost too many digits to cancellation.
 
@@ -69,6 +69,10 @@ class Chain:
         hazard[-1] = 1
         return cls(events, right, None, product_limit(hazard))
 
+    def risk_sets(self) -> Array:
+        """Return the number at risk at each point of a right-censored chain."""
+        return from_end(self.events + np.append(self.right, 0))
+
     def keeping(self, kept: Array) -> "Chain":
         """Return the chain without the optional points that are not marked. Its `best` is only a starting point."""
         at = np.flatnonzero(kept)
@@ -77,10 +81,10 @@ class Chain:
         return Chain(self.events[at], np.add.reduceat(self.right[: at[-1]], at[:-1]), left, mass / mass.sum())
 
     def settle(self, mass: Array) -> None:
-        self.best = Point(mass, np.cumsum(mass[:0:-1])[::-1], None if self.left is None else np.cumsum(mass[:-1]), 0.0)
+        self.best = Point(mass, from_end(mass[1:]), None if self.left is None else np.cumsum(mass[:-1]), 0.0)
 
     def at(self, mass: Array) -> Point:
-        survival = np.cumsum(mass[:0:-1])[::-1]
+        survival = from_end(mass[1:])
         failure = None if self.left is None else np.cumsum(mass[:-1])
         drop = 0.0
         for counts, new, old in zip(
@@ -143,7 +147,7 @@ class Chain:
     def restarts(self, threshold: float) -> Iterator[Array]:
         """Yield masses that spend a drop of about threshold / 2 on one of the least certain jumps, each way."""
         events = self.events
-        at_risk = np.cumsum((events + np.append(self.right, 0))[::-1])[::-1]
+        at_risk = self.risk_sets()
         hazard = np.append(np.clip(events[:-1] / at_risk[:-1], 1e-4 / at_risk[:-1], 1 - 1e-4), 1.0)
         left = np.maximum(at_risk - events, 1e-4)[:-1]
         count = 8 if len(events) < 200 else 3

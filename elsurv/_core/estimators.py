@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy import optimize
 
-from elsurv._core import Array, NotConverged
+from elsurv._core import Array, NotConverged, from_end
 from elsurv._core.equations import CaseWeighted, Equation, EventScores
-from elsurv._core.residuals import Ranked, Rows, from_end
+from elsurv._core.residuals import Ranked, Rows
 
 
 def _least_squares(x: Array, y: Array, weights: Array) -> Array:

@@ -85,9 +85,9 @@ class Means:
 
     def limits(self, j: int, threshold: float) -> tuple[float, float]:
         below, above = self.open_sides(j, threshold)
-        return -math.inf if below else self._limit(j, -1, threshold), math.inf if above else self._limit(
-            j, 1, threshold
-        )
+        lower = -math.inf if below else self._limit(j, -1, threshold)
+        upper = math.inf if above else self._limit(j, 1, threshold)
+        return lower, upper
 
     def _edge(self, j: int, side: int, threshold: float) -> float | None:
         """Return the end of θ's range if it is accepted, which needs every event to be at that end."""

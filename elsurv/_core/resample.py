@@ -68,7 +68,7 @@ def _follow(chain: Chain, rng: np.random.Generator, size: int) -> tuple[Array, A
     Without delayed entry this is Efron's (1981) bootstrap of rows, except that the last subject at risk is never
     censored, so that every sample reaches the horizon. Those who enter late always enter when they did.
     """
-    observed = np.cumsum((chain.events + np.append(chain.right, 0))[::-1])[::-1]
+    observed = chain.risk_sets()
     events, at_risk = np.empty((2, size, len(observed)))
     alive = np.full(size, round(observed[0]))
     for i, (d, gone) in enumerate(zip(chain.events, chain.right, strict=False)):

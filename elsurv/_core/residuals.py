@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._core import Array
+from elsurv._core import Array, from_end
 from elsurv._core.batch import Stack
 
 _TIE = 64 * np.finfo(float).eps
@@ -29,10 +29,6 @@ class Rows(NamedTuple):
     def rounding(self, betas: Array) -> Array:
         tolerance: Array = _TIE * (1 + np.abs(self.y).max() + np.abs(betas) @ self.extent)
         return tolerance[:, None]
-
-
-def from_end(values: Array) -> Array:
-    return np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
 
 
 class Ranked:

@@ -14,7 +14,7 @@ from elsurv._data import estimand
 from elsurv._data.sample import Sample, arms, split
 from elsurv._data.settings import check_independent, check_size
 from elsurv._data.table import RiskTable, risk_table
-from elsurv._errors import warn
+from elsurv._errors import in_groups, warn
 from elsurv.estimands import _RankWeight
 
 
@@ -156,7 +156,7 @@ class HazardRows:
     ) -> None:
         for own in cells:
             estimand.check_horizons(own[0].parts, estimand.largest_horizon([cell.table for cell in own]), landmark)
-        whos = [f" in group {name!r}" for name in groups] or [""]
+        whos = in_groups(groups)
         stacked = [Group(own, binomial, landmark, who) for own, who in zip(cells, whos, strict=True)]
         self.by_group = [group.rows for group in stacked]
         self.names = estimand.component_names(cells[-1][0].parts, cells[-1][0].widths)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._core import Array, distribution
+from elsurv._core import Array, distribution, from_end
 from elsurv._core.chain import Chain, product_limit
 from elsurv._core.means import Arm
 from elsurv._data import estimand
@@ -24,7 +24,6 @@ class Support(NamedTuple):
     time: Array
     tail: Array
     """The shares in which the arm's last mass falls on the last times, over which the estimands are constant."""
-    at_risk: Array | None = None
 
     def spread(self, mass: Array) -> Array:
         return np.append(mass[:-1], mass[-1] * self.tail)
@@ -47,7 +46,7 @@ def _finish(time: Array, events: Array, at_risk: Array, columns: Columns, who: s
     arm = Arm(chain, *columns.take(slice(size)))
     if arm.bottom is not None and not (chain.best.mass @ arm.bottom).all():
         raise ValueError(f"No time is lived{who} before the horizon, so the average hazard is undefined.")
-    return Support(arm, time, product_limit(hazard), at_risk[:size])
+    return Support(arm, time, product_limit(hazard))
 
 
 def right_censored(table: RiskTable, estimands: Estimands) -> Support:
@@ -122,7 +121,7 @@ def doubly_censored(sample: Sample, estimands: Estimands) -> Support:
         where = (3 * times.searchsorted(before(new_times)) + np.isin(new_times, times)).astype(int)
         where = slots.searchsorted(where)
         passed = np.append(0, np.cumsum(counts * (kind == 2)))[where]
-        ahead = np.append(np.cumsum((counts * (kind == 0))[::-1])[::-1], 0)[where]
+        ahead = np.append(from_end(counts * (kind == 0)), 0)[where]
         picks, new = estimands.unseen(columns, new_times, np.maximum(counts.sum() - passed - ahead, 1e-9))
         where, among = where[picks], np.flatnonzero(carries).searchsorted(where[picks])
         time, kind, counts, carries = (

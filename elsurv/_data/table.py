@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._core import Array
+from elsurv._core import Array, from_end
 from elsurv._data.sample import Sample
 from elsurv._data.times import after, before, distinct, first_of_ties, just_past
 
@@ -64,10 +64,6 @@ class RiskTable(NamedTuple):
         return kept
 
 
-def _from_end(values: Array) -> Array:
-    return np.cumsum(values[::-1])[::-1]
-
-
 def _sorted_rows(sample: Sample) -> tuple[Array, Array, Array | None]:
     if sample.weight is None and sample.time.min() >= 0:
         # Non-negative floats sort as their bits do, and the sign bit leaves room to carry the event along.
@@ -96,7 +92,7 @@ def risk_table(sample: Sample) -> RiskTable:
         staying = np.subtract(size, starts, dtype=np.float64)
     else:
         exits = np.add.reduceat(weight, starts)
-        staying = _from_end(exits)
+        staying = from_end(exits)
     if sample.entry is None:
         return RiskTable(time, events, staying, staying, None, None)
 
@@ -106,7 +102,7 @@ def risk_table(sample: Sample) -> RiskTable:
         exits = np.diff(starts, append=size).astype(np.float64)
     else:
         order = np.argsort(sample.entry)
-        entries, waiting = sample.entry[order], np.append(_from_end(sample.weight[order]), 0.0)
+        entries, waiting = sample.entry[order], np.append(from_end(sample.weight[order]), 0.0)
     entered = entries.searchsorted(before(time))
     # Whether anybody remains is decided by counting rows, as sums of fractional weights do not cancel exactly.
     remain = entered > np.append(starts[1:], size)

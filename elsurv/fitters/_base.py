@@ -73,7 +73,7 @@ class Fitter(Estimator[M]):
         DataFrame
             Columns `estimate`, `lower` and `upper`, with a row per component.
         """
-        limits = sided(self._limits, self._fitted.alpha if alpha is None else alpha, alternative)
+        limits = sided(self._limits, self._level(alpha), alternative)
         return frame(self._table(limits), self._model.names, INTERVAL_COLUMNS)
 
     def test(self, theta: Any = None, *, alternative: str = "two-sided") -> LikelihoodRatioResult:
@@ -128,7 +128,7 @@ class Fitter(Estimator[M]):
             One minus the level. The default is the fitter's.
         """
         model, which = self._model, self._pair(components)
-        level = self._fitted.alpha if alpha is None else settings.check_alpha(alpha)
+        level = self._level(alpha)
         centre = model.estimate[which]
         if not np.isfinite(centre).all():
             raise ValueError("An estimate is infinite, so the region has no centre. Use `test` on the points you need.")

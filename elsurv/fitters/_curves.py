@@ -153,9 +153,6 @@ class _CurveFitter(Estimator[CurveModel]):
         """The pointwise limits, with a row per time."""
         return self._frame(self._pointwise(), self.ci_labels).rename_axis(None)
 
-    def _level(self, alpha: float | None) -> float:
-        return self._fitted.alpha if alpha is None else settings.check_alpha(alpha)
-
     def _table(self, times: Array, limits: Array) -> pd.DataFrame:
         values = np.column_stack([self._model.values(times), limits])
         return pd.DataFrame(values, index=pd.Index(times, name="timeline", copy=True), columns=INTERVAL_COLUMNS)

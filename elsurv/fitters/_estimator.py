@@ -79,6 +79,10 @@ class Estimator(Printable, Generic[M]):
     def _model(self) -> M:
         return self._fitted.model
 
+    def _level(self, alpha: float | None) -> float:
+        """Return a method's own `alpha`, or by default the fit's."""
+        return self._fitted.alpha if alpha is None else check_alpha(alpha)
+
     def _keep(self, model: M, label: Any, alpha: float | None = None) -> Self:
         if label is None:
             label = vars(self)["label"]

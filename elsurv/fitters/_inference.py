@@ -41,7 +41,6 @@ def sided(
     limits: Callable[[float], Array], alpha: float, alternative: str, bounds: tuple[float, float] = (-np.inf, np.inf)
 ) -> Array:
     """Make two-sided `limits` one-sided if asked: one end at twice the α, and the other at its bound."""
-    alpha = settings.check_alpha(alpha)
     if settings.choice(alternative, "alternative", chi2.ALTERNATIVES) == "two-sided":
         return limits(alpha)
     result = limits(min(2 * alpha, 1 - 1e-6)).copy()

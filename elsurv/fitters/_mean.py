@@ -13,7 +13,7 @@ from elsurv._data.mean_columns import Estimands
 from elsurv._data.sample import Sample, arms, either_events, read_sample, read_two_samples
 from elsurv._data.support import Support
 from elsurv._data.table import risk_table
-from elsurv._errors import numerical, warn
+from elsurv._errors import in_groups, numerical, warn
 from elsurv.estimands import _MeanEstimand
 from elsurv.fitters._calibration import CalibratedFitter, ResampledModel
 from elsurv.fitters._model import Census, Facts, Outcome
@@ -107,7 +107,7 @@ class _MeanFitter(CalibratedFitter[MeanModel]):
     def _fit_samples(self, samples: list[Sample], parts: list[Any], groups: Sequence[Any], label: Any) -> Self:
         tables = [risk_table(sample) for sample in samples]
         estimand.check_horizons(parts, estimand.largest_horizon(tables), self.landmark)
-        estimands = [Estimands(parts, self.landmark, who) for who in [f" in group {g!r}" for g in groups] or [""]]
+        estimands = [Estimands(parts, self.landmark, who) for who in in_groups(groups)]
         return self._finish(samples, list(map(support.right_censored, tables, estimands)), estimands[0], groups, label)
 
 

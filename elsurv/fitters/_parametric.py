@@ -116,7 +116,7 @@ class ParametricLRFitter(CovariateFitter[ParametricModel]):
     @numerical
     def _interval(self, quantity: str, at: Any, X: Any, alpha: float | None, alternative: str) -> pd.DataFrame:
         model = QuantityModel(self._model, quantity, at, X, "quantile" if quantity == "quantile" else "times")
-        limits = sided(model.limits, self._fitted.alpha if alpha is None else alpha, alternative, model.bounds)
+        limits = sided(model.limits, self._level(alpha), alternative, model.bounds)
         return pd.DataFrame(np.column_stack([model.estimate, limits]), index=model.index, columns=INTERVAL_COLUMNS)
 
     def hazard_interval(

@@ -12,7 +12,7 @@ from elsurv._data.curves import TimedCurve
 from elsurv._data.sample import Sample
 from elsurv._data.table import risk_table
 from elsurv._data.times import after, distinct, just_past
-from elsurv._errors import warn
+from elsurv._errors import in_groups, warn
 from elsurv.fitters._model import Census, Facts, Model, Outcome
 
 NOT_REACHED = "not reached"
@@ -26,7 +26,7 @@ class StepModel(Model):
     contrast = "difference"
 
     def __init__(self, samples: Sequence[Sample], groups: Sequence[Any], landmark: float | None) -> None:
-        whos = [f" in group {name!r}" for name in groups] or [""]
+        whos = in_groups(groups)
         self.curves = [TimedCurve(risk_table(s), True, landmark, who) for s, who in zip(samples, whos, strict=True)]
         self.census = Census([sample.totals() for sample in samples], groups, landmark)
         for curve, who in zip(self.curves, whos, strict=True):
