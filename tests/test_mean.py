@@ -168,3 +168,13 @@ def test_a_theta_that_forces_an_events_mass_to_zero_is_impossible():
         CensoredMeanELFitter().fit(np.arange(6), [1, 1, 1, 1, 0, 1], values=values).test([0, 0]).test_statistic
         == np.inf
     )
+
+
+@quiet
+def test_a_joint_test_with_a_ratio_of_zero_still_tests_the_other_components():
+    # The other group has no events by 4, so a ratio of 0 costs nothing. What is left is 1 of 6 against 3 of 6.
+    fitter = TwoSampleMeanELFitter([average_hazard(4), survival_at(7.5)], contrast="ratio")
+    fitter.fit([1, 2, 3, 6, 7, 9, 5, 6, 7, 8, 9, 9], [1, 1, 1, 1, 1, 0, 1, 1, 1, 1, 0, 0], groups=[0] * 6 + [1] * 6)
+    expected = optimize.minimize_scalar(lambda p: g_test(1, 6, p) + g_test(3, 6, p / 2), bounds=(0, 1)).fun
+    assert fitter.test([0, 0.5]).test_statistic == pytest.approx(expected)
+    assert fitter.test([-1, 0.5]).test_statistic == np.inf

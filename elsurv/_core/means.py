@@ -55,6 +55,9 @@ class Means:
         contrast: Array = values[1] / values[0] if self.ratio else values[1] - values[0]
         return contrast
 
+    def _is_linear(self, j: int) -> bool:
+        return all(arm.is_linear(j) for arm in self.arms)
+
     def _values(self, points: Points, which: Sequence[int] | slice) -> list[Array]:
         return [arm.value(point.mass, which) for arm, point in zip(self.arms, points, strict=True)]
 
@@ -113,7 +116,7 @@ class Means:
         def influence(points: Points) -> list[Array]:
             return [side * g for g in self.influence(points, column)]
 
-        linear = not self.ratio and all(arm.is_linear(j) for arm in self.arms)
+        linear = not self.ratio and self._is_linear(j)
         starts = [[chain.inside(0.01) for chain in chains]]
         if not all(chain.concave for chain in chains) and constrained.needs_restarts(chains, influence(starts[0])):
             for masses in constrained.restarts(chains, threshold):
@@ -142,7 +145,8 @@ class Means:
             return self.best
         if len(self.arms) == 1:
             return constrained.solve_linear(self.chains, [self.arms[0].level(theta, which)])
-        curved = [i for i, j in enumerate(which) if not all(arm.is_linear(j) for arm in self.arms)]
+        # A ratio of 0 constrains the second arm alone, and that is linear whatever the estimand.
+        curved = [i for i, j in enumerate(which) if not (self._is_linear(j) or (self.ratio and theta[i] == 0))]
         if not curved:
             return constrained.solve_linear(self.chains, self._columns(theta, which, self.values[0][which]))
 
@@ -178,9 +182,8 @@ class Means:
     def _search(self, theta: Array, which: Sequence[int], i: int) -> Points | None:
         """Search over the first arm's value of one ratio of means. Given that value, the constraints are linear."""
         j = which[i]
-        if self.ratio and theta[i] <= 0:
-            other = Means(self.arms[1:]).solve(theta[[i]], [j])
-            return None if other is None else [self.best[0], *other]
+        if self.ratio and theta[i] < 0:
+            return None
 
         def solve(value: float) -> Points | None:
             values = self.values[0][which].copy()
