@@ -170,3 +170,8 @@ def test_vectors(seed, groups):
     rng, fitter, samples, parameter = first_estimable(seed, build)
     estimate, lower, upper = fitter.interval().to_numpy().T
     Checker(fitter, samples, parameter).check(estimate + rng.random(2) * (rng.choice([lower, upper]) - estimate))
+
+
+@pytest.mark.parametrize(("seed", "groups"), [(148, 2), (175, 1), (202, 1), (641, 2), (857, 1)])
+def test_vectors_with_unseen_points_at_or_near_zero_mass(seed, groups):
+    test_vectors(seed, groups)

@@ -176,6 +176,9 @@ def ascend(
             if not all(chain.concave for chain in chains):
                 length = max(length, step.length(chains))
             at_rounding = feasible and exact and previous <= length < 1e-9 * (1 + statistic(points))
+            # Under the smallest barriers an optional mass can be below the residual's rounding, and then cycles.
+            # Sixty steps would have let it grow if it should.
+            at_rounding |= feasible and 0 < barrier < 1e-10 and count >= 60 and length < 1e-11
             if at_rounding or _settled(length, step, barrier, linear and exact):
                 break
             previous = length if step.largest < 0.05 else math.inf
