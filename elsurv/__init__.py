@@ -1,24 +1,30 @@
 """Likelihood-ratio (empirical likelihood, Wilks) intervals and tests for censored data."""
 
-from elsurv import datasets, estimands
+from elsurv import datasets, estimands, exceptions
 from elsurv._data.aggregate import aggregate
-from elsurv.fitters._curves import KaplanMeierELFitter, NelsonAalenELFitter
+from elsurv.fitters._cox import CoxPHELFitter
+from elsurv.fitters._groups import KSampleELFitter
 from elsurv.fitters._hazard import HazardIntegralELFitter, TwoSampleHazardDiffELFitter
+from elsurv.fitters._incidence import AalenJohansenELFitter
 from elsurv.fitters._mean import CensoredMeanELFitter, TwoSampleMeanELFitter
 from elsurv.fitters._parametric import ParametricLRFitter
 from elsurv.fitters._quantile import QuantileELFitter, ROCELFitter, TwoSampleQuantileELFitter
 from elsurv.fitters._regression import BuckleyJamesELTest, CaseWeightedELTest, RankRegELTest
+from elsurv.fitters._survival_curves import KaplanMeierELFitter, NelsonAalenELFitter
 from elsurv.fitters._uncensored import UncensoredMeanELFitter
 from elsurv.fitters._wilks import wilks_interval
-from elsurv.reporting._compare import compare_groups
+from elsurv.trial._compare import compare_groups
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
+    "AalenJohansenELFitter",
     "BuckleyJamesELTest",
     "CaseWeightedELTest",
     "CensoredMeanELFitter",
+    "CoxPHELFitter",
     "HazardIntegralELFitter",
+    "KSampleELFitter",
     "KaplanMeierELFitter",
     "NelsonAalenELFitter",
     "ParametricLRFitter",
@@ -33,5 +39,6 @@ __all__ = [
     "compare_groups",
     "datasets",
     "estimands",
+    "exceptions",
     "wilks_interval",
 ]

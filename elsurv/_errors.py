@@ -1,68 +1,115 @@
-"""How elsurv warns and fails."""
+"""How elsurv warns, fails, and says that it is still working."""
 
-import contextlib
 import functools
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from contextvars import ContextVar
 from types import FrameType
-from typing import Any, ParamSpec, TypeVar
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 from lifelines.exceptions import ConvergenceError, StatisticalWarning
-
-from elsurv._core import NotConverged
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
-_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 class NotFittedError(ValueError, AttributeError):
     """A result was asked for before `fit`. As an AttributeError it makes `hasattr` false."""
 
 
-@contextlib.contextmanager
-def collected_warnings() -> Iterator[list[str]]:
+class NotEstimableError(ValueError):
+    """The input is valid, but these data cannot support this estimate."""
+
+
+class UnsupportedError(ValueError):
+    """This combination of settings has no validated method. The message names the nearest one that has."""
+
+
+class NotConverged(ConvergenceError):  # type: ignore[misc]
+    """A solver stopped short of its answer, so no number is returned. This is a lifelines `ConvergenceError`."""
+
+    def __str__(self) -> str:
+        return f"No converged answer was found: {super().__str__()}"
+
+
+class FewEventsWarning(StatisticalWarning):  # type: ignore[misc]
+    """A result rests on few events, or on none."""
+
+
+class UnobservedTimeWarning(StatisticalWarning):  # type: ignore[misc]
+    """A result depends on a stretch of time in which few subjects, or none, were observed."""
+
+
+class UnboundedWarning(StatisticalWarning):  # type: ignore[misc]
+    """An estimate or a limit is infinite, or is not reached."""
+
+
+class WeightsWarning(StatisticalWarning):  # type: ignore[misc]
+    """The weights may not be what the method assumes."""
+
+
+class DataWarning(StatisticalWarning):  # type: ignore[misc]
+    """Something in the input may be a slip."""
+
+
+class Caution(NamedTuple):
+    """A warning that was collected and not shown."""
+
+    kind: type[Warning]
+    message: str
+
+
+_collector: ContextVar[list[Caution] | None] = ContextVar("collector", default=None)
+progress_listener: ContextVar[Callable[[float | None], None] | None] = ContextVar("progress_listener", default=None)
+
+
+def report_progress(share: float | None = None) -> None:
+    """Tell any progress bar what share of the work is done, or with None only that it goes on."""
+    listener = progress_listener.get()
+    if listener is not None:
+        listener(share)
+
+
+class collected_warnings:
     """Gather elsurv's warnings in a list. Unlike `warnings.catch_warnings`, this is safe across threads."""
-    messages: list[str] = []
-    token = _collector.set(messages)
-    try:
-        yield messages
-    finally:
-        _collector.reset(token)
+
+    def __enter__(self) -> list[Caution]:
+        cautions: list[Caution] = []
+        self._token = _collector.set(cautions)
+        return cautions
+
+    def __exit__(self, *details: object) -> None:
+        _collector.reset(self._token)
 
 
-def warn(message: str) -> None:
-    """Issue a StatisticalWarning that points at the user's own line."""
-    if (messages := _collector.get()) is not None:
-        messages.append(message)
+def warn(kind: type[Warning], message: str) -> None:
+    """Issue a warning that points at the user's own line."""
+    cautions = _collector.get()
+    if cautions is not None:
+        cautions.append(Caution(kind, message))
         return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, StatisticalWarning, stacklevel=level)
-
-
-def in_groups(groups: Sequence[Any]) -> list[str]:
-    """Return the phrase that places a message in each group, or one empty phrase for a single sample."""
-    return [f" in group {name!r}" for name in groups] or [""]
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, kind, stacklevel=level)
 
 
 def numerical(function: Callable[P, T]) -> Callable[P, T]:
-    """Mark a way into the core: ignore the user's `np.seterr` there, and report failure as lifelines does."""
+    """Mark a way into the core: ignore the user's `np.seterr` there, and report a singular system as a failure."""
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
         try:
             with np.errstate(all="ignore"):
                 return function(*args, **kwargs)
-        except (NotConverged, np.linalg.LinAlgError) as error:
-            raise ConvergenceError(f"No converged answer was found: {error}") from error
+        except np.linalg.LinAlgError as error:
+            raise NotConverged(str(error)) from error
 
     return wrapper

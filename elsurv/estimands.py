@@ -1,16 +1,20 @@
 """Named estimands: picklable objects that label themselves in summaries.
 
-Any function g(t) is an estimand too, and a list of estimands is a vector parameter.
+Any function g(t) is an estimand too, and a list of estimands is a vector parameter. To name one of your own,
+subclass `MeanEstimand`, `HazardEstimand` or `RankWeight` as a frozen dataclass.
 """
 
 from __future__ import annotations
 
+import dataclasses as _dataclasses
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from numbers import Real
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 
+from elsurv._data.labels import is_censored as _is_censored
 from elsurv._data.settings import number as _number
 from elsurv._data.times import after as _after
 from elsurv._data.times import before as _before
@@ -18,14 +22,18 @@ from elsurv._data.times import before as _before
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from elsurv._core import Array
-    from elsurv._data.table import RiskTable
+    from elsurv._types import Array
 
 __all__ = [
+    "Estimand",
+    "HazardEstimand",
+    "MeanEstimand",
+    "RankWeight",
     "average_hazard",
     "cumulative_hazard",
     "fleming_harrington",
     "gehan",
+    "incidence_at",
     "logrank",
     "modestly_weighted",
     "restricted_mean",
@@ -35,76 +43,121 @@ __all__ = [
 ]
 
 
-class _Estimand(ABC):
-    """A frozen dataclass whose fields are non-negative numbers."""
+class Estimand(ABC):
+    """What all named estimands share. Subclass one of its three kinds, and not this.
 
+    An estimand's name in tables is its class name and its fields, such as ``restricted_mean(365)``.
+
+    Attributes
+    ----------
+    description : str
+        What it is, for summaries, with a ``{field}`` for each value to show. The default is its name.
+    """
+
+    description: ClassVar[str] = ""
     _fitters: ClassVar[str]
     """Where it belongs, for error messages."""
-    _words: ClassVar[str]
-    """What it is, with a placeholder for each field."""
+    _keywords: ClassVar[tuple[str, ...]] = ("since", "cause")
+    """The fields that its name shows with their keywords."""
 
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if (value is not None or name != "since") and _number(value, name) < 0:
-                raise ValueError(f"`{name}` must not be negative in {type(self).__name__}, but is {value}.")
+    @property
+    def horizon(self) -> float | None:
+        """The time that follow-up must reach, after which g is constant. The default, None, is all of follow-up."""
+        return None
 
     def _fields(self) -> dict[str, str]:
-        return {name: f"{float(value):.12g}" for name, value in vars(self).items() if value is not None}
+        values = {name: value for name, value in vars(self).items() if value is not None}
+        return {
+            name: f"{float(value):.12g}" if isinstance(value, Real) else repr(value) for name, value in values.items()
+        }
 
-    def __repr__(self) -> str:
-        shown = (f"since={value}" if name == "since" else value for name, value in self._fields().items())
+    def _name(self) -> str:
+        shown = [f"{name}={value}" if name in self._keywords else value for name, value in self._fields().items()]
         return f"{type(self).__name__}({', '.join(shown)})"
 
+    def __repr__(self) -> str:
+        return self._name()
+
     def _describe(self) -> str:
-        return self._words.format(**self._fields())
-
-    @property
-    def _horizon(self) -> float | None:
-        """The time up to which follow-up must reach."""
-        return None
+        return self.description.format(**self._fields()) or self._name()
 
 
-class _HazardEstimand(_Estimand):
-    """∫g dΛ for a fixed function g."""
+class HazardEstimand(Estimand):
+    """The integral ∫g dΛ. A subclass defines `__call__`, which is g, and its `horizon` if it has one."""
 
-    _fitters = "HazardIntegralELFitter or TwoSampleHazardDiffELFitter"
+    _fitters = "HazardIntegralELFitter, TwoSampleHazardDiffELFitter or KSampleELFitter"
 
     @abstractmethod
     def __call__(self, t: ArrayLike) -> Array:
-        """Return g(t)."""
+        """Return g at an array of times."""
 
 
-class _RankWeight(_Estimand):
-    """∫w R₁R₂/R d(Λ₁ − Λ₂), where R = R₁ + R₂ counts those at risk."""
+class PooledSample(Protocol):
+    """What a rank weight may know of all the groups together, at each event time, within that time's stratum."""
 
-    _fitters = "TwoSampleHazardDiffELFitter"
-    _pools: ClassVar[bool] = False
-    """Whether the weight reads the pooled risk table, which is otherwise not built."""
+    @property
+    def time(self) -> Array:
+        """The times."""
+
+    @property
+    def at_risk(self) -> Array:
+        """The number at risk."""
+
+    @property
+    def survival(self) -> Array:
+        """The Kaplan–Meier curve just before the time."""
+
+    def survival_at(self, t: float) -> Array:
+        """Return the Kaplan–Meier curve at `t`."""
+
+
+class RankWeight(Estimand):
+    """Observed minus expected events, each weighted by w. A subclass defines `weight`.
+
+    For two groups this is ∫w R₁R₂/R d(Λ₁ − Λ₂), where R = R₁ + R₂ counts those at risk.
+    """
+
+    _fitters = "TwoSampleHazardDiffELFitter or KSampleELFitter"
 
     @abstractmethod
-    def _weight(self, t: Array, at_risk: Array, pooled: RiskTable) -> Array | float:
-        """Return w(t)."""
+    def weight(self, pooled: PooledSample) -> Array | float:
+        """Return w, from the arrays `pooled.time`, `pooled.at_risk`, `pooled.survival` and `pooled.survival_at(t)`."""
 
 
-class _MeanEstimand(_Estimand):
-    """∫g dF, or its ratio to the mean of `_denominator`."""
+class MeanEstimand(Estimand):
+    """The mean ∫g dF. A subclass defines `__call__`, which is g, and its `horizon` if it has one.
 
-    _fitters = "CensoredMeanELFitter or TwoSampleMeanELFitter"
+    If it has a field called `cause` that is not None, g counts only for events of that cause, and is 0 otherwise.
+    """
+
+    _fitters = "CensoredMeanELFitter, TwoSampleMeanELFitter or KSampleELFitter"
 
     @abstractmethod
     def __call__(self, t: ArrayLike) -> Array:
-        """Return g(t)."""
+        """Return g at an array of times."""
 
-    def _denominator(self, t: Array, origin: float) -> Array | None:
+    def denominator(self, t: Array, origin: float) -> Array | None:
+        """Return a second function, by whose mean the first is divided, or None. Observation begins at `origin`."""
         return None
 
-    @property
-    def _horizon(self) -> float:
-        return float(next(iter(vars(self).values())))
+
+class _NonNegative:
+    """Checks that the numbers which define one of the estimands below are finite and not negative."""
+
+    def __post_init__(self: Any) -> None:
+        for field in _dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if value is None and field.default is None:
+                continue
+            if field.name == "cause":
+                if value is None or np.ndim(value) or value != value or _is_censored(value):
+                    raise ValueError(f"`cause` must be the code or label of one kind of event, not {value!r}.")
+            elif _number(value, field.name) < 0:
+                raise ValueError(f"`{field.name}` must not be negative in {type(self).__name__}, but is {value}.")
 
 
 @dataclass(frozen=True, repr=False)
-class cumulative_hazard(_HazardEstimand):
+class cumulative_hazard(_NonNegative, HazardEstimand):
     """The hazard accumulated up to and including `t`.
 
     Parameters
@@ -122,7 +175,7 @@ class cumulative_hazard(_HazardEstimand):
 
     t: float
     since: float | None = None
-    _words = "cumulative hazard up to {t}"
+    description = "cumulative hazard up to {t}"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -130,7 +183,7 @@ class cumulative_hazard(_HazardEstimand):
             raise ValueError(f"`since` must be before `t`, but {self.since} is not before {self.t}.")
 
     def __call__(self, t: ArrayLike) -> Array:
-        inside = np.less_equal(t, _after(float(self.t)))
+        inside = np.less_equal(t, _after(self.horizon))
         if self.since is not None:
             inside = inside & np.greater(t, _after(float(self.since)))
         return np.asarray(inside, dtype=np.float64)
@@ -139,12 +192,12 @@ class cumulative_hazard(_HazardEstimand):
         return super()._describe() + ("" if self.since is None else f", since {self._fields()['since']}")
 
     @property
-    def _horizon(self) -> float:
+    def horizon(self) -> float:
         return float(self.t)
 
 
 @dataclass(frozen=True, repr=False)
-class logrank(_RankWeight):
+class logrank(_NonNegative, RankWeight):
     """The log-rank weight, w = 1. The estimate is the other group's observed minus expected events.
 
     Examples
@@ -153,14 +206,14 @@ class logrank(_RankWeight):
     logrank()
     """
 
-    _words = "log-rank weighted hazard"
+    description = "log-rank weighted hazard"
 
-    def _weight(self, t: Array, at_risk: Array, pooled: RiskTable) -> float:
+    def weight(self, pooled: PooledSample) -> float:
         return 1.0
 
 
 @dataclass(frozen=True, repr=False)
-class gehan(_RankWeight):
+class gehan(_NonNegative, RankWeight):
     """Gehan's weight, w = R, which stresses early differences.
 
     Examples
@@ -169,14 +222,14 @@ class gehan(_RankWeight):
     gehan()
     """
 
-    _words = "Gehan weighted hazard"
+    description = "Gehan weighted hazard"
 
-    def _weight(self, t: Array, at_risk: Array, pooled: RiskTable) -> Array:
-        return at_risk
+    def weight(self, pooled: PooledSample) -> Array:
+        return pooled.at_risk
 
 
 @dataclass(frozen=True, repr=False)
-class tarone_ware(_RankWeight):
+class tarone_ware(_NonNegative, RankWeight):
     """The Tarone–Ware weight, w = √R.
 
     Examples
@@ -185,15 +238,15 @@ class tarone_ware(_RankWeight):
     tarone_ware()
     """
 
-    _words = "Tarone-Ware weighted hazard"
+    description = "Tarone-Ware weighted hazard"
 
-    def _weight(self, t: Array, at_risk: Array, pooled: RiskTable) -> Array:
-        weight: Array = np.sqrt(at_risk)
+    def weight(self, pooled: PooledSample) -> Array:
+        weight: Array = np.sqrt(pooled.at_risk)
         return weight
 
 
 @dataclass(frozen=True, repr=False)
-class fleming_harrington(_RankWeight):
+class fleming_harrington(_NonNegative, RankWeight):
     """The weight Sᵖ(1 − S)^q, with S the pooled Kaplan–Meier curve just before t.
 
     Parameters
@@ -209,17 +262,15 @@ class fleming_harrington(_RankWeight):
 
     p: float
     q: float
-    _words = "Fleming-Harrington ({p}, {q}) weighted hazard"
-    _pools = True
+    description = "Fleming-Harrington ({p}, {q}) weighted hazard"
 
-    def _weight(self, t: Array, at_risk: Array, pooled: RiskTable) -> Array:
-        survival = pooled.survival_before(t)
-        weight: Array = survival**self.p * (1 - survival) ** self.q
+    def weight(self, pooled: PooledSample) -> Array:
+        weight: Array = pooled.survival**self.p * (1 - pooled.survival) ** self.q
         return weight
 
 
 @dataclass(frozen=True, repr=False)
-class modestly_weighted(_RankWeight):
+class modestly_weighted(_NonNegative, RankWeight):
     """The weight 1 / max(S, S(t)), for delayed effects. S is the pooled Kaplan–Meier curve.
 
     Parameters
@@ -234,16 +285,15 @@ class modestly_weighted(_RankWeight):
     """
 
     t: float
-    _words = "modestly weighted hazard, rising until {t}"
-    _pools = True
+    description = "modestly weighted hazard, rising until {t}"
 
-    def _weight(self, t: Array, at_risk: Array, pooled: RiskTable) -> Array:
-        weight: Array = 1 / np.maximum(pooled.survival_before(t), pooled.survival_at(float(self.t)))
+    def weight(self, pooled: PooledSample) -> Array:
+        weight: Array = 1 / np.maximum(pooled.survival, pooled.survival_at(float(self.t)))
         return weight
 
 
 @dataclass(frozen=True, repr=False)
-class restricted_mean(_MeanEstimand):
+class restricted_mean(_NonNegative, MeanEstimand):
     """The restricted mean survival time: the mean of min(T, τ).
 
     Parameters
@@ -258,20 +308,27 @@ class restricted_mean(_MeanEstimand):
     """
 
     tau: float
-    _words = "restricted mean survival time up to {tau}"
+    description = "restricted mean survival time up to {tau}"
+
+    @property
+    def horizon(self) -> float:
+        return float(self.tau)
 
     def __call__(self, t: ArrayLike) -> Array:
-        return np.where(np.less(t, _before(self._horizon)), t, self._horizon)
+        horizon = self.horizon
+        return np.where(np.less(t, _before(horizon)), t, horizon)
 
 
 @dataclass(frozen=True, repr=False)
-class time_lost(_MeanEstimand):
+class time_lost(_NonNegative, MeanEstimand):
     """The restricted mean time lost: τ minus the restricted mean survival time.
 
     Parameters
     ----------
     tau : float
         The horizon.
+    cause : optional
+        Count only the time lost to this cause, when there are competing risks (Andersen 2013).
 
     Examples
     --------
@@ -280,14 +337,22 @@ class time_lost(_MeanEstimand):
     """
 
     tau: float
-    _words = "restricted mean time lost up to {tau}"
+    cause: Any = None
+    description = "restricted mean time lost up to {tau}"
+
+    @property
+    def horizon(self) -> float:
+        return float(self.tau)
+
+    def _describe(self) -> str:
+        return super()._describe() + ("" if self.cause is None else f", to cause {self._fields()['cause']}")
 
     def __call__(self, t: ArrayLike) -> Array:
-        return self._horizon - restricted_mean(self.tau)(t)
+        return self.horizon - restricted_mean(self.tau)(t)
 
 
 @dataclass(frozen=True, repr=False)
-class survival_at(_MeanEstimand):
+class survival_at(_NonNegative, MeanEstimand):
     """The probability of surviving past `t`.
 
     Parameters
@@ -302,17 +367,50 @@ class survival_at(_MeanEstimand):
     """
 
     t: float
-    _words = "survival past {t}"
+    description = "survival past {t}"
+
+    @property
+    def horizon(self) -> float:
+        return float(self.t)
 
     def __call__(self, t: ArrayLike) -> Array:
-        return np.asarray(np.greater(t, _after(self._horizon)), dtype=np.float64)
+        return np.asarray(np.greater(t, _after(self.horizon)), dtype=np.float64)
 
 
 @dataclass(frozen=True, repr=False)
-class average_hazard(_MeanEstimand):
+class incidence_at(_NonNegative, MeanEstimand):
+    """The probability of an event of one cause by `t`, when other causes compete (Aalen and Johansen 1978).
+
+    Parameters
+    ----------
+    t : float
+        The horizon.
+    cause : number or str
+        Its code or label in `events`, where 0 or "censored" marks a censoring.
+
+    Examples
+    --------
+    >>> incidence_at(120, cause="relapse")
+    incidence_at(120, cause='relapse')
+    """
+
+    t: float
+    cause: Any
+    description = "cumulative incidence of cause {cause} by {t}"
+
+    @property
+    def horizon(self) -> float:
+        return float(self.t)
+
+    def __call__(self, t: ArrayLike) -> Array:
+        return 1 - survival_at(self.t)(t)
+
+
+@dataclass(frozen=True, repr=False)
+class average_hazard(_NonNegative, MeanEstimand):
     """Events per unit of time alive up to τ: (1 − S(τ)) / RMST(τ).
 
-    With a landmark, time alive is counted from the landmark.
+    Time alive is counted from the landmark, or else from the first entry.
 
     Parameters
     ----------
@@ -326,11 +424,15 @@ class average_hazard(_MeanEstimand):
     """
 
     tau: float
-    _words = "average hazard up to {tau}"
+    description = "average hazard up to {tau}"
+
+    @property
+    def horizon(self) -> float:
+        return float(self.tau)
 
     def __call__(self, t: ArrayLike) -> Array:
         """Return the numerator's g(t), which marks an event by τ."""
         return 1 - survival_at(self.tau)(t)
 
-    def _denominator(self, t: Array, origin: float) -> Array:
+    def denominator(self, t: Array, origin: float) -> Array:
         return restricted_mean(self.tau)(t) - origin

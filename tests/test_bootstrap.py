@@ -6,7 +6,7 @@ from scipy import stats
 from sklearn.base import clone
 
 import elsurv
-from elsurv._core import resample
+from elsurv._core.distribution.resample import resample
 from elsurv.estimands import average_hazard, cumulative_hazard, gehan, logrank, restricted_mean, survival_at
 from tests.support import C95, E, T, g_test, limits_of, quiet
 from tests.test_common import draw

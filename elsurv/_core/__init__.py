@@ -1,19 +1,5 @@
-"""The likelihoods: arrays in, arrays out. This package imports numpy and scipy only.
+"""The likelihoods: arrays in, arrays out, on numpy and scipy only. Sources are listed in docs/bibliography.md.
 
-Callers run it under ``np.errstate(all="ignore")``: infinities mark poles and are tested for, never trapped.
+Throughout, W is the statistic, −2 log of the likelihood ratio, and c the threshold that it is compared with.
+Callers run this package under ``np.errstate(all="ignore")``: infinities mark poles and are tested for, never trapped.
 """
-
-from typing import Any
-
-from numpy.typing import NDArray
-
-Array = NDArray[Any]
-
-
-class NotConverged(ArithmeticError):
-    """A solver stopped short of its answer. The fitters turn this into lifelines' ConvergenceError."""
-
-
-def from_end(values: Array) -> Array:
-    """Return the sum of each value and those after it, along the last axis."""
-    return values[..., ::-1].cumsum(axis=-1)[..., ::-1]

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from elsurv._core import Array
-from elsurv._core.roots import crossing
+from elsurv._core.solvers import crossing
+from elsurv._types import Array
 
 
 def boundary(statistic: Callable[[Array], float], centre: Array, scale: Array, threshold: float, points: int) -> Array:
@@ -15,7 +15,7 @@ def boundary(statistic: Callable[[Array], float], centre: Array, scale: Array, t
     """
 
     def reach(direction: Array) -> float:
-        return crossing(lambda r: statistic(centre + r * direction), 0.0, 1.0, threshold, precision=1e-8)
+        return crossing(lambda r: statistic(centre + r * direction), 0.0, 1.0, threshold, precision=1e-11)
 
     probes = np.array([[1, 0], [0, 1], [1, 1], [1, -1]]) * scale
     a, b, plus, minus = 1 / np.array([(reach(ray) + reach(-ray)) / 2 for ray in probes]) ** 2

@@ -1,1 +1,1 @@
-"""Validation, risk tables and design matrices: the only place that reads user input."""
+"""Reads and checks user input, and counts risk sets. It solves nothing."""

@@ -8,8 +8,20 @@ import numpy as np
 import pandas as pd
 
 from elsurv._data import columns, settings
-from elsurv._data.design import as_frame
+from elsurv._data.containers import Table
+from elsurv._data.design import name_list
 from elsurv._data.times import TOLERANCE
+
+_WHOLE = 2.0**52  # Every float beyond this is a whole number already.
+
+
+def _rounded_up(name: str, step: float, tolerance: float) -> nw.Expr:
+    """Round a column up to a multiple of `step`. A time within rounding of one stays: 0.3 / 0.1 must not go up to 4."""
+    time = nw.col(name).cast(nw.Float64)
+    steps = time / step
+    lowered = steps - tolerance * steps.abs()
+    # Spark's ceiling is an integer, which cannot hold NaN or infinity, so those never reach it.
+    return nw.when(steps.abs() < _WHOLE).then(lowered.ceil().cast(nw.Float64) * step).otherwise(time).alias(name)
 
 
 def aggregate(
@@ -30,7 +42,7 @@ def aggregate(
     ----------
     frame : pandas, Polars, Arrow, Dask, DuckDB or Spark frame
     duration_col, event_col, entry_col : str
-        Column names.
+        Column names. The events may be 0 and 1, or a code or label for each competing cause.
     by : str or list of str, optional
         Further columns to keep, such as groups and strata.
     resolution : float, optional
@@ -56,35 +68,35 @@ def aggregate(
             f"`frame` must be a pandas, Polars, Arrow, Dask, DuckDB or Spark frame, not {type(frame).__name__}."
         )
     times = [duration_col] if entry_col is None else [duration_col, entry_col]
-    groups = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+    groups = name_list(by)
     keys: list[Any] = [duration_col, event_col, *times[1:], *groups]
-    schema = table.collect_schema()
-    if absent := [key for key in keys if key not in schema]:
-        raise ValueError(f"The frame has no column {absent[0]!r}. It has {columns.listed(schema.names())}.")
+    if absent := [key for key in keys if key not in table.columns]:
+        raise ValueError(f"The frame has no column {absent[0]!r}. It has {columns.listed(table.columns)}.")
     if len({*keys, "count"}) <= len(keys):
         raise ValueError(
             f"Each column may be named once, and none may be called 'count', but they are {keys}. Rename one."
         )
+    if isinstance(frame, pd.DataFrame):
+        table = nw.from_native(Table(frame).to_pandas(keys))
+    elif hasattr(frame, "unify_dictionaries"):  # Arrow groups by a dictionary only if all its chunks share it.
+        table = nw.from_native(frame.select(keys).unify_dictionaries())
+    lazy = table.lazy().select(*map(nw.col, keys))
+    schema = lazy.collect_schema()
     for name in times:
         if schema[name].is_temporal() or schema[name] == nw.String:
             raise TypeError(f"Column {name!r} holds {schema[name]}, and times must be numbers. Convert it first.")
-    lazy = table.lazy().select(*map(nw.col, keys))
     if resolution is not None:
         if (step := settings.number(resolution, "resolution")) <= 0:
             raise ValueError(f"`resolution` must be positive, not {resolution}.")
-        # A time within rounding of a multiple stays at it: 0.3 / 0.1 must not go up to 4.
-        slack = {name: 2.0**-23 if schema[name] == nw.Float32 else TOLERANCE for name in times}
-        steps = {name: nw.col(name).cast(nw.Float64) / step for name in times}
-        lazy = lazy.with_columns(
-            ((s * (1 - slack[name] * ((s > 0).cast(nw.Float64) * 2 - 1))).ceil() * step).alias(name)
-            for name, s in steps.items()
-        )
-    counted = lazy.group_by(*keys, drop_null_keys=False).agg(nw.len().alias("count")).collect()
-    result: pd.DataFrame = as_frame(counted.to_native())
+        tolerances = {name: 2.0**-23 if schema[name] == nw.Float32 else TOLERANCE for name in times}
+        lazy = lazy.with_columns(_rounded_up(name, step, tolerance) for name, tolerance in tolerances.items())
+    counted = lazy.group_by(*keys, drop_null_keys=False).agg(nw.len().alias("count"))
+    # By default these two engines would hand their rows over through pyarrow, which may not be installed.
+    direct = lazy.implementation.is_duckdb() or lazy.implementation.is_spark_like()
+    result = Table(counted.collect(backend="pandas" if direct else None).to_native()).to_pandas()
     missing = {key: int(result["count"][result[key].isna()].sum()) for key in keys}
     if any(missing.values()):
         found = ", ".join(f"{key!r} in {count} row(s)" for key, count in missing.items() if count)
         raise ValueError(f"Values are missing: {found}. Filter or fill them in the frame before calling aggregate.")
-    columns.flags(result[event_col].drop_duplicates(), event_col)
     result = result[result["count"] > 0].astype({"count": np.int64})
     return result.sort_values([*groups, *times, event_col], ignore_index=True)[[*keys, "count"]]

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from elsurv._data.design import as_frame, column_of
+from elsurv._data.containers import as_table
+from elsurv._data.design import column_of, columns_of, name_list
 from elsurv._data.sample import either_events
 
 _FORMS = (
@@ -17,34 +18,68 @@ _GIVEN = ("durations", "events", "event_observed", "X", "weights", "entry")
 
 class Call(NamedTuple):
     durations: Any
-    events: Any
-    entry: Any
-    weights: Any
-    covariates: Any
-    formula: str | None
+    events: Any = None
+    entry: Any = None
+    weights: Any = None
+    covariates: Any = None
+    formula: str | None = None
+    strata: Any = None
+    cluster: Any = None
+    robust: bool = False
 
 
-def read_call(args: tuple[Any, ...], keywords: dict[str, Any]) -> Call:
-    for name in keywords.keys() - {*_NAMED, *_GIVEN}:
+def read_call(args: tuple[Any, ...], keywords: dict[str, Any], with_design: bool = False) -> Call:
+    """Read either form. `with_design` also allows strata, clusters and `robust`."""
+    named = _NAMED + ("strata", "robust", "cluster_col") * with_design
+    direct = _GIVEN + ("strata", "robust", "cluster") * with_design
+    for name in keywords.keys() - {*named, *direct}:
         raise TypeError(f"fit() got an unexpected keyword argument {name!r}. {_FORMS}")
     given = {name: value for name, value in keywords.items() if value is not None}
-    frame = as_frame(args[0] if args else given.get("df"))
-    own, places = (_GIVEN, 2) if frame is None else (_NAMED, 3)
+    table = as_table(args[0] if args else given.get("df"))
+    own, places = (direct, 2) if table is None else (named, 3)
     if len(args) > places or given.keys() & own[: len(args)]:
         raise TypeError(f"fit() got too many positional arguments, or one twice. {_FORMS}")
-    if mixed := sorted(given.keys() - set(own)):
-        raise TypeError(f"`{mixed[0]}` belongs to the other form of fit. {_FORMS}")
+    for name in sorted(given.keys() - set(own)):
+        raise TypeError(f"`{name}` belongs to the other form of fit. {_FORMS}")
     given.update(zip(own, args, strict=False))
-    if frame is None:
-        if np.ndim(given.get("durations", 0)) == 0 or np.shape(given["durations"])[1:] not in ((), (1,)):
+    get = given.get
+    if table is None:
+        if np.ndim(get("durations", 0)) == 0 or np.shape(given["durations"])[1:] not in ((), (1,)):
             raise TypeError(f"The first argument must be one column of durations, or a frame; not fit(X, y). {_FORMS}")
-        events = either_events(given.get("events"), given.get("event_observed"))
-        return Call(given["durations"], events, given.get("entry"), given.get("weights"), given.get("X"), None)
-    labels: dict[str, Any] = {
-        name: given.get(name) for name in ("duration_col", "event_col", "entry_col", "weights_col")
-    }
-    if labels["duration_col"] is None or any(np.ndim(label) for label in labels.values()):
+        events = either_events(get("events"), get("event_observed"))
+        rows = given["durations"], events, get("entry"), get("weights")
+        return Call(*rows, get("X"), None, get("strata"), get("cluster"), get("robust", False))
+
+    names = {key: get(key) for key in ("duration_col", "event_col", "entry_col", "weights_col", "cluster_col")}
+    if names["duration_col"] is None or any(np.ndim(name) for name in names.values()):  # type: ignore[arg-type]
         raise TypeError(f"After a frame, fit takes column names; not fit(X, y). {_FORMS}")
-    durations, events, entry, weights = (column_of(frame, label, name) for name, label in labels.items())
-    rest = frame.drop(columns=list({label for label in labels.values() if label is not None}))
-    return Call(durations, events, entry, weights, rest, given.get("formula"))
+    durations, events, entry, weights, cluster = (column_of(table, name, key) for key, name in names.items())
+    strata = columns_of(table, get("strata"), "strata")
+    rest = table.without([*names.values(), *name_list(get("strata"))])
+    return Call(durations, events, entry, weights, rest, get("formula"), strata, cluster, get("robust", False))
+
+
+def read_lifelines(fitted: Any) -> tuple[str, str, Call, Any]:
+    """Return a lifelines model's distribution, kind of censoring, data and upper bounds."""
+    import lifelines
+    from lifelines.utils import CensoringType
+
+    kinds = {"Weibull": "weibull", "LogNormal": "lognormal", "LogLogistic": "loglogistic", "Exponential": "exponential"}
+    found = [ours for theirs, ours in kinds.items() if isinstance(fitted, getattr(lifelines, f"{theirs}Fitter"))]
+    if not found:
+        raise TypeError(
+            f"from_lifelines takes a WeibullFitter, LogNormalFitter, LogLogisticFitter or ExponentialFitter, not "
+            f"{type(fitted).__name__}. For covariates, call fit(df, duration_col, event_col, formula=...)."
+        )
+    if not hasattr(fitted, "log_likelihood_"):
+        raise ValueError("The lifelines model has no data yet. Call its `fit` first.")
+    entry = np.where(np.asarray(fitted.entry) > 0, fitted.entry, -np.inf) if np.any(fitted.entry) else None
+    if CensoringType.is_interval_censoring(fitted):
+        if entry is not None:
+            raise ValueError("Delayed entry with interval censoring is not supported. Fit the model without `entry`.")
+        # lifelines clips the bounds to [1e-20, 1e25].
+        lower = np.where(fitted.lower_bound > 1e-20, fitted.lower_bound, 0)
+        upper = np.where(fitted.upper_bound < 1e25, fitted.upper_bound, np.inf)
+        return found[0], "interval", Call(lower, weights=fitted.weights), upper
+    censoring = "left" if CensoringType.is_left_censoring(fitted) else "right"
+    return found[0], censoring, Call(fitted.durations, fitted.event_observed, entry, fitted.weights), None

@@ -9,9 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from elsurv._core import Array
+from elsurv._data.containers import Table, as_column, as_table
+from elsurv._types import Array
 
 _SHOWN = 5
+# For these columns a blank has a meaning, and dropping its row would bias the fit.
+_IF_MISSING = {
+    "upper_bound": "For a unit that had not failed by its last inspection, use inf. Dropping it would bias the fit.",
+    "lower_bound": "For a unit that had failed by its first inspection, use 0. Dropping it would bias the fit.",
+    "entry": "For a subject who was observed from the start, use 0. Otherwise fill the values in.",
+}
+_COMPETING = (
+    "For competing risks, keep the codes and use AalenJohansenELFitter, or incidence_at(t, cause) in a mean fitter. "
+    "Treating the other causes as censored gives a cause-specific hazard, but overstates the risk."
+)
 _TIME_TYPES = (datetime.date, datetime.timedelta, datetime.time, np.datetime64, np.timedelta64, pd.Period)
 
 
@@ -29,11 +40,16 @@ def rows(bad: Array, source: Any = None) -> str:
     return f"row{'s' if len(where) > 1 else ''} {listed(names)}"
 
 
-def _column(values: Any, name: str) -> Array:
+def column(values: Any, name: str) -> Array:
+    """Return one column as a one-dimensional array, of whatever dtype."""
+    if isinstance(values, np.ndarray) and values.dtype.names:
+        raise TypeError(
+            f"`{name}` is a structured array, with the fields {listed(values.dtype.names)}. Pass one field, such as "
+            f"{name}[{values.dtype.names[-1]!r}]."
+        )
     if type(values) is np.ndarray and values.ndim == 1:
         return values
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        values = values.iloc[:, 0]
+    values = as_column(values)
     if isinstance(values, np.ma.MaskedArray):
         values = np.where(np.ma.getmaskarray(values), None, values.data) if values.mask.any() else values.data  # type: ignore[call-overload]
     try:
@@ -53,9 +69,10 @@ def _column(values: Any, name: str) -> Array:
     return array
 
 
-def _refuse_missing(missing: Array, values: Any, name: str) -> None:
+def refuse_missing(missing: Array, values: Any, name: str) -> None:
     if missing.any():
-        raise ValueError(f"`{name}` is missing at {rows(missing, values)}. Drop those rows, or fill the values in.")
+        remedy = _IF_MISSING.get(name, "Drop those rows, or fill the values in.")
+        raise ValueError(f"`{name}` is missing at {rows(missing, values)}. {remedy}")
 
 
 def _floats(array: Array, values: Any, name: str, remedy: str) -> Array:
@@ -64,7 +81,7 @@ def _floats(array: Array, values: Any, name: str, remedy: str) -> Array:
         return _as_typed(array)
     if kind in "fiub":
         return array.astype(np.float64, copy=False)
-    _refuse_missing(pd.isna(array), values, name)
+    refuse_missing(pd.isna(array), values, name)
     types = set(map(type, array))
     if any(issubclass(t, _TIME_TYPES) for t in types):
         raise TypeError(
@@ -89,10 +106,10 @@ def _as_typed(array: Array) -> Array:
 
 def numbers(values: Any, name: str, *, allow: float | None = None) -> Array:
     """Read finite numbers, or the one infinity given as `allow`. The result may be the user's own array."""
-    array = _floats(_column(values, name), values, name, "Convert them first, for example with pd.to_numeric.")
+    array = _floats(column(values, name), values, name, "Convert them first, for example with pd.to_numeric.")
     finite = np.isfinite(array)
     if not finite.all():
-        _refuse_missing(np.isnan(array), values, name)
+        refuse_missing(np.isnan(array), values, name)
         bad = ~finite if allow is None else ~finite & (array != allow)
         if bad.any():
             raise ValueError(f"`{name}` is infinite at {rows(bad, values)}. Give a finite value, or drop those rows.")
@@ -101,44 +118,26 @@ def numbers(values: Any, name: str, *, allow: float | None = None) -> Array:
 
 def flags(values: Any, name: str) -> Array:
     """Read a column of 0 and 1, or of booleans."""
-    array = _column(values, name)
+    array = column(values, name)
     if array.dtype.kind == "b":
         return array
     remedy = "Compare with the code that means yes, for example df['status'] == 2."
     if array.dtype.kind not in "iuf":
-        array = _floats(array, values, name, remedy)
+        several = name == "events" and len(pd.unique(array)) > 2
+        array = _floats(array, values, name, _COMPETING if several else remedy)
     result: Array = array == 1
     if np.count_nonzero(result) != np.count_nonzero(array):
-        _refuse_missing(np.isnan(array), values, name)
+        refuse_missing(np.isnan(array), values, name)
         bad = ~result & (array != 0)
-        coding = " This looks like R's coding, 1 for censored and 2 for an event." if set(array) <= {1, 2} else ""
+        if set(array) <= {1, 2}:
+            remedy = f"This looks like R's coding, 1 for censored and 2 for an event. {remedy}"
+        elif name == "events" and len(np.unique(array[array != 0])) > 1:
+            remedy = _COMPETING
         raise ValueError(
             f"`{name}` must be 0, 1 or boolean, but holds {listed(np.unique(array[bad]))} "
-            f"at {rows(bad, values)}.{coding} {remedy}"
+            f"at {rows(bad, values)}. {remedy}"
         )
     return result
-
-
-def categories(values: Any, name: str) -> tuple[Array, list[Any]]:
-    """Read labels as integer codes and their levels: in category order if there is one, else in sort order."""
-    if type(values).__module__.startswith("polars") and hasattr(values.dtype, "categories"):
-        order = values.dtype.categories
-        if hasattr(order, "to_list"):  # An Enum, whose order is the user's.
-            values = pd.Categorical(values.to_list(), categories=order.to_list())
-    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
-        categorical = pd.Categorical(values)
-        codes, levels = categorical.codes, categorical.categories.tolist()
-    else:
-        array = _column(values, name)
-        if array.dtype.kind in "iufb" and len(array):
-            low, high = array.min(), array.max()
-            is_high = array == high
-            if low < high and np.count_nonzero(is_high) + np.count_nonzero(array == low) == len(array):
-                return is_high.view(np.int8), [low.item(), high.item()]
-        codes, found = pd.factorize(array, sort=True)
-        levels = pd.Index(found, tupleize_cols=False).tolist()
-    _refuse_missing(codes < 0, values, name)
-    return codes, levels
 
 
 def check_aligned(given: Mapping[str, Any], read: Mapping[str, Array]) -> None:
@@ -153,7 +152,7 @@ def check_aligned(given: Mapping[str, Any], read: Mapping[str, Array]) -> None:
                 f"`{name}` has {len(array)} rows but `{first}` has {size}. Pass one value per row in each."
             )
         values = given[name]
-        if isinstance(values, pd.Series | pd.DataFrame):
+        if isinstance(values.native if isinstance(values, Table) else values, pd.Series | pd.DataFrame):
             if index is None:
                 indexed, index = name, values.index
             elif not index.equals(values.index):
@@ -168,26 +167,25 @@ def check_aligned(given: Mapping[str, Any], read: Mapping[str, Array]) -> None:
 
 def matrix(values: Any, name: str) -> Array:
     """Read one column of finite numbers or several, as a two-dimensional array."""
-    if isinstance(values, pd.DataFrame):
-        parts = [numbers(column, f"{name}[{label!r}]") for label, column in values.items()]
+    table = as_table(values)
+    if table is not None:
+        parts = [numbers(table[label], f"{name}[{label!r}]") for label in table.names]
     else:
         try:
-            array = values if isinstance(values, np.ndarray) else np.asarray(values)
+            array = values if isinstance(values, np.ndarray) else np.asarray(as_column(values))
         except ValueError as error:
             raise ValueError(f"`{name}` has rows of different lengths. Give each row the same columns.") from error
         if array.ndim != 2:
             return numbers(values, name)[:, None]
-        parts = [numbers(column, f"{name}[:, {j}]") for j, column in enumerate(array.T)]
+        parts = [numbers(own, f"{name}[:, {j}]") for j, own in enumerate(array.T)]
     if not parts:
         raise ValueError(f"`{name}` has no columns. Pass at least one.")
     return np.column_stack(parts)
 
 
-def column_names(values: Any, width: int, stem: str) -> list[Any]:
-    """Return a frame's own column names, or else `stem` with a number."""
-    names = getattr(values, "column_names", None) or getattr(values, "columns", None)
-    if names is not None:
-        if len(set(names)) < width:
-            raise ValueError(f"Column names repeat among {listed(list(names))}. Give each its own name.")
-        return list(names)
-    return [f"{stem}{j}" for j in range(width)]
+def value_names(values: Any, width: int) -> list[Any]:
+    """Name components after a frame's columns, or else theta, or theta_0, theta_1 and so on."""
+    table = as_table(values)
+    if table is not None:
+        return table.names
+    return ["theta"] if width == 1 else [f"theta_{j}" for j in range(width)]

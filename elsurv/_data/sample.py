@@ -1,47 +1,79 @@
 """Rows of censored data: the rules that tie one column to another, and the split into groups."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from elsurv._core import Array
-from elsurv._data import columns
-from elsurv._data.settings import check_width, number
+from elsurv._data import columns, labels, settings
 from elsurv._data.times import after
-from elsurv._errors import warn
+from elsurv._errors import DataWarning, NotEstimableError, WeightsWarning, warn
+from elsurv._types import Array
 
 Reader = Callable[[Any, str], Array]
+
+_LARGEST_TOTAL = 1e300  # Of the weights, which leaves room for the sums that are made from it.
 
 
 class Sample(NamedTuple):
     """Checked rows. The arrays may be the user's own: never write to them, and copy what outlives `fit`."""
 
     time: Array
-    event: Array
-    entry: Array | None
-    weight: Array | None
-    extra: Mapping[str, Array]
+    cause: Array
+    """0 for a censoring, and otherwise 1 plus the place in `causes`. With one kind of event it is boolean."""
+    entry: Array | None = None
+    weight: Array | None = None
+    group: Array | None = None
+    """The place in `groups`, so 0 in the reference group."""
+    stratum: Array | None = None
+    cluster: Array | None = None
+    extra: Mapping[str, Array] = {}
+    causes: Sequence[Any] = ()
+    groups: Sequence[Any] = ()
+    strata: Sequence[Any] = ()
+    robust: bool = False
+    """Whether the weights are sampling weights. If so, `weight` is never None."""
 
     def take(self, rows: Array) -> "Sample":
-        return Sample(
-            self.time[rows],
-            self.event[rows],
-            None if self.entry is None else self.entry[rows],
-            None if self.weight is None else self.weight[rows],
-            {name: values[rows] for name, values in self.extra.items()},
-        )
+        optional = (None if column is None else column[rows] for column in self[2:7])
+        extra = {name: values[rows] for name, values in self.extra.items()}
+        return Sample(self.time[rows], self.cause[rows], *optional, extra, *self[8:])  # type: ignore[arg-type, call-arg]
+
+    def copy(self) -> "Sample":
+        """Return a sample that shares no array with the user."""
+        return Sample(*(np.array(field) if isinstance(field, np.ndarray) else field for field in self))  # type: ignore[arg-type]
+
+    @property
+    def event(self) -> Array:
+        return self.cause if self.cause.dtype == bool else self.cause != 0
 
     @property
     def counts(self) -> Array:
         return np.ones(len(self.time)) if self.weight is None else self.weight
 
-    def totals(self) -> tuple[float, float]:
-        """Count the subjects and the events."""
-        if self.weight is None:
-            return len(self.time), int(np.count_nonzero(self.event))
-        return float(self.weight.sum()), float(self.weight[self.event].sum())
+    def partition(self, codes: Array | None, count: int) -> list[Array]:
+        """Return the numbers of the rows that have each of `count` codes."""
+        if codes is None:
+            return [np.arange(len(self.time))]
+        if count <= 4:
+            return [(codes == code).nonzero()[0] for code in range(count)]
+        order = np.argsort(codes, kind="stable")
+        return np.split(order, codes[order].searchsorted(np.arange(1, count)))
+
+    def cell_rows(self) -> list[Array]:
+        """Return the rows of each group within each stratum, in order of group and then stratum."""
+        codes = self.group
+        if self.stratum is not None:
+            codes = self.stratum if codes is None else codes.astype(np.int64) * len(self.strata) + self.stratum
+        return self.partition(codes, max(len(self.groups), 1) * max(len(self.strata), 1))
+
+    def where(self, group: int, stratum: int | None = None) -> str:
+        """Return the phrase that places a message in a group and a stratum. It is empty for a single sample."""
+        parts = [f"group {self.groups[group]!r}"] if self.groups else []
+        if self.strata and stratum is not None:
+            parts.append(f"stratum {self.strata[stratum]!r}")
+        return f" in {' of '.join(parts)}" if parts else ""
 
 
 def either_events(events: Any, event_observed: Any) -> Any:
@@ -53,14 +85,20 @@ def either_events(events: Any, event_observed: Any) -> Any:
     return event_observed
 
 
-def read_weights(weights: Any, name: str = "weights") -> Array:
-    weight = columns.numbers(weights, name)
+def read_weights(weights: Any, robust: bool = False) -> Array:
+    weight = columns.numbers(weights, "weights")
     if (weight < 0).any():
-        raise ValueError(f"`{name}` is negative at {columns.rows(weight < 0, weights)}. Weights are counts of rows.")
+        raise ValueError(f"`weights` is negative at {columns.rows(weight < 0, weights)}. Correct or drop those rows.")
     if len(weight) and not weight.any():
-        raise ValueError(f"`{name}` is 0 in every row. Weights are counts of rows, so some must be positive.")
-    if (weight != np.rint(weight)).any():
-        warn("Some weights are not whole numbers. The χ² calibration assumes that weights are counts of rows.")
+        raise ValueError("`weights` is 0 in every row. Some must be positive.")
+    if not weight.sum() < _LARGEST_TOTAL:
+        raise ValueError("`weights` are so large that their sum overflows. Check them, or divide them by a constant.")
+    if not robust and (weight != np.rint(weight)).any():
+        warn(
+            WeightsWarning,
+            "Some weights are not whole numbers, and the intervals take them as counts of rows. Sampling or "
+            "propensity weights need robust=True, which the curve, hazard, mean, quantile and Cox fitters take.",
+        )
     return weight
 
 
@@ -70,27 +108,48 @@ def read_sample(
     entry: Any = None,
     weights: Any = None,
     *,
+    groups: Any = None,
+    reference: Any = None,
+    strata: Any = None,
+    cluster: Any = None,
+    robust: bool = False,
+    competing: bool = False,
     landmark: float | None = None,
     lifetimes: bool = True,
     extra: Mapping[str, tuple[Any, Reader]] | None = None,
-    left_censored: Any = None,
     name: str = "durations",
 ) -> Sample:
     """Check the columns, then drop the rows that add nothing.
 
-    `lifetimes` refuses negative durations. `extra` gives further columns, each with the function that reads it.
+    `competing` allows several causes, and `lifetimes` refuses negative durations. `extra` gives further columns, each
+    with the function that reads it.
     """
+    robust = settings.switch(robust, "robust") or cluster is not None
     time = columns.numbers(durations, name)
-    given, read = {name: durations}, {name: time}
+    given = {name: durations}
+    read = {name: time}
+    levels: dict[str, list[Any]] = {}
     if events is not None:
-        given["events"], read["events"] = events, columns.flags(events, "events")
+        given["events"] = events
+        if competing:
+            read["events"], levels["events"] = labels.causes(events, "events")
+        else:
+            read["events"] = columns.flags(events, "events")
     if entry is not None:
-        given["entry"], read["entry"] = entry, columns.numbers(entry, "entry", allow=-np.inf)
+        given["entry"] = entry
+        read["entry"] = columns.numbers(entry, "entry", allow=-np.inf)
     if weights is not None:
-        given["weights"], read["weights"] = weights, read_weights(weights)
+        given["weights"] = weights
+        read["weights"] = read_weights(weights, robust)
+    if groups is not None:
+        given["groups"] = groups
+        read["groups"], levels["groups"] = labels.categories(groups, "groups")
+    for key, values in (("strata", strata), ("cluster", cluster)):
+        if values is not None:
+            given[key] = values
+            read[key], levels[key] = labels.combinations(values, key)
     others = {}
-    flagged = {} if left_censored is None else {"left_censored": (left_censored, columns.flags)}
-    for key, (values, reader) in {**(extra or {}), **flagged}.items():
+    for key, (values, reader) in (extra or {}).items():
         given[key] = values
         read[key] = others[key] = reader(values, key)
     columns.check_aligned(given, read)
@@ -99,16 +158,21 @@ def read_sample(
             f"`{name}` is negative at {columns.rows(time < 0, durations)}. Lifetimes start at 0: "
             "correct or drop those rows."
         )
-    event = np.ones(len(time), dtype=bool) if events is None else read["events"]
-    if flagged and (both := event & read["left_censored"]).any():
-        raise ValueError(
-            f"`events` and `left_censored` are both set at {columns.rows(both, durations)}. "
-            "A left-censored row has events = 0."
-        )
-    sample = Sample(time, event, read.get("entry"), read.get("weights"), others)
-    if entry is None and weights is None and landmark is None:
-        return sample
-    return _informative(sample, landmark, durations)
+
+    cause = np.ones(len(time), dtype=bool) if events is None else read["events"]
+    weight = read.get("weights", np.ones(len(time))) if robust else read.get("weights")
+    coded = read.get("groups"), read.get("strata"), read.get("cluster")
+    sample = Sample(time, cause, read.get("entry"), weight, *coded, others, levels.get("events", [1]), robust=robust)
+    if entry is not None or weights is not None or landmark is not None:
+        sample = _informative(sample, landmark, durations)
+    if sample.group is not None:
+        sample = _with_groups(sample, *labels.present(sample.group, levels["groups"]), reference)
+    if sample.stratum is not None:
+        stratum, names = labels.present(sample.stratum, levels["strata"])
+        sample = sample._replace(stratum=stratum, strata=names)
+    if sample.cluster is not None:
+        sample = sample._replace(cluster=labels.present(sample.cluster, levels["cluster"])[0])
+    return sample
 
 
 def _informative(sample: Sample, landmark: float | None, source: Any) -> Sample:
@@ -124,84 +188,78 @@ def _informative(sample: Sample, landmark: float | None, source: Any) -> Sample:
         lost = keep & ~stayed & sample.event
         if lost.any():
             warn(
+                DataWarning,
                 f"Dropped {columns.rows(lost, source)}: an event at the time of entry has no time at risk. "
-                "To count it, make its entry earlier."
+                "To count it, make its entry earlier.",
             )
         keep &= stayed
         if not keep.any():
             raise ValueError("`entry` equals the exit time in every row, so nobody is ever at risk. Check `entry`.")
     if landmark is not None:
         last = sample.time[keep].max()
-        keep &= sample.time > after(number(landmark, "landmark"))
+        keep &= sample.time > after(settings.number(landmark, "landmark"))
         if not keep.any():
-            raise ValueError(f"Nobody is followed past landmark={landmark}. Choose a landmark below {last:.12g}.")
+            raise NotEstimableError(
+                f"Nobody is followed past landmark={landmark}. Choose a landmark below {last:.12g}."
+            )
     return sample if keep.all() else sample.take(np.flatnonzero(keep))
+
+
+def _with_groups(sample: Sample, codes: Array, names: list[Any], reference: Any) -> Sample:
+    """Name the groups, and move the reference to the front."""
+    if len(names) <= settings.MAX_COMPONENTS:
+        labels.warn_if_alike(names, "groups")
+    if reference is not None and len(names) > 1:
+        if reference not in names:
+            raise ValueError(
+                f"reference={reference!r} is not one of the groups. Choose one of {columns.listed(names)}."
+            )
+        first = names.index(reference)
+        order = [first, *(code for code in range(len(names)) if code != first)]
+        codes = np.argsort(order).astype(codes.dtype)[codes]
+        names = [names[code] for code in order]
+    return sample._replace(group=codes, groups=names)
+
+
+def read_groups(*rows: Any, groups: Any, exactly_two: bool, **options: Any) -> Sample:
+    """Read rows that are in two groups, or in two or more. The other arguments are those of `read_sample`."""
+    if groups is None:
+        raise TypeError("This fitter needs `groups=`, a column that says which group each row is in.")
+    sample = read_sample(*rows, groups=groups, **options)
+    count = len(sample.groups)
+    if count < 2 or (exactly_two and count > 2):
+        dropped = " once rows with no weight or no time at risk are left out" if len(sample.time) < len(groups) else ""
+        remedy = "Select the rows of two groups, or use KSampleELFitter." if count > 2 else "Check the column."
+        raise ValueError(
+            f"`groups` must hold {'exactly' if exactly_two else 'at least'} two groups, but holds {count}{dropped}: "
+            f"{columns.listed(sample.groups)}. {remedy}"
+        )
+    settings.check_size(count, "groups")
+    return sample
+
+
+def read_doubly_censored(durations: Any, events: Any, left_censored: Any, weights: Any, **options: Any) -> Sample:
+    """Read rows with the extra column "left_censored". With None, that is every row that has no event."""
+    if left_censored is None:
+        sample = read_sample(durations, events, None, weights, **options)
+        return sample._replace(extra={"left_censored": ~sample.event})
+    sample = read_sample(
+        durations, events, None, weights, extra={"left_censored": (left_censored, columns.flags)}, **options
+    )
+    if (sample.event & sample.extra["left_censored"]).any():
+        both = columns.flags(left_censored, "left_censored") & (events is None or columns.flags(events, "events"))
+        raise ValueError(
+            f"`events` and `left_censored` are both set at {columns.rows(both, durations)}. A left-censored row has events = 0."
+        )
+    return sample
 
 
 def read_values(values: Any, weights: Any) -> tuple[Array, Array, Array]:
     """Read uncensored rows. Return copies of those that have weight, their weights, and their index labels."""
-    check_width(values, "columns in `values`")
-    read = {"values": columns.matrix(values, "values")}
-    read["weights"] = np.ones(len(read["values"])) if weights is None else read_weights(weights)
-    columns.check_aligned({"values": values, "weights": weights}, read)
-    rows = np.flatnonzero(read["weights"])
-    labels = values.index.to_numpy()[rows] if isinstance(values, pd.Series | pd.DataFrame) else rows
-    return read["values"][rows], read["weights"][rows], labels
-
-
-class Factor:
-    """A reader for a column of labels, which remembers the levels behind its codes."""
-
-    levels: list[Any]
-
-    def __call__(self, values: Any, name: str) -> Array:
-        codes, self.levels = columns.categories(values, name)
-        return codes
-
-
-def split(sample: Sample, key: str) -> dict[int, Sample]:
-    """Split the rows by one of their coded columns."""
-    codes = sample.extra[key]
-    order = np.argsort(codes, kind="stable")
-    parts = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
-    return {int(codes[part[0]]): sample.take(part) for part in parts}
-
-
-def reference_first(codes: Array, levels: list[Any], reference: Any, name: str = "groups") -> list[int]:
-    """Return the codes of the two groups that are present, the reference's first."""
-    present: list[int] = np.bincount(codes).nonzero()[0].tolist()
-    names = [levels[code] for code in present]
-    if len(present) != 2:
-        dropped = " once rows with no weight or no time at risk are left out" if len(present) < len(levels) else ""
-        raise ValueError(
-            f"`{name}` must hold exactly two groups, but holds {len(present)}{dropped}: {columns.listed(names)}. "
-            "Select the rows of the two groups to compare."
-        )
-    if reference is None:
-        return present
-    if reference not in names:
-        raise ValueError(f"reference={reference!r} is not one of the groups. Choose one of {columns.listed(names)}.")
-    return present if names[0] == reference else present[::-1]
-
-
-def read_two_samples(
-    durations: Any, events: Any, entry: Any, weights: Any, groups: Any, reference: Any, **options: Any
-) -> tuple[Sample, list[Any]]:
-    """Read rows with a group each. The extra column "other" is false in the reference group, whose name comes first."""
-    if groups is None:
-        raise TypeError("A two-sample fitter needs `groups=`, a column that says which group each row is in.")
-    factor = Factor()
-    extra = {"groups": (groups, factor), **options.pop("extra", {})}
-    sample = read_sample(durations, events, entry, weights, extra=extra, **options)
-    others = dict(sample.extra)
-    codes = others.pop("groups")
-    order = reference_first(codes, factor.levels, reference)
-    others["other"] = codes == order[1]
-    return Sample(*sample[:4], others), [factor.levels[code] for code in order]
-
-
-def arms(sample: Sample) -> list[Sample]:
-    """Split two samples into the reference group and the other."""
-    other = sample.extra["other"]
-    bare = Sample(*sample[:4], {})
-    return [bare.take((~other).nonzero()[0]), bare.take(other.nonzero()[0])]
+    settings.check_width(values, "columns in `values`")
+    matrix = columns.matrix(values, "values")
+    weight = np.ones(len(matrix)) if weights is None else read_weights(weights)
+    columns.check_aligned({"values": values, "weights": weights}, {"values": matrix, "weights": weight})
+    rows = np.flatnonzero(weight)
+    index = values.index.to_numpy()[rows] if isinstance(values, pd.Series | pd.DataFrame) else rows
+    return matrix[rows], weight[rows], index

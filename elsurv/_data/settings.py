@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from elsurv._core import Array
 from elsurv._data.columns import listed, numbers
+from elsurv._errors import NotEstimableError
+from elsurv._types import Array
 
 MAX_COMPONENTS = 200
+_COLLINEAR = 1e-9  # A column with less than this share of its length outside the span of the others is redundant.
+_CLEARLY_INDEPENDENT = 1e-6  # A smallest eigenvalue of the correlations above this needs no closer look.
 
 
 def number(value: Any, name: str, *, finite: bool = True) -> float:
@@ -63,6 +66,15 @@ def position(name: Any, names: Sequence[Any]) -> int:
     return list(names).index(name)
 
 
+def _null_values(theta: Any) -> Array:
+    """Read values of a parameter, which may be infinite, as an estimate or a limit can be."""
+    values = np.atleast_1d(np.array(theta, dtype=object))
+    infinite = (values == np.inf) | (values == -np.inf)
+    finite = points(np.where(infinite, 0, values), "theta")
+    finite[infinite.ravel()] = values[infinite]
+    return finite
+
+
 def hypothesis(theta: Any, names: Sequence[Any]) -> tuple[Array, list[int]]:
     """Read a null value, as a vector or by name, and return it with the positions that it fixes."""
     if isinstance(theta, pd.Series) and not (isinstance(theta.index, pd.RangeIndex) and len(theta) == len(names)):
@@ -71,8 +83,8 @@ def hypothesis(theta: Any, names: Sequence[Any]) -> tuple[Array, list[int]]:
         if not theta:
             raise ValueError(f"`theta` is empty. Name at least one of {listed(names)}.")
         which = sorted(position(name, names) for name in theta)
-        return points([theta[names[j]] for j in which], "theta"), which
-    values = points(theta, "theta")
+        return _null_values([theta[names[j]] for j in which]), which
+    values = _null_values(theta)
     if len(values) != len(names):
         raise ValueError(
             f"`theta` has {len(values)} value(s) but there are {len(names)} component(s): {listed(names)}. "
@@ -81,18 +93,31 @@ def hypothesis(theta: Any, names: Sequence[Any]) -> tuple[Array, list[int]]:
     return values, list(range(len(names)))
 
 
-def check_independent(matrix: Array, names: Sequence[Any], what: str) -> None:
-    """Refuse a matrix in which a column is a combination of those before it."""
-    if matrix.shape[1] < 2:
-        return
+def redundant_columns(matrix: Array) -> Array:
+    """Mark the columns that are combinations of those before them."""
+    products = matrix.T @ matrix
+    length = np.sqrt(products.diagonal())
+    correlation = products / length / length[:, None]
+    if np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] > _CLEARLY_INDEPENDENT:
+        return np.zeros(matrix.shape[1], dtype=bool)
     scale = np.abs(matrix).max(axis=0)
     unit = matrix / np.where(scale > 0, scale, 1)
-    left = np.zeros(matrix.shape[1])
-    diagonal = np.abs(np.diagonal(np.linalg.qr(unit, mode="r")))
-    left[: len(diagonal)] = diagonal
-    redundant = left <= 1e-9 * np.linalg.norm(unit, axis=0)
-    if redundant.any():
-        raise ValueError(
+    redundant = np.zeros(matrix.shape[1], dtype=bool)
+    while True:  # A redundant column spoils the factors of those after it, so it is taken out before they are judged.
+        kept = np.flatnonzero(~redundant)
+        left = np.zeros(len(kept))
+        diagonal = np.abs(np.diagonal(np.linalg.qr(unit[:, kept], mode="r")))
+        left[: len(diagonal)] = diagonal
+        found = kept[left <= _COLLINEAR * np.linalg.norm(unit[:, kept], axis=0)]
+        redundant[found[:1]] = True
+        if not len(found) or redundant.all():
+            return redundant
+
+
+def check_independent(matrix: Array, names: Sequence[Any], what: str) -> None:
+    """Refuse a matrix in which a column is a combination of those before it."""
+    if matrix.shape[1] > 1 and (redundant := redundant_columns(matrix)).any():
+        raise NotEstimableError(
             f"The {what} are collinear on these data: {names[int(redundant.argmax())]!r} is redundant, "
             "being constant or a combination of those before it. Remove it."
         )

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from elsurv._core import Array
+from elsurv._types import Array
 
 TOLERANCE = 2.0**-42
 _BLOCK = 65536
@@ -25,7 +25,9 @@ def after(time: Time) -> Time:
 
 def before(time: Time) -> Time:
     """Return the smallest value that is still this time."""
-    return -after(-time)
+    if isinstance(time, np.ndarray):
+        return np.minimum(time * (1 + TOLERANCE), time * (1 - TOLERANCE))
+    return min(time * (1 + TOLERANCE), time * (1 - TOLERANCE))
 
 
 def just_past(time: Array) -> Array:

@@ -4,7 +4,7 @@ from importlib import resources as _resources
 
 import pandas as pd
 
-__all__ = ["load_channing", "load_genfan", "load_pbc", "load_stanford2", "load_veteran"]
+__all__ = ["load_channing", "load_genfan", "load_mgus2", "load_pbc", "load_rotterdam", "load_stanford2", "load_veteran"]
 
 
 def _load(name: str) -> pd.DataFrame:
@@ -78,3 +78,31 @@ def load_channing() -> pd.DataFrame:
     (462, 4)
     """
     return _load("channing")
+
+
+def load_mgus2() -> pd.DataFrame:
+    """Load the patients with a monoclonal gammopathy, in whom progression competes with death.
+
+    ``time`` is in months. ``cause`` is 1 for progression, 2 for death before it, and 0 for a censoring.
+    ``entry_age`` and ``exit_age`` are in months too. From Kyle and others (2002), through R's survival (LGPL ≥ 2).
+
+    Examples
+    --------
+    >>> load_mgus2().shape
+    (1384, 6)
+    """
+    return _load("mgus2")
+
+
+def load_rotterdam() -> pd.DataFrame:
+    """Load the Rotterdam breast cancer cohort, in which hormonal treatment was not randomised.
+
+    ``time`` is the days to death or censoring, ``died`` marks a death, and ``hormon`` the treatment. The rest are
+    recorded at surgery. From Royston and Altman (2013), through R's survival (LGPL ≥ 2).
+
+    Examples
+    --------
+    >>> load_rotterdam().shape
+    (2982, 12)
+    """
+    return _load("rotterdam")

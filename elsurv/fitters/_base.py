@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from elsurv._core import Array, chi2, region
 from elsurv._data import settings
-from elsurv._errors import numerical, warn
-from elsurv.fitters._estimator import Estimator, lazy
+from elsurv._errors import numerical
+from elsurv._models.base import Model, if_possible
+from elsurv._types import Array
+from elsurv.fitters._estimator import Estimator, lazy, run
 from elsurv.fitters._inference import (
     INTERVAL_COLUMNS,
     frame,
@@ -21,9 +22,9 @@ from elsurv.fitters._inference import (
     run_test,
     sided,
 )
-from elsurv.fitters._model import Model
 from elsurv.reporting import _plots
-from elsurv.reporting._printer import Page, percent
+from elsurv.reporting._numbers import percent, surprise
+from elsurv.reporting._page import Page, frame_rows
 from elsurv.reporting._result import LikelihoodRatioResult
 
 if TYPE_CHECKING:
@@ -33,23 +34,32 @@ M = TypeVar("M", bound=Model)
 
 
 class Fitter(Estimator[M]):
-    @numerical
+    _prints_joint_test = True
+
     def _limits(self, alpha: float) -> Array:
         fit = self._fitted
+
+        def work() -> Array:
+            limits = fit.model.limits(alpha, range(len(fit.model.names)))
+            fit.model.check_limits(alpha, limits)
+            return limits
+
         if alpha not in fit.cache:
-            fit.cache[alpha] = fit.model.limits(alpha, range(len(fit.model.names)))
+            fit.cache[alpha] = run("Limits", work, fit.notes if alpha == fit.alpha else [])
         limits: Array = fit.cache[alpha]
         return limits
 
-    @numerical
+    @lazy
+    def _estimate(self) -> Array:
+        return run("Estimating", lambda: self._model.estimate, self._fitted.notes)
+
     def _table(self, limits: Array) -> Array:
-        return np.column_stack([self._model.estimate, limits])
+        return np.column_stack([self._estimate(), limits])
 
     @property
-    @numerical
     def estimate_(self) -> float | pd.Series:
         """The estimate: a float, or a Series for a vector."""
-        return labelled(self._model, self._model.estimate, range(len(self._model.names)))
+        return labelled(self._model, self._estimate(), range(len(self._model.names)))
 
     @property
     @lazy
@@ -116,7 +126,6 @@ class Fitter(Estimator[M]):
             )
         return [settings.position(name, names) for name in chosen]
 
-    @numerical
     def confidence_region(self, components: Sequence[Any] | None = None, *, alpha: float | None = None) -> pd.DataFrame:
         """Return points, in order, on the boundary of the joint region of two components.
 
@@ -127,44 +136,70 @@ class Fitter(Estimator[M]):
         alpha : float, optional
             One minus the level. The default is the fitter's.
         """
-        model, which = self._model, self._pair(components)
+        model = self._model
+        which = self._pair(components)
         level = self._level(alpha)
-        centre = model.estimate[which]
-        if not np.isfinite(centre).all():
-            raise ValueError("An estimate is infinite, so the region has no centre. Use `test` on the points you need.")
-        reach = np.abs(model.limits(level, which) - centre[:, None])
-        scale = np.where(np.isfinite(reach), reach, 0).max(axis=1)
-        threshold = model.threshold(level, which)
-        points = region.boundary(lambda t: model.statistic(t, which), centre, np.where(scale, scale, 1), threshold, 72)
-        if not np.isfinite(points).all():
-            warn("The region is unbounded in some directions, where its boundary points are infinite.")
+        points = run("Region", lambda: model.region(level, which), [])
         return pd.DataFrame(points, columns=[model.names[j] for j in which])
 
-    @numerical
-    def _summary(self) -> pd.DataFrame:
-        fit, model = self._fitted, self._model
-        level = percent(fit.alpha)
-        table = frame(
-            self._table(self._limits(fit.alpha)), model.names, ["estimate", f"lower {level}", f"upper {level}"]
-        )
-        if (null := model.null()) is not None:
-            statistics = model.null_statistics(null)
-            table["p"] = p = [model.p_value(statistic, [j]) for j, statistic in enumerate(statistics)]
-            table["-log2(p)"] = list(map(chi2.surprise, p, statistics))
-        return table
+    def _summary_of(self, model: Model, limits: Array) -> pd.DataFrame:
+        """Return the summary of this fit's model, or of its small-sample form."""
+        level = percent(self._fitted.alpha)
+        values = self._table(limits)
+        columns = ["estimate", f"lower {level}", f"upper {level}"]
+        null = model.null()
+        if null is not None:
+            statistics = run("Testing", lambda: model.null_statistics(null), [])
+            p = [model.p_value(statistic, [j]) for j, statistic in enumerate(statistics)]
+            values = np.column_stack([values, p, list(map(surprise, p, statistics))])
+            columns += ["p", "-log2(p)"]
+        return frame(values, model.names, columns)
 
     @property
     @lazy
+    @numerical
     def summary(self) -> pd.DataFrame:
         """The estimates and limits, with p-values where no effect is a natural null."""
-        return self._summary()
+        fit, model = self._fitted, self._model
+        table = self._summary_of(model, self._limits(fit.alpha))
+        null = model.null()
+        if null is not None and model.small_sample is not None:
+            checks = [(p, null[[j]], [j]) for j, p in enumerate(table["p"])]
+            run("Testing", lambda: [model.check_test(*check) for check in checks], fit.notes)
+        return table
+
+    def _printed(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return what is printed for a summary."""
+        return table
+
+    def _joint_test(self) -> list[str]:
+        """Return a note with the test of no effect in every component, if there are several."""
+        model = self._model
+        theta = model.default_theta()
+        if theta is None or len(theta) < 2 or not self._prints_joint_test:
+            return []
+        values, which = settings.hypothesis(theta, model.names)
+        statistic = if_possible(model.statistic, values, which)
+        p = None if statistic is None else if_possible(model.p_value, statistic, which)
+        if p is None:
+            return []
+        small = model.small_sample_p(values, which)
+        beside = "" if small is None else f" (small-sample: {small:.3g})"
+        return [f"Combined test of no effect: {statistic:.5g} on {len(which)} degrees of freedom, p = {p:.3g}{beside}."]
 
     @numerical
     def _page(self, decimals: int | None) -> Page:
         fit, model = self._fitted, self._model
         title = type(self).__name__ + ("" if fit.label == self._default_label else f": {fit.label}")
-        facts = [*model.facts(), ("calibration", model.calibration)]
-        return Page.of(title, facts, self.summary, decimals, model.notes(), model.infinite)
+        facts = [*model.facts(), ("calibration", model.calibration.words)]
+        table = self._printed(self.summary)
+        page = Page.of(title, facts, table, decimals, [*self._joint_test(), *model.notes(), *fit.notes], model.infinite)
+        limits = run("Small-sample limits", lambda: model.small_sample_limits(fit.alpha), [])
+        if model.small_sample is not None and limits is not None:
+            other = if_possible(self._summary_of, model.small_sample, limits)
+            rows = [] if other is None else frame_rows(self._printed(other), decimals, model.infinite)
+            page.rows = [*page.rows, *([f"{name}, small-sample", *cells] for name, *cells in rows)]
+        return page
 
     def plot(self, ax: "Axes | None" = None, *, component: Any = None, **kwargs: Any) -> "Axes":
         """Plot the profile with its threshold and limits, or for a vector each component's interval.
@@ -178,12 +213,16 @@ class Fitter(Estimator[M]):
             Passed to matplotlib's `plot`.
         """
         fit, model = self._fitted, self._model
-        kwargs.setdefault("label", _plots.plain(fit.label))
-        if component is not None or len(model.names) == 1:
+        kwargs["label"] = _plots.plain(kwargs.get("label", fit.label))
+        if component is not None or not self._plots_forest():
             return plot_profile(model, component, fit.alpha, ax, **kwargs)
-        rows, xlabel = self._plotted(), f"estimate ({percent(fit.alpha)} interval)"
+        rows = self._plotted()
+        xlabel = f"estimate ({percent(fit.alpha)} interval)"
         table = self._table(self._limits(fit.alpha))[rows]
         return _plots.forest(ax, [model.names[j] for j in rows], table, model.no_effect, xlabel, **kwargs)
+
+    def _plots_forest(self) -> bool:
+        return len(self._model.names) > 1
 
     def _plotted(self) -> list[int]:
         return list(range(len(self._model.names)))
@@ -193,4 +232,4 @@ class Fitter(Estimator[M]):
     ) -> "Axes":
         """Plot the joint region of two components, as `confidence_region` finds it, and return the axes."""
         points = self.confidence_region(components)
-        return _plots.region(ax, points, self._model.estimate[self._pair(components)], **kwargs)
+        return _plots.region(ax, points, self._estimate()[self._pair(components)], **kwargs)

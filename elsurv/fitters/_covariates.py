@@ -2,22 +2,52 @@
 
 from typing import Any, Self, TypeVar, overload
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from elsurv._data.calls import Call, read_call
-from elsurv._errors import numerical
+from elsurv._models.base import Model
+from elsurv._models.calibration import Calibration
 from elsurv.fitters._base import Fitter
 from elsurv.fitters._estimator import lazy
 from elsurv.fitters._inference import frame
-from elsurv.fitters._model import Model
-from elsurv.reporting._printer import percent
+from elsurv.reporting._numbers import percent
 
 M = TypeVar("M", bound=Model)
 
 
-class CovariateFitter(Fitter[M]):
-    def _build(self, call: Call) -> M:
+def coefficient_columns(table: pd.DataFrame, level: str) -> pd.DataFrame:
+    """Give a summary lifelines' names for its columns, and add their exponentials."""
+    coef, lower, upper = table.to_numpy().T[:3]
+    columns = {"coef": coef, "exp(coef)": np.exp(coef), f"coef lower {level}": lower, f"coef upper {level}": upper}
+    columns |= {f"exp(coef) lower {level}": np.exp(lower), f"exp(coef) upper {level}": np.exp(upper)}
+    columns |= {name: table[name].to_numpy() for name in table.columns[3:]}
+    return pd.DataFrame(columns, index=table.index.rename("covariate"))
+
+
+class CoefficientFitter(Fitter[M]):
+    @property
+    def params_(self) -> pd.Series:
+        """The estimates, under lifelines' name."""
+        return self.estimate_
+
+    @property
+    @lazy
+    def confidence_intervals_(self) -> pd.DataFrame:
+        """The limits, under lifelines' name and with its column names."""
+        fit = self._fitted
+        columns = [f"{percent(fit.alpha)} {side}-bound" for side in ("lower", "upper")]
+        return frame(self._limits(fit.alpha), fit.model.names, columns).rename_axis("covariate")
+
+
+class CovariateFitter(CoefficientFitter[M]):
+    _prints_joint_test = False
+
+    def _read(self, call: Call) -> Any:
+        raise NotImplementedError
+
+    def _build(self, data: Any, calibration: Calibration) -> M:
         raise NotImplementedError
 
     @overload
@@ -46,7 +76,6 @@ class CovariateFitter(Fitter[M]):
         event_observed: ArrayLike | None = None,
     ) -> Self: ...
 
-    @numerical
     def fit(self, *args: Any, label: str | None = None, **kwargs: Any) -> Self:
         """Fit to right-censored data, given as columns or as a frame.
 
@@ -67,18 +96,4 @@ class CovariateFitter(Fitter[M]):
         formula : str, optional
             The right-hand side of a formula, such as "age + C(stage)".
         """
-        self._check_settings()
-        return self._keep(self._build(read_call(args, kwargs)), label)
-
-    @property
-    def params_(self) -> pd.Series:
-        """The estimates, under lifelines' name."""
-        return self.estimate_
-
-    @property
-    @lazy
-    def confidence_intervals_(self) -> pd.DataFrame:
-        """The limits, under lifelines' name and with its column names."""
-        fit = self._fitted
-        columns = [f"{percent(fit.alpha)} {side}-bound" for side in ("lower", "upper")]
-        return frame(self._limits(fit.alpha), fit.model.names, columns).rename_axis("covariate")
+        return self._keep(lambda: self._read(read_call(args, kwargs)), self._build, label)

@@ -5,11 +5,17 @@ import functools
 import inspect
 import pickle
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any, Generic, NoReturn, Self, TypeVar
 
-from elsurv._data.settings import check_alpha
-from elsurv._errors import NotFittedError
+import numpy as np
+
+from elsurv._data.settings import check_alpha, choice
+from elsurv._errors import NotFittedError, collected_warnings, numerical, warn
+from elsurv._models.base import Model, if_possible
+from elsurv._models.calibration import Bootstrap, Calibration, SmallSample
 from elsurv.reporting._printer import Printable
+from elsurv.reporting._progress import progress
 
 M = TypeVar("M")
 T = TypeVar("T")
@@ -18,8 +24,12 @@ T = TypeVar("T")
 class Fit(Generic[M]):
     """Everything that one call to `fit` leaves behind. It is replaced whole, so a failed refit changes nothing."""
 
-    def __init__(self, model: M, alpha: float, label: Any) -> None:
-        self.model, self.alpha, self.label = model, alpha, label
+    def __init__(self, model: M, alpha: float, label: Any, notes: list[str]) -> None:
+        self.model = model
+        self.alpha = alpha
+        self.label = label
+        self.notes = notes
+        """The warnings so far, which the printed page repeats."""
         self.cache: dict[Any, Any] = {}
 
 
@@ -35,6 +45,17 @@ def lazy(method: Callable[[Any], T]) -> Callable[[Any], T]:
         return result
 
     return wrapper
+
+
+@numerical
+def run(title: str, work: Callable[[], T], notes: list[str]) -> T:
+    """Do some work under a progress bar. Its warnings are issued, and added to `notes` too."""
+    with progress(title), collected_warnings() as cautions:
+        result = work()
+    for kind, message in dict.fromkeys(cautions):
+        notes.append(message)
+        warn(kind, message)
+    return result
 
 
 class _LostFunction:
@@ -64,10 +85,34 @@ class Estimator(Printable, Generic[M]):
     alpha: float
     _default_label = "EL_estimate"
     _fit: Fit[M] | None = None
+    _calibrations: tuple[str, ...] = ("chi2", "small_sample")
+
+    def _store(self, arguments: dict[str, Any]) -> None:
+        """Keep the constructor's arguments under their own names, as scikit-learn requires, and check them."""
+        vars(self).update((name, value) for name, value in arguments.items() if name not in ("self", "__class__"))
+        self._check_settings()
 
     def _check_settings(self) -> None:
         """Refuse bad settings. This runs at construction, and again at `fit` in case they have been changed."""
         check_alpha(self.alpha)
+        settings = vars(self)
+        if "calibration" in settings:
+            choice(settings["calibration"], "calibration", self._calibrations)
+        state = settings.get("random_state")
+        is_generator = isinstance(state, np.random.Generator | np.random.RandomState)
+        if not (state is None or is_generator or (isinstance(state, Integral) and int(state) >= 0)):
+            raise ValueError(
+                f"`random_state` must be None, a whole number from 0, or a numpy Generator, not {state!r:.60}."
+            )
+
+    def _calibration(self) -> Calibration:
+        """Return the object that the settings name."""
+        name = vars(self).get("calibration")
+        if name == "bootstrap":
+            state = vars(self)["random_state"]
+            source = state if isinstance(state, np.random.RandomState) else np.random.default_rng(state)
+            return Bootstrap(int.from_bytes(source.bytes(8)))
+        return SmallSample() if name == "small_sample" else Calibration()
 
     @property
     def _fitted(self) -> Fit[M]:
@@ -83,10 +128,23 @@ class Estimator(Printable, Generic[M]):
         """Return a method's own `alpha`, or by default the fit's."""
         return self._fitted.alpha if alpha is None else check_alpha(alpha)
 
-    def _keep(self, model: M, label: Any, alpha: float | None = None) -> Self:
-        if label is None:
-            label = vars(self)["label"]
-        self._fit = Fit(model, float(alpha or self.alpha), self._default_label if label is None else label)
+    def _keep(
+        self, read: Callable[[], T], build: Callable[[T, Calibration], M], label: Any, alpha: float | None = None
+    ) -> Self:
+        """Read the input and build its model, with the small-sample form beside it if the default is in doubt."""
+
+        def work() -> M:
+            self._check_settings()
+            data = read()
+            model = build(data, self._calibration())
+            if isinstance(model, Model) and model.small_sample is None and model.is_in_doubt:
+                model.small_sample = if_possible(build, data, SmallSample())
+            return model
+
+        notes: list[str] = []
+        model = run("Fitting", work, notes)
+        label = vars(self)["label"] if label is None else label
+        self._fit = Fit(model, float(alpha or self.alpha), self._default_label if label is None else label, notes)
         return self
 
     @classmethod

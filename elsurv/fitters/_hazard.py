@@ -1,98 +1,36 @@
 """Intervals and tests for ∫g dΛ, in one sample or two."""
 
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elsurv._core import Array, resample
-from elsurv._core.dual import Solution
 from elsurv._data import settings
-from elsurv._data.estimand import describe, read_estimands
-from elsurv._data.hazard_rows import Cell, HazardRows, two_sample_cells
-from elsurv._data.sample import Factor, either_events, read_sample, read_two_samples
+from elsurv._data.sample import either_events, read_groups, read_sample
 from elsurv._errors import numerical
-from elsurv.estimands import _HazardEstimand, _RankWeight, logrank
-from elsurv.fitters._calibration import CalibratedFitter, ResampledModel
-from elsurv.fitters._inference import labelled, report
-from elsurv.fitters._model import Census, Facts, Outcome, repeat_labels
+from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES
+from elsurv._models.estimand import read_estimands
+from elsurv._models.hazard import HazardModel, HazardQuestion
+from elsurv.estimands import Estimand, HazardEstimand, RankWeight, logrank
+from elsurv.fitters._base import Fitter
+from elsurv.fitters._inference import report
 from elsurv.reporting._result import LikelihoodRatioResult
 
 
-class HazardModel(ResampledModel):
-    def __init__(self, rows: HazardRows, census: Census, words: Facts, is_list: bool, strata: Sequence[Any]) -> None:
-        self.rows, self.census, self.words, self.strata = rows, census, words, strata
-        self.problem, self.names = rows.problem, rows.names
-        self.is_vector = is_list or len(self.names) > 1
-        self.no_effect = 0.0 if census.groups else None
-
-    @property
-    def estimate(self) -> Array:
-        return self.problem.estimate
-
-    def limits(self, alpha: float, which: Sequence[int]) -> Array:
-        return np.array([self.problem.limits(j, self.threshold(alpha, [j])) for j in which])
-
-    def statistic(self, theta: Array, which: Sequence[int]) -> float:
-        return self.problem.solve(theta, which).statistic
-
-    def solve(self, theta: Array, which: Sequence[int]) -> Outcome:
-        return self.outcome(self.problem.solve(theta, which), which)
-
-    def outcome(self, solution: Solution, which: Sequence[int]) -> Outcome:
-        groups = self.rows.by_group
-        columns = {"time": np.concatenate([rows.time for rows in groups])}
-        columns["jump"] = columns["time"] if solution.x is None else self.rows.jumps(solution.x)
-        sizes = [len(rows.time) for rows in groups]
-        keys = [columns["time"], np.repeat(range(len(groups)), sizes)]
-        columns |= self.census.label_rows(sizes)
-        if self.strata:
-            keys.insert(1, np.concatenate([rows.strata() for rows in groups]))
-            columns["stratum"] = repeat_labels(self.strata, keys[1])
-        order = slice(0) if solution.x is None else np.lexsort(keys)
-        constrained = {name: column[order] for name, column in columns.items()}
-        return Outcome(solution.statistic, constrained, {"lam": labelled(self, solution.lam, which)})
-
-    def resample(self, which: Sequence[int], rng: np.random.Generator, count: int) -> Array:
-        return resample.hazard_statistics(self.problem, list(which), rng, count)
-
-    def facts(self) -> Facts:
-        strata = [("strata", f"{len(self.strata)}, summed over")] if self.strata else []
-        return [*self.words, *self.census.facts(), *strata]
-
-    def notes(self) -> list[str]:
-        notes, null, every = super().notes(), self.null(), list(range(len(self.names)))
-        if null is not None and len(every) > 1:
-            statistic = self.statistic(null, every)
-            p = self.p_value(statistic, every)
-            notes.append(
-                f"Combined test of no effect: {statistic:.5g} on {len(every)} degrees of freedom, p = {p:.3g}."
-            )
-        return notes
-
-
-class _HazardFitter(CalibratedFitter[HazardModel]):
+class _HazardFitter(Fitter[HazardModel]):
     estimand: Any
     likelihood: str
     last_as_event: bool
     landmark: float | None
+    _calibrations = ("chi2", "small_sample", "bootstrap")
 
     def _check_settings(self) -> None:
         super()._check_settings()
         settings.choice(self.likelihood, "likelihood", ("poisson", "binomial"))
         settings.switch(self.last_as_event, "last_as_event")
 
-    def _finish(
-        self, cells: list[list[Cell]], words: Facts, groups: Sequence[Any], strata: Sequence[Any], label: Any
-    ) -> Self:
-        rows = HazardRows(cells, groups, self.likelihood == "binomial", self.landmark)
-        totals = [[cell.sample.totals() for cell in own] for own in cells]
-        census = Census([(sum(n for n, _ in own), sum(d for _, d in own)) for own in totals], groups, self.landmark)
-        rule = ", with the largest time taken as an event" if self.last_as_event else ""
-        words.append(("likelihood", f"empirical, {self.likelihood}{rule}"))
-        model = HazardModel(rows, census, words, isinstance(self.estimand, list | tuple), strata)
-        return self._keep_calibrated(model, [cell.sample for own in cells for cell in own], label)
+    def _options(self) -> tuple[bool, bool, float | None, bool]:
+        return self.likelihood == "binomial", self.last_as_event, self.landmark, isinstance(self.estimand, list | tuple)
 
     @numerical
     def tilt(self, lam: ArrayLike) -> LikelihoodRatioResult:
@@ -108,8 +46,8 @@ class _HazardFitter(CalibratedFitter[HazardModel]):
         every = range(len(model.names))
         if len(multiplier) != len(every):
             raise ValueError(f"`lam` has {len(multiplier)} value(s), and needs one for each of {model.names}.")
-        solution, theta = model.problem.tilt(multiplier)
-        return report(model, model.outcome(solution, every), theta, every, "two-sided")
+        outcome, theta = model.tilt(multiplier)
+        return report(model, outcome, theta, every, "two-sided")
 
 
 class HazardIntegralELFitter(_HazardFitter):
@@ -125,14 +63,18 @@ class HazardIntegralELFitter(_HazardFitter):
         Treat the largest time as an event, even if it is censored.
     landmark : float, optional
         Condition on survival past this time.
-    calibration : {"chi2", "bootstrap"}
-        Where thresholds and p-values come from. "bootstrap" keeps the level better when there are few events.
+    calibration : {"chi2", "small_sample", "bootstrap"}
+        Where thresholds and p-values come from. Choose "small_sample" when a group has fewer than about 15 events.
     random_state : int or numpy Generator, optional
         Makes the bootstrap repeatable.
     alpha : float
         One minus the confidence level.
     label : str, optional
         The name used in column headings and plots.
+
+    References
+    ----------
+    Pan and Zhou (2002); Zhou's note on hazard integrals. See the manual's bibliography.
 
     Examples
     --------
@@ -159,12 +101,8 @@ class HazardIntegralELFitter(_HazardFitter):
         alpha: float = 0.05,
         label: str | None = None,
     ) -> None:
-        self.estimand, self.likelihood, self.last_as_event = estimand, likelihood, last_as_event
-        self.landmark, self.alpha, self.label = landmark, alpha, label
-        self.calibration, self.random_state = calibration, random_state
-        self._check_settings()
+        self._store(locals())
 
-    @numerical
     def fit(
         self,
         durations: ArrayLike,
@@ -172,6 +110,8 @@ class HazardIntegralELFitter(_HazardFitter):
         *,
         entry: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        robust: bool = False,
+        cluster: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
     ) -> Self:
@@ -186,23 +126,25 @@ class HazardIntegralELFitter(_HazardFitter):
         entry : array-like, optional
             The time at which each subject came under observation.
         weights : array-like, optional
-            How many subjects each row stands for.
+            How many subjects each row stands for, or with `robust` its sampling weight.
+        robust : bool
+            Take `weights` as sampling or propensity weights, and scale the statistic by their design effect.
+        cluster : array-like, optional
+            Rows with the same label are not independent. This implies `robust`.
         label : str, optional
             The name for this fit's results.
         """
-        self._check_settings()
         whole = self.estimand is None
-        parts = read_estimands(np.ones_like if whole else self.estimand, (_HazardEstimand,), type(self).__name__)
-        sample = read_sample(
-            durations,
-            either_events(events, event_observed),
-            entry,
-            weights,
-            landmark=self.landmark,
-            lifetimes=whole or any(isinstance(part, _HazardEstimand) for part in parts),
+        parts = read_estimands(np.ones_like if whole else self.estimand, (HazardEstimand,), type(self).__name__)
+        words = "cumulative hazard over all follow-up" if whole else "hazard integral of g(t)"
+        question = HazardQuestion(parts, parts, ONE_SAMPLE, *self._options(), words)
+        rows = durations, either_events(events, event_observed), entry, weights
+        lifetimes = whole or any(isinstance(part, Estimand) for part in parts)
+        return self._keep(
+            lambda: read_sample(*rows, robust=robust, cluster=cluster, landmark=self.landmark, lifetimes=lifetimes),
+            lambda sample, calibration: HazardModel(sample, question, calibration),
+            label,
         )
-        words = describe(parts, "cumulative hazard over all follow-up" if whole else "hazard integral of g(t)")
-        return self._finish([[Cell(sample, parts, 0, self.last_as_event)]], [("estimand", words)], (), (), label)
 
 
 class TwoSampleHazardDiffELFitter(_HazardFitter):
@@ -229,6 +171,8 @@ class TwoSampleHazardDiffELFitter(_HazardFitter):
     0.674
     """
 
+    reference_estimand: Any
+
     def __init__(
         self,
         estimand: Any = None,
@@ -242,13 +186,8 @@ class TwoSampleHazardDiffELFitter(_HazardFitter):
         alpha: float = 0.05,
         label: str | None = None,
     ) -> None:
-        self.estimand, self.reference_estimand = estimand, reference_estimand
-        self.likelihood, self.last_as_event = likelihood, last_as_event
-        self.landmark, self.alpha, self.label = landmark, alpha, label
-        self.calibration, self.random_state = calibration, random_state
-        self._check_settings()
+        self._store(locals())
 
-    @numerical
     def fit(
         self,
         durations: ArrayLike,
@@ -259,6 +198,8 @@ class TwoSampleHazardDiffELFitter(_HazardFitter):
         strata: ArrayLike | None = None,
         entry: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        robust: bool = False,
+        cluster: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
     ) -> Self:
@@ -266,7 +207,7 @@ class TwoSampleHazardDiffELFitter(_HazardFitter):
 
         Parameters
         ----------
-        durations, events, entry, weights, label, event_observed
+        durations, events, entry, weights, robust, cluster, label, event_observed
             As in `HazardIntegralELFitter.fit`.
         groups : array-like
             Which of the two groups each row is in.
@@ -275,24 +216,18 @@ class TwoSampleHazardDiffELFitter(_HazardFitter):
         strata : array-like, optional
             Compare within these strata, and sum over them.
         """
-        self._check_settings()
-        accepted, name = (_HazardEstimand, _RankWeight), type(self).__name__
-        parts = theirs = read_estimands(logrank() if self.estimand is None else self.estimand, accepted, name)
-        words = [("estimand", "difference in " + describe(parts, "hazard integral of g(t)"))]
-        if self.reference_estimand is not None:
-            theirs = read_estimands(self.reference_estimand, accepted, name)
-            words.append(("in the reference group", describe(theirs, "hazard integral of its own g(t)")))
-        factor = Factor()
-        sample, names = read_two_samples(
-            durations,
-            either_events(events, event_observed),
-            entry,
-            weights,
-            groups,
-            reference,
-            landmark=self.landmark,
-            lifetimes=any(isinstance(part, accepted) for part in parts + theirs),
-            extra={} if strata is None else {"strata": (strata, factor)},
+        accepted = HazardEstimand, RankWeight
+        parts = theirs = read_estimands(
+            logrank() if self.estimand is None else self.estimand, accepted, type(self).__name__
         )
-        cells = two_sample_cells(sample, [theirs, parts], self.last_as_event)
-        return self._finish(cells, words, names, () if strata is None else factor.levels, label)
+        if self.reference_estimand is not None:
+            theirs = read_estimands(self.reference_estimand, accepted, type(self).__name__)
+        question = HazardQuestion(parts, theirs, TWO_SAMPLES["difference"], *self._options())
+        rows = durations, either_events(events, event_observed), entry, weights
+        design = {"groups": groups, "reference": reference, "strata": strata, "robust": robust, "cluster": cluster}
+        lifetimes = any(isinstance(part, Estimand) for part in parts + theirs)
+        return self._keep(
+            lambda: read_groups(*rows, exactly_two=True, landmark=self.landmark, lifetimes=lifetimes, **design),
+            lambda sample, calibration: HazardModel(sample, question, calibration),
+            label,
+        )

@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from elsurv._core import Array, chi2
 from elsurv._data import settings
-from elsurv._errors import numerical
-from elsurv.fitters._model import Model, Outcome
+from elsurv._errors import numerical, report_progress
+from elsurv._models.base import Model, Outcome, sided_p
+from elsurv._types import Array
+from elsurv.fitters._estimator import run
 from elsurv.reporting import _plots
-from elsurv.reporting._printer import percent
+from elsurv.reporting._numbers import percent
+from elsurv.reporting._progress import progress
 from elsurv.reporting._result import LikelihoodRatioResult
 
 if TYPE_CHECKING:
@@ -22,15 +24,17 @@ if TYPE_CHECKING:
 INTERVAL_COLUMNS = ("estimate", "lower", "upper")
 
 
-@functools.lru_cache(maxsize=256)
-def _index(names: tuple[Any, ...]) -> tuple[pd.Index, Array]:
-    return pd.Index(names), np.arange(len(names))
+ALTERNATIVES = ("two-sided", "less", "greater")
+
+
+@functools.lru_cache(maxsize=256, typed=True)
+def _index(*names: Any) -> pd.Index:
+    return pd.Index(names, tupleize_cols=False)
 
 
 def frame(values: Array, rows: Sequence[Any], columns: Sequence[str]) -> pd.DataFrame:
-    """Label a copy of a small array. Building an Index costs as much as an interval, so cached ones are copied."""
-    (index, down), (header, across) = _index(tuple(rows)), _index(tuple(columns))
-    return pd.DataFrame(values.copy(), index=index[down], columns=header[across], copy=False)
+    """Label a copy of a small array. Building an Index costs as much as an interval, so cached ones are viewed."""
+    return pd.DataFrame(values.copy(), index=_index(*rows).view(), columns=_index(*columns).view(), copy=False)
 
 
 def limit_columns(label: Any, alpha: float) -> list[str]:
@@ -41,7 +45,7 @@ def sided(
     limits: Callable[[float], Array], alpha: float, alternative: str, bounds: tuple[float, float] = (-np.inf, np.inf)
 ) -> Array:
     """Make two-sided `limits` one-sided if asked: one end at twice the α, and the other at its bound."""
-    if settings.choice(alternative, "alternative", chi2.ALTERNATIVES) == "two-sided":
+    if settings.choice(alternative, "alternative", ALTERNATIVES) == "two-sided":
         return limits(alpha)
     result = limits(min(2 * alpha, 1 - 1e-6)).copy()
     side = int(alternative == "greater")
@@ -52,31 +56,41 @@ def sided(
 def labelled(model: Model, values: Array, which: Sequence[int]) -> float | pd.Series:
     if not model.is_vector:
         return float(values[0])
-    return pd.Series(values, index=[model.names[j] for j in which], copy=True)
+    return pd.Series(values, index=_index(*(model.names[j] for j in which)).view(), copy=True)
 
 
 def report(
-    model: Model, outcome: Outcome, theta: Array, which: Sequence[int], alternative: str
+    model: Model, outcome: Outcome, theta: Array, which: Sequence[int], alternative: str, notes: Sequence[str] = ()
 ) -> LikelihoodRatioResult:
-    p = model.p_value(outcome.statistic, which)
-    if alternative != "two-sided":
-        p = chi2.one_sided(p, model.estimate[which[0]] - theta[0], alternative)
+    p = sided_p(model, model.p_value(outcome.statistic, which), theta, which, alternative)
     subject = ", ".join(str(model.names[j]) for j in which)
+    details = {
+        name: labelled(model, value, which) if name == "lam" else value for name, value in outcome.details.items()
+    }
     value = labelled(model, theta, which)
+    words = model.calibration.words
     return LikelihoodRatioResult(
-        outcome.statistic, p, value, alternative, subject, outcome.constrained, model.calibration, **outcome.details
+        outcome.statistic, p, value, alternative, subject, outcome.constrained, words, notes, model.test_name, **details
     )
 
 
-@numerical
 def run_test(model: Model, theta: Any, alternative: str) -> LikelihoodRatioResult:
-    settings.choice(alternative, "alternative", chi2.ALTERNATIVES)
-    if theta is None and (theta := model.default_theta()) is None:
+    settings.choice(alternative, "alternative", ALTERNATIVES)
+    if theta is None:
+        theta = model.default_theta()
+    if theta is None:
         raise TypeError("`test` needs `theta`, the value under the null hypothesis.")
     values, which = settings.hypothesis(theta, model.names)
     if alternative != "two-sided" and len(which) > 1:
         raise ValueError("A one-sided `alternative` needs a single component. Name one: test({name: value}).")
-    return report(model, model.solve(values, which), values, which, alternative)
+    notes: list[str] = []
+
+    def work() -> LikelihoodRatioResult:
+        result = report(model, model.solve(values, which), values, which, alternative, notes)
+        model.check_test(result.p_value, values, which, alternative)
+        return result
+
+    return run("Testing", work, notes)
 
 
 def _grid(model: Model, j: int, alpha: float) -> Array:
@@ -97,7 +111,12 @@ def _grid(model: Model, j: int, alpha: float) -> Array:
 @numerical
 def run_profile(model: Model, thetas: Any, component: Any, alpha: float) -> pd.DataFrame:
     def table(shown: Any, points: Array, which: list[int]) -> pd.DataFrame:
-        statistics = [model.statistic(point, which) for point in points]
+        statistics = []
+        with progress("Profile"):
+            for point in points:
+                with progress("Test"):
+                    statistics.append(model.statistic(point, which))
+                report_progress(len(statistics) / len(points))
         return pd.DataFrame(
             {"theta": shown, "statistic": statistics, "p": [model.p_value(s, which) for s in statistics]}
         )
@@ -121,7 +140,8 @@ def run_profile(model: Model, thetas: Any, component: Any, alpha: float) -> pd.D
 def plot_profile(model: Model, component: Any, alpha: float, ax: "Axes | None", **kwargs: Any) -> "Axes":
     j = 0 if component is None else settings.position(component, model.names)
     curve = run_profile(model, None, model.names[j], alpha)
-    limits, threshold = model.limits(alpha, [j])[0], model.threshold(alpha, [j])
+    limits = model.limits(alpha, [j])[0]
+    threshold = model.threshold(alpha, [j])
     ax = _plots.profile(ax, curve, limits, min(threshold, 1e3), str(model.names[j]), percent(alpha), **kwargs)
     if 0 < 30 * curve["theta"].iloc[0] < curve["theta"].iloc[-1]:
         ax.set_xscale("log")

@@ -1,114 +1,50 @@
 """Intervals and tests for ∫g dF, in one censored sample or two."""
 
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elsurv._core import Array, distribution, resample
-from elsurv._core.means import Means
-from elsurv._data import columns, estimand, settings, support
-from elsurv._data.mean_columns import Estimands
-from elsurv._data.sample import Sample, arms, either_events, read_sample, read_two_samples
-from elsurv._data.support import Support
-from elsurv._data.table import risk_table
-from elsurv._errors import in_groups, numerical, warn
-from elsurv.estimands import _MeanEstimand
-from elsurv.fitters._calibration import CalibratedFitter, ResampledModel
-from elsurv.fitters._model import Census, Facts, Outcome
-
-
-class MeanModel(ResampledModel):
-    def __init__(
-        self,
-        supports: Sequence[Support],
-        names: Sequence[Any],
-        census: Census,
-        words: str,
-        is_list: bool,
-        contrast: str = "difference",
-    ) -> None:
-        self.supports, self.names, self.census, self.words, self.contrast = supports, names, census, words, contrast
-        self.problem = problem = Means([own.arm for own in supports], contrast == "ratio")
-        self.is_vector = is_list or len(names) > 1
-        self.no_effect = float(problem.ratio) if census.groups else None
-        if np.isnan(problem.estimate).any():
-            raise ValueError(
-                f"{names[int(np.isnan(problem.estimate).argmax())]} is 0 in both groups, so the ratio is 0 / 0. "
-                "Use contrast='difference', or a later horizon."
-            )
-        if len(names) > 1:
-            influence = problem.influence([chain.inside(0.5) for chain in problem.chains], slice(None))
-            settings.check_independent(np.vstack([g - g[0] for g in influence]), names, "estimands")
-
-    @property
-    def estimate(self) -> Array:
-        return self.problem.estimate
-
-    def limits(self, alpha: float, which: Sequence[int]) -> Array:
-        limits = np.array([self.problem.limits(j, self.threshold(alpha, [j])) for j in which])
-        if self.problem.ratio and np.isinf(limits).any():
-            warn(
-                "The interval for the reference group's value covers 0, so that for the ratio is unbounded. "
-                "contrast='difference' has finite limits."
-            )
-        return limits
-
-    def statistic(self, theta: Array, which: Sequence[int]) -> float:
-        return self.problem.statistic(theta, which)
-
-    def solve(self, theta: Array, which: Sequence[int]) -> Outcome:
-        points = self.problem.solve(theta, which)
-        if points is None:
-            return Outcome(np.inf, {"time": np.empty(0), "mass": np.empty(0), **self.census.label_rows([0, 0])})
-        constrained = {
-            "time": np.concatenate([own.time for own in self.supports]),
-            "mass": np.concatenate([own.spread(point.mass) for own, point in zip(self.supports, points, strict=True)]),
-            **self.census.label_rows([len(own.time) for own in self.supports]),
-        }
-        return Outcome(distribution.statistic(points), constrained)
-
-    def resample(self, which: Sequence[int], rng: np.random.Generator, count: int) -> Array:
-        return resample.mean_statistics(self.problem, list(which), rng, count)
-
-    def facts(self) -> Facts:
-        kind = {"difference": "difference in ", "ratio": "ratio of "}[self.contrast] if self.census.groups else ""
-        likelihood = ("likelihood", "empirical, of the distribution")
-        return [("estimand", kind + self.words), likelihood, *self.census.facts(self.contrast)]
+from elsurv._data import columns, settings
+from elsurv._data.design import Design
+from elsurv._data.sample import Sample, either_events, read_doubly_censored, read_groups, read_sample
+from elsurv._errors import UnsupportedError
+from elsurv._models.adjusted import AdjustedModel
+from elsurv._models.base import Model
+from elsurv._models.calibration import Calibration
+from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES, Comparison
+from elsurv._models.estimand import read_estimands
+from elsurv._models.mean import DoublyCensoredModel, MeanModel, MeanQuestion
+from elsurv._models.payoffs import cause_of
+from elsurv._types import Array
+from elsurv.estimands import MeanEstimand
+from elsurv.fitters._base import Fitter
 
 
 def _identity(t: Array) -> Array:
     return t
 
 
-class _MeanFitter(CalibratedFitter[MeanModel]):
+def reading_options(question: MeanQuestion) -> dict[str, Any]:
+    """Return what `read_sample` needs to know of a mean: its landmark, and what the columns may hold."""
+    return {
+        "landmark": question.landmark,
+        "lifetimes": any(part is _identity or isinstance(part, MeanEstimand) for part in question.parts),
+        "competing": any(cause_of(part) is not None for part in question.parts),
+    }
+
+
+class _MeanFitter(Fitter[Model]):
     estimand: Any
     landmark: float | None
     contrast = "difference"
+    _calibrations = ("chi2", "small_sample", "bootstrap")
 
-    def _parts(self) -> tuple[list[Any], bool]:
-        """Return the estimands, and whether they are of a lifetime, which cannot be negative."""
-        self._check_settings()
+    def _question(self, comparison: Comparison) -> MeanQuestion:
         if self.estimand is None:
-            return [_identity], True
-        parts = estimand.read_estimands(self.estimand, (_MeanEstimand,), type(self).__name__)
-        return parts, any(isinstance(part, _MeanEstimand) for part in parts)
-
-    def _finish(
-        self, samples: list[Sample], supports: list[Support], estimands: Estimands, groups: Sequence[Any], label: Any
-    ) -> Self:
-        names = estimand.component_names(estimands.parts, estimands.widths)
-        words = estimand.describe(estimands.parts, "mean" if self.estimand is None else "mean of g(t)")
-        census = Census([sample.totals() for sample in samples], groups, self.landmark)
-        model = MeanModel(supports, names, census, words, isinstance(self.estimand, list | tuple), self.contrast)
-        return self._keep_calibrated(model, samples, label)
-
-    def _fit_samples(self, samples: list[Sample], parts: list[Any], groups: Sequence[Any], label: Any) -> Self:
-        tables = [risk_table(sample) for sample in samples]
-        estimand.check_horizons(parts, estimand.largest_horizon(tables), self.landmark)
-        estimands = [Estimands(parts, self.landmark, who) for who in in_groups(groups)]
-        return self._finish(samples, list(map(support.right_censored, tables, estimands)), estimands[0], groups, label)
+            return MeanQuestion([_identity], comparison, self.landmark, False, "mean")
+        parts = read_estimands(self.estimand, (MeanEstimand,), type(self).__name__)
+        return MeanQuestion(parts, comparison, self.landmark, isinstance(self.estimand, list | tuple))
 
 
 class CensoredMeanELFitter(_MeanFitter):
@@ -118,17 +54,22 @@ class CensoredMeanELFitter(_MeanFitter):
     ----------
     estimand : estimand, function or list, optional
         `restricted_mean(tau)`, `time_lost(tau)`, `survival_at(t)`, `average_hazard(tau)`, any function g(t),
-        or a list of them. The default is the mean.
+        or a list of them. The default is the mean. With `incidence_at(t, cause)` or `time_lost(tau, cause)`,
+        `events` holds 0 or "censored" for a censoring, and a code or label for each competing cause.
     landmark : float, optional
         Condition on survival past this time. The mean residual life is the result minus the landmark.
-    calibration : {"chi2", "bootstrap"}
-        Where thresholds and p-values come from. "bootstrap" keeps the level better when there are few events.
+    calibration : {"chi2", "small_sample", "bootstrap"}
+        Where thresholds and p-values come from. Choose "small_sample" when a group has fewer than about 15 events.
     random_state : int or numpy Generator, optional
         Makes the bootstrap repeatable.
     alpha : float
         One minus the confidence level.
     label : str, optional
         The name used in column headings and plots.
+
+    References
+    ----------
+    Owen (2001), chapter 6; Aalen and Johansen (1978). See the manual's bibliography.
 
     Examples
     --------
@@ -150,11 +91,8 @@ class CensoredMeanELFitter(_MeanFitter):
         alpha: float = 0.05,
         label: str | None = None,
     ) -> None:
-        self.estimand, self.landmark, self.alpha, self.label = estimand, landmark, alpha, label
-        self.calibration, self.random_state = calibration, random_state
-        self._check_settings()
+        self._store(locals())
 
-    @numerical
     def fit(
         self,
         durations: ArrayLike,
@@ -163,6 +101,8 @@ class CensoredMeanELFitter(_MeanFitter):
         entry: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         values: ArrayLike | None = None,
+        robust: bool = False,
+        cluster: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
     ) -> Self:
@@ -170,24 +110,26 @@ class CensoredMeanELFitter(_MeanFitter):
 
         Parameters
         ----------
-        durations, events, entry, weights, label, event_observed
+        durations, events, entry, weights, robust, cluster, label, event_observed
             As in `HazardIntegralELFitter.fit`.
         values : array-like, optional
             Each row's own value of g, or a column of them per component, in place of an estimand.
         """
-        parts, lifetimes = self._parts()
+        question = self._question(ONE_SAMPLE)
         rows = durations, either_events(events, event_observed), entry, weights
-        if values is None:
-            return self._fit_samples(
-                [read_sample(*rows, landmark=self.landmark, lifetimes=lifetimes)], parts, (), label
-            )
-        if self.estimand is not None:
-            raise ValueError("`values` stands in place of an estimand. Give one or the other.")
-        settings.check_width(values, "columns in `values`")
-        sample = read_sample(*rows, landmark=self.landmark, lifetimes=False, extra={"values": (values, columns.matrix)})
-        names, census = value_names(values, sample.extra["values"]), Census([sample.totals()], (), self.landmark)
-        model = MeanModel([support.per_row(sample)], names, census, "mean of the given values", False)
-        return self._keep_calibrated(model, [sample], label)
+        options = reading_options(question) | {"robust": robust, "cluster": cluster}
+        if values is not None:
+            if self.estimand is not None:
+                raise ValueError("`values` stands in place of an estimand. Give one or the other.")
+            settings.check_width(values, "columns in `values`")
+            options |= {"lifetimes": False, "extra": {"values": (values, columns.matrix)}}
+
+        def build(sample: Sample, calibration: Calibration) -> Model:
+            names = () if values is None else columns.value_names(values, sample.extra["values"].shape[1])
+            settings.check_size(len(names), "columns in `values`")
+            return MeanModel(sample, question._replace(value_names=names), calibration)
+
+        return self._keep(lambda: read_sample(*rows, **options), build, label)
 
     def fit_left_censoring(
         self,
@@ -226,30 +168,23 @@ class CensoredMeanELFitter(_MeanFitter):
             raise TypeError("`left_censored` must be a column of 0 and 1. With right censoring only, call `fit`.")
         return self._fit_both(durations, events, left_censored, weights, label)
 
-    @numerical
     def _fit_both(self, durations: Any, events: Any, left_censored: Any, weights: Any, label: Any) -> Self:
-        parts, lifetimes = self._parts()
+        question = self._question(ONE_SAMPLE)
         if self.landmark is not None:
-            raise ValueError(
+            raise UnsupportedError(
                 "`landmark` cannot be used with left censoring, as a left-censored row may lie on either side of it. "
                 "Set landmark=None."
             )
-        sample = read_sample(durations, events, None, weights, lifetimes=lifetimes, left_censored=left_censored)
-        if left_censored is None:
-            sample = sample._replace(extra={"left_censored": ~sample.event})
-        if not sample.extra["left_censored"].any():
-            return self._fit_samples([sample], parts, (), label)
-        if self.calibration != "chi2":
-            raise ValueError("calibration='bootstrap' is for right censoring. Use calibration='chi2'.")
-        estimands = Estimands(parts, None)
-        return self._finish([sample], [support.doubly_censored(sample, estimands)], estimands, (), label)
 
+        def build(sample: Sample, calibration: Calibration) -> Model:
+            return (DoublyCensoredModel if sample.extra["left_censored"].any() else MeanModel)(
+                sample, question, calibration
+            )
 
-def value_names(values: Any, matrix: Array) -> list[Any]:
-    """Name the components after a frame's columns, or else as for a plain function."""
-    settings.check_size(matrix.shape[1], "columns in `values`")
-    names = columns.column_names(values, matrix.shape[1], "theta_")
-    return ["theta"] if names == ["theta_0"] else names
+        options = reading_options(question)
+        return self._keep(
+            lambda: read_doubly_censored(durations, events, left_censored, weights, **options), build, label
+        )
 
 
 class TwoSampleMeanELFitter(_MeanFitter):
@@ -284,15 +219,12 @@ class TwoSampleMeanELFitter(_MeanFitter):
         alpha: float = 0.05,
         label: str | None = None,
     ) -> None:
-        self.estimand, self.contrast, self.landmark, self.alpha, self.label = estimand, contrast, landmark, alpha, label
-        self.calibration, self.random_state = calibration, random_state
-        self._check_settings()
+        self._store(locals())
 
     def _check_settings(self) -> None:
         super()._check_settings()
         settings.choice(self.contrast, "contrast", ("difference", "ratio"))
 
-    @numerical
     def fit(
         self,
         durations: ArrayLike,
@@ -300,13 +232,38 @@ class TwoSampleMeanELFitter(_MeanFitter):
         *,
         groups: ArrayLike | None = None,
         reference: Any = None,
+        strata: ArrayLike | None = None,
+        X: Any = None,
         entry: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        robust: bool = False,
+        cluster: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
     ) -> Self:
-        """Fit to two right-censored samples. The arguments are as in `TwoSampleHazardDiffELFitter.fit`."""
-        parts, lifetimes = self._parts()
+        """Fit to two right-censored samples.
+
+        Parameters
+        ----------
+        durations, events, groups, reference, entry, weights, robust, cluster, label, event_observed
+            As in `TwoSampleHazardDiffELFitter.fit`.
+        strata : array-like, optional
+            Estimate each group within these strata, and average over them at the sample's own mix.
+        X : frame or array, optional
+            Baseline covariates of a randomised trial, whose means are then balanced between the groups. The effect
+            is still the marginal one. Text and categorical columns are allowed.
+        """
+        question = self._question(TWO_SAMPLES[settings.choice(self.contrast, "contrast", TWO_SAMPLES)])
         rows = durations, either_events(events, event_observed), entry, weights
-        sample, names = read_two_samples(*rows, groups, reference, landmark=self.landmark, lifetimes=lifetimes)
-        return self._fit_samples(arms(sample), parts, names, label)
+        design = Design()
+        options = {"groups": groups, "reference": reference, "strata": strata, "robust": robust, "cluster": cluster}
+        options |= reading_options(question) | {"extra": {} if X is None else {"X": (X, design)}}
+
+        def build(sample: Sample, calibration: Calibration) -> Model:
+            return (
+                MeanModel(sample, question, calibration)
+                if X is None
+                else AdjustedModel(sample, question, design, calibration)
+            )
+
+        return self._keep(lambda: read_groups(*rows, exactly_two=True, **options), build, label)

@@ -6,23 +6,26 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from elsurv._core.parametric.families import FAMILIES
 from elsurv._data import settings
-from elsurv._data.calls import Call, read_call
-from elsurv._data.lifetimes import read_lifelines, read_lifetimes
+from elsurv._data.calls import Call, read_call, read_lifelines
 from elsurv._errors import numerical
-from elsurv.fitters._covariates import CovariateFitter
+from elsurv._models.base import Model
+from elsurv._models.calibration import Calibration
+from elsurv._models.lifetimes import Lifetimes, read_lifetimes
+from elsurv._models.parametric import DISTRIBUTIONS, ParametricModel, QuantityModel
+from elsurv._types import Array
+from elsurv.fitters._estimator import run
 from elsurv.fitters._inference import INTERVAL_COLUMNS, plot_profile, run_profile, run_test, sided
-from elsurv.fitters._model import Model
-from elsurv.fitters._parametric_model import ParametricModel, QuantityModel
-from elsurv.reporting import _plots
+from elsurv.fitters._parametric_names import LifelinesNames
+from elsurv.fitters._parametric_plots import ParametricPlots
+from elsurv.fitters._rows import row_index
 from elsurv.reporting._result import LikelihoodRatioResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class ParametricLRFitter(CovariateFitter[ParametricModel]):
+class ParametricLRFitter(ParametricPlots, LifelinesNames):
     """Likelihood-ratio intervals in the model log T = Intercept + Xβ + sigma·Z.
 
     Each ``*_interval`` method returns columns `estimate`, `lower` and `upper`, and takes `alpha` and `alternative`
@@ -33,8 +36,12 @@ class ParametricLRFitter(CovariateFitter[ParametricModel]):
     ----------
     distribution : {"weibull", "lognormal", "loglogistic", "exponential"}
         The distribution of T. The exponential has sigma = 1.
+    shape : float, optional
+        A known shape, which is 1 / sigma. With it a Weibull fit needs no failures (Weibayes).
     landmark : float, optional
         Fit to those who survive past this time, and condition every quantity on that.
+    calibration : {"chi2", "small_sample"}
+        "small_sample" uses the modified root r* (Severini 1999), which holds the level better with few failures.
     alpha : float
         One minus the confidence level.
     label : str, optional
@@ -51,30 +58,39 @@ class ParametricLRFitter(CovariateFitter[ParametricModel]):
     3137
     """
 
+    distribution: str
+    shape: float | None
+    landmark: float | None
+
     def __init__(
         self,
         distribution: str = "weibull",
         *,
+        shape: float | None = None,
         landmark: float | None = None,
+        calibration: str = "chi2",
         alpha: float = 0.05,
         label: str | None = None,
     ) -> None:
-        self.distribution, self.landmark, self.alpha, self.label = distribution, landmark, alpha, label
-        self._check_settings()
+        self._store(locals())
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        settings.choice(self.distribution, "distribution", FAMILIES)
+        settings.choice(self.distribution, "distribution", DISTRIBUTIONS)
+        if self.shape is not None and settings.number(self.shape, "shape") <= 0:
+            raise ValueError(f"`shape` must be positive, not {self.shape}.")
+        if self.shape is not None and self.shape != 1 and self.distribution == "exponential":
+            raise ValueError("The exponential has a shape of 1. For another, use distribution='weibull'.")
 
-    @numerical
-    def _build(self, call: Call, censoring: str = "right", upper_bound: Any = None) -> ParametricModel:
-        self._check_settings()
-        data = read_lifetimes(call, FAMILIES[self.distribution], self.landmark, censoring, upper_bound)
-        return ParametricModel(data, self.distribution, censoring, self.landmark)
+    def _read(self, call: Call, censoring: str = "right", upper_bound: Any = None) -> Lifetimes:
+        return read_lifetimes(call, self.landmark, censoring, upper_bound)
+
+    def _build(self, data: Lifetimes, calibration: Calibration) -> ParametricModel:
+        return ParametricModel(data, self.distribution, self.shape, calibration)
 
     def fit_left_censoring(self, *args: Any, label: str | None = None, **kwargs: Any) -> Self:
         """Fit to data in which a row with no event failed before its duration. The arguments are those of `fit`."""
-        return self._keep(self._build(read_call(args, kwargs), "left"), label)
+        return self._keep(lambda: self._read(read_call(args, kwargs), "left"), self._build, label)
 
     def fit_interval_censoring(
         self,
@@ -94,14 +110,15 @@ class ParametricLRFitter(CovariateFitter[ParametricModel]):
         X, weights, label
             As in `fit`.
         """
-        return self._keep(self._build(Call(lower_bound, None, None, weights, X, None), "interval", upper_bound), label)
+        call = Call(lower_bound, weights=weights, covariates=X)
+        return self._keep(lambda: self._read(call, "interval", upper_bound), self._build, label)
 
     @classmethod
     def from_lifelines(cls, fitted: Any) -> Self:
         """Fit the same model to the data of a fitted univariate lifelines model, keeping its `alpha` and label."""
         distribution, censoring, call, upper_bound = read_lifelines(fitted)
         fitter = cls(distribution, alpha=fitted.alpha, label=fitted.label)
-        return fitter._keep(fitter._build(call, censoring, upper_bound), None)
+        return fitter._keep(lambda: fitter._read(call, censoring, upper_bound), fitter._build, None)
 
     @property
     def log_likelihood_(self) -> float:
@@ -113,11 +130,23 @@ class ParametricLRFitter(CovariateFitter[ParametricModel]):
         """Akaike's information criterion."""
         return 2 * len(self._model.names) - 2 * self.log_likelihood_
 
-    @numerical
     def _interval(self, quantity: str, at: Any, X: Any, alpha: float | None, alternative: str) -> pd.DataFrame:
-        model = QuantityModel(self._model, quantity, at, X, "quantile" if quantity == "quantile" else "times")
-        limits = sided(model.limits, self._level(alpha), alternative, model.bounds)
-        return pd.DataFrame(np.column_stack([model.estimate, limits]), index=model.index, columns=INTERVAL_COLUMNS)
+        level = self._level(alpha)
+
+        def work() -> pd.DataFrame:
+            model = QuantityModel(self._model, quantity, at, X, "quantile" if quantity == "quantile" else "times")
+
+            def limits(own: float) -> Array:
+                found = model.limits(own, range(len(model.names)))
+                model.check_limits(own, found)
+                return found
+
+            values = np.column_stack([model.estimate, sided(limits, level, alternative, model.bounds)])
+            name = "quantile" if quantity == "quantile" else "timeline"
+            index = row_index(model.table, self._model.data.design.inputs, None if at is None else model.places, name)
+            return pd.DataFrame(values, index=index, columns=INTERVAL_COLUMNS)
+
+        return run("Limits", work, [])
 
     def hazard_interval(
         self, times: ArrayLike, X: Any = None, *, alpha: float | None = None, alternative: str = "two-sided"
@@ -149,10 +178,43 @@ class ParametricLRFitter(CovariateFitter[ParametricModel]):
         """Return the mean life, with its limits."""
         return self._interval("mean", None, X, alpha, alternative)
 
+    def scale_interval(
+        self, X: Any = None, *, alpha: float | None = None, alternative: str = "two-sided"
+    ) -> pd.DataFrame:
+        """Return the scale exp(Intercept + Xβ), with its limits. For a Weibull, that is the characteristic life."""
+        return self._interval("scale", None, X, alpha, alternative)
+
+    def shape_interval(self, *, alpha: float | None = None, alternative: str = "two-sided") -> pd.DataFrame:
+        """Return the shape 1 / sigma, with its limits. A known shape is its own two limits."""
+        model = self._model
+        level = self._level(alpha)
+
+        def limits(own: float) -> Array:
+            sigma = np.full((1, 2), model.sigma) if model.sigma_known else model.limits(own, [model.size])
+            return np.asarray(1 / sigma[:, ::-1])
+
+        row = run(
+            "Limits", lambda: [np.divide(1, model.sigma), *sided(limits, level, alternative, (0.0, np.inf))[0]], []
+        )
+        return pd.DataFrame([row], index=["shape"], columns=INTERVAL_COLUMNS)
+
+    def _printed(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Lead with the distribution's own parameters. Limits transform with them, and sigma's test is the shape's."""
+        model = self._model
+        own = {}
+        if "sigma" in table.index and model.distribution != "lognormal":
+            estimate, lower, upper, *tests = table.loc["sigma"].to_numpy()
+            own["shape"] = [1 / estimate, 1 / upper, 1 / lower, *tests]
+        if model.size == 1:
+            name = {"lognormal": "median", "exponential": "mean life"}.get(model.distribution, "scale")
+            own[name] = list(np.exp(table.loc["Intercept"].to_numpy()))
+        return pd.concat([pd.DataFrame.from_dict(own, orient="index", columns=table.columns), table]) if own else table
+
     @numerical
     def _at_times(self, quantity: str, times: ArrayLike, label: str | None, X: Any) -> pd.Series:
         model = QuantityModel(self._model, quantity, times, X, "times")
-        return pd.Series(model.estimate, index=model.index, name=self._fitted.label if label is None else label)
+        index = row_index(model.table, self._model.data.design.inputs, model.places)
+        return pd.Series(model.estimate, index=index, name=self._fitted.label if label is None else label)
 
     def hazard_at_times(self, times: ArrayLike, label: str | None = None, *, X: Any = None) -> pd.Series:
         """Return the estimated hazard at each time."""
@@ -173,7 +235,7 @@ class ParametricLRFitter(CovariateFitter[ParametricModel]):
                 raise ValueError("`at` and `X` need a `quantity`, such as quantity='hazard'.")
             return self._model
         model = QuantityModel(self._model, quantity, at, X)
-        if len(model.index) != 1:
+        if len(model.names) != 1:
             raise ValueError("A test or profile is of one number. Give one value for `at`, and one row for `X`.")
         return model
 
@@ -192,7 +254,7 @@ class ParametricLRFitter(CovariateFitter[ParametricModel]):
         ----------
         theta : float, sequence or dict, optional
             For the parameters, a value each or a dict of some. The default is no effect of any covariate.
-        quantity : {"hazard", "survival", "cumulative_hazard", "quantile", "mean"}, optional
+        quantity : {"hazard", "survival", "cumulative_hazard", "quantile", "mean", "scale"}, optional
             Test this in place of the parameters.
         at : float, optional
             The quantity's time, or for a quantile its share.
@@ -233,44 +295,3 @@ class ParametricLRFitter(CovariateFitter[ParametricModel]):
     def _plotted(self) -> list[int]:
         """Show the covariates' effects if there are any."""
         return list(range(1, self._model.size)) or super()._plotted()
-
-    def _plot_curve(self, quantity: str, ax: "Axes | None", times: Any, X: Any, ci_show: bool, **kwargs: Any) -> "Axes":
-        if times is None:
-            origin, (_, last) = self._model.census.landmark or 0, self._model.data.extent
-            times = np.linspace(origin, last, 101)[quantity == "hazard" :]
-        table = (
-            self._interval(quantity, times, X, None, "two-sided")
-            if ci_show
-            else self._at_times(quantity, times, None, X).to_frame()
-        )
-        label = kwargs.pop("label", self._fitted.label)
-        curves = (
-            {label: table}
-            if table.index.nlevels == 1
-            else {f"{label}: {row}": rows.droplevel(0) for row, rows in table.groupby(level=0, sort=False)}
-        )
-        return _plots.curves(ax, curves, quantity.replace("_", " "), **kwargs)
-
-    def plot_hazard(
-        self,
-        ax: "Axes | None" = None,
-        *,
-        times: ArrayLike | None = None,
-        X: Any = None,
-        ci_show: bool = True,
-        **kwargs: Any,
-    ) -> "Axes":
-        """Plot the hazard with its pointwise limits, for each row of `X`. Other keywords go to matplotlib's `plot`."""
-        return self._plot_curve("hazard", ax, times, X, ci_show, **kwargs)
-
-    def plot_survival_function(
-        self,
-        ax: "Axes | None" = None,
-        *,
-        times: ArrayLike | None = None,
-        X: Any = None,
-        ci_show: bool = True,
-        **kwargs: Any,
-    ) -> "Axes":
-        """Plot survival, as `plot_hazard` plots the hazard."""
-        return self._plot_curve("survival", ax, times, X, ci_show, **kwargs)

@@ -5,10 +5,11 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from elsurv._data import settings
-from elsurv._data.sample import Sample, arms, either_events, read_sample, read_two_samples
-from elsurv._errors import numerical
+from elsurv._data.sample import Sample, either_events, read_groups, read_sample
+from elsurv._models.calibration import Calibration
+from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES
+from elsurv._models.quantile import QuantileModel, ROCModel, StepModel
 from elsurv.fitters._base import Fitter
-from elsurv.fitters._quantile_model import QuantileModel, ROCModel, StepModel
 
 
 class QuantileELFitter(Fitter[QuantileModel]):
@@ -22,6 +23,8 @@ class QuantileELFitter(Fitter[QuantileModel]):
         The share that has had the event. (lifelines' `percentile` counts survivors.)
     landmark : float, optional
         Condition on survival past this time. The residual life is the result minus the landmark.
+    calibration : {"chi2", "small_sample"}
+        "small_sample" holds the level better with few events, and for two samples at any size.
     alpha : float
         One minus the confidence level.
     label : str, optional
@@ -36,17 +39,24 @@ class QuantileELFitter(Fitter[QuantileModel]):
     quantile(0.5)    3395.0  3086.0  3839.0
     """
 
+    quantile: float
+    landmark: float | None
+
     def __init__(
-        self, quantile: float = 0.5, *, landmark: float | None = None, alpha: float = 0.05, label: str | None = None
+        self,
+        quantile: float = 0.5,
+        *,
+        landmark: float | None = None,
+        calibration: str = "chi2",
+        alpha: float = 0.05,
+        label: str | None = None,
     ) -> None:
-        self.quantile, self.landmark, self.alpha, self.label = quantile, landmark, alpha, label
-        self._check_settings()
+        self._store(locals())
 
     def _check_settings(self) -> None:
         super()._check_settings()
         settings.share(self.quantile, "quantile")
 
-    @numerical
     def fit(
         self,
         durations: ArrayLike,
@@ -54,23 +64,28 @@ class QuantileELFitter(Fitter[QuantileModel]):
         *,
         entry: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        robust: bool = False,
+        cluster: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
     ) -> Self:
         """Fit to right-censored data. The arguments are as in `HazardIntegralELFitter.fit`."""
-        self._check_settings()
         rows = durations, either_events(events, event_observed), entry, weights
-        sample = read_sample(*rows, landmark=self.landmark, lifetimes=False)
-        return self._keep(QuantileModel([sample], (), self.landmark, float(self.quantile), "difference"), label)
+        return self._keep(
+            lambda: read_sample(*rows, robust=robust, cluster=cluster, landmark=self.landmark, lifetimes=False),
+            lambda sample, calibration: QuantileModel(
+                sample, float(self.quantile), ONE_SAMPLE, self.landmark, calibration
+            ),
+            label,
+        )
 
 
 class _TwoCurveFitter(Fitter[StepModel]):
     landmark: float | None
 
-    def _build(self, samples: list[Sample], groups: list[Any]) -> StepModel:
+    def _build(self, sample: Sample, calibration: Calibration) -> StepModel:
         raise NotImplementedError
 
-    @numerical
     def fit(
         self,
         durations: ArrayLike,
@@ -80,14 +95,19 @@ class _TwoCurveFitter(Fitter[StepModel]):
         reference: Any = None,
         entry: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        robust: bool = False,
+        cluster: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
     ) -> Self:
         """Fit to two right-censored samples. The arguments are as in `TwoSampleHazardDiffELFitter.fit`."""
-        self._check_settings()
         rows = durations, either_events(events, event_observed), entry, weights
-        sample, names = read_two_samples(*rows, groups, reference, landmark=self.landmark, lifetimes=False)
-        return self._keep(self._build(arms(sample), names), label)
+        design = {"groups": groups, "reference": reference, "robust": robust, "cluster": cluster}
+        return self._keep(
+            lambda: read_groups(*rows, exactly_two=True, landmark=self.landmark, lifetimes=False, **design),
+            self._build,
+            label,
+        )
 
 
 class TwoSampleQuantileELFitter(_TwoCurveFitter):
@@ -95,7 +115,7 @@ class TwoSampleQuantileELFitter(_TwoCurveFitter):
 
     Parameters
     ----------
-    quantile, landmark, alpha, label
+    quantile, landmark, calibration, alpha, label
         As in `QuantileELFitter`.
     contrast : {"difference", "ratio"}
         The other group's quantile minus the reference group's, or divided by it.
@@ -108,27 +128,28 @@ class TwoSampleQuantileELFitter(_TwoCurveFitter):
     -51.0
     """
 
+    quantile: float
+    contrast: str
+
     def __init__(
         self,
         quantile: float = 0.5,
         *,
         contrast: str = "difference",
         landmark: float | None = None,
+        calibration: str = "chi2",
         alpha: float = 0.05,
         label: str | None = None,
     ) -> None:
-        self.quantile, self.contrast, self.landmark, self.alpha, self.label = quantile, contrast, landmark, alpha, label
-        self._check_settings()
+        self._store(locals())
 
     def _check_settings(self) -> None:
         super()._check_settings()
         settings.share(self.quantile, "quantile")
         settings.choice(self.contrast, "contrast", ("difference", "ratio"))
 
-    def _build(self, samples: list[Sample], groups: list[Any]) -> QuantileModel:
-        if self.contrast == "ratio" and min(sample.time.min() for sample in samples) < 0:
-            raise ValueError("A ratio of quantiles needs `durations` that are not negative. Use contrast='difference'.")
-        return QuantileModel(samples, groups, self.landmark, float(self.quantile), self.contrast)
+    def _build(self, sample: Sample, calibration: Calibration) -> QuantileModel:
+        return QuantileModel(sample, float(self.quantile), TWO_SAMPLES[self.contrast], self.landmark, calibration)
 
 
 class ROCELFitter(_TwoCurveFitter):
@@ -141,7 +162,7 @@ class ROCELFitter(_TwoCurveFitter):
     ----------
     false_positive_rate : float
         The reference group's survival at the cutoff. It is also the parameter's value under no effect.
-    landmark, alpha, label
+    landmark, calibration, alpha, label
         As in `QuantileELFitter`.
 
     Examples
@@ -152,20 +173,22 @@ class ROCELFitter(_TwoCurveFitter):
     1.2706
     """
 
+    false_positive_rate: float
+
     def __init__(
         self,
         false_positive_rate: float = 0.5,
         *,
         landmark: float | None = None,
+        calibration: str = "chi2",
         alpha: float = 0.05,
         label: str | None = None,
     ) -> None:
-        self.false_positive_rate, self.landmark, self.alpha, self.label = false_positive_rate, landmark, alpha, label
-        self._check_settings()
+        self._store(locals())
 
     def _check_settings(self) -> None:
         super()._check_settings()
         settings.share(self.false_positive_rate, "false_positive_rate")
 
-    def _build(self, samples: list[Sample], groups: list[Any]) -> ROCModel:
-        return ROCModel(samples, groups, self.landmark, float(self.false_positive_rate))
+    def _build(self, sample: Sample, calibration: Calibration) -> ROCModel:
+        return ROCModel(sample, float(self.false_positive_rate), self.landmark, calibration)

@@ -1,13 +1,12 @@
 """An interval from the user's own statistic."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from elsurv._core import chi2
-from elsurv._core.roots import crossing
 from elsurv._data import settings
 from elsurv._errors import numerical
+from elsurv._models.calibration import Calibration
+from elsurv._models.own_statistic import invert
 
 
 class Interval(NamedTuple):
@@ -42,21 +41,7 @@ def wilks_interval(statistic: Callable[[float], Any], estimate: float, *, alpha:
     >>> round(limits.lower, 3), round(limits.upper, 3)
     (8.04, 11.96)
     """
-    threshold, start = chi2.threshold(settings.check_alpha(alpha)), settings.number(estimate, "estimate")
+    threshold = Calibration().threshold(settings.check_alpha(alpha))
     if not callable(statistic):
         raise TypeError(f"`statistic` must be a function of θ, not {statistic!r:.60}.")
-
-    def checked(theta: float) -> float:
-        value = statistic(theta)
-        value = float(getattr(value, "test_statistic", value))
-        if math.isnan(value):
-            raise ValueError(f"`statistic` returned NaN at {theta!r}. Return inf where θ is impossible.")
-        return value
-
-    if (value := checked(start)) > threshold:
-        raise ValueError(
-            f"`statistic` is {value:.6g} at estimate={estimate}, above the threshold of {threshold:.6g}. "
-            "Pass the value that minimises it."
-        )
-    step = 1e-3 * abs(start) or 1e-6
-    return Interval(crossing(checked, start, -step, threshold), crossing(checked, start, step, threshold))
+    return Interval(*invert(statistic, settings.number(estimate, "estimate"), threshold))

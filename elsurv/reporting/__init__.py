@@ -1,1 +1,1 @@
-"""Printing, plots and the two-arm report. Import the public names from `elsurv`."""
+"""Printing, plots, test results and progress. Import the public names from `elsurv`."""

@@ -1,16 +1,17 @@
 """The result of a test."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from lifelines.statistics import StatisticalResult
 
-from elsurv._core import chi2
 from elsurv._errors import numerical
-from elsurv.reporting._printer import Page, Printable, show
+from elsurv.reporting._numbers import show, surprise
+from elsurv.reporting._page import Page
+from elsurv.reporting._printer import Printable
 
 
 class LikelihoodRatioResult(Printable, StatisticalResult):  # type: ignore[misc]
@@ -19,7 +20,8 @@ class LikelihoodRatioResult(Printable, StatisticalResult):  # type: ignore[misc]
     Attributes
     ----------
     test_statistic : float
-        −2 log of the likelihood ratio. It is infinite if no distribution satisfies the hypothesis.
+        −2 log of the likelihood ratio. It is infinite if no distribution satisfies the hypothesis. With `robust` or
+        `cluster`, it is divided by the design effect.
     p_value : float
     degrees_of_freedom : int
     theta : float or Series
@@ -36,13 +38,19 @@ class LikelihoodRatioResult(Printable, StatisticalResult):  # type: ignore[misc]
         alternative: str,
         subject: str,
         constrained: Mapping[str, Any] | Callable[[], Mapping[str, Any]],
-        calibration: str = "chi-squared",
+        calibration: str,
+        notes: Sequence[str] = (),
+        test_name: str = "Likelihood-ratio test",
         **details: Any,
     ) -> None:
-        super().__init__(float(p_value), float(statistic), name=None, test_name="Likelihood-ratio test")
+        super().__init__(float(p_value), float(statistic), name=None, test_name=test_name)
         self.name = [subject]
-        self.theta, self.degrees_of_freedom, self.alternative = theta, int(np.size(theta)), alternative
-        self._constrained, self._calibration = constrained, calibration
+        self.theta = theta
+        self.degrees_of_freedom = int(np.size(theta))
+        self.alternative = alternative
+        self._constrained = constrained
+        self._calibration = calibration
+        self._notes = notes
         for name, value in details.items():
             setattr(self, name, value)
 
@@ -53,8 +61,7 @@ class LikelihoodRatioResult(Printable, StatisticalResult):  # type: ignore[misc]
 
     @property
     def summary(self) -> pd.DataFrame:
-        surprise = chi2.surprise(self.p_value, self.test_statistic, self.degrees_of_freedom)
-        row = [self.test_statistic, self.p_value, surprise]
+        row = [self.test_statistic, self.p_value, surprise(self.p_value, self.test_statistic, self.degrees_of_freedom)]
         return pd.DataFrame([row], columns=["test_statistic", "p", "-log2(p)"])
 
     def _page(self, decimals: int | None) -> Page:
@@ -65,16 +72,10 @@ class LikelihoodRatioResult(Printable, StatisticalResult):  # type: ignore[misc]
             ("degrees of freedom", str(self.degrees_of_freedom)),
             ("calibration", self._calibration),
         ]
-        return Page.of(self.test_name, facts, self.summary.set_axis([""]), decimals)
+        return Page.of(self.test_name, facts, self.summary.set_axis([""]), decimals, self._notes)
 
     def to_ascii(self, decimals: int | None = None) -> str:
         return self._page(decimals).ascii()
-
-    def to_html(self, decimals: int | None = None) -> str:
-        return self._page(decimals).html()
-
-    def to_latex(self, decimals: int | None = None) -> str:
-        return self._page(decimals).latex()
 
     def _repr_latex_(self) -> None:
         """Decline, since notebooks render mathematics only, and not tables."""

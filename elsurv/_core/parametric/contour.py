@@ -1,162 +1,150 @@
-"""The maximum of a parametric likelihood, and limits and tests solved for directly on its contours."""
+"""Limits and tests of parametric quantities, solved for directly on the likelihood's contours.
 
-import functools
+At a limit of g, or under a hypothesis about it, ∇ℓ + ν∇g = 0. Newton's method solves that for a whole batch of
+quantities at once. `Slices` takes over wherever it fails, or the maximum does not exist.
+"""
+
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
 
-from elsurv._core import Array, NotConverged
 from elsurv._core.parametric.likelihood import Likelihood
+from elsurv._core.parametric.maximum import find_maximum
 from elsurv._core.parametric.quantities import Targets
-from elsurv._core.parametric.slices import Slices, scan
+from elsurv._core.parametric.slices import Slices
+from elsurv._types import Array
+
+_MOST_STEPS = 30
+_SETTLED = 1e-5  # In standard errors. The step of this length that ends a search leaves an error of its square.
+_MOST_TAU_CHANGE = 0.6  # In one step, as a share of τ, which keeps τ positive.
+_NEAR_SUPREMUM = 1e-4  # A quantity that is unbounded this close to the supremum of ℓ has an infinite estimate.
+_DRIFTING = 0.5  # A quantity that moves this much as τ falls tenfold is on its way to infinity.
+
+
+class Stationary(NamedTuple):
+    """Solutions of ∇ℓ + ν∇g = 0, one for each quantity."""
+
+    phi: Array
+    nu: Array
+    solved: Array
+    """Which of them are true local optima."""
 
 
 class Contours:
     def __init__(self, likelihood: Likelihood, start: Array) -> None:
         self.likelihood = likelihood
-        self.free = likelihood.size - likelihood.family.fixed_scale
-        self.basis = np.eye(likelihood.size)[:, : self.free]
-        # Whether the supremum is approached as τ goes to 0, and to ∞.
-        self.at_floor = self.at_ceiling = False
-        self.phi = self._maximum(start)
-        self.top, _, hessian = (part[0] for part in likelihood(self.phi[None]))
-        self.information = -hessian[: self.free, : self.free]
-        self.slices = Slices(likelihood, self.phi)
-        scale = min(1.0, likelihood.failures or 1.0)
-        curved = np.linalg.eigvalsh(self.information[: likelihood.size - 1, : likelihood.size - 1])[
-            0
-        ] > 1e-8 * scale + 1e-10 * abs(self.top)
-        self.exists = bool(curved and not self.at_floor and not self.at_ceiling)
+        self.free = likelihood.size - likelihood.fixed_scale
+        self.maximum = find_maximum(likelihood, start)
+        self.slices = Slices(likelihood, self.maximum.phi)
         self._spans: dict[float, tuple[float, float]] = {}
-
-    def _maximum(self, start: Array) -> Array:
-        likelihood = self.likelihood
-        basis = self.basis if likelihood.any_failure else self.basis[:, : likelihood.size - 1]
-        (phi,), local, (settled,) = likelihood.maximise(start[None], basis)
-        if not likelihood.family.fixed_scale:
-            if likelihood.failures and phi[-1] > 1e7:
-                raise NotConverged(
-                    "the likelihood grows without bound as sigma goes to 0, since the model can pass exactly through "
-                    "every failure with no survivor beyond it. Use distribution='exponential', or fewer covariates."
-                )
-            slices, top = Slices(likelihood, phi if settled else start), local.value[0]
-            if likelihood.may_flatten and (not settled or (likelihood.truncated and likelihood.failures < 30)):
-                grid = np.linspace(slices.floor, math.log(30 * slices.phi[-1]), 60)
-                (best,), log_tau, _ = scan(lambda t, _: slices.centres(np.exp(t))[1].value, grid, 1)
-                if best > top + 1e-9 or not settled:
-                    phi, top, settled = slices.centres(np.exp(log_tau))[0][0], best, True
-            if likelihood.may_flatten:
-                (edge,), (value,) = (found := slices.centres(np.exp([slices.floor])))[0], found[1].value
-                self.at_floor = value >= top - 1e-9
-            if not likelihood.failures:
-                self.at_ceiling = slices.centres(np.array([100 * max(phi[-1], 1)]))[1].value[0] >= top - 1e-9
-            if self.at_floor and not self.at_ceiling:
-                phi = edge
-        if not settled or not np.isfinite(local.value[0]):
-            raise NotConverged("the likelihood's maximum was not reached.")
-        return np.asarray(phi)
 
     def estimate(self, targets: Targets) -> Array:
         """Return each quantity at the maximum, or its limit on the way to the supremum. That is NaN if it has none."""
-        values = targets.value(np.tile(self.phi, (len(targets.at), 1)))
-        if self.exists:
+        maximum = self.maximum
+        values = targets.value(np.tile(maximum.phi, (len(targets.at), 1)))
+        if maximum.exists:
             return values
-        if self.at_floor and not self.at_ceiling:
-            further = targets.value(self.slices.centres(np.full(len(values), 10 * self.phi[-1]))[0])
-            values = np.where(np.abs(values - further) > 0.5, np.copysign(np.inf, values - further), values)
+        if maximum.at_floor and not maximum.at_ceiling:
+            drift = values - targets.value(self.slices.centres(np.full(len(values), 10 * maximum.phi[-1]))[0])
+            values = np.where(np.abs(drift) > _DRIFTING, np.copysign(np.inf, drift), values)
         if not targets.direction:
-            return values - (np.inf if self.at_ceiling else 0) + (np.inf if self.at_floor else 0)
-        log_tau = math.log(self.phi[-1])
-        down, up = (
-            self.slices.limits(targets, np.full(len(values), side), self.top - 1e-4, (log_tau, log_tau))
-            for side in (-1, 1)
+            return values - (np.inf if maximum.at_ceiling else 0) + (np.inf if maximum.at_floor else 0)
+        log_tau = math.log(maximum.phi[-1])
+        level = maximum.value - _NEAR_SUPREMUM
+        low, high = (
+            self.slices.limits(targets, np.full(len(values), side), level, (log_tau, log_tau)) for side in (-1, 1)
         )
-        return np.asarray(values + np.where(down == -np.inf, down, 0) + np.where(up == np.inf, up, 0))
+        return np.asarray(values + np.where(low == -np.inf, low, 0) + np.where(high == np.inf, high, 0))
 
-    @functools.cached_property
-    def _at_floor(self) -> float:
-        if self.likelihood.family.fixed_scale or not self.likelihood.may_flatten:
-            return -math.inf
-        return float(self.slices.centres(np.exp([self.slices.floor]))[1].value[0])
-
-    def span(self, threshold: float) -> tuple[float, float]:
-        if threshold not in self._spans:
-            self._spans[threshold] = self.slices.span(self.top - threshold / 2)
-        return self._spans[threshold]
-
-    def _newton(self, targets: Targets, goal: Array, on_level: bool) -> tuple[Array, Array]:
-        """Solve ∇ℓ + ν∇g = 0 from the Wald point. Return φ, and which rows reached a true local optimum.
-
-        If `on_level`, `goal` is the signed root of the threshold, and otherwise it is the value of g.
-        """
-        free, phi = self.free, np.tile(self.phi, (len(goal), 1))
-        value, slope, _ = targets.derivatives(phi)
-        toward = np.linalg.solve(self.information, np.nan_to_num(slope[:, :free]).T).T
-        variance = (toward * slope[:, :free]).sum(axis=1)
+    def _wald_point(self, targets: Targets, goal: Array, on_level: bool) -> tuple[Array, Array]:
+        """Return the steps from the maximum, and the ν, that the quadratic model of ℓ gives."""
+        value, slope, _ = targets.derivatives(np.tile(self.maximum.phi, (len(goal), 1)))
+        slope = slope[:, : self.free]
+        toward = np.linalg.solve(self.maximum.information, np.nan_to_num(slope).T).T
+        variance = (toward * slope).sum(axis=1)
         nu = goal / np.sqrt(variance) if on_level else (goal - value) / variance
-        solved, active = np.zeros(len(goal), dtype=bool), np.flatnonzero(np.isfinite(nu))
-        step, turn = nu[active, None] * toward[active], np.zeros(len(active))
-        for _ in range(30):
-            move = step @ self.basis.T
-            size = 1 / np.maximum(
-                1,
-                np.maximum(
-                    np.abs(move[:, -1]) / (0.6 * phi[active, -1]),
-                    np.abs(move).max(axis=1) / (2 + np.abs(phi[active]).max(axis=1)),
-                ),
-            )
-            phi[active] += size[:, None] * move
-            nu[active] += size * turn
+        return nu[:, None] * toward, nu
+
+    def _share_allowed(self, phi: Array, step: Array) -> Array:
+        by_tau = np.abs(step[:, -1]) / (_MOST_TAU_CHANGE * phi[:, -1]) * (not self.likelihood.fixed_scale)
+        by_size = np.abs(step).max(axis=1) / (2 + np.abs(phi).max(axis=1))
+        return np.asarray(1 / np.maximum(1, np.maximum(by_tau, by_size)))
+
+    def stationary(self, targets: Targets, goal: Array, on_level: bool, start: Stationary | None = None) -> Stationary:
+        """Solve ∇ℓ + ν∇g = 0 where `goal` is the signed root of W if `on_level`, and otherwise the value of g."""
+        free = self.free
+        if start is None:
+            phi = np.tile(self.maximum.phi, (len(goal), 1))
+            step, nu = self._wald_point(targets, goal, on_level)
+        else:
+            phi, nu, step = start.phi.copy(), start.nu.copy(), np.zeros((len(goal), free))
+        solved = np.zeros(len(goal), dtype=bool)
+        active = np.flatnonzero(np.isfinite(nu))
+        step = np.column_stack([step[active], np.zeros(len(active))])  # In the free parameters, then ν.
+        for _ in range(_MOST_STEPS):
+            step *= self._share_allowed(phi[active], step[:, :free])[:, None]
+            phi[active, :free] += step[:, :free]
+            nu[active] += step[:, free]
             active = active[~solved[active]]
             if not len(active):
                 break
-            ell, gradient, hessian = self.likelihood(phi[active])
+            value, gradient, hessian = self.likelihood(phi[active])
             g, slope, bend = targets.take(active).derivatives(phi[active])
-            system = np.zeros((len(active), free + 1, free + 1))
-            system[:, :free, :free] = -(hessian + nu[active, None, None] * bend)[:, :free, :free]
-            system[:, :free, free] = system[:, free, :free] = -slope[:, :free]
-            bordered = system.copy()
+            bordered = np.zeros((len(active), free + 1, free + 1))
+            bordered[:, :free, :free] = -(hessian + nu[active, None, None] * bend)[:, :free, :free]
+            bordered[:, :free, free] = bordered[:, free, :free] = -slope[:, :free]
+            system = bordered.copy()
+            miss = g - goal[active]
             if on_level:
                 system[:, free, :free] = -gradient[:, :free]
-            fine = np.isfinite(system.sum(axis=(1, 2)) + ell + g) & (np.linalg.slogdet(system)[0] != 0)
-            active, system, bordered, ell, gradient, g, slope = (
-                a[fine] for a in (active, system, bordered, ell, gradient[:, :free], g, slope[:, :free])
-            )
-            miss = ell - self.top + goal[active] ** 2 / 2 if on_level else g - goal[active]
-            sides = np.column_stack([gradient + nu[active, None] * slope, miss])
-            answer = np.linalg.solve(system, sides[..., None])[..., 0]
-            step, turn = answer[:, :free], answer[:, free]
-            length = np.sqrt(((step @ self.information) * step).sum(axis=1))
-            close = np.flatnonzero((length < 1e-5) & (np.abs(step[:, -1]) < 1e-5 * phi[active, -1]))
-            optimum = (np.linalg.eigvalsh(bordered[close]) < 0).sum(axis=1) == 1
-            solved[active[close]] = optimum & ((nu * goal)[active[close]] > 0 if on_level else True)
-        return phi, solved
+                miss = value - self.maximum.value + goal[active] ** 2 / 2
+            sides = np.column_stack([(gradient + nu[active, None] * slope)[:, :free], miss])
+
+            usable = np.isfinite(system.sum(axis=(1, 2)) + value + g) & (np.linalg.slogdet(system)[0] != 0)
+            active = active[usable]
+            step = np.linalg.solve(system[usable], sides[usable, :, None])[..., 0]
+            moves = step[:, :free]
+            length = np.sqrt(((moves @ self.maximum.information) * moves).sum(axis=1))
+            close = np.flatnonzero((length < _SETTLED) & (np.abs(moves[:, -1]) < _SETTLED * phi[active, -1]))
+            # At a constrained maximum the bordered Hessian has one negative eigenvalue, and ν points outward.
+            is_maximum = (np.linalg.eigvalsh(bordered[usable][close]) < 0).sum(axis=1) == 1
+            solved[active[close]] = is_maximum & ((nu * goal)[active[close]] > 0 if on_level else True)
+        return Stationary(phi, nu, solved)
+
+    def is_closed(self, threshold: float) -> bool:
+        """Say whether the region W ≤ c surrounds a maximum, and stays clear of τ = 0."""
+        return self.maximum.exists and self.maximum.floor_value < self.maximum.value - threshold / 2
 
     def limits(self, targets: Targets, threshold: float) -> Array:
         """Return a row of (lower, upper) for each quantity."""
-        count, level = len(targets.at), self.top - threshold / 2
-        both, side = targets.take(np.repeat(np.arange(count), 2)), np.tile([-1.0, 1.0], count)
-        limits, solved = np.empty(2 * count), np.zeros(2 * count, dtype=bool)
-        if self.exists and self._at_floor < level:
-            phi, solved = self._newton(both, side * math.sqrt(threshold), True)
+        both, side = targets.on_both_sides()
+        limits = np.empty(len(side))
+        solved = np.zeros(len(side), dtype=bool)
+        if self.is_closed(threshold):
+            phi, _, solved = self.stationary(both, side * math.sqrt(threshold), True)
             limits = both.value(phi)
         if not solved.all():
+            level = self.maximum.value - threshold / 2
+            if threshold not in self._spans:
+                self._spans[threshold] = self.slices.span(level)
             rows = np.flatnonzero(~solved)
-            limits[rows] = self.slices.limits(both.take(rows), side[rows], level, self.span(threshold))
+            limits[rows] = self.slices.limits(both.take(rows), side[rows], level, self._spans[threshold])
         return limits.reshape(-1, 2)
 
     def _statistic(self, value: float) -> float:
-        return max(2 * float(self.top - value), 0.0)
+        return max(2 * float(self.maximum.value - value), 0.0)
 
     def test(self, target: Targets, value: float) -> tuple[float, Array]:
-        """Return the statistic for one quantity's value, and the constrained φ."""
+        """Return W for one quantity's value, and the constrained φ."""
         if not math.isfinite(value):
-            return 0.0 if self.estimate(target)[0] == value else math.inf, self.phi
-        if self.exists:
-            phi, (solved,) = self._newton(target, np.array([value]), False)
-            if solved and (found := self.likelihood(phi).value[0]) > self._at_floor:
-                return self._statistic(found), phi[0]
+            return 0.0 if self.estimate(target)[0] == value else math.inf, self.maximum.phi
+        if self.maximum.exists:
+            phi, _, (solved,) = self.stationary(target, np.array([value]), False)
+            reached = self.likelihood(phi).value[0] if solved else -math.inf
+            if reached > self.maximum.floor_value:
+                return self._statistic(reached), phi[0]
 
         def eta(tau: Array) -> Array:
             return target.take(np.zeros(len(tau), dtype=int)).eta(np.array(value), tau)[:, None]
@@ -165,21 +153,32 @@ class Contours:
         return self._statistic(best), phi
 
     def test_parameters(self, rows: Array, values: Array, tau: float | None) -> tuple[float, Array]:
-        """Return the statistic and φ where `rows` times b / τ equals `values`, with τ fixed if it is given."""
-        if self.likelihood.family.fixed_scale:
-            tau = float(self.phi[-1])
-        if len(rows) == self.likelihood.size - 1 and tau is not None:
+        """Return W and φ where the (q, p) `rows` times b / τ equal `values`, with τ fixed if it is given."""
+        likelihood = self.likelihood
+        if likelihood.fixed_scale:
+            tau = float(self.maximum.phi[-1])
+        if tau is not None and len(rows) == likelihood.size - 1:
             phi = np.append(np.linalg.solve(rows, values) * tau, tau)[None]
-            return self._statistic(self.likelihood(phi).value[0]), phi[0]
-        if tau is not None or (self.exists and not self.likelihood.may_flatten):
-            held = self.phi[-1:] if tau is None else np.array([tau])
+            return self._statistic(likelihood(phi).value[0]), phi[0]
+        if tau is not None or self.maximum.exists:
+            held = np.array([self.maximum.phi[-1] if tau is None else tau])
             phi, local = self.slices.centres(held)
             if len(rows):
                 phi, local = self.slices.pinned(phi, local, rows, held * values[None], final=tau is not None)
-            settled = np.array([True])
-            if tau is None:
-                phi, local, settled = self.likelihood.maximise(phi, null_space(np.column_stack([rows, -values])))
-            if tau is not None or (settled[0] and np.isfinite(local.value[0])):
+            if tau is not None:
+                return self._statistic(local.value[0]), phi[0]
+            # The constraint is linear in φ, so Newton's method can move along it.
+            phi, local, (settled,) = likelihood.maximise(phi, null_space(np.column_stack([rows, -values])))
+            if settled and self._is_highest(phi[0], float(local.value[0]), rows, values):
                 return self._statistic(local.value[0]), phi[0]
         best, point = self.slices.profile(rows, lambda tau: np.outer(tau, values))
         return self._statistic(best), point
+
+    def _is_highest(self, phi: Array, value: float, rows: Array, values: Array) -> bool:
+        """Say whether a constrained peak is above anything that the constraint allows as τ goes to 0."""
+        if not math.isfinite(value) or phi[-1] < math.exp(self.slices.floor):
+            return False
+        if value > self.maximum.floor_value:
+            return True
+        floor = np.exp([self.slices.floor])
+        return bool(value > self.slices.pinned(*self.slices.centres(floor), rows, floor * values[None])[1].value[0])

@@ -6,11 +6,11 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import special
 
-from elsurv._core import Array
+from elsurv._types import Array
 
 
 class Family(ABC):
-    fixed_scale = False
+    """Each method works element by element, and stays accurate far into both tails."""
 
     @abstractmethod
     def log_hazard(self, z: Array) -> tuple[Array, Array, Array]:
@@ -49,21 +49,23 @@ class Weibull(Family):
         return np.asarray(np.log(cumulative))
 
     def log_mean(self, sigma: Array, z: Array) -> Array:
-        spent = np.exp(z)
-        exact = special.gammaln(1 + sigma) + np.log(special.gammaincc(1 + sigma, spent)) + spent
-        series = sigma * z + np.log1p(sigma / spent * (1 + (sigma - 1) / spent * (1 + (sigma - 2) / spent)))
-        return np.asarray(np.where(spent < 600 + 2 * sigma, exact, series))
-
-
-class Exponential(Weibull):
-    fixed_scale = True
+        cumulative = np.exp(z)
+        exact = special.gammaln(1 + sigma) + np.log(special.gammaincc(1 + sigma, cumulative)) + cumulative
+        series = sigma * z + np.log1p(
+            sigma / cumulative * (1 + (sigma - 1) / cumulative * (1 + (sigma - 2) / cumulative))
+        )
+        # The incomplete gamma function underflows from about 700.
+        return np.asarray(np.where(cumulative < 600 + 2 * sigma, exact, series))
 
 
 class LogNormal(Family):
+    """Z is standard normal."""
+
     def log_hazard(self, z: Array) -> tuple[Array, Array, Array]:
         tail = special.erfcx(np.maximum(z, -20) / math.sqrt(2))
         value = np.where(z < -20, -z * z / 2 - math.log(2 * math.pi) / 2, -np.log(tail * math.sqrt(math.pi / 2)))
-        hazard, far = np.exp(value), z > 1e3  # Far out, h − z cancels and its series takes over.
+        hazard = np.exp(value)
+        far = z > 1e3  # Here h − z cancels, and its series takes over.
         slope = np.where(far, (1 - 2 / z**2) / z, hazard - z)
         return value, slope, np.where(far, -1 / z**2, hazard * slope - 1)
 
@@ -83,6 +85,8 @@ class LogNormal(Family):
 
 
 class LogLogistic(Family):
+    """Z is standard logistic."""
+
     def log_hazard(self, z: Array) -> tuple[Array, Array, Array]:
         survival = special.expit(-z)
         return special.log_expit(z), survival, -survival * special.expit(z)
@@ -104,4 +108,4 @@ class LogLogistic(Family):
         return np.where(sigma < 1, exact, np.inf)
 
 
-FAMILIES = {"weibull": Weibull(), "lognormal": LogNormal(), "loglogistic": LogLogistic(), "exponential": Exponential()}
+FAMILIES = {"weibull": Weibull(), "lognormal": LogNormal(), "loglogistic": LogLogistic(), "exponential": Weibull()}

@@ -1,6 +1,8 @@
 """The log-likelihood in φ = (b, τ), where z = τy − x·b and y is standardised log time.
 
-Without delayed entry it is concave in φ. Every function takes a batch of points, a row each.
+A row that lives from z₀ to z adds H(z₀) − H(z), an exact failure adds log h(z) + log τ, and a failure between z₀
+and z adds log(1 − exp(H(z₀) − H(z))). Without delayed entry ℓ is concave in φ.
+Every function takes a batch of k points, as a (k, p + 1) array.
 """
 
 from collections.abc import Iterator
@@ -8,20 +10,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._core import Array
 from elsurv._core.parametric.families import Family
+from elsurv._core.solvers import MOST_SHRINK, RIDGE, line_search, solve_definite
+from elsurv._errors import report_progress
+from elsurv._types import Array
 
-_ROWS, _CELLS = 8192, 32768  # Rows, and rows times points, handled at a time.
+_ROWS = 8192  # Rows handled at a time,
+_CELLS = 32768  # and rows times points, so that temporaries stay in cache.
+_CERTAIN = 300.0  # A failure is certain, to rounding, in a span with this much cumulative hazard.
+_MOST_STEPS = 300
+_NOISE = 1e-13  # The rounding error of ℓ, relative to 1 + |ℓ|.
+_LONGEST_STEP = 30.0  # Beyond three times the size of φ itself.
+_STEEP = 20.0  # A decrement this large, with a gain beyond the quadratic model's, marks the side of an exponential.
 
 
 class Spans(NamedTuple):
-    """Stretches of log time. `a` holds (−x, y) at their ends, a column each, and `gap` their lengths."""
+    """Stretches of log time, one for each of r rows."""
 
     a: Array
+    """(p + 1, r) The coefficients (−x, y) of z at their ends."""
     gap: Array
+    """Their lengths in y, which are infinite from the origin."""
     counts: Array
     failed: Array
-    """The count that fails exactly at the end."""
+    """1 where the row fails exactly at the end, and otherwise 0."""
+    row: Array
 
     def blocks(self) -> Iterator["Spans"]:
         for start in range(0, len(self.gap), _ROWS):
@@ -33,139 +46,183 @@ class Local(NamedTuple):
     gradient: Array
     hessian: Array
 
+    def take(self, points: Array) -> "Local":
+        return Local(self.value[points], self.gradient[points], self.hessian[points])
 
-def _outer(weights: Array, a: Array) -> Array:
-    product: Array = (weights[:, None] * a) @ a.T
-    return product
+
+class _End(NamedTuple):
+    """The (k, r) first and second derivatives of some rows' terms in the z at one end of their spans."""
+
+    a: Array
+    first: Array
+    second: Array
+
+
+class _Terms(NamedTuple):
+    """Some rows' terms, for one subject each, without their log τ."""
+
+    spans: Spans
+    value: Array
+    ends: list[_End]
+    coupling: Array | None
+    """For failures within a span, the Hessian also has −coupling times the square of the gradient."""
 
 
 class Likelihood:
-    """A row survives from `entry` to `lower`, then fails there, or by `upper`, or (if that is infinite) never."""
+    """A row survives from `entry` to `lower`, then fails there, or by `upper`, or (if that is infinite) never.
 
-    def __init__(self, family: Family, entry: Array, lower: Array, upper: Array, x: Array, counts: Array) -> None:
-        self.family, self.size = family, len(x) + 1
+    Those are (n,) values of y, and `x` is (p, n). With `fixed_scale`, τ is held at 1.
+    """
+
+    def __init__(
+        self, family: Family, fixed_scale: bool, entry: Array, lower: Array, upper: Array, x: Array, counts: Array
+    ) -> None:
+        self.family = family
+        self.fixed_scale = fixed_scale
+        self.size = len(x) + 1
+        self.counts = counts
         exact = lower == upper
-        lived, within = lower > entry, ~exact & (upper < np.inf)
+        lived = lower > entry
+        within = ~exact & (upper < np.inf)
         self.failures = float(counts @ exact)
         self.latest = float(np.where(upper < np.inf, upper, lower).max())
         self.any_failure = bool((upper < np.inf).any())
         self.truncated = bool((entry > -np.inf).any())
         self.may_flatten = self.truncated or not (exact | (within & lived)).any()
         """Whether ℓ may stay finite as τ goes to 0."""
-        self._lived, self._within = (
-            list(
-                Spans(
-                    np.vstack([-x[:, rows], end[rows]]), (end - start)[rows], counts[rows], (counts * exact)[rows]
-                ).blocks()
-            )
-            for rows, start, end in ((lived, entry, lower), (within, lower, upper))
-        )
-        self._points = max(1, _CELLS // min(len(counts), _ROWS))
 
-    def _start(self, z: Array, spans: Spans, tau: Array) -> tuple[Array, Array, Array]:
-        """Return `a`, h and h′ at the starts of the spans, where h is 0 for a span that starts at the origin."""
+        def spans(rows: Array, start: Array, end: Array) -> list[Spans]:
+            a = np.vstack([-x[:, rows], end[rows]])
+            return list(Spans(a, (end - start)[rows], counts[rows], exact[rows] * 1.0, rows.nonzero()[0]).blocks())
+
+        self._lived = spans(lived, entry, lower)
+        self._within = spans(within, lower, upper)
+        self.batch = max(1, _CELLS // min(len(counts), _ROWS))
+
+    def _start(self, z: Array, spans: Spans, tau: Array) -> _End:
+        """Return the derivatives of H at the starts of the spans, which are 0 at the origin."""
         bounded = spans.gap < np.inf
         gap = np.where(bounded, spans.gap, 0)
         a = spans.a.copy()
         a[-1] -= gap
         log_hazard, slope, _ = self.family.log_hazard(z - tau * gap)
         hazard = np.where(bounded, np.exp(log_hazard), 0)
-        return a, hazard, hazard * slope
+        return _End(a, hazard, hazard * slope)
 
-    def _evaluate(self, phi: Array) -> Local:
-        family, tau = self.family, phi[:, -1:]
-        value = self.failures * np.log(tau[:, 0])
-        gradient, hessian = np.zeros(phi.shape), np.zeros((*phi.shape, self.size))
-        gradient[:, -1], hessian[:, -1, -1] = self.failures / tau[:, 0], -self.failures / tau[:, 0] ** 2
+    def _terms(self, phi: Array) -> Iterator[_Terms]:
+        family = self.family
+        tau = phi[:, -1:]
         for spans in self._lived:
             z = phi @ spans.a
             log_hazard, slope, bend = family.log_hazard(z)
-            hazard = np.exp(log_hazard) * spans.counts
-            spent = family.between(z, tau * spans.gap) if self.truncated else family.cumulative(z)
-            value += log_hazard @ spans.failed - spent @ spans.counts
-            gradient += (slope * spans.failed - hazard) @ spans.a.T
-            hessian += _outer(bend * spans.failed - hazard * slope, spans.a)
+            hazard = np.exp(log_hazard)
+            cumulative = family.between(z, tau * spans.gap) if self.truncated else family.cumulative(z)
+            ends = [_End(spans.a, slope * spans.failed - hazard, bend * spans.failed - hazard * slope)]
             if self.truncated:
-                a, hazard, rise = self._start(z, spans, tau)
-                gradient += (hazard * spans.counts) @ a.T
-                hessian += _outer(rise * spans.counts, a)
-        for spans in self._within:  # Each adds log(1 − exp(−D)), with D the hazard spent in its span.
+                ends.append(self._start(z, spans, tau))
+            yield _Terms(spans, log_hazard * spans.failed - cumulative, ends, None)
+        for spans in self._within:
             z = phi @ spans.a
-            spent = family.between(z, tau * spans.gap)
-            value += np.log(-np.expm1(-spent)) @ spans.counts
-            odds, open_ = 1 / np.expm1(spent), spent < 300
+            cumulative = family.between(z, tau * spans.gap)
+            uncertain = cumulative < _CERTAIN
+            odds = 1 / np.expm1(cumulative)  # Of outliving the span.
             log_hazard, slope, _ = family.log_hazard(z)
-            a, early, early_rise = self._start(z, spans, tau)
-            late, early, early_rise = (np.where(open_, odds * h, 0) for h in (np.exp(log_hazard), early, early_rise))
-            pull = late[:, None] * spans.a - early[:, None] * a
-            gradient += pull @ spans.counts
-            hessian += _outer(late * slope * spans.counts, spans.a) - _outer(early_rise * spans.counts, a)
-            hessian -= (pull * (np.exp(np.where(open_, spent, 0)) * spans.counts)[:, None]) @ pull.transpose(0, 2, 1)
+            start = self._start(z, spans, tau)
+            late, early, early_slope = (np.where(uncertain, odds * h, 0) for h in (np.exp(log_hazard), *start[1:]))
+            ends = [_End(spans.a, late, late * slope), _End(start.a, -early, -early_slope)]
+            yield _Terms(spans, np.log(-np.expm1(-cumulative)), ends, np.exp(np.where(uncertain, cumulative, 0)))
+
+    def _evaluate(self, phi: Array) -> Local:
+        report_progress()
+        tau = phi[:, -1]
+        value = self.failures * np.log(tau)
+        gradient = np.zeros(phi.shape)
+        hessian = np.zeros((*phi.shape, self.size))
+        gradient[:, -1] = self.failures / tau
+        hessian[:, -1, -1] = -self.failures / tau**2
+        for spans, own, ends, coupling in self._terms(phi):
+            value += own @ spans.counts
+            for a, first, second in ends:
+                weighted = a * spans.counts
+                gradient += first @ weighted.T
+                hessian += (second[:, None] * weighted) @ a.T
+            if coupling is not None:
+                scores = sum(end.first[:, None] * end.a for end in ends)
+                hessian -= (scores * (coupling * spans.counts)[:, None]) @ np.swapaxes(scores, 1, 2)
         lost = ~np.isfinite(value + hessian.sum(axis=(1, 2)))
-        value[lost], gradient[lost], hessian[lost] = -np.inf, 0, -np.eye(self.size)
+        if lost.any():
+            value[lost] = -np.inf
+            gradient[lost] = 0
+            hessian[lost] = -np.eye(self.size)
         return Local(value, gradient, hessian)
 
     def __call__(self, phi: Array) -> Local:
         """Return ℓ and its derivatives. Where they overflow, ℓ is −∞."""
-        if len(phi) <= self._points:
+        if len(phi) <= self.batch:
             return self._evaluate(phi)
-        parts = [self._evaluate(phi[i : i + self._points]) for i in range(0, len(phi), self._points)]
+        parts = [self._evaluate(phi[i : i + self.batch]) for i in range(0, len(phi), self.batch)]
         return Local(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def by_row(self, phi: Array) -> tuple[Array, Array]:
+        """Return one subject's log-likelihood in each row, as (k, n), and its score, as (k, p + 1, n)."""
+        tau = phi[:, -1:]
+        value = np.zeros((len(phi), len(self.counts)))
+        score = np.zeros((*phi.shape, len(self.counts)))
+        for spans, own, ends, _ in self._terms(phi):
+            value[:, spans.row] += own + np.log(tau) * spans.failed
+            score[:, :, spans.row] += sum(end.first[:, None] * end.a for end in ends)
+            score[:, -1, spans.row] += spans.failed / tau
+        return value, score
+
+    def _newton_steps(self, phi: Array, local: Local, basis: Array) -> tuple[Array, Array, Array]:
+        """Return the steps along the columns of `basis`, their decrements, and the longest multiples allowed."""
+        gradient = local.gradient @ basis
+        # The ridge keeps rounding from steering along a direction in which ℓ is flat.
+        scale = np.abs(local.hessian[:, 0, 0]) + np.abs(local.gradient[:, 0])
+        ridge = RIDGE * scale[:, None, None] * np.eye(basis.shape[1])
+        along = solve_definite(ridge - basis.T @ local.hessian @ basis, gradient)
+        step = along @ basis.T
+        by_size = (_LONGEST_STEP + 3 * np.abs(phi).max(axis=1)) / np.abs(step).max(axis=1)
+        by_tau = MOST_SHRINK * phi[:, -1] / np.abs(np.minimum(step[:, -1], 0))
+        return step, (along * gradient).sum(axis=1), np.minimum(by_size, by_tau)
 
     def maximise(self, phi: Array, basis: Array) -> tuple[Array, Local, Array]:
         """Maximise from each point along the columns of `basis`, and say which searches settled.
 
         A maximum at infinity counts as settled once ℓ has stopped rising.
         """
-        phi, local = phi.copy(), self(phi)
+        phi = phi.copy()
+        local = self(phi)
         settled = np.ones(len(phi), dtype=bool)
-        active = np.flatnonzero(np.isfinite(local.value)) if basis.size else np.empty(0, dtype=int)
-        boost = np.ones(len(phi))
-        for _ in range(300):
+        active = np.flatnonzero(np.isfinite(local.value) & bool(basis.size))
+        stride = np.ones(len(phi))
+        for _ in range(_MOST_STEPS):
             if not len(active):
                 return phi, local, settled
-            gradient = local.gradient[active] @ basis
-            hessian = local.hessian[active]
-            # The ridge keeps rounding from steering along a direction in which ℓ is flat.
-            scale = np.abs(hessian[:, 0, 0]) + np.abs(local.gradient[active, 0])
-            ridge = 1e-14 * scale[:, None, None] * np.eye(basis.shape[1])
-            step = solve_definite(ridge - basis.T @ hessian @ basis, gradient)
-            decrement, step = (step * gradient).sum(axis=1), step @ basis.T
-            tau = phi[active, -1]
-            longest = np.minimum(
-                (30 + 3 * np.abs(phi[active]).max(axis=1)) / np.abs(step).max(axis=1),
-                0.8 * tau / np.abs(np.minimum(step[:, -1], 0)),
-            )
-            size = np.minimum(boost[active], longest)
-            noise = 1e-13 * (1 + np.abs(local.value[active]))
-            trying, gained = np.flatnonzero(decrement > 1e-22), np.zeros(len(active))
-            for _ in range(50):
-                if not len(trying):
-                    break
-                rows = active[trying]
-                moved = phi[rows] + size[trying, None] * step[trying]
-                new = self(moved)
-                gain = new.value - local.value[rows]
-                good = gain >= 1e-4 * np.minimum(size[trying], 1) * decrement[trying] - noise[trying]
-                phi[rows[good]], gained[trying[good]] = moved[good], gain[good]
-                for old, part in zip(local, new, strict=True):
-                    old[rows[good]] = part[good]
-                trying = trying[~good]
-                size[trying] /= 3
-            # Down the side of an exponential Newton gains more than it predicts, and moves only one unit a step.
-            boost[active] = np.where((gained > 0.6 * decrement) & (decrement > 20), 2 * np.maximum(size, 1), 1)
-            stuck = (gained <= noise) & (decrement > 1e3 * noise + 1e-9)
-            settled[active[stuck]] = False
-            active = active[(decrement > 10 * noise) & (gained > noise)]
+            start, before = phi[active], local.take(active)
+            step, decrement, longest = self._newton_steps(start, before, basis)
+            after = local.take(active)
+
+            def rise(
+                size: Array, which: Array, of: tuple[Array, Array, Local, Local] = (start, step, before, after)
+            ) -> Array:
+                start, step, before, after = of
+                for column, values in zip(after, self(start[which] + size[:, None] * step[which]), strict=True):
+                    column[which] = values
+                return np.asarray(after.value[which] - before.value[which])
+
+            noise = _NOISE * (1 + np.abs(before.value))
+            size = line_search(rise, np.minimum(stride[active], longest), decrement, noise)
+            moved = size > 0
+            phi[active[moved]] += (size[:, None] * step)[moved]
+            for column, values in zip(local, after, strict=True):
+                column[active[moved]] = values[moved]
+            gain = np.where(moved, after.value - before.value, 0)
+            # Down the side of an exponential, Newton gains more than it predicts and moves only one unit a step.
+            stride[active] = np.where((gain > 0.6 * decrement) & (decrement > _STEEP), 2 * np.maximum(size, 1), 1)
+            # Far out on a plateau the gradient is rounding error, and so is the gain that it promises.
+            promises_more = decrement > 1e3 * noise + 1e-9 + _NOISE * np.abs(start).max(axis=1) ** 2 * self.truncated
+            settled[active[(gain <= noise) & promises_more]] = False
+            active = active[(decrement > 10 * noise) & (gain > noise)]
         settled[active] = False
         return phi, local, settled
-
-
-def solve_definite(matrix: Array, vector: Array) -> Array:
-    """Solve symmetric systems after making each eigenvalue positive."""
-    if vector.shape[1] == 1:
-        return np.asarray(vector / np.maximum(np.abs(matrix[:, 0]), 1e-100))
-    values, axes = np.linalg.eigh(matrix)
-    values = np.maximum(np.abs(values), 1e-15 * np.abs(values).max(axis=1, keepdims=True) + 1e-100)
-    solution: Array = (axes @ ((vector[:, None] @ axes)[:, 0] / values)[..., None])[..., 0]
-    return solution

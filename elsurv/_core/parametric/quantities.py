@@ -5,14 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._core import Array
 from elsurv._core.parametric.families import Family
+from elsurv._types import Array
 
-_STEP = 1e-4
+_STEP = 1e-4  # Of the central differences, which balances their truncation and rounding errors.
+_LARGEST_ETA = 30.0  # η is bisected in its inverse sinh, which this bounds.
+# The stencil: the centre, ±η, ±τ, and both together.
 _ETA, _TAU = np.array([[0, 1, -1, 0, 0, 1, -1], [0, 0, 0, 1, -1, 1, -1]])[..., None] * _STEP
 
 
-class Clock(NamedTuple):
+class TimeScale(NamedTuple):
     """The model's time scale, y = (log t − centre) / unit. Quantities are conditional on y > `start`."""
 
     family: Family
@@ -25,6 +27,9 @@ class Clock(NamedTuple):
 
     def location(self, eta: Array, tau: Array, at: Array) -> Array:
         return np.asarray(eta / tau)
+
+    def log_scale(self, eta: Array, tau: Array, at: Array) -> Array:
+        return np.asarray(self.centre + self.unit * eta / tau)
 
     def log_sigma(self, eta: Array, tau: Array, at: Array) -> Array:
         return np.asarray(np.log(self.unit / tau))
@@ -39,11 +44,11 @@ class Clock(NamedTuple):
         log_time = self.centre + self.unit * y
         return np.asarray(self.family.log_hazard(tau * y - eta)[0] + np.log(tau / self.unit) - log_time)
 
-    def log_quantile(self, eta: Array, tau: Array, spent: Array) -> Array:
+    def log_quantile(self, eta: Array, tau: Array, cumulative: Array) -> Array:
         if self.start > -np.inf:
-            spent = spent + self.family.cumulative(tau * self.start - eta)
-        y = (self.family.inverse(spent) + eta) / tau
-        return np.asarray(self.centre + self.unit * np.where(spent < np.inf, y, self.start))
+            cumulative = cumulative + self.family.cumulative(tau * self.start - eta)
+        y = (self.family.inverse(cumulative) + eta) / tau
+        return np.asarray(self.centre + self.unit * np.where(cumulative < np.inf, y, self.start))
 
     def log_mean(self, eta: Array, tau: Array, at: Array) -> Array:
         sigma = self.unit / tau
@@ -57,32 +62,45 @@ class Targets(NamedTuple):
     direction: int
     """Whether it rises (1) or falls (−1) with η, or does not depend on it (0)."""
     x: Array
+    """(k, p)"""
     at: Array
+    """(k,) Each one's y, or for a quantile its cumulative hazard."""
 
     def take(self, rows: Array) -> "Targets":
         return Targets(self.function, self.direction, self.x[rows], self.at[rows])
 
+    def on_both_sides(self) -> tuple["Targets", Array]:
+        """Return each quantity twice, with the sides −1 and 1."""
+        count = len(self.at)
+        return self.take(np.repeat(np.arange(count), 2)), np.tile([-1.0, 1.0], count)
+
     def value(self, phi: Array) -> Array:
+        """Return each quantity at its own row of φ."""
         return self.function((self.x * phi[:, :-1]).sum(axis=1), phi[:, -1], self.at)
 
     def derivatives(self, phi: Array) -> tuple[Array, Array, Array]:
         """Return the value, gradient and Hessian in φ, by differences. At a limit their error counts squared."""
-        eta, tau = (self.x * phi[:, :-1]).sum(axis=1), phi[:, -1]
+        eta = (self.x * phi[:, :-1]).sum(axis=1)
+        tau = phi[:, -1]
         g, east, west, north, south, both, neither = self.function(eta + _ETA, tau * (1 + _TAU), self.at)
         slopes = np.stack([east - west, north - south], axis=1) / (2 * _STEP)
-        along, across = east + west - 2 * g, north + south - 2 * g
+        along = east + west - 2 * g
+        across = north + south - 2 * g
         mixed = (both + neither - 2 * g - along - across) / 2
         bends = np.stack([along, mixed, mixed, across], axis=1).reshape(-1, 2, 2) / _STEP**2
-        chain = np.zeros((len(phi), 2, phi.shape[1]))
-        chain[:, 0, :-1], chain[:, 1, -1] = self.x, 1 / tau
-        return g, (slopes[:, None] @ chain)[:, 0], chain.transpose(0, 2, 1) @ bends @ chain
+        jacobian = np.zeros((len(phi), 2, phi.shape[1]))
+        jacobian[:, 0, :-1] = self.x
+        jacobian[:, 1, -1] = 1 / tau
+        return g, (slopes[:, None] @ jacobian)[:, 0], jacobian.transpose(0, 2, 1) @ bends @ jacobian
 
     def eta(self, value: Array, tau: Array) -> Array:
         """Return the η at which each quantity has a value, or NaN if there is none."""
-        low, high = np.full(len(tau), -30.0), np.full(len(tau), 30.0)
+        high = np.full(len(tau), _LARGEST_ETA)
+        low = -high
         for _ in range(60):
             middle = (low + high) / 2
             short = self.direction * (self.function(np.sinh(middle), tau, self.at) - value) < 0
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
+            low = np.where(short, middle, low)
+            high = np.where(short, high, middle)
         found = np.abs(self.function(np.sinh(low), tau, self.at) - value) < 1e-6 * (1 + np.abs(value))
         return np.where(found, np.sinh(low), np.nan)

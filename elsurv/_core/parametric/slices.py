@@ -9,10 +9,17 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import null_space
 
-from elsurv._core import Array, NotConverged
-from elsurv._core.parametric.likelihood import Likelihood, Local, solve_definite
+from elsurv._core.parametric.likelihood import Likelihood, Local
 from elsurv._core.parametric.quantities import Targets
-from elsurv._core.roots import crossing, newton_roots
+from elsurv._core.solvers import crossing, newton_roots, solve_definite
+from elsurv._errors import NotConverged
+from elsurv._types import Array
+
+_ZOOMS = 12  # Each narrows a scan fourfold.
+_IRRELEVANT = 100.0  # A slice this far below the maximum of ℓ has no bearing on any limit.
+_ONE_PEAK = 100  # With delayed entry and fewer failures than this, a slice may have a plateau as well as a peak.
+_CLIMBING = 0.5  # A quantity that gains this much over the last two units of log τ has no limit.
+_HUGE_ETA = 1e9  # Stands for an infinite η.
 
 
 def scan(objective: Callable[[Array, Array], Array], grid: Array, size: int) -> tuple[Array, Array, Array]:
@@ -21,8 +28,9 @@ def scan(objective: Callable[[Array, Array], Array], grid: Array, size: int) -> 
     `objective(log_tau, which)` evaluates function `which[i]` at `log_tau[i]`.
     """
     each = np.arange(size)
-    points, first = np.tile(grid, (size, 1)), None
-    for _ in range(12):
+    points = np.tile(grid, (size, 1))
+    first = None
+    for _ in range(_ZOOMS):
         values = objective(points.ravel(), np.repeat(each, points.shape[1])).reshape(points.shape)
         values[np.isnan(values)] = -np.inf
         first = values if first is None else first
@@ -39,8 +47,11 @@ def scan(objective: Callable[[Array, Array], Array], grid: Array, size: int) -> 
 
 
 class Slices:
+    """Maxima of ℓ over b at fixed values of τ. `phi` is the overall maximum, or a point near it."""
+
     def __init__(self, likelihood: Likelihood, phi: Array) -> None:
-        self.likelihood, self.phi = likelihood, phi
+        self.likelihood = likelihood
+        self.phi = phi
         self.slopes = np.eye(likelihood.size)[:, :-1]
         # The smallest and largest τ tried stand for 0 and ∞. Delayed entry cancels too much to go any lower.
         self.floor = math.log(1e-5 if likelihood.truncated else 1e-12 if likelihood.may_flatten else 1e-7)
@@ -50,7 +61,7 @@ class Slices:
         phi, local, settled = self.likelihood.maximise(phi, basis)
         # A search far below the maximum may stop at the limits of floating point. Only a `final` one matters.
         if not settled.all() and (
-            final or local.value[~settled].max() > self.likelihood(self.phi[None]).value[0] - 100
+            final or local.value[~settled].max() > self.likelihood(self.phi[None]).value[0] - _IRRELEVANT
         ):
             raise NotConverged("the likelihood could not be maximised at a fixed sigma.")
         return phi, local
@@ -58,22 +69,20 @@ class Slices:
     def centres(self, tau: Array) -> tuple[Array, Local]:
         """Maximise over b at each τ."""
         tau, inverse = np.unique(tau, return_inverse=True)
-        likelihood, size = self.likelihood, len(tau)
+        likelihood = self.likelihood
+        size = len(tau)
         # Start with the same μ, the same b, or every z below 0. At an extreme τ, the first two may overflow.
         starts = np.zeros((3, size, likelihood.size))
-        starts[0], starts[1], starts[2, :, 0] = (
-            np.outer(tau / self.phi[-1], self.phi),
-            self.phi,
-            tau * likelihood.latest,
-        )
+        starts[0] = np.outer(tau / self.phi[-1], self.phi)
+        starts[1] = self.phi
+        starts[2, :, 0] = tau * likelihood.latest
         starts[..., -1] = tau
         phi = starts.reshape(3 * size, -1)
-        # With delayed entry ℓ may have a plateau as well as a peak, so each start is followed.
-        if likelihood.truncated and likelihood.failures < 100:
+        if likelihood.truncated and likelihood.failures < _ONE_PEAK:
             phi = likelihood.maximise(phi, self.slopes)[0]
         phi = phi[likelihood(phi).value.reshape(3, size).argmax(axis=0) * size + np.arange(size)]
         phi, local = self._maximise(phi, self.slopes)
-        return phi[inverse], Local(*(part[inverse] for part in local))
+        return phi[inverse], local.take(inverse)
 
     def pinned(self, phi: Array, local: Local, rows: Array, values: Array, final: bool = False) -> tuple[Array, Local]:
         """Maximise where `rows` times b equals `values`, starting along the tangent from a nearby maximum."""
@@ -82,49 +91,50 @@ class Slices:
         )
         tangents /= np.abs(tangents).max(axis=1, keepdims=True)
         start = phi.copy()
-        start[:, :-1] += (tangents @ np.linalg.pinv(rows @ tangents) @ (values - phi[:, :-1] @ rows.T)[..., None])[
-            ..., 0
-        ]
-        start[:, :-1] += (values - start[:, :-1] @ rows.T) @ np.linalg.pinv(rows).T
+        gap = values - phi[:, :-1] @ rows.T
+        start[:, :-1] += (tangents @ np.linalg.pinv(rows @ tangents) @ gap[..., None])[..., 0]
+        start[:, :-1] += (values - start[:, :-1] @ rows.T) @ np.linalg.pinv(rows).T  # What rounding has left.
         return self._maximise(start, self.slopes @ null_space(rows), final)
 
     def extreme(self, x: Array, side: Array, tau: Array, level: float) -> Array:
         """Return the furthest η = x·b on one side with ℓ ≥ level at each τ, which may be infinite."""
         phi, local = self.centres(tau)
-        top, centre = local.value.copy(), phi[:, :-1] @ x
-        wanted = np.sqrt(2 * np.maximum(top - level, 1e-10))
+        highest = local.value.copy()
+        centre = phi[:, :-1] @ x
+        wanted = np.sqrt(2 * np.maximum(highest - level, 1e-10))
 
         def residual(distance: Array, which: Array) -> tuple[Array, Array]:
-            near = Local(*(part[which] for part in local))
-            moved, new = self.pinned(phi[which], near, x[None], (centre[which] + side[which] * distance)[:, None])
-            drop = top[which] - new.value
+            eta = centre[which] + side[which] * distance
+            moved, new = self.pinned(phi[which], local.take(which), x[None], eta[:, None])
+            drop = highest[which] - new.value
             root = np.sqrt(2 * np.where(drop > 2e-11, drop, 0))
             usable = root < wanted[which] + 3
-            phi[which[usable]], local.hessian[which[usable]] = moved[usable], new.hessian[usable]
+            phi[which[usable]] = moved[usable]  # The next start.
+            local.hessian[which[usable]] = new.hessian[usable]
             return root - wanted[which], -side[which] * (new.gradient[:, :-1] @ x) / (x @ x) / root
 
         spread = np.sqrt(solve_definite(-local.hessian[:, :-1, :-1], np.tile(x, (len(tau), 1))) @ x)
         cap = 1e3 * (1 + tau + self.likelihood.truncated / tau) * max(np.linalg.norm(x), 1) + 10 * np.abs(centre)
         distance = newton_roots(residual, np.minimum(wanted * spread, np.linalg.norm(x)), cap, 1e-10)
-        return np.where(top > -np.inf, centre + side * np.where(distance < cap, distance, np.inf), np.nan)
+        return np.where(highest > -np.inf, centre + side * np.where(distance < cap, distance, np.inf), np.nan)
 
     def span(self, level: float) -> tuple[float, float]:
         """Return the range of log τ over which ℓ reaches the level. An open end is the floor or the ceiling."""
         start = math.log(self.phi[-1])
-        if self.likelihood.family.fixed_scale:
+        if self.likelihood.fixed_scale:
             return start, start
-        top = self.likelihood(self.phi[None]).value[0]
+        highest = self.likelihood(self.phi[None]).value[0]
 
         def statistic(log_tau: float) -> float:
             if not self.floor <= log_tau <= self.ceiling:
                 return math.inf
-            return float(2 * (top - self.centres(np.exp([log_tau]))[1].value[0]))
+            return float(2 * (highest - self.centres(np.exp([log_tau]))[1].value[0]))
 
-        threshold = 2 * (top - level)
+        threshold = 2 * (highest - level)
         low, high = (
             end
             if statistic(end) <= threshold
-            else crossing(statistic, start, math.copysign(0.2, end - start), threshold, precision=1e-8)
+            else crossing(statistic, start, math.copysign(0.2, end - start), threshold, precision=1e-11)
             for end in (self.floor, self.ceiling)
         )
         return low, high
@@ -133,13 +143,14 @@ class Slices:
         """Return the extreme of each quantity on its side, over the region where ℓ ≥ level."""
 
         def objective(log_tau: Array, which: Array) -> Array:
-            tau, eta = np.exp(log_tau), np.zeros(len(which))
+            tau = np.exp(log_tau)
+            eta = np.zeros(len(which))
             for row, x in enumerate(distinct if targets.direction else ()):
                 own = np.flatnonzero(row_of[which] == row)
                 eta[own] = self.extreme(x, side[which[own]] * targets.direction, tau[own], level)
-            values = targets.function(eta.clip(-1e9, 1e9), tau, targets.at[which])
+            values = targets.function(eta.clip(-_HUGE_ETA, _HUGE_ETA), tau, targets.at[which])
             # An unbounded η takes the quantity to infinity, unless the quantity levels off.
-            runs = np.abs(values - targets.function(eta.clip(-1e8, 1e8), tau, targets.at[which]))
+            runs = np.abs(values - targets.function(eta.clip(-_HUGE_ETA / 10, _HUGE_ETA / 10), tau, targets.at[which]))
             return np.where(np.isinf(eta) & ~(runs < 1e-3), np.inf, side[which] * values)
 
         distinct, row_of = np.unique(targets.x, axis=0, return_inverse=True)
@@ -150,10 +161,8 @@ class Slices:
         each = np.arange(len(side))
         for end, column, inward in ((self.floor, 0, 2.0), (self.ceiling, -1, -2.0)):
             if end in span and low < high:  # A quantity that is still climbing at an open end has no limit.
-                climbing = (
-                    values[:, column] - objective(np.full(len(side), np.clip(end + inward, low, high)), each) > 0.5
-                )
-                best[climbing] = np.inf
+                nearer = objective(np.full(len(side), np.clip(end + inward, low, high)), each)
+                best[values[:, column] - nearer > _CLIMBING] = np.inf
         return np.asarray(side * best)
 
     def profile(self, rows: Array, values: Callable[[Array], Array]) -> tuple[float, Array]:
@@ -166,7 +175,7 @@ class Slices:
             return phi, np.where(np.isfinite(wanted).all(axis=1), local.value, -np.inf)
 
         grid = np.log(self.phi[-1:])
-        if not self.likelihood.family.fixed_scale:
+        if not self.likelihood.fixed_scale:
             offsets = np.sinh(np.linspace(-8, 8, 129)) / 40
             grid = np.unique(np.clip(grid + offsets, self.floor, self.ceiling))
         best, log_tau, _ = scan(lambda log_tau, _: solve(log_tau)[1], grid, 1)

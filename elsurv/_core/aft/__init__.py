@@ -1,0 +1,1 @@
+"""Censored linear regression by estimating equations. See "Regression" in docs/methods.md."""

@@ -1,0 +1,1 @@
+"""The proportional hazards model. See "The Cox model" in docs/methods.md."""

@@ -1,0 +1,71 @@
+"""Cox's (1972) partial likelihood, with or without Firth's (1993) penalty.
+
+With x̄ⱼ the mean of x over slot j's risk set, in the notation of `risk_sets`,
+
+    ℓ = Σ_deaths w xβ − Σ m log S⁰,   ∇ℓ = Σ_deaths w x − Σ m x̄,   I = X′ diag(π′m) X − Σ m x̄x̄′.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from elsurv._core.cox.risk_sets import RiskSets, Shares
+from elsurv._errors import report_progress
+from elsurv._types import Array
+
+
+class Local(NamedTuple):
+    """ℓ and its derivatives at one β. With Firth's penalty, `information` is still that of the plain likelihood."""
+
+    beta: Array
+    value: float
+    score: Array
+    information: Array
+
+
+class PartialLikelihood:
+    """For standardised (n, p) covariates."""
+
+    def __init__(self, sets: RiskSets, x: Array, firth: bool) -> None:
+        self.sets = sets
+        self.x = x
+        self.firth = firth
+        self.count = sets.slots.count[:, None]
+        self.death_total = (sets.weight * sets.died) @ x
+
+    def __call__(self, beta: Array) -> Local:
+        report_progress()
+        shares = self.sets.shares(self.x @ beta)
+        mean = shares.slot_means(self.x)
+        expected = shares.row_sums(self.count)  # Each row's expected number of deaths.
+        weighted = self.count * mean
+        value = float(self.death_total @ beta - self.count[:, 0] @ shares.log_total)
+        score = self.death_total - self.count[:, 0] @ mean
+        information = (self.x * expected).T @ self.x - weighted.T @ mean
+        if self.firth:
+            sign, log_determinant = np.linalg.slogdet(information)
+            if sign <= 0:
+                return Local(beta, -np.inf, score, information)
+            value += log_determinant / 2
+            score = score + self._penalty_gradient(shares, mean, expected[:, 0], np.linalg.inv(information))
+        return Local(beta, value if np.isfinite(value) else -np.inf, score, information)
+
+    def _penalty_gradient(self, shares: Shares, mean: Array, expected: Array, inverse: Array) -> Array:
+        """Return the gradient of ½ log det I, which is ½ Σ m E[(x − x̄)′A(x − x̄) (x − x̄)] with A = I⁻¹.
+
+        Multiplied out with q = x′Ax, it needs no array with three covariate axes (Heinze and Schemper 2001).
+        """
+        x = self.x
+        q = ((x @ inverse) * x).sum(axis=1)
+        turned = mean @ inverse
+        by_row = q * expected - 2 * (x * shares.row_sums(self.count * turned)).sum(axis=1)
+        by_slot = 2 * (turned * mean).sum(axis=1) - shares.slot_means(q[:, None])[:, 0]
+        return np.asarray(by_row @ x + (self.count[:, 0] * by_slot) @ mean) / 2
+
+    def score_residuals(self, beta: Array) -> Array:
+        """Return each row's (n, p) share of the plain score, ∫ (x − x̄) dM. Times I⁻¹, it is the row's influence."""
+        sets = self.sets
+        shares = sets.shares(self.x @ beta)
+        mean = shares.slot_means(self.x)
+        observed = sets.weight[:, None] * (self.x * sets.died[:, None] - sets.own_slot_means(mean))
+        return np.asarray(observed - self.x * shares.row_sums(self.count) + shares.row_sums(self.count * mean))

@@ -1,0 +1,189 @@
+"""Who is at risk for each death, and sums over them. Everything here is O(n), or O(n log n) at extreme hazards.
+
+Deaths are put in J slots. A slot has a time, a count m, and the fraction f by which its time's deaths have already
+left its risk set. For Breslow's ties a time has one slot, with f = 0. For Efron's (1977) it has d, with f = l / d.
+With rᵢ = wᵢ exp(xᵢβ) and S⁰ⱼ the sum of r over slot j's risk set, row i's share of that slot is πⱼᵢ = rᵢ / S⁰ⱼ.
+"""
+
+import functools
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from elsurv._types import Array
+
+_EXACT_SLOTS = 400  # The last slots of a time are kept one by one. Earlier ones are taken in runs, by two nodes each,
+_RUN = 0.01  # of this share of the slots that follow, which changes ℓ by under 1e-11 of itself.
+_MOST_CANCELLATION = 1e7  # The ratio of risk-set sums up to which differences of running sums keep nine digits.
+_SMALLEST_SUM = 1e-250
+
+
+class Slots(NamedTuple):
+    time: Array
+    fraction: Array
+    count: Array
+
+
+def efron_slots(deaths: Array, tied: Array) -> Slots:
+    """Give each time `tied` slots, which share its `deaths` equally. Both are (T,), and `tied` is whole."""
+    exact = np.minimum(tied, _EXACT_SLOTS).astype(np.int64)
+    time = np.repeat(np.arange(len(tied)), exact)
+    left = np.repeat(np.cumsum(exact), exact) - np.arange(len(time)) * 1.0  # d − l
+    size = np.ones(len(time))
+    if tied.max() > _EXACT_SLOTS:
+        runs = np.arange(np.log(tied.max() / _EXACT_SLOTS) / np.log1p(_RUN) + 2)
+        large = np.flatnonzero(tied > _EXACT_SLOTS)
+        edges = np.minimum(np.floor(_EXACT_SLOTS * (1 + _RUN) ** runs), tied[large, None])
+        row, run = np.nonzero(np.diff(edges, axis=1))
+        length = edges[row, run + 1] - edges[row, run]
+        middle = edges[row, run] + (length + 1) / 2
+        spread = np.sqrt((length**2 - 1) / 12)
+        time = np.concatenate([time, large[row], large[row]])
+        left = np.concatenate([left, middle - spread, middle + spread])
+        size = np.concatenate([size, length / 2, length / 2])
+        order = np.lexsort([-left, time])
+        time, left, size = time[order], left[order], size[order]
+    return Slots(time, 1 - left / tied[time], size * (deaths / tied)[time])
+
+
+class Shares(Protocol):
+    """The matrix π at one β, which is never formed."""
+
+    log_total: Array
+    """(J,) log S⁰"""
+
+    def slot_means(self, values: Array) -> Array:
+        """Return π times (n, k) values: their mean over each slot's risk set."""
+
+    def row_sums(self, values: Array) -> Array:
+        """Return π′ times (J, k) values: each row's share of them."""
+
+
+class RiskSets:
+    """Row i is at risk at the event times `first[i]` to `stop[i]` − 1, and if it `died`, did so at the last.
+
+    Times are numbered through all the strata, so a stratum is only a range of them.
+    """
+
+    def __init__(self, first: Array, stop: Array, died: Array, weight: Array, slots: Slots) -> None:
+        self.first = first
+        self.stop = stop
+        self.died = died
+        self.weight = weight
+        self.slots = slots
+        self.times = int(slots.time[-1]) + 1
+        self.has_ties = bool(slots.fraction.any())
+        self.cancels = bool(first.any())
+        # Summed from the end, the rows of `changes` give each time's risk set.
+        self.changes = self._marking(stop - 1, stop > first) - self._marking(first - 1, (first > 0) & (stop > first))
+        self.deaths = self._marking(stop - 1, died)
+        self.changes_by_row = self.changes.T.tocsr()
+        self.deaths_by_row = self.deaths.T.tocsr()
+        self.slot_starts = slots.time.searchsorted(np.arange(self.times))
+
+    def _marking(self, time: Array, chosen: Array) -> sparse.csr_matrix:
+        rows = chosen.nonzero()[0]
+        return sparse.csr_matrix((np.ones(len(rows)), (time[rows], rows)), shape=(self.times, len(chosen)))
+
+    def by_time(self, values: Array) -> Array:
+        """Sum (J, k) values over each time's slots."""
+        return values if len(values) == self.times else np.add.reduceat(values, self.slot_starts, axis=0)
+
+    def own_slot_means(self, values: Array) -> Array:
+        """Give each row that died the mean of (J, k) values over its time's slots, and the other rows 0."""
+        count = self.slots.count[:, None]
+        return np.asarray(self.deaths_by_row @ (self.by_time(count * values) / self.by_time(count)))
+
+    def shares(self, predictor: Array) -> Shares:
+        """Return π for the (n,) linear predictor xβ."""
+        quick = _RunningShares(self, predictor)
+        return quick if quick.is_accurate else _TreeShares(self, predictor)
+
+    @functools.cached_property
+    def tree(self) -> tuple[Array, Array, Array, Array, Array]:
+        """Cover each row's range with the nodes of a binary tree over the times, and list the nodes above each slot.
+
+        A row that died is at its last time through a node of that time's deaths, which slots weigh by 1 − f.
+        Return (node, row) pairs, then (slot, node, weight) triples.
+        """
+        leaves = 1 << (self.times - 1).bit_length()
+        low = self.first + leaves
+        high = self.stop - self.died + leaves
+        nodes = [2 * leaves + self.stop[self.died] - 1]
+        rows = [self.died.nonzero()[0]]
+        while (low < high).any():
+            odd = (low < high) & (low % 2 == 1)
+            nodes.append(low[odd])
+            rows.append(odd.nonzero()[0])
+            low = low + odd
+            odd = (low < high) & (high % 2 == 1)
+            high = high - odd
+            nodes.append(high[odd])
+            rows.append(odd.nonzero()[0])
+            low, high = low // 2, high // 2
+        time = self.slots.time
+        above = np.column_stack([(time[:, None] + leaves) >> np.arange(leaves.bit_length()), 2 * leaves + time])
+        weight = np.ones(above.shape)
+        weight[:, -1] = 1 - self.slots.fraction
+        slot = np.repeat(np.arange(len(time)), above.shape[1])
+        return np.concatenate(nodes), np.concatenate(rows), slot, above.ravel(), weight.ravel()
+
+
+class _RunningShares:
+    """π by running sums of exits minus entries."""
+
+    def __init__(self, sets: RiskSets, predictor: Array) -> None:
+        self.sets = sets
+        largest = predictor.max()
+        self.risk = (sets.weight * np.exp(predictor - largest))[:, None]
+        self.total = self._slot_sums(self.risk)
+        self.log_total = np.log(self.total[:, 0]) + largest
+        floor = self.total.max() / _MOST_CANCELLATION if sets.cancels else _SMALLEST_SUM
+        self.is_accurate = bool(self.total.min() > floor)
+
+    def _slot_sums(self, values: Array) -> Array:
+        sets = self.sets
+        sums: Array = (sets.changes @ values)[::-1].cumsum(axis=0)[::-1]
+        if not sets.has_ties:
+            return sums
+        time = sets.slots.time
+        return np.asarray(sums[time] - sets.slots.fraction[:, None] * (sets.deaths @ values)[time])
+
+    def slot_means(self, values: Array) -> Array:
+        return np.asarray(self._slot_sums(self.risk * values) / self.total)
+
+    def row_sums(self, values: Array) -> Array:
+        sets = self.sets
+        values = values / self.total
+        sums = sets.changes_by_row @ sets.by_time(values).cumsum(axis=0)
+        if sets.has_ties:
+            sums -= sets.deaths_by_row @ sets.by_time(sets.slots.fraction[:, None] * values)
+        return np.asarray(self.risk * sums)
+
+
+class _TreeShares:
+    """π as a product of two sparse matrices with no negative entry, each row scaled by its own largest term.
+
+    This serves when hazards differ by many orders of magnitude, as they do on the way to an infinite coefficient.
+    """
+
+    def __init__(self, sets: RiskSets, predictor: Array) -> None:
+        node, row, slot, above, weight = sets.tree
+        log_risk = predictor + np.log(sets.weight)
+        largest = np.full(max(node.max(), above.max()) + 1, -np.inf)
+        np.maximum.at(largest, node, log_risk[row])
+        shape = len(largest), len(predictor)
+        self.cover = sparse.csr_matrix((np.exp(log_risk[row] - largest[node]), (node, row)), shape=shape)
+        count = len(sets.slots.time)
+        level = largest[above].reshape(count, -1).max(axis=1)
+        terms = weight * np.exp(largest[above] - level[slot])
+        total = np.bincount(slot, terms * (self.cover @ np.ones(len(predictor)))[above])
+        self.combine = sparse.csr_matrix((terms / total[slot], (slot, above)), shape=(count, len(largest)))
+        self.log_total = np.log(total) + level
+
+    def slot_means(self, values: Array) -> Array:
+        return np.asarray(self.combine @ (self.cover @ values))
+
+    def row_sums(self, values: Array) -> Array:
+        return np.asarray(self.cover.T @ (self.combine.T @ values))

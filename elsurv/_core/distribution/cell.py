@@ -1,0 +1,106 @@
+"""One sample's likelihood together with the means that are wanted of it."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from elsurv._core.distribution.likelihood import DistributionLikelihood
+from elsurv._core.survival import from_end, kaplan_meier
+from elsurv._types import Array
+
+
+class Cell:
+    """The parameters p′numerator / p′denominator of one group within one stratum. Both are (m, e), for e estimands.
+
+    Right-censored data give (m,) `events` and `at_risk`, and their last point takes all the mass that is left.
+    Other data give their `likelihood`, at its maximum.
+    """
+
+    def __init__(
+        self,
+        events: Array,
+        at_risk: Array,
+        numerator: Array,
+        denominator: Array | None = None,
+        likelihood: DistributionLikelihood | None = None,
+    ) -> None:
+        self.events = events
+        self.at_risk = at_risk
+        self.numerator = numerator
+        self.denominator = denominator
+        self.is_right_censored = likelihood is None
+        if likelihood is not None:
+            self.likelihood = likelihood
+
+    @functools.cached_property
+    def likelihood(self) -> DistributionLikelihood:
+        return DistributionLikelihood.from_risk_sets(self.events, self.at_risk)
+
+    @functools.cached_property
+    def hazard(self) -> Array:
+        """(m − 1,) The estimated hazards before the last point."""
+        hazard: Array = self.events[:-1] / self.at_risk[:-1]
+        return hazard
+
+    @functools.cached_property
+    def survivors(self) -> Array:
+        """(m − 1,) K = R − d before the last point."""
+        survivors: Array = self.at_risk[:-1] - self.events[:-1]
+        return survivors
+
+    @functools.cached_property
+    def survival(self) -> Array:
+        """(m − 1,) The estimated survival between the points."""
+        return kaplan_meier(self.hazard) if self.is_right_censored else self.likelihood.best.survival
+
+    def mean(self, payoff: Array) -> Array:
+        """Return the estimated mean of each column, which is g₁ + Σ (gᵢ₊₁ − gᵢ) Sᵢ."""
+        mean: Array = payoff[0] + self.survival.dot(payoff[1:] - payoff[:-1])
+        return mean
+
+    @functools.cached_property
+    def estimate(self) -> Array:
+        top = self.mean(self.numerator)
+        return top if self.denominator is None else np.asarray(top / self.mean(self.denominator))
+
+    def with_columns(self, columns: Sequence[int] | Array) -> "Cell":
+        """Return the same sample with these of its estimands."""
+        if self.numerator.shape[1] == len(columns) == 1:
+            return self
+        denominator = None if self.denominator is None else self.denominator[:, columns]
+        if denominator is not None and (denominator == 1).all():
+            denominator = None
+        twin = Cell(self.events, self.at_risk, self.numerator[:, columns], denominator, self.likelihood)
+        twin.is_right_censored = self.is_right_censored
+        return twin
+
+    def value(self, mass: Array) -> Array:
+        value: Array = mass @ self.numerator
+        return value if self.denominator is None else value / (mass @ self.denominator)
+
+    def centred(self, value: Array) -> Array:
+        """Return the columns whose mean is 0 exactly when the parameters equal `value`."""
+        columns: Array = self.numerator - (value if self.denominator is None else value * self.denominator)
+        return columns
+
+    def gradient(self, mass: Array) -> Array:
+        """Return the (m, e) gradient of the parameters in the masses."""
+        if self.denominator is None:
+            return self.numerator
+        gradient: Array = self.centred(self.value(mass)) / (mass @ self.denominator)
+        return gradient
+
+    def hazard_effects(self) -> Array:
+        """Return (m − 1, e) ∂θ/∂h over R at the estimate, which is −A / K, as `row_influence` needs it."""
+        gradient = self.numerator
+        if self.denominator is not None:
+            gradient = self.centred(self.estimate) / self.mean(self.denominator)
+        area = from_end(np.diff(gradient, axis=0).T * self.survival)
+        return np.where(self.survivors > 0, -area / self.survivors, 0).T
+
+    def variance(self) -> Array:
+        """Return Greenwood's (e, e) variance of the estimate, Σ AA′ d / (RK)."""
+        effects = self.hazard_effects()
+        variance: Array = (effects.T * (self.hazard * self.survivors)) @ effects
+        return variance

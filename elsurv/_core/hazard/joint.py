@@ -1,0 +1,153 @@
+"""The hazard tilt for a vector θ, by damped Newton on its concave dual.
+
+W / 2 is the maximum over λ of λ·θ − K(λ), where ∇K = Σ g x(λ·g) and x is as in `tilt`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dtrtrs
+
+from elsurv._core.hazard.tilt import terms
+from elsurv._core.solvers import VANISHED, line_search
+from elsurv._errors import NotConverged
+from elsurv._types import Array
+
+_BARRIERS = tuple(10.0**-power for power in range(12))  # Events added to every row, to keep λ off the poles.
+_MOST_APPROACH = 0.9  # A step covers at most this share of the way to a pole.
+_SAFE_CHANGE = 0.1  # Below this relative change in every row the quadratic model holds, and no line search is needed.
+_QUADRATIC = 0.02  # Below this relative change Newton converges quadratically, until rounding stops it.
+_SETTLED_CHANGE = 1e-4  # A relative change whose square is negligible.
+_SETTLED_GAIN = 1e-13  # Of the dual, relative to 1 + its value.
+_FLAT = 1e-11  # A direction whose singular value is this far below the largest does not move θ.
+_OFF_SPAN = 1e-10  # θ may stray this far, relative to its size, from the span of the rows of g.
+_MOST_STEPS = 300
+_MOST_BINOMIAL_STEPS = 25  # The binomial dual is finite at its poles, so a slow approach to one is left to the barrier.
+
+
+class Solution(NamedTuple):
+    statistic: float
+    lam: Array
+    x: Array | None
+    """(m,) Each row's h, or −log(1 − h) for the binomial likelihood. None if θ is impossible."""
+
+
+class _Impossible(Exception):
+    """The dual has no maximum."""
+
+
+class _Dual:
+    """The iterate. Distances to the poles are updated by differences, which keeps them accurate next to one."""
+
+    def __init__(self, events: Array, pole: Array, g: Array, theta: Array, binomial: bool) -> None:
+        self.events = events
+        self.pole = pole
+        self.g = g
+        self.theta = theta
+        self.binomial = binomial
+        self.lam = np.zeros(len(theta))
+        self.distance = pole.copy()
+        self.value = 0.0
+
+    def jumps(self, barrier: float) -> tuple[Array, Array]:
+        """Return each row's x and its derivative in λ·g."""
+        x, slope, _ = terms(self.events, self.distance, np.zeros(1), self.binomial)
+        return x + barrier / self.distance, slope + barrier / self.distance**2
+
+    def _gain(self, step: Array, shift: Array) -> float:
+        """Return the rise of λ·θ − K(λ) over a step, which changes each λ·g by `shift`."""
+        x, _, half = terms(self.events, self.distance, shift, self.binomial)
+        return float(step @ self.theta + (half - shift * x).sum())
+
+    def _newton_step(self, barrier: float) -> tuple[Array, float]:
+        """Return the step in λ and its squared length. A QR factor is used, as the Hessian would square the error."""
+        x, slope = self.jumps(barrier)
+        gradient = self.theta - x @ self.g
+        factor = np.linalg.qr(self.g * np.sqrt(slope)[:, None], mode="r")
+        whitened = dtrtrs(factor, gradient, trans=1)[0]
+        return dtrtrs(factor, whitened)[0], float(whitened @ whitened)
+
+    def _take(self, step: Array, decrement: float, barrier: float) -> float:
+        """Move along a step. Return the largest relative change in a distance that the whole step would make."""
+        shift = self.g @ step
+        approach = shift / self.distance
+        nearest = float(approach.max())
+        if nearest <= 0 and step @ self.theta > 0:
+            raise _Impossible  # The dual rises for ever along this step.
+        change = float(np.abs(approach).max())
+
+        def rise(sizes: Array, _: Array) -> Array:
+            (size,) = sizes
+            if size * change < _SAFE_CHANGE:
+                return np.array([np.inf])
+            return np.array([self._gain(size * step, size * shift) + barrier * np.log1p(-size * approach).sum()])
+
+        size = _MOST_APPROACH / max(nearest, _MOST_APPROACH)
+        if size * change >= _SAFE_CHANGE:
+            (size,) = line_search(rise, np.array([size]), np.array([decrement]))
+        self.value += self._gain(size * step, size * shift)
+        self.lam = self.lam + size * step
+        self.distance = self.distance - size * shift
+        if (self.distance * VANISHED > self.pole)[self.events > 0].any():
+            raise _Impossible
+        return change
+
+    def maximise(self, steps: int) -> bool:
+        """Maximise the dual as it is, and say whether that settled."""
+        previous = np.inf
+        for _ in range(steps):
+            step, decrement = self._newton_step(0.0)
+            if not np.isfinite(decrement):
+                return False
+            change = self._take(step, decrement, 0.0)
+            if decrement <= _SETTLED_GAIN * (1 + self.value) and change < _SETTLED_CHANGE:
+                return True
+            if change < _QUADRATIC and decrement >= previous:
+                return True  # Newton gains nothing in its quadratic range: this is the floor of rounding.
+            previous = decrement if change < _QUADRATIC else np.inf
+        return False
+
+    def follow_barriers(self) -> None:
+        """Maximise under ever smaller barriers, for a maximum that may lie at a pole."""
+        # A row with no events may have to keep a jump of 0, and then adds the barrier to every decrement.
+        allowance = 0.01 + 1.01 * np.count_nonzero(self.events == 0)
+        for barrier in _BARRIERS:
+            for _ in range(_MOST_STEPS):
+                step, decrement = self._newton_step(barrier)
+                if not np.isfinite(decrement):
+                    raise NotConverged("the multipliers of the joint test are not finite.")
+                whole = (self.g @ step / self.distance).max() <= _MOST_APPROACH
+                self._take(step, decrement, barrier)
+                if whole and decrement <= barrier * allowance:
+                    break
+            else:
+                raise NotConverged("the multipliers of the joint test did not settle.")
+
+
+def solve(events: Array, pole: Array, g: Array, theta: Array, binomial: bool = False) -> Solution:
+    """Test θ, of shape (q,), on m rows with g of shape (m, q). W is infinite outside the cone of the rows of g."""
+    impossible = Solution(np.inf, np.full(len(theta), np.inf), None)
+    # Whitening makes units irrelevant, and drops the directions in which no row moves θ.
+    rate = g / pole[:, None]
+    scale = np.abs(rate).max(axis=0)
+    scale[scale == 0] = 1
+    _, spread, axes = np.linalg.svd(np.linalg.qr(rate / scale, mode="r"))
+    rank = int((spread > _FLAT * spread[0]).sum())
+    target = theta / scale
+    if (np.abs(axes[rank:] @ target) > _OFF_SPAN * np.abs(target).max()).any():
+        return impossible
+    if not rank:
+        return Solution(0.0, np.zeros(len(theta)), terms(events, pole, np.zeros(1), binomial)[0])
+    basis = axes[:rank].T / spread[:rank] / scale[:, None]
+
+    problem = events, pole, g @ basis, theta @ basis, binomial
+    dual = _Dual(*problem)
+    barrier = 0.0
+    try:
+        if not (events.all() and dual.maximise(_MOST_BINOMIAL_STEPS if binomial else _MOST_STEPS)):
+            dual = _Dual(*problem)
+            dual.follow_barriers()
+            barrier = _BARRIERS[-1]
+    except _Impossible:
+        return impossible
+    return Solution(max(2 * dual.value, 0.0), basis @ dual.lam, dual.jumps(barrier)[0])

@@ -1,0 +1,315 @@
+"""The hazard tilt for many prefixes of one table, in near-linear time. See "Whole curves" in docs/methods.md.
+
+A problem has g = 1 on the first rows of the table, and perhaps on one added row of its own. Its θ is a sum of terms
+that are analytic in λ, so running sums of their Taylor coefficients serve every prefix at once. In order of cost:
+
+1. Where λ is far from every pole, a limit has a closed form in the coefficients about 0.
+2. A long run of problems, over which λ changes little, is solved from the coefficients about one λ.
+3. A short run, where λ moves fast, is summed term by term.
+
+In 2 and 3, blocks of earlier rows whose poles are far from λ enter through their series about 0.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+from scipy.special import comb
+
+from elsurv._core.hazard.tilt import (
+    TEST_PRECISION,
+    Tilted,
+    poles,
+    search,
+    series_limit,
+    series_multiplier,
+    taylor,
+    terms,
+)
+from elsurv._core.solvers import VANISHED
+from elsurv._types import Array
+
+_CLOSED_FORM = 0.03  # λ / pole below which the closed form is within 2e-10 of the interval's width.
+_RADIUS = 0.2  # A series is used within this share of the distance to its nearest pole,
+_TERMS = 18  # where this many terms leave an error below 1e-13.
+_SERIES_ERROR = 1e-13
+_BLOCK = 256  # Earlier rows are summarised in blocks of this many.
+_CACHE = 8192  # Rows handled at a time, so that temporaries stay in cache.
+_SHORT_RUN = 96  # The most problems of a long table that are summed term by term at once,
+_LONG_RUN = 16384  # and the most that are solved from one series.
+_WORTH_A_SERIES = 16  # A series that served fewer problems than this is not tried again at once.
+_MOST_TERMS = 60_000  # Terms in one batch. A table with no more in all is solved in one.
+_SERIES_STEPS = 8
+_SMALLEST_THRESHOLD = 1e-14  # At a threshold of 0, λ is 0 and the formulas divide by it.
+_POWERS = np.arange(_TERMS + 1)
+_CHOOSE = comb(_POWERS, _POWERS[:, None])
+_NOTHING = Tilted(*np.empty((4, 0)))
+
+
+class _Problems(NamedTuple):
+    """Problems in order of length, a place each in these arrays. Each has a threshold for W, or else a target θ."""
+
+    length: Array
+    added_pole: Array | None
+    side: Array
+    guess: Array
+    """A first guess at |λ|."""
+    threshold: Array | None
+    target: Array | None
+
+    def take(self, which: Array | slice) -> "_Problems":
+        return _Problems(*(None if column is None else column[which] for column in self))  # type: ignore[arg-type]
+
+
+def _series_at(series: Array, lam: Array | float) -> Array:
+    """Return θ, dθ/dλ and W / 2, from θ's power series about 0."""
+    slope = series * _POWERS
+    return np.array([polyval(lam, series), polyval(lam, slope[1:]), lam * polyval(lam, slope / (_POWERS + 1))])
+
+
+def _leading(good: Array) -> int:
+    """Count the true values before the first false one."""
+    return len(good) if good.all() else int(good.argmin())
+
+
+class Prefixes:
+    """A table of m rows. `added_events` is the count in each problem's own added row, if there is one."""
+
+    def __init__(self, events: Array, at_risk: Array, binomial: bool, added_events: float = 0.0) -> None:
+        # Counts are in units of a typical risk set, which keeps their high powers in range.
+        self.unit = math.sqrt(at_risk.min()) * math.sqrt(at_risk.max()) if len(events) else 1.0
+        self.events = events / self.unit
+        self.pole = poles(events, at_risk, binomial) / self.unit
+        self.added_events = added_events / self.unit
+        self.binomial = binomial
+        self.nearest = np.minimum.accumulate(np.append(np.inf, self.pole))
+
+    @functools.cached_property
+    def _running(self) -> Array:
+        """(5, m + 1) The estimate, and V, Vt, Vu and Vz of `series_limit`, for each length of prefix."""
+        sums = np.zeros((5, len(self.events) + 1))
+        for start in range(0, len(self.events), _CACHE):
+            part = slice(start, start + _CACHE)
+            sums[:, start + 1 : start + 1 + _CACHE] = self._coefficients(self.events[part], self.pole[part], 4)
+        return np.cumsum(sums, axis=1, out=sums)
+
+    def _coefficients(self, events: Array | float, pole: Array, count: int) -> list[Array]:
+        """Return each row's x, and its first `count` Taylor coefficients about λ = 0."""
+        odds = events / pole
+        return [np.log1p(odds) if self.binomial else odds, *taylor(events, pole, 1.0, self.binomial, count)]
+
+    def _expansion(self, length: Array, added_pole: Array | None) -> tuple[Array, Array]:
+        """Return the rows of `_running` for some problems, and each one's nearest pole."""
+        sums = self._running.take(length, axis=1)
+        if added_pole is None:
+            return sums, self.nearest[length]
+        sums += self._coefficients(self.added_events, added_pole, 4)
+        return sums, np.minimum(self.nearest[length], added_pole)
+
+    @functools.cached_property
+    def _blocks(self) -> tuple[Array, Array]:
+        """Each whole block's power series about 0, and its nearest pole. A block's series is NaN until it is used."""
+        count = len(self.events) // _BLOCK
+        return np.full((count, _TERMS + 1), np.nan), self.pole[: count * _BLOCK].reshape(-1, _BLOCK).min(axis=1)
+
+    def _earlier(self, stop: int, reach: float) -> tuple[Array | None, Array]:
+        """Split the rows before `stop` into one series, good while |λ| ≤ `reach`, and the rows that are left."""
+        whole = stop // _BLOCK
+        if not whole:
+            return None, np.arange(stop)
+        series, nearest = (part[:whole] for part in self._blocks)
+        far = nearest * _RADIUS > reach
+        missing = np.flatnonzero(far & np.isnan(series[:, 0]))
+        for start in range(0, len(missing), _CACHE // _BLOCK):
+            blocks = missing[start : start + _CACHE // _BLOCK]
+            rows = blocks[:, None] * _BLOCK + np.arange(_BLOCK)
+            for power, term in enumerate(self._coefficients(self.events[rows], self.pole[rows], _TERMS)):
+                series[blocks, power] = term.sum(axis=1)
+        far &= np.isfinite(series[:, -1])
+        near = np.flatnonzero(~far)[:, None] * _BLOCK + np.arange(_BLOCK)
+        return series[far].sum(axis=0) if far.any() else None, np.append(near, np.arange(whole * _BLOCK, stop))
+
+    def _by_terms(self, problems: _Problems, margin: float = 3.0) -> Tilted:
+        """Solve the first problem, and as many more as are cheap, by summing their terms."""
+        first = int(problems.length[0])
+        reach = margin * float(problems.guess.max())
+        series, earlier = self._earlier(first, reach)
+        sizes = len(earlier) + problems.length - first
+        count = max(int(np.cumsum(sizes).searchsorted(_MOST_TERMS, side="right")), 1)
+        problems = problems.take(slice(count))
+        # Each problem sums a leading part of these rows. The first is empty, so that no part is.
+        rows = np.append(earlier, np.arange(first, problems.length[-1]))
+        events = np.append(0.0, self.events[rows])
+        pole = np.append(np.finfo(float).max, self.pole[rows])
+
+        def evaluate(lam: Array, which: Array) -> tuple[Array, Array, Array]:
+            size = sizes[which] + 1
+            starts = np.cumsum(size) - size
+            row = np.arange(starts[-1] + size[-1]) - np.repeat(starts, size)
+            parts = terms(events[row], pole[row], np.repeat(lam, size), self.binomial)
+            sums = np.array([np.add.reduceat(part, starts) for part in parts])
+            if series is not None:
+                sums += _series_at(series, lam)
+            if problems.added_pole is not None:
+                sums += terms(self.added_events, problems.added_pole[which], lam, self.binomial)
+            return sums[0], sums[1], 2 * sums[2]
+
+        bound = np.where(problems.side > 0, self._expansion(problems.length, problems.added_pole)[1], np.inf)
+        if series is not None:
+            bound = np.minimum(bound, reach)
+        if problems.target is None:
+            found = search(evaluate, problems.side, bound, problems.guess, threshold=problems.threshold)
+        else:
+            found = search(
+                evaluate, problems.side, bound, problems.guess, target=problems.target, precision=TEST_PRECISION
+            )
+        if series is not None and np.abs(found.lam).max() > 0.999 * reach:  # λ wants to go where the series fails.
+            return self._by_terms(problems, 8 * margin)
+        return found
+
+    def _by_series(self, problems: _Problems, centre: float) -> Tilted:
+        """Solve the leading problems by series about λ = `centre`, for as long as λ stays near it."""
+        first = int(problems.length[0])
+        usable = (self.nearest[problems.length] > centre) & (problems.length < first + _LONG_RUN)
+        if problems.added_pole is not None:
+            usable &= problems.added_pole > centre
+        problems = problems.take(slice(_leading(usable)))
+        if not first or not len(problems.length):
+            return _NOTHING
+        leeway = 0.5 * abs(centre) + 2 / math.sqrt(self._running[1, first] * self.unit)
+        series, earlier = self._earlier(first - 1, abs(centre) + leeway)
+        rows = np.append(earlier, np.arange(first - 1, problems.length[-1]))
+        last_row = len(earlier) + problems.length - first
+
+        # θ, dθ/dλ and W / 2 at the centre show how far each λ is from it, and so how many terms are needed.
+        at_centre = terms(self.events[rows], self.pole[rows], np.array(centre), self.binomial)
+        base = np.cumsum(at_centre, axis=1)[:, last_row]
+        if series is not None:
+            base += _series_at(series, centre)[:, None]
+        delta = self._newton_step(problems, self._with_added(problems, np.full(len(last_row), centre), base))
+        distance = self.nearest[problems.length] - centre
+        count = _leading(1.3 * np.abs(delta) <= np.minimum(_RADIUS * distance, leeway))
+        if not count:
+            return _NOTHING
+        problems = problems.take(slice(count))
+        delta, distance, last_row = (values[:count] for values in (delta, distance, last_row))
+        theta, _, half = base[:, :count]
+        ratio = min(_RADIUS, 2 * float(np.abs(delta / distance).max()) + 1e-7)
+        order = min(_TERMS, math.ceil(math.log(_SERIES_ERROR) / math.log(ratio)))
+
+        unit = float(distance[-1])
+        rows = rows[: last_row[-1] + 1]
+        own = taylor(self.events[rows], self.pole[rows] - centre, unit, self.binomial, order)
+        coefficients = np.cumsum(own, axis=1)[:, last_row]
+        if series is not None:
+            recentred = (_CHOOSE * centre ** np.maximum(_POWERS - _POWERS[:, None], 0)) @ series * unit**_POWERS
+            coefficients += recentred[1 : order + 1, None]
+
+        for _ in range(_SERIES_STEPS):
+            z = delta / unit
+            rise, slope, area = np.zeros((3, count))  # Of θ from the centre; dθ/dz; and ∫ (λ − centre) dθ / delta.
+            for power in range(order, 0, -1):
+                term = coefficients[power - 1]
+                rise = (rise + term) * z
+                slope = slope * z + power * term
+                area = (area + term * (power / (power + 1))) * z
+            sums = np.array([theta + rise, slope / unit, half + centre * rise + area * delta])
+            found = self._with_added(problems, centre + delta, sums)
+            step = self._newton_step(problems, found)
+            scale = np.minimum(np.abs(found.lam) + 1e-4 * leeway, distance)
+            if problems.added_pole is not None:
+                scale = np.minimum(scale, problems.added_pole - found.lam)
+            settled = np.abs(step) <= TEST_PRECISION * scale
+            if settled.all():
+                break
+            delta = np.where(settled, delta, delta + step)
+        within = np.abs(found.lam - centre) <= np.minimum(ratio * distance, leeway)
+        count = _leading(settled & within & (found.lam * problems.side >= 0))
+        return Tilted(*(values[:count] for values in found))
+
+    def _with_added(self, problems: _Problems, lam: Array, sums: Array) -> Tilted:
+        """Add each problem's own row to its θ, dθ/dλ and W / 2."""
+        if problems.added_pole is not None:
+            sums = sums + terms(self.added_events, problems.added_pole, lam, self.binomial)
+        return Tilted(lam, sums[0], sums[1], 2 * sums[2])
+
+    @staticmethod
+    def _newton_step(problems: _Problems, at: Tilted) -> Array:
+        """Return the step in λ toward the target θ, or toward the threshold on the scale of √W."""
+        if problems.threshold is None:
+            return np.asarray((problems.target - at.theta) / at.slope)
+        root = np.sqrt(at.statistic)
+        return np.asarray((np.sqrt(problems.threshold) - root) * root / (at.lam * at.slope))
+
+    def _solve(self, problems: _Problems) -> Tilted:
+        """Solve the problems in order, each run starting from the λ at which the last one ended."""
+        if problems.length.sum() <= _MOST_TERMS:
+            return self._by_terms(problems)
+        pieces: list[Tilted] = []
+        done = 0
+        run = 0  # How many problems to try by series next.
+        while done < len(problems.length):
+            if run:
+                piece = self._by_series(problems.take(slice(done, done + run)), float(pieces[-1].lam[-1]))
+                run = min(4 * len(piece.lam), _LONG_RUN) if len(piece.lam) >= _WORTH_A_SERIES else 0
+            else:
+                # Deep in the table, one problem is enough to give a series its centre.
+                first = problems.length[done]
+                jumped = first > _SHORT_RUN and (not done or first > problems.length[done - 1] + _BLOCK)
+                piece = self._by_terms(problems.take(slice(done, done + (1 if jumped else _SHORT_RUN))))
+                run = 8 * _SHORT_RUN
+            if len(piece.lam):
+                pieces.append(piece)
+                done += len(piece.lam)
+        return Tilted(*np.hstack([np.array(piece) for piece in pieces]))
+
+    def limits(self, length: Array, threshold: Array, added_pole: Array | None = None) -> Array:
+        """Return the (2, p) lower and upper limits of p problems, whose lengths do not decrease."""
+        threshold = np.maximum(threshold, _SMALLEST_THRESHOLD) / self.unit
+        added_pole = None if added_pole is None else added_pole / self.unit
+        limits = np.empty((2, len(length)))
+        hard = np.empty(len(length), dtype=bool)
+        for start in range(0, len(length), _CACHE):
+            part = slice(start, start + _CACHE)
+            sums, nearest = self._expansion(length[part], None if added_pole is None else added_pole[part])
+            estimate, variance = sums[:2]
+            x = np.sqrt(threshold[part] / variance)
+            odd, even = series_limit(x, *(sums[2:] / variance))
+            limits[0, part] = estimate + variance * (even - odd)
+            limits[1, part] = estimate + variance * (even + odd)
+            hard[part] = ~(x < _CLOSED_FORM * nearest)
+        hard = np.flatnonzero(hard)
+        if len(hard):
+            limits[:, hard] = self._solved_limits(
+                length[hard], threshold[hard], None if added_pole is None else added_pole[hard]
+            )
+        return limits
+
+    def _solved_limits(self, length: Array, threshold: Array, added_pole: Array | None) -> Array:
+        sums, nearest = self._expansion(length, added_pole)
+        variance, second, third = sums[1:4]
+        x = np.sqrt(threshold / variance)
+        side = np.repeat([[-1.0], [1.0]], len(length), axis=1)
+        guess = np.where(x < nearest, np.abs(series_multiplier(side * x, second / variance, third / variance)), x)
+        each = np.tile(np.arange(len(length)), 2)
+        both = _Problems(length, added_pole, x, x, threshold, None).take(each)
+        both = both._replace(side=side.ravel(), guess=guess.ravel())
+        # A small table is solved in one batch, and a large one a side at a time.
+        batches = np.arange(len(each)).reshape(2, -1)
+        if both.length.sum() <= _MOST_TERMS:
+            batches = batches.T.reshape(1, -1)
+        limits = np.empty(len(each))
+        for batch in batches:
+            limits[batch] = self._solve(both.take(batch)).at_threshold(threshold[each[batch]])
+        return np.maximum(limits, 0).reshape(2, -1)
+
+    def statistics(self, length: Array, target: float, added_pole: Array | None = None) -> Array:
+        """Return the W of each problem at one positive θ."""
+        added_pole = None if added_pole is None else added_pole / self.unit
+        estimate, variance = self._expansion(length, added_pole)[0][:2]
+        gap = target - estimate
+        guess = np.maximum(np.abs(gap), VANISHED * target) / variance
+        problems = _Problems(length, added_pole, np.where(gap > 0, 1.0, -1.0), guess, None, np.full(len(gap), target))
+        return self._solve(problems).at_target(target) * self.unit

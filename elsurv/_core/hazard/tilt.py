@@ -1,0 +1,230 @@
+"""The hazard tilt along one multiplier λ (Pan and Zhou 2002; Zhou, note).
+
+A table has d events among R at risk in each row. Under the constraint Σ g x = θ the jumps are h = d / (R − λg),
+where x is h for the Poisson likelihood and −log(1 − h) for the binomial one. Then dW/dλ = 2λ dθ/dλ.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from elsurv._core.solvers import ROUNDING, newton_roots
+from elsurv._types import Array
+
+_BLOCK = 8192  # Rows summed at a time, so that temporaries stay in cache.
+_SLIVER = 1e-15  # The share that survives a binomial jump of 1. It moves no statistic by more than rounding does.
+_NEAR_POLE = 34.0  # −log(1 − λ/pole) beyond which λ is its pole, to rounding.
+_FAR = 350.0  # log(1 + λ) beyond which λ² overflows.
+_FURTHEST_START = 2.0  # A search starts at most 1 − e⁻² of the way to its pole.
+_LIMIT_PRECISION = 2e-5  # Of λ. `Tilted.at_threshold` leaves an error of about its cube.
+TEST_PRECISION = 1e-6  # Of λ. `Tilted.at_target` leaves an error of about its square.
+_JUMP_PRECISION = 1e-13  # Of λ, where λ and the jumps are reported too.
+_CLOSE = 3e-4  # |W − c| / c within which `Tilted.at_threshold` is good to 1e-10 of the width.
+_CURVED = 0.01  # |W − c| / c beyond which λ has stopped at a pole, where θ is linear in W.
+_QUICK_STEPS = 4
+
+
+class Tilted(NamedTuple):
+    """Several solutions, one in each place of these arrays."""
+
+    lam: Array
+    theta: Array
+    slope: Array
+    """dθ/dλ."""
+    statistic: Array
+
+    def at_threshold(self, threshold: Array | float) -> Array:
+        """Carry θ the rest of the way to W = c, by its series in r = c − W: θ + r/2λ − r²/8λ³θ′."""
+        shortfall = threshold - self.statistic
+        first = shortfall / (2 * self.lam)
+        second = np.where(np.abs(shortfall) < _CURVED * threshold, first**2 / (2 * self.lam * self.slope), 0)
+        limit: Array = self.theta + first - second
+        return limit
+
+    def at_target(self, target: Array | float) -> Array:
+        """Carry W the rest of the way to θ = target. This is stationary in λ, and exact past a pole."""
+        statistic: Array = np.maximum(self.statistic + 2 * self.lam * (target - self.theta), 0)
+        return statistic
+
+
+Evaluate = Callable[[Array, Array], tuple[Array, Array, Array]]
+"""Given λ and the numbers of some problems, return their θ, dθ/dλ and W."""
+
+
+def poles(events: Array, at_risk: Array, binomial: bool) -> Array:
+    """Return the value of λg at which each row's x is infinite: R, or R − d for the binomial likelihood."""
+    return np.maximum(at_risk - events, _SLIVER * at_risk) if binomial else at_risk
+
+
+def terms(events: Array | float, pole: Array, shift: Array, binomial: bool) -> tuple[Array, Array, Array]:
+    """Return each row's x, its derivative in λg, and its share of W / 2, at λg = `shift`. Shapes broadcast.
+
+    The share is λg h + d log(1 − λg/R) for Poisson, and R log(1 − λg/R) − (R − d) log(1 − λg/(R − d)) for binomial.
+    """
+    distance = pole - shift
+    ratio = events / distance
+    if not binomial:
+        return ratio, ratio / distance, shift * ratio + events * np.log1p(-shift / pole)
+    at_risk = pole + events
+    fraction = shift / at_risk
+    # Rearranged, so that the terms of a large risk set do not cancel.
+    half = events * np.log1p(-fraction) + pole * np.log1p(np.maximum(fraction * ratio, ROUNDING / 4 - 1))
+    return np.log1p(ratio), ratio / (distance + events), half
+
+
+def taylor(events: Array | float, distance: Array, unit: Array | float, binomial: bool, count: int) -> list[Array]:
+    """Return each row's first `count` Taylor coefficients of x in (λg − λ₀g) / unit, from the first power on.
+
+    `distance` is from λ₀g to the pole. The pth coefficient is d / distanceᵖ⁺¹ for Poisson, and for binomial it is
+    (distance⁻ᵖ − (distance + d)⁻ᵖ) / p, by a recurrence that does not cancel.
+    """
+    near = unit / distance
+    if not binomial:
+        coefficients = [near * events / distance]
+        for _ in range(count - 1):
+            coefficients.append(coefficients[-1] * near)
+        return coefficients
+    total = distance + events
+    far = unit / total
+    term = carry = near * events / total
+    coefficients = [term]
+    for power in range(2, count + 1):
+        carry = carry * far
+        term = term * near + carry
+        coefficients.append(term / power)
+    return coefficients
+
+
+def series_multiplier(x: Array | float, t: Array | float, u: Array | float) -> Array | float:
+    """Return λ at a limit, if θ = θ̂ + V(λ + tλ² + uλ³ + …) and x = ±√(c / V). The error is of order x⁴."""
+    return x * (1 + x * (-2 * t / 3 + x * (10 * t * t / 9 - 3 * u / 4)))
+
+
+def series_limit(x: Array, t: Array, u: Array, z: Array | float = 0.0) -> tuple[Array, Array]:
+    """Return the odd and even parts in x of (θ − θ̂) / V at a limit, if the series above goes on with zλ⁴."""
+    square = x * x
+    odd = x * (1 + square * (u / 4 - 2 * t * t / 9))
+    even = square * (t / 3 + square * (z / 5 + t * (8 * t * t / 27 - u / 2)))
+    return odd, even
+
+
+def search(
+    evaluate: Evaluate,
+    side: Array,
+    pole: Array,
+    guess: Array,
+    *,
+    threshold: Array | None = None,
+    target: Array | None = None,
+    precision: float = _LIMIT_PRECISION,
+) -> Tilted:
+    """For each of several problems, find the λ on its `side` at which W is its `threshold`, or θ its `target`.
+
+    |λ| starts near `guess` and stays below `pole`, which may be infinite. The search runs in −log(1 − |λ|/pole), or
+    in log(1 + |λ|/guess) if there is no pole, and on √W, which is nearly linear.
+    """
+    bounded = np.isfinite(pole)
+    unit = np.where(bounded, pole, guess)
+    sign = np.where(bounded, -1.0, 1.0)
+    found = Tilted(*np.empty((4, len(side))))
+
+    def residual(s: Array, which: Array) -> tuple[Array, Array]:
+        size = unit[which] * sign[which] * np.expm1(sign[which] * s)
+        rate = unit[which] * np.exp(sign[which] * s)  # d|λ|/ds
+        lam = side[which] * size
+        theta, slope, statistic = evaluate(lam, which)
+        for column, values in zip(found, (lam, theta, slope, statistic), strict=True):
+            column[which] = values
+        if target is not None:
+            return side[which] * (theta - target[which]), slope * rate
+        assert threshold is not None
+        root = np.sqrt(np.maximum(statistic, 0))
+        return root - np.sqrt(threshold[which]), size * slope * rate / root
+
+    start = np.fmin(sign * np.log1p(sign * guess / unit), _FURTHEST_START)
+    newton_roots(residual, start, np.where(bounded, _NEAR_POLE, _FAR), precision)
+    return found
+
+
+class Tilt:
+    """One component of a hazard integral, from (m,) arrays. Rows with no events bound λ and add nothing else.
+
+    g is scaled so that the nearest pole is at |λ| = 1, and then its units never matter.
+    """
+
+    def __init__(self, events: Array, pole: Array, g: Array, binomial: bool) -> None:
+        rate = g / pole
+        highest = float(rate.max())
+        lowest = float(rate.min())
+        self.scale = max(highest, -lowest)
+        self.binomial = binomial
+        self.pole_below = -self.scale / lowest if lowest < 0 else math.inf
+        self.pole_above = self.scale / highest if highest > 0 else math.inf
+        g = g / self.scale
+        self.blocks = [
+            (events[i : i + _BLOCK], pole[i : i + _BLOCK], g[i : i + _BLOCK]) for i in range(0, len(g), _BLOCK)
+        ]
+
+    def _evaluate(self, lam: Array, which: Array | None = None) -> tuple[Array, Array, Array]:
+        sums = []
+        for events, pole, g in self.blocks:
+            x, slope, half = terms(events, pole, lam[:, None] * g, self.binomial)
+            sums.append((x.dot(g), slope.dot(g * g), 2 * half.sum(axis=1)))
+        return sums[0] if len(sums) == 1 else tuple(np.sum(sums, axis=0))
+
+    def _series(self) -> list[float]:
+        """Return V, Vt and Vu, the first three coefficients of θ in λ."""
+        sums = [0.0, 0.0, 0.0]
+        for events, pole, g in self.blocks:
+            for power, coefficient in enumerate(taylor(events, pole, g, self.binomial, 3)):
+                sums[power] += float(coefficient.dot(g))
+        return sums
+
+    def _quick_limits(self, threshold: float, variance: float, t: float, u: float) -> list[float] | None:
+        """Take plain Newton steps on √W from the series' λ. Return None if one would pass a pole.
+
+        One evaluation is usually enough, where `search` would spend several times as long on its safeguards.
+        """
+        x = math.sqrt(threshold / variance)
+        below, above = (float(series_multiplier(start, t, u)) for start in (-x, x))
+        for _ in range(_QUICK_STEPS):
+            if not -self.pole_below < below < 0 < above < self.pole_above:
+                return None
+            lam = np.array([below, above])
+            tilted = Tilted(lam, *self._evaluate(lam))
+            if max(abs(value - threshold) for value in tilted.statistic.tolist()) < _CLOSE * threshold:
+                limits: list[float] = tilted.at_threshold(threshold).tolist()
+                return limits
+            root = np.sqrt(tilted.statistic)
+            below, above = (lam + (math.sqrt(threshold) - root) * root / (lam * tilted.slope)).tolist()
+        return None
+
+    def limits(self, threshold: float) -> tuple[float, float]:
+        """Return the two values of θ at which W is the threshold."""
+        variance, second, third = self._series()
+        limits = self._quick_limits(threshold, variance, second / variance, third / variance) if variance else None
+        if limits is None:
+            pole = np.array([self.pole_below, self.pole_above])
+            guess = np.full(2, math.sqrt(threshold / variance) if variance else 1.0)
+            found = search(self._evaluate, np.array([-1.0, 1.0]), pole, guess, threshold=np.full(2, threshold))
+            # With no pole θ tends to 0, and gets there if W never reaches the threshold.
+            vanishes = np.isinf(pole) & ~(found.statistic > (1 - _CURVED) * threshold)
+            limits = np.where(vanishes, 0.0, found.at_threshold(threshold)).tolist()
+        return limits[0] * self.scale, limits[1] * self.scale
+
+    def solve(self, theta: float) -> tuple[float, float]:
+        """Return the statistic at θ, and its multiplier."""
+        target = theta / self.scale
+        (estimate,), (variance,), _ = self._evaluate(np.zeros(1))
+        gap = target - estimate
+        if abs(gap) <= ROUNDING * abs(target):
+            return 0.0, 0.0
+        side = math.copysign(1.0, gap)
+        pole = self.pole_above if gap > 0 else self.pole_below
+        if pole == math.inf and side * target >= 0:
+            return math.inf, side * math.inf
+        side_, pole_, guess, target_ = np.array([[side], [pole], [abs(gap) / variance], [target]])
+        found = search(self._evaluate, side_, pole_, guess, target=target_, precision=_JUMP_PRECISION)
+        return float(found.at_target(target)[0]), float(found.lam[0]) / self.scale

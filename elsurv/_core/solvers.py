@@ -1,0 +1,174 @@
+"""The searches that the engines share, and the tolerances that they share.
+
+A constant that belongs to one algorithm is named and explained at the top of that algorithm's file.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import brentq
+
+from elsurv._errors import NotConverged
+from elsurv._types import Array
+
+ROUNDING = 4e-16
+"""Two numbers this close, relative to their size, differ only in their last bit or two."""
+TINY = 1e-300
+"""Stands in for 0 where a quantity must be positive, and is still a normal float."""
+RIDGE = 1e-14
+"""Added to a diagonal, as a share of it, so that a system that is singular to rounding can be solved."""
+VANISHED = 1e-13
+"""A mass or a jump that has shrunk by this factor is 0 to rounding, so θ is on or outside the boundary."""
+MOST_SHRINK = 0.8
+"""No positive quantity loses more than this share of itself in one step, which keeps Newton off the boundary."""
+ON_THRESHOLD = 1e-7
+"""A limit is returned only if its statistic is within this of the threshold, relative to 1 + c."""
+
+_SUFFICIENT_RISE = 0.05  # A step must gain this share of what its slope promises (Armijo's rule).
+_MOST_HALVINGS = 60  # By then the step is below rounding.
+_MOST_ROOT_STEPS = 2000  # Bisection alone crosses the whole range of floats in about 1,100.
+_SLOW_PROGRESS = 0.9  # A Newton step that is not this much shorter than the last gives way to bisection.
+_MOST_GROWTH = 9  # Before a root is bracketed, a step goes at most this many times as far again.
+_NO_CROSSING = 1e150  # A statistic that has not crossed at this many times the start never will.
+_DOUBLINGS = 100  # A bracket grows by doubling this often, and only then by leaps.
+
+
+def newton_roots(
+    function: Callable[[Array, Array], tuple[Array, Array]], start: Array, cap: Array | float, tolerance: float
+) -> Array:
+    """Find the root in (0, cap] of each of several increasing functions, by Newton's method inside a bracket.
+
+    `function(x, which)` returns the values and slopes of the functions numbered `which`. Its last call for each is
+    within the relative `tolerance` of the root returned. A function that is still negative at `cap` returns that.
+    """
+    x = np.minimum(start, cap)
+    caps = np.broadcast_to(cap, x.shape)
+    roots = np.empty_like(x)
+    which = np.arange(len(x))
+    low = np.zeros_like(x)
+    high = last_step = np.full_like(x, np.inf)
+    for _ in range(_MOST_ROOT_STEPS):
+        if not len(which):
+            return roots
+        value, slope = function(x, which)
+        below = value < 0
+        low = np.where(below, x, low)
+        high = np.where(below, high, x)
+        step = np.where((slope > 0) & (slope < np.inf), -value / slope, np.where(below, np.inf, -np.inf))
+        proposed = x + step
+        length = np.abs(step)
+        close = length <= tolerance * x
+        roots[which] = np.where(close, proposed, x)
+        done = close | (below & (x == caps)) | (value == 0) | (high - low <= ROUNDING * x + TINY)
+        if done.all():
+            return roots
+
+        trusted = (low < proposed) & (proposed < high) & (length <= _SLOW_PROGRESS * last_step)
+        bracketed = np.where(trusted, proposed, (low + high) / 2)
+        proposed = np.where(high == np.inf, np.minimum(proposed, x + _MOST_GROWTH * (x + 1)), bracketed)
+        last_step = np.abs(proposed - x)
+        x = np.minimum(proposed, caps)
+        if done.any():
+            going = ~done
+            x, low, high, last_step, caps, which = (a[going] for a in (x, low, high, last_step, caps, which))
+    raise NotConverged("the search for a limit did not settle.")
+
+
+def crossing(
+    statistic: Callable[[float], float], start: float, step: float, threshold: float, *, precision: float = 1e-16
+) -> float:
+    """Find where a statistic passes a threshold, going from the accepted `start` in the direction of `step`.
+
+    This is the search for a statistic with no derivative: it may jump and may be infinite. `step` is a guess at the
+    distance, good or bad, and `precision` is relative to the distance found. The point returned is an accepted one,
+    or is infinite if the statistic never passes.
+    """
+    root = math.sqrt(threshold)
+    accepted = start
+
+    def excess(x: float) -> float:
+        nonlocal accepted
+        value = statistic(x)
+        gap = min(math.sqrt(max(value, 0.0)), 10 * root + 1) - root  # Capped, since Brent's method needs numbers.
+        # The gap is never exactly 0, so that a step at the height of the threshold is followed to its end.
+        if not value <= threshold:
+            return max(gap, ROUNDING**2)
+        if abs(x - start) > abs(accepted - start):
+            accepted = x
+        return min(gap, -(ROUNDING**2))
+
+    tries = 0
+    while excess(start + step) < 0:
+        tries += 1
+        step *= 2.0 if tries < _DOUBLINGS else 1e4
+        if abs(step) > _NO_CROSSING * max(abs(start), 1.0) or math.isinf(start + step):
+            return math.copysign(math.inf, step)
+    rejected = start + step
+    while accepted == start:
+        step /= 16
+        if start + step == start:
+            return start
+        if excess(start + step) >= 0:
+            rejected = start + step
+    tolerance = max(precision * abs(accepted - start), math.ulp(0.0))
+    _, report = brentq(excess, accepted, rejected, xtol=tolerance, maxiter=1000, full_output=True, disp=False)
+    if not report.converged:
+        raise NotConverged("the search for a limit did not settle.")
+    return accepted
+
+
+def line_search(rise: Callable[[Array, Array], Array], size: Array, slope: Array, noise: Array | float = 0.0) -> Array:
+    """Halve each of several steps until it raises its objective enough. Return the sizes, with 0 where none does.
+
+    `rise(size, which)` is the gain of the searches numbered `which`, and its last call for each is at the size
+    returned. `slope` is the gain per unit of size at 0, and a shortfall within `noise` is put down to rounding.
+    """
+    size = size.copy()
+    allowance = np.zeros(len(size)) + noise
+    which = np.arange(len(size))
+    for _ in range(_MOST_HALVINGS):
+        if not len(which):
+            return size
+        wanted = _SUFFICIENT_RISE * np.minimum(size[which], 1) * slope[which] - allowance[which]
+        which = which[~(rise(size[which], which) >= wanted)]
+        size[which] /= 2
+    size[which] = 0
+    return size
+
+
+def limit_multiplier(shortfall: Array | float, variance: Array | float) -> Array:
+    """Return the η of the limit step (Venzon and Moolgavkar 1988).
+
+    With H = −∇²ℓ and a = ∇θ, let u = H⁻¹∇ℓ and v = H⁻¹a. In the quadratic model of ℓ, the step u + ηv goes to the
+    largest θ at which W = c when η² (a·v) = c − W + ∇ℓ·u. `shortfall` is that right side, and `variance` is a·v.
+    """
+    multiplier: Array = np.sqrt(np.maximum(np.divide(shortfall, variance), 0.0))
+    return multiplier
+
+
+class Pace:
+    """The share of each step to take, which halves whenever a step undoes over half of the last.
+
+    The limit step leaves out the curvature of θ, and without this it can swing between two points for ever.
+    """
+
+    def __init__(self) -> None:
+        self.share = 1.0
+        self._last: Array | None = None
+
+    def of(self, step: Array) -> float:
+        if self._last is not None and step @ self._last < -0.5 * (self._last @ self._last):
+            self.share /= 2
+        self._last = step
+        return self.share
+
+
+def solve_definite(matrix: Array, vector: Array) -> Array:
+    """Solve (b, p, p) symmetric systems for (b, p) vectors, after making each eigenvalue positive."""
+    if vector.shape[1] == 1:
+        return np.asarray(vector / np.maximum(np.abs(matrix[:, 0]), 1e-100))
+    values, axes = np.linalg.eigh(matrix)
+    values = np.maximum(np.abs(values), 1e-15 * np.abs(values).max(axis=1, keepdims=True) + 1e-100)
+    solution: Array = (axes @ ((vector[:, None] @ axes)[:, 0] / values)[..., None])[..., 0]
+    return solution

@@ -1,0 +1,39 @@
+"""The Kaplan–Meier product and the running sums that every engine shares. All work along the last axis."""
+
+import numpy as np
+
+from elsurv._types import Array
+
+
+def from_end(values: Array) -> Array:
+    """Return the sum of each value and those after it."""
+    return values[..., ::-1].cumsum(axis=-1)[..., ::-1]
+
+
+def kaplan_meier(hazard: Array) -> Array:
+    """Return the survival just after each discrete hazard: Sᵢ = Π (1 − hⱼ) over j ≤ i (Kaplan and Meier 1958)."""
+    survival: Array = (1 - hazard).cumprod(axis=-1)
+    return survival
+
+
+def lagged(values: Array, first: float) -> Array:
+    """Move every value one place later. For a survival curve and `first` = 1, this is S just before each time."""
+    moved = np.empty_like(values)
+    moved[..., :1] = first
+    moved[..., 1:] = values[..., :-1]
+    return moved
+
+
+def masses(hazard: Array) -> Array:
+    """Return the probabilities that go with discrete hazards: pᵢ = hᵢ Sᵢ₋₁."""
+    mass: Array = hazard * lagged(kaplan_meier(hazard), 1.0)
+    return mass
+
+
+def restarting_cumsum(values: Array, first: Array) -> Array:
+    """Return running sums of (n,) values that start again wherever `first` is true, as it must be at 0."""
+    total = values.cumsum()
+    starts = first.nonzero()[0]
+    before = total[starts] - values[starts]
+    sums: Array = total - np.repeat(before, np.diff(starts, append=len(values)))
+    return sums

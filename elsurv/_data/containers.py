@@ -1,0 +1,82 @@
+"""pandas, Polars and Arrow containers, seen as pandas ones. Categories are read here and nowhere else."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+
+def _library(values: Any) -> str:
+    return type(values).__module__.partition(".")[0]
+
+
+def _from_dictionary(column: Any) -> pd.Categorical:
+    """Read an Arrow dictionary column. A null may be among its codes or among its values."""
+    if hasattr(column, "chunks"):
+        column = column.unify_dictionaries().combine_chunks()
+    renumbered, levels = pd.factorize(pd.Series(column.dictionary.to_pylist()))
+    codes = column.indices.cast("int64").fill_null(-1).to_numpy()
+    return pd.Categorical.from_codes(np.append(renumbered, -1)[codes], levels)
+
+
+def as_column(values: Any) -> Any:
+    """Unwrap a frame of one column, and turn any kind of categorical column into pandas', in its own order."""
+    library = _library(values)
+    if library not in ("pandas", "polars", "pyarrow"):
+        return values
+    if not isinstance(values, pd.Series) and len(getattr(values, "shape", ())) == 2 and values.shape[1] == 1:
+        table = Table(values)
+        return table[table.names[0]]
+    if library == "polars" and type(getattr(values, "dtype", None)).__name__ in ("Enum", "Categorical"):
+        is_ordered = type(values.dtype).__name__ == "Enum"  # A Categorical's own order is that of first appearance.
+        return pd.Categorical(values.to_list(), categories=values.dtype.categories.to_list() if is_ordered else None)
+    if library == "pyarrow" and hasattr(getattr(values, "type", None), "index_type"):
+        return _from_dictionary(values)
+    if hasattr(getattr(getattr(values, "dtype", None), "pyarrow_dtype", None), "index_type"):
+        categorical = _from_dictionary(pd.array(values).__arrow_array__())
+        return pd.Series(categorical, values.index, name=values.name) if isinstance(values, pd.Series) else categorical
+    return values
+
+
+class Table:
+    """An eager frame whose columns are converted one at a time, so that those not asked for are never read."""
+
+    def __init__(self, native: Any, names: Iterable[Any] | None = None) -> None:
+        self.native = native
+        if names is None:
+            names = native.column_names if _library(native) == "pyarrow" else native.columns
+        self.names = list(names)
+        self.index = native.index if isinstance(native, pd.DataFrame) else pd.RangeIndex(len(native))
+        self.shape = len(self.index), len(self.names)
+
+    def __getitem__(self, name: Any) -> pd.Series:
+        if self.names.count(name) > 1:
+            raise ValueError(f"Column names repeat: there are several called {name!r}. Give each its own name.")
+        column = as_column(self.native[name])
+        if isinstance(column, pd.Series):
+            return column
+        return pd.Series(column if isinstance(column, pd.Categorical) else np.asarray(column), self.index, name=name)
+
+    def without(self, names: Iterable[Any]) -> "Table":
+        dropped = list(names)
+        return Table(self.native, [name for name in self.names if name not in dropped])
+
+    def to_pandas(self, names: Iterable[Any] | None = None) -> pd.DataFrame:
+        chosen = self.names if names is None else names
+        return pd.DataFrame({name: self[name].array for name in chosen}, index=self.index)
+
+
+def as_table(values: Any) -> Table | None:
+    """Return a pandas, Polars or Arrow frame, or a structured array, as a `Table`, and None for anything else."""
+    if isinstance(values, Table):
+        return values
+    if isinstance(values, np.ndarray) and values.dtype.names:
+        return Table(values, values.dtype.names)
+    if values is None or isinstance(values, np.ndarray | list | pd.Series):
+        return None
+    if isinstance(values, pd.DataFrame) or hasattr(values, "column_names"):
+        return Table(values)
+    frame = nw.from_native(values, eager_only=True, pass_through=True)
+    return Table(values, frame.columns) if isinstance(frame, nw.DataFrame) else None

@@ -1,0 +1,101 @@
+"""Columns of labels: groups, strata, clusters and causes, as integer codes and the levels behind them."""
+
+import unicodedata
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from elsurv._data import columns
+from elsurv._data.containers import as_column, as_table
+from elsurv._errors import DataWarning, warn
+from elsurv._types import Array
+
+_CENSORED_WORDS = ("", "0", "censor", "censored", "censoring")
+
+
+def categories(values: Any, name: str, *, allow_missing: bool = False) -> tuple[Array, list[Any]]:
+    """Read labels as codes and levels: in category order if there is one, and else in sort order. Missing is −1."""
+    values = as_column(values)
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        categorical = pd.Categorical(values)
+        codes, levels = categorical.codes, categorical.categories.tolist()
+    else:
+        array = columns.column(values, name)
+        if array.dtype.kind in "iufb" and len(array):  # Two numbers are told apart faster than by hashing.
+            low, high = array.min(), array.max()
+            is_high = array == high
+            if low < high and np.count_nonzero(is_high) + np.count_nonzero(array == low) == len(array):
+                return is_high.view(np.int8), [low.item(), high.item()]
+        try:
+            codes, found = pd.factorize(array, sort=True)
+        except TypeError as error:
+            raise TypeError(f"`{name}` holds labels that cannot be sorted ({error}). Make them all text.") from error
+        levels = pd.Index(found, tupleize_cols=False).tolist()
+    if not allow_missing:
+        columns.refuse_missing(codes < 0, values, name)
+    return codes, levels
+
+
+def combinations(values: Any, name: str) -> tuple[Array, list[Any]]:
+    """Read one column of labels, or several, whose levels are then the tuples that occur."""
+    table = as_table(values)
+    if table is None and isinstance(values, np.ndarray) and values.ndim == 2:
+        table = as_table(pd.DataFrame(values))
+    if table is None or len(table.names) == 1:
+        return categories(values if table is None else table[table.names[0]], name)
+    parts = [categories(table[label], f"{name}[{label!r}]") for label in table.names]
+    combined = np.zeros(len(table.index), dtype=np.int64)
+    for codes, levels in parts:
+        _, first, combined = np.unique(combined * len(levels) + codes, return_index=True, return_inverse=True)
+    named = [[levels[code] for code in codes[first].tolist()] for codes, levels in parts]
+    return combined, list(zip(*named, strict=True))
+
+
+def present(codes: Array, levels: list[Any]) -> tuple[Array, list[Any]]:
+    """Leave out the levels that no row has."""
+    used = np.bincount(codes, minlength=len(levels)) > 0
+    if used.all():
+        return codes, levels
+    return (np.cumsum(used) - 1)[codes], [level for level, kept in zip(levels, used, strict=True) if kept]
+
+
+def is_censored(label: Any) -> bool:
+    return label.strip().casefold() in _CENSORED_WORDS if isinstance(label, str) else bool(label == 0)
+
+
+def causes(values: Any, name: str) -> tuple[Array, list[Any]]:
+    """Read competing events. The code is 0 for a censoring, and otherwise 1 plus the cause's place in the list."""
+    codes, levels = present(*categories(values, name))
+    found = [level for level in levels if not is_censored(level)]
+    if any(isinstance(level, Real) and not float(level).is_integer() for level in found):
+        raise ValueError(
+            f"`{name}` must hold 0 for a censoring and a whole number or a label for each cause, but holds "
+            f"{columns.listed(found)}. Check that it is the right column."
+        )
+    if len(found) == len(levels) > 1 and (found == [1, 2] or any(isinstance(level, str) for level in found)):
+        warn(
+            DataWarning,
+            f"No row of `{name}` is marked as censored, so {columns.listed(found)} are all taken as causes. "
+            "Mark a censoring with 0 or 'censored'.",
+        )
+    warn_if_alike(found, name)
+    renumbered = np.cumsum([not is_censored(level) for level in levels]) * [not is_censored(v) for v in levels]
+    return renumbered.astype(np.int32)[codes], found
+
+
+def warn_if_alike(levels: list[Any], name: str) -> None:
+    """Warn of labels that differ only in case, spaces or Unicode form."""
+    spellings: dict[str, list[str]] = {}
+    for level in levels:
+        if isinstance(level, str):
+            plain = "".join(unicodedata.normalize("NFKC", level).casefold().split())
+            spellings.setdefault(plain, []).append(level)
+    alike = [" and ".join(map(repr, own)) for own in spellings.values() if len(own) > 1]
+    if alike:
+        warn(
+            DataWarning,
+            f"Some labels in `{name}` differ only in case, spaces or Unicode form, and are kept apart: "
+            f"{'; '.join(alike)}. If they are the same, spell them alike.",
+        )

@@ -1,0 +1,103 @@
+"""Every group's risk sets at the pooled times of every stratum, counted in one pass."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from elsurv._data.sample import Sample
+from elsurv._data.table import RiskTable, remaining
+from elsurv._data.times import after, first_of_ties
+from elsurv._types import Array
+
+
+class Grid(NamedTuple):
+    """The m distinct pairs of stratum and exit time, in order. Row i is at risk from `first[i]` to `last[i]`."""
+
+    time: Array
+    stratum: Array | None
+    first: Array | None
+    """None if every row is at risk from the start."""
+    last: Array
+
+
+def _ranks(order: Array, is_first: Array) -> Array:
+    ranks = np.empty(len(order), dtype=np.intp)
+    ranks[order] = is_first.cumsum()
+    ranks -= 1
+    return ranks
+
+
+def time_grid(sample: Sample) -> Grid:
+    order = sample.time.argsort()
+    time = sample.time[order]
+    is_first = first_of_ties(time)
+    time = time[is_first]
+    last = _ranks(order, is_first)
+    first = None if sample.entry is None else time.searchsorted(after(sample.entry), side="right")
+    if sample.stratum is None:
+        return Grid(time, None, first, last)
+
+    offset = sample.stratum.astype(np.int64) * len(time)
+    keys = offset + last
+    order = keys.argsort()
+    keys = keys[order]
+    is_first = np.append(True, keys[1:] != keys[:-1])
+    keys = keys[is_first]
+    stratum, rank = np.divmod(keys, len(time))
+    if first is None:
+        first = stratum.searchsorted(np.arange(stratum[-1] + 1))[sample.stratum]
+    else:
+        first = keys.searchsorted(offset + first)
+    return Grid(time[rank], stratum, first, _ranks(order, is_first))
+
+
+class PooledTable(NamedTuple):
+    """Counts for k groups at m pooled times, as (k, m) arrays."""
+
+    time: Array
+    stratum: Array | None
+    events: Array
+    at_risk: Array
+    exits: Array | None = None
+    """None for a single sample, which has exits at every time."""
+    grid: Grid | None = None
+
+    @classmethod
+    def of_one(cls, table: RiskTable) -> "PooledTable":
+        return cls(table.time, None, table.events[None], table.at_risk[None])
+
+    def ends(self) -> tuple[Array, Array]:
+        """Return the group and the row at which follow-up ends, for each group within each stratum."""
+        if self.exits is None:
+            return np.zeros(1, dtype=int), np.array([len(self.time) - 1])
+        group, row = self.exits.nonzero()
+        is_last = np.append(group[1:] != group[:-1], True)
+        if self.stratum is not None:
+            is_last[:-1] |= np.diff(self.stratum[row]) != 0
+        return group[is_last], row[is_last]
+
+
+def pooled_table(sample: Sample) -> PooledTable:
+    grid = time_grid(sample)
+    shape = max(len(sample.groups), 1), len(grid.time)
+    offset = 0 if sample.group is None else sample.group.astype(np.intp) * shape[1]
+
+    def count(places: Array, weight: Array | None) -> Array:
+        return np.bincount(places, weight, shape[0] * shape[1]).reshape(shape).astype(np.float64, copy=False)
+
+    def risk_sets(exits: Array, weight: Array | None) -> Array:
+        if grid.first is None:
+            return remaining(exits)
+        changes = exits.copy()
+        changes[:, :-1] -= count(offset + grid.first, weight)[:, 1:]
+        return remaining(changes)
+
+    leaves = offset + grid.last
+    exits = count(leaves, sample.weight)
+    events = count(leaves, sample.event if sample.weight is None else sample.event * sample.weight)
+    at_risk = risk_sets(exits, sample.weight)
+    if sample.weight is not None and grid.first is not None:
+        # Whether anybody remains is decided by counting rows, as sums of fractional weights do not cancel exactly.
+        rows_out = count(leaves, sample.weight > 0)
+        at_risk = np.where(risk_sets(rows_out, sample.weight > 0) > rows_out, np.maximum(at_risk, exits), exits)
+    return PooledTable(grid.time, grid.stratum, events, at_risk, exits, grid)

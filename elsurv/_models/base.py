@@ -1,0 +1,254 @@
+"""What a family of models supplies, and what is done with any of them: scaling, calibration and the few-event checks."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from elsurv._core import region
+from elsurv._errors import (
+    FewEventsWarning,
+    NotConverged,
+    NotEstimableError,
+    UnboundedWarning,
+    UnsupportedError,
+    collected_warnings,
+    report_progress,
+    warn,
+)
+from elsurv._models.calibration import Calibration
+from elsurv._models.counts import FEW_EVENTS, GroupCounts
+from elsurv._types import Array, Facts
+
+Columns = Mapping[str, Any]
+
+FURTHER_OUT = 0.2
+"""A small-sample limit that lies this share of the width beyond the plain one brings a warning."""
+
+_SIGNIFICANT = 0.05
+_REGION_POINTS = 72
+_NO_VARIANCE = 1e-12  # A variance this far below the other one of its pair is 0.
+
+
+class Outcome(NamedTuple):
+    statistic: float
+    constrained: Columns | Callable[[], Columns]
+    """The columns of the result's `constrained` frame, or a function that makes them when they are first wanted."""
+    details: Mapping[str, Any] = {}
+    """Further attributes of the result."""
+
+
+class DesignEffect:
+    """What W is divided by when the estimate's (q, q) variance is `actual`, and the likelihood takes it as `implied`.
+
+    For one component that is their ratio. For several it is their ratio along the line from the estimate to θ, which
+    leaves W with a χ² law on all its degrees of freedom. A component that has either variance at 0 is not scaled.
+    """
+
+    def __init__(self, implied: Array, actual: Array) -> None:
+        ratio = actual.diagonal() / implied.diagonal()
+        self.scaled = (ratio > _NO_VARIANCE) & (ratio < 1 / _NO_VARIANCE)
+        self.ratio = np.where(self.scaled, ratio, 1.0)
+        self.unit = np.sqrt(implied.diagonal())
+        self.implied, self.actual = (matrix / self.unit / self.unit[:, None] for matrix in (implied, actual))
+
+    def along(self, gap: Array, which: Sequence[int]) -> float:
+        kept = np.asarray(which)[self.scaled[which]]
+        direction = gap[self.scaled[which]] / self.unit[kept]
+        if len(which) == 1 or not direction.any() or not np.isfinite(direction).all():
+            return float(self.ratio[which].mean())
+        implied, actual = (
+            direction @ np.linalg.pinv(matrix[np.ix_(kept, kept)], rcond=1e-10, hermitian=True) @ direction
+            for matrix in (self.implied, self.actual)
+        )
+        return float(implied / actual) if implied > 0 and actual > 0 else float(self.ratio[which].mean())
+
+
+class Model(ABC):
+    """A fitted likelihood for a few named components. A subclass solves at given thresholds, and gives plain W."""
+
+    names: Sequence[Any]
+    counts: GroupCounts
+    calibration: Calibration
+    is_vector = False
+    no_effect: float | None = None
+    """The natural null value of each component, if there is one."""
+    infinite: str | None = None
+    """The word to print for an infinite result."""
+    design_effect: DesignEffect | None = None
+    padded_estimate: Array | None = None
+    """Where W is 0, if padding has moved that from the estimate."""
+    fewest_events = math.inf
+    """The least number of events that any group has in the estimand's range."""
+    holds_certain_jumps = False
+    """Whether jumps of 1 that matter are held fixed."""
+    has_horizon = False
+    test_name = "Likelihood-ratio test"
+    small_sample: "Model | None" = None
+    """The same model under the small-sample calibration, if the default one is in doubt."""
+
+    @property
+    @abstractmethod
+    def estimate(self) -> Array: ...
+
+    @abstractmethod
+    def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
+        """Return a row of (lower, upper) for each of the components `which`, where W reaches its threshold."""
+
+    @abstractmethod
+    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+        """Fix the components `which` at θ and profile out the rest."""
+
+    @abstractmethod
+    def facts(self) -> Facts:
+        """Say in words what was estimated, how, and from which data."""
+
+    def resample(self, which: Sequence[int], rng: np.random.Generator, count: int) -> Iterator[Array]:
+        raise NotImplementedError
+
+    def null(self) -> Array | None:
+        return None if self.no_effect is None else np.full(len(self.names), self.no_effect)
+
+    def default_theta(self) -> Any:
+        """Return what `test` tests when it is given nothing."""
+        return self.null()
+
+    def threshold(self, alpha: float, which: Sequence[int]) -> float:
+        return self.calibration.threshold(alpha, which, self.resample)
+
+    def p_value(self, statistic: float, which: Sequence[int]) -> float:
+        return self.calibration.p_value(statistic, which, self.resample)
+
+    def limits(self, alpha: float, which: Sequence[int]) -> Array:
+        """Return a row of two-sided (lower, upper) for each of the components `which`."""
+        thresholds = [self.threshold(alpha, [j]) for j in which]
+        if self.design_effect is not None:
+            thresholds = (thresholds * self.design_effect.ratio[which]).tolist()
+        limits = self.limits_at(thresholds, which)
+        if self.padded_estimate is not None:  # The interval is stretched to hold the unpadded estimate.
+            limits[:, 0] = np.minimum(limits[:, 0], self.estimate[which])
+            limits[:, 1] = np.maximum(limits[:, 1], self.estimate[which])
+        return limits
+
+    def solve(self, theta: Array, which: Sequence[int]) -> Outcome:
+        """Test θ. Between the estimate and the padded one W is 0, which is the test that goes with the stretch."""
+        if self.padded_estimate is not None:
+            ends = np.array([self.estimate[which], self.padded_estimate[which]])
+            theta = np.where((ends.min(axis=0) <= theta) & (theta <= ends.max(axis=0)), ends[1], theta)
+        outcome = self.constrain(theta, which)
+        if self.design_effect is None:
+            return outcome
+        effect = self.design_effect.along(theta - self.estimate[which], which)
+        return outcome._replace(statistic=outcome.statistic / effect)
+
+    def statistic(self, theta: Array, which: Sequence[int]) -> float:
+        return self.solve(theta, which).statistic
+
+    def null_statistics(self, null: Array) -> list[float]:
+        """Test each component alone."""
+        return [self.statistic(null[[j]], [j]) for j in range(len(null))]
+
+    def region(self, alpha: float, which: list[int]) -> Array:
+        """Return points, in order, on the boundary of the joint region of two components."""
+        centre = self.estimate[which]
+        if not np.isfinite(centre).all():
+            raise NotEstimableError(
+                "An estimate is infinite, so the region has no centre. Use `test` on the points you need."
+            )
+        reach = np.abs(self.limits(alpha, which) - centre[:, None])
+        scale = np.where(np.isfinite(reach), reach, 0).max(axis=1)
+        threshold = self.threshold(alpha, which)
+
+        def statistic(theta: Array) -> float:
+            report_progress()
+            return self.statistic(theta, which)
+
+        points = region.boundary(statistic, centre, np.where(scale, scale, 1), threshold, _REGION_POINTS)
+        if not np.isfinite(points).all():
+            warn(
+                UnboundedWarning, "The region is unbounded in some directions, where its boundary points are infinite."
+            )
+        return points
+
+    # The default calibration never misleads in silence
+
+    @property
+    def is_in_doubt(self) -> bool:
+        return self.calibration.is_default and (self.fewest_events < FEW_EVENTS or self.holds_certain_jumps)
+
+    def _reason_for_doubt(self) -> str:
+        if self.fewest_events >= FEW_EVENTS:
+            return "Times at which everybody at risk has the event are taken as known"
+        return f"Few events ({self.fewest_events:.3g}{' in one group' if self.counts.groups else ''})"
+
+    def small_sample_limits(self, alpha: float) -> Array | None:
+        """Return every component's small-sample limits, if the default ones are in doubt and those can be had."""
+        return (
+            None if self.small_sample is None else if_possible(self.small_sample.limits, alpha, range(len(self.names)))
+        )
+
+    def small_sample_p(self, theta: Array, which: Sequence[int], alternative: str = "two-sided") -> float | None:
+        model = self.small_sample
+        statistic = None if model is None else if_possible(model.statistic, theta, which)
+        if model is None or statistic is None:
+            return None
+        return sided_p(model, model.p_value(statistic, which), theta, which, alternative)
+
+    def check_limits(self, alpha: float, limits: Array) -> None:
+        """Warn if, at a stated time, a small-sample limit lies well outside these."""
+        wider = self.small_sample_limits(alpha) if self.has_horizon else None
+        if wider is not None:
+            warn_if_further_out(self._reason_for_doubt(), self.names, limits, wider)
+
+    def check_test(self, p: float, theta: Array, which: Sequence[int], alternative: str = "two-sided") -> None:
+        """Warn if a significant p-value is under half of the small-sample one."""
+        other = self.small_sample_p(theta, which, alternative) if p < _SIGNIFICANT else None
+        if other is not None and p < other / 2:
+            warn(
+                FewEventsWarning,
+                f"{self._reason_for_doubt()}, so p = {p:.2g} may be too small. "
+                f"With calibration='small_sample' it is {other:.2g}.",
+            )
+
+    def notes(self) -> list[str]:
+        if not self.is_in_doubt:
+            return []
+        advice = (
+            "" if self.small_sample is None else " The lines marked small-sample are from calibration='small_sample'."
+        )
+        return [f"{self._reason_for_doubt()}: the intervals may cover less often than stated.{advice}"]
+
+
+def if_possible(method: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a method of a model that the user did not ask for. Return None if it has no answer."""
+    try:
+        with collected_warnings():
+            return method(*arguments)
+    except (UnsupportedError, NotEstimableError, NotConverged):
+        return None
+
+
+def sided_p(model: Model, p: float, theta: Array, which: Sequence[int], alternative: str) -> float:
+    """Split a two-sided p-value by the side of θ that the estimate is on."""
+    if alternative == "two-sided":
+        return p
+    return p / 2 if (model.estimate[which[0]] > theta[0]) == (alternative == "greater") else 1 - p / 2
+
+
+def further_out(limits: Array, wider: Array) -> Array:
+    """Return how far each row of `wider` reaches beyond `limits`, as a share of the width of those."""
+    beyond = np.fmax(limits[:, 0] - wider[:, 0], wider[:, 1] - limits[:, 1])
+    return np.nan_to_num(beyond / (limits[:, 1] - limits[:, 0]), nan=0.0)
+
+
+def warn_if_further_out(reason: str, names: Sequence[Any], limits: Array, wider: Array) -> None:
+    share = further_out(limits, wider)
+    if len(share) and share.max() > FURTHER_OUT:
+        worst = int(share.argmax())
+        warn(
+            FewEventsWarning,
+            f"{reason}, so the interval for {names[worst]} may be too short. "
+            f"With calibration='small_sample' it is ({wider[worst, 0]:.4g}, {wider[worst, 1]:.4g}).",
+        )

@@ -1,0 +1,180 @@
+"""Where thresholds and p-values come from. Every one, in every fitter, comes through a `Calibration`."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from scipy import special
+
+from elsurv._data.sample import Sample
+from elsurv._errors import NotEstimableError, UnsupportedError, report_progress
+from elsurv._types import Array
+
+Resampler = Callable[[Sequence[int], np.random.Generator, int], Iterator[Array]]
+"""Yields, in batches, the statistic of some components at their estimate, in a number of resamples."""
+
+RESAMPLES = 2000
+_CEILING = 3.0  # With few events the estimate is impossible in many resamples, and their quantile is infinite.
+_DIGITS = 7  # Statistics are rounded, so that one that ties with a resampled one counts as a tie.
+
+
+@functools.lru_cache(maxsize=64)
+def _chi2_quantile(alpha: float, degrees: int) -> float:
+    return float(special.chdtri(degrees, alpha))
+
+
+class Calibration:
+    """Wilks' χ² law, on a degree of freedom for each of the components `which`."""
+
+    words = "chi-squared"
+    is_small_sample = False
+    """Whether models are to pose their small-sample form. See "Small samples" in docs/methods.md."""
+    is_default = True
+    """Whether results with few events are to be checked against that form."""
+
+    def threshold(self, alpha: float, which: Sequence[int] = (0,), resample: Resampler | None = None) -> float:
+        return _chi2_quantile(alpha, len(which))
+
+    def p_value(self, statistic: float, which: Sequence[int] = (0,), resample: Resampler | None = None) -> float:
+        return float(special.chdtrc(len(which), statistic))
+
+    def for_sample(self, sample: Sample) -> "Calibration":
+        """Return the calibration that suits this sample's design."""
+        return self if sample.cluster is None else FewClusters(self, sample)
+
+
+class SmallSample(Calibration):
+    words = "small-sample"
+    is_small_sample = True
+    is_default = False
+
+
+def padding(calibration: Calibration, groups: int) -> float:
+    """Return the share of an event that each group is given where it would matter most.
+
+    The signed root of W is biased by a sixth of the estimate's skewness, which a sixth of an event removes.
+    """
+    if not calibration.is_small_sample:
+        return 0.0
+    return 1 / 6 if groups < 2 else 1 / 12
+
+
+class Bootstrap(Calibration):
+    """The resampled statistics' own quantile, held between 1 and `_CEILING` times the χ² one."""
+
+    words = f"bootstrap, {RESAMPLES} resamples"
+    is_default = False
+
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+        self._draws: dict[tuple[int, ...], Array] = {}
+
+    def draws(self, which: Sequence[int], resample: Resampler | None) -> Array:
+        """Return the sorted statistics."""
+        key = tuple(which)
+        if key not in self._draws:
+            assert resample is not None
+            batches: list[Array] = []
+            for batch in resample(list(key), np.random.default_rng(self.seed), RESAMPLES):
+                batches.append(batch)
+                report_progress(sum(map(len, batches)) / RESAMPLES)
+            self._draws[key] = np.sort(np.concatenate(batches)).round(_DIGITS)
+        return self._draws[key]
+
+    def threshold(self, alpha: float, which: Sequence[int] = (0,), resample: Resampler | None = None) -> float:
+        least = super().threshold(alpha, which)
+        quantile = self.draws(which, resample)[-max(math.ceil(alpha * RESAMPLES - 1e-9), 1)]
+        return float(np.clip(quantile, least, _CEILING * least))
+
+    def p_value(self, statistic: float, which: Sequence[int] = (0,), resample: Resampler | None = None) -> float:
+        share = np.mean(self.draws(which, resample) >= round(statistic, _DIGITS))
+        return float(np.clip(share, super().p_value(statistic, which), super().p_value(statistic / _CEILING, which)))
+
+    def for_sample(self, sample: Sample) -> Calibration:
+        if sample.robust or (sample.weight is not None and (sample.weight % 1).any()):
+            raise UnsupportedError(
+                "calibration='bootstrap' resamples subjects, so `weights` must be whole numbers, with no `robust` or "
+                "`cluster`. Use calibration='small_sample'."
+            )
+        return self
+
+
+class _Derived(Calibration):
+    """A calibration that refers a function of the statistic to another one."""
+
+    def __init__(self, base: Calibration, words: str) -> None:
+        self.base = base
+        self.words = words
+        self.is_small_sample = base.is_small_sample
+        self.is_default = base.is_default
+
+
+class Inflated(_Derived):
+    """Another calibration's threshold times a factor."""
+
+    def __init__(self, base: Calibration, factor: float, reason: str) -> None:
+        super().__init__(base, f"{base.words}, times {factor:.4g} {reason}")
+        self.factor = factor
+
+    def threshold(self, alpha: float, which: Sequence[int] = (0,), resample: Resampler | None = None) -> float:
+        return self.factor * self.base.threshold(alpha, which, resample)
+
+    def p_value(self, statistic: float, which: Sequence[int] = (0,), resample: Resampler | None = None) -> float:
+        return self.base.p_value(statistic / self.factor, which, resample)
+
+
+class FewClusters(_Derived):
+    """With N clusters, W is referred to t² N / ν on ν degrees of freedom, and jointly to Hotelling's T² N / ν.
+
+    ν is N less the number of groups if every cluster lies in one group, and otherwise N − 1.
+    """
+
+    def __init__(self, base: Calibration, sample: Sample) -> None:
+        assert sample.cluster is not None
+        self.clusters = int(sample.cluster.max()) + 1
+        groups = max(len(sample.groups), 1)
+        seen = np.zeros((groups, self.clusters), dtype=bool)
+        seen[0 if sample.group is None else sample.group, sample.cluster] = True
+        by_group = seen.sum(axis=1)
+        if by_group.min() < 2:
+            raise NotEstimableError(
+                f"There is only one cluster{sample.where(int(by_group.argmin()))}, so the variation between clusters "
+                "cannot be estimated. Use a finer `cluster`."
+            )
+        self.degrees = self.clusters - (groups if by_group.sum() == self.clusters else 1)
+        words = f"t on {self.degrees} degrees of freedom"
+        super().__init__(base, f"small-sample, {words}" if base.is_small_sample else words)
+
+    def _f_law(self, size: int) -> tuple[int, float]:
+        """Return the denominator's degrees of freedom, and W over F."""
+        left = self.degrees - size + 1
+        if left < 1:
+            raise NotEstimableError(
+                f"{self.clusters} clusters are too few to test {size} components at once. Test fewer."
+            )
+        return left, size * self.clusters / left
+
+    def threshold(self, alpha: float, which: Sequence[int] = (0,), resample: Resampler | None = None) -> float:
+        left, scale = self._f_law(len(which))
+        tail = special.chdtrc(len(which), self.base.threshold(alpha, which))
+        share = special.betaincinv(left / 2, len(which) / 2, tail)
+        return float(scale * left * (1 - share) / (len(which) * share))
+
+    def p_value(self, statistic: float, which: Sequence[int] = (0,), resample: Resampler | None = None) -> float:
+        left, scale = self._f_law(len(which))
+        return float(special.fdtrc(len(which), left, statistic / scale)) if statistic < math.inf else 0.0
+
+
+class NoFailures(_Derived):
+    """With no failures, exp(−W / 2) is the exact chance of seeing none, and that is one tail."""
+
+    def __init__(self, base: Calibration) -> None:
+        super().__init__(base, "exact, for no failures")
+        self.is_small_sample = self.is_default = False
+
+    def threshold(self, alpha: float, which: Sequence[int] = (0,), resample: Resampler | None = None) -> float:
+        return -2 * math.log(special.chdtrc(1, self.base.threshold(alpha)) / 2)
+
+    def p_value(self, statistic: float, which: Sequence[int] = (0,), resample: Resampler | None = None) -> float:
+        return min(2 * math.exp(-statistic / 2), 1.0)

@@ -1,0 +1,218 @@
+"""From right-, left- or interval-censored rows to a parametric likelihood."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from elsurv._core.parametric.compress import compress
+from elsurv._core.parametric.contour import Contours
+from elsurv._core.parametric.families import Family
+from elsurv._core.parametric.likelihood import Likelihood
+from elsurv._core.parametric.quantities import TimeScale
+from elsurv._data import columns
+from elsurv._data.calls import Call
+from elsurv._data.containers import Table, as_table
+from elsurv._data.design import Design, standardise
+from elsurv._data.sample import Reader, Sample, read_sample
+from elsurv._data.times import after
+from elsurv._errors import NotEstimableError, UnsupportedError
+from elsurv._models.counts import GroupCounts
+from elsurv._types import Array
+
+MOST_LEVELS = 12
+"""Of the covariates, on probability paper."""
+
+_MANY_ROWS = 20_000  # From here, right-censored rows with no covariates are compressed,
+_BIN = 0.025  # in bins this wide in z, which moves a limit by about 1e-9 of itself.
+_LARGEST_START = 10.0  # The first guess at τ keeps every |z| below this.
+
+
+class Levels(NamedTuple):
+    """The distinct rows of the covariates as the user gave them, and which of them each row of the sample has."""
+
+    covariates: pd.DataFrame
+    codes: Array
+
+
+class Lifetimes(NamedTuple):
+    """Rows that survive from `entry` to `lower` and fail by `upper`, in the user's own units."""
+
+    sample: Sample
+    upper: Array | None
+    """None for right censoring, where the sample says it all."""
+    design: Design
+    censoring: str
+    landmark: float | None
+    levels: "Levels | None"
+
+    def bounds(self) -> tuple[Array, Array, Array]:
+        """Return `entry`, `lower` and `upper`."""
+        sample = self.sample
+        entry = np.maximum(
+            np.zeros(len(sample.time)) if sample.entry is None else sample.entry, max(self.landmark or 0.0, 0.0)
+        )
+        upper = np.where(sample.event, sample.time, np.inf) if self.upper is None else self.upper
+        lower = np.where(sample.event, sample.time, 0) if self.censoring == "left" else sample.time
+        return entry, np.maximum(lower, entry), upper
+
+    def last_time(self) -> float:
+        _, lower, upper = self.bounds()
+        return float(np.where(upper < np.inf, upper, lower).max())
+
+    def counts(self) -> GroupCounts:
+        failed = self.sample.cause if self.upper is None else self.upper < np.inf
+        return GroupCounts.of(self.sample._replace(cause=failed), self.landmark)
+
+    def stopped_at_failure(self) -> bool:
+        """Say whether the data are complete, or censored only at their last failure."""
+        sample = self.sample
+        if self.upper is not None or sample.entry is not None or not sample.event.any():
+            return False
+        return bool(
+            (after(sample.time[~sample.event]) >= sample.time.max()).all()
+            and after(sample.time[sample.event].max()) >= sample.time.max()
+        )
+
+
+def _upper_bound(values: Any, name: str) -> Array:
+    return columns.numbers(values, name, allow=np.inf)
+
+
+def read_lifetimes(call: Call, landmark: float | None, censoring: str, upper_bound: Any = None) -> Lifetimes:
+    """Read rows whose `censoring` is "right", "left" or "interval". For intervals, durations are lower bounds."""
+    if landmark is not None and censoring != "right":
+        raise UnsupportedError(
+            f"`landmark` cannot be used with {censoring} censoring, as a row may lie on either side of it. Set landmark=None."
+        )
+    design = Design(call.formula)
+    name = "lower_bound" if censoring == "interval" else "durations"
+    extra: dict[str, tuple[Any, Reader]] = {} if call.covariates is None else {"X": (call.covariates, design)}
+    if call.covariates is not None:
+        extra["row"] = call.durations, lambda values, _: np.arange(len(values))
+    if censoring == "interval":
+        extra["upper_bound"] = upper_bound, _upper_bound
+    sample = read_sample(
+        call.durations, call.events, call.entry, call.weights, landmark=landmark, extra=extra, name=name
+    )
+    sample = sample.copy()
+    upper = None if censoring == "right" else sample.time
+    if censoring == "interval":
+        upper = sample.extra["upper_bound"]
+        if (sample.time > after(upper)).any():
+            wrong = columns.numbers(call.durations, name) > after(_upper_bound(upper_bound, "upper_bound"))
+            raise ValueError(
+                f"`lower_bound` is above `upper_bound` at {columns.rows(wrong, call.durations)}. Correct or drop those rows."
+            )
+        upper = np.where(upper <= after(sample.time), sample.time, upper)
+    if not sample.time.all() and not (sample.time[sample.event] if upper is None else upper).all():
+        zero = columns.numbers(call.durations, name) == 0
+        raise ValueError(
+            f"`{name}` is 0 at {columns.rows(zero, call.durations)}, and these models give a failure at 0 no chance. "
+            "Give such a failure a small positive time, or treat it as left-censored at one."
+        )
+    for reserved in {"Intercept", "sigma"} & set(design.names):
+        raise ValueError(f"A covariate is named {reserved!r}, as a parameter is. Rename or remove it.")
+    if not sample.time.any() and (upper is None or np.isinf(upper).all()):
+        raise NotEstimableError(f"Every row is censored at time 0, so there is nothing to fit. Check `{name}`.")
+    return Lifetimes(sample, upper, design, censoring, landmark, _levels(call.covariates, design, sample))
+
+
+def _levels(covariates: Any, design: Design, sample: Sample) -> Levels | None:
+    """Find the stress levels of an accelerated test, if the covariates take few enough values to be those."""
+    if not design.names:
+        return Levels(pd.DataFrame(index=[0]), np.zeros(len(sample.time), dtype=np.int8))
+    matrix = sample.extra["X"]
+    if len(np.unique(matrix[: 20 * MOST_LEVELS], axis=0)) > MOST_LEVELS:
+        return None
+    key = matrix @ np.sqrt(np.arange(2, matrix.shape[1] + 2))  # Equal only for equal rows, in practice.
+    _, first, codes = np.unique(key, return_index=True, return_inverse=True)
+    if len(first) > MOST_LEVELS:
+        return None
+    table = as_table(covariates) or Table(
+        pd.DataFrame(np.reshape(np.asarray(covariates), (len(covariates), -1)), columns=design.inputs)
+    )
+    given = table.to_pandas(design.inputs).iloc[sample.extra["row"][first]].reset_index(drop=True)
+    order = given.sort_values(design.inputs).index.to_numpy()
+    return Levels(given.iloc[order], np.argsort(order)[codes])
+
+
+class Standardised(NamedTuple):
+    """A likelihood on standardised scales, at its maximum, and the way back to the user's."""
+
+    contours: Contours
+    time_scale: TimeScale
+    centre: Array
+    scale: Array
+    jacobian: float
+    """What turns the log-likelihood of standardised log time into that of time."""
+
+    def rows(self, design: Design, table: Table) -> Array:
+        """Return new covariate rows as the model sees them."""
+        matrix = design.rows(table)
+        return np.column_stack([np.ones(len(matrix)), (matrix - self.centre) / self.scale])
+
+
+def _fit(
+    data: Lifetimes, family: Family, sigma: float | None, logs: Array, matrix: Array, counts: Array
+) -> Standardised:
+    """Standardise and maximise, from the (3, n) logarithms of `entry`, `lower` and `upper`."""
+    x, centre, scale = standardise(matrix, counts, data.design.names)
+    _, lower, upper = logs
+    failed = upper < np.inf
+    seen = np.where(failed, upper, lower)
+    middle = float(np.average(seen, weights=counts))
+    unit = sigma or (float(np.sqrt(np.average((seen - middle) ** 2, weights=counts))) if np.ptp(seen) else 1.0)
+    y = (seen - middle) / unit
+    likelihood = Likelihood(
+        family, sigma is not None, *(logs - middle) / unit, np.vstack([np.ones(len(y)), x.T]), counts
+    )  # type: ignore[call-arg]
+
+    # The start is the Weibull fit with no covariates at a cautious τ.
+    start = np.zeros(likelihood.size)
+    start[-1] = 1.0 if sigma else min(1.0, _LARGEST_START / max(np.abs(y).max(), 1))
+    largest = start[-1] * y.max()
+    start[0] = largest + np.log(counts @ np.exp(start[-1] * y - largest) / (counts @ failed or 0.5))
+    origin = (np.log(data.landmark) - middle) / unit if data.landmark and data.landmark > 0 else -np.inf
+    jacobian = -float(counts @ np.where(lower == upper, seen + np.log(unit), 0))
+    return Standardised(Contours(likelihood, start), TimeScale(family, middle, unit, origin), centre, scale, jacobian)
+
+
+def _fit_compressed(data: Lifetimes, family: Family, sigma: float | None) -> Standardised | None:
+    """Fit to a few weighted points. Return None if bins that are narrow enough for the fitted sigma are too many."""
+    sample = data.sample
+    log_time = np.log(sample.time)
+    span = float(np.ptp(log_time))
+    guess = sigma or 0.7 * float(log_time[:: len(log_time) // _MANY_ROWS].std())
+    while 0 < span < _BIN * guess * len(log_time) / 20:
+        y, failed, counts = compress(log_time, sample.event, sample.weight, _BIN * guess)
+        logs = np.array([np.full(len(y), -np.inf), y, np.where(failed, y, np.inf)])
+        fitted = _fit(data, family, sigma, logs, np.empty((len(y), 0)), counts)
+        found = fitted.time_scale.unit / fitted.contours.maximum.phi[-1]
+        if not fitted.contours.maximum.exists:
+            return None
+        if found > 0.6 * guess:
+            return fitted
+        guess = 0.8 * found
+    return None
+
+
+def fit_lifetimes(data: Lifetimes, family: Family, sigma: float | None) -> Standardised:
+    """Maximise the likelihood, with `sigma` known if it is given."""
+    sample = data.sample
+    is_plain = data.upper is None and sample.entry is None and data.landmark is None and not data.design.names
+    if is_plain and len(sample.time) >= _MANY_ROWS and sample.time.all():
+        fitted = _fit_compressed(data, family, sigma)
+        if fitted is not None:
+            return fitted
+    entry, lower, upper = data.bounds()
+    useful = (lower > 0) | (upper < np.inf)
+    matrix = sample.extra.get("X", np.empty((len(lower), 0)))
+    return _fit(
+        data,
+        family,
+        sigma,
+        np.log([entry[useful], lower[useful], upper[useful]]),
+        matrix[useful],
+        sample.counts[useful],
+    )

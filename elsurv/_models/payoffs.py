@@ -1,0 +1,175 @@
+"""What a death at some time, of some cause, adds to each mean estimand."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from elsurv._data import functions
+from elsurv._data.columns import listed
+from elsurv._data.settings import check_size
+from elsurv._data.times import just_past
+from elsurv._errors import DataWarning, FewEventsWarning, NotEstimableError, UnobservedTimeWarning, warn
+from elsurv._models import estimand
+from elsurv._models.hazard_rows import most_influential
+from elsurv._types import Array
+from elsurv.estimands import MeanEstimand
+
+OTHER_CAUSE = -1
+"""The code of a point whose cause no estimand asks about."""
+
+_SAME_PAYOFF = 1e-10
+
+
+class Payoff(NamedTuple):
+    """The estimands at m points, as (m, e) arrays: the mean of `numerator`, over that of `denominator` if it is there."""
+
+    numerator: Array
+    denominator: Array | None
+
+    def take(self, index: Any) -> "Payoff":
+        return Payoff(self.numerator[index], None if self.denominator is None else self.denominator[index])
+
+    def insert(self, at: Array, new: "Payoff") -> "Payoff":
+        numerator = np.insert(self.numerator, at, new.numerator, axis=0)
+        if self.denominator is None or new.denominator is None:
+            return Payoff(numerator, None)
+        return Payoff(numerator, np.insert(self.denominator, at, new.denominator, axis=0))
+
+    def excess(self, other: "Payoff") -> Array:
+        """Return how far mass on each point would move the parameters from their values at the one point `other`."""
+        if self.denominator is None or other.denominator is None:
+            return np.asarray(self.numerator - other.numerator)
+        return np.asarray(self.numerator * other.denominator - other.numerator * self.denominator)
+
+    def constant(self) -> Array:
+        """Mark the components that no distribution on these points can move."""
+        differs = self.take(slice(-1, None)).excess(self.take(slice(1)))[0] != 0
+        return ~differs if differs.all() else np.asarray(~self.excess(self.take(slice(1))).any(axis=0))
+
+    def last_change(self) -> int:
+        """Return the number of the last point whose payoff is not that of the one before, or 0."""
+        arrays = [self.numerator] if self.denominator is None else [self.numerator, self.denominator]
+        if len(self.numerator) > 1 and any((own[-1] != own[-2]).any() for own in arrays):
+            return len(self.numerator) - 1
+        changes = np.any([(own[1:] != own[:-1]).any(axis=1) for own in arrays], axis=0).nonzero()[0]
+        return int(changes[-1]) + 1 if len(changes) else 0
+
+
+def cause_of(part: Any) -> Any:
+    return getattr(part, "cause", None) if isinstance(part, MeanEstimand) else None
+
+
+def cause_codes(parts: Sequence[Any], causes: Sequence[Any]) -> list[int | None]:
+    """Return the code of each estimand's cause. One that the data lack gets a code of its own, and a warning."""
+    known = list(causes)
+    for cause in map(cause_of, parts):
+        if cause is not None and cause not in known:
+            found = f"The causes there are {listed(causes)}" if causes else "There are no events at all"
+            warn(DataWarning, f"cause={cause!r} appears nowhere in the data. {found}. Check that it is not a slip.")
+            known.append(cause)
+    return [None if cause is None else known.index(cause) + 1 for cause in map(cause_of, parts)]
+
+
+class Payoffs:
+    """The estimands of one fit. `origin` is where observation begins, and `codes` are as from `cause_codes`."""
+
+    def __init__(
+        self, parts: Sequence[Any], codes: Sequence[int | None], origin: float, landmark: float | None
+    ) -> None:
+        self.parts = parts
+        self.codes = codes
+        self.origin = origin
+        self.landmark = landmark
+        self.causes = sorted({code for code in codes if code is not None})
+        self.horizons = estimand.horizons(parts)
+        self.last_horizon = max(self.horizons) if len(self.horizons) == len(parts) else None
+        self.widths: list[int] = []
+
+    def by_column(self, values: Sequence[Any]) -> list[Any]:
+        """Repeat a value for each part once for each of its columns."""
+        return [value for value, width in zip(values, self.widths, strict=True) for _ in range(width)]
+
+    def _assemble(self, blocks: list[Array], time: Array, cause: Array | None) -> Payoff:
+        if cause is not None:
+            blocks = [
+                g if code is None else g * (cause == code)[:, None] for g, code in zip(blocks, self.codes, strict=True)
+            ]
+        numerator = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+        below = [part.denominator(time, self.origin) if isinstance(part, MeanEstimand) else None for part in self.parts]
+        if all(own is None for own in below):
+            return Payoff(numerator, None)
+        pairs = zip(blocks, below, strict=True)
+        return Payoff(
+            numerator, np.hstack([np.ones_like(g) * (1 if own is None else own[:, None]) for g, own in pairs])
+        )
+
+    def at(self, time: Array, cause: Array | None, ends_censored: bool, where: str) -> Payoff:
+        """Evaluate on the support. Named estimands see the mass that is left at a censored end as just after it."""
+        seen = np.append(time[:-1], just_past(time[-1:])) if ends_censored else time
+        blocks = [estimand.evaluate(part, seen if isinstance(part, MeanEstimand) else time) for part in self.parts]
+        self.widths = [g.shape[1] for g in blocks]
+        check_size(sum(self.widths), "components in the estimand")
+        if ends_censored and self.last_horizon is None:
+            self.warn_if_placed(blocks, time, True, where)
+        return self._assemble(blocks, seen, cause)
+
+    def probe(self, time: Array, cause: int | Array | None) -> Payoff:
+        """Evaluate away from the support, with NaN wherever an estimand is undefined."""
+        blocks = [estimand.probe(part, time, width) for part, width in zip(self.parts, self.widths, strict=True)]
+        causes = np.broadcast_to(OTHER_CAUSE if cause is None else cause, time.shape) if self.causes else None
+        return self._assemble(blocks, time, causes)
+
+    def warn_if_placed(self, blocks: Sequence[Array], time: Array, is_last: bool, where: str) -> None:
+        """Warn if it matters that the mass beyond the last time, or the first, was put at that time."""
+        end = -1 if is_last else 0
+        span = abs(time[end]) or time[-1] - time[0] or 1.0
+        beyond = time[end] + span * np.array([1e-9, 0.01, 0.5, 1, 9, 1e3] if is_last else [-1e-9, -0.01, -0.5, -0.999])
+        for part, g in zip(self.parts, blocks, strict=True):
+            if is_last and estimand.horizon(part) is not None:
+                continue
+            if not (np.abs(functions.probe(part, beyond, g.shape[1]) - g[end]) <= 1e-12 * np.abs(g[end])).all():
+                warn_placed(time[end], where, is_last)
+                return
+
+    def unseen(self, payoff: Payoff, time: Array, cost: Array, where: str) -> tuple[Array, Array, Payoff]:
+        """Choose points for the components that are constant on the support, by their gain for the `cost` of mass.
+
+        Return their places among the candidate times, their causes and their payoffs.
+        """
+        first = payoff.take(slice(1))
+        codes = self.by_column(self.codes)
+        picks: set[tuple[int, int]] = set()
+        for j in np.flatnonzero(payoff.constant()):
+            excess = self.probe(time, codes[j]).excess(first)
+            usable = np.isfinite(excess).all(axis=1) & (cost > 0)
+            usable &= np.abs(excess[:, j]) > _SAME_PAYOFF * abs(first.numerator[0, j])
+            own = most_influential(np.where(usable, excess[:, j] / cost, 0))
+            if not own:
+                raise nothing_to_estimate(where)
+            picks |= {(place, codes[j] or OTHER_CAUSE) for place in own}
+        warn(
+            FewEventsWarning,
+            f"The estimand does not vary{where}: there are no events, or no survivors, in its range. "
+            "The interval allows for unseen ones, at the time where they are hardest to rule out.",
+        )
+        places, causes = np.array(sorted(picks)).T
+        return places, causes, self.probe(time[places], causes)
+
+
+def nothing_to_estimate(where: str) -> NotEstimableError:
+    return NotEstimableError(
+        f"The estimand takes one value at every time that the data{where} cover, so there is nothing to estimate. "
+        "Check its times against those of the data."
+    )
+
+
+def warn_placed(time: float, where: str, is_last: bool) -> None:
+    remedy = (
+        "Use an estimand with a horizon, such as restricted_mean." if is_last else "Make g constant below that time."
+    )
+    warn(
+        UnobservedTimeWarning,
+        f"The {'largest' if is_last else 'smallest'} time{where}, {time:.12g}, is censored. The mass beyond it was put "
+        f"at that time, and the result depends on this. {remedy}",
+    )

@@ -1,0 +1,205 @@
+"""Quantiles in one sample or two, and ROC points."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from elsurv._core.hazard.quantiles import Quantile, QuantileContrast, ROCPoint, threshold_shares
+from elsurv._core.influence import robust_variance
+from elsurv._data.sample import Sample
+from elsurv._data.times import after, distinct, just_past
+from elsurv._errors import DataWarning, FewEventsWarning, NotEstimableError, UnboundedWarning, warn
+from elsurv._models.base import Columns, DesignEffect, Model, Outcome
+from elsurv._models.calibration import Calibration, padding
+from elsurv._models.comparison import Comparison
+from elsurv._models.counts import GroupCounts
+from elsurv._models.timed_curve import TimedCurve
+from elsurv._types import Array, Facts
+
+NOT_REACHED = "not reached"
+
+_SHARING_THRESHOLD = 3.841458820694124  # Shares come from the 95% intervals at every level, so that intervals nest.
+
+
+class StepModel(Model):
+    """A scalar that is read off one or two survival curves."""
+
+    value: float
+    words: str
+    joining_word = ""
+
+    def __init__(self, sample: Sample, landmark: float | None, calibration: Calibration) -> None:
+        self.calibration = calibration.for_sample(sample)
+        self.counts = GroupCounts.of(sample, landmark)
+        self.wheres = [sample.where(group) for group in range(len(self.counts.events))]
+        bare = sample._replace(group=None)
+        samples = [bare] if sample.group is None else [bare.take(rows) for rows in sample.cell_rows()]
+        # Two samples are not padded. Their small-sample form shares out the threshold instead.
+        added = 0.0 if sample.groups else padding(calibration, 1)
+        self.curves = [TimedCurve(own, True, landmark, added) for own in samples]
+        for curve, where in zip(self.curves, self.wheres, strict=True):
+            if not len(curve.time):
+                warn(FewEventsWarning, f"There are no events{where}. The interval allows for unseen ones.")
+
+    def _read_at(self, times: Sequence[float]) -> None:
+        """Check each curve up to the time at which it is read."""
+        for curve, time, where in zip(self.curves, times, self.wheres, strict=True):
+            curve.check_follow_up(float(just_past(np.array(time))), where)
+            self.fewest_events = min(self.fewest_events, float(curve.events_by(np.array([time]))[0]))
+
+    def _allow_for_shared_clusters(self, times: Sequence[float], shares: tuple[float, float]) -> None:
+        """Scale W by 1 − 2ρ√(f₀f₁), where ρ is the two curves' correlation and f their shares of the variance."""
+        samples = [curve.sample for curve in self.curves if curve.sample is not None]
+        clusters = [own.cluster for own in samples if own.cluster is not None]
+        if not clusters:
+            return
+        first, second = (curve.influence(time) for curve, time in zip(self.curves, times, strict=True))
+        influence = np.zeros((len(first) + len(second), 2))
+        influence[: len(first), 0] = first
+        influence[len(first) :, 1] = second
+        variance = robust_variance(influence, np.concatenate(clusters))
+        correlation = np.nan_to_num(variance[0, 1] / np.sqrt(variance[0, 0] * variance[1, 1]))
+        self.design_effect = DesignEffect(
+            np.ones((1, 1)), np.array([[1 - 2 * correlation * math.sqrt(math.prod(shares))]])
+        )
+
+    @property
+    def estimate(self) -> Array:
+        return np.array([self.value])
+
+    def facts(self) -> Facts:
+        return [("estimand", self.words), ("likelihood", "empirical, binomial"), *self.counts.facts(self.joining_word)]
+
+    def _jumps(self, statistic: float, starts: Sequence[float | None], targets: Sequence[float]) -> Columns:
+        """Return each curve's jumps once the step that begins at its `start` is moved to its target."""
+        if statistic == math.inf:
+            return {"time": np.empty(0), "jump": np.empty(0), **self.counts.labels(np.empty(0, dtype=int))}
+        parts = [
+            curve.constrained(None if start is None else float(just_past(np.array(max(start, -1e300)))), target)
+            for curve, start, target in zip(self.curves, starts, targets, strict=True)
+        ]
+        joined = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        return joined | self.counts.labels(np.repeat(np.arange(len(parts)), [len(part["time"]) for part in parts]))
+
+
+class QuantileModel(StepModel):
+    infinite: str | None = NOT_REACHED
+
+    def __init__(
+        self, sample: Sample, share: float, comparison: Comparison, landmark: float | None, calibration: Calibration
+    ) -> None:
+        self.is_ratio = comparison.divisors is not None
+        if self.is_ratio and sample.time.min() < 0:
+            raise ValueError("A ratio of quantiles needs `durations` that are not negative. Use contrast='difference'.")
+        super().__init__(sample, landmark, calibration)
+        self.quantiles = [Quantile(curve.steps(), share) for curve in self.curves]
+        times = [own.estimate for own in self.quantiles]
+        self._read_at(times)
+        self.names = [f"quantile({share:.12g})"]
+        self.words = "median" if share == 0.5 else f"time by which {100 * share:.10g}% have had the event"
+        self.problem: Quantile | QuantileContrast = self.quantiles[0]
+        contrast = "ratio" if self.is_ratio else "difference"
+        if sample.groups:
+            self.problem = QuantileContrast(self.quantiles[0], self.quantiles[1], self.is_ratio)
+            self.words = f"{contrast} of the {self.words}"
+            self.no_effect = comparison.no_effect
+            self.joining_word = comparison.joining_word
+            self.infinite = None
+            if calibration.is_small_sample or sample.cluster is not None:
+                shares = threshold_shares(*self.problem.widths(_SHARING_THRESHOLD))
+                self.problem.shares = shares if calibration.is_small_sample else None
+                self._allow_for_shared_clusters(times, shares)
+        self.value = self.problem.estimate
+        if math.isnan(self.value):
+            cause, remedy = ("is not reached", "smaller") if min(times) == math.inf else ("is 0", "larger")
+            raise NotEstimableError(
+                f"The {share:g} quantile {cause} in either group, so their {contrast} is undefined. "
+                f"Use a {remedy} `quantile`, or compare restricted means."
+            )
+        for time, where in zip(times, self.wheres, strict=True):
+            if time == math.inf:
+                warn(
+                    UnboundedWarning,
+                    f"The {share:g} quantile is not reached{where}: it lies past the end of follow-up.",
+                )
+
+    def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
+        limits = self.problem.limits(thresholds[0])
+        if self.is_ratio and limits[1] == math.inf and self.quantiles[0].limits(thresholds[0])[0] == 0:
+            warn(
+                UnboundedWarning,
+                "The interval for the reference group's quantile covers 0, so that for the ratio is unbounded.",
+            )
+        return np.array([limits])
+
+    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+        if isinstance(self.problem, QuantileContrast):
+            statistic, steps = self.problem.solve(float(theta[0]))
+        else:
+            (statistic,), step = self.problem.at(theta)
+            steps = step.tolist()
+        starts = [
+            None if step < 0 or not own.on_steps(step, step)[0] else float(own.start[step])
+            for own, step in zip(self.quantiles, steps, strict=True)
+        ]
+        targets = [own.target for own in self.quantiles]
+        return Outcome(float(statistic), functools.partial(self._jumps, statistic, starts, targets))
+
+
+class ROCModel(StepModel):
+    joining_word = "against"
+
+    def __init__(self, sample: Sample, rate: float, landmark: float | None, calibration: Calibration) -> None:
+        super().__init__(sample, landmark, calibration)
+        first, second = (curve.steps() for curve in self.curves)
+        starts = np.concatenate([first.start, second.start])
+        cutoffs = np.append(starts[np.isinf(starts)][:1], distinct(starts[np.isfinite(starts)]))
+        self.problem = problem = ROCPoint(first, second, cutoffs, rate)
+        cutoff = problem.reference.estimate
+        other = self.curves[1]
+        if cutoff > (after(other.end) if other.table.ends_censored else np.finfo(float).max):
+            raise NotEstimableError(
+                f"The cutoff for false_positive_rate={rate:g} lies past the end of follow-up"
+                f"{self.wheres[int(cutoff < math.inf)]}. Choose a larger rate."
+            )
+        self._read_at([cutoff, cutoff])
+        self.value = problem.estimate
+        self.no_effect = rate
+        self.names = [f"roc({rate:.12g})"]
+        self.words = f"true positive rate at a false positive rate of {rate:.12g}"
+        if calibration.is_small_sample or sample.cluster is not None:
+            shares = self._shares(cutoff)
+            problem.shares = shares if calibration.is_small_sample else None
+            self._allow_for_shared_clusters([cutoff, cutoff], shares)
+        if (
+            problem.is_tied
+            and problem.reference.on_steps(max(problem.centre - 1, 0), problem.centre).min() > _SHARING_THRESHOLD
+        ):
+            warn(
+                DataWarning,
+                "Ties make the reference group's curve jump far past this false positive rate, so that no cutoff has "
+                "it. The interval covers the cutoffs on both sides of the jump.",
+            )
+
+    def _shares(self, cutoff: float) -> tuple[float, float]:
+        """Compare how far the cutoff's interval moves the second curve with the width of that curve's own."""
+        other = self.curves[1]
+        ends = np.array(self.problem.reference.limits(_SHARING_THRESHOLD))
+        low, high = other.survival[other.jumps_by(ends)]
+        from_cutoff = low - high if np.isfinite(ends[1]) else 2 * (low - self.value)
+        jumps = other.jumps_by(np.array([cutoff]))[0]
+        effect = 1.0 if other.design_effects is None else other.design_effects[jumps]
+        error = np.nan_to_num(self.value * np.sqrt(other.greenwood[jumps] * effect)) or 1 / other.table.staying[0]
+        return threshold_shares(from_cutoff, 2 * math.sqrt(_SHARING_THRESHOLD) * error)
+
+    def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
+        return np.array([self.problem.limits(thresholds[0])])
+
+    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+        statistic, step = self.problem.solve(float(theta[0]))
+        cutoff = float(self.problem.cutoffs[step])
+        targets = [self.problem.reference.target, float(-np.log(theta[0]))]
+        starts = [cutoff if statistic else None] * 2
+        return Outcome(statistic, functools.partial(self._jumps, statistic, starts, targets), {"cutoff": cutoff})

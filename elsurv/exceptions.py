@@ -1,0 +1,28 @@
+"""The kinds of error and warning that elsurv raises, for use in `except` clauses and warning filters.
+
+Bad input is a plain `ValueError` or `TypeError`. Every warning is a lifelines `StatisticalWarning`.
+"""
+
+from elsurv._errors import (
+    DataWarning,
+    FewEventsWarning,
+    NotConverged,
+    NotEstimableError,
+    NotFittedError,
+    UnboundedWarning,
+    UnobservedTimeWarning,
+    UnsupportedError,
+    WeightsWarning,
+)
+
+__all__ = [
+    "DataWarning",
+    "FewEventsWarning",
+    "NotConverged",
+    "NotEstimableError",
+    "NotFittedError",
+    "UnboundedWarning",
+    "UnobservedTimeWarning",
+    "UnsupportedError",
+    "WeightsWarning",
+]

@@ -1,0 +1,264 @@
+"""The Cox model, with profile-likelihood limits, usable in place of lifelines' own."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self, overload
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from elsurv._data import settings
+from elsurv._data.calls import read_call
+from elsurv._data.design import name_list
+from elsurv._errors import UnsupportedError
+from elsurv._models.base import Model
+from elsurv._models.cox import CoxModel
+from elsurv._types import Array
+from elsurv.fitters._covariates import coefficient_columns
+from elsurv.fitters._cox_predictions import CoxPredictions
+from elsurv.fitters._lifelines import left_to_lifelines
+from elsurv.reporting import _plots
+from elsurv.reporting._numbers import interval_text, percent, places_for
+from elsurv.reporting._result import LikelihoodRatioResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_USE_LIFELINES = "Use lifelines' CoxPHFitter for that."
+_NO_BEARING = ("show_progress", "initial_point", "batch_mode", "fit_options")  # lifelines' controls of its own solver.
+
+
+class CoxPHELFitter(CoxPredictions):
+    """The proportional hazards model, with likelihood-ratio limits for hazard ratios, survival and restricted means.
+
+    A script written for lifelines' `CoxPHFitter` runs with this class for fitting, printing, plotting and predicting.
+
+    Parameters
+    ----------
+    ties : {"efron", "breslow"}
+        The rule for tied deaths.
+    firth : bool
+        Add Firth's penalty, which keeps estimates finite and covers better with few events.
+    strata : str or list of str, optional
+        The columns to stratify by, unless `fit` names some.
+    landmark : float, optional
+        Fit to those who survive past this time, and condition every prediction on that.
+    alpha : float
+        One minus the confidence level.
+    label : str, optional
+        The name used in column headings and plots.
+    baseline_estimation_method, penalizer, l1_ratio, n_baseline_knots, knots, breakpoints
+        Accepted at lifelines' defaults, so that its scripts run. Penalties and splines are left to lifelines.
+
+    References
+    ----------
+    Cox (1972); Efron (1977); Heinze and Schemper (2001); Johansen (1983). See the manual's bibliography.
+
+    Examples
+    --------
+    >>> from elsurv.datasets import load_veteran
+    >>> fitter = CoxPHELFitter().fit(load_veteran(), "time", "died", formula="karno + trt + age")
+    >>> fitter.interval().loc["karno"].round(4).tolist()
+    [-0.0344, -0.0447, -0.0242]
+    """
+
+    ties: str
+    firth: bool
+    strata: Any
+    landmark: float | None
+
+    def __init__(
+        self,
+        ties: str = "efron",
+        *,
+        firth: bool = False,
+        strata: Any = None,
+        landmark: float | None = None,
+        alpha: float = 0.05,
+        label: str | None = None,
+        baseline_estimation_method: str = "breslow",
+        penalizer: float = 0.0,
+        l1_ratio: float = 0.0,
+        n_baseline_knots: None = None,
+        knots: None = None,
+        breakpoints: None = None,
+    ) -> None:
+        self._store(locals())
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        own = vars(self)
+        if np.any(own["penalizer"]):
+            raise UnsupportedError(
+                f"A `penalizer` has no likelihood-ratio limits here. {_USE_LIFELINES} For few events, use firth=True."
+            )
+        splines = any(own[name] is not None for name in ("n_baseline_knots", "knots", "breakpoints"))
+        if splines or own["baseline_estimation_method"] != "breslow" or self.ties in ("spline", "piecewise"):
+            raise UnsupportedError(f"The baseline here is nonparametric, with no splines or pieces. {_USE_LIFELINES}")
+        settings.choice(self.ties, "ties", ("efron", "breslow"))
+        settings.switch(self.firth, "firth")
+
+    @overload
+    def fit(
+        self,
+        df: pd.DataFrame,
+        duration_col: str,
+        event_col: str | None = None,
+        *,
+        formula: str | None = None,
+        strata: str | Sequence[str] | None = None,
+        weights_col: str | None = None,
+        entry_col: str | None = None,
+        robust: bool = False,
+        cluster_col: str | None = None,
+        timeline: ArrayLike | None = None,
+        label: str | None = None,
+    ) -> Self: ...
+
+    @overload
+    def fit(
+        self,
+        durations: ArrayLike,
+        events: ArrayLike | None = None,
+        *,
+        X: ArrayLike,
+        strata: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        robust: bool = False,
+        cluster: ArrayLike | None = None,
+        timeline: ArrayLike | None = None,
+        label: str | None = None,
+        event_observed: ArrayLike | None = None,
+    ) -> Self: ...
+
+    def fit(self, *args: Any, timeline: ArrayLike | None = None, label: str | None = None, **kwargs: Any) -> Self:
+        """Fit to right-censored data, given as columns or as a frame.
+
+        The two forms are ``fit(durations, events, *, X, strata, entry, weights, robust, cluster)`` and
+        ``fit(df, duration_col, event_col, *, formula, strata, entry_col, weights_col, robust, cluster_col)``.
+
+        Parameters
+        ----------
+        durations, events, X, df, duration_col, event_col, formula, label
+            As in `ParametricLRFitter.fit`.
+        strata : optional
+            One column or several, or after a frame their names. Each stratum has its own baseline.
+        entry, entry_col : optional
+            When each row came under observation. With this, a subject may have several start-stop rows.
+        weights, weights_col, robust, cluster, cluster_col : optional
+            As in `HazardIntegralELFitter.fit`. A row with a count equals that many rows, under both rules for ties.
+        timeline : array-like, optional
+            The default times for predicted curves.
+        """
+        keywords = {name: value for name, value in kwargs.items() if name not in _NO_BEARING}
+        if keywords.get("strata") is None:
+            keywords["strata"] = self.strata
+        times = None if timeline is None else np.sort(settings.points(timeline, "timeline"))
+        self._keep(
+            lambda: read_call(args, keywords, with_design=True),
+            lambda call, calibration: CoxModel(call, self.ties, self.firth, self.landmark, calibration),
+            label,
+        )
+        self._fitted.cache["given timeline"] = times
+        return self
+
+    fit_right_censoring = fit
+
+    def _by_covariate(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, index=pd.Index(self._model.names, name="covariate"), name=name, copy=True)
+
+    @property
+    def params_(self) -> pd.Series:
+        """The log hazard ratios."""
+        return self._by_covariate(self._estimate(), "coef")
+
+    @property
+    def hazard_ratios_(self) -> pd.Series:
+        """The hazard ratios."""
+        return self._by_covariate(np.exp(self._estimate()), "exp(coef)")
+
+    @property
+    def standard_errors_(self) -> pd.Series:
+        """Wald's standard errors, robust if the fit is. The limits do not use them."""
+        return self._by_covariate(self._model.standard_errors, "se")
+
+    @property
+    def variance_matrix_(self) -> pd.DataFrame:
+        """The covariance matrix behind `standard_errors_`."""
+        return pd.DataFrame(self._model.covariance, index=self.params_.index, columns=self.params_.index)
+
+    @property
+    def log_likelihood_(self) -> float:
+        """The maximised partial log-likelihood, with Firth's penalty if that is used."""
+        return self._model.log_likelihood
+
+    @property
+    def AIC_partial_(self) -> float:
+        """Akaike's criterion, from the partial likelihood."""
+        return 2 * len(self._model.names) - 2 * self.log_likelihood_
+
+    def log_likelihood_ratio_test(self) -> LikelihoodRatioResult:
+        """Test that every coefficient is 0."""
+        return self.test()
+
+    def _summary_of(self, model: Model, limits: Array) -> pd.DataFrame:
+        table = coefficient_columns(super()._summary_of(model, limits), percent(self._fitted.alpha))
+        table.insert(2, "se(coef)", self._model.standard_errors)
+        table.insert(7, "cmp to", 0.0)
+        table.insert(8, "z", self._model.signed_roots)
+        return table
+
+    def _printed(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table.drop(columns="cmp to")
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        columns: Sequence[Any] | None = None,
+        hazard_ratios: bool = True,
+        component: Any = None,
+        **kwargs: Any,
+    ) -> "Axes":
+        """Draw a forest plot of the hazard ratios, or one coefficient's profile.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        columns : list of str, optional
+            The coefficients to show.
+        hazard_ratios : bool
+            False shows the coefficients themselves.
+        component : str, optional
+            Plot the profile of this coefficient instead.
+        **kwargs
+            Passed to matplotlib's `plot`.
+        """
+        if component is not None:
+            return super().plot(ax, component=component, **kwargs)
+        fit, names = self._fitted, self._model.names
+        rows = [settings.position(name, names) for name in (names if columns is None else name_list(columns))]
+        table = self._table(self._limits(fit.alpha))[rows]
+        resize = ax is None
+        ax = _plots.axes(ax)
+        if hazard_ratios:
+            with np.errstate(all="ignore"):
+                table = np.exp(table)
+            _plots.ratio_scale(ax)
+        words = "hazard ratio" if hazard_ratios else "log hazard ratio"
+        style = {
+            name: value for name, value in kwargs.items() if name not in ("ecolor", "elinewidth", "capsize", "fmt")
+        }
+        _plots.forest(ax, [names[j] for j in rows], table, float(hazard_ratios), words, **style)
+        texts = [interval_text(row, max(places_for(row[:1]), 2)) for row in table]
+        _plots.forest_columns(ax, {f"Estimate ({percent(fit.alpha)} interval)": texts}, resize)
+        return ax
+
+
+left_to_lifelines(
+    CoxPHELFitter,
+    "check_assumptions compute_followup_hazard_ratios compute_residuals concordance_index_ fit_interval_censoring "
+    "fit_left_censoring plot_covariate_groups predict_hazard score",
+    _USE_LIFELINES,
+)

@@ -1,0 +1,139 @@
+"""Tests of equality, and contrasts, over any number of groups."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from elsurv._data.sample import Sample, either_events, read_groups
+from elsurv._errors import UnsupportedError, numerical
+from elsurv._models.base import Model
+from elsurv._models.calibration import Calibration
+from elsurv._models.comparison import ONE_SAMPLE, check_contrasts, several_samples
+from elsurv._models.estimand import read_estimands
+from elsurv._models.hazard import HazardModel, HazardQuestion
+from elsurv._models.mean import MeanModel, MeanQuestion
+from elsurv.estimands import HazardEstimand, MeanEstimand, RankWeight, logrank
+from elsurv.fitters._base import Fitter
+from elsurv.fitters._inference import labelled
+from elsurv.fitters._mean import reading_options
+from elsurv.reporting._result import LikelihoodRatioResult
+
+
+class KSampleELFitter(Fitter[Model]):
+    """Empirical likelihood for comparisons of two or more groups.
+
+    The components are each other group against the reference, and are named after it. So `test()` is the test of
+    equality, and `plot()` is a forest plot.
+
+    Parameters
+    ----------
+    estimand : estimand, function or list, optional
+        A rank weight, whose components are each group's observed minus expected events; a mean estimand such as
+        `restricted_mean(tau)` or `incidence_at(t, cause)`; or `cumulative_hazard(t)`. A plain function g(t) is taken
+        as a mean. The default is `logrank()`.
+    contrasts : dict, optional
+        Other components, as ``{name: {group: coefficient}}``. A group that is left out has the coefficient 0.
+    landmark, calibration, random_state, alpha, label
+        As in `HazardIntegralELFitter`.
+
+    Examples
+    --------
+    >>> from elsurv.datasets import load_veteran
+    >>> from elsurv.estimands import restricted_mean
+    >>> df = load_veteran()
+    >>> fitter = KSampleELFitter(restricted_mean(90)).fit(df["time"], df["died"], groups=df["celltype"])
+    >>> round(fitter.test().test_statistic, 3), fitter.test().degrees_of_freedom
+    (14.96, 3)
+    """
+
+    estimand: Any
+    contrasts: Mapping[Any, Mapping[Any, float]] | None
+    landmark: float | None
+    _calibrations = ("chi2", "small_sample", "bootstrap")
+
+    def __init__(
+        self,
+        estimand: Any = None,
+        *,
+        contrasts: Mapping[Any, Mapping[Any, float]] | None = None,
+        landmark: float | None = None,
+        calibration: str = "chi2",
+        random_state: int | np.random.Generator | None = None,
+        alpha: float = 0.05,
+        label: str | None = None,
+    ) -> None:
+        self._store(locals())
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        check_contrasts(self.contrasts)
+
+    def fit(
+        self,
+        durations: ArrayLike,
+        events: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        reference: Any = None,
+        strata: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        robust: bool = False,
+        cluster: ArrayLike | None = None,
+        label: str | None = None,
+        event_observed: ArrayLike | None = None,
+    ) -> Self:
+        """Fit to right-censored samples. The arguments are as in `TwoSampleHazardDiffELFitter.fit`.
+
+        With `strata`, scores and hazards are summed over them, and means are averaged at the sample's own mix.
+        """
+        kinds = RankWeight, HazardEstimand, MeanEstimand
+        parts = read_estimands(logrank() if self.estimand is None else self.estimand, kinds, type(self).__name__)
+        found = {next((kind for kind in kinds if isinstance(part, kind)), MeanEstimand) for part in parts}
+        if len(found) > 1:
+            raise TypeError(
+                "The estimands must be all rank weights, all hazards or all means. Fit each kind separately."
+            )
+        is_list = isinstance(self.estimand, list | tuple)
+        mean = MeanQuestion(parts, ONE_SAMPLE, self.landmark, is_list)
+        rows = durations, either_events(events, event_observed), entry, weights
+        options = {"groups": groups, "reference": reference, "strata": strata, "robust": robust, "cluster": cluster}
+        options |= reading_options(mean) if MeanEstimand in found else {"landmark": self.landmark}
+
+        def build(sample: Sample, calibration: Calibration) -> Model:
+            comparison = several_samples(sample.groups, self.contrasts, RankWeight in found)
+            if MeanEstimand in found:
+                return MeanModel(sample, mean._replace(comparison=comparison), calibration)
+            return HazardModel(
+                sample, HazardQuestion(parts, parts, comparison, landmark=self.landmark, is_list=is_list), calibration
+            )
+
+        return self._keep(lambda: read_groups(*rows, exactly_two=False, **options), build, label)
+
+    @numerical
+    def classical_test(self) -> LikelihoodRatioResult:
+        """Return the classical score test of no effect for a rank weight, which is that of R's `survdiff`.
+
+        With `robust` or `cluster` it is the robust score test.
+        """
+        model = self._model
+        if not isinstance(model, HazardModel) or model.scores is None:
+            raise UnsupportedError(
+                "The classical test is for rank weights, such as logrank(). Use `test` for this estimand."
+            )
+        statistic, degrees = model.classical_statistic()
+        null = labelled(model, np.zeros(len(model.names)), range(len(model.names)))
+        p = (
+            model.p_value(statistic, range(degrees))
+            if model.counts.effective
+            else Calibration().p_value(statistic, range(degrees))
+        )
+        subject = ", ".join(map(str, model.names))
+        return LikelihoodRatioResult(
+            statistic, p, null, "two-sided", subject, {}, "chi-squared", (), "Score test", degrees_of_freedom=degrees
+        )
+
+    def _plots_forest(self) -> bool:
+        return True

@@ -1,0 +1,351 @@
+"""Kaplan–Meier and Nelson–Aalen curves with likelihood-ratio limits, usable in place of lifelines' own."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NoReturn, Self
+
+import numpy as np
+import pandas as pd
+from lifelines import KaplanMeierFitter, NelsonAalenFitter
+from lifelines.utils import CensoringType
+from numpy.typing import ArrayLike
+
+from elsurv._data import settings
+from elsurv._data.sample import either_events, read_sample
+from elsurv._errors import UnsupportedError, numerical
+from elsurv._models.curve import HazardCurve, LeftCensoredCurve
+from elsurv._models.quantile import NOT_REACHED
+from elsurv._types import Array, Facts
+from elsurv.fitters._curves import CurveFitter
+from elsurv.fitters._estimator import lazy
+from elsurv.fitters._inference import INTERVAL_COLUMNS, sided
+from elsurv.reporting._numbers import percent, show
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class _HazardCurveFitter(CurveFitter[HazardCurve]):
+    def fit(
+        self,
+        durations: ArrayLike,
+        event_observed: ArrayLike | None = None,
+        timeline: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        label: str | None = None,
+        alpha: float | None = None,
+        ci_labels: Sequence[str] | None = None,
+        weights: ArrayLike | None = None,
+        fit_options: None = None,
+        *,
+        events: ArrayLike | None = None,
+        robust: bool = False,
+        cluster: ArrayLike | None = None,
+    ) -> Self:
+        """Fit to right-censored data. The arguments are lifelines', in lifelines' order.
+
+        Parameters
+        ----------
+        durations, event_observed, events, entry, weights, robust, cluster, label
+            As in `HazardIntegralELFitter.fit`.
+        timeline : array-like, optional
+            The times at which the frames show the curve. It changes no estimate.
+        alpha : float, optional
+            One minus the confidence level, for this fit.
+        ci_labels : pair of str, optional
+            Names for the columns of the lower and upper limits.
+        fit_options : None
+            Not used, as in lifelines.
+        """
+        rows = durations, either_events(events, event_observed), entry, weights
+        return self._keep_curve(
+            lambda: read_sample(*rows, robust=robust, cluster=cluster, landmark=self.landmark),
+            lambda sample, calibration: HazardCurve(
+                sample, isinstance(self, KaplanMeierFitter), self.landmark, calibration
+            ),
+            timeline,
+            label,
+            alpha,
+            ci_labels,
+        )
+
+    @numerical
+    def _wald_variance(self) -> pd.Series:
+        return pd.Series(self._model.wald_variance(self.timeline), index=self.timeline)
+
+    @numerical
+    def quantile_interval(
+        self, quantile: ArrayLike = 0.5, *, alpha: float | None = None, alternative: str = "two-sided"
+    ) -> pd.DataFrame:
+        """Return the times by which given shares have had the event, with limits, as `QuantileELFitter` does."""
+        shares = [settings.share(share, "quantile") for share in settings.points(quantile, "quantile")]
+        model = self._model.as_survival
+
+        def limits(level: float) -> Array:
+            return np.array([model.quantile_limits(share, level) for share in shares]).reshape(-1, 2)
+
+        ends = sided(limits, self._level(alpha), alternative, (model.origin, np.inf))
+        values = np.column_stack([[model.quantile(share) for share in shares], ends])
+        return pd.DataFrame(values, index=pd.Index(shares, name="quantile"), columns=INTERVAL_COLUMNS)
+
+    @numerical
+    def confidence_band(
+        self, start: float | None = None, stop: float | None = None, *, alpha: float | None = None
+    ) -> pd.DataFrame:
+        """Return limits that hold at all times in a window at once.
+
+        Parameters
+        ----------
+        start, stop : float, optional
+            The window. It is cut to run from the first event to the last that leaves survivors, which is the default.
+        alpha : float, optional
+            One minus the level. The default is the fitter's.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `lower` and `upper` at the window's ends and event times. `attrs["critical_value"]` is the
+            square root of the threshold.
+        """
+        ends = [
+            None if t is None else settings.number(t, name, finite=False)
+            for t, name in ((start, "start"), (stop, "stop"))
+        ]
+        times, critical = self._model.band(ends[0], ends[1], self._level(alpha))
+        table = self._table(times, self._model.limits_at(times, critical**2))
+        table.attrs["critical_value"] = critical
+        return table
+
+    def _draw_with_band(self, name: str, ax: "Axes | None", band: Any, **kwargs: Any) -> "Axes":
+        table = self.confidence_band(*(() if band is True else band)) if band else None
+        ax, colour = self._draw(self, name, ax, **kwargs)
+        if table is not None:
+            limits = table[["lower", "upper"]]
+            shown = 1 - limits if name == "cumulative_density_" else limits
+            lines = ax.step(table.index, shown, where="post", color=colour, linestyle="--", linewidth=1)
+            lines[0].set_label(f"{percent(self._fitted.alpha)} simultaneous band")
+            if ax.get_legend() is not None:
+                ax.legend()
+        return ax
+
+    def plot(self, ax: "Axes | None" = None, *, band: bool | tuple[float, float] = False, **kwargs: Any) -> "Axes":
+        """Plot the curve with its pointwise limits, and return the axes.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        band : bool or (start, stop)
+            Add the simultaneous band, over the default window or this one.
+        **kwargs
+            lifelines' options, such as `ci_show`, `show_censors` and `at_risk_counts`, and matplotlib's.
+        """
+        return self._draw_with_band(self._estimate_name, ax, band, **kwargs)
+
+
+class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignore[misc]
+    """The Kaplan–Meier curve with likelihood-ratio limits (Thomas and Grunkemeier 1975).
+
+    It has the attributes, methods and plots of lifelines' `KaplanMeierFitter`, and works with lifelines' helpers.
+
+    Parameters
+    ----------
+    alpha : float
+        One minus the confidence level.
+    label : str, optional
+        The name used in column headings and plots.
+    landmark : float, optional
+        Condition on survival past this time.
+    calibration : {"chi2", "small_sample"}
+        "small_sample" holds the level better at times by which there have been few events.
+
+    Examples
+    --------
+    >>> from elsurv.datasets import load_pbc
+    >>> df = load_pbc()
+    >>> curve = KaplanMeierELFitter().fit(df["time"], df["died"])
+    >>> curve.survival_interval(365).round(4).to_numpy()
+    array([[0.9282, 0.9009, 0.9504]])
+    >>> curve.median_survival_time_
+    3395.0
+    """
+
+    _default_label = "KM_estimate"
+    _estimate_name = _estimation_method = "survival_function_"
+
+    def __init__(
+        self, alpha: float = 0.05, label: str | None = None, *, landmark: float | None = None, calibration: str = "chi2"
+    ) -> None:
+        self._store(locals())
+
+    @property
+    def _censoring_type(self) -> CensoringType:  # type: ignore[override]
+        return CensoringType.LEFT if isinstance(self._model, LeftCensoredCurve) else CensoringType.RIGHT
+
+    _cumulative_sq_ = property(_HazardCurveFitter._wald_variance)  # What lifelines' test at a fixed time reads.
+
+    def _more_facts(self, decimals: int | None) -> Facts:
+        median, lower, upper = (show(time, decimals, infinite=NOT_REACHED) for time in self.quantile_interval().iloc[0])
+        return [("median", f"{median} ({percent(self._fitted.alpha)} interval: {lower} to {upper})")]
+
+    @property
+    @numerical
+    def conditional_time_to_event_(self) -> pd.DataFrame:
+        """The median remaining time of those who have survived to each time."""
+        name = f"{self.label} - Conditional median duration remaining to event"
+        return self._frame(self._model.residual_medians(self.timeline), [name])
+
+    @property
+    @lazy
+    def survival_function_(self) -> pd.DataFrame:
+        return self._frame(self._values(), [self.label])
+
+    @property
+    @lazy
+    def cumulative_density_(self) -> pd.DataFrame:
+        return self._frame(1 - self._values(), [self.label])
+
+    @property
+    def confidence_interval_survival_function_(self) -> pd.DataFrame:
+        return self.confidence_interval_
+
+    @property
+    @lazy
+    def confidence_interval_cumulative_density_(self) -> pd.DataFrame:
+        return self._frame(1 - self._pointwise()[:, ::-1], self.ci_labels, None)
+
+    @property
+    def median_survival_time_(self) -> float:
+        """The first time at which survival is 0.5 or less, or `inf` if that is not reached."""
+        return self.percentile(0.5)
+
+    @numerical
+    def percentile(self, p: float) -> float:
+        """Return the first time at which the share `p`, or less, survives."""
+        if not 0 <= settings.number(p, "p") <= 1:
+            raise ValueError(f"`p` is the share that survives, and must be between 0 and 1, not {p}.")
+        return self._model.quantile(1 - p)
+
+    def survival_interval(
+        self, times: ArrayLike, *, alpha: float | None = None, alternative: str = "two-sided"
+    ) -> pd.DataFrame:
+        """Return `estimate`, `lower` and `upper` for survival at any times."""
+        return self._interval(times, alpha, alternative)
+
+    def survival_function_at_times(self, times: ArrayLike, label: str | None = None) -> pd.Series:
+        """Return survival at any times."""
+        return self._at_times(times, label)
+
+    def cumulative_density_at_times(self, times: ArrayLike, label: str | None = None) -> pd.Series:
+        """Return one minus survival at any times."""
+        return 1 - self._at_times(times, label)
+
+    plot_survival_function = _HazardCurveFitter.plot
+
+    def plot_cumulative_density(
+        self, ax: "Axes | None" = None, *, band: bool | tuple[float, float] = False, **kwargs: Any
+    ) -> "Axes":
+        """Plot one minus survival. The arguments are those of `plot`."""
+        return self._draw_with_band("cumulative_density_", ax, band, **kwargs)
+
+    def fit_left_censoring(
+        self,
+        durations: ArrayLike,
+        event_observed: ArrayLike | None = None,
+        timeline: ArrayLike | None = None,
+        entry: None = None,
+        label: str | None = None,
+        alpha: float | None = None,
+        ci_labels: Sequence[str] | None = None,
+        weights: ArrayLike | None = None,
+        fit_options: None = None,
+        *,
+        events: ArrayLike | None = None,
+        robust: bool = False,
+        cluster: ArrayLike | None = None,
+    ) -> Self:
+        """Fit to data in which a row with no event is known only to be below its duration. The arguments are those of `fit`."""
+        if self.landmark is not None or (entry is not None and np.any(entry)):
+            raise UnsupportedError(
+                "A left-censored curve cannot have `entry` or a `landmark`, as a row may lie on either side of one. "
+                "ParametricLRFitter.fit_left_censoring takes `entry`."
+            )
+        rows = durations, either_events(events, event_observed), None, weights
+        return self._keep_curve(
+            lambda: read_sample(*rows, robust=robust, cluster=cluster),
+            lambda sample, calibration: LeftCensoredCurve(sample, True, None, calibration),
+            timeline,
+            label,
+            alpha,
+            ci_labels,
+        )
+
+    def fit_interval_censoring(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: curves are for right or left censoring."""
+        raise NotImplementedError(
+            "KaplanMeierELFitter is for right or left censoring. For interval censoring use ParametricLRFitter, or "
+            "lifelines' KaplanMeierFitter, which has no limits there."
+        )
+
+
+class NelsonAalenELFitter(_HazardCurveFitter, NelsonAalenFitter):  # type: ignore[misc]
+    """The Nelson–Aalen cumulative hazard with likelihood-ratio limits.
+
+    It has the attributes, methods and plots of lifelines' `NelsonAalenFitter(nelson_aalen_smoothing=False)`.
+
+    Parameters
+    ----------
+    alpha, label, landmark, calibration
+        As in `KaplanMeierELFitter`.
+    nelson_aalen_smoothing : False
+        Accepted so that a lifelines script runs unchanged. Tied events are never smoothed.
+
+    Examples
+    --------
+    >>> from elsurv.datasets import load_pbc
+    >>> df = load_pbc()
+    >>> NelsonAalenELFitter().fit(df["time"], df["died"]).cumulative_hazard_interval(1826.25).round(5).to_numpy()
+    array([[0.35197, 0.29036, 0.42223]])
+    """
+
+    _default_label = "NA_estimate"
+    _estimate_name = _estimation_method = "cumulative_hazard_"
+
+    nelson_aalen_smoothing: bool
+
+    def __init__(
+        self,
+        alpha: float = 0.05,
+        nelson_aalen_smoothing: bool = False,
+        *,
+        label: str | None = None,
+        landmark: float | None = None,
+        calibration: str = "chi2",
+    ) -> None:
+        self._store(locals())
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        if self.nelson_aalen_smoothing:
+            raise ValueError("The likelihood keeps tied events tied, so `nelson_aalen_smoothing` must be False.")
+
+    @property
+    @lazy
+    def cumulative_hazard_(self) -> pd.DataFrame:
+        return self._frame(self._values(), [self.label])
+
+    @property
+    def confidence_interval_cumulative_hazard_(self) -> pd.DataFrame:
+        return self.confidence_interval_
+
+    _cumulative_sq = property(_HazardCurveFitter._wald_variance)  # What lifelines' smoothed hazard reads.
+
+    def cumulative_hazard_interval(
+        self, times: ArrayLike, *, alpha: float | None = None, alternative: str = "two-sided"
+    ) -> pd.DataFrame:
+        """Return `estimate`, `lower` and `upper` for the cumulative hazard at any times."""
+        return self._interval(times, alpha, alternative)
+
+    def cumulative_hazard_at_times(self, times: ArrayLike, label: str | None = None) -> pd.Series:
+        """Return the cumulative hazard at any times."""
+        return self._at_times(times, label)
+
+    plot_cumulative_hazard = _HazardCurveFitter.plot

@@ -1,0 +1,127 @@
+"""A page as LaTeX that needs no package, and fits the text width of an article."""
+
+import unicodedata
+from collections.abc import Iterator, Sequence
+
+from elsurv.reporting._page import Page
+
+_TEXT_WIDTH = 340.0  # In points, as are the next two.
+_CHARACTER = 4.3  # At \footnotesize, for digits and lower case. A capital counts as one and a half.
+_PADDING = 6.0  # Between columns.
+_LONGEST_LABEL = 24  # Characters, beyond which the first column wraps.
+_ROWS_A_BLOCK = 18  # A tabular cannot break across pages, so a long table comes in blocks.
+
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu o pi rho varsigma sigma tau upsilon phi chi psi omega"
+_MATHEMATICS = {
+    **{chr(0x3B1 + i): f"\\{name}" if name != "o" else name for i, name in enumerate(_GREEK.split())},
+    **dict(zip("ΓΔΘΛΞΠΣΦΨΩ", [r"\Gamma", r"\Delta", r"\Theta", r"\Lambda", r"\Xi", r"\Pi", r"\Sigma", r"\Phi", r"\Psi", r"\Omega"], strict=True)),
+    **dict(
+        zip(
+            "≥≤≠≈±×÷−∞→←µ·°²³†",
+            [r"\geq", r"\leq", r"\neq", r"\approx", r"\pm", r"\times", r"\div", r"-", r"\infty", r"\to", r"\leftarrow", r"\mu", r"\cdot", r"^\circ", r"^2", r"^3", r"\dagger"],
+            strict=True,
+        )
+    ),
+}
+_ESCAPES = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", '"': "''",
+    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}",
+    "–": "--", "—": "---", "‘": "`", "’": "'", "“": "``", "”": "''", "\u00a0": "~", "ß": r"\ss{}",
+    "ø": r"\o{}", "Ø": r"\O{}", "æ": r"\ae{}", "Æ": r"\AE{}", "ł": r"\l{}", "Ł": r"\L{}", "£": r"\pounds{}",
+    **{character: f"${command}$" for character, command in _MATHEMATICS.items()},
+}
+_ACCENTS = dict(
+    zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=u.\"rHvc", strict=True)
+)
+
+
+def _character(character: str) -> str:
+    if character in _ESCAPES or character.isascii():
+        return _ESCAPES.get(character, character)
+    letter, *marks = unicodedata.normalize("NFD", character)
+    if letter.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
+    # XeTeX and LuaTeX can set any character. pdfTeX shows its code point, and does not stop.
+    return rf"\ifdefined\Umathchar {character}\else{{[}}U+{ord(character):04X}{{]}}\fi{{}}"
+
+
+def escape(text: str) -> str:
+    return "".join(map(_character, unicodedata.normalize("NFC", text)))
+
+
+def _width(text: str) -> float:
+    return _CHARACTER * sum(
+        1 if c.isascii() and not (c.isupper() or c in "%&mw<>") else 1.5 if c.isascii() else 2 for c in text
+    )
+
+
+def _wrapped(text: str, longest: int) -> list[str]:
+    """Break a text at spaces, or failing that anywhere, into lines of at most this many characters."""
+    lines = [""]
+    for word in text.split():
+        for piece in (word[i : i + longest] for i in range(0, len(word), longest)):
+            if lines[-1] and len(lines[-1]) + 1 + len(piece) > longest:
+                lines.append("")
+            lines[-1] = f"{lines[-1]} {piece}".strip()
+    return lines
+
+
+def _lines(text: str, column: int, is_heading: bool, tight: bool) -> list[str]:
+    """Split a cell into lines. In a `tight` table an interval goes beneath its estimate."""
+    if column == 0:
+        indent = text[: len(text) - len(text.lstrip())]
+        return [indent + line for line in _wrapped(text, _LONGEST_LABEL)]
+    if tight and is_heading:
+        return _wrapped(text, 12)
+    estimate, gap, rest = text.partition(" (")
+    return [estimate, "(" + rest] if tight and gap else [text]
+
+
+def _cell(lines: Sequence[str], column: int) -> str:
+    def line(text: str) -> str:
+        shown = escape(text.strip())
+        if column and text[:1] in "-(":  # A number, whose signs are minus signs.
+            shown = shown.replace("(-", "($-$").replace(" -", " $-$")
+            shown = "$-$" + shown[1:] if shown.startswith("-") else shown
+        return r"\quad " * ((len(text) - len(text.lstrip())) // 2) + shown
+
+    if len(lines) == 1:
+        return line(lines[0])
+    return (
+        rf"\begin{{tabular}}[t]{{@{{}}{'r' if column else 'l'}@{{}}}}" + r"\\".join(map(line, lines)) + r"\end{tabular}"
+    )
+
+
+def _column_blocks(widths: Sequence[float]) -> Iterator[list[int]]:
+    """Split the columns into runs that fit beside the first."""
+    block = [0]
+    for column in range(1, len(widths)):
+        if len(block) > 1 and sum(widths[i] for i in block) + widths[column] > _TEXT_WIDTH:
+            yield block
+            block = [0]
+        block.append(column)
+    yield block
+
+
+def latex(page: Page) -> str:
+    for tight in (False, True):
+        table = [
+            [_lines(text, i, row is page.columns, tight) for i, text in enumerate(row)]
+            for row in [page.columns, *page.rows]
+        ]
+        widths = [
+            _PADDING + max(_width(line) for cell in column for line in cell) for column in zip(*table, strict=True)
+        ]
+        if sum(widths) <= _TEXT_WIDTH:
+            break
+    facts = [escape(f"{key}: {value}") for key, value in page.facts]
+    parts = ["{\\raggedright\n" + " \\\\\n".join([rf"\noindent\textbf{{{escape(page.title)}}}", *facts]) + "\\par}"]
+    for block in _column_blocks(widths):
+        heading, *rows = (" & ".join(_cell(row[i], i) for i in block) + r" \\" for row in table)
+        for start in range(0, max(len(rows), 1), _ROWS_A_BLOCK):
+            opening = rf"\medskip\noindent{{\footnotesize\setlength{{\tabcolsep}}{{3pt}}\begin{{tabular}}{{@{{}}l{'r' * (len(block) - 1)}@{{}}}}"
+            body = rows[start : start + _ROWS_A_BLOCK]
+            parts.append("\n".join([opening, r"\hline", heading, r"\hline", *body, r"\hline", r"\end{tabular}}"]))
+    parts += [rf"\noindent{{\footnotesize\raggedright {escape(note)}\par}}" for note in page.notes]
+    return "\n\n".join(parts) + "\n"

@@ -1,0 +1,61 @@
+"""Numbers as text."""
+
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+
+def show(value: Any, decimals: int | None = None, *, digits: int = 5, infinite: str | None = None) -> str:
+    """Format a number to significant digits, or to `decimals` places unless that would print it as 0."""
+    if not isinstance(value, Real):
+        return str(value)
+    number = float(value)
+    if math.isinf(number) and infinite:
+        return infinite
+    if isinstance(value, Integral) or not math.isfinite(number):
+        return str(value)
+    if decimals is None:
+        return f"{number:.0f}" if 10**digits - 1 <= abs(number) < 1e12 else f"{number + 0.0:.{digits}g}"
+    return f"{number:.{decimals}{'e' if number and not round(number, decimals) else 'f'}}"
+
+
+def percent(alpha: float) -> str:
+    return f"{100 * (1 - alpha):.10g}%"
+
+
+def p_text(p: float) -> str:
+    if math.isnan(p):
+        return ""
+    return "<0.0001" if p < 1e-4 else f"{p:.{3 if p >= 0.01 else 4}f}"
+
+
+def places_for(values: Iterable[float], digits: int = 3) -> int:
+    """Return the decimal places that give the largest of some numbers these digits, or none if all are whole."""
+    sizes = [abs(value) for value in values if math.isfinite(value)]
+    if not any(size % 1 for size in sizes):
+        return 0
+    return max(digits - 1 - math.floor(math.log10(max(sizes))), 0)
+
+
+def interval_text(numbers: Iterable[float], places: int, unit: str = "") -> str:
+    """Write "estimate (lower, upper)", with NE for anything that is not estimable."""
+    estimate, lower, upper = (
+        f"{round(value, places) + 0.0:.{places}f}" if math.isfinite(value) else "NE" for value in numbers
+    )
+    if estimate == lower == upper == "NE":
+        return "NE"
+    return f"{estimate}{unit * (estimate != 'NE')} ({lower}, {upper})"
+
+
+def surprise(p: float, statistic: float, degrees: int = 1) -> float:
+    """Return −log₂ p, from the leading term of the χ² tail where p has underflowed."""
+    if p > 0 or statistic == math.inf:
+        return abs(math.log2(p)) if p else math.inf
+    half = statistic / 2
+    return (half - (degrees / 2 - 1) * math.log(half) + math.lgamma(degrees / 2)) / math.log(2)
+
+
+def check_decimals(decimals: Any) -> None:
+    if decimals is not None and (not isinstance(decimals, Integral) or int(decimals) < 0):
+        raise ValueError(f"`decimals` must be a whole number of places, or None, not {decimals!r}.")

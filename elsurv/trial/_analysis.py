@@ -1,0 +1,348 @@
+"""The rows of the report for one set of subjects, each from one fitter."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize_scalar
+from scipy.stats import chi2
+
+from elsurv import estimands
+from elsurv._data.sample import Sample
+from elsurv._data.times import after
+from elsurv._errors import (
+    Caution,
+    DataWarning,
+    NotConverged,
+    NotEstimableError,
+    UnsupportedError,
+    WeightsWarning,
+    collected_warnings,
+)
+from elsurv._types import Array
+from elsurv.fitters._cox import CoxPHELFitter
+from elsurv.fitters._groups import KSampleELFitter
+from elsurv.fitters._hazard import TwoSampleHazardDiffELFitter
+from elsurv.fitters._mean import CensoredMeanELFitter, TwoSampleMeanELFitter
+from elsurv.fitters._quantile import QuantileELFitter, TwoSampleQuantileELFitter
+
+FEW_EVENTS = 15
+"""A row in which an arm has fewer events uses the small-sample calibration, unless one was chosen."""
+
+_RANK_WEIGHTS = {"logrank": estimands.logrank(), "combined": [estimands.logrank(), estimands.fleming_harrington(0, 1)]}
+_MEANS = {
+    "survival": estimands.survival_at,
+    "rmst": estimands.restricted_mean,
+    "average_hazard": estimands.average_hazard,
+}
+_CAUSE_MEANS = {"incidence": estimands.incidence_at, "time_lost": estimands.time_lost}
+_COMMON_VALUES = 41  # Tried for the value that several independent estimates share, before the best is refined.
+_NO_NUMBERS = (math.nan,) * 4
+
+
+class Row(NamedTuple):
+    measure: str
+    time: float
+    kind: str
+    group: Any
+    estimate: float
+    lower: float
+    upper: float
+    p: float
+    notes: tuple[str, ...] = ()
+    calibration: str = ""
+
+
+class Plan(NamedTuple):
+    """What the user asked for."""
+
+    times: Array
+    alpha: float
+    landmark: float | None
+    cause: Any
+    calibration: str | None
+    covariates: pd.DataFrame | None
+    """Indexed by the sample's extra column "row"."""
+
+
+def attempt(compute: Callable[[], Sequence[float]]) -> tuple[Sequence[float], tuple[str, ...]]:
+    """Return some numbers and the warnings about them, or NaN and the reason why the data cannot support them.
+
+    Any other error is a fault, and is not caught. Warnings about the input were given once, when it was read.
+    """
+    with collected_warnings() as cautions:
+        try:
+            numbers = compute()
+        except (NotEstimableError, UnsupportedError, NotConverged) as error:
+            numbers = _NO_NUMBERS
+            cautions[:] = [Caution(Warning, str(error))]
+    return numbers, tuple(
+        dict.fromkeys(message for kind, message in cautions if kind not in (WeightsWarning, DataWarning))
+    )
+
+
+def common_value_p(statistics: Sequence[Callable[[float], float]], estimates: Array) -> float:
+    """Test that independent estimates share one value. The statistic is the least sum of their own."""
+    finite = estimates[np.isfinite(estimates)]
+    if len(statistics) < 2 or not len(finite):
+        return math.nan
+
+    def total(value: float) -> float:
+        return min(sum(statistic(value) for statistic in statistics), 1e300)
+
+    low, high = finite.min(), finite.max()
+    if len(finite) < len(estimates):  # The common value may lie beyond all the finite ones.
+        reach = 2 * (high - low + np.abs(finite).max() + 1)
+        low, high = low - reach * (estimates.min() < low), high + reach * (estimates.max() > high)
+    grid = np.union1d(np.linspace(low, high, _COMMON_VALUES), finite)
+    totals = [total(value) for value in grid]
+    best = int(np.argmin(totals))
+    around = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+    refined = minimize_scalar(total, bounds=around, options={"xatol": 1e-6 * (high - low) + 1e-300})
+    return float(chi2.sf(min(refined.fun, totals[best]), len(statistics) - 1))
+
+
+def _first_row(fitter: Any) -> list[float]:
+    row: list[float] = fitter.interval().to_numpy()[0].tolist()
+    return row
+
+
+class Analysis:
+    def __init__(self, sample: Sample, plan: Plan, tau: float) -> None:
+        self.sample = sample
+        self.plan = plan
+        self.tau = tau
+        self.arms = sample.partition(sample.group, len(sample.groups))
+        self._known: dict[tuple[int, ...], tuple[Array | slice, dict[str, Any]]] = {}
+        self.counted = sample.event
+        """The events that the hazard rows are about."""
+        self.events = sample.event
+        """The column that the mean fitters are given."""
+        if plan.cause is not None:
+            self.counted = sample.cause == (
+                list(sample.causes).index(plan.cause) + 1 if plan.cause in sample.causes else -1
+            )
+            self.events = np.where(self.counted, 1, 2 * sample.event)
+
+    def _columns(self, arms: tuple[int, ...]) -> tuple[Array | slice, dict[str, Any]]:
+        """Return the rows of some arms, and the arguments of `fit` that every fitter shares."""
+        if arms in self._known:
+            return self._known[arms]
+        sample = self.sample
+        for arm in arms:
+            if not len(self.arms[arm]):
+                raise NotEstimableError(f"There are no subjects{sample.where(arm)}.")
+        rows = slice(None) if len(arms) == len(self.arms) else np.concatenate([self.arms[arm] for arm in arms])
+        optional = {"entry": sample.entry, "weights": sample.weight, "cluster": sample.cluster}
+        columns = {name: values[rows] for name, values in optional.items() if values is not None}
+        columns |= {"durations": sample.time[rows], "robust": sample.robust}
+        if len(arms) > 1 and sample.group is not None:
+            columns["groups"] = pd.Categorical.from_codes(sample.group[rows], sample.groups)
+        self._known[arms] = rows, columns
+        return rows, columns
+
+    def fit(
+        self, fitter: Any, arms: Sequence[int], events: Array, *, strata: bool = False, adjusted: bool = False
+    ) -> Any:
+        """Fit to some arms, the reference first."""
+        rows, columns = self._columns(tuple(arms))
+        more: dict[str, Any] = {"events": events[rows]}
+        if strata and self.sample.stratum is not None:
+            more["strata"] = pd.Categorical.from_codes(
+                self.sample.stratum[rows], pd.Index(self.sample.strata, tupleize_cols=False)
+            )
+        if adjusted and self.plan.covariates is not None:
+            more["X"] = self.plan.covariates.iloc[self.sample.extra["row"][rows]]
+        return fitter.fit(**columns, **more)
+
+    def _count(self, rows: Array, which: Array | None = None) -> float:
+        weight = None if self.sample.robust else self.sample.weight
+        chosen = rows if which is None else rows[which[rows]]
+        return float(len(chosen) if weight is None else weight[chosen].sum())
+
+    def calibration(self, arms: Sequence[int], time: float) -> str:
+        """Choose the calibration of a row about these arms up to a time, which is NaN for all of follow-up."""
+        if self.plan.calibration is not None:
+            return self.plan.calibration
+        in_range = self.counted & ~(self.sample.time > after(time))
+        return "small_sample" if min(self._count(self.arms[arm], in_range) for arm in arms) < FEW_EVENTS else "chi2"
+
+    def fitter(
+        self, measure: str, time: float, arms: Sequence[int], calibration: str, contrast: str = "difference"
+    ) -> Any:
+        """Return the unfitted fitter of a measure in one arm, two, or more."""
+        options = {"landmark": self.plan.landmark, "calibration": calibration, "alpha": self.plan.alpha}
+        if measure == "median":
+            return (
+                QuantileELFitter(**options)
+                if len(arms) == 1
+                else TwoSampleQuantileELFitter(contrast=contrast, **options)
+            )  # type: ignore[arg-type]
+        estimand = _MEANS[measure](time) if measure in _MEANS else _CAUSE_MEANS[measure](time, 1)
+        if len(arms) == 2:
+            return TwoSampleMeanELFitter(estimand, contrast=contrast, **options)  # type: ignore[arg-type]
+        return (CensoredMeanELFitter if len(arms) == 1 else KSampleELFitter)(estimand, **options)  # type: ignore[arg-type]
+
+    def _row(
+        self,
+        measure: str,
+        time: float,
+        kind: str,
+        arm: int | None,
+        calibration: str,
+        compute: Callable[[], Sequence[float]],
+    ) -> Row:
+        (estimate, lower, upper, p), notes = attempt(compute)
+        if arm is None:  # A test of two arms is filed under the second, and one of more under none.
+            arm = 1 if len(self.arms) == 2 else None
+        return Row(
+            measure,
+            time,
+            kind,
+            None if arm is None else self.sample.groups[arm],
+            estimate,
+            lower,
+            upper,
+            p,
+            notes,
+            calibration,
+        )
+
+    def _measure(self, measure: str, time: float) -> Iterator[Row]:
+        every = range(len(self.arms))
+
+        def row(kind: str, arms: Sequence[int], tested: list[float] | None, **design: bool) -> Row:
+            calibration = "chi2" if design.get("adjusted") else self.calibration(arms, time)
+
+            def compute() -> list[float]:
+                unfitted = self.fitter(measure, time, arms, calibration, "ratio" if kind == "ratio" else "difference")
+                fitter = self.fit(unfitted, arms, self.events, **design)
+                if tested == []:
+                    tested.append(fitter.test().p_value)
+                return [*([math.nan] * 3 if kind == "test" else _first_row(fitter)), *(tested or [math.nan])]
+
+            return self._row(measure, time, kind, None if kind == "test" else arms[-1], calibration, compute)
+
+        for arm in every:
+            yield row("arm", [arm], None)
+        for arm in every[1:]:
+            tested: list[float] = []  # A difference of 0 and a ratio of 1 are one hypothesis.
+            yield row("difference", [0, arm], tested)
+            yield row("ratio", [0, arm], tested)
+            if measure != "median" and self.sample.stratum is not None:
+                yield row("stratified difference", [0, arm], [], strata=True)
+            if measure != "median" and self.plan.covariates is not None:
+                yield row("adjusted difference", [0, arm], [], adjusted=True)
+        if len(every) > 2:
+            yield self._equal_medians() if measure == "median" else row("test", every, [])
+
+    def _equal_medians(self) -> Row:
+        every = range(len(self.arms))
+        calibration = self.calibration(every, math.nan)
+
+        def compute() -> list[float]:
+            if self.sample.cluster is not None:
+                raise UnsupportedError("There is no test that several medians are equal when there are clusters.")
+            fitters = [
+                self.fit(self.fitter("median", math.nan, [arm], calibration), [arm], self.events) for arm in every
+            ]
+            medians = np.array([fitter.estimate_ for fitter in fitters])
+            # Each statistic is a step function, so the least sum is at an event time between the medians.
+            times = np.unique(self.sample.time[self.events])
+            times = times[(times >= medians.min()) & (times <= medians.max())]
+            if not len(times):
+                raise NotEstimableError("No arm's median is reached, so there is nothing to compare.")
+            times = times[np.unique(np.linspace(0, len(times) - 1, 20 * _COMMON_VALUES).round().astype(int))]
+            least = np.sum([fitter.profile(times)["statistic"] for fitter in fitters], axis=0).min()
+            return [*_NO_NUMBERS[:3], float(chi2.sf(least, len(fitters) - 1))]
+
+        return self._row("median", math.nan, "test", None, calibration, compute)
+
+    def cox(self) -> Any:
+        """Fit the Cox model of the arms, whose coefficients are in the order of the arms."""
+        _, columns = self._columns(tuple(range(len(self.arms))))
+        columns = dict(columns)
+        groups = columns.pop("groups")
+        X = pd.DataFrame({str(name): groups.codes == code for code, name in enumerate(self.sample.groups) if code})
+        fitter = CoxPHELFitter(landmark=self.plan.landmark, alpha=self.plan.alpha)
+        return fitter.fit(**columns, events=self.counted, X=X, strata=self.sample.stratum)
+
+    def _hazard_ratios(self) -> Iterator[Row]:
+        fitted: list[Any] = []
+        _, notes = attempt(lambda: fitted.append(self.cox()) or ())  # type: ignore[func-returns-value]
+        if fitted and self._count(np.arange(len(self.counted)), self.counted) < FEW_EVENTS:
+            notes += ("With so few events, the hazard ratio's interval may cover less often than stated.",)
+
+        def row(kind: str, arm: int | None) -> Row:
+            def compute() -> Sequence[float]:
+                if not fitted:
+                    return _NO_NUMBERS
+                if arm is None:
+                    return [*_NO_NUMBERS[:3], fitted[0].test().p_value]
+                table = fitted[0].interval()
+                return [*np.exp(table.to_numpy()[arm - 1]), fitted[0].test({table.index[arm - 1]: 0}).p_value]
+
+            found = self._row("hazard_ratio", math.nan, kind, arm, "chi2", compute)
+            return found._replace(notes=notes + found.notes)
+
+        for arm in range(1, len(self.arms)):
+            yield row("ratio", arm)
+        if len(self.arms) > 2:
+            yield row("test", None)
+
+    def _rank_tests(self) -> Iterator[Row]:
+        every = range(len(self.arms))
+        calibration = self.plan.calibration or "small_sample"
+        kind = TwoSampleHazardDiffELFitter if len(every) == 2 else KSampleELFitter
+
+        def test(weights: Any) -> list[float]:
+            fitter = self.fit(
+                kind(weights, landmark=self.plan.landmark, calibration=calibration), every, self.counted, strata=True
+            )
+            return [*_NO_NUMBERS[:3], fitter.test().p_value]
+
+        def classical() -> list[float]:
+            with collected_warnings():  # They are about the likelihood ratio, which this test does not use.
+                fitter = KSampleELFitter(landmark=self.plan.landmark, calibration="small_sample")
+                return [*_NO_NUMBERS[:3], self.fit(fitter, every, self.counted, strata=True).classical_test().p_value]
+
+        for measure, weights in _RANK_WEIGHTS.items():
+            yield self._row(measure, math.nan, "test", None, calibration, functools.partial(test, weights))
+        yield self._row("logrank_classical", math.nan, "test", None, "chi2", classical)
+
+    def counts(self) -> Iterator[Row]:
+        counted = {"subjects": None, "events": self.counted}
+        if self.plan.cause is not None:
+            counted["competing_events"] = self.sample.event & ~self.counted
+        for measure, which in counted.items():
+            for name, rows in zip(self.sample.groups, self.arms, strict=True):
+                yield Row(measure, math.nan, "arm", name, self._count(rows, which), *_NO_NUMBERS[:3])
+
+    def rows(self) -> list[Row]:
+        times = self.plan.times.tolist()
+        if self.plan.cause is None:
+            measures = [
+                ("median", math.nan),
+                *(("survival", time) for time in times),
+                ("rmst", self.tau),
+                ("average_hazard", self.tau),
+            ]
+        else:
+            measures = [*(("incidence", time) for time in times or [self.tau]), ("time_lost", self.tau)]
+        measured = [row for measure in measures for row in self._measure(*measure)]
+        return [*self.counts(), *measured, *self._rank_tests(), *self._hazard_ratios()]
+
+    def effect(self, measure: str, time: float, arm: int, contrast: str) -> tuple[float, Callable[[float], float]]:
+        """Return one arm's contrast with the reference, on the log scale for a ratio, and the statistic for its value."""
+        if measure == "hazard_ratio":
+            cox = self.cox()
+            name = cox.params_.index[arm - 1]
+            return cox.params_[name], lambda value: cox.test({name: value}).test_statistic
+        unfitted = self.fitter(measure, time, [0, arm], self.calibration([0, arm], time), contrast)
+        fitter = self.fit(unfitted, [0, arm], self.events)
+        if contrast == "ratio":
+            return np.log(fitter.estimate_), lambda value: fitter.test(np.exp(value)).test_statistic
+        return fitter.estimate_, lambda value: fitter.test(value).test_statistic

@@ -1,0 +1,175 @@
+"""Reading the arguments of `compare_groups`, and splitting its subjects into subgroups."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from elsurv._data import labels, settings
+from elsurv._data.columns import listed
+from elsurv._data.containers import Table, as_table
+from elsurv._data.design import Design, column_of, columns_of, name_list
+from elsurv._data.sample import Sample, read_groups
+from elsurv._data.times import after
+from elsurv._errors import DataWarning, NotEstimableError, collected_warnings, numerical, report_progress, warn
+from elsurv._types import Array
+from elsurv.estimands import incidence_at
+from elsurv.reporting._progress import progress
+from elsurv.trial._analysis import Analysis, Plan
+from elsurv.trial._report import MISSING, Columns, GroupComparison, Subgroup
+from elsurv.trial._table import footnote
+
+
+def _supported_horizon(sample: Sample, otherwise: float) -> float:
+    """Return the earliest censored end of follow-up, or `otherwise` if every curve reaches 0."""
+    ends = []
+    for rows in sample.partition(sample.group, len(sample.groups)):
+        time = sample.time[rows]
+        if len(time) and not sample.event[rows][after(time) >= time.max()].all():
+            ends.append(time.max())
+    return float(min(ends, default=otherwise))
+
+
+def _subgroups(table: Table, sample: Sample, by: Sequence[Any]) -> Iterator[tuple[Any, Any, Sample]]:
+    """Yield each column's name, each of its values, and the subjects who have it. Missing values come last."""
+    for variable in by:
+        codes, levels = labels.categories(column_of(table, variable, "by"), "by", allow_missing=True)
+        codes = np.where(codes < 0, len(levels), codes)[sample.extra["row"]]
+        for name, rows in zip([*levels, MISSING], sample.partition(codes, len(levels) + 1), strict=True):
+            if len(rows):
+                yield variable, name, sample.take(rows)
+
+
+def _read_times(tau: Any, times: Any) -> Array:
+    if tau is not None and settings.number(tau, "tau") <= 0:
+        raise ValueError(f"`tau` must be positive, not {tau}.")
+    at = np.empty(0) if times is None else np.unique(settings.points(times, "times"))
+    if (at < 0).any():
+        raise ValueError(f"`times` must not be negative, but holds {at[0]:g}.")
+    return at
+
+
+@numerical
+def compare_groups(
+    df: Any,
+    duration_col: str,
+    event_col: str,
+    group_col: str,
+    *,
+    reference: Any = None,
+    tau: float | None = None,
+    times: ArrayLike | None = None,
+    entry_col: str | None = None,
+    weights_col: str | None = None,
+    strata_col: str | Sequence[str] | None = None,
+    by: str | Sequence[str] | None = None,
+    landmark: float | None = None,
+    cause: Any = None,
+    covariates: str | Sequence[str] | None = None,
+    robust: bool = False,
+    cluster_col: str | None = None,
+    calibration: str | None = None,
+    alpha: float = 0.05,
+) -> GroupComparison:
+    """Compare two or more arms: medians, survival, restricted means, hazards and rank tests, in one report.
+
+    Parameters
+    ----------
+    df : frame
+    duration_col, event_col, group_col, entry_col, weights_col, cluster_col : str
+        Column names.
+    reference : optional
+        The arm to compare against. The default is the first category, or else the first in sort order.
+    tau : float, optional
+        The horizon of the restricted mean and the average hazard. The default is the largest that every arm
+        supports, found in each subgroup; give one to make subgroups comparable.
+    times : array-like, optional
+        Times at which to compare survival.
+    strata_col : str or list of str, optional
+        Stratify the hazard ratio and the rank tests by these columns, and add stratified differences.
+    by : str or list of str, optional
+        Repeat the report for each value of each of these columns. Missing values are a subgroup of their own.
+    landmark : float, optional
+        Condition on survival past this time.
+    cause : number or str, optional
+        Report the incidence of this cause, and the time lost to it. `event_col` then holds 0 or "censored" for a
+        censoring, and a code or label for each competing cause.
+    covariates : str or list of str, optional
+        Add differences that are adjusted for these baseline columns, in a randomised trial.
+    robust : bool
+        Take the weights as sampling or propensity weights. `cluster_col` implies this.
+    calibration : {"chi2", "small_sample"}, optional
+        The default is "small_sample" for the rank tests, and for any row in which an arm has under 15 events.
+    alpha : float
+        One minus the confidence level.
+
+    Returns
+    -------
+    GroupComparison
+        With `summary`, `print_summary`, the `to_*` exports, `plot` and `plot_forest`. A row that the data cannot
+        support has no numbers, and the reason in its `note`.
+
+    Examples
+    --------
+    >>> from elsurv.datasets import load_veteran
+    >>> table = compare_groups(load_veteran(), "time", "died", "trt", tau=365).summary
+    >>> table.query("measure == 'rmst' and kind == 'difference'")[["estimate", "lower", "upper"]].round(3).to_numpy()
+    array([[ -6.567, -44.918,  33.113]])
+    """
+    level = settings.check_alpha(alpha)
+    table = as_table(df)
+    if table is None:
+        raise TypeError(
+            f"`df` must be a pandas, Polars or Arrow frame, not {type(df).__name__}. Reduce a lazy one with aggregate."
+        )
+    at = _read_times(tau, times)
+    if calibration is not None:
+        settings.choice(calibration, "calibration", ("chi2", "small_sample"))
+    if cause is not None:
+        incidence_at(0, cause)  # This refuses anything that cannot be a cause.
+    named = {"duration_col": duration_col, "event_col": event_col, "entry_col": entry_col, "weights_col": weights_col}
+    rows = [column_of(table, name, argument) for argument, name in named.items()]
+    adjusted_for = columns_of(table, covariates, "covariates")
+    if adjusted_for is not None:
+        Design()(adjusted_for, "covariates")  # Bad values are an error now, and not in the middle of the report.
+
+    with collected_warnings() as cautions:
+        sample = read_groups(
+            *rows,
+            groups=column_of(table, group_col, "group_col"),
+            exactly_two=False,
+            reference=reference,
+            strata=columns_of(table, strata_col, "strata_col"),
+            cluster=column_of(table, cluster_col, "cluster_col"),
+            robust=robust,
+            competing=cause is not None,
+            landmark=landmark,
+            extra={"row": (rows[0], lambda values, _: np.arange(len(values)))},
+        ).copy()
+        if cause is not None and cause not in sample.causes:
+            warn(
+                DataWarning,
+                f"cause={cause!r} appears nowhere in the data, whose causes are {listed(sample.causes)}. Check that it is not a slip.",
+            )
+    for kind, message in cautions:
+        warn(kind, footnote(message))
+    by_names = name_list(by)
+    largest = _supported_horizon(sample, np.inf)
+    if not by_names and tau is not None and tau > after(largest):
+        raise NotEstimableError(
+            f"tau={tau} is past the end of follow-up in one arm. The largest valid horizon is {largest:.15g}."
+        )
+
+    def unanalysed(variable: Any, name: Any, own: Sample) -> Subgroup:
+        return Subgroup(variable, name, own, _supported_horizon(own, own.time.max()) if tau is None else float(tau), [])
+
+    plan = Plan(at, level, landmark, cause, calibration, None if adjusted_for is None else adjusted_for.copy())
+    whole = unanalysed(None, None, sample)
+    parts = [unanalysed(*subgroup) for subgroup in _subgroups(table, sample, by_names)] or [whole]
+    with progress("Report"):
+        for i, part in enumerate(parts):
+            parts[i] = part._replace(rows=Analysis(part.sample, plan, part.tau).rows())
+            report_progress((i + 1) / len(parts))
+    columns = Columns(duration_col, group_col, name_list(strata_col), by_names, isinstance(by, list | tuple))
+    return GroupComparison(whole, parts, plan, columns, [message for _, message in cautions])
