@@ -81,7 +81,7 @@ def test_unused_categories_add_no_rows():
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ({"e": 2}, {}, "0, 1 or boolean"),
+        ({"e": np.nan}, {}, "missing"),
         ({"t": pd.Timestamp(0)}, {}, "must be numbers"),
         ({}, {"by": "site"}, "no column 'site'"),
         ({"count": 1}, {"by": "count"}, "Rename"),

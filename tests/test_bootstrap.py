@@ -6,7 +6,6 @@ from scipy import stats
 from sklearn.base import clone
 
 import elsurv
-from elsurv._core.distribution.resample import resample
 from elsurv.estimands import average_hazard, cumulative_hazard, gehan, logrank, restricted_mean, survival_at
 from tests.support import C95, E, T, g_test, limits_of, quiet
 from tests.test_common import draw
@@ -29,7 +28,10 @@ def test_with_many_events_the_statistics_are_chi_squared(fitter, seed):
     model = resampled(fitter).fit(**draw(fitter, seed, 600))._model
     for which in {(0,), tuple(range(len(model.names)))}:
         with np.errstate(all="ignore"):
-            assert stats.kstest(model._statistics(which), stats.chi2(len(which)).cdf).statistic < 0.05
+            assert (
+                stats.kstest(model.calibration.draws(which, model.resample), stats.chi2(len(which)).cdf).statistic
+                < 0.05
+            )
 
 
 @quiet
@@ -49,7 +51,7 @@ def test_tests_and_intervals_agree_and_are_repeatable(fitter):
 def test_uncensored_survival_resamples_are_binomial():
     fitter = elsurv.CensoredMeanELFitter(survival_at(6)).fit(np.arange(1, 21))
     with np.errstate(all="ignore"):
-        found = resample.mean_statistics(fitter._model.problem, [0], np.random.default_rng(0), 20_000)
+        found = np.concatenate(list(fitter._model.resample([0], np.random.default_rng(0), 20_000)))
     failed = np.arange(1, 14)
     shares = np.isclose(found[:, None], g_test(failed, 20, 0.3), atol=1e-8).mean(axis=0)
     np.testing.assert_allclose(shares, stats.binom.pmf(failed, 20, 0.3), atol=0.01)
@@ -58,7 +60,7 @@ def test_uncensored_survival_resamples_are_binomial():
 def test_resampled_hazard_counts_are_binomial():
     fitter = elsurv.HazardIntegralELFitter().fit([1, 2], [1, 0], weights=[6, 14])
     with np.errstate(all="ignore"):
-        found = resample.hazard_statistics(fitter._model.problem, [0], np.random.default_rng(0), 20_000)
+        found = np.concatenate(list(fitter._model.resample([0], np.random.default_rng(0), 20_000)))
     failed = np.arange(1, 14)
     shares = np.isclose(found[:, None], 2 * (failed * np.log(failed / 6) + 6 - failed), atol=1e-8).mean(axis=0)
     np.testing.assert_allclose(shares, stats.binom.pmf(failed, 20, 0.3), atol=0.01)
@@ -74,7 +76,8 @@ def test_the_threshold_is_held_between_its_bounds(fitter, events, multiple):
 
 def test_random_state():
     found = [
-        resampled(FITTERS[0], random_state=state).fit(T, E)._model.seed for state in (1, 1, np.random.default_rng(5))
+        resampled(FITTERS[0], random_state=state).fit(T, E)._model.calibration.seed
+        for state in (1, 1, np.random.default_rng(5))
     ]
     assert found[0] == found[1] != found[2]
 

@@ -16,7 +16,7 @@ import elsurv
 from elsurv.estimands import average_hazard, cumulative_hazard, gehan, logrank, restricted_mean, survival_at
 from tests.support import C95
 
-CURVES = (elsurv.KaplanMeierELFitter, elsurv.NelsonAalenELFitter)
+CURVES = (elsurv.KaplanMeierELFitter, elsurv.NelsonAalenELFitter, elsurv.AalenJohansenELFitter)
 REGRESSIONS = (elsurv.BuckleyJamesELTest, elsurv.RankRegELTest, elsurv.CaseWeightedELTest)
 STEPPED = (elsurv.QuantileELFitter, elsurv.TwoSampleQuantileELFitter, *REGRESSIONS)
 FITTERS = [
@@ -33,6 +33,8 @@ FITTERS = [
     elsurv.TwoSampleQuantileELFitter(0.4),
     elsurv.ROCELFitter(0.6),
     elsurv.ParametricLRFitter(),
+    elsurv.CoxPHELFitter(),
+    elsurv.KSampleELFitter(restricted_mean(8)),
     *(kind() for kind in CURVES + REGRESSIONS),
 ]
 
@@ -43,8 +45,12 @@ def draw(fitter, seed=0, n=80):
     rows = {"durations": np.ceil(rng.exponential(40, n)) / 4, "events": rng.random(n) < 0.8}
     if isinstance(fitter, elsurv.UncensoredMeanELFitter):
         return {"values": rows["durations"]}
-    if isinstance(fitter, (*REGRESSIONS, elsurv.ParametricLRFitter)):
+    if isinstance(fitter, (*REGRESSIONS, elsurv.ParametricLRFitter, elsurv.CoxPHELFitter)):
         return rows | {"X": rng.normal(size=n)}
+    if isinstance(fitter, elsurv.AalenJohansenELFitter):
+        rows |= {"events": rows["events"] * (1 + np.arange(n) % 2), "event_of_interest": 1}
+    if isinstance(fitter, elsurv.KSampleELFitter):
+        rows["groups"] = np.arange(n) % 3
     if "TwoSample" in type(fitter).__name__ or isinstance(fitter, elsurv.ROCELFitter):
         rows["groups"] = np.arange(n) % 2
     return rows | (
@@ -114,7 +120,7 @@ def test_fit_changes_nothing_else_and_a_failed_fit_changes_nothing(blank):
     with np.errstate(all="raise"):
         blank.fit(**rows)
         np.testing.assert_equal(rows, saved)
-        for column in rows.values():
+        for column in filter(np.ndim, rows.values()):
             column[:] = 0
         with pytest.raises(ValueError, match="weights"):
             blank.fit(**saved, weights=-np.ones(80))
@@ -127,7 +133,7 @@ def test_row_order_and_repeated_rows(blank, seed):
     rows, rng = draw(blank, seed), np.random.default_rng(seed)
     counts = rng.integers(0, 4, 80)
     order = rng.permutation(np.repeat(np.arange(80), counts))
-    repeated = clone(blank).fit(**{key: column[order] for key, column in rows.items()})
+    repeated = clone(blank).fit(**{key: column[order] if np.ndim(column) else column for key, column in rows.items()})
     pd.testing.assert_frame_equal(blank.fit(**rows, weights=counts).interval(), repeated.interval(), rtol=1e-8)
 
 
@@ -154,7 +160,8 @@ def test_one_sided_intervals_and_tests(fitter):
     assert test(lower, alternative="less").p_value == pytest.approx(1 - result.p_value / 2)
     assert len(result.constrained) and not result.constrained.isna().any(axis=None)
     assert "null hypothesis" in repr(result)
-    assert test(estimate).test_statistic < 0.2
+    # A step function has no exact root, so its statistic at the estimate is only near 0.
+    assert test(estimate).test_statistic < (0.05 if isinstance(fitter, REGRESSIONS) else 1e-10)
 
 
 def test_pickles_and_copies(fitter):
@@ -175,7 +182,7 @@ def test_a_lambda_lost_in_a_pickle_cannot_be_refitted_silently():
 def test_summaries_say_what_was_fitted_and_escape_labels(blank, capsys):
     rows = draw(blank)
     if "groups" in rows:
-        rows["groups"] = np.array(["<b>", "a_1 & 5%"])[rows["groups"]]
+        rows["groups"] = np.array(["<b>", "a_1 & 5%", "c"])[rows["groups"]]
     blank.fit(**rows, label="<i>_&")
     printed = {}
     for style in ("ascii", "html", "latex"):

@@ -162,12 +162,14 @@ def test_one_sided_limits_and_the_cumulative_density():
     [(0.02, 0.98, 3.2428), (0.10, 0.98, 3.1622), (0.02, 0.68, 3.0726), (0.10, 0.88, 3.0384), (0.20, 0.88, 2.9674)],
 )
 def test_critical_values_match_nairs_table(low, high, published):
-    assert critical_value(high / (1 - high) * (1 - low) / low, 0.05) == pytest.approx(published, rel=0.01)
+    assert critical_value(high / (1 - high) * (1 - low) / low, stats.norm.isf(0.025)) == pytest.approx(
+        published, rel=0.01
+    )
 
 
 @pytest.mark.parametrize(("ratio", "alpha"), [(1.5, 0.05), (50, 0.2), (1e6, 0.001)])
 def test_critical_values_match_a_finite_difference_solution(ratio, alpha):
-    z = critical_value(ratio, alpha)
+    z = critical_value(ratio, stats.norm.isf(alpha / 2))
     x, h = np.linspace(-z, z, 802, retstep=True)
     x = x[1:-1]
     generator = (

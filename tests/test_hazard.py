@@ -194,8 +194,9 @@ def test_no_survivors_has_a_finite_lower_limit():
 
 def test_an_early_jump_of_one_suggests_a_landmark():
     men = load_channing().query("exit > entry and sex == 'Male'")
-    with pytest.warns(StatisticalWarning, match="landmark=781"):
+    with pytest.warns(StatisticalWarning, match="landmark=78[12]") as caught:
         HazardIntegralELFitter(cumulative_hazard(1000)).fit(men["exit"], men["died"], entry=men["entry"])
+    assert any("landmark=781" in str(warning.message) for warning in caught)
 
 
 @quiet

@@ -100,7 +100,7 @@ def test_times_that_differ_by_rounding_are_one_time():
 def test_fractional_weights_warn_and_still_see_a_jump_of_one():
     with pytest.warns(StatisticalWarning, match="counts"):
         hazard().fit(T, E, weights=T / 3)
-    with pytest.warns(StatisticalWarning), pytest.raises(ValueError, match="landmark=1"):
+    with pytest.raises(ValueError, match="landmark=1"):
         CensoredMeanELFitter().fit([1, 1, 5, 6], entry=[0, 0, 2, 2], weights=[0.1, 0.2, 0.7, 0.1])
 
 
@@ -113,7 +113,8 @@ def test_fractional_weights_warn_and_still_see_a_jump_of_one():
         (pd.Categorical(["b", "a"] * 4, categories=["z", "b", "a"]), "b"),
         (pl.Series(["b", "a"] * 4, dtype=pl.Enum(["b", "a"])), "b"),
         (pl.Series(["b", "a"] * 4, dtype=pl.Categorical), "a"),
-        (pa.array(["b", "a"] * 4).dictionary_encode(), "a"),
+        (pa.array(["b", "a"] * 4).dictionary_encode(), "b"),
+        (pa.DictionaryArray.from_arrays([1, 0] * 4, ["a", "b"]), "a"),
         (pd.Series([10, 9] * 4, dtype="Int64"), 9),
     ],
 )

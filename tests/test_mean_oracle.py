@@ -4,6 +4,8 @@ Each statistic is checked from both sides. Its distribution satisfies the hypoth
 by the plain definition, so it is not too small; and the optimiser finds none better, so it is not too large.
 """
 
+from typing import ClassVar
+
 import numpy as np
 import pytest
 
@@ -48,6 +50,9 @@ def first_estimable(seed, build):
 
 
 class Checker:
+    found: ClassVar[list[bool]] = []
+    """Whether the optimiser met the hypothesis, in each check. If it did not, it has bounded nothing."""
+
     def __init__(self, fitter, samples, parameter):
         self.fitter, self.parameter = fitter, parameter
         self.likelihoods = [
@@ -82,6 +87,7 @@ class Checker:
         plain = 2 * (self.top - sum(own(mass) for own, mass in zip(self.likelihoods, masses, strict=True)))
         assert result.test_statistic == pytest.approx(plain, rel=1e-7, abs=1e-7)
         assert result.test_statistic <= best + 1e-6 * (1 + best)
+        Checker.found.append(bool(np.isfinite(best)))
         return result.test_statistic
 
     def check_limits(self):
@@ -157,8 +163,6 @@ def test_vectors(seed, groups):
         samples = [draw_rows(rng, sizes=(5, 8, 12, 20)) for _ in range(groups)]
         pairs = [draw_estimand(rng, min(rng.choice(rows["durations"]) for rows in samples)) for _ in range(2)]
         estimands = [estimand or (lambda t: t) for estimand, _ in pairs]
-        if groups == 2 and all(isinstance(estimand, average_hazard) for estimand in estimands):
-            raise ValueError("nothing to estimate")
         fitter = [CensoredMeanELFitter, TwoSampleMeanELFitter][groups - 1](estimands)
         fitter.fit(**(samples[0] if groups == 1 else two_groups(*samples)))
         return (
@@ -175,3 +179,13 @@ def test_vectors(seed, groups):
 @pytest.mark.parametrize(("seed", "groups"), [(148, 2), (175, 1), (202, 1), (641, 2), (857, 1)])
 def test_vectors_with_unseen_points_at_or_near_zero_mass(seed, groups):
     test_vectors(seed, groups)
+
+
+def test_the_optimiser_seldom_comes_back_empty_handed():
+    Checker.found.clear()
+    for seed in range(12):
+        test_one_sample(seed, False)
+        test_two_samples(seed, "difference")
+        test_vectors(seed, 2)
+    assert len(Checker.found) > 60
+    assert np.mean(Checker.found) >= 0.95

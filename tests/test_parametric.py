@@ -139,9 +139,12 @@ def test_newton_and_the_bracketed_method_agree(distribution, monkeypatch):
         ]
 
     direct = results()
-    monkeypatch.setattr(
-        Contours, "_newton", lambda self, _, goal, __: (np.tile(self.phi, (len(goal), 1)), np.zeros(len(goal), bool))
-    )
+    stationary = Contours.stationary
+
+    def unsolved(self, targets, goal, on_level, start=None):
+        return stationary(self, targets, goal, on_level, start)._replace(solved=np.zeros(len(goal), bool))
+
+    monkeypatch.setattr(Contours, "stationary", unsolved)
     np.testing.assert_allclose(results(), direct, rtol=1e-7)
 
 
@@ -165,11 +168,11 @@ def test_the_time_unit_only_rescales(distribution, unit):
 
 @pytest.mark.parametrize("distribution", THEIRS)
 def test_no_failures(distribution):
-    with pytest.warns(StatisticalWarning, match="optimistic"):
+    with pytest.warns(StatisticalWarning, match="exact bound"):
         fitter = ParametricLRFitter(distribution).fit([1000] * 10, [0] * 10)
-    np.testing.assert_allclose(fitter.survival_interval(1000), [[1, np.exp(-C95 / 20), 1]], rtol=1e-7)
+    np.testing.assert_allclose(fitter.survival_interval(1000), [[1, 0.025 ** (1 / 10), 1]], rtol=1e-7)
     assert fitter.mean_interval().iloc[0, [0, 2]].tolist() == [np.inf, np.inf]
-    assert fitter.test(0.9, quantity="survival", at=1000).test_statistic == pytest.approx(-20 * np.log(0.9))
+    assert fitter.test(0.9, quantity="survival", at=1000).p_value == pytest.approx(2 * 0.9**10)
     if distribution != "exponential":
         assert fitter.confidence_interval_.loc["sigma"].tolist() == [0, np.inf]
         assert fitter.survival_interval(2000).iloc[0, 1] == pytest.approx(0, abs=1e-12)

@@ -141,6 +141,7 @@ def test_limits_are_within_one_percent_of_a_fine_grid(seed, fitter):
         assert np.abs(found - grid).max() < 0.01 * width
 
 
+@pytest.mark.filterwarnings("ignore::elsurv.exceptions.WeightsWarning")
 def test_a_smooth_profile_is_at_the_threshold_at_its_limits():
     fitter = CaseWeightedELTest().fit(HEARTS, "time", "event")
     for name, limits in fitter.confidence_interval_.iterrows():
@@ -249,6 +250,7 @@ def test_bad_calls():
         CaseWeightedELTest(0.5, psi=np.tanh)
 
 
+@pytest.mark.filterwarnings("ignore::elsurv.exceptions.WeightsWarning")
 def test_constraints_that_contradict_each_other_are_impossible():
     # With every residual positive, ψ is constant, and no masses can make the intercept's equation hold.
     fitter = CaseWeightedELTest(0.5).fit(HEARTS, "time", "event")

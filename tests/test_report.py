@@ -52,11 +52,11 @@ def test_rows_are_those_of_the_fitters():
     }
     ratio = elsurv.TwoSampleMeanELFitter(survival_at(90), contrast="ratio", alpha=0.1).fit(**rows)
     np.testing.assert_allclose(pick(report, "survival", "ratio")[[*NUMBERS, "p"]], ratio.summary.iloc[:, :4])
-    combined = elsurv.TwoSampleHazardDiffELFitter([logrank(), fleming_harrington(0, 1)]).fit(
-        **rows, strata=df["celltype"]
-    )
+    combined = elsurv.TwoSampleHazardDiffELFitter(
+        [logrank(), fleming_harrington(0, 1)], calibration="small_sample"
+    ).fit(**rows, strata=df["celltype"])
     assert pick(report, "combined", "test")["p"].item() == pytest.approx(combined.test().p_value)
-    assert "celltype, in the log-rank and combined tests only" in repr(report)
+    assert "celltype, in the stratified rows, the hazard ratio and the rank tests" in repr(report)
 
 
 def test_tau_defaults_to_what_both_arms_support():
@@ -77,9 +77,10 @@ def test_a_subgroup_that_cannot_support_a_row_says_why_and_the_rest_go_on(ax):
     assert failed["note"].str.contains("no subjects").any() and failed["note"].str.contains("largest valid").any()
     alone = compare_groups(VETERAN.query("karno == 60"), "time", "died", "trt", tau=200).summary
     pd.testing.assert_frame_equal(table.query("subgroup == 60").iloc[:, 1:].reset_index(drop=True), alone)
-    np.testing.assert_allclose(
-        report.plot_forest(ax).lines[0].get_xdata(), pick(report, "average_hazard", "ratio")["estimate"]
-    )
+    overall, _heading, *subgroups = report.plot_forest(ax).lines[0].get_xdata()
+    np.testing.assert_allclose(subgroups, pick(report, "average_hazard", "ratio")["estimate"])
+    everyone = compare_groups(VETERAN, "time", "died", "trt", tau=200)
+    assert overall == pick(everyone, "average_hazard", "ratio")["estimate"].item()
 
 
 def test_printing_and_plotting(capsys, ax):

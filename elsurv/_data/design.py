@@ -180,7 +180,8 @@ class Design:
         self._kinds = {name: self._kinds[name] for name in table.names if name in self._kinds}
         self.sources = self.names = [label for label in coded.columns if label != "Intercept"]
         matrix = self._numbers(coded, table.index)
-        extremes = np.unique([matrix.argmin(axis=0), matrix.argmax(axis=0)])[:_MOST_PROBES] if len(matrix) else []
+        ends = [matrix.argmin(axis=0), matrix.argmax(axis=0)] if len(matrix) else []
+        extremes = np.unique(np.array(ends, dtype=int))[:_MOST_PROBES]
         self._probes = table.to_pandas(self.inputs).iloc[extremes].copy(), matrix[extremes]
         return matrix
 
@@ -214,7 +215,8 @@ class Design:
         if not agrees:
             raise ValueError(
                 f"The formula {self.formula!r} summarises a column, so new rows would be coded differently from the "
-                "fitted ones. Use center(x) or scale(x), which remember the fitted data, or add the column to the frame."
+                "fitted ones. Use center(x) or scale(x), which remember the fitted data, "
+                "or add the column to the frame."
             )
         self._probes = None
 

@@ -249,7 +249,8 @@ def read_doubly_censored(durations: Any, events: Any, left_censored: Any, weight
     if (sample.event & sample.extra["left_censored"]).any():
         both = columns.flags(left_censored, "left_censored") & (events is None or columns.flags(events, "events"))
         raise ValueError(
-            f"`events` and `left_censored` are both set at {columns.rows(both, durations)}. A left-censored row has events = 0."
+            f"`events` and `left_censored` are both set at {columns.rows(both, durations)}. "
+            "A left-censored row has events = 0."
         )
     return sample
 

@@ -1,4 +1,4 @@
-"""What a family of models supplies, and what is done with any of them: scaling, calibration and the few-event checks."""
+"""What a family of models supplies, and what is done with any: scaling, calibration and the few-event checks."""
 
 import math
 from abc import ABC, abstractmethod
@@ -125,7 +125,7 @@ class Model(ABC):
         """Return a row of two-sided (lower, upper) for each of the components `which`."""
         thresholds = [self.threshold(alpha, [j]) for j in which]
         if self.design_effect is not None:
-            thresholds = (thresholds * self.design_effect.ratio[which]).tolist()
+            thresholds = np.multiply(thresholds, self.design_effect.ratio[which]).tolist()
         limits = self.limits_at(thresholds, which)
         if self.padded_estimate is not None:  # The interval is stretched to hold the unpadded estimate.
             limits[:, 0] = np.minimum(limits[:, 0], self.estimate[which])
@@ -240,7 +240,7 @@ def sided_p(model: Model, p: float, theta: Array, which: Sequence[int], alternat
 def further_out(limits: Array, wider: Array) -> Array:
     """Return how far each row of `wider` reaches beyond `limits`, as a share of the width of those."""
     beyond = np.fmax(limits[:, 0] - wider[:, 0], wider[:, 1] - limits[:, 1])
-    return np.nan_to_num(beyond / (limits[:, 1] - limits[:, 0]), nan=0.0)
+    return np.asarray(np.nan_to_num(beyond / (limits[:, 1] - limits[:, 0]), nan=0.0))
 
 
 def warn_if_further_out(reason: str, names: Sequence[Any], limits: Array, wider: Array) -> None:

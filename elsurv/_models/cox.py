@@ -244,7 +244,7 @@ class CoxModel(Model):
 
     @functools.cached_property
     def _breslow_jumps(self) -> Array:
-        """The baseline hazard at each event time, at the covariates' means. A time's first slot has its whole risk set."""
+        """The baseline hazard at each event time, at the covariates' means. A first slot has the whole risk set."""
         self._check_finite()
         sets = self.likelihood.sets
         log_total = sets.shares(self.log_partial_hazard(self.likelihood.x)).log_total[sets.slot_starts]

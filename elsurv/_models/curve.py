@@ -180,7 +180,7 @@ class HazardCurve(Curve):
         return np.asarray(np.append(own, np.inf)[reached] - times).clip(min=0)
 
     def wald_variance(self, times: Array) -> Array:
-        """Return the variance from which lifelines takes its own limits: Greenwood's, or that of the Nelson–Aalen curve."""
+        """Return the variance behind lifelines' own limits: Greenwood's, or that of the Nelson–Aalen curve."""
         curve = self.curve.cumulative
         terms = (
             curve.hazard / (curve.at_risk - curve.events)
@@ -223,7 +223,7 @@ class HazardCurve(Curve):
 
 
 class LeftCensoredCurve(HazardCurve):
-    """Survival from left-censored data. With time reversed they are right-censored, and 1 − S(t) is that curve at −t."""
+    """Survival from left-censored data. Reversed in time they are right-censored, and 1 − S(t) is the curve at −t."""
 
     def _timed_curve(self, sample: Sample, calibration: Calibration) -> TimedCurve:
         curve = TimedCurve(sample._replace(time=-sample.time), True, None, padding(calibration, 1))
@@ -280,7 +280,8 @@ class LeftCensoredCurve(HazardCurve):
 
     def wald_variance(self, times: Array) -> Array:
         survival = self.values(times)
-        return np.nan_to_num(super().wald_variance(self._reversed(times)) * ((1 - survival) / survival) ** 2)
+        variance: Array = super().wald_variance(self._reversed(times)) * ((1 - survival) / survival) ** 2
+        return np.nan_to_num(variance)
 
     def band(self, start: float | None, stop: float | None, alpha: float) -> tuple[Array, float]:
         raise UnsupportedError("A band is for right-censored data. The pointwise limits hold for left censoring.")

@@ -4,7 +4,7 @@ Each distinct time has three slots, for left-censorings, events and right-censor
 events, on a left slot that is first or follows a right one, and on a right slot that is last.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class _Slots(NamedTuple):
 
 
 def _warn_of_loose_mass(slots: _Slots, mass: Array, payoffs: Payoffs) -> None:
-    """Warn if an estimand varies between a right-censoring and the next left-censoring, where mass could lie anywhere."""
+    """Warn if an estimand varies between a right-censoring and the next left-censoring, where mass has no one place."""
     places = np.flatnonzero(slots.carries)
     loose = places[(slots.kind[places] == _LEFT) & (places > 0) & (mass > 0)]
     start, stop = slots.time[loose - 1], slots.time[loose]
@@ -109,6 +109,6 @@ def _with_unseen_events(
     picks, _, new = payoffs.unseen(payoff, time, np.maximum(slots.counts.sum() - right_before - left_after, 1e-9), "")
     at = at[picks]
     among = np.flatnonzero(slots.carries).searchsorted(at)
-    added = time[picks], _EVENT, 0, True
+    added: tuple[Any, ...] = time[picks], _EVENT, 0, True
     slots = _Slots(*(np.insert(column, at, value) for column, value in zip(slots, added, strict=True)))
     return slots, payoff.insert(among, new), np.insert(mass, among, 0)

@@ -52,7 +52,8 @@ def warn_of_thin_start(table: RiskTable, start: float, stop: float, where: str) 
         last = np.flatnonzero((events > 0) & (at_risk < min(_STEADY, table.at_risk[peak] / 2)))[-1]
         warn(
             UnobservedTimeWarning,
-            f"An event{where} at {time[first]:.12g} falls among only {at_risk[first]:.3g} at risk, before most subjects "
+            f"An event{where} at {time[first]:.12g} falls among only {at_risk[first]:.3g} at risk, "
+            "before most subjects "
             f"have entered, and sets the level of all that follows. To start later, pass landmark={time[last]:.12g}.",
         )
 

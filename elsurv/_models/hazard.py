@@ -113,7 +113,8 @@ class HazardModel(Model):
     def _pose_scores(self, sample: Sample, table: PooledTable, question: HazardQuestion) -> None:
         if question.binomial:
             raise UnsupportedError(
-                "The small-sample rank test has its own correction for ties, and no binomial form. Use likelihood='poisson'."
+                "The small-sample rank test has its own correction for ties, and no binomial form. "
+                "Use likelihood='poisson'."
             )
         comparison = question.comparison
         self.names = comparison.names(estimand.component_names(question.parts, [1] * len(question.parts)))
@@ -164,7 +165,8 @@ class HazardModel(Model):
         added = padding(self.calibration, groups)
         if added and any(isinstance(part, RankWeight) for part in (*question.parts, *question.reference_parts)):
             raise UnsupportedError(
-                "calibration='small_sample' takes rank weights alone, with no `reference_estimand` and no other kind of "
+                "calibration='small_sample' takes rank weights alone, "
+                "with no `reference_estimand` and no other kind of "
                 "estimand beside them. Fit those separately."
             )
         offset: Array | float = 0.0
@@ -233,13 +235,15 @@ class HazardModel(Model):
     def _pose(self, offset: Array | float, strict: bool = True, check_collinear: bool = True) -> None:
         """Hand the rows that matter to the core. Unless `strict`, a component that none moves has no information."""
         g = self.rows.g
-        used = (g[:, 0] != 0 if g.shape[1] == 1 else g.any(axis=1)).nonzero()[0]
-        self.informative = np.array([len(used) > 0]) if g.shape[1] == 1 else g.any(axis=0)
+        used = np.flatnonzero(g[:, 0] if g.shape[1] == 1 else g.any(axis=1))
+        self.informative: Array = np.asarray([len(used) > 0] if g.shape[1] == 1 else g.any(axis=0))
         if not self.informative.all():
-            message = f"{self.names[int(self.informative.argmin())]} is 0 wherever subjects are at risk, so there is nothing to "
+            name = self.names[int(self.informative.argmin())]
+            message = f"{name} is 0 wherever subjects are at risk, so there is nothing to "
             if strict:
                 raise NotEstimableError(
-                    f"{message}estimate. Check its times against those of the data; a rank weight needs both groups at risk at once."
+                    f"{message}estimate. Check its times against those of the data; "
+                    "a rank weight needs both groups at risk at once."
                 )
             warn(FewEventsWarning, f"{message}test, and its p-value is 1.")
             g = g[:, self.informative]
@@ -253,7 +257,8 @@ class HazardModel(Model):
         )
         if self.binomial and np.isnan(self.problem.estimate).any():
             raise NotEstimableError(
-                "Nobody survives in either group, so the binomial estimate is ∞ − ∞. Use likelihood='poisson', or an earlier horizon."
+                "Nobody survives in either group, so the binomial estimate is ∞ − ∞. Use likelihood='poisson', "
+                "or an earlier horizon."
             )
 
     @property

@@ -38,7 +38,7 @@ class Rows(NamedTuple):
 
     def joined(self, other: "Rows") -> "Rows":
         pairs = zip(self, other, strict=True)
-        return Rows(*(None if a is None else np.concatenate([a, b]) for a, b in pairs))  # type: ignore[arg-type, list-item]
+        return Rows(*(None if a is None else np.concatenate([a, b]) for a, b in pairs))  # type: ignore[arg-type]
 
     def scaled(self, factors: Array | None) -> "Rows":
         """Multiply each group's counts by its factor."""
@@ -179,8 +179,9 @@ class Integrands:
 
     def candidates(self, table: PooledTable) -> Rows:
         """Return a row with no events for every time at which a group is at risk."""
-        rows = self.rows(table, *table.at_risk.nonzero(), observed=False)
-        return rows._replace(events=np.zeros(len(rows.time))).take(np.isfinite(rows.g).all(axis=1))
+        group, column = table.at_risk.nonzero()
+        rows = self.rows(table, group, column, observed=False)
+        return rows._replace(events=np.zeros(len(rows.time))).take(np.asarray(np.isfinite(rows.g).all(axis=1)))
 
     def own_parts(self, group: int) -> list[Any]:
         """Return the estimand behind each of a group's columns."""
@@ -243,7 +244,7 @@ def unseen_events(candidates: Rows, idle: Array, sample: Sample) -> Rows:
         if found:
             warn(
                 FewEventsWarning,
-                f"There are no events{sample.where(group)} in the range of the estimand. "
+                f"There are no events{sample.where(int(group))} in the range of the estimand. "
                 "The interval allows for unseen ones, at the time where they are hardest to rule out.",
             )
         picks += own[found].tolist()

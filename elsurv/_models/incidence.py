@@ -267,9 +267,8 @@ class IncidenceCurve(Curve):
         return f"incidence_at({time:.12g}, cause={self.cause!r})"
 
     def facts(self) -> Facts:
-        own = (
-            "of this cause",
-            f"{np.count_nonzero(self.sample.cause == self.codes[0]) if self.sample.robust else self.points.events @ self.is_own:.12g} events",
-        )
+        sample = self.sample
+        events = (sample.cause == self.codes[0]).sum() if sample.robust else self.points.events @ self.is_own
+        own = ("of this cause", f"{events:.12g} events")
         likelihood = ("likelihood", "empirical, of the distribution")
         return [("estimand", f"{self.words}, with pointwise limits"), likelihood, *self.counts.facts(), own]

@@ -83,7 +83,8 @@ def read_lifetimes(call: Call, landmark: float | None, censoring: str, upper_bou
     """Read rows whose `censoring` is "right", "left" or "interval". For intervals, durations are lower bounds."""
     if landmark is not None and censoring != "right":
         raise UnsupportedError(
-            f"`landmark` cannot be used with {censoring} censoring, as a row may lie on either side of it. Set landmark=None."
+            f"`landmark` cannot be used with {censoring} censoring, as a row may lie on either side of it. "
+            "Set landmark=None."
         )
     design = Design(call.formula)
     name = "lower_bound" if censoring == "interval" else "durations"
@@ -102,7 +103,8 @@ def read_lifetimes(call: Call, landmark: float | None, censoring: str, upper_bou
         if (sample.time > after(upper)).any():
             wrong = columns.numbers(call.durations, name) > after(_upper_bound(upper_bound, "upper_bound"))
             raise ValueError(
-                f"`lower_bound` is above `upper_bound` at {columns.rows(wrong, call.durations)}. Correct or drop those rows."
+                f"`lower_bound` is above `upper_bound` at {columns.rows(wrong, call.durations)}. "
+                "Correct or drop those rows."
             )
         upper = np.where(upper <= after(sample.time), sample.time, upper)
     if not sample.time.all() and not (sample.time[sample.event] if upper is None else upper).all():

@@ -13,6 +13,7 @@ from elsurv._core.influence import robust_variance, row_influence
 from elsurv._data.sample import Sample
 from elsurv._data.settings import check_independent
 from elsurv._data.table import risk_table
+from elsurv._data.times import after
 from elsurv._errors import NotEstimableError, UnboundedWarning, UnsupportedError, report_progress, warn
 from elsurv._models import estimand, follow_up, sampling
 from elsurv._models.base import Columns, DesignEffect, Model, Outcome
@@ -117,10 +118,8 @@ class Cells:
             for group, support, cell in zip(self.group.tolist(), self.supports, self.observed, strict=True):
                 points = support.points
                 stop = len(points.time) - support.ends_censored
-                stop = min(
-                    stop,
-                    len(cell.events) if horizon is None else points.time.searchsorted(horizon * (1 + 1e-12), "right"),
-                )
+                in_range = len(cell.events) if horizon is None else points.time.searchsorted(after(horizon), "right")
+                stop = min(stop, int(in_range))
                 events = points.events[:stop]
                 by_group[group] += float(
                     (events if code is None or points.cause is None else events[points.cause[:stop] == code]).sum()
@@ -135,7 +134,7 @@ class _Posed(NamedTuple):
 
 
 class MeanModel(Model):
-    """`joint` has every component. If they are padded apart, `alone[j]` has those of estimand j, with its own padding."""
+    """`joint` has every component. If they are padded apart, `alone[j]` has estimand j with its own padding."""
 
     def __init__(self, sample: Sample, question: MeanQuestion, calibration: Calibration) -> None:
         self._describe(sample, question, calibration)

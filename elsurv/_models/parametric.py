@@ -265,7 +265,7 @@ class QuantityModel(Model):
         rows = np.unique(rows[[0, len(rows) // 2, -1]])
         found = if_possible(twin.limits, alpha, rows.tolist())
         if found is not None:
-            warn_if_further_out(self._reason_for_doubt(), [self.names[row] for row in rows], limits[rows], found)
+            warn_if_further_out(self._reason_for_doubt(), [self.names[int(row)] for row in rows], limits[rows], found)
 
     def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
         (value,) = self._to_working(theta)

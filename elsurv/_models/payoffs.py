@@ -22,7 +22,7 @@ _SAME_PAYOFF = 1e-10
 
 
 class Payoff(NamedTuple):
-    """The estimands at m points, as (m, e) arrays: the mean of `numerator`, over that of `denominator` if it is there."""
+    """The estimands at m points, as (m, e) arrays: the mean of `numerator`, over that of any `denominator`."""
 
     numerator: Array
     denominator: Array | None

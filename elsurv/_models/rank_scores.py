@@ -26,7 +26,7 @@ class Scores:
         self.table = table
         self.parts = parts
         self.coefficients = coefficients
-        self.columns = table.events.any(axis=0).nonzero()[0]
+        self.columns = np.flatnonzero(table.events.any(axis=0))
         self.events = table.events.take(self.columns, axis=1)
         self.pooled = Pooled(table, self.columns)
         self.weights = self.pooled.weights(parts)

@@ -228,7 +228,8 @@ def case_weighted(data: Regression, quantile: float | None, psi: Any, calibratio
         warn(
             WeightsWarning,
             f"A few Kaplan-Meier weights dominate: {points.events.sum():.0f} events count as {effective:.0f}, and the "
-            "intervals cover less often than stated. BuckleyJamesELTest (Buckley-James) does not depend on such weights.",
+            "intervals cover less often than stated. "
+            "BuckleyJamesELTest (Buckley-James) does not depend on such weights.",
         )
     words = [("estimator", f"{loss}, Kaplan-Meier weighted"), ("likelihood", "empirical, distribution form")]
     return RegressionModel(data, equation, functools.partial(estimators.case_weighted, equation), words, calibration)

@@ -82,7 +82,8 @@ def read_regression(call: Call, transform: str, intercept: bool, needs_covariate
         raise NotEstimableError(
             f"The covariate {names[int(separating.argmax())]!r} predicts censoring perfectly: among the rows with "
             "events it is constant, or follows from the others, as when a level has no events. Its coefficient is "
-            "unbounded. Merge that level with another, or use ParametricLRFitter or CoxPHELFitter, which give one limit."
+            "unbounded. Merge that level with another, or use ParametricLRFitter or CoxPHELFitter, "
+            "which give one limit."
         )
     rows = Rows(y, event, counts, np.ascontiguousarray(x.T), extent)
     return Regression(rows, to_user, design, GroupCounts.of(sample, None), transform)

@@ -37,7 +37,7 @@ class Points(NamedTuple):
 
 
 class RowPlaces(NamedTuple):
-    """Row i of a sample is at risk at the points `first[i]` to `stop[i]` − 1, and if it `failed`, did so at the last."""
+    """Row i of a sample is at risk at the points `first[i]` to `stop[i]` − 1, and `failed` at the last or not."""
 
     first: Array
     stop: Array
@@ -76,7 +76,7 @@ def single_cause_points(table: RiskTable, horizon: float | None) -> tuple[Points
     rows = (table.events > 0).nonzero()[0]
     needed = len(rows) + 1
     if horizon is not None:
-        needed = rows.searchsorted(table.time.searchsorted(after(horizon), side="right")) + 1
+        needed = int(rows.searchsorted(table.time.searchsorted(after(horizon), side="right"))) + 1
     kept = rows[:needed]
     points = Points(table.time[kept], table.events[kept], table.at_risk[kept])
     return (points, False) if needed <= len(rows) else _with_censored_end(points, table)
@@ -190,7 +190,7 @@ class Support(NamedTuple):
         if table.entries is not None or payoffs.landmark is not None:
             origin = float(just_past(np.array(origin)))
         horizons = np.array(payoffs.horizons)
-        beyond = just_past(horizons[horizons.argmax(keepdims=True)]) if len(horizons) else horizons
+        beyond = just_past(horizons.max(keepdims=True)) if len(horizons) else horizons
         known = table.time if payoffs.last_horizon is None else self.points.time[:-1]
         time = np.concatenate([[origin], known, horizons[horizons >= origin], beyond])
         picks = []

@@ -113,7 +113,7 @@ class CurveFitter(Estimator[C]):
         return survival_table_from_events(exits, sample.event, entries, weights=sample.weight)
 
     def at_risk_at_times(self, times: ArrayLike) -> pd.Series:
-        """Count those at risk: entry < t ≤ duration, and at the origin those who enter then. Sampling weights are not used."""
+        """Count those with entry < t ≤ duration, and at the origin those who enter then, without sampling weights."""
         at = settings.points(times, "times")
         return pd.Series(
             number_at_risk(self._model.sample, at, self._model.origin), index=np.ravel(times), name=self.label

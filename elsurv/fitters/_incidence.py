@@ -156,6 +156,7 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
             )
         picture = SimpleNamespace(
             label=self.label,
+            _label=self.label,
             timeline=times,
             event_table=self.event_table if style.get("show_censors") else None,
             cumulative_density_=self._frame(model.values(times), [self.label]),
@@ -197,5 +198,6 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
 left_to_lifelines(
     AalenJohansenELFitter,
     "conditional_time_to_event_ median_survival_time_ percentile",
-    "One cause's incidence has no survival curve to take a quantile of. Fit KaplanMeierELFitter to all the causes together.",
+    "One cause's incidence has no survival curve to take a quantile of. "
+    "Fit KaplanMeierELFitter to all the causes together.",
 )

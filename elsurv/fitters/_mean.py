@@ -117,7 +117,7 @@ class CensoredMeanELFitter(_MeanFitter):
         """
         question = self._question(ONE_SAMPLE)
         rows = durations, either_events(events, event_observed), entry, weights
-        options = reading_options(question) | {"robust": robust, "cluster": cluster}
+        options: dict[str, Any] = reading_options(question) | {"robust": robust, "cluster": cluster}
         if values is not None:
             if self.estimand is not None:
                 raise ValueError("`values` stands in place of an estimand. Give one or the other.")

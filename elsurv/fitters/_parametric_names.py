@@ -134,6 +134,7 @@ left_to_lifelines(
     LifelinesNames,
     "conditional_time_to_event_ confidence_interval_cumulative_density_ confidence_interval_cumulative_hazard_ "
     "confidence_interval_density_ confidence_interval_hazard_ confidence_interval_survival_function_ "
-    "cumulative_density_at_times density_at_times divide event_table plot_cumulative_density plot_density predict subtract",
+    "cumulative_density_at_times density_at_times divide event_table plot_cumulative_density plot_density predict "
+    "subtract",
     "Use its `*_interval` and `*_at_times` methods, or lifelines' own fitter.",
 )

@@ -177,7 +177,10 @@ class CaseWeightedELTest(_RegressionTest):
     Examples
     --------
     >>> from elsurv.datasets import load_stanford2
-    >>> fitter = CaseWeightedELTest(0.5, transform="log10").fit(load_stanford2(), "time", "event", formula="age + t5")
+    >>> import warnings
+    >>> fitter = CaseWeightedELTest(0.5, transform="log10")
+    >>> with warnings.catch_warnings(action="ignore"):  # A few weights dominate in these data, and `fit` says so.
+    ...     _ = fitter.fit(load_stanford2(), "time", "event", formula="age + t5")
     >>> fitter.params_.round(3).to_dict()
     {'Intercept': 4.165, 'age': -0.015, 't5': -0.554}
     """

@@ -35,7 +35,7 @@ def legend_labels(table: Table, names: Sequence[Any]) -> list[str]:
 
 
 def row_index(table: Table, names: Sequence[Any], places: Array | None, place_name: str = "timeline") -> pd.Index:
-    """Return the index for each pair of a row and a time or share. Rows that are only numbered show their covariates."""
+    """Return the index for each pair of a row and a time or share. Unnamed rows show their covariates."""
     rows = table.index.to_flat_index()
     if places is not None and len(rows) == 1:
         return pd.Index(places, name=place_name)

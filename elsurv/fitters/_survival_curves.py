@@ -177,7 +177,7 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
         self._store(locals())
 
     @property
-    def _censoring_type(self) -> CensoringType:  # type: ignore[override]
+    def _censoring_type(self) -> CensoringType:
         return CensoringType.LEFT if isinstance(self._model, LeftCensoredCurve) else CensoringType.RIGHT
 
     _cumulative_sq_ = property(_HazardCurveFitter._wald_variance)  # What lifelines' test at a fixed time reads.
@@ -262,7 +262,7 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
         robust: bool = False,
         cluster: ArrayLike | None = None,
     ) -> Self:
-        """Fit to data in which a row with no event is known only to be below its duration. The arguments are those of `fit`."""
+        """Fit to data in which a row with no event is known only to be below its duration. Arguments as in `fit`."""
         if self.landmark is not None or (entry is not None and np.any(entry)):
             raise UnsupportedError(
                 "A left-censored curve cannot have `entry` or a `landmark`, as a row may lie on either side of one. "

@@ -11,24 +11,44 @@ _PADDING = 6.0  # Between columns.
 _LONGEST_LABEL = 24  # Characters, beyond which the first column wraps.
 _ROWS_A_BLOCK = 18  # A tabular cannot break across pages, so a long table comes in blocks.
 
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu o pi rho varsigma sigma tau upsilon phi chi psi omega"
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu o pi rho varsigma sigma tau upsilon "
+    "phi chi psi omega"
+)
+_CAPITALS = r"\Gamma \Delta \Theta \Lambda \Xi \Pi \Sigma \Phi \Psi \Omega"
+_SIGNS = r"\geq \leq \neq \approx \pm \times \div - \infty \to \leftarrow \mu \cdot ^\circ ^2 ^3 \dagger"
 _MATHEMATICS = {
-    **{chr(0x3B1 + i): f"\\{name}" if name != "o" else name for i, name in enumerate(_GREEK.split())},
-    **dict(zip("ΓΔΘΛΞΠΣΦΨΩ", [r"\Gamma", r"\Delta", r"\Theta", r"\Lambda", r"\Xi", r"\Pi", r"\Sigma", r"\Phi", r"\Psi", r"\Omega"], strict=True)),
-    **dict(
-        zip(
-            "≥≤≠≈±×÷−∞→←µ·°²³†",
-            [r"\geq", r"\leq", r"\neq", r"\approx", r"\pm", r"\times", r"\div", r"-", r"\infty", r"\to", r"\leftarrow", r"\mu", r"\cdot", r"^\circ", r"^2", r"^3", r"\dagger"],
-            strict=True,
-        )
-    ),
+    **{chr(ord("α") + i): f"\\{name}" if name != "o" else name for i, name in enumerate(_GREEK.split())},
+    **dict(zip("ΓΔΘΛΞΠΣΦΨΩ", _CAPITALS.split(), strict=True)),
+    **dict(zip("≥≤≠≈±×÷−∞→←µ·°²³†", _SIGNS.split(), strict=True)),
 }
 _ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", '"': "''",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}",
-    "–": "--", "—": "---", "‘": "`", "’": "'", "“": "``", "”": "''", "\u00a0": "~", "ß": r"\ss{}",
-    "ø": r"\o{}", "Ø": r"\O{}", "æ": r"\ae{}", "Æ": r"\AE{}", "ł": r"\l{}", "Ł": r"\L{}", "£": r"\pounds{}",
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    '"': "''",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "–": "--",
+    "—": "---",
+    "‘": "`",
+    "’": "'",
+    "“": "``",
+    "”": "''",
+    "\u00a0": "~",
+    "ß": r"\ss{}",
+    "ø": r"\o{}",
+    "Ø": r"\O{}",
+    "æ": r"\ae{}",
+    "Æ": r"\AE{}",
+    "ł": r"\l{}",
+    "Ł": r"\L{}",
+    "£": r"\pounds{}",
     **{character: f"${command}$" for character, command in _MATHEMATICS.items()},
 }
 _ACCENTS = dict(
@@ -39,7 +59,7 @@ _ACCENTS = dict(
 def _character(character: str) -> str:
     if character in _ESCAPES or character.isascii():
         return _ESCAPES.get(character, character)
-    letter, *marks = unicodedata.normalize("NFD", character)
+    letter, *marks = list(unicodedata.normalize("NFD", character))
     if letter.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
     # XeTeX and LuaTeX can set any character. pdfTeX shows its code point, and does not stop.
@@ -120,7 +140,8 @@ def latex(page: Page) -> str:
     for block in _column_blocks(widths):
         heading, *rows = (" & ".join(_cell(row[i], i) for i in block) + r" \\" for row in table)
         for start in range(0, max(len(rows), 1), _ROWS_A_BLOCK):
-            opening = rf"\medskip\noindent{{\footnotesize\setlength{{\tabcolsep}}{{3pt}}\begin{{tabular}}{{@{{}}l{'r' * (len(block) - 1)}@{{}}}}"
+            opening = r"\medskip\noindent{\footnotesize\setlength{\tabcolsep}{3pt}\begin{tabular}"
+            opening += "{@{}l" + "r" * (len(block) - 1) + "@{}}"
             body = rows[start : start + _ROWS_A_BLOCK]
             parts.append("\n".join([opening, r"\hline", heading, r"\hline", *body, r"\hline", r"\end{tabular}}"]))
     parts += [rf"\noindent{{\footnotesize\raggedright {escape(note)}\par}}" for note in page.notes]

@@ -184,10 +184,10 @@ def curves(ax: "Axes | None", tables: Sequence[tuple[Any, pd.DataFrame]], ylabel
         estimate, *limits = table.to_numpy().T
         (line,) = ax.plot(table.index, estimate, label=plain(label), **style)
         if limits:
-            step = "post" if style.get("drawstyle") == "steps-post" else None
+            step: Any = "post" if style.get("drawstyle") == "steps-post" else None
             ax.fill_between(
                 table.index, limits[0], limits[1], color=line.get_color(), alpha=0.2, linewidth=0, step=step
-            )  # type: ignore[arg-type]
+            )
     ax.set(xlabel="timeline", ylabel=ylabel)
     ax.legend()
     make_room(ax)

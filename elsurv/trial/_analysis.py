@@ -33,7 +33,7 @@ FEW_EVENTS = 15
 """A row in which an arm has fewer events uses the small-sample calibration, unless one was chosen."""
 
 _RANK_WEIGHTS = {"logrank": estimands.logrank(), "combined": [estimands.logrank(), estimands.fleming_harrington(0, 1)]}
-_MEANS = {
+_MEANS: dict[str, Callable[[float], estimands.MeanEstimand]] = {
     "survival": estimands.survival_at,
     "rmst": estimands.restricted_mean,
     "average_hazard": estimands.average_hazard,
@@ -137,7 +137,7 @@ class Analysis:
                 raise NotEstimableError(f"There are no subjects{sample.where(arm)}.")
         rows = slice(None) if len(arms) == len(self.arms) else np.concatenate([self.arms[arm] for arm in arms])
         optional = {"entry": sample.entry, "weights": sample.weight, "cluster": sample.cluster}
-        columns = {name: values[rows] for name, values in optional.items() if values is not None}
+        columns: dict[str, Any] = {name: values[rows] for name, values in optional.items() if values is not None}
         columns |= {"durations": sample.time[rows], "robust": sample.robust}
         if len(arms) > 1 and sample.group is not None:
             columns["groups"] = pd.Categorical.from_codes(sample.group[rows], sample.groups)
@@ -174,17 +174,17 @@ class Analysis:
         self, measure: str, time: float, arms: Sequence[int], calibration: str, contrast: str = "difference"
     ) -> Any:
         """Return the unfitted fitter of a measure in one arm, two, or more."""
-        options = {"landmark": self.plan.landmark, "calibration": calibration, "alpha": self.plan.alpha}
+        options: dict[str, Any] = {"landmark": self.plan.landmark, "calibration": calibration, "alpha": self.plan.alpha}
         if measure == "median":
             return (
                 QuantileELFitter(**options)
                 if len(arms) == 1
                 else TwoSampleQuantileELFitter(contrast=contrast, **options)
-            )  # type: ignore[arg-type]
+            )
         estimand = _MEANS[measure](time) if measure in _MEANS else _CAUSE_MEANS[measure](time, 1)
         if len(arms) == 2:
-            return TwoSampleMeanELFitter(estimand, contrast=contrast, **options)  # type: ignore[arg-type]
-        return (CensoredMeanELFitter if len(arms) == 1 else KSampleELFitter)(estimand, **options)  # type: ignore[arg-type]
+            return TwoSampleMeanELFitter(estimand, contrast=contrast, **options)
+        return (CensoredMeanELFitter if len(arms) == 1 else KSampleELFitter)(estimand, **options)
 
     def _row(
         self,
@@ -336,7 +336,7 @@ class Analysis:
         return [*self.counts(), *measured, *self._rank_tests(), *self._hazard_ratios()]
 
     def effect(self, measure: str, time: float, arm: int, contrast: str) -> tuple[float, Callable[[float], float]]:
-        """Return one arm's contrast with the reference, on the log scale for a ratio, and the statistic for its value."""
+        """Return an arm's contrast with the reference (for a ratio, its log), and the statistic for its value."""
         if measure == "hazard_ratio":
             cox = self.cox()
             name = cox.params_.index[arm - 1]

@@ -150,7 +150,8 @@ def compare_groups(
         if cause is not None and cause not in sample.causes:
             warn(
                 DataWarning,
-                f"cause={cause!r} appears nowhere in the data, whose causes are {listed(sample.causes)}. Check that it is not a slip.",
+                f"cause={cause!r} appears nowhere in the data, whose causes are {listed(sample.causes)}. "
+                "Check that it is not a slip.",
             )
     for kind, message in cautions:
         warn(kind, footnote(message))

@@ -132,7 +132,8 @@ class GroupComparison(Printable):
             facts.append(
                 (
                     "strata",
-                    f"{', '.join(map(str, self._columns.strata))}, in the stratified rows, the hazard ratio and the rank tests",
+                    f"{', '.join(map(str, self._columns.strata))}, in the stratified rows, "
+                    "the hazard ratio and the rank tests",
                 )
             )
         if plan.covariates is not None:
@@ -384,7 +385,8 @@ class GroupComparison(Printable):
         def count(part: Subgroup | None, row: Row | None, measure: str) -> str:
             if part is None or row is None:
                 return ""
-            return f"{sum(own.estimate for own in part.rows if own.measure == measure and own.group in (self._groups[0], row.group)):.0f}"
+            pair = (self._groups[0], row.group)
+            return f"{sum(own.estimate for own in part.rows if own.measure == measure and own.group in pair):.0f}"
 
         columns = {
             f"{contrast.capitalize()} ({percent(self._plan.alpha)} interval)": [

@@ -1,171 +1,442 @@
-"""One run of each method. It returns the events in range, the truth, elsurv's limits, and the comparator's or None."""
+"""One run of each family. It returns the events in range, and for each setting the signed z of its test of the truth.
+
+An interval holds the truth exactly when that test accepts it, so a test serves for both, and shows the tails.
+"""
 
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 import elsurv
-from elsurv.estimands import cumulative_hazard, restricted_mean
-from elsurv.fitters._parametric_model import QuantityModel
+from elsurv import estimands as e
+from elsurv._models.parametric import QuantityModel
+from elsurv.exceptions import NotEstimableError
 from tests.calibration import wald
-from tests.calibration.scenarios import GRID, HORIZON
+from tests.calibration.scenarios import GRID, HORIZON, SHARE_OF_CAUSE
+
+DEFAULT, SMALL, BOOTSTRAP, FIRTH, IGNORED, WALD = (
+    "default",
+    "small_sample",
+    "bootstrap",
+    "firth",
+    "design ignored",
+    "Wald",
+)
 
 
-def limits(fitter):
-    return fitter._limits(0.05)[0]
+def z_of(model, truth, which=None):
+    """Test the truth in a fitted model, without the checks and labels that a user's call adds."""
+    which = list(range(len(model.names))) if which is None else which
+    truth = np.zeros(len(which)) + truth
+    z = -special.ndtri(model.p_value(model.statistic(truth, which), which) / 2)
+    return z if len(which) > 1 else np.copysign(z, model.estimate[which[0]] - truth[0])
+
+
+def both(make, rows, truth, view=lambda fitter: fitter._model, which=None):
+    default = view(make().fit(**rows))
+    small = default.small_sample or view(make(calibration=SMALL).fit(**rows))
+    return {DEFAULT: z_of(default, truth, which), SMALL: z_of(small, truth, which)}
 
 
 def seen(rows, until=HORIZON):
-    return np.sum(rows["events"] & (rows["durations"] <= until + 1e-9))
+    return np.sum((rows["events"] == 1) & (rows["durations"] <= until + 1e-9))
 
 
-def arms(rows):
-    return [{key: rows[key][rows["groups"] == arm] for key in ("durations", "events", "entry")} for arm in (0, 1)]
+def discounted(t):
+    return np.exp(-2 * t) * (t <= HORIZON + 1e-9)
 
 
-def hazard(scenario, rng, n, **options):
-    rows = scenario.one_sample(rng, n)
-    fitter = elsurv.HazardIntegralELFitter(cumulative_hazard(HORIZON), random_state=rng, **options).fit(**rows)
-    return (
-        seen(rows),
-        scenario.other.cumulative_hazard(HORIZON),
-        limits(fitter),
-        wald.at(wald.cumulative_hazard(rows), HORIZON),
-    )
-
-
-def log_rank(scenario, rng, n, **options):
-    rows = scenario.two_samples(rng, n)
-    fitter = elsurv.TwoSampleHazardDiffELFitter(random_state=rng, **options).fit(**rows)
-    times = np.unique(np.concatenate([[0], rows["durations"], rows["entry"]]))
-    (_, d0, r0), (_, d1, r1) = (wald.table(**arm, at=times[1:]) for arm in arms(rows))
-    total, d = np.maximum(r0 + r1, 1), d0 + d1
-    truth = (
-        r0 * r1 / total @ np.diff(scenario.other.cumulative_hazard(times) - scenario.reference.cumulative_hazard(times))
-    )
-    variance = np.sum(d * r0 * r1 / total**2 * (total - d) / np.maximum(total - 1, 1))
-    return seen(rows, np.inf), truth, limits(fitter), wald.around(np.sum(d1 - d * r1 / total), variance)
-
-
-def rmst(scenario, rng, n, **options):
-    rows = scenario.one_sample(rng, n)
-    fitter = elsurv.CensoredMeanELFitter(restricted_mean(HORIZON), random_state=rng, **options).fit(**rows)
-    return (
-        seen(rows),
-        scenario.other.restricted_mean(),
-        limits(fitter),
-        wald.around(*wald.restricted_mean(rows, HORIZON)),
-    )
-
-
-def rmst_difference(scenario, rng, n, **options):
-    rows = scenario.two_samples(rng, n)
-    fitter = elsurv.TwoSampleMeanELFitter(restricted_mean(HORIZON), random_state=rng, **options).fit(**rows)
-    (first, u), (second, v) = (wald.restricted_mean(arm, HORIZON) for arm in arms(rows))
-    truth = scenario.other.restricted_mean() - scenario.reference.restricted_mean()
-    return seen(rows), truth, limits(fitter), wald.around(second - first, u + v)
-
-
-def uncensored_mean(scenario, rng, n):
-    values = scenario.other.draw(rng, n)
-    truth = GRID / -np.expm1(-GRID) if scenario.other.rounded else 1.0
-    return (
-        n,
-        truth,
-        limits(elsurv.UncensoredMeanELFitter().fit(values)),
-        wald.around(values.mean(), values.var(ddof=1) / n),
-    )
-
-
-def curve(scenario, rng, n, survival, band):
-    rows = scenario.one_sample(rng, n)
-    fitter = (elsurv.KaplanMeierELFitter if survival else elsurv.NelsonAalenELFitter)().fit(**rows)
-    truth = scenario.other.survival if survival else scenario.other.cumulative_hazard
-    theirs = (wald.survival if survival else wald.cumulative_hazard)(rows)
-    if not band:
-        return (
-            seen(rows),
-            truth(HORIZON),
-            fitter._model.limits(np.array([HORIZON]), wald.Z**2)[0],
-            wald.at(theirs, HORIZON),
+def one_sample(make, truth, comparator=None):
+    def run(scenario, rng, sizes):
+        rows, value = scenario.sample(rng, sizes), truth(scenario.other)
+        if rows["durations"].max() < HORIZON and not rows["events"][rows["durations"].argmax()]:
+            raise NotEstimableError("Follow-up ends before the horizon.")
+        return seen(rows), both(make, rows, value) | (
+            {} if comparator is None else {WALD: comparator[0](*comparator[1](rows, HORIZON), value)}
         )
-    # The band must hold the curve all along each step, so it is checked at both ends of each.
-    table = fitter.confidence_band(0.2, HORIZON)
-    times = table.index.to_numpy()
-    checked = np.append(times, times[1:] - 1e-7)
-    ours = table.to_numpy()[np.append(np.arange(len(times)), np.arange(len(times) - 1)), 1:]
-    return seen(rows), truth(checked), ours, wald.at(theirs, checked)
+
+    return run
 
 
-def quantile(scenario, rng, n):
-    rows, truth = scenario.one_sample(rng, n), scenario.other.quantile(scenario.share)
-    fitter = elsurv.QuantileELFitter(scenario.share).fit(**rows)
-    return seen(rows, truth), truth, limits(fitter), wald.quantile(rows, scenario.share)
+def two_samples(estimand, truth, measure):
+    def run(scenario, rng, sizes):
+        rows, value = scenario.sample(rng, sizes), truth(scenario.other) - truth(scenario.reference)
+        return seen(rows), both(partial(elsurv.TwoSampleMeanELFitter, estimand), rows, value) | {
+            WALD: wald.welch(measure, rows, HORIZON, value)
+        }
+
+    return run
 
 
-def quantile_difference(scenario, rng, n):
-    rows = scenario.two_samples(rng, n)
-    first, second = (law.quantile(scenario.share) for law in (scenario.reference, scenario.other))
-    return seen(rows, first), second - first, limits(elsurv.TwoSampleQuantileELFitter(scenario.share).fit(**rows)), None
+def bootstrap_rmst(scenario, rng, sizes):
+    rows = scenario.sample(rng, sizes)
+    fitter = elsurv.CensoredMeanELFitter(e.restricted_mean(HORIZON), calibration=BOOTSTRAP, random_state=rng).fit(
+        **rows
+    )
+    return seen(rows), {BOOTSTRAP: z_of(fitter._model, scenario.other.restricted_mean())}
 
 
-def roc(scenario, rng, n):
-    rows, cutoff = scenario.two_samples(rng, n), scenario.reference.quantile(scenario.share)
-    fitter = elsurv.ROCELFitter(scenario.reference.survival(cutoff)).fit(**rows)
-    return seen(rows, cutoff), scenario.other.survival(cutoff), limits(fitter), None
+def with_causes(rng, rows):
+    return rows | {"events": rows["events"] * np.where(rng.random(len(rows["events"])) < SHARE_OF_CAUSE, 1, 2)}
 
 
-def weibull_hazard(scenario, rng, n):
-    rows, law, fitter = scenario.one_sample(rng, n), scenario.other, elsurv.ParametricLRFitter()
-    if law.rounded:
-        times, events = rows["durations"], rows["events"]
-        fitter.fit_interval_censoring((times - GRID * events).round(9), np.where(events, times, np.inf))
-    else:
-        fitter.fit(**rows)
-    model = QuantityModel(fitter._model, "hazard", 0.5, None)
-    log_hazard, variance = wald.delta_method(fitter, model.targets)
-    truth = law.shape * law.rate * (law.rate * 0.5) ** (law.shape - 1)
-    return seen(rows, np.inf), truth, model.limits(0.05)[0], np.exp(log_hazard) * wald.around(1, variance)
+def competing(scenario, rng, sizes, lost=False):
+    rows, law = with_causes(rng, scenario.sample(rng, sizes)), scenario.other
+    truth = SHARE_OF_CAUSE * (HORIZON - law.restricted_mean() if lost else 1 - law.survival(HORIZON))
+    estimand = (e.time_lost if lost else e.incidence_at)(HORIZON, 1)
+    if len(sizes) == 2:
+        return seen(rows), both(partial(elsurv.TwoSampleMeanELFitter, estimand), rows, 0) | {
+            WALD: wald.welch(wald.incidence, rows, HORIZON, 0)
+        }
+    found = both(partial(elsurv.CensoredMeanELFitter, estimand), rows, truth)
+    return seen(rows), found if lost else found | {WALD: wald.on_log_log(*wald.incidence(rows, HORIZON), truth)}
 
 
-def regression(scenario, rng, n, fitter):
-    """log T = x₀ / 2 − x₁ / 2 plus a standard normal error. The interval is for the first slope."""
+def band(scenario, rng, sizes):
+    """The band must hold the curve all along each step, so it is checked at both ends of each."""
+    rows, found = scenario.sample(rng, sizes), {}
+    for name, calibration in ((DEFAULT, "chi2"), (SMALL, SMALL)):
+        table = elsurv.KaplanMeierELFitter(calibration=calibration).fit(**rows).confidence_band(0.2, HORIZON)
+        times, (_, lower, upper) = table.index.to_numpy(), table.to_numpy().T
+        too_high = (lower[:-1] > scenario.other.survival(times[1:] - 1e-7)).any() or lower[
+            -1
+        ] > scenario.other.survival(times[-1])
+        found[name] = 3.0 if too_high else -3.0 * (upper < scenario.other.survival(times)).any()
+    return seen(rows), found
+
+
+def quantile(scenario, rng, sizes):
+    rows, share = scenario.sample(rng, sizes), scenario.share
+    first, second = (law.quantile(share) for law in (scenario.reference, scenario.other))
+    if len(sizes) == 2:
+        return seen(rows, first), both(partial(elsurv.TwoSampleQuantileELFitter, share), rows, second - first)
+    found = both(partial(elsurv.QuantileELFitter, share), rows, second)
+    return seen(rows, second), found if scenario.other.rounded else found | {
+        WALD: wald.on_log_log(*wald.survival(rows, second), 1 - share)
+    }
+
+
+def roc(scenario, rng, sizes):
+    rows, cutoff = scenario.sample(rng, sizes), scenario.reference.quantile(scenario.share)
+    return seen(rows, cutoff), both(
+        partial(elsurv.ROCELFitter, scenario.reference.survival(cutoff)), rows, scenario.other.survival(cutoff)
+    )
+
+
+def rank_test(scenario, rng, sizes, weights=None, strata=0):
+    rows, truth = scenario.sample(rng, sizes), 0.0
+    if strata:
+        rows["strata"] = rng.integers(strata, size=sum(sizes))
+    if scenario.other != scenario.reference:
+        times = np.unique(np.append(0, rows["durations"]))
+        r0, r1 = (wald.table(wald.arm(rows, group), times[1:])[2] for group in (0, 1))
+        truth = (
+            r0
+            * r1
+            / (r0 + r1)
+            @ np.diff(scenario.other.cumulative_hazard(times) - scenario.reference.cumulative_hazard(times))
+        )
+    make = partial(elsurv.TwoSampleHazardDiffELFitter if len(sizes) == 2 else elsurv.KSampleELFitter, weights)
+    return seen(rows, np.inf), both(make, rows, truth) | ({} if weights else {WALD: wald.log_rank(rows, truth)})
+
+
+def equal_means(scenario, rng, sizes):
+    rows = scenario.sample(rng, sizes)
+    found = both(partial(elsurv.KSampleELFitter, e.restricted_mean(HORIZON)), rows, 0)
+    return seen(rows), found | {WALD: wald.equal_means(wald.restricted_mean, rows, HORIZON)}
+
+
+def stratified(scenario, rng, sizes):
+    rows = scenario.sample(rng, sizes) | {"strata": np.arange(sum(sizes)) % 3}
+    rows["durations"] = rows["durations"] * (1 + rows["strata"] / 2)
+    return seen(rows), both(partial(elsurv.TwoSampleMeanELFitter, e.restricted_mean(HORIZON)), rows, 0)
+
+
+def b10_life(scenario, rng, sizes, data="right"):
+    rows, law, X = scenario.sample(rng, sizes), scenario.other, None
+    if data == "covariate":  # Time is scaled by exp(x), and the life is wanted just outside the range of x.
+        x = np.arange(sizes[0]) % 3 / 2 + 0.25
+        rows, X = rows | {"durations": rows["durations"] * np.exp(x), "X": x}, [0.0]
+
+    def fit(calibration):
+        fitter = elsurv.ParametricLRFitter(law.family, calibration=calibration)
+        if data != "interval":
+            return fitter.fit(**rows)
+        inspected = np.ceil(rows["durations"] / GRID - 1e-9) * GRID
+        return fitter.fit_interval_censoring(
+            np.where(rows["events"], inspected - GRID, rows["durations"]).clip(0),
+            np.where(rows["events"], inspected, np.inf),
+        )
+
+    fitter, truth = fit(SMALL), law.quantile(0.1)
+    small, default = (QuantityModel(own._model, "quantile", 0.1, X) for own in (fitter, fit("chi2")))
+    found = {DEFAULT: z_of(default, truth), SMALL: z_of(small, truth)}
+    return seen(rows, np.inf), found | {WALD: wald.delta_method(fitter, small.targets, np.log(truth))}
+
+
+def regression(scenario, rng, sizes, make):
+    """log T = x₀ / 2 − x₁ / 2 plus a normal error, with normal censoring times. The test is of the first slope."""
+    (n,) = sizes
     X = np.column_stack([rng.normal(size=n), np.arange(n) % 2 - 0.5])
     y = X @ [0.5, -0.5] + rng.normal(size=n)
-    # A normal censoring time, centred so as to censor 0%, 30%, 60% or (for rare events) 80%.
-    centre = -1.59 if scenario.end < np.inf else {0: np.inf, 3 / 7: 0.99, 1.5: -0.48}[scenario.censoring]
-    limit = centre + 1.5 * rng.normal(size=n)
-    if scenario.other.rounded:
-        y, limit = y.round(1), limit.round(1)
-    rows = {"durations": np.exp(np.minimum(y, limit)), "events": y <= limit, "X": X}
-    model = fitter().fit(**rows)._model
-    lognormal = elsurv.ParametricLRFitter("lognormal").fit(**rows)
-    targets, (norm,) = lognormal._model._coefficients([1])
-    return (
-        np.sum(y <= limit),
-        0.5,
-        model.limits(0.05, [model.names.index("x0")])[0],
-        norm * wald.around(*wald.delta_method(lognormal, targets)),
+    limit = {3 / 7: 0.99, 1.5: -0.48}[scenario.censoring] + 1.5 * rng.normal(size=n)
+    rows, found = {"durations": np.exp(np.minimum(y, limit)), "events": y <= limit, "X": X}, {}
+    for name in (DEFAULT,) if make is elsurv.CaseWeightedELTest else (DEFAULT, SMALL):
+        model = make(calibration="chi2" if name == DEFAULT else SMALL).fit(**rows)._model
+        j = model.names.index("x0")
+        # The search alone, without the limits that a user's test also starts from, which cost ten times as much.
+        (statistic,), _ = model._profiler.minimise(model.to_user[None, [j]], np.array([[0.5]]), lambda _: None)
+        found[name] = np.copysign(np.sqrt(statistic), model.estimate[j] - 0.5)
+    return np.sum(y <= limit), found
+
+
+def cox_rows(scenario, rng, n):
+    X = np.column_stack([np.arange(n) % 2, rng.normal(size=(n, 2))])
+    life = scenario.other.draw(rng, n) / np.exp(X @ [-1.0, 0.5, 0.0])
+    limit = np.minimum(rng.exponential(1 / scenario.censoring, n), scenario.end)
+    return {"durations": np.minimum(life, limit), "events": life <= limit, "X": X}
+
+
+def cox_coefficient(scenario, rng, sizes):
+    rows = cox_rows(scenario, rng, sizes[0])
+    plain, firth = (elsurv.CoxPHELFitter(firth=own).fit(**rows)._model for own in (False, True))
+    z = (plain.estimate[0] + 1) / plain.standard_errors[0] if np.isfinite(plain.estimate[0]) else 0.0
+    return seen(rows, np.inf), {DEFAULT: z_of(plain, -1, [0]), FIRTH: z_of(firth, -1, [0]), WALD: z}
+
+
+def outside(limits, truth):
+    return 3.0 if limits[0] > truth else -3.0 * (limits[1] < truth)
+
+
+def cox_prediction(scenario, rng, sizes, mean=False):
+    rows, law = cox_rows(scenario, rng, sizes[0]), scenario.other
+    model = elsurv.CoxPHELFitter().fit(**rows)._model
+    (row,), _ = model.new_rows([0, 0, 0])[1:]
+    found = (
+        model.restricted_mean(row, 0, HORIZON - 1e-9, 0.05)
+        if mean
+        else model.survival(row, 0, np.array([HORIZON - 1e-9]), 0.05)[0]
     )
+    return seen(rows, np.inf), {DEFAULT: outside(found[1:], law.restricted_mean() if mean else law.survival(HORIZON))}
 
 
-RESAMPLED = {"cumulative hazard": hazard, "log-rank": log_rank, "RMST": rmst, "RMST difference": rmst_difference}
-REGRESSIONS = {
-    "Buckley-James": partial(regression, fitter=elsurv.BuckleyJamesELTest),
-    "Gehan regression": partial(regression, fitter=elsurv.RankRegELTest),
-    "case-weighted regression": partial(regression, fitter=elsurv.CaseWeightedELTest),
-}
-METHODS = {
-    **RESAMPLED,
-    "uncensored mean": uncensored_mean,
-    "Kaplan-Meier": partial(curve, survival=True, band=False),
-    "Nelson-Aalen": partial(curve, survival=False, band=False),
-    "Kaplan-Meier band": partial(curve, survival=True, band=True),
-    "Nelson-Aalen band": partial(curve, survival=False, band=True),
-    "quantile": quantile,
-    "quantile difference": quantile_difference,
-    "ROC point": roc,
-    "Weibull hazard": weibull_hazard,
-    **{f"{name}, bootstrap": partial(method, calibration="bootstrap") for name, method in RESAMPLED.items()},
-    **REGRESSIONS,
+def designed(scenario, rng, sizes, design):
+    """Draw rows whose lifetimes depend on a normal z, which clusters share or on which treatment depends.
+
+    Every group's marginal law is the scenario's, so there is no effect. `sizes` are the clusters' number and size.
+    """
+    law, groups = scenario.other, 3 if design == "spanning" else 2
+    cluster = np.repeat(np.arange(sizes[0]), sizes[1]) if len(sizes) == 2 else np.arange(sizes[0])
+    n, z = len(cluster), rng.normal(size=sizes[0])[cluster]
+    life = law.quantile(special.ndtr(0.6 * z + 0.8 * rng.normal(size=n)))
+    limit = rng.exponential(1 / scenario.censoring, n)
+    rows = {"durations": np.minimum(life, limit), "events": life <= limit}
+    if design == "propensity":
+        chance = special.expit(0.8 * z)
+        treated = rng.random(n) < chance
+        rows |= {"groups": treated * 1, "weights": np.where(treated, 1 / chance, 1 / (1 - chance))}
+    elif design == "adjusted":
+        rows |= {"groups": np.arange(n) % 2, "X": np.column_stack([z, rng.normal(size=(n, 2))])}
+    else:
+        rows |= {"groups": (np.arange(n) if design in ("spanning", "pairs") else cluster) % groups, "cluster": cluster}
+    if scenario.late:
+        entry = rng.uniform(0, HORIZON / 2, n) * (rng.random(n) < 0.5)
+        rows = {key: values[entry < rows["durations"]] for key, values in (rows | {"entry": entry}).items()}
+    return rows
+
+
+def with_design(design, make, truth=lambda law: 0.0, prepare=lambda rng, rows: rows):
+    def run(scenario, rng, sizes):
+        rows, value = prepare(rng, designed(scenario, rng, sizes, design)), truth(scenario.other)
+        ignored = {
+            key: values for key, values in rows.items() if key != "cluster" and (key != "X" or design != "adjusted")
+        }
+        robust = {} if design == "adjusted" else {"robust": True}
+        return seen(rows), {
+            DEFAULT: z_of(make().fit(**rows, **robust)._model, value),
+            IGNORED: z_of(make().fit(**ignored)._model, value),
+        }
+
+    return run
+
+
+def treated_only(rng, rows):
+    return {key: values for key, values in wald.arm(rows, 1).items() if key != "groups"}
+
+
+def as_covariate(rng, rows):
+    return {("X" if key == "groups" else key): values for key, values in rows.items()}
+
+
+def rmst(law):
+    return law.restricted_mean()
+
+
+def survival(law):
+    return law.survival(HORIZON)
+
+
+def cells(*texts):
+    """Read cells written as "scenario: sizes"."""
+    return [(text.split(": ")[0], tuple(map(int, text.split(": ")[1].split()))) for text in texts]
+
+
+ONE = cells(
+    "30% censored: 15",
+    "30% censored: 100",
+    "60% censored: 25",
+    "rare events: 30",
+    "lognormal: 20",
+    "ties: 20",
+    "delayed entry: 30",
+)
+TWO = cells(
+    "30% censored: 10 10", "30% censored: 100 100", "30% censored: 10 40", "60% censored: 20 20", "rare events: 30 30",
+    "crossing hazards: 15 15", "ties: 15 15", "delayed entry: 20 20",
+)  # fmt: skip
+UNEQUAL = cells("uncensored: 100 3", "30% censored: 100 5", "rare events: 15 45")
+SEVERAL = cells("30% censored: 12 12 12", "30% censored: 60 4 10", "rare events: 15 15 15 15", "ties: 30 30 30")
+CLUSTERS, WEIGHTED = (
+    cells("30% censored: 12 20", "30% censored: 40 6"),
+    cells("30% censored: 200", "delayed entry: 300"),
+)
+LINEAR = cells("60% censored: 25", "30% censored: 30", "30% censored: 100")
+COX = cells("rare events: 80", "30% censored: 40", "30% censored: 150")
+MEAN = elsurv.CensoredMeanELFitter
+DIFFERENCE = partial(elsurv.TwoSampleMeanELFitter, e.restricted_mean(HORIZON))
+
+# Each family has its function, its cells, and the runs in a cell.
+FAMILIES = {
+    "RMST": (
+        one_sample(partial(MEAN, e.restricted_mean(HORIZON)), rmst, (wald.plain, wald.restricted_mean)),
+        ONE,
+        2000,
+    ),
+    "RMST by bootstrap": (bootstrap_rmst, [ONE[0], ONE[3]], 1000),
+    "Survival": (
+        one_sample(partial(MEAN, e.survival_at(HORIZON)), survival, (wald.on_log_log, wald.survival)),
+        ONE,
+        2000,
+    ),
+    "Cumulative hazard": (
+        one_sample(
+            partial(elsurv.HazardIntegralELFitter, e.cumulative_hazard(HORIZON)),
+            lambda law: law.cumulative_hazard(HORIZON),
+            (wald.on_log, wald.cumulative_hazard),
+        ),
+        ONE,
+        2000,
+    ),
+    "Hazard integral of a general g": (
+        one_sample(partial(elsurv.HazardIntegralELFitter, discounted), lambda law: law.integral(discounted, "hazard")),
+        ONE[:5],
+        2000,
+    ),
+    "Mean of a general g": (
+        one_sample(partial(MEAN, discounted), lambda law: law.integral(discounted, "mass")),
+        ONE[:5],
+        2000,
+    ),
+    "Survival band": (band, ONE[:3], 600),
+    "Quantile": (quantile, ONE[:3] + ONE[4:], 2000),
+    "Incidence": (
+        competing,
+        cells("30% censored: 25", "30% censored: 100", "rare events: 50", "ties: 30", "delayed entry: 40"),
+        2000,
+    ),
+    "Time lost to a cause": (
+        partial(competing, lost=True),
+        cells("30% censored: 25", "30% censored: 100", "rare events: 50"),
+        2000,
+    ),
+    "RMST difference": (two_samples(e.restricted_mean(HORIZON), rmst, wald.restricted_mean), TWO, 2000),
+    "Survival difference": (two_samples(e.survival_at(HORIZON), survival, wald.survival), TWO[:5], 2000),
+    "Incidence difference": (competing, cells("30% censored: 20 20", "rare events: 60 60"), 2000),
+    "Stratified RMST difference": (stratified, cells("uncensored: 18 18", "30% censored: 60 60"), 1000),
+    "Quantile difference": (quantile, TWO[:4] + TWO[5:], 2000),
+    "ROC point": (roc, TWO[:3] + TWO[5:7], 2000),
+    "Log-rank": (rank_test, TWO + UNEQUAL, 2000),
+    "Log-rank in 18 strata": (partial(rank_test, strata=18), cells("30% censored: 40 40", "ties: 100 100"), 2000),
+    "Combined rank test": (
+        partial(rank_test, weights=[e.logrank(), e.fleming_harrington(0, 1)]),
+        [TWO[0], TWO[1], TWO[4], *UNEQUAL[1:]],
+        2000,
+    ),
+    "k-sample log-rank": (rank_test, SEVERAL, 2000),
+    "k-sample RMST": (equal_means, [SEVERAL[0], *SEVERAL[2:]], 1000),
+    "B10 life": (
+        b10_life,
+        cells(
+            "uncensored: 6",
+            "60% censored: 20",
+            "stopped at 0.7: 15",
+            "lognormal: 12",
+            "log-logistic: 12",
+            "delayed entry: 40",
+        ),
+        1000,
+    ),
+    "B10 life with a covariate": (
+        partial(b10_life, data="covariate"),
+        cells("uncensored: 12", "30% censored: 21"),
+        1000,
+    ),
+    "B10 life from inspections": (partial(b10_life, data="interval"), cells("30% censored: 15"), 1000),
+    "Buckley-James slope": (partial(regression, make=elsurv.BuckleyJamesELTest), LINEAR, 500),
+    "Gehan slope": (partial(regression, make=elsurv.RankRegELTest), LINEAR[:2], 500),
+    "Case-weighted slope": (
+        partial(regression, make=elsurv.CaseWeightedELTest),
+        cells("30% censored: 100", "60% censored: 400"),
+        500,
+    ),
+    "Cox coefficient": (cox_coefficient, COX, 1000),
+    "Cox survival": (cox_prediction, COX, 1000),
+    "Cox RMST": (partial(cox_prediction, mean=True), COX, 1000),
+    "Weighted RMST difference": (with_design("propensity", DIFFERENCE), WEIGHTED, 2000),
+    "Weighted survival": (
+        with_design("propensity", partial(MEAN, e.survival_at(HORIZON)), survival, treated_only),
+        WEIGHTED,
+        2000,
+    ),
+    "Weighted incidence difference": (
+        with_design(
+            "propensity", partial(elsurv.TwoSampleMeanELFitter, e.incidence_at(HORIZON, 1)), prepare=with_causes
+        ),
+        WEIGHTED[:1],
+        2000,
+    ),
+    "Weighted median": (
+        with_design("propensity", elsurv.QuantileELFitter, lambda law: law.quantile(0.5), treated_only),
+        WEIGHTED[:1],
+        2000,
+    ),
+    "Weighted Cox coefficient": (
+        with_design("propensity", elsurv.CoxPHELFitter, prepare=as_covariate),
+        WEIGHTED[:1],
+        1000,
+    ),
+    "Clustered RMST difference": (with_design("clusters", DIFFERENCE), CLUSTERS, 2000),
+    "Clustered log-rank": (with_design("clusters", elsurv.TwoSampleHazardDiffELFitter), CLUSTERS, 2000),
+    "Clustered Cox coefficient": (
+        with_design("clusters", elsurv.CoxPHELFitter, prepare=as_covariate),
+        CLUSTERS[1:],
+        1000,
+    ),
+    "Three groups within clusters, RMST": (
+        with_design("spanning", partial(elsurv.KSampleELFitter, e.restricted_mean(HORIZON))),
+        CLUSTERS[1:],
+        1000,
+    ),
+    "Three groups within clusters, log-rank": (with_design("spanning", elsurv.KSampleELFitter), CLUSTERS[1:], 2000),
+    "Two groups within clusters, median": (
+        with_design("pairs", partial(elsurv.TwoSampleQuantileELFitter, calibration=SMALL)),
+        CLUSTERS[1:],
+        1000,
+    ),
+    "Adjusted RMST difference": (
+        with_design("adjusted", DIFFERENCE),
+        cells("30% censored: 60", "30% censored: 200"),
+        1000,
+    ),
 }

@@ -1,16 +1,17 @@
-"""The coverage study's results, as the manual's tables and figure."""
+"""The coverage study's results, as the manual's tables."""
 
 from pathlib import Path
 
 import pandas as pd
-from matplotlib.figure import Figure
 
-from tests.calibration.study import CELLS, SIZES
+from tests.calibration.methods import DEFAULT, FAMILIES, IGNORED, SMALL, WALD
+from tests.calibration.study import CELLS, KEYS
 
-DOCS = Path(__file__).parents[2] / "docs"
-RESULTS = DOCS / "tables" / "coverage.csv"
-KEYS = ["method", "scenario", "n"]
-LOW, HIGH = 0.935, 0.965
+TABLES = Path(__file__).parents[2] / "docs" / "tables"
+RESULTS = TABLES / "coverage.csv"
+LOW, HIGH = 93.5, 96.5
+JOINT = ("Combined", "k-sample", "Three groups")
+"""Their tests have no sides."""
 
 
 def _markdown(header, rows):
@@ -18,87 +19,92 @@ def _markdown(header, rows):
 
 
 def _span(values):
-    values = 100 * values.dropna()
-    return f"{values.min():.1f} to {values.max():.1f}" if len(values) else ""
-
-
-def _targeted(table):
-    """Mark the cells that have a target, and those that miss it."""
-    resampled = table["method"].str.contains("bootstrap")
-    targeted = table["events"] >= resampled.map({True: 5, False: 50})
-    return targeted, targeted & ((table["coverage"] < LOW) | ((table["coverage"] > HIGH) & ~resampled))
+    return (
+        ""
+        if not len(values)
+        else f"{values.min():.1f}"
+        if len(values) == 1
+        else f"{values.min():.1f} to {values.max():.1f}"
+    )
 
 
 def _overview(table):
-    rows = []
-    for method, cells in table.groupby("method", sort=False):
-        targeted, missed = _targeted(cells)
-        on_target = f"{(targeted & ~missed).sum()} of {targeted.sum()}"
-        spans = [
-            _span(cells.loc[part, column]) for part in (targeted, ~targeted) for column in ("coverage", "wald_coverage")
-        ]
-        rows.append([method, on_target, *spans])
-    return _markdown(["Method", "On target", "Coverage there", "Wald", "With fewer events", "Wald"], rows)
+    """Make a table of the families that have a small-sample form, and one of the rest."""
+    calibrated, others = [], []
+    for family, cells in table.groupby("family", sort=False):
+        own = {setting: rows["coverage"] for setting, rows in cells.groupby("setting")}
+        spans = {setting: _span(values) for setting, values in own.items()}
+        if SMALL in own:
+            small = cells[cells["setting"] == SMALL]
+            tail = "" if family.startswith(JOINT) else f"{small[['too_high', 'too_low']].max(axis=None):.1f}"
+            within = f"{own[SMALL].round(1).between(LOW, HIGH).sum()} of {len(small)}"
+            calibrated.append([family, spans[DEFAULT], spans[SMALL], spans.get(WALD, ""), within, tail])
+        else:
+            beside = "; ".join(
+                f"{'unadjusted' if 'Adjusted' in family and name == IGNORED else name}: {span}"
+                for name, span in spans.items()
+                if name != DEFAULT
+            )
+            others.append([family, spans.get(DEFAULT, ""), beside])
+    header = [
+        "Interval or test",
+        "Default",
+        "Small-sample",
+        "Best Wald",
+        "Small-sample cells within 93.5 to 96.5",
+        "Its worst one-sided error",
+    ]
+    return _markdown(header, calibrated), _markdown(["Interval or test", "Coverage", "Beside it"], others)
+
+
+def _rank_tests(table):
+    cells = table[table["family"].str.contains("og-rank|rank test") & (table["scenario"] != "crossing hazards")]
+    worst = cells.groupby(["family", "setting"], sort=False)["rare"].max().unstack().loc[cells["family"].unique()]
+    rows = [
+        [family, *("" if pd.isna(value) else f"{value:.2f}" for value in row)]
+        for family, row in worst[[DEFAULT, SMALL, WALD]].iterrows()
+    ]
+    return _markdown(["Test", "Default", "Small-sample", "Classical"], rows)
 
 
 def _details(table):
-    def shown(cell, prefix):
-        if pd.isna(cell[f"{prefix}coverage"]):
-            return ["", ""]
-        coverage, error, below, above = (100 * cell[prefix + name] for name in ("coverage", "error", "below", "above"))
-        return [f"{coverage:.1f} ± {error:.1f} ({below:.1f}, {above:.1f})", f"{cell[prefix + 'width']:.3g}"]
-
-    header = ["Scenario", "n", "Events", "Coverage", "Width", "Wald", "Width", "Refused", "Failed"]
     sections = []
-    for method, cells in table.assign(missed=_targeted(table)[1]).groupby("method", sort=False):
+    for family, cells in table.groupby("family", sort=False):
         rows = []
-        for _, cell in cells.iterrows():
-            ours = shown(cell, "")
-            ours[0] = f"**{ours[0]}**" if cell["missed"] else ours[0]
-            counts = [cell["refused"] or "", cell["failed"] or ""]
-            rows.append([cell["scenario"], cell["n"], f"{cell['events']:.1f}", *ours, *shown(cell, "wald_"), *counts])
-        sections.append(f"### {method[0].upper()}{method[1:]}\n\n{_markdown(header, rows)}")
+        for (scenario, sizes), own in cells.groupby(["scenario", "sizes"], sort=False):
+            sides = "" if family.startswith(JOINT) else " ({0.too_high:.1f}, {0.too_low:.1f})"
+            shown = [("{0.coverage:.1f}" + sides).format(cell) for cell in own.itertuples()]
+            first = own.iloc[0]
+            rows.append(
+                [
+                    scenario,
+                    sizes.replace(" ", ", "),
+                    f"{first['events']:.1f}",
+                    *shown,
+                    *[""] * (cells["setting"].nunique() - len(shown)),
+                    first["runs"],
+                    first["refused"] or "",
+                    first["failed"] or "",
+                ]
+            )
+        header = ["Scenario", "Sizes", "Events", *cells["setting"].unique(), "Samples", "Refused", "Failed"]
+        sections.append(f"### {family}\n\n{_markdown(header, rows)}")
     return "\n".join(sections)
 
 
-def _figure(table):
-    figure = Figure(figsize=(12, 11), layout="constrained")
-    defaults = table[~table["method"].str.contains("bootstrap")]
-    for ax, (method, cells) in zip(
-        figure.subplots(4, 4, sharex=True, sharey=True).flat, defaults.groupby("method", sort=False), strict=False
-    ):
-        resampled = table[table["method"] == f"{method}, bootstrap"]
-        ax.axhspan(100 * LOW, 100 * HIGH, color="0.9")
-        for rows, column, style, label in [
-            (cells, "wald_coverage", "C1x", "Wald or log-log"),
-            (cells, "coverage", "C0o", "elsurv"),
-            (resampled, "coverage", "C2^", "elsurv, bootstrap"),
-        ]:
-            ax.plot(
-                rows["events"],
-                (100 * rows[column]).clip(lower=80),
-                style,
-                markersize=4,
-                label=label,
-                clip_on=rows.empty,
-            )
-        ax.set(title=method, xscale="log", xlim=(1, 1.3 * SIZES[-1]), ylim=(80, 100))
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
-    figure.supxlabel("mean number of events in the estimand's range")
-    figure.supylabel("coverage of the 95% interval, % (drawn at 80 if lower)")
-    return figure
-
-
-def save(cells):
+def save(rows):
     """Merge new cells with those already published."""
+    table = pd.DataFrame(rows)
     if RESULTS.exists():
-        cells = pd.concat([cells, pd.read_csv(RESULTS).set_index(KEYS)])
-    cells = cells[~cells.index.duplicated()]
-    cells.loc[[cell for cell in CELLS if cell in cells.index]].to_csv(RESULTS, float_format="%.5g")
+        table = pd.concat([table, pd.read_csv(RESULTS, dtype={"sizes": str})]).drop_duplicates(KEYS)
+    order = {(family, scenario, " ".join(map(str, sizes))): i for i, (family, scenario, sizes) in enumerate(CELLS)}
+    table["order"] = [order.get(tuple(cell)) for cell in table[KEYS[:3]].to_numpy()]
+    table = table[table["family"].isin(FAMILIES)].dropna(subset="order").sort_values("order", kind="stable")
+    table.drop(columns="order").to_csv(RESULTS, index=False, float_format="%.5g")
 
 
 def publish():
-    table = pd.read_csv(RESULTS)
-    (DOCS / "tables" / "coverage_overview.md").write_text(_overview(table), "utf-8")
-    (DOCS / "tables" / "coverage_cells.md").write_text(_details(table), "utf-8")
-    _figure(table).savefig(DOCS / "figures" / "coverage.png", dpi=80)
+    table = pd.read_csv(RESULTS, dtype={"sizes": str})
+    texts = [*_overview(table), _rank_tests(table), _details(table)]
+    for name, text in zip(("overview", "designs", "rank_tests", "cells"), texts, strict=True):
+        (TABLES / f"coverage_{name}.md").write_text(text, "utf-8")

@@ -3,26 +3,26 @@
 import numpy as np
 import pytest
 
-from tests.calibration.methods import METHODS
+from tests.calibration.methods import FAMILIES
 from tests.calibration.study import run_cell
 
 
 @pytest.mark.parametrize(
-    ("method", "scenario"),
+    ("family", "scenario", "sizes", "setting"),
     [
-        ("cumulative hazard", "delayed entry"),
-        ("log-rank", "crossing hazards"),
-        ("RMST difference", "ties"),
-        ("Weibull hazard", "60% censored"),
+        ("Log-rank", "uncensored", (100, 3), "small_sample"),
+        ("RMST", "rare events", (30,), "small_sample"),
+        ("Weighted RMST difference", "30% censored", (200,), "default"),
+        ("Clustered log-rank", "30% censored", (40, 6), "default"),
     ],
 )
-def test_coverage_is_within_three_standard_errors(method, scenario):
-    cell = run_cell(method, scenario, 200, 600)
-    assert cell["failed"] == cell["refused"] == 0
-    assert abs(cell["coverage"] - 0.95) < 3 * np.sqrt(0.95 * 0.05 / 600)
+def test_coverage_is_within_three_standard_errors(family, scenario, sizes, setting):
+    (cell,) = [row for row in run_cell(family, scenario, sizes, 600) if row["setting"] == setting]
+    assert cell["failed"] == 0
+    assert abs(cell["coverage"] - 95) < 3 * np.sqrt(95 * 5 / 600)
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_every_method_runs(method):
-    cell = run_cell(method, "0% censored", 50, 4)
-    assert cell["failed"] == cell["refused"] == 0 < cell["coverage"]
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_family_runs(family):
+    rows = run_cell(family, *FAMILIES[family][1][-1], 5)
+    assert rows[0]["failed"] == 0 < rows[0]["coverage"]

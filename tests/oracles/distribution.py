@@ -53,7 +53,9 @@ def maximise(likelihoods, constraint=None, starts=3):
 
     equal = [] if constraint is None else {"type": "eq", "fun": lambda x: constraint(masses(x))}
     rng, best = np.random.default_rng(0), (-np.inf, None)
-    for start in range(starts):
+    for start in range(5 * starts):
+        if start >= starts and best[1] is not None:  # The later starts are for a constraint that is hard to meet.
+            break
         x = rng.normal(0, 1.5 * (start > 0), cuts[-1])
         options = {"maxiter": 300, "ftol": 1e-13}
         with np.errstate(all="ignore"):

@@ -59,9 +59,15 @@ class Equation(ABC):
 
     def _evaluate(self, betas: Array) -> tuple[Array, Array]:
         terms = self.terms(betas)
+        scores = terms.scores.transpose(1, 0, 2)
         if terms.stack is None:
-            return owen.statistics(terms.scores.transpose(1, 0, 2), terms.counts), terms.totals()
-        return batch.statistics(terms.stack, len(betas)), terms.totals()
+            return owen.statistics(scores, terms.counts), terms.totals()
+
+        def is_possible(which: Array) -> Array:
+            """Both likelihoods need 0 inside the hull of the scores, and Owen's finds that out far sooner."""
+            return np.asarray(owen.statistics(scores[which], terms.counts[which]) < np.inf)
+
+        return batch.statistics(terms.stack, len(betas), is_possible), terms.totals()
 
     def evaluate(self, betas: Array) -> tuple[Array, Array]:
         """Return the (b,) statistics and the (b, p) values of U."""

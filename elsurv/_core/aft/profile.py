@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._core.aft.equations import CaseWeighted, Equation, QuantileWeighted
+from elsurv._core.aft.equations import CaseWeighted, Equation, EventScores, QuantileWeighted
 from elsurv._core.aft.least_squares import LeastSquares
 from elsurv._core.aft.search import UNBOUNDED, Search
 from elsurv._types import Array, Progress
@@ -19,7 +19,9 @@ from elsurv._types import Array, Progress
 FEW_EVENTS = 40
 """With fewer, the accepted values of a coefficient can come in separate pieces."""
 
-_BEYOND = np.geomspace(0.01, 30, 22)  # Where values are tested past a limit, as shares of its distance.
+# Where values are tested past a limit, as shares of its distance.
+_BEYOND = np.array([0.02, 0.05, 0.1, 0.2, 0.4, 0.8, 2, 5, 20])
+_BEYOND_COSTLY = np.array([0.05, 0.3])  # The same where each statistic is itself a search over distributions.
 _BEYOND_ALONE = np.geomspace(0.001, 1000, 400)  # The same for a lone coefficient, whose tests need no search.
 _MOST_EXTENSIONS = 4
 _NEAR_NULL = 1.5  # A limit that this multiple of its distance would take past 0 is followed by a test of 0.
@@ -44,8 +46,7 @@ class Profiler:
         self.equation = equation
         self.estimate = estimate
         self.has_few_events = equation.rows.event.sum() < FEW_EVENTS
-        is_smooth = type(equation) is CaseWeighted and equation.psi is None
-        self.direct = LeastSquares(equation) if is_smooth and isinstance(equation, CaseWeighted) else None
+        self.direct = LeastSquares(equation) if type(equation) is CaseWeighted and equation.psi is None else None
 
     @functools.cached_property
     def search(self) -> Search:
@@ -109,14 +110,15 @@ class Profiler:
         reached = centre + z[0] * unit
         values = np.empty(0)
         if self.has_few_events:
-            values = reached + distance * (_BEYOND if len(z) > 1 else _BEYOND_ALONE)
+            ladder = _BEYOND if isinstance(self.equation, EventScores) else _BEYOND_COSTLY
+            values = reached + distance * (ladder if len(z) > 1 else _BEYOND_ALONE)
         if reached < 0 and (self.has_few_events or centre + _NEAR_NULL * distance > 0):
             values = np.append(values, 0.0)  # A summary prints the test of 0 beside the limits.
         if not len(values):
             return None
         fixed = np.tile(combination, (len(values), 1, 1))
         known = np.tile(self.estimate + frame @ z, (len(values), 1))
-        statistics, betas = self.minimise(fixed, values[:, None], _silent, known)
+        statistics, betas = self._search_minima(fixed, values[:, None], _silent, known)
         accepted = np.flatnonzero(statistics <= threshold)
         if not len(accepted):
             return None
@@ -130,11 +132,10 @@ class Profiler:
         """
         statistics = np.full(len(fixed), np.inf)
         betas = np.tile(self.estimate, (len(fixed), 1))
-        for i in range(len(fixed) if self.direct is not None else 0):
-            found = self.direct.minimise(fixed[i], values[i]) if self.direct is not None else None
-            if found is not None:
-                statistics[i], betas[i] = found
-            progress((i + 1) / len(fixed))
+        if self.direct is not None:
+            for i in range(len(fixed)):
+                statistics[i], betas[i] = self.direct.minimise(fixed[i], values[i]) or (np.inf, self.estimate)
+                progress((i + 1) / len(fixed))
         rows = np.flatnonzero((statistics == np.inf) | self.has_few_events)
         if len(rows):
             searched = self._search_minima(fixed[rows], values[rows], progress, None if known is None else known[rows])

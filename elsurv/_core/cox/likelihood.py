@@ -30,7 +30,7 @@ class PartialLikelihood:
         self.sets = sets
         self.x = x
         self.firth = firth
-        self.count = sets.slots.count[:, None]
+        self.count = sets.slots.deaths[:, None]
         self.death_total = (sets.weight * sets.died) @ x
 
     def __call__(self, beta: Array) -> Local:
@@ -60,7 +60,7 @@ class PartialLikelihood:
         turned = mean @ inverse
         by_row = q * expected - 2 * (x * shares.row_sums(self.count * turned)).sum(axis=1)
         by_slot = 2 * (turned * mean).sum(axis=1) - shares.slot_means(q[:, None])[:, 0]
-        return np.asarray(by_row @ x + (self.count[:, 0] * by_slot) @ mean) / 2
+        return np.asarray((by_row @ x + (self.count[:, 0] * by_slot) @ mean) / 2)
 
     def score_residuals(self, beta: Array) -> Array:
         """Return each row's (n, p) share of the plain score, ∫ (x − x̄) dM. Times I⁻¹, it is the row's influence."""

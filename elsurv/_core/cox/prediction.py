@@ -46,7 +46,7 @@ class Prediction:
     def __init__(self, likelihood: PartialLikelihood, beta: Array, row: Array, slots: slice, weights: Array) -> None:
         self.sets = likelihood.sets
         self.x = likelihood.x - row
-        self.count = self.sets.slots.count
+        self.count = self.sets.slots.deaths
         self.death_total = (self.sets.weight * self.sets.died) @ self.x
         self.slots = slots
         self.weights = weights

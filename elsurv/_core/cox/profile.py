@@ -63,7 +63,7 @@ def _curvature_by_differences(likelihood: PartialLikelihood, local: Local, free:
     width = 1e-5
     moved = [likelihood(local.beta + width * np.eye(len(local.beta))[j]).score[free] for j in free]
     slopes = (local.score[free] - np.array(moved)) / width
-    return np.asarray(slopes + slopes.T) / 2
+    return np.asarray((slopes + slopes.T) / 2)
 
 
 class Profile:
@@ -99,7 +99,7 @@ class Profile:
         gap = values - self.best.beta[which]
         if self.finite:  # The quadratic model's answer is the best start near the estimate.
             information = self.best.information
-            starts[0][free] -= np.linalg.solve(information[np.ix_(free, free)], information[np.ix_(free, which)] @ gap)
+            starts[0][free] -= np.linalg.solve(information[np.ix_(free, free)], information[free][:, which] @ gap)
         elif len(which) == 1 and self.best.beta[which[0]]:
             starts.append(self.best.beta * values[0] / self.best.beta[which[0]])
         for start in starts:

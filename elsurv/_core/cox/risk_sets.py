@@ -22,7 +22,7 @@ _SMALLEST_SUM = 1e-250
 class Slots(NamedTuple):
     time: Array
     fraction: Array
-    count: Array
+    deaths: Array
 
 
 def efron_slots(deaths: Array, tied: Array) -> Slots:
@@ -92,7 +92,7 @@ class RiskSets:
 
     def own_slot_means(self, values: Array) -> Array:
         """Give each row that died the mean of (J, k) values over its time's slots, and the other rows 0."""
-        count = self.slots.count[:, None]
+        count = self.slots.deaths[:, None]
         return np.asarray(self.deaths_by_row @ (self.by_time(count * values) / self.by_time(count)))
 
     def shares(self, predictor: Array) -> Shares:

@@ -5,6 +5,7 @@ search, and `constrained.solve_linear` finishes any problem that these steps lea
 median regression rows, with thousands of small tests each, rest on this.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -83,8 +84,11 @@ def _step(stack: Stack, starts: Array, owner: Array) -> tuple[Array, Array] | No
     return step, np.add.reduceat((system.gradient + np.einsum("ji,ji->i", eta, directions)) * step, starts)
 
 
-def statistics(stack: Stack, size: int) -> Array:
-    """Return W for each problem, numbered from 0 to `size` − 1, or infinity for any with no points."""
+def statistics(stack: Stack, size: int, is_possible: Callable[[Array], Array] | None = None) -> Array:
+    """Return W for each problem, numbered from 0 to `size` − 1, or infinity for any with no points.
+
+    `is_possible` may mark which of some problems have any solution, which spares the others the slow solver.
+    """
     result = np.full(size, np.inf)
     drop = np.zeros(size)
     pending = np.bincount(stack.problem, minlength=size) > 0
@@ -119,7 +123,8 @@ def statistics(stack: Stack, size: int) -> Array:
         if not going.all():
             work = work.take(going[owner])
             floor = floor[going[owner]]
-    for i in np.flatnonzero(pending):
+    left = np.flatnonzero(pending)
+    for i in left if is_possible is None or not len(left) else left[is_possible(left)]:
         points = stack.take(slice(*stack.problem.searchsorted([i, i + 1]))).solve_alone()
         result[i] = np.inf if points is None else newton.statistic(points)
     return result

@@ -66,7 +66,7 @@ class Contrasts:
         coefficients = self.coefficients[which]
         divisors = None if self.divisors is None else self.divisors[which]
         involved = coefficients.any(axis=0) if divisors is None else coefficients.any(axis=0) | divisors.any(axis=0)
-        used: list[int] = involved.nonzero()[0].tolist()
+        used: list[int] = np.flatnonzero(involved).tolist()
         cells = [self.cells[i].with_columns(self.columns[which]) for i in used]
         return Hypothesis(cells, coefficients[:, used], None if divisors is None else divisors[:, used]), used
 
@@ -284,9 +284,10 @@ class Hypothesis(Contrasts):
             return None
         denominators = [cell.denominator for cell in self.cells if cell.denominator is not None]
         is_quotient = np.any([(own != 1).any(axis=0) for own in denominators], axis=0)
-        if not (is_quotient & (np.count_nonzero(weights, axis=1) > 1)).any():
+        curved = np.flatnonzero(is_quotient & (np.count_nonzero(weights, axis=1) > 1))
+        if not len(curved):
             return constrained.solve_linear(self.likelihoods, self._linear_columns(weights, target))
-        return self._solve_curved(weights, target)
+        return self._solve_curved(weights, target, curved)
 
     def _linear_columns(self, weights: Array, target: Array) -> list[Array]:
         """Write the constraint as Σ p′g = 0. Each cell is centred at its estimate, but the last takes up the rest."""
@@ -302,7 +303,7 @@ class Hypothesis(Contrasts):
         payoffs = [cell.numerator / (1 if cell.denominator is None else cell.denominator) for cell in self.cells]
         return np.array([[np.fmin.reduce(own), np.fmax.reduce(own)] for own in payoffs]).transpose(1, 2, 0)
 
-    def _solve_curved(self, weights: Array, target: Array) -> Points | None:
+    def _solve_curved(self, weights: Array, target: Array, curved: Array) -> Points | None:
         """Solve a constraint that links quotients of means, such as average hazards, in several cells.
 
         Its target is moved out from the estimate in strides that halve until Newton's steps can follow.
@@ -312,7 +313,7 @@ class Hypothesis(Contrasts):
             return None
         inside = points = [own.inside(constrained.START_SHARE) for own in self.likelihoods]
         gap = (weights * self._values(points)).sum(axis=1) - target
-        is_pair = weights.shape == (1, 2)
+        is_pair = len(curved) == 1 and len(self.cells) == 2
         remaining, stride = 1.0, 1.0
         while remaining > 0 and stride > _SHORTEST_STRIDE:
             goal = target + max(remaining - stride, 0) * gap
@@ -321,46 +322,58 @@ class Hypothesis(Contrasts):
                 return (weights * self._values(at)).sum(axis=1) - goal, self._gradient(at, weights)
 
             moved = newton.ascend(self.likelihoods, points, constraint, feasible=False, linear=False)
-            # With few events the constraint bends enough to hold a second optimum, which a pair can search for.
-            if is_pair and (moved is None or not self._is_mild(newton.statistic(moved))):
-                return self._search_pair(weights[0], float(target[0]))
+            if moved is None and is_pair and len(target) == 1:  # The search below covers every value.
+                break
             if moved is None:
                 stride = min(stride, remaining) / 4
             else:
                 points, remaining, stride = moved, remaining - stride, 2 * stride
+        # With few events the constraint bends enough to hold a second optimum, which a pair can search for.
+        if is_pair and (remaining > 0 or not self._is_mild(newton.statistic(points))):
+            found = [self._search_pair(weights, target, int(curved[0])), None if remaining > 0 else points]
+            return min((own for own in found if own is not None), key=newton.statistic, default=None)
         if remaining <= 0:
             return points
-        if any((new.mass < _NEARLY_EMPTY * old.mass).any() for new, old in zip(points, inside, strict=True)):
-            return None
+        # The path ends at the edge of what is possible if it has emptied a point at which an event was seen.
+        for own, new, old in zip(self.likelihoods, points, inside, strict=True):
+            if ((new.mass < _NEARLY_EMPTY * old.mass) & (own.events > 0)).any():
+                return None
         raise NotConverged("the joint test of these average hazards did not settle. Test them one at a time.")
 
-    def _search_pair(self, weights: Array, target: float) -> Points | None:
-        """Search over the first of two cells' parameters. Given that, each cell's constraint is its own, and linear."""
+    def _search_pair(self, weights: Array, target: Array, row: int) -> Points | None:
+        """Search over the first of two cells' values in the one curved row. Given that, every constraint is linear."""
+        others = np.arange(len(target)) != row
+        linear = [columns[:, others] for columns in self._linear_columns(weights, target)]
 
         def partner(value: Array | float, of: int) -> Array:
-            return np.asarray((target - weights[of] * value) / weights[1 - of])
+            return np.asarray((target[row] - weights[row, of] * value) / weights[row, 1 - of])
 
         def solve(value: float) -> Points | None:
-            points: Points = []
-            for cell, own in zip(self.cells, (value, partner(value, 0)), strict=True):
-                found = Hypothesis([cell], np.ones((1, 1)), None).solve(np.array([own]))
-                if found is None:
-                    return None
-                points += found
-            return points
+            centres = np.outer([value, partner(value, 0)], np.ones(len(target)))
+            own = [cell.centred(centre)[:, [row]] for cell, centre in zip(self.cells, centres, strict=True)]
+            if others.any():
+                columns = [np.column_stack([linear[i], own[i] * np.eye(2)[i]]) for i in range(2)]
+                return constrained.solve_linear(self.likelihoods, columns)
+            first, second = (constrained.solve_linear([self.likelihoods[i]], [own[i]]) for i in range(2))
+            return None if first is None or second is None else first + second
 
         def cost(value: float) -> float:
             points = solve(value)
             return 1 / TINY if points is None else newton.statistic(points)
 
         # Each cell's statistic rises away from its estimate, so the best value leaves both between theirs.
-        first_range, second_range = self._ranges()[:, 0].T
+        first_range, second_range = self._ranges()[:, row].T
         allowed = np.sort(partner(second_range, 1))
         low, high = max(first_range[0], allowed[0]), min(first_range[1], allowed[1])
-        ends = np.clip(np.sort([self.values[0, 0], partner(self.values[0, 1], 1)]), low, high)
+        ends = np.sort([self.values[row, 0], partner(self.values[row, 1], 1)])
         grid = np.linspace(ends[0], ends[1], _GRID)
+        if others.any():  # The other constraints can pull both values the same way, so look further out too.
+            further = np.abs(self.values[row]).max() * np.geomspace(0.05, _GRID, _GRID)
+            whole = np.linspace(low, min(high, ends[1] + further[-1]), 4 * _GRID)
+            grid = np.concatenate([ends[0] - further, grid, ends[1] + further, whole])
+        grid = np.unique(np.clip(grid, low, high))
         costs = [cost(value) for value in grid]
         best = int(np.argmin(costs))
-        left, right = grid[max(best - 1, 0)], grid[min(best + 1, _GRID - 1)]
+        left, right = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
         refined = minimize_scalar(lambda s: cost(left + s * (right - left)), bounds=(0, 1), options={"xatol": 1e-8})
         return solve(left + refined.x * (right - left) if refined.fun < costs[best] else grid[best])

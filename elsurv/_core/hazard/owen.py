@@ -10,7 +10,7 @@ from elsurv._core.hazard import joint
 from elsurv._core.solvers import RIDGE, TINY, VANISHED
 from elsurv._types import Array
 
-_MOST_STEPS = 40
+_MOST_STEPS = 80  # On the boundary a tilt doubles at each step, and takes over 40 to show that.
 _MOST_SHRINK = 0.7
 _SETTLED = 1e-7  # The step that follows this decrement leaves an error of about its square.
 

@@ -202,7 +202,7 @@ class Prefixes:
         unit = float(distance[-1])
         rows = rows[: last_row[-1] + 1]
         own = taylor(self.events[rows], self.pole[rows] - centre, unit, self.binomial, order)
-        coefficients = np.cumsum(own, axis=1)[:, last_row]
+        coefficients = np.cumsum(own, axis=1).take(np.asarray(last_row), axis=1)
         if series is not None:
             recentred = (_CHOOSE * centre ** np.maximum(_POWERS - _POWERS[:, None], 0)) @ series * unit**_POWERS
             coefficients += recentred[1 : order + 1, None]

@@ -1,0 +1,254 @@
+"""An interval and its test agree, in every fitter, on tiny awkward samples: python -m tests.agreement [COUNT]
+
+A limit is accepted by its own test, a point outside is rejected, the estimate is accepted, and levels nest.
+Nothing is raised but a deliberate error, and no result is NaN without a warning.
+"""
+
+import collections
+import sys
+import warnings
+
+import numpy as np
+from joblib import Parallel, delayed
+from lifelines.exceptions import StatisticalWarning
+
+import elsurv
+from elsurv import estimands as e
+from elsurv.exceptions import NotConverged, NotEstimableError, UnsupportedError
+
+ALPHA = 0.05
+SLACK = 1e-5
+"""Of a p-value, as a share of it."""
+NO_MAXIMUM = (
+    "grows without bound",
+    "is flat in some direction",
+    "neither settles nor cycles",
+    "score of 0",
+    "no root near",
+)
+"""The documented cases in which an estimate does not exist, which are reported as a failure to converge."""
+
+
+def draw_rows(rng, groups=0, causes=1, entry=True, design=True, smallest=2):
+    n = int(rng.integers(smallest, 31))
+    time = rng.exponential(5, n) + 0.01
+    time = np.ceil(time / rng.choice([1, 3])) if rng.random() < 0.6 else time
+    events = (rng.random(n) >= rng.choice([0, 0.3, 0.6, 0.9])) * rng.integers(1, causes + 1, n)
+    rows = {"durations": time, "events": events}
+    if groups:
+        rows["groups"] = rng.integers(groups, size=n)
+        if rng.random() < 0.2:
+            rows["events"] = events * (rows["groups"] > 0)
+    if entry and rng.random() < 0.25:
+        rows["entry"] = np.floor(time * rng.random(n)) * (rng.random(n) < 0.5)
+    if rng.random() < 0.15:
+        rows["weights"] = rng.integers(0, 4, n) + (np.arange(n) == 0)
+    elif design and rng.random() < 0.15:
+        rows |= {"weights": rng.uniform(0.2, 3, n), "robust": True}
+        if rng.random() < 0.5:
+            rows["cluster"] = np.arange(n) // 2
+    return rows
+
+
+def pick(rng, *choices):
+    return choices[rng.integers(len(choices))]
+
+
+def horizon(rng, rows):
+    return float(np.quantile(rows["durations"], rng.uniform(0.1, 0.7), method=pick(rng, "lower", "linear")))
+
+
+def mean_estimand(rng, rows):
+    t = horizon(rng, rows)
+    if rows["events"].max() > 1:
+        return pick(rng, e.incidence_at(t, 1), e.time_lost(t, 2))
+    return pick(
+        rng,
+        e.restricted_mean(t),
+        e.survival_at(t),
+        e.average_hazard(t),
+        e.time_lost(t),
+        None,
+        [e.restricted_mean(t), e.survival_at(t / 2)],
+    )
+
+
+def covariates(rng, rows, most=2):
+    n = len(rows["durations"])
+    X = np.column_stack(
+        [pick(rng, rng.normal(size=n), rng.integers(2, size=n)) for _ in range(rng.integers(1, most + 1))]
+    )
+    return rows | {"X": X}
+
+
+def hazard(rng, options):
+    rows = draw_rows(rng)
+    estimand = pick(rng, e.cumulative_hazard(horizon(rng, rows)), None, lambda t: np.exp(-t / 5))
+    return elsurv.HazardIntegralELFitter(estimand, likelihood=pick(rng, "poisson", "binomial"), **options), rows
+
+
+def stratified(rng, rows):
+    return rows | ({"strata": rng.integers(2, size=len(rows["durations"]))} if rng.random() < 0.25 else {})
+
+
+def hazard_difference(rng, options):
+    rows = stratified(rng, draw_rows(rng, 2))
+    estimand = pick(
+        rng, None, e.gehan(), e.cumulative_hazard(horizon(rng, rows)), [e.logrank(), e.fleming_harrington(0, 1)]
+    )
+    return elsurv.TwoSampleHazardDiffELFitter(estimand, **options), rows
+
+
+def mean(rng, options):
+    rows = draw_rows(rng, causes=pick(rng, 1, 1, 2))
+    return elsurv.CensoredMeanELFitter(mean_estimand(rng, rows), **options), rows
+
+
+def two_means(rng, options):
+    rows = stratified(rng, draw_rows(rng, 2, pick(rng, 1, 1, 2)))
+    return elsurv.TwoSampleMeanELFitter(
+        mean_estimand(rng, rows), contrast=pick(rng, "difference", "ratio"), **options
+    ), rows
+
+
+def adjusted(rng, options):
+    rows = covariates(rng, draw_rows(rng, 2, entry=False, design=False, smallest=10))
+    return elsurv.TwoSampleMeanELFitter(
+        e.restricted_mean(horizon(rng, rows)), contrast=pick(rng, "difference", "ratio")
+    ), rows
+
+
+def k_samples(rng, options):
+    rows = stratified(rng, draw_rows(rng, 3))
+    t = horizon(rng, rows)
+    return elsurv.KSampleELFitter(
+        pick(rng, None, e.tarone_ware(), e.restricted_mean(t), e.survival_at(t)), **options
+    ), rows
+
+
+def parametric(rng, options):
+    rows = draw_rows(rng, design=False)
+    fitter = elsurv.ParametricLRFitter(pick(rng, "weibull", "lognormal", "loglogistic", "exponential"), **options)
+    return fitter, covariates(rng, rows, 1) if rng.random() < 0.3 else rows
+
+
+def regression(kind):
+    return lambda rng, options: (kind(rng, options), covariates(rng, draw_rows(rng, entry=False, design=False)))
+
+
+FAMILIES = {
+    "hazard": hazard,
+    "hazard difference": hazard_difference,
+    "mean": mean,
+    "two means": two_means,
+    "adjusted": adjusted,
+    "k samples": k_samples,
+    "uncensored": lambda rng, _: (elsurv.UncensoredMeanELFitter(), {"values": draw_rows(rng)["durations"]}),
+    "survival curve": lambda rng, options: (elsurv.KaplanMeierELFitter(**options), draw_rows(rng)),
+    "hazard curve": lambda rng, options: (elsurv.NelsonAalenELFitter(**options), draw_rows(rng)),
+    "incidence curve": lambda rng, options: (
+        elsurv.AalenJohansenELFitter(**options),
+        draw_rows(rng, causes=2) | {"event_of_interest": 1},
+    ),
+    "quantile": lambda rng, options: (elsurv.QuantileELFitter(pick(rng, 0.25, 0.5), **options), draw_rows(rng)),
+    "two quantiles": lambda rng, options: (
+        elsurv.TwoSampleQuantileELFitter(pick(rng, 0.25, 0.5), contrast=pick(rng, "difference", "ratio"), **options),
+        draw_rows(rng, 2),
+    ),
+    "roc": lambda rng, options: (elsurv.ROCELFitter(pick(rng, 0.5, 0.8), **options), draw_rows(rng, 2)),
+    "parametric": parametric,
+    "cox": lambda rng, _: (
+        elsurv.CoxPHELFitter(pick(rng, "efron", "breslow"), firth=rng.random() < 0.3),
+        stratified(rng, covariates(rng, draw_rows(rng))),
+    ),
+    "buckley-james": regression(lambda _, options: elsurv.BuckleyJamesELTest(**options)),
+    "rank": regression(lambda rng, options: elsurv.RankRegELTest(pick(rng, "gehan", "logrank"), **options)),
+    "case-weighted": regression(lambda rng, _: elsurv.CaseWeightedELTest(pick(rng, None, 0.5))),
+}
+# The regression searches cost a hundred times as much as the rest, and get a smaller share of the problems.
+ORDER = [*(list(FAMILIES)[:-3] * 3), *list(FAMILIES)[-3:]]
+
+
+def problem(seed):
+    rng = np.random.default_rng(seed)
+    family = ORDER[seed % len(ORDER)]
+    return rng, family, *FAMILIES[family](rng, {"calibration": pick(rng, "chi2", "small_sample")})
+
+
+def disagreements(interval, test):
+    """Yield what is wrong with one component, given its `interval(alpha)` and its `test(theta)`."""
+    estimate, lower, upper = interval(ALPHA)
+    if np.isnan([lower, upper]).any() or lower > estimate or upper < estimate:
+        yield f"the limits ({lower}, {upper}) do not hold the estimate {estimate}"
+        return
+    if np.isfinite(estimate) and test(estimate) < 0.5:
+        yield "the estimate is rejected"
+    finite = [value for value in (estimate, lower, upper) if np.isfinite(value)]
+    step = 0.05 * (np.ptp(finite) or abs(finite[0]) or 1.0) if finite else 0.0
+    for limit, side in ((lower, -1), (upper, 1)):
+        if np.isfinite(limit) and test(limit) < ALPHA * (1 - SLACK):
+            yield "a limit is rejected"
+        if np.isfinite(limit) and test(limit + side * step) > ALPHA * (1 + SLACK):
+            yield "a point outside is accepted"
+    _, inner_lower, inner_upper = interval(0.2)
+    if inner_lower < lower - 1e-6 * step or inner_upper > upper + 1e-6 * step:
+        yield "the levels do not nest"
+
+
+def examine(rng, fitter, rows):
+    fitter.fit(**rows)
+    if hasattr(fitter, "event_table"):
+        at = horizon(rng, rows)
+        method = next(
+            name
+            for name in dir(fitter)
+            if name in ("survival_interval", "cumulative_hazard_interval", "incidence_interval")
+        )
+        yield from disagreements(
+            lambda alpha: getattr(fitter, method)(at, alpha=alpha).iloc[0],
+            lambda theta: fitter.test(theta, at=at).p_value,
+        )
+        return
+    table = fitter.interval()
+    name = table.index[rng.integers(len(table))]
+    yield from disagreements(
+        lambda alpha: fitter.interval(alpha=alpha).loc[name], lambda theta: fitter.test({name: theta}).p_value
+    )
+    corner = table[pick(rng, "lower", "upper")].to_numpy()
+    if len(corner) > 1 and np.isfinite(corner).all() and not 0 <= fitter.test(corner).p_value <= 1:
+        yield "the joint test at the limits has no p-value"
+
+
+def faults(seed):
+    """Return the family of a seed's problem, whether it was refused, and what is wrong with its results."""
+    rng, family, fitter, rows = problem(seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", StatisticalWarning)
+        try:
+            return family, False, list(examine(rng, fitter, rows))
+        except (NotEstimableError, UnsupportedError):
+            return family, True, []
+        except NotConverged as error:
+            documented = any(words in str(error) for words in NO_MAXIMUM)
+            return family, documented, [] if documented else [str(error)]
+        except Exception as error:
+            bad_input = type(error) is ValueError and ("two groups" in str(error) or "in every row" in str(error))
+            return family, bad_input, [] if bad_input else [repr(error)]
+
+
+if __name__ == "__main__":
+    seeds = range(*map(int, sys.argv[1:] or ["20000"]))
+    totals = collections.defaultdict(lambda: np.zeros(3, dtype=int))
+    for seed, (family, refused, found) in zip(
+        seeds, Parallel(-1, return_as="generator")(map(delayed(faults), seeds)), strict=True
+    ):
+        totals[family] += [1, refused, bool(found)]
+        if found:
+            print(seed, family, "; ".join(dict.fromkeys(found))[:150], flush=True)
+    print(
+        "family: problems, refused, failed",
+        *(f"{family}: {counts}" for family, counts in totals.items()),
+        sum(totals.values()),
+        sep="\n",
+    )

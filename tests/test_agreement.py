@@ -1,0 +1,18 @@
+"""The property test of `tests.agreement`, on a few hundred problems."""
+
+import pytest
+
+import elsurv
+from tests.agreement import ORDER, faults, problem
+
+
+def test_every_public_fitter_is_drawn():
+    drawn = {type(problem(seed)[2]).__name__ for seed in range(len(ORDER))}
+    assert drawn == {name for name in elsurv.__all__ if name[0].isupper()}
+
+
+@pytest.mark.seeds(8)
+def test_intervals_agree_with_their_tests(seed):
+    results = {own: faults(own) for own in range(seed * len(ORDER), (seed + 1) * len(ORDER))}
+    assert {own: found for own, (_, _, found) in results.items() if found} == {}
+    assert sum(refused for _, refused, _ in results.values()) < len(ORDER) / 2
