@@ -26,12 +26,15 @@ pytestmark = pytest.mark.filterwarnings("ignore::lifelines.exceptions.Statistica
         ("quickstart", ["[0.29036, 0.42223] (poisson)", "[0.29087, 0.42298] (binomial)", "group 1 minus group 2"]),
         ("zhou_paper", ["0.252385, 0.344906", "-0.111628, 0.097865"]),
         ("genfan", ["B10 life", "3137"]),
+        ("trial_report", ["test against standard", "Hazard ratio"]),
+        ("reliability_report", ["shape", "3137"]),
     ],
 )
 def test_example(script, printed, capsys, monkeypatch, tmp_path, ax):
-    monkeypatch.setattr(sys, "argv", [script, str(tmp_path / "figure.png")])
+    monkeypatch.setattr(sys, "argv", [script, str(tmp_path / "output.png")])
     with np.errstate():
         runpy.run_path(str(ROOT / "examples" / f"{script}.py"))
+    assert script in ("quickstart", "zhou_paper") or (tmp_path / "output.png").exists()
     out = capsys.readouterr().out
     assert [text for text in printed if text not in out] == []
 

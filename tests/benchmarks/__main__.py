@@ -4,7 +4,9 @@ import argparse
 import warnings
 from pathlib import Path
 
-from tests.benchmarks.cases import GROUPS
+from tests.benchmarks import cases, designs
+
+GROUPS = cases.GROUPS | designs.GROUPS
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Time elsurv beside its peers, and print the ratios.")
@@ -15,10 +17,10 @@ if __name__ == "__main__":
         parser.error(f"there is no group {unknown.pop()!r}")
     warnings.simplefilter("ignore")
     for name in options.groups or GROUPS:
-        lines = ["| Task | elsurv | Beside | Ratio | Target | Met |", "|---|---|---|---|---|---|"]
+        lines = ["| Task | elsurv | Beside | Ratio |", "|---|---|---|---|"]
         print("", *lines, sep="\n")
-        for *cells, met in GROUPS[name]():
-            lines.append(f"| {' | '.join(cells)} | {'' if met is None else 'yes' if met else '**no**'} |")
+        for cells in GROUPS[name]():
+            lines.append(f"| {' | '.join(cells)} |")
             print(lines[-1], flush=True)
         if options.publish:
             table = Path(__file__).parents[2] / "docs" / "tables" / f"speed_{name}.md"

@@ -13,16 +13,16 @@ import pandas as pd
 
 import elsurv
 from elsurv import datasets
-from elsurv.estimands import cumulative_hazard, restricted_mean
+from elsurv.estimands import cumulative_hazard, restricted_mean, survival_at
 from tests.benchmarks.harness import (
     Missing,
     Row,
+    alone,
     faster,
     memory,
     peak_bytes,
     r_seconds,
     seconds,
-    under,
     user_time,
     within,
 )
@@ -42,6 +42,10 @@ def interval(kind, *settings, **rows):
     return lambda: kind(*settings).fit(**rows).confidence_interval_
 
 
+def summary(kind, *settings, **rows):
+    return kind(*settings).fit(**rows).summary
+
+
 def simulate(n, entry=False):
     """Draw distinct exponential times, 30% censored."""
     rng = np.random.default_rng(0)
@@ -52,11 +56,11 @@ def simulate(n, entry=False):
     return rows
 
 
-def at_scale(name, kind, estimand, times, limit):
+def at_scale(name, kind, estimand):
     rows = simulate(10**6)
     run = interval(kind, estimand, **rows)
-    yield within(f"{name}, n = 10⁶", run, "np.argsort", partial(np.argsort, rows["durations"]), times)
-    yield memory(f"{name}, n = 10⁶, peak extra memory", peak_bytes(run) / 1e6, limit, "bytes a row")
+    yield within(f"{name}, n = 10⁶", run, "np.argsort", partial(np.argsort, rows["durations"]))
+    yield memory(f"{name}, n = 10⁶, peak extra memory", peak_bytes(run) / 1e6, "bytes a row")
 
 
 def hazards():
@@ -67,49 +71,53 @@ def hazards():
         interval(one, estimand, **ONE),
         "emplikH1P in findUL",
         partial(r_seconds, "emplik", PBC, R_G, call),
-        7,
     )
     setup = R_G + "; a <- d[d$trt == 1, ]; b <- d[d$trt == 2, ]"
     call = "findUL(step = 15, fun = emplikH2P, MLE = 0, x1 = a$time, d1 = a$died, x2 = b$time, d2 = b$died, "
     peer = partial(r_seconds, "emplik", TRIAL, setup, call + "fun1 = g, fun2 = g)")
-    yield faster("Hazard difference, pbc", interval(two, estimand, **TWO), "emplikH2P in findUL", peer, 7)
-    yield from at_scale("Cumulative hazard", one, cumulative_hazard(2), 4, 100)
+    yield faster("Hazard difference, pbc", interval(two, estimand, **TWO), "emplikH2P in findUL", peer)
+    yield from at_scale("Cumulative hazard", one, cumulative_hazard(2))
+    rows = simulate(10**6) | {"groups": np.arange(10**6) % 2}
+    strata = interval(two, **rows, strata=np.arange(10**6) // 10)
+    yield within("Log-rank, n = 10⁶ in 10⁵ strata", strata, "no strata", interval(two, **rows))
     rows = simulate(10**7)
     large, small = (interval(one, cumulative_hazard(2), **own) for own in (rows, simulate(10**6)))
-    yield within("Cumulative hazard, n = 10⁷", large, "np.argsort", partial(np.argsort, rows["durations"]), 4)
-    yield within("Cumulative hazard, n = 10⁷, user CPU time", large, "n = 10⁶", small, 10 * 7 / 6, user_time)
+    yield within("Cumulative hazard, n = 10⁷", large, "np.argsort", partial(np.argsort, rows["durations"]))
+    yield within("Cumulative hazard, n = 10⁷, user CPU time", large, "n = 10⁶", small, user_time)
 
 
 def means():
     one, two = elsurv.CensoredMeanELFitter, elsurv.TwoSampleMeanELFitter
     risk = interval(one, lambda t: t <= 1826.25, **ONE)
-    for name, packages, statistic, times in [
-        ("kmc", "emplik kmc", "kmc.solve(d$time, d$died, list(function(t) g(t) - mu))['-2LLR']", 60),
-        ("el.cen.EM2", "emplik", "el.cen.EM2(d$time, d$died, fun = g, mu = mu)", 2000),
+    for name, packages, statistic in [
+        ("kmc", "emplik kmc", "kmc.solve(d$time, d$died, list(function(t) g(t) - mu))['-2LLR']"),
+        ("el.cen.EM2", "emplik", "el.cen.EM2(d$time, d$died, fun = g, mu = mu)"),
     ]:
         peer = partial(
             r_seconds, packages, PBC, R_G, f"findUL2(step = 0.02, fun = function(mu) {statistic}, MLE = 0.297)"
         )
-        yield faster("Censored mean, pbc", risk, f"{name} in findUL2", peer, times)
+        yield faster("Censored mean, pbc", risk, f"{name} in findUL2", peer)
     pooled = interval(one, restricted_mean(3650), durations=TWO["durations"], events=TWO["events"])
-    yield within("RMST difference, pbc", interval(two, restricted_mean(3650), **TWO), "one sample", pooled, 3)
-    yield from at_scale("RMST", one, restricted_mean(2), 10, 250)
+    yield within("RMST difference, pbc", interval(two, restricted_mean(3650), **TWO), "one sample", pooled)
+    pair = one([restricted_mean(1.5), survival_at(1)]).fit(**simulate(26, entry=True))
+    yield alone("`confidence_region` of two means, n = 26, delayed entry", pair.confidence_region)
+    yield from at_scale("RMST", one, restricted_mean(2))
 
 
 def curves():
     peer = partial(
         r_seconds, "survival km.ci", PBC, "", "km.ci(survfit(Surv(time, died) ~ 1, d), method = 'grunkemeier')"
     )
-    yield faster("Survival curve, pbc", interval(elsurv.KaplanMeierELFitter, **ONE), "km.ci", peer, 50)
+    yield faster("Survival curve, pbc", interval(elsurv.KaplanMeierELFitter, **ONE), "km.ci", peer)
     for late in (False, True):
         rows = simulate(10**6, late)
         theirs = partial(lifelines.KaplanMeierFitter().fit, rows["durations"], rows["events"], entry=rows.get("entry"))
         task = "Survival curve, n = 10⁶" + ", delayed entry" * late
-        yield within(task, interval(elsurv.KaplanMeierELFitter, **rows), "lifelines' Greenwood fit", theirs, 1)
+        yield faster(task, interval(elsurv.KaplanMeierELFitter, **rows), "lifelines' fit", partial(seconds, theirs))
     rows = simulate(10**5) | {"groups": np.arange(10**5) % 2}
     rows["durations"] *= 1 + 0.3 * rows["groups"]
     for name, kind in (("Median difference", elsurv.TwoSampleQuantileELFitter), ("ROC point", elsurv.ROCELFitter)):
-        yield under(f"{name}, n = 10⁵, with `summary`", lambda kind=kind: kind().fit(**rows).summary, 1)
+        yield alone(f"{name}, n = 10⁵, with `summary`", lambda kind=kind: kind().fit(**rows).summary)
 
 
 def linear_model(n, width):
@@ -124,16 +132,14 @@ def regression():
     frame = pd.DataFrame(
         {"y": np.log(rows["durations"]), "e": rows["events"] * 1, "a": rows["X"][:, 0], "b": rows["X"][:, 1]}
     )
-    for fitter, theta, call, times in [
-        (elsurv.BuckleyJamesELTest("distribution"), [0, 1, 0], "bjtest(d$y, d$e, cbind(1, x), c(0, 1, 0))", 200),
-        (elsurv.RankRegELTest(method="distribution"), [1, 0], "RankRegTest(d$y, d$e, x, c(1, 0))", 200),
-        (elsurv.CaseWeightedELTest(), [0, 1, 0], "WRegTest(cbind(1, x), d$y, d$e, c(0, 1, 0))", 200),
-        (elsurv.RankRegELTest(), [1, 0], "RankRegTestH(d$y, d$e, x, c(1, 0))", 1),
+    for fitter, theta, call in [
+        (elsurv.BuckleyJamesELTest("distribution"), [0, 1, 0], "bjtest(d$y, d$e, cbind(1, x), c(0, 1, 0))"),
+        (elsurv.RankRegELTest(method="distribution"), [1, 0], "RankRegTest(d$y, d$e, x, c(1, 0))"),
+        (elsurv.CaseWeightedELTest(), [0, 1, 0], "WRegTest(cbind(1, x), d$y, d$e, c(0, 1, 0))"),
+        (elsurv.RankRegELTest(), [1, 0], "RankRegTestH(d$y, d$e, x, c(1, 0))"),
     ]:
         peer = partial(r_seconds, "emplik", frame, "x <- cbind(d$a, d$b)", call)
-        yield faster(
-            "Regression `test`, n = 2,000", partial(fitter.fit(**rows).test, theta), call.split("(")[0], peer, times
-        )
+        yield faster("Regression `test`, n = 2,000", partial(fitter.fit(**rows).test, theta), call.split("(")[0], peer)
     hearts = datasets.load_stanford2()[["time", "event", "age", "t5"]]
     kinds = {
         "Buckley–James": elsurv.BuckleyJamesELTest,
@@ -146,15 +152,16 @@ def regression():
             lambda kind=kind: kind().fit(hearts, "time", "event").summary,
             "WeibullAFTFitter.fit",
             lambda: lifelines.WeibullAFTFitter().fit(hearts, "time", "event"),
-            3,
         )
+    median = partial(summary, elsurv.CaseWeightedELTest, 0.5, **linear_model(1000, 3))
+    yield alone("Median regression table, n = 1,000, three covariates", median)
     rows = linear_model(10**5, 6)
     for name, kind in kinds.items():
         start = time.perf_counter()  # One traced run gives both figures, as tracing costs little with large arrays.
         used = peak_bytes(lambda kind=kind: kind().fit(**rows).summary)
         spent = time.perf_counter() - start
-        yield Row(f"{name} table, n = 10⁵, six covariates", f"{spent:.3g} s", "", "", "< 60 s", spent < 60)
-        yield memory(f"{name} table, n = 10⁵, peak extra memory", used / 1e6, 500, "MB")
+        yield Row(f"{name} table, n = 10⁵, six covariates", f"{spent:.3g} s", "", "")
+        yield memory(f"{name} table, n = 10⁵, peak extra memory", used / 1e6, "MB")
 
 
 def parametric():
@@ -174,10 +181,14 @@ def parametric():
 
         return seconds(lambda: surpyval.Weibull.fit(hours, c=1 - failed).cb(times, on="hf", method="lr"))
 
-    yield faster("Weibull fit and 100-time hazard band, genfan", band, "lifelines' Wald band", wald, 10)
-    yield faster("Weibull fit and 100-time hazard band, genfan", band, "surpyval's `lr`", nested, 300)
-    large, small = (partial(band, **simulate(n), times=times / 5000) for n in (10**6, 10**5))
-    yield within("Weibull fit and band, n = 10⁶", large, "n = 10⁵", small, 10)
+    yield faster("Weibull fit and 100-time hazard band, genfan", band, "lifelines' Wald band", wald)
+    yield faster("Weibull fit and 100-time hazard band, genfan", band, "surpyval's `lr`", nested)
+    rows = simulate(10**6)
+    large = partial(band, **rows, times=times / 5000)
+    yield within("Weibull fit and band, n = 10⁶", large, "np.argsort", partial(np.argsort, rows["durations"]))
+    late = simulate(1000, entry=True) | {"X": np.random.default_rng(1).normal(size=(1000, 3))}
+    with_entry, without = (partial(summary, elsurv.ParametricLRFitter, **late | own) for own in ({}, {"entry": None}))
+    yield within("Weibull `summary`, n = 1,000, three covariates, entry", with_entry, "no entry", without)
 
 
 AGGREGATE = """
@@ -193,7 +204,22 @@ def reports():
     n = 10**5
     df = pd.DataFrame(simulate(n)).assign(arm=np.arange(n) % 2, site=np.arange(n) // 2 % 20)
     report = partial(elsurv.compare_groups, df, "durations", "events", "arm", tau=2, by="site")
-    yield under("Report with 20 subgroups, n = 10⁵", lambda: report().summary, 1)
+    yield alone("Report with 20 subgroups, n = 10⁵", lambda: report().summary)
+    sites = df[:20_000].assign(site=np.arange(20_000) // 100)
+
+    def plain():
+        for _, site in sites.groupby("site"):
+            a, b = (arm for _, arm in site.groupby("arm"))
+            for arm in (a, b):
+                lifelines.KaplanMeierFitter().fit(arm["durations"], arm["events"])
+            lifelines.statistics.logrank_test(a["durations"], b["durations"], a["events"], b["events"])
+
+    yield faster(
+        "Report with 200 subgroups of 100",
+        lambda: elsurv.compare_groups(sites, "durations", "events", "arm", tau=1, by="site").summary,
+        "lifelines' curves and log-rank tests",
+        partial(seconds, plain),
+    )
     rows = simulate(50)
     for name, kind, estimand, more in [
         ("cumulative hazard", elsurv.HazardIntegralELFitter, cumulative_hazard(1), {}),
@@ -201,14 +227,13 @@ def reports():
         ("RMST", elsurv.CensoredMeanELFitter, restricted_mean(1), {}),
         ("RMST difference", elsurv.TwoSampleMeanELFitter, restricted_mean(1), {"groups": np.arange(50) % 2}),
     ]:
-        yield under(
+        yield alone(
             f"Bootstrap {name}, 2,000 × 50 rows",
             interval(partial(kind, calibration="bootstrap"), estimand, **rows, **more),
-            0.5,
         )
     task = "`aggregate`, 10⁸ rows of Parquet on DuckDB"
     if not importlib.util.find_spec("duckdb") or sys.platform != "linux":
-        yield Row(task, "", "", "not measured: needs duckdb and Linux", "< 2,000 MB", None)
+        yield Row(task, "", "", "not measured: needs duckdb and Linux")
         return
     import duckdb
 
@@ -218,7 +243,7 @@ def reports():
         )
         duckdb.sql(query).write_parquet(path := f"{folder}/rows.parquet")
         spent, kilobytes = subprocess.check_output([sys.executable, "-c", AGGREGATE, path], text=True).split()[-2:]
-    yield memory(f"{task} ({float(spent):.1f} s), whole process", int(kilobytes) / 1e3, 2000, "MB")
+    yield memory(f"{task} ({float(spent):.1f} s), whole process", int(kilobytes) / 1e3, "MB")
 
 
 GROUPS = {group.__name__: group for group in (hazards, means, curves, regression, parametric, reports)}

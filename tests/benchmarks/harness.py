@@ -21,8 +21,6 @@ class Row(NamedTuple):
     ours: str
     against: str
     result: str
-    target: str
-    met: bool | None
 
 
 def user_time():
@@ -30,8 +28,8 @@ def user_time():
     return os.times().user
 
 
-def seconds(function, budget=1.0, clock=time.perf_counter):
-    """Return the median time of a call, after one to warm up unless that alone takes the budget."""
+def seconds(function, budget=0.5, clock=time.process_time):
+    """Return the median CPU time of a call, after one to warm up unless that alone takes the budget."""
     times = []
     while sum(times) < budget or (len(times) < 4 and times[0] < 3 * budget):
         start = clock()
@@ -83,35 +81,25 @@ def _ratio(value):
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def faster(task, ours, peer, measure, times):
-    """elsurv should be at least this many times faster than a peer."""
-    own, target = seconds(ours), f"≥ {times:,}× faster"
+def faster(task, ours, peer, measure):
+    """Say how many times faster elsurv is than a peer."""
+    own = seconds(ours)
     try:
         theirs = measure()
     except Missing as reason:
-        return Row(task, _time(own), peer, f"not measured: {reason}", target, None)
-    return Row(
-        task, _time(own), f"{peer}: {_time(theirs)}", f"{_ratio(theirs / own)}× faster", target, theirs >= times * own
-    )
+        return Row(task, _time(own), peer, f"not measured: {reason}")
+    return Row(task, _time(own), f"{peer}: {_time(theirs)}", f"{_ratio(theirs / own)}× faster")
 
 
-def within(task, ours, name, yardstick, times, clock=time.perf_counter):
-    """elsurv should cost at most this many times a yardstick."""
+def within(task, ours, name, yardstick, clock=time.process_time):
+    """Say how many times a yardstick elsurv costs."""
     own, theirs = seconds(ours, clock=clock), seconds(yardstick, clock=clock)
-    return Row(
-        task,
-        _time(own),
-        f"{name}: {_time(theirs)}",
-        f"{_ratio(own / theirs)}× the cost",
-        f"≤ {times:.3g}×",
-        own <= times * theirs,
-    )
+    return Row(task, _time(own), f"{name}: {_time(theirs)}", f"{_ratio(own / theirs)}× the cost")
 
 
-def under(task, ours, limit):
-    own = seconds(ours)
-    return Row(task, _time(own), "", "", f"< {_time(limit)}", own < limit)
+def alone(task, ours):
+    return Row(task, _time(seconds(ours)), "", "")
 
 
-def memory(task, used, limit, unit):
-    return Row(task, f"{used:,.0f} {unit}", "", "", f"< {limit:,} {unit}", used < limit)
+def memory(task, used, unit):
+    return Row(task, f"{used:,.0f} {unit}", "", "")

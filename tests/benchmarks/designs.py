@@ -1,0 +1,74 @@
+"""The benchmark's rows for competing risks, the Cox model, weights and the small-sample calibration."""
+
+from functools import partial
+
+import lifelines
+import numpy as np
+import pandas as pd
+
+import elsurv
+from elsurv.estimands import cumulative_hazard, incidence_at, restricted_mean
+from tests.benchmarks.cases import TRIAL, interval, linear_model, simulate, summary
+from tests.benchmarks.harness import faster, memory, peak_bytes, seconds, within
+
+
+def competing():
+    df = elsurv.datasets.load_mgus2()
+    curve = interval(elsurv.AalenJohansenELFitter, durations=df["time"], events=df["cause"], event_of_interest=1)
+    theirs = partial(lifelines.AalenJohansenFitter(seed=0).fit, df["time"], df["cause"], 1)
+    yield faster("Incidence curve, mgus2", curve, "lifelines' fit", partial(seconds, theirs))
+    rows = simulate(10**6)
+    rows["events"] = rows["events"] * (1 + np.arange(10**6) % 2)
+    run = interval(elsurv.CensoredMeanELFitter, incidence_at(2, 1), **rows)
+    yield within("Incidence at a time, n = 10⁶", run, "np.argsort", partial(np.argsort, rows["durations"]))
+    yield memory("Incidence at a time, n = 10⁶, peak extra memory", peak_bytes(run) / 1e6, "bytes a row")
+
+
+def _frame(n):
+    rows = linear_model(n, 5)
+    return pd.DataFrame(rows["X"], columns=list("abcde")).assign(time=rows["durations"], died=rows["events"])
+
+
+def cox():
+    def ours(df):
+        return elsurv.CoxPHELFitter().fit(df, "time", "died").summary
+
+    def theirs(df):
+        return seconds(lambda: lifelines.CoxPHFitter().fit(df, "time", "died").summary)
+
+    trial, large = TRIAL[["time", "died", "trt", "age", "bili", "albumin", "edema"]], _frame(10**5)
+    for name, df in (("pbc", trial), ("n = 10⁵", large)):
+        task = f"Cox `summary`, five covariates, {name}"
+        yield faster(task, partial(ours, df), "lifelines' Wald table", partial(theirs, df))
+    yield within("Cox `summary`, n = 10⁶", partial(ours, _frame(10**6)), "n = 10⁵", partial(ours, large))
+
+
+def weights():
+    n, rng = 10**5, np.random.default_rng(1)
+    rows = simulate(n) | {"groups": np.arange(n) % 2}
+    difference = partial(interval, elsurv.TwoSampleMeanELFitter, restricted_mean(2), **rows)
+    for name, more in [
+        ("sampling weights", {"weights": rng.uniform(0.5, 2, n), "robust": True}),
+        ("10⁴ clusters", {"cluster": np.arange(n) // 10}),
+        ("three baseline covariates", {"X": rng.normal(size=(n, 3))}),
+    ]:
+        yield within(f"RMST difference, n = 10⁵, {name}", difference(**more), "plain", difference())
+
+
+def small():
+    one = simulate(100)
+    two = one | {"groups": np.arange(100) % 2}
+    for name, kind, settings, rows in [
+        ("Cumulative hazard", elsurv.HazardIntegralELFitter, [cumulative_hazard(1)], one),
+        ("Log-rank", elsurv.TwoSampleHazardDiffELFitter, [], two),
+        ("RMST", elsurv.CensoredMeanELFitter, [restricted_mean(1)], one),
+        ("RMST difference", elsurv.TwoSampleMeanELFitter, [restricted_mean(1)], two),
+        ("Median difference", elsurv.TwoSampleQuantileELFitter, [], two),
+        ("Weibull", elsurv.ParametricLRFitter, [], one),
+        ("Gehan", elsurv.RankRegELTest, [], linear_model(100, 2)),
+    ]:
+        calibrated = partial(summary, partial(kind, calibration="small_sample"), *settings, **rows)
+        yield within(f"{name} `summary`, n = 100", calibrated, "default", partial(summary, kind, *settings, **rows))
+
+
+GROUPS = {group.__name__: group for group in (competing, cox, weights, small)}

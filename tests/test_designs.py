@@ -1,0 +1,106 @@
+"""Competing risks, several arms, weights and clusters, against plain calculations."""
+
+import lifelines
+import numpy as np
+import pytest
+from scipy import optimize, special
+
+import elsurv
+from elsurv.estimands import cumulative_hazard, incidence_at, restricted_mean, survival_at, time_lost
+from tests.support import C95, limits_of, quiet
+
+pytestmark = quiet
+
+
+def causes(seed, n=16):
+    rng = np.random.default_rng(seed)
+    cause = rng.choice([0, 1, 2], n, p=[0.2, 0.4, 0.4])
+    cause[[0, 1, -1]] = 1, 2, 2
+    return np.sort(np.ceil(rng.exponential(5, n))) + 100 * (np.arange(n) == n - 1), cause
+
+
+def least_drop(samples, gap):
+    """Return W from a general optimiser. Each sample has masses on its events, and `gap` of them must be 0."""
+    cuts = np.cumsum([np.count_nonzero(cause) for _, cause in samples])
+
+    def masses(x):
+        return [special.softmax(part) for part in np.split(x, cuts[:-1])]
+
+    def cost(x):
+        total = 0.0
+        for (time, cause), mass in zip(samples, masses(x), strict=True):
+            total += np.log(mass).sum() + np.log((time[cause > 0] > time[cause == 0, None]) @ mass).sum()
+        return -2 * total
+
+    options = {"method": "SLSQP", "options": {"ftol": 1e-13, "maxiter": 500}}
+    free = optimize.minimize(cost, np.zeros(cuts[-1]), **options)
+    held = optimize.minimize(cost, free.x, constraints={"type": "eq", "fun": lambda x: gap(masses(x))}, **options)
+    assert held.success
+    return held.fun - free.fun
+
+
+@pytest.mark.seeds(4)
+@pytest.mark.parametrize(
+    ("estimand", "g"), [(incidence_at(4, 1), lambda t: t <= 4), (time_lost(6, 1), lambda t: 6 - t)]
+)
+def test_competing_risks_limits(seed, estimand, g):
+    time, cause = causes(seed)
+    payoff = (np.maximum(g(time), 0) * (cause == 1))[cause > 0]
+    for limit in limits_of(elsurv.CensoredMeanELFitter(estimand).fit(time, cause)):
+        found = least_drop([(time, cause)], lambda masses, limit=limit: masses[0] @ payoff - limit)
+        assert found == pytest.approx(C95, abs=1e-5)
+
+
+@pytest.mark.seeds(4)
+def test_the_incidence_curve_is_the_mean_at_each_time(seed):
+    time, cause = causes(seed, 60)
+    at = np.unique(time[cause == 1])
+    curve = elsurv.AalenJohansenELFitter().fit(time, cause, 1).incidence_interval(at)
+    means = [elsurv.CensoredMeanELFitter(incidence_at(t, 1)).fit(time, cause).interval().iloc[0] for t in at]
+    np.testing.assert_allclose(curve, means, atol=1e-8)
+
+
+@pytest.mark.seeds(3)
+def test_three_arms(seed):
+    arms = [causes(seed + 10 * arm, 12) for arm in range(3)]
+    payoffs = [np.minimum(time, 6)[cause > 0] for time, cause in arms]
+    time, cause = map(np.concatenate, zip(*arms, strict=True))
+    fitter = elsurv.KSampleELFitter(restricted_mean(6)).fit(time, cause > 0, groups=np.repeat([0, 1, 2], 12))
+    expected = least_drop(arms, lambda masses: np.diff([p @ g for p, g in zip(masses, payoffs, strict=True)]))
+    assert fitter.test().test_statistic == pytest.approx(expected, abs=1e-5)
+    classical = elsurv.KSampleELFitter().fit(time, cause > 0, groups=np.repeat([0, 1, 2], 12)).classical_test()
+    theirs = lifelines.statistics.multivariate_logrank_test(time, np.repeat([0, 1, 2], 12), cause > 0)
+    assert classical.test_statistic == pytest.approx(theirs.test_statistic)
+
+
+@pytest.mark.parametrize(
+    ("fitter", "groups"),
+    [
+        (elsurv.CensoredMeanELFitter(restricted_mean(1)), False),
+        (elsurv.CensoredMeanELFitter(survival_at(1)), False),
+        (elsurv.HazardIntegralELFitter(cumulative_hazard(1)), False),
+        (elsurv.TwoSampleMeanELFitter(restricted_mean(1), contrast="ratio"), True),
+    ],
+)
+def test_the_robust_statistic_has_the_curvature_of_the_sandwich_variance(fitter, groups):
+    """The variance is the sum of squared derivatives of the estimate in each row's log weight."""
+    n, rng, step = 120, np.random.default_rng(0), 1e-5
+    rows = {"durations": rng.exponential(size=n), "events": rng.random(n) < 0.8, "robust": True}
+    rows |= {"groups": np.arange(n) % 2} if groups else {}
+    weights = rng.uniform(0.3, 3, n)
+    estimate = fitter.fit(**rows, weights=weights).estimate_
+    moved = [fitter.fit(**rows, weights=weights * np.exp(step * own)).estimate_ for own in np.eye(n)]
+    variance = np.sum(((np.array(moved) - estimate) / step) ** 2)
+    fitter.fit(**rows, weights=7 * weights)
+    near = [fitter.test(estimate + side * 0.01 * np.sqrt(variance)).test_statistic for side in (-1, 1)]
+    assert np.mean(near) == pytest.approx(1e-4, rel=1e-3)
+
+
+def test_copies_of_a_subject_in_one_cluster_add_nothing():
+    rng = np.random.default_rng(1)
+    time, event = rng.exponential(size=50), rng.random(50) < 0.8
+    found = [
+        elsurv.CensoredMeanELFitter(restricted_mean(1)).fit(time[rows], event[rows], cluster=rows).interval()
+        for rows in (np.arange(50), np.repeat(np.arange(50), 4))
+    ]
+    np.testing.assert_allclose(*found, rtol=1e-8)
