@@ -15,7 +15,7 @@ df = load_veteran()
 df["arm"] = df["trt"].map({1: "standard", 2: "test"})
 df["age group"] = (df["age"] >= 65).map({False: "<65", True: "≥65"})
 
-report = compare_groups(df, "time", "died", "arm", tau=180, times=[90], strata_col="celltype", covariates="karno")
+report = compare_groups(df, "time", "died", "arm", tau=100, times=[90], strata_col="celltype", covariates="karno")
 subgroups = compare_groups(df, "time", "died", "arm", tau=90, by=["celltype", "age group"])
 report.print_summary()
 

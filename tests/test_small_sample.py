@@ -89,3 +89,18 @@ def test_a_stand_in_calibration_moves_every_fitter(blank, monkeypatch):
     found, test = first_component(clone(blank).fit(**draw(blank)))
     np.testing.assert_allclose(found, expected, rtol=1e-9)
     assert test(expected["lower"]).p_value == pytest.approx(usual / 4)
+
+
+@pytest.mark.parametrize(
+    "interval",
+    [
+        lambda *rows: elsurv.CensoredMeanELFitter(survival_at(10), **SMALL).fit(*rows).interval(),
+        lambda *rows: elsurv.KaplanMeierELFitter(**SMALL).fit(*rows).survival_interval(10),
+        lambda *rows: elsurv.NelsonAalenELFitter(**SMALL).fit(*rows).cumulative_hazard_interval(10),
+        lambda *rows: elsurv.HazardIntegralELFitter(cumulative_hazard(10), **SMALL).fit(*rows).interval(),
+        lambda *rows: elsurv.AalenJohansenELFitter(**SMALL).fit(*rows, 1).incidence_interval(10),
+    ],
+)
+def test_follow_up_that_stops_at_the_horizon_is_as_good_as_longer_follow_up(interval):
+    stopped, longer = (interval([2, 3, 5, 8] + [end] * 26, [1] * 4 + [0] * 26) for end in (10, 11))
+    np.testing.assert_allclose(stopped, longer, rtol=1e-8)

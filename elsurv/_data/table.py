@@ -48,6 +48,15 @@ class RiskTable(NamedTuple):
         """Count those at risk just after each time: after its exits and its entries."""
         return self.at_risk_at(just_past(times))
 
+    def outliving(self, times: Array) -> Array:
+        """Count those known to outlive each time: at risk after it or, if follow-up stops there, censored at it."""
+        count = self.at_risk_after(times)
+        stops = np.flatnonzero(count == 0)
+        rows = np.minimum(self.time.searchsorted(before(times[stops])), len(self.time) - 1)
+        is_exit = (before(times[stops]) <= self.time[rows]) & (self.time[rows] <= after(times[stops]))
+        count[stops] = (self.at_risk - self.events)[rows] * is_exit
+        return count
+
     def origin(self, landmark: float | None) -> float:
         """Return the earliest time that the data speak of."""
         start = min(0.0, self.time[0]) if landmark is None else landmark

@@ -13,7 +13,7 @@ from elsurv._data.pooled import PooledTable, pooled_table
 from elsurv._data.sample import Sample
 from elsurv._data.settings import check_size
 from elsurv._data.table import RiskTable
-from elsurv._data.times import after, just_past
+from elsurv._data.times import after, before, just_past
 from elsurv._errors import FewEventsWarning, warn
 from elsurv._models import estimand, follow_up
 from elsurv._types import Array
@@ -251,18 +251,19 @@ def unseen_events(candidates: Rows, idle: Array, sample: Sample) -> Rows:
     return candidates.take(np.array(picks, dtype=int))
 
 
-def _at_risk_after(sample: Sample, time: float) -> Array:
-    """Return the (groups, strata) numbers at risk just after a time."""
-    present = sample.time > after(time)
+def _outliving(sample: Sample, time: float) -> Array:
+    """Return `RiskTable.outliving` at one time, for every (group, stratum) at once."""
+    later = sample.time > after(time)
+    censored_there = ~later & ~sample.event & (sample.time >= before(time))
     if sample.entry is not None:
-        present &= sample.entry <= after(time)
+        later &= sample.entry <= after(time)
     shape = max(len(sample.groups), 1), max(len(sample.strata), 1)
-    cell = np.zeros(len(present), dtype=np.intp) if sample.group is None else sample.group.astype(np.intp) * shape[1]
+    cell = np.zeros(len(later), dtype=np.intp) if sample.group is None else sample.group.astype(np.intp) * shape[1]
     if sample.stratum is not None:
         cell += sample.stratum
-    return np.bincount(
-        cell, present if sample.weight is None else present * sample.weight, shape[0] * shape[1]
-    ).reshape(shape)
+    weight = 1 if sample.weight is None else sample.weight
+    after_it, at_it = (np.bincount(cell, rows * weight, shape[0] * shape[1]) for rows in (later, censored_there))
+    return np.where(after_it > 0, after_it, at_it).reshape(shape)
 
 
 def padding_rows(integrands: Integrands, sample: Sample, candidates: Any, events: float, factors: Array | None) -> Rows:
@@ -276,7 +277,7 @@ def padding_rows(integrands: Integrands, sample: Sample, candidates: Any, events
         parts = integrands.own_parts(group)
         for j, part in enumerate(parts):
             if isinstance(part, cumulative_hazard):
-                at_risk = _at_risk_after(sample, part.horizon)[group] * (1 if factors is None else factors[group])
+                at_risk = _outliving(sample, part.horizon)[group] * (1 if factors is None else factors[group])
                 stratum = int(np.where(at_risk > 0, at_risk, np.inf).argmin())
                 places = [(stratum, part.horizon, max(at_risk[stratum], 1.0), 1.0)]
             else:

@@ -200,7 +200,7 @@ class IncidenceCurve(Curve):
         events = own_events * is_used + self.padding * is_added
         survivors = np.where(is_used, at_risk - own_events + 2 * self.padding, 1.0)
         if self.padding:
-            survivors[is_added] = self.table.at_risk_after(times) + self.padding
+            survivors[is_added] = self.table.outliving(times) + self.padding
         payoff = np.column_stack([is_own * is_used + is_added, np.zeros(len(times))])
         changes = np.diff(payoff, axis=1)
         # A point that leaves no survivors takes all the mass that is left, as the end of the row does.

@@ -203,7 +203,7 @@ class Support(NamedTuple):
 
         last = len(self.points.time) - self.ends_censored
         at = np.where(is_later, np.minimum(self.points.time.searchsorted(after(when), side="right"), last), 0)
-        at_risk = table.at_risk_at(np.where(is_later, just_past(when), when))
+        at_risk = np.where(is_later, table.outliving(when), table.at_risk_at(when))
         points = self.points.insert(at, Points(when, np.zeros(len(at)), at_risk, causes))
         added = np.zeros(len(points.time))
         added[at + np.arange(len(at))] = weight / len(columns)

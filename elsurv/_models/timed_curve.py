@@ -102,7 +102,7 @@ class TimedCurve:
         """Place increasing times on the curve. `jumps` is `jumps_by(times)`, if that is at hand."""
         jumps = self.jumps_by(times) if jumps is None else jumps
         if self.cumulative.padding:
-            at_risk = self.table.at_risk_after(times)
+            at_risk = self.table.outliving(times)
         else:  # Only the places before the first event need a risk set, and theirs is the smallest so far.
             marks, smallest = self._before_events
             early = int(jumps.searchsorted(1))

@@ -244,10 +244,10 @@ class CurveFitter(Estimator[C]):
         ax = _plots.axes(ax)
         (style,) = _plots.each_style(kwargs, 1)
         style["label"] = _plots.plain(style.get("label", self.label))
-        style.setdefault("color", ax._get_lines.get_next_color() if "color" not in style else None)  # type: ignore[attr-defined]
         counts = style.pop("at_risk_counts", False)
         with np.errstate():  # lifelines may change numpy's error settings.
             _plot_estimate(source, estimate=name, ax=ax, **style)
+        style["color"] = ax.lines[-1].get_color()
         if counts:
             _plots.at_risk_table(
                 ax, style["label"], style["color"], lambda times: self.at_risk_at_times(times).to_numpy()

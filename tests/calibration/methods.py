@@ -44,7 +44,7 @@ def seen(rows, until=HORIZON):
 
 
 def discounted(t):
-    return np.exp(-2 * t) * (t <= HORIZON + 1e-9)
+    return np.exp(-2 * t) * (t < HORIZON - 1e-9)  # It is 0 where follow-up stops, so its mean can be estimated.
 
 
 def one_sample(make, truth, comparator=None):

@@ -358,7 +358,10 @@ class Hypothesis(Contrasts):
             return None if first is None or second is None else first + second
 
         def cost(value: float) -> float:
-            points = solve(value)
+            try:
+                points = solve(value)
+            except NotConverged:  # This value is at the edge of what is possible, where W rises without bound.
+                points = None
             return 1 / TINY if points is None else newton.statistic(points)
 
         # Each cell's statistic rises away from its estimate, so the best value leaves both between theirs.
