@@ -9,9 +9,7 @@ from pathlib import Path
 from matplotlib import pyplot as plt
 
 DOCS = Path(__file__).parent
-BLOCK = re.compile(
-    r"^```(python|text)\n(.*?)^```|^!\[[^\]]*\]\((?:docs/)?(figures/\w+\.png)\)", re.MULTILINE | re.DOTALL
-)
+BLOCK = re.compile(r"(?ms)^```(python|text)\n(.*?)^```|^!\[[^\]]*\]\((?:docs/)?(figures/\w+\.png)\)")
 
 
 def refresh(page):

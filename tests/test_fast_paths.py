@@ -7,7 +7,7 @@ import elsurv
 from elsurv._core.aft import profile
 from elsurv._core.aft.search import Search
 from elsurv._core.distribution.contrasts import Hypothesis
-from elsurv.estimands import average_hazard, restricted_mean
+from elsurv.estimands import average_hazard, restricted_mean, survival_at
 from tests.support import quiet
 from tests.test_regression import fitted, simulate
 
@@ -46,3 +46,19 @@ def test_corners_reach_limits_that_the_random_search_misses(monkeypatch):
     with_corners = widths()
     monkeypatch.setattr(Search, "best_corner", lambda self, equation, frame, z, threshold: z)
     assert (with_corners / widths()).max() > 1.005
+
+
+def test_screening_the_tries_of_a_median_regression(monkeypatch):
+    rows = simulate(0, 550)
+    fast = fitted(elsurv.CaseWeightedELTest(0.5), *rows).interval()
+    monkeypatch.setattr(Search, "_is_screened", False)
+    slow = fitted(elsurv.CaseWeightedELTest(0.5), *rows).interval()
+    np.testing.assert_allclose(fast, slow, atol=0.01 * (slow["upper"] - slow["lower"]).min())
+
+
+def test_a_region_with_delayed_entry_is_on_the_threshold():
+    rng = np.random.default_rng(0)
+    life, event, entry = rng.exponential(size=26), rng.random(26) < 0.7, rng.random(26)
+    fitter = elsurv.CensoredMeanELFitter([restricted_mean(1.5), survival_at(1)]).fit(entry + life, event, entry=entry)
+    found = [fitter.test(point).p_value for point in fitter.confidence_region().to_numpy()[1::4]]
+    np.testing.assert_allclose(found, 0.05, rtol=1e-7)

@@ -7,6 +7,26 @@ import numpy as np
 from elsurv._core.solvers import crossing
 from elsurv._types import Array
 
+_PRECISION = 1e-11
+_LAST_STEP = 1e-6  # A secant step this short leaves an error of about its 1.6th power.
+_SECANT_STEPS = 6
+_TRUSTED = 0.25  # A longer step, as a share of the radius, may have jumped a corner.
+
+
+def _secant(excess: Callable[[float], float], radius: float, slope: float) -> tuple[float, float] | None:
+    """Find the root of `excess` from a good guess at it and at its slope. Return both, or None if they were poor."""
+    value = excess(radius)
+    for count in range(_SECANT_STEPS):
+        step = -value / slope
+        if not (slope > 0 and abs(step) < _TRUSTED * radius):
+            return None
+        if not step or (count and abs(step) < _LAST_STEP * radius):
+            return radius + step, slope
+        radius, previous = radius + step, value
+        value = excess(radius)
+        slope = (value - previous) / step
+    return None
+
 
 def boundary(statistic: Callable[[Array], float], centre: Array, scale: Array, threshold: float, points: int) -> Array:
     """Return points, in order, at which a statistic of two parameters is the threshold.
@@ -15,7 +35,7 @@ def boundary(statistic: Callable[[Array], float], centre: Array, scale: Array, t
     """
 
     def reach(direction: Array) -> float:
-        return crossing(lambda r: statistic(centre + r * direction), 0.0, 1.0, threshold, precision=1e-11)
+        return crossing(lambda r: statistic(centre + r * direction), 0.0, 1.0, threshold, precision=_PRECISION)
 
     probes = np.array([[1, 0], [0, 1], [1, 1], [1, -1]]) * scale
     a, b, plus, minus = 1 / np.array([(reach(ray) + reach(-ray)) / 2 for ray in probes]) ** 2
@@ -25,4 +45,15 @@ def boundary(statistic: Callable[[Array], float], centre: Array, scale: Array, t
         shape = np.linalg.inv(np.linalg.cholesky(form))
     angles = np.linspace(0, 2 * np.pi, points, endpoint=False)
     rays = np.column_stack([np.cos(angles), np.sin(angles)]) @ shape * scale
-    return np.array([centre + np.where(ray == 0, 0, reach(ray) * ray) for ray in rays])
+
+    # √W is nearly linear along a ray, and the radius changes smoothly from one ray to the next.
+    radii: list[float] = []
+    slope = root = np.sqrt(threshold)
+    for ray in rays:
+        found = None
+        if len(radii) >= 3 and np.isfinite(radii[-3:]).all():
+            guess = radii[-3] + 3 * (radii[-1] - radii[-2])
+            found = _secant(lambda r, ray=ray: np.sqrt(statistic(centre + r * ray)) - root, guess, slope)  # type: ignore[misc]
+        radius, slope = found or (reach(ray), root)
+        radii.append(radius)
+    return np.asarray(centre + np.where(rays == 0, 0, np.array(radii)[:, None] * rays))

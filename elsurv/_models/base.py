@@ -165,12 +165,15 @@ class Model(ABC):
             report_progress()
             return self.statistic(theta, which)
 
-        points = region.boundary(statistic, centre, np.where(scale, scale, 1), threshold, _REGION_POINTS)
+        points = self._boundary(statistic, centre, np.where(scale, scale, 1), threshold, _REGION_POINTS)
         if not np.isfinite(points).all():
             warn(
                 UnboundedWarning, "The region is unbounded in some directions, where its boundary points are infinite."
             )
         return points
+
+    def _boundary(self, statistic: Callable[[Array], float], *shape: Any) -> Array:
+        return region.boundary(statistic, *shape)
 
     # The default calibration never misleads in silence
 

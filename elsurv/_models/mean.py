@@ -1,12 +1,13 @@
 """∫g dF in one sample, and its contrasts over groups and strata."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from elsurv._core.distribution.cell import Cell
+from elsurv._core.distribution.constrained import without_restarts
 from elsurv._core.distribution.contrasts import Contrasts
 from elsurv._core.distribution.resample import resample
 from elsurv._core.influence import robust_variance, row_influence
@@ -258,6 +259,16 @@ class MeanModel(Model):
             theta = np.where(theta == self.padded_estimate[which], posed.problem.estimate[which], theta)
         return Outcome(posed.problem.statistic(theta, own), functools.partial(self._distributions, posed, theta, own))
 
+    def _boundary(self, statistic: Callable[[Array], float], *shape: Any) -> Array:
+        """Trace the first optimum. Only if restarts find a better one, at every other point, trace with them."""
+        with without_restarts():
+            points = super()._boundary(statistic, *shape)
+            checked = [point for point in points[::2] if np.isfinite(point).all()]
+            first = [statistic(point) for point in checked]
+        if np.allclose(first, [statistic(point) for point in checked], rtol=1e-7):
+            return points
+        return super()._boundary(statistic, *shape)
+
     def _distributions(self, posed: _Posed, theta: Array, which: Sequence[int]) -> Columns:
         masses = posed.problem.masses(theta, which)
         if masses is None:
@@ -307,6 +318,16 @@ class DoublyCensoredModel(MeanModel):
         self.joint = _Posed(Contrasts([cell], np.ones((self.width, 1)), None), [])
         self._estimate = self.joint.problem.estimate
         self._check_estimable()
+
+    def _boundary(self, statistic: Callable[[Array], float], *shape: Any) -> Array:
+        """Trace the first optimum. Only if restarts find a better one, at every other point, trace with them."""
+        with without_restarts():
+            points = super()._boundary(statistic, *shape)
+            checked = [point for point in points[::2] if np.isfinite(point).all()]
+            first = [statistic(point) for point in checked]
+        if np.allclose(first, [statistic(point) for point in checked], rtol=1e-7):
+            return points
+        return super()._boundary(statistic, *shape)
 
     def _distributions(self, posed: _Posed, theta: Array, which: Sequence[int]) -> Columns:
         masses = posed.problem.masses(theta, which)

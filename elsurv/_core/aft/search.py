@@ -41,6 +41,9 @@ _TRIES_A_DIMENSION = 32
 _FEWEST_TRIES = 16
 _MOST_TRIES = 192
 _TRIES_BUDGET = 2e5  # Rows times tries in a round. With more rows the jumps are smaller, and fewer tries do.
+_SCREENED_EVENTS = 300  # From here a quantile regression's score statistic ranks its tries much as W does,
+_SHORTLIST = 8  # so W is found for only this many of them.
+_SCREEN_MARGIN = 0.05  # It predicts a short move's change in √W to within this.
 _PUSHED = 3  # The most promising tries of a round are pushed outward,
 _LADDER = np.array([0.004, 0.015, 0.04, 0.08, 0.14, 0.22, 0.35, 0.6])  # by these shares of the radius.
 _STALL = 0.02  # A round that gains less than this share of the radius has stalled,
@@ -174,6 +177,22 @@ class Search:
         result: Array = base + low[:, None] * direction
         return result
 
+    @property
+    def _is_screened(self) -> bool:
+        return isinstance(self.equation, QuantileWeighted) and len(self.equation.y) >= _SCREENED_EVENTS
+
+    def _score_lengths(self, frames: Array, points: Array) -> Array:
+        """Return the root of the score statistic at (s, k, p) points, which is cheap, and close to √W."""
+        whitened = self.equation.totals(self.betas(frames, points)) @ self.whiten.T
+        return np.asarray(np.linalg.norm(whitened, axis=1).reshape(points.shape[:2]).round(_DIGITS))
+
+    def _shortlist(self, frames: Array, points: Array, allowance: Array | float) -> Array:
+        """Keep the points worth evaluating: those whose score's length is least, beyond an allowance."""
+        if not self._is_screened:
+            return points
+        excess = (self._score_lengths(frames, points) - allowance).round(_DIGITS)
+        return np.take_along_axis(points, np.argsort(excess, axis=1, kind="stable")[:, :_SHORTLIST, None], axis=1)
+
     def explore_limits(self, frames: Array, z: Array, threshold: float, patience: int, progress: Progress) -> Array:
         """Try points around each limit, push the most promising outward, and keep the furthest that is accepted.
 
@@ -190,12 +209,20 @@ class Search:
             each = np.arange(len(active))
             # Tries lie a little beyond the limit, and anywhere within the radius in the other coordinates.
             tried = z[active, None] + scale * np.column_stack([0.06 * (1 + offsets[:, 0]) ** 2, offsets[:, 1:]])
-            statistic = self.evaluate(frames[active], tried)[0]
             # The trend of √W is a straight line, which says how far each point could go.
-            promise = tried[..., 0] - np.sqrt(statistic) * np.maximum(z[active, :1], 1) / math.sqrt(threshold)
+            reach = np.maximum(z[active, :1], 1) / math.sqrt(threshold)
+            tried = self._shortlist(frames[active], tried, tried[..., 0] / reach)
+            statistic = self.evaluate(frames[active], tried)[0]
+            promise = tried[..., 0] - np.sqrt(statistic) * reach
             chosen = np.argsort(-promise, axis=1, kind="stable")[:, :_PUSHED]
-            pushed = np.repeat(tried[each[:, None], chosen], len(_LADDER), axis=1)
+            chosen = np.repeat(chosen, len(_LADDER), axis=1)
+            parents = tried[each[:, None], chosen]
+            pushed = parents.copy()
             pushed[..., 0] = z[active, :1] + scale[:, 0] * np.tile(_LADDER, _PUSHED)
+            if self._is_screened:  # A push that is sure to be rejected is taken back, to where W is remembered.
+                rise = self._score_lengths(frames[active], pushed) - self._score_lengths(frames[active], parents)
+                hopeless = np.sqrt(statistic[each[:, None], chosen]) + rise > math.sqrt(threshold) + _SCREEN_MARGIN
+                pushed[hopeless] = parents[hopeless]
 
             points = np.concatenate([tried, pushed], axis=1)
             accepted = np.hstack([statistic, self.evaluate(frames[active], pushed)[0]]) <= threshold
@@ -218,7 +245,8 @@ class Search:
             statistic = self.evaluate(frames, starts)[0]
             z = starts[each, statistic.argmin(axis=1)]
             least = statistic.min(axis=1)
-            starts = z[:, None] + radius[:, None, None] * np.vstack([np.zeros(self.size), offsets[done]])
+            tried = self._shortlist(frames, z[:, None] + radius[:, None, None] * offsets[done], 0.0)
+            starts = np.concatenate([z[:, None], tried], axis=1)
             radius = radius * np.where(least < np.inf, 0.75, 1.3)  # Widen until a possible β is found.
             progress(_TREND_SHARE + (1 - _TREND_SHARE) * done / _TEST_ROUNDS)
         return least, z
@@ -249,8 +277,10 @@ class Search:
             # Of the cells around a corner, only the one that it is the tip of can have its limit there.
             inward = np.where(outward @ inverse[ahead] > 0, -_INSIDE_CORNER, _INSIDE_CORNER)
             points = corners[ahead] + (inverse[ahead] @ inward[..., None])[..., 0]
-            score = np.linalg.norm(equation.totals(self.betas(frame[None], points[None])) @ self.whiten.T, axis=1)
-            points = points[np.argsort(score.round(_DIGITS), kind="stable")[:_CORNERS_TESTED]]
+            score = self._score_lengths(frame[None], points[None])[0]
+            points = points[
+                np.argsort(score, kind="stable")[: 2 * _SHORTLIST if self._is_screened else _CORNERS_TESTED]
+            ]
             accepted = points[self.evaluate(frame[None], points[None])[0][0] <= threshold]
             if not len(accepted):
                 break
