@@ -73,26 +73,41 @@ def test_three_arms(seed):
     assert classical.test_statistic == pytest.approx(theirs.test_statistic)
 
 
+def central_part(fitter):
+    """Return the first component's estimate, and the function that gives its statistic."""
+    if hasattr(fitter, "event_table") and not hasattr(fitter, "params_"):
+        name = "incidence" if hasattr(fitter, "incidence_interval") else "survival"
+        return getattr(fitter, f"{name}_interval")(1).iloc[0, 0], lambda value: fitter.test(value, at=1).test_statistic
+    row = fitter.interval().iloc[0]
+    return row["estimate"], lambda value: fitter.test({row.name: value}).test_statistic
+
+
+GROUPS, CAUSES = {"groups": np.arange(60) % 2}, {"events": np.arange(60) % 3}
+
+
 @pytest.mark.parametrize(
-    ("fitter", "groups"),
+    ("fitter", "more"),
     [
-        (elsurv.CensoredMeanELFitter(restricted_mean(1)), False),
-        (elsurv.CensoredMeanELFitter(survival_at(1)), False),
-        (elsurv.HazardIntegralELFitter(cumulative_hazard(1)), False),
-        (elsurv.TwoSampleMeanELFitter(restricted_mean(1), contrast="ratio"), True),
+        (elsurv.CensoredMeanELFitter(restricted_mean(1)), {}),
+        (elsurv.CensoredMeanELFitter(survival_at(1)), {"entry": 0.009 * (np.arange(60) % 2)}),
+        (elsurv.CensoredMeanELFitter(time_lost(1, 2)), CAUSES),
+        (elsurv.HazardIntegralELFitter(cumulative_hazard(1)), {}),
+        (elsurv.TwoSampleMeanELFitter(restricted_mean(1), contrast="ratio"), GROUPS),
+        (elsurv.KSampleELFitter(restricted_mean(1)), {"groups": np.arange(60) % 3}),
+        (elsurv.KaplanMeierELFitter(), {}),
+        (elsurv.AalenJohansenELFitter(), CAUSES | {"event_of_interest": 1}),
+        (elsurv.CoxPHELFitter(), {"X": np.sin(np.arange(60))}),
     ],
 )
-def test_the_robust_statistic_has_the_curvature_of_the_sandwich_variance(fitter, groups):
+def test_the_robust_statistic_has_the_curvature_of_the_sandwich_variance(fitter, more):
     """The variance is the sum of squared derivatives of the estimate in each row's log weight."""
-    n, rng, step = 120, np.random.default_rng(0), 1e-5
-    rows = {"durations": rng.exponential(size=n), "events": rng.random(n) < 0.8, "robust": True}
-    rows |= {"groups": np.arange(n) % 2} if groups else {}
+    n, rng, step = 60, np.random.default_rng(0), 1e-5
+    rows = {"durations": 0.01 + rng.exponential(size=n), "events": rng.random(n) < 0.8, "robust": True} | more
     weights = rng.uniform(0.3, 3, n)
-    estimate = fitter.fit(**rows, weights=weights).estimate_
-    moved = [fitter.fit(**rows, weights=weights * np.exp(step * own)).estimate_ for own in np.eye(n)]
+    moved = [central_part(fitter.fit(**rows, weights=weights * np.exp(step * own)))[0] for own in np.eye(n)]
+    estimate, statistic = central_part(fitter.fit(**rows, weights=7 * weights))
     variance = np.sum(((np.array(moved) - estimate) / step) ** 2)
-    fitter.fit(**rows, weights=7 * weights)
-    near = [fitter.test(estimate + side * 0.01 * np.sqrt(variance)).test_statistic for side in (-1, 1)]
+    near = [statistic(estimate + side * 0.01 * np.sqrt(variance)) for side in (-1, 1)]
     assert np.mean(near) == pytest.approx(1e-4, rel=1e-3)
 
 

@@ -36,7 +36,7 @@ def cox():
     def theirs(df):
         return seconds(lambda: lifelines.CoxPHFitter().fit(df, "time", "died").summary)
 
-    trial, large = TRIAL[["time", "died", "trt", "age", "bili", "albumin", "edema"]], _frame(10**5)
+    trial, large = TRIAL.dropna()[["time", "died", "trt", "age", "bili", "albumin", "stage"]], _frame(10**5)
     for name, df in (("pbc", trial), ("n = 10⁵", large)):
         task = f"Cox `summary`, five covariates, {name}"
         yield faster(task, partial(ours, df), "lifelines' Wald table", partial(theirs, df))
@@ -53,6 +53,12 @@ def weights():
         ("three baseline covariates", {"X": rng.normal(size=(n, 3))}),
     ]:
         yield within(f"RMST difference, n = 10⁵, {name}", difference(**more), "plain", difference())
+    trial = {"durations": TRIAL["time"], "events": TRIAL["died"], "groups": TRIAL["trt"]}
+    pbc = partial(interval, elsurv.TwoSampleMeanELFitter, restricted_mean(3650), **trial)
+    yield within("RMST difference, pbc, three covariates", pbc(X=TRIAL[["age", "bili", "albumin"]]), "plain", pbc())
+    curve = partial(interval, elsurv.KaplanMeierELFitter, **simulate(10**6))
+    robust = curve(weights=rng.uniform(0.5, 2, 10**6), robust=True)
+    yield within("Survival curve, n = 10⁶, sampling weights", robust, "plain", curve())
 
 
 def small():

@@ -163,7 +163,8 @@ class Hypothesis(Contrasts):
         """Return the two limits, with NaN for any that the fast paths do not reach."""
         if not self._is_regular(threshold):
             return np.full(2, np.nan)
-        if self.divisors is None and self._has_linear_cells and sum(len(cell.events) for cell in self.cells) > _LARGE:
+        is_large = sum(len(cell.events) for cell in self.cells) > _LARGE
+        if is_large and self.divisors is None and self._has_linear_cells:
             samples = [
                 (cell.events[:-1], cell.survivors, coefficient * np.diff(cell.numerator[:, 0]) * cell.survival)
                 for cell, coefficient in zip(self.cells, self.coefficients[0], strict=True)
@@ -171,7 +172,10 @@ class Hypothesis(Contrasts):
             distances = tilted.closed_form_limits(samples, threshold)
             if distances is not None:
                 return np.asarray(self.estimate + distances)
-        return self._tilted(math.sqrt(threshold) * np.array([-1.0, 1.0]), to_limit=True)
+        goals = math.sqrt(threshold) * np.array([-1.0, 1.0])
+        if is_large:  # One side at a time halves the memory.
+            return np.concatenate([self._tilted(goal, to_limit=True) for goal in goals[:, None]])
+        return self._tilted(goals, to_limit=True)
 
     # Limits, for one component
 
