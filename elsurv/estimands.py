@@ -42,6 +42,8 @@ __all__ = [
     "time_lost",
 ]
 
+_NUMBER = (float, int, Real)  # The abstract class is last, as it is slow to check.
+
 
 class Estimand(ABC):
     """What all named estimands share. Subclass one of its three kinds, and not this.
@@ -66,9 +68,10 @@ class Estimand(ABC):
         return None
 
     def _fields(self) -> dict[str, str]:
-        values = {name: value for name, value in vars(self).items() if value is not None}
         return {
-            name: f"{float(value):.12g}" if isinstance(value, Real) else repr(value) for name, value in values.items()
+            name: f"{float(value):.12g}" if isinstance(value, _NUMBER) else repr(value)
+            for name, value in vars(self).items()
+            if value is not None
         }
 
     def _name(self) -> str:

@@ -156,7 +156,6 @@ class HazardModel(Model):
         rows = rows.scaled(factors)
         self.fewest_events = min(_events_in_range(rows, groups))
 
-        @functools.cache
         def candidates() -> Rows:
             knots = estimand.horizons([*question.parts, *question.reference_parts])
             extended = hazard_rows.with_candidate_times(sample, knots, question.landmark)

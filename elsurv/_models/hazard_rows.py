@@ -273,6 +273,7 @@ def padding_rows(integrands: Integrands, sample: Sample, candidates: Any, events
     `candidates()` returns the rows to choose from for any other g.
     """
     found = []
+    candidates = functools.cache(candidates)
     for group in range(max(len(sample.groups), 1)):
         parts = integrands.own_parts(group)
         for j, part in enumerate(parts):

@@ -6,10 +6,11 @@ from collections.abc import Iterator, Sequence
 from elsurv.reporting._page import Page
 
 _TEXT_WIDTH = 340.0  # In points, as are the next two.
-_CHARACTER = 4.3  # At \footnotesize, for digits and lower case. A capital counts as one and a half.
+_CHARACTER = 4.3  # At \footnotesize, for digits and lower case. Capitals and signs are wider, and punctuation narrower.
+_SMALLER = 0.9  # The width at \scriptsize, which a table takes if it still does not fit.
 _PADDING = 6.0  # Between columns.
 _LONGEST_LABEL = 24  # Characters, beyond which the first column wraps.
-_ROWS_A_BLOCK = 18  # A tabular cannot break across pages, so a long table comes in blocks.
+_ROWS_A_BLOCK = 24  # A tabular cannot break across pages, so a long table comes in blocks.
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu o pi rho varsigma sigma tau upsilon "
@@ -71,9 +72,12 @@ def escape(text: str) -> str:
 
 
 def _width(text: str) -> float:
-    return _CHARACTER * sum(
-        1 if c.isascii() and not (c.isupper() or c in "%&mw<>") else 1.5 if c.isascii() else 2 for c in text
-    )
+    def share(character: str) -> float:
+        if not character.isascii():
+            return 2.0
+        return 1.5 if character.isupper() or character in "%&mw<>-" else 0.75 if character in " .,()il" else 1.0
+
+    return _CHARACTER * sum(map(share, text))
 
 
 def _wrapped(text: str, longest: int) -> list[str]:
@@ -135,14 +139,17 @@ def latex(page: Page) -> str:
         ]
         if sum(widths) <= _TEXT_WIDTH:
             break
+    size = r"\footnotesize"
+    if sum(widths) > _TEXT_WIDTH:
+        size, widths = r"\scriptsize", [_PADDING + _SMALLER * (width - _PADDING) for width in widths]
     facts = [escape(f"{key}: {value}") for key, value in page.facts]
     parts = ["{\\raggedright\n" + " \\\\\n".join([rf"\noindent\textbf{{{escape(page.title)}}}", *facts]) + "\\par}"]
     for block in _column_blocks(widths):
         heading, *rows = (" & ".join(_cell(row[i], i) for i in block) + r" \\" for row in table)
         for start in range(0, max(len(rows), 1), _ROWS_A_BLOCK):
-            opening = r"\medskip\noindent{\footnotesize\setlength{\tabcolsep}{3pt}\begin{tabular}"
+            opening = r"\medskip\noindent{" + size + r"\setlength{\tabcolsep}{3pt}\begin{tabular}"
             opening += "{@{}l" + "r" * (len(block) - 1) + "@{}}"
             body = rows[start : start + _ROWS_A_BLOCK]
             parts.append("\n".join([opening, r"\hline", heading, r"\hline", *body, r"\hline", r"\end{tabular}}"]))
-    parts += [rf"\noindent{{\footnotesize\raggedright {escape(note)}\par}}" for note in page.notes]
+    parts += [rf"\smallskip\noindent{{\footnotesize\raggedright {escape(note)}\par}}" for note in page.notes]
     return "\n\n".join(parts) + "\n"
