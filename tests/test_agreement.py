@@ -16,3 +16,8 @@ def test_intervals_agree_with_their_tests(seed):
     results = {own: faults(own) for own in range(seed * len(ORDER), (seed + 1) * len(ORDER))}
     assert {own: found for own, (_, _, found) in results.items() if found} == {}
     assert sum(refused for _, refused, _ in results.values()) < len(ORDER) / 2
+
+
+@pytest.mark.parametrize("seed", [1997, 3293, 5246, 5405, 5468])
+def test_cox_likelihoods_that_are_level_to_within_rounding(seed):
+    assert faults(seed) == ("cox", False, [])

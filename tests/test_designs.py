@@ -111,6 +111,18 @@ def test_the_robust_statistic_has_the_curvature_of_the_sandwich_variance(fitter,
     assert np.mean(near) == pytest.approx(1e-4, rel=1e-3)
 
 
+def test_weighted_small_sample_incidence_limits_agree_with_their_test():
+    time, cause, weights = [1, 1, 1, 3, 4, 4], [2, 1, 0, 1, 0, 2], [1.5, 0.5, 2, 0.25, 1.4, 2.7]
+    curve = elsurv.AalenJohansenELFitter(calibration="small_sample").fit(time, cause, 1, weights=weights, robust=True)
+    assert curve.test(curve.incidence_interval(2).iloc[0, 2], at=2).p_value == pytest.approx(0.05)
+
+
+def test_a_ratio_of_chances_has_no_negative_limit():
+    ratio = elsurv.TwoSampleMeanELFitter(survival_at(2), contrast="ratio", calibration="small_sample")
+    ratio.fit([1, 1, 1, 2, 2, 3, 5], [0, 0, 0, 1, 0, 0, 0], groups=[0, 1, 1, 1, 0, 0, 0])
+    assert 0 <= limits_of(ratio)[0] < 1e-9
+
+
 def test_copies_of_a_subject_in_one_cluster_add_nothing():
     rng = np.random.default_rng(1)
     time, event = rng.exponential(size=50), rng.random(50) < 0.8

@@ -145,7 +145,7 @@ class IncidenceCurve(Curve):
         estimate = self.values(times)
         limits[:, 0] = np.minimum(limits[:, 0], estimate)
         limits[:, 1] = np.where(asked > after(self.end), 1.0, np.maximum(limits[:, 1], estimate))
-        return limits
+        return limits.clip(0, 1)
 
     def _before_first_event(self, times: Array, thresholds: Array) -> Array:
         """Return the upper limits with one unseen event, at the time so far at which it would add the most."""
@@ -176,6 +176,8 @@ class IncidenceCurve(Curve):
         if self.table.entries is not None:  # Small risk sets could hide a second optimum from the batch.
             smallest = np.minimum.accumulate(np.append(np.inf, self.points.at_risk - self.points.events))
             easy = np.flatnonzero(smallest[counts] >= SMALL_RISK_SET * thresholds)
+        if self.padding and self.sample.robust:  # Each time's design effect depends on its own padding.
+            easy = easy[:0]
         for batch in np.split(easy, np.flatnonzero(np.diff(work[easy] // _BATCH)) + 1) if len(easy) else ():
             limits[batch] = self._batch(times[batch], counts[batch], thresholds[batch])
             report_progress(float(work[batch[-1]] / work[-1]))

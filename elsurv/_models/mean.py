@@ -319,16 +319,6 @@ class DoublyCensoredModel(MeanModel):
         self._estimate = self.joint.problem.estimate
         self._check_estimable()
 
-    def _boundary(self, statistic: Callable[[Array], float], *shape: Any) -> Array:
-        """Trace the first optimum. Only if restarts find a better one, at every other point, trace with them."""
-        with without_restarts():
-            points = super()._boundary(statistic, *shape)
-            checked = [point for point in points[::2] if np.isfinite(point).all()]
-            first = [statistic(point) for point in checked]
-        if np.allclose(first, [statistic(point) for point in checked], rtol=1e-7):
-            return points
-        return super()._boundary(statistic, *shape)
-
     def _distributions(self, posed: _Posed, theta: Array, which: Sequence[int]) -> Columns:
         masses = posed.problem.masses(theta, which)
         return {"time": np.empty(0), "mass": np.empty(0)} if masses is None else {"time": self.time, "mass": masses[0]}

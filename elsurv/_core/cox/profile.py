@@ -20,6 +20,7 @@ _QUICK_STEPS = 15  # Of the limit step, before a bracketed search takes over,
 _LONGEST_QUICK_STEP = 3.0  # as it does if one is longer than this.
 _QUICK_SETTLED = 1e-7  # The squared length of the last limit step. The error left is of about this size.
 _FIRTH_STEPS = 5  # After these, the curvature of the penalty is taken into account, by differences.
+_ONLY_ROUNDING = 1e10  # A profile that is level this far out meets the threshold only through rounding error.
 _FAR = 20.0  # A profile that is still level this much further out is level for ever,
 _LEVEL = 1e-6  # where level means that W is below this.
 
@@ -37,12 +38,14 @@ def maximise(likelihood: PartialLikelihood, start: Local, free: Array) -> tuple[
         if likelihood.firth and count >= _FIRTH_STEPS:
             curvature = _curvature_by_differences(likelihood, local, free)
         step = np.zeros(len(local.beta))
-        step[free] = solve_definite(curvature[None], local.score[None, free])[0]
-        decrement = float(step @ local.score)
+        rounding = _ROUNDING * (1 + np.abs(likelihood.death_total[free]))
+        score = np.where(np.abs(local.score[free]) < rounding, 0, local.score[free])
+        step[free] = solve_definite(curvature[None], score[None])[0]
+        decrement = float(step[free] @ score)
         length = float(np.abs(step).max())
         noise = _ROUNDING * (abs(local.value) + float(np.abs(likelihood.death_total * local.beta).sum()))
-        is_last = decrement < _SETTLED * (1e-3 if likelihood.firth else 1) + noise
-        if is_last and length > _STILL_MOVING:
+        is_last = decrement < _SETTLED * (1e-3 if likelihood.firth and count < _FIRTH_STEPS else 1) + noise
+        if is_last and (length > _STILL_MOVING or (np.abs(curvature.diagonal()) < rounding).any()):
             return local, False
         tried = [local]
 
@@ -52,6 +55,8 @@ def maximise(likelihood: PartialLikelihood, start: Local, free: Array) -> tuple[
 
         size = min(1.0, (_LONGEST_STEP + float(np.abs(local.beta).max())) / (length or 1.0))
         if not line_search(rise, np.array([size]), np.array([decrement]), noise + _SETTLED * is_last)[0]:
+            if is_last:
+                return local, True
             break
         local = tried[-1]
         if is_last:
@@ -136,6 +141,7 @@ class Profile:
         if limit is not None:
             return limit
         start = float(self.best.beta[j])
-        return crossing(
+        limit = crossing(
             lambda value: self.solve(np.array([value]), [j])[0], start, side * 1.0, threshold, precision=1e-11
         )
+        return limit if abs(limit) < _ONLY_ROUNDING else side * math.inf

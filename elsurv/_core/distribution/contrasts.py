@@ -187,6 +187,8 @@ class Hypothesis(Contrasts):
             lower = -math.inf if open_below else self._limit(-1, threshold)
         if open_above or not upper > estimate:
             upper = math.inf if open_above else self._limit(1, threshold)
+        if self.divisors is not None and -math.inf < lower < 0:
+            lower = self._within_range(lower)
         return min(lower, estimate), max(upper, estimate)
 
     def _open_sides(self, threshold: float) -> tuple[bool, bool]:
@@ -243,8 +245,17 @@ class Hypothesis(Contrasts):
         ends = [newton.walk_to_limit(likelihoods, start, gradient, threshold, linear) for start in starts]
         reached = [side * float(self.contrast(self._values(end))[0]) for end in ends if end is not None]
         if ends[0] is not None and max(reached) > side * self.estimate[0]:
-            return side * max(reached)
-        return self._bracketed_limit(side, threshold)
+            return self._within_range(side * max(reached))
+        return self._within_range(self._bracketed_limit(side, threshold))
+
+    def _within_range(self, limit: float) -> float:
+        """Bring back a limit that rounding has carried past what any distribution can give."""
+        ranges = self._ranges()[:, 0]
+        if self.divisors is None:
+            ends = self.coefficients[0] * ranges
+            return float(np.clip(limit, ends.min(axis=0).sum(), ends.max(axis=0).sum()))
+        is_positive = min(ranges.min(), self.coefficients.min(), self.divisors.min()) >= 0
+        return max(limit, 0.0) if is_positive else limit
 
     def _bracketed_limit(self, side: int, threshold: float) -> float:
         """Find a limit by repeated tests: the slow and sure way, for the rare sample where the steps cycle."""
