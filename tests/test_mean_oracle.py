@@ -77,7 +77,8 @@ class Checker:
             return np.atleast_1d(self.parameter([own.points for own in self.likelihoods], masses) - theta)
 
         result = self.fitter.test(theta)
-        best = 2 * (self.top - maximise(self.likelihoods, gap)[0])
+        near = self.masses(result) if result.test_statistic < np.inf else None
+        best = 2 * (self.top - maximise(self.likelihoods, gap, near=near)[0])
         if result.test_statistic == np.inf:
             assert best > 30
             return np.inf

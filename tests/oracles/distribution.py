@@ -39,8 +39,11 @@ class Likelihood:
         return self.weights / (self.fits @ mass) @ self.fits - self.weights / (self.seen @ mass) @ self.seen
 
 
-def maximise(likelihoods, constraint=None, starts=3):
-    """Return the largest log-likelihood found where constraint(masses) is 0, and those masses."""
+def maximise(likelihoods, constraint=None, starts=3, near=None):
+    """Return the largest log-likelihood found where constraint(masses) is 0, and those masses.
+
+    If random starts cannot meet the constraint, later ones are scattered around the masses `near`.
+    """
     cuts = np.cumsum([len(own.points) for own in likelihoods])
 
     def masses(x):
@@ -57,6 +60,8 @@ def maximise(likelihoods, constraint=None, starts=3):
         if start >= starts and best[1] is not None:  # The later starts are for a constraint that is hard to meet.
             break
         x = rng.normal(0, 1.5 * (start > 0), cuts[-1])
+        if near is not None and start >= starts:
+            x = np.log(np.concatenate(near) + 1e-14) + 0.1 * x
         options = {"maxiter": 300, "ftol": 1e-13}
         with np.errstate(all="ignore"):
             found = optimize.minimize(
