@@ -8,11 +8,22 @@ import elsurv
 sql = pytest.importorskip("pyspark.sql")
 
 
-def test_spark_counts_what_pandas_counts():
-    df = elsurv.datasets.load_veteran()[["time", "died", "trt"]]
+@pytest.fixture(scope="module")
+def spark():
     builder = sql.SparkSession.builder.master("local[1]").config("spark.ui.enabled", "false")
-    with builder.config("spark.driver.host", "127.0.0.1").getOrCreate() as spark:
-        frame = spark.createDataFrame(df.to_numpy().tolist(), list(df))
-        found = elsurv.aggregate(frame, "time", "died", by="trt", resolution=30)
-    expected = elsurv.aggregate(df, "time", "died", by="trt", resolution=30)
-    pd.testing.assert_frame_equal(found, expected, check_dtype=False)
+    with builder.config("spark.driver.host", "127.0.0.1").getOrCreate() as session:
+        yield session
+
+
+def test_spark_counts_what_pandas_counts(spark):
+    df = elsurv.datasets.load_veteran()[["time", "died", "trt"]].astype(float)
+    df["entry"] = (df["time"] / 3).where(df["trt"] == 1, -float("inf"))
+    frames = spark.createDataFrame(df.to_numpy().tolist(), list(df)), df
+    tables = [elsurv.aggregate(frame, "time", "died", entry_col="entry", by="trt", resolution=30) for frame in frames]
+    pd.testing.assert_frame_equal(*tables, check_dtype=False)
+
+
+def test_a_missing_time_is_an_error_when_rounding_too(spark):
+    frame = spark.createDataFrame([[1.5, 1], [float("nan"), 1]], ["time", "died"])
+    with pytest.raises(ValueError, match="missing"):
+        elsurv.aggregate(frame, "time", "died", resolution=1)
