@@ -21,3 +21,10 @@ def test_intervals_agree_with_their_tests(seed):
 @pytest.mark.parametrize("seed", [1997, 3293, 5246, 5405, 5468])
 def test_cox_likelihoods_that_are_level_to_within_rounding(seed):
     assert faults(seed) == ("cox", False, [])
+
+
+@pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
+@pytest.mark.parametrize("seed", [4418, 16736])
+def test_a_limit_does_not_round_below_zero(seed):
+    _, _, fitter, rows = problem(seed)
+    assert (fitter.fit(**rows).interval()["lower"] >= 0).all()

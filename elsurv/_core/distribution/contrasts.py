@@ -187,7 +187,7 @@ class Hypothesis(Contrasts):
             lower = -math.inf if open_below else self._limit(-1, threshold)
         if open_above or not upper > estimate:
             upper = math.inf if open_above else self._limit(1, threshold)
-        if self.divisors is not None and -math.inf < lower < 0:
+        if -math.inf < lower < 0 and (self.divisors is not None or len(self.cells) == 1):  # It may have to be positive.
             lower = self._within_range(lower)
         return min(lower, estimate), max(upper, estimate)
 
