@@ -261,6 +261,8 @@ class MeanModel(Model):
 
     def _boundary(self, statistic: Callable[[Array], float], *shape: Any) -> Array:
         """Trace the first optimum. Only if restarts find a better one, at every other point, trace with them."""
+        if all(cell.likelihood.concave for cell in self.joint.problem.cells):  # There is only one optimum.
+            return super()._boundary(statistic, *shape)
         with without_restarts():
             points = super()._boundary(statistic, *shape)
             checked = [point for point in points[::2] if np.isfinite(point).all()]

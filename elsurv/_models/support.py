@@ -8,7 +8,7 @@ import numpy as np
 from elsurv._core.distribution.cell import Cell
 from elsurv._core.survival import kaplan_meier, masses
 from elsurv._data.sample import Sample
-from elsurv._data.table import RiskTable
+from elsurv._data.table import RiskTable, remaining
 from elsurv._data.times import after, before, just_past
 from elsurv._errors import NotEstimableError
 from elsurv._models import follow_up
@@ -182,7 +182,7 @@ class Support(NamedTuple):
         if payoffs is None:  # Each row has its own value, so the subjects join the points with the extreme ones.
             places = np.concatenate([_extremes(self.payoff.numerator[:, j], self.points.time) for j in columns])
             added = np.bincount(places, minlength=len(self.points.time)) * weight / len(columns)
-            at_risk = self.points.at_risk + added[::-1].cumsum()[::-1]
+            at_risk = self.points.at_risk + remaining(added)
             return self._replace(points=self.points._replace(events=self.points.events + added, at_risk=at_risk))
 
         table = self.table
@@ -207,7 +207,7 @@ class Support(NamedTuple):
         points = self.points.insert(at, Points(when, np.zeros(len(at)), at_risk, causes))
         added = np.zeros(len(points.time))
         added[at + np.arange(len(at))] = weight / len(columns)
-        points = points._replace(events=points.events + added, at_risk=points.at_risk + added[::-1].cumsum()[::-1])
+        points = points._replace(events=points.events + added, at_risk=points.at_risk + remaining(added))
         payoff = self.payoff.insert(at, payoffs.probe(when, causes)).take((slice(None), list(columns)))
         if payoff.constant().any():
             raise nothing_to_estimate(self.where)
