@@ -131,3 +131,26 @@ def test_copies_of_a_subject_in_one_cluster_add_nothing():
         for rows in (np.arange(50), np.repeat(np.arange(50), 4))
     ]
     np.testing.assert_allclose(*found, rtol=1e-8)
+
+
+def test_the_robust_log_rank_statistic_has_the_curvature_of_the_sandwich_variance():
+    n, rng, step = 60, np.random.default_rng(0), 1e-5
+    rows = {"durations": 0.01 + rng.exponential(size=n), "events": rng.random(n) < 0.8, "robust": True} | GROUPS
+    weights, fitter = rng.uniform(0.3, 3, n), elsurv.TwoSampleHazardDiffELFitter()
+
+    def score(own):
+        """Return observed minus expected in the units of these weights, which the fitter rescales."""
+        return fitter.fit(**rows, weights=own).estimate_ * (own**2).sum() / own.sum()
+
+    moved = np.array([score(weights * np.exp(step * own)) for own in np.eye(n)])
+    centre = score(weights)
+    error = np.linalg.norm((moved - centre) / step) * abs(fitter.estimate_ / centre)
+    near = [fitter.test(fitter.estimate_ + side * 0.01 * error).test_statistic for side in (-1, 1)]
+    assert np.mean(near) == pytest.approx(1e-4, rel=1e-3)
+
+
+def test_a_robust_quantile_has_the_influence_of_its_curve():
+    rng = np.random.default_rng(0)
+    rows = {"durations": rng.exponential(size=60), "weights": rng.uniform(0.3, 3, 60), "robust": True}
+    expected = elsurv.KaplanMeierELFitter().fit(**rows).test(0.5, at=0.3).test_statistic
+    assert elsurv.QuantileELFitter().fit(**rows).test(0.3).test_statistic == pytest.approx(expected)
