@@ -28,6 +28,8 @@ ON_THRESHOLD = 1e-7
 _SUFFICIENT_RISE = 0.05  # A step must gain this share of what its slope promises (Armijo's rule).
 _MOST_HALVINGS = 60  # By then the step is below rounding.
 _MOST_ROOT_STEPS = 2000  # Bisection alone crosses the whole range of floats in about 1,100.
+_PLAIN_STEPS = 6  # Newton's steps are taken with no bracket this often,
+_PLAIN_CHANGE = 0.5  # so long as none changes x by more than this share.
 _SLOW_PROGRESS = 0.9  # A Newton step that is not this much shorter than the last gives way to bisection.
 _MOST_GROWTH = 9  # Before a root is bracketed, a step goes at most this many times as far again.
 _NO_CROSSING = 1e150  # A statistic that has not crossed at this many times the start never will.
@@ -43,15 +45,30 @@ def newton_roots(
     within the relative `tolerance` of the root returned. A function that is still negative at `cap` returns that.
     """
     x = np.minimum(start, cap)
-    caps = np.broadcast_to(cap, x.shape)
-    roots = np.empty_like(x)
+    caps = np.zeros(len(x)) + cap
+    roots = np.empty(len(x))
     which = np.arange(len(x))
-    low = np.zeros_like(x)
-    high = last_step = np.full_like(x, np.inf)
-    for _ in range(_MOST_ROOT_STEPS):
-        if not len(which):
+    if not len(x):
+        return roots
+
+    # From a good start the bracket is never needed, and on a small problem it costs more than the function does.
+    value, slope = function(x, which)
+    for _ in range(_PLAIN_STEPS):
+        proposed = x - value / slope
+        change = np.abs(proposed / x - 1)
+        is_plain = (change < _PLAIN_CHANGE) & (proposed < caps) & (slope > 0) & (slope < np.inf)
+        if np.count_nonzero(is_plain) < len(x):
+            break
+        roots[which] = proposed
+        going = (change > tolerance).nonzero()[0]
+        if not len(going):
             return roots
+        x, caps, which = proposed[going], caps[going], which[going]
         value, slope = function(x, which)
+
+    low = np.zeros(len(x))
+    high = last_step = np.full(len(x), np.inf)
+    for _ in range(_MOST_ROOT_STEPS):
         below = value < 0
         low = np.where(below, x, low)
         high = np.where(below, high, x)
@@ -72,6 +89,7 @@ def newton_roots(
         if done.any():
             going = ~done
             x, low, high, last_step, caps, which = (a[going] for a in (x, low, high, last_step, caps, which))
+        value, slope = function(x, which)
     raise NotConverged("the search for a limit did not settle.")
 
 

@@ -7,12 +7,12 @@ from elsurv._types import Array
 
 def from_end(values: Array) -> Array:
     """Return the sum of each value and those after it."""
-    return values[..., ::-1].cumsum(axis=-1)[..., ::-1]
+    return np.add.accumulate(values[..., ::-1], axis=-1)[..., ::-1]
 
 
 def kaplan_meier(hazard: Array) -> Array:
     """Return the survival just after each discrete hazard: Sᵢ = Π (1 − hⱼ) over j ≤ i (Kaplan and Meier 1958)."""
-    survival: Array = (1 - hazard).cumprod(axis=-1)
+    survival: Array = np.multiply.accumulate(1.0 - hazard, axis=-1)
     return survival
 
 

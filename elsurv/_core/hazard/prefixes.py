@@ -19,6 +19,7 @@ from numpy.polynomial.polynomial import polyval
 from scipy.special import comb
 
 from elsurv._core.hazard.tilt import (
+    LIMIT_PRECISION,
     TEST_PRECISION,
     Tilted,
     poles,
@@ -35,10 +36,11 @@ _CLOSED_FORM = 0.03  # λ / pole below which the closed form is within 2e-10 of 
 _RADIUS = 0.2  # A series is used within this share of the distance to its nearest pole,
 _TERMS = 18  # where this many terms leave an error below 1e-13.
 _SERIES_ERROR = 1e-13
+_SPARE_REACH = 3.0  # A block's series is made for this many times the λ in hand, so that it is seldom made again.
 _BLOCK = 256  # Earlier rows are summarised in blocks of this many.
 _CACHE = 8192  # Rows handled at a time, so that temporaries stay in cache.
 _SHORT_RUN = 96  # The most problems of a long table that are summed term by term at once,
-_LONG_RUN = 16384  # and the most that are solved from one series.
+_LONG_RUN = 16_000  # and the most that are solved from one series.
 _WORTH_A_SERIES = 16  # A series that served fewer problems than this is not tried again at once.
 _MOST_TERMS = 16_000  # Terms in one batch, so that it stays in cache. A table with no more in all is solved in one.
 _SERIES_STEPS = 8
@@ -67,6 +69,11 @@ def _series_at(series: Array, lam: Array | float) -> Array:
     """Return θ, dθ/dλ and W / 2, from θ's power series about 0."""
     slope = series * _POWERS
     return np.array([polyval(lam, series), polyval(lam, slope[1:]), lam * polyval(lam, slope / (_POWERS + 1))])
+
+
+def _order(ratio: float) -> int:
+    """Return the number of terms that a series needs at this share of the way to its nearest pole."""
+    return min(_TERMS, math.ceil(math.log(_SERIES_ERROR) / math.log(ratio)))
 
 
 def _leading(good: Array) -> int:
@@ -109,27 +116,31 @@ class Prefixes:
         return sums, np.minimum(self.nearest[length], added_pole)
 
     @functools.cached_property
-    def _blocks(self) -> tuple[Array, Array]:
-        """Each whole block's power series about 0, and its nearest pole. A block's series is NaN until it is used."""
+    def _blocks(self) -> tuple[Array, Array, Array]:
+        """Each whole block's power series about 0, the |λ| up to which it has terms enough, and its nearest pole."""
         count = len(self.events) // _BLOCK
-        return np.full((count, _TERMS + 1), np.nan), self.pole[: count * _BLOCK].reshape(-1, _BLOCK).min(axis=1)
+        nearest = self.pole[: count * _BLOCK].reshape(-1, _BLOCK).min(axis=1)
+        return np.zeros((count, _TERMS + 1)), np.full(count, -1.0), nearest
 
     def _earlier(self, stop: int, reach: float) -> tuple[Array | None, Array]:
         """Split the rows before `stop` into one series, good while |λ| ≤ `reach`, and the rows that are left."""
         whole = stop // _BLOCK
         if not whole:
             return None, np.arange(stop)
-        series, nearest = (part[:whole] for part in self._blocks)
+        series, good_to, nearest = (part[:whole] for part in self._blocks)
         far = nearest * _RADIUS > reach
-        missing = np.flatnonzero(far & np.isnan(series[:, 0]))
+        missing = np.flatnonzero(far & (good_to < reach))
         for start in range(0, len(missing), _CACHE // _BLOCK):
             blocks = missing[start : start + _CACHE // _BLOCK]
             rows = blocks[:, None] * _BLOCK + np.arange(_BLOCK)
-            for power, term in enumerate(self._coefficients(self.events[rows], self.pole[rows], _TERMS)):
+            ratio = min(_SPARE_REACH * reach / nearest[blocks].min() + _SERIES_ERROR, _RADIUS)
+            good_to[blocks] = ratio * nearest[blocks]
+            for power, term in enumerate(self._coefficients(self.events[rows], self.pole[rows], _order(ratio))):
                 series[blocks, power] = term.sum(axis=1)
-        far &= np.isfinite(series[:, -1])
+            good_to[blocks[~np.isfinite(series[blocks].sum(axis=1))]] = np.nan  # It overflows, and is never used.
+        far &= good_to >= reach
         near = np.flatnonzero(~far)[:, None] * _BLOCK + np.arange(_BLOCK)
-        return series[far].sum(axis=0) if far.any() else None, np.append(near, np.arange(whole * _BLOCK, stop))
+        return series.compress(far, axis=0).sum(axis=0) if far.any() else None, np.append(near, np.arange(whole * _BLOCK, stop))
 
     def _by_terms(self, problems: _Problems, margin: float = 3.0) -> Tilted:
         """Solve the first problem, and as many more as are cheap, by summing their terms."""
@@ -146,9 +157,9 @@ class Prefixes:
 
         def evaluate(lam: Array, which: Array) -> tuple[Array, Array, Array]:
             size = sizes[which] + 1
-            starts = np.cumsum(size) - size
-            row = np.arange(starts[-1] + size[-1]) - np.repeat(starts, size)
-            parts = terms(events[row], pole[row], np.repeat(lam, size), self.binomial)
+            starts = np.add.accumulate(size) - size
+            row = np.arange(starts[-1] + size[-1]) - starts.repeat(size)
+            parts = terms(events[row], pole[row], lam.repeat(size), self.binomial)
             sums = np.array([np.add.reduceat(part, starts) for part in parts])
             if series is not None:
                 sums += _series_at(series, lam)
@@ -185,7 +196,7 @@ class Prefixes:
 
         # θ, dθ/dλ and W / 2 at the centre show how far each λ is from it, and so how many terms are needed.
         at_centre = terms(self.events[rows], self.pole[rows], np.array(centre), self.binomial)
-        base = np.cumsum(at_centre, axis=1)[:, last_row]
+        base = np.array([np.add.accumulate(part).take(last_row) for part in at_centre])
         if series is not None:
             base += _series_at(series, centre)[:, None]
         delta = self._newton_step(problems, self._with_added(problems, np.full(len(last_row), centre), base))
@@ -197,15 +208,16 @@ class Prefixes:
         delta, distance, last_row = (values[:count] for values in (delta, distance, last_row))
         theta, _, half = base[:, :count]
         ratio = min(_RADIUS, 2 * float(np.abs(delta / distance).max()) + 1e-7)
-        order = min(_TERMS, math.ceil(math.log(_SERIES_ERROR) / math.log(ratio)))
+        order = _order(ratio)
 
         unit = float(distance[-1])
         rows = rows[: last_row[-1] + 1]
         own = taylor(self.events[rows], self.pole[rows] - centre, unit, self.binomial, order)
-        coefficients = np.cumsum(own, axis=1).take(np.asarray(last_row), axis=1)
+        coefficients = [np.add.accumulate(part).take(last_row) for part in own]
         if series is not None:
             recentred = (_CHOOSE * centre ** np.maximum(_POWERS - _POWERS[:, None], 0)) @ series * unit**_POWERS
-            coefficients += recentred[1 : order + 1, None]
+            for part, earlier_part in zip(coefficients, recentred[1:], strict=False):
+                part += earlier_part
 
         for _ in range(_SERIES_STEPS):
             z = delta / unit
@@ -221,7 +233,7 @@ class Prefixes:
             scale = np.minimum(np.abs(found.lam) + 1e-4 * leeway, distance)
             if problems.added_pole is not None:
                 scale = np.minimum(scale, problems.added_pole - found.lam)
-            settled = np.abs(step) <= TEST_PRECISION * scale
+            settled = np.abs(step) <= (TEST_PRECISION if problems.threshold is None else LIMIT_PRECISION) * scale
             if settled.all():
                 break
             delta = np.where(settled, delta, delta + step)
@@ -251,13 +263,12 @@ class Prefixes:
         done = 0
         run = 0  # How many problems to try by series next.
         while done < len(problems.length):
-            if run:
+            first = problems.length[done]
+            jumped = first > _SHORT_RUN and (not done or first > problems.length[done - 1] + _BLOCK)
+            if run and not jumped:
                 piece = self._by_series(problems.take(slice(done, done + run)), float(pieces[-1].lam[-1]))
                 run = min(4 * len(piece.lam), _LONG_RUN) if len(piece.lam) >= _WORTH_A_SERIES else 0
-            else:
-                # Deep in the table, one problem is enough to give a series its centre.
-                first = problems.length[done]
-                jumped = first > _SHORT_RUN and (not done or first > problems.length[done - 1] + _BLOCK)
+            else:  # Deep in the table, one problem is enough to give a series its centre.
                 piece = self._by_terms(problems.take(slice(done, done + (1 if jumped else _SHORT_RUN))))
                 run = 8 * _SHORT_RUN
             if len(piece.lam):
@@ -289,10 +300,11 @@ class Prefixes:
 
     def _solved_limits(self, length: Array, threshold: Array, added_pole: Array | None) -> Array:
         sums, nearest = self._expansion(length, added_pole)
-        variance, second, third = sums[1:4]
+        variance = sums[1]
         x = np.sqrt(threshold / variance)
         side = np.repeat([[-1.0], [1.0]], len(length), axis=1)
-        guess = np.where(x < nearest, np.abs(series_multiplier(side * x, second / variance, third / variance)), x)
+        guess = np.abs(series_multiplier(side * x, *(sums[2:] / variance)))
+        guess = np.where(x < nearest, guess, x)
         each = np.tile(np.arange(len(length)), 2)
         both = _Problems(length, added_pole, x, x, threshold, None).take(each)
         both = both._replace(side=side.ravel(), guess=guess.ravel())
@@ -310,6 +322,11 @@ class Prefixes:
         added_pole = None if added_pole is None else added_pole / self.unit
         estimate, variance = self._expansion(length, added_pole)[0][:2]
         gap = target - estimate
-        guess = np.maximum(np.abs(gap), VANISHED * target) / variance
+        # The guess is the λ of one row with the same estimate and variance, which for no censoring is exact.
+        if self.binomial:
+            reach = np.expm1(-estimate) * (1 - np.expm1(estimate) / np.expm1(target))
+        else:
+            reach = estimate * (1 - estimate / target)
+        guess = np.maximum(np.fmin(np.abs(reach), 1 / VANISHED), VANISHED * target) / variance
         problems = _Problems(length, added_pole, np.where(gap > 0, 1.0, -1.0), guess, None, np.full(len(gap), target))
         return self._solve(problems).at_target(target) * self.unit

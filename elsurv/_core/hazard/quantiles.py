@@ -16,6 +16,7 @@ from elsurv._types import Array
 _REACHED = 1e-10  # A curve within this of a level has reached it.
 _SAME_TIME = 2e-13  # Relative error allowed in a time, which is just under that of `_data.times`.
 _DECISIVE = 100.0  # A statistic above any threshold in use: p is about 1e-23.
+_SHORT = 64  # A curve with no more steps is solved whole, since the cost is then that of the calls.
 _MEDIAN_CHI2 = 0.45  # Just under the smallest two-sided threshold, at α = 0.5.
 
 
@@ -67,15 +68,18 @@ class Quantile:
         if not self._is_monotone:
             self._make_monotone()
         known = self._known
-        missing = first + np.flatnonzero(np.isnan(known[first : last + 1]))
+        is_short = len(known) <= _SHORT
+        missing = np.isnan(known).nonzero()[0] if is_short else first + np.isnan(known[first : last + 1]).nonzero()[0]
         if len(missing):
             steps = self.steps
-            known[missing] = steps.curve.statistics(steps.places.take(missing), self.target)
+            # Small risk sets before the first event must not make early times more plausible than later ones.
             eventful = int(steps.places.jumps.searchsorted(1))
-            if first < eventful < self.centre:
-                # Small risk sets before the first event must not make early times more plausible than later ones.
-                floor = steps.curve.statistics(steps.places.take(np.array([eventful])), self.target)
-                known[:eventful] = np.maximum(known[:eventful], floor)
+            has_floor = missing[0] < eventful < self.centre
+            if has_floor and missing[-1] < eventful:
+                missing = np.append(missing, eventful)
+            known[missing] = steps.curve.statistics(steps.places.take(missing), self.target)
+            if has_floor:
+                known[:eventful] = np.maximum(known[:eventful], known[eventful])
             if steps.open_end and self.centre == len(known):
                 known[-1] = 0  # The mass past the end of follow-up can be anywhere.
         return known[first : last + 1]

@@ -6,24 +6,32 @@ where x is h for the Poisson likelihood and −log(1 − h) for the binomial one
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from elsurv._core.solvers import ROUNDING, newton_roots
 from elsurv._types import Array
 
+Number = TypeVar("Number", float, Array)
+
 _BLOCK = 8192  # Rows summed at a time, so that temporaries stay in cache.
 _SLIVER = 1e-15  # The share that survives a binomial jump of 1. It moves no statistic by more than rounding does.
 _NEAR_POLE = 34.0  # −log(1 − λ/pole) beyond which λ is its pole, to rounding.
 _FAR = 350.0  # log(1 + λ) beyond which λ² overflows.
 _FURTHEST_START = 2.0  # A search starts at most 1 − e⁻² of the way to its pole.
-_LIMIT_PRECISION = 2e-5  # Of λ. `Tilted.at_threshold` leaves an error of about its cube.
+LIMIT_PRECISION = 3e-4  # Of λ. `Tilted.at_threshold` leaves an error of about its cube.
 TEST_PRECISION = 1e-6  # Of λ. `Tilted.at_target` leaves an error of about its square.
 _JUMP_PRECISION = 1e-13  # Of λ, where λ and the jumps are reported too.
-_CLOSE = 3e-4  # |W − c| / c within which `Tilted.at_threshold` is good to 1e-10 of the width.
+_CLOSE = 1e-3  # |W − c| / c within which `_rest_of_the_way` is good to 1e-10 of the width.
 _CURVED = 0.01  # |W − c| / c beyond which λ has stopped at a pole, where θ is linear in W.
 _QUICK_STEPS = 4
+
+
+def _rest_of_the_way(lam: Number, slope: Number, shortfall: Number) -> tuple[Number, Number]:
+    """Return the first two terms of θ's change on the way to W = c, in r = c − W: r/2λ and −r²/8λ³θ′."""
+    first = shortfall / (2 * lam)
+    return first, -first * first / (2 * lam * slope)
 
 
 class Tilted(NamedTuple):
@@ -36,11 +44,10 @@ class Tilted(NamedTuple):
     statistic: Array
 
     def at_threshold(self, threshold: Array | float) -> Array:
-        """Carry θ the rest of the way to W = c, by its series in r = c − W: θ + r/2λ − r²/8λ³θ′."""
+        """Carry θ the rest of the way to W = c, by its series."""
         shortfall = threshold - self.statistic
-        first = shortfall / (2 * self.lam)
-        second = np.where(np.abs(shortfall) < _CURVED * threshold, first**2 / (2 * self.lam * self.slope), 0)
-        limit: Array = self.theta + first - second
+        first, second = _rest_of_the_way(self.lam, self.slope, shortfall)
+        limit: Array = self.theta + first + np.where(np.abs(shortfall) < _CURVED * threshold, second, 0.0)
         return limit
 
     def at_target(self, target: Array | float) -> Array:
@@ -97,13 +104,15 @@ def taylor(events: Array | float, distance: Array, unit: Array | float, binomial
     return coefficients
 
 
-def series_multiplier(x: Array | float, t: Array | float, u: Array | float) -> Array | float:
-    """Return λ at a limit, if θ = θ̂ + V(λ + tλ² + uλ³ + …) and x = ±√(c / V). The error is of order x⁴."""
-    return x * (1 + x * (-2 * t / 3 + x * (10 * t * t / 9 - 3 * u / 4)))
+def series_multiplier(x: Number, t: Number, u: Number, z: Number) -> Number:
+    """Return λ at a limit, if θ = θ̂ + V(λ + tλ² + uλ³ + zλ⁴ + …) and x = ±√(c / V). The error is of order x⁵."""
+    third = 10 * t * t / 9 - 3 * u / 4
+    fourth = t * (3 * u - 64 * t * t / 27) - 4 * z / 5
+    return x * (1 + x * (-2 * t / 3 + x * (third + x * fourth)))
 
 
 def series_limit(x: Array, t: Array, u: Array, z: Array | float = 0.0) -> tuple[Array, Array]:
-    """Return the odd and even parts in x of (θ − θ̂) / V at a limit, if the series above goes on with zλ⁴."""
+    """Return the odd and even parts in x of (θ − θ̂) / V at a limit, for the series above."""
     square = x * x
     odd = x * (1 + square * (u / 4 - 2 * t * t / 9))
     even = square * (t / 3 + square * (z / 5 + t * (8 * t * t / 27 - u / 2)))
@@ -118,7 +127,7 @@ def search(
     *,
     threshold: Array | None = None,
     target: Array | None = None,
-    precision: float = _LIMIT_PRECISION,
+    precision: float = LIMIT_PRECISION,
 ) -> Tilted:
     """For each of several problems, find the λ on its `side` at which W is its `threshold`, or θ its `target`.
 
@@ -128,24 +137,27 @@ def search(
     bounded = np.isfinite(pole)
     unit = np.where(bounded, pole, guess)
     sign = np.where(bounded, -1.0, 1.0)
-    found = Tilted(*np.empty((4, len(side))))
+    assert threshold is not None or target is not None
+    goal = np.sqrt(threshold) if threshold is not None else target
+    constants = np.array([side, unit, sign, goal])
+    found = np.empty((4, len(side)))
 
     def residual(s: Array, which: Array) -> tuple[Array, Array]:
-        size = unit[which] * sign[which] * np.expm1(sign[which] * s)
-        rate = unit[which] * np.exp(sign[which] * s)  # d|λ|/ds
-        lam = side[which] * size
+        side, unit, sign, goal = constants.take(which, axis=1)
+        exponent = sign * s
+        size = unit * sign * np.expm1(exponent)
+        rate = unit * np.exp(exponent)  # d|λ|/ds
+        lam = side * size
         theta, slope, statistic = evaluate(lam, which)
-        for column, values in zip(found, (lam, theta, slope, statistic), strict=True):
-            column[which] = values
-        if target is not None:
-            return side[which] * (theta - target[which]), slope * rate
-        assert threshold is not None
-        root = np.sqrt(np.maximum(statistic, 0))
-        return root - np.sqrt(threshold[which]), size * slope * rate / root
+        found[:, which] = lam, theta, slope, statistic
+        if threshold is None:
+            return side * (theta - goal), slope * rate
+        root = np.sqrt(np.maximum(statistic, 0.0))
+        return root - goal, size * slope * rate / root
 
     start = np.fmin(sign * np.log1p(sign * guess / unit), _FURTHEST_START)
     newton_roots(residual, start, np.where(bounded, _NEAR_POLE, _FAR), precision)
-    return found
+    return Tilted(*found)
 
 
 class Tilt:
@@ -156,8 +168,8 @@ class Tilt:
 
     def __init__(self, events: Array, pole: Array, g: Array, binomial: bool) -> None:
         rate = g / pole
-        highest = float(rate.max())
-        lowest = float(rate.min())
+        highest = rate.item(rate.argmax())
+        lowest = rate.item(rate.argmin())
         self.scale = max(highest, -lowest)
         self.binomial = binomial
         self.pole_below = -self.scale / lowest if lowest < 0 else math.inf
@@ -175,36 +187,39 @@ class Tilt:
         return sums[0] if len(sums) == 1 else tuple(np.sum(sums, axis=0))
 
     def _series(self) -> list[float]:
-        """Return V, Vt and Vu, the first three coefficients of θ in λ."""
-        sums = [0.0, 0.0, 0.0]
-        for events, pole, g in self.blocks:
-            for power, coefficient in enumerate(taylor(events, pole, g, self.binomial, 3)):
-                sums[power] += float(coefficient.dot(g))
-        return sums
+        """Return V, Vt, Vu and Vz, the first four coefficients of θ in λ."""
+        sums = [np.dot(taylor(events, pole, g, self.binomial, 4), g) for events, pole, g in self.blocks]
+        coefficients: list[float] = sum(sums[1:], sums[0]).tolist()
+        return coefficients
 
-    def _quick_limits(self, threshold: float, variance: float, t: float, u: float) -> list[float] | None:
+    def _quick_limits(self, threshold: float, variance: float, higher: list[float]) -> list[float] | None:
         """Take plain Newton steps on √W from the series' λ. Return None if one would pass a pole.
 
-        One evaluation is usually enough, where `search` would spend several times as long on its safeguards.
+        One evaluation is usually enough, where `search` would spend several times as long on its arrays.
         """
         x = math.sqrt(threshold / variance)
-        below, above = (float(series_multiplier(start, t, u)) for start in (-x, x))
+        t, u, z = (coefficient / variance for coefficient in higher)
+        below, above = series_multiplier(-x, t, u, z), series_multiplier(x, t, u, z)
         for _ in range(_QUICK_STEPS):
             if not -self.pole_below < below < 0 < above < self.pole_above:
                 return None
             lam = np.array([below, above])
-            tilted = Tilted(lam, *self._evaluate(lam))
-            if max(abs(value - threshold) for value in tilted.statistic.tolist()) < _CLOSE * threshold:
-                limits: list[float] = tilted.at_threshold(threshold).tolist()
+            theta, slope, statistic = self._evaluate(lam)
+            limits = [
+                own_theta + sum(_rest_of_the_way(own_lam, own_slope, threshold - value))
+                for own_lam, own_theta, own_slope, value in np.array([lam, theta, slope, statistic]).T.tolist()
+                if abs(threshold - value) < _CLOSE * threshold
+            ]
+            if len(limits) == 2:
                 return limits
-            root = np.sqrt(tilted.statistic)
-            below, above = (lam + (math.sqrt(threshold) - root) * root / (lam * tilted.slope)).tolist()
+            root = np.sqrt(statistic)
+            below, above = (lam + (math.sqrt(threshold) - root) * root / (lam * slope)).tolist()
         return None
 
     def limits(self, threshold: float) -> tuple[float, float]:
         """Return the two values of θ at which W is the threshold."""
-        variance, second, third = self._series()
-        limits = self._quick_limits(threshold, variance, second / variance, third / variance) if variance else None
+        variance, *higher = self._series()
+        limits = self._quick_limits(threshold, variance, higher) if variance else None
         if limits is None:
             pole = np.array([self.pole_below, self.pole_above])
             guess = np.full(2, math.sqrt(threshold / variance) if variance else 1.0)
