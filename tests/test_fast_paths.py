@@ -6,7 +6,7 @@ import pytest
 import elsurv
 from elsurv._core.aft import profile
 from elsurv._core.aft.search import Search
-from elsurv._core.distribution.contrasts import Hypothesis
+from elsurv._core.distribution import quick
 from elsurv.estimands import average_hazard, restricted_mean, survival_at
 from tests.support import quiet
 from tests.test_regression import fitted, simulate
@@ -26,7 +26,7 @@ def test_the_iterated_tilt(seed, estimand, monkeypatch):
         return [*fitter.interval().iloc[0], fitter.test().test_statistic]
 
     fast = results()
-    monkeypatch.setattr(Hypothesis, "_is_regular", lambda *_: False)
+    monkeypatch.setattr(quick, "_is_regular", lambda *_: False)
     np.testing.assert_allclose(fast, results(), rtol=1e-7, atol=1e-9)
 
 

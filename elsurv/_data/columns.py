@@ -70,7 +70,7 @@ def column(values: Any, name: str) -> Array:
 
 
 def refuse_missing(missing: Array, values: Any, name: str) -> None:
-    if missing.any():
+    if np.count_nonzero(missing):
         remedy = _IF_MISSING.get(name, "Drop those rows, or fill the values in.")
         raise ValueError(f"`{name}` is missing at {rows(missing, values)}. {remedy}")
 
@@ -108,7 +108,7 @@ def numbers(values: Any, name: str, *, allow: float | None = None) -> Array:
     """Read finite numbers, or the one infinity given as `allow`. The result may be the user's own array."""
     array = _floats(column(values, name), values, name, "Convert them first, for example with pd.to_numeric.")
     finite = np.isfinite(array)
-    if not finite.all():
+    if np.count_nonzero(finite) < len(finite):
         refuse_missing(np.isnan(array), values, name)
         bad = ~finite if allow is None else ~finite & (array != allow)
         if bad.any():

@@ -39,7 +39,7 @@ def evaluate(function: Any, times: Array, *, finite: bool = True) -> Array:
 
 
 def check_finite(values: Array, times: Array) -> None:
-    if not np.isfinite(values).all():
+    if np.count_nonzero(np.isfinite(values)) < values.size:
         bad = ~np.isfinite(values).all(axis=1)
         raise ValueError(f"The estimand is missing or infinite at times {listed(times[bad])}. Make it finite there.")
 

@@ -19,15 +19,15 @@ def categories(values: Any, name: str, *, allow_missing: bool = False) -> tuple[
     """Read labels as codes and levels: in category order if there is one, and else in sort order. Missing is −1."""
     values = as_column(values)
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
-        categorical = pd.Categorical(values)
+        categorical = values if isinstance(values, pd.Categorical) else pd.Categorical(values)
         codes, levels = categorical.codes, categorical.categories.tolist()
     else:
         array = columns.column(values, name)
         if array.dtype.kind in "iufb" and len(array):  # Two numbers are told apart faster than by hashing.
-            low, high = array.min(), array.max()
+            low, high = array.item(array.argmin()), array.item(array.argmax())
             is_high = array == high
             if low < high and np.count_nonzero(is_high) + np.count_nonzero(array == low) == len(array):
-                return is_high.view(np.int8), [low.item(), high.item()]
+                return is_high.view(np.int8), [low, high]
         try:
             codes, found = pd.factorize(array, sort=True)
         except TypeError as error:
@@ -55,9 +55,10 @@ def combinations(values: Any, name: str) -> tuple[Array, list[Any]]:
 
 def present(codes: Array, levels: list[Any]) -> tuple[Array, list[Any]]:
     """Leave out the levels that no row has."""
-    used = np.bincount(codes, minlength=len(levels)) > 0
-    if used.all():
+    counts = np.bincount(codes, minlength=len(levels))
+    if np.count_nonzero(counts) == len(levels):
         return codes, levels
+    used = counts > 0
     return (np.cumsum(used) - 1)[codes], [level for level, kept in zip(levels, used, strict=True) if kept]
 
 

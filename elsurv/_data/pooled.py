@@ -22,8 +22,9 @@ class Grid(NamedTuple):
 
 def _ranks(order: Array, is_first: Array) -> Array:
     ranks = np.empty(len(order), dtype=np.intp)
-    ranks[order] = is_first.cumsum()
-    ranks -= 1
+    steps = is_first.astype(np.intp)
+    steps[0] = 0
+    ranks[order] = np.add.accumulate(steps, out=steps)
     return ranks
 
 
@@ -31,7 +32,7 @@ def time_grid(sample: Sample) -> Grid:
     order = sample.time.argsort()
     time = sample.time[order]
     is_first = first_of_ties(time)
-    time = time[is_first]
+    time = time.compress(is_first)
     last = _ranks(order, is_first)
     first = None if sample.entry is None else time.searchsorted(after(sample.entry), side="right")
     if sample.stratum is None:
@@ -66,15 +67,28 @@ class PooledTable(NamedTuple):
     def of_one(cls, table: RiskTable) -> "PooledTable":
         return cls(table.time, None, table.events[None], table.at_risk[None])
 
+    def reaches(self, time: float) -> bool:
+        """Say whether there are no strata, and every group has somebody at risk at the first row from this time."""
+        row = int(self.time.searchsorted(time))
+        return self.stratum is None and row < len(self.time) and all(self.at_risk[:, row].tolist())
+
     def ends(self) -> tuple[Array, Array]:
         """Return the group and the row at which follow-up ends, for each group within each stratum."""
         if self.exits is None:
             return np.zeros(1, dtype=int), np.array([len(self.time) - 1])
-        group, row = self.exits.nonzero()
+        group, row = marked(self.exits)
         is_last = np.append(group[1:] != group[:-1], True)
         if self.stratum is not None:
             is_last[:-1] |= np.diff(self.stratum[row]) != 0
         return group[is_last], row[is_last]
+
+
+def marked(counts: Array) -> tuple[Array, Array]:
+    """Return the group and the column of each positive value in (k, m) counts, faster than `nonzero` does."""
+    columns = [(own > 0).nonzero()[0] for own in counts]
+    if len(columns) == 1:
+        return np.zeros(len(columns[0]), dtype=np.intp), columns[0]
+    return np.arange(len(columns)).repeat([len(own) for own in columns]), np.concatenate(columns)
 
 
 def pooled_table(sample: Sample) -> PooledTable:

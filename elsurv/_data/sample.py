@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from elsurv._data import columns, labels, settings
-from elsurv._data.times import after
+from elsurv._data.times import after, least
 from elsurv._errors import DataWarning, NotEstimableError, WeightsWarning, warn
 from elsurv._types import Array
 
@@ -39,6 +39,12 @@ class Sample(NamedTuple):
         optional = (None if column is None else column[rows] for column in self[2:7])
         extra = {name: values[rows] for name, values in self.extra.items()}
         return Sample(self.time[rows], self.cause[rows], *optional, extra, *self[8:])  # type: ignore[arg-type, call-arg]
+
+    def cell(self, rows: Array | slice) -> "Sample":
+        """Return some rows as a single sample, with no groups or strata."""
+        entry, weight, cluster = (None if own is None else own[rows] for own in (self.entry, self.weight, self.cluster))
+        time, cause = self.time[rows], self.cause[rows]
+        return Sample(time, cause, entry, weight, cluster=cluster, causes=self.causes, robust=self.robust)
 
     def copy(self) -> "Sample":
         """Return a sample that shares no array with the user."""
@@ -153,7 +159,7 @@ def read_sample(
         given[key] = values
         read[key] = others[key] = reader(values, key)
     columns.check_aligned(given, read)
-    if lifetimes and time.min() < 0:
+    if lifetimes and least(time) < 0:
         raise ValueError(
             f"`{name}` is negative at {columns.rows(time < 0, durations)}. Lifetimes start at 0: "
             "correct or drop those rows."

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from elsurv._data.sample import Sample
-from elsurv._data.times import after, before, distinct, first_of_ties, just_past
+from elsurv._data.times import after, before, distinct, first_of_ties, just_past, least
 from elsurv._types import Array
 
 _ONE = np.uint64(1)
@@ -14,7 +14,7 @@ _UNCANCELLED = 1e-13  # Sums of fractional weights cancel only to this share of 
 
 def remaining(counts: Array) -> Array:
     """Return the sum of each count and those after it, along the last axis."""
-    return counts[..., ::-1].cumsum(axis=-1)[..., ::-1]
+    return np.add.accumulate(counts[..., ::-1], axis=-1)[..., ::-1]
 
 
 class RiskTable(NamedTuple):
@@ -102,7 +102,7 @@ class RiskTable(NamedTuple):
 
 def _sorted_rows(sample: Sample) -> tuple[Array, Array, Array | None]:
     """Return the sorted times, their event flags, and the order of the rows if it was needed."""
-    if sample.weight is None and sample.time.min() >= 0:
+    if sample.weight is None and least(sample.time) >= 0:
         # Non-negative floats sort as their bits do, and the sign bit leaves room to carry the event along.
         # One sort of these keys is several times cheaper than an argsort.
         keys = sample.time.view(np.uint64) << _ONE
@@ -120,15 +120,15 @@ def risk_table(sample: Sample) -> RiskTable:
     size = len(time)
     is_first = first_of_ties(time)
     starts = is_first.nonzero()[0]
+    events = events.astype(np.float64)
     exits = None
     if sample.weight is not None:
         exits = sample.weight[order]
-        events = events * exits
+        events *= exits
     if len(starts) < size:
         time = time[starts]
-        events = np.add.reduceat(events, starts, dtype=np.float64)
+        events = np.add.reduceat(events, starts)
         exits = None if exits is None else np.add.reduceat(exits, starts)
-    events = events.astype(np.float64, copy=False)
     staying = np.subtract(size, starts, dtype=np.float64) if exits is None else remaining(exits)
     exit_row = None
     if sample.robust:

@@ -30,9 +30,15 @@ def before(time: Time) -> Time:
     return min(time * (1 + TOLERANCE), time * (1 - TOLERANCE))
 
 
+def least(times: Array) -> float:
+    """Return the smallest time. On a short array this takes a third as long as `min`."""
+    smallest: float = times.item(times.argmin())
+    return smallest
+
+
 def just_past(time: Array) -> Array:
     """Return a distinct time barely later than this one."""
-    return np.asarray(time + np.maximum(np.abs(time) * 4 * TOLERANCE, 1e-300))
+    return np.asarray(time + np.maximum(np.abs(time) * (4 * TOLERANCE), 1e-300))
 
 
 def first_of_ties(ordered: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from elsurv._core.distribution.balance import Balanced, balancing_weights
 from elsurv._core.distribution.cell import Cell
-from elsurv._core.distribution.contrasts import Contrasts
+from elsurv._core.distribution.components import Components
 from elsurv._core.influence import row_influence
 from elsurv._core.survival import from_end, masses
 from elsurv._data.columns import listed
@@ -64,7 +64,7 @@ class AdjustedModel(Model):
         self.names = cells.names
         self.is_vector = question.is_list or len(self.names) > 1
         for support in cells.supports:
-            if support.payoff.constant().any():
+            if not support.payoff.varies():
                 raise NotEstimableError(
                     f"There are no events, or no survivors,{support.where} in the estimand's range, and the adjustment "
                     "needs both. Leave out `X`."
@@ -109,11 +109,9 @@ class AdjustedModel(Model):
 
     def _parameter(self, weights: Array) -> tuple[Array, Array]:
         cells = self._cells(weights)
-        problem = Contrasts(cells, self.unadjusted.coefficients, self.unadjusted.divisors)
+        problem = Components(cells, self.unadjusted.coefficients, self.unadjusted.divisors)
         gradient = np.empty((len(weights), len(self.names)))
-        for rows, places, cell, slopes in zip(
-            self.rows, self.places, cells, problem.slopes(problem.values).T, strict=True
-        ):
+        for rows, places, cell, slopes in zip(self.rows, self.places, cells, problem.slopes.T, strict=True):
             gradient[rows] = row_influence(cell.hazard_effects() * slopes, cell.hazard, *places)
         return problem.estimate, gradient * weights[:, None]
 

@@ -9,7 +9,7 @@ import numpy as np
 from elsurv._core.hazard.integral import HazardIntegral
 from elsurv._core.hazard.joint import Solution
 from elsurv._core.influence import robust_variance, row_influence
-from elsurv._data.pooled import PooledTable
+from elsurv._data.pooled import PooledTable, marked
 from elsurv._data.sample import Sample
 from elsurv._data.settings import check_independent
 from elsurv._data.table import RiskTable, risk_table
@@ -18,8 +18,7 @@ from elsurv._models import estimand, follow_up, hazard_rows, sampling
 from elsurv._models.base import Columns, DesignEffect, Model, Outcome
 from elsurv._models.calibration import Calibration, padding
 from elsurv._models.comparison import Comparison
-from elsurv._models.counts import GroupCounts
-from elsurv._models.hazard_rows import Integrands, Rows
+from elsurv._models.hazard_rows import Counted, Integrands, Rows
 from elsurv._models.rank_scores import Scores
 from elsurv._types import Array, Facts
 from elsurv.estimands import RankWeight
@@ -49,7 +48,15 @@ def _contrasted(rows: Rows, coefficients: Array) -> Rows:
     if coefficients.size == 1:
         return rows
     g = coefficients.T.take(rows.group, axis=0)[:, :, None] * rows.g[:, None]
-    return rows._replace(g=g.reshape(len(g), len(coefficients) * rows.g.shape[1]))
+    return Rows(*rows[:-1], g.reshape(len(g), len(coefficients) * rows.g.shape[1]))
+
+
+def _moving(g: Array) -> Array:
+    """Mark the rows of g that are not all 0."""
+    moves: Array = g[:, 0] != 0
+    for column in g.T[1:]:  # With few columns this is several times faster than `any`.
+        moves |= column != 0
+    return moves
 
 
 def _variance(rows: Rows, binomial: bool) -> Array:
@@ -61,17 +68,15 @@ def _variance(rows: Rows, binomial: bool) -> Array:
 class HazardModel(Model):
     """`rows` has every row, with a column of g for each component. `problem` has the rows that any of them moves."""
 
-    def __init__(self, sample: Sample, question: HazardQuestion, calibration: Calibration) -> None:
+    def __init__(self, counted: Counted, question: HazardQuestion, calibration: Calibration) -> None:
+        sample, table = counted.sample, counted.table
         self.calibration = calibration.for_sample(sample)
-        self.counts = GroupCounts.of(sample, question.landmark)
+        self.counts = counted.counts
         self.comparison = question.comparison
         self.no_effect = question.comparison.no_effect
         self.binomial = question.binomial
         self.words = self._describe(question)
-        sample = sampling.normalised(sample)
-        one = risk_table(sample) if sample.group is None and not sample.robust else None
-        table = hazard_rows.count(sample, one, question.last_as_event)
-        self._check_follow_up(sample, table, one, question)
+        self._check_follow_up(counted, question)
 
         self.scores: Scores | None = None
         if question.is_rank_test and (calibration.is_small_sample or question.comparison.labels):
@@ -88,19 +93,15 @@ class HazardModel(Model):
         rule = ", with the largest time taken as an event" if question.last_as_event else ""
         return [*words, ("likelihood", f"empirical, {'binomial' if question.binomial else 'poisson'}{rule}")]
 
-    def _check_follow_up(
-        self, sample: Sample, table: PooledTable, one: RiskTable | None, question: HazardQuestion
-    ) -> None:
+    def _check_follow_up(self, counted: Counted, question: HazardQuestion) -> None:
         """Refuse horizons past the end of follow-up, and warn of time that the estimands span but nobody observed."""
-        self.has_horizon = bool(estimand.horizons(question.parts))
-        if self.has_horizon or estimand.horizons(question.reference_parts):
-            ends = [(0, len(table.time) - 1)] if one is not None else zip(*table.ends(), strict=True)
-            for group, row in sorted(ends, key=lambda end: table.time[end[1]]):
-                end = float(table.time[row]) if table.events[group, row] < table.at_risk[group, row] else np.inf
-                where = sample.where(group, None if table.stratum is None else table.stratum[row])
-                estimand.check_horizons(
-                    question.parts if group else question.reference_parts, end, where, question.landmark
-                )
+        sample, table, one, _ = counted
+        horizons = estimand.horizons(question.parts)
+        self.has_horizon = bool(horizons)
+        if question.reference_parts is not question.parts:
+            horizons += estimand.horizons(question.reference_parts)
+        if horizons and (question.landmark is not None or not table.reaches(max(horizons))):
+            _check_horizons(sample, table, question)
         if sample.entry is None or question.is_rank_test:  # A rank weight is 0 wherever a group has nobody at risk.
             return
         for cell, rows in enumerate(sample.cell_rows()):
@@ -121,7 +122,7 @@ class HazardModel(Model):
         self.scores = scores = Scores(table, question.parts, _score_coefficients(comparison))
         observed = scores.rows()
         self.rows = observed
-        by_group = np.bincount(observed.group, observed.events * observed.g.any(axis=1), len(sample.groups))
+        by_group = np.bincount(observed.group, observed.events * _moving(observed.g), len(sample.groups))
         self.fewest_events = float(by_group.min())
         if self.calibration.is_small_sample or not self.fewest_events:
             self.rows = scores.padded_rows()
@@ -148,13 +149,12 @@ class HazardModel(Model):
         groups = len(table.events)
         coefficients = question.comparison.coefficients
         integrands = Integrands(question.parts, question.reference_parts)
-        places = table.events.nonzero() if groups > 1 else (None, (table.events[0] > 0).nonzero()[0])
-        group = np.zeros(len(places[1]), dtype=np.intp) if places[0] is None else places[0]
-        rows = integrands.rows(table, group, places[1])
+        group, column = marked(table.events)
+        rows = integrands.rows(table, group, column)
         self.names = question.comparison.names(estimand.component_names(question.parts, integrands.widths[False]))
-        factors = self._weigh(sample, table, rows, places[1], question) if sample.robust else None
+        factors = self._weigh(sample, table, rows, column, question) if sample.robust else None
         rows = rows.scaled(factors)
-        self.fewest_events = min(_events_in_range(rows, groups))
+        self.fewest_events = float(min(_events_in_range(rows, groups)))
 
         def candidates() -> Rows:
             knots = estimand.horizons([*question.parts, *question.reference_parts])
@@ -234,10 +234,11 @@ class HazardModel(Model):
     def _pose(self, offset: Array | float, strict: bool = True, check_collinear: bool = True) -> None:
         """Hand the rows that matter to the core. Unless `strict`, a component that none moves has no information."""
         g = self.rows.g
-        used = np.flatnonzero(g[:, 0] if g.shape[1] == 1 else g.any(axis=1))
-        self.informative: Array = np.asarray([len(used) > 0] if g.shape[1] == 1 else g.any(axis=0))
-        if not self.informative.all():
-            name = self.names[int(self.informative.argmin())]
+        used = _moving(g).nonzero()[0]
+        informative = [len(used) > 0] if g.shape[1] == 1 else [bool(own.any()) for own in g.T]
+        self.informative: Array = np.array(informative)
+        if not all(informative):
+            name = self.names[informative.index(False)]
             message = f"{name} is 0 wherever subjects are at risk, so there is nothing to "
             if strict:
                 raise NotEstimableError(
@@ -247,9 +248,10 @@ class HazardModel(Model):
             warn(FewEventsWarning, f"{message}test, and its p-value is 1.")
             g = g[:, self.informative]
         # The rows in use are often one run, such as all those up to a horizon, and then need no copy.
-        self.used = slice(used[0], used[-1] + 1) if len(used) and used[-1] - used[0] + 1 == len(used) else used
+        is_run = len(used) and used.item(-1) - used.item(0) + 1 == len(used)
+        self.used = slice(used.item(0), used.item(-1) + 1) if is_run else used
         g = g[self.used]
-        if check_collinear and self.informative.all():
+        if check_collinear and all(informative):
             check_independent(g, self.names, "estimands")
         self.problem = HazardIntegral(
             self.rows.events[self.used], self.rows.at_risk[self.used], g, offset, self.binomial
@@ -265,7 +267,7 @@ class HazardModel(Model):
         return self._estimate
 
     def _column(self, j: int) -> int:
-        return int(np.count_nonzero(self.informative[:j]))
+        return sum(self.informative[:j].tolist())
 
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
         pairs = zip(which, thresholds, strict=True)
@@ -324,6 +326,17 @@ class HazardModel(Model):
         return [*self.words, *self.counts.facts(self.comparison.joining_word), *strata]
 
 
+def _check_horizons(sample: Sample, table: PooledTable, question: HazardQuestion) -> None:
+    """Check each group's estimands against its earliest censored end of follow-up in any stratum."""
+    group, row = table.ends()
+    end = np.where(table.events[group, row] < table.at_risk[group, row], table.time[row], np.inf)
+    order = end.argsort(kind="stable")
+    for i in order[np.sort(np.unique(group[order], return_index=True)[1])]:
+        where = sample.where(group[i], None if table.stratum is None else table.stratum[row[i]])
+        parts = question.parts if group[i] else question.reference_parts
+        estimand.check_horizons(parts, float(end[i]), where, question.landmark)
+
+
 def _score_coefficients(comparison: Comparison) -> Array:
     return np.array([[0.0, 1.0]]) if comparison.of_scores is None else comparison.of_scores
 
@@ -339,10 +352,11 @@ def _failed(sample: Sample, table: PooledTable, last_as_event: bool) -> Array:
 
 def _events_in_range(rows: Rows, groups: int) -> list[float]:
     """Count, for each group and estimand, the events at which g is not 0."""
-    if groups == 1:
-        counts: list[float] = rows.events.dot(rows.g != 0).tolist()
-        return counts
-    return [count for g in rows.g.T for count in np.bincount(rows.group, rows.events * (g != 0), groups).tolist()]
+    counts: list[float] = []
+    for g in rows.g.T:
+        inside = np.where(g, rows.events, 0.0)
+        counts += [np.add.reduce(inside)] if groups == 1 else np.bincount(rows.group, inside, groups).tolist()
+    return counts
 
 
 def integral_influence(

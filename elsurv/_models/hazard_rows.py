@@ -12,10 +12,11 @@ from elsurv._data import functions
 from elsurv._data.pooled import PooledTable, pooled_table
 from elsurv._data.sample import Sample
 from elsurv._data.settings import check_size
-from elsurv._data.table import RiskTable
+from elsurv._data.table import RiskTable, risk_table
 from elsurv._data.times import after, before, just_past
 from elsurv._errors import FewEventsWarning, warn
-from elsurv._models import estimand, follow_up
+from elsurv._models import estimand, follow_up, sampling
+from elsurv._models.counts import GroupCounts
 from elsurv._types import Array
 from elsurv.estimands import RankWeight, cumulative_hazard
 
@@ -99,6 +100,22 @@ def count(sample: Sample, one: RiskTable | None, last_as_event: bool) -> PooledT
         table = table._replace(events=table.events.copy())
         table.events[ends] = table.at_risk[ends]
     return table
+
+
+class Counted(NamedTuple):
+    """A sample with its risk sets, which its model and that model's small-sample form share."""
+
+    sample: Sample
+    table: PooledTable
+    one: RiskTable | None
+    """The table of a single sample with no sampling weights."""
+    counts: GroupCounts
+
+    @classmethod
+    def of(cls, given: Sample, landmark: float | None, last_as_event: bool = False) -> "Counted":
+        sample = sampling.normalised(given)
+        one = risk_table(sample) if sample.group is None and not sample.robust else None
+        return cls(sample, count(sample, one, last_as_event), one, GroupCounts.of(given, landmark))
 
 
 def with_candidate_times(sample: Sample, knots: Sequence[float], landmark: float | None) -> Sample:

@@ -212,8 +212,8 @@ class IncidenceCurve(Curve):
             np.repeat(own, 2, axis=0) for own in (payoff[:, 0], changes, events, survivors)
         )
 
-        def parameter(survival: Array, which: Array) -> tuple[Array, Array]:
-            gradient = changes[which, None] if len(which) < len(changes) else changes[:, None]
+        def parameter(survival: Array, which: Array | slice) -> tuple[Array, Array]:
+            gradient = changes[which, None]
             return first[which] + (gradient * survival).sum(axis=(1, 2)), gradient
 
         goal = np.outer(np.sqrt(thresholds), [-1, 1]).ravel()

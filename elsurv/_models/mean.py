@@ -1,6 +1,7 @@
 """∫g dF in one sample, and its contrasts over groups and strata."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -45,21 +46,22 @@ class Cells:
     def __init__(self, sample: Sample, question: MeanQuestion) -> None:
         self.sample = sample
         self.question = question
-        self.rows: list[Array | slice] = [slice(None)] if sample.group is None else list(sample.cell_rows())
-        self.group, self.stratum = np.divmod(np.arange(len(self.rows)), max(len(sample.strata), 1))
-        self.wheres = [sample.where(*cell) for cell in zip(self.group.tolist(), self.stratum.tolist(), strict=True)]
-        bare = sample._replace(group=None, stratum=None)
-        self.samples = [bare if isinstance(rows, slice) else bare.take(rows) for rows in self.rows]
+        self.rows: Sequence[Array | slice] = [slice(None)] if sample.group is None else sample.cell_rows()
+        strata = max(len(sample.strata), 1)
+        self.group = [cell // strata for cell in range(len(self.rows))]
+        self.stratum = [cell % strata for cell in range(len(self.rows))]
+        self.wheres = list(map(sample.where, self.group, self.stratum))
+        self.samples = [sample] if sample.group is None else [sample.cell(rows) for rows in self.rows]
         for own, where in zip(self.samples, self.wheres, strict=True):
             if not len(own.time):
                 raise NotEstimableError(
                     f"There are no subjects{where}, so that stratum has no effect to estimate. Merge strata."
                 )
         tables = [risk_table(own) for own in self.samples]
-        self.share = np.ones(len(tables))
+        self.share = [1.0] * len(tables)
         """Each cell's stratum's share of the sample."""
         if sample.stratum is not None:
-            self.share = (np.bincount(sample.stratum, sample.weight) / sample.counts.sum())[self.stratum]
+            self.share = (np.bincount(sample.stratum, sample.weight) / sample.counts.sum())[self.stratum].tolist()
 
         self.payoffs: Payoffs | None = None
         if question.value_names:
@@ -91,8 +93,10 @@ class Cells:
     def contrasts(self, cells: Sequence[Cell], columns: int) -> Contrasts:
         """Pose every row of the comparison for each of the cells' estimands. Strata are weighted by their shares."""
         comparison = self.question.comparison
-        if len(cells) == columns == 1:
-            return Contrasts(cells, comparison.coefficients, None)
+        if columns == 1 and self.sample.stratum is None:
+            return Contrasts(
+                cells, comparison.coefficients, comparison.divisors, np.zeros(len(comparison.coefficients), int)
+            )
         coefficients, divisors = (
             None if rows is None else np.repeat(rows[:, self.group] * self.share, columns, axis=0)
             for rows in (comparison.coefficients, comparison.divisors)
@@ -115,16 +119,16 @@ class Cells:
         )
         fewest = np.inf
         for horizon, code in ranges:
-            by_group = [0.0] * (int(self.group[-1]) + 1)
-            for group, support, cell in zip(self.group.tolist(), self.supports, self.observed, strict=True):
+            by_group = [0.0] * (self.group[-1] + 1)
+            for group, support, cell in zip(self.group, self.supports, self.observed, strict=True):
                 points = support.points
                 stop = len(points.time) - support.ends_censored
                 in_range = len(cell.events) if horizon is None else points.time.searchsorted(after(horizon), "right")
                 stop = min(stop, int(in_range))
                 events = points.events[:stop]
-                by_group[group] += float(
-                    (events if code is None or points.cause is None else events[points.cause[:stop] == code]).sum()
-                )
+                if code is not None and points.cause is not None:
+                    events = events[points.cause[:stop] == code]
+                by_group[group] += np.add.reduce(events)
             fewest = min(fewest, *by_group)
         return float(fewest)
 
@@ -188,14 +192,14 @@ class MeanModel(Model):
         self.is_vector = question.is_list or len(self.names) > 1 or bool(question.comparison.labels)
 
     def _check_estimable(self) -> None:
-        if np.isnan(self.estimate).any():
+        if any(map(math.isnan, self.estimate.tolist())):
             raise NotEstimableError(
                 f"{self.names[int(np.isnan(self.estimate).argmax())]} is 0 in both groups, so the ratio is 0 / 0. "
                 "Use contrast='difference', or a later horizon."
             )
         check_independent(self.comparison.coefficients.T, self.comparison.labels, "contrasts")
         if self.width > 1:
-            first_row = self.joint.problem.part(range(self.width))[0]
+            first_row = self.joint.problem.part(range(self.width))
             gradient = first_row.gradient([own.inside(0.5) for own in first_row.likelihoods])
             check_independent(np.vstack([g - g[0] for g in gradient]), self.names, "estimands")
 
@@ -214,7 +218,7 @@ class MeanModel(Model):
             return
         problem = cells.contrasts(cells.observed, self.width)
         signed = np.empty((len(cells.sample.time), len(self.names)))
-        for rows, influence, slopes in zip(cells.rows, influences, problem.slopes(problem.values).T, strict=True):
+        for rows, influence, slopes in zip(cells.rows, influences, problem.slopes.T, strict=True):
             signed[rows] = influence[:, problem.columns] * slopes
         self.design_effect = DesignEffect(problem.variance(), robust_variance(signed, cells.sample.cluster))
 
@@ -236,10 +240,12 @@ class MeanModel(Model):
         return self._estimate
 
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
+        if not self.alone:
+            return self.joint.problem.limits(thresholds, which)
         limits = np.empty((len(which), 2))
         for i, (j, threshold) in enumerate(zip(which, thresholds, strict=True)):
-            posed, (own,) = self._problem([j])
-            limits[i] = posed.problem.limits(own, threshold)
+            posed, own = self._problem([j])
+            limits[i] = posed.problem.limits([threshold], own)[0]
             report_progress((i + 1) / len(which))
         return limits
 
@@ -288,7 +294,7 @@ class MeanModel(Model):
         return columns | self.counts.labels(np.repeat(self.group, sizes), np.repeat(self.stratum, sizes))
 
     def resample(self, which: Sequence[int], rng: np.random.Generator, count: int) -> Iterator[Array]:
-        return resample(self.joint.problem.part(which)[0], rng, count)
+        return resample(self.joint.problem.part(which), rng, count)
 
     def facts(self) -> Facts:
         strata = (

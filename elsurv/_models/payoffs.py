@@ -1,5 +1,6 @@
 """What a death at some time, of some cause, adds to each mean estimand."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,10 @@ OTHER_CAUSE = -1
 """The code of a point whose cause no estimand asks about."""
 
 _SAME_PAYOFF = 1e-10
+_UNCHANGED = 1e-12
+# Where g is tried beyond the last time and the first, as shares of that time.
+_LATER = np.array([1e-9, 0.01, 0.5, 1, 9, 1e3])
+_EARLIER = np.array([-1e-9, -0.01, -0.5, -0.999])
 
 
 class Payoff(NamedTuple):
@@ -44,16 +49,21 @@ class Payoff(NamedTuple):
 
     def constant(self) -> Array:
         """Mark the components that no distribution on these points can move."""
-        differs = self.take(slice(-1, None)).excess(self.take(slice(1)))[0] != 0
-        return ~differs if differs.all() else np.asarray(~self.excess(self.take(slice(1))).any(axis=0))
+        return np.asarray(~self.excess(self.take(slice(1))).any(axis=0))
+
+    def varies(self) -> bool:
+        """Say whether every component can be moved. The first point and the last usually show it."""
+        return all(self.take(-1).excess(self.take(0)).tolist()) or not self.constant().any()
 
     def last_change(self) -> int:
         """Return the number of the last point whose payoff is not that of the one before, or 0."""
-        arrays = [self.numerator] if self.denominator is None else [self.numerator, self.denominator]
-        if len(self.numerator) > 1 and any((own[-1] != own[-2]).any() for own in arrays):
-            return len(self.numerator) - 1
-        changes = np.any([(own[1:] != own[:-1]).any(axis=1) for own in arrays], axis=0).nonzero()[0]
-        return int(changes[-1]) + 1 if len(changes) else 0
+        differs = self.numerator[1:] != self.numerator[:-1]
+        if self.denominator is not None:
+            differs |= self.denominator[1:] != self.denominator[:-1]
+        from_last = differs.ravel()[::-1]
+        if not np.count_nonzero(from_last):
+            return 0
+        return len(differs) - int(from_last.argmax() // differs.shape[1])
 
 
 def cause_of(part: Any) -> Any:
@@ -100,13 +110,14 @@ class Payoffs:
         if all(own is None for own in below):
             return Payoff(numerator, None)
         pairs = zip(blocks, below, strict=True)
-        return Payoff(
-            numerator, np.hstack([np.ones_like(g) * (1 if own is None else own[:, None]) for g, own in pairs])
-        )
+        denominators = [np.ones(g.shape) * (1.0 if own is None else own[:, None]) for g, own in pairs]
+        return Payoff(numerator, np.concatenate(denominators, axis=1))
 
     def at(self, time: Array, cause: Array | None, ends_censored: bool, where: str) -> Payoff:
         """Evaluate on the support. Named estimands see the mass that is left at a censored end as just after it."""
-        seen = np.append(time[:-1], just_past(time[-1:])) if ends_censored else time
+        seen = time
+        if ends_censored and any(isinstance(part, MeanEstimand) for part in self.parts):
+            seen = np.concatenate([time[:-1], just_past(time[-1:])])
         blocks = [estimand.evaluate(part, seen if isinstance(part, MeanEstimand) else time) for part in self.parts]
         self.widths = [g.shape[1] for g in blocks]
         check_size(sum(self.widths), "components in the estimand")
@@ -124,11 +135,12 @@ class Payoffs:
         """Warn if it matters that the mass beyond the last time, or the first, was put at that time."""
         end = -1 if is_last else 0
         span = abs(time[end]) or time[-1] - time[0] or 1.0
-        beyond = time[end] + span * np.array([1e-9, 0.01, 0.5, 1, 9, 1e3] if is_last else [-1e-9, -0.01, -0.5, -0.999])
+        beyond = time[end] + span * (_LATER if is_last else _EARLIER)
         for part, g in zip(self.parts, blocks, strict=True):
             if is_last and estimand.horizon(part) is not None:
                 continue
-            if not (np.abs(functions.probe(part, beyond, g.shape[1]) - g[end]) <= 1e-12 * np.abs(g[end])).all():
+            pairs = zip(g[end].tolist(), functions.probe(part, beyond, g.shape[1]).T.tolist(), strict=True)
+            if not all(math.isclose(value, own, rel_tol=_UNCHANGED) for own, values in pairs for value in values):
                 warn_placed(time[end], where, is_last)
                 return
 

@@ -34,8 +34,7 @@ class StepModel(Model):
         self.calibration = calibration.for_sample(sample)
         self.counts = GroupCounts.of(sample, landmark)
         self.wheres = [sample.where(group) for group in range(len(self.counts.events))]
-        bare = sample._replace(group=None)
-        samples = [bare] if sample.group is None else [bare.take(rows) for rows in sample.cell_rows()]
+        samples = [sample] if sample.group is None else [sample.cell(rows) for rows in sample.cell_rows()]
         # Two samples are not padded. Their small-sample form shares out the threshold instead.
         added = 0.0 if sample.groups else padding(calibration, 1)
         self.curves = [TimedCurve(own, True, landmark, added) for own in samples]

@@ -10,7 +10,7 @@ import numpy as np
 
 from elsurv._core.influence import row_influence
 from elsurv._data import functions
-from elsurv._data.pooled import PooledTable
+from elsurv._data.pooled import PooledTable, marked
 from elsurv._data.sample import Sample
 from elsurv._models.hazard_rows import Pooled, Rows
 from elsurv._types import Array
@@ -47,7 +47,7 @@ class Scores:
     def rows(self, events: Array | None = None) -> Rows:
         """Return the rows for (k, T) counts of events, by default those observed."""
         events = self.events if events is None else events
-        group, time = events.nonzero()
+        group, time = marked(events)
         at_risk = self.pooled.by_group[group, time]
         stratum = None if self.table.stratum is None else self.table.stratum[self.columns[time]]
         g = self._scores(group, time) * at_risk[:, None]
@@ -68,13 +68,14 @@ class Scores:
         starts = [0] if table.stratum is None else np.flatnonzero(np.append(True, np.diff(table.stratum) != 0))
         columns = np.concatenate([starts, self.columns])  # The origin counts too.
         pooled = Pooled(table, columns)
-        excess = self.coefficients.T - self.coefficients @ (pooled.by_group / pooled.at_risk)
-        scores = np.nan_to_num(excess * pooled.weights(self.parts)[:, 0] * (pooled.by_group > 0))
-        group, time = np.unravel_index([scores.argmax(), scores.argmin()], scores.shape)
+        excess = self.coefficients.T - self.coefficients @ pooled.by_group / pooled.at_risk
+        scores = excess * pooled.weights(self.parts)[:, 0]
+        scores[(pooled.by_group == 0) | np.isnan(scores)] = 0
+        group, time = np.divmod([scores.argmax(), scores.argmin()], len(columns))
         score = scores[group, time]
         at_risk = pooled.by_group[group, time]
         stratum = None if table.stratum is None else table.stratum[columns[time]]
-        events = _PADDING * np.abs(score[::-1]) / np.ptp(score)
+        events = _PADDING * np.abs(score[::-1]) / (score[0] - score[1])
         rows = Rows(group, stratum, pooled.time[time], events, at_risk, (score * at_risk)[:, None])
         return rows.take(events > 0)
 

@@ -58,14 +58,14 @@ def events_by_cause(table: RiskTable, sample: Sample, causes: Sequence[int]) -> 
     return counts
 
 
-def _with_censored_end(points: Points, table: RiskTable) -> tuple[Points, bool]:
-    if not table.ends_censored:
-        return points, False
-    left = table.at_risk[-1] - table.events[-1]
-    cause = None if points.cause is None else np.append(points.cause, 0)
-    return Points(
-        np.append(points.time, table.time[-1]), np.append(points.events, left), np.append(points.at_risk, left), cause
-    ), True
+def _points_at(table: RiskTable, rows: Array, ends_censored: bool) -> Points:
+    """Return the points at some rows of a table. If it `ends_censored`, one more takes those who are left."""
+    if ends_censored:
+        rows = np.concatenate([rows, [len(table.time) - 1]])
+    points = Points(table.time[rows], table.events[rows], table.at_risk[rows])
+    if ends_censored:
+        points.events[-1] = points.at_risk[-1] = points.at_risk[-1] - points.events[-1]
+    return points
 
 
 def single_cause_points(table: RiskTable, horizon: float | None) -> tuple[Points, bool]:
@@ -77,9 +77,8 @@ def single_cause_points(table: RiskTable, horizon: float | None) -> tuple[Points
     needed = len(rows) + 1
     if horizon is not None:
         needed = int(rows.searchsorted(table.time.searchsorted(after(horizon), side="right"))) + 1
-    kept = rows[:needed]
-    points = Points(table.time[kept], table.events[kept], table.at_risk[kept])
-    return (points, False) if needed <= len(rows) else _with_censored_end(points, table)
+    ends_censored = needed > len(rows) and table.ends_censored
+    return _points_at(table, rows[:needed], ends_censored), ends_censored
 
 
 def competing_points(table: RiskTable, sample: Sample, causes: Sequence[int]) -> tuple[Points, bool]:
@@ -90,9 +89,12 @@ def competing_points(table: RiskTable, sample: Sample, causes: Sequence[int]) ->
     at_risk = table.at_risk[rows] - (counts.cumsum(axis=1)[rows, column] - events)
     empties = np.append(np.diff(rows) > 0, True)[: len(rows)] & (table.events == table.at_risk)[rows]
     at_risk[empties] = events[empties]
-    return _with_censored_end(
-        Points(table.time[rows], events, at_risk, np.array([*causes, OTHER_CAUSE])[column]), table
-    )
+    points = _points_at(table, rows, table.ends_censored)
+    points.events[: len(rows)] = events
+    points.at_risk[: len(rows)] = at_risk
+    cause = np.zeros(len(points.time), dtype=int)
+    cause[: len(rows)] = np.array([*causes, OTHER_CAUSE])[column]
+    return points._replace(cause=cause), table.ends_censored
 
 
 def row_places(table: RiskTable, sample: Sample, causes: Sequence[int], points: Points) -> RowPlaces:
@@ -145,7 +147,7 @@ class Support(NamedTuple):
         empties = np.append(np.diff(slot) > 0, True) & (table.events == table.at_risk)[slot]
         at_risk[empties] = events[empties]
         payoff = Payoff(values[rows], None)
-        if payoff.constant().any():
+        if not payoff.varies():
             raise NotEstimableError(
                 "`values` is constant over the rows that carry mass, so there is nothing to estimate."
             )
@@ -159,7 +161,7 @@ class Support(NamedTuple):
 
     def with_unseen_events(self, payoffs: Payoffs) -> "Support":
         """If an estimand is constant on the points, add one with no events where mass moves it most cheaply."""
-        if not self.payoff.constant().any():
+        if self.payoff.varies():
             return self
         table = self.table
         time = table.candidates(payoffs.landmark, np.array(payoffs.horizons))
@@ -209,22 +211,19 @@ class Support(NamedTuple):
         added[at + np.arange(len(at))] = weight / len(columns)
         points = points._replace(events=points.events + added, at_risk=points.at_risk + remaining(added))
         payoff = self.payoff.insert(at, payoffs.probe(when, causes)).take((slice(None), list(columns)))
-        if payoff.constant().any():
+        if not payoff.varies():
             raise nothing_to_estimate(self.where)
         return self._replace(points=points, payoff=payoff)
 
     def cell(self) -> Cell:
         """Hand over the points up to the last change in the estimands. Later hazards never leave their estimates."""
         size = self.payoff.last_change() + 1
-        time, events, at_risk, _ = self.points.take(slice(size))
-        certain = (events[:-1] >= at_risk[:-1]).nonzero()[0]
-        certain = certain[at_risk[certain + 1] > 0]
-        if len(certain):
-            raise NotEstimableError(
-                follow_up.certain_jump(time[certain[-1]], self.where, "nothing after it can be estimated")
-            )
-        cell = Cell(events, at_risk, *self.payoff.take(slice(size)))
-        if cell.denominator is not None and not cell.mean(cell.denominator).all():
+        cell = Cell(self.points.events[:size], self.points.at_risk[:size], *self.payoff.take(slice(size)))
+        certain = [i for i in (cell.survivors <= 0).nonzero()[0].tolist() if cell.at_risk[i + 1] > 0]
+        if certain:
+            time = self.points.time[certain[-1]]
+            raise NotEstimableError(follow_up.certain_jump(time, self.where, "nothing after it can be estimated"))
+        if cell.denominator is not None and not all(cell.mean(cell.denominator).tolist()):
             raise NotEstimableError(
                 f"No time is lived{self.where} before the horizon, so the average hazard is undefined."
             )

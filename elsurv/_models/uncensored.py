@@ -45,7 +45,7 @@ class OwenModel(Model):
             points, place = np.unique(self.values[:, j], return_inverse=True)
             events = np.bincount(place, self.weights)
             cell = Cell(events, from_end(events), points[:, None])
-            limits.append(Contrasts([cell], np.ones((1, 1)), None).limits(0, threshold))
+            limits.append(Contrasts([cell], np.ones((1, 1)), None).limits([threshold], [0])[0])
         return np.array(limits)
 
     def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:

@@ -20,6 +20,8 @@ from elsurv.reporting._progress import progress
 M = TypeVar("M")
 T = TypeVar("T")
 
+_GENERATORS = np.random.Generator, np.random.RandomState
+
 
 class Fit(Generic[M]):
     """Everything that one call to `fit` leaves behind. It is replaced whole, so a failed refit changes nothing."""
@@ -89,7 +91,7 @@ class Estimator(Printable, Generic[M]):
 
     def _store(self, arguments: dict[str, Any]) -> None:
         """Keep the constructor's arguments under their own names, as scikit-learn requires, and check them."""
-        vars(self).update((name, value) for name, value in arguments.items() if name not in ("self", "__class__"))
+        vars(self).update({name: value for name, value in arguments.items() if name not in ("self", "__class__")})
         self._check_settings()
 
     def _check_settings(self) -> None:
@@ -99,8 +101,7 @@ class Estimator(Printable, Generic[M]):
         if "calibration" in settings:
             choice(settings["calibration"], "calibration", self._calibrations)
         state = settings.get("random_state")
-        is_generator = isinstance(state, np.random.Generator | np.random.RandomState)
-        if not (state is None or is_generator or (isinstance(state, Integral) and int(state) >= 0)):
+        if not (state is None or isinstance(state, _GENERATORS) or (isinstance(state, Integral) and int(state) >= 0)):
             raise ValueError(
                 f"`random_state` must be None, a whole number from 0, or a numpy Generator, not {state!r:.60}."
             )

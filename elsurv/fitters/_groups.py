@@ -13,6 +13,7 @@ from elsurv._models.calibration import Calibration
 from elsurv._models.comparison import ONE_SAMPLE, check_contrasts, several_samples
 from elsurv._models.estimand import read_estimands
 from elsurv._models.hazard import HazardModel, HazardQuestion
+from elsurv._models.hazard_rows import Counted
 from elsurv._models.mean import MeanModel, MeanQuestion
 from elsurv.estimands import HazardEstimand, MeanEstimand, RankWeight, logrank
 from elsurv.fitters._base import Fitter
@@ -106,9 +107,8 @@ class KSampleELFitter(Fitter[Model]):
             comparison = several_samples(sample.groups, self.contrasts, RankWeight in found)
             if MeanEstimand in found:
                 return MeanModel(sample, mean._replace(comparison=comparison), calibration)
-            return HazardModel(
-                sample, HazardQuestion(parts, parts, comparison, landmark=self.landmark, is_list=is_list), calibration
-            )
+            question = HazardQuestion(parts, parts, comparison, landmark=self.landmark, is_list=is_list)
+            return HazardModel(Counted.of(sample, self.landmark), question, calibration)
 
         return self._keep(lambda: read_groups(*rows, exactly_two=False, **options), build, label)
 

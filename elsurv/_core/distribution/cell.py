@@ -9,6 +9,8 @@ from elsurv._core.distribution.likelihood import DistributionLikelihood
 from elsurv._core.survival import from_end, kaplan_meier
 from elsurv._types import Array
 
+_UNCANCELLED = 1e-12  # Sums of fractional weights cancel only to this share of the risk set.
+
 
 class Cell:
     """The parameters p′numerator / p′denominator of one group within one stratum. Both are (m, e), for e estimands.
@@ -53,6 +55,32 @@ class Cell:
     def survival(self) -> Array:
         """(m − 1,) The estimated survival between the points."""
         return kaplan_meier(self.hazard) if self.is_right_censored else self.likelihood.best.survival
+
+    @functools.cached_property
+    def changes(self) -> Array:
+        """(e, m − 1) The numerators' change from each point to the next."""
+        changes: Array = (self.numerator[1:] - self.numerator[:-1]).T
+        return changes
+
+    @property
+    def event_count(self) -> float:
+        return float(np.add.reduce(self.events[:-1]))
+
+    @property
+    def has_events_throughout(self) -> bool:
+        """Whether the data are right-censored, and every point must carry mass."""
+        before_last = self.events[:-1]
+        return self.is_right_censored and np.count_nonzero(before_last) == len(before_last) and self.at_risk[-1] > 0
+
+    @functools.cached_property
+    def is_concave(self) -> bool:
+        """Whether no risk set grows, which makes the likelihood of right-censored data concave."""
+        return not np.count_nonzero(self.survivors < self.at_risk[1:] * (1 - _UNCANCELLED))
+
+    @functools.cached_property
+    def is_positive(self) -> bool:
+        """Whether every numerator is never negative, and has a positive mean."""
+        return bool(self.numerator.min() >= 0 and self.estimate.min() > 0)
 
     def mean(self, payoff: Array) -> Array:
         """Return the estimated mean of each column, which is g₁ + Σ (gᵢ₊₁ − gᵢ) Sᵢ."""

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from elsurv._core.distribution import batch
-from elsurv._core.distribution.contrasts import Hypothesis
+from elsurv._core.distribution.hypothesis import Hypothesis
 from elsurv._core.distribution.likelihood import DistributionLikelihood
 from elsurv._core.hazard.integral import batch_sizes
 from elsurv._core.survival import kaplan_meier, masses

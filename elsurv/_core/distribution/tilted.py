@@ -13,16 +13,22 @@ import numpy as np
 
 from elsurv._core.hazard.tilt import series_limit, taylor, terms
 from elsurv._core.solvers import limit_multiplier, newton_roots
-from elsurv._core.survival import from_end, kaplan_meier
+from elsurv._core.survival import from_end
 from elsurv._types import Array
 
-Parameter = Callable[[Array, Array], tuple[Array, Array]]
-"""Given S and the numbers of the problems that it belongs to, return their θ and a."""
+Parameter = Callable[[Array, Array | slice], tuple[Array, Array]]
+"""Given S and the problems that it belongs to, return their θ and a."""
 
 _MOST_ROUNDS = 30
 _MOST_SHRINK = 0.7  # No K + B loses more than this share in a round.
 _SETTLED = 1e-10  # The squared length of the last step, relative to c. The result's error is of this order.
 _CLOSED_FORM = 0.005  # max |B / K| below which the series is within 4e-9 of the interval's width.
+
+
+def _sum(values: Array) -> Array:
+    """Sum over each problem's samples and points."""
+    sums: Array = np.add.reduce(values, axis=(1, 2))
+    return sums
 
 
 def solve(events: Array, survivors: Array, parameter: Parameter, goal: Array, *, to_limit: bool) -> Array:
@@ -31,38 +37,47 @@ def solve(events: Array, survivors: Array, parameter: Parameter, goal: Array, *,
     `events` and `survivors` are d and K = R − d, for each problem or shared by all.
     """
     result = np.full(len(goal), np.nan)
-    which = np.arange(len(goal))
+    left = np.arange(len(goal))
+    which: Array | slice = slice(None)
+    at_risk = survivors + events
+    odds = events / survivors
     shift = np.zeros((1, *events.shape[1:]))  # B
     for _ in range(_MOST_ROUNDS):
         distance = survivors + shift
-        _, slope, half = terms(events, survivors, -shift, True)
-        survival = kaplan_meier(slope * distance)
+        total = at_risk + shift
+        slope = events / (total * distance)  # w, the derivative of −log(1 − h) in −B
+        survival = np.multiply.accumulate(distance / total, axis=2)
         theta, gradient = parameter(survival, which)
         area = from_end(gradient * survival)  # A
-        weighted = slope * area
-        statistic = 2 * half.sum(axis=(1, 2))
-        variance = (weighted * area).sum(axis=(1, 2))
-        if to_limit:
-            shortfall = goal**2 - statistic + (slope * shift * shift).sum(axis=(1, 2))
-            lam = np.copysign(limit_multiplier(shortfall, variance), goal)
-        else:
-            lam = (goal - theta + (weighted * shift).sum(axis=(1, 2))) / variance
-        step = lam[:, None, None] * area - shift
-        length = (slope * step * step).sum(axis=(1, 2))
+        statistic = 2 * _sum(events * np.log1p(shift / at_risk) - survivors * np.log1p(odds * shift / total))
 
-        settled = length < _SETTLED * (goal**2 if to_limit else 1 + statistic)
-        if settled.any():
-            found = theta + (weighted * step).sum(axis=(1, 2)) if to_limit else statistic + 2 * lam * (goal - theta)
-            result[which[settled]] = found[settled]
-        going = ~settled & np.isfinite(length)
-        if not going.any():
-            break
-        shrink = -(step / distance).min(axis=(1, 2), keepdims=True)
+        weighted = slope * area
+        variance = _sum(weighted * area)
+        aligned = _sum(weighted * shift)
+        shift_length = _sum(slope * shift * shift)
+        if to_limit:
+            scale = goal * goal
+            lam = np.copysign(limit_multiplier(scale - statistic + shift_length, variance), goal)
+        else:
+            scale = 1 + statistic
+            lam = (goal - theta + aligned) / variance
+        rise = lam * variance - aligned  # The change in θ over the step λA − B,
+        length = lam * (rise - aligned) + shift_length  # and that step's squared length.
+
+        going = (length >= _SETTLED * scale) & (length < np.inf)
+        if np.count_nonzero(going) < len(going):
+            found = theta + rise if to_limit else statistic - shift_length + lam * lam * variance
+            result[left] = np.where(np.abs(length) < _SETTLED * scale, found, np.nan)
+            if not np.count_nonzero(going):
+                break
+        step = lam[:, None, None] * area - shift
+        shrink = -np.minimum.reduce(step / distance, axis=(1, 2), keepdims=True)
         shift = shift + step * (_MOST_SHRINK / np.maximum(shrink, _MOST_SHRINK))
-        if not going.all():
-            which, goal, shift = which[going], goal[going], shift[going]
+        if np.count_nonzero(going) < len(going):
+            which = left = left[going]
+            goal, shift = goal[going], shift[going]
             if len(events) > 1:
-                events, survivors = events[going], survivors[going]
+                events, survivors, at_risk, odds = (own[going] for own in (events, survivors, at_risk, odds))
     return result
 
 

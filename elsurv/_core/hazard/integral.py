@@ -42,8 +42,8 @@ class HazardIntegral:
     def limits(self, j: int, threshold: float) -> tuple[float, float]:
         """Return the limits of component j."""
         lower, upper = self._tilt(j).limits(threshold)
-        offset = float(self.offset[j])
-        estimate = float(self.estimate[j])
+        offset = self.offset.item(j)
+        estimate = self.estimate.item(j)
         return min(offset + lower, estimate), max(offset + upper, estimate)
 
     def solve(self, theta: Array, which: Sequence[int]) -> Solution:

@@ -140,7 +140,9 @@ class Prefixes:
             good_to[blocks[~np.isfinite(series[blocks].sum(axis=1))]] = np.nan  # It overflows, and is never used.
         far &= good_to >= reach
         near = np.flatnonzero(~far)[:, None] * _BLOCK + np.arange(_BLOCK)
-        return series.compress(far, axis=0).sum(axis=0) if far.any() else None, np.append(near, np.arange(whole * _BLOCK, stop))
+        return series.compress(far, axis=0).sum(axis=0) if far.any() else None, np.append(
+            near, np.arange(whole * _BLOCK, stop)
+        )
 
     def _by_terms(self, problems: _Problems, margin: float = 3.0) -> Tilted:
         """Solve the first problem, and as many more as are cheap, by summing their terms."""
@@ -192,7 +194,7 @@ class Prefixes:
         leeway = 0.5 * abs(centre) + 2 / math.sqrt(self._running[1, first] * self.unit)
         series, earlier = self._earlier(first - 1, abs(centre) + leeway)
         rows = np.append(earlier, np.arange(first - 1, problems.length[-1]))
-        last_row = len(earlier) + problems.length - first
+        last_row: Array = len(earlier) + problems.length - first
 
         # θ, dθ/dλ and W / 2 at the centre show how far each λ is from it, and so how many terms are needed.
         at_centre = terms(self.events[rows], self.pole[rows], np.array(centre), self.binomial)
@@ -205,7 +207,7 @@ class Prefixes:
         if not count:
             return _NOTHING
         problems = problems.take(slice(count))
-        delta, distance, last_row = (values[:count] for values in (delta, distance, last_row))
+        delta, distance, last_row = delta[:count], distance[:count], last_row[:count]
         theta, _, half = base[:, :count]
         ratio = min(_RADIUS, 2 * float(np.abs(delta / distance).max()) + 1e-7)
         order = _order(ratio)

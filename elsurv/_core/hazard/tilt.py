@@ -108,7 +108,8 @@ def series_multiplier(x: Number, t: Number, u: Number, z: Number) -> Number:
     """Return λ at a limit, if θ = θ̂ + V(λ + tλ² + uλ³ + zλ⁴ + …) and x = ±√(c / V). The error is of order x⁵."""
     third = 10 * t * t / 9 - 3 * u / 4
     fourth = t * (3 * u - 64 * t * t / 27) - 4 * z / 5
-    return x * (1 + x * (-2 * t / 3 + x * (third + x * fourth)))
+    multiplier: Number = x * (1 + x * (-2 * t / 3 + x * (third + x * fourth)))
+    return multiplier
 
 
 def series_limit(x: Array, t: Array, u: Array, z: Array | float = 0.0) -> tuple[Array, Array]:
@@ -183,7 +184,7 @@ class Tilt:
         sums = []
         for events, pole, g in self.blocks:
             x, slope, half = terms(events, pole, lam[:, None] * g, self.binomial)
-            sums.append((x.dot(g), slope.dot(g * g), 2 * half.sum(axis=1)))
+            sums.append((x.dot(g), slope.dot(g * g), 2 * np.add.reduce(half, axis=1)))
         return sums[0] if len(sums) == 1 else tuple(np.sum(sums, axis=0))
 
     def _series(self) -> list[float]:

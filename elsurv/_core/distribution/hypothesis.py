@@ -1,0 +1,282 @@
+"""The general solver for contrasts of means: any cells, any censoring, and any θ, possible or not."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from elsurv._core.distribution import constrained, newton, quick
+from elsurv._core.distribution.components import Components, contrast
+from elsurv._core.distribution.likelihood import DistributionLikelihood
+from elsurv._core.distribution.newton import Points
+from elsurv._core.solvers import ROUNDING, TINY, crossing
+from elsurv._errors import NotConverged
+from elsurv._types import Array
+
+_LIMIT_START_SHARE = 0.01  # The share of one subject that the walk to a limit first gives each optional point.
+_SAME_PAYOFF = 1e-14  # Payoffs this close, relative to the largest, are equal.
+_BRACKET_PRECISION = 1e-12
+_GRID = 13  # Values of the nuisance parameter that are tried before the best is refined.
+_SHORTEST_STRIDE = 1e-4  # Of the way from the estimate to θ.
+_NEARLY_EMPTY = 1e-3  # A path that stalls with a mass below this share of its start has met the boundary.
+
+
+def is_estimate(theta: Array, estimate: Array) -> bool:
+    pairs = zip(theta.tolist(), estimate.tolist(), strict=True)
+    return all(value == own or abs(value - own) < ROUNDING * abs(value) for value, own in pairs)
+
+
+class Hypothesis(Components):
+    """Components that are all fixed at once, and are all ratios or none. Column j of every cell is component j's."""
+
+    @classmethod
+    def of(cls, whole: Components, which: Sequence[int]) -> tuple["Hypothesis", list[int]]:
+        """Return the components `which` over only the cells that they involve, and the numbers of those cells."""
+        coefficients, divisors = whole.rows(which)
+        assert divisors is None or divisors.any(axis=1).all()
+        involved = coefficients.any(axis=0) if divisors is None else coefficients.any(axis=0) | divisors.any(axis=0)
+        used: list[int] = np.flatnonzero(involved).tolist()
+        cells = [whole.cells[i].with_columns(whole.columns[which]) for i in used]
+        return cls(cells, coefficients[:, used], None if divisors is None else divisors[:, used]), used
+
+    @functools.cached_property
+    def likelihoods(self) -> list[DistributionLikelihood]:
+        return [cell.likelihood for cell in self.cells]
+
+    @property
+    def _has_linear_cells(self) -> bool:
+        return all(cell.denominator is None for cell in self.cells)
+
+    def _values(self, points: Points) -> Array:
+        return np.array([cell.value(point.mass) for cell, point in zip(self.cells, points, strict=True)]).T
+
+    def _gradient(self, points: Points, weights: Array) -> list[Array]:
+        """Return the gradient in each cell's masses of Σ weights × f."""
+        return [own * cell.gradient(point.mass) for cell, point, own in zip(self.cells, points, weights.T, strict=True)]
+
+    def gradient(self, points: Points) -> list[Array]:
+        """Return the gradient of θ in each cell's masses, times the divisor squared, which may be 0."""
+        if self.divisors is None:
+            return self._gradient(points, self.coefficients)
+        values = self._values(points)
+        top, divisor = ((rows * values).sum(axis=1, keepdims=True) for rows in (self.coefficients, self.divisors))
+        return self._gradient(points, divisor * self.coefficients - top * self.divisors)
+
+    def _theta(self, points: Points) -> Array:
+        return contrast(self.coefficients, self.divisors, self._values(points))[0]
+
+    # Limits, for one component
+
+    def limits(self, threshold: float, found: Sequence[float] | None = None) -> tuple[float, float]:
+        """Return the lower and upper limit. `found` is what the fast paths gave, if they have been tried."""
+        open_below, open_above = self._open_sides(threshold)
+        lower, upper = found or quick.limits(self, [threshold], [0])[0]
+        estimate = float(self.estimate[0])
+        if open_below or not lower < estimate:
+            lower = -math.inf if open_below else self._limit(-1, threshold)
+        if open_above or not upper > estimate:
+            upper = math.inf if open_above else self._limit(1, threshold)
+        if -math.inf < lower < 0 and (self.divisors is not None or len(self.cells) == 1):  # It may have to be positive.
+            lower = self._within_range(lower)
+        return min(lower, estimate), max(upper, estimate)
+
+    def _limits_of(self, row: Array, threshold: float) -> tuple[float, float]:
+        """Return the limits of a ratio's numerator or divisor alone."""
+        return Hypothesis.of(Components(self.cells, row, None), [0])[0].limits(threshold)
+
+    def _open_sides(self, threshold: float) -> tuple[bool, bool]:
+        """Say whether a ratio has no lower limit, and no upper one, because its divisor may be 0."""
+        if self.divisors is None:
+            return False, False
+        below = [cell for cell, divisor in zip(self.cells, self.divisors[0], strict=True) if divisor]
+        if all(cell.numerator.min() >= 0 for cell in below) and self.values[0] @ self.divisors[0] > 0:
+            with_events = (cell.numerator[cell.likelihood.events > 0].any() for cell in below)
+            if any(cell.numerator.min() > 0 for cell in below) or any(with_events):
+                return False, False
+        low, high = self._limits_of(self.divisors, threshold)
+        if low > 0 or high < 0:
+            return False, False
+        if low < 0 < high:
+            return True, True
+        signed = np.sign(low + high) * np.array(self._limits_of(self.coefficients, threshold))
+        return bool(signed.min() < 0), bool(signed.max() > 0)
+
+    def _end_of_range(self, side: int, threshold: float) -> float | None:
+        """Return the end of θ's range if it is accepted, which needs every event to be at that end."""
+        best = [own.best for own in self.likelihoods]
+        ends = []
+        is_at_end = True
+        for own, gradient in zip(self.likelihoods, self.gradient(best), strict=True):
+            signed = side * gradient[:, 0]
+            extreme = signed >= signed.max() - _SAME_PAYOFF * np.abs(signed).max()
+            if not extreme[own.events > 0].all():
+                return None
+            is_at_end &= not own.best.mass[~extreme].any()
+            mass = (own.best.mass + 1e-30) * extreme
+            ends.append(own.at(mass / mass.sum()))
+        if is_at_end:
+            return float(self.estimate[0])
+        theta = self._theta(ends)
+        statistic = self.statistic(theta) if np.isfinite(theta[0]) else newton.statistic(ends)
+        return float(theta[0]) if statistic <= threshold else None
+
+    def _limit(self, side: int, threshold: float) -> float:
+        likelihoods = self.likelihoods
+        if any(own.optional is not None for own in likelihoods):
+            end = self._end_of_range(side, threshold)
+            if end is not None:
+                return end
+
+        def gradient(points: Points) -> list[Array]:
+            return [side * own for own in self.gradient(points)]
+
+        starts = [[own.inside(_LIMIT_START_SHARE) for own in likelihoods]]
+        if constrained.may_have_local_optima(likelihoods, gradient(starts[0])):
+            for masses in constrained.restarts(likelihoods, threshold):
+                starts.append([own.at(mass) for own, mass in zip(likelihoods, masses, strict=True)])
+        linear = self.divisors is None and self._has_linear_cells
+        ends = [newton.walk_to_limit(likelihoods, start, gradient, threshold, linear) for start in starts]
+        reached = [side * float(self._theta(end)[0]) for end in ends if end is not None]
+        if ends[0] is not None and max(reached) > side * self.estimate[0]:
+            return self._within_range(side * max(reached))
+        return self._within_range(self._bracketed_limit(side, threshold))
+
+    def _within_range(self, limit: float) -> float:
+        """Bring back a limit that rounding has carried past what any distribution can give."""
+        ranges = self._ranges()[:, 0]
+        if self.divisors is None:
+            ends = self.coefficients[0] * ranges
+            return float(np.clip(limit, ends.min(axis=0).sum(), ends.max(axis=0).sum()))
+        is_positive = min(ranges.min(), self.coefficients.min(), self.divisors.min()) >= 0
+        return max(limit, 0.0) if is_positive else limit
+
+    def _bracketed_limit(self, side: int, threshold: float) -> float:
+        """Find a limit by repeated tests: the slow and sure way, for the rare sample where the steps cycle."""
+        start = float(self.estimate[0])
+        if self.divisors is not None and math.isinf(start):
+            return 1 / Hypothesis(self.cells, self.divisors, self.coefficients)._limit(-side, threshold)
+        step = 0.1 * side * (abs(start) or float(np.abs(self.values).max()) or 1.0)
+        return crossing(lambda t: self.statistic(np.array([t])), start, step, threshold, precision=_BRACKET_PRECISION)
+
+    # Tests
+
+    def statistic(self, theta: Array) -> float:
+        if is_estimate(theta, self.estimate):
+            return 0.0
+        found = quick.statistic(self, theta, 0) if len(theta) == 1 else math.nan
+        if not math.isnan(found):
+            return found
+        points = self.solve(theta)
+        return math.inf if points is None else newton.statistic(points)
+
+    def solve(self, theta: Array) -> Points | None:
+        """Maximise ℓ with the components at θ. Return None if no distribution can put them there."""
+        if is_estimate(theta, self.estimate):
+            return [own.best for own in self.likelihoods]
+        # The constraint is Σ weights × f = target. A ratio is multiplied out, and an infinite one has a divisor of 0.
+        weights, target = self.coefficients, theta
+        if self.divisors is not None:
+            weights = np.where(np.isinf(theta[:, None]), self.divisors, weights - theta[:, None] * self.divisors)
+            target = np.zeros(len(theta))
+        if not np.isfinite(target).all():
+            return None
+        denominators = [cell.denominator for cell in self.cells if cell.denominator is not None]
+        is_quotient = np.any([(own != 1).any(axis=0) for own in denominators], axis=0)
+        curved = np.flatnonzero(is_quotient & (np.count_nonzero(weights, axis=1) > 1))
+        if not len(curved):
+            return constrained.solve_linear(self.likelihoods, self._linear_columns(weights, target))
+        return self._solve_curved(weights, target, curved)
+
+    def _linear_columns(self, weights: Array, target: Array) -> list[Array]:
+        """Write the constraint as Σ p′g = 0. Each cell is centred at its estimate, but the last takes up the rest."""
+        each = np.arange(len(target))
+        last = weights.shape[1] - 1 - (weights[:, ::-1] != 0).argmax(axis=1)
+        centres = self.values.copy()
+        centres[each, last] = 0
+        centres[each, last] = (target - (weights * centres).sum(axis=1)) / weights[each, last]
+        return [own * cell.centred(centre) for cell, own, centre in zip(self.cells, weights.T, centres.T, strict=True)]
+
+    def _ranges(self) -> Array:
+        """Return the (2, q, cells) least and greatest value that each cell's parameters can take."""
+        payoffs = [cell.numerator / (1 if cell.denominator is None else cell.denominator) for cell in self.cells]
+        return np.array([[np.fmin.reduce(own), np.fmax.reduce(own)] for own in payoffs]).transpose(1, 2, 0)
+
+    def _solve_curved(self, weights: Array, target: Array, curved: Array) -> Points | None:
+        """Solve a constraint that links quotients of means, such as average hazards, in several cells.
+
+        Its target is moved out from the estimate in strides that halve until Newton's steps can follow.
+        """
+        ends = np.where(weights != 0, weights * self._ranges(), 0)
+        if (target < ends.min(axis=0).sum(axis=1)).any() or (target > ends.max(axis=0).sum(axis=1)).any():
+            return None
+        inside = points = [own.inside(constrained.START_SHARE) for own in self.likelihoods]
+        gap = (weights * self._values(points)).sum(axis=1) - target
+        is_pair = len(curved) == 1 and len(self.cells) == 2
+        remaining, stride = 1.0, 1.0
+        while remaining > 0 and stride > _SHORTEST_STRIDE:
+            goal = target + max(remaining - stride, 0) * gap
+
+            def constraint(at: Points, goal: Array = goal) -> tuple[Array, list[Array]]:
+                return (weights * self._values(at)).sum(axis=1) - goal, self._gradient(at, weights)
+
+            moved = newton.ascend(self.likelihoods, points, constraint, feasible=False, linear=False)
+            if moved is None and is_pair and len(target) == 1:  # The search below covers every value.
+                break
+            if moved is None:
+                stride = min(stride, remaining) / 4
+            else:
+                points, remaining, stride = moved, remaining - stride, 2 * stride
+        # With few events the constraint bends enough to hold a second optimum, which a pair can search for.
+        if is_pair and (remaining > 0 or not quick.is_mild(self.cells, newton.statistic(points))):
+            found = [self._search_pair(weights, target, int(curved[0])), None if remaining > 0 else points]
+            return min((own for own in found if own is not None), key=newton.statistic, default=None)
+        if remaining <= 0:
+            return points
+        # The path ends at the edge of what is possible if it has emptied a point at which an event was seen.
+        for own, new, old in zip(self.likelihoods, points, inside, strict=True):
+            if ((new.mass < _NEARLY_EMPTY * old.mass) & (own.events > 0)).any():
+                return None
+        raise NotConverged("the joint test of these average hazards did not settle. Test them one at a time.")
+
+    def _search_pair(self, weights: Array, target: Array, row: int) -> Points | None:
+        """Search over the first of two cells' values in the one curved row. Given that, every constraint is linear."""
+        others = np.arange(len(target)) != row
+        linear = [columns[:, others] for columns in self._linear_columns(weights, target)]
+
+        def partner(value: Array | float, of: int) -> Array:
+            return np.asarray((target[row] - weights[row, of] * value) / weights[row, 1 - of])
+
+        def solve(value: float) -> Points | None:
+            centres = np.outer([value, partner(value, 0)], np.ones(len(target)))
+            own = [cell.centred(centre)[:, [row]] for cell, centre in zip(self.cells, centres, strict=True)]
+            if others.any():
+                columns = [np.column_stack([linear[i], own[i] * np.eye(2)[i]]) for i in range(2)]
+                return constrained.solve_linear(self.likelihoods, columns)
+            first, second = (constrained.solve_linear([self.likelihoods[i]], [own[i]]) for i in range(2))
+            return None if first is None or second is None else first + second
+
+        def cost(value: float) -> float:
+            try:
+                points = solve(value)
+            except NotConverged:  # This value is at the edge of what is possible, where W rises without bound.
+                points = None
+            return 1 / TINY if points is None else newton.statistic(points)
+
+        # Each cell's statistic rises away from its estimate, so the best value leaves both between theirs.
+        first_range, second_range = self._ranges()[:, row].T
+        allowed = np.sort(partner(second_range, 1))
+        low, high = max(first_range[0], allowed[0]), min(first_range[1], allowed[1])
+        ends = np.sort([self.values[row, 0], partner(self.values[row, 1], 1)])
+        grid = np.linspace(ends[0], ends[1], _GRID)
+        if others.any():  # The other constraints can pull both values the same way, so look further out too.
+            further = np.abs(self.values[row]).max() * np.geomspace(0.05, _GRID, _GRID)
+            whole = np.linspace(low, min(high, ends[1] + further[-1]), 4 * _GRID)
+            grid = np.concatenate([ends[0] - further, grid, ends[1] + further, whole])
+        grid = np.unique(np.clip(grid, low, high))
+        costs = [cost(value) for value in grid]
+        best = int(np.argmin(costs))
+        left, right = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+        refined = minimize_scalar(lambda s: cost(left + s * (right - left)), bounds=(0, 1), options={"xatol": 1e-8})
+        return solve(left + refined.x * (right - left) if refined.fun < costs[best] else grid[best])
