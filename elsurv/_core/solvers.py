@@ -29,7 +29,7 @@ _SUFFICIENT_RISE = 0.05  # A step must gain this share of what its slope promise
 _MOST_HALVINGS = 60  # By then the step is below rounding.
 _MOST_ROOT_STEPS = 2000  # Bisection alone crosses the whole range of floats in about 1,100.
 _PLAIN_STEPS = 6  # Newton's steps are taken with no bracket this often,
-_PLAIN_CHANGE = 0.5  # so long as none changes x by more than this share.
+_PLAIN_CHANGE = 0.5  # and are cut short where they would change x by more than this share.
 _SLOW_PROGRESS = 0.9  # A Newton step that is not this much shorter than the last gives way to bisection.
 _MOST_GROWTH = 9  # Before a root is bracketed, a step goes at most this many times as far again.
 _NO_CROSSING = 1e150  # A statistic that has not crossed at this many times the start never will.
@@ -54,13 +54,12 @@ def newton_roots(
     # From a good start the bracket is never needed, and on a small problem it costs more than the function does.
     value, slope = function(x, which)
     for _ in range(_PLAIN_STEPS):
-        proposed = x - value / slope
-        change = np.abs(proposed / x - 1)
-        is_plain = (change < _PLAIN_CHANGE) & (proposed < caps) & (slope > 0) & (slope < np.inf)
-        if np.count_nonzero(is_plain) < len(x):
+        change = -value / (slope * x)
+        proposed = x + x * np.minimum(np.maximum(change, -_PLAIN_CHANGE), _PLAIN_CHANGE)
+        if np.count_nonzero((proposed < caps) & (slope > 0) & (slope < np.inf)) < len(x):
             break
         roots[which] = proposed
-        going = (change > tolerance).nonzero()[0]
+        going = (np.abs(change) > tolerance).nonzero()[0]
         if not len(going):
             return roots
         x, caps, which = proposed[going], caps[going], which[going]
@@ -143,14 +142,15 @@ def line_search(rise: Callable[[Array, Array], Array], size: Array, slope: Array
     returned. `slope` is the gain per unit of size at 0, and a shortfall within `noise` is put down to rounding.
     """
     size = size.copy()
-    allowance = np.zeros(len(size)) + noise
     which = np.arange(len(size))
+    promised = _SUFFICIENT_RISE * slope
     for _ in range(_MOST_HALVINGS):
         if not len(which):
             return size
-        wanted = _SUFFICIENT_RISE * np.minimum(size[which], 1) * slope[which] - allowance[which]
-        which = which[~(rise(size[which], which) >= wanted)]
-        size[which] /= 2
+        wanted = np.minimum(size, 1.0) * promised - noise
+        which = which[~(rise(size[which], which) >= wanted[which])]
+        if len(which):
+            size[which] /= 2
     size[which] = 0
     return size
 

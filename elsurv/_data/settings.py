@@ -68,6 +68,10 @@ def position(name: Any, names: Sequence[Any]) -> int:
 
 def _null_values(theta: Any) -> Array:
     """Read values of a parameter, which may be infinite, as an estimate or a limit can be."""
+    given = theta.tolist() if isinstance(theta, np.ndarray) and theta.dtype == float else theta
+    floats = given if type(given) is list else [given]
+    if all(isinstance(value, float) and not math.isnan(value) for value in floats):  # Nothing is left to check.
+        return np.array(floats)
     values = np.atleast_1d(np.array(theta, dtype=object))
     infinite = (values == np.inf) | (values == -np.inf)
     finite = points(np.where(infinite, 0, values), "theta")

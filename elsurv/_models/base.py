@@ -146,9 +146,12 @@ class Model(ABC):
     def statistic(self, theta: Array, which: Sequence[int]) -> float:
         return self.solve(theta, which).statistic
 
+    def statistics_alone(self, theta: Array, which: Sequence[int]) -> list[float]:
+        """Test each of the components `which` alone, at its own value in θ."""
+        return [self.statistic(value, [j]) for value, j in zip(theta[:, None], which, strict=True)]
+
     def null_statistics(self, null: Array) -> list[float]:
-        """Test each component alone."""
-        return [self.statistic(null[[j]], [j]) for j in range(len(null))]
+        return self.statistics_alone(null, range(len(null)))
 
     def region(self, alpha: float, which: list[int]) -> Array:
         """Return points, in order, on the boundary of the joint region of two components."""

@@ -10,7 +10,7 @@ import numpy as np
 from elsurv._core.cox.likelihood import PartialLikelihood
 from elsurv._core.cox.prediction import Prediction
 from elsurv._core.cox.profile import Profile
-from elsurv._core.cox.risk_sets import RiskSets, Slots, efron_slots
+from elsurv._core.cox.risk_sets import RiskSets, breslow_slots, efron_slots
 from elsurv._core.influence import robust_variance
 from elsurv._data.calls import Call
 from elsurv._data.columns import listed
@@ -88,17 +88,20 @@ class CoxModel(Model):
         self._check_information()
         self.profile = Profile(self.likelihood)
         self._estimate = self.profile.estimate / self.scale
-        self.variance = np.linalg.pinv(self.profile.best.information, hermitian=True)
-        """Of the standardised coefficients."""
+        self._robust_variance: Array | None = None
         if not np.isfinite(self.estimate).all():
             self._explain_monotone(sample.robust)
         if sample.robust:
-            influence = self.likelihood.score_residuals(self.profile.best.beta) @ self.variance
-            robust = robust_variance(influence, self.cluster)
+            influence = self.likelihood.score_residuals(self.profile.best.beta) @ self._model_variance
+            self._robust_variance = robust = robust_variance(influence, self.cluster)
             self.design_effect = DesignEffect(
-                *(own / self.scale / self.scale[:, None] for own in (self.variance, robust))
+                *(own / self.scale / self.scale[:, None] for own in (self._model_variance, robust))
             )
-            self.variance = robust
+
+    @functools.cached_property
+    def _model_variance(self) -> Array:
+        """Of the standardised coefficients."""
+        return np.asarray(np.linalg.pinv(self.profile.best.information, hermitian=True))
 
     def _risk_sets(self, sample: Sample) -> tuple[Array, RiskSets]:
         """Number the event times through all the strata. Return the rows in order of exit, and their risk sets."""
@@ -115,7 +118,7 @@ class CoxModel(Model):
         self.stratum = np.zeros(len(columns), dtype=int) if grid.stratum is None else grid.stratum[columns]
         self.deaths = deaths[columns]
         if self.ties == "breslow":
-            slots = Slots(np.arange(len(columns)), np.zeros(len(columns)), self.deaths)
+            slots = breslow_slots(self.deaths)
         else:  # Counts are so many deaths. Other weights share out each time's rows, as in R.
             are_counts = not sample.robust and (sample.weight is None or not (weight % 1).any())
             slots = efron_slots(self.deaths, self.deaths if are_counts else np.bincount(last, died)[columns])
@@ -123,9 +126,7 @@ class CoxModel(Model):
 
     def _check_information(self) -> None:
         """Refuse a covariate that does not vary within any risk set, beyond what those before it do."""
-        information = PartialLikelihood(self.likelihood.sets, self.likelihood.x, False)(
-            np.zeros(len(self.names))
-        ).information
+        information = self.likelihood.at_zero.information
         floor = _NO_INFORMATION * self.deaths.sum()
         for j, name in enumerate(self.names):
             if not information[j, j] > floor:
@@ -134,7 +135,7 @@ class CoxModel(Model):
                     f"The covariate {name!r} is {how} among those at risk at each event, as it is when the strata "
                     "determine it. The data say nothing of its effect: remove it."
                 )
-            information = information - np.outer(information[:, j], information[j]) / information[j, j]
+            information = information - information[:, j, None] * information[j] / information[j, j]
 
     def _explain_monotone(self, robust: bool) -> None:
         names = listed(
@@ -161,7 +162,8 @@ class CoxModel(Model):
     @property
     def covariance(self) -> Array:
         finite = np.isfinite(self.estimate)
-        return np.where(finite & finite[:, None], self.variance / self.scale / self.scale[:, None], np.inf)
+        variance = self._model_variance if self._robust_variance is None else self._robust_variance
+        return np.where(finite & finite[:, None], variance / self.scale / self.scale[:, None], np.inf)
 
     @property
     def standard_errors(self) -> Array:

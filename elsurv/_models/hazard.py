@@ -23,6 +23,7 @@ from elsurv._models.rank_scores import Scores
 from elsurv._types import Array, Facts
 from elsurv.estimands import RankWeight
 
+_SINGULAR = 1e-10  # A direction with this share of the largest variance has none.
 _MATTERS = 0.01  # Held jumps of 1 matter if tilting them would add this share to the variance.
 
 
@@ -239,7 +240,8 @@ class HazardModel(Model):
         self.informative: Array = np.array(informative)
         if not all(informative):
             name = self.names[informative.index(False)]
-            message = f"{name} is 0 wherever subjects are at risk, so there is nothing to "
+            subject = name if strict else f"The score of {name}"
+            message = f"{subject} is 0 wherever subjects are at risk, so there is nothing to "
             if strict:
                 raise NotEstimableError(
                     f"{message}estimate. Check its times against those of the data; "
@@ -318,8 +320,9 @@ class HazardModel(Model):
         if self.counts.effective is not None and self.design_effect is not None:
             unit = self.design_effect.unit
             variance = np.nan_to_num(self.design_effect.actual) * unit * unit[:, None]
-        inverse = np.linalg.pinv(variance, rcond=1e-10, hermitian=True)
-        return float(self.estimate @ inverse @ self.estimate), max(round(float(np.trace(inverse @ variance))), 1)
+        spread, axes = np.linalg.eigh(variance)
+        kept = spread > _SINGULAR * spread[-1]
+        return float(((self.estimate @ axes)[kept] ** 2 / spread[kept]).sum()), max(int(np.count_nonzero(kept)), 1)
 
     def facts(self) -> Facts:
         strata = [("strata", f"{len(self.counts.strata)}, summed over")] if self.counts.strata else []

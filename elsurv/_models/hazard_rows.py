@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from elsurv._core.survival import restarting_cumsum
+from elsurv._core.survival import kaplan_meier, restarting_cumsum
 from elsurv._data import functions
 from elsurv._data.pooled import PooledTable, pooled_table
 from elsurv._data.sample import Sample
@@ -66,10 +66,12 @@ class Pooled:
     def _curve(self) -> tuple[Array, Array]:
         """Each stratum's Kaplan–Meier curve at every column, and which columns begin a stratum.
 
-        The product is a sum of logarithms, since only a sum can start again at each stratum in one pass.
+        With strata the product is a sum of logarithms, since only a sum can start again at each stratum in one pass.
         """
-        hazard = np.nan_to_num(self.table.events.sum(axis=0) / self.table.at_risk.sum(axis=0))
-        first = np.append(True, np.diff(self._strata) != 0)
+        hazard = np.fmax(self.table.events.sum(axis=0) / self.table.at_risk.sum(axis=0), 0.0)
+        first = np.concatenate([[True], self._strata[1:] != self._strata[:-1]])
+        if self.table.stratum is None:
+            return kaplan_meier(hazard), first
         logs = restarting_cumsum(np.log1p(-np.where(hazard < 1, hazard, 0)), first)
         return np.exp(np.minimum(logs, 0)) * (restarting_cumsum(hazard >= 1, first) == 0), first
 

@@ -197,6 +197,8 @@ class MeanModel(Model):
                 f"{self.names[int(np.isnan(self.estimate).argmax())]} is 0 in both groups, so the ratio is 0 / 0. "
                 "Use contrast='difference', or a later horizon."
             )
+        if not self.comparison.is_joint:
+            return
         check_independent(self.comparison.coefficients.T, self.comparison.labels, "contrasts")
         if self.width > 1:
             first_row = self.joint.problem.part(range(self.width))
@@ -264,6 +266,11 @@ class MeanModel(Model):
         if self.alone and posed is self.joint and self.padded_estimate is not None:
             theta = np.where(theta == self.padded_estimate[which], posed.problem.estimate[which], theta)
         return Outcome(posed.problem.statistic(theta, own), functools.partial(self._distributions, posed, theta, own))
+
+    def statistics_alone(self, theta: Array, which: Sequence[int]) -> list[float]:
+        if self.padded_estimate is None and self.design_effect is None:
+            return self.joint.problem.statistics_alone(theta, which)
+        return super().statistics_alone(theta, which)
 
     def _boundary(self, statistic: Callable[[Array], float], *shape: Any) -> Array:
         """Trace the first optimum. Only if restarts find a better one, at every other point, trace with them."""

@@ -24,9 +24,9 @@ _SHARING_THRESHOLD = 3.841458820694124  # Shares come from the 95% intervals at 
 
 
 class StepModel(Model):
-    """A scalar that is read off one or two survival curves."""
+    """Components that are each read off one survival curve or two."""
 
-    value: float
+    values: list[float]
     words: str
     joining_word = ""
 
@@ -66,7 +66,7 @@ class StepModel(Model):
 
     @property
     def estimate(self) -> Array:
-        return np.array([self.value])
+        return np.array(self.values)
 
     def facts(self) -> Facts:
         return [("estimand", self.words), ("likelihood", "empirical, binomial"), *self.counts.facts(self.joining_word)]
@@ -89,30 +89,28 @@ class QuantileModel(StepModel):
     def __init__(
         self, sample: Sample, share: float, comparison: Comparison, landmark: float | None, calibration: Calibration
     ) -> None:
-        self.is_ratio = comparison.divisors is not None
-        if self.is_ratio and sample.time.min() < 0:
+        if comparison.divisors is not None and sample.time.min() < 0:
             raise ValueError("A ratio of quantiles needs `durations` that are not negative. Use contrast='difference'.")
         super().__init__(sample, landmark, calibration)
         self.quantiles = [Quantile(curve.steps(), share) for curve in self.curves]
         times = [own.estimate for own in self.quantiles]
         self._read_at(times)
-        self.names = [f"quantile({share:.12g})"]
+        self.names = comparison.names([f"quantile({share:.12g})"])
+        self.is_vector = len(self.names) > 1
         self.words = "median" if share == 0.5 else f"time by which {100 * share:.10g}% have had the event"
-        self.problem: Quantile | QuantileContrast = self.quantiles[0]
-        contrast = "ratio" if self.is_ratio else "difference"
+        contrast = "difference" if comparison.divisors is None else "ratio"
         if sample.groups:
-            self.problem = QuantileContrast(self.quantiles[0], self.quantiles[1], self.is_ratio)
             self.words = f"{contrast} of the {self.words}"
             self.no_effect = comparison.no_effect
             self.joining_word = comparison.joining_word
             self.infinite = None
-            if calibration.is_small_sample or sample.cluster is not None:
-                shares = threshold_shares(*self.problem.widths(_SHARING_THRESHOLD))
-                self.problem.shares = shares if calibration.is_small_sample else None
-                self._allow_for_shared_clusters(times, shares)
-        self.value = self.problem.estimate
-        if math.isnan(self.value):
-            cause, remedy = ("is not reached", "smaller") if min(times) == math.inf else ("is 0", "larger")
+
+        self.group: list[int] = comparison.coefficients.argmax(axis=1).tolist()
+        """The group that each component is about, alone or against the reference."""
+        self.problems = [self._problem(comparison, row, sample) for row in range(len(self.names))]
+        self.values = [problem.estimate for problem in self.problems]
+        if any(map(math.isnan, self.values)):
+            cause, remedy = ("is not reached", "smaller") if times[0] == math.inf else ("is 0", "larger")
             raise NotEstimableError(
                 f"The {share:g} quantile {cause} in either group, so their {contrast} is undefined. "
                 f"Use a {remedy} `quantile`, or compare restricted means."
@@ -124,21 +122,39 @@ class QuantileModel(StepModel):
                     f"The {share:g} quantile is not reached{where}: it lies past the end of follow-up.",
                 )
 
-    def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
-        limits = self.problem.limits(thresholds[0])
-        if self.is_ratio and limits[1] == math.inf and self.quantiles[0].limits(thresholds[0])[0] == 0:
+    def _problem(self, comparison: Comparison, row: int, sample: Sample) -> Quantile | QuantileContrast:
+        reference, own = self.quantiles[0], self.quantiles[self.group[row]]
+        is_ratio = comparison.is_ratio(row)
+        if not is_ratio and comparison.coefficients[row, 0] >= 0:
+            return own
+        problem = QuantileContrast(reference, own, is_ratio)
+        if self.calibration.is_small_sample or sample.cluster is not None:
+            shares = threshold_shares(*problem.widths(_SHARING_THRESHOLD))
+            problem.shares = shares if self.calibration.is_small_sample else None
+            self._allow_for_shared_clusters([reference.estimate, own.estimate], shares)
+        return problem
+
+    def _own_limits(self, problem: Quantile | QuantileContrast, threshold: float) -> tuple[float, float]:
+        lower, upper = problem.limits(threshold)
+        is_ratio = isinstance(problem, QuantileContrast) and problem.ratio
+        if is_ratio and upper == math.inf and self.quantiles[0].limits(threshold)[0] == 0:
             warn(
                 UnboundedWarning,
                 "The interval for the reference group's quantile covers 0, so that for the ratio is unbounded.",
             )
-        return np.array([limits])
+        return lower, upper
+
+    def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
+        return np.array([self._own_limits(self.problems[j], c) for j, c in zip(which, thresholds, strict=True)])
 
     def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
-        if isinstance(self.problem, QuantileContrast):
-            statistic, steps = self.problem.solve(float(theta[0]))
+        (j,) = which
+        problem = self.problems[j]
+        steps = [-1] * len(self.quantiles)
+        if isinstance(problem, QuantileContrast):
+            statistic, (steps[0], steps[self.group[j]]) = problem.solve(float(theta[0]))
         else:
-            (statistic,), step = self.problem.at(theta)
-            steps = step.tolist()
+            (statistic,), (steps[self.group[j]],) = problem.at(theta)
         starts = [
             None if step < 0 or not own.on_steps(step, step)[0] else float(own.start[step])
             for own, step in zip(self.quantiles, steps, strict=True)
@@ -164,7 +180,7 @@ class ROCModel(StepModel):
                 f"{self.wheres[int(cutoff < math.inf)]}. Choose a larger rate."
             )
         self._read_at([cutoff, cutoff])
-        self.value = problem.estimate
+        self.values = [problem.estimate]
         self.no_effect = rate
         self.names = [f"roc({rate:.12g})"]
         self.words = f"true positive rate at a false positive rate of {rate:.12g}"
@@ -187,10 +203,13 @@ class ROCModel(StepModel):
         other = self.curves[1]
         ends = np.array(self.problem.reference.limits(_SHARING_THRESHOLD))
         low, high = other.survival[other.jumps_by(ends)]
-        from_cutoff = low - high if np.isfinite(ends[1]) else 2 * (low - self.value)
+        from_cutoff = low - high if np.isfinite(ends[1]) else 2 * (low - self.problem.estimate)
         jumps = other.jumps_by(np.array([cutoff]))[0]
         effect = 1.0 if other.design_effects is None else other.design_effects[jumps]
-        error = np.nan_to_num(self.value * np.sqrt(other.greenwood[jumps] * effect)) or 1 / other.table.staying[0]
+        error = (
+            np.nan_to_num(self.problem.estimate * np.sqrt(other.greenwood[jumps] * effect))
+            or 1 / other.table.staying[0]
+        )
         return threshold_shares(from_cutoff, 2 * math.sqrt(_SHARING_THRESHOLD) * error)
 
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:

@@ -26,7 +26,7 @@ class Scores:
         self.table = table
         self.parts = parts
         self.coefficients = coefficients
-        self.columns = np.flatnonzero(table.events.any(axis=0))
+        self.columns = (np.add.reduce(table.events) > 0).nonzero()[0]
         self.events = table.events.take(self.columns, axis=1)
         self.pooled = Pooled(table, self.columns)
         self.weights = self.pooled.weights(parts)
@@ -86,7 +86,7 @@ class Scores:
         """
         deaths = self.events.sum(axis=0)
         at_risk = self.pooled.at_risk
-        untied = np.clip(np.nan_to_num((at_risk - deaths) / (at_risk - 1), nan=1.0), 0, 1)
+        untied = np.maximum(np.fmin((at_risk - deaths) / (at_risk - 1), 1.0), 0.0)
         plain, corrected = np.zeros((2, self.size, self.size))
         for group, share in enumerate(self.share):
             scores = self._scores(group, slice(None))

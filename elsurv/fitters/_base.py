@@ -15,8 +15,8 @@ from elsurv.fitters._estimator import Estimator, lazy, run
 from elsurv.fitters._inference import (
     INTERVAL_COLUMNS,
     frame,
-    labelled,
     limit_columns,
+    named,
     plot_profile,
     run_profile,
     run_test,
@@ -59,7 +59,7 @@ class Fitter(Estimator[M]):
     @property
     def estimate_(self) -> float | pd.Series:
         """The estimate: a float, or a Series for a vector."""
-        return labelled(self._model, self._estimate(), range(len(self._model.names)))
+        return named(self._model, self._estimate(), range(len(self._model.names))).labelled()
 
     @property
     @lazy

@@ -17,7 +17,7 @@ from elsurv._models.hazard_rows import Counted
 from elsurv._models.mean import MeanModel, MeanQuestion
 from elsurv.estimands import HazardEstimand, MeanEstimand, RankWeight, logrank
 from elsurv.fitters._base import Fitter
-from elsurv.fitters._inference import labelled
+from elsurv.fitters._inference import named
 from elsurv.fitters._mean import reading_options
 from elsurv.reporting._result import LikelihoodRatioResult
 
@@ -124,15 +124,14 @@ class KSampleELFitter(Fitter[Model]):
                 "The classical test is for rank weights, such as logrank(). Use `test` for this estimand."
             )
         statistic, degrees = model.classical_statistic()
-        null = labelled(model, np.zeros(len(model.names)), range(len(model.names)))
+        null = named(model, np.zeros(len(model.names)), range(len(model.names)))
         p = (
             model.p_value(statistic, range(degrees))
             if model.counts.effective
             else Calibration().p_value(statistic, range(degrees))
         )
-        subject = ", ".join(map(str, model.names))
         return LikelihoodRatioResult(
-            statistic, p, null, "two-sided", subject, {}, "chi-squared", (), "Score test", degrees_of_freedom=degrees
+            statistic, p, null, "two-sided", {}, "chi-squared", (), "Score test", degrees_of_freedom=degrees
         )
 
     def _plots_forest(self) -> bool:

@@ -15,7 +15,7 @@ from elsurv.fitters._estimator import run
 from elsurv.reporting import _plots
 from elsurv.reporting._numbers import percent
 from elsurv.reporting._progress import progress
-from elsurv.reporting._result import LikelihoodRatioResult
+from elsurv.reporting._result import LikelihoodRatioResult, Values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,24 +53,18 @@ def sided(
     return result
 
 
-def labelled(model: Model, values: Array, which: Sequence[int]) -> float | pd.Series:
-    if not model.is_vector:
-        return float(values[0])
-    return pd.Series(values, index=_index(*(model.names[j] for j in which)).view(), copy=True)
+def named(model: Model, values: Array, which: Sequence[int]) -> Values:
+    return Values(values, [model.names[j] for j in which], model.is_vector)
 
 
 def report(
     model: Model, outcome: Outcome, theta: Array, which: Sequence[int], alternative: str, notes: Sequence[str] = ()
 ) -> LikelihoodRatioResult:
     p = sided_p(model, model.p_value(outcome.statistic, which), theta, which, alternative)
-    subject = ", ".join(str(model.names[j]) for j in which)
-    details = {
-        name: labelled(model, value, which) if name == "lam" else value for name, value in outcome.details.items()
-    }
-    value = labelled(model, theta, which)
     words = model.calibration.words
+    value = named(model, theta, which)
     return LikelihoodRatioResult(
-        outcome.statistic, p, value, alternative, subject, outcome.constrained, words, notes, model.test_name, **details
+        outcome.statistic, p, value, alternative, outcome.constrained, words, notes, model.test_name, **outcome.details
     )
 
 

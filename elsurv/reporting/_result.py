@@ -2,16 +2,29 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 from lifelines.statistics import StatisticalResult
 
 from elsurv._errors import numerical
+from elsurv._types import Array
 from elsurv.reporting._numbers import show, surprise
 from elsurv.reporting._page import Page
 from elsurv.reporting._printer import Printable
+
+
+class Values(NamedTuple):
+    """A value for each of some components. A Series costs as much as a small test, so it is made only if wanted."""
+
+    values: Array
+    names: Sequence[Any]
+    is_vector: bool
+
+    def labelled(self) -> float | pd.Series:
+        if not self.is_vector:
+            return float(self.values[0])
+        return pd.Series(self.values, index=pd.Index(self.names, tupleize_cols=False), copy=True)
 
 
 class LikelihoodRatioResult(Printable, StatisticalResult):  # type: ignore[misc]
@@ -34,9 +47,8 @@ class LikelihoodRatioResult(Printable, StatisticalResult):  # type: ignore[misc]
         self,
         statistic: float,
         p_value: float,
-        theta: float | pd.Series,
+        theta: Values,
         alternative: str,
-        subject: str,
         constrained: Mapping[str, Any] | Callable[[], Mapping[str, Any]],
         calibration: str,
         notes: Sequence[str] = (),
@@ -44,15 +56,26 @@ class LikelihoodRatioResult(Printable, StatisticalResult):  # type: ignore[misc]
         **details: Any,
     ) -> None:
         super().__init__(float(p_value), float(statistic), name=None, test_name=test_name)
-        self.name = [subject]
-        self.theta = theta
-        self.degrees_of_freedom = int(np.size(theta))
+        self.name = [", ".join(map(str, theta.names))]
+        self._theta = theta
+        self._lam = details.pop("lam", None)
+        self.degrees_of_freedom = len(theta.names)
         self.alternative = alternative
         self._constrained = constrained
         self._calibration = calibration
         self._notes = notes
         for name, value in details.items():
             setattr(self, name, value)
+
+    @functools.cached_property
+    def theta(self) -> float | pd.Series:
+        return self._theta.labelled()
+
+    @functools.cached_property
+    def lam(self) -> float | pd.Series:
+        if self._lam is None:
+            raise AttributeError("Only the tests of the hazard fitters have a multiplier `lam`.")
+        return self._theta._replace(values=self._lam).labelled()
 
     @functools.cached_property
     @numerical

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,11 +23,14 @@ from elsurv._errors import (
     collected_warnings,
 )
 from elsurv._types import Array
+from elsurv.fitters._arms import ArmsFitter
 from elsurv.fitters._cox import CoxPHELFitter
 from elsurv.fitters._groups import KSampleELFitter
 from elsurv.fitters._hazard import TwoSampleHazardDiffELFitter
 from elsurv.fitters._mean import CensoredMeanELFitter, TwoSampleMeanELFitter
 from elsurv.fitters._quantile import QuantileELFitter, TwoSampleQuantileELFitter
+
+T = TypeVar("T")
 
 FEW_EVENTS = 15
 """A row in which an arm has fewer events uses the small-sample calibration, unless one was chosen."""
@@ -68,18 +71,18 @@ class Plan(NamedTuple):
     """Indexed by the sample's extra column "row"."""
 
 
-def attempt(compute: Callable[[], Sequence[float]]) -> tuple[Sequence[float], tuple[str, ...]]:
-    """Return some numbers and the warnings about them, or NaN and the reason why the data cannot support them.
+def attempt(compute: Callable[[], T]) -> tuple[T | None, tuple[str, ...]]:
+    """Return a result and the warnings about it, or None and the reason why the data cannot support it.
 
     Any other error is a fault, and is not caught. Warnings about the input were given once, when it was read.
     """
     with collected_warnings() as cautions:
         try:
-            numbers = compute()
+            result: T | None = compute()
         except (NotEstimableError, UnsupportedError, NotConverged) as error:
-            numbers = _NO_NUMBERS
+            result = None
             cautions[:] = [Caution(Warning, str(error))]
-    return numbers, tuple(
+    return result, tuple(
         dict.fromkeys(message for kind, message in cautions if kind not in (WeightsWarning, DataWarning))
     )
 
@@ -103,6 +106,20 @@ def common_value_p(statistics: Sequence[Callable[[float], float]], estimates: Ar
     around = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     refined = minimize_scalar(total, bounds=around, options={"xatol": 1e-6 * (high - low) + 1e-300})
     return float(chi2.sf(min(refined.fun, totals[best]), len(statistics) - 1))
+
+
+@functools.lru_cache(maxsize=8, typed=True)
+def _categories(*labels: Any) -> pd.CategoricalDtype:
+    """Return the dtype of some labels, which takes longer to make than a small fit does."""
+    return pd.CategoricalDtype(pd.Index(labels, tupleize_cols=False))
+
+
+def _labelled(codes: Array, labels: Sequence[Any]) -> pd.Categorical:
+    return pd.Categorical.from_codes(codes, dtype=_categories(*labels), validate=False)
+
+
+def _estimand(measure: str, time: float) -> estimands.MeanEstimand:
+    return _MEANS[measure](time) if measure in _MEANS else _CAUSE_MEANS[measure](time, 1)
 
 
 def _first_row(fitter: Any) -> list[float]:
@@ -140,7 +157,7 @@ class Analysis:
         columns: dict[str, Any] = {name: values[rows] for name, values in optional.items() if values is not None}
         columns |= {"durations": sample.time[rows], "robust": sample.robust}
         if len(arms) > 1 and sample.group is not None:
-            columns["groups"] = pd.Categorical.from_codes(sample.group[rows], sample.groups)
+            columns["groups"] = _labelled(sample.group[rows], sample.groups)
         self._known[arms] = rows, columns
         return rows, columns
 
@@ -151,9 +168,7 @@ class Analysis:
         rows, columns = self._columns(tuple(arms))
         more: dict[str, Any] = {"events": events[rows]}
         if strata and self.sample.stratum is not None:
-            more["strata"] = pd.Categorical.from_codes(
-                self.sample.stratum[rows], pd.Index(self.sample.strata, tupleize_cols=False)
-            )
+            more["strata"] = _labelled(self.sample.stratum[rows], self.sample.strata)
         if adjusted and self.plan.covariates is not None:
             more["X"] = self.plan.covariates.iloc[self.sample.extra["row"][rows]]
         return fitter.fit(**columns, **more)
@@ -163,12 +178,14 @@ class Analysis:
         chosen = rows if which is None else rows[which[rows]]
         return float(len(chosen) if weight is None else weight[chosen].sum())
 
+    def _fewest_events(self, arms: Sequence[int], time: float) -> float:
+        """Count the events that any of these arms has up to a time, which is NaN for all of follow-up."""
+        in_range = self.counted if math.isnan(time) else self.counted & (self.sample.time <= after(time))
+        return min(self._count(self.arms[arm], in_range) for arm in arms)
+
     def calibration(self, arms: Sequence[int], time: float) -> str:
-        """Choose the calibration of a row about these arms up to a time, which is NaN for all of follow-up."""
-        if self.plan.calibration is not None:
-            return self.plan.calibration
-        in_range = self.counted & ~(self.sample.time > after(time))
-        return "small_sample" if min(self._count(self.arms[arm], in_range) for arm in arms) < FEW_EVENTS else "chi2"
+        """Choose the calibration of a row about these arms up to a time."""
+        return self.plan.calibration or ("small_sample" if self._fewest_events(arms, time) < FEW_EVENTS else "chi2")
 
     def fitter(
         self, measure: str, time: float, arms: Sequence[int], calibration: str, contrast: str = "difference"
@@ -181,7 +198,7 @@ class Analysis:
                 if len(arms) == 1
                 else TwoSampleQuantileELFitter(contrast=contrast, **options)
             )
-        estimand = _MEANS[measure](time) if measure in _MEANS else _CAUSE_MEANS[measure](time, 1)
+        estimand = _estimand(measure, time)
         if len(arms) == 2:
             return TwoSampleMeanELFitter(estimand, contrast=contrast, **options)
         return (CensoredMeanELFitter if len(arms) == 1 else KSampleELFitter)(estimand, **options)
@@ -195,7 +212,8 @@ class Analysis:
         calibration: str,
         compute: Callable[[], Sequence[float]],
     ) -> Row:
-        (estimate, lower, upper, p), notes = attempt(compute)
+        numbers, notes = attempt(compute)
+        estimate, lower, upper, p = numbers or _NO_NUMBERS
         if arm is None:  # A test of two arms is filed under the second, and one of more under none.
             arm = 1 if len(self.arms) == 2 else None
         return Row(
@@ -211,10 +229,40 @@ class Analysis:
             calibration,
         )
 
-    def _measure(self, measure: str, time: float) -> Iterator[Row]:
+    def _together(self, measures: list[tuple[str, float]]) -> dict[tuple[int, str, int], list[float]]:
+        """Return the numbers for the median, or for some means, from one fit: by measure's place, kind and arm.
+
+        A row's own fit gives the same numbers, several times more slowly. It is needed with few events, late entry or
+        sampling weights, whose rules depend on which arms are fitted, and to give any warning to the right row.
+        """
+        sample = self.sample
+        if sample.entry is not None or sample.robust or self.plan.calibration == "small_sample":
+            return {}
+        every = range(len(self.arms))
+        places = [i for i, (_, time) in enumerate(measures) if self._fewest_events(every, time) >= FEW_EVENTS]
+        if not places:
+            return {}
+        wanted = 0.5 if measures[0][0] == "median" else [_estimand(*measures[i]) for i in places]
+        fitter = ArmsFitter(wanted, landmark=self.plan.landmark, alpha=self.plan.alpha)
+        unstratified = sample._replace(cause=self.events, causes=[1, 2], stratum=None, strata=())
+        found, notes = attempt(lambda: fitter.fit(unstratified).results())
+        if found is None or notes:
+            return {}
+        return {(places[i], kind, arm): numbers for (i, kind, arm), numbers in found.items()}
+
+    def _measures(self, measures: list[tuple[str, float]]) -> Iterator[Row]:
+        together = self._together(measures)
+        for place, measure in enumerate(measures):
+            known = {(kind, arm): numbers for (i, kind, arm), numbers in together.items() if i == place}
+            yield from self._measure(*measure, known)
+
+    def _measure(self, measure: str, time: float, known: dict[tuple[str, int], list[float]]) -> Iterator[Row]:
         every = range(len(self.arms))
 
         def row(kind: str, arms: Sequence[int], tested: list[float] | None, **design: bool) -> Row:
+            if (kind, arms[-1]) in known:
+                estimate, lower, upper, p = known[kind, arms[-1]]
+                return Row(measure, time, kind, self.sample.groups[arms[-1]], estimate, lower, upper, p, (), "chi2")
             calibration = "chi2" if design.get("adjusted") else self.calibration(arms, time)
 
             def compute() -> list[float]:
@@ -266,24 +314,24 @@ class Analysis:
         _, columns = self._columns(tuple(range(len(self.arms))))
         columns = dict(columns)
         groups = columns.pop("groups")
-        X = pd.DataFrame({str(name): groups.codes == code for code, name in enumerate(self.sample.groups) if code})
+        names = _categories(*map(str, self.sample.groups[1:])).categories
+        X = pd.DataFrame(groups.codes[:, None] == np.arange(1, len(self.arms)), columns=names, copy=False)
         fitter = CoxPHELFitter(landmark=self.plan.landmark, alpha=self.plan.alpha)
         return fitter.fit(**columns, events=self.counted, X=X, strata=self.sample.stratum)
 
     def _hazard_ratios(self) -> Iterator[Row]:
-        fitted: list[Any] = []
-        _, notes = attempt(lambda: fitted.append(self.cox()) or ())  # type: ignore[func-returns-value]
-        if fitted and self._count(np.arange(len(self.counted)), self.counted) < FEW_EVENTS:
+        cox, notes = attempt(self.cox)
+        if cox is not None and sum(self._count(rows, self.counted) for rows in self.arms) < FEW_EVENTS:
             notes += ("With so few events, the hazard ratio's interval may cover less often than stated.",)
 
         def row(kind: str, arm: int | None) -> Row:
             def compute() -> Sequence[float]:
-                if not fitted:
+                if cox is None:
                     return _NO_NUMBERS
                 if arm is None:
-                    return [*_NO_NUMBERS[:3], fitted[0].test().p_value]
-                table = fitted[0].interval()
-                return [*np.exp(table.to_numpy()[arm - 1]), fitted[0].test({table.index[arm - 1]: 0}).p_value]
+                    return [*_NO_NUMBERS[:3], cox.test().p_value]
+                table = cox.interval()
+                return [*np.exp(table.to_numpy()[arm - 1]), cox.test({table.index[arm - 1]: 0}).p_value]
 
             found = self._row("hazard_ratio", math.nan, kind, arm, "chi2", compute)
             return found._replace(notes=notes + found.notes)
@@ -296,21 +344,23 @@ class Analysis:
     def _rank_tests(self) -> Iterator[Row]:
         every = range(len(self.arms))
         calibration = self.plan.calibration or "small_sample"
-        kind = TwoSampleHazardDiffELFitter if len(every) == 2 else KSampleELFitter
 
-        def test(weights: Any) -> list[float]:
-            fitter = self.fit(
-                kind(weights, landmark=self.plan.landmark, calibration=calibration), every, self.counted, strata=True
-            )
-            return [*_NO_NUMBERS[:3], fitter.test().p_value]
+        @functools.cache
+        def fitted(measure: str, calibration: str) -> Any:
+            # In the small-sample form the two fitters give one test, and only the second has the classical one too.
+            kind = TwoSampleHazardDiffELFitter if len(every) == 2 and calibration == "chi2" else KSampleELFitter
+            fitter = kind(_RANK_WEIGHTS[measure], landmark=self.plan.landmark, calibration=calibration)
+            return self.fit(fitter, every, self.counted, strata=True)
+
+        def test(measure: str) -> list[float]:
+            return [*_NO_NUMBERS[:3], fitted(measure, calibration).test().p_value]
 
         def classical() -> list[float]:
             with collected_warnings():  # They are about the likelihood ratio, which this test does not use.
-                fitter = KSampleELFitter(landmark=self.plan.landmark, calibration="small_sample")
-                return [*_NO_NUMBERS[:3], self.fit(fitter, every, self.counted, strata=True).classical_test().p_value]
+                return [*_NO_NUMBERS[:3], fitted("logrank", "small_sample").classical_test().p_value]
 
-        for measure, weights in _RANK_WEIGHTS.items():
-            yield self._row(measure, math.nan, "test", None, calibration, functools.partial(test, weights))
+        for measure in _RANK_WEIGHTS:
+            yield self._row(measure, math.nan, "test", None, calibration, functools.partial(test, measure))
         yield self._row("logrank_classical", math.nan, "test", None, "chi2", classical)
 
     def counts(self) -> Iterator[Row]:
@@ -324,15 +374,11 @@ class Analysis:
     def rows(self) -> list[Row]:
         times = self.plan.times.tolist()
         if self.plan.cause is None:
-            measures = [
-                ("median", math.nan),
-                *(("survival", time) for time in times),
-                ("rmst", self.tau),
-                ("average_hazard", self.tau),
-            ]
+            means = [*(("survival", time) for time in times), ("rmst", self.tau), ("average_hazard", self.tau)]
+            measured = [*self._measures([("median", math.nan)]), *self._measures(means)]
         else:
-            measures = [*(("incidence", time) for time in times or [self.tau]), ("time_lost", self.tau)]
-        measured = [row for measure in measures for row in self._measure(*measure)]
+            means = [*(("incidence", time) for time in times or [self.tau]), ("time_lost", self.tau)]
+            measured = list(self._measures(means))
         return [*self.counts(), *measured, *self._rank_tests(), *self._hazard_ratios()]
 
     def effect(self, measure: str, time: float, arm: int, contrast: str) -> tuple[float, Callable[[float], float]]:

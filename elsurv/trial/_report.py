@@ -311,18 +311,18 @@ class GroupComparison(Printable):
         if len({like.time for _, like in own if not math.isnan(like.time)}) > 1:
             return math.nan  # Different horizons are different estimands.
 
-        def compute() -> list[float]:
+        def compute() -> float:
             arm = list(self._groups).index(row.group)
             effects = [
                 Analysis(part.sample, self._plan, part.tau).effect(like.measure, like.time, arm, like.kind)
                 for part, like in own
             ]
-            return [
-                common_value_p([statistic for _, statistic in effects], np.array([estimate for estimate, _ in effects]))
-            ]
+            estimates = np.array([estimate for estimate, _ in effects])
+            return common_value_p([statistic for _, statistic in effects], estimates)
 
         with progress("Interaction"):
-            return attempt(compute)[0][0]
+            p, _ = attempt(compute)
+        return math.nan if p is None else p
 
     def interactions(self, measure: str | None = None, contrast: str = "ratio") -> pd.DataFrame:
         """Test, for each column of `by`, that a contrast is the same in all its subgroups.

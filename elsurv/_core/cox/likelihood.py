@@ -5,6 +5,8 @@ With x̄ⱼ the mean of x over slot j's risk set, in the notation of `risk_sets`
     ℓ = Σ_deaths w xβ − Σ m log S⁰,   ∇ℓ = Σ_deaths w x − Σ m x̄,   I = X′ diag(π′m) X − Σ m x̄x̄′.
 """
 
+import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +50,11 @@ class PartialLikelihood:
                 return Local(beta, -np.inf, score, information)
             value += log_determinant / 2
             score = score + self._penalty_gradient(shares, mean, expected[:, 0], np.linalg.inv(information))
-        return Local(beta, value if np.isfinite(value) else -np.inf, score, information)
+        return Local(beta, value if math.isfinite(value) else -np.inf, score, information)
+
+    @functools.cached_property
+    def at_zero(self) -> Local:
+        return self(np.zeros(self.x.shape[1]))
 
     def _penalty_gradient(self, shares: Shares, mean: Array, expected: Array, inverse: Array) -> Array:
         """Return the gradient of ½ log det I, which is ½ Σ m E[(x − x̄)′A(x − x̄) (x − x̄)] with A = I⁻¹.

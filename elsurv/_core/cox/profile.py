@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from elsurv._core.cox.likelihood import Local, PartialLikelihood
 from elsurv._core.solvers import crossing, limit_multiplier, line_search, solve_definite
@@ -34,7 +35,7 @@ def maximise(likelihood: PartialLikelihood, start: Local, free: Array) -> tuple[
     if not len(free):
         return local, True
     for count in range(_MOST_STEPS):
-        curvature = local.information[np.ix_(free, free)]
+        curvature = local.information[free][:, free]
         if likelihood.firth and count >= _FIRTH_STEPS:
             curvature = _curvature_by_differences(likelihood, local, free)
         step = np.zeros(len(local.beta))
@@ -77,8 +78,7 @@ class Profile:
     def __init__(self, likelihood: PartialLikelihood) -> None:
         self.likelihood = likelihood
         self.size = likelihood.x.shape[1]
-        self.null = likelihood(np.zeros(self.size))
-        self.best, self.finite = maximise(likelihood, self.null, np.arange(self.size))
+        self.best, self.finite = maximise(likelihood, likelihood.at_zero, np.arange(self.size))
 
     @functools.cached_property
     def _open_sides(self) -> Array:
@@ -94,22 +94,25 @@ class Profile:
     @property
     def estimate(self) -> Array:
         """The coefficients: infinite where ℓ rises for ever on one side, and NaN where it is level on both."""
+        if self.finite:
+            return self.best.beta
         below, above = self._open_sides.T
         return np.asarray(self.best.beta + np.where(below, -np.inf, 0) + np.where(above, np.inf, 0))
 
     def solve(self, values: Array, which: Sequence[int]) -> tuple[float, Array]:
         """Return W, and β, when the coefficients `which` are held at `values`."""
-        free = np.setdiff1d(np.arange(self.size), which)
+        free = np.array([j for j in range(self.size) if j not in which], dtype=int)
         starts = [self.best.beta.copy(), np.zeros(self.size)]
         gap = values - self.best.beta[which]
-        if self.finite:  # The quadratic model's answer is the best start near the estimate.
+        if self.finite and len(free):  # The quadratic model's answer is the best start near the estimate.
             information = self.best.information
             starts[0][free] -= np.linalg.solve(information[np.ix_(free, free)], information[free][:, which] @ gap)
-        elif len(which) == 1 and self.best.beta[which[0]]:
+        elif not self.finite and len(which) == 1 and self.best.beta[which[0]]:
             starts.append(self.best.beta * values[0] / self.best.beta[which[0]])
         for start in starts:
             start[which] = values
-        tried = [self.likelihood(start) for start in starts[: len(starts) if len(free) else 1]]
+        starts = starts if len(free) else starts[:1]
+        tried = [self.likelihood(start) if start.any() else self.likelihood.at_zero for start in starts]
         local = max(tried, key=lambda own: own.value)
         if local.value > -np.inf:
             local, _ = maximise(self.likelihood, local, free)
@@ -118,13 +121,14 @@ class Profile:
     def _quick_limit(self, j: int, side: int, threshold: float) -> float | None:
         """Take the limit step from the estimate. Return None if it strays or does not settle."""
         local = self.best
+        direction = 1.0 * (np.arange(self.size) == j)
         settled = _QUICK_SETTLED**2 if self.likelihood.firth else _QUICK_SETTLED  # Firth's steps converge linearly.
         for _ in range(_QUICK_STEPS * (1 + self.likelihood.firth)):
-            inverse = np.linalg.pinv(local.information, hermitian=True)
-            u = inverse @ local.score
+            _, solutions, is_singular = dposv(local.information, np.array([local.score, direction]).T)
+            u, v = solutions.T
             shortfall = threshold - 2 * (self.best.value - local.value) + local.score @ u
-            step = u + side * limit_multiplier(shortfall, inverse[j, j]) * inverse[j]
-            if not np.abs(step).max() <= _LONGEST_QUICK_STEP:
+            step = u + side * limit_multiplier(shortfall, v[j]) * v
+            if is_singular or not np.abs(step).max() <= _LONGEST_QUICK_STEP:
                 return None
             if step @ local.information @ step < settled and shortfall > 0:
                 return float(local.beta[j] + step[j])

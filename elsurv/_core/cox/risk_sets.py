@@ -6,7 +6,7 @@ With rᵢ = wᵢ exp(xᵢβ) and S⁰ⱼ the sum of r over slot j's risk set, ro
 """
 
 import functools
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +17,10 @@ _EXACT_SLOTS = 400  # The last slots of a time are kept one by one. Earlier ones
 _RUN = 0.01  # of this share of the slots that follow, which changes ℓ by under 1e-11 of itself.
 _MOST_CANCELLATION = 1e7  # The ratio of risk-set sums up to which differences of running sums keep nine digits.
 _SMALLEST_SUM = 1e-250
+_DENSE = 16_000  # A matrix with no more entries is multiplied faster than a sparse one is called.
+
+Matrix = Any
+"""An array, or a scipy sparse matrix."""
 
 
 class Slots(NamedTuple):
@@ -25,8 +29,15 @@ class Slots(NamedTuple):
     deaths: Array
 
 
+def breslow_slots(deaths: Array) -> Slots:
+    """Give each time one slot for all its (T,) `deaths`."""
+    return Slots(np.arange(len(deaths)), np.zeros(len(deaths)), deaths)
+
+
 def efron_slots(deaths: Array, tied: Array) -> Slots:
     """Give each time `tied` slots, which share its `deaths` equally. Both are (T,), and `tied` is whole."""
+    if np.count_nonzero(tied == 1) == len(tied):
+        return breslow_slots(deaths)
     exact = np.minimum(tied, _EXACT_SLOTS).astype(np.int64)
     time = np.repeat(np.arange(len(tied)), exact)
     left = np.repeat(np.cumsum(exact), exact) - np.arange(len(time)) * 1.0  # d − l
@@ -75,16 +86,35 @@ class RiskSets:
         self.times = int(slots.time[-1]) + 1
         self.has_ties = bool(slots.fraction.any())
         self.cancels = bool(first.any())
-        # Summed from the end, the rows of `changes` give each time's risk set.
-        self.changes = self._marking(stop - 1, stop > first) - self._marking(first - 1, (first > 0) & (stop > first))
-        self.deaths = self._marking(stop - 1, died)
-        self.changes_by_row = self.changes.T.tocsr()
-        self.deaths_by_row = self.deaths.T.tocsr()
+        ends = [stop - 1, first - 1] if self.cancels else [stop - 1]
+        signs = [stop > first, -1.0 * ((first > 0) & (stop > first))] if self.cancels else [stop > 0]
+        self.changes_by_row = self._marking(ends, signs)
+        self.changes = self.changes_by_row.T
+        """(T, n) Summed from the end, its rows give each time's risk set."""
         self.slot_starts = slots.time.searchsorted(np.arange(self.times))
 
-    def _marking(self, time: Array, chosen: Array) -> sparse.csr_matrix:
-        rows = chosen.nonzero()[0]
-        return sparse.csr_matrix((np.ones(len(rows)), (time[rows], rows)), shape=(self.times, len(chosen)))
+    def _marking(self, times: list[Array], values: list[Array]) -> Matrix:
+        """Return the (n, T) matrix in which every row has each of its `values` at one of its `times`."""
+        size = len(self.stop)
+        if size * self.times <= _DENSE:
+            matrix = np.zeros((size, self.times))
+            for time, value in zip(times, values, strict=True):
+                matrix[np.arange(size), time] += value
+            return matrix
+        columns = np.maximum(np.column_stack(times).ravel(), 0)  # A time before the first has the value 0.
+        entries = np.column_stack(values).ravel().astype(np.float64)
+        marks = sparse.csr_matrix((entries, columns, np.arange(0, len(columns) + 1, len(times))), (size, self.times))
+        marks.eliminate_zeros()
+        return marks
+
+    @functools.cached_property
+    def deaths_by_row(self) -> Matrix:
+        """(n, T) 1 where a row died."""
+        return self._marking([self.stop - 1], [self.died])
+
+    @functools.cached_property
+    def deaths(self) -> Matrix:
+        return self.deaths_by_row.T
 
     def by_time(self, values: Array) -> Array:
         """Sum (J, k) values over each time's slots."""
@@ -135,16 +165,16 @@ class _RunningShares:
 
     def __init__(self, sets: RiskSets, predictor: Array) -> None:
         self.sets = sets
-        largest = predictor.max()
+        largest = predictor.item(predictor.argmax())
         self.risk = (sets.weight * np.exp(predictor - largest))[:, None]
         self.total = self._slot_sums(self.risk)
         self.log_total = np.log(self.total[:, 0]) + largest
         floor = self.total.max() / _MOST_CANCELLATION if sets.cancels else _SMALLEST_SUM
-        self.is_accurate = bool(self.total.min() > floor)
+        self.is_accurate = bool(self.total.item(self.total.argmin()) > floor)
 
     def _slot_sums(self, values: Array) -> Array:
         sets = self.sets
-        sums: Array = (sets.changes @ values)[::-1].cumsum(axis=0)[::-1]
+        sums: Array = np.add.accumulate((sets.changes @ values)[::-1])[::-1]
         if not sets.has_ties:
             return sums
         time = sets.slots.time
@@ -156,7 +186,7 @@ class _RunningShares:
     def row_sums(self, values: Array) -> Array:
         sets = self.sets
         values = values / self.total
-        sums = sets.changes_by_row @ sets.by_time(values).cumsum(axis=0)
+        sums = sets.changes_by_row @ np.add.accumulate(sets.by_time(values))
         if sets.has_ties:
             sums -= sets.deaths_by_row @ sets.by_time(sets.slots.fraction[:, None] * values)
         return np.asarray(self.risk * sums)

@@ -62,11 +62,11 @@ class Cell:
         changes: Array = (self.numerator[1:] - self.numerator[:-1]).T
         return changes
 
-    @property
+    @functools.cached_property
     def event_count(self) -> float:
         return float(np.add.reduce(self.events[:-1]))
 
-    @property
+    @functools.cached_property
     def has_events_throughout(self) -> bool:
         """Whether the data are right-censored, and every point must carry mass."""
         before_last = self.events[:-1]

@@ -36,12 +36,18 @@ class Contrasts(Components):
             limits.append(found)
         return np.array(limits)
 
+    def statistics_alone(self, theta: Array, which: Sequence[int]) -> list[float]:
+        """Return W for each of the components `which` alone, at its own value in θ."""
+        found = [math.nan] * len(which)
+        if quick.fit_together(self.cells, len(which)):
+            found = quick.statistics(self, theta, which)
+        return [
+            self.part([j]).statistic(value) if math.isnan(own) or is_estimate(value, self.estimate[j, None]) else own
+            for j, value, own in zip(which, theta[:, None], found, strict=True)
+        ]
+
     def statistic(self, theta: Array, which: Sequence[int]) -> float:
-        if len(which) == 1 and quick.fit_together(self.cells, 1) and not is_estimate(theta, self.estimate.take(which)):
-            found = quick.statistic(self, theta, which[0])
-            if not math.isnan(found):
-                return found
-        return self.part(which).statistic(theta)
+        return self.statistics_alone(theta, which)[0] if len(which) == 1 else self.part(which).statistic(theta)
 
     def masses(self, theta: Array, which: Sequence[int]) -> list[Array] | None:
         """Return every cell's masses when the components `which` are fixed at θ, or None if they cannot be."""

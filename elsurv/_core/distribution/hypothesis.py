@@ -165,7 +165,7 @@ class Hypothesis(Components):
     def statistic(self, theta: Array) -> float:
         if is_estimate(theta, self.estimate):
             return 0.0
-        found = quick.statistic(self, theta, 0) if len(theta) == 1 else math.nan
+        found = quick.statistics(self, theta, [0])[0] if len(theta) == 1 else math.nan
         if not math.isnan(found):
             return found
         points = self.solve(theta)

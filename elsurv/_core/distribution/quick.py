@@ -132,10 +132,12 @@ def limits(problem: Components, thresholds: Sequence[float], which: Sequence[int
     return pairs
 
 
-def statistic(problem: Components, theta: Array, j: int) -> float:
-    """Return W for the (1,) value θ of component j."""
+def statistics(problem: Components, theta: Array, which: Sequence[int]) -> list[float]:
+    """Return W for each of the components `which` alone, at its own value in θ."""
     cells = problem.cells
     if not _is_regular(cells, 1.0):
-        return math.nan
-    found = _iterate(problem, [j], theta, False).item()
-    return max(found, 0.0) if is_mild(cells, found) and _is_regular(cells, max(found, 2.0)) else math.nan
+        return [math.nan] * len(which)
+    return [
+        max(found, 0.0) if is_mild(cells, found) and _is_regular(cells, max(found, 2.0)) else math.nan
+        for found in _iterate(problem, which, theta, False).tolist()
+    ]

@@ -36,6 +36,16 @@ class _Part(NamedTuple):
     held: Array | float
     """The sum of the jumps of 1 that the table leaves out."""
 
+    def by_held_sum(self) -> Iterator[tuple[Array, Prefixes, Array, Array | None, float]]:
+        """Split the places into runs that have one value of `held`."""
+        if isinstance(self.held, float):
+            if len(self.where):
+                yield self.where, self.table, self.length, self.added_pole, self.held
+            return
+        for held in np.unique(self.held).tolist():
+            own = self.held == held
+            yield self.where[own], self.table, self.length[own], None, held
+
 
 class Cumulative:
     """From (m,) event counts and risk sets. With `padding`, each place has a row of that many events added at it.
@@ -75,7 +85,7 @@ class Cumulative:
             table = self._table("all", slice(None), at_risk)
             yield _Part(where, table, jumps[where], added[where] - self.padding * self.binomial, 0.0)
         elif self.binomial:
-            where = np.flatnonzero(jumps)
+            where = jumps.nonzero()[0]
             yield _Part(where, self._table("all", slice(None), self.at_risk), jumps[where], None, 0.0)
         else:
             tilted = self.hazard < 1
@@ -120,13 +130,12 @@ class Cumulative:
         statistic = np.full(len(places.jumps), np.inf)
         if 0 < target < np.inf:
             statistic = 2 * target * places.at_risk
-            for where, table, length, added_pole, held in self._parts(places):
-                for offset in np.unique(held) if len(where) else ():
-                    own = np.flatnonzero(np.broadcast_to(held == offset, where.shape))
-                    first, copies = _distinct(length[own], None, None if added_pole is None else added_pole[own])
-                    pole = None if added_pole is None else added_pole[own][first]
-                    found = table.statistics(length[own][first], target - offset, pole) if target > offset else None
-                    statistic[where[own]] = np.inf if found is None else found[copies]
+            for part in self._parts(places):
+                for where, table, length, added_pole, held in part.by_held_sum():
+                    first, copies = _distinct(length, added_pole)
+                    pole = None if added_pole is None else added_pole[first]
+                    found = table.statistics(length[first], target - held, pole) if target > held else None
+                    statistic[where] = np.inf if found is None else found[copies]
         # The interval is stretched to hold the unpadded estimate, and runs on for ever in unobserved time.
         estimate = self.estimate[places.jumps]
         padded = self._padded_estimate(places) if self.padding else estimate
@@ -142,4 +151,4 @@ def _distinct(length: Array, *others: Array | None) -> tuple[Array, Array]:
     for column in others:
         if column is not None:
             new[1:] |= column[1:] != column[:-1]
-    return new.nonzero()[0], np.cumsum(new) - 1
+    return new.nonzero()[0], np.add.accumulate(new, dtype=np.intp) - 1

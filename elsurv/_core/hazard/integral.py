@@ -1,12 +1,13 @@
 """A vector of hazard integrals over one stacked table."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from elsurv._core.hazard import joint
 from elsurv._core.hazard.joint import Solution
-from elsurv._core.hazard.tilt import TEST_PRECISION, Tilt, poles, search, terms
+from elsurv._core.hazard.tilt import TEST_PRECISION, Tilt, jump_terms, poles, search, terms
 from elsurv._types import Array
 
 _AT_POLE = 1 - 1e-6  # Beyond this share of the way to a row's pole, λ no longer determines that row's jump.
@@ -35,7 +36,7 @@ class HazardIntegral:
 
     def variance(self) -> Array:
         """Return the (q, q) variance of the estimate that the likelihood implies, Σ g g′ dx/dλ."""
-        slope = terms(self.events, self.pole, np.zeros(1), self.binomial)[1]
+        slope = jump_terms(self.events, self.pole, self.binomial)[1]
         variance: Array = (self.g.T * slope) @ self.g
         return variance
 
@@ -48,20 +49,21 @@ class HazardIntegral:
 
     def solve(self, theta: Array, which: Sequence[int]) -> Solution:
         """Fix the components `which` at θ, and leave the others free."""
-        if np.array_equal(theta, self.estimate[which]):
+        if theta.tolist() == self.estimate.take(which).tolist():
             return self.at_multiplier(np.zeros(self.g.shape[1]))[0]._replace(lam=np.zeros(len(which)))
-        if not np.isfinite(theta).all():
+        if not all(map(math.isfinite, theta.tolist())):
             return Solution(np.inf, np.full(len(which), np.inf), None)
-        target = theta - self.offset[which]
+        target = theta - self.offset.take(which)
         if len(which) > 1:
             return joint.solve(self.events, self.pole, self.g[:, which], target, self.binomial)
         statistic, lam = self._tilt(which[0]).solve(float(target[0]))
         if statistic == np.inf:
             return Solution(statistic, np.array([lam]), None)
         g = self.g[:, which[0]]
-        x = terms(self.events, self.pole, lam * g, self.binomial)[0]
-        nearest = int((lam * g / self.pole).argmax())
-        if lam * g[nearest] > _AT_POLE * self.pole[nearest]:  # θ still determines the jump.
+        shift = lam * g
+        x = jump_terms(self.events, self.pole - shift, self.binomial)[0]
+        nearest = int((shift / self.pole).argmax())
+        if shift[nearest] > _AT_POLE * self.pole[nearest]:  # θ still determines the jump.
             x[nearest] += (target[0] - g @ x) / g[nearest]
         return Solution(statistic, np.array([lam]), x)
 
@@ -87,7 +89,7 @@ class HazardIntegral:
         at_risk = self.at_risk
         g = self.g[:, which]
         g = g / np.abs(g / at_risk[:, None]).max(axis=0)
-        x = terms(self.events, self.pole, np.zeros(1), self.binomial)[0]
+        x = jump_terms(self.events, self.pole, self.binomial)[0]
         for size in batch_sizes(count, len(at_risk)):
             events = rng.binomial(np.rint(at_risk).astype(np.int64), self.events / at_risk, (size, len(x))) * 1.0
             counted = (events < at_risk) | (not self.binomial)  # A binomial integral leaves out its jumps of 1.
@@ -107,7 +109,7 @@ class HazardIntegral:
 
     def _scalar_tests(self, events: Array, pole: Array, g: Array, theta: Array) -> Array:
         """Test b tables at once, from (b, m) arrays and a θ each. `g` is 0 wherever a row is left out."""
-        x, slope, _ = terms(events, pole, np.zeros(1), self.binomial)
+        x, slope = jump_terms(events, pole, self.binomial)
         gap = theta - (g * x).sum(axis=1)
         variance = (g * g * slope).sum(axis=1)
         side = np.where(gap > 0, 1.0, -1.0)

@@ -3,12 +3,13 @@
 W / 2 is the maximum over λ of λ·θ − K(λ), where ∇K = Σ g x(λ·g) and x is as in `tilt`.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dtrtrs
+from scipy.linalg.lapack import dgeqrf, dtrtrs
 
-from elsurv._core.hazard.tilt import terms
+from elsurv._core.hazard.tilt import jump_terms, terms
 from elsurv._core.solvers import VANISHED, line_search
 from elsurv._errors import NotConverged
 from elsurv._types import Array
@@ -47,12 +48,14 @@ class _Dual:
         self.binomial = binomial
         self.lam = np.zeros(len(theta))
         self.distance = pole.copy()
+        self.furthest = np.where(events > 0, pole / VANISHED, np.inf)
+        """The distance at which a jump that has events has vanished."""
         self.value = 0.0
 
     def jumps(self, barrier: float) -> tuple[Array, Array]:
         """Return each row's x and its derivative in λ·g."""
-        x, slope, _ = terms(self.events, self.distance, np.zeros(1), self.binomial)
-        return x + barrier / self.distance, slope + barrier / self.distance**2
+        x, slope = jump_terms(self.events, self.distance, self.binomial)
+        return (x + barrier / self.distance, slope + barrier / self.distance**2) if barrier else (x, slope)
 
     def _gain(self, step: Array, shift: Array) -> float:
         """Return the rise of λ·θ − K(λ) over a step, which changes each λ·g by `shift`."""
@@ -63,7 +66,7 @@ class _Dual:
         """Return the step in λ and its squared length. A QR factor is used, as the Hessian would square the error."""
         x, slope = self.jumps(barrier)
         gradient = self.theta - x @ self.g
-        factor = np.linalg.qr(self.g * np.sqrt(slope)[:, None], mode="r")
+        factor = dgeqrf(self.g * np.sqrt(slope)[:, None])[0][: len(gradient)]  # Only its upper triangle is read.
         whitened = dtrtrs(factor, gradient, trans=1)[0]
         return dtrtrs(factor, whitened)[0], float(whitened @ whitened)
 
@@ -71,10 +74,10 @@ class _Dual:
         """Move along a step. Return the largest relative change in a distance that the whole step would make."""
         shift = self.g @ step
         approach = shift / self.distance
-        nearest = float(approach.max())
+        nearest: float = approach.item(approach.argmax())
         if nearest <= 0 and step @ self.theta > 0:
             raise _Impossible  # The dual rises for ever along this step.
-        change = float(np.abs(approach).max())
+        change: float = max(nearest, -approach.item(approach.argmin()))
 
         def rise(sizes: Array, _: Array) -> Array:
             (size,) = sizes
@@ -88,7 +91,7 @@ class _Dual:
         self.value += self._gain(size * step, size * shift)
         self.lam = self.lam + size * step
         self.distance = self.distance - size * shift
-        if (self.distance * VANISHED > self.pole)[self.events > 0].any():
+        if np.count_nonzero(self.distance > self.furthest):
             raise _Impossible
         return change
 
@@ -97,7 +100,7 @@ class _Dual:
         previous = np.inf
         for _ in range(steps):
             step, decrement = self._newton_step(0.0)
-            if not np.isfinite(decrement):
+            if not math.isfinite(decrement):
                 return False
             change = self._take(step, decrement, 0.0)
             if decrement <= _SETTLED_GAIN * (1 + self.value) and change < _SETTLED_CHANGE:
@@ -114,7 +117,7 @@ class _Dual:
         for barrier in _BARRIERS:
             for _ in range(_MOST_STEPS):
                 step, decrement = self._newton_step(barrier)
-                if not np.isfinite(decrement):
+                if not math.isfinite(decrement):
                     raise NotConverged("the multipliers of the joint test are not finite.")
                 whole = (self.g @ step / self.distance).max() <= _MOST_APPROACH
                 self._take(step, decrement, barrier)
@@ -137,7 +140,7 @@ def solve(events: Array, pole: Array, g: Array, theta: Array, binomial: bool = F
     if (np.abs(axes[rank:] @ target) > _OFF_SPAN * np.abs(target).max()).any():
         return impossible
     if not rank:
-        return Solution(0.0, np.zeros(len(theta)), terms(events, pole, np.zeros(1), binomial)[0])
+        return Solution(0.0, np.zeros(len(theta)), jump_terms(events, pole, binomial)[0])
     basis = axes[:rank].T / spread[:rank] / scale[:, None]
 
     problem = events, pole, g @ basis, theta @ basis, binomial

@@ -42,7 +42,8 @@ _CACHE = 8192  # Rows handled at a time, so that temporaries stay in cache.
 _SHORT_RUN = 96  # The most problems of a long table that are summed term by term at once,
 _LONG_RUN = 16_000  # and the most that are solved from one series.
 _WORTH_A_SERIES = 16  # A series that served fewer problems than this is not tried again at once.
-_MOST_TERMS = 16_000  # Terms in one batch, so that it stays in cache. A table with no more in all is solved in one.
+_MOST_TERMS = 16_000  # Terms summed at a time, so that they stay in cache.
+_SMALL_TABLE = 64_000  # Problems with no more terms than this in all are solved in one search.
 _SERIES_STEPS = 8
 _SMALLEST_THRESHOLD = 1e-14  # At a threshold of 0, λ is 0 and the formulas divide by it.
 _POWERS = np.arange(_TERMS + 1)
@@ -69,6 +70,19 @@ def _series_at(series: Array, lam: Array | float) -> Array:
     """Return θ, dθ/dλ and W / 2, from θ's power series about 0."""
     slope = series * _POWERS
     return np.array([polyval(lam, series), polyval(lam, slope[1:]), lam * polyval(lam, slope / (_POWERS + 1))])
+
+
+def _leading_sums(events: Array, pole: Array, size: Array, lam: Array, binomial: bool) -> Array:
+    """Return the (3, p) θ, dθ/dλ and W / 2 of p problems, each of which has its λ and the first `size` rows."""
+    stops = np.add.accumulate(size)
+    if stops[-1] > _MOST_TERMS and len(size) > 1:
+        split = min(max(int(stops.searchsorted(stops[-1] // 2)), 1), len(size) - 1)
+        halves = slice(split), slice(split, None)
+        return np.hstack([_leading_sums(events, pole, size[half], lam[half], binomial) for half in halves])
+    starts = stops - size
+    row = np.arange(stops[-1]) - starts.repeat(size)
+    parts = terms(events[row], pole[row], lam.repeat(size), binomial)
+    return np.array([np.add.reduceat(part, starts) for part in parts])
 
 
 def _order(ratio: float) -> int:
@@ -150,19 +164,16 @@ class Prefixes:
         reach = margin * float(problems.guess.max())
         series, earlier = self._earlier(first, reach)
         sizes = len(earlier) + problems.length - first
-        count = max(int(np.cumsum(sizes).searchsorted(_MOST_TERMS, side="right")), 1)
-        problems = problems.take(slice(count))
+        total = np.add.accumulate(sizes)
+        if total[-1] > _SMALL_TABLE or series is not None:
+            problems = problems.take(slice(max(int(total.searchsorted(_MOST_TERMS, side="right")), 1)))
         # Each problem sums a leading part of these rows. The first is empty, so that no part is.
         rows = np.append(earlier, np.arange(first, problems.length[-1]))
         events = np.append(0.0, self.events[rows])
         pole = np.append(np.finfo(float).max, self.pole[rows])
 
         def evaluate(lam: Array, which: Array) -> tuple[Array, Array, Array]:
-            size = sizes[which] + 1
-            starts = np.add.accumulate(size) - size
-            row = np.arange(starts[-1] + size[-1]) - starts.repeat(size)
-            parts = terms(events[row], pole[row], lam.repeat(size), self.binomial)
-            sums = np.array([np.add.reduceat(part, starts) for part in parts])
+            sums = _leading_sums(events, pole, sizes[which] + 1, lam, self.binomial)
             if series is not None:
                 sums += _series_at(series, lam)
             if problems.added_pole is not None:
@@ -259,7 +270,7 @@ class Prefixes:
 
     def _solve(self, problems: _Problems) -> Tilted:
         """Solve the problems in order, each run starting from the λ at which the last one ended."""
-        if problems.length.sum() <= _MOST_TERMS:
+        if problems.length.sum() <= _SMALL_TABLE:
             return self._by_terms(problems)
         pieces: list[Tilted] = []
         done = 0
@@ -304,20 +315,18 @@ class Prefixes:
         sums, nearest = self._expansion(length, added_pole)
         variance = sums[1]
         x = np.sqrt(threshold / variance)
-        side = np.repeat([[-1.0], [1.0]], len(length), axis=1)
-        guess = np.abs(series_multiplier(side * x, *(sums[2:] / variance)))
-        guess = np.where(x < nearest, guess, x)
-        each = np.tile(np.arange(len(length)), 2)
-        both = _Problems(length, added_pole, x, x, threshold, None).take(each)
-        both = both._replace(side=side.ravel(), guess=guess.ravel())
+        x, length, threshold = x.repeat(2), length.repeat(2), threshold.repeat(2)
+        side = np.ones(len(x))
+        side[::2] = -1
+        guess = np.abs(series_multiplier(side * x, *(sums[2:] / variance).repeat(2, axis=1)))
+        guess = np.where(x < nearest.repeat(2), guess, x)
+        both = _Problems(length, None if added_pole is None else added_pole.repeat(2), side, guess, threshold, None)
         # A small table is solved in one batch, and a large one a side at a time.
-        batches = np.arange(len(each)).reshape(2, -1)
-        if both.length.sum() <= _MOST_TERMS:
-            batches = batches.T.reshape(1, -1)
-        limits = np.empty(len(each))
-        for batch in batches:
-            limits[batch] = self._solve(both.take(batch)).at_threshold(threshold[each[batch]])
-        return np.maximum(limits, 0).reshape(2, -1)
+        is_small = length.sum() <= _SMALL_TABLE
+        limits = np.empty(len(x))
+        for batch in [slice(None)] if is_small else [slice(0, None, 2), slice(1, None, 2)]:
+            limits[batch] = self._solve(both.take(batch)).at_threshold(threshold[batch])
+        return np.maximum(limits, 0.0).reshape(-1, 2).T
 
     def statistics(self, length: Array, target: float, added_pole: Array | None = None) -> Array:
         """Return the W of each problem at one positive θ."""

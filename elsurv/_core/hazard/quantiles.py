@@ -16,7 +16,6 @@ from elsurv._types import Array
 _REACHED = 1e-10  # A curve within this of a level has reached it.
 _SAME_TIME = 2e-13  # Relative error allowed in a time, which is just under that of `_data.times`.
 _DECISIVE = 100.0  # A statistic above any threshold in use: p is about 1e-23.
-_SHORT = 64  # A curve with no more steps is solved whole, since the cost is then that of the calls.
 _MEDIAN_CHI2 = 0.45  # Just under the smallest two-sided threshold, at α = 0.5.
 
 
@@ -57,10 +56,11 @@ class Quantile:
         self.steps = steps
         self.target = float(-np.log1p(-quantile))
         self.start = steps.start
-        self.stop = np.append(steps.start[1:], np.inf)
+        self.stop = np.concatenate([steps.start[1:], [np.inf]])
         self.centre = steps.reaching(self.target)
-        self.estimate = float(np.append(self.start, np.inf)[self.centre])
+        self.estimate = float(self.start[self.centre]) if self.centre < len(self.start) else math.inf
         self._known = np.full(len(self.start), np.nan)
+        self._accepted: dict[float, Accepted] = {}
         self._is_monotone = not steps.curve.padding and steps.places.design_effect is None
 
     def on_steps(self, first: int, last: int) -> Array:
@@ -68,8 +68,7 @@ class Quantile:
         if not self._is_monotone:
             self._make_monotone()
         known = self._known
-        is_short = len(known) <= _SHORT
-        missing = np.isnan(known).nonzero()[0] if is_short else first + np.isnan(known[first : last + 1]).nonzero()[0]
+        missing = first + np.isnan(known[first : last + 1]).nonzero()[0]
         if len(missing):
             steps = self.steps
             # Small risk sets before the first event must not make early times more plausible than later ones.
@@ -96,7 +95,7 @@ class Quantile:
     def _window(self, threshold: float) -> tuple[int, int]:
         """Return the first and last of a run of steps that holds all those within the threshold."""
         end = len(self.start) - 1
-        width = 8 + int(1.2 * math.sqrt(threshold * self.centre))  # A little over z standard errors of the rank.
+        width = 4 + int(math.sqrt(threshold * self.centre))  # A little over z standard errors of the rank.
         while True:
             first = max(self.centre - width, 0)
             last = min(self.centre + width, end)
@@ -107,17 +106,18 @@ class Quantile:
 
     def accepted(self, threshold: float) -> Accepted:
         """Return every step within the threshold, and last the estimate if it is reached."""
-        first, last = self._window(threshold)
-        values = self.on_steps(first, last)
-        rows = np.flatnonzero(values <= threshold)
-        own = [self.estimate] if math.isfinite(self.estimate) else []
-        start = np.append(self.start[first + rows], own)
-        stop = np.append(self.stop[first + rows], own)
-        return Accepted(start, stop, np.append(values[rows], np.zeros(len(own))))
+        if threshold not in self._accepted:
+            first, last = self._window(threshold)
+            rows = first + (self._known[first : last + 1] <= threshold).nonzero()[0]
+            steps = np.array([self.start[rows], self.stop[rows], self._known[rows]])
+            if math.isfinite(self.estimate):
+                steps = np.concatenate([steps, [[self.estimate], [self.estimate], [0.0]]], axis=1)
+            self._accepted[threshold] = Accepted(*steps)
+        return self._accepted[threshold]
 
     def limits(self, threshold: float) -> tuple[float, float]:
         start, stop, _ = self.accepted(threshold)
-        return float(start.min()), float(stop.max())
+        return start.item(start.argmin()), stop.item(stop.argmax())
 
     def at(self, times: Array, error: Array | float = 0.0) -> tuple[Array, Array]:
         """Return the statistic at each time, and the step that gives it, or −1. Times are good to within `error`."""
@@ -169,7 +169,7 @@ class QuantileContrast:
             # Pair each step of the first sample with the range of the second that the rest of the threshold allows.
             start, stop, statistic = self.first.accepted(threshold)
             second = self.second.accepted(threshold)
-            order = np.argsort(second.statistic)
+            order = second.statistic.argsort()
             allowed = second.statistic[order].searchsorted(threshold - statistic, side="right") - 1
             low = np.minimum.accumulate(second.start[order])[allowed]
             high = np.maximum.accumulate(second.stop[order])[allowed]

@@ -26,6 +26,8 @@ _JUMP_PRECISION = 1e-13  # Of λ, where λ and the jumps are reported too.
 _CLOSE = 1e-3  # |W − c| / c within which `_rest_of_the_way` is good to 1e-10 of the width.
 _CURVED = 0.01  # |W − c| / c beyond which λ has stopped at a pole, where θ is linear in W.
 _QUICK_STEPS = 4
+_QUICK_TEST_STEPS = 8
+_QUICK_REACH = 0.8  # Of the way to a pole, beyond which a test is left to `search`.
 
 
 def _rest_of_the_way(lam: Number, slope: Number, shortfall: Number) -> tuple[Number, Number]:
@@ -65,20 +67,26 @@ def poles(events: Array, at_risk: Array, binomial: bool) -> Array:
     return np.maximum(at_risk - events, _SLIVER * at_risk) if binomial else at_risk
 
 
+def jump_terms(events: Array | float, distance: Array, binomial: bool) -> tuple[Array, Array]:
+    """Return each row's x and its derivative in λg, at a `distance` from its pole."""
+    ratio = events / distance
+    return (np.log1p(ratio), ratio / (distance + events)) if binomial else (ratio, ratio / distance)
+
+
 def terms(events: Array | float, pole: Array, shift: Array, binomial: bool) -> tuple[Array, Array, Array]:
     """Return each row's x, its derivative in λg, and its share of W / 2, at λg = `shift`. Shapes broadcast.
 
     The share is λg h + d log(1 − λg/R) for Poisson, and R log(1 − λg/R) − (R − d) log(1 − λg/(R − d)) for binomial.
     """
     distance = pole - shift
-    ratio = events / distance
+    x, slope = jump_terms(events, distance, binomial)
     if not binomial:
-        return ratio, ratio / distance, shift * ratio + events * np.log1p(-shift / pole)
+        return x, slope, shift * x + events * np.log1p(-shift / pole)
     at_risk = pole + events
     fraction = shift / at_risk
     # Rearranged, so that the terms of a large risk set do not cancel.
-    half = events * np.log1p(-fraction) + pole * np.log1p(np.maximum(fraction * ratio, ROUNDING / 4 - 1))
-    return np.log1p(ratio), ratio / (distance + events), half
+    gain = np.maximum(fraction * events / distance, ROUNDING / 4 - 1)
+    return x, slope, events * np.log1p(-fraction) + pole * np.log1p(gain)
 
 
 def taylor(events: Array | float, distance: Array, unit: Array | float, binomial: bool, count: int) -> list[Array]:
@@ -230,10 +238,31 @@ class Tilt:
             limits = np.where(vanishes, 0.0, found.at_threshold(threshold)).tolist()
         return limits[0] * self.scale, limits[1] * self.scale
 
+    def _value(self, lam: float) -> tuple[float, float]:
+        """Return θ and dθ/dλ, which need no logarithms of W."""
+        theta = slope = 0.0
+        for events, pole, g in self.blocks:
+            x, own = jump_terms(events, pole - lam * g, self.binomial)
+            theta += float(x.dot(g))
+            slope += float((own * g).dot(g))
+        return theta, slope
+
+    def _quick_multiplier(self, lam: float, target: float) -> float | None:
+        """Take plain Newton steps on θ from a first λ. Return None if they near its pole, or do not settle."""
+        for _ in range(_QUICK_TEST_STEPS):
+            if not (-_QUICK_REACH * self.pole_below < lam < _QUICK_REACH * self.pole_above):
+                return None
+            theta, slope = self._value(lam)
+            step = (target - theta) / slope if slope else math.inf
+            lam += step
+            if step * step <= _JUMP_PRECISION * lam * lam:  # The error left is of about this square.
+                return lam
+        return None
+
     def solve(self, theta: float) -> tuple[float, float]:
         """Return the statistic at θ, and its multiplier."""
         target = theta / self.scale
-        (estimate,), (variance,), _ = self._evaluate(np.zeros(1))
+        estimate, variance = self._value(0.0)
         gap = target - estimate
         if abs(gap) <= ROUNDING * abs(target):
             return 0.0, 0.0
@@ -241,6 +270,11 @@ class Tilt:
         pole = self.pole_above if gap > 0 else self.pole_below
         if pole == math.inf and side * target >= 0:
             return math.inf, side * math.inf
-        side_, pole_, guess, target_ = np.array([[side], [pole], [abs(gap) / variance], [target]])
-        found = search(self._evaluate, side_, pole_, guess, target=target_, precision=_JUMP_PRECISION)
-        return float(found.at_target(target)[0]), float(found.lam[0]) / self.scale
+        guess = gap / variance if variance else side * math.inf
+        lam = self._quick_multiplier(guess, target)
+        if lam is None:
+            sides, bounds, guesses, targets = np.array([[side], [pole], [abs(guess)], [target]])
+            found = search(self._evaluate, sides, bounds, guesses, target=targets, precision=_JUMP_PRECISION)
+        else:
+            found = Tilted(np.array([lam]), *self._evaluate(np.array([lam])))
+        return found.at_target(target).item(), found.lam.item() / self.scale
