@@ -62,7 +62,9 @@ def newton_roots(
         going = (np.abs(change) > tolerance).nonzero()[0]
         if not len(going):
             return roots
-        x, caps, which = proposed[going], caps[going], which[going]
+        x = proposed
+        if len(going) < len(x):
+            x, caps, which = x[going], caps[going], which[going]
         value, slope = function(x, which)
 
     low = np.zeros(len(x))

@@ -14,8 +14,14 @@ from elsurv._data.containers import Table, as_column, as_table
 from elsurv._errors import NotEstimableError
 from elsurv._types import Array
 
+_ONE_EMPTY_ROW = pd.DataFrame(index=pd.RangeIndex(1))
 _TYPICAL_ROWS = 4096
 _MOST_PROBES = 40  # Fitted rows that are coded again alone, to see whether a formula summarises a column.
+
+
+def no_covariates() -> pd.DataFrame:
+    """Return a frame of one row and no columns. Copying one is many times faster than making one."""
+    return _ONE_EMPTY_ROW.copy()
 
 
 def column_of(table: Table, name: Any, argument: str) -> Any:
@@ -226,7 +232,7 @@ class Design:
         if values is None:
             if needed:
                 raise ValueError(f"This model has covariates, so pass `X` with {columns.listed(needed)}.")
-            return Table(pd.DataFrame(index=pd.RangeIndex(1)))
+            return Table(no_covariates())
         if isinstance(values, pd.Series) and set(needed) <= set(values.index):
             values = pd.DataFrame([values.to_dict()], index=[0 if values.name is None else values.name])
         if isinstance(values, Mapping):

@@ -13,7 +13,7 @@ from elsurv._core.parametric.quantities import TimeScale
 from elsurv._data import columns
 from elsurv._data.calls import Call
 from elsurv._data.containers import Table, as_table
-from elsurv._data.design import Design, standardise
+from elsurv._data.design import Design, no_covariates, standardise
 from elsurv._data.sample import Reader, Sample, read_sample
 from elsurv._data.times import after
 from elsurv._errors import NotEstimableError, UnsupportedError
@@ -123,7 +123,7 @@ def read_lifetimes(call: Call, landmark: float | None, censoring: str, upper_bou
 def _levels(covariates: Any, design: Design, sample: Sample) -> Levels | None:
     """Find the stress levels of an accelerated test, if the covariates take few enough values to be those."""
     if not design.names:
-        return Levels(pd.DataFrame(index=[0]), np.zeros(len(sample.time), dtype=np.int8))
+        return Levels(no_covariates(), np.zeros(len(sample.time), dtype=np.int8))
     matrix = sample.extra["X"]
     if len(np.unique(matrix[: 20 * MOST_LEVELS], axis=0)) > MOST_LEVELS:
         return None

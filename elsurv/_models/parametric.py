@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from elsurv._core.parametric.adjusted import AdjustedRoots
+from elsurv._core.parametric.contour import Stationary
 from elsurv._core.parametric.families import FAMILIES, LogLogistic
 from elsurv._core.parametric.quantities import Targets
 from elsurv._data import columns, settings
 from elsurv._errors import FewEventsWarning, NotEstimableError, UnboundedWarning, UnsupportedError, warn
-from elsurv._models.base import Model, Outcome, if_possible, warn_if_further_out
+from elsurv._models.base import FURTHER_OUT, Model, Outcome, further_out, if_possible, warn_if_further_out
 from elsurv._models.calibration import Calibration, NoFailures, SmallSample
 from elsurv._models.lifetimes import Lifetimes, fit_lifetimes
 from elsurv._types import Array, Facts
@@ -21,6 +22,7 @@ from elsurv._types import Array, Facts
 DISTRIBUTIONS = tuple(FAMILIES)
 QUANTITIES = ("hazard", "survival", "cumulative_hazard", "quantile", "mean", "scale")
 
+_NO_DOUBT = FURTHER_OUT / 2
 _ORIGIN = -1e5  # The log time that stands for 0 in a hazard.
 
 
@@ -200,7 +202,7 @@ class QuantityModel(Model):
         # At the origin, survival is 1 by definition.
         self.moving = np.tile((places > (self.counts.landmark or 0)) | (not self.is_probability), len(x))
         self.bounds = (0.0, 1.0 if quantity == "survival" else np.inf)
-        self.names = [quantity + ("" if at is None else f"({place:.12g})") for place in places] * len(x)
+        self.names = [quantity + ("" if at is None else f"({place:.12g})") for place in places.tolist()] * len(x)
         if parent.small_sample is not None:
             twin = copy.copy(self)
             twin.parent = parent.small_sample  # type: ignore[assignment]
@@ -244,28 +246,50 @@ class QuantityModel(Model):
         return self.limits_at([self.threshold(alpha, [0])], which)
 
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
-        parent = self.parent
-        values = np.full((len(which), 2), -np.inf)
-        moving = self.moving[which]
+        rows = np.asarray(which)
+        moving = self.moving[rows]
+        values = np.full((len(rows), 2), -np.inf)
         if moving.any():
-            values[moving] = parent.target_limits(self.targets.take(np.asarray(which)[moving]), thresholds[0])
-        if self.quantity == "mean" and isinstance(
-            parent.time_scale.family, LogLogistic
-        ):  # It is infinite from sigma = 1.
-            largest = parent.sigma_known or np.exp(parent.target_limits(parent.log_sigma, thresholds[0])[0, 1])
-            values[:, 1] += np.inf if largest >= 1 else 0
+            values[moving] = self.parent.target_limits(self.targets.take(rows[moving]), thresholds[0])
+        return self._limits_to_user(values, thresholds[0])
+
+    def _limits_to_user(self, values: Array, threshold: float) -> Array:
+        parent = self.parent
+        if self.quantity == "mean" and isinstance(parent.time_scale.family, LogLogistic):
+            largest = parent.sigma_known or np.exp(parent.target_limits(parent.log_sigma, threshold)[0, 1])
+            values[:, 1] += np.inf if largest >= 1 else 0  # The mean is infinite from sigma = 1.
         return self._to_user(values)[:, :: -1 if self.quantity == "survival" else 1]
 
-    def check_limits(self, alpha: float, limits: Array) -> None:
-        """Check the first row, the middle one and the last. The correction changes slowly between them."""
-        twin = self.small_sample
-        rows = np.flatnonzero(self.moving & np.isfinite(self._to_working(limits)).all(axis=1))
-        if twin is None or not len(rows):
+    def checked_limits(self, alpha: float) -> Array:
+        """Return every row's limits, with a warning if the small-sample ones lie well outside them."""
+        if self.small_sample is None or not self.moving.any():
+            return self.limits(alpha, range(len(self.names)))
+        threshold = self.threshold(alpha, [0])
+        contours = self.parent.contours
+        rows = self.moving.nonzero()[0]
+        targets = self.targets.take(rows)
+        points = contours.limit_points(targets, threshold)
+        values = np.full((len(self.names), 2), -np.inf)
+        values[rows] = contours.limits(targets, threshold, points)
+        limits = self._limits_to_user(values, threshold)
+
+        # The correction changes slowly, so only the first row, the middle one and the last are checked.
+        finite = np.flatnonzero(np.isfinite(self._to_working(limits[rows])).all(axis=1))
+        if len(finite):
+            few = np.unique(finite[[0, len(finite) // 2, -1]])
+            self._check_rows(alpha, rows[few], limits[rows[few]], points.take((2 * few[:, None] + [0, 1]).ravel()))
+        return limits
+
+    def _check_rows(self, alpha: float, rows: Array, limits: Array, points: Stationary) -> None:
+        """Solve for the small-sample limits, unless their first-order values are nowhere near bringing a warning."""
+        assert self.small_sample is not None
+        threshold = self.threshold(alpha, [0])
+        rough = self.parent.adjusted.rough_limits(self.targets.take(rows), points, threshold)
+        if np.isfinite(rough).all() and further_out(limits, self._limits_to_user(rough, threshold)).max() < _NO_DOUBT:
             return
-        rows = np.unique(rows[[0, len(rows) // 2, -1]])
-        found = if_possible(twin.limits, alpha, rows.tolist())
+        found = if_possible(self.small_sample.limits, alpha, rows.tolist())
         if found is not None:
-            warn_if_further_out(self._reason_for_doubt(), [self.names[int(row)] for row in rows], limits[rows], found)
+            warn_if_further_out(self._reason_for_doubt(), [self.names[row] for row in rows.tolist()], limits, found)
 
     def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
         (value,) = self._to_working(theta)

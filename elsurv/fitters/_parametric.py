@@ -135,13 +135,7 @@ class ParametricLRFitter(ParametricPlots, LifelinesNames):
 
         def work() -> pd.DataFrame:
             model = QuantityModel(self._model, quantity, at, X, "quantile" if quantity == "quantile" else "times")
-
-            def limits(own: float) -> Array:
-                found = model.limits(own, range(len(model.names)))
-                model.check_limits(own, found)
-                return found
-
-            values = np.column_stack([model.estimate, sided(limits, level, alternative, model.bounds)])
+            values = np.column_stack([model.estimate, sided(model.checked_limits, level, alternative, model.bounds)])
             name = "quantile" if quantity == "quantile" else "timeline"
             index = row_index(model.table, self._model.data.design.inputs, None if at is None else model.places, name)
             return pd.DataFrame(values, index=index, columns=INTERVAL_COLUMNS)

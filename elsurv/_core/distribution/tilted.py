@@ -27,7 +27,7 @@ _CLOSED_FORM = 0.005  # max |B / K| below which the series is within 4e-9 of the
 
 def _sum(values: Array) -> Array:
     """Sum over each problem's samples and points."""
-    sums: Array = np.add.reduce(values, axis=(1, 2))
+    sums: Array = np.add.reduce(values.reshape(len(values), -1), axis=1)
     return sums
 
 

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from elsurv._core.parametric.contour import Contours
+from elsurv._core.parametric.contour import Contours, Stationary
 from elsurv._core.parametric.quantities import Targets
 from elsurv._core.solvers import crossing
 from elsurv._types import Array
@@ -53,7 +53,7 @@ class AdjustedRoots:
         free = self.contours.free
         value, gradient, hessian = self.likelihood(phi)
         g, slope, bend = targets.derivatives(phi)
-        estimate = targets.value(np.tile(self.maximum.phi, (len(phi), 1)))
+        estimate = targets.value(self.maximum.repeated(len(phi)))
         r = np.sign(estimate - g) * np.sqrt(2 * np.maximum(self.maximum.value - value, 0))
         length = np.linalg.norm(slope[:, :free], axis=1)
         normal = slope[:, :free] / length[:, None]
@@ -77,6 +77,13 @@ class AdjustedRoots:
         """Return r*² for one quantity, given its W and constrained φ."""
         return float(self.roots(target, phi[None])[0] ** 2) if 0 < plain < math.inf else plain
 
+    def rough_limits(self, targets: Targets, points: Stationary, threshold: float) -> Array:
+        """Return limits to first order in r* − r, from the plain `limit_points`. On a contour, dg/dr = r / ν."""
+        both, side = targets.on_both_sides()
+        r = math.sqrt(threshold)
+        miss = -side * self.roots(both, points.phi) - r
+        return np.where(points.solved, both.value(points.phi) - miss * r / points.nu, np.nan).reshape(-1, 2)
+
     def limits(self, targets: Targets, threshold: float) -> Array:
         """Return a row of (lower, upper) for each quantity, by secant steps in the r at which |r*| = √c."""
         both, side = targets.on_both_sides()
@@ -97,7 +104,7 @@ class AdjustedRoots:
             limits[active[done]] = np.where(np.isfinite(value), value, now[1])[done]
             going = found.solved & ~done & (r > _SMALL_ROOT)
             active, r, last = active[going], r[going], now[:, going]
-            found = type(found)(*(column[going] for column in found))
+            found = found.take(going)
             if not len(active):
                 break
         for i in np.flatnonzero(np.isnan(limits)):

@@ -31,6 +31,27 @@ class Stationary(NamedTuple):
     solved: Array
     """Which of them are true local optima."""
 
+    def take(self, rows: Array) -> "Stationary":
+        return Stationary(self.phi[rows], self.nu[rows], self.solved[rows])
+
+
+def _solve_regular(systems: Array, sides: Array) -> Array:
+    """Solve (k, p, p) systems for (k, p) sides. The solution of one that is singular, or not finite, is NaN."""
+    try:
+        return np.asarray(np.linalg.solve(systems, sides[..., None])[..., 0])
+    except np.linalg.LinAlgError:
+        is_regular = np.linalg.slogdet(systems)[0] != 0
+        solutions = np.full(sides.shape, np.nan)
+        solutions[is_regular] = np.linalg.solve(systems[is_regular], sides[is_regular, :, None])[..., 0]
+        return solutions
+
+
+def _is_constrained_maximum(bordered: Array) -> Array:
+    """Say which bordered Hessians have exactly one negative eigenvalue. Up to 3 × 3, the determinant tells."""
+    if bordered.shape[1] <= 3:
+        return np.asarray(np.linalg.det(bordered) < 0)
+    return np.asarray((np.linalg.eigvalsh(bordered) < 0).sum(axis=1) == 1)
+
 
 class Contours:
     def __init__(self, likelihood: Likelihood, start: Array) -> None:
@@ -43,7 +64,7 @@ class Contours:
     def estimate(self, targets: Targets) -> Array:
         """Return each quantity at the maximum, or its limit on the way to the supremum. That is NaN if it has none."""
         maximum = self.maximum
-        values = targets.value(np.tile(maximum.phi, (len(targets.at), 1)))
+        values = targets.value(maximum.repeated(len(targets.at)))
         if maximum.exists:
             return values
         if maximum.at_floor and not maximum.at_ceiling:
@@ -60,71 +81,91 @@ class Contours:
 
     def _wald_point(self, targets: Targets, goal: Array, on_level: bool) -> tuple[Array, Array]:
         """Return the steps from the maximum, and the ν, that the quadratic model of ℓ gives."""
-        value, slope, _ = targets.derivatives(np.tile(self.maximum.phi, (len(goal), 1)))
+        value, slope, _ = targets.derivatives(self.maximum.repeated(len(goal)))
         slope = slope[:, : self.free]
-        toward = np.linalg.solve(self.maximum.information, np.nan_to_num(slope).T).T
+        toward = slope @ np.linalg.inv(self.maximum.information)
         variance = (toward * slope).sum(axis=1)
         nu = goal / np.sqrt(variance) if on_level else (goal - value) / variance
         return nu[:, None] * toward, nu
 
     def _share_allowed(self, phi: Array, step: Array) -> Array:
         by_tau = np.abs(step[:, -1]) / (_MOST_TAU_CHANGE * phi[:, -1]) * (not self.likelihood.fixed_scale)
-        by_size = np.abs(step).max(axis=1) / (2 + np.abs(phi).max(axis=1))
+        by_size = np.maximum.reduce(np.abs(step.T)) / (2 + np.maximum.reduce(np.abs(phi.T)))
         return np.asarray(1 / np.maximum(1, np.maximum(by_tau, by_size)))
 
     def stationary(self, targets: Targets, goal: Array, on_level: bool, start: Stationary | None = None) -> Stationary:
         """Solve ∇ℓ + ν∇g = 0 where `goal` is the signed root of W if `on_level`, and otherwise the value of g."""
         free = self.free
         if start is None:
-            phi = np.tile(self.maximum.phi, (len(goal), 1))
+            phi = self.maximum.repeated(len(goal))
             step, nu = self._wald_point(targets, goal, on_level)
+            step *= self._share_allowed(phi, step)[:, None]
         else:
             phi, nu, step = start.phi.copy(), start.nu.copy(), np.zeros((len(goal), free))
         solved = np.zeros(len(goal), dtype=bool)
         active = np.flatnonzero(np.isfinite(nu))
-        step = np.column_stack([step[active], np.zeros(len(active))])  # In the free parameters, then ν.
+        step = step[active]
         for _ in range(_MOST_STEPS):
-            step *= self._share_allowed(phi[active], step[:, :free])[:, None]
-            phi[active, :free] += step[:, :free]
-            nu[active] += step[:, free]
-            active = active[~solved[active]]
             if not len(active):
                 break
-            value, gradient, hessian = self.likelihood(phi[active])
-            g, slope, bend = targets.take(active).derivatives(phi[active])
-            bordered = np.zeros((len(active), free + 1, free + 1))
-            bordered[:, :free, :free] = -(hessian + nu[active, None, None] * bend)[:, :free, :free]
-            bordered[:, :free, free] = bordered[:, free, :free] = -slope[:, :free]
-            system = bordered.copy()
-            miss = g - goal[active]
-            if on_level:
-                system[:, free, :free] = -gradient[:, :free]
-                miss = value - self.maximum.value + goal[active] ** 2 / 2
-            sides = np.column_stack([(gradient + nu[active, None] * slope)[:, :free], miss])
+            own = phi[active]
+            own[:, :free] += step
+            phi[active] = own
+            step, nu_step, bordered = self._newton_step(targets.take(active), own, nu[active], goal[active], on_level)
+            share = self._share_allowed(own, step)
+            step = step * share[:, None]
+            nu[active] += nu_step * share
 
-            usable = np.isfinite(system.sum(axis=(1, 2)) + value + g) & (np.linalg.slogdet(system)[0] != 0)
-            active = active[usable]
-            step = np.linalg.solve(system[usable], sides[usable, :, None])[..., 0]
-            moves = step[:, :free]
-            length = np.sqrt(((moves @ self.maximum.information) * moves).sum(axis=1))
-            close = np.flatnonzero((length < _SETTLED) & (np.abs(moves[:, -1]) < _SETTLED * phi[active, -1]))
-            # At a constrained maximum the bordered Hessian has one negative eigenvalue, and ν points outward.
-            is_maximum = (np.linalg.eigvalsh(bordered[usable][close]) < 0).sum(axis=1) == 1
-            solved[active[close]] = is_maximum & ((nu * goal)[active[close]] > 0 if on_level else True)
+            length = np.add.reduce((step @ self.maximum.information) * step, axis=1)
+            going = length < np.inf
+            close = ((length < _SETTLED**2) & (np.abs(step[:, -1]) < _SETTLED * own[:, -1])).nonzero()[0]
+            if len(close):
+                done = active[close]
+                phi[done, :free] += step[close]
+                points_outward = nu[done] * goal[done] > 0 if on_level else True
+                solved[done] = _is_constrained_maximum(bordered[close]) & points_outward
+                going[close] = False
+            active, step = active[going], step[going]
         return Stationary(phi, nu, solved)
+
+    def _newton_step(
+        self, targets: Targets, phi: Array, nu: Array, goal: Array, on_level: bool
+    ) -> tuple[Array, Array, Array]:
+        """Return the steps in φ and ν, which are NaN where there are none, and the bordered Hessians."""
+        free = self.free
+        value, gradient, hessian = self.likelihood(phi)
+        g, slope, bend = targets.derivatives(phi)
+        bordered = np.zeros((len(phi), free + 1, free + 1))
+        bordered[:, :free, :free] = -(hessian + nu[:, None, None] * bend)[:, :free, :free]
+        bordered[:, :free, free] = bordered[:, free, :free] = -slope[:, :free]
+        system = bordered
+        sides = np.empty((len(phi), free + 1))
+        sides[:, :free] = (gradient + nu[:, None] * slope)[:, :free]
+        sides[:, free] = g - goal
+        if on_level:
+            system = bordered.copy()
+            system[:, free, :free] = -gradient[:, :free]
+            sides[:, free] = value - self.maximum.value + goal * goal / 2
+        sides[~np.isfinite(value + g + np.add.reduce(system, axis=(1, 2)))] = np.nan
+        steps = _solve_regular(system, sides)
+        return steps[:, :free], steps[:, free], bordered
 
     def is_closed(self, threshold: float) -> bool:
         """Say whether the region W ≤ c surrounds a maximum, and stays clear of τ = 0."""
         return self.maximum.exists and self.maximum.floor_value < self.maximum.value - threshold / 2
 
-    def limits(self, targets: Targets, threshold: float) -> Array:
-        """Return a row of (lower, upper) for each quantity."""
+    def limit_points(self, targets: Targets, threshold: float) -> Stationary:
+        """Solve for each quantity's lower limit and then its upper one, wherever Newton's method can."""
         both, side = targets.on_both_sides()
-        limits = np.empty(len(side))
-        solved = np.zeros(len(side), dtype=bool)
         if self.is_closed(threshold):
-            phi, _, solved = self.stationary(both, side * math.sqrt(threshold), True)
-            limits = both.value(phi)
+            return self.stationary(both, side * math.sqrt(threshold), True)
+        return Stationary(self.maximum.repeated(len(side)), side, np.zeros(len(side), dtype=bool))
+
+    def limits(self, targets: Targets, threshold: float, points: Stationary | None = None) -> Array:
+        """Return a row of (lower, upper) for each quantity. `points` are its `limit_points`, if those are at hand."""
+        phi, _, solved = self.limit_points(targets, threshold) if points is None else points
+        both, side = targets.on_both_sides()
+        limits = both.value(phi)
         if not solved.all():
             level = self.maximum.value - threshold / 2
             if threshold not in self._spans:

@@ -14,7 +14,7 @@ class Family(ABC):
 
     @abstractmethod
     def log_hazard(self, z: Array) -> tuple[Array, Array, Array]:
-        """Return log h and its first two derivatives."""
+        """Return log h and its first two derivatives, which need only broadcast against it."""
 
     @abstractmethod
     def cumulative(self, z: Array) -> Array:
@@ -37,7 +37,7 @@ class Weibull(Family):
     """Z has the smallest extreme value distribution."""
 
     def log_hazard(self, z: Array) -> tuple[Array, Array, Array]:
-        return z, np.ones_like(z), np.zeros_like(z)
+        return z, np.array(1.0), np.array(0.0)
 
     def cumulative(self, z: Array) -> Array:
         return np.asarray(np.exp(z))

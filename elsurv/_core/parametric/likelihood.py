@@ -145,12 +145,15 @@ class Likelihood:
             for a, first, second in ends:
                 weighted = a * spans.counts
                 gradient += first @ weighted.T
-                hessian += (second[:, None] * weighted) @ a.T
+                if len(phi) > self.size:  # Then the rows' own products are the fewer to form.
+                    hessian += (second @ (weighted[:, None] * a).reshape(self.size**2, -1).T).reshape(hessian.shape)
+                else:
+                    hessian += (second[:, None] * weighted) @ a.T
             if coupling is not None:
                 scores = sum(end.first[:, None] * end.a for end in ends)
                 hessian -= (scores * (coupling * spans.counts)[:, None]) @ np.swapaxes(scores, 1, 2)
         lost = ~np.isfinite(value + hessian.sum(axis=(1, 2)))
-        if lost.any():
+        if np.count_nonzero(lost):
             value[lost] = -np.inf
             gradient[lost] = 0
             hessian[lost] = -np.eye(self.size)

@@ -30,6 +30,10 @@ class Maximum(NamedTuple):
     """The largest ℓ as τ goes to 0."""
     exists: bool
 
+    def repeated(self, count: int) -> Array:
+        """Return a batch of points that are all at the maximum."""
+        return self.phi[None].repeat(count, axis=0)
+
 
 def _peak(likelihood: Likelihood, start: Array) -> tuple[Array, float]:
     """Return the highest point that Newton's method, or where that is unsure a scan over τ, can find."""

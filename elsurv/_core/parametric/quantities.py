@@ -12,6 +12,13 @@ _STEP = 1e-4  # Of the central differences, which balances their truncation and 
 _LARGEST_ETA = 30.0  # η is bisected in its inverse sinh, which this bounds.
 # The stencil: the centre, ±η, ±τ, and both together.
 _ETA, _TAU = np.array([[0, 1, -1, 0, 0, 1, -1], [0, 0, 0, 1, -1, 1, -1]])[..., None] * _STEP
+# What turns the changes from the centre into the two first derivatives, and then the three second ones.
+_DIFFERENCES = np.vstack(
+    [
+        np.array([[1, -1, 0, 0, 0, 0], [0, 0, 1, -1, 0, 0]]) / (2 * _STEP),
+        np.array([[1, 1, 0, 0, 0, 0], [-0.5, -0.5, -0.5, -0.5, 0.5, 0.5], [0, 0, 1, 1, 0, 0]]) / _STEP**2,
+    ]
+)
 
 
 class TimeScale(NamedTuple):
@@ -72,7 +79,7 @@ class Targets(NamedTuple):
     def on_both_sides(self) -> tuple["Targets", Array]:
         """Return each quantity twice, with the sides −1 and 1."""
         count = len(self.at)
-        return self.take(np.repeat(np.arange(count), 2)), np.tile([-1.0, 1.0], count)
+        return self.take(np.arange(count).repeat(2)), np.arange(2 * count) % 2 * 2.0 - 1
 
     def value(self, phi: Array) -> Array:
         """Return each quantity at its own row of φ."""
@@ -80,18 +87,19 @@ class Targets(NamedTuple):
 
     def derivatives(self, phi: Array) -> tuple[Array, Array, Array]:
         """Return the value, gradient and Hessian in φ, by differences. At a limit their error counts squared."""
-        eta = (self.x * phi[:, :-1]).sum(axis=1)
-        tau = phi[:, -1]
-        g, east, west, north, south, both, neither = self.function(eta + _ETA, tau * (1 + _TAU), self.at)
-        slopes = np.stack([east - west, north - south], axis=1) / (2 * _STEP)
-        along = east + west - 2 * g
-        across = north + south - 2 * g
-        mixed = (both + neither - 2 * g - along - across) / 2
-        bends = np.stack([along, mixed, mixed, across], axis=1).reshape(-1, 2, 2) / _STEP**2
-        jacobian = np.zeros((len(phi), 2, phi.shape[1]))
-        jacobian[:, 0, :-1] = self.x
-        jacobian[:, 1, -1] = 1 / tau
-        return g, (slopes[:, None] @ jacobian)[:, 0], jacobian.transpose(0, 2, 1) @ bends @ jacobian
+        x, tau = self.x, phi[:, -1]
+        eta = np.add.reduce(x * phi[:, :-1], axis=1)
+        values = self.function(eta + _ETA, tau * (1 + _TAU), self.at)
+        g = values[0]
+        by_eta, by_tau, by_eta_twice, by_both, by_tau_twice = _DIFFERENCES @ (values[1:] - g)
+        gradient = np.empty(phi.shape)
+        gradient[:, :-1] = by_eta[:, None] * x
+        gradient[:, -1] = by_tau / tau
+        hessian = np.empty((*phi.shape, phi.shape[1]))
+        hessian[:, :-1, :-1] = (by_eta_twice[:, None] * x)[:, None] * x[..., None]
+        hessian[:, :-1, -1] = hessian[:, -1, :-1] = (by_both / tau)[:, None] * x
+        hessian[:, -1, -1] = by_tau_twice / tau**2
+        return g, gradient, hessian
 
     def eta(self, value: Array, tau: Array) -> Array:
         """Return the η at which each quantity has a value, or NaN if there is none."""
