@@ -1,17 +1,168 @@
 """Each shortcut against the general solver behind it, on sizes either side of where it applies."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import elsurv
+from elsurv._core import solvers
 from elsurv._core.aft import profile
 from elsurv._core.aft.search import Search
-from elsurv._core.distribution import quick
-from elsurv.estimands import average_hazard, restricted_mean, survival_at
+from elsurv._core.cox import risk_sets
+from elsurv._core.distribution import quick, tilted
+from elsurv._core.hazard import tilt
+from elsurv._models import parametric
+from elsurv.estimands import average_hazard, cumulative_hazard, restricted_mean, survival_at
+from elsurv.trial._analysis import Analysis
 from tests.support import quiet
 from tests.test_regression import fitted, simulate
 
 pytestmark = quiet
+
+
+def draw(seed, n):
+    rng = np.random.default_rng(seed)
+    durations = rng.exponential(1.5, n)
+    durations[:3] = 9  # Each of three groups is followed past every horizon.
+    if seed % 3 == 2:
+        durations = np.ceil(10 * durations) / 10
+    return {"durations": durations, "events": rng.random(n) < 0.7}
+
+
+def only_the_bracketed_tilt(monkeypatch):
+    monkeypatch.setattr(tilt, "_QUICK_STEPS", 0)
+    monkeypatch.setattr(tilt, "_QUICK_TEST_STEPS", 0)
+    monkeypatch.setattr(solvers, "_PLAIN_STEPS", 0)
+    monkeypatch.setitem(tilt.search.__kwdefaults__, "precision", 1e-12)
+
+
+def assert_same_limits(fast, slow, share=1e-8):
+    """Compare rows of (lower, upper), to within a share of their width."""
+    assert (np.abs(fast - slow) <= share * (slow[:, 1:] - slow[:, :1])).all(), (fast, slow)
+
+
+@pytest.mark.seeds(24)
+@pytest.mark.parametrize("likelihood", ["poisson", "binomial"])
+def test_the_plain_steps_of_a_hazard_integral(seed, likelihood, monkeypatch):
+    rows = draw(seed, [8, 12, 20, 50, 400, 10_000, 9, 15][seed % 8])
+    estimand = cumulative_hazard(2) if seed % 2 else lambda t: np.cos(3 * t) * (t < 3)
+
+    def results():
+        fitter = elsurv.HazardIntegralELFitter(estimand, likelihood=likelihood).fit(**rows)
+        tests = [fitter.test(fitter.estimate_ + gap) for gap in (-0.3, -0.01, 0.1, 2)]
+        return fitter.confidence_interval_.to_numpy(), [(test.test_statistic, test.lam) for test in tests]
+
+    limits, tests = results()
+    only_the_bracketed_tilt(monkeypatch)
+    slow_limits, slow_tests = results()
+    assert_same_limits(limits, slow_limits, 1e-9)
+    np.testing.assert_allclose(tests, slow_tests, rtol=1e-10, atol=1e-11)
+
+
+@pytest.mark.parametrize("late", [False, True])
+@pytest.mark.parametrize("n", [30, 330, 400, 3000, 60_000])
+def test_a_whole_curve_is_a_hazard_integral_at_each_time(n, late, monkeypatch):
+    rows = draw(0, n)
+    if late:
+        rows["entry"] = rows["durations"] * np.random.default_rng(1).random(n) * (np.arange(n) % 10 > 0)
+    curve = elsurv.KaplanMeierELFitter().fit(**rows).confidence_interval_
+    times = np.sort(rows["durations"][rows["events"]])[:-1]
+    ranks = np.geomspace(1, len(times), 12).astype(int)
+    times = times[np.union1d(ranks - 1, len(times) - ranks)]
+    only_the_bracketed_tilt(monkeypatch)
+    fitters = [elsurv.HazardIntegralELFitter(cumulative_hazard(t), likelihood="binomial").fit(**rows) for t in times]
+    hazards = np.vstack([fitter.confidence_interval_ for fitter in fitters])
+    assert_same_limits(curve.loc[times].to_numpy(), np.exp(-hazards[:, ::-1]), 1e-9)
+
+
+@pytest.mark.seeds(12)
+@pytest.mark.parametrize("estimand", [survival_at(1), lambda t: 3 - 5.0 * (t > 0.5)])
+def test_a_mean_with_one_step(seed, estimand, monkeypatch):
+    rows = draw(seed, [10, 16, 100, 2000][seed % 4])
+    fast = elsurv.CensoredMeanELFitter(estimand).fit(**rows).confidence_interval_.to_numpy()
+    monkeypatch.setattr(quick, "_is_regular", lambda *_: False)
+    assert_same_limits(fast, elsurv.CensoredMeanELFitter(estimand).fit(**rows).confidence_interval_.to_numpy())
+
+
+@pytest.mark.seeds(8)
+def test_components_that_are_solved_together(seed, monkeypatch):
+    n = [45, 90, 1400, 2000][seed % 4]
+    rows = draw(seed, n) | {"groups": np.arange(n) % 3}
+    fitter = elsurv.KSampleELFitter([restricted_mean(2), average_hazard(1.5)])
+    fast = fitter.fit(**rows).summary.to_numpy()
+    monkeypatch.setattr(quick, "_is_regular", lambda *_: False)
+    slow = fitter.fit(**rows).summary.to_numpy()
+    assert_same_limits(fast[:, 1:3], slow[:, 1:3])
+    np.testing.assert_allclose(fast[:, 3], slow[:, 3], rtol=1e-7)
+
+
+def test_the_closed_form_of_a_mean_at_its_cut_off(monkeypatch):
+    fitter = elsurv.CensoredMeanELFitter(restricted_mean(2))
+    answers = []
+    closed_form = tilted.closed_form_limits
+    monkeypatch.setattr(tilted, "closed_form_limits", lambda *own: answers.append(closed_form(*own)) or answers[-1])
+    samples = [draw(0, n) for n in (400_000, 1_000_000)]
+    fast = np.vstack([fitter.fit(**rows).confidence_interval_ for rows in samples])
+    assert [answer is None for answer in answers] == [True, False]
+    monkeypatch.setattr(quick, "_is_regular", lambda *_: False)
+    assert_same_limits(fast, np.vstack([fitter.fit(**rows).confidence_interval_ for rows in samples]))
+
+
+@pytest.mark.seeds(12)
+def test_the_report_from_shared_fits(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    arms = 2 + seed % 2
+    n = 3 * arms * [26, 40, 90][seed % 3]  # An arm of a site has about 15 events, or more.
+    df = pd.DataFrame(draw(seed, n)).assign(arm=np.arange(n) % arms, site=rng.integers(3, size=n), count=1 + seed % 2)
+    df["durations"] *= 1 + df["arm"]
+    options = [{}, {"calibration": "chi2"}, {"landmark": 0.1}, {"weights_col": "count"}][seed % 4]
+    if seed % 5 == 4:
+        df["events"] *= 1 + (rng.random(n) < 0.2)
+        options |= {"cause": 1}
+
+    def table():
+        return elsurv.compare_groups(
+            df, "durations", "events", "arm", tau=3, times=[1, 2], by="site", **options
+        ).summary
+
+    fast = table()
+    monkeypatch.setattr(Analysis, "_together", lambda *_: {})
+    pd.testing.assert_frame_equal(fast, table(), rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.seeds(30)
+def test_screening_a_parametric_band_hides_no_warning(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    life = rng.weibull(1.5, 20)
+    stop = np.sort(life)[2 + seed % 11] * (1 + 0.01 * (seed % 2))
+    family = ["weibull", "lognormal", "loglogistic"][seed % 3]
+    fitter = elsurv.ParametricLRFitter(family).fit(np.minimum(life, stop), life <= stop)
+
+    def messages():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fitter.hazard_interval([0.5 * stop, stop])
+            fitter.survival_interval(stop)
+            fitter.quantile_interval([0.1, 0.5])
+            fitter.mean_interval()
+        return [str(warning.message) for warning in caught]
+
+    screened = messages()
+    monkeypatch.setattr(parametric, "_NO_DOUBT", -np.inf)
+    assert screened == messages()
+
+
+@pytest.mark.seeds(6)
+def test_dense_and_sparse_risk_sets(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    rows = draw(seed, 80) | {"X": rng.normal(size=(80, 2)), "robust": True}
+    if seed % 2:
+        rows |= {"strata": np.arange(80) % 3, "entry": rows["durations"] * rng.random(80) / 2}
+    dense = elsurv.CoxPHELFitter().fit(**rows).summary
+    monkeypatch.setattr(risk_sets, "_DENSE", 0)
+    pd.testing.assert_frame_equal(dense, elsurv.CoxPHELFitter().fit(**rows).summary, rtol=1e-8)
 
 
 @pytest.mark.seeds(12)
