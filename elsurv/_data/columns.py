@@ -13,6 +13,7 @@ from elsurv._data.containers import Table, as_column, as_table
 from elsurv._types import Array
 
 _SHOWN = 5
+_INDEXED = pd.Series, pd.DataFrame
 # For these columns a blank has a meaning, and dropping its row would bias the fit.
 _IF_MISSING = {
     "upper_bound": "For a unit that had not failed by its last inspection, use inf. Dropping it would bias the fit.",
@@ -152,7 +153,7 @@ def check_aligned(given: Mapping[str, Any], read: Mapping[str, Array]) -> None:
                 f"`{name}` has {len(array)} rows but `{first}` has {size}. Pass one value per row in each."
             )
         values = given[name]
-        if isinstance(values.native if isinstance(values, Table) else values, pd.Series | pd.DataFrame):
+        if isinstance(values.native if isinstance(values, Table) else values, _INDEXED):
             if index is None:
                 indexed, index = name, values.index
             elif not index.equals(values.index):

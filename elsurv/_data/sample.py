@@ -52,7 +52,7 @@ class Sample(NamedTuple):
 
     @property
     def event(self) -> Array:
-        return self.cause if self.cause.dtype == bool else self.cause != 0
+        return self.cause if self.cause.dtype.kind == "b" else self.cause != 0
 
     @property
     def counts(self) -> Array:

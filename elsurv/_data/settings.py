@@ -45,7 +45,7 @@ def choice(value: Any, name: str, options: Collection[str]) -> str:
 
 
 def switch(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, (bool, np.bool_)):
         raise TypeError(f"`{name}` must be True or False, not {value!r:.60}.")
     return bool(value)
 

@@ -93,7 +93,8 @@ def doubly_censored(sample: Sample, payoffs: Payoffs) -> tuple[Cell, Array]:
     if payoff.constant().any():
         slots, payoff, mass = _with_unseen_events(slots, keys, times, payoff, mass, payoffs)
     likelihood = slots.likelihood(mass)
-    return Cell(likelihood.events, np.empty(0), *payoff, likelihood), slots.time[slots.carries]
+    no_risk_sets = np.full(len(likelihood.events), np.nan)
+    return Cell(likelihood.events, no_risk_sets, *payoff, likelihood), slots.time[slots.carries]
 
 
 def _with_unseen_events(

@@ -51,7 +51,7 @@ def component_names(parts: Sequence[Any], widths: Sequence[int]) -> list[str]:
     names: list[str] = []
     for part, width in zip(parts, widths, strict=True):
         if isinstance(part, Estimand):
-            names += [part._name() + (f"_{j}" if width > 1 else "") for j in range(width)]
+            names += [part._name()] if width == 1 else [f"{part._name()}_{j}" for j in range(width)]
         else:
             names += ["theta" if sum(widths) == 1 else f"theta_{len(names) + j}" for j in range(width)]
     return names

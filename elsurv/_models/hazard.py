@@ -155,7 +155,7 @@ class HazardModel(Model):
         self.names = question.comparison.names(estimand.component_names(question.parts, integrands.widths[False]))
         factors = self._weigh(sample, table, rows, column, question) if sample.robust else None
         rows = rows.scaled(factors)
-        self.fewest_events = float(min(_events_in_range(rows, groups)))
+        self.fewest_events = min(_events_in_range(rows, groups))
 
         def candidates() -> Rows:
             knots = estimand.horizons([*question.parts, *question.reference_parts])
@@ -355,11 +355,10 @@ def _failed(sample: Sample, table: PooledTable, last_as_event: bool) -> Array:
 
 def _events_in_range(rows: Rows, groups: int) -> list[float]:
     """Count, for each group and estimand, the events at which g is not 0."""
-    counts: list[float] = []
-    for g in rows.g.T:
-        inside = np.where(g, rows.events, 0.0)
-        counts += [np.add.reduce(inside)] if groups == 1 else np.bincount(rows.group, inside, groups).tolist()
-    return counts
+    if groups == 1:
+        counts: list[float] = rows.events.dot(rows.g != 0).tolist()
+        return counts
+    return [count for g in rows.g.T for count in np.bincount(rows.group, rows.events * (g != 0), groups).tolist()]
 
 
 def integral_influence(

@@ -38,7 +38,8 @@ def frame(values: Array, rows: Sequence[Any], columns: Sequence[str]) -> pd.Data
 
 
 def limit_columns(label: Any, alpha: float) -> list[str]:
-    return [f"{label}_lower_{1 - alpha:g}", f"{label}_upper_{1 - alpha:g}"]
+    level = f"{1 - alpha:g}"
+    return [f"{label}_lower_{level}", f"{label}_upper_{level}"]
 
 
 def sided(

@@ -125,7 +125,9 @@ class CensoredMeanELFitter(_MeanFitter):
             options |= {"lifetimes": False, "extra": {"values": (values, columns.matrix)}}
 
         def build(sample: Sample, calibration: Calibration) -> Model:
-            names = () if values is None else columns.value_names(values, sample.extra["values"].shape[1])
+            if values is None:
+                return MeanModel(sample, question, calibration)
+            names = columns.value_names(values, sample.extra["values"].shape[1])
             settings.check_size(len(names), "columns in `values`")
             return MeanModel(sample, question._replace(value_names=names), calibration)
 

@@ -1,5 +1,6 @@
 """One sample's likelihood together with the means that are wanted of it."""
 
+import copy
 import functools
 from collections.abc import Sequence
 
@@ -16,7 +17,7 @@ class Cell:
     """The parameters p′numerator / p′denominator of one group within one stratum. Both are (m, e), for e estimands.
 
     Right-censored data give (m,) `events` and `at_risk`, and their last point takes all the mass that is left.
-    Other data give their `likelihood`, at its maximum.
+    Other data give their `likelihood`, at its maximum, and NaN for `at_risk`.
     """
 
     def __init__(
@@ -34,29 +35,21 @@ class Cell:
         self.is_right_censored = likelihood is None
         if likelihood is not None:
             self.likelihood = likelihood
+        self.hazard: Array = events[:-1] / at_risk[:-1]
+        """(m − 1,) The estimated hazards before the last point."""
+        self.survivors: Array = at_risk[:-1] - events[:-1]
+        """(m − 1,) K = R − d before the last point."""
+        self.survival = kaplan_meier(self.hazard) if likelihood is None else likelihood.best.survival
+        """(m − 1,) The estimated survival between the points."""
+        self.estimate = self.mean(numerator)
+        if denominator is not None:
+            self.estimate = self.estimate / self.mean(denominator)
 
     @functools.cached_property
     def likelihood(self) -> DistributionLikelihood:
         return DistributionLikelihood.from_risk_sets(self.events, self.at_risk)
 
-    @functools.cached_property
-    def hazard(self) -> Array:
-        """(m − 1,) The estimated hazards before the last point."""
-        hazard: Array = self.events[:-1] / self.at_risk[:-1]
-        return hazard
-
-    @functools.cached_property
-    def survivors(self) -> Array:
-        """(m − 1,) K = R − d before the last point."""
-        survivors: Array = self.at_risk[:-1] - self.events[:-1]
-        return survivors
-
-    @functools.cached_property
-    def survival(self) -> Array:
-        """(m − 1,) The estimated survival between the points."""
-        return kaplan_meier(self.hazard) if self.is_right_censored else self.likelihood.best.survival
-
-    @functools.cached_property
+    @property
     def changes(self) -> Array:
         """(e, m − 1) The numerators' change from each point to the next."""
         changes: Array = (self.numerator[1:] - self.numerator[:-1]).T
@@ -66,31 +59,30 @@ class Cell:
     def event_count(self) -> float:
         return float(np.add.reduce(self.events[:-1]))
 
-    @functools.cached_property
+    @property
     def has_events_throughout(self) -> bool:
         """Whether the data are right-censored, and every point must carry mass."""
         before_last = self.events[:-1]
         return self.is_right_censored and np.count_nonzero(before_last) == len(before_last) and self.at_risk[-1] > 0
+
+    @property
+    def fewest_survivors(self) -> float:
+        return float(self.survivors.item(self.survivors.argmin()))
 
     @functools.cached_property
     def is_concave(self) -> bool:
         """Whether no risk set grows, which makes the likelihood of right-censored data concave."""
         return not np.count_nonzero(self.survivors < self.at_risk[1:] * (1 - _UNCANCELLED))
 
-    @functools.cached_property
+    @property
     def is_positive(self) -> bool:
         """Whether every numerator is never negative, and has a positive mean."""
-        return bool(self.numerator.min() >= 0 and self.estimate.min() > 0)
+        return bool(self.numerator.item(self.numerator.argmin()) >= 0 and min(self.estimate.tolist()) > 0)
 
     def mean(self, payoff: Array) -> Array:
         """Return the estimated mean of each column, which is g₁ + Σ (gᵢ₊₁ − gᵢ) Sᵢ."""
         mean: Array = payoff[0] + self.survival.dot(payoff[1:] - payoff[:-1])
         return mean
-
-    @functools.cached_property
-    def estimate(self) -> Array:
-        top = self.mean(self.numerator)
-        return top if self.denominator is None else np.asarray(top / self.mean(self.denominator))
 
     def with_columns(self, columns: Sequence[int] | Array) -> "Cell":
         """Return the same sample with these of its estimands."""
@@ -99,8 +91,10 @@ class Cell:
         denominator = None if self.denominator is None else self.denominator[:, columns]
         if denominator is not None and (denominator == 1).all():
             denominator = None
-        twin = Cell(self.events, self.at_risk, self.numerator[:, columns], denominator, self.likelihood)
-        twin.is_right_censored = self.is_right_censored
+        twin = copy.copy(self)
+        twin.likelihood = self.likelihood  # It is made once, and shared.
+        twin.numerator, twin.denominator = self.numerator[:, columns], denominator
+        twin.estimate = self.estimate[columns]
         return twin
 
     def value(self, mass: Array) -> Array:

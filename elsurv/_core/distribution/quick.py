@@ -34,9 +34,9 @@ def _is_regular(cells: Sequence[Cell], statistic: float) -> bool:
     """Say whether every point has events, and delayed entry cannot have left a second optimum."""
     if not all(cell.has_events_throughout for cell in cells):
         return False
-    if all(cell.is_concave for cell in cells):
+    if all(cell.fewest_survivors >= SMALL_RISK_SET * statistic for cell in cells):
         return True
-    if all(cell.survivors.min() >= SMALL_RISK_SET * statistic for cell in cells):
+    if all(cell.is_concave for cell in cells):
         return True
     changes = cells[0].changes  # One sample with one monotone g has only one optimum.
     is_one_mean = len(cells) == len(changes) == 1 and cells[0].denominator is None
@@ -90,18 +90,23 @@ def _iterate(problem: Components, which: Sequence[int], goal: Array, to_limit: b
     return tilted.solve(events, survivors, parameter, goal, to_limit=to_limit)
 
 
+def _has_one_step(g: Array) -> bool:
+    """Say whether g changes at its last point, and nowhere else."""
+    return bool(g.item(0) == g.item(-2) != g.item(-1) and not np.count_nonzero(g[:-1] - g.item(0)))
+
+
 def _one_step_limits(cell: Cell, coefficient: float, threshold: float) -> list[float]:
     """Return the limits of a mean whose g changes only at the end. It is g₁ + aS, and −log S is a hazard integral."""
     hazards = Tilt(cell.events[:-1], cell.survivors, np.ones(len(cell.survivors)), True).limits(threshold)
-    first, change = cell.numerator.item(0), cell.changes.item(-1)
-    return sorted(coefficient * (first + change * math.exp(-hazard)) for hazard in hazards)
+    first, last = cell.numerator.item(0), cell.numerator.item(-1)
+    return sorted([coefficient * (first + (last - first) * math.exp(-hazard)) for hazard in hazards])
 
 
 def _linear_limits(problem: Components, threshold: float) -> Sequence[float] | None:
     """Return the limits of a contrast of plain means, if they can be had with no chain of tilts."""
     cells = problem.cells
     coefficients = problem.coefficients[0].tolist()
-    if len(cells) == 1 and cells[0].changes.item(-1) and np.count_nonzero(cells[0].changes) == 1:
+    if len(cells) == 1 and _has_one_step(cells[0].numerator):
         return _one_step_limits(cells[0], coefficients[0], threshold)
     if sum(len(cell.events) for cell in cells) <= _LARGE:
         return None

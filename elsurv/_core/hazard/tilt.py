@@ -184,9 +184,10 @@ class Tilt:
         self.pole_below = -self.scale / lowest if lowest < 0 else math.inf
         self.pole_above = self.scale / highest if highest > 0 else math.inf
         g = g / self.scale
-        self.blocks = [
-            (events[i : i + _BLOCK], pole[i : i + _BLOCK], g[i : i + _BLOCK]) for i in range(0, len(g), _BLOCK)
-        ]
+        self.blocks = [(events, pole, g)]
+        if len(g) > _BLOCK:
+            parts = (slice(start, start + _BLOCK) for start in range(0, len(g), _BLOCK))
+            self.blocks = [(events[part], pole[part], g[part]) for part in parts]
 
     def _evaluate(self, lam: Array, which: Array | None = None) -> tuple[Array, Array, Array]:
         sums = []
@@ -214,13 +215,10 @@ class Tilt:
                 return None
             lam = np.array([below, above])
             theta, slope, statistic = self._evaluate(lam)
-            limits = [
-                own_theta + sum(_rest_of_the_way(own_lam, own_slope, threshold - value))
-                for own_lam, own_theta, own_slope, value in np.array([lam, theta, slope, statistic]).T.tolist()
-                if abs(threshold - value) < _CLOSE * threshold
-            ]
-            if len(limits) == 2:
-                return limits
+            shortfall = [threshold - value for value in statistic.tolist()]
+            if all(abs(own) < _CLOSE * threshold for own in shortfall):
+                rest = map(_rest_of_the_way, (below, above), slope.tolist(), shortfall)
+                return [own + first + second for own, (first, second) in zip(theta.tolist(), rest, strict=True)]
             root = np.sqrt(statistic)
             below, above = (lam + (math.sqrt(threshold) - root) * root / (lam * slope)).tolist()
         return None
