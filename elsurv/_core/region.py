@@ -4,28 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from elsurv._core.solvers import crossing
+from elsurv._core.solvers import crossing, secant
 from elsurv._types import Array
 
 _PRECISION = 1e-11
-_LAST_STEP = 1e-6  # A secant step this short leaves an error of about its 1.6th power.
-_SECANT_STEPS = 6
-_TRUSTED = 0.25  # A longer step, as a share of the radius, may have jumped a corner.
-
-
-def _secant(excess: Callable[[float], float], radius: float, slope: float) -> tuple[float, float] | None:
-    """Find the root of `excess` from a good guess at it and at its slope. Return both, or None if they were poor."""
-    value = excess(radius)
-    for count in range(_SECANT_STEPS):
-        step = -value / slope
-        if not (slope > 0 and abs(step) < _TRUSTED * radius):
-            return None
-        if not step or (count and abs(step) < _LAST_STEP * radius):
-            return radius + step, slope
-        radius, previous = radius + step, value
-        value = excess(radius)
-        slope = (value - previous) / step
-    return None
 
 
 def boundary(statistic: Callable[[Array], float], centre: Array, scale: Array, threshold: float, points: int) -> Array:
@@ -53,7 +35,7 @@ def boundary(statistic: Callable[[Array], float], centre: Array, scale: Array, t
         found = None
         if len(radii) >= 3 and np.isfinite(radii[-3:]).all():
             guess = radii[-3] + 3 * (radii[-1] - radii[-2])
-            found = _secant(lambda r, ray=ray: np.sqrt(statistic(centre + r * ray)) - root, guess, slope)  # type: ignore[misc]
+            found = secant(lambda r, ray=ray: np.sqrt(statistic(centre + r * ray)) - root, guess, slope)  # type: ignore[misc]
         radius, slope = found or (reach(ray), root)
         radii.append(radius)
     return np.asarray(centre + np.where(rays == 0, 0, np.array(radii)[:, None] * rays))

@@ -34,6 +34,9 @@ _SLOW_PROGRESS = 0.9  # A Newton step that is not this much shorter than the las
 _MOST_GROWTH = 9  # Before a root is bracketed, a step goes at most this many times as far again.
 _NO_CROSSING = 1e150  # A statistic that has not crossed at this many times the start never will.
 _DOUBLINGS = 100  # A bracket grows by doubling this often, and only then by leaps.
+_SECANT_STEPS = 6
+_LAST_SECANT = 1e-6  # A secant step this short leaves an error of about its 1.6th power.
+_LONGEST_SECANT = 0.25  # A longer one, as a share of x, may have jumped a corner.
 
 
 def newton_roots(
@@ -135,6 +138,25 @@ def crossing(
     if not report.converged:
         raise NotConverged("the search for a limit did not settle.")
     return accepted
+
+
+def secant(function: Callable[[float], float], x: float, slope: float) -> tuple[float, float] | None:
+    """Find the positive root of an increasing function from good guesses at it and at the slope there.
+
+    Return both, or None if the guesses were poor. It serves a run of similar roots, in front of `crossing`.
+    """
+    value = function(x)
+    for count in range(_SECANT_STEPS):
+        step = -value / slope
+        if not (slope > 0 and abs(step) < _LONGEST_SECANT * x):
+            return None
+        if not step or (count and abs(step) < _LAST_SECANT * x):
+            return x + step, slope
+        x += step
+        previous = value
+        value = function(x)
+        slope = (value - previous) / step
+    return None
 
 
 def line_search(rise: Callable[[Array, Array], Array], size: Array, slope: Array, noise: Array | float = 0.0) -> Array:

@@ -78,9 +78,7 @@ class Hypothesis(Components):
             lower = -math.inf if open_below else self._limit(-1, threshold)
         if open_above or not upper > estimate:
             upper = math.inf if open_above else self._limit(1, threshold)
-        if -math.inf < lower < 0 and (self.divisors is not None or len(self.cells) == 1):  # It may have to be positive.
-            lower = self._within_range(lower)
-        return min(lower, estimate), max(upper, estimate)
+        return min(self._within_range(lower), estimate), max(self._within_range(upper), estimate)
 
     def _limits_of(self, row: Array, threshold: float) -> tuple[float, float]:
         """Return the limits of a ratio's numerator or divisor alone."""
@@ -140,8 +138,8 @@ class Hypothesis(Components):
         ends = [newton.walk_to_limit(likelihoods, start, gradient, threshold, linear) for start in starts]
         reached = [side * float(self._theta(end)[0]) for end in ends if end is not None]
         if ends[0] is not None and max(reached) > side * self.estimate[0]:
-            return self._within_range(side * max(reached))
-        return self._within_range(self._bracketed_limit(side, threshold))
+            return side * max(reached)
+        return self._bracketed_limit(side, threshold)
 
     def _within_range(self, limit: float) -> float:
         """Bring back a limit that rounding has carried past what any distribution can give."""
