@@ -154,9 +154,8 @@ class Prefixes:
             good_to[blocks[~np.isfinite(series[blocks].sum(axis=1))]] = np.nan  # It overflows, and is never used.
         far &= good_to >= reach
         near = np.flatnonzero(~far)[:, None] * _BLOCK + np.arange(_BLOCK)
-        return series.compress(far, axis=0).sum(axis=0) if far.any() else None, np.append(
-            near, np.arange(whole * _BLOCK, stop)
-        )
+        rest = np.append(near, np.arange(whole * _BLOCK, stop))
+        return series.compress(far, axis=0).sum(axis=0) if far.any() else None, rest
 
     def _by_terms(self, problems: _Problems, margin: float = 3.0) -> Tilted:
         """Solve the first problem, and as many more as are cheap, by summing their terms."""

@@ -74,7 +74,7 @@ class Quantile:
             # Small risk sets before the first event must not make early times more plausible than later ones.
             eventful = int(steps.places.jumps.searchsorted(1))
             has_floor = missing[0] < eventful < self.centre
-            if has_floor and missing[-1] < eventful:
+            if has_floor and missing[-1] < eventful and np.isnan(known[eventful]):
                 missing = np.append(missing, eventful)
             known[missing] = steps.curve.statistics(steps.places.take(missing), self.target)
             if has_floor:
