@@ -77,6 +77,14 @@ def test_a_whole_curve_is_a_hazard_integral_at_each_time(n, late, monkeypatch):
     assert_same_limits(curve.loc[times].to_numpy(), np.exp(-hazards[:, ::-1]), 1e-9)
 
 
+@pytest.mark.seeds(20)
+def test_a_curve_that_reaches_0(seed, monkeypatch):
+    durations = np.random.default_rng(seed).integers(1, 6, 4 + seed)
+    fast = elsurv.KaplanMeierELFitter().fit(durations).confidence_interval_.to_numpy()
+    only_the_bracketed_tilt(monkeypatch)
+    assert_same_limits(fast, elsurv.KaplanMeierELFitter().fit(durations).confidence_interval_.to_numpy(), 1e-9)
+
+
 @pytest.mark.seeds(12)
 @pytest.mark.parametrize("estimand", [survival_at(1), lambda t: 3 - 5.0 * (t > 0.5)])
 def test_a_mean_with_one_step(seed, estimand, monkeypatch):

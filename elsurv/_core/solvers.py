@@ -40,12 +40,17 @@ _LONGEST_SECANT = 0.25  # A longer one, as a share of x, may have jumped a corne
 
 
 def newton_roots(
-    function: Callable[[Array, Array], tuple[Array, Array]], start: Array, cap: Array | float, tolerance: float
+    function: Callable[[Array, Array], tuple[Array, Array]],
+    start: Array,
+    cap: Array | float,
+    tolerance: float,
+    absolute: float = math.inf,
 ) -> Array:
     """Find the root in (0, cap] of each of several increasing functions, by Newton's method inside a bracket.
 
     `function(x, which)` returns the values and slopes of the functions numbered `which`. Its last call for each is
-    within the relative `tolerance` of the root returned. A function that is still negative at `cap` returns that.
+    within both the relative `tolerance` and the `absolute` one of the root returned. A function that is still negative
+    at `cap` returns that.
     """
     x = np.minimum(start, cap)
     caps = np.zeros(len(x)) + cap
@@ -57,12 +62,13 @@ def newton_roots(
     # From a good start the bracket is never needed, and on a small problem it costs more than the function does.
     value, slope = function(x, which)
     for _ in range(_PLAIN_STEPS):
-        change = -value / (slope * x)
-        proposed = x + x * np.minimum(np.maximum(change, -_PLAIN_CHANGE), _PLAIN_CHANGE)
+        step = -value / slope
+        longest = _PLAIN_CHANGE * x
+        proposed = x + np.minimum(np.maximum(step, -longest), longest)
         if np.count_nonzero((proposed < caps) & (slope > 0) & (slope < np.inf)) < len(x):
             break
         roots[which] = proposed
-        going = (np.abs(change) > tolerance).nonzero()[0]
+        going = (np.abs(step) > np.minimum(tolerance * x, absolute)).nonzero()[0]
         if not len(going):
             return roots
         x = proposed
@@ -79,7 +85,7 @@ def newton_roots(
         step = np.where((slope > 0) & (slope < np.inf), -value / slope, np.where(below, np.inf, -np.inf))
         proposed = x + step
         length = np.abs(step)
-        close = length <= tolerance * x
+        close = length <= np.minimum(tolerance * x, absolute)
         roots[which] = np.where(close, proposed, x)
         done = close | (below & (x == caps)) | (value == 0) | (high - low <= ROUNDING * x + TINY)
         if done.all():

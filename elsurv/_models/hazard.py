@@ -240,7 +240,7 @@ class HazardModel(Model):
         self.informative: Array = np.array(informative)
         if not all(informative):
             name = self.names[informative.index(False)]
-            subject = name if strict else f"The score of {name}"
+            subject = name if strict else f"The score for {name!r}"
             message = f"{subject} is 0 wherever subjects are at risk, so there is nothing to "
             if strict:
                 raise NotEstimableError(

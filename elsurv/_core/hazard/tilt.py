@@ -165,7 +165,9 @@ def search(
         return root - goal, size * slope * rate / root
 
     start = np.fmin(sign * np.log1p(sign * guess / unit), _FURTHEST_START)
-    newton_roots(residual, start, np.where(bounded, _NEAR_POLE, _FAR), precision)
+    # Far out, the variable is a logarithm, and a limit needs it to an absolute precision.
+    absolute = math.inf if threshold is None else precision
+    newton_roots(residual, start, np.where(bounded, _NEAR_POLE, _FAR), precision, absolute)
     return Tilted(*found)
 
 
