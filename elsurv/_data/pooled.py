@@ -59,9 +59,10 @@ class PooledTable(NamedTuple):
     stratum: Array | None
     events: Array
     at_risk: Array
-    exits: Array | None = None
+    has_exits: Array | None = None
     """None for a single sample, which has exits at every time."""
     grid: Grid | None = None
+    """Kept only with sampling weights, which need each row's influence."""
 
     @classmethod
     def of_one(cls, table: RiskTable) -> "PooledTable":
@@ -74,9 +75,9 @@ class PooledTable(NamedTuple):
 
     def ends(self) -> tuple[Array, Array]:
         """Return the group and the row at which follow-up ends, for each group within each stratum."""
-        if self.exits is None:
+        if self.has_exits is None:
             return np.zeros(1, dtype=int), np.array([len(self.time) - 1])
-        group, row = marked(self.exits)
+        group, row = marked(self.has_exits)
         is_last = np.append(group[1:] != group[:-1], True)
         if self.stratum is not None:
             is_last[:-1] |= np.diff(self.stratum[row]) != 0
@@ -87,8 +88,8 @@ def marked(counts: Array) -> tuple[Array, Array]:
     """Return the group and the column of each positive value in (k, m) counts, faster than `nonzero` does."""
     columns = [(own > 0).nonzero()[0] for own in counts]
     if len(columns) == 1:
-        return np.zeros(len(columns[0]), dtype=np.intp), columns[0]
-    return np.arange(len(columns)).repeat([len(own) for own in columns]), np.concatenate(columns)
+        return np.zeros(len(columns[0]), dtype=np.int16), columns[0]
+    return np.arange(len(columns), dtype=np.int16).repeat([len(own) for own in columns]), np.concatenate(columns)
 
 
 def pooled_table(sample: Sample) -> PooledTable:
@@ -108,10 +109,12 @@ def pooled_table(sample: Sample) -> PooledTable:
 
     leaves = offset + grid.last
     exits = count(leaves, sample.weight)
-    events = count(leaves, sample.event if sample.weight is None else sample.event * sample.weight)
     at_risk = risk_sets(exits, sample.weight)
     if sample.weight is not None and grid.first is not None:
         # Whether anybody remains is decided by counting rows, as sums of fractional weights do not cancel exactly.
         rows_out = count(leaves, sample.weight > 0)
         at_risk = np.where(risk_sets(rows_out, sample.weight > 0) > rows_out, np.maximum(at_risk, exits), exits)
-    return PooledTable(grid.time, grid.stratum, events, at_risk, exits, grid)
+    has_exits = exits > 0
+    del exits
+    events = count(leaves, sample.event if sample.weight is None else sample.event * sample.weight)
+    return PooledTable(grid.time, grid.stratum, events, at_risk, has_exits, grid if sample.robust else None)

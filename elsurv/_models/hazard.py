@@ -150,10 +150,9 @@ class HazardModel(Model):
         groups = len(table.events)
         coefficients = question.comparison.coefficients
         integrands = Integrands(question.parts, question.reference_parts)
-        group, column = marked(table.events)
-        rows = integrands.rows(table, group, column)
+        rows = integrands.rows(table, *marked(table.events))
         self.names = question.comparison.names(estimand.component_names(question.parts, integrands.widths[False]))
-        factors = self._weigh(sample, table, rows, column, question) if sample.robust else None
+        factors = self._weigh(sample, table, rows, question) if sample.robust else None
         rows = rows.scaled(factors)
         self.fewest_events = min(_events_in_range(rows, groups))
 
@@ -196,9 +195,7 @@ class HazardModel(Model):
         else:
             self._estimate = self.problem.estimate
 
-    def _weigh(
-        self, sample: Sample, table: PooledTable, rows: Rows, columns: Array, question: HazardQuestion
-    ) -> Array | None:
+    def _weigh(self, sample: Sample, table: PooledTable, rows: Rows, question: HazardQuestion) -> Array | None:
         """Set the design effect, and return the factors that give each group its robust variance, if it has one."""
         failed = _failed(sample, table, question.last_as_event)
         coefficients = question.comparison.coefficients
@@ -216,6 +213,7 @@ class HazardModel(Model):
                 "`robust` and `cluster` take rank weights alone, with no other kind of estimand. Fit those separately."
             )
         factors = np.ones(len(table.events))
+        columns = marked(table.events)[1]
         influence = np.empty((len(sample.time), len(coefficients), rows.g.shape[1]))
         tilted = rows._replace(g=rows.g * (rows.events < rows.at_risk)[:, None])
         for group, members in enumerate(sample.partition(sample.group, len(factors))):

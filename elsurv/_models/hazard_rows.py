@@ -55,8 +55,12 @@ class Pooled:
         self.table = table
         self.columns = columns
         self.time = table.time[columns]
-        self.by_group = table.at_risk.take(columns, axis=1)
-        self.at_risk: Array = self.by_group.sum(axis=0)
+        self.at_risk: Array = np.add.reduce(table.at_risk).take(columns)
+
+    @functools.cached_property
+    def by_group(self) -> Array:
+        """(k, columns) Each group's number at risk."""
+        return self.table.at_risk.take(self.columns, axis=1)
 
     @functools.cached_property
     def _strata(self) -> Array:
@@ -165,7 +169,9 @@ class Integrands:
             if isinstance(part, RankWeight):
                 pooled = Pooled(table, column)
                 own = table.at_risk[group, column]
-                blocks.append(pooled.weights([part]) * (own * ((pooled.at_risk - own) / pooled.at_risk))[:, None])
+                own *= (pooled.at_risk - own) / pooled.at_risk
+                blocks.append(pooled.weights([part]))
+                blocks[-1] *= own[:, None]
                 if observed:
                     functions.check_finite(blocks[-1], time)
             elif not observed:
@@ -192,7 +198,7 @@ class Integrands:
                 )
             g = np.vstack([first, g])
         check_size(g.shape[1], "components in the estimand")
-        flat = column if len(table.events) == 1 else group * len(table.time) + column
+        flat = column if len(table.events) == 1 else group.astype(np.intp) * len(table.time) + column
         stratum = None if table.stratum is None else table.stratum[column]
         return Rows(group, stratum, table.time[column], table.events.take(flat), table.at_risk.take(flat), g)
 

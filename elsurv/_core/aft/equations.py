@@ -16,7 +16,7 @@ from elsurv._core.hazard import owen
 from elsurv._core.survival import from_end
 from elsurv._types import Array
 
-_BATCH = 200_000  # Numbers in each array of a batch of β, so that the work stays in cache and memory stays small.
+_BATCH = 50_000  # Numbers in each array of a batch of β, so that the work stays in cache and memory stays small.
 _SINGULAR = 1e-11  # An eigenvalue this far below the terms that make a variance is 0.
 _REMEMBERED_BYTES = 20_000_000  # Of the sign patterns whose statistics a quantile regression keeps.
 
@@ -184,9 +184,8 @@ class CaseWeighted(Equation):
 
     def totals(self, betas: Array) -> Array:
         x = self.points.g
-        return np.vstack(
-            [self._psi(self.y - part @ x, part) @ (x * self.points.mass).T for part in self._batches(betas)]
-        )
+        weighted = (x * self.points.mass).T
+        return np.vstack([self._psi(self.y - part @ x, part) @ weighted for part in self._batches(betas)])
 
     def terms(self, betas: Array, stacked: bool = True) -> Terms:
         points = self.points
@@ -210,7 +209,8 @@ class QuantileWeighted(CaseWeighted):
         self._known: dict[bytes, float] = {}
 
     def _psi(self, residuals: Array, betas: Array) -> Array:
-        return np.asarray(self.quantile - (residuals < -self.rows.rounding(betas)))
+        psi = (residuals < -self.rows.rounding(betas)).astype(np.float64)
+        return np.asarray(np.subtract(self.quantile, psi, out=psi))
 
     def _evaluate(self, betas: Array) -> tuple[Array, Array]:
         psi = self._psi(self.y - betas @ self.points.g, betas)

@@ -17,9 +17,10 @@ from elsurv._types import Array
 
 _MOST_STEPS = 40
 _SETTLED = 1e-9  # The squared length of the last step, and the share of its terms within which a constraint holds.
+_SETTLED_EXACTLY = 1e-6  # The same for a true Newton step, which leaves an error of about its square.
 _SMALL_CHANGE = 1e-3
 _NEAR_BOUNDARY = 1e-7  # A mass that has shrunk by this factor leaves its problem to the safeguarded solver.
-_LONG = 1000  # Points a problem, from which matrix products beat one pass over all the outer products.
+_LONG = 4000  # Products a problem, from which matrix products beat one pass over all the outer products.
 
 
 class Stack(NamedTuple):
@@ -37,7 +38,8 @@ class Stack(NamedTuple):
 
     def take(self, points: Array | slice) -> "Stack":
         events, right, mass, survival, problem = (column[points] for column in self[:5])
-        return Stack(events, right, mass, survival, problem, self.g[:, points])
+        g = self.g[:, points] if isinstance(points, slice) else self.g.take(points, axis=1)  # `take` keeps rows whole.
+        return Stack(events, right, mass, survival, problem, g)
 
     def likelihood(self) -> DistributionLikelihood:
         """Return the likelihood of a stack of one sample."""
@@ -56,21 +58,41 @@ class Stack(NamedTuple):
         return constrained.solve_linear([own.likelihood() for own in samples], [own.g.T for own in samples])
 
 
-def _step(stack: Stack, starts: Array, owner: Array) -> tuple[Array, Array] | None:
-    """Return the Newton step in the gaps between all the points, and each problem's squared step length."""
+class _Layout(NamedTuple):
+    """What stays the same from one step to the next, until some problems are done."""
+
+    starts: Array
+    """Each problem's first point."""
+    sizes: Array
+    fixed: Array
+    """The gaps between samples, where S stays 0."""
+    directions: Array
+    """(q, gaps) The constraints' gradients in S."""
+
+    @classmethod
+    def of(cls, stack: Stack) -> "_Layout":
+        starts = np.flatnonzero(np.append(True, stack.problem[1:] != stack.problem[:-1]))
+        fixed = stack.survival[:-1] == 0
+        directions = stack.g[:, 1:] - stack.g[:, :-1]
+        directions *= ~fixed
+        return cls(starts, np.diff(starts, append=len(stack.mass)), fixed, directions)
+
+
+def _step(stack: Stack, layout: _Layout) -> tuple[Array, Array, bool] | None:
+    """Return the Newton step in all the gaps, each problem's squared step length, and whether H was the true one."""
     g = stack.g
-    fixed = stack.survival[:-1] == 0
-    survival = np.where(fixed, 1, stack.survival[:-1])
+    starts, sizes, fixed, directions = layout
+    survival = stack.survival[:-1] + fixed
     local = curvature(stack.events, stack.mass, stack.right[:-1], survival)
-    directions = (g[:, 1:] - g[:, :-1]) * ~fixed
     system = newton_system(local, directions, fixed)
-    if system.negatives:  # Delayed entry: use the Hessian in log S, which is definite.
+    exact = not system.negatives
+    if not exact:  # Delayed entry: use the Hessian in log S, which is definite.
         raised = local.of_gap - np.minimum(local.gradient, 0) / survival
         system = newton_system(local._replace(of_gap=raised), directions, fixed)
     if system.negatives:
         return None
 
-    if len(survival) > _LONG * len(starts):
+    if len(g) * system.solutions.size > _LONG * len(starts):
         parts = map(slice, starts, np.append(starts[1:], len(survival)))
         products = np.array([directions[:, part] @ system.solutions[:, part].T for part in parts])
     else:
@@ -79,9 +101,15 @@ def _step(stack: Stack, starts: Array, owner: Array) -> tuple[Array, Array] | No
     schur = products[:, :, 1:] * (1 + RIDGE * identity) + TINY * identity
     wanted = -np.add.reduceat(g * stack.mass, starts, axis=1).T - products[:, :, 0]
     eta = np.linalg.solve(schur, wanted[..., None])[..., 0].T
-    eta = eta.take(owner[:-1], axis=1) if len(starts) > 1 else np.broadcast_to(eta, directions.shape)
+    eta = eta.repeat(sizes, axis=1)[:, :-1] if len(starts) > 1 else np.broadcast_to(eta, directions.shape)
     step = system.solutions[0] + np.einsum("ji,ji->i", eta, system.solutions[1:])
-    return step, np.add.reduceat((system.gradient + np.einsum("ji,ji->i", eta, directions)) * step, starts)
+    return step, np.add.reduceat((system.gradient + np.einsum("ji,ji->i", eta, directions)) * step, starts), exact
+
+
+def _statistics_at(stack: Stack, mass: Array, survival: Array, starts: Array) -> Array:
+    """Return each problem's W, given the `mass` and `survival` at its maximum."""
+    loss = stack.events * np.log(mass / stack.mass) + stack.right * np.log((survival + TINY) / (stack.survival + TINY))
+    return np.asarray(np.maximum(2 * np.add.reduceat(loss, starts), 0))
 
 
 def statistics(stack: Stack, size: int, is_possible: Callable[[Array], Array] | None = None) -> Array:
@@ -90,39 +118,40 @@ def statistics(stack: Stack, size: int, is_possible: Callable[[Array], Array] | 
     `is_possible` may mark which of some problems have any solution, which spares the others the slow solver.
     """
     result = np.full(size, np.inf)
-    drop = np.zeros(size)
     pending = np.bincount(stack.problem, minlength=size) > 0
     work = stack
-    floor = _NEAR_BOUNDARY * stack.mass
+    best_mass, best_survival = stack.mass, stack.survival
+    layout = _Layout.of(work)
     for _ in range(_MOST_STEPS):
-        new = np.append(True, work.problem[1:] != work.problem[:-1])
-        starts = np.flatnonzero(new)
-        owner = np.cumsum(new) - 1
-        found = _step(work, starts, owner) if len(work.mass) > starts[-1] + 1 else None
+        starts, sizes = layout.starts, layout.sizes
+        found = _step(work, layout) if sizes[-1] > 1 else None
         if found is None:
             break
-        step, length = found
+        step, length, exact = found
         relative = mass_change(step) / work.mass
         shrink = -np.minimum.reduceat(relative, starts)
-        share = (MOST_SHRINK / np.maximum(shrink, MOST_SHRINK))[owner]
-        step = np.append(step, 0) * share
-        relative *= share
-        gain = work.events * np.log1p(relative) + work.right * np.log1p(step / np.maximum(work.survival, TINY))
-        problems = work.problem[starts]
-        drop[problems] -= np.add.reduceat(gain, starts)
+        step = np.append(step, 0)
+        if (shrink > MOST_SHRINK).any():
+            share = (MOST_SHRINK / np.maximum(shrink, MOST_SHRINK)).repeat(sizes)
+            step *= share
+            relative *= share
         work = work._replace(mass=work.mass * (1 + relative), survival=work.survival + step)
 
-        stopped = (np.abs(length) < _SETTLED) & (shrink < _SMALL_CHANGE)
+        stopped = (np.abs(length) < (_SETTLED_EXACTLY if exact else _SETTLED)) & (shrink < _SMALL_CHANGE)
         if stopped.any():  # Steps also stop where constraints contradict each other, so see that they hold.
             terms = work.g * work.mass
             missed, scale = (np.add.reduceat(part, starts, axis=1) for part in (terms, np.abs(terms)))
-            settled = problems[stopped & (np.abs(missed) <= _SETTLED * scale).all(axis=0)]
-            result[settled] = np.maximum(2 * drop[settled], 0)
+            is_settled = stopped & (np.abs(missed) <= _SETTLED * scale).all(axis=0)
+            settled = work.problem[starts[is_settled]]
+            result[settled] = _statistics_at(work, best_mass, best_survival, starts)[is_settled]
             pending[settled] = False
-        going = ~stopped & np.logical_and.reduceat(work.mass > floor, starts)
+        going = ~stopped & np.logical_and.reduceat(work.mass > _NEAR_BOUNDARY * best_mass, starts)
+        if not going.any():
+            break
         if not going.all():
-            work = work.take(going[owner])
-            floor = floor[going[owner]]
+            kept = going.repeat(sizes).nonzero()[0]
+            work, best_mass, best_survival = work.take(kept), best_mass[kept], best_survival[kept]
+            layout = _Layout.of(work)
     left = np.flatnonzero(pending)
     for i in left if is_possible is None or not len(left) else left[is_possible(left)]:
         points = stack.take(slice(*stack.problem.searchsorted([i, i + 1]))).solve_alone()

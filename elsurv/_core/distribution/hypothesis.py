@@ -143,7 +143,7 @@ class Hypothesis(Components):
 
     def _within_range(self, limit: float) -> float:
         """Bring back a limit that rounding has carried past what any distribution can give."""
-        ranges = self._ranges()[:, 0]
+        ranges = self._ranges[:, 0]
         if self.divisors is None:
             ends = self.coefficients[0] * ranges
             return float(np.clip(limit, ends.min(axis=0).sum(), ends.max(axis=0).sum()))
@@ -196,17 +196,24 @@ class Hypothesis(Components):
         centres[each, last] = (target - (weights * centres).sum(axis=1)) / weights[each, last]
         return [own * cell.centred(centre) for cell, own, centre in zip(self.cells, weights.T, centres.T, strict=True)]
 
+    @functools.cached_property
     def _ranges(self) -> Array:
-        """Return the (2, q, cells) least and greatest value that each cell's parameters can take."""
-        payoffs = [cell.numerator / (1 if cell.denominator is None else cell.denominator) for cell in self.cells]
-        return np.array([[np.fmin.reduce(own), np.fmax.reduce(own)] for own in payoffs]).transpose(1, 2, 0)
+        """(2, q, cells) The least and greatest value that each cell's parameters can take."""
+        ends = []
+        for cell in self.cells:
+            if cell.denominator is None:
+                ends.append([cell.numerator.min(axis=0), cell.numerator.max(axis=0)])
+            else:  # A point with no time and no event has no rate.
+                rates = cell.numerator / cell.denominator
+                ends.append([np.fmin.reduce(rates), np.fmax.reduce(rates)])
+        return np.array(ends).transpose(1, 2, 0)
 
     def _solve_curved(self, weights: Array, target: Array, curved: Array) -> Points | None:
         """Solve a constraint that links quotients of means, such as average hazards, in several cells.
 
         Its target is moved out from the estimate in strides that halve until Newton's steps can follow.
         """
-        ends = np.where(weights != 0, weights * self._ranges(), 0)
+        ends = np.where(weights != 0, weights * self._ranges, 0)
         if (target < ends.min(axis=0).sum(axis=1)).any() or (target > ends.max(axis=0).sum(axis=1)).any():
             return None
         inside = points = [own.inside(constrained.START_SHARE) for own in self.likelihoods]
@@ -263,7 +270,7 @@ class Hypothesis(Components):
             return 1 / TINY if points is None else newton.statistic(points)
 
         # Each cell's statistic rises away from its estimate, so the best value leaves both between theirs.
-        first_range, second_range = self._ranges()[:, row].T
+        first_range, second_range = self._ranges[:, row].T
         allowed = np.sort(partner(second_range, 1))
         low, high = max(first_range[0], allowed[0]), min(first_range[1], allowed[1])
         ends = np.sort([self.values[row, 0], partner(self.values[row, 1], 1)])

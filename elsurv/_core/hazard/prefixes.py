@@ -44,6 +44,7 @@ _LONG_RUN = 16_000  # and the most that are solved from one series.
 _WORTH_A_SERIES = 16  # A series that served fewer problems than this is not tried again at once.
 _MOST_TERMS = 16_000  # Terms summed at a time, so that they stay in cache.
 _SMALL_TABLE = 64_000  # Problems with no more terms than this in all are solved in one search.
+_MOST_PROBLEMS = 64_000  # Solved at a time, which bounds the memory.
 _SERIES_STEPS = 8
 _SMALLEST_THRESHOLD = 1e-14  # At a threshold of 0, λ is 0 and the formulas divide by it.
 _POWERS = np.arange(_TERMS + 1)
@@ -304,10 +305,10 @@ class Prefixes:
             limits[1, part] = estimate + variance * (even + odd)
             hard[part] = ~(x < _CLOSED_FORM * nearest)
         hard = np.flatnonzero(hard)
-        if len(hard):
-            limits[:, hard] = self._solved_limits(
-                length[hard], threshold[hard], None if added_pole is None else added_pole[hard]
-            )
+        for start in range(0, len(hard), _MOST_PROBLEMS):
+            own = hard[start : start + _MOST_PROBLEMS]
+            pole = None if added_pole is None else added_pole[own]
+            limits[:, own] = self._solved_limits(length[own], threshold[own], pole)
         return limits
 
     def _solved_limits(self, length: Array, threshold: Array, added_pole: Array | None) -> Array:

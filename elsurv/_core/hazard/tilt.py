@@ -5,7 +5,7 @@ where x is h for the Poisson likelihood and −log(1 − h) for the binomial one
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -89,27 +89,28 @@ def terms(events: Array | float, pole: Array, shift: Array, binomial: bool) -> t
     return x, slope, events * np.log1p(-fraction) + pole * np.log1p(gain)
 
 
-def taylor(events: Array | float, distance: Array, unit: Array | float, binomial: bool, count: int) -> list[Array]:
-    """Return each row's first `count` Taylor coefficients of x in (λg − λ₀g) / unit, from the first power on.
+def taylor(events: Array | float, distance: Array, unit: Array | float, binomial: bool, count: int) -> Iterator[Array]:
+    """Yield each row's first `count` Taylor coefficients of x in (λg − λ₀g) / unit, from the first power on.
 
     `distance` is from λ₀g to the pole. The pth coefficient is d / distanceᵖ⁺¹ for Poisson, and for binomial it is
     (distance⁻ᵖ − (distance + d)⁻ᵖ) / p, by a recurrence that does not cancel.
     """
     near = unit / distance
     if not binomial:
-        coefficients = [near * events / distance]
+        term = near * events / distance
+        yield term
         for _ in range(count - 1):
-            coefficients.append(coefficients[-1] * near)
-        return coefficients
+            term = term * near
+            yield term
+        return
     total = distance + events
     far = unit / total
     term = carry = near * events / total
-    coefficients = [term]
+    yield term
     for power in range(2, count + 1):
         carry = carry * far
         term = term * near + carry
-        coefficients.append(term / power)
-    return coefficients
+        yield term / power
 
 
 def series_multiplier(x: Number, t: Number, u: Number, z: Number) -> Number:
@@ -200,7 +201,7 @@ class Tilt:
 
     def _series(self) -> list[float]:
         """Return V, Vt, Vu and Vz, the first four coefficients of θ in λ."""
-        sums = [np.dot(taylor(events, pole, g, self.binomial, 4), g) for events, pole, g in self.blocks]
+        sums = [np.dot([*taylor(events, pole, g, self.binomial, 4)], g) for events, pole, g in self.blocks]
         coefficients: list[float] = sum(sums[1:], sums[0]).tolist()
         return coefficients
 
