@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
@@ -42,6 +43,8 @@ def test_example(script, printed, capsys, monkeypatch, tmp_path, ax):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets_run_and_print_what_the_page_shows(page, capsys, ax):
     """A page's code runs in order, in one namespace. A `text` block is the output of the code since the last one."""
+    if page.name == "cox.md" and pd.__version__.startswith("2.1."):
+        pytest.skip("This pandas prints a row's number in place of its covariates, as the page says.")
     namespace = {}
     with np.errstate():
         for kind, body in BLOCKS.findall(page.read_text("utf-8")):
