@@ -11,6 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+ROUNDS = 3
+LONG_ROUND = 12  # Seconds.
+
 
 class Missing(Exception):
     """A peer is not installed, or did not answer."""
@@ -81,19 +84,27 @@ def _ratio(value):
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
+def _in_turn(ours, theirs):
+    """Time two jobs in turn, and return the round with the median ratio. A long job has one round."""
+    start = time.perf_counter()
+    rounds = [(ours(), theirs())]
+    if time.perf_counter() - start < LONG_ROUND:
+        rounds += [(ours(), theirs()) for _ in range(ROUNDS - 1)]
+    return sorted(rounds, key=lambda pair: pair[0] / pair[1])[len(rounds) // 2]
+
+
 def faster(task, ours, peer, measure):
     """Say how many times faster elsurv is than a peer."""
-    own = seconds(ours)
     try:
-        theirs = measure()
+        own, theirs = _in_turn(lambda: seconds(ours), measure)
     except Missing as reason:
-        return Row(task, _time(own), peer, f"not measured: {reason}")
+        return Row(task, _time(seconds(ours)), peer, f"not measured: {reason}")
     return Row(task, _time(own), f"{peer}: {_time(theirs)}", f"{_ratio(theirs / own)}× faster")
 
 
 def within(task, ours, name, yardstick, clock=time.process_time):
     """Say how many times a yardstick elsurv costs."""
-    own, theirs = seconds(ours, clock=clock), seconds(yardstick, clock=clock)
+    own, theirs = _in_turn(lambda: seconds(ours, clock=clock), lambda: seconds(yardstick, clock=clock))
     return Row(task, _time(own), f"{name}: {_time(theirs)}", f"{_ratio(own / theirs)}× the cost")
 
 

@@ -29,19 +29,20 @@ class Places(NamedTuple):
 class _Part(NamedTuple):
     """Some places, and the problems in one table that serve them."""
 
-    where: Array
+    where: Array | slice
     table: Prefixes
     length: Array
     added_pole: Array | None
     held: Array | float
     """The sum of the jumps of 1 that the table leaves out."""
 
-    def by_held_sum(self) -> Iterator[tuple[Array, Prefixes, Array, Array | None, float]]:
+    def by_held_sum(self) -> Iterator[tuple[Array | slice, Prefixes, Array, Array | None, float]]:
         """Split the places into runs that have one value of `held`."""
         if isinstance(self.held, float):
-            if len(self.where):
+            if len(self.length):
                 yield self.where, self.table, self.length, self.added_pole, self.held
             return
+        assert isinstance(self.where, np.ndarray)
         for held in np.unique(self.held).tolist():
             own = self.held == held
             yield self.where[own], self.table, self.length[own], None, held
@@ -85,8 +86,8 @@ class Cumulative:
             table = self._table("all", slice(None), at_risk)
             yield _Part(where, table, jumps[where], added[where] - self.padding * self.binomial, 0.0)
         elif self.binomial:
-            where = jumps.nonzero()[0]
-            yield _Part(where, self._table("all", slice(None), self.at_risk), jumps[where], None, 0.0)
+            later = slice(int(jumps.searchsorted(1)), None)
+            yield _Part(later, self._table("all", slice(None), self.at_risk), jumps[later], None, 0.0)
         else:
             tilted = self.hazard < 1
             length = np.append(0, np.cumsum(tilted))[jumps]
@@ -102,15 +103,15 @@ class Cumulative:
         effect = 1.0 if places.design_effect is None else places.design_effect
         thresholds = np.broadcast_to(threshold * effect, places.jumps.shape)
         limits = np.zeros((2, len(thresholds)))
-        limits[1] = thresholds / (2 * places.at_risk)
+        np.divide(threshold * effect / 2, places.at_risk, out=limits[1])
         for where, table, length, added_pole, held in self._parts(places):
-            if not len(where):
+            if not len(length):
                 continue
             own = thresholds[where]
             first, copies = _distinct(length, own, added_pole)
             found = table.limits(length[first], own[first], None if added_pole is None else added_pole[first])
             for side in (0, 1):
-                limits[side, where] = found[side][copies] + held
+                limits[side, where] = found[side].take(copies) + held
         estimate = self.estimate[places.jumps]
         np.minimum(limits[0], estimate, out=limits[0])
         np.maximum(limits[1], estimate, out=limits[1])

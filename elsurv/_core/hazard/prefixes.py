@@ -15,7 +15,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
 from scipy.special import comb
 
 from elsurv._core.hazard.tilt import (
@@ -36,6 +35,7 @@ _CLOSED_FORM = 0.03  # λ / pole below which the closed form is within 2e-10 of 
 _RADIUS = 0.2  # A series is used within this share of the distance to its nearest pole,
 _TERMS = 18  # where this many terms leave an error below 1e-13.
 _SERIES_ERROR = 1e-13
+_LEFT_OUT = 1e-11  # Of W, by a series that stops at the fourth term.
 _SPARE_REACH = 3.0  # A block's series is made for this many times the λ in hand, so that it is seldom made again.
 _BLOCK = 256  # Earlier rows are summarised in blocks of this many.
 _CACHE = 8192  # Rows handled at a time, so that temporaries stay in cache.
@@ -48,6 +48,7 @@ _MOST_PROBLEMS = 64_000  # Solved at a time, which bounds the memory.
 _SERIES_STEPS = 8
 _SMALLEST_THRESHOLD = 1e-14  # At a threshold of 0, λ is 0 and the formulas divide by it.
 _POWERS = np.arange(_TERMS + 1)
+_SUMS = np.array([np.ones(_TERMS), _POWERS[1:], _POWERS[1:] / (_POWERS[1:] + 1)])
 _CHOOSE = comb(_POWERS, _POWERS[:, None])
 _NOTHING = Tilted(*np.empty((4, 0)))
 
@@ -68,9 +69,10 @@ class _Problems(NamedTuple):
 
 
 def _series_at(series: Array, lam: Array | float) -> Array:
-    """Return θ, dθ/dλ and W / 2, from θ's power series about 0."""
+    """Return the (3, p) θ, dθ/dλ and W / 2, from θ's power series about 0."""
+    powers = np.vander(np.atleast_1d(lam), _TERMS + 2, increasing=True).T
     slope = series * _POWERS
-    return np.array([polyval(lam, series), polyval(lam, slope[1:]), lam * polyval(lam, slope / (_POWERS + 1))])
+    return np.array([series @ powers[:-1], slope[1:] @ powers[:-2], (slope / (_POWERS + 1)) @ powers[1:]])
 
 
 def _leading_sums(events: Array, pole: Array, size: Array, lam: Array, binomial: bool) -> Array:
@@ -84,6 +86,16 @@ def _leading_sums(events: Array, pole: Array, size: Array, lam: Array, binomial:
     row = np.arange(stops[-1]) - starts.repeat(size)
     parts = terms(events[row], pole[row], lam.repeat(size), binomial)
     return np.array([np.add.reduceat(part, starts) for part in parts])
+
+
+def _times_powers(coefficients: list[Array], z: Array) -> Array:
+    """Multiply the pth of some (k,) coefficients, counted from 0, by zᵖ."""
+    products = np.empty((len(coefficients), len(z)))
+    power = np.ones(len(z))
+    for coefficient, product in zip(coefficients, products, strict=True):
+        np.multiply(coefficient, power, out=product)
+        power *= z
+    return products
 
 
 def _order(ratio: float) -> int:
@@ -114,8 +126,10 @@ class Prefixes:
         sums = np.zeros((5, len(self.events) + 1))
         for start in range(0, len(self.events), _CACHE):
             part = slice(start, start + _CACHE)
-            sums[:, start + 1 : start + 1 + _CACHE] = self._coefficients(self.events[part], self.pole[part], 4)
-        return np.cumsum(sums, axis=1, out=sums)
+            for row, term in zip(sums, self._coefficients(self.events[part], self.pole[part], 4), strict=True):
+                term[0] += row[start]
+                np.add.accumulate(term, out=row[start + 1 : start + 1 + _CACHE])
+        return sums
 
     def _coefficients(self, events: Array | float, pole: Array, count: int) -> list[Array]:
         """Return each row's x, and its first `count` Taylor coefficients about λ = 0."""
@@ -137,26 +151,36 @@ class Prefixes:
         nearest = self.pole[: count * _BLOCK].reshape(-1, _BLOCK).min(axis=1)
         return np.zeros((count, _TERMS + 1)), np.full(count, -1.0), nearest
 
+    def _served_by_running_sums(self, blocks: int, reach: float) -> int:
+        """Count the first blocks for which four terms are enough. The next adds under Vλ² (λ / pole)⁴ to W."""
+        ends = slice(_BLOCK, blocks * _BLOCK + 1, _BLOCK)
+        ratio = reach / self.nearest[ends]
+        error = self.unit * self._running[1, ends] * (reach * ratio * ratio) ** 2
+        return _leading((error < _LEFT_OUT) & (ratio < _CLOSED_FORM))
+
     def _earlier(self, stop: int, reach: float) -> tuple[Array | None, Array]:
         """Split the rows before `stop` into one series, good while |λ| ≤ `reach`, and the rows that are left."""
         whole = stop // _BLOCK
         if not whole:
             return None, np.arange(stop)
-        series, good_to, nearest = (part[:whole] for part in self._blocks)
+        served = self._served_by_running_sums(whole, reach)
+        series, good_to, nearest = (part[served:whole] for part in self._blocks)
         far = nearest * _RADIUS > reach
         missing = np.flatnonzero(far & (good_to < reach))
         for start in range(0, len(missing), _CACHE // _BLOCK):
             blocks = missing[start : start + _CACHE // _BLOCK]
-            rows = blocks[:, None] * _BLOCK + np.arange(_BLOCK)
+            rows = (served + blocks[:, None]) * _BLOCK + np.arange(_BLOCK)
             ratio = min(_SPARE_REACH * reach / nearest[blocks].min() + _SERIES_ERROR, _RADIUS)
             good_to[blocks] = ratio * nearest[blocks]
             for power, term in enumerate(self._coefficients(self.events[rows], self.pole[rows], _order(ratio))):
                 series[blocks, power] = term.sum(axis=1)
             good_to[blocks[~np.isfinite(series[blocks].sum(axis=1))]] = np.nan  # It overflows, and is never used.
         far &= good_to >= reach
-        near = np.flatnonzero(~far)[:, None] * _BLOCK + np.arange(_BLOCK)
+        near = (served + np.flatnonzero(~far)[:, None]) * _BLOCK + np.arange(_BLOCK)
         rest = np.append(near, np.arange(whole * _BLOCK, stop))
-        return series.compress(far, axis=0).sum(axis=0) if far.any() else None, rest
+        total = series.compress(far, axis=0).sum(axis=0)
+        total[: len(self._running)] += self._running[:, served * _BLOCK]
+        return total if served or far.any() else None, rest
 
     def _by_terms(self, problems: _Problems, margin: float = 3.0) -> Tilted:
         """Solve the first problem, and as many more as are cheap, by summing their terms."""
@@ -211,7 +235,7 @@ class Prefixes:
         at_centre = terms(self.events[rows], self.pole[rows], np.array(centre), self.binomial)
         base = np.array([np.add.accumulate(part).take(last_row) for part in at_centre])
         if series is not None:
-            base += _series_at(series, centre)[:, None]
+            base += _series_at(series, centre)
         delta = self._newton_step(problems, self._with_added(problems, np.full(len(last_row), centre), base))
         distance = self.nearest[problems.length] - centre
         count = _leading(1.3 * np.abs(delta) <= np.minimum(_RADIUS * distance, leeway))
@@ -234,13 +258,9 @@ class Prefixes:
 
         for _ in range(_SERIES_STEPS):
             z = delta / unit
-            rise, slope, area = np.zeros((3, count))  # Of θ from the centre; dθ/dz; and ∫ (λ − centre) dθ / delta.
-            for power in range(order, 0, -1):
-                term = coefficients[power - 1]
-                rise = (rise + term) * z
-                slope = slope * z + power * term
-                area = (area + term * (power / (power + 1))) * z
-            sums = np.array([theta + rise, slope / unit, half + centre * rise + area * delta])
+            # θ's rise from the centre over z; dθ/dz; and ∫ (λ − centre) dθ over z delta.
+            rise, slope, area = _SUMS[:, :order] @ _times_powers(coefficients, z)
+            sums = np.array([theta + rise * z, slope / unit, half + (centre * rise + area * delta) * z])
             found = self._with_added(problems, centre + delta, sums)
             step = self._newton_step(problems, found)
             scale = np.minimum(np.abs(found.lam) + 1e-4 * leeway, distance)
@@ -301,8 +321,10 @@ class Prefixes:
             estimate, variance = sums[:2]
             x = np.sqrt(threshold[part] / variance)
             odd, even = series_limit(x, *(sums[2:] / variance))
-            limits[0, part] = estimate + variance * (even - odd)
-            limits[1, part] = estimate + variance * (even + odd)
+            middle = estimate + variance * even
+            odd *= variance
+            np.subtract(middle, odd, out=limits[0, part])
+            np.add(middle, odd, out=limits[1, part])
             hard[part] = ~(x < _CLOSED_FORM * nearest)
         hard = np.flatnonzero(hard)
         for start in range(0, len(hard), _MOST_PROBLEMS):

@@ -124,8 +124,9 @@ def series_multiplier(x: Number, t: Number, u: Number, z: Number) -> Number:
 def series_limit(x: Array, t: Array, u: Array, z: Array | float = 0.0) -> tuple[Array, Array]:
     """Return the odd and even parts in x of (θ − θ̂) / V at a limit, for the series above."""
     square = x * x
-    odd = x * (1 + square * (u / 4 - 2 * t * t / 9))
-    even = square * (t / 3 + square * (z / 5 + t * (8 * t * t / 27 - u / 2)))
+    t_squared = t * t
+    odd = x * (1 + square * (0.25 * u - 2 / 9 * t_squared))
+    even = square * (t / 3 + square * (0.2 * z + t * (8 / 27 * t_squared - 0.5 * u)))
     return odd, even
 
 
