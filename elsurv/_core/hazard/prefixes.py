@@ -28,7 +28,7 @@ from elsurv._core.hazard.tilt import (
     taylor,
     terms,
 )
-from elsurv._core.solvers import VANISHED
+from elsurv._core.solvers import TINY, VANISHED
 from elsurv._types import Array
 
 _CLOSED_FORM = 0.03  # λ / pole below which the closed form is within 2e-10 of the interval's width.
@@ -59,8 +59,6 @@ class _Problems(NamedTuple):
     length: Array
     added_pole: Array | None
     side: Array
-    guess: Array
-    """A first guess at |λ|."""
     threshold: Array | None
     target: Array | None
 
@@ -98,9 +96,9 @@ def _times_powers(coefficients: list[Array], z: Array) -> Array:
     return products
 
 
-def _order(ratio: float) -> int:
-    """Return the number of terms that a series needs at this share of the way to its nearest pole."""
-    return min(_TERMS, math.ceil(math.log(_SERIES_ERROR) / math.log(ratio)))
+def _order(ratio: float, share: float = 1.0) -> int:
+    """Return the terms that a series needs this part of the way to its nearest pole, if it covers a `share` of λ."""
+    return min(_TERMS, max(math.ceil(math.log(_SERIES_ERROR / share) / math.log(ratio)), 2))
 
 
 def _leading(good: Array) -> int:
@@ -182,15 +180,34 @@ class Prefixes:
         total[: len(self._running)] += self._running[:, served * _BLOCK]
         return total if served or far.any() else None, rest
 
+    def _guess(self, problems: _Problems, sums: Array, nearest: Array) -> Array:
+        """Return a first |λ| for each problem, from its `_expansion`."""
+        estimate, variance = sums[:2]
+        if problems.threshold is not None:
+            x = np.sqrt(problems.threshold / variance)
+            by_series = series_multiplier(problems.side * x, *(sums[2:] / variance))
+            return np.asarray(np.where(x < nearest, np.abs(by_series), x))
+        # This is the λ of one row with the same estimate and variance, which with no censoring is exact.
+        target = problems.target
+        assert target is not None
+        if self.binomial:
+            reach = np.expm1(-estimate) * (1 - np.expm1(estimate) / np.expm1(target))
+        else:
+            reach = estimate * (1 - estimate / target)
+        return np.asarray(np.maximum(np.fmin(np.abs(reach), 1 / VANISHED), VANISHED * target) / variance)
+
     def _by_terms(self, problems: _Problems, margin: float = 3.0) -> Tilted:
         """Solve the first problem, and as many more as are cheap, by summing their terms."""
         first = int(problems.length[0])
-        reach = margin * float(problems.guess.max())
+        sums, nearest = self._expansion(problems.length, problems.added_pole)
+        guess = self._guess(problems, sums, nearest)
+        reach = margin * float(guess.max())
         series, earlier = self._earlier(first, reach)
         sizes = len(earlier) + problems.length - first
         total = np.add.accumulate(sizes)
         if total[-1] > _SMALL_TABLE or series is not None:
-            problems = problems.take(slice(max(int(total.searchsorted(_MOST_TERMS, side="right")), 1)))
+            kept = slice(max(int(total.searchsorted(_MOST_TERMS, side="right")), 1))
+            problems, guess, nearest = problems.take(kept), guess[kept], nearest[kept]
         # Each problem sums a leading part of these rows. The first is empty, so that no part is.
         rows = np.append(earlier, np.arange(first, problems.length[-1]))
         events = np.append(0.0, self.events[rows])
@@ -204,15 +221,13 @@ class Prefixes:
                 sums += terms(self.added_events, problems.added_pole[which], lam, self.binomial)
             return sums[0], sums[1], 2 * sums[2]
 
-        bound = np.where(problems.side > 0, self._expansion(problems.length, problems.added_pole)[1], np.inf)
+        bound = np.where(problems.side > 0, nearest, np.inf)
         if series is not None:
             bound = np.minimum(bound, reach)
         if problems.target is None:
-            found = search(evaluate, problems.side, bound, problems.guess, threshold=problems.threshold)
+            found = search(evaluate, problems.side, bound, guess, threshold=problems.threshold)
         else:
-            found = search(
-                evaluate, problems.side, bound, problems.guess, target=problems.target, precision=TEST_PRECISION
-            )
+            found = search(evaluate, problems.side, bound, guess, target=problems.target, precision=TEST_PRECISION)
         if series is not None and np.abs(found.lam).max() > 0.999 * reach:  # λ wants to go where the series fails.
             return self._by_terms(problems, 8 * margin)
         return found
@@ -245,7 +260,7 @@ class Prefixes:
         delta, distance, last_row = delta[:count], distance[:count], last_row[:count]
         theta, _, half = base[:, :count]
         ratio = min(_RADIUS, 2 * float(np.abs(delta / distance).max()) + 1e-7)
-        order = _order(ratio)
+        order = _order(ratio, min(ratio * distance[0] / (abs(centre) + TINY), 1.0))
 
         unit = float(distance[-1])
         rows = rows[: last_row[-1] + 1]
@@ -307,7 +322,7 @@ class Prefixes:
             if len(piece.lam):
                 pieces.append(piece)
                 done += len(piece.lam)
-        return Tilted(*np.hstack([np.array(piece) for piece in pieces]))
+        return Tilted(*map(np.concatenate, zip(*pieces, strict=True)))
 
     def limits(self, length: Array, threshold: Array, added_pole: Array | None = None) -> Array:
         """Return the (2, p) lower and upper limits of p problems, whose lengths do not decrease."""
@@ -320,12 +335,14 @@ class Prefixes:
             sums, nearest = self._expansion(length[part], None if added_pole is None else added_pole[part])
             estimate, variance = sums[:2]
             x = np.sqrt(threshold[part] / variance)
+            hard[part] = ~(x < _CLOSED_FORM * nearest)
+            if hard[part].all():
+                continue
             odd, even = series_limit(x, *(sums[2:] / variance))
             middle = estimate + variance * even
             odd *= variance
             np.subtract(middle, odd, out=limits[0, part])
             np.add(middle, odd, out=limits[1, part])
-            hard[part] = ~(x < _CLOSED_FORM * nearest)
         hard = np.flatnonzero(hard)
         for start in range(0, len(hard), _MOST_PROBLEMS):
             own = hard[start : start + _MOST_PROBLEMS]
@@ -334,32 +351,21 @@ class Prefixes:
         return limits
 
     def _solved_limits(self, length: Array, threshold: Array, added_pole: Array | None) -> Array:
-        sums, nearest = self._expansion(length, added_pole)
-        variance = sums[1]
-        x = np.sqrt(threshold / variance)
-        x, length, threshold = x.repeat(2), length.repeat(2), threshold.repeat(2)
-        side = np.ones(len(x))
-        side[::2] = -1
-        guess = np.abs(series_multiplier(side * x, *(sums[2:] / variance).repeat(2, axis=1)))
-        guess = np.where(x < nearest.repeat(2), guess, x)
-        both = _Problems(length, None if added_pole is None else added_pole.repeat(2), side, guess, threshold, None)
-        # A small table is solved in one batch, and a large one a side at a time.
-        is_small = length.sum() <= _SMALL_TABLE
-        limits = np.empty(len(x))
-        for batch in [slice(None)] if is_small else [slice(0, None, 2), slice(1, None, 2)]:
-            limits[batch] = self._solve(both.take(batch)).at_threshold(threshold[batch])
-        return np.maximum(limits, 0.0).reshape(-1, 2).T
+        """Solve a small table in one batch, and a large one a side at a time."""
+        upper = _Problems(length, added_pole, np.ones(len(length)), threshold, None)
+        if 2 * length.sum() <= _SMALL_TABLE:
+            both = upper.take(np.arange(len(length)).repeat(2))
+            both.side[::2] = -1
+            limits = self._solve(both).at_threshold(threshold.repeat(2)).reshape(-1, 2).T
+        else:
+            sides = upper._replace(side=-upper.side), upper
+            limits = np.array([self._solve(own).at_threshold(threshold) for own in sides])
+        return np.maximum(limits, 0.0)
 
     def statistics(self, length: Array, target: float, added_pole: Array | None = None) -> Array:
         """Return the W of each problem at one positive θ."""
         added_pole = None if added_pole is None else added_pole / self.unit
-        estimate, variance = self._expansion(length, added_pole)[0][:2]
-        gap = target - estimate
-        # The guess is the λ of one row with the same estimate and variance, which for no censoring is exact.
-        if self.binomial:
-            reach = np.expm1(-estimate) * (1 - np.expm1(estimate) / np.expm1(target))
-        else:
-            reach = estimate * (1 - estimate / target)
-        guess = np.maximum(np.fmin(np.abs(reach), 1 / VANISHED), VANISHED * target) / variance
-        problems = _Problems(length, added_pole, np.where(gap > 0, 1.0, -1.0), guess, None, np.full(len(gap), target))
+        estimate = self._expansion(length, added_pole)[0][0]
+        side = np.where(target > estimate, 1.0, -1.0)
+        problems = _Problems(length, added_pole, side, None, np.full(len(side), target))
         return self._solve(problems).at_target(target) * self.unit
