@@ -22,7 +22,7 @@ from elsurv._types import Array, Facts
 DISTRIBUTIONS = tuple(FAMILIES)
 QUANTITIES = ("hazard", "survival", "cumulative_hazard", "quantile", "mean", "scale")
 
-_NO_DOUBT = FURTHER_OUT / 2
+_NO_DOUBT = FURTHER_OUT / 2  # First-order limits that move by less than this are too far from a warning to solve for.
 _ORIGIN = -1e5  # The log time that stands for 0 in a hazard.
 
 

@@ -103,14 +103,21 @@ class KSampleELFitter(Fitter[Model]):
         options = {"groups": groups, "reference": reference, "strata": strata, "robust": robust, "cluster": cluster}
         options |= reading_options(mean) if MeanEstimand in found else {"landmark": self.landmark}
 
-        def build(sample: Sample, calibration: Calibration) -> Model:
-            comparison = several_samples(sample.groups, self.contrasts, RankWeight in found)
-            if MeanEstimand in found:
-                return MeanModel(sample, mean._replace(comparison=comparison), calibration)
-            question = HazardQuestion(parts, parts, comparison, landmark=self.landmark, is_list=is_list)
-            return HazardModel(Counted.of(sample, self.landmark), question, calibration)
+        def read() -> Sample:
+            return read_groups(*rows, exactly_two=False, **options)
 
-        return self._keep(lambda: read_groups(*rows, exactly_two=False, **options), build, label)
+        def mean_model(sample: Sample, calibration: Calibration) -> Model:
+            comparison = several_samples(sample.groups, self.contrasts, False)
+            return MeanModel(sample, mean._replace(comparison=comparison), calibration)
+
+        def hazard_model(counted: Counted, calibration: Calibration) -> Model:
+            comparison = several_samples(counted.sample.groups, self.contrasts, RankWeight in found)
+            question = HazardQuestion(parts, parts, comparison, landmark=self.landmark, is_list=is_list)
+            return HazardModel(counted, question, calibration)
+
+        if MeanEstimand in found:
+            return self._keep(read, mean_model, label)
+        return self._keep(lambda: Counted.of(read(), self.landmark), hazard_model, label)
 
     @numerical
     def classical_test(self) -> LikelihoodRatioResult:

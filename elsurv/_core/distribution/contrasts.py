@@ -29,7 +29,7 @@ class Contrasts(Components):
         together = quick.limits(self, thresholds, which) if quick.fit_together(self.cells, len(which)) else None
         limits = []
         for i, (j, threshold) in enumerate(zip(which, thresholds, strict=True)):
-            found = None if together is None or math.isnan(max(together[i])) else together[i]
+            found = None if together is None or math.isnan(together[i][0]) else together[i]
             if found is None or not self._is_final(j, *found):
                 found = self.part([j]).limits(threshold, found)
                 report_progress((i + 1) / len(which))

@@ -34,7 +34,8 @@ def _sum(values: Array) -> Array:
 def solve(events: Array, survivors: Array, parameter: Parameter, goal: Array, *, to_limit: bool) -> Array:
     """Return each problem's limit, where `goal` is ±√c, or its W, where `goal` is θ.
 
-    `events` and `survivors` are d and K = R − d, for each problem or shared by all.
+    `events` and `survivors` are d and K = R − d, for each problem or shared by all. The slope, S and W are those of
+    the binomial `terms` at λg = −B. They are written out because this loop needs S, and not its logarithm, each round.
     """
     result = np.full(len(goal), np.nan)
     left = np.arange(len(goal))

@@ -48,6 +48,7 @@ _MOST_PROBLEMS = 64_000  # Solved at a time, which bounds the memory.
 _SERIES_STEPS = 8
 _SMALLEST_THRESHOLD = 1e-14  # At a threshold of 0, λ is 0 and the formulas divide by it.
 _POWERS = np.arange(_TERMS + 1)
+# Weights that turn a series' terms into its value, its derivative and ∫ (λ − centre) dθ, each up to a factor.
 _SUMS = np.array([np.ones(_TERMS), _POWERS[1:], _POWERS[1:] / (_POWERS[1:] + 1)])
 _CHOOSE = comb(_POWERS, _POWERS[:, None])
 _NOTHING = Tilted(*np.empty((4, 0)))

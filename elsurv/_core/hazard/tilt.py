@@ -25,8 +25,8 @@ TEST_PRECISION = 1e-6  # Of λ. `Tilted.at_target` leaves an error of about its 
 _JUMP_PRECISION = 1e-13  # Of λ, where λ and the jumps are reported too.
 _CLOSE = 1e-3  # |W − c| / c within which `_rest_of_the_way` is good to 1e-10 of the width.
 _CURVED = 0.01  # |W − c| / c beyond which λ has stopped at a pole, where θ is linear in W.
-_QUICK_STEPS = 4
-_QUICK_TEST_STEPS = 8
+_QUICK_STEPS = 4  # Plain Newton steps for a limit,
+_QUICK_TEST_STEPS = 8  # and for a test, before either is left to `search`.
 _QUICK_REACH = 0.8  # Of the way to a pole, beyond which a test is left to `search`.
 
 
