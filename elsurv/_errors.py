@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable
@@ -16,6 +17,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_FRACTION = re.compile(r"\d+\.\d+(e[-+]\d+)?")
 
 
 class NotFittedError(ValueError, AttributeError):
@@ -87,6 +89,20 @@ class collected_warnings:
         _collector.reset(self._token)
 
 
+class _Message(str):
+    """A warning's text, which equals any that differs only in its decimal fractions.
+
+    By default Python shows each text once for each line of the user's code. So a loop of fits gives one warning of a
+    kind, and not one for every sample's own times and limits.
+    """
+
+    def __hash__(self) -> int:
+        return hash(_FRACTION.sub("", self))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, str) and _FRACTION.sub("", self) == _FRACTION.sub("", other)
+
+
 def warn(kind: type[Warning], message: str) -> None:
     """Issue a warning that points at the user's own line."""
     cautions = _collector.get()
@@ -98,7 +114,7 @@ def warn(kind: type[Warning], message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame = frame.f_back
         level += 1
-    warnings.warn(message, kind, stacklevel=level)
+    warnings.warn(_Message(message), kind, stacklevel=level)
 
 
 def numerical(function: Callable[P, T]) -> Callable[P, T]:

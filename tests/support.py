@@ -1,5 +1,8 @@
 """Data and constants that several test files use."""
 
+import tracemalloc
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -53,3 +56,20 @@ def g_test(failed, size, chance):
 
 def limits_of(fitter):
     return fitter.confidence_interval_.to_numpy()[0]
+
+
+def peak_megabytes(work):
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
+def warned(work):
+    """Return the text of every warning that some work gives."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        work()
+    return " ".join(str(warning.message) for warning in caught)

@@ -36,3 +36,11 @@ def test_word(report, tmp_path):
 def test_arms_are_drawn_in_successive_colours(report, ax):
     report.plot(ax)
     assert [to_hex(line.get_color()) for line in ax.lines] == ["#1f77b4", "#ff7f0e"]
+
+
+@pytest.mark.parametrize("odd", ["\x00", "\x0b", "\x7f", "\x85", "\u2028", "\ud800", "\ufffe", "\uffff"], ids=ascii)
+def test_characters_that_xml_or_tex_forbids_become_spaces(odd, tmp_path):
+    fitter = elsurv.QuantileELFitter(label=f"a{odd}b").fit([1, 2, 3])
+    assert all("a b" in page for page in (fitter.to_latex(), fitter.to_html(), fitter.to_markdown()))
+    fitter.to_docx(tmp_path / "page.docx")
+    assert "a b" in docx.Document(tmp_path / "page.docx").paragraphs[0].text

@@ -42,7 +42,7 @@ def test_a_censored_end():
     rows = [1, 2, 3] + [5] * 7, [1] * 3 + [0] * 7
     fitter = CensoredMeanELFitter(survival_at(5)).fit(*rows)
     assert fitter.test(0.5).test_statistic == pytest.approx(g_test(7, 10, 0.5))
-    with pytest.warns(StatisticalWarning, match="largest time, 5, is censored"):
+    with pytest.warns(StatisticalWarning, match="largest time is censored"):
         assert CensoredMeanELFitter().fit(*rows).estimate_ == pytest.approx(4.1)
     assert CensoredMeanELFitter(lambda t: min(t, 4)).fit(*rows).estimate_ == pytest.approx(3.4)
     with pytest.raises(ValueError, match="largest valid horizon is 5"):

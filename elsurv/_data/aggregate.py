@@ -10,7 +10,7 @@ import pandas as pd
 from elsurv._data import columns, settings
 from elsurv._data.containers import Table
 from elsurv._data.design import name_list
-from elsurv._data.times import TOLERANCE
+from elsurv._data.times import MOST_SLACK, TOLERANCE
 
 _WHOLE = 2.0**52  # Every float beyond this is a whole number already.
 
@@ -19,7 +19,7 @@ def _rounded_up(name: str, step: float, tolerance: float) -> nw.Expr:
     """Round a column up to a multiple of `step`. A time within rounding of one stays: 0.3 / 0.1 must not go up to 4."""
     time = nw.col(name).cast(nw.Float64)
     steps = time / step
-    lowered = steps - tolerance * steps.abs()
+    lowered = steps - (tolerance * steps.abs()).clip(upper_bound=MOST_SLACK * min(1 / step, 1))
     # Spark's ceiling is an integer, which cannot hold NaN or infinity, so those never reach it.
     return nw.when(steps.abs() < _WHOLE).then(lowered.ceil().cast(nw.Float64) * step).otherwise(time).alias(name)
 
@@ -72,7 +72,8 @@ def aggregate(
     keys: list[Any] = [duration_col, event_col, *times[1:], *groups]
     if absent := [key for key in keys if key not in table.columns]:
         raise ValueError(f"The frame has no column {absent[0]!r}. It has {columns.listed(table.columns)}.")
-    if len({*keys, "count"}) <= len(keys):
+    # SQL engines do not tell "Count" from "count".
+    if len(set(keys)) < len(keys) or "count" in [str(key).casefold() for key in keys]:
         raise ValueError(
             f"Each column may be named once, and none may be called 'count', but they are {keys}. Rename one."
         )
@@ -97,6 +98,7 @@ def aggregate(
     missing = {key: int(result["count"][result[key].isna()].sum()) for key in keys}
     if any(missing.values()):
         found = ", ".join(f"{key!r} in {count} row(s)" for key, count in missing.items() if count)
-        raise ValueError(f"Values are missing: {found}. Filter or fill them in the frame before calling aggregate.")
+        remedy = columns.remedy_for_missing("durations") if missing[duration_col] else "Filter or fill them first."
+        raise ValueError(f"Values are missing: {found}. {remedy}")
     result = result[result["count"] > 0].astype({"count": np.int64})
     return result.sort_values([*groups, *times, event_col], ignore_index=True)[[*keys, "count"]]

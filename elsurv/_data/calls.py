@@ -55,7 +55,9 @@ def read_call(args: tuple[Any, ...], keywords: dict[str, Any], with_design: bool
         raise TypeError(f"After a frame, fit takes column names; not fit(X, y). {_FORMS}")
     durations, events, entry, weights, cluster = (column_of(table, name, key) for key, name in names.items())
     strata = columns_of(table, get("strata"), "strata")
-    rest = table.without([*names.values(), *name_list(get("strata"))])
+    # A formula may use any column but the outcome. With none, the covariates are the columns that have no other job.
+    outcome = names["duration_col"], names["event_col"]
+    rest = table.without([*names.values(), *name_list(get("strata"))] if get("formula") is None else outcome)
     return Call(durations, events, entry, weights, rest, get("formula"), strata, cluster, get("robust", False))
 
 

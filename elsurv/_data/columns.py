@@ -12,10 +12,14 @@ import pandas as pd
 from elsurv._data.containers import Table, as_column, as_table
 from elsurv._types import Array
 
-_SHOWN = 5
+SHOWN = 5
+"""A message lists at most this many rows or values."""
 _INDEXED = pd.Series, pd.DataFrame
+_FROM_DATES = "lifelines.utils.datetimes_to_durations makes durations and events from dates, blank ones included."
 # For these columns a blank has a meaning, and dropping its row would bias the fit.
 _IF_MISSING = {
+    "durations": "A subject with no end date is still event-free: give the time to the end of follow-up, as a "
+    f"censoring. Dropping such rows would delete the survivors. {_FROM_DATES}",
     "upper_bound": "For a unit that had not failed by its last inspection, use inf. Dropping it would bias the fit.",
     "lower_bound": "For a unit that had failed by its first inspection, use 0. Dropping it would bias the fit.",
     "entry": "For a subject who was observed from the start, use 0. Otherwise fill the values in.",
@@ -29,9 +33,9 @@ _TIME_TYPES = (datetime.date, datetime.timedelta, datetime.time, np.datetime64, 
 
 def listed(values: Any) -> str:
     """Show the first few of some values."""
-    first = values[:_SHOWN]
+    first = values[:SHOWN]
     text = ", ".join(repr(v.item() if isinstance(v, np.generic) else v) for v in first)
-    return text + (f", ... ({len(values)} in all)" if len(values) > _SHOWN else "")
+    return text + (f", ... ({len(values)} in all)" if len(values) > SHOWN else "")
 
 
 def rows(bad: Array, source: Any = None) -> str:
@@ -70,10 +74,13 @@ def column(values: Any, name: str) -> Array:
     return array
 
 
+def remedy_for_missing(name: str) -> str:
+    return _IF_MISSING.get(name, "Drop those rows, or fill the values in.")
+
+
 def refuse_missing(missing: Array, values: Any, name: str) -> None:
     if np.count_nonzero(missing):
-        remedy = _IF_MISSING.get(name, "Drop those rows, or fill the values in.")
-        raise ValueError(f"`{name}` is missing at {rows(missing, values)}. {remedy}")
+        raise ValueError(f"`{name}` is missing at {rows(missing, values)}. {remedy_for_missing(name)}")
 
 
 def _floats(array: Array, values: Any, name: str, remedy: str) -> Array:
@@ -82,17 +89,23 @@ def _floats(array: Array, values: Any, name: str, remedy: str) -> Array:
         return _as_typed(array)
     if kind in "fiub":
         return array.astype(np.float64, copy=False)
-    refuse_missing(pd.isna(array), values, name)
-    types = set(map(type, array))
+    types = set(map(type, array)) - {type(pd.NaT)}
     if any(issubclass(t, _TIME_TYPES) for t in types):
         raise TypeError(
             f"`{name}` holds dates or timedeltas, which have no unit of their own. Convert them to numbers, "
-            "for example (stop - start) / pd.Timedelta(days=1)."
+            f"for example (stop - start) / pd.Timedelta(days=1). {_FROM_DATES}"
         )
+    refuse_missing(pd.isna(array), values, name)
     wrong = {t for t in types if not issubclass(t, Real | Decimal | np.bool_)}
     if wrong:
-        found = pd.unique(np.fromiter((repr(str(v))[1:-1] for v in array if type(v) in wrong), dtype=object))
-        raise TypeError(f"`{name}` holds text or other values that are not real numbers: {listed(found)}. {remedy}")
+        bad = np.array([type(value) in wrong for value in array])
+        text = pd.Series(array).astype(str)
+        unreadable = bad & pd.to_numeric(text, errors="coerce").isna().to_numpy()
+        bad = unreadable if unreadable.any() else bad  # One "." is what turns a whole column of a file into text.
+        raise TypeError(
+            f"`{name}` holds text or other values that are not real numbers: {listed(text[bad].unique().tolist())} "
+            f"at {rows(bad, values)}. {remedy}"
+        )
     return array.astype(np.float64)
 
 
@@ -141,7 +154,7 @@ def flags(values: Any, name: str) -> Array:
     return result
 
 
-def check_aligned(given: Mapping[str, Any], read: Mapping[str, Array]) -> None:
+def check_aligned(given: Mapping[str, Any], read: Mapping[str, Array | Table]) -> None:
     """Refuse columns whose lengths differ, or whose pandas indexes do."""
     first, size = "", -1
     indexed, index = "", None

@@ -7,6 +7,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from elsurv._types import Array
+
 
 def _library(values: Any) -> str:
     return type(values).__module__.partition(".")[0]
@@ -18,7 +20,7 @@ def _from_dictionary(column: Any) -> pd.Categorical:
         column = column.unify_dictionaries().combine_chunks()
     renumbered, levels = pd.factorize(pd.Series(column.dictionary.to_pylist()))
     codes = column.indices.cast("int64").fill_null(-1).to_numpy()
-    return pd.Categorical.from_codes(np.append(renumbered, -1)[codes], levels)
+    return pd.Categorical.from_codes(np.append(renumbered, -1)[codes], levels, ordered=column.type.ordered)
 
 
 def as_column(values: Any) -> Any:
@@ -31,7 +33,7 @@ def as_column(values: Any) -> Any:
         return table[table.names[0]]
     if library == "polars" and type(getattr(values, "dtype", None)).__name__ in ("Enum", "Categorical"):
         is_ordered = type(values.dtype).__name__ == "Enum"  # A Categorical's own order is that of first appearance.
-        return pd.Categorical(values.to_list(), categories=values.dtype.categories.to_list() if is_ordered else None)
+        return pd.Categorical(values.to_list(), values.dtype.categories.to_list() if is_ordered else None, is_ordered)
     if library == "pyarrow" and hasattr(getattr(values, "type", None), "index_type"):
         return _from_dictionary(values)
     if hasattr(getattr(getattr(values, "dtype", None), "pyarrow_dtype", None), "index_type"):
@@ -43,25 +45,33 @@ def as_column(values: Any) -> Any:
 class Table:
     """An eager frame whose columns are converted one at a time, so that those not asked for are never read."""
 
-    def __init__(self, native: Any, names: Iterable[Any] | None = None) -> None:
+    def __init__(self, native: Any, names: Iterable[Any] | None = None, rows: Array | slice = slice(None)) -> None:
         self.native = native
         if names is None:
             names = native.column_names if _library(native) == "pyarrow" else native.columns
         self.names = list(names)
-        self.index = native.index if isinstance(native, pd.DataFrame) else pd.RangeIndex(len(native))
+        self.rows = rows
+        """Those of the native frame that this one has."""
+        self.index = (native.index if isinstance(native, pd.DataFrame) else pd.RangeIndex(len(native)))[rows]
         self.shape = len(self.index), len(self.names)
+
+    def __len__(self) -> int:
+        return len(self.index)
 
     def __getitem__(self, name: Any) -> pd.Series:
         if self.names.count(name) > 1:
             raise ValueError(f"Column names repeat: there are several called {name!r}. Give each its own name.")
         column = as_column(self.native[name])
-        if isinstance(column, pd.Series):
-            return column
-        return pd.Series(column if isinstance(column, pd.Categorical) else np.asarray(column), self.index, name=name)
+        if not isinstance(column, pd.Series):
+            column = pd.Series(column if isinstance(column, pd.Categorical) else np.asarray(column), name=name)
+        return column if isinstance(self.rows, slice) else column.iloc[self.rows]
 
     def without(self, names: Iterable[Any]) -> "Table":
         dropped = list(names)
-        return Table(self.native, [name for name in self.names if name not in dropped])
+        return Table(self.native, [name for name in self.names if name not in dropped], self.rows)
+
+    def take(self, rows: Array) -> "Table":
+        return Table(self.native, self.names, np.arange(len(self.native))[self.rows][rows])
 
     def to_pandas(self, names: Iterable[Any] | None = None) -> pd.DataFrame:
         chosen = self.names if names is None else names
@@ -78,5 +88,10 @@ def as_table(values: Any) -> Table | None:
         return None
     if isinstance(values, pd.DataFrame) or hasattr(values, "column_names"):
         return Table(values)
-    frame = nw.from_native(values, eager_only=True, pass_through=True)
+    frame = nw.from_native(values, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        raise TypeError(
+            f"A lazy frame ({type(values).__name__}) cannot be fitted as it is. Collect it first, or reduce it to "
+            "counts with elsurv.aggregate."
+        )
     return Table(values, frame.columns) if isinstance(frame, nw.DataFrame) else None

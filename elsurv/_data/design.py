@@ -1,16 +1,14 @@
 """Covariates: from an array, a frame or a formula to a numeric matrix, for the fitted rows and for new ones."""
 
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from elsurv._data import columns, labels, settings
 from elsurv._data.containers import Table, as_column, as_table
+from elsurv._data.formula import TOO_MANY_LEVELS, Formula
 from elsurv._errors import NotEstimableError
 from elsurv._types import Array
 
@@ -47,48 +45,34 @@ def columns_of(table: Table, names: Any, argument: str) -> pd.DataFrame | None:
     return pd.DataFrame(found, index=table.index) if found else None
 
 
-class _OnDemand(Mapping[Any, Any]):
-    """The columns that a formula may use, each read only if formulaic asks for it."""
-
-    def __init__(self, design: "Design", table: Table) -> None:
-        self.design = design
-        self.table = table
-        self.failure: Exception | None = None
-
-    def __getitem__(self, name: Any) -> pd.Series:
-        if name not in self.table.names:
-            raise KeyError(name)
-        try:
-            return pd.Series(self.design.read(self.table[name], "df"))
-        except (TypeError, ValueError) as error:
-            self.failure = error  # formulaic would report it in its own words.
-            raise
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.table.names
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self.table.names)
-
-    def __len__(self) -> int:
-        return len(self.table.names)
+def uncoded_covariates(values: Any, name: str) -> Table:
+    """Read a frame, a column or an array of covariates as a table. Unnamed columns are x0, x1 and so on."""
+    table = as_table(values)
+    if table is not None:
+        return table
+    values = as_column(values)
+    if isinstance(values, pd.Series | pd.Categorical):
+        label = getattr(values, "name", None)
+        return Table(pd.Series(values).to_frame("x0" if label is None else label))
+    settings.check_width(values, "covariates")
+    matrix = columns.matrix(values, name)
+    return Table(pd.DataFrame(matrix, columns=[f"x{j}" for j in range(matrix.shape[1])], copy=False))
 
 
 class Design:
     """A reader of covariates that remembers how it coded them. The matrix has no column of ones."""
 
     def __init__(self, formula: str | None = None, intercept: bool = True) -> None:
-        self.formula = formula
+        self.formula = None if formula is None else Formula(formula, intercept)
         self.intercept = intercept
         self.names: list[Any] = []
         """Of the matrix's columns."""
         self.sources: list[Any] = []
         """The input, or the term of the formula, that each of them comes from."""
-        self._kinds: dict[Any, list[Any] | str] = {}
+        self._kinds: dict[Any, pd.CategoricalDtype | str] = {}
         """For each input, its levels, or else its dtype's kind, as they were at `fit`."""
         self.typical: dict[Any, Any] = {}
         """Each input's median or commonest level, judged from at most a few thousand evenly spaced rows."""
-        self._spec: Any = None
         self._probes: tuple[pd.DataFrame, Array] | None = None
 
     @property
@@ -96,51 +80,46 @@ class Design:
         """The names of the columns that the user gives."""
         return list(self._kinds)
 
+    def _first_levels(self, column: pd.Series, name: str) -> pd.Categorical:
+        """Read text or categories for the first time, and remember the levels that occur, and their order."""
+        is_declared = self.formula is not None and f"C({column.name}" in f"{self.formula.text}"
+        codes, levels = labels.present(*labels.categories(column, name, may_be_number=not is_declared))
+        self._kinds[column.name] = dtype = pd.CategoricalDtype(levels, getattr(column.dtype, "ordered", False))
+        self.typical[column.name] = levels[int(np.bincount(codes).argmax())]
+        return pd.Categorical.from_codes(codes, dtype=dtype)
+
     def read(self, column: pd.Series, argument: str) -> Any:
         """Check one input, and give it the kind and the levels that it had when it was first read."""
         name = f"{argument}[{column.name!r}]"
         if column.name not in self._kinds:
-            is_factor = isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.infer_dtype(column) == "string"
-            if is_factor:
-                codes, self._kinds[column.name] = labels.present(*labels.categories(column, name))
-                self.typical[column.name] = (
-                    self._kinds[column.name][int(np.bincount(codes, minlength=1).argmax())] if len(codes) else None
-                )
-                return pd.Categorical.from_codes(codes, self._kinds[column.name])
+            if isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.infer_dtype(column) == "string":
+                return self._first_levels(column, name)
             self._kinds[column.name] = column.dtype.kind
         kind = self._kinds[column.name]
         if isinstance(kind, str):
             values = columns.numbers(column, name)
-            if column.name not in self.typical and len(values):
+            if column.name not in self.typical:
                 some = np.sort(values[:: 1 + len(values) // _TYPICAL_ROWS])
                 self.typical[column.name] = some[len(some) // 2]
-            whole = values.astype(bool if kind == "b" else np.int64) if kind in "biu" else values
-            return whole if (whole == values).all() else values
-        codes = pd.Index(kind, dtype=object).get_indexer(pd.Index(column.astype(object), dtype=object))
+            # Integers stay floats, as they would overflow in a power. Those that are 0 or 1 cannot, and allow & and |.
+            is_flag = kind in "biu" and ((values == 0) | (values == 1)).all()
+            return values.astype(bool if kind == "b" else np.int64) if is_flag else values
+        codes = kind.categories.astype(object).get_indexer(pd.Index(column.astype(object), dtype=object))
         if (codes < 0).any():
             raise ValueError(
                 f"`{name}` is missing or has a new level at {columns.rows(codes < 0, column)}. "
-                f"The levels in the fit are {columns.listed(kind)}."
+                f"The levels in the fit are {columns.listed(kind.categories)}."
             )
-        return pd.Categorical.from_codes(codes, kind)
+        return pd.Categorical.from_codes(codes, dtype=kind)
 
-    def __call__(self, values: Any, name: str) -> Array:
-        """Code the rows of a fit."""
-        values = values if as_table(values) is not None else as_column(values)
-        if isinstance(values, pd.Series | pd.Categorical):
-            label = getattr(values, "name", None)
-            values = pd.Series(values).to_frame("x0" if label is None else label)
-        table = as_table(values)
-        if table is not None and self.formula is not None:
-            matrix = self._fit_formula(table)
-        elif table is not None:
+    def fit(self, table: Table, name: str, rows: Array | None = None) -> Array:
+        """Code the rows of a fit: these, or with None all."""
+        table = table if rows is None else table.take(rows)
+        if self.formula is None:
             settings.check_width(table, "covariates")
             matrix = self._encode(table, name)
         else:
-            settings.check_width(values, "covariates")
-            matrix = columns.matrix(values, name)
-            self.sources = self.names = [f"x{j}" for j in range(matrix.shape[1])]
-            self._kinds = dict.fromkeys(self.names, "f")
+            matrix = self._fit_formula(self.formula, table)
         settings.check_size(matrix.shape[1], "covariates")
         return matrix
 
@@ -157,7 +136,7 @@ class Design:
                 first = int(has_baseline and len(levels) > 1)
                 has_baseline = True
                 names += [f"{label}[{'T.' * first}{level}]" for level in levels[first:]]
-                settings.check_size(len(names), "covariates, counting each level of a categorical column")
+                settings.check_size(len(names), f"covariates, with the levels of {label!r}", TOO_MANY_LEVELS)
                 parts.append(values.codes[:, None] == np.arange(first, len(levels)))
             else:
                 names.append(label)
@@ -166,61 +145,33 @@ class Design:
         self.names, self.sources = names, sources
         return np.hstack(parts)
 
-    def _fit_formula(self, table: Table) -> Array:
-        others = _OnDemand(self, table)
-        try:
-            parsed = formulaic.Formula(f"{self.formula}" + ("" if self.intercept else " - 1"))
-            if hasattr(parsed, "lhs"):
-                raise ValueError("`formula` is the right-hand side only, as in lifelines: 'age + C(stage)'.")
-            # formulaic lists most of the variables. It finds any others, such as those inside `center`, on demand.
-            listed = {name: others[name] for name in table.names if name in parsed.required_variables}
-            used = pd.DataFrame(listed, index=range(len(table.index)))
-            coded = parsed.get_model_matrix(used, na_action="ignore", context=others)
-        except FormulaicError as error:
-            raise others.failure or self._misfit(error) from error
-        if self.intercept and "Intercept" not in coded.columns:
-            raise ValueError(
-                "`formula` removes the intercept. Leave it in, or pass fit_intercept=False where that is offered."
-            )
-        self._spec = coded.model_spec
+    def _fit_formula(self, formula: Formula, table: Table) -> Array:
+        matrix = formula.fit(table, lambda column: self.read(column, "df"))
         self._kinds = {name: self._kinds[name] for name in table.names if name in self._kinds}
-        self.sources = self.names = [label for label in coded.columns if label != "Intercept"]
-        matrix = self._numbers(coded, table.index)
-        ends = [matrix.argmin(axis=0), matrix.argmax(axis=0)] if len(matrix) else []
+        whole = [name for name, kind in self._kinds.items() if isinstance(kind, str) and kind in "iu"]
+        self.sources = self.names = formula.names(whole)
+        ends = [matrix.argmin(axis=0), matrix.argmax(axis=0)]
         extremes = np.unique(np.array(ends, dtype=int))[:_MOST_PROBES]
         self._probes = table.to_pandas(self.inputs).iloc[extremes].copy(), matrix[extremes]
         return matrix
 
-    def _misfit(self, error: Exception) -> ValueError:
-        return ValueError(f"The formula {self.formula!r} does not fit these columns or levels: {error}")
+    def _apply_formula(self, formula: Formula, table: Table) -> Array:
+        used = pd.DataFrame({name: self.read(table[name], "X") for name in self.inputs}, index=range(len(table)))
+        return formula.rows(used, table.index)
 
-    def _numbers(self, coded: Any, index: pd.Index) -> Array:
-        if not self.names:
-            return np.empty((len(index), 0))
-        return columns.matrix(pd.DataFrame(coded[self.names]).set_axis(index), "formula")
-
-    def _apply_formula(self, table: Table) -> Array:
-        used = pd.DataFrame({name: self.read(table[name], "X") for name in self.inputs}, index=range(len(table.index)))
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", DataMismatchWarning)
-                return self._numbers(self._spec.get_model_matrix(used), table.index)
-        except (FormulaicError, DataMismatchWarning) as error:
-            raise self._misfit(error) from error
-
-    def _refuse_summaries(self) -> None:
+    def _refuse_summaries(self, formula: Formula) -> None:
         """Refuse to predict from a formula whose value in a row depends on the other rows."""
         if self._probes is None:
             return
         rows, expected = self._probes
         try:
-            alone = [self._apply_formula(Table(rows.iloc[[i]]))[0] for i in range(len(rows))]
+            alone = [self._apply_formula(formula, Table(rows.iloc[[i]]))[0] for i in range(len(rows))]
             agrees = np.allclose(alone, expected, rtol=1e-9, atol=1e-9 * np.abs(expected).max(initial=0))
         except ValueError:
             agrees = False
         if not agrees:
             raise ValueError(
-                f"The formula {self.formula!r} summarises a column, so new rows would be coded differently from the "
+                f"The formula {formula.text!r} summarises a column, so new rows would be coded differently from the "
                 "fitted ones. Use center(x) or scale(x), which remember the fitted data, "
                 "or add the column to the frame."
             )
@@ -253,10 +204,10 @@ class Design:
         """Code new rows as the fitted ones were."""
         if not self.inputs:
             return np.empty((len(table.index), 0))
-        if self._spec is None:
+        if self.formula is None:
             return self._encode(table, "X")
-        self._refuse_summaries()
-        return self._apply_formula(table)
+        self._refuse_summaries(self.formula)
+        return self._apply_formula(self.formula, table)
 
 
 def standardise(matrix: Array, counts: Array, names: list[Any], centred: bool = True) -> tuple[Array, Array, Array]:

@@ -1,6 +1,5 @@
 """Calling the user's own function g(t), which may take arrays or only numbers, and return one value or several."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -49,9 +48,7 @@ def probe(function: Any, times: Array, width: int) -> Array:
     if not len(times):
         return np.empty((0, width))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return evaluate(function, times, finite=False)
+        return evaluate(function, times, finite=False)
     except Exception:  # The user never promised that g works away from the data.
         if len(times) == 1:
             return np.full((1, width), np.nan)

@@ -1,13 +1,12 @@
 """Columns of labels: groups, strata, clusters and causes, as integer codes and the levels behind them."""
 
-import unicodedata
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from elsurv._data import columns
+from elsurv._data import columns, slips
 from elsurv._data.containers import as_column, as_table
 from elsurv._errors import DataWarning, warn
 from elsurv._types import Array
@@ -15,8 +14,13 @@ from elsurv._types import Array
 _CENSORED_WORDS = ("", "0", "censor", "censored", "censoring")
 
 
-def categories(values: Any, name: str, *, allow_missing: bool = False) -> tuple[Array, list[Any]]:
-    """Read labels as codes and levels: in category order if there is one, and else in sort order. Missing is −1."""
+def categories(
+    values: Any, name: str, *, allow_missing: bool = False, may_be_number: bool = False
+) -> tuple[Array, list[Any]]:
+    """Read labels as codes and levels: in category order if there is one, and else in sort order. Missing is −1.
+
+    A column `may_be_number` if numbers in it would not have been read as labels, as with a covariate.
+    """
     values = as_column(values)
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         categorical = values if isinstance(values, pd.Categorical) else pd.Categorical(values)
@@ -33,8 +37,10 @@ def categories(values: Any, name: str, *, allow_missing: bool = False) -> tuple[
         except TypeError as error:
             raise TypeError(f"`{name}` holds labels that cannot be sorted ({error}). Make them all text.") from error
         levels = pd.Index(found, tupleize_cols=False).tolist()
+        slips.warn_of_numbers_as_text(codes, levels, values, name, may_be_number)
     if not allow_missing:
         columns.refuse_missing(codes < 0, values, name)
+    slips.warn_of_alike_labels(codes, levels, values, name)
     return codes, levels
 
 
@@ -81,22 +87,5 @@ def causes(values: Any, name: str) -> tuple[Array, list[Any]]:
             f"No row of `{name}` is marked as censored, so {columns.listed(found)} are all taken as causes. "
             "Mark a censoring with 0 or 'censored'.",
         )
-    warn_if_alike(found, name)
     renumbered = np.cumsum([not is_censored(level) for level in levels]) * [not is_censored(v) for v in levels]
     return renumbered.astype(np.int32)[codes], found
-
-
-def warn_if_alike(levels: list[Any], name: str) -> None:
-    """Warn of labels that differ only in case, spaces or Unicode form."""
-    spellings: dict[str, list[str]] = {}
-    for level in levels:
-        if isinstance(level, str):
-            plain = "".join(unicodedata.normalize("NFKC", level).casefold().split())
-            spellings.setdefault(plain, []).append(level)
-    alike = [" and ".join(map(repr, own)) for own in spellings.values() if len(own) > 1]
-    if alike:
-        warn(
-            DataWarning,
-            f"Some labels in `{name}` differ only in case, spaces or Unicode form, and are kept apart: "
-            f"{'; '.join(alike)}. If they are the same, spell them alike.",
-        )

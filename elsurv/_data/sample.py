@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from elsurv._data import columns, labels, settings
+from elsurv._data.design import Design, uncoded_covariates
 from elsurv._data.times import after, least
 from elsurv._errors import DataWarning, NotEstimableError, WeightsWarning, warn
 from elsurv._types import Array
@@ -123,12 +124,14 @@ def read_sample(
     landmark: float | None = None,
     lifetimes: bool = True,
     extra: Mapping[str, tuple[Any, Reader]] | None = None,
+    covariates: Any = None,
+    design: Design | None = None,
     name: str = "durations",
 ) -> Sample:
     """Check the columns, then drop the rows that add nothing.
 
     `competing` allows several causes, and `lifetimes` refuses negative durations. `extra` gives further columns, each
-    with the function that reads it.
+    with the function that reads it. The `design` codes the `covariates` of the rows that are kept, as the extra "X".
     """
     robust = settings.switch(robust, "robust") or cluster is not None
     time = columns.numbers(durations, name)
@@ -158,7 +161,8 @@ def read_sample(
     for key, (values, reader) in (extra or {}).items():
         given[key] = values
         read[key] = others[key] = reader(values, key)
-    columns.check_aligned(given, read)
+    uncoded = {} if covariates is None else {"X": uncoded_covariates(covariates, "X")}
+    columns.check_aligned(given | {"X": covariates}, read | uncoded)
     if lifetimes and least(time) < 0:
         raise ValueError(
             f"`{name}` is negative at {columns.rows(time < 0, durations)}. Lifetimes start at 0: "
@@ -169,8 +173,12 @@ def read_sample(
     weight = read.get("weights", np.ones(len(time))) if robust else read.get("weights")
     coded = read.get("groups"), read.get("strata"), read.get("cluster")
     sample = Sample(time, cause, read.get("entry"), weight, *coded, others, levels.get("events", [1]), robust=robust)
-    if entry is not None or weights is not None or landmark is not None:
-        sample = _informative(sample, landmark, durations)
+    may_drop = entry is not None or weights is not None or landmark is not None
+    kept = _informative_rows(sample, landmark, durations) if may_drop else None
+    if kept is not None:
+        sample = sample.take(kept)
+    if design is not None and uncoded:
+        sample = sample._replace(extra={**sample.extra, "X": design.fit(uncoded["X"], "X", kept)})
     if sample.group is not None:
         sample = _with_groups(sample, *labels.present(sample.group, levels["groups"]), reference)
     if sample.stratum is not None:
@@ -181,7 +189,8 @@ def read_sample(
     return sample
 
 
-def _informative(sample: Sample, landmark: float | None, source: Any) -> Sample:
+def _informative_rows(sample: Sample, landmark: float | None, source: Any) -> Array | None:
+    """Return the rows that have weight and time at risk, or None if all have."""
     keep = np.ones(len(sample.time), dtype=bool) if sample.weight is None else sample.weight > 0
     if sample.entry is not None:
         late = sample.entry > after(sample.time)
@@ -208,13 +217,11 @@ def _informative(sample: Sample, landmark: float | None, source: Any) -> Sample:
             raise NotEstimableError(
                 f"Nobody is followed past landmark={landmark}. Choose a landmark below {last:.12g}."
             )
-    return sample if keep.all() else sample.take(np.flatnonzero(keep))
+    return None if keep.all() else np.flatnonzero(keep)
 
 
 def _with_groups(sample: Sample, codes: Array, names: list[Any], reference: Any) -> Sample:
     """Name the groups, and move the reference to the front."""
-    if len(names) <= settings.MAX_COMPONENTS:
-        labels.warn_if_alike(names, "groups")
     if reference is not None and len(names) > 1:
         if reference not in names:
             raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from elsurv._data.columns import listed, numbers
-from elsurv._errors import NotEstimableError
+from elsurv._errors import NotEstimableError, UnsupportedError
 from elsurv._types import Array
 
 MAX_COMPONENTS = 200
@@ -55,9 +55,9 @@ def points(values: Any, name: str, *, allow: float | None = None) -> Array:
     return numbers(np.atleast_1d(values) if np.ndim(values) == 0 else values, name, allow=allow).copy()
 
 
-def check_size(count: int, what: str) -> None:
+def check_size(count: int, what: str, remedy: str = "Use fewer.") -> None:
     if count > MAX_COMPONENTS:
-        raise ValueError(f"There are {count} {what}, and the limit is {MAX_COMPONENTS}. Use fewer.")
+        raise UnsupportedError(f"There are {count} {what}, and the limit is {MAX_COMPONENTS}. {remedy}")
 
 
 def position(name: Any, names: Sequence[Any]) -> int:

@@ -1,7 +1,7 @@
 """When two times are the same time.
 
-Times within a relative 2⁻⁴², about a thousand rounding steps, are one time. That absorbs the error of sums and
-of most differences, and still tells apart Unix times in milliseconds.
+Times within a relative 2⁻³³ are one time. That absorbs the error of sums, and of differences such as 2010.4 − 2010.1.
+The slack is never more than an eighth, so two whole numbers, such as Unix times in milliseconds, stay apart.
 """
 
 from typing import TypeVar
@@ -10,24 +10,28 @@ import numpy as np
 
 from elsurv._types import Array
 
-TOLERANCE = 2.0**-42
+TOLERANCE = 2.0**-33
+MOST_SLACK = 0.125
 _BLOCK = 65536
 
 Time = TypeVar("Time", float, Array)
 
 
+def slack(time: Time) -> Time:
+    """Return how far a value may be from this time, and still be it."""
+    if isinstance(time, np.ndarray):
+        return np.minimum(np.abs(time) * TOLERANCE, MOST_SLACK)
+    return min(abs(time) * TOLERANCE, MOST_SLACK)
+
+
 def after(time: Time) -> Time:
     """Return the largest value that is still this time."""
-    if isinstance(time, np.ndarray):
-        return np.maximum(time * (1 + TOLERANCE), time * (1 - TOLERANCE))
-    return max(time * (1 + TOLERANCE), time * (1 - TOLERANCE))
+    return time + slack(time)
 
 
 def before(time: Time) -> Time:
     """Return the smallest value that is still this time."""
-    if isinstance(time, np.ndarray):
-        return np.minimum(time * (1 + TOLERANCE), time * (1 - TOLERANCE))
-    return min(time * (1 + TOLERANCE), time * (1 - TOLERANCE))
+    return time - slack(time)
 
 
 def least(times: Array) -> float:
@@ -38,7 +42,7 @@ def least(times: Array) -> float:
 
 def just_past(time: Array) -> Array:
     """Return a distinct time barely later than this one."""
-    return np.asarray(time + np.maximum(np.abs(time) * (4 * TOLERANCE), 1e-300))
+    return np.asarray(np.maximum(time + np.maximum(3 * slack(time), 1e-300), np.nextafter(time, np.inf)))
 
 
 def first_of_ties(ordered: Array) -> Array:
@@ -47,8 +51,7 @@ def first_of_ties(ordered: Array) -> Array:
     new[:1] = True
     for start in range(0, len(ordered), _BLOCK):  # In blocks, as a temporary of full size costs more than the sums.
         part = ordered[start : start + _BLOCK + 1]
-        reach = part[:-1] * (1 + TOLERANCE) if part[0] >= 0 else after(part[:-1])
-        np.greater(part[1:], reach, out=new[start + 1 : start + _BLOCK + 1])
+        np.greater(part[1:], after(part[:-1]), out=new[start + 1 : start + _BLOCK + 1])
     return new
 
 
@@ -56,3 +59,9 @@ def distinct(times: Array) -> Array:
     ordered = np.sort(times)
     result: Array = ordered[first_of_ties(ordered)]
     return result
+
+
+def merged(times: Array) -> Array:
+    """Give the times that differ only by rounding the value of the least among them."""
+    levels = distinct(times)
+    return levels[levels.searchsorted(times, side="right") - 1]

@@ -60,7 +60,8 @@ class CoxModel(Model):
             cluster=call.cluster,
             robust=call.robust,
             landmark=landmark,
-            extra={} if call.covariates is None else {"X": (call.covariates, self.design)},
+            covariates=call.covariates,
+            design=self.design,
         )
         self.names = self.design.names
         if not self.names:

@@ -12,8 +12,8 @@ from elsurv._core.parametric.likelihood import Likelihood
 from elsurv._core.parametric.quantities import TimeScale
 from elsurv._data import columns
 from elsurv._data.calls import Call
-from elsurv._data.containers import Table, as_table
-from elsurv._data.design import Design, no_covariates, standardise
+from elsurv._data.containers import Table
+from elsurv._data.design import Design, no_covariates, standardise, uncoded_covariates
 from elsurv._data.sample import Reader, Sample, read_sample
 from elsurv._data.times import after
 from elsurv._errors import NotEstimableError, UnsupportedError
@@ -88,13 +88,13 @@ def read_lifetimes(call: Call, landmark: float | None, censoring: str, upper_bou
         )
     design = Design(call.formula)
     name = "lower_bound" if censoring == "interval" else "durations"
-    extra: dict[str, tuple[Any, Reader]] = {} if call.covariates is None else {"X": (call.covariates, design)}
+    extra: dict[str, tuple[Any, Reader]] = {}
     if call.covariates is not None:
         extra["row"] = call.durations, lambda values, _: np.arange(len(values))
     if censoring == "interval":
         extra["upper_bound"] = upper_bound, _upper_bound
     sample = read_sample(
-        call.durations, call.events, call.entry, call.weights, landmark=landmark, extra=extra, name=name
+        *call[:4], landmark=landmark, extra=extra, covariates=call.covariates, design=design, name=name
     )
     sample = sample.copy()
     upper = None if censoring == "right" else sample.time
@@ -131,9 +131,7 @@ def _levels(covariates: Any, design: Design, sample: Sample) -> Levels | None:
     _, first, codes = np.unique(key, return_index=True, return_inverse=True)
     if len(first) > MOST_LEVELS:
         return None
-    table = as_table(covariates) or Table(
-        pd.DataFrame(np.reshape(np.asarray(covariates), (len(covariates), -1)), columns=design.inputs)
-    )
+    table = uncoded_covariates(covariates, "X")
     given = table.to_pandas(design.inputs).iloc[sample.extra["row"][first]].reset_index(drop=True)
     order = given.sort_values(design.inputs).index.to_numpy()
     return Levels(given.iloc[order], np.argsort(order)[codes])

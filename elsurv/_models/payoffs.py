@@ -9,7 +9,7 @@ import numpy as np
 from elsurv._data import functions
 from elsurv._data.columns import listed
 from elsurv._data.settings import check_size
-from elsurv._data.times import just_past
+from elsurv._data.times import TOLERANCE, just_past
 from elsurv._errors import DataWarning, FewEventsWarning, NotEstimableError, UnobservedTimeWarning, warn
 from elsurv._models import estimand
 from elsurv._models.hazard_rows import most_influential
@@ -19,7 +19,7 @@ from elsurv.estimands import MeanEstimand
 OTHER_CAUSE = -1
 """The code of a point whose cause no estimand asks about."""
 
-_SAME_PAYOFF = 1e-10
+_SAME_PAYOFF = 10 * TOLERANCE  # A time just past another does not count as having another payoff.
 _UNCHANGED = 1e-12
 # Where g is tried beyond the last time and the first, as shares of that time.
 _LATER = np.array([1e-9, 0.01, 0.5, 1, 9, 1e3])
@@ -141,7 +141,7 @@ class Payoffs:
                 continue
             pairs = zip(g[end].tolist(), functions.probe(part, beyond, g.shape[1]).T.tolist(), strict=True)
             if not all(math.isclose(value, own, rel_tol=_UNCHANGED) for own, values in pairs for value in values):
-                warn_placed(time[end], where, is_last)
+                warn_placed(where, is_last)
                 return
 
     def unseen(self, payoff: Payoff, time: Array, cost: Array, where: str) -> tuple[Array, Array, Payoff]:
@@ -176,12 +176,12 @@ def nothing_to_estimate(where: str) -> NotEstimableError:
     )
 
 
-def warn_placed(time: float, where: str, is_last: bool) -> None:
+def warn_placed(where: str, is_last: bool) -> None:
     remedy = (
         "Use an estimand with a horizon, such as restricted_mean." if is_last else "Make g constant below that time."
     )
     warn(
         UnobservedTimeWarning,
-        f"The {'largest' if is_last else 'smallest'} time{where}, {time:.12g}, is censored. The mass beyond it was put "
-        f"at that time, and the result depends on this. {remedy}",
+        f"The {'largest' if is_last else 'smallest'} time{where} is censored. The mass beyond it was put at that "
+        f"time, and the result depends on this. {remedy}",
     )

@@ -7,7 +7,7 @@ import pandas as pd
 
 from elsurv._core.survival import kaplan_meier, lagged
 from elsurv._data.table import risk_table
-from elsurv._data.times import distinct
+from elsurv._data.times import after, before, distinct
 from elsurv._errors import NotConverged, UnsupportedError
 from elsurv._models.lifetimes import MOST_LEVELS, Lifetimes
 from elsurv._types import Array
@@ -26,10 +26,8 @@ class Level(NamedTuple):
 def _turnbull(lower: Array, upper: Array, counts: Array) -> tuple[Array, Array]:
     """Return the inspection times, and Turnbull's (1976) estimate of the share that has failed by each."""
     ends = distinct(upper)
-    first = np.where(
-        lower == upper, ends.searchsorted(lower * (1 - 1e-12)), ends.searchsorted(lower * (1 + 1e-12), side="right")
-    )
-    stop = ends.searchsorted(upper * (1 + 1e-12), side="right")
+    first = np.where(lower == upper, ends.searchsorted(before(lower)), ends.searchsorted(after(lower), side="right"))
+    stop = ends.searchsorted(after(upper), side="right")
     mass = np.full(len(ends), 1 / len(ends))
     for _ in range(100_000):
         running = np.append(0, np.cumsum(mass))

@@ -9,6 +9,7 @@ from elsurv._data import columns, settings
 from elsurv._data.calls import Call
 from elsurv._data.design import Design, standardise
 from elsurv._data.sample import read_sample
+from elsurv._data.times import merged
 from elsurv._errors import NotEstimableError
 from elsurv._models.counts import GroupCounts
 from elsurv._types import Array
@@ -40,10 +41,7 @@ def read_regression(call: Call, transform: str, intercept: bool, needs_covariate
     if call.entry is not None:
         raise TypeError("The regression tests do not support delayed `entry`. ParametricLRFitter does.")
     design = Design(call.formula, intercept)
-    extra = {} if call.covariates is None else {"X": (call.covariates, design)}
-    sample = read_sample(
-        call.durations, call.events, None, call.weights, lifetimes=transform != "identity", extra=extra
-    )
+    sample = read_sample(*call[:4], lifetimes=transform != "identity", covariates=call.covariates, design=design)
     if not design.names and needs_covariates:
         raise ValueError("There are no covariates. Pass `X=`, or a frame with more columns, or a `formula`.")
     if intercept and "Intercept" in design.names:
@@ -56,7 +54,7 @@ def read_regression(call: Call, transform: str, intercept: bool, needs_covariate
         )
     matrix = sample.extra.get("X", np.empty((len(sample.time), 0)))
     table, counts = distinct_rows(
-        np.vstack([TRANSFORMS[transform](sample.time), sample.event, matrix.T]), sample.counts
+        np.vstack([TRANSFORMS[transform](merged(sample.time)), sample.event, matrix.T]), sample.counts
     )
     y = table[0].copy()
     event = table[1] > 0

@@ -152,7 +152,7 @@ class Support(NamedTuple):
                 "`values` is constant over the rows that carry mass, so there is nothing to estimate."
             )
         if table.ends_censored:
-            warn_placed(table.time[-1], "", True)
+            warn_placed("", True)
         return cls(Points(table.time[slot], events, at_risk), payoff, False, table, "")
 
     def scaled(self, factor: float) -> "Support":

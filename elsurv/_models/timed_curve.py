@@ -11,7 +11,7 @@ from elsurv._core.influence import kish_scale, row_influence, running_variance
 from elsurv._core.survival import kaplan_meier
 from elsurv._data.sample import Sample
 from elsurv._data.table import risk_table
-from elsurv._data.times import after, before, distinct, just_past
+from elsurv._data.times import after, before, distinct, just_past, slack
 from elsurv._models import follow_up, sampling
 from elsurv._models.base import Columns
 from elsurv._models.support import Points, RowPlaces, row_places
@@ -134,7 +134,7 @@ class TimedCurve:
         if self.is_signed:
             within = np.append(2 * start[0] - 1, within)
             start = np.append(-np.inf, start)
-        return Steps(self.cumulative, start, self.places(within), self.table.ends_censored)
+        return Steps(self.cumulative, start, self.places(within), self.table.ends_censored, slack)
 
     def constrained(self, time: float | None, target: float) -> Columns:
         """Return the jumps that give the curve a possible target at `time`; for None, the fitted ones."""

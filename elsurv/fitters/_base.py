@@ -156,10 +156,13 @@ class Fitter(Estimator[M]):
         return frame(values, model.names, columns)
 
     @property
-    @lazy
-    @numerical
     def summary(self) -> pd.DataFrame:
         """The estimates and limits, with p-values where no effect is a natural null."""
+        return self._summary().copy()
+
+    @lazy
+    @numerical
+    def _summary(self) -> pd.DataFrame:
         fit, model = self._fitted, self._model
         table = self._summary_of(model, self._limits(fit.alpha))
         null = model.null()

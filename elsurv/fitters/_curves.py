@@ -97,7 +97,6 @@ class CurveFitter(Estimator[C]):
         return times
 
     @property
-    @lazy
     def timeline(self) -> Array:
         """The times in the index of each frame."""
         return (self._model.own_times() if self._times is None else self._times).copy()
@@ -209,7 +208,6 @@ class CurveFitter(Estimator[C]):
         return self._table(times, limits).set_axis(["estimate", f"lower {level}", f"upper {level}"], axis=1)
 
     @property
-    @lazy
     def summary(self) -> pd.DataFrame:
         """The curve and its pointwise limits, with a row per time."""
         return self._summary_at(self.timeline, self._pointwise())

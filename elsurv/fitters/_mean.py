@@ -259,7 +259,7 @@ class TwoSampleMeanELFitter(_MeanFitter):
         rows = durations, either_events(events, event_observed), entry, weights
         design = Design()
         options = {"groups": groups, "reference": reference, "strata": strata, "robust": robust, "cluster": cluster}
-        options |= reading_options(question) | {"extra": {} if X is None else {"X": (X, design)}}
+        options |= reading_options(question) | {"covariates": X, "design": design}
 
         def build(sample: Sample, calibration: Calibration) -> Model:
             return (

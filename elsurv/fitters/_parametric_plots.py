@@ -127,7 +127,7 @@ class ParametricPlots(CovariateFitter[ParametricModel]):
         label = kwargs.pop("label", None)
         names = (
             legend_labels(shown, design.inputs)
-            if shown
+            if shown is not None
             else [f"fit, with {percent(self._fitted.alpha)} limits" if ci_show else "fit"]
         )
 

@@ -12,7 +12,8 @@ from elsurv.reporting._numbers import check_decimals, show
 
 _RULE = "1px solid #888"
 _MARKDOWN = re.compile(r"([\\`*_\[\]<>|$#~&])")
-_CONTROL = re.compile(r"[\x00-\x1f]")
+# Controls, line separators, and what XML or TeX cannot hold: lone surrogates and two non-characters.
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
 
 
 def _one_line(text: str) -> str:

@@ -34,7 +34,7 @@ def _supported_horizon(sample: Sample, otherwise: float) -> float:
 def _subgroups(table: Table, sample: Sample, by: Sequence[Any]) -> Iterator[tuple[Any, Any, Sample]]:
     """Yield each column's name, each of its values, and the subjects who have it. Missing values come last."""
     for variable in by:
-        codes, levels = labels.categories(column_of(table, variable, "by"), "by", allow_missing=True)
+        codes, levels = labels.categories(column_of(table, variable, "by"), f"by[{variable!r}]", allow_missing=True)
         codes = np.where(codes < 0, len(levels), codes)[sample.extra["row"]]
         for name, rows in zip([*levels, MISSING], sample.partition(codes, len(levels) + 1), strict=True):
             if len(rows):
@@ -120,9 +120,7 @@ def compare_groups(
     level = settings.check_alpha(alpha)
     table = as_table(df)
     if table is None:
-        raise TypeError(
-            f"`df` must be a pandas, Polars or Arrow frame, not {type(df).__name__}. Reduce a lazy one with aggregate."
-        )
+        raise TypeError(f"`df` must be a pandas, Polars or Arrow frame, not {type(df).__name__}.")
     at = _read_times(tau, times)
     if calibration is not None:
         settings.choice(calibration, "calibration", ("chi2", "small_sample"))
@@ -131,8 +129,6 @@ def compare_groups(
     named = {"duration_col": duration_col, "event_col": event_col, "entry_col": entry_col, "weights_col": weights_col}
     rows = [column_of(table, name, argument) for argument, name in named.items()]
     adjusted_for = columns_of(table, covariates, "covariates")
-    if adjusted_for is not None:
-        Design()(adjusted_for, "covariates")  # Bad values are an error now, and not in the middle of the report.
 
     with collected_warnings() as cautions:
         sample = read_groups(
@@ -147,6 +143,9 @@ def compare_groups(
             landmark=landmark,
             extra={"row": (rows[0], lambda values, _: np.arange(len(values)))},
         ).copy()
+        if adjusted_for is not None:  # Bad values are an error now, and not in the middle of the report.
+            Design().fit(Table(adjusted_for), "covariates", sample.extra["row"])
+        subgroups = list(_subgroups(table, sample, name_list(by)))
         if cause is not None and cause not in sample.causes:
             warn(
                 DataWarning,
@@ -167,7 +166,7 @@ def compare_groups(
 
     plan = Plan(at, level, landmark, cause, calibration, None if adjusted_for is None else adjusted_for.copy())
     whole = unanalysed(None, None, sample)
-    parts = [unanalysed(*subgroup) for subgroup in _subgroups(table, sample, by_names)] or [whole]
+    parts = [unanalysed(*subgroup) for subgroup in subgroups] or [whole]
     with progress("Report"):
         for i, part in enumerate(parts):
             parts[i] = part._replace(rows=Analysis(part.sample, plan, part.tau).rows())

@@ -84,7 +84,7 @@ class GroupComparison(Printable):
             name="tau",
         )
 
-    @functools.cached_property
+    @property
     def summary(self) -> pd.DataFrame:
         """One result a row, as raw numbers.
 

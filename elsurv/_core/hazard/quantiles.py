@@ -5,6 +5,7 @@ threshold is shared out beforehand as f₀ + f₁ = 1, the least of max(W₀/f�
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,6 @@ from elsurv._core.solvers import TINY
 from elsurv._types import Array
 
 _REACHED = 1e-10  # A curve within this of a level has reached it.
-_SAME_TIME = 2e-13  # Relative error allowed in a time, which is just under that of `_data.times`.
 _DECISIVE = 100.0  # A statistic above any threshold in use: p is about 1e-23.
 _MEDIAN_CHI2 = 0.45  # Just under the smallest two-sided threshold, at α = 0.5.
 
@@ -27,6 +27,8 @@ class Steps(NamedTuple):
     places: Places
     open_end: bool
     """Whether the last step lies past a censored end of follow-up."""
+    slack: Callable[[Array], Array]
+    """Gives how far a value may be from each time, and still be that time."""
 
     def reaching(self, target: float) -> int:
         """Return the first step at which −log S has reached a target, or the number of steps if none has."""
@@ -34,8 +36,7 @@ class Steps(NamedTuple):
 
     def containing(self, times: Array) -> Array:
         """Return the step of each time, where a time within rounding of a step's start is in that step."""
-        rounding = np.where(np.isfinite(times), _SAME_TIME * np.abs(times), 0)
-        return self.start.searchsorted(times + rounding, side="right") - 1
+        return self.start.searchsorted(times + self.slack(times), side="right") - 1
 
 
 class Accepted(NamedTuple):
@@ -121,7 +122,7 @@ class Quantile:
 
     def at(self, times: Array, error: Array | float = 0.0) -> tuple[Array, Array]:
         """Return the statistic at each time, and the step that gives it, or −1. Times are good to within `error`."""
-        error = np.where(np.isfinite(times), error + _SAME_TIME * np.abs(times), 0)
+        error = np.maximum(error, self.steps.slack(times))
         early = self.start.searchsorted(times - error - TINY, side="right") - 1
         late = self.start.searchsorted(times + error, side="right") - 1
         step = np.where(late < self.centre, late, np.maximum(early, self.centre))  # The one nearest the estimate.
@@ -201,8 +202,9 @@ class QuantileContrast:
                 one, step = first.at(times)
                 two, other_step = second.at(times * theta)
             else:
-                one, step = first.at(times, _SAME_TIME * abs(theta))
-                two, other_step = second.at(times + theta, _SAME_TIME * np.abs(times))
+                error = first.steps.slack(np.maximum(np.abs(times), np.abs(times + theta)))
+                one, step = first.at(times, error)
+                two, other_step = second.at(times + theta, error)
         total = _combined(one, two, self.shares)
         best = int(total.argmin())
         return float(total[best]), [int(step[best]), int(other_step[best])]
@@ -217,7 +219,7 @@ class ROCPoint:
 
     def __init__(self, first: Steps, second: Steps, cutoffs: Array, rate: float) -> None:
         self.first, self.second = (
-            Steps(own.curve, cutoffs, own.places.take(np.maximum(own.containing(cutoffs), 0)), False)
+            Steps(own.curve, cutoffs, own.places.take(np.maximum(own.containing(cutoffs), 0)), False, own.slack)
             for own in (first, second)
         )
         self.cutoffs = cutoffs

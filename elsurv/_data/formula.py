@@ -1,0 +1,128 @@
+"""Formulas, through formulaic, with a refusal wherever it would drop a row or lose a level."""
+
+import contextlib
+import math
+import re
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.materializers import PandasMaterializer
+
+from elsurv._data import columns, settings
+from elsurv._data.containers import Table
+from elsurv._types import Array
+
+TOO_MANY_LEVELS = "Leave out an id, merge rare levels, or convert numbers that arrived as text with pd.to_numeric."
+
+
+class _OnDemand(Mapping[Any, Any]):
+    """The columns that a formula may use, each read only if formulaic asks for it."""
+
+    def __init__(self, table: Table, read: Callable[[pd.Series], Any]) -> None:
+        self.table = table
+        self.read = read
+        self.failure: Exception | None = None
+
+    def __getitem__(self, name: Any) -> pd.Series:
+        if name not in self.table.names:
+            raise KeyError(name)
+        try:
+            return pd.Series(self.read(self.table[name]))
+        except (TypeError, ValueError) as error:
+            self.failure = error  # formulaic would report it in its own words.
+            raise
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.table.names
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.table.names)
+
+    def __len__(self) -> int:
+        return len(self.table.names)
+
+
+class _Bounded(PandasMaterializer):  # type: ignore[misc]
+    """Counts each term's columns once its factors are evaluated, and refuses too many before any is made."""
+
+    INTERFACE_EXPLICIT_OVERRIDES = False
+
+    def _contrasts(self, expression: str) -> int:
+        factor = self.factor_cache[expression]
+        if factor.metadata.kind.value != "categorical":
+            return 1
+        return max(int(pd.Series(factor.values.__wrapped__).nunique()) - 1, 1)
+
+    def _build_model_matrix(self, spec: Any, drop_rows: Any) -> Any:
+        for term in spec.formula:
+            count = math.prod(self._contrasts(factor.expr) for factor in term.factors)
+            settings.check_size(count, f"covariates in the term {str(term)!r}", TOO_MANY_LEVELS)
+        return super()._build_model_matrix(spec, drop_rows)
+
+
+class Formula:
+    """The right-hand side of a formula. Once it is fitted, it codes new rows as it did the first."""
+
+    def __init__(self, text: str, intercept: bool) -> None:
+        self.text = text
+        self.intercept = intercept
+        self._spec: Any = None
+
+    @contextlib.contextmanager
+    def _refusing(self, others: _OnDemand | None = None) -> Iterator[None]:
+        """Make formulaic's errors, and its warning that it has lost a level, a ValueError."""
+        try:
+            with warnings.catch_warnings(action="error", category=DataMismatchWarning):
+                yield
+        except (FormulaicError, DataMismatchWarning) as error:
+            misfit = ValueError(f"The formula {self.text!r} does not fit these columns or levels: {error}")
+            raise (misfit if others is None else others.failure or misfit) from error
+
+    def fit(self, table: Table, read: Callable[[pd.Series], Any]) -> Array:
+        """Code the rows of a fit. `read` checks each column that is used."""
+        others = _OnDemand(table, read)
+        with self._refusing(others):
+            parsed = formulaic.Formula(f"{self.text}" + ("" if self.intercept else " - 1"))
+            if not isinstance(parsed, formulaic.SimpleFormula):
+                raise ValueError(
+                    "`formula` is the right-hand side only, with no '~' or '|', as in lifelines: 'age + C(stage)'."
+                )
+            # formulaic lists most of the variables. It finds any others, such as those inside `center`, on demand.
+            listed = {name: others[name] for name in table.names if name in parsed.required_variables}
+            used = pd.DataFrame(listed, index=range(len(table)))
+            coded = _Bounded(used, context=others).get_model_matrix(parsed)
+        if self.intercept and "Intercept" not in coded.columns:
+            raise ValueError(
+                "`formula` removes the intercept. Leave it in, or pass fit_intercept=False where that is offered."
+            )
+        self._spec = coded.model_spec
+        return self._numbers(coded, table.index)
+
+    def rows(self, used: pd.DataFrame, index: pd.Index) -> Array:
+        """Code new rows, whose columns have been read."""
+        with self._refusing():
+            return self._numbers(self._spec.get_model_matrix(used), index)
+
+    def _numbers(self, coded: Any, index: pd.Index) -> Array:
+        dropped = ~np.isin(np.arange(len(index)), coded.index)
+        if dropped.any():
+            raise ValueError(
+                f"A term of the formula {self.text!r} is missing at {columns.rows(dropped, index.to_series())}. "
+                "Give every row a value or a level in each term, or drop those rows."
+            )
+        covariates = pd.DataFrame(coded).drop(columns="Intercept", errors="ignore").set_axis(index)
+        return columns.matrix(covariates, "formula") if covariates.shape[1] else np.empty((len(index), 0))
+
+    def names(self, whole: Collection[Any]) -> list[str]:
+        """Name the columns. The inputs in `whole` were read as floats, and their levels are written as integers."""
+        names = [name for name in self._spec.column_names if name != "Intercept"]
+        for factor, variables in self._spec.factor_variables.items():
+            if any(variable in whole for variable in variables):
+                level = re.compile(rf"({re.escape(factor.expr)}\[(?:\w+\.)?-?\d+)\.0\]")
+                names = [level.sub(r"\1]", name) for name in names]
+        return names
