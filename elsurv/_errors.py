@@ -43,6 +43,10 @@ class FewEventsWarning(StatisticalWarning):  # type: ignore[misc]
     """A result rests on few events, or on none."""
 
 
+class FewClustersWarning(StatisticalWarning):  # type: ignore[misc]
+    """A robust result rests on few clusters."""
+
+
 class UnobservedTimeWarning(StatisticalWarning):  # type: ignore[misc]
     """A result depends on a stretch of time in which few subjects, or none, were observed."""
 

@@ -5,6 +5,7 @@ Bad input is a plain `ValueError` or `TypeError`. Every warning is a lifelines `
 
 from elsurv._errors import (
     DataWarning,
+    FewClustersWarning,
     FewEventsWarning,
     NotConverged,
     NotEstimableError,
@@ -17,6 +18,7 @@ from elsurv._errors import (
 
 __all__ = [
     "DataWarning",
+    "FewClustersWarning",
     "FewEventsWarning",
     "NotConverged",
     "NotEstimableError",

@@ -89,7 +89,7 @@ def test_durations_found_by_subtraction_keep_their_ties(blank):
     rows[name] = np.ceil(rows[name]) * 1.1
     start = 2000 + np.arange(40) * 17.3
     expected = clone(blank).fit(**rows).interval()
-    subtracted = (start + rows[name]) - start
+    subtracted = (start + rows[name]).round(1) - start.round(1)
     assert len(set(subtracted)) > len(set(rows[name]))
     np.testing.assert_allclose(clone(blank).fit(**rows | {name: subtracted}).interval(), expected, rtol=1e-6, atol=1e-9)
 

@@ -38,12 +38,6 @@ def robust_variance(influence: Array, cluster: Array | None) -> Array:
     return variance
 
 
-def kish_scale(weight: Array, cluster: Array | None) -> float:
-    """Return Σw / Σw², over clusters if there are any. It makes weights sum to Kish's effective sample size."""
-    totals = cluster_sums(weight[:, None], cluster)[:, 0] / weight.max()
-    return float(totals.sum() / (totals @ totals) / weight.max())
-
-
 def running_variance(
     effect: Array, hazard: Array, first: Array, stop: Array, failed: Array, weight: Array, cluster: Array | None
 ) -> Array:

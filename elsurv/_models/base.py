@@ -20,16 +20,15 @@ from elsurv._errors import (
 )
 from elsurv._models.calibration import Calibration
 from elsurv._models.counts import FEW_EVENTS, GroupCounts
+from elsurv._models.design_effect import DesignEffect, RatioEffect
+from elsurv._models.doubt import warn_if_further_out
 from elsurv._types import Array, Facts
 
 Columns = Mapping[str, Any]
 
-FURTHER_OUT = 0.2
-"""A small-sample limit that lies this share of the width beyond the plain one brings a warning."""
-
 _SIGNIFICANT = 0.05
 _REGION_POINTS = 72
-_NO_VARIANCE = 1e-12  # A variance this far below the other one of its pair is 0.
+_ON_SEGMENT = 1e-9  # A point this near a segment, as a share of its length, is on it.
 
 
 class Outcome(NamedTuple):
@@ -40,30 +39,15 @@ class Outcome(NamedTuple):
     """Further attributes of the result."""
 
 
-class DesignEffect:
-    """What W is divided by when the estimate's (q, q) variance is `actual`, and the likelihood takes it as `implied`.
+class Unpadded(NamedTuple):
+    """The default form of a small-sample model, and which components rest on a group with no events or no survivors.
 
-    For one component that is their ratio. For several it is their ratio along the line from the estimate to θ, which
-    leaves W with a χ² law on all its degrees of freedom. A component that has either variance at 0 is not scaled.
+    Padding puts its event where one would move θ most. After heavy censoring one is cheaper elsewhere, as the default
+    form knows. So such a component has the wider of the two intervals.
     """
 
-    def __init__(self, implied: Array, actual: Array) -> None:
-        ratio = actual.diagonal() / implied.diagonal()
-        self.scaled = (ratio > _NO_VARIANCE) & (ratio < 1 / _NO_VARIANCE)
-        self.ratio = np.where(self.scaled, ratio, 1.0)
-        self.unit = np.sqrt(implied.diagonal())
-        self.implied, self.actual = (matrix / self.unit / self.unit[:, None] for matrix in (implied, actual))
-
-    def along(self, gap: Array, which: Sequence[int]) -> float:
-        kept = np.asarray(which)[self.scaled[which]]
-        direction = gap[self.scaled[which]] / self.unit[kept]
-        if len(which) == 1 or not direction.any() or not np.isfinite(direction).all():
-            return float(self.ratio[which].mean())
-        implied, actual = (
-            direction @ np.linalg.pinv(matrix[np.ix_(kept, kept)], rcond=1e-10, hermitian=True) @ direction
-            for matrix in (self.implied, self.actual)
-        )
-        return float(implied / actual) if implied > 0 and actual > 0 else float(self.ratio[which].mean())
+    model: "Model"
+    components: Array
 
 
 class Model(ABC):
@@ -77,11 +61,16 @@ class Model(ABC):
     """The natural null value of each component, if there is one."""
     infinite: str | None = None
     """The word to print for an infinite result."""
-    design_effect: DesignEffect | None = None
+    design_effect: DesignEffect | RatioEffect | None = None
+    cluster_influence: Array | None = None
+    """(clusters, q) Each cluster's influence on the estimate of a contrast, up to a factor for each component."""
+    unpadded: Unpadded | None = None
     padded_estimate: Array | None = None
     """Where W is 0, if padding has moved that from the estimate."""
     fewest_events = math.inf
     """The least number of events that any group has in the estimand's range."""
+    enough_events: float = FEW_EVENTS
+    """With fewer, the default calibration is in doubt."""
     holds_certain_jumps = False
     """Whether jumps of 1 that matter are held fixed."""
     has_horizon = False
@@ -123,25 +112,35 @@ class Model(ABC):
 
     def limits(self, alpha: float, which: Sequence[int]) -> Array:
         """Return a row of two-sided (lower, upper) for each of the components `which`."""
-        thresholds = [self.threshold(alpha, [j]) for j in which]
-        if self.design_effect is not None:
-            thresholds = np.multiply(thresholds, self.design_effect.ratio[which]).tolist()
-        limits = self.limits_at(thresholds, which)
+        return self.within([self.threshold(alpha, [j]) for j in which], which)
+
+    def within(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
+        """Return the limits at which the statistic of `solve` reaches these thresholds."""
+        if self.design_effect is None:
+            limits = self.limits_at(thresholds, which)
+        else:
+            limits = self.design_effect.limits(self.limits_at, thresholds, which)
         if self.padded_estimate is not None:  # The interval is stretched to hold the unpadded estimate.
             limits[:, 0] = np.minimum(limits[:, 0], self.estimate[which])
             limits[:, 1] = np.maximum(limits[:, 1], self.estimate[which])
+        for i, j in enumerate(which):
+            if self.unpadded is not None and self.unpadded.components[j]:
+                lower, upper = self.unpadded.model.within([thresholds[i]], [j])[0]
+                limits[i] = min(limits[i, 0], lower), max(limits[i, 1], upper)
         return limits
 
     def solve(self, theta: Array, which: Sequence[int]) -> Outcome:
-        """Test θ. Between the estimate and the padded one W is 0, which is the test that goes with the stretch."""
-        if self.padded_estimate is not None:
-            ends = np.array([self.estimate[which], self.padded_estimate[which]])
-            theta = np.where((ends.min(axis=0) <= theta) & (theta <= ends.max(axis=0)), ends[1], theta)
+        """Test θ. From the estimate straight to the padded one W is 0, which is the test that goes with the stretch."""
+        padded = self.padded_estimate
+        if padded is not None and _is_between(theta, self.estimate[which], padded[which]):
+            theta = padded[which]
         outcome = self.constrain(theta, which)
-        if self.design_effect is None:
-            return outcome
-        effect = self.design_effect.along(theta - self.estimate[which], which)
-        return outcome._replace(statistic=outcome.statistic / effect)
+        if self.design_effect is not None:
+            effect = self.design_effect.at(theta, self.estimate[which], which)
+            outcome = outcome._replace(statistic=outcome.statistic / effect)
+        if self.unpadded is not None and self.unpadded.components[which].any():
+            return min(outcome, self.unpadded.model.solve(theta, which), key=lambda found: found.statistic)
+        return outcome
 
     def statistic(self, theta: Array, which: Sequence[int]) -> float:
         return self.solve(theta, which).statistic
@@ -182,10 +181,10 @@ class Model(ABC):
 
     @property
     def is_in_doubt(self) -> bool:
-        return self.calibration.is_default and (self.fewest_events < FEW_EVENTS or self.holds_certain_jumps)
+        return self.calibration.is_default and (self.fewest_events < self.enough_events or self.holds_certain_jumps)
 
     def _reason_for_doubt(self) -> str:
-        if self.fewest_events >= FEW_EVENTS:
+        if self.fewest_events >= self.enough_events:
             return "Times at which everybody at risk has the event are taken as known"
         return f"Few events ({self.fewest_events:.3g}{' in one group' if self.counts.groups else ''})"
 
@@ -202,11 +201,13 @@ class Model(ABC):
             return None
         return sided_p(model, model.p_value(statistic, which), theta, which, alternative)
 
-    def check_limits(self, alpha: float, limits: Array) -> None:
+    def check_limits(self, alpha: float, limits: Array, alternative: str) -> None:
         """Warn if, at a stated time, a small-sample limit lies well outside these."""
         wider = self.small_sample_limits(alpha) if self.has_horizon else None
         if wider is not None:
-            warn_if_further_out(self._reason_for_doubt(), self.names, limits, wider)
+            warn_if_further_out(
+                self._reason_for_doubt(), self.names, limits, wider, alternative, self.no_effect is not None
+            )
 
     def check_test(self, p: float, theta: Array, which: Sequence[int], alternative: str = "two-sided") -> None:
         """Warn if a significant p-value is under half of the small-sample one."""
@@ -243,18 +244,11 @@ def sided_p(model: Model, p: float, theta: Array, which: Sequence[int], alternat
     return p / 2 if (model.estimate[which[0]] > theta[0]) == (alternative == "greater") else 1 - p / 2
 
 
-def further_out(limits: Array, wider: Array) -> Array:
-    """Return how far each row of `wider` reaches beyond `limits`, as a share of the width of those."""
-    beyond = np.fmax(limits[:, 0] - wider[:, 0], wider[:, 1] - limits[:, 1])
-    return np.asarray(np.nan_to_num(beyond / (limits[:, 1] - limits[:, 0]), nan=0.0))
-
-
-def warn_if_further_out(reason: str, names: Sequence[Any], limits: Array, wider: Array) -> None:
-    share = further_out(limits, wider)
-    if len(share) and share.max() > FURTHER_OUT:
-        worst = int(share.argmax())
-        warn(
-            FewEventsWarning,
-            f"{reason}, so the interval for {names[worst]} may be too short. "
-            f"With calibration='small_sample' it is ({wider[worst, 0]:.4g}, {wider[worst, 1]:.4g}).",
-        )
+def _is_between(point: Array, start: Array, end: Array) -> bool:
+    """Say whether a point is on the segment from `start` to `end`. That does not depend on the reference group."""
+    if len(point) == 1 or not np.isfinite([start, end]).all():
+        return bool(((np.minimum(start, end) <= point) & (point <= np.maximum(start, end))).all())
+    length = np.abs(end - start)
+    longest = int(length.argmax())
+    share = np.clip(np.nan_to_num((point - start)[longest] / (end - start)[longest]), 0, 1)
+    return bool((np.abs(start + share * (end - start) - point) <= _ON_SEGMENT * length[longest]).all())

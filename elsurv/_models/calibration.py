@@ -8,13 +8,15 @@ import numpy as np
 from scipy import special
 
 from elsurv._data.sample import Sample
-from elsurv._errors import NotEstimableError, UnsupportedError, report_progress
+from elsurv._errors import FewClustersWarning, NotEstimableError, UnsupportedError, report_progress, warn
 from elsurv._types import Array
 
 Resampler = Callable[[Sequence[int], np.random.Generator, int], Iterator[Array]]
 """Yields, in batches, the statistic of some components at their estimate, in a number of resamples."""
 
 RESAMPLES = 2000
+FEW_CLUSTERS = 10
+"""With fewer, even the t law is only a rough guide."""
 _CEILING = 3.0  # With few events the estimate is impossible in many resamples, and their quantile is infinite.
 _DIGITS = 7  # Statistics are rounded, so that one that ties with a resampled one counts as a tie.
 
@@ -39,9 +41,13 @@ class Calibration:
     def p_value(self, statistic: float, which: Sequence[int] = (0,), resample: Resampler | None = None) -> float:
         return float(special.chdtrc(len(which), statistic))
 
+    def as_chi2(self, statistic: float) -> float:
+        """Return the value that has, in the χ² law on one degree of freedom, the p-value of this statistic."""
+        return statistic
+
     def for_sample(self, sample: Sample) -> "Calibration":
         """Return the calibration that suits this sample's design."""
-        return self if sample.cluster is None else FewClusters(self, sample)
+        return self if sample.cluster is None else FewClusters(self, *_clusters_and_groups(sample))
 
 
 class SmallSample(Calibration):
@@ -109,6 +115,9 @@ class _Derived(Calibration):
         self.is_small_sample = base.is_small_sample
         self.is_default = base.is_default
 
+    def as_chi2(self, statistic: float) -> float:
+        return float(special.chdtri(1, self.p_value(statistic)))
+
 
 class Inflated(_Derived):
     """Another calibration's threshold times a factor."""
@@ -124,25 +133,37 @@ class Inflated(_Derived):
         return self.base.p_value(statistic / self.factor, which, resample)
 
 
+def _clusters_and_groups(sample: Sample) -> tuple[int, int]:
+    """Count the clusters, and the groups if every cluster lies in one. Otherwise all the clusters are one group."""
+    assert sample.cluster is not None
+    clusters = int(sample.cluster.max()) + 1
+    groups = max(len(sample.groups), 1)
+    seen = np.zeros((groups, clusters), dtype=bool)
+    seen[0 if sample.group is None else sample.group, sample.cluster] = True
+    by_group = seen.sum(axis=1)
+    if by_group.min() < 2:
+        raise NotEstimableError(
+            f"There is only one cluster{sample.where(int(by_group.argmin()))}, so the variation between clusters "
+            "cannot be estimated. Use a finer `cluster`."
+        )
+    return clusters, groups if by_group.sum() == clusters else 1
+
+
 class FewClusters(_Derived):
     """With N clusters, W is referred to t² N / ν on ν degrees of freedom, and jointly to Hotelling's T² N / ν.
 
-    ν is N less the number of groups if every cluster lies in one group, and otherwise N − 1.
+    ν is N less the parameters that are `fitted` between clusters, such as a level for each group of whole clusters.
     """
 
-    def __init__(self, base: Calibration, sample: Sample) -> None:
-        assert sample.cluster is not None
-        self.clusters = int(sample.cluster.max()) + 1
-        groups = max(len(sample.groups), 1)
-        seen = np.zeros((groups, self.clusters), dtype=bool)
-        seen[0 if sample.group is None else sample.group, sample.cluster] = True
-        by_group = seen.sum(axis=1)
-        if by_group.min() < 2:
-            raise NotEstimableError(
-                f"There is only one cluster{sample.where(int(by_group.argmin()))}, so the variation between clusters "
-                "cannot be estimated. Use a finer `cluster`."
+    def __init__(self, base: Calibration, clusters: int, fitted: int) -> None:
+        self.clusters = clusters
+        self.degrees = clusters - fitted
+        if clusters < FEW_CLUSTERS:
+            warn(
+                FewClustersWarning,
+                f"There are fewer than {FEW_CLUSTERS} clusters, so their variation is poorly known, and the limits and "
+                "p-values are only a rough guide.",
             )
-        self.degrees = self.clusters - (groups if by_group.sum() == self.clusters else 1)
         words = f"t on {self.degrees} degrees of freedom"
         super().__init__(base, f"small-sample, {words}" if base.is_small_sample else words)
 

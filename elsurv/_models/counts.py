@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from elsurv._core.influence import kish_scale
 from elsurv._data.sample import Sample
+from elsurv._data.subjects import are_subjects, effective_size
 from elsurv._types import Array, Facts
 
 FEW_EVENTS = 15
@@ -31,6 +31,8 @@ class GroupCounts(NamedTuple):
     effective: Sequence[float] | None = None
     """Kish's effective sample size, if the design is robust."""
     design: str = ""
+    unit: str = "subjects"
+    """What `subjects` counts."""
 
     @classmethod
     def of(cls, sample: Sample, landmark: float | None) -> "GroupCounts":
@@ -41,23 +43,22 @@ class GroupCounts(NamedTuple):
             codes = sample.event if sample.group is None else 2 * sample.group.astype(np.intp) + sample.event
             cells = np.bincount(codes, weight, 2 * max(len(sample.groups), 1)).tolist()
             subjects, events = [a + b for a, b in zip(cells[::2], cells[1::2], strict=True)], cells[1::2]
+        unit = "subjects" if are_subjects(sample) else "rows"
         if not sample.robust:
-            return cls(subjects, events, sample.groups, sample.strata, landmark)
-        weights = [sample.counts[rows] for rows in sample.partition(sample.group, len(subjects))]
-        effective = [float(own.sum()) * kish_scale(own, None) for own in weights]
+            return cls(subjects, events, sample.groups, sample.strata, landmark, unit=unit)
+        effective = [effective_size(sample.cell(rows)) for rows in sample.partition(sample.group, len(subjects))]
         design = "sampling weights" if np.ptp(sample.counts) else "equal weights"
         design += f", {len(sample.time)} rows" + (
             "" if sample.cluster is None else f" in {sample.cluster.max() + 1} clusters"
         )
-        return cls(subjects, events, sample.groups, sample.strata, landmark, effective, f"robust: {design}")
+        return cls(subjects, events, sample.groups, sample.strata, landmark, effective, f"robust: {design}", "rows")
 
     def _of_group(self, i: int) -> str:
         subjects, events = (
             f"{count:.0f}" if count % 1 == 0 else f"{count:.1f}" for count in (self.subjects[i], self.events[i])
         )
-        if self.effective is None:
-            return f"{subjects} subjects, {events} events"
-        return f"{subjects} rows, {events} events, effective sample size {self.effective[i]:.1f}"
+        effective = "" if self.effective is None else f", effective sample size {self.effective[i]:.1f}"
+        return f"{subjects} {self.unit}, {events} events{effective}"
 
     def facts(self, contrast: str = "") -> Facts:
         """Describe the data. `contrast` is the word that joins two groups, such as "minus"."""

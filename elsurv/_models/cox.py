@@ -29,9 +29,10 @@ from elsurv._errors import (
     warn,
 )
 from elsurv._models import follow_up, sampling
-from elsurv._models.base import DesignEffect, Model, Outcome
+from elsurv._models.base import Model, Outcome
 from elsurv._models.calibration import Calibration
 from elsurv._models.counts import FEW_EVENTS, GroupCounts
+from elsurv._models.design_effect import DesignEffect
 from elsurv._types import Array, Facts
 
 _NO_INFORMATION = 1e-11  # For each event, in a standardised covariate.

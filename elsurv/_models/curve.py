@@ -13,9 +13,10 @@ from elsurv._core.hazard.quantiles import Quantile
 from elsurv._data.sample import Sample
 from elsurv._data.times import after, before, distinct, just_past
 from elsurv._errors import NotEstimableError, UnobservedTimeWarning, UnsupportedError, collected_warnings, warn
-from elsurv._models.base import Model, Outcome, warn_if_further_out
+from elsurv._models.base import Model, Outcome
 from elsurv._models.calibration import Calibration, SmallSample, padding
 from elsurv._models.counts import FEW_EVENTS, GroupCounts
+from elsurv._models.doubt import warn_if_further_out
 from elsurv._models.timed_curve import TimedCurve
 from elsurv._types import Array, Facts
 
@@ -75,7 +76,7 @@ class Curve(ABC):
         ordered, place = np.unique(times, return_inverse=True)
         return np.asarray(self.limits_at(ordered, threshold)[place])
 
-    def checked_limits(self, times: Array, alpha: float) -> Array:
+    def checked_limits(self, times: Array, alpha: float, alternative: str) -> Array:
         """Return the limits at times that the user has named, with any warnings about them."""
         self.warn_if_unobserved(times)
         limits = self.limits(times, alpha)
@@ -83,7 +84,8 @@ class Curve(ABC):
         few = (events < FEW_EVENTS) & (times > self.origin)
         if few.any() and self.small_sample is not None:
             names = [self.name_at(time) for time in times[few]]
-            warn_if_further_out("Few events", names, limits[few], self.small_sample.limits(times[few], alpha))
+            wider = self.small_sample.limits(times[few], alpha)
+            warn_if_further_out("Few events", names, limits[few], wider, alternative)
         return limits
 
     @property

@@ -15,9 +15,10 @@ from elsurv._data.settings import check_independent
 from elsurv._data.table import RiskTable, risk_table
 from elsurv._errors import FewEventsWarning, NotEstimableError, UnsupportedError, warn
 from elsurv._models import estimand, follow_up, hazard_rows, sampling
-from elsurv._models.base import Columns, DesignEffect, Model, Outcome
+from elsurv._models.base import Columns, Model, Outcome, Unpadded, if_possible
 from elsurv._models.calibration import Calibration, padding
 from elsurv._models.comparison import Comparison
+from elsurv._models.design_effect import DesignEffect
 from elsurv._models.hazard_rows import Counted, Integrands, Rows
 from elsurv._models.rank_scores import Scores
 from elsurv._types import Array, Facts
@@ -69,6 +70,8 @@ def _variance(rows: Rows, binomial: bool) -> Array:
 class HazardModel(Model):
     """`rows` has every row, with a column of g for each component. `problem` has the rows that any of them moves."""
 
+    design_effect: DesignEffect | None
+
     def __init__(self, counted: Counted, question: HazardQuestion, calibration: Calibration) -> None:
         sample, table = counted.sample, counted.table
         self.calibration = calibration.for_sample(sample)
@@ -83,7 +86,7 @@ class HazardModel(Model):
         if question.is_rank_test and (calibration.is_small_sample or question.comparison.labels):
             self._pose_scores(sample, table, question)
         else:
-            self._pose_integrals(sample, table, question)
+            self._pose_integrals(counted, question)
         self.is_vector = question.is_list or len(self.names) > 1 or bool(question.comparison.labels)
 
     def _describe(self, question: HazardQuestion) -> Facts:
@@ -146,7 +149,8 @@ class HazardModel(Model):
         self.padded_estimate = np.where(self.informative, 0, self._estimate)
         self.padded_estimate[self.informative] = self.problem.estimate
 
-    def _pose_integrals(self, sample: Sample, table: PooledTable, question: HazardQuestion) -> None:
+    def _pose_integrals(self, counted: Counted, question: HazardQuestion) -> None:
+        sample, table = counted.sample, counted.table
         groups = len(table.events)
         coefficients = question.comparison.coefficients
         integrands = Integrands(question.parts, question.reference_parts)
@@ -154,7 +158,8 @@ class HazardModel(Model):
         self.names = question.comparison.names(estimand.component_names(question.parts, integrands.widths[False]))
         factors = self._weigh(sample, table, rows, question) if sample.robust else None
         rows = rows.scaled(factors)
-        self.fewest_events = min(_events_in_range(rows, groups))
+        events = _events_in_range(rows, groups)
+        self.fewest_events = min(events)
 
         def candidates() -> Rows:
             knots = estimand.horizons([*question.parts, *question.reference_parts])
@@ -181,8 +186,14 @@ class HazardModel(Model):
             self._estimate = HazardIntegral(
                 self.rows.events, self.rows.at_risk, self.rows.g, offset, self.binomial
             ).estimate
-            extra = hazard_rows.padding_rows(integrands, sample, candidates, added, factors)
+            extra = hazard_rows.padding_rows(integrands, sample, candidates, added, factors, self.binomial)
             self.rows = self.rows.joined(_contrasted(extra, coefficients))
+            if self.binomial:  # Two subjects join every risk set: the one who has the added event, and a survivor.
+                self.rows = self.rows._replace(at_risk=self.rows.at_risk + 2 * added)
+            has_no_events = np.reshape(events, (-1, groups)).T == 0
+            lacking = (np.abs(coefficients) @ has_no_events > 0).ravel() | np.isinf(self._estimate)
+            if lacking.any() and (default := if_possible(HazardModel, counted, question, Calibration())):
+                self.unpadded = Unpadded(default, lacking)
         elif not self.fewest_events or held is not None:
             idle = hazard_rows.unmoved(rows, groups)
             if idle.any():
@@ -220,9 +231,8 @@ class HazardModel(Model):
             mine = rows.group == group
             own = integral_influence(tilted.take(mine), columns[mine], table, members, failed, self.binomial)
             own *= sample.counts[members, None]
-            cluster = None if sample.cluster is None else sample.cluster[members]
             implied = _variance(tilted.take(mine), self.binomial).diagonal()
-            factors[group] = sampling.count_factor(implied, own, sample.counts[members], cluster)
+            factors[group] = sampling.count_factor(implied, own, sample.cell(members))
             influence[members] = coefficients[:, group, None] * own[:, None]
         implied = _variance(_contrasted(tilted.scaled(factors), coefficients), self.binomial)
         self.design_effect = DesignEffect(
@@ -290,9 +300,7 @@ class HazardModel(Model):
         solution, reached = self.problem.at_multiplier(lam[self.informative])
         theta = self.estimate.copy()
         theta[self.informative] = reached
-        effect = (
-            1.0 if self.design_effect is None else self.design_effect.along(theta - self.estimate, range(len(theta)))
-        )
+        effect = 1.0 if self.design_effect is None else self.design_effect.at(theta, self.estimate, range(len(theta)))
         return self.outcome(Solution(solution.statistic / effect, lam, solution.x)), theta
 
     def outcome(self, solution: Solution) -> Outcome:

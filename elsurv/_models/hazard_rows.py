@@ -291,10 +291,12 @@ def _outliving(sample: Sample, time: float) -> Array:
     return np.where(after_it > 0, after_it, at_it).reshape(shape)
 
 
-def padding_rows(integrands: Integrands, sample: Sample, candidates: Any, events: float, factors: Array | None) -> Rows:
+def padding_rows(
+    integrands: Integrands, sample: Sample, candidates: Any, events: float, factors: Array | None, binomial: bool
+) -> Rows:
     """Give each group, for each estimand alone, a fraction of an event where one would move it most, up and down.
 
-    For a cumulative hazard that is at its horizon, among those still at risk, who are counted as at least one.
+    For a cumulative hazard that is at its horizon, among those still at risk. A Poisson row counts at least one.
     `candidates()` returns the rows to choose from for any other g.
     """
     found = []
@@ -305,7 +307,7 @@ def padding_rows(integrands: Integrands, sample: Sample, candidates: Any, events
             if isinstance(part, cumulative_hazard):
                 at_risk = _outliving(sample, part.horizon)[group] * (1 if factors is None else factors[group])
                 stratum = int(np.where(at_risk > 0, at_risk, np.inf).argmin())
-                places = [(stratum, part.horizon, max(at_risk[stratum], 1.0), 1.0)]
+                places = [(stratum, part.horizon, max(at_risk[stratum], 0.0 if binomial else 1.0), 1.0)]
             else:
                 rows = candidates().take(candidates().group == group)
                 picks = sorted(most_influential(rows.g[:, j] / rows.at_risk))

@@ -8,9 +8,10 @@ from scipy.special import expit, logit
 
 from elsurv._core.distribution import tilted
 from elsurv._core.distribution.likelihood import SMALL_RISK_SET
-from elsurv._core.influence import kish_scale, robust_variance, row_influence
+from elsurv._core.influence import robust_variance, row_influence
 from elsurv._core.survival import kaplan_meier, lagged
 from elsurv._data.sample import Sample
+from elsurv._data.subjects import cluster_scale
 from elsurv._data.table import risk_table
 from elsurv._data.times import after, before, distinct
 from elsurv._errors import UnobservedTimeWarning, collected_warnings, progress_listener, report_progress, warn
@@ -25,6 +26,7 @@ from elsurv._types import Array, Facts
 from elsurv.estimands import incidence_at
 
 _BATCH = 40_000  # Problems times points that are solved at once, so that the arrays stay in cache.
+_CERTAIN = 1 - 1e-9  # An incidence above this is 1.
 _PLOTTED = 100  # A plot of a longer curve solves about this many limits, and interpolates the rest.
 
 
@@ -111,7 +113,7 @@ class IncidenceCurve(Curve):
         places = row_places(self.table, sample, self.codes, self.points)
         # Points of other causes since the last of this one change nothing.
         distinct_counts, copies = np.unique(self._through_last_own(counts), return_inverse=True)
-        effects = np.full(len(distinct_counts), 1 / kish_scale(sample.counts, sample.cluster))
+        effects = np.full(len(distinct_counts), 1 / cluster_scale(sample))
         for i, count in enumerate(distinct_counts.tolist()):
             influence = row_influence(self._effects(count)[:, None], self.hazard[:count], *places.within(count))
             ratio = robust_variance(influence * sample.counts[:, None], sample.cluster)[0, 0] / self._variance[count]
@@ -131,6 +133,7 @@ class IncidenceCurve(Curve):
             times > after(self.origin) if self.table.entries is not None or self.landmark is not None else times >= 0
         )
         limits = np.zeros((len(times), 2))
+        is_before_events = observed & (self._through_last_own(counts) == 0)
         if self.padding:
             rows = np.flatnonzero(observed)
             limits[rows] = self._solve(times[rows], counts[rows], thresholds[rows], threshold)
@@ -140,8 +143,9 @@ class IncidenceCurve(Curve):
             _, first, copies = np.unique(counts[rows], return_index=True, return_inverse=True)
             first = rows[first]
             limits[rows] = self._solve(times[first], counts[first], thresholds[first], threshold)[copies]
-            rows = np.flatnonzero((counts == 0) & observed)
-            limits[rows, 1] = self._before_first_event(times[rows], thresholds[rows])
+        unseen = self._before_first_event(times[is_before_events], thresholds[is_before_events])
+        limits[is_before_events, 0] = 0
+        limits[is_before_events, 1] = np.maximum(limits[is_before_events, 1], unseen)
         estimate = self.values(times)
         limits[:, 0] = np.minimum(limits[:, 0], estimate)
         limits[:, 1] = np.where(asked > after(self.end), 1.0, np.maximum(limits[:, 1], estimate))
@@ -178,6 +182,8 @@ class IncidenceCurve(Curve):
             easy = np.flatnonzero(smallest[counts] >= SMALL_RISK_SET * thresholds)
         if self.padding and self.sample.robust:  # Each time's design effect depends on its own padding.
             easy = easy[:0]
+        if self.padding:  # With no survivors and no other cause, the interval must hold the unpadded one.
+            easy = easy[self.incidence[counts[easy]] < _CERTAIN]
         for batch in np.split(easy, np.flatnonzero(np.diff(work[easy] // _BATCH)) + 1) if len(easy) else ():
             limits[batch] = self._batch(times[batch], counts[batch], thresholds[batch])
             report_progress(float(work[batch[-1]] / work[-1]))
@@ -186,9 +192,7 @@ class IncidenceCurve(Curve):
             token = progress_listener.set(None)
             try:
                 with collected_warnings():
-                    limits[i] = self._mean_model(float(times[i]), self.plain_calibration).limits_at(
-                        [plain_threshold], [0]
-                    )
+                    limits[i] = self._mean_model(float(times[i]), self.plain_calibration).within([plain_threshold], [0])
             finally:
                 progress_listener.reset(token)
         return limits
@@ -225,7 +229,7 @@ class IncidenceCurve(Curve):
         What is interpolated, in the rank of the event, is the distance to each limit in standard errors of the logit.
         """
         own = np.flatnonzero(self.is_own) + 1
-        own = own[(self._variance[own] > 0) & (self.incidence[own] < 1 - 1e-9)]
+        own = own[(self._variance[own] > 0) & (self.incidence[own] < _CERTAIN)]
         if len(own) <= 2 * _PLOTTED:
             return self.limits(times, alpha)
         from_start = np.geomspace(1, len(own) / 2, _PLOTTED // 2).round().astype(int)

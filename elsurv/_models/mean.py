@@ -7,21 +7,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from elsurv._core.distribution.cell import Cell
+from elsurv._core.distribution.cell import Cell, pooled
 from elsurv._core.distribution.constrained import without_restarts
 from elsurv._core.distribution.contrasts import Contrasts
 from elsurv._core.distribution.resample import resample
-from elsurv._core.influence import robust_variance, row_influence
+from elsurv._core.influence import cluster_sums, robust_variance, row_influence
 from elsurv._data.sample import Sample
 from elsurv._data.settings import check_independent
+from elsurv._data.subjects import total_weight
 from elsurv._data.table import risk_table
 from elsurv._data.times import after
 from elsurv._errors import NotEstimableError, UnboundedWarning, UnsupportedError, report_progress, warn
 from elsurv._models import estimand, follow_up, sampling
-from elsurv._models.base import Columns, DesignEffect, Model, Outcome
+from elsurv._models.base import Columns, Model, Outcome, Unpadded, if_possible
 from elsurv._models.calibration import Calibration, padding
 from elsurv._models.comparison import ONE_SAMPLE, Comparison
 from elsurv._models.counts import GroupCounts, repeat_labels
+from elsurv._models.design_effect import DesignEffect, RatioEffect
 from elsurv._models.double_censoring import doubly_censored
 from elsurv._models.payoffs import Payoffs, cause_codes, cause_of
 from elsurv._models.support import Support, row_places
@@ -61,38 +63,46 @@ class Cells:
         self.share = [1.0] * len(tables)
         """Each cell's stratum's share of the sample."""
         if sample.stratum is not None:
-            self.share = (np.bincount(sample.stratum, sample.weight) / sample.counts.sum())[self.stratum].tolist()
+            sizes = np.array([total_weight(sample.cell(rows)) for rows in sample.partition(sample.stratum, strata)])
+            self.share = (sizes / sizes.sum())[self.stratum].tolist()
 
         self.payoffs: Payoffs | None = None
         if question.value_names:
             self.supports = [Support.of_values(tables[0], sample)]
             self.names = list(question.value_names)
         else:
-            origin = max(min(table.origin(question.landmark) for table in tables), question.landmark or 0.0)
-            self.payoffs = payoffs = Payoffs(
-                question.parts, cause_codes(question.parts, sample.causes), origin, question.landmark
-            )
+            codes = cause_codes(question.parts, sample.causes)
+            self.payoffs = payoffs = Payoffs(question.parts, codes, 0.0, question.landmark)
+            # A rate counts each group's time from its own first entry, in whichever stratum that is.
+            origins = np.reshape([table.origin(question.landmark) for table in tables], (-1, strata)).min(axis=1)
+            by_group = [payoffs.starting_at(max(origin, question.landmark or 0.0)) for origin in origins.tolist()]
             ends = [float(table.time[-1]) if table.ends_censored else np.inf for table in tables]
             estimand.check_horizons(question.parts, min(ends), self.wheres[ends.index(min(ends))], question.landmark)
-            cells = zip(tables, self.samples, self.wheres, strict=True)
-            self.supports = [Support.observed(table, own, payoffs, where) for table, own, where in cells]
+            cells = zip(tables, self.samples, self.group, self.wheres, strict=True)
+            self.supports = [Support.observed(table, rows, by_group[i], where) for table, rows, i, where in cells]
             self.names = estimand.component_names(question.parts, payoffs.widths)
-        self.observed = [support.cell() for support in self.supports]
+        self.observed = self.of(self.supports)
         if sample.entry is not None:
             for support, cell in zip(self.supports, self.observed, strict=True):
                 self._check_follow_up(support, cell)
 
+    def of(self, supports: Sequence[Support]) -> list[Cell]:
+        """Return a cell for each support. A group's rate is that of its distribution over all the strata."""
+        cells = [support.cell() for support in supports]
+        has_pools = self.sample.stratum is not None and cells[0].denominator is not None
+        return pooled(cells, self.group, self.share) if has_pools else cells
+
     def _check_follow_up(self, support: Support, cell: Cell) -> None:
-        payoffs = self.payoffs
+        payoffs = support.payoffs
         stop = None if payoffs is None else payoffs.last_horizon
         stop = float(support.points.time[len(cell.events) - 1]) if stop is None else stop
         # A rate counts only the time under observation. Any other mean takes survival to the first entry as given.
         start = 0.0 if payoffs is None or cell.denominator is None else payoffs.origin
         follow_up.check(support.table, self.question.landmark, start, stop, support.where)
 
-    def contrasts(self, cells: Sequence[Cell], columns: int) -> Contrasts:
+    def contrasts(self, cells: Sequence[Cell], columns: int, comparison: Comparison | None = None) -> Contrasts:
         """Pose every row of the comparison for each of the cells' estimands. Strata are weighted by their shares."""
-        comparison = self.question.comparison
+        comparison = comparison or self.question.comparison
         if columns == 1 and self.sample.stratum is None:
             return Contrasts(
                 cells, comparison.coefficients, comparison.divisors, np.zeros(len(comparison.coefficients), int)
@@ -110,6 +120,13 @@ class Cells:
         cell, support, sample = self.observed[i], self.supports[i], self.samples[i]
         places = row_places(support.table, sample, self.payoffs.causes, support.points).within(len(cell.hazard))
         return np.asarray(row_influence(cell.hazard_effects(), cell.hazard, *places) * sample.counts[:, None])
+
+    def signed_influence(self, influences: Sequence[Array], problem: Contrasts) -> Array:
+        """Return every row's (n, q) influence on the components, from the influences on the cells' own estimates."""
+        signed = np.empty((len(self.sample.time), len(problem.estimate)))
+        for rows, influence, slopes in zip(self.rows, influences, problem.slopes.T, strict=True):
+            signed[rows] = influence[:, problem.columns] * slopes
+        return signed
 
     def fewest_events(self) -> float:
         """Count the events that any group has, of an estimand's cause and up to its horizon."""
@@ -137,6 +154,11 @@ class _Posed(NamedTuple):
     problem: Contrasts
     supports: Sequence[Support]
 
+    @classmethod
+    def of(cls, problem: Contrasts, supports: Sequence[Support]) -> "_Posed":
+        """Keep the estimands' values and not the functions, which may be lambdas that cannot be pickled."""
+        return cls(problem, [support._replace(payoffs=None) for support in supports])
+
 
 class MeanModel(Model):
     """`joint` has every component. If they are padded apart, `alone[j]` has estimand j with its own padding."""
@@ -158,18 +180,23 @@ class MeanModel(Model):
         self.alone: list[_Posed] = []
         added = padding(calibration, len(sample.groups))
         if added:
-            self._estimate = cells.contrasts(cells.observed, width).estimate
+            observed = cells.contrasts(cells.observed, width)
+            self._estimate = observed.estimate
+            is_constant = np.array([support.payoff.constant() for support in cells.supports]).T[observed.columns]
+            is_involved = np.abs(observed.coefficients) + np.abs(0 if observed.divisors is None else observed.divisors)
+            lacking = (is_constant & (is_involved > 0)).any(axis=1)
+            if lacking.any() and (default := if_possible(MeanModel, sample, question, Calibration())):
+                self.unpadded = Unpadded(default, lacking)
             self.joint = self._padded(cells, range(width), added)
             self.alone = [self._padded(cells, [j], added) for j in range(width)] if width > 1 else []
             self.padded_estimate = np.array(
                 [self._problem([j])[0].problem.estimate[self._problem([j])[1][0]] for j in range(len(self.names))]
             )
         else:
-            payoffs = cells.payoffs
-            supports = [own if payoffs is None else own.with_unseen_events(payoffs) for own in cells.supports]
-            pairs = zip(supports, cells.supports, cells.observed, strict=True)
-            self.joint = _Posed(
-                cells.contrasts([cell if new is old else new.cell() for new, old, cell in pairs], width), supports
+            supports = [support.with_unseen_events() for support in cells.supports]
+            is_changed = any(new is not old for new, old in zip(supports, cells.supports, strict=True))
+            self.joint = _Posed.of(
+                cells.contrasts(cells.of(supports) if is_changed else cells.observed, width), supports
             )
             self._estimate = self.joint.problem.estimate
         self._check_estimable()
@@ -213,23 +240,27 @@ class MeanModel(Model):
             )
         influences = [cells.influence(i) for i in range(len(cells.samples))]
         for i, (own, influence) in enumerate(zip(cells.samples, influences, strict=True)):
-            factor = sampling.count_factor(cells.observed[i].variance().diagonal(), influence, own.counts, own.cluster)
+            factor = sampling.count_factor(cells.observed[i].variance().diagonal(), influence, own)
             cells.supports[i] = cells.supports[i].scaled(factor)
-            cells.observed[i] = cells.supports[i].cell()
-        if self.width == 1 and (cells.sample.cluster is None or len(influences) == 1):
+        cells.observed = cells.of(cells.supports)
+        cluster = cells.sample.cluster
+        if self.width == 1 and (cluster is None or len(influences) == 1):
             return
         problem = cells.contrasts(cells.observed, self.width)
-        signed = np.empty((len(cells.sample.time), len(self.names)))
-        for rows, influence, slopes in zip(cells.rows, influences, problem.slopes.T, strict=True):
-            signed[rows] = influence[:, problem.columns] * slopes
-        self.design_effect = DesignEffect(problem.variance(), robust_variance(signed, cells.sample.cluster))
+        signed = cells.signed_influence(influences, problem)
+        self.cluster_influence = None if cluster is None else cluster_sums(signed, cluster)
+        if self.comparison.divisors is None:
+            self.design_effect = DesignEffect(problem.variance(), robust_variance(signed, cluster))
+            return
+        both = Comparison(np.vstack([self.comparison.coefficients, self.comparison.divisors]))
+        parts = cells.contrasts(cells.observed, self.width, both)
+        actual = robust_variance(cells.signed_influence(influences, parts), cluster)
+        self.design_effect = RatioEffect(parts.estimate, parts.variance(), actual)
 
     def _padded(self, cells: Cells, columns: Sequence[int], added: float) -> _Posed:
         pairs = zip(cells.supports, cells.share, strict=True)
-        supports = [own.padded(cells.payoffs, columns, added * share) for own, share in pairs]
-        if cells.payoffs is None:
-            supports = [own._replace(payoff=own.payoff.take((slice(None), list(columns)))) for own in supports]
-        return _Posed(cells.contrasts([own.cell() for own in supports], len(columns)), supports)
+        supports = [support.padded(columns, added * share) for support, share in pairs]
+        return _Posed.of(cells.contrasts(cells.of(supports), len(columns)), supports)
 
     def _problem(self, which: Sequence[int]) -> tuple[_Posed, list[int]]:
         """Return the problem that serves these components, and their numbers in it."""

@@ -14,8 +14,9 @@ from elsurv._core.parametric.families import FAMILIES, LogLogistic
 from elsurv._core.parametric.quantities import Targets
 from elsurv._data import columns, settings
 from elsurv._errors import FewEventsWarning, NotEstimableError, UnboundedWarning, UnsupportedError, warn
-from elsurv._models.base import FURTHER_OUT, Model, Outcome, further_out, if_possible, warn_if_further_out
+from elsurv._models.base import Model, Outcome, if_possible
 from elsurv._models.calibration import Calibration, NoFailures, SmallSample
+from elsurv._models.doubt import FURTHER_OUT, further_out, warn_if_further_out
 from elsurv._models.lifetimes import Lifetimes, fit_lifetimes
 from elsurv._types import Array, Facts
 
@@ -260,7 +261,7 @@ class QuantityModel(Model):
             values[:, 1] += np.inf if largest >= 1 else 0  # The mean is infinite from sigma = 1.
         return self._to_user(values)[:, :: -1 if self.quantity == "survival" else 1]
 
-    def checked_limits(self, alpha: float) -> Array:
+    def checked_limits(self, alpha: float, alternative: str) -> Array:
         """Return every row's limits, with a warning if the small-sample ones lie well outside them."""
         if self.small_sample is None or not self.moving.any():
             return self.limits(alpha, range(len(self.names)))
@@ -274,22 +275,25 @@ class QuantityModel(Model):
         limits = self._limits_to_user(values, threshold)
 
         # The correction changes slowly, so only the first row, the middle one and the last are checked.
-        finite = np.flatnonzero(np.isfinite(self._to_working(limits[rows])).all(axis=1))
+        finite = np.flatnonzero(np.isfinite(self._to_working(limits[rows])).any(axis=1))
         if len(finite):
             few = np.unique(finite[[0, len(finite) // 2, -1]])
-            self._check_rows(alpha, rows[few], limits[rows[few]], points.take((2 * few[:, None] + [0, 1]).ravel()))
+            ends = points.take((2 * few[:, None] + [0, 1]).ravel())
+            self._check_rows(alpha, alternative, rows[few], limits[rows[few]], ends)
         return limits
 
-    def _check_rows(self, alpha: float, rows: Array, limits: Array, points: Stationary) -> None:
+    def _check_rows(self, alpha: float, alternative: str, rows: Array, limits: Array, points: Stationary) -> None:
         """Solve for the small-sample limits, unless their first-order values are nowhere near bringing a warning."""
         assert self.small_sample is not None
         threshold = self.threshold(alpha, [0])
         rough = self.parent.adjusted.rough_limits(self.targets.take(rows), points, threshold)
-        if np.isfinite(rough).all() and further_out(limits, self._limits_to_user(rough, threshold)).max() < _NO_DOUBT:
+        beyond = further_out(limits, self._limits_to_user(rough, threshold), alternative)
+        if np.isfinite(rough).all() and beyond.max() < _NO_DOUBT:
             return
         found = if_possible(self.small_sample.limits, alpha, rows.tolist())
         if found is not None:
-            warn_if_further_out(self._reason_for_doubt(), [self.names[row] for row in rows.tolist()], limits, found)
+            names = [self.names[row] for row in rows.tolist()]
+            warn_if_further_out(self._reason_for_doubt(), names, limits, found, alternative)
 
     def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
         (value,) = self._to_working(theta)

@@ -1,5 +1,6 @@
 """What a death at some time, of some cause, adds to each mean estimand."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -96,6 +97,12 @@ class Payoffs:
         self.last_horizon = max(self.horizons) if len(self.horizons) == len(parts) else None
         self.widths: list[int] = []
 
+    def starting_at(self, origin: float) -> "Payoffs":
+        """Return the same estimands for a group whose observation begins at another time."""
+        twin = copy.copy(self)
+        twin.origin = origin
+        return twin
+
     def by_column(self, values: Sequence[Any]) -> list[Any]:
         """Repeat a value for each part once for each of its columns."""
         return [value for value, width in zip(values, self.widths, strict=True) for _ in range(width)]
@@ -119,7 +126,7 @@ class Payoffs:
         if ends_censored and any(isinstance(part, MeanEstimand) for part in self.parts):
             seen = np.concatenate([time[:-1], just_past(time[-1:])])
         blocks = [estimand.evaluate(part, seen if isinstance(part, MeanEstimand) else time) for part in self.parts]
-        self.widths = [g.shape[1] for g in blocks]
+        self.widths[:] = [g.shape[1] for g in blocks]  # In place, as each group's copy shares the list.
         check_size(sum(self.widths), "components in the estimand")
         if ends_censored and self.last_horizon is None:
             self.warn_if_placed(blocks, time, True, where)

@@ -6,21 +6,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from elsurv._core.hazard.quantiles import Quantile, QuantileContrast, ROCPoint, threshold_shares
-from elsurv._core.influence import robust_variance
+from elsurv._core.hazard.quantiles import Quantile, QuantileContrast, ROCPoint, Shares, threshold_shares
+from elsurv._core.influence import cluster_sums
 from elsurv._data.sample import Sample
 from elsurv._data.times import after, distinct, just_past
 from elsurv._errors import DataWarning, FewEventsWarning, NotEstimableError, UnboundedWarning, warn
-from elsurv._models.base import Columns, DesignEffect, Model, Outcome
+from elsurv._models.base import Columns, Model, Outcome
 from elsurv._models.calibration import Calibration, padding
 from elsurv._models.comparison import Comparison
 from elsurv._models.counts import GroupCounts
+from elsurv._models.step_contrasts import Calibrated, Ratio
 from elsurv._models.timed_curve import TimedCurve
 from elsurv._types import Array, Facts
 
 NOT_REACHED = "not reached"
 
 _SHARING_THRESHOLD = 3.841458820694124  # Shares come from the 95% intervals at every level, so that intervals nest.
+_NO_VARIANCE = 1e-12  # A design effect below this is rounding error.
+
+_Problem = Quantile | QuantileContrast | Calibrated | Ratio
 
 
 class StepModel(Model):
@@ -48,21 +52,22 @@ class StepModel(Model):
             curve.check_follow_up(float(just_past(np.array(time))), where)
             self.fewest_events = min(self.fewest_events, float(curve.events_by(np.array([time]))[0]))
 
-    def _allow_for_shared_clusters(self, times: Sequence[float], shares: tuple[float, float]) -> None:
-        """Scale W by 1 − 2ρ√(f₀f₁), where ρ is the two curves' correlation and f their shares of the variance."""
-        samples = [curve.sample for curve in self.curves if curve.sample is not None]
-        clusters = [own.cluster for own in samples if own.cluster is not None]
+    def _shared_clusters(self, times: Sequence[float], shares: Shares) -> tuple[float, Array | None]:
+        """Return the design effect 1 − 2ρ√(f₀f₁), and each cluster's influence on a contrast of quantiles.
+
+        Here ρ is the correlation of the two curves at these times, and f their shares of the variance.
+        """
+        clusters = [curve.sample.cluster for curve in self.curves if curve.sample and curve.sample.cluster is not None]
         if not clusters:
-            return
+            return 1.0, None
         first, second = (curve.influence(time) for curve, time in zip(self.curves, times, strict=True))
-        influence = np.zeros((len(first) + len(second), 2))
-        influence[: len(first), 0] = first
-        influence[len(first) :, 1] = second
-        variance = robust_variance(influence, np.concatenate(clusters))
-        correlation = np.nan_to_num(variance[0, 1] / np.sqrt(variance[0, 0] * variance[1, 1]))
-        self.design_effect = DesignEffect(
-            np.ones((1, 1)), np.array([[1 - 2 * correlation * math.sqrt(math.prod(shares))]])
-        )
+        by_row = np.zeros((len(first) + len(second), 2))
+        by_row[: len(first), 0] = first
+        by_row[len(first) :, 1] = second
+        influence = cluster_sums(by_row, np.concatenate(clusters))
+        influence = np.nan_to_num(influence / np.linalg.norm(influence, axis=0)) * np.sqrt(shares)
+        effect = 1 - 2 * float(influence[:, 0] @ influence[:, 1])
+        return effect if effect > _NO_VARIANCE else 1.0, influence[:, :1] - influence[:, 1:]
 
     @property
     def estimate(self) -> Array:
@@ -95,6 +100,7 @@ class QuantileModel(StepModel):
         self.quantiles = [Quantile(curve.steps(), share) for curve in self.curves]
         times = [own.estimate for own in self.quantiles]
         self._read_at(times)
+        self.comparison = comparison
         self.names = comparison.names([f"quantile({share:.12g})"])
         self.is_vector = len(self.names) > 1
         self.words = "median" if share == 0.5 else f"time by which {100 * share:.10g}% have had the event"
@@ -122,21 +128,28 @@ class QuantileModel(StepModel):
                     f"The {share:g} quantile is not reached{where}: it lies past the end of follow-up.",
                 )
 
-    def _problem(self, comparison: Comparison, row: int, sample: Sample) -> Quantile | QuantileContrast:
-        reference, own = self.quantiles[0], self.quantiles[self.group[row]]
+    def _contrast(self, other: Quantile, is_ratio: bool) -> tuple[Calibrated, Array | None]:
+        """Return a group's contrast with the reference, and each cluster's influence on it."""
+        pair = self.quantiles[0], other
+        plain = QuantileContrast(*pair, is_ratio)
+        shares = threshold_shares(*plain.widths(_SHARING_THRESHOLD))
+        effect, influence = self._shared_clusters([quantile.estimate for quantile in pair], shares)
+        shared = QuantileContrast(*pair, is_ratio, shares) if self.calibration.is_small_sample else None
+        return Calibrated(plain, shared, effect), influence
+
+    def _problem(self, comparison: Comparison, row: int, sample: Sample) -> _Problem:
+        other = self.quantiles[self.group[row]]
         is_ratio = comparison.is_ratio(row)
         if not is_ratio and comparison.coefficients[row, 0] >= 0:
-            return own
-        problem = QuantileContrast(reference, own, is_ratio)
-        if self.calibration.is_small_sample or sample.cluster is not None:
-            shares = threshold_shares(*problem.widths(_SHARING_THRESHOLD))
-            problem.shares = shares if self.calibration.is_small_sample else None
-            self._allow_for_shared_clusters([reference.estimate, own.estimate], shares)
-        return problem
+            return other
+        if not self.calibration.is_small_sample and sample.cluster is None:
+            return QuantileContrast(self.quantiles[0], other, is_ratio)
+        contrast, self.cluster_influence = self._contrast(other, is_ratio)
+        return Ratio(contrast, self._contrast(other, False)[0]) if is_ratio else contrast
 
-    def _own_limits(self, problem: Quantile | QuantileContrast, threshold: float) -> tuple[float, float]:
-        lower, upper = problem.limits(threshold)
-        is_ratio = isinstance(problem, QuantileContrast) and problem.ratio
+    def _own_limits(self, j: int, threshold: float) -> tuple[float, float]:
+        lower, upper = self.problems[j].limits(threshold)
+        is_ratio = self.comparison.is_ratio(j)
         if is_ratio and upper == math.inf and self.quantiles[0].limits(threshold)[0] == 0:
             warn(
                 UnboundedWarning,
@@ -145,16 +158,16 @@ class QuantileModel(StepModel):
         return lower, upper
 
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
-        return np.array([self._own_limits(self.problems[j], c) for j, c in zip(which, thresholds, strict=True)])
+        return np.array([self._own_limits(j, c) for j, c in zip(which, thresholds, strict=True)])
 
     def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
         (j,) = which
         problem = self.problems[j]
         steps = [-1] * len(self.quantiles)
-        if isinstance(problem, QuantileContrast):
-            statistic, (steps[0], steps[self.group[j]]) = problem.solve(float(theta[0]))
-        else:
+        if isinstance(problem, Quantile):
             (statistic,), (steps[self.group[j]],) = problem.at(theta)
+        else:
+            statistic, (steps[0], steps[self.group[j]]) = problem.solve(float(theta[0]))
         starts = [
             None if step < 0 or not own.on_steps(step, step)[0] else float(own.start[step])
             for own, step in zip(self.quantiles, steps, strict=True)
@@ -184,10 +197,9 @@ class ROCModel(StepModel):
         self.no_effect = rate
         self.names = [f"roc({rate:.12g})"]
         self.words = f"true positive rate at a false positive rate of {rate:.12g}"
-        if calibration.is_small_sample or sample.cluster is not None:
-            shares = self._shares(cutoff)
-            problem.shares = shares if calibration.is_small_sample else None
-            self._allow_for_shared_clusters([cutoff, cutoff], shares)
+        shares = self._shares(cutoff)
+        shared = ROCPoint(first, second, cutoffs, rate, shares) if calibration.is_small_sample else None
+        self.calibrated = Calibrated(problem, shared, self._shared_clusters([cutoff, cutoff], shares)[0])
         if (
             problem.is_tied
             and problem.reference.on_steps(max(problem.centre - 1, 0), problem.centre).min() > _SHARING_THRESHOLD
@@ -198,7 +210,7 @@ class ROCModel(StepModel):
                 "it. The interval covers the cutoffs on both sides of the jump.",
             )
 
-    def _shares(self, cutoff: float) -> tuple[float, float]:
+    def _shares(self, cutoff: float) -> Shares:
         """Compare how far the cutoff's interval moves the second curve with the width of that curve's own."""
         other = self.curves[1]
         ends = np.array(self.problem.reference.limits(_SHARING_THRESHOLD))
@@ -213,10 +225,10 @@ class ROCModel(StepModel):
         return threshold_shares(from_cutoff, 2 * math.sqrt(_SHARING_THRESHOLD) * error)
 
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
-        return np.array([self.problem.limits(thresholds[0])])
+        return np.array([self.calibrated.limits(thresholds[0])])
 
     def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
-        statistic, step = self.problem.solve(float(theta[0]))
+        statistic, step = self.calibrated.solve(float(theta[0]))
         cutoff = float(self.problem.cutoffs[step])
         targets = [self.problem.reference.target, float(-np.log(theta[0]))]
         starts = [cutoff if statistic else None] * 2

@@ -17,6 +17,9 @@ from elsurv._types import Array
 from elsurv.estimands import RankWeight
 
 _PADDING = 1 / 3  # Events for each degree of freedom: a sixth on each side.
+# Padding has a row for each group at each event time. Where that is over this many for each observed row, and over
+_ROWS_AN_OBSERVED = 3
+_SMALL_TABLE = 200_000  # this many numbers, neighbouring times share a row, so that memory grows as the default's.
 
 
 class Scores:
@@ -60,7 +63,24 @@ class Scores:
         # It is spread over the times as the events are, and over the groups as the risk sets are.
         deaths = self.events.sum(axis=0) * (np.count_nonzero(self.share, axis=0) > 1)
         added = _PADDING * self.size * self.share * deaths / (deaths.sum() or 1.0)
-        return self.rows(self.events + added)
+        most_rows = max(_ROWS_AN_OBSERVED * int(np.count_nonzero(self.events)), _SMALL_TABLE // self.size)
+        if added.size <= most_rows:
+            return self.rows(self.events + added)
+        return self.rows().joined(self._merged_rows(added, max(most_rows // len(added), 1)))
+
+    def _merged_rows(self, added: Array, runs: int) -> Rows:
+        """Return a row for each group in each of some runs of times, with its (k, T) `added` events' mean score."""
+        starts = np.arange(runs) * added.shape[1] // runs
+        events = np.add.reduceat(added, starts, axis=1)
+        scores = np.empty((*events.shape, self.size))
+        for group, counts in enumerate(added):
+            scores[group] = np.add.reduceat(counts[:, None] * self._scores(group, slice(None)), starts)
+        groups, run = marked(events)
+        events, time = events[groups, run], starts[run]
+        at_risk = np.maximum.reduceat(self.pooled.by_group, starts, axis=1)[groups, run]
+        stratum = None if self.table.stratum is None else self.table.stratum[self.columns[time]]
+        g = scores[groups, run] * (at_risk / events)[:, None]
+        return Rows(groups, stratum, self.pooled.time[time], events, at_risk, g)
 
     def _extreme_rows(self) -> Rows:
         """Return rows at the largest score m₁ and the least −m₀, with counts in the proportion m₀ to m₁."""

@@ -34,6 +34,9 @@ from elsurv._models.regression_rows import Regression
 from elsurv._types import Array, Facts
 
 _DOMINATED = 0.6  # Case weights dominate if they leave under this share of the events' effective number.
+# Rank and Buckley–James intervals cover 93% from about this many events, and as many more for each covariate.
+# The figures are from tests/calibration/regression_events.py.
+_ENOUGH_EVENTS, _EVENTS_A_COVARIATE = 30, 20
 _ALONE = 1 - 1e-10  # An event with this leverage determines a coefficient by itself.
 _SCORE_TEST = ("test", "a score test with the risk sets' variance, and not a likelihood ratio")
 
@@ -61,6 +64,8 @@ class RegressionModel(Model):
         if isinstance(equation, RiskSetScores):
             self.test_name = "Score test"
         self.fewest_events = data.counts.events[0]
+        if not isinstance(equation, CaseWeighted):
+            self.enough_events = _ENOUGH_EVENTS + _EVENTS_A_COVARIATE * len(data.design.names)
         size = len(equation.rows.x)
         self.to_user = data.to_user[-size:, -size:]
         self.names = ["Intercept", *data.design.names][-size:]
@@ -118,6 +123,15 @@ class RegressionModel(Model):
                 "Some limits are the estimate itself: ties or too few events make every value near it rejected.",
             )
         return limits
+
+    def check_limits(self, alpha: float, limits: Array, alternative: str) -> None:
+        """Warn with no second search, which would double the cost."""
+        if self.is_in_doubt and self.small_sample is not None:
+            warn(
+                FewEventsWarning,
+                f"With under {self.enough_events:g} events for {len(self.data.design.names)} covariate(s), these "
+                "intervals are too short. calibration='small_sample' holds its level.",
+            )
 
     def _behind_limit(self, j: int, value: float) -> Array | None:
         """Return the β at which a limit was found, if this value is one."""

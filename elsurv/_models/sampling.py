@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from elsurv._core.influence import kish_scale, robust_variance
+from elsurv._core.influence import robust_variance
 from elsurv._data.sample import Sample
+from elsurv._data.subjects import cluster_scale, subject_scale
 from elsurv._types import Array
 
 _NO_VARIANCE = 1e-12  # A robust variance this far below the likelihood's is 0.
@@ -13,15 +14,15 @@ def normalised(sample: Sample) -> Sample:
     """Scale sampling weights so that they sum to Kish's effective sample size. Their own scale then never matters."""
     if not sample.robust:
         return sample
-    return sample._replace(weight=sample.counts * kish_scale(sample.counts, None))
+    return sample._replace(weight=sample.counts * subject_scale(sample))
 
 
-def count_factor(implied: Array, influence: Array, weight: Array, cluster: Array | None) -> float:
+def count_factor(implied: Array, influence: Array, sample: Sample) -> float:
     """Return what to multiply one group's counts by, so that its likelihood's variances become the robust ones.
 
     `implied` is (e,) and `influence` is (n, e). With several estimands their design effects are averaged. A group
     with no events has no variance to go by, and is counted as Kish's effective number of its clusters.
     """
-    effects = robust_variance(influence, cluster).diagonal() / implied
+    effects = robust_variance(influence, sample.cluster).diagonal() / implied
     effects = effects[(effects > _NO_VARIANCE) & np.isfinite(effects)]
-    return float(1 / effects.mean()) if len(effects) else kish_scale(weight, cluster)
+    return float(1 / effects.mean()) if len(effects) else cluster_scale(sample)

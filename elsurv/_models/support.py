@@ -120,6 +120,8 @@ class Support(NamedTuple):
     """Whether the last point is the mass that is left at a censored end."""
     table: RiskTable
     where: str
+    payoffs: Payoffs | None = None
+    """None if each row has its own value."""
     later_than: float | None = None
     """The time after which the table's points were left out, if they were."""
 
@@ -131,7 +133,7 @@ class Support(NamedTuple):
             points, ends_censored = single_cause_points(table, payoffs.last_horizon)
         payoff = payoffs.at(points.time, points.cause, ends_censored, where)
         is_whole = ends_censored or bool(payoffs.causes)
-        return cls(points, payoff, ends_censored, table, where, None if is_whole else points.time[-1])
+        return cls(points, payoff, ends_censored, table, where, payoffs, None if is_whole else points.time[-1])
 
     @classmethod
     def of_values(cls, table: RiskTable, sample: Sample) -> "Support":
@@ -159,11 +161,11 @@ class Support(NamedTuple):
         points = self.points._replace(events=factor * self.points.events, at_risk=factor * self.points.at_risk)
         return self._replace(points=points, table=self.table.scaled(factor))
 
-    def with_unseen_events(self, payoffs: Payoffs) -> "Support":
+    def with_unseen_events(self) -> "Support":
         """If an estimand is constant on the points, add one with no events where mass moves it most cheaply."""
-        if self.payoff.varies():
+        table, payoffs = self.table, self.payoffs
+        if payoffs is None or self.payoff.varies():
             return self
-        table = self.table
         time = table.candidates(payoffs.landmark, np.array(payoffs.horizons))
         at_risk = table.at_risk_at(time)
         survival = np.append(1.0, kaplan_meier(table.events / table.at_risk))
@@ -175,17 +177,19 @@ class Support(NamedTuple):
         points = self.points.insert(at, Points(time[picks], np.zeros(len(at)), at_risk[picks], cause))
         return self._replace(points=points, payoff=self.payoff.insert(at, payoff))
 
-    def padded(self, payoffs: Payoffs | None, columns: Sequence[int], weight: float) -> "Support":
+    def padded(self, columns: Sequence[int], weight: float) -> "Support":
         """Add two subjects of this weight, shared among some estimands: where each gains most, and where least.
 
         Among equal payoffs the latest is taken. So a restricted mean gains one who fails at the origin, and survival
         one who fails at the horizon, after all its exits. Both gain one who outlives the horizon.
         """
+        payoffs = self.payoffs
         if payoffs is None:  # Each row has its own value, so the subjects join the points with the extreme ones.
             places = np.concatenate([_extremes(self.payoff.numerator[:, j], self.points.time) for j in columns])
             added = np.bincount(places, minlength=len(self.points.time)) * weight / len(columns)
             at_risk = self.points.at_risk + remaining(added)
-            return self._replace(points=self.points._replace(events=self.points.events + added, at_risk=at_risk))
+            points = self.points._replace(events=self.points.events + added, at_risk=at_risk)
+            return self._replace(points=points, payoff=self.payoff.take((slice(None), list(columns))))
 
         table = self.table
         origin = table.origin(payoffs.landmark)
@@ -223,7 +227,7 @@ class Support(NamedTuple):
         if certain:
             time = self.points.time[certain[-1]]
             raise NotEstimableError(follow_up.certain_jump(time, self.where, "nothing after it can be estimated"))
-        if cell.denominator is not None and not all(cell.mean(cell.denominator).tolist()):
+        if cell.denominator is not None and not cell.divisor.all():
             raise NotEstimableError(
                 f"No time is lived{self.where} before the horizon, so the average hazard is undefined."
             )

@@ -7,9 +7,10 @@ import numpy as np
 from elsurv._core.hazard.cumulative import Cumulative, Places
 from elsurv._core.hazard.integral import HazardIntegral
 from elsurv._core.hazard.quantiles import Steps
-from elsurv._core.influence import kish_scale, row_influence, running_variance
+from elsurv._core.influence import row_influence, running_variance
 from elsurv._core.survival import kaplan_meier
 from elsurv._data.sample import Sample
+from elsurv._data.subjects import cluster_scale
 from elsurv._data.table import risk_table
 from elsurv._data.times import after, before, distinct, just_past, slack
 from elsurv._models import follow_up, sampling
@@ -69,13 +70,13 @@ class TimedCurve:
         return effect, row_places(self.table, sample, (), Points(self.time, curve.events, curve.at_risk))
 
     def _design_effects(self, sample: Sample) -> Array:
-        """Return V* / V after each number of jumps. Before the first, each cluster counts as one subject would."""
+        """Return V* / V after each number of jumps. With no events or no survivors, a cluster counts as a subject."""
         curve = self.cumulative
         effect, places = self._row_terms(sample)
         robust = running_variance(effect, curve.hazard, *places, sample.counts, sample.cluster)
         ratio = robust / np.cumsum(effect * curve.hazard)
-        without_events = 1 / kish_scale(sample.counts, sample.cluster)
-        return np.append(without_events, np.where(ratio > _NO_VARIANCE, ratio, without_events))
+        varies = (ratio > _NO_VARIANCE) & (curve.estimate[1:] < np.inf)
+        return np.where(np.append(False, varies), np.append(0.0, ratio), 1 / cluster_scale(sample))
 
     def influence(self, time: float) -> Array:
         """Return each row's influence on the curve at one time, for a robust sample."""
@@ -101,17 +102,18 @@ class TimedCurve:
     def places(self, times: Array, jumps: Array | None = None) -> Places:
         """Place increasing times on the curve. `jumps` is `jumps_by(times)`, if that is at hand."""
         jumps = self.jumps_by(times) if jumps is None else jumps
-        if self.cumulative.padding:
-            at_risk = self.table.outliving(times)
-        else:  # Only the places before the first event need a risk set, and theirs is the smallest so far.
-            marks, smallest = self._before_events
-            early = int(jumps.searchsorted(1))
-            at_risk = np.full(len(times), smallest[-1])
-            at_risk[:early] = smallest[marks.searchsorted(before(times[:early]))]
+        # Only the places before the first event need a risk set, and theirs is the smallest so far.
+        marks, smallest = self._before_events
+        early = int(jumps.searchsorted(1))
+        at_risk = np.full(len(times), smallest[-1])
+        at_risk[:early] = smallest[marks.searchsorted(before(times[:early]))]
         if not self.is_signed:
             at_risk[: times.searchsorted(before(self.origin))] = np.inf
         unobserved = times > (after(self.end) if self.table.ends_censored else np.inf)
-        return Places(jumps, at_risk, unobserved, None if self.design_effects is None else self.design_effects[jumps])
+        effects = None if self.design_effects is None else self.design_effects[jumps]
+        return Places(
+            jumps, at_risk, unobserved, effects, self.table.outliving(times) if self.cumulative.padding else None
+        )
 
     def own_times(self) -> tuple[Array, Array]:
         """Return the origin and every time of entry or exit, with the number of jumps by each."""
@@ -144,6 +146,9 @@ class TimedCurve:
         if time is None:
             return {"time": times, "jump": jumps}
         place = self.places(np.array([time]))
+        has_two_forms = curve.padding and curve.has_no_variation(place)[0]
+        if has_two_forms and curve.unpadded.statistics(place, target)[0] == curve.statistics(place, target)[0]:
+            curve = curve.unpadded
         count = int(place.jumps[0])
         excess = target - curve.estimate[count]
         if not curve.statistics(place, target)[0] and not (place.unobserved[0] and excess > 0):
@@ -153,10 +158,11 @@ class TimedCurve:
             return {"time": np.insert(times, count, time), "jump": np.insert(jumps, count, jump)}
 
         events, at_risk = curve.events, curve.at_risk
-        if curve.padding:
-            at_risk, added = curve.padded_rows(place)
+        if curve.padding and place.outliving is not None:
+            subject = 1.0 if place.design_effect is None else float(place.design_effect[0])
+            added, at_risk, last = curve.padded_rows(place.outliving, subject)
             times, jumps = np.insert(times, count, time), np.insert(jumps, count, 0)
-            events, at_risk = np.insert(events, count, curve.padding), np.insert(at_risk, count, added)
+            events, at_risk = np.insert(events, count, added), np.insert(at_risk, count, last)
             count += 1
         tilted = np.flatnonzero(jumps[:count] < 1)
         if curve.binomial or curve.padding or not len(tilted):

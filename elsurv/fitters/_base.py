@@ -36,17 +36,19 @@ M = TypeVar("M", bound=Model)
 class Fitter(Estimator[M]):
     _prints_joint_test = True
 
-    def _limits(self, alpha: float) -> Array:
+    def _limits(self, alpha: float, alternative: str = "two-sided") -> Array:
+        """Return two-sided limits, with any warning about the sides that `alternative` uses."""
         fit = self._fitted
 
         def work() -> Array:
             limits = fit.model.limits(alpha, range(len(fit.model.names)))
-            fit.model.check_limits(alpha, limits)
+            fit.model.check_limits(alpha, limits, alternative)
             return limits
 
-        if alpha not in fit.cache:
-            fit.cache[alpha] = run("Limits", work, fit.notes if alpha == fit.alpha else [])
-        limits: Array = fit.cache[alpha]
+        key = alpha, alternative
+        if key not in fit.cache:
+            fit.cache[key] = run("Limits", work, fit.notes if key == (fit.alpha, "two-sided") else [])
+        limits: Array = fit.cache[key]
         return limits
 
     @lazy
@@ -83,7 +85,7 @@ class Fitter(Estimator[M]):
         DataFrame
             Columns `estimate`, `lower` and `upper`, with a row per component.
         """
-        limits = sided(self._limits, self._level(alpha), alternative)
+        limits = sided(lambda level: self._limits(level, alternative), self._level(alpha), alternative)
         return frame(self._table(limits), self._model.names, INTERVAL_COLUMNS)
 
     def test(self, theta: Any = None, *, alternative: str = "two-sided") -> LikelihoodRatioResult:

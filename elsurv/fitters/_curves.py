@@ -164,7 +164,11 @@ class CurveFitter(Estimator[C]):
         level = self._level(alpha)
         return self._table(
             at,
-            run("Limits", lambda: sided(lambda a: model.checked_limits(at, a), level, alternative, model.bounds), []),
+            run(
+                "Limits",
+                lambda: sided(lambda a: model.checked_limits(at, a, alternative), level, alternative, model.bounds),
+                [],
+            ),
         )
 
     def interval(self, *, alpha: float | None = None, alternative: str = "two-sided") -> pd.DataFrame:

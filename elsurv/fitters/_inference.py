@@ -42,13 +42,20 @@ def limit_columns(label: Any, alpha: float) -> list[str]:
     return [f"{label}_lower_{level}", f"{label}_upper_{level}"]
 
 
+def _two_sided_alpha(alpha: float, alternative: str) -> float:
+    """Return the α of the two-sided interval whose end is this one-sided bound."""
+    is_two_sided = settings.choice(alternative, "alternative", ALTERNATIVES) == "two-sided"
+    return alpha if is_two_sided else min(2 * alpha, 1 - 1e-6)
+
+
 def sided(
     limits: Callable[[float], Array], alpha: float, alternative: str, bounds: tuple[float, float] = (-np.inf, np.inf)
 ) -> Array:
     """Make two-sided `limits` one-sided if asked: one end at twice the α, and the other at its bound."""
-    if settings.choice(alternative, "alternative", ALTERNATIVES) == "two-sided":
-        return limits(alpha)
-    result = limits(min(2 * alpha, 1 - 1e-6)).copy()
+    result = limits(_two_sided_alpha(alpha, alternative))
+    if alternative == "two-sided":
+        return result
+    result = result.copy()
     side = int(alternative == "greater")
     result[:, side] = bounds[side]
     return result
@@ -128,7 +135,9 @@ def run_profile(model: Model, thetas: Any, component: Any, alpha: float) -> pd.D
         return table([tuple(point) for point in points.tolist()], points, list(range(size)))
     j = 0 if component is None else settings.position(component, model.names)
     grid = _grid(model, j, alpha) if thetas is None else settings.points(thetas, "thetas")
-    return table(grid, grid[:, None], [j])
+    profile = table(grid, grid[:, None], [j])
+    # The default grid stops where θ is impossible, as a negative life is.
+    return profile if thetas is not None else profile[profile["statistic"] < np.inf].reset_index(drop=True)
 
 
 @numerical

@@ -135,7 +135,8 @@ class ParametricLRFitter(ParametricPlots, LifelinesNames):
 
         def work() -> pd.DataFrame:
             model = QuantityModel(self._model, quantity, at, X, "quantile" if quantity == "quantile" else "times")
-            values = np.column_stack([model.estimate, sided(model.checked_limits, level, alternative, model.bounds)])
+            limits = sided(lambda a: model.checked_limits(a, alternative), level, alternative, model.bounds)
+            values = np.column_stack([model.estimate, limits])
             name = "quantile" if quantity == "quantile" else "timeline"
             index = row_index(model.table, self._model.data.design.inputs, None if at is None else model.places, name)
             return pd.DataFrame(values, index=index, columns=INTERVAL_COLUMNS)

@@ -20,6 +20,11 @@ class Cell:
     Other data give their `likelihood`, at its maximum, and NaN for `at_risk`.
     """
 
+    pool: int | None = None
+    """Cells of one pool have one parameter: the sum of their numerators' means, each times its `share`, over that of
+    their denominators'. See `pooled`."""
+    share = 1.0
+
     def __init__(
         self,
         events: Array,
@@ -41,9 +46,8 @@ class Cell:
         """(m − 1,) K = R − d before the last point."""
         self.survival = kaplan_meier(self.hazard) if likelihood is None else likelihood.best.survival
         """(m − 1,) The estimated survival between the points."""
-        self.estimate = self.mean(numerator)
-        if denominator is not None:
-            self.estimate = self.estimate / self.mean(denominator)
+        self.divisor = np.ones(numerator.shape[1]) if denominator is None else self.mean(denominator)
+        self.estimate = self.mean(numerator) / self.divisor
 
     @functools.cached_property
     def likelihood(self) -> DistributionLikelihood:
@@ -94,30 +98,21 @@ class Cell:
         twin = copy.copy(self)
         twin.likelihood = self.likelihood  # It is made once, and shared.
         twin.numerator, twin.denominator = self.numerator[:, columns], denominator
-        twin.estimate = self.estimate[columns]
+        twin.estimate, twin.divisor = self.estimate[columns], self.divisor[columns]
         return twin
-
-    def value(self, mass: Array) -> Array:
-        value: Array = mass @ self.numerator
-        return value if self.denominator is None else value / (mass @ self.denominator)
 
     def centred(self, value: Array) -> Array:
         """Return the columns whose mean is 0 exactly when the parameters equal `value`."""
         columns: Array = self.numerator - (value if self.denominator is None else value * self.denominator)
         return columns
 
-    def gradient(self, mass: Array) -> Array:
-        """Return the (m, e) gradient of the parameters in the masses."""
-        if self.denominator is None:
-            return self.numerator
-        gradient: Array = self.centred(self.value(mass)) / (mass @ self.denominator)
-        return gradient
+    def gradient(self, value: Array, divisor: Array) -> Array:
+        """Return the (m, e) gradient in the masses, where the parameters and their divisors have these values."""
+        return self.numerator if self.denominator is None else np.asarray(self.centred(value) / divisor)
 
     def hazard_effects(self) -> Array:
         """Return (m − 1, e) ∂θ/∂h over R at the estimate, which is −A / K, as `row_influence` needs it."""
-        gradient = self.numerator
-        if self.denominator is not None:
-            gradient = self.centred(self.estimate) / self.mean(self.denominator)
+        gradient = self.gradient(self.estimate, self.divisor)
         area = from_end(np.diff(gradient, axis=0).T * self.survival)
         return np.where(self.survivors > 0, -area / self.survivors, 0).T
 
@@ -126,3 +121,33 @@ class Cell:
         effects = self.hazard_effects()
         variance: Array = (effects.T * (self.hazard * self.survivors)) @ effects
         return variance
+
+
+def pooled(cells: Sequence[Cell], pools: Sequence[int], shares: Sequence[float]) -> list[Cell]:
+    """Give each group's strata the quotient of its standardised distribution, and not each a quotient of its own.
+
+    The shares in a pool sum to 1. So a contrast that weighs the cells by their shares is that of the pools.
+    """
+    twins = [copy.copy(cell) for cell in cells]
+    for twin, pool, share in zip(twins, pools, shares, strict=True):
+        twin.pool, twin.share = pool, share
+    means = pool_means(twins, np.array([[cell.estimate * cell.divisor, cell.divisor] for cell in cells]).T)
+    for twin, (numerator, divisor) in zip(twins, means.T, strict=True):
+        twin.estimate, twin.divisor = numerator / divisor, divisor
+    return twins
+
+
+def pool_numbers(cells: Sequence[Cell]) -> Array:
+    """Number each cell's pool from 0. A cell that is in none is its own."""
+    if cells[0].pool is None:
+        return np.arange(len(cells))
+    return np.unique(np.array([cell.pool for cell in cells]), return_inverse=True)[1]
+
+
+def pool_means(cells: Sequence[Cell], values: Array) -> Array:
+    """Replace each of (..., cells) values by its pool's mean. A pool's cells are next to each other."""
+    if cells[0].pool is None:
+        return values
+    pools = pool_numbers(cells)
+    starts = pools.searchsorted(np.arange(pools[-1] + 1))
+    return np.add.reduceat(values * [cell.share for cell in cells], starts, axis=-1)[..., pools]

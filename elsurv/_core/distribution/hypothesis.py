@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from elsurv._core.distribution import constrained, newton, quick
+from elsurv._core.distribution.cell import pool_means, pool_numbers
 from elsurv._core.distribution.components import Components, contrast
 from elsurv._core.distribution.likelihood import DistributionLikelihood
 from elsurv._core.distribution.newton import Points
@@ -45,16 +46,32 @@ class Hypothesis(Components):
     def likelihoods(self) -> list[DistributionLikelihood]:
         return [cell.likelihood for cell in self.cells]
 
-    @property
+    @functools.cached_property
+    def _pools(self) -> Array:
+        return pool_numbers(self.cells)
+
+    @functools.cached_property
     def _has_linear_cells(self) -> bool:
         return all(cell.denominator is None for cell in self.cells)
 
+    def _divisors(self, points: Points) -> Array:
+        """Return the (q, cells) means of the cells' denominators."""
+        divisors = np.ones(self.values.shape)
+        for i, (cell, point) in enumerate(zip(self.cells, points, strict=True)):
+            if cell.denominator is not None:
+                divisors[:, i] = point.mass @ cell.denominator
+        return pool_means(self.cells, divisors)
+
     def _values(self, points: Points) -> Array:
-        return np.array([cell.value(point.mass) for cell, point in zip(self.cells, points, strict=True)]).T
+        means = np.array([point.mass @ cell.numerator for cell, point in zip(self.cells, points, strict=True)]).T
+        return means if self._has_linear_cells else np.asarray(pool_means(self.cells, means) / self._divisors(points))
 
     def _gradient(self, points: Points, weights: Array) -> list[Array]:
         """Return the gradient in each cell's masses of Σ weights × f."""
-        return [own * cell.gradient(point.mass) for cell, point, own in zip(self.cells, points, weights.T, strict=True)]
+        if self._has_linear_cells:
+            return [weight * cell.numerator for cell, weight in zip(self.cells, weights.T, strict=True)]
+        each = zip(self.cells, weights.T, self._values(points).T, self._divisors(points).T, strict=True)
+        return [weight * cell.gradient(value, divisor) for cell, weight, value, divisor in each]
 
     def gradient(self, points: Points) -> list[Array]:
         """Return the gradient of θ in each cell's masses, times the divisor squared, which may be 0."""
@@ -182,18 +199,21 @@ class Hypothesis(Components):
             return None
         denominators = [cell.denominator for cell in self.cells if cell.denominator is not None]
         is_quotient = np.any([(own != 1).any(axis=0) for own in denominators], axis=0)
-        curved = np.flatnonzero(is_quotient & (np.count_nonzero(weights, axis=1) > 1))
+        curved = np.flatnonzero(is_quotient & (np.count_nonzero(self._by_pool(weights), axis=1) > 1))
         if not len(curved):
             return constrained.solve_linear(self.likelihoods, self._linear_columns(weights, target))
         return self._solve_curved(weights, target, curved)
 
+    def _by_pool(self, weights: Array) -> Array:
+        """Sum (q, cells) weights within each pool."""
+        return np.add.reduceat(weights, np.unique(self._pools, return_index=True)[1], axis=1)
+
     def _linear_columns(self, weights: Array, target: Array) -> list[Array]:
-        """Write the constraint as Σ p′g = 0. Each cell is centred at its estimate, but the last takes up the rest."""
-        each = np.arange(len(target))
+        """Write the constraint as Σ p′g = 0. Each pool is centred at its estimate, but the last takes up the rest."""
         last = weights.shape[1] - 1 - (weights[:, ::-1] != 0).argmax(axis=1)
-        centres = self.values.copy()
-        centres[each, last] = 0
-        centres[each, last] = (target - (weights * centres).sum(axis=1)) / weights[each, last]
+        is_last = self._pools == self._pools[last, None]
+        rest = target - (weights * np.where(is_last, 0, self.values)).sum(axis=1)
+        centres = np.where(is_last, (rest / (weights * is_last).sum(axis=1))[:, None], self.values)
         return [own * cell.centred(centre) for cell, own, centre in zip(self.cells, weights.T, centres.T, strict=True)]
 
     @functools.cached_property
@@ -206,7 +226,9 @@ class Hypothesis(Components):
             else:  # A point with no time and no event has no rate.
                 rates = cell.numerator / cell.denominator
                 ends.append([np.fmin.reduce(rates), np.fmax.reduce(rates)])
-        return np.array(ends).transpose(1, 2, 0)
+        least, greatest = np.array(ends).transpose(1, 2, 0)
+        starts = np.unique(self._pools, return_index=True)[1]
+        return np.array([np.fmin.reduceat(least, starts, 1), np.fmax.reduceat(greatest, starts, 1)])[..., self._pools]
 
     def _solve_curved(self, weights: Array, target: Array, curved: Array) -> Points | None:
         """Solve a constraint that links quotients of means, such as average hazards, in several cells.
@@ -218,7 +240,7 @@ class Hypothesis(Components):
             return None
         inside = points = [own.inside(constrained.START_SHARE) for own in self.likelihoods]
         gap = (weights * self._values(points)).sum(axis=1) - target
-        is_pair = len(curved) == 1 and len(self.cells) == 2
+        is_pair = len(curved) == 1 and self._pools[-1] == 1
         remaining, stride = 1.0, 1.0
         while remaining > 0 and stride > _SHORTEST_STRIDE:
             goal = target + max(remaining - stride, 0) * gap
@@ -246,20 +268,25 @@ class Hypothesis(Components):
         raise NotConverged("the joint test of these average hazards did not settle. Test them one at a time.")
 
     def _search_pair(self, weights: Array, target: Array, row: int) -> Points | None:
-        """Search over the first of two cells' values in the one curved row. Given that, every constraint is linear."""
+        """Search over the first of two pools' values in the one curved row. Given that, every constraint is linear."""
         others = np.arange(len(target)) != row
         linear = [columns[:, others] for columns in self._linear_columns(weights, target)]
 
+        pools = self._pools
+        pair = self._by_pool(weights)[row]
+        values = self.values[row, [0, -1]]
+
         def partner(value: Array | float, of: int) -> Array:
-            return np.asarray((target[row] - weights[row, of] * value) / weights[row, 1 - of])
+            return np.asarray((target[row] - pair[of] * value) / pair[1 - of])
 
         def solve(value: float) -> Points | None:
             centres = np.outer([value, partner(value, 0)], np.ones(len(target)))
-            own = [cell.centred(centre)[:, [row]] for cell, centre in zip(self.cells, centres, strict=True)]
+            own = [cell.share * cell.centred(centres[i])[:, [row]] for cell, i in zip(self.cells, pools, strict=True)]
             if others.any():
-                columns = [np.column_stack([linear[i], own[i] * np.eye(2)[i]]) for i in range(2)]
+                columns = [np.column_stack([linear[i], own[i] * np.eye(2)[pool]]) for i, pool in enumerate(pools)]
                 return constrained.solve_linear(self.likelihoods, columns)
-            first, second = (constrained.solve_linear([self.likelihoods[i]], [own[i]]) for i in range(2))
+            halves = slice(int(pools.argmax())), slice(int(pools.argmax()), None)
+            first, second = (constrained.solve_linear(self.likelihoods[half], own[half]) for half in halves)
             return None if first is None or second is None else first + second
 
         def cost(value: float) -> float:
@@ -269,14 +296,14 @@ class Hypothesis(Components):
                 points = None
             return 1 / TINY if points is None else newton.statistic(points)
 
-        # Each cell's statistic rises away from its estimate, so the best value leaves both between theirs.
-        first_range, second_range = self._ranges[:, row].T
+        # Each pool's statistic rises away from its estimate, so the best value leaves both between theirs.
+        first_range, second_range = self._ranges[:, row, [0, -1]].T
         allowed = np.sort(partner(second_range, 1))
         low, high = max(first_range[0], allowed[0]), min(first_range[1], allowed[1])
-        ends = np.sort([self.values[row, 0], partner(self.values[row, 1], 1)])
+        ends = np.sort([values[0], partner(values[1], 1)])
         grid = np.linspace(ends[0], ends[1], _GRID)
         if others.any():  # The other constraints can pull both values the same way, so look further out too.
-            further = np.abs(self.values[row]).max() * np.geomspace(0.05, _GRID, _GRID)
+            further = np.abs(values).max() * np.geomspace(0.05, _GRID, _GRID)
             whole = np.linspace(low, min(high, ends[1] + further[-1]), 4 * _GRID)
             grid = np.concatenate([ends[0] - further, grid, ends[1] + further, whole])
         grid = np.unique(np.clip(grid, low, high))

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from elsurv._core.distribution import tilted
-from elsurv._core.distribution.cell import Cell
+from elsurv._core.distribution.cell import Cell, pool_means
 from elsurv._core.distribution.components import Components, contrast
 from elsurv._core.distribution.likelihood import SMALL_RISK_SET
 from elsurv._core.hazard.tilt import Tilt
@@ -79,8 +79,8 @@ def _iterate(problem: Components, which: Sequence[int], goal: Array, to_limit: b
         values = first[own] + np.add.reduce(gradient * survival, axis=2)
         if below is not None:
             slope = _of(below[1], own)
-            denominator = below[0][own] + np.add.reduce(slope * survival, axis=2)
-            values /= denominator
+            denominator = pool_means(cells, below[0][own] + np.add.reduce(slope * survival, axis=2))
+            values = pool_means(cells, values) / denominator
             gradient = (gradient - values[..., None] * slope) / denominator[..., None]
         theta, slopes = contrast(coefficients[own], None if divisors is None else divisors[own], values)
         return theta, slopes[..., None] * gradient

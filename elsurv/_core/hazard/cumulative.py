@@ -1,5 +1,6 @@
 """A cumulative hazard at any places on the time axis: Σ h for the Poisson likelihood, and −log S for the binomial."""
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -20,10 +21,14 @@ class Places(NamedTuple):
     """Whether the time is past a censored end of follow-up, where the hazard may be as large as one likes."""
     design_effect: Array | None = None
     """What the statistic is divided by."""
+    outliving: Array | None = None
+    """On a padded curve, how many are known to outlive the time."""
 
     def take(self, rows: Array | slice) -> "Places":
-        effect = None if self.design_effect is None else self.design_effect[rows]
-        return Places(self.jumps[rows], self.at_risk[rows], self.unobserved[rows], effect)
+        effect, outliving = (
+            None if column is None else column[rows] for column in (self.design_effect, self.outliving)
+        )
+        return Places(self.jumps[rows], self.at_risk[rows], self.unobserved[rows], effect, outliving)
 
 
 class _Part(NamedTuple):
@@ -64,39 +69,55 @@ class Cumulative:
         self.estimate = np.append(0.0, np.cumsum(-np.log1p(-self.hazard) if binomial else self.hazard))
         self._tables: dict[str, Prefixes] = {}
 
-    def padded_rows(self, places: Places) -> tuple[Array, Array]:
-        """Return the risk sets of the table and of each place's added row, once they are padded.
+    @functools.cached_property
+    def unpadded(self) -> "Cumulative":
+        return Cumulative(self.events, self.at_risk, self.binomial)
 
-        A binomial table gains two subjects: the one who fails in the added row, and one who outlives it.
+    def has_no_variation(self, places: Places) -> Array:
+        """Mark the places with no events or no survivors. There a padded interval must hold the unpadded one."""
+        return np.asarray((places.jumps == 0) | (self.estimate[places.jumps] == np.inf))
+
+    def padded_rows(self, outliving: Array, subject: float) -> tuple[float, Array, Array]:
+        """Return the added events, the table's risk sets, and those of the rows that are added among `outliving`.
+
+        A binomial table gains two subjects: the one who fails in the added row, and one who outlives it. With a
+        design effect, that much weight counts as one `subject`.
         """
+        added = self.padding * subject
         if self.binomial:
-            return self.at_risk + 2 * self.padding, places.at_risk + 2 * self.padding
-        return self.at_risk, np.maximum(places.at_risk, 1)
+            return added, self.at_risk + 2 * added, outliving + 2 * added
+        return added, self.at_risk, np.maximum(outliving, subject)
 
-    def _table(self, name: str, rows: Array | slice, at_risk: Array) -> Prefixes:
+    def _padded_tables(self, places: Places) -> Iterator[tuple[Array, float, Array, Array]]:
+        """Yield the observed places that share a design effect, and then their `padded_rows`."""
+        assert places.outliving is not None
+        observed = np.flatnonzero(places.at_risk < np.inf)
+        effects = np.ones(len(observed)) if places.design_effect is None else places.design_effect[observed]
+        for run in np.split(np.arange(len(observed)), np.flatnonzero(np.diff(effects)) + 1) if len(observed) else ():
+            yield observed[run], *self.padded_rows(places.outliving[observed[run]], float(effects[run[0]]))
+
+    def _table(self, name: str, rows: Array | slice) -> Prefixes:
         if name not in self._tables:
-            self._tables[name] = Prefixes(self.events[rows], at_risk[rows], self.binomial, self.padding)
+            self._tables[name] = Prefixes(self.events[rows], self.at_risk[rows], self.binomial)
         return self._tables[name]
 
     def _parts(self, places: Places) -> Iterator[_Part]:
         jumps = places.jumps
         if self.padding:
-            where = np.flatnonzero(places.at_risk < np.inf)
-            at_risk, added = self.padded_rows(places)
-            table = self._table("all", slice(None), at_risk)
-            yield _Part(where, table, jumps[where], added[where] - self.padding * self.binomial, 0.0)
+            for where, added, at_risk, last in self._padded_tables(places):
+                rows = slice(int(jumps[where[-1]]))
+                table = Prefixes(self.events[rows], at_risk[rows], self.binomial, added)
+                yield _Part(where, table, jumps[where], last - added * self.binomial, 0.0)
         elif self.binomial:
             later = slice(int(jumps.searchsorted(1)), None)
-            yield _Part(later, self._table("all", slice(None), self.at_risk), jumps[later], None, 0.0)
+            yield _Part(later, self._table("all", slice(None)), jumps[later], None, 0.0)
         else:
             tilted = self.hazard < 1
             length = np.append(0, np.cumsum(tilted))[jumps]
             where = np.flatnonzero(length)
-            yield _Part(
-                where, self._table("tilted", tilted, self.at_risk), length[where], None, (jumps - length)[where]
-            )
+            yield _Part(where, self._table("tilted", tilted), length[where], None, (jumps - length)[where])
             where = np.flatnonzero((length == 0) & (jumps > 0))
-            yield _Part(where, self._table("held", ~tilted, self.at_risk), jumps[where], None, 0.0)
+            yield _Part(where, self._table("held", ~tilted), jumps[where], None, 0.0)
 
     def limits(self, places: Places, threshold: Array | float) -> Array:
         """Return the (2, p) lower and upper limits at p places."""
@@ -116,14 +137,18 @@ class Cumulative:
         np.minimum(limits[0], estimate, out=limits[0])
         np.maximum(limits[1], estimate, out=limits[1])
         limits[1, places.unobserved] = np.inf
+        if self.padding and (rows := self.has_no_variation(places)).any():
+            lower, upper = self.unpadded.limits(places.take(rows), np.broadcast_to(threshold, rows.shape)[rows])
+            limits[:, rows] = np.minimum(limits[0, rows], lower), np.maximum(limits[1, rows], upper)
         return limits
 
     def _padded_estimate(self, places: Places) -> Array:
-        at_risk, added = self.padded_rows(places)
-        hazard, last = self.events / at_risk, self.padding / added
-        if self.binomial:
-            hazard, last = -np.log1p(-hazard), -np.log1p(-last)
-        estimate: Array = np.append(0.0, np.cumsum(hazard))[places.jumps] + last
+        estimate = np.zeros(len(places.jumps))
+        for where, added, at_risk, last in self._padded_tables(places):
+            hazard, final = self.events / at_risk, added / last
+            if self.binomial:
+                hazard, final = -np.log1p(-hazard), -np.log1p(-final)
+            estimate[where] = np.append(0.0, np.cumsum(hazard))[places.jumps[where]] + final
         return estimate
 
     def statistics(self, places: Places, target: float) -> Array:
@@ -142,7 +167,11 @@ class Cumulative:
         padded = self._padded_estimate(places) if self.padding else estimate
         highest = np.where(places.unobserved, np.inf, np.maximum(estimate, padded))
         statistic[(np.minimum(estimate, padded) <= target) & (target <= highest)] = 0
-        return statistic if places.design_effect is None else statistic / places.design_effect
+        if places.design_effect is not None:
+            statistic /= places.design_effect
+        if self.padding and (rows := self.has_no_variation(places)).any():
+            statistic[rows] = np.minimum(statistic[rows], self.unpadded.statistics(places.take(rows), target))
+        return statistic
 
 
 def _distinct(length: Array, *others: Array | None) -> tuple[Array, Array]:

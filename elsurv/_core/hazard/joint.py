@@ -75,9 +75,9 @@ class _Dual:
         shift = self.g @ step
         approach = shift / self.distance
         nearest: float = approach.item(approach.argmax())
-        if nearest <= 0 and step @ self.theta > 0:
-            raise _Impossible  # The dual rises for ever along this step.
         change: float = max(nearest, -approach.item(approach.argmin()))
+        if nearest <= VANISHED * change and step @ self.theta > 0:
+            raise _Impossible  # No row comes nearer its pole but by rounding, so the dual rises for ever.
 
         def rise(sizes: Array, _: Array) -> Array:
             (size,) = sizes

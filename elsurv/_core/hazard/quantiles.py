@@ -18,6 +18,8 @@ _REACHED = 1e-10  # A curve within this of a level has reached it.
 _DECISIVE = 100.0  # A statistic above any threshold in use: p is about 1e-23.
 _MEDIAN_CHI2 = 0.45  # Just under the smallest two-sided threshold, at α = 0.5.
 
+Shares = tuple[float, float]
+
 
 class Steps(NamedTuple):
     """A survival curve, cut where its likelihood changes. Step j runs from `start[j]` to `start[j + 1]`."""
@@ -133,7 +135,7 @@ class Quantile:
         return np.where(is_estimate, 0.0, statistic), np.where(is_estimate, -1, step)
 
 
-def threshold_shares(first_width: float, second_width: float) -> tuple[float, float]:
+def threshold_shares(first_width: float, second_width: float) -> Shares:
     """Share a threshold between two samples as their variances: fₖ ∝ the squared width of an interval."""
     total = first_width**2 + second_width**2
     if not 0 < total < math.inf:
@@ -141,18 +143,18 @@ def threshold_shares(first_width: float, second_width: float) -> tuple[float, fl
     return max(first_width**2 / total, TINY), max(second_width**2 / total, TINY)
 
 
-def _combined(first: Array, second: Array, shares: tuple[float, float] | None) -> Array:
+def _combined(first: Array, second: Array, shares: Shares | None) -> Array:
     return np.asarray(first + second if shares is None else np.maximum(first / shares[0], second / shares[1]))
 
 
 class QuantileContrast:
     """The second sample's quantile minus, or divided by, the first's."""
 
-    def __init__(self, first: Quantile, second: Quantile, ratio: bool) -> None:
+    def __init__(self, first: Quantile, second: Quantile, ratio: bool, shares: Shares | None = None) -> None:
         self.first = first
         self.second = second
         self.ratio = ratio
-        self.shares: tuple[float, float] | None = None
+        self.shares = shares
         self.combine = np.divide if ratio else np.subtract
         self.estimate = float(self.combine(second.estimate, first.estimate))
 
@@ -217,7 +219,7 @@ class ROCPoint:
     is itself a cutoff, at which the second curve may take any value in its own jump.
     """
 
-    def __init__(self, first: Steps, second: Steps, cutoffs: Array, rate: float) -> None:
+    def __init__(self, first: Steps, second: Steps, cutoffs: Array, rate: float, shares: Shares | None = None) -> None:
         self.first, self.second = (
             Steps(own.curve, cutoffs, own.places.take(np.maximum(own.containing(cutoffs), 0)), False, own.slack)
             for own in (first, second)
@@ -225,7 +227,7 @@ class ROCPoint:
         self.cutoffs = cutoffs
         self.reference = Quantile(self.first, 1 - rate)
         self.centre = self.reference.centre
-        self.shares: tuple[float, float] | None = None
+        self.shares = shares
 
     def survival(self, step: int) -> float:
         """Return the second curve on a step."""
