@@ -46,7 +46,7 @@ def test_a_new_row_with_no_level_is_refused():
     cox = CoxPHELFitter().fit(VETERAN, "time", "died", formula="C(trt.map({1: 'a', 2: 'b'})) + celltype")
     with pytest.raises(ValueError, match="missing at row 1"):
         cox.predict_partial_hazard(pd.DataFrame({"trt": [1, 3], "celltype": "large"}))
-    with pytest.raises(ValueError, match="new level at row 0. The levels in the fit are 'adeno', 'large'"):
+    with pytest.raises(ValueError, match=r"new level at row 0. The levels in the fit are 'adeno', 'large'"):
         cox.predict_partial_hazard({"trt": 1, "celltype": "other"})
     with pytest.raises(ValueError, match="`X` lacks 'celltype'"):
         cox.predict_partial_hazard({"trt": 1})
@@ -107,7 +107,7 @@ def test_too_many_levels_are_refused_before_they_are_coded(formula):
     df["id"] = "P" + df["number"].astype(str)
 
     def refused():
-        with pytest.raises(ValueError, match="the limit is 200. Leave out an id"):
+        with pytest.raises(ValueError, match=r"the limit is 200. Leave out an id"):
             params(CoxPHELFitter, df, formula=formula)
 
     assert peak_megabytes(refused) < 10

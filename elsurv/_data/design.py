@@ -210,7 +210,9 @@ class Design:
         return self._apply_formula(self.formula, table)
 
 
-def standardise(matrix: Array, counts: Array, names: list[Any], centred: bool = True) -> tuple[Array, Array, Array]:
+def standardise(
+    matrix: Array, counts: Array, names: list[Any], centred: bool = True, among: str = ""
+) -> tuple[Array, Array, Array]:
     """Return the covariates with unit spread, their centres and their scales, refusing any that is redundant."""
     share = counts / counts.sum()
     centre = share @ matrix
@@ -219,7 +221,8 @@ def standardise(matrix: Array, counts: Array, names: list[Any], centred: bool = 
     constant = scale <= 1e-14 * np.abs(centre) * centred
     if constant.any():
         raise NotEstimableError(
-            f"The covariate {names[int(constant.argmax())]!r} is constant. Remove it: `X` needs no column of ones."
+            f"The covariate {names[int(constant.argmax())]!r} is constant{among}. "
+            "Remove it: `X` needs no column of ones."
         )
     standard /= scale
     settings.check_independent(standard, names, "covariates")

@@ -158,6 +158,8 @@ class FewClusters(_Derived):
     def __init__(self, base: Calibration, clusters: int, fitted: int) -> None:
         self.clusters = clusters
         self.degrees = clusters - fitted
+        if self.degrees < 1:
+            raise NotEstimableError(f"{clusters} clusters are too few for {fitted} parameters. Use a finer `cluster`.")
         if clusters < FEW_CLUSTERS:
             warn(
                 FewClustersWarning,

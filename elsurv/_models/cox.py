@@ -1,4 +1,4 @@
-"""The Cox model on the user's scales: its coefficients, and its predictions for given covariates."""
+"""The Cox model on the user's scales. Its predictions are in `cox_curves`."""
 
 import functools
 import math
@@ -8,35 +8,34 @@ from typing import Any
 import numpy as np
 
 from elsurv._core.cox.likelihood import PartialLikelihood
-from elsurv._core.cox.prediction import Prediction
 from elsurv._core.cox.profile import Profile
 from elsurv._core.cox.risk_sets import RiskSets, breslow_slots, efron_slots
-from elsurv._core.influence import robust_variance
+from elsurv._core.influence import cluster_sums
 from elsurv._data.calls import Call
 from elsurv._data.columns import listed
-from elsurv._data.containers import Table, as_table
-from elsurv._data.design import Design, standardise
+from elsurv._data.containers import as_table
+from elsurv._data.design import Design
 from elsurv._data.pooled import time_grid
 from elsurv._data.sample import Sample, read_sample
-from elsurv._data.table import risk_table
-from elsurv._data.times import after, before, distinct
+from elsurv._data.times import distinct
 from elsurv._errors import (
     NotEstimableError,
     UnboundedWarning,
-    UnobservedTimeWarning,
     UnsupportedError,
     report_progress,
     warn,
 )
-from elsurv._models import follow_up, sampling
+from elsurv._models import sampling
 from elsurv._models.base import Model, Outcome
-from elsurv._models.calibration import Calibration
+from elsurv._models.calibration import Calibration, FewClusters
 from elsurv._models.counts import FEW_EVENTS, GroupCounts
+from elsurv._models.cox_covariates import fitted_between_clusters, standardised
 from elsurv._models.design_effect import DesignEffect
 from elsurv._types import Array, Facts
 
 _NO_INFORMATION = 1e-11  # For each event, in a standardised covariate.
 _EVENTS_A_COEFFICIENT = 5  # With fewer, as with few events in all, Firth's penalty is advised.
+_MOST_EVENTS = 1e13  # With more, the rounding of the log-likelihood is as large as the threshold.
 
 
 def _strata_names(strata: Any) -> list[Any]:
@@ -77,17 +76,25 @@ class CoxModel(Model):
         self.firth = firth
         self.landmark = landmark
         self.strata_names = _strata_names(call.strata)
-        self.calibration = calibration.for_sample(sample)
         self.counts = GroupCounts.of(sample, landmark)
         weighted = sampling.normalised(sample)
         self.weight_scale = float(weighted.counts[0] / sample.counts[0])
         self.sample = sample._replace(weight=None, extra={}, robust=False).copy()
 
-        x, self.centre, self.scale = standardise(sample.extra["X"], sample.counts, self.names)
         order, sets = self._risk_sets(weighted)
+        at_risk = sets.stop > sets.first
+        given = sample.extra["X"].take(order, axis=0)
+        x, self.centre, self.scale = standardised(given, sets.weight, at_risk, self.names)
+        self.means = (np.average(given, axis=0, weights=sets.weight) - self.centre) / self.scale
+        """Of the standardised covariates, over all the rows."""
         self.cluster = None if sample.cluster is None else sample.cluster[order]
-        self.likelihood = PartialLikelihood(sets, x.take(order, axis=0), firth)
+        self.likelihood = PartialLikelihood(sets, x, firth)
         self._check_information()
+        self.calibration = calibration
+        if self.cluster is not None:
+            strata = np.zeros(len(x), dtype=int) if sample.stratum is None else sample.stratum[order]
+            fitted = fitted_between_clusters(x[at_risk], self.cluster[at_risk], strata[at_risk], self.names)
+            self.calibration = FewClusters(calibration, int(self.cluster.max()) + 1, fitted)
         self.profile = Profile(self.likelihood)
         self._estimate = self.profile.estimate / self.scale
         self._robust_variance: Array | None = None
@@ -95,7 +102,9 @@ class CoxModel(Model):
             self._explain_monotone(sample.robust)
         if sample.robust:
             influence = self.likelihood.score_residuals(self.profile.best.beta) @ self._model_variance
-            self._robust_variance = robust = robust_variance(influence, self.cluster)
+            influence = cluster_sums(influence, self.cluster)
+            self.cluster_influence = None if self.cluster is None else influence
+            self._robust_variance = robust = influence.T @ influence
             self.design_effect = DesignEffect(
                 *(own / self.scale / self.scale[:, None] for own in (self._model_variance, robust))
             )
@@ -188,7 +197,18 @@ class CoxModel(Model):
         value = self.profile.best.value + self.firth * np.log(self.scale).sum()
         return float((value + self.deaths.sum() * math.log(self.weight_scale)) / self.weight_scale)
 
+    def check_precision(self) -> None:
+        if self.deaths.sum() > _MOST_EVENTS:
+            raise UnsupportedError(
+                f"The weights count {self.deaths.sum():.3g} events, and the limit for an interval is {_MOST_EVENTS:g}. "
+                "If they are sampling weights, pass robust=True. Otherwise use standard_errors_, which is exact here."
+            )
+
+    def exit_times(self) -> Array:
+        return distinct(self.sample.time)
+
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
+        self.check_precision()
         limits = np.empty((len(which), 2))
         for i, (j, threshold) in enumerate(zip(which, thresholds, strict=True)):
             limits[i] = [self.profile.limit(j, side, threshold) / self.scale[j] for side in (-1, 1)]
@@ -216,134 +236,3 @@ class CoxModel(Model):
             advice = "" if self.counts.effective else " firth=True covers better."
             notes.append(f"Few events ({events:g}): the intervals may cover less often than stated.{advice}")
         return notes
-
-    # Predictions
-
-    def _check_finite(self) -> None:
-        if not np.isfinite(self.estimate).all():
-            raise NotEstimableError(
-                "A coefficient is infinite, so there are no predictions. Use firth=True, or merge levels."
-            )
-
-    def new_rows(self, X: Any, with_strata: bool = True) -> tuple[Table, Array, Array]:
-        """Read covariate rows. Return them as given and standardised, and their strata's codes."""
-        self._check_finite()
-        names = self.strata_names if with_strata else []
-        table = self.design.table(X, [name for name in names if name not in self.design.inputs])
-        x = (self.design.rows(table) - self.centre) / self.scale
-        if not names:
-            return table, x, np.zeros(len(x), dtype=int)
-        columns = [table[name].tolist() for name in names]
-        keys = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
-        codes = {level: code for code, level in enumerate(self.counts.strata)}
-        for key in keys:
-            if key not in codes:
-                raise ValueError(
-                    f"`X` names the stratum {key!r}, which the fit lacks. It has {listed(self.counts.strata)}."
-                )
-        return table, x, np.array([codes[key] for key in keys])
-
-    def log_partial_hazard(self, x: Array) -> Array:
-        return np.asarray(x @ self.profile.best.beta)
-
-    @functools.cached_property
-    def _breslow_jumps(self) -> Array:
-        """The baseline hazard at each event time, at the covariates' means. A first slot has the whole risk set."""
-        self._check_finite()
-        sets = self.likelihood.sets
-        log_total = sets.shares(self.log_partial_hazard(self.likelihood.x)).log_total[sets.slot_starts]
-        return np.asarray(self.deaths * np.exp(-log_total))
-
-    def _times_of(self, stratum: int) -> slice:
-        return slice(*self.stratum.searchsorted([stratum, stratum + 1]).tolist())
-
-    def baseline(self, times: Array, stratum: int) -> Array:
-        """Return Breslow's cumulative baseline hazard."""
-        own = self._times_of(stratum)
-        return np.asarray(
-            np.append(0.0, np.cumsum(self._breslow_jumps[own]))[self.time[own].searchsorted(after(times), side="right")]
-        )
-
-    def cumulative_hazards(self, x: Array, strata: Array, times: Array, start: Array | None) -> Array:
-        """Return a column for each row of covariates. With `start`, each one's times are counted from there."""
-        baseline = np.empty((len(times), len(x)))
-        for code in np.unique(strata).tolist():
-            own = strata == code
-            if start is None:
-                baseline[:, own] = self.baseline(times, code)[:, None]
-            else:
-                baseline[:, own] = self.baseline(times[:, None] + start[own], code) - self.baseline(start[own], code)
-        return np.asarray(baseline * np.exp(self.log_partial_hazard(x)))
-
-    def exit_times(self) -> Array:
-        return distinct(self.sample.time)
-
-    def follow_up(self, stratum: int) -> tuple[Array, float]:
-        """Return a stratum's event times, and the time past which nobody in it is observed."""
-        times = self.sample.time if self.sample.stratum is None else self.sample.time[self.sample.stratum == stratum]
-        return self.time[self._times_of(stratum)], float(times.max())
-
-    def _where(self, stratum: int) -> str:
-        return self.sample.where(0, stratum)
-
-    def _check_prediction(self, stratum: int, horizons: Array, is_mean: bool) -> None:
-        if self.firth:
-            raise UnsupportedError(
-                "Limits for predictions are not worked out with Firth's penalty. Use firth=False for them."
-            )
-        events, end = self.follow_up(stratum)
-        where = self._where(stratum)
-        if not len(events):
-            raise NotEstimableError(f"There are no events{where}, so its baseline has no limits. Merge strata.")
-        if horizons.min() <= after(events[0]) if is_mean else after(horizons.min()) < events[0]:
-            raise NotEstimableError(
-                f"The first event{where} is at {events[0]:.12g}, and limits are not worked out before it. "
-                "Choose a later time, or use KaplanMeierELFitter."
-            )
-        if horizons.max() > after(end):
-            message = f"Follow-up{where} ends at {end:.12g}, so the data say nothing of later times."
-            if is_mean:
-                raise NotEstimableError(f"{message} The largest valid horizon is {end:.15g}.")
-            warn(
-                UnobservedTimeWarning,
-                f"{message} There the estimate is only carried forward, and the lower limit is 0.",
-            )
-        if self.sample.entry is not None:
-            rows = self.sample.partition(self.sample.stratum, max(len(self.counts.strata), 1))[stratum]
-            start = 0.0 if is_mean else self.landmark
-            follow_up.check(risk_table(self.sample.take(rows)), self.landmark, start, float(horizons.max()), where)
-
-    def _mean_survival(self, row: Array, stratum: int, lengths: Array, threshold: float) -> Array:
-        """Return the estimate and limits of survival, averaged over the gaps after a stratum's first event times."""
-        sets = self.likelihood.sets
-        first = self._times_of(stratum).start
-        edges = np.append(sets.slot_starts, len(sets.slots.time))[first : first + len(lengths) + 1]
-        weights = np.zeros(edges[-1] - edges[0])
-        weights[edges[1:] - 1 - edges[0]] = lengths / lengths.sum()
-        prediction = Prediction(self.likelihood, self.profile.best.beta, row, slice(edges[0], edges[-1]), weights)
-        if self.design_effect is not None:
-            influence, variance = prediction.influence()
-            threshold *= robust_variance(influence[:, None], self.cluster)[0, 0] / variance
-        return np.exp(-np.exp([prediction.estimate, prediction.limit(1, threshold), prediction.limit(-1, threshold)]))
-
-    def survival(self, row: Array, stratum: int, times: Array, alpha: float) -> Array:
-        """Return a row of (estimate, lower, upper) for each time."""
-        self._check_prediction(stratum, times, False)
-        events, end = self.follow_up(stratum)
-        counts, copies = np.unique(events.searchsorted(after(times), side="right"), return_inverse=True)
-        threshold = self.threshold(alpha, [0])
-        table = np.empty((len(counts), 3))
-        for i, count in enumerate(counts):
-            table[i] = self._mean_survival(row, stratum, 1.0 * (np.arange(count) == count - 1), threshold)
-            report_progress((i + 1) / len(counts))
-        table = table[copies]
-        table[times > after(end), 1] = 0
-        return table
-
-    def restricted_mean(self, row: Array, stratum: int, tau: float, alpha: float) -> Array:
-        """Return (estimate, lower, upper). Everybody lives to the first event, and a share of the time after it."""
-        self._check_prediction(stratum, np.array([tau]), True)
-        events = self.follow_up(stratum)[0]
-        events = events[events < before(tau)]
-        share = self._mean_survival(row, stratum, np.diff(events, append=tau), self.threshold(alpha, [0]))
-        return np.asarray(events[0] + (tau - events[0]) * share)

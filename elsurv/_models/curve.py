@@ -29,6 +29,8 @@ class Curve(ABC):
     words: str
     estimand_name: str
     bounds = (0.0, 1.0)
+    small_sample_until = -math.inf
+    """Before this time, `limits` are those of the small-sample form."""
 
     def __init__(self, sample: Sample, landmark: float | None, calibration: Calibration) -> None:
         # A copy, which lifelines' attributes and the small-sample form are made from when they are first wanted.
@@ -69,12 +71,18 @@ class Curve(ABC):
         with collected_warnings():
             return self._recalibrated(SmallSample()) if self.calibration.is_default else None
 
-    def limits(self, times: Array | None, alpha: float, threshold: float | None = None) -> Array:
-        threshold = self.calibration.threshold(alpha) if threshold is None else threshold
+    def limits(self, times: Array | None, alpha: float) -> Array:
+        threshold = self.calibration.threshold(alpha)
         if times is None or (times[1:] >= times[:-1]).all():
-            return self.limits_at(times, threshold)
-        ordered, place = np.unique(times, return_inverse=True)
-        return np.asarray(self.limits_at(ordered, threshold)[place])
+            limits = self.limits_at(times, threshold)
+        else:
+            ordered, place = np.unique(times, return_inverse=True)
+            limits = self.limits_at(ordered, threshold)[place]
+        if self.small_sample_until > -math.inf and self.small_sample is not None:
+            times = self.own_times() if times is None else times
+            early = times < before(self.small_sample_until)
+            limits[early] = self.small_sample.limits(times[early], alpha)
+        return limits
 
     def checked_limits(self, times: Array, alpha: float, alternative: str) -> Array:
         """Return the limits at times that the user has named, with any warnings about them."""

@@ -85,6 +85,13 @@ class IncidenceCurve(Curve):
     def events_by(self, times: Array) -> Array:
         return np.asarray(np.append(0.0, np.cumsum(self.points.events * self.is_own))[self._points_by(times)])
 
+    def given_events_by(self, times: Array) -> Array:
+        """Count this cause's events by each time, with the weights as they were given."""
+        rows = np.flatnonzero(self.sample.cause == self.codes[0])
+        rows = rows[np.argsort(self.sample.time[rows])]
+        totals = np.append(0.0, np.cumsum(self.sample.counts[rows]))
+        return totals[self.sample.time[rows].searchsorted(after(times), side="right")]
+
     def _effects(self, count: int) -> Array:
         """Return ∂F/∂h over R for the first `count` points: (its own gain, S, less all later gains) over K."""
         own = slice(count)
@@ -230,6 +237,7 @@ class IncidenceCurve(Curve):
         """
         own = np.flatnonzero(self.is_own) + 1
         own = own[(self._variance[own] > 0) & (self.incidence[own] < _CERTAIN)]
+        own = own[self.points.time[own - 1] >= before(self.small_sample_until)]
         if len(own) <= 2 * _PLOTTED:
             return self.limits(times, alpha)
         from_start = np.geomspace(1, len(own) / 2, _PLOTTED // 2).round().astype(int)

@@ -176,7 +176,8 @@ class CoxPHELFitter(CoxPredictions):
     @property
     def hazard_ratios_(self) -> pd.Series:
         """The hazard ratios."""
-        return self._by_covariate(np.exp(self._estimate()), "exp(coef)")
+        with np.errstate(over="ignore"):
+            return self._by_covariate(np.exp(self._estimate()), "exp(coef)")
 
     @property
     def standard_errors_(self) -> pd.Series:
@@ -214,7 +215,7 @@ class CoxPHELFitter(CoxPredictions):
 
     def plot(
         self,
-        ax: "Axes | None" = None,
+        ax: "Axes | Sequence[Any] | None" = None,
         *,
         columns: Sequence[Any] | None = None,
         hazard_ratios: bool = True,
@@ -226,6 +227,7 @@ class CoxPHELFitter(CoxPredictions):
         Parameters
         ----------
         ax : matplotlib Axes, optional
+            A list here is taken as `columns`, which lifelines has first.
         columns : list of str, optional
             The coefficients to show.
         hazard_ratios : bool
@@ -235,6 +237,10 @@ class CoxPHELFitter(CoxPredictions):
         **kwargs
             Passed to matplotlib's `plot`.
         """
+        if isinstance(ax, Sequence | pd.Index):
+            if columns is not None:
+                raise TypeError("plot() got `columns` twice. Pass the axes or the columns first, and name the other.")
+            columns, ax = name_list(ax), None
         if component is not None:
             return super().plot(ax, component=component, **kwargs)
         fit, names = self._fitted, self._model.names

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.integrate import trapezoid
 
 from elsurv._data import settings
 from elsurv._data.design import name_list
 from elsurv._errors import numerical, report_progress
 from elsurv._models.cox import CoxModel
+from elsurv._models.cox_curves import CoxCurves
 from elsurv._types import Array
 from elsurv.fitters._covariates import CoefficientFitter
-from elsurv.fitters._estimator import run
+from elsurv.fitters._estimator import lazy, run
 from elsurv.fitters._inference import INTERVAL_COLUMNS, sided
 from elsurv.fitters._rows import legend_labels, row_index
 from elsurv.reporting import _plots
@@ -26,7 +26,21 @@ if TYPE_CHECKING:
 _PLOTTED = 150  # A plot shows at most this many of the event times.
 
 
+def _starts(conditional_after: ArrayLike | None, count: int) -> Array | None:
+    start = None if conditional_after is None else settings.points(conditional_after, "conditional_after")
+    if start is not None and len(start) != count:
+        raise ValueError(
+            f"`conditional_after` has {len(start)} value(s), and needs one for each of the {count} rows of `X`."
+        )
+    return start
+
+
 class CoxPredictions(CoefficientFitter[CoxModel]):
+    @property
+    @lazy
+    def _curves(self) -> CoxCurves:
+        return CoxCurves(self._model)
+
     @property
     def _given_names(self) -> list[Any]:
         return list(dict.fromkeys([*self._model.design.inputs, *self._model.strata_names]))
@@ -38,7 +52,7 @@ class CoxPredictions(CoefficientFitter[CoxModel]):
         level = self._level(alpha)
 
         def work() -> tuple[Any, Array]:
-            table, x, strata = self._model.new_rows(X)
+            table, x, strata = self._curves.new_rows(X)
 
             def every(own: float) -> Array:
                 parts = []
@@ -46,7 +60,7 @@ class CoxPredictions(CoefficientFitter[CoxModel]):
                     with progress("Limits"):
                         parts.append(solve(row, stratum, at, own))
                     report_progress(len(parts) / len(x))
-                return np.vstack(parts)
+                return np.vstack([np.empty((0, 3)), *parts])
 
             found: list[Array] = []
 
@@ -75,7 +89,7 @@ class CoxPredictions(CoefficientFitter[CoxModel]):
             As in `interval`.
         """
         at = settings.points(times, "times")
-        table, values = self._intervals(self._model.survival, at, X, alpha, alternative, 1.0)
+        table, values = self._intervals(self._curves.survival, at, X, alpha, alternative, 1.0)
         return pd.DataFrame(values, index=row_index(table, self._given_names, at), columns=INTERVAL_COLUMNS)
 
     def restricted_mean_interval(
@@ -83,7 +97,7 @@ class CoxPredictions(CoefficientFitter[CoxModel]):
     ) -> pd.DataFrame:
         """Return the restricted mean survival time up to `tau` for each row of `X`, as `survival_interval` does."""
         horizon = settings.number(tau, "tau")
-        table, values = self._intervals(self._model.restricted_mean, horizon, X, alpha, alternative, horizon)
+        table, values = self._intervals(self._curves.restricted_mean, horizon, X, alpha, alternative, horizon)
         return pd.DataFrame(values, index=row_index(table, self._given_names, None), columns=INTERVAL_COLUMNS)
 
     @property
@@ -97,8 +111,7 @@ class CoxPredictions(CoefficientFitter[CoxModel]):
         model = self._model
         times = model.exit_times()
         columns = list(model.counts.strata) or [name]
-        values = np.column_stack([model.baseline(times, code) for code in range(len(columns))])
-        return pd.DataFrame(values, index=times, columns=pd.Index(columns, tupleize_cols=False))
+        return pd.DataFrame(self._curves.baselines(times), index=times, columns=pd.Index(columns, tupleize_cols=False))
 
     @property
     def baseline_cumulative_hazard_(self) -> pd.DataFrame:
@@ -106,12 +119,14 @@ class CoxPredictions(CoefficientFitter[CoxModel]):
         return self._baseline("baseline cumulative hazard")
 
     @property
+    @numerical
     def baseline_hazard_(self) -> pd.DataFrame:
         """The jumps of `baseline_cumulative_hazard_`."""
         cumulative = self._baseline("baseline hazard")
         return cumulative - cumulative.shift(fill_value=0.0)
 
     @property
+    @numerical
     def baseline_survival_(self) -> pd.DataFrame:
         """The survival that goes with `baseline_cumulative_hazard_`."""
         return np.exp(-self._baseline("baseline survival"))
@@ -119,8 +134,8 @@ class CoxPredictions(CoefficientFitter[CoxModel]):
     @numerical
     def predict_log_partial_hazard(self, X: Any) -> pd.Series:
         """Return (x − x̄)β for each row of covariates."""
-        table, x, _ = self._model.new_rows(X, with_strata=False)
-        return pd.Series(self._model.log_partial_hazard(x), index=table.index)
+        table, x, _ = self._curves.new_rows(X, with_strata=False)
+        return pd.Series(self._curves.log_partial_hazard(x), index=table.index)
 
     @numerical
     def predict_partial_hazard(self, X: Any) -> pd.Series:
@@ -135,14 +150,10 @@ class CoxPredictions(CoefficientFitter[CoxModel]):
 
         `conditional_after` gives a time that each row has survived already, from which its `times` are counted.
         """
-        table, x, strata = self._model.new_rows(X)
+        table, x, strata = self._curves.new_rows(X)
         at = self.timeline if times is None else settings.points(times, "times", allow=np.inf)
-        start = None if conditional_after is None else settings.points(conditional_after, "conditional_after")
-        if start is not None and len(start) != len(x):
-            raise ValueError(
-                f"`conditional_after` has {len(start)} value(s), and needs one for each of the {len(x)} rows of `X`."
-            )
-        return pd.DataFrame(self._model.cumulative_hazards(x, strata, at, start), index=at, columns=table.index)
+        start = _starts(conditional_after, len(x))
+        return pd.DataFrame(self._curves.cumulative_hazards(x, strata, at, start), index=at, columns=table.index)
 
     @numerical
     def predict_survival_function(
@@ -151,13 +162,14 @@ class CoxPredictions(CoefficientFitter[CoxModel]):
         """Return survival, as `predict_cumulative_hazard` returns its negative logarithm."""
         return np.exp(-self.predict_cumulative_hazard(X, times, conditional_after))
 
+    @numerical
     def predict_percentile(
         self, X: Any, p: float = 0.5, conditional_after: ArrayLike | None = None
     ) -> float | pd.Series:
         """Return the first time at which the share `p`, or less, survives: a float for one row, and `inf` if never."""
-        curves = self.predict_survival_function(X, self._model.exit_times(), conditional_after)
-        above = (curves.to_numpy() > settings.share(p, "p")).sum(axis=0)
-        times = pd.Series(np.append(curves.index, np.inf)[above], index=curves.columns, name=p)
+        table, x, strata = self._curves.new_rows(X)
+        values = self._curves.percentiles(x, strata, settings.share(p, "p"), _starts(conditional_after, len(x)))
+        times = pd.Series(values, index=table.index, name=p)
         return float(times.iloc[0]) if len(times) == 1 else times
 
     def predict_median(self, X: Any, conditional_after: ArrayLike | None = None) -> float | pd.Series:
@@ -166,14 +178,19 @@ class CoxPredictions(CoefficientFitter[CoxModel]):
 
     def predict_expectation(self, X: Any, conditional_after: ArrayLike | None = None) -> pd.Series:
         """Return the area under each curve by lifelines' trapezoid rule. `restricted_mean_interval` is exact."""
-        curves = self.predict_survival_function(X, None, conditional_after)
-        return pd.Series(trapezoid(curves.to_numpy().T, curves.index), index=curves.columns)
+
+        def work() -> pd.Series:
+            table, x, strata = self._curves.new_rows(X)
+            areas = self._curves.areas(x, strata, self.timeline, _starts(conditional_after, len(x)))
+            return pd.Series(areas, index=table.index)
+
+        return run("Predicting", work, [])
 
     def plot_survival_function(
         self, X: Any, ax: "Axes | None" = None, *, ci_show: bool = True, **kwargs: Any
     ) -> "Axes":
         """Plot the predicted curve of each row of `X`, with its pointwise limits. Other keywords go to matplotlib."""
-        model = self._model
+        model = self._curves
 
         def work() -> list[tuple[Any, pd.DataFrame]]:
             table, x, strata = model.new_rows(X)
@@ -189,7 +206,7 @@ class CoxPredictions(CoefficientFitter[CoxModel]):
                     times = np.append(events, end)
                     values = np.exp(-model.cumulative_hazards(row[None], np.array([stratum]), times, None))
                 values = np.vstack([[1.0, np.nan, np.nan][: values.shape[1]], values])
-                curves.append((label, pd.DataFrame(values, index=np.append(model.landmark or 0.0, times))))
+                curves.append((label, pd.DataFrame(values, index=np.append(self._model.landmark or 0.0, times))))
             return curves
 
         curves = run("Limits", work, [])

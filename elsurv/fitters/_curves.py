@@ -109,7 +109,12 @@ class CurveFitter(Estimator[C]):
         times = self._model.own_times()
         entry = np.maximum(times[0] if sample.entry is None else sample.entry, np.full(len(sample.time), times[0]))
         exits, entries = (times[times.searchsorted(after(t), side="right") - 1] for t in (sample.time, entry))
-        return survival_table_from_events(exits, sample.event, entries, weights=sample.weight)
+        table = survival_table_from_events(exits, sample.event, entries, weights=sample.weight)
+        return table.assign(**self._more_counts(table.index.to_numpy()))
+
+    def _more_counts(self, times: Array) -> dict[str, Array]:
+        """Return any further columns of `event_table`."""
+        return {}
 
     def at_risk_at_times(self, times: ArrayLike) -> pd.Series:
         """Count those with entry < t ≤ duration, and at the origin those who enter then, without sampling weights."""
@@ -137,6 +142,10 @@ class CurveFitter(Estimator[C]):
     def ci_labels(self) -> list[str]:
         labels: list[str] = self._fitted.cache["given columns"] or limit_columns(self.label, self._fitted.alpha)
         return labels
+
+    def _small_sample_until(self, time: float) -> None:
+        """Have a default fit take the small-sample limits before a time, as the report's table does."""
+        self._model.small_sample_until = time
 
     def _limits(self, times: Array | None, alpha: float) -> Array:
         if times is not None:

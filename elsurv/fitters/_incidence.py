@@ -113,6 +113,9 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
         sample = self._model.sample
         return np.asarray(pd.Series([0, *sample.causes]).to_numpy()[sample.cause])
 
+    def _more_counts(self, times: Array) -> dict[str, Array]:
+        return {self.label_cmprisk: np.diff(self._model.given_events_by(times), prepend=0.0)}
+
     @property
     def label_cmprisk(self) -> str:
         return f"observed_{self._model.cause}"

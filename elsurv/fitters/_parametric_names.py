@@ -20,6 +20,8 @@ from elsurv.fitters._lifelines import Unavailable, left_to_lifelines
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_TIMELINE = 500
+
 
 def _parameter(name: str, families: tuple[str, ...], is_shape: bool, value: Any, words: str) -> property:
     """Make a property that is `value` of sigma, or of the intercept, in the families that have this name."""
@@ -39,7 +41,7 @@ def _parameter(name: str, families: tuple[str, ...], is_shape: bool, value: Any,
 
 
 class LifelinesNames(CovariateFitter[ParametricModel], KnownModelParametricUnivariateFitter):  # type: ignore[misc]
-    """This is one of lifelines' known models only so that its `qq_plot` accepts it. None of that class's code runs."""
+    """This is one of lifelines' known models only so that its plots accept it. None of that class's code runs."""
 
     label: Any = None
 
@@ -65,6 +67,11 @@ class LifelinesNames(CovariateFitter[ParametricModel], KnownModelParametricUniva
         return self._model.data.sample.time.copy()
 
     lower_bound = durations
+
+    @property
+    def timeline(self) -> Array:
+        """Evenly spaced times over the data, at which lifelines' `cdf_plot` draws the fit."""
+        return np.linspace(self.durations.min(), self._model.data.last_time(), _TIMELINE)
 
     @property
     def upper_bound(self) -> Array:

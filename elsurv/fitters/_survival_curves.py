@@ -238,6 +238,12 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
         """Return one minus survival at any times."""
         return 1 - self._at_times(times, label)
 
+    def plot_loglogs(self, *args: Any, **kwargs: Any) -> "Axes":
+        """Plot log(−log S) against log time, as lifelines does. Where S is 0 or 1 there is no point."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            drawn: Axes = super().plot_loglogs(*args, **kwargs)
+        return drawn
+
     plot_survival_function = _HazardCurveFitter.plot
 
     def plot_cumulative_density(

@@ -53,10 +53,14 @@ def line_style(keywords: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def each_style(keywords: Mapping[str, Any], count: int) -> list[dict[str, Any]]:
-    """Return a style for each of several lines. A list of colours gives one to each, in turn."""
+    """Return a style for each of several lines. A list of colours gives one to each in turn, as does a `cmap`."""
+    from matplotlib import colormaps
     from matplotlib.colors import is_color_like
 
     style = line_style(keywords)
+    cmap = style.pop("cmap", style.pop("colormap", None))
+    if cmap is not None and style.get("color") is None:
+        style["color"] = [tuple(colour) for colour in colormaps.get_cmap(cmap)(np.linspace(0, 1, count))]
     colours = style.get("color")
     if colours is None or is_color_like(colours) or isinstance(colours, str):
         return [dict(style) for _ in range(count)]

@@ -67,6 +67,11 @@ class LikelihoodRatioResult(Printable, StatisticalResult):  # type: ignore[misc]
         for name, value in details.items():
             setattr(self, name, value)
 
+    @property
+    def degrees_freedom(self) -> int:
+        """lifelines' name for `degrees_of_freedom`."""
+        return self.degrees_of_freedom
+
     @functools.cached_property
     def theta(self) -> float | pd.Series:
         return self._theta.labelled()

@@ -7,8 +7,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize_scalar
-from scipy.stats import chi2
 
 from elsurv import estimands
 from elsurv._data.sample import Sample
@@ -24,6 +22,7 @@ from elsurv._errors import (
 )
 from elsurv._types import Array
 from elsurv.fitters._arms import ArmsFitter
+from elsurv.fitters._common_value import equal_values_p
 from elsurv.fitters._cox import CoxPHELFitter
 from elsurv.fitters._groups import KSampleELFitter
 from elsurv.fitters._hazard import TwoSampleHazardDiffELFitter
@@ -42,7 +41,7 @@ _MEANS: dict[str, Callable[[float], estimands.MeanEstimand]] = {
     "average_hazard": estimands.average_hazard,
 }
 _CAUSE_MEANS = {"incidence": estimands.incidence_at, "time_lost": estimands.time_lost}
-_COMMON_VALUES = 41  # Tried for the value that several independent estimates share, before the best is refined.
+_COMMON_MEDIANS = 820  # At most this many event times are tried as the median that several arms share.
 _NO_NUMBERS = (math.nan,) * 4
 
 
@@ -85,27 +84,6 @@ def attempt(compute: Callable[[], T]) -> tuple[T | None, tuple[str, ...]]:
     return result, tuple(
         dict.fromkeys(message for kind, message in cautions if kind not in (WeightsWarning, DataWarning))
     )
-
-
-def common_value_p(statistics: Sequence[Callable[[float], float]], estimates: Array) -> float:
-    """Test that independent estimates share one value. The statistic is the least sum of their own."""
-    finite = estimates[np.isfinite(estimates)]
-    if len(statistics) < 2 or not len(finite):
-        return math.nan
-
-    def total(value: float) -> float:
-        return min(sum(statistic(value) for statistic in statistics), 1e300)
-
-    low, high = finite.min(), finite.max()
-    if len(finite) < len(estimates):  # The common value may lie beyond all the finite ones.
-        reach = 2 * (high - low + np.abs(finite).max() + 1)
-        low, high = low - reach * (estimates.min() < low), high + reach * (estimates.max() > high)
-    grid = np.union1d(np.linspace(low, high, _COMMON_VALUES), finite)
-    totals = [total(value) for value in grid]
-    best = int(np.argmin(totals))
-    around = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-    refined = minimize_scalar(total, bounds=around, options={"xatol": 1e-6 * (high - low) + 1e-300})
-    return float(chi2.sf(min(refined.fun, totals[best]), len(statistics) - 1))
 
 
 @functools.lru_cache(maxsize=8, typed=True)
@@ -303,9 +281,8 @@ class Analysis:
             times = times[(times >= medians.min()) & (times <= medians.max())]
             if not len(times):
                 raise NotEstimableError("No arm's median is reached, so there is nothing to compare.")
-            times = times[np.unique(np.linspace(0, len(times) - 1, 20 * _COMMON_VALUES).round().astype(int))]
-            least = np.sum([fitter.profile(times)["statistic"] for fitter in fitters], axis=0).min()
-            return [*_NO_NUMBERS[:3], float(chi2.sf(least, len(fitters) - 1))]
+            times = times[np.unique(np.linspace(0, len(times) - 1, _COMMON_MEDIANS).round().astype(int))]
+            return [*_NO_NUMBERS[:3], equal_values_p([(fitter, None) for fitter in fitters], candidates=times)]
 
         return self._row("median", math.nan, "test", None, calibration, compute)
 
@@ -381,14 +358,21 @@ class Analysis:
             measured = list(self._measures(means))
         return [*self.counts(), *measured, *self._rank_tests(), *self._hazard_ratios()]
 
-    def effect(self, measure: str, time: float, arm: int, contrast: str) -> tuple[float, Callable[[float], float]]:
-        """Return an arm's contrast with the reference (for a ratio, its log), and the statistic for its value."""
+    def contrast(self, measure: str, time: float, arm: int, kind: str) -> tuple[Any, Array | None]:
+        """Return the fitter of an arm's contrast with the reference, and the sorted codes of the clusters in it."""
+        arms = range(len(self.arms)) if measure == "hazard_ratio" else [0, arm]
+        clusters = self._columns(tuple(arms))[1].get("cluster")
         if measure == "hazard_ratio":
-            cox = self.cox()
-            name = cox.params_.index[arm - 1]
-            return cox.params_[name], lambda value: cox.test({name: value}).test_statistic
-        unfitted = self.fitter(measure, time, [0, arm], self.calibration([0, arm], time), contrast)
-        fitter = self.fit(unfitted, [0, arm], self.events)
-        if contrast == "ratio":
-            return np.log(fitter.estimate_), lambda value: fitter.test(np.exp(value)).test_statistic
-        return fitter.estimate_, lambda value: fitter.test(value).test_statistic
+            fitter = self.cox()
+        else:
+            fitter = self.fit(self.fitter(measure, time, arms, self.calibration(arms, time), kind), arms, self.events)
+        return fitter, None if clusters is None else np.unique(clusters)
+
+    def small_sample_until(self, arm: int) -> float:
+        """Return the time before which an arm's own rows switch to the small-sample calibration, if none was chosen."""
+        if self.plan.calibration is not None:
+            return -math.inf
+        rows = self.arms[arm][self.counted[self.arms[arm]]]
+        rows = rows[np.argsort(self.sample.time[rows])]
+        events = np.cumsum(np.ones(len(rows)) if self.sample.robust else self.sample.counts[rows])
+        return float(np.append(self.sample.time[rows], np.inf)[events.searchsorted(FEW_EVENTS)])

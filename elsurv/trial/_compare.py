@@ -17,28 +17,40 @@ from elsurv._types import Array
 from elsurv.estimands import incidence_at
 from elsurv.reporting._progress import progress
 from elsurv.trial._analysis import Analysis, Plan
-from elsurv.trial._report import MISSING, Columns, GroupComparison, Subgroup
+from elsurv.trial._report import Columns, GroupComparison, Subgroup
 from elsurv.trial._table import footnote
 
 
-def _supported_horizon(sample: Sample, otherwise: float) -> float:
-    """Return the earliest censored end of follow-up, or `otherwise` if every curve reaches 0."""
+def _supported_horizon(sample: Sample, cells: Sequence[Array], otherwise: float) -> float:
+    """Return the earliest censored end of follow-up in some sets of rows, or `otherwise` if every curve reaches 0."""
     ends = []
-    for rows in sample.partition(sample.group, len(sample.groups)):
+    for rows in cells:
         time = sample.time[rows]
         if len(time) and not sample.event[rows][after(time) >= time.max()].all():
             ends.append(time.max())
     return float(min(ends, default=otherwise))
 
 
-def _subgroups(table: Table, sample: Sample, by: Sequence[Any]) -> Iterator[tuple[Any, Any, Sample]]:
-    """Yield each column's name, each of its values, and the subjects who have it. Missing values come last."""
+def _default_horizon(sample: Sample) -> float:
+    """Return the largest horizon that every arm supports, within each stratum too if there can be stratified rows."""
+    cells = arms = sample.partition(sample.group, len(sample.groups))
+    if sample.stratum is not None:
+        stratum, strata = labels.present(sample.stratum, list(sample.strata))
+        cells = sample._replace(stratum=stratum, strata=strata).cell_rows()
+    return _supported_horizon(sample, cells if all(map(len, cells)) else arms, sample.time.max())
+
+
+def _subgroups(table: Table, sample: Sample, by: Sequence[Any]) -> Iterator[tuple[Any, Any, Sample, bool]]:
+    """Yield each column's name, each of its values, the subjects who have it, and whether it is the missing value."""
     for variable in by:
         codes, levels = labels.categories(column_of(table, variable, "by"), f"by[{variable!r}]", allow_missing=True)
         codes = np.where(codes < 0, len(levels), codes)[sample.extra["row"]]
-        for name, rows in zip([*levels, MISSING], sample.partition(codes, len(levels) + 1), strict=True):
+        missing = "missing"
+        while missing in levels:  # A real subgroup has that name.
+            missing = f"({missing})"
+        for name, rows in zip([*levels, missing], sample.partition(codes, len(levels) + 1), strict=True):
             if len(rows):
-                yield variable, name, sample.take(rows)
+                yield variable, name, sample.take(rows), name is missing
 
 
 def _read_times(tau: Any, times: Any) -> Array:
@@ -83,7 +95,7 @@ def compare_groups(
         The arm to compare against. The default is the first category, or else the first in sort order.
     tau : float, optional
         The horizon of the restricted mean and the average hazard. The default is the largest that every arm
-        supports, found in each subgroup; give one to make subgroups comparable.
+        supports in every stratum, found in each subgroup; give one to make subgroups comparable.
     times : array-like, optional
         Times at which to compare survival.
     strata_col : str or list of str, optional
@@ -155,17 +167,17 @@ def compare_groups(
     for kind, message in cautions:
         warn(kind, footnote(message))
     by_names = name_list(by)
-    largest = _supported_horizon(sample, np.inf)
+    largest = _supported_horizon(sample, sample.partition(sample.group, len(sample.groups)), np.inf)
     if not by_names and tau is not None and tau > after(largest):
         raise NotEstimableError(
             f"tau={tau} is past the end of follow-up in one arm. The largest valid horizon is {largest:.15g}."
         )
 
-    def unanalysed(variable: Any, name: Any, own: Sample) -> Subgroup:
-        return Subgroup(variable, name, own, _supported_horizon(own, own.time.max()) if tau is None else float(tau), [])
+    def unanalysed(variable: Any, name: Any, own: Sample, is_missing: bool) -> Subgroup:
+        return Subgroup(variable, name, own, _default_horizon(own) if tau is None else float(tau), [], is_missing)
 
     plan = Plan(at, level, landmark, cause, calibration, None if adjusted_for is None else adjusted_for.copy())
-    whole = unanalysed(None, None, sample)
+    whole = unanalysed(None, None, sample, False)
     parts = [unanalysed(*subgroup) for subgroup in subgroups] or [whole]
     with progress("Report"):
         for i, part in enumerate(parts):

@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 
 from elsurv._data import settings
 from elsurv._data.sample import Sample
+from elsurv._data.subjects import are_subjects, effective_size
 from elsurv._data.table import number_at_risk
-from elsurv._errors import collected_warnings, numerical
+from elsurv._errors import NotEstimableError, collected_warnings, numerical
 from elsurv._types import Facts
+from elsurv.fitters._common_value import equal_values_p
 from elsurv.fitters._incidence import AalenJohansenELFitter
 from elsurv.fitters._survival_curves import KaplanMeierELFitter
 from elsurv.reporting import _plots
@@ -22,12 +24,11 @@ from elsurv.reporting._page import Page
 from elsurv.reporting._printer import Printable
 from elsurv.reporting._progress import progress
 from elsurv.trial import _table
-from elsurv.trial._analysis import FEW_EVENTS, Analysis, Plan, Row, attempt, common_value_p
+from elsurv.trial._analysis import FEW_EVENTS, Analysis, Plan, Row, attempt
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MISSING = "missing"
 
 _LIGHT: dict[str, Any] = {"ci_no_lines": True, "ci_alpha": 0.2}
 _NOTHING = (math.nan,) * 3
@@ -39,6 +40,8 @@ class Subgroup(NamedTuple):
     sample: Sample
     tau: float
     rows: Sequence[Row]
+    is_missing: bool
+    """Whether these are the subjects with no value in the column."""
 
 
 class Columns(NamedTuple):
@@ -63,6 +66,7 @@ class GroupComparison(Printable):
         self._columns = columns
         self._notes = notes
         self._groups = whole.sample.groups
+        self._unit = "Subjects" if are_subjects(whole.sample) else "Rows"
 
     @functools.cached_property
     @numerical
@@ -144,10 +148,9 @@ class GroupComparison(Printable):
                 )
             )
         if sample.robust:
-            weight = sample.counts / sample.counts.max()
             clusters = "" if sample.cluster is None else f" in {sample.cluster.max() + 1} clusters"
-            effective = f"effective sample size {weight.sum() ** 2 / (weight @ weight):.0f}"
-            facts.append(("design", f"robust, {len(weight)} rows{clusters}, {effective}; the counts are of rows"))
+            effective = f"effective sample size {effective_size(sample):.0f}"
+            facts.append(("design", f"robust, {len(sample.time)} rows{clusters}, {effective}; the counts are of rows"))
         return facts
 
     @numerical
@@ -168,13 +171,14 @@ class GroupComparison(Printable):
             if self._columns.by:
                 lines.append(
                     [
-                        "All subjects" if part is self._overall else f"{part.variable} = {part.name}",
+                        f"All {self._unit.lower()}" if part is self._overall else f"{part.variable} = {part.name}",
                         *[""] * len(heading[1:]),
                     ]
                 )
             indent = "  " * bool(self._columns.by)
             lines += [
-                [indent + first, *rest] for first, *rest in _table.lines(part.rows, arms, rate_per, decimals, mark)
+                [indent + first, *rest]
+                for first, *rest in _table.lines(part.rows, arms, rate_per, decimals, mark, self._unit)
             ]
 
         text = " ".join(cell for line in lines for cell in line)
@@ -228,19 +232,23 @@ class GroupComparison(Printable):
             counts if (counts % 1).any() else counts.astype(np.int64), index=index, columns=np.ravel(times)
         )
 
-    def _curve(self, arm: Sample, label: str) -> Any:
-        plan = self._plan
-        options: dict[str, Any] = {
-            "alpha": plan.alpha,
-            "landmark": plan.landmark,
-            "calibration": plan.calibration or "chi2",
-        }
-        rows: dict[str, Any] = {"entry": arm.entry, "weights": arm.weight, "robust": arm.robust, "label": label}
-        if arm.cluster is not None and np.ptp(arm.cluster):
-            rows["cluster"] = arm.cluster
+    def _plot_arm(self, analysis: Analysis, arm: int, ax: "Axes", style: dict[str, Any]) -> None:
+        """Draw an arm's curve with the limits that the table would have at each time."""
+        plan, rows = self._plan, analysis.arms[arm]
+        sample = analysis.sample.cell(rows)
+        options: dict[str, Any] = {"alpha": plan.alpha, "landmark": plan.landmark, "label": self._arm(arm)}
+        options["calibration"] = plan.calibration or "chi2"
+        design: dict[str, Any] = {"entry": sample.entry, "weights": sample.weight, "robust": sample.robust}
+        if sample.cluster is None or np.ptp(sample.cluster):
+            design["cluster"] = sample.cluster
+        else:  # One cluster has no limits.
+            style = style | {"ci_show": False}
         if plan.cause is None:
-            return KaplanMeierELFitter(**options).fit(arm.time, arm.event, **rows)
-        return AalenJohansenELFitter(**options).fit(arm.time, Analysis(arm, plan, math.nan).events, 1, **rows)
+            curve: Any = KaplanMeierELFitter(**options).fit(sample.time, sample.event, **design)
+        else:
+            curve = AalenJohansenELFitter(**options).fit(sample.time, analysis.events[rows], 1, **design)
+        curve._small_sample_until(analysis.small_sample_until(arm))
+        curve.plot(ax, **_LIGHT | style)
 
     def plot(
         self, ax: "Axes | None" = None, *, subgroup: Any = None, at_risk_counts: bool = True, **kwargs: Any
@@ -259,21 +267,24 @@ class GroupComparison(Printable):
         """
         sample = self._sample(subgroup)
         ax = _plots.axes(ax)
-        arms = sample.partition(sample.group, len(self._groups))
+        analysis = Analysis(sample, self._plan, math.nan)
+        arms = analysis.arms
+        if self._plan.cause is None:
+            layout: dict[str, Any] = {"ylabel": "Survival", "ylim": (0, 1.02)}
+        else:
+            layout = {"ylabel": _plots.plain(f"Cumulative incidence of cause {self._plan.cause}"), "ylim": (0, None)}
+        layout |= {"xlabel": _plots.plain(self._columns.time), "xlim": (self._origin(sample), None)}
+        if subgroup is not None:
+            part = next(part for part in self._parts if part.sample is sample)
+            layout["title"] = _plots.plain(f"{part.variable} = {part.name}")
+        layout = {name: kwargs.pop(name, default) for name, default in layout.items()}
         colours = {}
         for i, (rows, style) in enumerate(zip(arms, _plots.each_style(kwargs, len(arms)), strict=True)):
             if len(rows):
                 with collected_warnings():  # The report has them already.
-                    self._curve(sample.take(rows), self._arm(i)).plot(ax, **_LIGHT | style)
+                    self._plot_arm(analysis, i, ax, style)
                 colours[i] = ax.lines[-1].get_color()
-        ax.set(xlabel=_plots.plain(self._columns.time), xlim=(self._origin(sample), None))
-        if self._plan.cause is None:
-            ax.set(ylabel="Survival", ylim=(0, 1.02))
-        else:
-            ax.set(ylabel=_plots.plain(f"Cumulative incidence of cause {self._plan.cause}"), ylim=(0, None))
-        if subgroup is not None:
-            part = next(part for part in self._parts if part.sample is sample)
-            ax.set_title(_plots.plain(f"{part.variable} = {part.name}"))
+        ax.set(**layout)
         for i, colour in colours.items() if at_risk_counts else ():
             _plots.at_risk_table(
                 ax,
@@ -304,39 +315,42 @@ class GroupComparison(Printable):
         return next((own for own in alike if own.time == row.time), alike[0])
 
     @numerical
-    def _interaction(self, variable: Any, row: Row) -> float:
-        parts = [part for part in self._parts if part.variable == variable and part.name != MISSING]
-        own = [(part, self._like(part, row)) for part in parts]
-        own = [(part, like) for part, like in own if not math.isnan(like.estimate)]
-        if len({like.time for _, like in own if not math.isnan(like.time)}) > 1:
-            return math.nan  # Different horizons are different estimands.
+    def _interaction(self, variable: Any, row: Row) -> tuple[float, str]:
+        """Return the p-value, and any warning about it or the reason why there is none."""
+        parts = [part for part in self._parts if part.variable == variable and not part.is_missing]
+        pairs = [(part, self._like(part, row)) for part in parts]
+        pairs = [(part, like) for part, like in pairs if not math.isnan(like.estimate)]
+        arm = list(self._groups).index(row.group)
 
         def compute() -> float:
-            arm = list(self._groups).index(row.group)
-            effects = [
-                Analysis(part.sample, self._plan, part.tau).effect(like.measure, like.time, arm, like.kind)
-                for part, like in own
+            if len({like.time for _, like in pairs if not math.isnan(like.time)}) > 1:
+                raise NotEstimableError("The subgroups have different horizons. Give one `tau` for all.")
+            fits = [
+                Analysis(part.sample, self._plan, part.tau).contrast(like.measure, like.time, arm, like.kind)
+                for part, like in pairs
             ]
-            estimates = np.array([estimate for estimate, _ in effects])
-            return common_value_p([statistic for _, statistic in effects], estimates)
+            if row.measure == "hazard_ratio":  # Its coefficients are logarithms already.
+                return equal_values_p(fits, component=arm - 1)
+            return equal_values_p(fits, is_ratio=row.kind == "ratio")
 
         with progress("Interaction"):
-            p, _ = attempt(compute)
-        return math.nan if p is None else p
+            p, notes = attempt(compute)
+        return math.nan if p is None else p, " ".join(map(_table.footnote, notes))
 
     def interactions(self, measure: str | None = None, contrast: str = "ratio") -> pd.DataFrame:
         """Test, for each column of `by`, that a contrast is the same in all its subgroups.
 
-        This is the likelihood-ratio test of a common value. It leaves out missing values and subgroups with no
-        estimate, and `p` is NaN if the subgroups' horizons differ. The arguments are those of `plot_forest`.
+        This is the likelihood-ratio test of a common value, which allows for few clusters and for clusters that span
+        subgroups. It leaves out missing values and subgroups with no estimate. Where `p` is NaN, as when the subgroups'
+        horizons differ, `note` says why. The arguments are those of `plot_forest`.
         """
         rows = self._chosen(measure, contrast)
         found = [
-            (variable, row.measure, row.time, row.group, self._interaction(variable, row))
+            (variable, row.measure, row.time, row.group, *self._interaction(variable, row))
             for row in rows
             for variable in self._columns.by
         ]
-        return pd.DataFrame(found, columns=["variable", "measure", "time", "group", "p"])
+        return pd.DataFrame(found, columns=["variable", "measure", "time", "group", "p", "note"])
 
     def _forest_lines(self, rows: Sequence[Row]) -> list[tuple[str, Subgroup | None, Row | None, str]]:
         """Return each line's label, its subjects and row unless it is a heading, and its interaction p-value."""
@@ -349,7 +363,7 @@ class GroupComparison(Printable):
             what = [_table.title(row)] if len({_table.title(own) for own in rows}) > 1 else []
             lines.append((", ".join(["Overall", *what, *arm]), self._overall, row, ""))
             for variable in self._columns.by:
-                lines.append((str(variable), None, None, p_text(self._interaction(variable, row)) or "NE"))
+                lines.append((str(variable), None, None, p_text(self._interaction(variable, row)[0]) or "NE"))
                 for part in (part for part in self._parts if part.variable == variable):
                     own = self._like(part, row)
                     horizon = (
@@ -395,8 +409,8 @@ class GroupComparison(Printable):
         }
         if self._columns.by:
             counts = {
-                name.capitalize(): [count(part, row, name) for _, part, row, _ in lines]
-                for name in ("subjects", "events")
+                heading: [count(part, row, name) for _, part, row, _ in lines]
+                for heading, name in ((self._unit, "subjects"), ("Events", "events"))
             }
             columns = counts | columns | {"Interaction p": [p for *_, p in lines]}
         titles = {_table.title(row) for row in rows}

@@ -91,6 +91,8 @@ class Style:
             self.scale * value for row in rows if row.kind != "ratio" for value in (row.estimate, row.lower, row.upper)
         ]
         estimates = [self.scale * row.estimate for row in rows if row.kind != "ratio"]
+        if not any(0 < abs(value) < math.inf for value in estimates):  # As when no median is reached.
+            estimates = own
         widths = [self.scale * (row.upper - row.lower) for row in rows if row.kind != "ratio"]
         # Three digits of the largest estimate, and at least two of the narrowest interval.
         narrowest = min((width for width in widths if 0 < width < math.inf), default=0)
@@ -105,8 +107,11 @@ class Style:
             return f"{row.estimate:.0f}" if row.estimate % 1 == 0 else f"{row.estimate:.1f}"
         numbers = row.estimate, row.lower, row.upper
         if row.kind == "ratio":
+            if row.measure == "median" and row.estimate == 0:  # The reference's median is not reached.
+                numbers = math.nan, math.nan, row.upper
+            # Two digits of the interval's width, and one of an estimate that would otherwise show as 0.
             width = row.upper - row.lower
-            places = max(2, places_for([width * (1 + 1e-9)], 2) if width > 0 else 2)
+            places = max(2, places_for([width * (1 + 1e-9)], 2) if width > 0 else 2, places_for([row.estimate], 1))
             return interval_text(numbers, places if self.decimals is None else self.decimals)
         return interval_text(
             [self.scale * value for value in numbers],
@@ -126,10 +131,17 @@ def blocks(rows: Sequence[Row]) -> list[list[Row]]:
 Mark = Callable[[str, Row], str]
 
 
-def lines(rows: Sequence[Row], arms: int, rate_per: float, decimals: int | None, mark: Mark) -> Iterator[list[str]]:
-    """Yield the table's lines. Two arms have columns for the difference and the ratio, and more arms have lines."""
+def lines(
+    rows: Sequence[Row], arms: int, rate_per: float, decimals: int | None, mark: Mark, unit: str
+) -> Iterator[list[str]]:
+    """Yield the table's lines. Two arms have columns for the difference and the ratio, and more arms have lines.
+
+    `unit` is the title of the count of subjects.
+    """
     for block in blocks(rows):
         style = Style(block, rate_per, decimals)
+        if block[0].measure == "subjects":
+            style.title = unit
         by_kind: dict[str, list[Row]] = {}
         for row in block:
             by_kind.setdefault(row.kind, []).append(row)

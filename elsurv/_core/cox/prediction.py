@@ -22,6 +22,7 @@ from elsurv._types import Array
 
 _MOST_STEPS = 60
 _SETTLED = 1e-9  # The squared length of the last step.
+_ROUNDING = 1e-14  # Of the drop in ℓ, for each death.
 _LONGEST_STEP = 1.0
 _LEAST_CURVATURE = 0.2  # φ's curvature is left out if it takes a diagonal below this share of its size.
 _FLAT = 1e-4  # The largest gradient at which the bracketed search counts a maximum as reached.
@@ -30,8 +31,6 @@ _CERTAIN = -40.0  # From this φ down, it rounds to 1.
 
 
 class _State(NamedTuple):
-    value: float
-    """ℓ"""
     mu: Array
     mean: Array
     """(J, p) x̄"""
@@ -56,14 +55,19 @@ class Prediction:
         self.at_best = self._state(self.best)
         self.estimate = self._phi(self.best)[0]
 
+    def _drop(self, point: Array, state: _State) -> float:
+        """Return the fall in ℓ from its maximum, term by term, as the two values themselves can be vast."""
+        change = point - self.best
+        gain = self.count @ change[: self.size] + self.death_total @ change[self.size :]
+        return float((state.mu - self.at_best.mu).sum() - gain)
+
     def _state(self, point: Array) -> _State:
         report_progress()
         alpha, beta = point[: self.size], point[self.size :]
         shares = self.sets.shares(self.x @ beta)
         mu = np.exp(alpha + shares.log_total)
         mean = shares.slot_means(self.x)
-        value = float(self.death_total @ beta + self.count @ alpha - mu.sum())
-        return _State(value, mu, mean, np.append(self.count - mu, self.death_total - mu @ mean), shares)
+        return _State(mu, mean, np.append(self.count - mu, self.death_total - mu @ mean), shares)
 
     def _phi(self, point: Array) -> tuple[float, Array]:
         """Return φ and its gradient a, which is 0 in β."""
@@ -93,20 +97,21 @@ class Prediction:
         point, state = self.best, self.at_best
         eta = 0.0
         pace = Pace()
+        settled = _SETTLED + (_ROUNDING * self.count.sum()) ** 2
         for _ in range(_MOST_STEPS):
             phi, a = self._phi(point)
             is_mild = (eta * a[: self.size] < (1 - _LEAST_CURVATURE) * state.mu).all()
             u, v = self._solve(state, a, eta if is_mild else 0.0)
             if not (a @ v > 0 and state.score @ u >= 0):
                 u, v = self._solve(state, a, 0.0)
-            shortfall = threshold - 2 * (self.at_best.value - state.value) + state.score @ u
+            shortfall = threshold - 2 * self._drop(point, state) + state.score @ u
             eta = side * float(limit_multiplier(shortfall, a @ v))
             step = u + eta * v
-            if abs((state.score + eta * a) @ step) < _SETTLED and shortfall > 0:
+            if abs((state.score + eta * a) @ step) < settled and shortfall > 0:
                 return phi + float(a @ step)
             point = point + step * min(pace.of(step), _LONGEST_STEP / np.abs(step).max())
             state = self._state(point)
-            if not np.isfinite(state.value):
+            if not np.isfinite(state.mu).all():
                 return None
         return None
 
@@ -126,10 +131,10 @@ class Prediction:
             moved = shifted(brentq(lambda shift: self._phi(shifted(shift))[0] - phi, low, high, xtol=1e-14))
             state = self._state(moved)
             a = self._phi(moved)[1]
-            return self.at_best.value - state.value, state.score[self.slots].sum() / a.sum() * a - state.score
+            return self._drop(moved, state), state.score[self.slots].sum() / a.sum() * a - state.score
 
-        found = minimize(cost, self.best, jac=True, method="BFGS", options={"gtol": 1e-8})
-        if not np.abs(found.jac).max() < _FLAT * (1 + found.fun):
+        found = minimize(cost, self.best, jac=True, method="L-BFGS-B", options={"gtol": 1e-8, "ftol": 0, "maxcor": 30})
+        if not np.abs(found.jac).max() < _FLAT * (1 + found.fun) < np.inf:
             raise NotConverged("the likelihood could not be maximised at this prediction. Try a nearer `X`.")
         return 2 * float(found.fun)
 

@@ -1,8 +1,10 @@
 """The Cox estimate, and profile limits and tests for its coefficients. Distances are in standardised units."""
 
+import contextlib
 import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from scipy.linalg.lapack import dposv
@@ -15,6 +17,8 @@ from elsurv._types import Array
 _MOST_STEPS = 500
 _SETTLED = 1e-10  # The gain in 2ℓ that a further step promises, beyond the rounding of ℓ.
 _ROUNDING = 1e-14  # Of ℓ, relative to its size.
+_STALLED = 1e-7  # With strata or entry, running sums leave ℓ nine digits. So a promise below this counts as settled
+_NO_GAIN = 1e-3  # if a step keeps less than this share of it.
 _LONGEST_STEP = 5.0  # Beyond the size of β itself.
 _STILL_MOVING = 1e-3  # A step this long that gains nothing is on its way to infinity.
 _QUICK_STEPS = 15  # Of the limit step, before a bracketed search takes over,
@@ -24,9 +28,17 @@ _FIRTH_STEPS = 5  # After these, the curvature of the penalty is taken into acco
 _ONLY_ROUNDING = 1e10  # A profile that is level this far out meets the threshold only through rounding error.
 _FAR = 20.0  # A profile that is still level this much further out is level for ever,
 _LEVEL = 1e-6  # where level means that W is below this.
+_LOOSE = 0.25  # The squared change in a log hazard, over one standard error, from which other peaks are looked for.
+_SCAN_FROM = 0.5  # A coefficient is scanned from where it changes the furthest row's log hazard by this,
+_SCAN_TO = 20.0  # to this size,
+_SCAN_RATIO = 1.4  # in steps of this factor.
+_HOPELESS = 20.0  # A further start is climbed if its ℓ is within this of the best peak,
+_SIDE_STEPS = 40  # for at most this many steps.
+_SAME_PEAK = 1e-2  # Peaks are one if no row's log hazard differs by more.
+_ON_THRESHOLD = 1e-5  # A limit whose W is further below the threshold was found on a lower peak.
 
 
-def maximise(likelihood: PartialLikelihood, start: Local, free: Array) -> tuple[Local, bool]:
+def maximise(likelihood: PartialLikelihood, start: Local, free: Array, steps: int = _MOST_STEPS) -> tuple[Local, bool]:
     """Maximise over the coefficients numbered `free`, by Newton's method with a line search.
 
     Also say whether the maximum is finite. On a monotone likelihood the gain goes to 0 while the step does not.
@@ -34,7 +46,7 @@ def maximise(likelihood: PartialLikelihood, start: Local, free: Array) -> tuple[
     local = start
     if not len(free):
         return local, True
-    for count in range(_MOST_STEPS):
+    for count in range(steps):
         curvature = local.information[free][:, free]
         if likelihood.firth and count >= _FIRTH_STEPS:
             curvature = _curvature_by_differences(likelihood, local, free)
@@ -55,13 +67,13 @@ def maximise(likelihood: PartialLikelihood, start: Local, free: Array) -> tuple[
             return np.array([tried[-1].value - tried[0].value])
 
         size = min(1.0, (_LONGEST_STEP + float(np.abs(local.beta).max())) / (length or 1.0))
-        if not line_search(rise, np.array([size]), np.array([decrement]), noise + _SETTLED * is_last)[0]:
-            if is_last:
-                return local, True
+        has_moved = line_search(rise, np.array([size]), np.array([decrement]), noise + _SETTLED * is_last)[0]
+        gain = tried[-1].value - local.value if has_moved else 0.0
+        local = tried[-1] if has_moved else local
+        if is_last or (decrement < _STALLED and gain < _NO_GAIN * decrement):
+            return local, is_last or length <= _STILL_MOVING
+        if not has_moved:
             break
-        local = tried[-1]
-        if is_last:
-            return local, True
     raise NotConverged("the partial likelihood's maximum was not reached. Try firth=True, or fewer covariates.")
 
 
@@ -78,7 +90,64 @@ class Profile:
     def __init__(self, likelihood: PartialLikelihood) -> None:
         self.likelihood = likelihood
         self.size = likelihood.x.shape[1]
-        self.best, self.finite = maximise(likelihood, likelihood.at_zero, np.arange(self.size))
+        every = np.arange(self.size)
+        self.best, self.finite = maximise(likelihood, likelihood.at_zero, every)
+        self.peaks = self._peaks([self.best], every) if likelihood.firth else [self.best]
+        """Every local maximum that was found, the highest first."""
+        self.best = self.peaks[0]
+
+    @functools.cached_property
+    def _reach(self) -> Array:
+        return np.asarray(np.abs(self.likelihood.x).max(axis=0))
+
+    def _loose(self, local: Local, free: Array) -> Array:
+        """Return the free coefficients whose standard error would change some row's hazard by a good share.
+
+        Only then can Firth's penalty bend as much as the likelihood does, and give it a second peak.
+        """
+        variance = np.linalg.pinv(local.information, hermitian=True).diagonal()
+        return np.asarray(free[(self._reach**2 * variance)[free] > _LOOSE])
+
+    def _humps(self, peak: Local, free: Array) -> Iterator[Local]:
+        """Yield the other high points on some lines through a peak: along each loose axis, and out from the origin."""
+        axes = np.eye(self.size)
+        lines = []
+        for j in self._loose(peak, free):
+            sizes = np.exp(np.arange(np.log(_SCAN_FROM / self._reach[j]), np.log(_SCAN_TO), np.log(_SCAN_RATIO)))
+            lines.append((axes[j], np.concatenate([-sizes, sizes]) - peak.beta[j]))
+        if lines and len(free) > 1:
+            lines.append((peak.beta * axes[free].sum(axis=0), _SCAN_RATIO ** np.arange(-8.0, 7) - 1))
+        for direction, distances in lines:
+            distances = np.union1d(distances, 0)
+            tried = [self.likelihood(peak.beta + distance * direction) if distance else peak for distance in distances]
+            values = np.array([-np.inf, *(local.value for local in tried), -np.inf])
+            is_hump = (values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]) & (distances != 0)
+            yield from itertools.compress(tried, is_hump)
+
+    def _peaks(self, starts: Sequence[Local], free: Array) -> list[Local]:
+        """Return the penalised likelihood's distinct local maxima, from some starts and the humps beside the best."""
+        peaks: list[Local] = []
+
+        def climb(start: Local, steps: int) -> None:
+            peak, _ = maximise(self.likelihood, start, free, steps)
+            if all(np.abs((peak.beta - known.beta) * self._reach).max() > _SAME_PEAK for known in peaks):
+                peaks.append(peak)
+                peaks.sort(key=lambda local: -local.value)
+
+        def try_climbs(others: Iterable[Local]) -> None:
+            for start in others:
+                with contextlib.suppress(NotConverged):  # A start far out may have no information left to steer by.
+                    if start.value > peaks[0].value - _HOPELESS:
+                        climb(start, _SIDE_STEPS)
+
+        climb(starts[0], _MOST_STEPS)
+        if len(self._loose(peaks[0], free)):
+            try_climbs(starts[1:])
+            scanned = None
+            while peaks[0] is not scanned:
+                scanned = peaks[0]
+                try_climbs(self._humps(scanned, free))
+        return peaks
 
     @functools.cached_property
     def _open_sides(self) -> Array:
@@ -107,14 +176,18 @@ class Profile:
         if self.finite and len(free):  # The quadratic model's answer is the best start near the estimate.
             information = self.best.information
             starts[0][free] -= np.linalg.solve(information[np.ix_(free, free)], information[free][:, which] @ gap)
-        elif not self.finite and len(which) == 1 and self.best.beta[which[0]]:
+        if (self.likelihood.firth or not self.finite) and len(which) == 1 and self.best.beta[which[0]]:
             starts.append(self.best.beta * values[0] / self.best.beta[which[0]])
+        starts += [peak.beta.copy() for peak in self.peaks[1:]]
         for start in starts:
             start[which] = values
         starts = starts if len(free) else starts[:1]
         tried = [self.likelihood(start) if start.any() else self.likelihood.at_zero for start in starts]
-        local = max(tried, key=lambda own: own.value)
-        if local.value > -np.inf:
+        tried.sort(key=lambda local: -local.value)
+        local = tried[0]
+        if local.value > -np.inf and self.likelihood.firth:
+            local = self._peaks([start for start in tried if start.value > -np.inf], free)[0]
+        elif local.value > -np.inf:
             local, _ = maximise(self.likelihood, local, free)
         return max(2 * (self.best.value - local.value), 0.0), local.beta
 
@@ -141,11 +214,18 @@ class Profile:
         """Return the lower (−1) or upper (1) limit of coefficient j."""
         if self._open_sides[j, int(side > 0)]:
             return side * math.inf
+
+        def statistic(value: float) -> float:
+            return self.solve(np.array([value]), [j])[0]
+
+        accepted = [peak.beta[j] for peak in self.peaks if 2 * (self.best.value - peak.value) <= threshold]
+        start = float(side * max(side * value for value in accepted))
         limit = self._quick_limit(j, side, threshold) if self.finite else None
-        if limit is not None:
-            return limit
-        start = float(self.best.beta[j])
-        limit = crossing(
-            lambda value: self.solve(np.array([value]), [j])[0], start, side * 1.0, threshold, precision=1e-11
-        )
+        if limit is not None and side * (limit - start) > 0:
+            is_unique = not self.likelihood.firth or not len(self._loose(self.best, np.arange(self.size)))
+            found = threshold if is_unique else statistic(limit)
+            if abs(found - threshold) < _ON_THRESHOLD:
+                return limit
+            start = limit if found < threshold else start
+        limit = crossing(statistic, start, side * 1.0, threshold, precision=1e-11)
         return limit if abs(limit) < _ONLY_ROUNDING else side * math.inf

@@ -22,6 +22,7 @@ _SETTLED_CHANGE = 1e-4  # A relative change whose square is negligible.
 _SETTLED_GAIN = 1e-13  # Of the dual, relative to 1 + its value.
 _FLAT = 1e-11  # A direction whose singular value is this far below the largest does not move θ.
 _OFF_SPAN = 1e-10  # θ may stray this far, relative to its size, from the span of the rows of g.
+_RECEDING = 1e-8  # A step that nears no pole by this share of how fast it leaves one nears them only by rounding.
 _MOST_STEPS = 300
 _MOST_BINOMIAL_STEPS = 25  # The binomial dual is finite at its poles, so a slow approach to one is left to the barrier.
 
@@ -76,8 +77,8 @@ class _Dual:
         approach = shift / self.distance
         nearest: float = approach.item(approach.argmax())
         change: float = max(nearest, -approach.item(approach.argmin()))
-        if nearest <= VANISHED * change and step @ self.theta > 0:
-            raise _Impossible  # No row comes nearer its pole but by rounding, so the dual rises for ever.
+        if nearest <= _RECEDING * change and step @ self.theta > 0:
+            raise _Impossible  # The dual rises for ever along this step.
 
         def rise(sizes: Array, _: Array) -> Array:
             (size,) = sizes
