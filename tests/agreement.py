@@ -17,6 +17,7 @@ from elsurv import estimands as e
 from elsurv.exceptions import NotConverged, NotEstimableError, UnsupportedError
 
 ALPHA = 0.05
+CURVES = elsurv.KaplanMeierELFitter, elsurv.NelsonAalenELFitter, elsurv.AalenJohansenELFitter
 SLACK = 1e-5
 """Of a p-value, as a share of it."""
 NO_MAXIMUM = (
@@ -195,18 +196,18 @@ def disagreements(interval, test):
         yield "the levels do not nest"
 
 
+def at_times(curve):
+    """Return a curve's method for its interval at given times."""
+    names = "survival_interval", "cumulative_hazard_interval", "incidence_interval"
+    return next(getattr(curve, name) for name in names if hasattr(curve, name))
+
+
 def examine(rng, fitter, rows):
     fitter.fit(**rows)
-    if hasattr(fitter, "event_table"):
+    if isinstance(fitter, CURVES):
         at = horizon(rng, rows)
-        method = next(
-            name
-            for name in dir(fitter)
-            if name in ("survival_interval", "cumulative_hazard_interval", "incidence_interval")
-        )
         yield from disagreements(
-            lambda alpha: getattr(fitter, method)(at, alpha=alpha).iloc[0],
-            lambda theta: fitter.test(theta, at=at).p_value,
+            lambda alpha: at_times(fitter)(at, alpha=alpha).iloc[0], lambda theta: fitter.test(theta, at=at).p_value
         )
         return
     table = fitter.interval()

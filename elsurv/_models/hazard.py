@@ -25,6 +25,7 @@ from elsurv._types import Array, Facts
 from elsurv.estimands import RankWeight
 
 _SINGULAR = 1e-10  # A direction with this share of the largest variance has none.
+_TIMES_A_WEIGHT = 4  # With fewer event times, different weights can be collinear through no fault of the call.
 _MATTERS = 0.01  # Held jumps of 1 matter if tilting them would add this share to the variance.
 
 
@@ -122,8 +123,14 @@ class HazardModel(Model):
                 "Use likelihood='poisson'."
             )
         comparison = question.comparison
-        self.names = comparison.names(estimand.component_names(question.parts, [1] * len(question.parts)))
-        self.scores = scores = Scores(table, question.parts, _score_coefficients(comparison))
+        weight_names = estimand.component_names(question.parts, [1] * len(question.parts))
+        self.names = comparison.names(weight_names)
+        coefficients = _score_coefficients(comparison)
+        check_independent(coefficients.T - coefficients.mean(axis=1), comparison.labels, "contrasts")
+        self.scores = scores = Scores(table, question.parts, coefficients)
+        compared = np.count_nonzero(scores.share, axis=0) > 1
+        if np.count_nonzero(compared) > _TIMES_A_WEIGHT * len(weight_names):
+            check_independent(scores.weights[compared], weight_names, "estimands")
         observed = scores.rows()
         self.rows = observed
         by_group = np.bincount(observed.group, observed.events * _moving(observed.g), len(sample.groups))
@@ -141,10 +148,7 @@ class HazardModel(Model):
             self.design_effect = DesignEffect(_variance(observed, False), robust_variance(influence, sample.cluster))
         elif self.calibration.is_small_sample and (scores.events.sum(axis=0) > 1).any():
             self.design_effect = DesignEffect(*scores.variances())
-        # With a handful of event times, different weights can be collinear, and that is no fault of the call.
-        self._pose(
-            0.0, strict=False, check_collinear=len(question.parts) == 1 or len(scores.columns) > 4 * len(self.names)
-        )
+        self._pose(0.0, strict=False)
         self._estimate = (observed.events / observed.at_risk) @ observed.g
         self.padded_estimate = np.where(self.informative, 0, self._estimate)
         self.padded_estimate[self.informative] = self.problem.estimate
@@ -240,8 +244,8 @@ class HazardModel(Model):
         )
         return factors
 
-    def _pose(self, offset: Array | float, strict: bool = True, check_collinear: bool = True) -> None:
-        """Hand the rows that matter to the core. Unless `strict`, a component that none moves has no information."""
+    def _pose(self, offset: Array | float, strict: bool = True) -> None:
+        """Hand the rows that matter to the core. Unless `strict`, a component may have no information of its own."""
         g = self.rows.g
         used = _moving(g).nonzero()[0]
         informative = [len(used) > 0] if g.shape[1] == 1 else [bool(own.any()) for own in g.T]
@@ -261,7 +265,7 @@ class HazardModel(Model):
         is_run = len(used) and used.item(-1) - used.item(0) + 1 == len(used)
         self.used = slice(used.item(0), used.item(-1) + 1) if is_run else used
         g = g[self.used]
-        if check_collinear and all(informative):
+        if strict:
             check_independent(g, self.names, "estimands")
         self.problem = HazardIntegral(
             self.rows.events[self.used], self.rows.at_risk[self.used], g, offset, self.binomial

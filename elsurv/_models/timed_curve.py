@@ -19,6 +19,7 @@ from elsurv._models.support import Points, RowPlaces, row_places
 from elsurv._types import Array
 
 _NO_VARIANCE = 1e-9  # A design effect below this is rounding error.
+_SAME_COUNT = 1e-12  # Sums of fractional weights that differ by this share are equal.
 
 
 class TimedCurve:
@@ -88,7 +89,7 @@ class TimedCurve:
 
     @functools.cached_property
     def _before_events(self) -> tuple[Array, Array]:
-        """The times at which the risk set changes before the first event, and its least size before and from each."""
+        """The times before the first event at which the least risk set so far falls, and it before and from each."""
         table = self.table
         first = self.time[0] if len(self.time) else self.end
         changes = [table.time] if table.entries is None else [table.time, table.entries]
@@ -97,7 +98,8 @@ class TimedCurve:
         at_risk = table.at_risk_after(marks)
         smallest = np.minimum.accumulate(np.where(at_risk > 0, at_risk, np.inf))
         at_origin = table.at_risk_at(marks[:1])[0] if self.landmark is None else 0.0
-        return marks, np.append(at_origin or smallest[0], smallest)
+        falls = np.append(True, smallest[1:] < smallest[:-1] * (1 - _SAME_COUNT))
+        return marks[falls], np.append(at_origin or smallest[0], smallest[falls])
 
     def places(self, times: Array, jumps: Array | None = None) -> Places:
         """Place increasing times on the curve. `jumps` is `jumps_by(times)`, if that is at hand."""

@@ -17,7 +17,7 @@ from elsurv._types import Array
 _MOST_STEPS = 500
 _SETTLED = 1e-10  # The gain in 2ℓ that a further step promises, beyond the rounding of ℓ.
 _ROUNDING = 1e-14  # Of ℓ, relative to its size.
-_STALLED = 1e-7  # With strata or entry, running sums leave ℓ nine digits. So a promise below this counts as settled
+_STALLED = 2e-6  # With strata or entry, running sums leave ℓ nine digits. So a promise below this counts as settled
 _NO_GAIN = 1e-3  # if a step keeps less than this share of it.
 _LONGEST_STEP = 5.0  # Beyond the size of β itself.
 _STILL_MOVING = 1e-3  # A step this long that gains nothing is on its way to infinity.
@@ -27,7 +27,7 @@ _QUICK_SETTLED = 1e-7  # The squared length of the last limit step. The error le
 _FIRTH_STEPS = 5  # After these, the curvature of the penalty is taken into account, by differences.
 _ONLY_ROUNDING = 1e10  # A profile that is level this far out meets the threshold only through rounding error.
 _FAR = 20.0  # A profile that is still level this much further out is level for ever,
-_LEVEL = 1e-6  # where level means that W is below this.
+_LEVEL = 1e-5  # where level means that W is below this.
 _LOOSE = 0.25  # The squared change in a log hazard, over one standard error, from which other peaks are looked for.
 _SCAN_FROM = 0.5  # A coefficient is scanned from where it changes the furthest row's log hazard by this,
 _SCAN_TO = 20.0  # to this size,
@@ -168,8 +168,8 @@ class Profile:
         below, above = self._open_sides.T
         return np.asarray(self.best.beta + np.where(below, -np.inf, 0) + np.where(above, np.inf, 0))
 
-    def solve(self, values: Array, which: Sequence[int]) -> tuple[float, Array]:
-        """Return W, and β, when the coefficients `which` are held at `values`."""
+    def solve(self, values: Array, which: Sequence[int], one_peak: bool = False) -> tuple[float, Array]:
+        """Return W, and β, when the coefficients `which` are held at `values`. With `one_peak`, seek no other."""
         free = np.array([j for j in range(self.size) if j not in which], dtype=int)
         starts = [self.best.beta.copy(), np.zeros(self.size)]
         gap = values - self.best.beta[which]
@@ -185,7 +185,7 @@ class Profile:
         tried = [self.likelihood(start) if start.any() else self.likelihood.at_zero for start in starts]
         tried.sort(key=lambda local: -local.value)
         local = tried[0]
-        if local.value > -np.inf and self.likelihood.firth:
+        if local.value > -np.inf and self.likelihood.firth and not one_peak:
             local = self._peaks([start for start in tried if start.value > -np.inf], free)[0]
         elif local.value > -np.inf:
             local, _ = maximise(self.likelihood, local, free)
@@ -215,17 +215,19 @@ class Profile:
         if self._open_sides[j, int(side > 0)]:
             return side * math.inf
 
-        def statistic(value: float) -> float:
-            return self.solve(np.array([value]), [j])[0]
+        def statistic(value: float, one_peak: bool = False) -> float:
+            return self.solve(np.array([value]), [j], one_peak)[0]
+
+        def search(start: float, one_peak: bool) -> float:
+            limit = crossing(lambda value: statistic(value, one_peak), start, side * 1.0, threshold, precision=1e-11)
+            return limit if abs(limit) < _ONLY_ROUNDING else side * math.inf
 
         accepted = [peak.beta[j] for peak in self.peaks if 2 * (self.best.value - peak.value) <= threshold]
         start = float(side * max(side * value for value in accepted))
         limit = self._quick_limit(j, side, threshold) if self.finite else None
-        if limit is not None and side * (limit - start) > 0:
-            is_unique = not self.likelihood.firth or not len(self._loose(self.best, np.arange(self.size)))
-            found = threshold if is_unique else statistic(limit)
-            if abs(found - threshold) < _ON_THRESHOLD:
-                return limit
-            start = limit if found < threshold else start
-        limit = crossing(statistic, start, side * 1.0, threshold, precision=1e-11)
-        return limit if abs(limit) < _ONLY_ROUNDING else side * math.inf
+        if limit is None or side * (limit - start) <= 0:
+            limit = search(start, one_peak=True)
+        if not self.likelihood.firth or not len(self._loose(self.best, np.arange(self.size))) or math.isinf(limit):
+            return limit
+        excess = statistic(limit) - threshold
+        return limit if abs(excess) < _ON_THRESHOLD else search(limit if excess < 0 else start, one_peak=False)

@@ -1,0 +1,343 @@
+"""What must not change a result, over random combinations of options: python -m tests.properties [START] STOP
+
+The problems are those of `tests.agreement` and the report's, with landmarks and clusters added at random. Each is
+refitted with its rows shuffled, in another time unit, with its covariates rescaled, with counts as repeated rows, with
+its rows cut in time, with another reference group, and by any other fitter of the same quantity.
+"""
+
+import collections
+import dataclasses
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from lifelines.exceptions import StatisticalWarning
+from sklearn.base import clone
+
+import elsurv
+from elsurv import estimands as e
+from elsurv.exceptions import NotConverged, NotEstimableError, UnsupportedError
+from tests import agreement
+from tests.agreement import ALPHA, pick
+
+SEARCHED = ("buckley-james", "rank", "case-weighted")
+NO_DESIGN = (*SEARCHED, "adjusted", "uncensored", "parametric")
+REPORT_EVERY = 12
+SAME = 1e-5
+"""Of an interval's size."""
+SEARCH_PRECISION = 0.05
+"""The same, where limits are searched for on a stepped surface."""
+
+
+class Refused(Exception):
+    """The data cannot support the fit, and the fitter said so."""
+
+
+def is_column(value):
+    return isinstance(value, np.ndarray)
+
+
+def take(rows, which):
+    return {name: value[which] if is_column(value) else value for name, value in rows.items()}
+
+
+def size(rows):
+    return len(next(iter(rows.values())))
+
+
+def with_design(rng, rows):
+    """Sometimes add clusters, which either lie within the groups or span them."""
+    if "cluster" in rows or rng.random() > 0.2:
+        return rows
+    cluster = rng.integers(max(size(rows) // 2, 4), size=size(rows))
+    return rows | {"cluster": cluster + 100 * rows.get("groups", 0) * pick(rng, 0, 1)}
+
+
+def problem(seed):
+    rng, family, fitter, rows = agreement.problem(seed)
+    if family not in NO_DESIGN:
+        rows = with_design(rng, rows)
+    if "landmark" in fitter.get_params() and rng.random() < 0.15:
+        fitter.set_params(landmark=0.5 * float(np.quantile(rows["durations"], 0.3)))
+    return rng, family, fitter, rows
+
+
+def refusing(work):
+    """Do some work, and raise `Refused` for any deliberate error."""
+    try:
+        return work()
+    except (NotEstimableError, UnsupportedError) as error:
+        raise Refused(error) from error
+    except NotConverged as error:
+        if any(words in str(error) for words in agreement.NO_MAXIMUM):
+            raise Refused(error) from error
+        raise
+    except ValueError as error:
+        if "two groups" in str(error) or "in every row" in str(error) or "not one of the groups" in str(error):
+            raise Refused(error) from error
+        raise
+
+
+def table(fitter, rows, at):
+    """Return the estimates and limits of a fresh fit. Those of a curve are at the time `at`."""
+
+    def work():
+        fitted = clone(fitter).fit(**rows)
+        if isinstance(fitted, agreement.CURVES):
+            return agreement.at_times(fitted)(at).reset_index(drop=True)
+        return fitted.interval()
+
+    return refusing(work)
+
+
+def differs(found, expected, share=SAME):
+    found, expected = (np.array(values, dtype=float, ndmin=2) for values in (found, expected))
+    if found.shape != expected.shape:
+        return True
+    scale = np.where(np.isfinite(expected), np.abs(expected), 0).max(axis=1, keepdims=True)
+    return not np.isclose(found, expected, rtol=0, atol=share * scale + 1e-9, equal_nan=True).all()
+
+
+# Changes to the rows
+
+
+def repeated(rows):
+    if "weights" not in rows or rows.get("robust") or "cluster" in rows:
+        return None
+    return take({name: rows[name] for name in rows if name != "weights"}, np.arange(size(rows)).repeat(rows["weights"]))
+
+
+def cut(rng, rows):
+    """Cut about half of the rows in two, some of them at times that other rows have."""
+    stop, start = rows["durations"], rows.get("entry", np.zeros(size(rows)))
+    middle = pick(rng, np.ceil, np.positive)(start + (stop - start) * rng.uniform(0.1, 0.9, size(rows)))
+    chosen = (rng.random(size(rows)) < 0.5) & (middle < stop)
+    pieces = take(rows, np.concatenate([np.arange(size(rows)), np.flatnonzero(chosen)]))
+    return pieces | {
+        "durations": np.append(stop, middle[chosen]),
+        "entry": np.append(np.where(chosen, middle, start), start[chosen]),
+        "events": np.append(rows["events"], np.zeros(chosen.sum(), dtype=int)),
+    }
+
+
+def identified(rows, needed):
+    """Name each row's subject as its cluster, where pieces of rows could not otherwise be told from subjects."""
+    return {"cluster": np.arange(size(rows))} | rows if needed or rows.get("robust") else rows
+
+
+def in_unit(estimand, unit):
+    if isinstance(estimand, list):
+        return [in_unit(part, unit) for part in estimand]
+    if isinstance(estimand, e.Estimand):
+        times = {name: unit * value for name, value in vars(estimand).items() if name in ("t", "tau")}
+        return dataclasses.replace(estimand, **times)
+    return estimand and (lambda t: estimand(t / unit))
+
+
+def retimed(rows, unit):
+    return rows | {name: unit * rows[name] for name in ("durations", "entry", "values") if name in rows}
+
+
+def time_powers(family, fitter, count):
+    """Return the power of the time unit in each of some components."""
+    estimand = fitter.get_params().get("estimand")
+    if fitter.get_params().get("contrast") == "ratio":
+        return np.zeros(count)
+    if family in ("uncensored", "quantile", "two quantiles") or (estimand is None and "mean" in family):
+        return np.ones(count)
+    powers = {e.restricted_mean: 1, e.time_lost: 1, e.average_hazard: -1}
+    return np.resize([powers.get(type(part), 0) for part in np.ravel(estimand)], count)
+
+
+# The properties of a fitter
+
+
+def invariances(rng, family, fitter, rows, at):
+    """Yield a name, and the two tables that should be equal."""
+    base = table(fitter, rows, at)
+    yield "row order", table(fitter, take(rows, rng.permutation(size(rows))), at), base
+
+    unit = pick(rng, 1 / 365.25, 7.0, 86400.0)
+    settings = fitter.get_params()
+    moved = {"estimand": in_unit(settings.get("estimand"), unit), "landmark": unit * (settings.get("landmark") or 0)}
+    moved = clone(fitter).set_params(**{name: value for name, value in moved.items() if settings.get(name)})
+    found = table(moved, retimed(rows, unit), at * unit).div(unit ** time_powers(family, fitter, len(base)), axis=0)
+    yield "time unit", found.sub(np.log(unit) * (found.index == "Intercept"), axis=0), base
+
+    if "X" in rows:
+        scale = pick(rng, 1e-4, 3.0, 1e5)
+        found = table(fitter, rows | {"X": scale * rows["X"]}, at)
+        yield "covariate scale", found.mul(np.where(found.index.str.startswith("x"), scale, 1), axis=0), base
+
+    if (each := repeated(rows)) is not None:
+        yield "counts against rows", table(fitter, each, at), base
+
+    # Two methods take each row as a subject, and have no clusters to say otherwise: balancing, and r*.
+    takes_rows = family in NO_DESIGN and (family != "parametric" or settings["calibration"] == "small_sample")
+    if not takes_rows:
+        whole = identified(rows, "strata" in rows and family in ("two means", "k samples"))
+        yield "cutting rows in time", table(fitter, cut(rng, whole), at), table(fitter, whole, at)
+
+    if "groups" in rows and family != "roc":
+        fits = [refusing(lambda own=own: clone(fitter).fit(**rows, reference=own)) for own in (0, rows["groups"].max())]
+        yield "the reference group's test", *(refusing(lambda own=own: own.test().p_value) for own in fits)
+        if family != "k samples":
+            swapped = fits[1].interval().to_numpy()[:, [0, 2, 1]]
+            is_ratio = settings.get("contrast") == "ratio"
+            if not is_ratio:
+                yield "the reference group's limits", -swapped, base
+            elif (swapped >= 0).all():
+                yield "the reference group's limits", np.arctan2(1, swapped), np.arctan(base)
+
+
+def twins(family, fitter, rows, at):
+    """Yield a name, and what two fitters give for one quantity."""
+    settings = fitter.get_params()
+    shared = {name: settings.get(name) for name in ("landmark", "calibration")}
+    plain = {name: value for name, value in rows.items() if name != "event_of_interest"}
+    base = table(fitter, rows, at)
+    if family == "survival curve":
+        yield "the mean's survival", table(elsurv.CensoredMeanELFitter(e.survival_at(at), **shared), rows, at), base
+        quantile = table(elsurv.QuantileELFitter(**shared), rows, at)
+        yield "the curve's median", clone(fitter).fit(**rows).quantile_interval(), quantile
+        if base["estimate"].item() > 0:  # A binomial integral leaves out a jump of 1.
+            hazard = elsurv.HazardIntegralELFitter(e.cumulative_hazard(at), likelihood="binomial", **shared)
+            yield "the hazard's survival", np.exp(-table(hazard, rows, at).to_numpy()[:, [0, 2, 1]]), base
+    if family == "hazard curve":
+        yield (
+            "the hazard integral",
+            table(elsurv.HazardIntegralELFitter(e.cumulative_hazard(at), **shared), rows, at),
+            base,
+        )
+    if family == "incidence curve":
+        mean = elsurv.CensoredMeanELFitter(e.incidence_at(at, 1), **shared)
+        yield "the mean's incidence", table(mean, plain, at), base
+    if settings.get("contrast") == "difference":
+        ratio = clone(fitter).set_params(contrast="ratio")
+        yield (
+            "the ratio's test",
+            *(refusing(lambda own=own: clone(own).fit(**rows).test().p_value) for own in (ratio, fitter)),
+        )
+    is_score = family == "hazard difference" and not isinstance(settings["estimand"], e.cumulative_hazard)
+    is_difference = family in ("two means", "hazard difference") and settings.get("contrast") != "ratio"
+    # By default a k-sample rank test tilts jumps of 1, and the two-sample one holds them, as the papers do.
+    if is_difference and (settings["estimand"] or is_score) and not (is_score and shared["calibration"] == "chi2"):
+        yield "the k-sample fitter", table(elsurv.KSampleELFitter(settings["estimand"], **shared), rows, at), base
+
+
+def fitter_faults(seed):
+    rng, family, fitter, rows = problem(seed)
+    at = 1.0 if family == "uncensored" else agreement.horizon(rng, rows)
+    yield from refusing(lambda: list(agreement.examine(rng, clone(fitter), rows)))
+    share = SEARCH_PRECISION if family in SEARCHED else SAME
+    for name, found, expected in invariances(rng, family, fitter, rows, at):
+        if differs(found, expected, share):
+            yield f"changed by {name}"
+    for name, found, expected in twins(family, fitter, rows, at):
+        if differs(found, expected):
+            yield f"differs from {name}"
+
+
+# The properties of the report
+
+COLUMN_ARGUMENTS = {"entry": "entry_col", "weights": "weights_col", "strata": "strata_col", "cluster": "cluster_col"}
+NUMBERS = ["estimate", "lower", "upper", "p"]
+
+
+def report_problem(seed):
+    rng = np.random.default_rng([seed, 1])
+    causes = pick(rng, 1, 1, 2)
+    rows = with_design(
+        rng, agreement.stratified(rng, agreement.draw_rows(rng, pick(rng, 2, 2, 3), causes, smallest=12))
+    )
+    rows["durations"] = rows["durations"] * (1 + rows["groups"] * pick(rng, 0, 1))
+    if "robust" not in rows and "cluster" not in rows and rng.random() < 0.3:  # Enough events for the shared fit.
+        rows["weights"] = rng.integers(1, 8, size(rows))
+    options = {
+        "times": [agreement.horizon(rng, rows)],
+        "cause": 1 if causes > 1 else None,
+        "landmark": pick(rng, None, None, 0.5 * float(np.quantile(rows["durations"], 0.1))),
+        "calibration": pick(rng, None, None, "chi2", "small_sample"),
+    }
+    return rng, rows, options
+
+
+def report(rows, options):
+    df = pd.DataFrame({name: value for name, value in rows.items() if is_column(value)})
+    named = {argument: name for name, argument in COLUMN_ARGUMENTS.items() if name in rows}
+    design = named | {"robust": rows.get("robust", False)}
+    return refusing(lambda: elsurv.compare_groups(df, "durations", "events", "groups", **design, **options)).summary
+
+
+def contradictions(summary):
+    for row in summary.dropna(subset=["lower", "p"]).itertuples():
+        null = float(row.kind == "ratio")
+        if (row.lower <= null <= row.upper) != (row.p >= ALPHA) and abs(row.p - ALPHA) > 1e-6:
+            yield f"the p-value of the {row.measure} {row.kind} contradicts its interval"
+    for measure, block in summary[summary["kind"] != "test"].groupby("measure"):
+        arms = block.loc[block["kind"] == "arm", "estimate"].to_numpy()
+        for kind, combine in (("difference", np.subtract), ("ratio", np.divide)):
+            found = block.loc[block["kind"] == kind, "estimate"].to_numpy()
+            if len(arms) and len(found):
+                known = ~np.isnan(found)
+                if known.any() and differs(found[known], combine(arms[1:], arms[0])[known]):
+                    yield f"the {measure} {kind} is not that of the arms"
+    if (summary[["estimate", "p"]].isna().all(axis=1) & (summary["note"] == "")).any():
+        yield "a row has no result and no reason"
+
+
+def report_faults(seed):
+    rng, rows, options = report_problem(seed)
+    rows = identified(rows, "strata" in rows and rng.random() < 0.5)
+    base = report(rows, options)
+    yield from contradictions(base)
+    unit = pick(rng, 1 / 365.25, 86400.0)
+    in_units = {"times": [unit * options["times"][0]], "landmark": options["landmark"] and unit * options["landmark"]}
+    found = report(retimed(rows, unit), options | in_units)
+    power = found["measure"].map({"median": 1, "rmst": 1, "time_lost": 1, "average_hazard": -1}).fillna(0)
+    found[NUMBERS[:3]] = found[NUMBERS[:3]].div(unit ** (power * (found["kind"] != "ratio")), axis=0)
+    changed = {"time unit": found, "row order": report(take(rows, rng.permutation(size(rows))), options)}
+    if (each := repeated(rows)) is not None:
+        changed["counts against rows"] = report(each, options)
+    if "cluster" in rows or "strata" not in rows:
+        changed["cutting rows in time"] = report(cut(rng, rows), options)
+    results = base["measure"] != "subjects"
+    for name, found in changed.items():
+        if differs(found.loc[results, NUMBERS], base.loc[results, NUMBERS]):
+            yield f"the report is changed by {name}"
+    tests = (base["kind"] == "test") | (base["p"].notna() & (base["group"].nunique() == 2))
+    other = report(rows, options | {"reference": base["group"].max()})
+    if differs(other.loc[tests, ["p"]], base.loc[tests, ["p"]]):
+        yield "the report's tests are changed by the reference group"
+
+
+def faults(seed):
+    """Return the family of a seed's problem, whether any fit in it was refused, and what is wrong with its results."""
+    is_report = seed % REPORT_EVERY == REPORT_EVERY - 1
+    own = seed - seed // REPORT_EVERY
+    family = "report" if is_report else agreement.ORDER[own % len(agreement.ORDER)]
+    found = []
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", StatisticalWarning)
+        try:
+            found.extend(report_faults(seed) if is_report else fitter_faults(own))
+        except Refused:
+            return family, True, found
+        except Exception as error:
+            found.append(repr(error))
+    return family, False, found
+
+
+if __name__ == "__main__":
+    seeds = range(*map(int, sys.argv[1:] or ["5000"]))
+    totals = collections.defaultdict(lambda: np.zeros(3, dtype=int))
+    results = Parallel(-1, return_as="generator")(map(delayed(faults), seeds))
+    for seed, (family, refused, found) in zip(seeds, results, strict=True):
+        totals[family] += [1, refused, bool(found)]
+        if found:
+            print(seed, family, "; ".join(dict.fromkeys(found))[:150], flush=True)
+    print("family: problems, refused, failed")
+    print(*(f"{family}: {counts}" for family, counts in totals.items()), sum(totals.values()), sep="\n")
