@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from elsurv.datasets import load_veteran
+
 C95 = stats.chi2.ppf(0.95, 1)
 T = np.array([2.0, 3, 5, 7, 8, 11, 13, 16])
 E = np.array([1, 1, 0, 1, 1, 0, 1, 0])
@@ -73,3 +75,31 @@ def warned(work):
         warnings.simplefilter("always")
         work()
     return " ".join(str(warning.message) for warning in caught)
+
+
+def veteran_design():
+    """Return the veteran trial with made-up weights, counts, clusters and entry times. The R values are for these."""
+    df, i = load_veteran(), np.arange(137)
+    return df.assign(w=1 + i % 5 / 2, n=1 + i % 3, site=i % 23, start=np.floor(df["time"] * (i % 3) / 4))
+
+
+def implied_error(statistic, estimate, guess):
+    """Return the standard error that a statistic's curvature at the estimate implies."""
+    step = 0.01 * guess
+    return step / np.sqrt(np.mean([statistic(estimate - step), statistic(estimate + step)]))
+
+
+def numerical_influence(estimate, weights, cluster=None):
+    """Return the derivative of `estimate(weights)` in the log weight of each cluster, or each row."""
+    cluster = np.arange(len(weights)) if cluster is None else np.asarray(cluster)
+    steps = [1e-4 * (cluster == code) for code in np.unique(cluster)]
+    return np.array([(estimate(weights * np.exp(step)) - estimate(weights / np.exp(step))) / 2e-4 for step in steps])
+
+
+def cluster_threshold(clusters, degrees, alpha=0.05):
+    return stats.t.isf(alpha / 2, degrees) ** 2 * clusters / degrees
+
+
+def shaded(ax, which=0):
+    """Return the distinct heights of a plot's shaded band."""
+    return np.unique(np.concatenate([path.vertices[:, 1] for path in ax.collections[which].get_paths()]).round(9))

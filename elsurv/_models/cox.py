@@ -35,7 +35,7 @@ from elsurv._types import Array, Facts
 
 _NO_INFORMATION = 1e-11  # For each event, in a standardised covariate.
 _EVENTS_A_COEFFICIENT = 5  # With fewer, as with few events in all, Firth's penalty is advised.
-_MOST_EVENTS = 1e13  # With more, the rounding of the log-likelihood is as large as the threshold.
+_MOST_EVENTS = 1e13  # With more, rounding hides whether a search has settled.
 
 
 def _strata_names(strata: Any) -> list[Any]:

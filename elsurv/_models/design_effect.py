@@ -1,5 +1,6 @@
 """What W is divided by, when sampling weights or clusters give an estimate another variance than its likelihood's."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -68,6 +69,7 @@ class RatioEffect:
     def _limit(self, limits_at: Limits, threshold: float, j: int, side: int) -> float:
         """Find the limit whose threshold is scaled by the design effect at that very limit."""
 
+        @functools.cache
         def limit(log_effect: float) -> Array:
             return limits_at([threshold * math.exp(log_effect)], [j])[:, side]
 
@@ -80,7 +82,7 @@ class RatioEffect:
         step = -math.copysign(_BRACKET_STEP, excess(near))
         while excess(near + step) * step < 0:
             near += step
-        return float(limit(brentq(excess, near, near + step, xtol=1e-10))[0])
+        return float(limit(brentq(excess, near, near + step, xtol=1e-8))[0])
 
     def limits(self, limits_at: Limits, thresholds: Sequence[float], which: Sequence[int]) -> Array:
         pairs = zip(thresholds, which, strict=True)

@@ -220,7 +220,7 @@ class ROCModel(StepModel):
         effect = 1.0 if other.design_effects is None else other.design_effects[jumps]
         error = (
             np.nan_to_num(self.problem.estimate * np.sqrt(other.greenwood[jumps] * effect))
-            or 1 / other.table.staying[0]
+            or effect / other.table.at_risk.max()
         )
         return threshold_shares(from_cutoff, 2 * math.sqrt(_SHARING_THRESHOLD) * error)
 

@@ -211,13 +211,8 @@ def outside(limits, truth):
 
 def cox_prediction(scenario, rng, sizes, mean=False):
     rows, law = cox_rows(scenario, rng, sizes[0]), scenario.other
-    model = elsurv.CoxPHELFitter().fit(**rows)._model
-    (row,), _ = model.new_rows([0, 0, 0])[1:]
-    found = (
-        model.restricted_mean(row, 0, HORIZON - 1e-9, 0.05)
-        if mean
-        else model.survival(row, 0, np.array([HORIZON - 1e-9]), 0.05)[0]
-    )
+    cox = elsurv.CoxPHELFitter().fit(**rows)
+    found = (cox.restricted_mean_interval if mean else cox.survival_interval)(HORIZON - 1e-9, [0, 0, 0]).to_numpy()[0]
     return seen(rows, np.inf), {DEFAULT: outside(found[1:], law.restricted_mean() if mean else law.survival(HORIZON))}
 
 

@@ -23,6 +23,8 @@ def test_coverage_is_within_three_standard_errors(family, scenario, sizes, setti
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_every_family_runs(family):
-    rows = run_cell(family, *FAMILIES[family][1][-1], 5)
-    assert rows[0]["failed"] == 0 < rows[0]["coverage"]
+def test_every_family_is_centred_on_its_truth(family):
+    """In 12 runs at a true 90%, a correct family has over 4 misses once in 230. A wrong truth misses far more."""
+    first = run_cell(family, *FAMILIES[family][1][-1], 12)[0]
+    assert first["failed"] == 0 and first["runs"] >= 9
+    assert round(first["runs"] * (1 - first["coverage"] / 100)) <= 4

@@ -19,6 +19,7 @@ _SETTLED = 1e-10  # The gain in 2ℓ that a further step promises, beyond the ro
 _ROUNDING = 1e-14  # Of ℓ, relative to its size.
 _STALLED = 2e-6  # With strata or entry, running sums leave ℓ nine digits. So a promise below this counts as settled
 _NO_GAIN = 1e-3  # if a step keeps less than this share of it.
+_SUMMED_ROUNDING = 1e-13  # Of W, relative to the size of ℓ.
 _LONGEST_STEP = 5.0  # Beyond the size of β itself.
 _STILL_MOVING = 1e-3  # A step this long that gains nothing is on its way to infinity.
 _QUICK_STEPS = 15  # Of the limit step, before a bracketed search takes over,
@@ -168,6 +169,12 @@ class Profile:
         below, above = self._open_sides.T
         return np.asarray(self.best.beta + np.where(below, -np.inf, 0) + np.where(above, np.inf, 0))
 
+    def _statistic(self, local: Local) -> float:
+        """Return W. With vast counts ℓ has no digits left for it, and the trapezoid rule on the scores is closer."""
+        by_values = 2 * (self.best.value - local.value)
+        by_scores = float((self.best.score + local.score) @ (self.best.beta - local.beta))
+        return by_scores if abs(by_values - by_scores) < _SUMMED_ROUNDING * abs(self.best.value) else by_values
+
     def solve(self, values: Array, which: Sequence[int], one_peak: bool = False) -> tuple[float, Array]:
         """Return W, and β, when the coefficients `which` are held at `values`. With `one_peak`, seek no other."""
         free = np.array([j for j in range(self.size) if j not in which], dtype=int)
@@ -189,7 +196,7 @@ class Profile:
             local = self._peaks([start for start in tried if start.value > -np.inf], free)[0]
         elif local.value > -np.inf:
             local, _ = maximise(self.likelihood, local, free)
-        return max(2 * (self.best.value - local.value), 0.0), local.beta
+        return max(self._statistic(local), 0.0), local.beta
 
     def _quick_limit(self, j: int, side: int, threshold: float) -> float | None:
         """Take the limit step from the estimate. Return None if it strays or does not settle."""
@@ -199,7 +206,7 @@ class Profile:
         for _ in range(_QUICK_STEPS * (1 + self.likelihood.firth)):
             _, solutions, is_singular = dposv(local.information, np.array([local.score, direction]).T)
             u, v = solutions.T
-            shortfall = threshold - 2 * (self.best.value - local.value) + local.score @ u
+            shortfall = threshold - self._statistic(local) + local.score @ u
             step = u + side * limit_multiplier(shortfall, v[j]) * v
             if is_singular or not np.abs(step).max() <= _LONGEST_QUICK_STEP:
                 return None
@@ -222,7 +229,7 @@ class Profile:
             limit = crossing(lambda value: statistic(value, one_peak), start, side * 1.0, threshold, precision=1e-11)
             return limit if abs(limit) < _ONLY_ROUNDING else side * math.inf
 
-        accepted = [peak.beta[j] for peak in self.peaks if 2 * (self.best.value - peak.value) <= threshold]
+        accepted = [peak.beta[j] for peak in self.peaks if self._statistic(peak) <= threshold]
         start = float(side * max(side * value for value in accepted))
         limit = self._quick_limit(j, side, threshold) if self.finite else None
         if limit is None or side * (limit - start) <= 0:

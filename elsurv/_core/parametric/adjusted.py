@@ -119,7 +119,10 @@ class AdjustedRoots:
         def statistic(value: float) -> float:
             if target.direction:
                 return self.statistic(target, *self.contours.test(target, value))
-            tau = self.maximum.phi[-1] * np.exp(start - value)  # The quantity is log sigma.
+            # The quantity is log sigma. Past the smallest τ that is tried, which stands for 0, nothing changes.
+            tau = max(self.maximum.phi[-1] * np.exp(start - value), math.exp(self.contours.slices.floor))
             return self.statistic(target, *self.contours.test_parameters(target.x[:0], np.empty(0), tau))
 
+        if not target.direction and side > 0 and statistic(math.inf) <= threshold:
+            return math.inf
         return crossing(statistic, start, side, threshold, precision=1e-9)
