@@ -128,7 +128,7 @@ def test_one_component_is_a_float_unless_it_was_asked_for_in_a_list():
     assert elsurv.KSampleELFitter(survival_at(7)).fit(T, E, groups=[0, 1] * 4).estimate_.index.tolist() == [1]
 
 
-@pytest.mark.filterwarnings("ignore:Approximating using linear")
+@pytest.mark.filterwarnings("ignore:Approximating using")
 def test_a_curves_attributes_are_lifelines_own():
     options = {"entry": VETERAN["start"] - 0.5 * (VETERAN["start"] > 0), "weights": VETERAN["n"], "label": "mine"}
     ours, theirs = (kind().fit(*ROWS, **options) for kind in (elsurv.KaplanMeierELFitter, lifelines.KaplanMeierFitter))
@@ -309,6 +309,7 @@ def test_before_its_first_event_a_cause_has_the_binomial_bound_and_the_means_lim
         np.testing.assert_allclose(curve.incidence_interval([2.7, 9, 16]), means, rtol=1e-6)
 
 
+@quiet
 def test_an_incidence_curve_ends_where_everybody_at_risk_has_an_event():
     with pytest.warns(UnobservedTimeWarning, match="no later event counts"):
         curve = elsurv.AalenJohansenELFitter().fit([1, 2, 5, 6], [1, 2, 1, 0], 1, entry=[0, 0, 3, 3])

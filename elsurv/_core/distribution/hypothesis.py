@@ -257,7 +257,8 @@ class Hypothesis(Components):
                 points, remaining, stride = moved, remaining - stride, 2 * stride
         # With few events the constraint bends enough to hold a second optimum, which a pair can search for.
         if is_pair and (remaining > 0 or not quick.is_mild(self.cells, newton.statistic(points))):
-            found = [self._search_pair(weights, target, int(curved[0])), None if remaining > 0 else points]
+            known = None if remaining > 0 else points
+            found = [self._search_pair(weights, target, int(curved[0]), known), known]
             return min((own for own in found if own is not None), key=newton.statistic, default=None)
         if remaining <= 0:
             return points
@@ -267,8 +268,11 @@ class Hypothesis(Components):
                 return None
         raise NotConverged("the joint test of these average hazards did not settle. Test them one at a time.")
 
-    def _search_pair(self, weights: Array, target: Array, row: int) -> Points | None:
-        """Search over the first of two pools' values in the one curved row. Given that, every constraint is linear."""
+    def _search_pair(self, weights: Array, target: Array, row: int, known: Points | None) -> Points | None:
+        """Search over the first of two pools' values in the one curved row. Given that, every constraint is linear.
+
+        `known` is an optimum that has been found already, which may be only a local one.
+        """
         others = np.arange(len(target)) != row
         linear = [columns[:, others] for columns in self._linear_columns(weights, target)]
 
@@ -310,5 +314,7 @@ class Hypothesis(Components):
         costs = [cost(value) for value in grid]
         best = int(np.argmin(costs))
         left, right = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+        if known is not None and left < self._values(known)[row, 0] < right and newton.statistic(known) <= costs[best]:
+            return known
         refined = minimize_scalar(lambda s: cost(left + s * (right - left)), bounds=(0, 1), options={"xatol": 1e-8})
         return solve(left + refined.x * (right - left) if refined.fun < costs[best] else grid[best])

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from elsurv._core.distribution import tilted
-from elsurv._core.distribution.cell import Cell, pool_means
+from elsurv._core.distribution.cell import Cell, pool_means, pool_numbers
 from elsurv._core.distribution.components import Components, contrast
 from elsurv._core.distribution.likelihood import SMALL_RISK_SET
 from elsurv._core.hazard.tilt import Tilt
@@ -27,7 +27,8 @@ def fit_together(cells: Sequence[Cell], count: int) -> bool:
 
 def is_mild(cells: Sequence[Cell], statistic: float) -> bool:
     """Say whether W is small beside the counts, so that ℓ is close to quadratic and has one optimum."""
-    return statistic < min(cell.event_count for cell in cells)
+    counts = [cell.event_count for cell in cells]
+    return bool(statistic < min(counts if cells[0].pool is None else np.bincount(pool_numbers(cells), counts)))
 
 
 def _is_regular(cells: Sequence[Cell], statistic: float) -> bool:

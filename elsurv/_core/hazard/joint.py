@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dgeqrf, dtrtrs
+from scipy.optimize import nnls
 
 from elsurv._core.hazard.tilt import jump_terms, terms
 from elsurv._core.solvers import VANISHED, line_search
@@ -22,7 +23,6 @@ _SETTLED_CHANGE = 1e-4  # A relative change whose square is negligible.
 _SETTLED_GAIN = 1e-13  # Of the dual, relative to 1 + its value.
 _FLAT = 1e-11  # A direction whose singular value is this far below the largest does not move θ.
 _OFF_SPAN = 1e-10  # θ may stray this far, relative to its size, from the span of the rows of g.
-_RECEDING = 1e-8  # A step that nears no pole by this share of how fast it leaves one nears them only by rounding.
 _MOST_STEPS = 300
 _MOST_BINOMIAL_STEPS = 25  # The binomial dual is finite at its poles, so a slow approach to one is left to the barrier.
 
@@ -76,9 +76,9 @@ class _Dual:
         shift = self.g @ step
         approach = shift / self.distance
         nearest: float = approach.item(approach.argmax())
-        change: float = max(nearest, -approach.item(approach.argmin()))
-        if nearest <= _RECEDING * change and step @ self.theta > 0:
+        if nearest <= 0 and step @ self.theta > 0:
             raise _Impossible  # The dual rises for ever along this step.
+        change: float = max(nearest, -approach.item(approach.argmin()))
 
         def rise(sizes: Array, _: Array) -> Array:
             (size,) = sizes
@@ -154,4 +154,8 @@ def solve(events: Array, pole: Array, g: Array, theta: Array, binomial: bool = F
             barrier = _BARRIERS[-1]
     except _Impossible:
         return impossible
+    except NotConverged:  # Where two rows pull exactly against each other, rounding hides the dual's endless rise.
+        if nnls(dual.g.T, dual.theta)[1] > _OFF_SPAN * np.linalg.norm(dual.theta):
+            return impossible
+        raise
     return Solution(max(2 * dual.value, 0.0), basis @ dual.lam, dual.jumps(barrier)[0])
