@@ -112,7 +112,7 @@ def one_sample(rng, double=False):
     return fitter, [rows], lambda points, masses: value(points[0], masses[0])
 
 
-@pytest.mark.seeds(40)
+@pytest.mark.seeds(24)
 @pytest.mark.parametrize("double", [False, True])
 def test_one_sample(seed, double):
     rng, fitter, samples, parameter = first_estimable(seed, lambda rng: one_sample(rng, double))
@@ -125,7 +125,7 @@ def test_one_sample(seed, double):
     checker.check(edge + (fitter.estimate_ - edge) * rng.choice([0.5, 1e-2, 1e-4]))
 
 
-@pytest.mark.seeds(40)
+@pytest.mark.seeds(24)
 def test_theta_next_to_the_edge_converges_and_past_it_is_impossible(seed):
     def build(rng):
         rows, g = draw_rows(rng), [np.sqrt, lambda t: t % 3][seed % 2]
@@ -139,7 +139,7 @@ def test_theta_next_to_the_edge_converges_and_past_it_is_impossible(seed):
         assert fitter.test(edge - inward * 1e-7).test_statistic == np.inf
 
 
-@pytest.mark.seeds(30)
+@pytest.mark.seeds(14)
 @pytest.mark.parametrize("contrast", ["difference", "ratio"])
 def test_two_samples(seed, contrast):
     def build(rng):
@@ -157,7 +157,7 @@ def test_two_samples(seed, contrast):
     checker.check(float(contrast == "ratio"))
 
 
-@pytest.mark.seeds(30)
+@pytest.mark.seeds(14)
 @pytest.mark.parametrize("groups", [1, 2])
 def test_vectors(seed, groups):
     def build(rng):

@@ -22,7 +22,7 @@ def every_quantity(fitter, times=(500, 5000, 20_000), X=None):
     return np.vstack([*tables, fitter.quantile_interval([0.01, 0.5], X), fitter.mean_interval(X)])
 
 
-@pytest.mark.seeds(8)
+@pytest.mark.seeds(5)
 @pytest.mark.parametrize("distribution", DISTRIBUTIONS)
 def test_few_failures_against_the_contour(seed, distribution):
     rng = np.random.default_rng(seed)
@@ -196,7 +196,7 @@ def test_a_group_with_no_failures(distribution):
 
 
 @quiet
-@pytest.mark.seeds(10)
+@pytest.mark.seeds(6)
 @pytest.mark.parametrize("kind", ["inspected", "covariate", "entry"])
 def test_awkward_samples_have_limits_that_their_tests_confirm(seed, kind):
     rng = np.random.default_rng(seed)

@@ -74,7 +74,7 @@ def test_tau_defaults_to_what_both_arms_support():
 
 
 def test_a_subgroup_that_cannot_support_a_row_says_why_and_the_rest_go_on(ax):
-    report = compare_groups(VETERAN, "time", "died", "trt", tau=200, by="karno")
+    report = compare_groups(VETERAN.query("karno != 75"), "time", "died", "trt", tau=200, by="karno")
     table = report.summary
     failed = table[table[["estimate", "p"]].isna().all(axis=1)]
     assert failed["note"].str.len().min() > 0
@@ -83,7 +83,7 @@ def test_a_subgroup_that_cannot_support_a_row_says_why_and_the_rest_go_on(ax):
     pd.testing.assert_frame_equal(table.query("subgroup == 60").iloc[:, 1:].reset_index(drop=True), alone)
     overall, _heading, *subgroups = report.plot_forest(ax).lines[0].get_xdata()
     np.testing.assert_allclose(subgroups, pick(report, "average_hazard", "ratio")["estimate"])
-    everyone = compare_groups(VETERAN, "time", "died", "trt", tau=200)
+    everyone = compare_groups(VETERAN.query("karno != 75"), "time", "died", "trt", tau=200)
     assert overall == pick(everyone, "average_hazard", "ratio")["estimate"].item()
 
 

@@ -9,9 +9,11 @@ from scipy.optimize import minimize_scalar
 from elsurv._errors import NotEstimableError, report_progress
 from elsurv._models.base import Model
 from elsurv._models.calibration import Calibration, FewClusters
+from elsurv._models.quantile import StepModel
 from elsurv._types import Array
 
-_GRID = 41  # Values that are tried before the best is refined.
+_GRID = 9  # Values that are tried, beside the estimates, before the best is refined,
+_STEPPED_GRID = 41  # and if the statistics are step functions.
 _LARGEST = 1e100  # Stands in for an infinite statistic.
 _SINGULAR = 1e-9  # A correlation matrix with an eigenvalue below this has no inverse.
 
@@ -36,7 +38,7 @@ class Part(NamedTuple):
         return min(self.model.statistic(theta, [self.component]), _LARGEST)
 
 
-def _least(total: Callable[[float], float], estimates: Array) -> float:
+def _least(total: Callable[[float], float], estimates: Array, count: int) -> float:
     """Minimise a statistic over the values between the estimates."""
     finite = estimates[np.isfinite(estimates)]
     if not len(finite):
@@ -45,7 +47,7 @@ def _least(total: Callable[[float], float], estimates: Array) -> float:
     if len(finite) < len(estimates):  # The common value may lie beyond all the finite ones.
         reach = 2 * (high - low + np.abs(finite).max() + 1)
         low, high = low - reach * (estimates.min() < low), high + reach * (estimates.max() > high)
-    grid = np.union1d(np.linspace(low, high, _GRID), finite)
+    grid = np.union1d(np.linspace(low, high, count), finite)
     totals = [total(value) for value in grid]
     best = int(np.argmin(totals))
     around = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
@@ -88,6 +90,8 @@ def common_value_p(parts: Sequence[Part], candidates: Array | None = None) -> fl
     shared = _shared_clusters(parts)
     precision = np.eye(len(parts)) if shared is None else np.linalg.inv(shared[0])
 
+    count = _STEPPED_GRID if isinstance(parts[0].model, StepModel) else _GRID
+
     def p_value(law: Calibration, as_chi2: bool) -> float:
         def total(value: float) -> float:
             squares = [part.statistic(value) for part in parts]
@@ -96,7 +100,7 @@ def common_value_p(parts: Sequence[Part], candidates: Array | None = None) -> fl
             z = np.copysign(np.sqrt(squares), estimates - value)
             return float(z @ precision @ z)
 
-        least = _least(total, estimates) if candidates is None else min(map(total, candidates))
+        least = _least(total, estimates, count) if candidates is None else min(map(total, candidates))
         return law.p_value(least, range(len(parts) - 1))
 
     p = p_value(Calibration(), as_chi2=True)
