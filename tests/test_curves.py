@@ -93,7 +93,6 @@ def lifelines_script(fitter, ax):
     df = load_channing().query("exit > entry and sex == 'Female'")
     fitter.fit(df["exit"], df["died"], None, df["entry"], "women", 0.1)
     fitter.plot(ax=ax, show_censors=True, ci_show=True, at_risk_counts=True)
-    add_at_risk_counts(fitter, ax=ax)
     results = [fitter.event_table, fitter.timeline, fitter.predict(900), fitter.predict([900, 1000]), fitter.label]
     results += [list(fitter.confidence_interval_), fitter.durations, fitter.subtract(fitter)]
     if isinstance(fitter, lifelines.NelsonAalenFitter):
@@ -133,6 +132,13 @@ def test_a_lifelines_script_runs_unchanged(ours, theirs, options, ax):
             pd.testing.assert_series_equal(found, expected)
         else:
             assert found == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("kind", [KaplanMeierELFitter, NelsonAalenELFitter])
+def test_lifelines_own_at_risk_counts_accept_a_curve(kind, ax):
+    fitter = kind().fit(T, E)
+    add_at_risk_counts(fitter, ax=fitter.plot(ax), xticks=[4, 12], rows_to_show=["At risk"])
+    assert [label.get_text().split()[-1] for label in ax.figure.axes[1].get_xticklabels()] == ["6", "2"]
 
 
 def test_a_timeline_changes_no_estimate():

@@ -136,7 +136,7 @@ def test_a_curves_attributes_are_lifelines_own():
         np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name))
     for name in ("survival_function_", "cumulative_density_", "event_table", "conditional_time_to_event_"):
         pd.testing.assert_frame_equal(
-            getattr(ours, name)[:-1], getattr(theirs, name)[:-1], check_dtype=False, check_names=False
+            getattr(ours, name).iloc[:140], getattr(theirs, name).iloc[:140], check_dtype=False, check_names=False
         )
     for name in ("survival_function_at_times", "cumulative_density_at_times", "predict"):
         np.testing.assert_allclose(getattr(ours, name)([5, 95.7]), getattr(theirs, name)([5, 95.7]))

@@ -35,7 +35,7 @@ from elsurv._types import Array, Facts
 
 _DOMINATED = 0.6  # Case weights dominate if they leave under this share of the events' effective number.
 # Rank and Buckley–James intervals cover 93% from about this many events, and as many more for each covariate.
-# The figures are from tests/calibration/regression_events.py.
+# The figures are from tests/calibration/combinations.py.
 _ENOUGH_EVENTS, _EVENTS_A_COVARIATE = 30, 20
 _ALONE = 1 - 1e-10  # An event with this leverage determines a coefficient by itself.
 _SCORE_TEST = ("test", "a score test with the risk sets' variance, and not a likelihood ratio")
