@@ -15,7 +15,7 @@ from elsurv.fitters._uncensored import UncensoredMeanELFitter
 from elsurv.fitters._wilks import wilks_interval
 from elsurv.trial._compare import compare_groups
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AalenJohansenELFitter",

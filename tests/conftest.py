@@ -1,5 +1,6 @@
 import matplotlib
 import pytest
+from matplotlib import pyplot
 
 matplotlib.use("Agg")
 
@@ -16,7 +17,5 @@ def pytest_generate_tests(metafunc):
 
 @pytest.fixture
 def ax():
-    from matplotlib import pyplot
-
     yield pyplot.subplots()[1]
     pyplot.close("all")

@@ -7,7 +7,7 @@ import pytest
 from matplotlib import colormaps
 from scipy import stats
 
-from elsurv import CoxPHELFitter
+from elsurv import CoxPHELFitter, ParametricLRFitter
 from elsurv.exceptions import NotEstimableError, UnobservedTimeWarning, UnsupportedError
 from tests.oracles import cox as oracle
 from tests.support import C95, cluster_threshold, numerical_influence, peak_megabytes, quiet, shaded, veteran_design
@@ -218,3 +218,34 @@ def test_partial_effects_hold_the_other_covariates_at_typical_values(ax):
         cox.plot_partial_effects_on_outcome("weight", [1])
     with pytest.raises(ValueError, match="Only y="):
         cox.plot_partial_effects_on_outcome("karno", [1], y="hazard")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_manuals_list_of_where_lifelines_differs():
+    def both(df, **options):
+        return [
+            kind().fit(df, "time", "died", formula="karno", **options)
+            for kind in (CoxPHELFitter, lifelines.CoxPHFitter)
+        ]
+
+    untied = VETERAN.assign(time=VETERAN["time"] + np.arange(137) / 1000)
+    ours, theirs = both(untied, entry_col="start")
+    risk = ours.predict_partial_hazard(untied)
+    first = [fit.baseline_cumulative_hazard_.iloc[0, 0] for fit in (ours, theirs)]
+    assert first == pytest.approx([1 / risk[untied["start"] < untied["time"].min()].sum(), 1 / risk.sum()], rel=1e-3)
+    ours, theirs = both(VETERAN)
+    steps, lines = (fit.predict_cumulative_hazard(VETERAN[:1], [4, 5.5, 7])[0] for fit in (ours, theirs))
+    assert [steps[5.5], lines[5.5]] == pytest.approx([steps[4], (steps[4] + steps[7]) / 2], rel=1e-4)
+    ours, theirs = both(untied, weights_col="w", robust=True)
+    means = pd.DataFrame({"karno": [np.average(VETERAN["karno"], weights=VETERAN["w"]), VETERAN["karno"].mean()]})
+    assert [ours.predict_partial_hazard(means)[0], theirs.predict_partial_hazard(means)[1]] == pytest.approx([1, 1])
+    np.testing.assert_allclose(*(fit.predict_survival_function(means) for fit in (ours, theirs)), atol=1e-5)
+    assert ours.variance_matrix_.iloc[0, 0] == pytest.approx(theirs.standard_errors_.item() ** 2, rel=1e-3)
+    assert theirs.variance_matrix_.iloc[0, 0] < 0.6 * ours.variance_matrix_.iloc[0, 0]
+    counted, repeated = both(VETERAN, weights_col="n"), both(VETERAN.loc[VETERAN.index.repeat(VETERAN["n"])])
+    assert counted[0].params_.item() == pytest.approx(repeated[1].params_.item(), rel=1e-4) != counted[1].params_.item()
+    ours, theirs = (
+        kind().fit(VETERAN["time"], VETERAN["died"], weights=VETERAN["n"])
+        for kind in (ParametricLRFitter, lifelines.WeibullFitter)
+    )
+    assert pytest.approx(2 * np.log(VETERAN["n"].sum() / 137), abs=1e-4) == ours.BIC_ - theirs.BIC_

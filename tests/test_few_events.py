@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 
@@ -50,6 +51,14 @@ def test_with_no_events_it_keeps_the_default_interval_if_that_is_wider(fitter, r
     at = {"at": 10} if hasattr(small.fit(**rows), "timeline") else {}
     result = small.test(max(limits, key=lambda limit: abs(limit - estimate)), **at)
     assert result.p_value == pytest.approx(0.05, rel=1e-5) and len(result.constrained)
+
+
+@quiet
+@pytest.mark.parametrize("kind", [elsurv.TwoSampleQuantileELFitter, elsurv.ROCELFitter])
+def test_so_does_a_contrast_of_quantiles(kind):
+    rows = two_groups({"durations": np.linspace(0.5, 9, 20), "events": np.ones(20, dtype=int)}, NO_EVENTS)
+    default, small = (kind(0.5, **own).fit(**rows) for own in ({}, SMALL))
+    pd.testing.assert_frame_equal(small.summary, default.summary)
 
 
 @quiet

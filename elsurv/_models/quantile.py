@@ -135,7 +135,7 @@ class QuantileModel(StepModel):
         shares = threshold_shares(*plain.widths(_SHARING_THRESHOLD))
         effect, influence = self._shared_clusters([quantile.estimate for quantile in pair], shares)
         shared = QuantileContrast(*pair, is_ratio, shares) if self.calibration.is_small_sample else None
-        return Calibrated(plain, shared, effect), influence
+        return Calibrated(plain, shared, effect, min(self.counts.events) > 0), influence
 
     def _problem(self, comparison: Comparison, row: int, sample: Sample) -> _Problem:
         other = self.quantiles[self.group[row]]
@@ -199,7 +199,8 @@ class ROCModel(StepModel):
         self.words = f"true positive rate at a false positive rate of {rate:.12g}"
         shares = self._shares(cutoff)
         shared = ROCPoint(first, second, cutoffs, rate, shares) if calibration.is_small_sample else None
-        self.calibrated = Calibrated(problem, shared, self._shared_clusters([cutoff, cutoff], shares)[0])
+        effect, _ = self._shared_clusters([cutoff, cutoff], shares)
+        self.calibrated = Calibrated(problem, shared, effect, min(self.counts.events) > 0)
         if (
             problem.is_tied
             and problem.reference.on_steps(max(problem.centre - 1, 0), problem.centre).min() > _SHARING_THRESHOLD

@@ -14,12 +14,19 @@ class Calibrated(NamedTuple):
     """The `plain` least sum or, if there is one, the statistic with a `shared` threshold; over a design `effect`.
 
     Sharing is right near 5%, and far too sure in the tail, where one sample's interval has reached the end of its
-    data. So √W is the lesser of the shared one's and the plain one's plus `_MOST_GAIN`.
+    data. So √W is the lesser of the shared one's and the plain one's plus `_MOST_GAIN`. If a group has no events,
+    nothing is added, so that the interval holds the default one.
     """
 
     plain: QuantileContrast | ROCPoint
     shared: QuantileContrast | ROCPoint | None
     effect: float
+    has_events: bool
+    """Whether both groups have."""
+
+    @property
+    def _gain(self) -> float:
+        return _MOST_GAIN if self.has_events else 0.0
 
     @property
     def estimate(self) -> float:
@@ -30,7 +37,7 @@ class Calibrated(NamedTuple):
         if self.shared is None:
             return self.plain.limits(threshold)
         lower, upper = self.shared.limits(threshold)
-        root = math.sqrt(threshold) - _MOST_GAIN
+        root = math.sqrt(threshold) - self._gain
         low, high = self.plain.limits(root**2) if root > 0 else (lower, upper)
         return min(lower, low), max(upper, high)
 
@@ -38,7 +45,7 @@ class Calibrated(NamedTuple):
         """Return the statistic, and the steps at which it is reached."""
         statistic, steps = self.plain.solve(theta)
         if self.shared is not None:
-            cap = (math.sqrt(statistic) + _MOST_GAIN) ** 2, steps
+            cap = (math.sqrt(statistic) + self._gain) ** 2, steps
             statistic, steps = min(self.shared.solve(theta), cap, key=lambda found: found[0])
         return statistic / self.effect, steps
 
