@@ -107,8 +107,8 @@ class Style:
             return f"{row.estimate:.0f}" if row.estimate % 1 == 0 else f"{row.estimate:.1f}"
         numbers = row.estimate, row.lower, row.upper
         if row.kind == "ratio":
-            if row.measure == "median" and row.estimate == 0:  # The reference's median is not reached.
-                numbers = math.nan, math.nan, row.upper
+            if row.measure == "median":  # A 0 is a time divided by one that is not reached.
+                numbers = row.estimate or math.nan, row.lower or math.nan, row.upper
             # Two digits of the interval's width, and one of an estimate that would otherwise show as 0.
             width = row.upper - row.lower
             places = max(2, places_for([width * (1 + 1e-9)], 2) if width > 0 else 2, places_for([row.estimate], 1))

@@ -56,6 +56,11 @@ class PartialLikelihood:
     def at_zero(self) -> Local:
         return self(np.zeros(self.x.shape[1]))
 
+    @functools.cached_property
+    def reach(self) -> Array:
+        """(p,) Each covariate's largest size."""
+        return np.asarray(np.abs(self.x).max(axis=0))
+
     def _penalty_gradient(self, shares: Shares, mean: Array, expected: Array, inverse: Array) -> Array:
         """Return the gradient of ½ log det I, which is ½ Σ m E[(x − x̄)′A(x − x̄) (x − x̄)] with A = I⁻¹.
 

@@ -1,88 +1,26 @@
 """The Cox estimate, and profile limits and tests for its coefficients. Distances are in standardised units."""
 
-import contextlib
 import functools
-import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg.lapack import dposv
 
 from elsurv._core.cox.likelihood import Local, PartialLikelihood
-from elsurv._core.solvers import crossing, limit_multiplier, line_search, solve_definite
-from elsurv._errors import NotConverged
+from elsurv._core.cox.maximum import maximise
+from elsurv._core.cox.peaks import find_peaks, loose
+from elsurv._core.solvers import crossing, limit_multiplier
 from elsurv._types import Array
 
-_MOST_STEPS = 500
-_SETTLED = 1e-10  # The gain in 2ℓ that a further step promises, beyond the rounding of ℓ.
-_ROUNDING = 1e-14  # Of ℓ, relative to its size.
-_STALLED = 2e-6  # With strata or entry, running sums leave ℓ nine digits. So a promise below this counts as settled
-_NO_GAIN = 1e-3  # if a step keeps less than this share of it.
 _SUMMED_ROUNDING = 1e-13  # Of W, relative to the size of ℓ.
-_LONGEST_STEP = 5.0  # Beyond the size of β itself.
-_STILL_MOVING = 1e-3  # A step this long that gains nothing is on its way to infinity.
 _QUICK_STEPS = 15  # Of the limit step, before a bracketed search takes over,
 _LONGEST_QUICK_STEP = 3.0  # as it does if one is longer than this.
 _QUICK_SETTLED = 1e-7  # The squared length of the last limit step. The error left is of about this size.
-_FIRTH_STEPS = 5  # After these, the curvature of the penalty is taken into account, by differences.
 _ONLY_ROUNDING = 1e10  # A profile that is level this far out meets the threshold only through rounding error.
 _FAR = 20.0  # A profile that is still level this much further out is level for ever,
 _LEVEL = 1e-5  # where level means that W is below this.
-_LOOSE = 0.25  # The squared change in a log hazard, over one standard error, from which other peaks are looked for.
-_SCAN_FROM = 0.5  # A coefficient is scanned from where it changes the furthest row's log hazard by this,
-_SCAN_TO = 20.0  # to this size,
-_SCAN_RATIO = 1.4  # in steps of this factor.
-_HOPELESS = 20.0  # A further start is climbed if its ℓ is within this of the best peak,
-_SIDE_STEPS = 40  # for at most this many steps.
-_SAME_PEAK = 1e-2  # Peaks are one if no row's log hazard differs by more.
 _ON_THRESHOLD = 1e-5  # A limit whose W is further below the threshold was found on a lower peak.
-
-
-def maximise(likelihood: PartialLikelihood, start: Local, free: Array, steps: int = _MOST_STEPS) -> tuple[Local, bool]:
-    """Maximise over the coefficients numbered `free`, by Newton's method with a line search.
-
-    Also say whether the maximum is finite. On a monotone likelihood the gain goes to 0 while the step does not.
-    """
-    local = start
-    if not len(free):
-        return local, True
-    for count in range(steps):
-        curvature = local.information[free][:, free]
-        if likelihood.firth and count >= _FIRTH_STEPS:
-            curvature = _curvature_by_differences(likelihood, local, free)
-        step = np.zeros(len(local.beta))
-        rounding = _ROUNDING * (1 + np.abs(likelihood.death_total[free]))
-        score = np.where(np.abs(local.score[free]) < rounding, 0, local.score[free])
-        step[free] = solve_definite(curvature[None], score[None])[0]
-        decrement = float(step[free] @ score)
-        length = float(np.abs(step).max())
-        noise = _ROUNDING * (abs(local.value) + float(np.abs(likelihood.death_total * local.beta).sum()))
-        is_last = decrement < _SETTLED * (1e-3 if likelihood.firth and count < _FIRTH_STEPS else 1) + noise
-        if is_last and (length > _STILL_MOVING or (np.abs(curvature.diagonal()) < rounding).any()):
-            return local, False
-        tried = [local]
-
-        def rise(size: Array, _: Array, step: Array = step, tried: list[Local] = tried) -> Array:
-            tried.append(likelihood(tried[0].beta + size[0] * step))
-            return np.array([tried[-1].value - tried[0].value])
-
-        size = min(1.0, (_LONGEST_STEP + float(np.abs(local.beta).max())) / (length or 1.0))
-        has_moved = line_search(rise, np.array([size]), np.array([decrement]), noise + _SETTLED * is_last)[0]
-        gain = tried[-1].value - local.value if has_moved else 0.0
-        local = tried[-1] if has_moved else local
-        if is_last or (decrement < _STALLED and gain < _NO_GAIN * decrement):
-            return local, is_last or length <= _STILL_MOVING
-        if not has_moved:
-            break
-    raise NotConverged("the partial likelihood's maximum was not reached. Try firth=True, or fewer covariates.")
-
-
-def _curvature_by_differences(likelihood: PartialLikelihood, local: Local, free: Array) -> Array:
-    width = 1e-5
-    moved = [likelihood(local.beta + width * np.eye(len(local.beta))[j]).score[free] for j in free]
-    slopes = (local.score[free] - np.array(moved)) / width
-    return np.asarray((slopes + slopes.T) / 2)
 
 
 class Profile:
@@ -93,62 +31,9 @@ class Profile:
         self.size = likelihood.x.shape[1]
         every = np.arange(self.size)
         self.best, self.finite = maximise(likelihood, likelihood.at_zero, every)
-        self.peaks = self._peaks([self.best], every) if likelihood.firth else [self.best]
+        self.peaks = find_peaks(self.likelihood, [self.best], every) if likelihood.firth else [self.best]
         """Every local maximum that was found, the highest first."""
         self.best = self.peaks[0]
-
-    @functools.cached_property
-    def _reach(self) -> Array:
-        return np.asarray(np.abs(self.likelihood.x).max(axis=0))
-
-    def _loose(self, local: Local, free: Array) -> Array:
-        """Return the free coefficients whose standard error would change some row's hazard by a good share.
-
-        Only then can Firth's penalty bend as much as the likelihood does, and give it a second peak.
-        """
-        variance = np.linalg.pinv(local.information, hermitian=True).diagonal()
-        return np.asarray(free[(self._reach**2 * variance)[free] > _LOOSE])
-
-    def _humps(self, peak: Local, free: Array) -> Iterator[Local]:
-        """Yield the other high points on some lines through a peak: along each loose axis, and out from the origin."""
-        axes = np.eye(self.size)
-        lines = []
-        for j in self._loose(peak, free):
-            sizes = np.exp(np.arange(np.log(_SCAN_FROM / self._reach[j]), np.log(_SCAN_TO), np.log(_SCAN_RATIO)))
-            lines.append((axes[j], np.concatenate([-sizes, sizes]) - peak.beta[j]))
-        if lines and len(free) > 1:
-            lines.append((peak.beta * axes[free].sum(axis=0), _SCAN_RATIO ** np.arange(-8.0, 7) - 1))
-        for direction, distances in lines:
-            distances = np.union1d(distances, 0)
-            tried = [self.likelihood(peak.beta + distance * direction) if distance else peak for distance in distances]
-            values = np.array([-np.inf, *(local.value for local in tried), -np.inf])
-            is_hump = (values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]) & (distances != 0)
-            yield from itertools.compress(tried, is_hump)
-
-    def _peaks(self, starts: Sequence[Local], free: Array) -> list[Local]:
-        """Return the penalised likelihood's distinct local maxima, from some starts and the humps beside the best."""
-        peaks: list[Local] = []
-
-        def climb(start: Local, steps: int) -> None:
-            peak, _ = maximise(self.likelihood, start, free, steps)
-            if all(np.abs((peak.beta - known.beta) * self._reach).max() > _SAME_PEAK for known in peaks):
-                peaks.append(peak)
-                peaks.sort(key=lambda local: -local.value)
-
-        def try_climbs(others: Iterable[Local]) -> None:
-            for start in others:
-                with contextlib.suppress(NotConverged):  # A start far out may have no information left to steer by.
-                    if start.value > peaks[0].value - _HOPELESS:
-                        climb(start, _SIDE_STEPS)
-
-        climb(starts[0], _MOST_STEPS)
-        if len(self._loose(peaks[0], free)):
-            try_climbs(starts[1:])
-            scanned = None
-            while peaks[0] is not scanned:
-                scanned = peaks[0]
-                try_climbs(self._humps(scanned, free))
-        return peaks
 
     @functools.cached_property
     def _open_sides(self) -> Array:
@@ -193,7 +78,7 @@ class Profile:
         tried.sort(key=lambda local: -local.value)
         local = tried[0]
         if local.value > -np.inf and self.likelihood.firth and not one_peak:
-            local = self._peaks([start for start in tried if start.value > -np.inf], free)[0]
+            local = find_peaks(self.likelihood, [start for start in tried if start.value > -np.inf], free)[0]
         elif local.value > -np.inf:
             local, _ = maximise(self.likelihood, local, free)
         return max(self._statistic(local), 0.0), local.beta
@@ -234,7 +119,11 @@ class Profile:
         limit = self._quick_limit(j, side, threshold) if self.finite else None
         if limit is None or side * (limit - start) <= 0:
             limit = search(start, one_peak=True)
-        if not self.likelihood.firth or not len(self._loose(self.best, np.arange(self.size))) or math.isinf(limit):
+        if (
+            not self.likelihood.firth
+            or not len(loose(self.likelihood, self.best, np.arange(self.size)))
+            or math.isinf(limit)
+        ):
             return limit
         excess = statistic(limit) - threshold
         return limit if abs(excess) < _ON_THRESHOLD else search(limit if excess < 0 else start, one_peak=False)
