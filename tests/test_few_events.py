@@ -111,6 +111,11 @@ def test_a_list_of_means_has_each_ones_own_interval():
     alone = [elsurv.TwoSampleMeanELFitter(one, **SMALL).fit(**two_groups(SIX, EIGHT)).summary for one in estimands]
     np.testing.assert_allclose(together.summary, np.vstack(alone), rtol=1e-6)
     assert together.test(together.estimate_).test_statistic == 0
+    padded = together._model.padded_estimate
+    between, beyond = (
+        together.test(together.estimate_ + share * (padded - together.estimate_)) for share in (0.4, -0.4)
+    )
+    assert between.test_statistic == 0 < beyond.test_statistic
 
 
 @quiet

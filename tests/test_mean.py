@@ -9,7 +9,7 @@ from scipy import optimize
 from elsurv import CensoredMeanELFitter, TwoSampleMeanELFitter, UncensoredMeanELFitter, wilks_interval
 from elsurv.datasets import load_channing, load_pbc, load_veteran
 from elsurv.estimands import average_hazard, restricted_mean, survival_at, time_lost
-from tests.support import C95, E, T, g_test, limits_of, quiet
+from tests.support import C95, E, T, g_test, limits_of, quiet, warned
 
 RMST = 2 + 7 / 8 + 4 * 0.75 + 0.6 + 4 * 0.45
 
@@ -178,3 +178,83 @@ def test_a_joint_test_with_a_ratio_of_zero_still_tests_the_other_components():
     expected = optimize.minimize_scalar(lambda p: g_test(1, 6, p) + g_test(3, 6, p / 2), bounds=(0, 1)).fun
     assert fitter.test([0, 0.5]).test_statistic == pytest.approx(expected)
     assert fitter.test([-1, 0.5]).test_statistic == np.inf
+
+
+@quiet
+def test_tied_rows_with_their_own_values_each_keep_their_share():
+    time, event, weights = np.array([1.0, 1, 1, 2, 3, 3, 4]), [1, 1, 1, 0, 1, 1, 1], [1, 2, 3, 2, 1, 2, 1]
+    values = np.array([5.0, 1, 3, 0, 2, 7, 4])
+    tied, apart = (
+        CensoredMeanELFitter().fit(t, event, weights=weights, values=values) for t in (time, time + np.arange(7) / 100)
+    )
+    assert tied.estimate_ == pytest.approx((5 + 2 + 9) / 12 + (2 + 14 + 4) / 8)
+    np.testing.assert_allclose(tied.interval(), apart.interval())
+    with pytest.raises(ValueError, match="is constant over the rows that carry mass"):
+        CensoredMeanELFitter().fit(time, event, values=1.0 * np.array(event))
+    with pytest.raises(ValueError, match="in place of an estimand"):
+        CensoredMeanELFitter(np.sqrt).fit(time, values=values)
+    assert "largest time is censored" in warned(lambda: CensoredMeanELFitter().fit(time, time < 4, values=values))
+    assert CensoredMeanELFitter().fit(time, values=pd.DataFrame({"a": values, "b": time})).estimate_.index.tolist() == [
+        "a",
+        "b",
+    ]
+
+
+def test_double_censoring_warns_if_any_estimand_depends_on_where_loose_mass_is():
+    def text(*horizons):
+        fitter = CensoredMeanELFitter([survival_at(t) for t in horizons])
+        return warned(
+            lambda: fitter.fit_double_censoring([1, 2, 2, 5, 5, 6, 7], [1, 0, 0, 0, 0, 1, 1], [0, 0, 0, 1, 1, 0, 0])
+        )
+
+    assert "mass between 2 and 5" in text(3, 6.5) and text(1.5, 6.5) == ""
+    assert "smallest time is censored" in warned(
+        lambda: CensoredMeanELFitter().fit_left_censoring([1, 2, 3], [0, 1, 1])
+    )
+
+
+@quiet
+def test_with_no_events_in_range_double_censoring_counts_those_who_could_not_have_had_one():
+    fitter = CensoredMeanELFitter(survival_at(1)).fit_double_censoring(
+        [2, 3, 4, 5, 6], [1, 1, 0, 1, 0], [0, 0, 1, 0, 0]
+    )
+    _, lower, upper = fitter.interval().iloc[0]
+
+    def best(early):  # The masses are by 1, at 2 and 3 equally, and at 5 and 6 equally.
+        share = np.linspace(1e-6, 1 - 1e-6, 200_001)
+        middle, late = (1 - early) * share, (1 - early) * (1 - share)
+        return (2 * np.log(middle) + np.log(early + middle) + 2 * np.log(late)).max()
+
+    assert upper == 1 and 2 * (best(0) - best(1 - lower)) == pytest.approx(C95, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("settings", "left", "message"),
+    [
+        ({"landmark": 1}, [1, 0, 0], "cannot be used with left censoring"),
+        ({"calibration": "small_sample"}, [1, 0, 0], "are for right censoring"),
+        ({"estimand": time_lost(2, 1)}, [1, 0, 0], "Competing risks need right-censored"),
+        ({}, [1, 1, 0], "both set at row 1\\."),
+        ({}, None, "call `fit`"),
+    ],
+)
+def test_double_censoring_refusals(settings, left, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        CensoredMeanELFitter(**settings).fit_double_censoring([1, 2, 3], [0, 1, 1], left)
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("fitter", "message"),
+    [
+        (TwoSampleMeanELFitter(time_lost(0.5), contrast="ratio"), "so the ratio is 0 / 0"),
+        (TwoSampleMeanELFitter(restricted_mean(1.5), landmark=1.5), "ends before landmark=1.5"),
+        (TwoSampleMeanELFitter(landmark=9), "Choose a landmark below 4"),
+        (TwoSampleMeanELFitter([]), "list of estimands is empty"),
+        (TwoSampleMeanELFitter([restricted_mean(2.5), time_lost(2.5)]), "is redundant"),
+        (TwoSampleMeanELFitter(average_hazard(0)), "No time is lived"),
+    ],
+)
+def test_estimands_that_the_data_cannot_support(fitter, message):
+    with pytest.raises(ValueError, match=message):
+        fitter.fit([1, 2, 3, 4], groups=[0, 1, 0, 1])

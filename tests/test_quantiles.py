@@ -8,7 +8,7 @@ from scipy import optimize, stats
 from elsurv import KaplanMeierELFitter, QuantileELFitter, ROCELFitter, TwoSampleQuantileELFitter
 from elsurv.datasets import load_channing
 from tests.oracles.hazard import survival_statistic, table
-from tests.support import C95, E, T, g_test, limits_of, quiet, two_groups
+from tests.support import C95, E, T, g_test, limits_of, quiet, two_groups, warned
 
 pytestmark = quiet
 
@@ -140,3 +140,43 @@ def test_roc_with_a_rate_that_ties_skip():
         for k, ends in ((40, (0.01, 0.4)), (90, (0.9, 0.999)))
     ]
     np.testing.assert_allclose(limits, expected)
+
+
+@quiet
+@pytest.mark.parametrize("calibration", ["chi2", "small_sample"])
+def test_constrained_jumps_put_each_curve_at_the_hypothesis(calibration):
+    first, second = 2.0 * np.arange(1, 16), 3.1 * np.arange(1, 16)
+    rows = {"durations": [*first, *second], "groups": np.repeat(["a", "b"], 15)}
+
+    def curves(result):
+        return [(1 - part.set_index("time")["jump"]).cumprod() for _, part in result.constrained.groupby("group")]
+
+    held = QuantileELFitter(calibration=calibration).fit(first).test(9).constrained
+    assert (1 - held.query("time < 9")["jump"]).prod() == pytest.approx(0.5)
+    result = ROCELFitter(0.4, calibration=calibration).fit(**rows).test(0.3)
+    assert [curve[: result.cutoff + 1e-6].iloc[-1] for curve in curves(result)] == pytest.approx([0.4, 0.3])
+    contrast = TwoSampleQuantileELFitter(calibration=calibration).fit(**rows)
+    one, two = (curve.index[np.isclose(curve, 0.5)][0] for curve in curves(contrast.test(-10.5)))
+    assert abs(two - one + 10.5) < 3.1
+    assert QuantileELFitter().fit(first).test(-1).constrained.empty
+    np.testing.assert_allclose(curves(contrast.test(contrast.estimate_))[0], 1 - np.arange(1, 16) / 15, atol=1e-12)
+
+
+@quiet
+def test_pages_warnings_and_refusals_of_two_curves():
+    rows = {"durations": np.arange(1.0, 9), "groups": [0, 1] * 4}
+    page = TwoSampleQuantileELFitter(0.25, contrast="ratio").fit(**rows).to_markdown()
+    assert "ratio of the time by which 25% have had the event" in page and "group 1 divided by group 0" in page
+    assert "estimand: median" in QuantileELFitter().fit(rows["durations"]).to_markdown()
+    assert "quantile covers 0" in warned(TwoSampleQuantileELFitter(0.25, contrast="ratio").fit(**rows).interval)
+    assert "covers 0" not in warned(TwoSampleQuantileELFitter(0.25).fit(**rows).interval)
+    assert "no events in group 1" in warned(lambda: TwoSampleQuantileELFitter().fit(**rows, events=[1, 0] * 4))
+    for fitter, change, message in [
+        (TwoSampleQuantileELFitter(), {"events": [0] * 8}, "is not reached in either group.*smaller"),
+        (TwoSampleQuantileELFitter(contrast="ratio"), {"durations": [0] * 6 + [1, 1]}, "is 0 in either group.*larger"),
+        (TwoSampleQuantileELFitter(contrast="ratio"), {"durations": np.arange(8) - 1}, "not negative"),
+        (ROCELFitter(), {"events": [0, 1] * 4}, "past the end of follow-up in group 0"),
+        (ROCELFitter(), {"durations": [5, 1] * 4, "events": [1, 0] * 4}, "past the end of follow-up in group 1"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            fitter.fit(**rows | change)

@@ -29,6 +29,7 @@ def test_the_veteran_trial():
     np.testing.assert_allclose(pick(report, "average_hazard", "ratio")[NUMBERS], [[1.014, 0.661, 1.551]], atol=5e-4)
     assert pick(report, "subjects", "arm")["estimate"].tolist() == [69, 68]
     assert pick(report, "median", "arm")["estimate"].tolist() == [103, 52]
+    assert set(report.summary["kind"]) == {"arm", "difference", "ratio", "test"}
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(report)).summary, report.summary)
 
 
@@ -163,6 +164,7 @@ def test_stratified_and_adjusted_rows_are_those_of_the_fitter():
         np.testing.assert_allclose(pick(report, "rmst", f"{kind} difference")[[*NUMBERS, "p"]].iloc[0], expected)
         line = report.to_frame().loc[f"  {kind}"].iloc[0]
         assert line.tolist() == ["", "", "{:.1f} ({:.1f}, {:.1f})".format(*expected), "", f"{expected['p']:.3f}"]
+    assert set(report.summary.query("measure == 'median'")["kind"]) == {"arm", "difference", "ratio"}
     assert all(words in repr(report) for words in ("survivors past 5", "karno, age, in the adjusted rows"))
     with pytest.raises(ValueError, match=r"covariates\['age'\]` is missing"):
         compare_groups(VETERAN.assign(age=np.nan), "time", "died", "trt", covariates="age")
@@ -221,6 +223,10 @@ def test_rows_that_may_not_be_subjects_are_called_rows():
     late = compare_groups(DESIGN, "time", "died", "trt", tau=90, entry_col="start", landmark=30).to_frame()
     assert late.index[0] == "Rows"
     weighted = compare_groups(DESIGN, "time", "died", "trt", tau=90, weights_col="w", cluster_col="site")
+    assert (
+        "Subjects"
+        in compare_groups(DESIGN, "time", "died", "trt", tau=90, weights_col="w", robust=True).to_frame().index
+    )
     assert weighted.to_frame().loc["Rows"].tolist()[:2] == ["69", "68"]
     assert (
         f"137 rows in 23 clusters, effective sample size {DESIGN['w'].sum() ** 2 / (DESIGN['w'] ** 2).sum():.0f}"
