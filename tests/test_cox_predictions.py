@@ -249,3 +249,13 @@ def test_the_manuals_list_of_where_lifelines_differs():
         for kind in (ParametricLRFitter, lifelines.WeibullFitter)
     )
     assert pytest.approx(2 * np.log(VETERAN["n"].sum() / 137), abs=1e-4) == ours.BIC_ - theirs.BIC_
+
+
+def test_plots_of_several_strata_columns_and_of_long_curves(ax):
+    cox = veteran("karno", strata=["trt", "celltype"])
+    cox.plot_partial_effects_on_outcome(["karno"], [[50]], plot_baseline=False, ax=ax)
+    assert len(ax.lines) == 8 and ax.lines[0].get_label() == "trt=1, celltype=adeno"
+    ax.clear()
+    long = CoxPHELFitter().fit(np.arange(1, 161), X=np.arange(160) % 7)
+    assert len(long.plot_survival_function(pd.DataFrame({"x0": [1]}, index=["me"]), ax).lines[0].get_xdata()) == 152
+    assert ax.lines[0].get_label() == "me" and ax.lines[0].get_drawstyle() == "steps-post"

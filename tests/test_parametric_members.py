@@ -176,3 +176,47 @@ def test_lifelines_plots_accept_a_fit(ax):
 def test_refusals(call, kind, message):
     with pytest.raises(kind, match=message):
         call()
+
+
+@quiet
+def test_a_narrow_positive_interval_has_an_even_grid():
+    fitter = ParametricLRFitter("exponential").fit(np.full(30, 0.001))
+    _, lower, upper = fitter.mean_interval().iloc[0]
+    assert fitter.profile(quantity="mean")["theta"].iloc[0] == pytest.approx(lower - (upper - lower) / 4)
+    assert fitter.survival_interval(0).iloc[0].tolist() == [1, 1, 1]
+    assert [fitter.test(value, quantity="survival", at=0).p_value for value in (1, 0.9)] == [1, 0]
+    assert fitter.shape_interval(alternative="greater").iloc[0].tolist() == [1, 1, np.inf]
+
+
+@quiet
+def test_legends_of_curves_and_of_probability_paper(ax):
+    def labels(draw, **options):
+        ax.clear()
+        return [line.get_label() for line in draw(ax, **options).lines if not line.get_label().startswith("_")]
+
+    plain, stressed = fans(label="fans"), ParametricLRFitter().fit([1, 2, 4, 9, 12], X=[1, 1, 0, 0, 0])
+    assert labels(plain.plot_hazard, times=[1, 2], ci_show=False) == ["fans"] and not ax.collections
+    assert labels(stressed.plot_hazard, X=[0, 1], times=[1]) == ["x0=0", "x0=1"]
+    assert labels(stressed.plot_hazard, X=[1], times=[1], label="a") == ["a"]
+    assert labels(plain.plot_probability) == ["fit, with 95% limits"] and labels(
+        plain.plot_probability, ci_show=False
+    ) == ["fit"]
+    assert labels(stressed.plot_probability, label="a") == ["a: x0=0", "a: x0=1"] and labels(
+        plain.plot_probability, label="a"
+    ) == ["a"]
+    none = ParametricLRFitter(shape=2).fit([100] * 5, [0] * 5)
+    assert labels(none.plot_probability) and ax.get_xlim() == pytest.approx((10 / 1.3, 300 * 1.3))
+
+
+@quiet
+def test_the_page_and_the_data_of_each_kind_of_censoring():
+    left = ParametricLRFitter().fit_left_censoring([1, 2, 4, 8], [0, 1, 1, 1], weights=[1, 2, 1, 1])
+    same = ParametricLRFitter().fit_interval_censoring([0, 2, 4, 8], [1, 2, 4, 8], weights=[1, 2, 1, 1])
+    pd.testing.assert_series_equal(left.params_, same.params_)
+    assert "weibull, left-censored" in left.to_html() and "Intercept + sigma Z" in left.to_html()
+    assert [left.event_observed.tolist(), left.weights.tolist(), same.lower_bound.tolist()] == [
+        [0, 1, 1, 1],
+        [1, 2, 1, 1],
+        [0, 2, 4, 8],
+    ]
+    assert "Each p-value" not in left.to_html() and "p" not in left.summary

@@ -43,11 +43,13 @@ def matched_ratio(rng):
     return fitter.fit(time, groups=np.arange(60) % 2, cluster=pair).test(2).p_value
 
 
-def rare_events(rng):
-    """About two events are expected, and three quarters of the subjects leave early."""
-    life, stop = rng.exponential(75, 40), np.repeat([2, 11], [30, 10])
+def rare_events(rng, abrupt):
+    """About two events are expected. Subjects leave at uniform times or, if `abrupt`, three quarters at one."""
+    mean = 75 if abrupt else 115
+    life = rng.exponential(mean, 40)
+    stop = np.repeat([2, 11], [30, 10]) if abrupt else np.append(rng.uniform(0, 12, 39), 11)
     fitter = elsurv.CensoredMeanELFitter(average_hazard(10), calibration="small_sample")
-    return fitter.fit(np.minimum(life, stop), life <= stop).test(1 / 75).p_value
+    return fitter.fit(np.minimum(life, stop), life <= stop).test(1 / mean).p_value
 
 
 def stratified_rate(rng):
@@ -88,7 +90,8 @@ CELLS = {
         for n in (6, 16)
     },
     "RMST ratio of 2, 30 matched pairs": (matched_ratio, 2000),
-    "Small-sample average hazard, two expected events": (rare_events, 2000),
+    "Small-sample average hazard, two expected events": (partial(rare_events, abrupt=False), 2000),
+    "The same, but three quarters leave early at once": (partial(rare_events, abrupt=True), 2000),
     "Stratified average hazard difference, 60 + 60": (stratified_rate, 2000),
     **{
         f"Small-sample median ratio of {ratio:g}, {size} + {size}": (
