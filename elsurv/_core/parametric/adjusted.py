@@ -19,6 +19,7 @@ from elsurv._core.solvers import crossing
 from elsurv._types import Array
 
 _SMALL_ROOT = 0.05  # Below this r, log(q / r) / r is mostly rounding error, and r is used as it is.
+_FLAT = 1e-4  # Below this √(det j̃ / det ĵ) the constrained maximum is at infinity, where there is no r*, only r.
 _MOST_STEPS = 12
 _SETTLED = 1e-4  # Of r*. The secant step that follows leaves an error of about 1e-7.
 _BATCH = 2_000_000  # Rows times points whose scores are held at once.
@@ -69,7 +70,7 @@ class AdjustedRoots:
         else:
             q = self._severini(phi, normal) / ratio
         adjusted = r + np.log(q / r) / r
-        usable = (np.abs(r) >= _SMALL_ROOT) & np.isfinite(adjusted)
+        usable = (np.abs(r) >= _SMALL_ROOT) & (ratio > _FLAT) & np.isfinite(adjusted)
         # Where r* and r differ in sign, the value lies between the estimate and its correction, and is accepted.
         return np.where(usable, np.where(adjusted * r > 0, adjusted, 0), r)
 
