@@ -43,7 +43,7 @@ def test_a_landmark_past_everyone_names_the_last_time():
 def test_an_adjusted_estimand_that_repeats_another_is_refused():
     fitter = elsurv.TwoSampleMeanELFitter([e.restricted_mean(6), e.time_lost(6)])
     rng = np.random.default_rng(0)
-    with pytest.raises(NotEstimableError, match="redundant|combination"):
+    with pytest.raises(NotEstimableError, match=r"redundant|combination"):
         fitter.fit(rng.exponential(8, 40), groups=np.arange(40) % 2, X=rng.normal(size=(40, 1)))
 
 
