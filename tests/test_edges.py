@@ -140,3 +140,15 @@ def test_a_constrained_maximum_at_infinity_is_tested_by_the_plain_root():
         pareto = -events @ np.log(sigma * times) - np.log(times / 0.5).sum() / sigma
         assert fitter.test({"sigma": sigma}).test_statistic == pytest.approx(2 * (fitter.log_likelihood_ - pareto))
     assert fitter.test({"sigma": upper}).p_value == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize("landmark", [None, 0.25])
+@pytest.mark.parametrize("strata", [None, np.zeros(7)])
+def test_a_small_sample_rank_test_is_padded_for_those_at_the_origin(landmark, strata):
+    # The last row is the start of the first, and is the only one to end before the groups are even.
+    times, entry = np.array([2, 4, 3.5, 3, 8, 7, 0.5]), np.array([0.5, 0, 0, 0, 1, 1, 0])
+    events, groups = np.arange(7) < 5, np.array([0, 0, 0, 1, 1, 1, 0])
+    fitter = elsurv.TwoSampleHazardDiffELFitter(calibration="small_sample", landmark=landmark)
+    cut = fitter.fit(times, events, groups=groups, entry=entry, strata=strata).test().p_value
+    whole = fitter.fit(times[:6], events[:6], groups=groups[:6], entry=[0, 0, 0, 0, 1, 1]).test().p_value
+    assert cut == pytest.approx(whole)

@@ -136,7 +136,11 @@ class HazardModel(Model):
         by_group = np.bincount(observed.group, observed.events * _moving(observed.g), len(sample.groups))
         self.fewest_events = float(by_group.min())
         if self.calibration.is_small_sample or not self.fewest_events:
-            self.rows = scores.padded_rows()
+            padded = scores
+            if sample.entry is not None and scores.size == 1:  # The first exit does not show who was at the origin.
+                extended = hazard_rows.with_origins(sample, question.landmark)
+                padded = Scores(hazard_rows.count(extended, None, question.last_as_event), question.parts, coefficients)
+            self.rows = padded.padded_rows()
         if not self.fewest_events and not self.calibration.is_small_sample:
             warn(
                 FewEventsWarning,

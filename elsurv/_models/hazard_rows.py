@@ -134,8 +134,20 @@ def with_candidate_times(sample: Sample, knots: Sequence[float], landmark: float
     entries = np.empty(0) if sample.entry is None else just_past(sample.entry[entered])
     time = np.concatenate([just_past(sample.time), entries, np.tile(marks, len(each))])
     stratum = np.concatenate([strata, strata[entered], np.repeat(each, len(marks))])[time >= origin]
-    time = time[time >= origin]
+    return _with_empty_rows(sample, time[time >= origin], stratum)
 
+
+def with_origins(sample: Sample, landmark: float | None) -> Sample:
+    """Add a row of no weight just past each stratum's first entry, so that a table starts with those then at risk."""
+    assert sample.entry is not None
+    each = np.arange(max(len(sample.strata), 1))
+    first = np.full(len(each), np.inf)
+    np.minimum.at(first, np.zeros(len(sample.time), int) if sample.stratum is None else sample.stratum, sample.entry)
+    origins = np.maximum(first, min(0.0, sample.time.min()) if landmark is None else landmark)
+    return _with_empty_rows(sample, just_past(origins[first < np.inf]), each[first < np.inf])
+
+
+def _with_empty_rows(sample: Sample, time: Array, stratum: Array) -> Sample:
     def extended(column: Array | None, added: Array | float) -> Array | None:
         return (
             None
