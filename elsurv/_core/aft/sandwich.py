@@ -52,6 +52,6 @@ def sandwich(equation: Equation, beta: Array) -> tuple[Array, Array]:
     root = np.linalg.cholesky(variance + _RIDGE * np.trace(variance) * np.eye(len(beta)))
     for _ in range(2):  # The second pass takes its differences on the right scale.
         factor = axes @ np.linalg.solve(slopes(equation, beta, axes), root)
-        triangle = np.linalg.qr(factor.T, mode="r")  # The Cholesky factor of FF′, without squaring F's condition.
+        triangle = np.linalg.qr(factor.T)[1]  # The Cholesky factor of FF′, without squaring F's condition.
         axes = triangle.T * np.copysign(1, triangle.diagonal())
     return axes, np.linalg.inv(root)
