@@ -8,7 +8,7 @@ import pytest
 import elsurv
 from elsurv import estimands as e
 from elsurv.exceptions import NotEstimableError
-from tests.support import C95, E, T, quiet, warned
+from tests.support import C95, E, T, g_test, quiet, warned
 
 ARMS = np.arange(8) % 2
 pytestmark = quiet
@@ -152,3 +152,94 @@ def test_a_small_sample_rank_test_is_padded_for_those_at_the_origin(landmark, st
     cut = fitter.fit(times, events, groups=groups, entry=entry, strata=strata).test().p_value
     whole = fitter.fit(times[:6], events[:6], groups=groups[:6], entry=[0, 0, 0, 0, 1, 1]).test().p_value
     assert cut == pytest.approx(whole)
+
+
+def test_a_null_within_rounding_of_a_small_sample_estimate_is_the_estimate():
+    fitter = elsurv.CensoredMeanELFitter(e.restricted_mean(9), calibration="small_sample").fit(T, E)
+    for side in (-np.inf, np.inf):
+        assert fitter.test(np.nextafter(fitter.estimate_, side)).test_statistic == pytest.approx(0, abs=1e-12)
+
+
+def test_one_estimand_with_no_events_among_several_gets_its_unseen_event():
+    table = elsurv.CensoredMeanELFitter([e.survival_at(1), e.survival_at(4)]).fit(T, E).interval().to_numpy()
+    assert table[0] == pytest.approx([1, np.exp(-C95 / 16), 1])
+    assert g_test(6, 8, table[1, 1:]) == pytest.approx([C95, C95])
+
+
+def test_too_many_uncensored_columns_are_refused_before_they_are_read():
+    with pytest.raises(ValueError, match="200"):
+        elsurv.UncensoredMeanELFitter().fit(pd.DataFrame(np.full((3, 201), "text")))
+
+
+@pytest.mark.parametrize(("copies", "is_far"), [(1, False), (30, True)])
+def test_an_roc_point_warns_only_of_ties_that_jump_far_past_its_rate(copies, is_far):
+    reference = np.concatenate([np.arange(1.0, 41), np.full(2 * copies, 20.5), [0.5]])
+    times, groups = np.append(reference, np.arange(5.0, 45)), np.repeat([0, 1], [len(reference), 40])
+    assert ("Ties make" in warned(lambda: elsurv.ROCELFitter(0.5).fit(times, groups=groups))) == is_far
+
+
+def test_a_quantile_contrast_moves_each_curve_to_a_half_at_the_times_that_it_names():
+    times = np.concatenate([np.arange(1.0, 22), np.arange(1.5, 22)])
+    result = elsurv.TwoSampleQuantileELFitter().fit(times, groups=np.repeat([0, 1], 21)).test(8)
+    statistic = 0
+    for _, rows in result.constrained.groupby("group"):
+        at_half = np.isclose(np.cumprod(1 - rows["jump"]), 0.5)
+        statistic += g_test(np.flatnonzero(at_half).item() + 1, 21, 0.5)
+    assert result.test_statistic == pytest.approx(statistic) and statistic > 1
+
+
+def test_the_thin_start_names_the_last_event_before_half_have_entered():
+    times, entry = np.array([1, 2, 3, 4.5, *range(6, 18)]), np.array([0, 0, 0, 0, *[4] * 12])
+    assert "landmark=3." in warned(lambda: elsurv.KaplanMeierELFitter().fit(times, entry=entry))
+
+
+@pytest.mark.parametrize("estimand", [e.restricted_mean, e.survival_at])
+def test_each_of_several_horizons_is_padded_as_it_is_alone(estimand):
+    def table(wanted):
+        return elsurv.CensoredMeanELFitter(wanted, calibration="small_sample").fit(T, E).interval().to_numpy()
+
+    horizons = [1.5, 4, 12] if estimand is e.survival_at else [4, 12]
+    assert table(list(map(estimand, horizons))) == pytest.approx(np.vstack([table(estimand(t)) for t in horizons]))
+
+
+def test_a_held_jump_counts_only_in_the_components_that_reach_it():
+    fitter = elsurv.HazardIntegralELFitter([e.cumulative_hazard(2), e.cumulative_hazard(4)]).fit([1, 2, 3, 4])
+    assert fitter.estimate_.tolist() == pytest.approx([1 / 4 + 1 / 3, 1 / 4 + 1 / 3 + 1 / 2 + 1])
+    before = elsurv.HazardIntegralELFitter(e.cumulative_hazard(3)).fit([1, 2, 3, 4]).interval().to_numpy()[0]
+    assert fitter.interval().to_numpy()[1] == pytest.approx(before + 1)
+
+
+def test_a_curve_of_signed_values_allows_events_before_the_least():
+    fitter = elsurv.QuantileELFitter(0.05).fit([-3, -1, 2, 4, 5])
+    assert fitter.interval().to_numpy()[0, :2].tolist() == [-3, -np.inf]
+    assert fitter.test(-50).test_statistic == pytest.approx(g_test(0, 5, 0.05))
+
+
+def test_the_default_horizon_is_the_last_time_when_every_curve_reaches_zero():
+    assert elsurv.compare_groups(pd.DataFrame({"t": T, "d": 1, "arm": ARMS}), "t", "d", "arm").tau == max(T)
+
+
+def test_the_report_adjusts_only_its_adjusted_rows():
+    df = elsurv.datasets.load_veteran()
+    summary = elsurv.compare_groups(df, "time", "died", "trt", tau=200, covariates="karno").summary
+    rows = summary[summary["measure"] == "rmst"].set_index("kind")[["estimate", "lower", "upper"]]
+    fitter = elsurv.TwoSampleMeanELFitter(e.restricted_mean(200))
+    for kind, X in (("difference", None), ("adjusted difference", df[["karno"]])):
+        expected = fitter.fit(df["time"], df["died"], groups=df["trt"], X=X).interval().to_numpy()[0]
+        assert rows.loc[kind].to_numpy() == pytest.approx(expected)
+    assert "adjusted difference" not in summary.loc[summary["measure"] == "median", "kind"].tolist()
+
+
+def test_a_region_that_is_open_on_one_side_says_so():
+    X = pd.DataFrame({"a": ARMS, "b": [0.3, 1, -1, 0.2, 2, 0, 1, -0.5]})
+    fitter = elsurv.RankRegELTest(calibration="small_sample").fit(T, E, X=X)
+    assert "limits are infinite" in warned(fitter.interval)
+    assert "region is unbounded" in warned(fitter.confidence_region)
+    assert not np.isfinite(fitter.confidence_region().to_numpy()).all()
+
+
+def test_a_joint_null_beside_the_stretch_to_the_padded_estimate_is_not_accepted_outright():
+    fitter = elsurv.CensoredMeanELFitter([e.survival_at(4), e.survival_at(12)], calibration="small_sample").fit(T, E)
+    assert fitter.test(fitter.estimate_).test_statistic == pytest.approx(0, abs=1e-12)
+    assert fitter.test(fitter.estimate_ - [0, -0.25]).test_statistic > 1
+    assert fitter.test(fitter.estimate_ - [0.3, 0]).test_statistic > 1

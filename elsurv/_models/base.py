@@ -246,7 +246,7 @@ def sided_p(model: Model, p: float, theta: Array, which: Sequence[int], alternat
 
 def _is_between(point: Array, start: Array, end: Array) -> bool:
     """Say whether a point is on the segment from `start` to `end`. That does not depend on the reference group."""
-    if len(point) == 1 or not np.isfinite([start, end]).all():
+    if not np.isfinite([start, end]).all():
         return bool(((np.minimum(start, end) <= point) & (point <= np.maximum(start, end))).all())
     length = np.abs(end - start)
     longest = int(length.argmax())
