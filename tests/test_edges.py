@@ -243,3 +243,56 @@ def test_a_joint_null_beside_the_stretch_to_the_padded_estimate_is_not_accepted_
     assert fitter.test(fitter.estimate_).test_statistic == pytest.approx(0, abs=1e-12)
     assert fitter.test(fitter.estimate_ - [0, -0.25]).test_statistic > 1
     assert fitter.test(fitter.estimate_ - [0.3, 0]).test_statistic > 1
+
+
+@pytest.mark.parametrize("unit", [1, 7, 86400])
+def test_a_gehan_loss_that_is_level_at_its_least_has_an_estimate_there(unit):
+    times = unit * np.array([9.0, 2, 1, 6, 3, 2, 8, 7, 2, 10, 1, 3, 10, 3, 3, 1, 10, 19])
+    events, x = ~np.isin(np.arange(18), [5, 11, 13, 15]), 1.0 * np.isin(np.arange(18), [8, 12, 13, 15, 16])
+
+    def loss(beta):
+        residual = np.log(times) - beta * x
+        return np.maximum(residual - residual[events, None], 0).sum()
+
+    estimate = elsurv.RankRegELTest().fit(times, events, X=x).params_.item()
+    assert loss(estimate) <= min(map(loss, np.linspace(-2, 2, 801))) + 1e-9
+
+
+def test_uncensored_values_and_weights_must_line_up():
+    with pytest.raises(ValueError, match="index"):
+        elsurv.UncensoredMeanELFitter().fit(pd.Series([1.0, 2, 4]), weights=pd.Series([1, 2, 3], index=[2, 1, 0]))
+    assert elsurv.UncensoredMeanELFitter().fit([1.0, 2, 4]).summary.index.tolist() == ["theta"]
+
+
+def test_one_time_before_a_left_censored_start_is_enough_for_the_warning():
+    fitter = elsurv.KaplanMeierELFitter().fit_left_censoring([2, 3, 5, 7], [0, 1, 1, 1])
+    assert "left-censored" in warned(lambda: fitter.survival_interval([1, 4]))
+    assert "left-censored" not in warned(lambda: fitter.survival_interval([3, 4]))
+
+
+@pytest.mark.parametrize("share", [0, 1, 50])
+@pytest.mark.parametrize("kind", [elsurv.QuantileELFitter, elsurv.TwoSampleQuantileELFitter, elsurv.ROCELFitter])
+def test_a_share_must_lie_between_0_and_1(kind, share):
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        kind(share)
+
+
+@pytest.mark.parametrize(("contrast", "scale"), [("ratio", "log"), ("difference", "linear")])
+def test_a_forest_of_ratios_has_a_log_scale(contrast, scale):
+    report = elsurv.compare_groups(pd.DataFrame({"t": T, "d": E, "arm": ARMS}), "t", "d", "arm")
+    ax = report.plot_forest(contrast=contrast)
+    plt.close()
+    assert ax.get_xscale() == scale
+
+
+def test_a_boolean_column_is_negated_in_a_formula():
+    df = pd.DataFrame({"t": T, "d": E, "flag": ARMS > 0})
+    plain, negated = (elsurv.CoxPHELFitter().fit(df, "t", "d", formula=text).params_ for text in ("flag", "I(~flag)"))
+    assert negated.item() == pytest.approx(-plain.item()) and negated.index.tolist() == ["I(~flag)"]
+    assert abs(plain.item()) > 0.1
+
+
+def test_a_curve_is_interpolated_only_on_request():
+    fitter = elsurv.KaplanMeierELFitter().fit(T, E)
+    assert fitter.predict(2.5) == pytest.approx(7 / 8)
+    assert fitter.predict(2.5, interpolate=True) == pytest.approx(13 / 16)

@@ -19,6 +19,7 @@ _MOST_RESCALINGS = 8
 _MOST_ROOT_STEPS = 200
 _STALE_SCALE = 2.0  # After moving this far, the slopes are taken again.
 _FIRST_BOX = 0.1  # The half-width of the first trust box of the cutting planes.
+_LEVEL = 1e-9  # A plane with this share of the steepest one's slope is level, but for rounding.
 _CHEAP_CUTS = 5000  # With fewer numbers than this in X, extra cuts cost less than the linear programs that they save.
 _SAME_ITERATE = 1e-10
 _MOST_ITERATES = 5000
@@ -86,7 +87,7 @@ def _lowest_in_box(heights: Array, gradients: Array, radius: float) -> Array | N
     size = gradients.shape[1]
     reach = radius * np.abs(gradients).sum(axis=1)
     live = heights + reach >= (heights - reach).max()
-    unit = float(np.median(reach[live])) or 1.0
+    unit = float(max(np.median(reach[live]), _LEVEL * reach[live].max())) or 1.0
     found = optimize.linprog(
         np.append(np.zeros(size), 1.0),
         A_ub=np.column_stack([gradients[live] * (radius / unit), -np.ones(live.sum())]),
