@@ -91,3 +91,8 @@ def test_unused_categories_add_no_rows():
 def test_refusals(change, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         aggregate(rows().assign(**change), "t", "e", **options)
+
+
+def test_a_large_whole_time_just_past_a_step_is_rounded_up():
+    table = aggregate(pd.DataFrame({"t": [10**12, 10**12 + 1], "d": 1}), "t", "d", resolution=1000)
+    assert table["t"].tolist() == [10**12, 10**12 + 1000]
