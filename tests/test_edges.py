@@ -296,3 +296,37 @@ def test_a_curve_is_interpolated_only_on_request():
     fitter = elsurv.KaplanMeierELFitter().fit(T, E)
     assert fitter.predict(2.5) == pytest.approx(7 / 8)
     assert fitter.predict(2.5, interpolate=True) == pytest.approx(13 / 16)
+
+
+def test_events_tied_with_a_censored_end_are_not_among_those_left():
+    fitter = elsurv.CensoredMeanELFitter([e.survival_at(1), e.survival_at(3)]).fit([1, 2, 3, 3, 3], [1, 1, 1, 0, 0])
+    expected = 2 * np.log(np.array([0.2, 0.4, 0.4]) / [0.1, 0.1, 0.8]) @ [1, 2, 2]
+    assert fitter.test([0.9, 0.8]).test_statistic == pytest.approx(expected)
+    padded = elsurv.CensoredMeanELFitter(e.survival_at(3), calibration="small_sample")
+    result = padded.fit([1, 2, 3, 3, 3], [1, 1, 1, 0, 0]).test(0.8)
+    assert result.test_statistic == pytest.approx(2 * np.log(np.array([19, 13]) / 32 / [0.2, 0.8]) @ [19, 13] / 6)
+
+
+def test_a_partial_hazard_is_against_the_mean_of_all_rows_even_those_never_at_risk():
+    x = np.append(ARMS, 7.0)
+    cox = elsurv.CoxPHELFitter().fit(np.append(T, 1), np.append(E, 0), X=x)
+    assert cox.predict_partial_hazard([x.mean()]).item() == pytest.approx(1)
+
+
+def test_a_cox_restricted_mean_warns_of_the_time_before_anybody_entered():
+    cox = elsurv.CoxPHELFitter().fit(T + 10, E, X=ARMS, entry=np.full(8, 10))
+    assert "from 0 to 10" in warned(lambda: cox.restricted_mean_interval(20, [1]))
+    assert "from 0 to 10" not in warned(lambda: cox.survival_interval(20, [1]))
+
+
+def test_buckley_james_through_the_origin_is_least_squares_with_no_censoring():
+    x = np.arange(1.0, 9)
+    fitter = elsurv.BuckleyJamesELTest("distribution", fit_intercept=False).fit(T, X=x)
+    assert fitter.params_.item() == pytest.approx(np.log(T) @ x / (x @ x))
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+def test_a_narrow_profile_has_a_linear_scale_in_any_unit(unit):
+    ax = elsurv.CensoredMeanELFitter(e.restricted_mean(9 * unit)).fit(T * unit, E).plot()
+    plt.close()
+    assert ax.get_xscale() == "linear"
