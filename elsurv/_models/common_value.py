@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 from elsurv._errors import NotEstimableError, report_progress
 from elsurv._models.base import Model
 from elsurv._models.calibration import Calibration, FewClusters
-from elsurv._models.quantile import StepModel
+from elsurv._models.quantiles.problems import StepModel
 from elsurv._types import Array
 
 _GRID = 9  # Values that are tried, beside the estimates, before the best is refined,

@@ -11,8 +11,8 @@ from elsurv._errors import UnsupportedError
 from elsurv._models.base import Model
 from elsurv._models.calibration import Calibration
 from elsurv._models.comparison import arms_and_contrasts
-from elsurv._models.mean import MeanModel, MeanQuestion
-from elsurv._models.quantile import QuantileModel
+from elsurv._models.means.problems import MeanModel, MeanQuestion
+from elsurv._models.quantiles.problems import QuantileModel
 from elsurv.estimands import MeanEstimand
 from elsurv.fitters._estimator import Estimator, run
 

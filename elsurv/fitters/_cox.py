@@ -12,7 +12,7 @@ from elsurv._data.calls import read_call
 from elsurv._data.design import name_list
 from elsurv._errors import UnsupportedError
 from elsurv._models.base import Model
-from elsurv._models.cox import CoxModel
+from elsurv._models.cox.model import CoxModel
 from elsurv._types import Array
 from elsurv.fitters._covariates import coefficient_columns
 from elsurv.fitters._cox_predictions import CoxPredictions

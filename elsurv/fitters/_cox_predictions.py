@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from elsurv._data import settings
 from elsurv._data.design import name_list
 from elsurv._errors import numerical, report_progress
-from elsurv._models.cox import CoxModel
-from elsurv._models.cox_curves import CoxCurves
+from elsurv._models.cox.curves import CoxCurves
+from elsurv._models.cox.model import CoxModel
 from elsurv._types import Array
 from elsurv.fitters._covariates import CoefficientFitter
 from elsurv.fitters._estimator import lazy, run

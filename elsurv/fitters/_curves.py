@@ -16,7 +16,7 @@ from elsurv._data.times import after
 from elsurv._errors import numerical
 from elsurv._models.calibration import Calibration
 from elsurv._models.counts import FEW_EVENTS
-from elsurv._models.curve import Curve
+from elsurv._models.curves.survival import Curve
 from elsurv._types import Array, Facts
 from elsurv.fitters._estimator import Estimator, lazy, run
 from elsurv.fitters._inference import INTERVAL_COLUMNS, limit_columns, run_profile, run_test, sided

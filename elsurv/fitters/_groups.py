@@ -12,9 +12,9 @@ from elsurv._models.base import Model
 from elsurv._models.calibration import Calibration
 from elsurv._models.comparison import ONE_SAMPLE, check_contrasts, several_samples
 from elsurv._models.estimand import read_estimands
-from elsurv._models.hazard import HazardModel, HazardQuestion
-from elsurv._models.hazard_rows import Counted
-from elsurv._models.mean import MeanModel, MeanQuestion
+from elsurv._models.hazard.integrands import Counted
+from elsurv._models.hazard.problems import HazardModel, HazardQuestion
+from elsurv._models.means.problems import MeanModel, MeanQuestion
 from elsurv.estimands import HazardEstimand, MeanEstimand, RankWeight, logrank
 from elsurv.fitters._base import Fitter
 from elsurv.fitters._inference import named

@@ -11,8 +11,8 @@ from elsurv._data.sample import Sample, either_events, read_groups, read_sample
 from elsurv._errors import numerical
 from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES
 from elsurv._models.estimand import read_estimands
-from elsurv._models.hazard import HazardModel, HazardQuestion
-from elsurv._models.hazard_rows import Counted
+from elsurv._models.hazard.integrands import Counted
+from elsurv._models.hazard.problems import HazardModel, HazardQuestion
 from elsurv.estimands import Estimand, HazardEstimand, RankWeight, logrank
 from elsurv.fitters._base import Fitter
 from elsurv.fitters._inference import report

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from elsurv._data.sample import either_events, read_sample
 from elsurv._errors import collected_warnings, numerical
-from elsurv._models.incidence import IncidenceCurve
+from elsurv._models.curves.incidence import IncidenceCurve
 from elsurv._types import Array
 from elsurv.estimands import incidence_at
 from elsurv.fitters._curves import CurveFitter

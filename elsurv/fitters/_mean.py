@@ -9,13 +9,13 @@ from elsurv._data import columns, settings
 from elsurv._data.design import Design
 from elsurv._data.sample import Sample, either_events, read_doubly_censored, read_groups, read_sample
 from elsurv._errors import UnsupportedError
-from elsurv._models.adjusted import AdjustedModel
 from elsurv._models.base import Model
 from elsurv._models.calibration import Calibration
 from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES, Comparison
 from elsurv._models.estimand import read_estimands
-from elsurv._models.mean import DoublyCensoredModel, MeanModel, MeanQuestion
-from elsurv._models.payoffs import cause_of
+from elsurv._models.means.adjusted import AdjustedModel
+from elsurv._models.means.payoffs import cause_of
+from elsurv._models.means.problems import DoublyCensoredModel, MeanModel, MeanQuestion
 from elsurv._types import Array
 from elsurv.estimands import MeanEstimand
 from elsurv.fitters._base import Fitter

@@ -11,8 +11,8 @@ from elsurv._data.calls import Call, read_call, read_lifelines
 from elsurv._errors import numerical
 from elsurv._models.base import Model
 from elsurv._models.calibration import Calibration
-from elsurv._models.lifetimes import Lifetimes, read_lifetimes
-from elsurv._models.parametric import DISTRIBUTIONS, ParametricModel, QuantityModel
+from elsurv._models.parametric.lifetimes import Lifetimes, read_lifetimes
+from elsurv._models.parametric.model import DISTRIBUTIONS, ParametricModel, QuantityModel
 from elsurv._types import Array
 from elsurv.fitters._estimator import run
 from elsurv.fitters._inference import INTERVAL_COLUMNS, plot_profile, run_profile, run_test, sided

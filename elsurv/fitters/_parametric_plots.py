@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from elsurv._data.containers import Table
 from elsurv._errors import numerical
-from elsurv._models import probability_paper
-from elsurv._models.parametric import ParametricModel, QuantityModel
+from elsurv._models.parametric import probability_paper
+from elsurv._models.parametric.model import ParametricModel, QuantityModel
 from elsurv._types import Array
 from elsurv.fitters._covariates import CovariateFitter
 from elsurv.fitters._estimator import run

@@ -8,7 +8,7 @@ from elsurv._data import settings
 from elsurv._data.sample import Sample, either_events, read_groups, read_sample
 from elsurv._models.calibration import Calibration
 from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES
-from elsurv._models.quantile import QuantileModel, ROCModel, StepModel
+from elsurv._models.quantiles.problems import QuantileModel, ROCModel, StepModel
 from elsurv.fitters._base import Fitter
 
 

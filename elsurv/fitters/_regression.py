@@ -8,11 +8,11 @@ import pandas as pd
 from elsurv._data import settings
 from elsurv._data.calls import Call
 from elsurv._errors import numerical
-from elsurv._models import regression
+from elsurv._models.aft import model as regression
+from elsurv._models.aft.model import RegressionModel
+from elsurv._models.aft.rows import TRANSFORMS, Regression, read_regression
 from elsurv._models.base import Model
 from elsurv._models.calibration import Calibration
-from elsurv._models.regression import RegressionModel
-from elsurv._models.regression_rows import TRANSFORMS, Regression, read_regression
 from elsurv._types import Array
 from elsurv.fitters._covariates import CovariateFitter, coefficient_columns
 from elsurv.reporting._numbers import percent

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from elsurv._data import settings
 from elsurv._data.sample import either_events, read_sample
 from elsurv._errors import UnsupportedError, numerical
-from elsurv._models.curve import HazardCurve, LeftCensoredCurve
-from elsurv._models.quantile import NOT_REACHED
+from elsurv._models.curves.survival import HazardCurve, LeftCensoredCurve
+from elsurv._models.quantiles.problems import NOT_REACHED
 from elsurv._types import Array, Facts
 from elsurv.fitters._curves import CurveFitter
 from elsurv.fitters._estimator import lazy

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from elsurv._data import columns, settings
 from elsurv._data.sample import read_values
 from elsurv._models.calibration import Calibration
-from elsurv._models.uncensored import OwenModel
+from elsurv._models.means.uncensored import OwenModel
 from elsurv._types import Array
 from elsurv.fitters._base import Fitter
 

@@ -6,8 +6,8 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from elsurv import BuckleyJamesELTest, CaseWeightedELTest, RankRegELTest
+from tests.models.aft.test_regression import fitted, simulate
 from tests.support import C95
-from tests.test_regression import fitted, simulate
 
 CASES = {
     "Buckley–James, two covariates": (BuckleyJamesELTest(), 12),

@@ -1,0 +1,1 @@
+"""Hazard integrals and rank tests."""

@@ -1,0 +1,1 @@
+"""Means of censored data."""

@@ -1,0 +1,294 @@
+"""Each shortcut against the general solver behind it, on sizes either side of where it applies."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import elsurv
+from elsurv._core import solvers
+from elsurv._core.aft import profile
+from elsurv._core.aft.search import Search
+from elsurv._core.cox import risk_sets
+from elsurv._core.cox.prediction import Prediction
+from elsurv._core.cox.profile import Profile
+from elsurv._core.distribution import quick, tilted
+from elsurv._core.hazard import tilt
+from elsurv._core.hazard.prefixes import Prefixes
+from elsurv._core.parametric.adjusted import AdjustedRoots
+from elsurv._models.parametric import lifetimes
+from elsurv._models.parametric import model as parametric
+from elsurv.estimands import average_hazard, cumulative_hazard, restricted_mean, survival_at
+from elsurv.trial._analysis import Analysis
+from tests.models.aft.test_regression import fitted, simulate
+from tests.support import quiet
+
+pytestmark = quiet
+
+
+def draw(seed, n):
+    rng = np.random.default_rng(seed)
+    durations = rng.exponential(1.5, n)
+    durations[:3] = 9  # Each of three groups is followed past every horizon.
+    if seed % 3 == 2:
+        durations = np.ceil(10 * durations) / 10
+    return {"durations": durations, "events": rng.random(n) < 0.7}
+
+
+def answers(monkeypatch, owner, name):
+    """Record what a shortcut returns, to show that it ran."""
+    found, shortcut = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *args, **kwargs: found.append(shortcut(*args, **kwargs)) or found[-1])
+    return found
+
+
+def served(found):
+    """Say whether a shortcut gave any answer. It gives None or NaN where it leaves one to the general solver."""
+    return any(answer is not None and np.isfinite(np.hstack([answer])).any() for answer in found)
+
+
+def only_the_bracketed_tilt(monkeypatch):
+    monkeypatch.setattr(tilt, "_QUICK_STEPS", 0)
+    monkeypatch.setattr(tilt, "_QUICK_TEST_STEPS", 0)
+    monkeypatch.setattr(solvers, "_PLAIN_STEPS", 0)
+    monkeypatch.setitem(tilt.search.__kwdefaults__, "precision", 1e-12)
+
+
+def assert_same_limits(fast, slow, share=1e-8):
+    """Compare rows of (lower, upper), to within a share of their width."""
+    assert (np.abs(fast - slow) <= share * (slow[:, 1:] - slow[:, :1])).all(), (fast, slow)
+
+
+@pytest.mark.seeds(24)
+@pytest.mark.parametrize("likelihood", ["poisson", "binomial"])
+def test_the_plain_steps_of_a_hazard_integral(seed, likelihood, monkeypatch):
+    rows = draw(seed, [8, 12, 20, 50, 400, 10_000, 9, 15][seed % 8])
+    estimand = cumulative_hazard(2) if seed % 2 else lambda t: np.cos(3 * t) * (t < 3)
+
+    def results():
+        fitter = elsurv.HazardIntegralELFitter(estimand, likelihood=likelihood).fit(**rows)
+        tests = [fitter.test(fitter.estimate_ + gap) for gap in (-0.3, -0.01, 0.1, 2)]
+        return fitter.confidence_interval_.to_numpy(), [(test.test_statistic, test.lam) for test in tests]
+
+    plain_limits, plain_tests = (
+        answers(monkeypatch, tilt.Tilt, name) for name in ("_quick_limits", "_quick_multiplier")
+    )
+    limits, tests = results()
+    assert served(plain_tests) and (served(plain_limits) or len(rows["events"]) < 50)
+    only_the_bracketed_tilt(monkeypatch)
+    slow_limits, slow_tests = results()
+    assert_same_limits(limits, slow_limits, 1e-9)
+    np.testing.assert_allclose(tests, slow_tests, rtol=1e-10, atol=1e-11)
+
+
+@pytest.mark.parametrize("late", [False, True])
+@pytest.mark.parametrize("n", [30, 330, 400, 3000, 60_000])
+def test_a_whole_curve_is_a_hazard_integral_at_each_time(n, late, monkeypatch):
+    rows = draw(0, n)
+    if late:
+        rows["entry"] = rows["durations"] * np.random.default_rng(1).random(n) * (np.arange(n) % 10 > 0)
+    series = answers(monkeypatch, Prefixes, "_by_series")
+    curve = elsurv.KaplanMeierELFitter().fit(**rows).confidence_interval_
+    assert series or n < 3000
+    times = np.sort(rows["durations"][rows["events"]])[:-1]
+    ranks = np.geomspace(1, len(times), 12).astype(int)
+    times = times[np.union1d(ranks - 1, len(times) - ranks)]
+    only_the_bracketed_tilt(monkeypatch)
+    fitters = [elsurv.HazardIntegralELFitter(cumulative_hazard(t), likelihood="binomial").fit(**rows) for t in times]
+    hazards = np.vstack([fitter.confidence_interval_ for fitter in fitters])
+    assert_same_limits(curve.loc[times].to_numpy(), np.exp(-hazards[:, ::-1]), 1e-9)
+
+
+@pytest.mark.seeds(20)
+def test_a_curve_that_reaches_0(seed, monkeypatch):
+    durations = np.random.default_rng(seed).integers(1, 6, 4 + seed)
+    fast = elsurv.KaplanMeierELFitter().fit(durations).confidence_interval_.to_numpy()
+    only_the_bracketed_tilt(monkeypatch)
+    assert_same_limits(fast, elsurv.KaplanMeierELFitter().fit(durations).confidence_interval_.to_numpy(), 1e-9)
+
+
+@pytest.mark.seeds(12)
+@pytest.mark.parametrize("estimand", [survival_at(1), lambda t: 3 - 5.0 * (t > 0.5)])
+def test_a_mean_with_one_step(seed, estimand, monkeypatch):
+    rows = draw(seed, [10, 16, 100, 2000][seed % 4])
+    one_step = answers(monkeypatch, quick, "_one_step_limits")
+    fast = elsurv.CensoredMeanELFitter(estimand).fit(**rows).confidence_interval_.to_numpy()
+    assert served(one_step) or not (rows["events"] & (rows["durations"] <= 0.5)).any()
+    monkeypatch.setattr(quick, "_is_regular", lambda *_: False)
+    assert_same_limits(fast, elsurv.CensoredMeanELFitter(estimand).fit(**rows).confidence_interval_.to_numpy())
+
+
+@pytest.mark.seeds(8)
+def test_components_that_are_solved_together(seed, monkeypatch):
+    n = [45, 90, 1400, 2000][seed % 4]
+    rows = draw(seed, n) | {"groups": np.arange(n) % 3}
+    fitter = elsurv.KSampleELFitter([restricted_mean(2), average_hazard(1.5)])
+    iterated = answers(monkeypatch, tilted, "solve")
+    fast = fitter.fit(**rows).summary.to_numpy()
+    assert served(iterated) and (n > 100 or max(map(len, iterated)) == 8)
+    monkeypatch.setattr(quick, "_is_regular", lambda *_: False)
+    slow = fitter.fit(**rows).summary.to_numpy()
+    assert_same_limits(fast[:, 1:3], slow[:, 1:3])
+    np.testing.assert_allclose(fast[:, 3], slow[:, 3], rtol=1e-7)
+
+
+def test_the_closed_form_of_a_mean_at_its_cut_off(monkeypatch):
+    fitter = elsurv.CensoredMeanELFitter(restricted_mean(2))
+    closed_form = answers(monkeypatch, tilted, "closed_form_limits")
+    samples = [draw(0, n) for n in (400_000, 1_000_000)]
+    fast = np.vstack([fitter.fit(**rows).confidence_interval_ for rows in samples])
+    assert [answer is None for answer in closed_form] == [True, False]
+    monkeypatch.setattr(quick, "_is_regular", lambda *_: False)
+    assert_same_limits(fast, np.vstack([fitter.fit(**rows).confidence_interval_ for rows in samples]))
+
+
+@pytest.mark.seeds(12)
+def test_the_report_from_shared_fits(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    arms = 2 + seed % 2
+    n = 3 * arms * [30, 40, 90][seed % 3]  # An arm of a site has about 15 events, or more.
+    df = pd.DataFrame(draw(seed, n)).assign(arm=np.arange(n) % arms, site=rng.integers(3, size=n), count=1 + seed % 2)
+    df["durations"] *= 1 + df["arm"]
+    options = [{}, {"calibration": "chi2"}, {"landmark": 0.1}, {"weights_col": "count"}][seed % 4]
+    if seed % 5 == 4:
+        df["events"] *= 1 + (rng.random(n) < 0.2)
+        options |= {"cause": 1}
+
+    def table():
+        return elsurv.compare_groups(
+            df, "durations", "events", "arm", tau=3, times=[1, 2], by="site", **options
+        ).summary
+
+    together = answers(monkeypatch, Analysis, "_together")
+    fast = table()
+    assert any(together) or "cause" in options
+    monkeypatch.setattr(Analysis, "_together", lambda *_: {})
+    pd.testing.assert_frame_equal(fast, table(), rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.seeds(11)
+def test_screening_a_parametric_band_hides_no_warning(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    life = rng.weibull(1.5, 20)
+    stop = np.sort(life)[2 + seed % 11] * (1 + 0.01 * (seed % 2))
+    family = ["weibull", "lognormal", "loglogistic"][seed % 3]
+    fitter = elsurv.ParametricLRFitter(family).fit(np.minimum(life, stop), life <= stop)
+
+    def messages():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fitter.hazard_interval([0.5 * stop, stop])
+            fitter.survival_interval(stop)
+            fitter.quantile_interval([0.1, 0.5])
+            fitter.mean_interval()
+        return [str(warning.message) for warning in caught]
+
+    rough, solved = (answers(monkeypatch, AdjustedRoots, name) for name in ("rough_limits", "limits"))
+    screened = messages()
+    assert len(rough) == 4 and (len(solved) < 4 or seed % 11 < 8)
+    monkeypatch.setattr(parametric, "_NO_DOUBT", -np.inf)
+    assert screened == messages()
+
+
+@pytest.mark.seeds(6)
+def test_dense_and_sparse_risk_sets(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    rows = draw(seed, 80) | {"X": rng.normal(size=(80, 2)), "robust": True}
+    if seed % 2:
+        rows |= {"strata": np.arange(80) % 3, "entry": rows["durations"] * rng.random(80) / 2}
+    matrices = answers(monkeypatch, risk_sets.RiskSets, "_marking")
+    dense = elsurv.CoxPHELFitter().fit(**rows).summary
+    monkeypatch.setattr(risk_sets, "_DENSE", 0)
+    pd.testing.assert_frame_equal(dense, elsurv.CoxPHELFitter().fit(**rows).summary, rtol=1e-8)
+    assert isinstance(matrices[0], np.ndarray) and not isinstance(matrices[-1], np.ndarray)
+
+
+@pytest.mark.seeds(12)
+@pytest.mark.parametrize("estimand", [restricted_mean(1), average_hazard(1), np.sin])
+def test_the_iterated_tilt(seed, estimand, monkeypatch):
+    rng = np.random.default_rng(seed)
+    n = [16, 24, 40, 100, 1000, 20_000][seed % 6]
+    rows = {"durations": rng.exponential(1.5, n), "events": rng.random(n) < 0.7, "groups": np.arange(n) % 2}
+
+    def results():
+        fitter = elsurv.TwoSampleMeanELFitter(estimand).fit(**rows)
+        return [*fitter.interval().iloc[0], fitter.test().test_statistic]
+
+    iterated = answers(monkeypatch, tilted, "solve")
+    fast = results()
+    assert served(iterated) or n < 40
+    monkeypatch.setattr(quick, "_is_regular", lambda *_: False)
+    np.testing.assert_allclose(fast, results(), rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.seeds(3)
+def test_least_squares_limits_with_no_search(seed, monkeypatch):
+    rows = simulate(seed, 150)
+    direct = answers(monkeypatch, profile.LeastSquares, "limit")
+    fast = fitted(elsurv.CaseWeightedELTest(), *rows).interval()
+    assert served(direct)
+    monkeypatch.setattr(profile, "LeastSquares", lambda _: None)
+    np.testing.assert_allclose(fast, fitted(elsurv.CaseWeightedELTest(), *rows).interval(), atol=1e-5)
+
+
+def test_corners_reach_limits_that_the_random_search_misses(monkeypatch):
+    def widths():
+        tables = [fitted(elsurv.CaseWeightedELTest(0.5), *simulate(seed, 100)).interval() for seed in range(2)]
+        return np.concatenate([table["upper"] - table["lower"] for table in tables])
+
+    with_corners = widths()
+    monkeypatch.setattr(Search, "best_corner", lambda self, equation, frame, z, threshold: z)
+    assert (with_corners / widths()).max() > 1.005
+
+
+def test_screening_the_tries_of_a_median_regression(monkeypatch):
+    rows = simulate(0, 550)
+    fitter = fitted(elsurv.CaseWeightedELTest(0.5), *rows)
+    fast = fitter.interval()
+    assert fitter._model._profiler.search._is_screened
+    monkeypatch.setattr(Search, "_is_screened", False)
+    slow = fitted(elsurv.CaseWeightedELTest(0.5), *rows).interval()
+    np.testing.assert_allclose(fast, slow, atol=0.01 * (slow["upper"] - slow["lower"]).min())
+
+
+@pytest.mark.parametrize("firth", [False, True])
+def test_the_limit_step_of_a_cox_coefficient(firth, monkeypatch):
+    rows = draw(1, 80) | {"X": np.random.default_rng(0).normal(size=(80, 2))}
+    stepped = answers(monkeypatch, Profile, "_quick_limit")
+    fast = elsurv.CoxPHELFitter(firth=firth).fit(**rows).confidence_interval_.to_numpy()
+    assert None not in stepped and len(stepped) == 4
+    monkeypatch.setattr(Profile, "_quick_limit", lambda *_: None)
+    assert_same_limits(fast, elsurv.CoxPHELFitter(firth=firth).fit(**rows).confidence_interval_.to_numpy(), 1e-6)
+
+
+def test_the_limit_step_of_a_cox_prediction(monkeypatch):
+    cox = elsurv.CoxPHELFitter().fit(**draw(1, 40), X=np.random.default_rng(0).normal(size=40))
+
+    def limits():
+        return np.vstack([cox.survival_interval(1, [0.5]), cox.restricted_mean_interval(1, [0.5])])[:, 1:]
+
+    stepped = answers(monkeypatch, Prediction, "_quick_limit")
+    fast = limits()
+    assert None not in stepped and len(stepped) == 4
+    monkeypatch.setattr(Prediction, "_quick_limit", lambda *_: None)
+    assert_same_limits(fast, limits(), 1e-6)
+
+
+def test_a_long_parametric_sample_is_compressed(monkeypatch):
+    rows = draw(0, 30_000)
+    compressed = answers(monkeypatch, lifetimes, "_fit_compressed")
+    fast = elsurv.ParametricLRFitter().fit(**rows)
+    assert len(compressed[0].contours.likelihood.counts) < 10_000
+    monkeypatch.setattr(lifetimes, "_MANY_ROWS", np.inf)
+    slow = elsurv.ParametricLRFitter().fit(**rows)
+    assert_same_limits(fast.confidence_interval_.to_numpy(), slow.confidence_interval_.to_numpy(), 1e-6)
+    assert fast.log_likelihood_ == pytest.approx(slow.log_likelihood_, abs=1e-4)
+
+
+def test_a_region_with_delayed_entry_is_on_the_threshold():
+    rng = np.random.default_rng(0)
+    life, event, entry = rng.exponential(size=26), rng.random(26) < 0.7, rng.random(26)
+    fitter = elsurv.CensoredMeanELFitter([restricted_mean(1.5), survival_at(1)]).fit(entry + life, event, entry=entry)
+    found = [fitter.test(point).p_value for point in fitter.confidence_region().to_numpy()[1::4]]
+    np.testing.assert_allclose(found, 0.05, rtol=1e-7)
