@@ -24,19 +24,32 @@ class NotFittedError(ValueError, AttributeError):
     """A result was asked for before `fit`. As an AttributeError it makes `hasattr` false."""
 
 
-class NotEstimableError(ValueError):
+class Refusal(Exception):
+    """An error that ends one problem and need not end others. Its text is the `cause`, and then the `remedy`."""
+
+    def __init__(self, cause: str = "", remedy: str = "") -> None:
+        super().__init__(f"{cause} {remedy}".rstrip())
+        self.cause = cause
+        self.remedy = remedy
+
+
+class NotEstimableError(Refusal, ValueError):
     """The input is valid, but these data cannot support this estimate."""
 
 
-class UnsupportedError(ValueError):
+class UnsupportedError(Refusal, ValueError):
     """This combination of settings has no validated method. The message names the nearest one that has."""
 
 
-class NotConverged(ConvergenceError):  # type: ignore[misc]
+class NotConverged(Refusal, ConvergenceError):  # type: ignore[misc]
     """A solver stopped short of its answer, so no number is returned. This is a lifelines `ConvergenceError`."""
 
+    def __init__(self, cause: str = "", remedy: str = "") -> None:
+        super().__init__(cause, remedy)
+        self.cause = f"No converged answer was found: {cause}"
+
     def __str__(self) -> str:
-        return f"No converged answer was found: {super().__str__()}"
+        return f"{self.cause} {self.remedy}".rstrip()
 
 
 class FewEventsWarning(StatisticalWarning):  # type: ignore[misc]
@@ -63,14 +76,20 @@ class DataWarning(StatisticalWarning):  # type: ignore[misc]
     """Something in the input may be a slip."""
 
 
-class Caution(NamedTuple):
-    """A warning that was collected and not shown."""
+class Note(NamedTuple):
+    """A warning or a refusal, kept for later. A warning gives its `text`, and a footnote its `cause`."""
 
-    kind: type[Warning]
-    message: str
+    kind: type[Exception]
+    cause: str
+    remedy: str = ""
+    problem: int = 0
+
+    @property
+    def text(self) -> str:
+        return f"{self.cause} {self.remedy}".rstrip()
 
 
-_collector: ContextVar[list[Caution] | None] = ContextVar("collector", default=None)
+_collector: ContextVar[list[Note] | None] = ContextVar("collector", default=None)
 progress_listener: ContextVar[Callable[[float | None], None] | None] = ContextVar("progress_listener", default=None)
 
 
@@ -84,10 +103,10 @@ def report_progress(share: float | None = None) -> None:
 class collected_warnings:
     """Gather elsurv's warnings in a list. Unlike `warnings.catch_warnings`, this is safe across threads."""
 
-    def __enter__(self) -> list[Caution]:
-        cautions: list[Caution] = []
-        self._token = _collector.set(cautions)
-        return cautions
+    def __enter__(self) -> list[Note]:
+        notes: list[Note] = []
+        self._token = _collector.set(notes)
+        return notes
 
     def __exit__(self, *details: object) -> None:
         _collector.reset(self._token)
@@ -107,18 +126,20 @@ class _Message(str):
         return isinstance(other, str) and _FRACTION.sub("", self) == _FRACTION.sub("", other)
 
 
-def warn(kind: type[Warning], message: str) -> None:
+def warn(kind: type[Exception], cause: str, remedy: str = "") -> None:
     """Issue a warning that points at the user's own line."""
-    cautions = _collector.get()
-    if cautions is not None:
-        cautions.append(Caution(kind, message))
+    note = Note(kind, cause, remedy)
+    collected = _collector.get()
+    if collected is not None:
+        collected.append(note)
         return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame = frame.f_back
         level += 1
-    warnings.warn(_Message(message), kind, stacklevel=level)
+    assert issubclass(kind, Warning)
+    warnings.warn(_Message(note.text), kind, stacklevel=level)
 
 
 def numerical(function: Callable[P, T]) -> Callable[P, T]:

@@ -221,8 +221,8 @@ def standardise(
     constant = scale <= 1e-14 * np.abs(centre) * centred
     if constant.any():
         raise NotEstimableError(
-            f"The covariate {names[int(constant.argmax())]!r} is constant{among}. "
-            "Remove it: `X` needs no column of ones."
+            f"The covariate {names[int(constant.argmax())]!r} is constant{among}.",
+            "Remove it: `X` needs no column of ones.",
         )
     standard /= scale
     settings.check_independent(standard, names, "covariates")

@@ -84,7 +84,7 @@ def causes(values: Any, name: str) -> tuple[Array, list[Any]]:
     if len(found) == len(levels) > 1 and (found == [1, 2] or any(isinstance(level, str) for level in found)):
         warn(
             DataWarning,
-            f"No row of `{name}` is marked as censored, so {columns.listed(found)} are all taken as causes. "
+            f"No row of `{name}` is marked as censored, so {columns.listed(found)} are all taken as causes.",
             "Mark a censoring with 0 or 'censored'.",
         )
     renumbered = np.cumsum([not is_censored(level) for level in levels]) * [not is_censored(v) for v in levels]

@@ -103,7 +103,8 @@ def read_weights(weights: Any, robust: bool = False) -> Array:
     if not robust and (weight != np.rint(weight)).any():
         warn(
             WeightsWarning,
-            "Some weights are not whole numbers, and the intervals take them as counts of rows. Sampling or "
+            "Some weights are not whole numbers, and the intervals take them as counts of rows.",
+            "Sampling or "
             "propensity weights need robust=True, which the curve, hazard, mean, quantile and Cox fitters take.",
         )
     return weight
@@ -204,7 +205,7 @@ def _informative_rows(sample: Sample, landmark: float | None, source: Any) -> Ar
         if lost.any():
             warn(
                 DataWarning,
-                f"Dropped {columns.rows(lost, source)}: an event at the time of entry has no time at risk. "
+                f"Dropped {columns.rows(lost, source)}: an event at the time of entry has no time at risk.",
                 "To count it, make its entry earlier.",
             )
         keep &= stayed
@@ -215,7 +216,7 @@ def _informative_rows(sample: Sample, landmark: float | None, source: Any) -> Ar
         keep &= sample.time > after(settings.number(landmark, "landmark"))
         if not keep.any():
             raise NotEstimableError(
-                f"Nobody is followed past landmark={landmark}. Choose a landmark below {last:.12g}."
+                f"Nobody is followed past landmark={landmark}.", f"Choose a landmark below {last:.12g}."
             )
     return None if keep.all() else np.flatnonzero(keep)
 

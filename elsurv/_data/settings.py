@@ -57,7 +57,7 @@ def points(values: Any, name: str, *, allow: float | None = None) -> Array:
 
 def check_size(count: int, what: str, remedy: str = "Use fewer.") -> None:
     if count > MAX_COMPONENTS:
-        raise UnsupportedError(f"There are {count} {what}, and the limit is {MAX_COMPONENTS}. {remedy}")
+        raise UnsupportedError(f"There are {count} {what}, and the limit is {MAX_COMPONENTS}.", remedy)
 
 
 def position(name: Any, names: Sequence[Any]) -> int:
@@ -123,7 +123,8 @@ def check_independent(matrix: Array, names: Sequence[Any], what: str) -> None:
     if matrix.shape[1] > 1 and (redundant := redundant_columns(matrix)).any():
         raise NotEstimableError(
             f"The {what} are collinear on these data: {names[int(redundant.argmax())]!r} is redundant, "
-            "being constant or a combination of those before it. Remove it."
+            "being constant or a combination of those before it.",
+            "Remove it.",
         )
 
 

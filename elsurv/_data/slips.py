@@ -33,7 +33,8 @@ def warn_of_alike_labels(codes: Array, levels: list[Any], values: Any, name: str
         warn(
             DataWarning,
             f"Some labels in `{name}` differ only in case, spaces or Unicode form, and are kept apart: {shown}. "
-            f"The rarer spellings are at {columns.rows(rarer, values)}. If they are the same, spell them alike.",
+            f"The rarer spellings are at {columns.rows(rarer, values)}.",
+            "If they are the same, spell them alike.",
         )
 
 
@@ -57,6 +58,6 @@ def warn_of_numbers_as_text(codes: Array, levels: list[Any], values: Any, name: 
         warn(
             DataWarning,
             f"`{name}` looks like numbers but holds text, such as {columns.listed(odd)} at "
-            f"{columns.rows(is_odd[codes] & (codes >= 0), values)}, so each value is taken as a label of its own. "
+            f"{columns.rows(is_odd[codes] & (codes >= 0), values)}, so each value is taken as a label of its own.",
             "Convert it with pd.to_numeric, or if it does hold labels, make it categorical.",
         )

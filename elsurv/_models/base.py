@@ -157,7 +157,7 @@ class Model(ABC):
         centre = self.estimate[which]
         if not np.isfinite(centre).all():
             raise NotEstimableError(
-                "An estimate is infinite, so the region has no centre. Use `test` on the points you need."
+                "An estimate is infinite, so the region has no centre.", "Use `test` on the points you need."
             )
         reach = np.abs(self.limits(alpha, which) - centre[:, None])
         scale = np.where(np.isfinite(reach), reach, 0).max(axis=1)
@@ -215,7 +215,7 @@ class Model(ABC):
         if other is not None and p < other / 2:
             warn(
                 FewEventsWarning,
-                f"{self._reason_for_doubt()}, so p = {p:.2g} may be too small. "
+                f"{self._reason_for_doubt()}, so p = {p:.2g} may be too small.",
                 f"With calibration='small_sample' it is {other:.2g}.",
             )
 

@@ -101,7 +101,8 @@ class Bootstrap(Calibration):
         if sample.robust or (sample.weight is not None and (sample.weight % 1).any()):
             raise UnsupportedError(
                 "calibration='bootstrap' resamples subjects, so `weights` must be whole numbers, with no `robust` or "
-                "`cluster`. Use calibration='small_sample'."
+                "`cluster`.",
+                "Use calibration='small_sample'.",
             )
         return self
 
@@ -144,7 +145,8 @@ def _clusters_and_groups(sample: Sample) -> tuple[int, int]:
     if by_group.min() < 2:
         raise NotEstimableError(
             f"There is only one cluster{sample.where(int(by_group.argmin()))}, so the variation between clusters "
-            "cannot be estimated. Use a finer `cluster`."
+            "cannot be estimated.",
+            "Use a finer `cluster`.",
         )
     return clusters, groups if by_group.sum() == clusters else 1
 
@@ -159,7 +161,9 @@ class FewClusters(_Derived):
         self.clusters = clusters
         self.degrees = clusters - fitted
         if self.degrees < 1:
-            raise NotEstimableError(f"{clusters} clusters are too few for {fitted} parameters. Use a finer `cluster`.")
+            raise NotEstimableError(
+                f"{clusters} clusters are too few for {fitted} parameters.", "Use a finer `cluster`."
+            )
         if clusters < FEW_CLUSTERS:
             warn(
                 FewClustersWarning,
@@ -174,7 +178,7 @@ class FewClusters(_Derived):
         left = self.degrees - size + 1
         if left < 1:
             raise NotEstimableError(
-                f"{self.clusters} clusters are too few to test {size} components at once. Test fewer."
+                f"{self.clusters} clusters are too few to test {size} components at once.", "Test fewer."
             )
         return left, size * self.clusters / left
 

@@ -72,7 +72,7 @@ def _shared_clusters(parts: Sequence[Part]) -> tuple[Array, FewClusters] | None:
     correlation = influence.T @ influence
     np.fill_diagonal(correlation, 1)
     if np.linalg.eigvalsh(correlation)[0] < _SINGULAR:
-        raise NotEstimableError(f"{len(every)} clusters are too few to compare {len(parts)} subgroups. Merge some.")
+        raise NotEstimableError(f"{len(every)} clusters are too few to compare {len(parts)} subgroups.", "Merge some.")
     return correlation, FewClusters(Calibration(), len(every), fitted)
 
 

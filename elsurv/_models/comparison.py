@@ -97,7 +97,8 @@ def several_samples(
         warn(
             DataWarning,
             f"The coefficients of {list(contrasts)[int(uneven.argmax())]!r} do not sum to 0, so it is not 0 when the "
-            "groups are alike, and has no default test. For a trend, subtract the coefficients' mean.",
+            "groups are alike, and has no default test.",
+            "For a trend, subtract the coefficients' mean.",
         )
         return Comparison(matrix, None, list(contrasts), None, "", "combinations of ")
     return Comparison(matrix, None, list(contrasts), 0.0, "", "contrasts of ", matrix)

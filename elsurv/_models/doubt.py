@@ -41,6 +41,6 @@ def warn_if_further_out(
     }[alternative]
     warn(
         FewEventsWarning,
-        f"{reason}, so the {what} for {names[worst]} may be too {fault}. "
+        f"{reason}, so the {what} for {names[worst]} may be too {fault}.",
         f"With calibration='small_sample' it is {better}.",
     )

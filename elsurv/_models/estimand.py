@@ -76,12 +76,13 @@ def check_horizons(parts: Sequence[Any], end: float, where: str, landmark: float
     for part in parts:
         value = horizon(part)
         if value is not None and value > after(end):
-            remedy = " Choose that, merge strata, or in a trial pass them as `X`." if "stratum" in where else ""
+            remedy = "Choose that, merge strata, or in a trial pass them as `X`." if "stratum" in where else ""
             raise NotEstimableError(
                 f"{part._name()} reaches past the end of follow-up{where}, where subjects are still event-free. "
-                f"The largest valid horizon is {end:.15g}.{remedy}"
+                f"The largest valid horizon is {end:.15g}.",
+                remedy,
             )
         if value is not None and landmark is not None and value <= after(landmark):
             raise NotEstimableError(
-                f"{part._name()} ends before landmark={landmark} is passed. Choose a later horizon."
+                f"{part._name()} ends before landmark={landmark} is passed.", "Choose a later horizon."
             )

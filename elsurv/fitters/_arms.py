@@ -41,7 +41,7 @@ class ArmsFitter(Estimator[Model]):
         self._comparison = comparison = arms_and_contrasts(len(sample.groups))
         estimands = self.estimands
         if len(comparison.labels) * (1 if isinstance(estimands, float) else len(estimands)) > MAX_COMPONENTS:
-            raise UnsupportedError("There are too many rows for one fit. Fit each alone.")
+            raise UnsupportedError("There are too many rows for one fit.", "Fit each alone.")
 
         def build(sample: Sample, calibration: Calibration) -> Model:
             if isinstance(estimands, float):

@@ -11,7 +11,7 @@ from typing import Any, Generic, NoReturn, Self, TypeVar
 import numpy as np
 
 from elsurv._data.settings import check_alpha, choice
-from elsurv._errors import Caution, DataWarning, NotFittedError, collected_warnings, numerical, warn
+from elsurv._errors import DataWarning, Note, NotFittedError, collected_warnings, numerical, warn
 from elsurv._models.base import Model, if_possible
 from elsurv._models.calibration import Bootstrap, Calibration, SmallSample
 from elsurv.reporting._printer import Printable
@@ -52,7 +52,7 @@ def lazy(method: Callable[[Any], T]) -> Callable[[Any], T]:
 @numerical
 def run(title: str, work: Callable[[], T], notes: list[str]) -> T:
     """Do some work under a progress bar. Its warnings are issued, and added to `notes` too."""
-    cautions: list[Caution] = []
+    cautions: list[Note] = []
     try:
         with progress(title), collected_warnings() as cautions:
             return work()
@@ -60,9 +60,9 @@ def run(title: str, work: Callable[[], T], notes: list[str]) -> T:
         cautions = [caution for caution in cautions if caution.kind is DataWarning]
         raise
     finally:
-        for kind, message in dict.fromkeys(cautions):
-            notes.append(message)
-            warn(kind, message)
+        for caution in dict.fromkeys(cautions):
+            notes.append(caution.text)
+            warn(caution.kind, caution.cause, caution.remedy)
 
 
 class _LostFunction:

@@ -128,7 +128,7 @@ class KSampleELFitter(Fitter[Model]):
         model = self._model
         if not isinstance(model, HazardModel) or model.scores is None:
             raise UnsupportedError(
-                "The classical test is for rank weights, such as logrank(). Use `test` for this estimand."
+                "The classical test is for rank weights, such as logrank().", "Use `test` for this estimand."
             )
         statistic, degrees = model.classical_statistic()
         null = named(model, np.zeros(len(model.names)), range(len(model.names)))

@@ -174,8 +174,8 @@ class CensoredMeanELFitter(_MeanFitter):
         question = self._question(ONE_SAMPLE)
         if self.landmark is not None:
             raise UnsupportedError(
-                "`landmark` cannot be used with left censoring, as a left-censored row may lie on either side of it. "
-                "Set landmark=None."
+                "`landmark` cannot be used with left censoring, as a left-censored row may lie on either side of it.",
+                "Set landmark=None.",
             )
 
         def build(sample: Sample, calibration: Calibration) -> Model:

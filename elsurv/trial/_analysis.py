@@ -12,9 +12,9 @@ from elsurv import estimands
 from elsurv._data.sample import Sample
 from elsurv._data.times import after
 from elsurv._errors import (
-    Caution,
     DataWarning,
     NotConverged,
+    Note,
     NotEstimableError,
     UnsupportedError,
     WeightsWarning,
@@ -80,9 +80,9 @@ def attempt(compute: Callable[[], T]) -> tuple[T | None, tuple[str, ...]]:
             result: T | None = compute()
         except (NotEstimableError, UnsupportedError, NotConverged) as error:
             result = None
-            cautions[:] = [Caution(Warning, str(error))]
+            cautions[:] = [Note(type(error), error.cause)]
     return result, tuple(
-        dict.fromkeys(message for kind, message in cautions if kind not in (WeightsWarning, DataWarning))
+        dict.fromkeys(note.cause for note in cautions if note.kind not in (WeightsWarning, DataWarning))
     )
 
 

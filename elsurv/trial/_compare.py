@@ -18,7 +18,6 @@ from elsurv.estimands import incidence_at
 from elsurv.reporting._progress import progress
 from elsurv.trial._analysis import Analysis, Plan
 from elsurv.trial._report import Columns, GroupComparison, Subgroup
-from elsurv.trial._table import footnote
 
 
 def _supported_horizon(sample: Sample, cells: Sequence[Array], otherwise: float) -> float:
@@ -161,11 +160,11 @@ def compare_groups(
         if cause is not None and cause not in sample.causes:
             warn(
                 DataWarning,
-                f"cause={cause!r} appears nowhere in the data, whose causes are {listed(sample.causes)}. "
+                f"cause={cause!r} appears nowhere in the data, whose causes are {listed(sample.causes)}.",
                 "Check that it is not a slip.",
             )
-    for kind, message in cautions:
-        warn(kind, footnote(message))
+    for caution in cautions:
+        warn(caution.kind, caution.cause, caution.remedy)
     by_names = name_list(by)
     largest = _supported_horizon(sample, sample.partition(sample.group, len(sample.groups)), np.inf)
     if not by_names and tau is not None and tau > after(largest):
@@ -184,4 +183,4 @@ def compare_groups(
             parts[i] = part._replace(rows=Analysis(part.sample, plan, part.tau).rows())
             report_progress((i + 1) / len(parts))
     columns = Columns(duration_col, group_col, name_list(strata_col), by_names, isinstance(by, list | tuple))
-    return GroupComparison(whole, parts, plan, columns, [message for _, message in cautions])
+    return GroupComparison(whole, parts, plan, columns, [caution.cause for caution in cautions])

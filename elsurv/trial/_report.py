@@ -101,7 +101,7 @@ class GroupComparison(Printable):
         """
         table = pd.DataFrame(
             [
-                (part.variable, part.name, *row[:8], " ".join(map(_table.footnote, row.notes)), row.calibration)
+                (part.variable, part.name, *row[:8], " ".join(row.notes), row.calibration)
                 for part in self._parts
                 for row in part.rows
             ],
@@ -159,7 +159,7 @@ class GroupComparison(Printable):
         numbers: dict[str, int] = {}
 
         def mark(text: str, row: Row) -> str:
-            own = sorted({numbers.setdefault(_table.footnote(note), len(numbers) + 1) for note in row.notes})
+            own = sorted({numbers.setdefault(note, len(numbers) + 1) for note in row.notes})
             dagger = _table.SMALL_SAMPLE_MARK * (row.calibration == "small_sample" and text != "NE")
             return text + dagger + (f" [{', '.join(map(str, own))}]" if own else "")
 
@@ -196,7 +196,7 @@ class GroupComparison(Printable):
         footer = [" ".join(words for key, words in legend.items() if key in text)]
         if _table.SMALL_SAMPLE_MARK in text:
             footer.append(f"{_table.SMALL_SAMPLE_MARK} Small-sample {why}")
-        footer += [*map(_table.footnote, self._notes), *(f"[{number}] {note}" for note, number in numbers.items())]
+        footer += [*self._notes, *(f"[{number}] {note}" for note, number in numbers.items())]
         title = f"{', '.join(map(self._arm, range(1, arms)))} against {self._arm(0)}"
         return Page(title, self._facts(), heading, lines, footer)
 
@@ -324,7 +324,7 @@ class GroupComparison(Printable):
 
         def compute() -> float:
             if len({like.time for _, like in pairs if not math.isnan(like.time)}) > 1:
-                raise NotEstimableError("The subgroups have different horizons. Give one `tau` for all.")
+                raise NotEstimableError("The subgroups have different horizons.", "Give one `tau` for all.")
             fits = [
                 Analysis(part.sample, self._plan, part.tau).contrast(like.measure, like.time, arm, like.kind)
                 for part, like in pairs
@@ -335,7 +335,7 @@ class GroupComparison(Printable):
 
         with progress("Interaction"):
             p, notes = attempt(compute)
-        return math.nan if p is None else p, " ".join(map(_table.footnote, notes))
+        return math.nan if p is None else p, " ".join(notes)
 
     def interactions(self, measure: str | None = None, contrast: str = "ratio") -> pd.DataFrame:
         """Test, for each column of `by`, that a contrast is the same in all its subgroups.

@@ -1,7 +1,6 @@
 """The report's rows as a table that a reader of trials expects."""
 
 import math
-import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -27,34 +26,6 @@ _TITLES = {
     "combined": "Combined test",
     "logrank_classical": "Classical log-rank test",
 }
-_OWN_NAMES = {
-    "weights": "weights_col",
-    "cluster": "cluster_col",
-    "entry": "entry_col",
-    "strata": "strata_col",
-    "X": "covariates",
-    "events": "event_col",
-}
-_OWN_ARGUMENTS = {
-    *_OWN_NAMES.values(),
-    "landmark",
-    "calibration",
-    "robust",
-    "cause",
-    "reference",
-    "tau",
-    "times",
-    "alpha",
-}
-_ARGUMENT = re.compile(r"`(\w+)`|\b([a-z_]+)=(?=[\w'])|\b(\w+(?:Fitter|ELTest))\b")
-
-
-def footnote(message: str) -> str:
-    """Put a fitter's message in the report's terms, leaving out any advice about arguments that the report lacks."""
-    message = re.sub(r"`(\w+)`", lambda match: f"`{_OWN_NAMES.get(match[1], match[1])}`", message)
-    first, *rest = re.split(r"(?<=[\w)'`]\.) (?=[A-Za-z`])", message)
-    kept = [part for part in rest if {"".join(names) for names in _ARGUMENT.findall(part)} <= _OWN_ARGUMENTS]
-    return " ".join([first, *kept])
 
 
 def brief(time: float) -> str:

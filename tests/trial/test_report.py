@@ -94,7 +94,7 @@ def test_printing_and_plotting(capsys, ax):
     for style, text in (("ascii", "<men> & co_"), ("html", "&lt;men&gt; &amp; co_"), ("latex", r"\& co\_")):
         report.print_summary(style=style)
         printed = capsys.readouterr().out
-        assert text in printed and "landmark=781" in printed
+        assert text in printed and "has the event at 781" in printed
     shown = [text.get_text() for text in report.plot(ax).texts if text.xy[0] == 900]
     assert shown == [str(len(rows.query("entry < 900 <= exit"))) for _, rows in df.groupby("sex")]
 
@@ -261,7 +261,7 @@ def test_the_default_tau_suits_every_stratum_that_has_both_arms():
     note = pick(compare_groups(df, "t", "e", "g", strata_col="s", tau=8), "rmst", "stratified difference")[
         "note"
     ].item()
-    assert "of stratum 'x'" in note and "pass them as `covariates`" in note
+    assert "of stratum 'x'" in note and note.endswith("The largest valid horizon is 6.")
 
 
 @pytest.mark.parametrize("cause", [None, 1])

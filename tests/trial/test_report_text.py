@@ -6,8 +6,9 @@ import pytest
 
 import elsurv
 from elsurv import compare_groups
+from elsurv.exceptions import WeightsWarning
 from elsurv.trial._analysis import Row
-from elsurv.trial._table import Style, brief, footnote, rate_unit
+from elsurv.trial._table import Style, brief, rate_unit
 from tests.support import quiet
 
 NAN = np.nan
@@ -60,9 +61,12 @@ def test_horizons_and_rates_are_written_in_round_units():
     ]
 
 
-def test_a_footnote_keeps_only_advice_that_the_report_can_take():
-    message = "Bad `weights`. Use CoxPHELFitter. Pass firth=True. Pass landmark=3. Check `entry`."
-    assert footnote(message) == "Bad `weights_col`. Pass landmark=3. Check `entry_col`."
+def test_a_footnote_has_the_cause_and_a_warning_has_the_remedy_too():
+    df = TRIAL.assign(w=1.5, start=np.where(TRIAL["t"] > 4, 4.5, 0))
+    with pytest.warns(WeightsWarning, match="not whole numbers.*robust=True"):
+        page = repr(compare_groups(df, "t", "e", "g", weights_col="w", entry_col="start"))
+    assert "not whole numbers" in page and "Everybody at risk in group 'b' has the event at 4," in page
+    assert "robust=" not in page and "landmark=" not in page
 
 
 def test_the_facts_and_the_legend_say_only_what_applies():

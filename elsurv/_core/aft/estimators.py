@@ -132,7 +132,7 @@ def gehan(rows: Rows) -> Array:
         new = points[best] + np.vstack([move, move / 2])
         if rows.x.size < _CHEAP_CUTS:
             new = np.vstack([new, new[0] + 0.1 * radius * star, points[best] + 0.02 * radius * star])
-    raise NotConverged("the Gehan loss has no minimum that could be found. Remove a covariate, or add events.")
+    raise NotConverged("the Gehan loss has no minimum that could be found.", "Remove a covariate, or add events.")
 
 
 def rank(rows: Rows, weight: str) -> Array:

@@ -39,7 +39,7 @@ def slopes(equation: Equation, beta: Array, axes: Array) -> Array:
         found: Array = (ahead - behind).T / (2 * width)
         if np.linalg.cond(found) < _ILL_CONDITIONED:
             return found
-    raise NotConverged("the estimating equation is flat in some direction. Remove a covariate, or add events.")
+    raise NotConverged("the estimating equation is flat in some direction.", "Remove a covariate, or add events.")
 
 
 def sandwich(equation: Equation, beta: Array) -> tuple[Array, Array]:
@@ -48,7 +48,7 @@ def sandwich(equation: Equation, beta: Array) -> tuple[Array, Array]:
     beta = off_ties(beta, axes)
     variance = equation.variance(beta)
     if not np.trace(variance) > 0:
-        raise NotConverged("every event has a score of 0 at the estimate. Remove a covariate, or add events.")
+        raise NotConverged("every event has a score of 0 at the estimate.", "Remove a covariate, or add events.")
     root = np.linalg.cholesky(variance + _RIDGE * np.trace(variance) * np.eye(len(beta)))
     for _ in range(2):  # The second pass takes its differences on the right scale.
         factor = axes @ np.linalg.solve(slopes(equation, beta, axes), root)

@@ -135,7 +135,7 @@ class Prediction:
 
         found = minimize(cost, self.best, jac=True, method="L-BFGS-B", options={"gtol": 1e-8, "ftol": 0, "maxcor": 30})
         if not np.abs(found.jac).max() < _FLAT * (1 + found.fun) < np.inf:
-            raise NotConverged("the likelihood could not be maximised at this prediction. Try a nearer `X`.")
+            raise NotConverged("the likelihood could not be maximised at this prediction.", "Try a nearer `X`.")
         return 2 * float(found.fun)
 
     def limit(self, side: int, threshold: float) -> float:

@@ -266,7 +266,7 @@ class Hypothesis(Components):
         for own, new, old in zip(self.likelihoods, points, inside, strict=True):
             if ((new.mass < _NEARLY_EMPTY * old.mass) & (own.events > 0)).any():
                 return None
-        raise NotConverged("the joint test of these average hazards did not settle. Test them one at a time.")
+        raise NotConverged("the joint test of these average hazards did not settle.", "Test them one at a time.")
 
     def _search_pair(self, weights: Array, target: Array, row: int, known: Points | None) -> Points | None:
         """Search over the first of two pools' values in the one curved row. Given that, every constraint is linear.

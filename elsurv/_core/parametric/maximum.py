@@ -44,7 +44,8 @@ def _peak(likelihood: Likelihood, start: Array) -> tuple[Array, float]:
     if likelihood.failures and phi[-1] > _DEGENERATE:
         raise NotConverged(
             "the likelihood grows without bound as sigma goes to 0, since the model can pass exactly through every "
-            "failure with no survivor beyond it. Use distribution='exponential', a known `shape`, or fewer covariates."
+            "failure with no survivor beyond it.",
+            "Use distribution='exponential', a known `shape`, or fewer covariates.",
         )
     unsure = not settled or (likelihood.truncated and likelihood.failures < _ONE_PEAK)
     if unsure and likelihood.may_flatten and not likelihood.fixed_scale:

@@ -130,7 +130,8 @@ class RegressionModel(Model):
             warn(
                 FewEventsWarning,
                 f"With under {self.enough_events:g} events for {len(self.data.design.names)} covariate(s), these "
-                "intervals are too short. calibration='small_sample' holds its level.",
+                "intervals are too short.",
+                "calibration='small_sample' holds its level.",
             )
 
     def _behind_limit(self, j: int, value: float) -> Array | None:
@@ -204,7 +205,7 @@ def buckley_james(data: Regression, method: str, calibration: Calibration) -> Re
     if method == "hazard":
         equation, words = _event_scores(data.rows, "least squares", method, calibration)
     elif calibration.is_small_sample:
-        raise UnsupportedError("The small-sample test is of the slopes alone. Use it with method='hazard'.")
+        raise UnsupportedError("The small-sample test is of the slopes alone.", "Use it with method='hazard'.")
     else:
         equation, words = (
             Redistributed(data.rows, method == "distribution"),
@@ -223,7 +224,7 @@ def rank(data: Regression, score: str, method: str, calibration: Calibration) ->
 def case_weighted(data: Regression, quantile: float | None, psi: Any, calibration: Calibration) -> RegressionModel:
     if calibration.is_small_sample:
         raise UnsupportedError(
-            "Case weighting has no small-sample form. Use BuckleyJamesELTest(calibration='small_sample')."
+            "Case weighting has no small-sample form.", "Use BuckleyJamesELTest(calibration='small_sample')."
         )
     if quantile is not None:
         equation: CaseWeighted = QuantileWeighted(data.rows, quantile)
@@ -235,14 +236,15 @@ def case_weighted(data: Regression, quantile: float | None, psi: Any, calibratio
     if (np.linalg.qr(points.g.T)[0] ** 2).sum(axis=1).max() > _ALONE:
         raise NotEstimableError(
             "There are too few events: one of them determines a coefficient alone, as when a level of a covariate has "
-            "a single event. Merge levels, or use RankRegELTest."
+            "a single event.",
+            "Merge levels, or use RankRegELTest.",
         )
     effective = 1 / float(points.mass @ (points.mass / points.events))
     if effective < _DOMINATED * points.events.sum():
         warn(
             WeightsWarning,
             f"A few Kaplan-Meier weights dominate: {points.events.sum():.0f} events count as {effective:.0f}, and the "
-            "intervals cover less often than stated. "
+            "intervals cover less often than stated.",
             "BuckleyJamesELTest (Buckley-James) does not depend on such weights.",
         )
     words = [("estimator", f"{loss}, Kaplan-Meier weighted"), ("likelihood", "empirical, distribution form")]

@@ -63,11 +63,13 @@ def read_regression(call: Call, transform: str, intercept: bool, needs_covariate
     size = len(design.names) + intercept
     if event.sum() <= size:
         raise NotEstimableError(
-            f"There are too few events: {event.sum()} distinct, where {size} coefficient(s) need at least {size + 1}. "
-            "Use fewer covariates, or more data."
+            f"There are too few events: {event.sum()} distinct, where {size} coefficient(s) need at least {size + 1}.",
+            "Use fewer covariates, or more data.",
         )
     if not np.ptp(y[event]):
-        raise NotEstimableError("Every event has the same duration, so there is nothing to regress. Check `durations`.")
+        raise NotEstimableError(
+            "Every event has the same duration, so there is nothing to regress.", "Check `durations`."
+        )
     to_user = np.diag(1 / scale)
     extent = np.abs(raw).max(axis=0) / scale
     names = ["Intercept"] * intercept + design.names
@@ -80,8 +82,8 @@ def read_regression(call: Call, transform: str, intercept: bool, needs_covariate
         raise NotEstimableError(
             f"The covariate {names[int(separating.argmax())]!r} predicts censoring perfectly: among the rows with "
             "events it is constant, or follows from the others, as when a level has no events. Its coefficient is "
-            "unbounded. Merge that level with another, or use ParametricLRFitter or CoxPHELFitter, "
-            "which give one limit."
+            "unbounded.",
+            "Merge that level with another, or use ParametricLRFitter or CoxPHELFitter, which give one limit.",
         )
     rows = Rows(y, event, counts, np.ascontiguousarray(x.T), extent)
     return Regression(rows, to_user, design, GroupCounts.of(sample, None), transform)

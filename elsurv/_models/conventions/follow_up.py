@@ -35,7 +35,8 @@ def warn_of_gaps(gaps: Array, where: str) -> None:
         warn(
             UnobservedTimeWarning,
             f"Nobody is at risk{where} from {gaps[0, 0]:.12g} to {gaps[0, 1]:.12g}{more}, and the result assumes that "
-            f"no event could happen then. To start after that, pass landmark={gaps[-1, 1]:.12g}.",
+            f"no event could happen then.",
+            f"To start after that, pass landmark={gaps[-1, 1]:.12g}.",
         )
 
 
@@ -54,18 +55,19 @@ def warn_of_thin_start(table: RiskTable, start: float, stop: float, where: str) 
             UnobservedTimeWarning,
             f"An event{where} at {time[first]:.12g} falls among only {at_risk[first]:.3g} at risk, "
             "before most subjects "
-            f"have entered, and sets the level of all that follows. To start later, pass landmark={time[last]:.12g}.",
+            f"have entered, and sets the level of all that follows.",
+            f"To start later, pass landmark={time[last]:.12g}.",
         )
 
 
 def warn_of_certain_jump(time: float, where: str, consequence: str) -> None:
-    warn(UnobservedTimeWarning, certain_jump(time, where, consequence))
+    warn(UnobservedTimeWarning, *certain_jump(time, where, consequence))
 
 
-def certain_jump(time: float, where: str, consequence: str) -> str:
+def certain_jump(time: float, where: str, consequence: str) -> tuple[str, str]:
     return (
-        f"Everybody at risk{where} has the event at {time:.12g}, before others have entered, so {consequence}. "
-        f"To start after it, pass landmark={time:.12g}."
+        f"Everybody at risk{where} has the event at {time:.12g}, before others have entered, so {consequence}.",
+        f"To start after it, pass landmark={time:.12g}.",
     )
 
 

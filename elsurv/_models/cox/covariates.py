@@ -32,7 +32,8 @@ def standardised(given: Array, weight: Array, at_risk: Array, names: list[Any]) 
             if abs(furthest - middle) > _FURTHEST * scale[j]:
                 raise NotEstimableError(
                     f"The covariate {names[j]!r} has the value {furthest:.12g}, which is over {_FURTHEST:g} times as "
-                    "far out as is typical. If that is a code for missing, drop its rows. Otherwise take logarithms."
+                    "far out as is typical.",
+                    "If that is a code for missing, drop its rows. Otherwise take logarithms.",
                 )
     x = (given - centre) / scale
     x[~at_risk] = 0
@@ -52,7 +53,8 @@ def fitted_between_clusters(x: Array, cluster: Array, stratum: Array, names: lis
     """
     if not np.ptp(cluster):
         raise NotEstimableError(
-            "There is only one cluster, so the variation between clusters cannot be estimated. Use a finer `cluster`."
+            "There is only one cluster, so the variation between clusters cannot be estimated.",
+            "Use a finer `cluster`.",
         )
     basis, factor = np.linalg.qr(_within(x, stratum))
     # A cluster's indicator, centred within strata, is in the span of x if its projection there has all its length.
@@ -65,7 +67,8 @@ def fitted_between_clusters(x: Array, cluster: Array, stratum: Array, names: lis
         name = names[int(np.abs(np.linalg.solve(factor, projection[is_alone.argmax()])).argmax())]
         raise NotEstimableError(
             f"The covariate {name!r} sets one cluster apart, as when an arm is a single cluster, so the variation "
-            "between clusters cannot be estimated. Use a finer `cluster`, merge levels, or make them strata."
+            "between clusters cannot be estimated.",
+            "Use a finer `cluster`, merge levels, or make them strata.",
         )
     share_within = np.linalg.svd(_within(x, cluster) @ np.linalg.inv(factor), compute_uv=False) ** 2
     return 1 + int(np.count_nonzero(share_within < _NO_SHARE))

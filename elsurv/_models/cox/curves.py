@@ -32,7 +32,7 @@ class CoxCurves:
     def __init__(self, model: CoxModel) -> None:
         if not np.isfinite(model.estimate).all():
             raise NotEstimableError(
-                "A coefficient is infinite, so there are no predictions. Use firth=True, or merge levels."
+                "A coefficient is infinite, so there are no predictions.", "Use firth=True, or merge levels."
             )
         self.model = model
         self.beta = model.profile.best.beta
@@ -98,7 +98,8 @@ class CoxCurves:
         if count > MAX_COMPONENTS and count * len(times) > _MOST_BASELINE_CELLS:
             raise UnsupportedError(
                 f"A baseline for {count} strata at {len(times)} times is too large: the limit is "
-                f"{_MOST_BASELINE_CELLS:,} numbers. Use predict_survival_function for the strata and times you need."
+                f"{_MOST_BASELINE_CELLS:,} numbers.",
+                "Use predict_survival_function for the strata and times you need.",
             )
         return self.cumulative_hazards(np.tile(self.model.means, (count, 1)), np.arange(count), times, None)
 
@@ -134,22 +135,23 @@ class CoxCurves:
     def _check_prediction(self, row: Array, stratum: int, horizons: Array, is_mean: bool) -> None:
         if self.model.firth:
             raise UnsupportedError(
-                "Limits for predictions are not worked out with Firth's penalty. Use firth=False for them."
+                "Limits for predictions are not worked out with Firth's penalty.", "Use firth=False for them."
             )
         if abs(row @ self.beta) > _FURTHEST:
             raise NotEstimableError(
                 f"A row of `X` has a hazard exp({row @ self.beta:.3g}) times a typical subject's, which is too far "
-                "from the data to have limits. Check its units."
+                "from the data to have limits.",
+                "Check its units.",
             )
         self.model.check_precision()
         events, end = self.follow_up(stratum)
         where = self.model.sample.where(0, stratum)
         if not len(events):
-            raise NotEstimableError(f"There are no events{where}, so its baseline has no limits. Merge strata.")
+            raise NotEstimableError(f"There are no events{where}, so its baseline has no limits.", "Merge strata.")
         if horizons.min() <= after(events[0]) if is_mean else after(horizons.min()) < events[0]:
             raise NotEstimableError(
-                f"The first event{where} is at {events[0]:.12g}, and limits are not worked out before it. "
-                "Choose a later time, or use KaplanMeierELFitter."
+                f"The first event{where} is at {events[0]:.12g}, and limits are not worked out before it.",
+                "Choose a later time, or use KaplanMeierELFitter.",
             )
         if horizons.max() > after(end):
             message = f"Follow-up{where} ends at {end:.12g}, so the data say nothing of later times."

@@ -68,10 +68,12 @@ class CoxModel(Model):
             raise ValueError("There are no covariates. Pass `X=`, or a frame with more columns, or a `formula`.")
         if not sample.event.any():
             raise NotEstimableError(
-                "There are no events, and a hazard ratio is estimated from events alone. Check `events`."
+                "There are no events, and a hazard ratio is estimated from events alone.", "Check `events`."
             )
         if firth and sample.robust:
-            raise UnsupportedError("Firth's penalty has no validated form with `robust` or `cluster`. Use firth=False.")
+            raise UnsupportedError(
+                "Firth's penalty has no validated form with `robust` or `cluster`.", "Use firth=False."
+            )
         self.ties = ties
         self.firth = firth
         self.landmark = landmark
@@ -155,14 +157,14 @@ class CoxModel(Model):
         cause = f"The likelihood is monotone in {names}: it rises for ever, as when one group has no events."
         if robust:
             raise NotEstimableError(
-                f"{cause} There is then no robust variance. Merge levels, or leave that covariate out."
+                f"{cause} There is then no robust variance.", "Merge levels, or leave that covariate out."
             )
         unknown = (
             " An estimate that is NaN is not determined by the data at all." if np.isnan(self.estimate).any() else ""
         )
         warn(
             UnboundedWarning,
-            f"{cause} The estimate and one limit are infinite, and the other limit and the test stand.{unknown} "
+            f"{cause} The estimate and one limit are infinite, and the other limit and the test stand.{unknown}",
             "firth=True gives finite ones.",
         )
 
@@ -200,8 +202,8 @@ class CoxModel(Model):
     def check_precision(self) -> None:
         if self.deaths.sum() > _MOST_EVENTS:
             raise UnsupportedError(
-                f"The weights count {self.deaths.sum():.3g} events, and the limit for an interval is {_MOST_EVENTS:g}. "
-                "If they are sampling weights, pass robust=True. Otherwise use standard_errors_, which is exact here."
+                f"The weights count {self.deaths.sum():.3g} events, and the limit for an interval is {_MOST_EVENTS:g}.",
+                "If they are sampling weights, pass robust=True. Otherwise use standard_errors_, which is exact here.",
             )
 
     def exit_times(self) -> Array:

@@ -210,15 +210,15 @@ class HazardCurve(Curve):
         usable = curve.time[np.isfinite(variance)]
         if not len(usable):
             raise NotEstimableError(
-                "A band needs an event that leaves survivors, and there is none. Use the pointwise limits."
+                "A band needs an event that leaves survivors, and there is none.", "Use the pointwise limits."
             )
         first = usable[0] if start is None else max(start, usable[0])
         last = usable[-1] if stop is None else stop
         extinct = curve.time[len(usable)] if len(usable) < len(curve.time) else np.inf
         if first > after(last) or first > after(curve.end) or first >= before(extinct):
             raise NotEstimableError(
-                f"The window from start={start} to stop={stop} holds none of the curve. "
-                f"Choose one that overlaps {usable[0]:.12g} to {usable[-1]:.12g}."
+                f"The window from start={start} to stop={stop} holds none of the curve.",
+                f"Choose one that overlaps {usable[0]:.12g} to {usable[-1]:.12g}.",
             )
         changes = self.own_times() if curve.cumulative.padding else usable
         times = distinct(np.append(first, changes[(changes > first) & (changes <= after(last)) & (changes < extinct)]))

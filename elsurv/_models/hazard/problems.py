@@ -121,8 +121,8 @@ class HazardModel(Model):
     def _pose_scores(self, sample: Sample, table: PooledTable, question: HazardQuestion) -> None:
         if question.binomial:
             raise UnsupportedError(
-                "The small-sample rank test has its own correction for ties, and no binomial form. "
-                "Use likelihood='poisson'."
+                "The small-sample rank test has its own correction for ties, and no binomial form.",
+                "Use likelihood='poisson'.",
             )
         comparison = question.comparison
         weight_names = estimand.component_names(question.parts, [1] * len(question.parts))
@@ -181,7 +181,8 @@ class HazardModel(Model):
             raise UnsupportedError(
                 "calibration='small_sample' takes rank weights alone, "
                 "with no `reference_estimand` and no other kind of "
-                "estimand beside them. Fit those separately."
+                "estimand beside them.",
+                "Fit those separately.",
             )
         offset: Array | float = 0.0
         if question.binomial or not added:
@@ -231,7 +232,8 @@ class HazardModel(Model):
             return None
         if any(isinstance(part, RankWeight) for part in (*question.parts, *question.reference_parts)):
             raise UnsupportedError(
-                "`robust` and `cluster` take rank weights alone, with no other kind of estimand. Fit those separately."
+                "`robust` and `cluster` take rank weights alone, with no other kind of estimand.",
+                "Fit those separately.",
             )
         factors = np.ones(len(table.events))
         columns = marked(table.events)[1]
@@ -262,8 +264,8 @@ class HazardModel(Model):
             message = f"{subject} is 0 wherever subjects are at risk, so there is nothing to "
             if strict:
                 raise NotEstimableError(
-                    f"{message}estimate. Check its times against those of the data; "
-                    "a rank weight needs both groups at risk at once."
+                    f"{message}estimate.",
+                    "Check its times against those of the data; a rank weight needs both groups at risk at once.",
                 )
             warn(FewEventsWarning, f"{message}test, and its p-value is 1.")
             g = g[:, self.informative]
@@ -278,8 +280,8 @@ class HazardModel(Model):
         )
         if self.binomial and np.isnan(self.problem.estimate).any():
             raise NotEstimableError(
-                "Nobody survives in either group, so the binomial estimate is ∞ − ∞. Use likelihood='poisson', "
-                "or an earlier horizon."
+                "Nobody survives in either group, so the binomial estimate is ∞ − ∞.",
+                "Use likelihood='poisson', or an earlier horizon.",
             )
 
     @property

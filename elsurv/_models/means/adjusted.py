@@ -27,14 +27,14 @@ from elsurv._types import Array, Facts
 
 def _check_combination(sample: Sample, calibration: Calibration) -> None:
     if sample.stratum is not None:
-        raise UnsupportedError("`X` and `strata` cannot be combined. Put the strata among the columns of `X`.")
+        raise UnsupportedError("`X` and `strata` cannot be combined.", "Put the strata among the columns of `X`.")
     if sample.robust:
         raise UnsupportedError(
-            "`X` is for randomised rows that count equally, and cannot go with `robust` or `cluster`. Leave one out."
+            "`X` is for randomised rows that count equally, and cannot go with `robust` or `cluster`.", "Leave one out."
         )
     if not calibration.is_default:
         raise UnsupportedError(
-            "With `X`, the threshold has its own correction for small samples. Use calibration='chi2'."
+            "With `X`, the threshold has its own correction for small samples.", "Use calibration='chi2'."
         )
 
 
@@ -47,7 +47,8 @@ def _unbalanced(counts: Array, in_second: Array, x: Array, sources: list[Any]) -
     how = "" if j is not None else " together with those before it"
     return NotEstimableError(
         f"The arms cannot be balanced on the covariate {sources[next(together) if j is None else j]!r}{how}: their "
-        "values do not overlap, as when a level is seen in one arm only. Merge its levels, or leave it out."
+        "values do not overlap, as when a level is seen in one arm only.",
+        "Merge its levels, or leave it out.",
     )
 
 
@@ -67,7 +68,8 @@ class AdjustedModel(Model):
             if not support.payoff.varies():
                 raise NotEstimableError(
                     f"There are no events, or no survivors,{support.where} in the estimand's range, and the adjustment "
-                    "needs both. Leave out `X`."
+                    "needs both.",
+                    "Leave out `X`.",
                 )
         self.fewest_events = cells.fewest_events()
         self.rows = cells.rows
@@ -88,7 +90,7 @@ class AdjustedModel(Model):
         x = x[:, kept] / np.abs(x[:, kept]).max(axis=0)
         left = counts.sum() - 2 - len(kept)
         if left < 1:
-            raise NotEstimableError(f"There are {len(kept)} covariates for {counts.sum():g} subjects. Use fewer.")
+            raise NotEstimableError(f"There are {len(kept)} covariates for {counts.sum():g} subjects.", "Use fewer.")
         self.calibration = Inflated(calibration, (counts.sum() - 2) / left, f"for {len(kept)} covariate(s)")
         balanced = balancing_weights(counts, sample.group == 1, x)
         if balanced is None:

@@ -61,8 +61,8 @@ def _warn_of_loose_mass(slots: _Slots, mass: Array, payoffs: Payoffs) -> None:
         warn(
             UnobservedTimeWarning,
             f"The censoring puts some mass between {start[first]:.12g} and {stop[first]:.12g} but does not say where. "
-            "It was put at the later time, and the result depends on this. Choose a horizon outside such a stretch, "
-            "or use ParametricLRFitter.",
+            "It was put at the later time, and the result depends on this.",
+            "Choose a horizon outside such a stretch, or use ParametricLRFitter.",
         )
 
 

@@ -77,7 +77,7 @@ def cause_codes(parts: Sequence[Any], causes: Sequence[Any]) -> list[int | None]
     for cause in map(cause_of, parts):
         if cause is not None and cause not in known:
             found = f"The causes there are {listed(causes)}" if causes else "There are no events at all"
-            warn(DataWarning, f"cause={cause!r} appears nowhere in the data. {found}. Check that it is not a slip.")
+            warn(DataWarning, f"cause={cause!r} appears nowhere in the data. {found}.", "Check that it is not a slip.")
             known.append(cause)
     return [None if cause is None else known.index(cause) + 1 for cause in map(cause_of, parts)]
 
@@ -178,8 +178,8 @@ class Payoffs:
 
 def nothing_to_estimate(where: str) -> NotEstimableError:
     return NotEstimableError(
-        f"The estimand takes one value at every time that the data{where} cover, so there is nothing to estimate. "
-        "Check its times against those of the data."
+        f"The estimand takes one value at every time that the data{where} cover, so there is nothing to estimate.",
+        "Check its times against those of the data.",
     )
 
 
@@ -190,5 +190,6 @@ def warn_placed(where: str, is_last: bool) -> None:
     warn(
         UnobservedTimeWarning,
         f"The {'largest' if is_last else 'smallest'} time{where} is censored. The mass beyond it was put at that "
-        f"time, and the result depends on this. {remedy}",
+        f"time, and the result depends on this.",
+        remedy,
     )

@@ -226,7 +226,7 @@ class Support(NamedTuple):
         certain = [i for i in (cell.survivors <= 0).nonzero()[0].tolist() if cell.at_risk[i + 1] > 0]
         if certain:
             time = self.points.time[certain[-1]]
-            raise NotEstimableError(follow_up.certain_jump(time, self.where, "nothing after it can be estimated"))
+            raise NotEstimableError(*follow_up.certain_jump(time, self.where, "nothing after it can be estimated"))
         if cell.denominator is not None and not cell.divisor.all():
             raise NotEstimableError(
                 f"No time is lived{self.where} before the horizon, so the average hazard is undefined."

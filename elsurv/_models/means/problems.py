@@ -58,7 +58,7 @@ class Cells:
         for own, where in zip(self.samples, self.wheres, strict=True):
             if not len(own.time):
                 raise NotEstimableError(
-                    f"There are no subjects{where}, so that stratum has no effect to estimate. Merge strata."
+                    f"There are no subjects{where}, so that stratum has no effect to estimate.", "Merge strata."
                 )
         tables = [risk_table(own) for own in self.samples]
         self.share = [1.0] * len(tables)
@@ -222,8 +222,8 @@ class MeanModel(Model):
     def _check_estimable(self) -> None:
         if any(map(math.isnan, self.estimate.tolist())):
             raise NotEstimableError(
-                f"{self.names[int(np.isnan(self.estimate).argmax())]} is 0 in both groups, so the ratio is 0 / 0. "
-                "Use contrast='difference', or a later horizon."
+                f"{self.names[int(np.isnan(self.estimate).argmax())]} is 0 in both groups, so the ratio is 0 / 0.",
+                "Use contrast='difference', or a later horizon.",
             )
         if not self.comparison.is_joint:
             return
@@ -288,7 +288,7 @@ class MeanModel(Model):
         if self.comparison.divisors is not None and np.isinf(limits).any():
             warn(
                 UnboundedWarning,
-                "The interval for the reference group's value covers 0, so that for the ratio is unbounded. "
+                "The interval for the reference group's value covers 0, so that for the ratio is unbounded.",
                 "contrast='difference' has finite limits.",
             )
         return limits
@@ -351,10 +351,12 @@ class DoublyCensoredModel(MeanModel):
     def __init__(self, sample: Sample, question: MeanQuestion, calibration: Calibration) -> None:
         if not calibration.is_default:
             raise UnsupportedError(
-                "The small-sample and bootstrap calibrations are for right censoring. Use calibration='chi2'."
+                "The small-sample and bootstrap calibrations are for right censoring.", "Use calibration='chi2'."
             )
         if any(cause_of(part) is not None for part in question.parts):
-            raise UnsupportedError("Competing risks need right-censored data. Use `fit`, or an estimand with no cause.")
+            raise UnsupportedError(
+                "Competing risks need right-censored data.", "Use `fit`, or an estimand with no cause."
+            )
         self._describe(sample, question, calibration)
         payoffs = Payoffs(question.parts, [None] * len(question.parts), 0.0, None)
         cell, self.time = doubly_censored(sample, payoffs)

@@ -23,7 +23,7 @@ class OwenModel(Model):
         varies = np.ptp(values, axis=0) > 0
         if not varies.all():
             raise NotEstimableError(
-                f"{names[int(varies.argmin())]!r} is constant in `values`, so it is redundant. Remove it."
+                f"{names[int(varies.argmin())]!r} is constant in `values`, so it is redundant.", "Remove it."
             )
         settings.check_independent(values - values[0], names, "columns of `values`")
         self.values = values

@@ -83,8 +83,8 @@ def read_lifetimes(call: Call, landmark: float | None, censoring: str, upper_bou
     """Read rows whose `censoring` is "right", "left" or "interval". For intervals, durations are lower bounds."""
     if landmark is not None and censoring != "right":
         raise UnsupportedError(
-            f"`landmark` cannot be used with {censoring} censoring, as a row may lie on either side of it. "
-            "Set landmark=None."
+            f"`landmark` cannot be used with {censoring} censoring, as a row may lie on either side of it.",
+            "Set landmark=None.",
         )
     design = Design(call.formula)
     name = "lower_bound" if censoring == "interval" else "durations"
@@ -116,7 +116,7 @@ def read_lifetimes(call: Call, landmark: float | None, censoring: str, upper_bou
     for reserved in {"Intercept", "sigma"} & set(design.names):
         raise ValueError(f"A covariate is named {reserved!r}, as a parameter is. Rename or remove it.")
     if not sample.time.any() and (upper is None or np.isinf(upper).all()):
-        raise NotEstimableError(f"Every row is censored at time 0, so there is nothing to fit. Check `{name}`.")
+        raise NotEstimableError("Every row is censored at time 0, so there is nothing to fit.", f"Check `{name}`.")
     return Lifetimes(sample, upper, design, censoring, landmark, _levels(call.covariates, design, sample))
 
 

@@ -71,7 +71,8 @@ class ParametricModel(Model):
         ):
             raise NotEstimableError(
                 f"calibration='small_sample' needs a finite estimate and a failure for each of the {len(self.names)} "
-                f"parameter(s), and there are {self.fewest_events:g}. Give a known `shape`, or use calibration='chi2'."
+                f"parameter(s), and there are {self.fewest_events:g}.",
+                "Give a known `shape`, or use calibration='chi2'.",
             )
 
     def _recalibrated(self, calibration: Calibration) -> "ParametricModel":

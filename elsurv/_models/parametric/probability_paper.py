@@ -48,8 +48,8 @@ def levels(data: Lifetimes, required: bool) -> list[Level]:
     if data.levels is None:
         if required:
             raise UnsupportedError(
-                f"The covariates take over {MOST_LEVELS} values, which is too many for points on probability paper. "
-                "Pass `X` with the rows to draw a line for."
+                f"The covariates take over {MOST_LEVELS} values, which is too many for points on probability paper.",
+                "Pass `X` with the rows to draw a line for.",
             )
         return []
     sample = data.sample

@@ -118,8 +118,8 @@ class QuantileModel(StepModel):
         if any(map(math.isnan, self.values)):
             cause, remedy = ("is not reached", "smaller") if times[0] == math.inf else ("is 0", "larger")
             raise NotEstimableError(
-                f"The {share:g} quantile {cause} in either group, so their {contrast} is undefined. "
-                f"Use a {remedy} `quantile`, or compare restricted means."
+                f"The {share:g} quantile {cause} in either group, so their {contrast} is undefined.",
+                f"Use a {remedy} `quantile`, or compare restricted means.",
             )
         for time, where in zip(times, self.wheres, strict=True):
             if time == math.inf:
@@ -190,7 +190,8 @@ class ROCModel(StepModel):
         if cutoff > (after(other.end) if other.table.ends_censored else np.finfo(float).max):
             raise NotEstimableError(
                 f"The cutoff for false_positive_rate={rate:g} lies past the end of follow-up"
-                f"{self.wheres[int(cutoff < math.inf)]}. Choose a larger rate."
+                f"{self.wheres[int(cutoff < math.inf)]}.",
+                "Choose a larger rate.",
             )
         self._read_at([cutoff, cutoff])
         self.values = [problem.estimate]
