@@ -1,11 +1,11 @@
 """How elsurv warns, fails, and says that it is still working."""
 
-import functools
+import contextlib
 import os
 import re
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from types import FrameType
 from typing import NamedTuple, ParamSpec, TypeVar
@@ -16,7 +16,7 @@ from lifelines.exceptions import ConvergenceError, StatisticalWarning
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_NOT_THE_USER = os.path.dirname(__file__) + os.sep, contextlib.__file__
 _FRACTION = re.compile(r"\d+\.\d+(e[-+]\d+)?")
 
 
@@ -135,22 +135,23 @@ def warn(kind: type[Exception], cause: str, remedy: str = "") -> None:
         return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_USER):
         frame = frame.f_back
         level += 1
     assert issubclass(kind, Warning)
     warnings.warn(_Message(note.text), kind, stacklevel=level)
 
 
+@contextlib.contextmanager
+def numerical_errors() -> Iterator[None]:
+    """Ignore the user's `np.seterr`, and report a singular system as a failure."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except np.linalg.LinAlgError as error:
+        raise NotConverged(str(error)) from error
+
+
 def numerical(function: Callable[P, T]) -> Callable[P, T]:
-    """Mark a way into the core: ignore the user's `np.seterr` there, and report a singular system as a failure."""
-
-    @functools.wraps(function)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        try:
-            with np.errstate(all="ignore"):
-                return function(*args, **kwargs)
-        except np.linalg.LinAlgError as error:
-            raise NotConverged(str(error)) from error
-
-    return wrapper
+    """Mark a way into the core, which runs under `numerical_errors`."""
+    return numerical_errors()(function)

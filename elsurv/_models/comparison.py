@@ -1,6 +1,5 @@
 """Which groups are compared with which, as the rows of a matrix."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -27,11 +26,6 @@ class Comparison(NamedTuple):
     """What goes before the estimand's description."""
     of_scores: Array | None = None
     """(r, k) The rows for a k-sample rank test, which combine each group's observed minus expected events."""
-    is_joint: bool = True
-    """Whether the rows can be tested all at once, so that none may follow from the others."""
-
-    def is_ratio(self, row: int) -> bool:
-        return self.divisors is not None and any(self.divisors[row].tolist())
 
     def names(self, estimands: Sequence[Any]) -> list[Any]:
         """Name the components, which are each row for each estimand."""
@@ -48,18 +42,6 @@ TWO_SAMPLES = {
     "difference": Comparison(np.array([[-1.0, 1.0]]), None, (), 0.0, "minus", "difference in "),
     "ratio": Comparison(np.array([[0.0, 1.0]]), np.array([[1.0, 0.0]]), (), 1.0, "divided by", "ratio of "),
 }
-
-
-@functools.lru_cache(maxsize=8)
-def arms_and_contrasts(count: int) -> Comparison:
-    """Return each group's own value, then each other group's difference from the reference and its ratio to it."""
-    each, nothing = np.eye(count), np.zeros(count)
-    rows = {("arm", i): (each[i], nothing) for i in range(count)}
-    for i in range(1, count):
-        rows["difference", i] = each[i] - each[0], nothing
-        rows["ratio", i] = each[i], each[0]
-    coefficients, divisors = map(np.array, zip(*rows.values(), strict=True))
-    return Comparison(coefficients, divisors, list(rows), is_joint=False)
 
 
 def check_contrasts(contrasts: Any) -> None:

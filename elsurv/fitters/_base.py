@@ -11,7 +11,7 @@ from elsurv._data import settings
 from elsurv._errors import numerical
 from elsurv._models.base import Model, if_possible
 from elsurv._types import Array
-from elsurv.fitters._estimator import Estimator, lazy, run
+from elsurv.fitters._estimator import Estimator, lazy, working
 from elsurv.fitters._inference import (
     INTERVAL_COLUMNS,
     frame,
@@ -39,21 +39,20 @@ class Fitter(Estimator[M]):
     def _limits(self, alpha: float, alternative: str = "two-sided") -> Array:
         """Return two-sided limits, with any warning about the sides that `alternative` uses."""
         fit = self._fitted
-
-        def work() -> Array:
-            limits = fit.model.limits(alpha, range(len(fit.model.names)))
-            fit.model.check_limits(alpha, limits, alternative)
-            return limits
-
+        model = fit.model
         key = alpha, alternative
         if key not in fit.cache:
-            fit.cache[key] = run("Limits", work, fit.notes if key == (fit.alpha, "two-sided") else [])
+            with working("Limits", fit.notes if key == (fit.alpha, "two-sided") else None):
+                found = model.limits(alpha, range(len(model.names)))
+                model.check_limits(alpha, found, alternative)
+            fit.cache[key] = found
         limits: Array = fit.cache[key]
         return limits
 
     @lazy
     def _estimate(self) -> Array:
-        return run("Estimating", lambda: self._model.estimate, self._fitted.notes)
+        with working("Estimating", self._fitted.notes):
+            return self._model.estimate
 
     def _table(self, limits: Array) -> Array:
         return np.column_stack([self._estimate(), limits])
@@ -141,7 +140,8 @@ class Fitter(Estimator[M]):
         model = self._model
         which = self._pair(components)
         level = self._level(alpha)
-        points = run("Region", lambda: model.region(level, which), [])
+        with working("Region"):
+            points = model.region(level, which)
         return pd.DataFrame(points, columns=[model.names[j] for j in which])
 
     def _summary_of(self, model: Model, limits: Array) -> pd.DataFrame:
@@ -151,7 +151,8 @@ class Fitter(Estimator[M]):
         columns = ["estimate", f"lower {level}", f"upper {level}"]
         null = model.null()
         if null is not None:
-            statistics = run("Testing", lambda: model.null_statistics(null), [])
+            with working("Testing"):
+                statistics = model.null_statistics(null)
             p = [model.p_value(statistic, [j]) for j, statistic in enumerate(statistics)]
             values = np.column_stack([values, p, list(map(surprise, p, statistics))])
             columns += ["p", "-log2(p)"]
@@ -169,8 +170,9 @@ class Fitter(Estimator[M]):
         table = self._summary_of(model, self._limits(fit.alpha))
         null = model.null()
         if null is not None and model.small_sample is not None:
-            checks = [(p, null[[j]], [j]) for j, p in enumerate(table["p"])]
-            run("Testing", lambda: [model.check_test(*check) for check in checks], fit.notes)
+            with working("Testing", fit.notes):
+                for j, p in enumerate(table["p"]):
+                    model.check_test(p, null[[j]], [j])
         return table
 
     def _printed(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -199,7 +201,8 @@ class Fitter(Estimator[M]):
         facts = [*model.facts(), ("calibration", model.calibration.words)]
         table = self._printed(self.summary)
         page = Page.of(title, facts, table, decimals, [*self._joint_test(), *model.notes(), *fit.notes], model.infinite)
-        limits = run("Small-sample limits", lambda: model.small_sample_limits(fit.alpha), [])
+        with working("Small-sample limits"):
+            limits = model.small_sample_limits(fit.alpha)
         if model.small_sample is not None and limits is not None:
             other = if_possible(self._summary_of, model.small_sample, limits)
             rows = [] if other is None else frame_rows(self._printed(other), decimals, model.infinite)

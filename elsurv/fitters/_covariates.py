@@ -96,4 +96,7 @@ class CovariateFitter(CoefficientFitter[M]):
         formula : str, optional
             The right-hand side of a formula, such as "age + C(stage)".
         """
-        return self._keep(lambda: self._read(read_call(args, kwargs)), self._build, label)
+        with self._fitting() as notes:
+            data = self._read(read_call(args, kwargs))
+            model = self._pose(self._build, data)
+        return self._keep(model, notes, label)

@@ -155,11 +155,10 @@ class CoxPHELFitter(CoxPredictions):
         if keywords.get("strata") is None:
             keywords["strata"] = self.strata
         times = None if timeline is None else np.sort(settings.points(timeline, "timeline"))
-        self._keep(
-            lambda: read_call(args, keywords, with_design=True),
-            lambda call, calibration: CoxModel(call, self.ties, self.firth, self.landmark, calibration),
-            label,
-        )
+        with self._fitting() as notes:
+            call = read_call(args, keywords, with_design=True)
+            model = self._pose(CoxModel, call, self.ties, self.firth, self.landmark)
+        self._keep(model, notes, label)
         self._fitted.cache["given timeline"] = times
         return self
 

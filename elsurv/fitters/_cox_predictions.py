@@ -14,7 +14,7 @@ from elsurv._models.cox.curves import CoxCurves
 from elsurv._models.cox.model import CoxModel
 from elsurv._types import Array
 from elsurv.fitters._covariates import CoefficientFitter
-from elsurv.fitters._estimator import lazy, run
+from elsurv.fitters._estimator import lazy, working
 from elsurv.fitters._inference import INTERVAL_COLUMNS, sided
 from elsurv.fitters._rows import legend_labels, row_index
 from elsurv.reporting import _plots
@@ -50,8 +50,7 @@ class CoxPredictions(CoefficientFitter[CoxModel]):
     ) -> tuple[Any, Array]:
         """Return the rows of `X`, and the table that `solve(row, stratum, at, alpha)` gives for each in turn."""
         level = self._level(alpha)
-
-        def work() -> tuple[Any, Array]:
+        with working("Limits"):
             table, x, strata = self._curves.new_rows(X)
 
             def every(own: float) -> Array:
@@ -70,8 +69,6 @@ class CoxPredictions(CoefficientFitter[CoxModel]):
 
             ends = sided(limits, level, alternative, (0.0, most))
             return table, np.column_stack([found[0][:, 0], ends])
-
-        return run("Limits", work, [])
 
     def survival_interval(
         self, times: ArrayLike, X: Any, *, alpha: float | None = None, alternative: str = "two-sided"
@@ -178,21 +175,17 @@ class CoxPredictions(CoefficientFitter[CoxModel]):
 
     def predict_expectation(self, X: Any, conditional_after: ArrayLike | None = None) -> pd.Series:
         """Return the area under each curve by lifelines' trapezoid rule. `restricted_mean_interval` is exact."""
-
-        def work() -> pd.Series:
+        with working("Predicting"):
             table, x, strata = self._curves.new_rows(X)
             areas = self._curves.areas(x, strata, self.timeline, _starts(conditional_after, len(x)))
             return pd.Series(areas, index=table.index)
-
-        return run("Predicting", work, [])
 
     def plot_survival_function(
         self, X: Any, ax: "Axes | None" = None, *, ci_show: bool = True, **kwargs: Any
     ) -> "Axes":
         """Plot the predicted curve of each row of `X`, with its pointwise limits. Other keywords go to matplotlib."""
         model = self._curves
-
-        def work() -> list[tuple[Any, pd.DataFrame]]:
+        with working("Limits"):
             table, x, strata = model.new_rows(X)
             curves = []
             for label, row, stratum in zip(legend_labels(table, self._given_names), x, strata.tolist(), strict=True):
@@ -207,9 +200,6 @@ class CoxPredictions(CoefficientFitter[CoxModel]):
                     values = np.exp(-model.cumulative_hazards(row[None], np.array([stratum]), times, None))
                 values = np.vstack([[1.0, np.nan, np.nan][: values.shape[1]], values])
                 curves.append((label, pd.DataFrame(values, index=np.append(self._model.landmark or 0.0, times))))
-            return curves
-
-        curves = run("Limits", work, [])
         if "label" in kwargs:
             label = kwargs.pop("label")
             curves = [(label if len(curves) == 1 else f"{label}: {own}", table) for own, table in curves]

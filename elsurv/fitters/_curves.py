@@ -1,6 +1,6 @@
 """What every whole curve has: lifelines' attributes and plots, with likelihood-ratio limits."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
@@ -10,15 +10,13 @@ from lifelines.utils import CensoringType, survival_table_from_events
 from numpy.typing import ArrayLike
 
 from elsurv._data import settings
-from elsurv._data.sample import Sample
 from elsurv._data.table import number_at_risk
 from elsurv._data.times import after
 from elsurv._errors import numerical
-from elsurv._models.calibration import Calibration
 from elsurv._models.counts import FEW_EVENTS
 from elsurv._models.curves.survival import Curve
 from elsurv._types import Array, Facts
-from elsurv.fitters._estimator import Estimator, lazy, run
+from elsurv.fitters._estimator import Estimator, lazy, working
 from elsurv.fitters._inference import INTERVAL_COLUMNS, limit_columns, run_profile, run_test, sided
 from elsurv.reporting import _plots
 from elsurv.reporting._numbers import percent
@@ -53,8 +51,8 @@ class CurveFitter(Estimator[C]):
 
     def _keep_curve(
         self,
-        read: Callable[[], Sample],
-        build: Callable[[Sample, Calibration], C],
+        curve: C,
+        notes: list[str],
         timeline: ArrayLike | None,
         label: Any,
         alpha: float | None,
@@ -64,7 +62,7 @@ class CurveFitter(Estimator[C]):
         if ci_labels is not None and (isinstance(ci_labels, str) or len(ci_labels) != 2):
             raise ValueError(f"`ci_labels` must be two names, for the lower and upper limits, not {ci_labels!r}.")
         shown = None if timeline is None else np.sort(settings.points(timeline, "timeline"))
-        self._keep(read, build, label, level)
+        self._keep(curve, notes, label, level)
         self._fitted.cache |= {"given timeline": shown, "given columns": ci_labels and list(ci_labels)}
         return self
 
@@ -154,7 +152,8 @@ class CurveFitter(Estimator[C]):
 
     @lazy
     def _pointwise(self) -> Array:
-        return run("Limits", lambda: self._limits(self._times, self._fitted.alpha), self._fitted.notes)
+        with working("Limits", self._fitted.notes):
+            return self._limits(self._times, self._fitted.alpha)
 
     @property
     @lazy
@@ -171,31 +170,22 @@ class CurveFitter(Estimator[C]):
         model = self._model
         at = settings.points(times, "times")
         level = self._level(alpha)
-        return self._table(
-            at,
-            run(
-                "Limits",
-                lambda: sided(lambda a: model.checked_limits(at, a, alternative), level, alternative, model.bounds),
-                [],
-            ),
-        )
+        with working("Limits"):
+            limits = sided(lambda a: model.checked_limits(at, a, alternative), level, alternative, model.bounds)
+        return self._table(at, limits)
 
     def interval(self, *, alpha: float | None = None, alternative: str = "two-sided") -> pd.DataFrame:
         """Return `estimate`, `lower` and `upper` on the timeline, at any level or on one side, with no refit."""
         level = self._level(alpha)
-        limits = run(
-            "Limits", lambda: sided(lambda a: self._limits(self._times, a), level, alternative, self._model.bounds), []
-        )
+        with working("Limits"):
+            limits = sided(lambda a: self._limits(self._times, a), level, alternative, self._model.bounds)
         return self._table(self.timeline, limits)
 
     def _at(self, time: float) -> Any:
         at = settings.number(time, "at")
-
-        def work() -> Any:
+        with working("Fitting"):
             self._model.warn_if_unobserved(np.array([at]))
             return self._model.at(at)
-
-        return run("Fitting", work, [])
 
     def test(self, theta: float, *, at: float, alternative: str = "two-sided") -> LikelihoodRatioResult:
         """Test that the curve has the value `theta` at the time `at`."""
@@ -236,7 +226,8 @@ class CurveFitter(Estimator[C]):
         if len(times) > _PRINTED_ROWS:
             notes.append(f"{_PRINTED_ROWS} of {len(times)} times are shown; `summary` has them all.")
             times = times[np.linspace(0, len(times) - 1, _PRINTED_ROWS).round().astype(int)]
-        table = self._summary_at(times, run("Limits", lambda: self._limits(times, fit.alpha), fit.notes))
+        with working("Limits", fit.notes):
+            table = self._summary_at(times, self._limits(times, fit.alpha))
         facts = [*model.facts(), *self._more_facts(decimals), ("calibration", model.calibration.words)]
         events = float(model.events_by(model.own_times()).max())
         rows = []

@@ -1,17 +1,18 @@
 """What every fitter has whatever it estimates: settings, a fitted state, and pickling."""
 
+import contextlib
 import copy
 import functools
 import inspect
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from numbers import Integral
 from typing import Any, Generic, NoReturn, Self, TypeVar
 
 import numpy as np
 
 from elsurv._data.settings import check_alpha, choice
-from elsurv._errors import DataWarning, Note, NotFittedError, collected_warnings, numerical, warn
+from elsurv._errors import DataWarning, Note, NotFittedError, collected_warnings, numerical_errors, warn
 from elsurv._models.base import Model, if_possible
 from elsurv._models.calibration import Bootstrap, Calibration, SmallSample
 from elsurv.reporting._printer import Printable
@@ -49,19 +50,20 @@ def lazy(method: Callable[[Any], T]) -> Callable[[Any], T]:
     return wrapper
 
 
-@numerical
-def run(title: str, work: Callable[[], T], notes: list[str]) -> T:
-    """Do some work under a progress bar. Its warnings are issued, and added to `notes` too."""
+@contextlib.contextmanager
+def working(title: str, notes: list[str] | None = None) -> Iterator[list[str]]:
+    """Work under a progress bar. Its warnings are issued at the end, and added to the `notes` that it yields."""
+    issued = [] if notes is None else notes
     cautions: list[Note] = []
     try:
-        with progress(title), collected_warnings() as cautions:
-            return work()
+        with numerical_errors(), progress(title), collected_warnings() as cautions:
+            yield issued
     except ValueError:  # Only a slip in the input is still worth a warning, as it may be the cause.
         cautions = [caution for caution in cautions if caution.kind is DataWarning]
         raise
     finally:
         for caution in dict.fromkeys(cautions):
-            notes.append(caution.text)
+            issued.append(caution.text)
             warn(caution.kind, caution.cause, caution.remedy)
 
 
@@ -134,21 +136,20 @@ class Estimator(Printable, Generic[M]):
         """Return a method's own `alpha`, or by default the fit's."""
         return self._fitted.alpha if alpha is None else check_alpha(alpha)
 
-    def _keep(
-        self, read: Callable[[], T], build: Callable[[T, Calibration], M], label: Any, alpha: float | None = None
-    ) -> Self:
-        """Read the input and build its model, with the small-sample form beside it if the default is in doubt."""
+    def _fitting(self) -> contextlib.AbstractContextManager[list[str]]:
+        """Check the settings, which may have been changed by hand, and begin a fit."""
+        self._check_settings()
+        return working("Fitting")
 
-        def work() -> M:
-            self._check_settings()
-            data = read()
-            model = build(data, self._calibration())
-            if isinstance(model, Model) and model.small_sample is None and model.is_in_doubt:
-                model.small_sample = if_possible(build, data, SmallSample())
-            return model
+    def _pose(self, kind: Callable[..., T], *data: Any) -> T:
+        """Return `kind(*data, calibration)`, with its small-sample form beside it if the default is in doubt."""
+        model = kind(*data, self._calibration())
+        if isinstance(model, Model) and model.small_sample is None and model.is_in_doubt:
+            model.small_sample = if_possible(kind, *data, SmallSample())
+        return model
 
-        notes: list[str] = []
-        model = run("Fitting", work, notes)
+    def _keep(self, model: M, notes: list[str], label: Any, alpha: float | None = None) -> Self:
+        """End a fit that has succeeded. `notes` are its warnings."""
         label = vars(self)["label"] if label is None else label
         self._fit = Fit(model, float(alpha or self.alpha), self._default_label if label is None else label, notes)
         return self

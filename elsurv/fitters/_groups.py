@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elsurv._data.sample import Sample, either_events, read_groups
+from elsurv._data.sample import either_events, read_groups
 from elsurv._errors import UnsupportedError, numerical
 from elsurv._models.base import Model
 from elsurv._models.calibration import Calibration
@@ -102,22 +102,15 @@ class KSampleELFitter(Fitter[Model]):
         rows = durations, either_events(events, event_observed), entry, weights
         options = {"groups": groups, "reference": reference, "strata": strata, "robust": robust, "cluster": cluster}
         options |= reading_options(mean) if MeanEstimand in found else {"landmark": self.landmark}
-
-        def read() -> Sample:
-            return read_groups(*rows, exactly_two=False, **options)
-
-        def mean_model(sample: Sample, calibration: Calibration) -> Model:
-            comparison = several_samples(sample.groups, self.contrasts, False)
-            return MeanModel(sample, mean._replace(comparison=comparison), calibration)
-
-        def hazard_model(counted: Counted, calibration: Calibration) -> Model:
-            comparison = several_samples(counted.sample.groups, self.contrasts, RankWeight in found)
-            question = HazardQuestion(parts, parts, comparison, landmark=self.landmark, is_list=is_list)
-            return HazardModel(counted, question, calibration)
-
-        if MeanEstimand in found:
-            return self._keep(read, mean_model, label)
-        return self._keep(lambda: Counted.of(read(), self.landmark), hazard_model, label)
+        with self._fitting() as notes:
+            sample = read_groups(*rows, exactly_two=False, **options)
+            comparison = several_samples(sample.groups, self.contrasts, RankWeight in found)
+            if MeanEstimand in found:
+                model: Model = self._pose(MeanModel, sample, mean._replace(comparison=comparison))
+            else:
+                question = HazardQuestion(parts, parts, comparison, landmark=self.landmark, is_list=is_list)
+                model = self._pose(HazardModel, Counted.of(sample, self.landmark), question)
+        return self._keep(model, notes, label)
 
     @numerical
     def classical_test(self) -> LikelihoodRatioResult:

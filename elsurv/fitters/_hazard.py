@@ -1,13 +1,12 @@
 """Intervals and tests for ∫g dΛ, in one sample or two."""
 
-from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from elsurv._data import settings
-from elsurv._data.sample import Sample, either_events, read_groups, read_sample
+from elsurv._data.sample import either_events, read_groups, read_sample
 from elsurv._errors import numerical
 from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES
 from elsurv._models.estimand import read_estimands
@@ -33,13 +32,6 @@ class _HazardFitter(Fitter[HazardModel]):
 
     def _options(self) -> tuple[bool, bool, float | None, bool]:
         return self.likelihood == "binomial", self.last_as_event, self.landmark, isinstance(self.estimand, list | tuple)
-
-    def _fit_question(self, read: Callable[[], Sample], question: HazardQuestion, label: Any) -> Self:
-        return self._keep(
-            lambda: Counted.of(read(), question.landmark, question.last_as_event),
-            lambda counted, calibration: HazardModel(counted, question, calibration),
-            label,
-        )
 
     @numerical
     def tilt(self, lam: ArrayLike) -> LikelihoodRatioResult:
@@ -149,11 +141,10 @@ class HazardIntegralELFitter(_HazardFitter):
         question = HazardQuestion(parts, parts, ONE_SAMPLE, *self._options(), words)
         rows = durations, either_events(events, event_observed), entry, weights
         lifetimes = whole or any(isinstance(part, Estimand) for part in parts)
-        return self._fit_question(
-            lambda: read_sample(*rows, robust=robust, cluster=cluster, landmark=self.landmark, lifetimes=lifetimes),
-            question,
-            label,
-        )
+        with self._fitting() as notes:
+            sample = read_sample(*rows, robust=robust, cluster=cluster, landmark=self.landmark, lifetimes=lifetimes)
+            model = self._pose(HazardModel, Counted.of(sample, self.landmark, self.last_as_event), question)
+        return self._keep(model, notes, label)
 
 
 class TwoSampleHazardDiffELFitter(_HazardFitter):
@@ -235,8 +226,7 @@ class TwoSampleHazardDiffELFitter(_HazardFitter):
         rows = durations, either_events(events, event_observed), entry, weights
         design = {"groups": groups, "reference": reference, "strata": strata, "robust": robust, "cluster": cluster}
         lifetimes = any(isinstance(part, Estimand) for part in parts + theirs)
-        return self._fit_question(
-            lambda: read_groups(*rows, exactly_two=True, landmark=self.landmark, lifetimes=lifetimes, **design),
-            question,
-            label,
-        )
+        with self._fitting() as notes:
+            sample = read_groups(*rows, exactly_two=True, landmark=self.landmark, lifetimes=lifetimes, **design)
+            model = self._pose(HazardModel, Counted.of(sample, self.landmark, self.last_as_event), question)
+        return self._keep(model, notes, label)

@@ -15,7 +15,7 @@ from elsurv._models.curves.incidence import IncidenceCurve
 from elsurv._types import Array
 from elsurv.estimands import incidence_at
 from elsurv.fitters._curves import CurveFitter
-from elsurv.fitters._estimator import lazy, run
+from elsurv.fitters._estimator import lazy, working
 from elsurv.fitters._lifelines import left_to_lifelines
 from elsurv.reporting import _plots
 
@@ -99,14 +99,10 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
                 "`fit` needs the causes and the one that is wanted: fit(durations, events, event_of_interest)."
             )
         incidence_at(0, event_of_interest)  # This refuses anything that cannot be a cause.
-        return self._keep_curve(
-            lambda: read_sample(*rows, competing=True, robust=robust, cluster=cluster, landmark=self.landmark),
-            lambda sample, calibration: IncidenceCurve(sample, event_of_interest, self.landmark, calibration),
-            timeline,
-            label,
-            alpha,
-            ci_labels,
-        )
+        with self._fitting() as notes:
+            sample = read_sample(*rows, competing=True, robust=robust, cluster=cluster, landmark=self.landmark)
+            curve = self._pose(IncidenceCurve, sample, event_of_interest, self.landmark)
+        return self._keep_curve(curve, notes, timeline, label, alpha, ci_labels)
 
     @property
     def event_observed(self) -> Array:
@@ -152,11 +148,8 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
         limits = np.zeros((len(times), 2))
         if style.get("ci_show", True):
             exact = model is self._model and "_pointwise" in self._fitted.cache
-            limits = (
-                self._pointwise()
-                if exact
-                else run("Limits", lambda: model.plotted_limits(times, self._fitted.alpha), [])
-            )
+            with working("Limits"):
+                limits = self._pointwise() if exact else model.plotted_limits(times, self._fitted.alpha)
         picture = SimpleNamespace(
             label=self.label,
             _label=self.label,

@@ -11,7 +11,7 @@ from elsurv._data import settings
 from elsurv._errors import numerical, report_progress
 from elsurv._models.base import Model, Outcome, sided_p
 from elsurv._types import Array
-from elsurv.fitters._estimator import run
+from elsurv.fitters._estimator import working
 from elsurv.reporting import _plots
 from elsurv.reporting._numbers import percent
 from elsurv.reporting._progress import progress
@@ -85,14 +85,10 @@ def run_test(model: Model, theta: Any, alternative: str) -> LikelihoodRatioResul
     values, which = settings.hypothesis(theta, model.names)
     if alternative != "two-sided" and len(which) > 1:
         raise ValueError("A one-sided `alternative` needs a single component. Name one: test({name: value}).")
-    notes: list[str] = []
-
-    def work() -> LikelihoodRatioResult:
+    with working("Testing") as notes:
         result = report(model, model.solve(values, which), values, which, alternative, notes)
         model.check_test(result.p_value, values, which, alternative)
-        return result
-
-    return run("Testing", work, notes)
+    return result
 
 
 def _grid(model: Model, j: int, alpha: float) -> Array:

@@ -7,10 +7,9 @@ from numpy.typing import ArrayLike
 
 from elsurv._data import columns, settings
 from elsurv._data.design import Design
-from elsurv._data.sample import Sample, either_events, read_doubly_censored, read_groups, read_sample
+from elsurv._data.sample import either_events, read_doubly_censored, read_groups, read_sample
 from elsurv._errors import UnsupportedError
 from elsurv._models.base import Model
-from elsurv._models.calibration import Calibration
 from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES, Comparison
 from elsurv._models.estimand import read_estimands
 from elsurv._models.means.adjusted import AdjustedModel
@@ -123,15 +122,14 @@ class CensoredMeanELFitter(_MeanFitter):
                 raise ValueError("`values` stands in place of an estimand. Give one or the other.")
             settings.check_width(values, "columns in `values`")
             options |= {"lifetimes": False, "extra": {"values": (values, columns.matrix)}}
-
-        def build(sample: Sample, calibration: Calibration) -> Model:
-            if values is None:
-                return MeanModel(sample, question, calibration)
-            names = columns.value_names(values, sample.extra["values"].shape[1])
-            settings.check_size(len(names), "columns in `values`")
-            return MeanModel(sample, question._replace(value_names=names), calibration)
-
-        return self._keep(lambda: read_sample(*rows, **options), build, label)
+        with self._fitting() as notes:
+            sample = read_sample(*rows, **options)
+            if values is not None:
+                names = columns.value_names(values, sample.extra["values"].shape[1])
+                settings.check_size(len(names), "columns in `values`")
+                question = question._replace(value_names=names)
+            model = self._pose(MeanModel, sample, question)
+        return self._keep(model, notes, label)
 
     def fit_left_censoring(
         self,
@@ -177,16 +175,13 @@ class CensoredMeanELFitter(_MeanFitter):
                 "`landmark` cannot be used with left censoring, as a left-censored row may lie on either side of it.",
                 "Set landmark=None.",
             )
-
-        def build(sample: Sample, calibration: Calibration) -> Model:
-            return (DoublyCensoredModel if sample.extra["left_censored"].any() else MeanModel)(
-                sample, question, calibration
-            )
-
-        options = reading_options(question)
-        return self._keep(
-            lambda: read_doubly_censored(durations, events, left_censored, weights, **options), build, label
-        )
+        with self._fitting() as notes:
+            sample = read_doubly_censored(durations, events, left_censored, weights, **reading_options(question))
+            if sample.extra["left_censored"].any():
+                model: Model = self._pose(DoublyCensoredModel, sample, question)
+            else:
+                model = self._pose(MeanModel, sample, question)
+        return self._keep(model, notes, label)
 
 
 class TwoSampleMeanELFitter(_MeanFitter):
@@ -260,12 +255,10 @@ class TwoSampleMeanELFitter(_MeanFitter):
         design = Design()
         options = {"groups": groups, "reference": reference, "strata": strata, "robust": robust, "cluster": cluster}
         options |= reading_options(question) | {"covariates": X, "design": design}
-
-        def build(sample: Sample, calibration: Calibration) -> Model:
-            return (
-                MeanModel(sample, question, calibration)
-                if X is None
-                else AdjustedModel(sample, question, design, calibration)
-            )
-
-        return self._keep(lambda: read_groups(*rows, exactly_two=True, **options), build, label)
+        with self._fitting() as notes:
+            sample = read_groups(*rows, exactly_two=True, **options)
+            if X is None:
+                model: Model = self._pose(MeanModel, sample, question)
+            else:
+                model = self._pose(AdjustedModel, sample, question, design)
+        return self._keep(model, notes, label)

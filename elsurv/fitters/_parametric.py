@@ -14,7 +14,7 @@ from elsurv._models.calibration import Calibration
 from elsurv._models.parametric.lifetimes import Lifetimes, read_lifetimes
 from elsurv._models.parametric.model import DISTRIBUTIONS, ParametricModel, QuantityModel
 from elsurv._types import Array
-from elsurv.fitters._estimator import run
+from elsurv.fitters._estimator import working
 from elsurv.fitters._inference import INTERVAL_COLUMNS, plot_profile, run_profile, run_test, sided
 from elsurv.fitters._parametric_names import LifelinesNames
 from elsurv.fitters._parametric_plots import ParametricPlots
@@ -82,15 +82,21 @@ class ParametricLRFitter(ParametricPlots, LifelinesNames):
         if self.shape is not None and self.shape != 1 and self.distribution == "exponential":
             raise ValueError("The exponential has a shape of 1. For another, use distribution='weibull'.")
 
-    def _read(self, call: Call, censoring: str = "right", upper_bound: Any = None) -> Lifetimes:
-        return read_lifetimes(call, self.landmark, censoring, upper_bound)
+    def _read(self, call: Call) -> Lifetimes:
+        return read_lifetimes(call, self.landmark, "right", None)
 
     def _build(self, data: Lifetimes, calibration: Calibration) -> ParametricModel:
         return ParametricModel(data, self.distribution, self.shape, calibration)
 
+    def _fit_censored(self, call: Call, censoring: str, upper_bound: Any, label: Any) -> Self:
+        with self._fitting() as notes:
+            data = read_lifetimes(call, self.landmark, censoring, upper_bound)
+            model = self._pose(self._build, data)
+        return self._keep(model, notes, label)
+
     def fit_left_censoring(self, *args: Any, label: str | None = None, **kwargs: Any) -> Self:
         """Fit to data in which a row with no event failed before its duration. The arguments are those of `fit`."""
-        return self._keep(lambda: self._read(read_call(args, kwargs), "left"), self._build, label)
+        return self._fit_censored(read_call(args, kwargs), "left", None, label)
 
     def fit_interval_censoring(
         self,
@@ -111,14 +117,14 @@ class ParametricLRFitter(ParametricPlots, LifelinesNames):
             As in `fit`.
         """
         call = Call(lower_bound, weights=weights, covariates=X)
-        return self._keep(lambda: self._read(call, "interval", upper_bound), self._build, label)
+        return self._fit_censored(call, "interval", upper_bound, label)
 
     @classmethod
     def from_lifelines(cls, fitted: Any) -> Self:
         """Fit the same model to the data of a fitted univariate lifelines model, keeping its `alpha` and label."""
         distribution, censoring, call, upper_bound = read_lifelines(fitted)
         fitter = cls(distribution, alpha=fitted.alpha, label=fitted.label)
-        return fitter._keep(lambda: fitter._read(call, censoring, upper_bound), fitter._build, None)
+        return fitter._fit_censored(call, censoring, upper_bound, None)
 
     @property
     def log_likelihood_(self) -> float:
@@ -132,16 +138,13 @@ class ParametricLRFitter(ParametricPlots, LifelinesNames):
 
     def _interval(self, quantity: str, at: Any, X: Any, alpha: float | None, alternative: str) -> pd.DataFrame:
         level = self._level(alpha)
-
-        def work() -> pd.DataFrame:
+        with working("Limits"):
             model = QuantityModel(self._model, quantity, at, X, "quantile" if quantity == "quantile" else "times")
             limits = sided(lambda a: model.checked_limits(a, alternative), level, alternative, model.bounds)
             values = np.column_stack([model.estimate, limits])
             name = "quantile" if quantity == "quantile" else "timeline"
             index = row_index(model.table, self._model.data.design.inputs, None if at is None else model.places, name)
             return pd.DataFrame(values, index=index, columns=INTERVAL_COLUMNS)
-
-        return run("Limits", work, [])
 
     def hazard_interval(
         self, times: ArrayLike, X: Any = None, *, alpha: float | None = None, alternative: str = "two-sided"
@@ -188,9 +191,8 @@ class ParametricLRFitter(ParametricPlots, LifelinesNames):
             sigma = np.full((1, 2), model.sigma) if model.sigma_known else model.limits(own, [model.size])
             return np.asarray(1 / sigma[:, ::-1])
 
-        row = run(
-            "Limits", lambda: [np.divide(1, model.sigma), *sided(limits, level, alternative, (0.0, np.inf))[0]], []
-        )
+        with working("Limits"):
+            row = [np.divide(1, model.sigma), *sided(limits, level, alternative, (0.0, np.inf))[0]]
         return pd.DataFrame([row], index=["shape"], columns=INTERVAL_COLUMNS)
 
     def _printed(self, table: pd.DataFrame) -> pd.DataFrame:

@@ -10,9 +10,8 @@ from elsurv._data.containers import Table
 from elsurv._errors import numerical
 from elsurv._models.parametric import probability_paper
 from elsurv._models.parametric.model import ParametricModel, QuantityModel
-from elsurv._types import Array
 from elsurv.fitters._covariates import CovariateFitter
-from elsurv.fitters._estimator import run
+from elsurv.fitters._estimator import working
 from elsurv.fitters._rows import legend_labels
 from elsurv.reporting import _plots
 from elsurv.reporting._numbers import percent
@@ -31,13 +30,10 @@ _PAPER = {
 class ParametricPlots(CovariateFitter[ParametricModel]):
     def _curves(self, quantity: str, at: Any, X: Any, ci_show: bool, label: Any) -> list[tuple[Any, pd.DataFrame]]:
         """Return a label and a frame for each row of covariates."""
-
-        def work() -> tuple[QuantityModel, Array]:
+        with working("Limits"):
             model = QuantityModel(self._model, quantity, at, X, "times")
             limits = [model.limits(self._fitted.alpha, range(len(model.names)))] if ci_show else []
-            return model, np.column_stack([model.estimate, *limits])
-
-        model, values = run("Limits", work, [])
+            values = np.column_stack([model.estimate, *limits])
         inputs = self._model.data.design.inputs
         label = self._fitted.label if label is None else label
         labels = legend_labels(model.table, inputs) if inputs else [label]

@@ -6,7 +6,6 @@ from numpy.typing import ArrayLike
 
 from elsurv._data import settings
 from elsurv._data.sample import Sample, either_events, read_groups, read_sample
-from elsurv._models.calibration import Calibration
 from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES
 from elsurv._models.quantiles.problems import QuantileModel, ROCModel, StepModel
 from elsurv.fitters._base import Fitter
@@ -71,19 +70,16 @@ class QuantileELFitter(Fitter[QuantileModel]):
     ) -> Self:
         """Fit to right-censored data. The arguments are as in `HazardIntegralELFitter.fit`."""
         rows = durations, either_events(events, event_observed), entry, weights
-        return self._keep(
-            lambda: read_sample(*rows, robust=robust, cluster=cluster, landmark=self.landmark, lifetimes=False),
-            lambda sample, calibration: QuantileModel(
-                sample, float(self.quantile), ONE_SAMPLE, self.landmark, calibration
-            ),
-            label,
-        )
+        with self._fitting() as notes:
+            sample = read_sample(*rows, robust=robust, cluster=cluster, landmark=self.landmark, lifetimes=False)
+            model = self._pose(QuantileModel, sample, float(self.quantile), ONE_SAMPLE, self.landmark)
+        return self._keep(model, notes, label)
 
 
 class _TwoCurveFitter(Fitter[StepModel]):
     landmark: float | None
 
-    def _build(self, sample: Sample, calibration: Calibration) -> StepModel:
+    def _model_of(self, sample: Sample) -> StepModel:
         raise NotImplementedError
 
     def fit(
@@ -103,11 +99,10 @@ class _TwoCurveFitter(Fitter[StepModel]):
         """Fit to two right-censored samples. The arguments are as in `TwoSampleHazardDiffELFitter.fit`."""
         rows = durations, either_events(events, event_observed), entry, weights
         design = {"groups": groups, "reference": reference, "robust": robust, "cluster": cluster}
-        return self._keep(
-            lambda: read_groups(*rows, exactly_two=True, landmark=self.landmark, lifetimes=False, **design),
-            self._build,
-            label,
-        )
+        with self._fitting() as notes:
+            sample = read_groups(*rows, exactly_two=True, landmark=self.landmark, lifetimes=False, **design)
+            model = self._model_of(sample)
+        return self._keep(model, notes, label)
 
 
 class TwoSampleQuantileELFitter(_TwoCurveFitter):
@@ -148,8 +143,8 @@ class TwoSampleQuantileELFitter(_TwoCurveFitter):
         settings.share(self.quantile, "quantile")
         settings.choice(self.contrast, "contrast", ("difference", "ratio"))
 
-    def _build(self, sample: Sample, calibration: Calibration) -> QuantileModel:
-        return QuantileModel(sample, float(self.quantile), TWO_SAMPLES[self.contrast], self.landmark, calibration)
+    def _model_of(self, sample: Sample) -> QuantileModel:
+        return self._pose(QuantileModel, sample, float(self.quantile), TWO_SAMPLES[self.contrast], self.landmark)
 
 
 class ROCELFitter(_TwoCurveFitter):
@@ -190,5 +185,5 @@ class ROCELFitter(_TwoCurveFitter):
         super()._check_settings()
         settings.share(self.false_positive_rate, "false_positive_rate")
 
-    def _build(self, sample: Sample, calibration: Calibration) -> ROCModel:
-        return ROCModel(sample, float(self.false_positive_rate), self.landmark, calibration)
+    def _model_of(self, sample: Sample) -> ROCModel:
+        return self._pose(ROCModel, sample, float(self.false_positive_rate), self.landmark)

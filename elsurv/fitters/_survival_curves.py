@@ -57,16 +57,10 @@ class _HazardCurveFitter(CurveFitter[HazardCurve]):
             Not used, as in lifelines.
         """
         rows = durations, either_events(events, event_observed), entry, weights
-        return self._keep_curve(
-            lambda: read_sample(*rows, robust=robust, cluster=cluster, landmark=self.landmark),
-            lambda sample, calibration: HazardCurve(
-                sample, isinstance(self, KaplanMeierFitter), self.landmark, calibration
-            ),
-            timeline,
-            label,
-            alpha,
-            ci_labels,
-        )
+        with self._fitting() as notes:
+            sample = read_sample(*rows, robust=robust, cluster=cluster, landmark=self.landmark)
+            curve = self._pose(HazardCurve, sample, isinstance(self, KaplanMeierFitter), self.landmark)
+        return self._keep_curve(curve, notes, timeline, label, alpha, ci_labels)
 
     @numerical
     def _wald_variance(self) -> pd.Series:
@@ -275,14 +269,10 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
                 "ParametricLRFitter.fit_left_censoring takes `entry`."
             )
         rows = durations, either_events(events, event_observed), None, weights
-        return self._keep_curve(
-            lambda: read_sample(*rows, robust=robust, cluster=cluster),
-            lambda sample, calibration: LeftCensoredCurve(sample, True, None, calibration),
-            timeline,
-            label,
-            alpha,
-            ci_labels,
-        )
+        with self._fitting() as notes:
+            sample = read_sample(*rows, robust=robust, cluster=cluster)
+            curve = self._pose(LeftCensoredCurve, sample, True, None)
+        return self._keep_curve(curve, notes, timeline, label, alpha, ci_labels)
 
     def fit_interval_censoring(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available: curves are for right or left censoring."""

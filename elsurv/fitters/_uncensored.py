@@ -6,9 +6,7 @@ from numpy.typing import ArrayLike
 
 from elsurv._data import columns, settings
 from elsurv._data.sample import read_values
-from elsurv._models.calibration import Calibration
 from elsurv._models.means.uncensored import OwenModel
-from elsurv._types import Array
 from elsurv.fitters._base import Fitter
 
 
@@ -45,9 +43,8 @@ class UncensoredMeanELFitter(Fitter[OwenModel]):
         label : str, optional
             The name for this fit's results.
         """
-
-        def build(rows: tuple[Array, Array, Array], calibration: Calibration) -> OwenModel:
-            settings.check_size(rows[0].shape[1], "columns in `values`")
-            return OwenModel(*rows, columns.value_names(values, rows[0].shape[1]), calibration)
-
-        return self._keep(lambda: read_values(values, weights), build, label)
+        with self._fitting() as notes:
+            matrix, counts, index = read_values(values, weights)
+            settings.check_size(matrix.shape[1], "columns in `values`")
+            model = self._pose(OwenModel, matrix, counts, index, columns.value_names(values, matrix.shape[1]))
+        return self._keep(model, notes, label)

@@ -21,7 +21,6 @@ from elsurv._errors import (
     collected_warnings,
 )
 from elsurv._types import Array
-from elsurv.fitters._arms import ArmsFitter
 from elsurv.fitters._common_value import equal_values_p
 from elsurv.fitters._cox import CoxPHELFitter
 from elsurv.fitters._groups import KSampleELFitter
@@ -207,40 +206,14 @@ class Analysis:
             calibration,
         )
 
-    def _together(self, measures: list[tuple[str, float]]) -> dict[tuple[int, str, int], list[float]]:
-        """Return the numbers for the median, or for some means, from one fit: by measure's place, kind and arm.
-
-        A row's own fit gives the same numbers, several times more slowly. It is needed with few events, late entry or
-        sampling weights, whose rules depend on which arms are fitted, and to give any warning to the right row.
-        """
-        sample = self.sample
-        if sample.entry is not None or sample.robust or self.plan.calibration == "small_sample":
-            return {}
-        every = range(len(self.arms))
-        places = [i for i, (_, time) in enumerate(measures) if self._fewest_events(every, time) >= FEW_EVENTS]
-        if not places:
-            return {}
-        wanted = 0.5 if measures[0][0] == "median" else [_estimand(*measures[i]) for i in places]
-        fitter = ArmsFitter(wanted, landmark=self.plan.landmark, alpha=self.plan.alpha)
-        unstratified = sample._replace(cause=self.events, causes=[1, 2], stratum=None, strata=())
-        found, notes = attempt(lambda: fitter.fit(unstratified).results())
-        if found is None or notes:
-            return {}
-        return {(places[i], kind, arm): numbers for (i, kind, arm), numbers in found.items()}
-
     def _measures(self, measures: list[tuple[str, float]]) -> Iterator[Row]:
-        together = self._together(measures)
-        for place, measure in enumerate(measures):
-            known = {(kind, arm): numbers for (i, kind, arm), numbers in together.items() if i == place}
-            yield from self._measure(*measure, known)
+        for measure in measures:
+            yield from self._measure(*measure)
 
-    def _measure(self, measure: str, time: float, known: dict[tuple[str, int], list[float]]) -> Iterator[Row]:
+    def _measure(self, measure: str, time: float) -> Iterator[Row]:
         every = range(len(self.arms))
 
         def row(kind: str, arms: Sequence[int], tested: list[float] | None, **design: bool) -> Row:
-            if (kind, arms[-1]) in known:
-                estimate, lower, upper, p = known[kind, arms[-1]]
-                return Row(measure, time, kind, self.sample.groups[arms[-1]], estimate, lower, upper, p, (), "chi2")
             calibration = "chi2" if design.get("adjusted") else self.calibration(arms, time)
 
             def compute() -> list[float]:

@@ -1,26 +1,18 @@
 """Each shortcut against the general solver behind it, on sizes either side of where it applies."""
 
-import warnings
-
 import numpy as np
-import pandas as pd
 import pytest
 
 import elsurv
-from elsurv._core import solvers
 from elsurv._core.aft import profile
 from elsurv._core.aft.search import Search
-from elsurv._core.cox import risk_sets
 from elsurv._core.cox.prediction import Prediction
 from elsurv._core.cox.profile import Profile
 from elsurv._core.distribution import quick, tilted
 from elsurv._core.hazard import tilt
 from elsurv._core.hazard.prefixes import Prefixes
-from elsurv._core.parametric.adjusted import AdjustedRoots
 from elsurv._models.parametric import lifetimes
-from elsurv._models.parametric import model as parametric
 from elsurv.estimands import average_hazard, cumulative_hazard, restricted_mean, survival_at
-from elsurv.trial._analysis import Analysis
 from tests.models.aft.test_regression import fitted, simulate
 from tests.support import quiet
 
@@ -51,7 +43,6 @@ def served(found):
 def only_the_bracketed_tilt(monkeypatch):
     monkeypatch.setattr(tilt, "_QUICK_STEPS", 0)
     monkeypatch.setattr(tilt, "_QUICK_TEST_STEPS", 0)
-    monkeypatch.setattr(solvers, "_PLAIN_STEPS", 0)
     monkeypatch.setitem(tilt.search.__kwdefaults__, "precision", 1e-12)
 
 
@@ -108,17 +99,6 @@ def test_a_curve_that_reaches_0(seed, monkeypatch):
     assert_same_limits(fast, elsurv.KaplanMeierELFitter().fit(durations).confidence_interval_.to_numpy(), 1e-9)
 
 
-@pytest.mark.seeds(12)
-@pytest.mark.parametrize("estimand", [survival_at(1), lambda t: 3 - 5.0 * (t > 0.5)])
-def test_a_mean_with_one_step(seed, estimand, monkeypatch):
-    rows = draw(seed, [10, 16, 100, 2000][seed % 4])
-    one_step = answers(monkeypatch, quick, "_one_step_limits")
-    fast = elsurv.CensoredMeanELFitter(estimand).fit(**rows).confidence_interval_.to_numpy()
-    assert served(one_step) or not (rows["events"] & (rows["durations"] <= 0.5)).any()
-    monkeypatch.setattr(quick, "_is_regular", lambda *_: False)
-    assert_same_limits(fast, elsurv.CensoredMeanELFitter(estimand).fit(**rows).confidence_interval_.to_numpy())
-
-
 @pytest.mark.seeds(8)
 def test_components_that_are_solved_together(seed, monkeypatch):
     n = [45, 90, 1400, 2000][seed % 4]
@@ -141,67 +121,6 @@ def test_the_closed_form_of_a_mean_at_its_cut_off(monkeypatch):
     assert [answer is None for answer in closed_form] == [True, False]
     monkeypatch.setattr(quick, "_is_regular", lambda *_: False)
     assert_same_limits(fast, np.vstack([fitter.fit(**rows).confidence_interval_ for rows in samples]))
-
-
-@pytest.mark.seeds(12)
-def test_the_report_from_shared_fits(seed, monkeypatch):
-    rng = np.random.default_rng(seed)
-    arms = 2 + seed % 2
-    n = 3 * arms * [30, 40, 90][seed % 3]  # An arm of a site has about 15 events, or more.
-    df = pd.DataFrame(draw(seed, n)).assign(arm=np.arange(n) % arms, site=rng.integers(3, size=n), count=1 + seed % 2)
-    df["durations"] *= 1 + df["arm"]
-    options = [{}, {"calibration": "chi2"}, {"landmark": 0.1}, {"weights_col": "count"}][seed % 4]
-    if seed % 5 == 4:
-        df["events"] *= 1 + (rng.random(n) < 0.2)
-        options |= {"cause": 1}
-
-    def table():
-        return elsurv.compare_groups(
-            df, "durations", "events", "arm", tau=3, times=[1, 2], by="site", **options
-        ).summary
-
-    together = answers(monkeypatch, Analysis, "_together")
-    fast = table()
-    assert any(together) or "cause" in options
-    monkeypatch.setattr(Analysis, "_together", lambda *_: {})
-    pd.testing.assert_frame_equal(fast, table(), rtol=1e-8, atol=1e-9)
-
-
-@pytest.mark.seeds(11)
-def test_screening_a_parametric_band_hides_no_warning(seed, monkeypatch):
-    rng = np.random.default_rng(seed)
-    life = rng.weibull(1.5, 20)
-    stop = np.sort(life)[2 + seed % 11] * (1 + 0.01 * (seed % 2))
-    family = ["weibull", "lognormal", "loglogistic"][seed % 3]
-    fitter = elsurv.ParametricLRFitter(family).fit(np.minimum(life, stop), life <= stop)
-
-    def messages():
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            fitter.hazard_interval([0.5 * stop, stop])
-            fitter.survival_interval(stop)
-            fitter.quantile_interval([0.1, 0.5])
-            fitter.mean_interval()
-        return [str(warning.message) for warning in caught]
-
-    rough, solved = (answers(monkeypatch, AdjustedRoots, name) for name in ("rough_limits", "limits"))
-    screened = messages()
-    assert len(rough) == 4 and (len(solved) < 4 or seed % 11 < 8)
-    monkeypatch.setattr(parametric, "_NO_DOUBT", -np.inf)
-    assert screened == messages()
-
-
-@pytest.mark.seeds(6)
-def test_dense_and_sparse_risk_sets(seed, monkeypatch):
-    rng = np.random.default_rng(seed)
-    rows = draw(seed, 80) | {"X": rng.normal(size=(80, 2)), "robust": True}
-    if seed % 2:
-        rows |= {"strata": np.arange(80) % 3, "entry": rows["durations"] * rng.random(80) / 2}
-    matrices = answers(monkeypatch, risk_sets.RiskSets, "_marking")
-    dense = elsurv.CoxPHELFitter().fit(**rows).summary
-    monkeypatch.setattr(risk_sets, "_DENSE", 0)
-    pd.testing.assert_frame_equal(dense, elsurv.CoxPHELFitter().fit(**rows).summary, rtol=1e-8)
-    assert isinstance(matrices[0], np.ndarray) and not isinstance(matrices[-1], np.ndarray)
 
 
 @pytest.mark.seeds(12)

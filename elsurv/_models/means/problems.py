@@ -225,8 +225,6 @@ class MeanModel(Model):
                 f"{self.names[int(np.isnan(self.estimate).argmax())]} is 0 in both groups, so the ratio is 0 / 0.",
                 "Use contrast='difference', or a later horizon.",
             )
-        if not self.comparison.is_joint:
-            return
         check_independent(self.comparison.coefficients.T, self.comparison.labels, "contrasts")
         if self.width > 1:
             first_row = self.joint.problem.part(range(self.width))

@@ -139,7 +139,7 @@ class QuantileModel(StepModel):
 
     def _problem(self, comparison: Comparison, row: int, sample: Sample) -> _Problem:
         other = self.quantiles[self.group[row]]
-        is_ratio = comparison.is_ratio(row)
+        is_ratio = comparison.divisors is not None
         if not is_ratio and comparison.coefficients[row, 0] >= 0:
             return other
         if not self.calibration.is_small_sample and sample.cluster is None:
@@ -149,7 +149,7 @@ class QuantileModel(StepModel):
 
     def _own_limits(self, j: int, threshold: float) -> tuple[float, float]:
         lower, upper = self.problems[j].limits(threshold)
-        is_ratio = self.comparison.is_ratio(j)
+        is_ratio = self.comparison.divisors is not None
         if is_ratio and upper == math.inf and self.quantiles[0].limits(threshold)[0] == 0:
             warn(
                 UnboundedWarning,
