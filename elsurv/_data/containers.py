@@ -10,10 +10,6 @@ import pandas as pd
 from elsurv._types import Array
 
 
-def _library(values: Any) -> str:
-    return type(values).__module__.partition(".")[0]
-
-
 def _from_dictionary(column: Any) -> pd.Categorical:
     """Read an Arrow dictionary column. A null may be among its codes or among its values."""
     if hasattr(column, "chunks"):
@@ -25,17 +21,19 @@ def _from_dictionary(column: Any) -> pd.Categorical:
 
 def as_column(values: Any) -> Any:
     """Unwrap a frame of one column, and turn any kind of categorical column into pandas', in its own order."""
-    library = _library(values)
-    if library not in ("pandas", "polars", "pyarrow"):
+    if isinstance(values, np.ndarray | list):
         return values
-    if not isinstance(values, pd.Series) and len(getattr(values, "shape", ())) == 2 and values.shape[1] == 1:
-        table = Table(values)
-        return table[table.names[0]]
-    if library == "polars" and type(getattr(values, "dtype", None)).__name__ in ("Enum", "Categorical"):
-        is_ordered = type(values.dtype).__name__ == "Enum"  # A Categorical's own order is that of first appearance.
-        return pd.Categorical(values.to_list(), values.dtype.categories.to_list() if is_ordered else None, is_ordered)
-    if library == "pyarrow" and hasattr(getattr(values, "type", None), "index_type"):
-        return _from_dictionary(values)
+    if not isinstance(values, pd.Series):
+        table = as_table(values) if getattr(values, "shape", ())[1:] == (1,) else None
+        if table is not None:
+            return table[table.names[0]]
+        found = nw.from_native(values, series_only=True, pass_through=True)
+        if hasattr(getattr(values, "type", None), "index_type"):
+            return _from_dictionary(values)
+        if isinstance(found, nw.Series) and found.dtype in (nw.Enum, nw.Categorical):
+            is_ordered = found.dtype == nw.Enum  # A Polars Categorical's own order is that of first appearance.
+            levels = found.cat.get_categories().to_list() if is_ordered else None
+            return pd.Categorical(found.to_list(), levels, is_ordered)
     if hasattr(getattr(getattr(values, "dtype", None), "pyarrow_dtype", None), "index_type"):
         categorical = _from_dictionary(pd.array(values).__arrow_array__())
         return pd.Series(categorical, values.index, name=values.name) if isinstance(values, pd.Series) else categorical
@@ -48,7 +46,7 @@ class Table:
     def __init__(self, native: Any, names: Iterable[Any] | None = None, rows: Array | slice = slice(None)) -> None:
         self.native = native
         if names is None:
-            names = native.column_names if _library(native) == "pyarrow" else native.columns
+            names = native.column_names if hasattr(type(native), "column_names") else native.columns
         self.names = list(names)
         self.rows = rows
         """Those of the native frame that this one has."""

@@ -1,5 +1,6 @@
 """A page as LaTeX that needs no package, and fits the text width of an article."""
 
+import textwrap
 import unicodedata
 from collections.abc import Iterator, Sequence
 
@@ -82,13 +83,7 @@ def _width(text: str) -> float:
 
 def _wrapped(text: str, longest: int) -> list[str]:
     """Break a text at spaces, or failing that anywhere, into lines of at most this many characters."""
-    lines = [""]
-    for word in text.split():
-        for piece in (word[i : i + longest] for i in range(0, len(word), longest)):
-            if lines[-1] and len(lines[-1]) + 1 + len(piece) > longest:
-                lines.append("")
-            lines[-1] = f"{lines[-1]} {piece}".strip()
-    return lines
+    return textwrap.wrap(" ".join(text.split()), longest, break_on_hyphens=False) or [""]
 
 
 def _lines(text: str, column: int, is_heading: bool, tight: bool) -> list[str]:

@@ -1,15 +1,17 @@
 """A progress bar that appears only when a run turns out to be long."""
 
-import sys
 import time
+
+from tqdm import tqdm
 
 from elsurv._errors import progress_listener
 
 PATIENCE = 2.0
 """Seconds before the bar appears."""
 
-_REFRESH = 0.2  # Seconds between redrawings.
-_LENGTH = 30
+
+class _Bar(tqdm):  # type: ignore[misc]
+    monitor_interval = 0  # tqdm would otherwise leave a thread running.
 
 
 class progress:
@@ -17,12 +19,12 @@ class progress:
 
     def __init__(self, title: str) -> None:
         self.title = title
-        self.share: float | None = None
-        self.shown = False
+        self.share = 0.0
+        self.bar: _Bar | None = None
+        """Made only when it is due, since making one costs as much as a small fit."""
 
     def __enter__(self) -> None:
-        self.start = time.monotonic()
-        self.due = self.start + PATIENCE
+        self.due = time.monotonic() + PATIENCE
         self.outer = progress_listener.get()
         self.token = progress_listener.set(self._update)
 
@@ -32,20 +34,14 @@ class progress:
             return
         if share is not None:
             self.share = share
-        now = time.monotonic()
-        if now >= self.due:
-            self.due = now + _REFRESH
-            self._draw(now)
-
-    def _draw(self, now: float) -> None:
-        self.shown = True
-        bar = "" if self.share is None else f" [{'#' * int(_LENGTH * self.share):<{_LENGTH}}] {self.share:4.0%}"
-        print(f"\r{self.title}{bar} {now - self.start:.0f} s", end="", file=sys.stderr, flush=True)
+        if self.bar is None and time.monotonic() >= self.due:
+            self.bar = _Bar(desc=self.title, total=100, miniters=0, bar_format="{l_bar}{bar}| {elapsed}")
+        if self.bar is not None:
+            self.bar.update(int(100 * self.share) - self.bar.n)
 
     def __exit__(self, error: object, *details: object) -> None:
         progress_listener.reset(self.token)
-        if self.shown:
+        if self.bar is not None:
             if error is None:
-                self.share = 1.0
-                self._draw(time.monotonic())
-            print(file=sys.stderr)
+                self._update(1.0)
+            self.bar.close()
