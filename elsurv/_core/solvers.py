@@ -28,8 +28,6 @@ ON_THRESHOLD = 1e-7
 _SUFFICIENT_RISE = 0.05  # A step must gain this share of what its slope promises (Armijo's rule).
 _MOST_HALVINGS = 60  # By then the step is below rounding.
 _MOST_ROOT_STEPS = 2000  # Bisection alone crosses the whole range of floats in about 1,100.
-_PLAIN_STEPS = 6  # Newton's steps are taken with no bracket this often,
-_PLAIN_CHANGE = 0.5  # and are cut short where they would change x by more than this share.
 _SLOW_PROGRESS = 0.9  # A Newton step that is not this much shorter than the last gives way to bisection.
 _MOST_GROWTH = 9  # Before a root is bracketed, a step goes at most this many times as far again.
 _NO_CROSSING = 1e150  # A statistic that has not crossed at this many times the start never will.
@@ -59,23 +57,7 @@ def newton_roots(
     if not len(x):
         return roots
 
-    # From a good start the bracket is never needed, and on a small problem it costs more than the function does.
     value, slope = function(x, which)
-    for _ in range(_PLAIN_STEPS):
-        step = -value / slope
-        longest = _PLAIN_CHANGE * x
-        proposed = x + np.minimum(np.maximum(step, -longest), longest)
-        if np.count_nonzero((proposed < caps) & (slope > 0) & (slope < np.inf)) < len(x):
-            break
-        roots[which] = proposed
-        going = (np.abs(step) > np.minimum(tolerance * x, absolute)).nonzero()[0]
-        if not len(going):
-            return roots
-        x = proposed
-        if len(going) < len(x):
-            x, caps, which = x[going], caps[going], which[going]
-        value, slope = function(x, which)
-
     low = np.zeros(len(x))
     high = last_step = np.full(len(x), np.inf)
     for _ in range(_MOST_ROOT_STEPS):

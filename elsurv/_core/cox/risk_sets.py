@@ -6,7 +6,7 @@ With rᵢ = wᵢ exp(xᵢβ) and S⁰ⱼ the sum of r over slot j's risk set, ro
 """
 
 import functools
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -17,10 +17,6 @@ _EXACT_SLOTS = 400  # The last slots of a time are kept one by one. Earlier ones
 _RUN = 0.01  # of this share of the slots that follow, which changes ℓ by under 1e-11 of itself.
 _MOST_CANCELLATION = 1e7  # The ratio of risk-set sums up to which differences of running sums keep nine digits.
 _SMALLEST_SUM = 1e-250
-_DENSE = 16_000  # A matrix with no more entries is multiplied faster than a sparse one is called.
-
-Matrix = Any
-"""An array, or a scipy sparse matrix."""
 
 
 class Slots(NamedTuple):
@@ -93,14 +89,9 @@ class RiskSets:
         """(T, n) Summed from the end, its rows give each time's risk set."""
         self.slot_starts = slots.time.searchsorted(np.arange(self.times))
 
-    def _marking(self, times: list[Array], values: list[Array]) -> Matrix:
+    def _marking(self, times: list[Array], values: list[Array]) -> sparse.csr_matrix:
         """Return the (n, T) matrix in which every row has each of its `values` at one of its `times`."""
         size = len(self.stop)
-        if size * self.times <= _DENSE:
-            matrix = np.zeros((size, self.times))
-            for time, value in zip(times, values, strict=True):
-                matrix[np.arange(size), time] += value
-            return matrix
         columns = np.maximum(np.column_stack(times).ravel(), 0)  # A time before the first has the value 0.
         entries = np.column_stack(values).ravel().astype(np.float64)
         marks = sparse.csr_matrix((entries, columns, np.arange(0, len(columns) + 1, len(times))), (size, self.times))
@@ -108,12 +99,12 @@ class RiskSets:
         return marks
 
     @functools.cached_property
-    def deaths_by_row(self) -> Matrix:
+    def deaths_by_row(self) -> sparse.csr_matrix:
         """(n, T) 1 where a row died."""
         return self._marking([self.stop - 1], [self.died])
 
     @functools.cached_property
-    def deaths(self) -> Matrix:
+    def deaths(self) -> sparse.csr_matrix:
         return self.deaths_by_row.T
 
     def by_time(self, values: Array) -> Array:

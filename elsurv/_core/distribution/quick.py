@@ -13,7 +13,6 @@ from elsurv._core.distribution import tilted
 from elsurv._core.distribution.cell import Cell, pool_means, pool_numbers
 from elsurv._core.distribution.components import Components, contrast
 from elsurv._core.distribution.likelihood import SMALL_RISK_SET
-from elsurv._core.hazard.tilt import Tilt
 from elsurv._types import Array
 
 _LARGE = 20_000  # Points from which the closed form is tried first.
@@ -91,24 +90,10 @@ def _iterate(problem: Components, which: Sequence[int], goal: Array, to_limit: b
     return tilted.solve(events, survivors, parameter, goal, to_limit=to_limit)
 
 
-def _has_one_step(g: Array) -> bool:
-    """Say whether g changes at its last point, and nowhere else."""
-    return bool(g.item(0) == g.item(-2) != g.item(-1) and not np.count_nonzero(g[:-1] - g.item(0)))
-
-
-def _one_step_limits(cell: Cell, coefficient: float, threshold: float) -> list[float]:
-    """Return the limits of a mean whose g changes only at the end. It is g₁ + aS, and −log S is a hazard integral."""
-    hazards = Tilt(cell.events[:-1], cell.survivors, np.ones(len(cell.survivors)), True).limits(threshold)
-    first, last = cell.numerator.item(0), cell.numerator.item(-1)
-    return sorted([coefficient * (first + (last - first) * math.exp(-hazard)) for hazard in hazards])
-
-
 def _linear_limits(problem: Components, threshold: float) -> Sequence[float] | None:
     """Return the limits of a contrast of plain means, if they can be had with no chain of tilts."""
     cells = problem.cells
     coefficients = problem.coefficients[0].tolist()
-    if len(cells) == 1 and _has_one_step(cells[0].numerator):
-        return _one_step_limits(cells[0], coefficients[0], threshold)
     if sum(len(cell.events) for cell in cells) <= _LARGE:
         return None
     samples = [

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from elsurv._core.parametric.contour import Contours, Stationary
+from elsurv._core.parametric.contour import Contours
 from elsurv._core.parametric.quantities import Targets
 from elsurv._core.solvers import crossing
 from elsurv._types import Array
@@ -77,13 +77,6 @@ class AdjustedRoots:
     def statistic(self, target: Targets, plain: float, phi: Array) -> float:
         """Return r*² for one quantity, given its W and constrained φ."""
         return float(self.roots(target, phi[None])[0] ** 2) if 0 < plain < math.inf else plain
-
-    def rough_limits(self, targets: Targets, points: Stationary, threshold: float) -> Array:
-        """Return limits to first order in r* − r, from the plain `limit_points`. On a contour, dg/dr = r / ν."""
-        both, side = targets.on_both_sides()
-        r = math.sqrt(threshold)
-        miss = -side * self.roots(both, points.phi) - r
-        return np.where(points.solved, both.value(points.phi) - miss * r / points.nu, np.nan).reshape(-1, 2)
 
     def limits(self, targets: Targets, threshold: float) -> Array:
         """Return a row of (lower, upper) for each quantity, by secant steps in the r at which |r*| = √c."""

@@ -154,16 +154,16 @@ class Contours:
         """Say whether the region W ≤ c surrounds a maximum, and stays clear of τ = 0."""
         return self.maximum.exists and self.maximum.floor_value < self.maximum.value - threshold / 2
 
-    def limit_points(self, targets: Targets, threshold: float) -> Stationary:
+    def _limit_points(self, targets: Targets, threshold: float) -> Stationary:
         """Solve for each quantity's lower limit and then its upper one, wherever Newton's method can."""
         both, side = targets.on_both_sides()
         if self.is_closed(threshold):
             return self.stationary(both, side * math.sqrt(threshold), True)
         return Stationary(self.maximum.repeated(len(side)), side, np.zeros(len(side), dtype=bool))
 
-    def limits(self, targets: Targets, threshold: float, points: Stationary | None = None) -> Array:
-        """Return a row of (lower, upper) for each quantity. `points` are its `limit_points`, if those are at hand."""
-        phi, _, solved = self.limit_points(targets, threshold) if points is None else points
+    def limits(self, targets: Targets, threshold: float) -> Array:
+        """Return a row of (lower, upper) for each quantity."""
+        phi, _, solved = self._limit_points(targets, threshold)
         both, side = targets.on_both_sides()
         limits = both.value(phi)
         if not solved.all():

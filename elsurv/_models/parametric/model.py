@@ -9,21 +9,19 @@ from typing import Any
 import numpy as np
 
 from elsurv._core.parametric.adjusted import AdjustedRoots
-from elsurv._core.parametric.contour import Stationary
 from elsurv._core.parametric.families import FAMILIES, LogLogistic
 from elsurv._core.parametric.quantities import Targets
 from elsurv._data import columns, settings
 from elsurv._errors import FewEventsWarning, NotEstimableError, UnboundedWarning, UnsupportedError, warn
 from elsurv._models.base import Model, Outcome, if_possible
 from elsurv._models.calibration import Calibration, NoFailures, SmallSample
-from elsurv._models.doubt import FURTHER_OUT, further_out, warn_if_further_out
+from elsurv._models.doubt import warn_if_further_out
 from elsurv._models.parametric.lifetimes import Lifetimes, fit_lifetimes
 from elsurv._types import Array, Facts
 
 DISTRIBUTIONS = tuple(FAMILIES)
 QUANTITIES = ("hazard", "survival", "cumulative_hazard", "quantile", "mean", "scale")
 
-_NO_DOUBT = FURTHER_OUT / 2  # First-order limits that move by less than this are too far from a warning to solve for.
 _ORIGIN = -1e5  # The log time that stands for 0 in a hazard.
 
 
@@ -264,37 +262,17 @@ class QuantityModel(Model):
 
     def checked_limits(self, alpha: float, alternative: str) -> Array:
         """Return every row's limits, with a warning if the small-sample ones lie well outside them."""
-        if self.small_sample is None or not self.moving.any():
-            return self.limits(alpha, range(len(self.names)))
-        threshold = self.threshold(alpha, [0])
-        contours = self.parent.contours
-        rows = self.moving.nonzero()[0]
-        targets = self.targets.take(rows)
-        points = contours.limit_points(targets, threshold)
-        values = np.full((len(self.names), 2), -np.inf)
-        values[rows] = contours.limits(targets, threshold, points)
-        limits = self._limits_to_user(values, threshold)
-
+        limits = self.limits(alpha, range(len(self.names)))
+        finite = np.flatnonzero(self.moving & np.isfinite(self._to_working(limits)).any(axis=1))
+        if self.small_sample is None or not len(finite):
+            return limits
         # The correction changes slowly, so only the first row, the middle one and the last are checked.
-        finite = np.flatnonzero(np.isfinite(self._to_working(limits[rows])).any(axis=1))
-        if len(finite):
-            few = np.unique(finite[[0, len(finite) // 2, -1]])
-            ends = points.take((2 * few[:, None] + [0, 1]).ravel())
-            self._check_rows(alpha, alternative, rows[few], limits[rows[few]], ends)
+        rows = np.unique(finite[[0, len(finite) // 2, -1]]).tolist()
+        wider = if_possible(self.small_sample.limits, alpha, rows)
+        if wider is not None:
+            names = [self.names[row] for row in rows]
+            warn_if_further_out(self._reason_for_doubt(), names, limits[rows], wider, alternative)
         return limits
-
-    def _check_rows(self, alpha: float, alternative: str, rows: Array, limits: Array, points: Stationary) -> None:
-        """Solve for the small-sample limits, unless their first-order values are nowhere near bringing a warning."""
-        assert self.small_sample is not None
-        threshold = self.threshold(alpha, [0])
-        rough = self.parent.adjusted.rough_limits(self.targets.take(rows), points, threshold)
-        beyond = further_out(limits, self._limits_to_user(rough, threshold), alternative)
-        if np.isfinite(rough).all() and beyond.max() < _NO_DOUBT:
-            return
-        found = if_possible(self.small_sample.limits, alpha, rows.tolist())
-        if found is not None:
-            names = [self.names[row] for row in rows.tolist()]
-            warn_if_further_out(self._reason_for_doubt(), names, limits, found, alternative)
 
     def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
         (value,) = self._to_working(theta)
