@@ -9,9 +9,9 @@ import pytest
 import elsurv
 
 ROOT = Path(elsurv.__file__).parent
-SHARED = {"_errors", "_types"}
+SHARED = {"_errors", "_segments", "_types"}
 MAY_IMPORT = {
-    "trial": {"fitters", "reporting", "estimands", "_data"},
+    "trial": {"fitters", "_models", "reporting", "estimands", "_data"},
     "fitters": {"_models", "reporting", "estimands", "_data"},
     "_models": {"_core", "estimands", "_data"},
     "reporting": {"_data"},
@@ -21,6 +21,7 @@ MAY_IMPORT = {
     "datasets": set(),
     "exceptions": set(),
     "_errors": set(),
+    "_segments": set(),
     "_types": set(),
 }
 FILES = sorted(path.relative_to(ROOT) for path in ROOT.rglob("*.py") if path != ROOT / "__init__.py")

@@ -1,14 +1,15 @@
 """Rows of censored data: the rules that tie one column to another, and the split into groups."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from elsurv._data import columns, labels, settings
 from elsurv._data.design import Design, uncoded_covariates
-from elsurv._data.times import after, least
+from elsurv._data.times import after
 from elsurv._errors import DataWarning, NotEstimableError, WeightsWarning, warn
 from elsurv._types import Array
 
@@ -17,7 +18,8 @@ Reader = Callable[[Any, str], Array]
 _LARGEST_TOTAL = 1e300  # Of the weights, which leaves room for the sums that are made from it.
 
 
-class Sample(NamedTuple):
+@dataclass(frozen=True)
+class Sample:
     """Checked rows. The arrays may be the user's own: never write to them, and copy what outlives `fit`."""
 
     time: Array
@@ -29,27 +31,34 @@ class Sample(NamedTuple):
     """The place in `groups`, so 0 in the reference group."""
     stratum: Array | None = None
     cluster: Array | None = None
-    extra: Mapping[str, Array] = {}
+    extra: Mapping[str, Array] = field(default_factory=dict)
     causes: Sequence[Any] = ()
     groups: Sequence[Any] = ()
     strata: Sequence[Any] = ()
     robust: bool = False
     """Whether the weights are sampling weights. If so, `weight` is never None."""
+    landmark: float | None = None
+    """Every row is followed past this time."""
+    problem: Array | None = None
+    """Which of several `problems` each row is in. Each is analysed as if it were alone."""
+    problems: int = 1
 
-    def take(self, rows: Array) -> "Sample":
-        optional = (None if column is None else column[rows] for column in self[2:7])
-        extra = {name: values[rows] for name, values in self.extra.items()}
-        return Sample(self.time[rows], self.cause[rows], *optional, extra, *self[8:])  # type: ignore[arg-type, call-arg]
+    def _columns(self) -> dict[str, Array]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+
+    def take(self, rows: Array | slice) -> "Sample":
+        taken: dict[str, Any] = {name: column[rows] for name, column in self._columns().items()}
+        return replace(self, **taken, extra={name: column[rows] for name, column in self.extra.items()})
 
     def cell(self, rows: Array | slice) -> "Sample":
         """Return some rows as a single sample, with no groups or strata."""
-        entry, weight, cluster = (None if own is None else own[rows] for own in (self.entry, self.weight, self.cluster))
-        time, cause = self.time[rows], self.cause[rows]
-        return Sample(time, cause, entry, weight, cluster=cluster, causes=self.causes, robust=self.robust)
+        plain = replace(self, group=None, stratum=None, groups=(), strata=(), extra={}, problem=None, problems=1)
+        return plain.take(rows)
 
     def copy(self) -> "Sample":
         """Return a sample that shares no array with the user."""
-        return Sample(*(np.array(field) if isinstance(field, np.ndarray) else field for field in self))  # type: ignore[arg-type]
+        copies: dict[str, Any] = {name: np.array(column) for name, column in self._columns().items()}
+        return replace(self, **copies)
 
     @property
     def event(self) -> Array:
@@ -164,7 +173,7 @@ def read_sample(
         read[key] = others[key] = reader(values, key)
     uncoded = {} if covariates is None else {"X": uncoded_covariates(covariates, "X")}
     columns.check_aligned(given | {"X": covariates}, read | uncoded)
-    if lifetimes and least(time) < 0:
+    if lifetimes and time.min() < 0:
         raise ValueError(
             f"`{name}` is negative at {columns.rows(time < 0, durations)}. Lifetimes start at 0: "
             "correct or drop those rows."
@@ -173,20 +182,21 @@ def read_sample(
     cause = np.ones(len(time), dtype=bool) if events is None else read["events"]
     weight = read.get("weights", np.ones(len(time))) if robust else read.get("weights")
     coded = read.get("groups"), read.get("strata"), read.get("cluster")
-    sample = Sample(time, cause, read.get("entry"), weight, *coded, others, levels.get("events", [1]), robust=robust)
+    causes = levels.get("events", [1])
+    sample = Sample(time, cause, read.get("entry"), weight, *coded, others, causes, robust=robust, landmark=landmark)
     may_drop = entry is not None or weights is not None or landmark is not None
     kept = _informative_rows(sample, landmark, durations) if may_drop else None
     if kept is not None:
         sample = sample.take(kept)
     if design is not None and uncoded:
-        sample = sample._replace(extra={**sample.extra, "X": design.fit(uncoded["X"], "X", kept)})
+        sample = replace(sample, extra={**sample.extra, "X": design.fit(uncoded["X"], "X", kept)})
     if sample.group is not None:
         sample = _with_groups(sample, *labels.present(sample.group, levels["groups"]), reference)
     if sample.stratum is not None:
         stratum, names = labels.present(sample.stratum, levels["strata"])
-        sample = sample._replace(stratum=stratum, strata=names)
+        sample = replace(sample, stratum=stratum, strata=names)
     if sample.cluster is not None:
-        sample = sample._replace(cluster=labels.present(sample.cluster, levels["cluster"])[0])
+        sample = replace(sample, cluster=labels.present(sample.cluster, levels["cluster"])[0])
     return sample
 
 
@@ -232,7 +242,7 @@ def _with_groups(sample: Sample, codes: Array, names: list[Any], reference: Any)
         order = [first, *(code for code in range(len(names)) if code != first)]
         codes = np.argsort(order).astype(codes.dtype)[codes]
         names = [names[code] for code in order]
-    return sample._replace(group=codes, groups=names)
+    return replace(sample, group=codes, groups=names)
 
 
 def read_groups(*rows: Any, groups: Any, exactly_two: bool, **options: Any) -> Sample:
@@ -256,7 +266,7 @@ def read_doubly_censored(durations: Any, events: Any, left_censored: Any, weight
     """Read rows with the extra column "left_censored". With None, that is every row that has no event."""
     if left_censored is None:
         sample = read_sample(durations, events, None, weights, **options)
-        return sample._replace(extra={"left_censored": ~sample.event})
+        return replace(sample, extra={"left_censored": ~sample.event})
     sample = read_sample(
         durations, events, None, weights, extra={"left_censored": (left_censored, columns.flags)}, **options
     )

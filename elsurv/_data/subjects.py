@@ -1,5 +1,7 @@
 """Counting subjects when one may be cut into several start–stop rows of a cluster."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from elsurv._data.sample import Sample
@@ -31,6 +33,13 @@ def subject_scale(sample: Sample) -> float:
     largest = sample.counts.max()
     weight = sample.counts / largest
     return float(cluster_totals(sample, weight).sum() / cluster_totals(sample, weight**2).sum() / largest)
+
+
+def normalised(sample: Sample) -> Sample:
+    """Scale sampling weights so that they sum to Kish's effective sample size. Their own scale then never matters."""
+    if not sample.robust:
+        return sample
+    return replace(sample, weight=sample.counts * subject_scale(sample))
 
 
 def cluster_scale(sample: Sample) -> float:

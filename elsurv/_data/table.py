@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from elsurv._data.sample import Sample
-from elsurv._data.times import after, before, distinct, first_of_ties, just_past, least
+from elsurv._data.times import after, before, distinct, first_of_ties, just_past
 from elsurv._types import Array
 
 _ONE = np.uint64(1)
@@ -102,7 +102,7 @@ class RiskTable(NamedTuple):
 
 def _sorted_rows(sample: Sample) -> tuple[Array, Array, Array | None]:
     """Return the sorted times, their event flags, and the order of the rows if it was needed."""
-    if sample.weight is None and least(sample.time) >= 0:
+    if sample.weight is None and sample.time.min() >= 0:
         # Non-negative floats sort as their bits do, and the sign bit leaves room to carry the event along.
         # One sort of these keys is several times cheaper than an argsort.
         keys = sample.time.view(np.uint64) << _ONE
@@ -151,10 +151,3 @@ def risk_table(sample: Sample) -> RiskTable:
     remain = entered > np.append(starts[1:], size)
     at_risk = np.where(remain, np.maximum(staying - waiting[entered], exits), exits)
     return RiskTable(time, events, at_risk, staying, entries, waiting, exit_row)
-
-
-def number_at_risk(sample: Sample, times: Array, origin: float) -> Array:
-    """Count the subjects to show under a plot. Those who enter at the origin are at risk there."""
-    table = risk_table(sample._replace(weight=None, robust=False) if sample.robust else sample)
-    entering = (before(origin) <= times) & (times <= after(origin)) & (table.entries is not None)
-    return np.where(times < before(origin), 0.0, table.at_risk_at(np.where(entering, just_past(times), times)))

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from elsurv._segments import in_order
 from elsurv._types import Array
 
 TOLERANCE = 2.0**-33
@@ -34,12 +35,6 @@ def before(time: Time) -> Time:
     return time - slack(time)
 
 
-def least(times: Array) -> float:
-    """Return the smallest time. On a short array this takes a third as long as `min`."""
-    smallest: float = times.item(times.argmin())
-    return smallest
-
-
 def just_past(time: Array) -> Array:
     """Return a distinct time barely later than this one."""
     return np.asarray(np.maximum(time + np.maximum(3 * slack(time), 1e-300), np.nextafter(time, np.inf)))
@@ -59,6 +54,15 @@ def distinct(times: Array) -> Array:
     ordered = np.sort(times)
     result: Array = ordered[first_of_ties(ordered)]
     return result
+
+
+def distinct_within(owner: Array, times: Array) -> tuple[Array, Array]:
+    """Return the order that sorts times by their owner and then by time, and which in that order are not repeats."""
+    order = in_order(owner, times)
+    owner = owner[order]
+    is_first = first_of_ties(times[order])
+    is_first[1:] |= owner[1:] != owner[:-1]
+    return order, is_first
 
 
 def merged(times: Array) -> Array:

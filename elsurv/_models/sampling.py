@@ -4,17 +4,10 @@ import numpy as np
 
 from elsurv._core.influence import robust_variance
 from elsurv._data.sample import Sample
-from elsurv._data.subjects import cluster_scale, subject_scale
+from elsurv._data.subjects import cluster_scale
 from elsurv._types import Array
 
 _NO_VARIANCE = 1e-12  # A robust variance this far below the likelihood's is 0.
-
-
-def normalised(sample: Sample) -> Sample:
-    """Scale sampling weights so that they sum to Kish's effective sample size. Their own scale then never matters."""
-    if not sample.robust:
-        return sample
-    return sample._replace(weight=sample.counts * subject_scale(sample))
 
 
 def count_factor(implied: Array, influence: Array, sample: Sample) -> float:

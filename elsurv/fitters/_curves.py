@@ -10,7 +10,7 @@ from lifelines.utils import CensoringType, survival_table_from_events
 from numpy.typing import ArrayLike
 
 from elsurv._data import settings
-from elsurv._data.table import number_at_risk
+from elsurv._data.counter import number_at_risk
 from elsurv._data.times import after
 from elsurv._errors import numerical
 from elsurv._models.counts import FEW_EVENTS

@@ -1,6 +1,7 @@
 """Reading the arguments of `compare_groups`, and splitting its subjects into subgroups."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ def _default_horizon(sample: Sample) -> float:
     cells = arms = sample.partition(sample.group, len(sample.groups))
     if sample.stratum is not None:
         stratum, strata = labels.present(sample.stratum, list(sample.strata))
-        cells = sample._replace(stratum=stratum, strata=strata).cell_rows()
+        cells = replace(sample, stratum=stratum, strata=strata).cell_rows()
     return _supported_horizon(sample, cells if all(map(len, cells)) else arms, sample.time.max())
 
 

@@ -10,9 +10,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from elsurv._data import settings
+from elsurv._data.counter import number_at_risk
 from elsurv._data.sample import Sample
 from elsurv._data.subjects import are_subjects, effective_size
-from elsurv._data.table import number_at_risk
 from elsurv._errors import NotEstimableError, collected_warnings, numerical
 from elsurv._types import Facts
 from elsurv.fitters._common_value import equal_values_p
@@ -225,7 +225,7 @@ class GroupComparison(Printable):
         """
         sample = self._sample(subgroup)
         at = settings.points(times, "times")
-        arms = [sample.take(rows) for rows in sample.partition(sample.group, len(self._groups))]
+        arms = [sample.cell(rows) for rows in sample.partition(sample.group, len(self._groups))]
         counts = np.array([number_at_risk(arm, at, self._origin(sample)) if len(arm.time) else 0 * at for arm in arms])
         index = pd.Index(self._groups, name=self._columns.group, tupleize_cols=False)
         return pd.DataFrame(
@@ -290,7 +290,7 @@ class GroupComparison(Printable):
                 ax,
                 self._arm(i),
                 colour,
-                functools.partial(number_at_risk, sample.take(arms[i]), origin=self._origin(sample)),
+                functools.partial(number_at_risk, sample.cell(arms[i]), origin=self._origin(sample)),
             )
         _plots.make_room(ax)
         return ax

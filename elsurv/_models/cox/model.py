@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from elsurv._data.containers import as_table
 from elsurv._data.design import Design
 from elsurv._data.pooled import time_grid
 from elsurv._data.sample import Sample, read_sample
+from elsurv._data.subjects import normalised
 from elsurv._data.times import distinct
 from elsurv._errors import (
     NotEstimableError,
@@ -25,7 +27,6 @@ from elsurv._errors import (
     report_progress,
     warn,
 )
-from elsurv._models import sampling
 from elsurv._models.base import Model, Outcome
 from elsurv._models.calibration import Calibration, FewClusters
 from elsurv._models.counts import FEW_EVENTS, GroupCounts
@@ -79,9 +80,9 @@ class CoxModel(Model):
         self.landmark = landmark
         self.strata_names = _strata_names(call.strata)
         self.counts = GroupCounts.of(sample, landmark)
-        weighted = sampling.normalised(sample)
+        weighted = normalised(sample)
         self.weight_scale = float(weighted.counts[0] / sample.counts[0])
-        self.sample = sample._replace(weight=None, extra={}, robust=False).copy()
+        self.sample = replace(sample, weight=None, extra={}, robust=False).copy()
 
         order, sets = self._risk_sets(weighted)
         at_risk = sets.stop > sets.first

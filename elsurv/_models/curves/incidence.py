@@ -11,11 +11,10 @@ from elsurv._core.distribution.likelihood import SMALL_RISK_SET
 from elsurv._core.influence import robust_variance, row_influence
 from elsurv._core.survival import kaplan_meier, lagged
 from elsurv._data.sample import Sample
-from elsurv._data.subjects import cluster_scale
+from elsurv._data.subjects import cluster_scale, normalised
 from elsurv._data.table import risk_table
 from elsurv._data.times import after, before, distinct
 from elsurv._errors import UnobservedTimeWarning, collected_warnings, progress_listener, report_progress, warn
-from elsurv._models import sampling
 from elsurv._models.base import Model, if_possible
 from elsurv._models.calibration import Calibration, SmallSample, padding
 from elsurv._models.conventions import follow_up
@@ -44,7 +43,7 @@ class IncidenceCurve(Curve):
         self.padding = padding(calibration, 1)
         (code,) = cause_codes([incidence_at(0, cause)], sample.causes)
         self.codes = [code or 0]
-        self.weighted = sampling.normalised(self.sample)
+        self.weighted = normalised(self.sample)
         self.table = table = risk_table(self.weighted)
         points, ends_censored = competing_points(table, self.weighted, self.codes)
         self.end = float(table.time[-1]) if ends_censored else np.inf

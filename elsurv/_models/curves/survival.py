@@ -4,6 +4,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -236,7 +237,7 @@ class LeftCensoredCurve(HazardCurve):
     """Survival from left-censored data. Reversed in time they are right-censored, and 1 − S(t) is the curve at −t."""
 
     def _timed_curve(self, sample: Sample, calibration: Calibration) -> TimedCurve:
-        curve = TimedCurve(sample._replace(time=-sample.time), True, None, padding(calibration, 1))
+        curve = TimedCurve(replace(sample, time=-sample.time), True, None, padding(calibration, 1))
         curve.is_signed = True
         return curve
 

@@ -10,10 +10,9 @@ from elsurv._core.hazard.quantiles import Steps
 from elsurv._core.influence import row_influence, running_variance
 from elsurv._core.survival import kaplan_meier
 from elsurv._data.sample import Sample
-from elsurv._data.subjects import cluster_scale
+from elsurv._data.subjects import cluster_scale, normalised
 from elsurv._data.table import risk_table
 from elsurv._data.times import after, before, distinct, just_past, slack
-from elsurv._models import sampling
 from elsurv._models.base import Columns
 from elsurv._models.conventions import follow_up
 from elsurv._models.means.points import Points, RowPlaces, row_places
@@ -27,7 +26,7 @@ class TimedCurve:
     """Σ h if not `binomial`, and −log S if it is. `time` holds the event times."""
 
     def __init__(self, sample: Sample, binomial: bool, landmark: float | None, padding: float = 0.0) -> None:
-        self.sample = sampling.normalised(sample) if sample.robust else None
+        self.sample = normalised(sample) if sample.robust else None
         self.table = table = risk_table(self.sample or sample)
         self.landmark = landmark
         rows = (table.events > 0).nonzero()[0]

@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +13,11 @@ from elsurv._data import functions
 from elsurv._data.pooled import PooledTable, pooled_table
 from elsurv._data.sample import Sample
 from elsurv._data.settings import check_size
+from elsurv._data.subjects import normalised
 from elsurv._data.table import RiskTable, risk_table
 from elsurv._data.times import after, before, just_past
 from elsurv._errors import FewEventsWarning, warn
-from elsurv._models import estimand, sampling
+from elsurv._models import estimand
 from elsurv._models.conventions import follow_up
 from elsurv._models.counts import GroupCounts
 from elsurv._types import Array
@@ -120,7 +122,7 @@ class Counted(NamedTuple):
 
     @classmethod
     def of(cls, given: Sample, landmark: float | None, last_as_event: bool = False) -> "Counted":
-        sample = sampling.normalised(given)
+        sample = normalised(given)
         one = risk_table(sample) if sample.group is None and not sample.robust else None
         return cls(sample, count(sample, one, last_as_event), one, GroupCounts.of(given, landmark))
 
@@ -156,7 +158,8 @@ def _with_empty_rows(sample: Sample, time: Array, stratum: Array) -> Sample:
             else np.concatenate([column, np.broadcast_to(added, time.shape).astype(column.dtype)])
         )
 
-    return sample._replace(
+    return replace(
+        sample,
         time=np.append(sample.time, time),
         cause=np.append(sample.event, np.zeros(len(time), dtype=bool)),
         entry=extended(sample.entry, -np.inf),

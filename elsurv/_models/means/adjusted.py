@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,7 @@ class AdjustedModel(Model):
         self.no_effect = question.comparison.no_effect
         self.words = "adjusted " + question.comparison.preamble + describe(question.parts, question.plain_words)
         self.covariates = design.inputs
-        cells = Cells(sample._replace(extra={}), question)
+        cells = Cells(replace(sample, extra={}), question)
         assert cells.payoffs is not None and sample.group is not None
         self.names = cells.names
         self.is_vector = question.is_list or len(self.names) > 1

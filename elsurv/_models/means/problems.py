@@ -14,7 +14,7 @@ from elsurv._core.distribution.resample import resample
 from elsurv._core.influence import cluster_sums, robust_variance, row_influence
 from elsurv._data.sample import Sample
 from elsurv._data.settings import check_independent
-from elsurv._data.subjects import total_weight
+from elsurv._data.subjects import normalised, total_weight
 from elsurv._data.table import risk_table
 from elsurv._data.times import after
 from elsurv._errors import NotEstimableError, UnboundedWarning, UnsupportedError, report_progress, warn
@@ -166,7 +166,7 @@ class MeanModel(Model):
 
     def __init__(self, sample: Sample, question: MeanQuestion, calibration: Calibration) -> None:
         self._describe(sample, question, calibration)
-        cells = Cells(sampling.normalised(sample), question)
+        cells = Cells(normalised(sample), question)
         self.group, self.stratum = cells.group, cells.stratum
         self.width = width = len(cells.names)
         self._name(cells.names, question)

@@ -1,5 +1,6 @@
 """From right-, left- or interval-censored rows to a parametric likelihood."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,7 +63,7 @@ class Lifetimes(NamedTuple):
 
     def counts(self) -> GroupCounts:
         failed = self.sample.cause if self.upper is None else self.upper < np.inf
-        return GroupCounts.of(self.sample._replace(cause=failed), self.landmark)
+        return GroupCounts.of(replace(self.sample, cause=failed), self.landmark)
 
     def stopped_at_failure(self) -> bool:
         """Say whether the data are complete, or censored only at their last failure."""

@@ -1,0 +1,217 @@
+"""Events and risk sets, from which every nonparametric likelihood starts. `counter.count` makes them."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from elsurv._data.sample import Sample
+from elsurv._data.times import after, before, just_past
+from elsurv._segments import Segments, Sorted
+from elsurv._types import Array
+
+_UNCANCELLED = 1e-13  # Sums of fractional weights cancel only to this share of their size.
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A cell is one group within one stratum of one problem. Only the c cells with subjects are listed, in order.
+
+    A problem can be solved only if it has subjects in every group.
+    """
+
+    problem: Array
+    """(c,)"""
+    group: Array
+    """(c,)"""
+    stratum: Array
+    """(c,)"""
+    problems: int
+    group_names: tuple[object, ...]
+    stratum_names: tuple[object, ...]
+
+    def __len__(self) -> int:
+        return len(self.problem)
+
+    @property
+    def groups(self) -> int:
+        return max(len(self.group_names), 1)
+
+    @functools.cached_property
+    def arm(self) -> Array:
+        """(c,) An arm is one group of one problem, over all its strata. They are numbered by problem and then group."""
+        return np.asarray(self.problem * self.groups + self.group)
+
+    @functools.cached_property
+    def by_problem(self) -> Segments:
+        return Segments.of(self.problem, self.problems)
+
+    @functools.cached_property
+    def by_arm(self) -> Segments:
+        return Segments.of(self.arm, self.problems * self.groups)
+
+    @functools.cached_property
+    def layer(self) -> Array:
+        """(c,) A layer is one stratum of one problem, over all its groups. They are numbered in order."""
+        if not self.stratum_names:
+            return self.problem
+        return np.unique(self.problem * len(self.stratum_names) + self.stratum, return_inverse=True)[1]
+
+    @functools.cached_property
+    def in_layer(self) -> Array:
+        """(groups, layers) The number of each cell, or −1 where a group has no subjects."""
+        numbers = np.full((self.groups, self.layer.max() + 1), -1)
+        numbers[self.group, self.layer] = np.arange(len(self))
+        return numbers
+
+    def where(self, cell: int, with_stratum: bool = True) -> str:
+        """Return the phrase that places a message in a cell. It is empty for a single sample."""
+        return self.where_in(self.group[cell], self.stratum[cell] if with_stratum else None)
+
+    def where_in(self, group: int, stratum: int | None = None) -> str:
+        parts = [f"group {self.group_names[group]!r}"] if self.group_names else []
+        if self.stratum_names and stratum is not None:
+            parts.append(f"stratum {self.stratum_names[stratum]!r}")
+        return f" in {' of '.join(parts)}" if parts else ""
+
+
+@dataclass(frozen=True)
+class Entries:
+    time: Sorted
+    """Each cell's entry times."""
+    waiting: Array
+    """How many of the cell enter at or after each."""
+
+    def waiting_from(self, cell: Array | int, place: Array) -> Array:
+        return np.asarray(self.waiting.take(place, mode="clip") * (place < self.time.segments.stops[cell]))
+
+
+@dataclass(frozen=True)
+class Tables:
+    """A row for each of the m distinct exit times of all the cells. At risk at t means entry < t ≤ exit.
+
+    Methods that take `cell` and `times` look up each time in its own cell, or all in one.
+    """
+
+    cells: Cells
+    rows: Segments
+    """Each cell's rows."""
+    time: Array
+    """(m,)"""
+    events: Array
+    """(m,) d"""
+    at_risk: Array
+    """(m,) R"""
+    staying: Array
+    """(m,) How many exit at or after the time, whether or not they have entered."""
+    landmark: float | None
+    entries: Entries | None = None
+    causes: Sequence[int] = ()
+    """The codes of the causes that are counted apart."""
+    by_cause: Array | None = None
+    """(m, causes + 1) The events of each of those, and last the events of all the others."""
+    sample: Sample | None = None
+    """What was counted. Its arrays may be the user's, so a fitted model keeps the tables `without_sample`."""
+    exit_row: Array | None = None
+    """(n,) The row at which each row of the sample exits, if that was asked for or the design is robust."""
+
+    def without_sample(self) -> "Tables":
+        return dataclasses.replace(self, sample=None, exit_row=None)
+
+    @functools.cached_property
+    def times(self) -> Sorted:
+        return Sorted(self.time, self.rows)
+
+    @property
+    def end(self) -> Array:
+        """(c,) The last exit time."""
+        return self.time[self.rows.ends]
+
+    @property
+    def ends_censored(self) -> Array:
+        """(c,) Whether anybody is still event-free there."""
+        last = self.rows.ends
+        return self.events[last] < self.at_risk[last]
+
+    @property
+    def first_entry(self) -> Array:
+        """(c,) −∞ if some are at risk from the start."""
+        if self.entries is None:
+            return np.full(len(self.cells), -np.inf)
+        return self.entries.time.values[self.entries.time.segments.starts]
+
+    @functools.cached_property
+    def origin(self) -> Array:
+        """(c,) The earliest time that the data speak of."""
+        if self.landmark is not None:
+            return np.maximum(self.first_entry, self.landmark)
+        start = np.minimum(self.time[self.rows.starts], 0.0)
+        return start if self.entries is None else np.where(self.first_entry > -np.inf, self.first_entry, start)
+
+    def at_risk_at(self, cell: Array | int, times: Array) -> Array:
+        earliest = before(times)
+        row = self.times.search(cell, earliest)
+        staying: Array = self.staying.take(row, mode="clip") * (row < self.rows.stops[cell])
+        if self.entries is None:
+            return staying
+        entered = staying - self.entries.waiting_from(cell, self.entries.time.search(cell, earliest))
+        return np.where(entered > _UNCANCELLED * staying, entered, 0.0)
+
+    def at_risk_after(self, cell: Array | int, times: Array) -> Array:
+        """Count those at risk just after each time: after its exits and its entries."""
+        return self.at_risk_at(cell, just_past(times))
+
+    def outliving(self, cell: Array | int, times: Array) -> Array:
+        """Count those known to outlive each time: at risk after it or, if follow-up stops there, censored at it."""
+        at_risk = self.at_risk_after(cell, times)
+        if at_risk.all():
+            return at_risk
+        row = np.minimum(self.times.search(cell, before(times)), self.rows.ends[cell])
+        is_exit = (before(times) <= self.time[row]) & (self.time[row] <= after(times))
+        return np.where(at_risk > 0, at_risk, (self.at_risk[row] - self.events[row]) * is_exit)
+
+    def first_rows(self) -> Array:
+        """Return the first row at which each of the n rows of the sample is at risk."""
+        assert self.sample is not None and self.exit_row is not None
+        cell = self.rows.owner[self.exit_row]
+        if self.sample.entry is None:
+            return self.rows.starts[cell]
+        return self.times.search(cell, after(self.sample.entry), "right")
+
+    def scaled(self, factors: Array) -> "Tables":
+        """Return the tables that weights would give if they were multiplied by each cell's factor."""
+        entries = self.entries
+        if entries is not None:
+            entries = Entries(entries.time, entries.waiting * entries.time.segments.spread(factors))
+        factor = self.rows.spread(factors)
+        return dataclasses.replace(
+            self,
+            events=factor * self.events,
+            at_risk=factor * self.at_risk,
+            staying=factor * self.staying,
+            entries=entries,
+            by_cause=None if self.by_cause is None else factor[:, None] * self.by_cause,
+        )
+
+    def each_alone(self, cells: Array) -> "Tables":
+        """Return some cells, which may repeat, each as a problem of one sample."""
+        places, rows = self.rows.take(cells)
+        entries = self.entries
+        if entries is not None:
+            entered, segments = entries.time.segments.take(cells)
+            entries = Entries(Sorted(entries.time.values[entered], segments), entries.waiting[entered])
+        zeros = np.zeros(len(cells), dtype=np.intp)
+        return Tables(
+            Cells(np.arange(len(cells)), zeros, zeros, len(cells), (), ()),
+            rows,
+            self.time[places],
+            self.events[places],
+            self.at_risk[places],
+            self.staying[places],
+            self.landmark,
+            entries,
+            self.causes,
+            None if self.by_cause is None else self.by_cause[places],
+        )

@@ -1,0 +1,219 @@
+"""Many arrays of unequal length, laid end to end so that one numpy call works on them all."""
+
+import functools
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+
+from elsurv._types import Array
+
+_FEW = 4  # So few segments are taken one at a time, and more are padded into the rows of a matrix.
+
+
+class Segments:
+    """Segment i holds the places from `starts[i]` to `stops[i]` − 1 of a long array, and may be empty.
+
+    Methods work along the first axis. Places are always those of the long array.
+    """
+
+    def __init__(self, sizes: Array) -> None:
+        self.sizes = sizes
+        self.count = len(sizes)
+        self.stops: Array = sizes.cumsum()
+        self.starts: Array = self.stops - sizes
+        self.total = int(self.stops[-1]) if self.count else 0
+        self._has_empty = np.count_nonzero(sizes) < self.count
+
+    @classmethod
+    def one(cls, size: int) -> "Segments":
+        return cls(np.array([size]))
+
+    @classmethod
+    def of(cls, owner: Array, count: int) -> "Segments":
+        """Return the segments of `count` codes, from the sorted code of each place."""
+        edges = owner.searchsorted(np.arange(count + 1))
+        return cls(edges[1:] - edges[:-1])
+
+    @property
+    def owner(self) -> Array:
+        """The segment that each place is in."""
+        return np.arange(self.count).repeat(self.sizes)
+
+    @property
+    def ends(self) -> Array:
+        """The last place in each segment."""
+        return self.stops - 1
+
+    def slice(self, i: int) -> slice:
+        return slice(self.starts[i], self.stops[i])
+
+    def spread(self, values: Array) -> Array:
+        """Give each place its segment's value."""
+        return values.repeat(self.sizes, axis=0)
+
+    def counted_from(self, firsts: Array) -> Array:
+        """Number each segment's places upward from its own first number."""
+        return np.asarray(np.arange(self.total) + (firsts - self.starts).repeat(self.sizes))
+
+    def take(self, which: Array) -> tuple[Array, "Segments"]:
+        """Return the places of some segments, which may repeat, and their segments once those places are taken."""
+        taken = Segments(self.sizes[which])
+        return taken.counted_from(self.starts[which]), taken
+
+    def among(self, places: Array) -> "Segments":
+        """Return the segments that are left when only these increasing places are taken."""
+        return Segments(places.searchsorted(self.stops) - places.searchsorted(self.starts))
+
+    def merged(self, runs: "Segments") -> "Segments":
+        """Join each run of neighbouring segments into one."""
+        return Segments(runs.sum(self.sizes))
+
+    def batches(self, most: int) -> list[Array]:
+        """Split the segments' numbers into runs of about `most` places. A longer segment starts a run of its own."""
+        if self.total <= most:
+            return [np.arange(self.count)] if self.count else []
+        return np.split(np.arange(self.count), np.flatnonzero(np.diff(self.stops // most)) + 1)
+
+    # One result for each segment
+
+    def reduce(self, operation: np.ufunc, values: Array, empty: float) -> Array:
+        """Combine each segment's values. One that has none gives `empty`."""
+        if not self._has_empty:
+            return operation.reduceat(values, self.starts)
+        is_filled = self.sizes > 0
+        filled = operation.reduceat(values, self.starts[is_filled])
+        result = np.full((self.count, *values.shape[1:]), empty, dtype=filled.dtype)
+        result[is_filled] = filled
+        return result
+
+    def sum(self, values: Array) -> Array:
+        return self.reduce(np.add, values, 0)
+
+    def max(self, values: Array) -> Array:
+        return self.reduce(np.maximum, values, -np.inf)
+
+    def min(self, values: Array) -> Array:
+        return self.reduce(np.minimum, values, np.inf)
+
+    def any(self, marks: Array) -> Array:
+        return self.reduce(np.logical_or, marks, False)
+
+    def first(self, marks: Array) -> Array:
+        """Return each segment's first marked place, or −1."""
+        marked = np.concatenate([marks.nonzero()[0], [self.total]])
+        found = marked[marked.searchsorted(self.starts)]
+        return np.where(found < self.stops, found, -1)
+
+    def last(self, marks: Array) -> Array:
+        """Return each segment's last marked place, or −1."""
+        marked = np.concatenate([[-1], marks.nonzero()[0]])
+        found = marked[marked.searchsorted(self.stops) - 1]
+        return np.where(found >= self.starts, found, -1)
+
+    def argmin(self, values: Array) -> Array:
+        """Return the first place of each segment's least value."""
+        return self.first(values == self.spread(self.min(values)))
+
+    def products(self, left: Array, right: Array) -> Array:
+        """Return each segment's (a, b) matrix product left′ right, of (places, a) and (places, b) values."""
+        if self.count <= _FEW or left.shape[1] * right.shape[1] > _FEW**2:
+            parts = map(slice, self.starts.tolist(), self.stops.tolist())
+            return np.array([left[part].T @ right[part] for part in parts])
+        return self.sum(left[:, :, None] * right[:, None])
+
+    # One result for each place
+
+    @functools.cached_property
+    def _matrices(self) -> list[tuple[Array, Array]]:
+        """For the segments of about one size, their places, and where those are in a matrix with a row for each."""
+        size_class = np.frexp(self.sizes)[1]
+        matrices = []
+        for value in np.unique(size_class[self.sizes > 0]):
+            places, rows = self.take(np.flatnonzero(size_class == value))
+            matrices.append((places, np.arange(rows.sizes.max()) < rows.sizes[:, None]))
+        return matrices
+
+    def _along(self, function: Callable[[Array], Array], values: Array, filler: float) -> Array:
+        """Apply a function that works along the second axis to each segment, padded at its end with `filler`.
+
+        Running sums are taken in this way, as one sum through all the segments would lose a small one's digits.
+        """
+        if self.count == 1 or not self.total:
+            return np.asarray(function(values[None])[0])
+        if self.count <= _FEW:
+            parts = map(slice, self.starts.tolist(), self.stops.tolist())
+            return np.concatenate([function(values[None, part])[0] for part in parts])
+        result = None
+        for places, is_used in self._matrices:
+            matrix = np.full((*is_used.shape, *values.shape[1:]), filler, dtype=values.dtype)
+            matrix[is_used] = values[places]
+            found = function(matrix)[is_used]
+            result = np.empty(values.shape, dtype=found.dtype) if result is None else result
+            result[places] = found
+        assert result is not None
+        return result
+
+    def running(self, operation: np.ufunc, values: Array) -> Array:
+        """Combine each value with those before it in its segment."""
+        return self._along(lambda rows: operation.accumulate(rows, axis=1), values, 0)
+
+    def from_end(self, values: Array, operation: np.ufunc = np.add, neutral: float = 0) -> Array:
+        """Sum each value with those after it in its segment, or combine them by another operation."""
+        return self._along(lambda rows: operation.accumulate(rows[:, ::-1], axis=1)[:, ::-1], values, neutral)
+
+    def lagged(self, values: Array, first: float) -> Array:
+        """Move every value one place later. For a survival curve and `first` = 1, this is S just before each time."""
+        moved = np.empty_like(values)
+        moved[1:] = values[:-1]
+        moved[self.starts[self.sizes > 0] if self._has_empty else self.starts] = first
+        return moved
+
+    def sort(self, values: Array) -> Array:
+        return self._along(np.sort, values, np.nan if values.dtype.kind == "f" else np.iinfo(values.dtype).max)
+
+    def argsort(self, values: Array) -> Array:
+        """Return the places that sort each segment's floats."""
+        order = self._along(np.argsort, values, np.nan)
+        return order if self.count == 1 else order + self.spread(self.starts)
+
+
+class Sorted:
+    """Values that increase within each segment, ready to be searched."""
+
+    def __init__(self, values: Array, segments: Segments) -> None:
+        self.values = values
+        self.segments = segments
+
+    @functools.cached_property
+    def _keys(self) -> Array:
+        return _pairs(self.segments.owner, self.values)
+
+    def search(self, segment: Array | int, queries: Array, side: Literal["left", "right"] = "left") -> Array:
+        """Return the place at which each query would go in its own segment, as `searchsorted` does."""
+        if self.segments.count == 1:
+            return self.values.searchsorted(queries, side)
+        if isinstance(segment, int):
+            part = self.segments.slice(segment)
+            return np.asarray(part.start + self.values[part].searchsorted(queries, side))
+        return self._keys.searchsorted(_pairs(segment, queries), side)
+
+
+def _pairs(segment: Array, values: Array) -> Array:
+    """Return complex numbers, which numpy orders by their real part and then their imaginary one."""
+    pairs = np.empty(values.shape, dtype=np.complex128)
+    pairs.real = segment
+    pairs.imag = values
+    return pairs
+
+
+def grouped(codes: Array, count: int) -> tuple[Array, Segments]:
+    """Return the stable order that sorts codes below `count`, and the segment of each code."""
+    order = codes.astype(np.min_scalar_type(count), copy=False).argsort(kind="stable")  # Short integers sort fastest.
+    return order, Segments(np.bincount(codes, minlength=count))
+
+
+def in_order(segment: Array, values: Array) -> Array:
+    """Return the stable order by segment and then value. It is quick where they come in a few sorted runs."""
+    is_one = not len(segment) or segment.min() == segment.max()
+    return (values if is_one else _pairs(segment, values)).argsort(kind="stable")
