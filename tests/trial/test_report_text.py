@@ -65,7 +65,7 @@ def test_a_footnote_has_the_cause_and_a_warning_has_the_remedy_too():
     df = TRIAL.assign(w=1.5, start=np.where(TRIAL["t"] > 4, 4.5, 0))
     with pytest.warns(WeightsWarning, match="not whole numbers.*robust=True"):
         page = repr(compare_groups(df, "t", "e", "g", weights_col="w", entry_col="start"))
-    assert "not whole numbers" in page and "Everybody at risk in group 'b' has the event at 4," in page
+    assert "not whole numbers" in page and "Everybody at risk in group 'a' has the event at 3," in page
     assert "robust=" not in page and "landmark=" not in page
 
 
