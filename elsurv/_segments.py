@@ -207,6 +207,12 @@ def _pairs(segment: Array, values: Array) -> Array:
     return pairs
 
 
+def marked(marks: Array | np.bool_) -> list[int]:
+    """List the numbers of the marked places, or rows, for a loop over the few that need something said or done."""
+    numbers: list[int] = np.nonzero(marks)[0].tolist()
+    return numbers
+
+
 def grouped(codes: Array, count: int) -> tuple[Array, Segments]:
     """Return the stable order that sorts codes below `count`, and the segment of each code."""
     order = codes.astype(np.min_scalar_type(count), copy=False).argsort(kind="stable")  # Short integers sort fastest.

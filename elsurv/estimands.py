@@ -159,6 +159,22 @@ class _NonNegative:
                 raise ValueError(f"`{field.name}` must not be negative in {type(self).__name__}, but is {value}.")
 
 
+class _ToHorizon(MeanEstimand):
+    """A built-in mean. Its g is written for any horizons, so that many problems can each have their own."""
+
+    @property
+    @abstractmethod
+    def horizon(self) -> float: ...
+
+    @staticmethod
+    @abstractmethod
+    def _g(t: ArrayLike, horizon: Array | float) -> Array: ...
+
+    def __call__(self, t: ArrayLike) -> Array:
+        """Return g at an array of times."""
+        return self._g(t, self.horizon)
+
+
 @dataclass(frozen=True, repr=False)
 class cumulative_hazard(_NonNegative, HazardEstimand):
     """The hazard accumulated up to and including `t`.
@@ -296,7 +312,7 @@ class modestly_weighted(_NonNegative, RankWeight):
 
 
 @dataclass(frozen=True, repr=False)
-class restricted_mean(_NonNegative, MeanEstimand):
+class restricted_mean(_NonNegative, _ToHorizon):
     """The restricted mean survival time: the mean of min(T, τ).
 
     Parameters
@@ -317,13 +333,13 @@ class restricted_mean(_NonNegative, MeanEstimand):
     def horizon(self) -> float:
         return float(self.tau)
 
-    def __call__(self, t: ArrayLike) -> Array:
-        horizon = self.horizon
+    @staticmethod
+    def _g(t: ArrayLike, horizon: Array | float) -> Array:
         return np.where(np.less(t, _before(horizon)), t, horizon)
 
 
 @dataclass(frozen=True, repr=False)
-class time_lost(_NonNegative, MeanEstimand):
+class time_lost(_NonNegative, _ToHorizon):
     """The restricted mean time lost: τ minus the restricted mean survival time.
 
     Parameters
@@ -350,12 +366,13 @@ class time_lost(_NonNegative, MeanEstimand):
     def _describe(self) -> str:
         return super()._describe() + ("" if self.cause is None else f", to cause {self._fields()['cause']}")
 
-    def __call__(self, t: ArrayLike) -> Array:
-        return self.horizon - restricted_mean(self.tau)(t)
+    @staticmethod
+    def _g(t: ArrayLike, horizon: Array | float) -> Array:
+        return horizon - restricted_mean._g(t, horizon)
 
 
 @dataclass(frozen=True, repr=False)
-class survival_at(_NonNegative, MeanEstimand):
+class survival_at(_NonNegative, _ToHorizon):
     """The probability of surviving past `t`.
 
     Parameters
@@ -376,12 +393,13 @@ class survival_at(_NonNegative, MeanEstimand):
     def horizon(self) -> float:
         return float(self.t)
 
-    def __call__(self, t: ArrayLike) -> Array:
-        return np.asarray(np.greater(t, _after(self.horizon)), dtype=np.float64)
+    @staticmethod
+    def _g(t: ArrayLike, horizon: Array | float) -> Array:
+        return np.asarray(np.greater(t, _after(horizon)), dtype=np.float64)
 
 
 @dataclass(frozen=True, repr=False)
-class incidence_at(_NonNegative, MeanEstimand):
+class incidence_at(_NonNegative, _ToHorizon):
     """The probability of an event of one cause by `t`, when other causes compete (Aalen and Johansen 1978).
 
     Parameters
@@ -405,12 +423,13 @@ class incidence_at(_NonNegative, MeanEstimand):
     def horizon(self) -> float:
         return float(self.t)
 
-    def __call__(self, t: ArrayLike) -> Array:
-        return 1 - survival_at(self.t)(t)
+    @staticmethod
+    def _g(t: ArrayLike, horizon: Array | float) -> Array:
+        return 1 - survival_at._g(t, horizon)
 
 
 @dataclass(frozen=True, repr=False)
-class average_hazard(_NonNegative, MeanEstimand):
+class average_hazard(_NonNegative, _ToHorizon):
     """Events per unit of time alive up to τ: (1 − S(τ)) / RMST(τ).
 
     Time alive is counted from the landmark, or else from the first entry.
@@ -433,9 +452,10 @@ class average_hazard(_NonNegative, MeanEstimand):
     def horizon(self) -> float:
         return float(self.tau)
 
-    def __call__(self, t: ArrayLike) -> Array:
+    @staticmethod
+    def _g(t: ArrayLike, horizon: Array | float) -> Array:
         """Return the numerator's g(t), which marks an event by τ."""
-        return 1 - survival_at(self.tau)(t)
+        return 1 - survival_at._g(t, horizon)
 
     def denominator(self, t: Array, origin: float) -> Array:
         return restricted_mean(self.tau)(t) - origin

@@ -22,6 +22,8 @@ VANISHED = 1e-13
 """A mass or a jump that has shrunk by this factor is 0 to rounding, so θ is on or outside the boundary."""
 MOST_SHRINK = 0.8
 """No positive quantity loses more than this share of itself in one step, which keeps Newton off the boundary."""
+BATCH = 32_768
+"""About this many rows of many small problems are solved at a time, so that their arrays stay in cache."""
 ON_THRESHOLD = 1e-7
 """A limit is returned only if its statistic is within this of the threshold, relative to 1 + c."""
 

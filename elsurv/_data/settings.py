@@ -97,12 +97,17 @@ def hypothesis(theta: Any, names: Sequence[Any]) -> tuple[Array, list[int]]:
     return values, list(range(len(names)))
 
 
+def may_be_collinear(products: Array) -> Array:
+    """Mark the matrices X that need a closer look, from their (..., q, q) products X′X."""
+    length = np.sqrt(products.diagonal(axis1=-2, axis2=-1))
+    correlation = products / length[..., None] / length[..., None, :]
+    correlation[~np.isfinite(correlation).all(axis=(-2, -1))] = 0
+    return np.asarray(np.linalg.eigvalsh(correlation)[..., 0] <= _CLEARLY_INDEPENDENT)
+
+
 def redundant_columns(matrix: Array) -> Array:
     """Mark the columns that are combinations of those before them."""
-    products = matrix.T @ matrix
-    length = np.sqrt(products.diagonal())
-    correlation = products / length / length[:, None]
-    if np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] > _CLEARLY_INDEPENDENT:
+    if not may_be_collinear(matrix.T @ matrix):
         return np.zeros(matrix.shape[1], dtype=bool)
     scale = np.abs(matrix).max(axis=0)
     unit = matrix / np.where(scale > 0, scale, 1)

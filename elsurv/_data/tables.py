@@ -195,6 +195,14 @@ class Tables:
             by_cause=None if self.by_cause is None else factor[:, None] * self.by_cause,
         )
 
+    def until(self, row: int) -> "Tables":
+        """Return the tables of one cell as they would be if follow-up had ended at this row."""
+        kept = slice(row + 1)
+        columns = {name: getattr(self, name)[kept] for name in ("time", "events", "at_risk", "staying")}
+        by_cause = None if self.by_cause is None else self.by_cause[kept]
+        rows = Segments.one(len(columns["time"]))
+        return dataclasses.replace(self.without_sample(), rows=rows, by_cause=by_cause, **columns)
+
     def each_alone(self, cells: Array) -> "Tables":
         """Return some cells, which may repeat, each as a problem of one sample."""
         places, rows = self.rows.take(cells)

@@ -15,7 +15,7 @@ TOLERANCE = 2.0**-33
 MOST_SLACK = 0.125
 _BLOCK = 65536
 
-Time = TypeVar("Time", float, Array)
+Time = TypeVar("Time", float, Array, float | Array)
 
 
 def slack(time: Time) -> Time:

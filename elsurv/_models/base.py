@@ -1,4 +1,4 @@
-"""What a family of models supplies, and what is done with any: scaling, calibration and the few-event checks."""
+"""What a family of models supplies, and what is done with any: calibration and the few-event checks."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,7 +9,6 @@ import numpy as np
 
 from elsurv._core import region
 from elsurv._errors import (
-    FewEventsWarning,
     NotConverged,
     NotEstimableError,
     UnboundedWarning,
@@ -18,17 +17,14 @@ from elsurv._errors import (
     report_progress,
     warn,
 )
+from elsurv._models import doubt
 from elsurv._models.calibration import Calibration
 from elsurv._models.counts import FEW_EVENTS, GroupCounts
-from elsurv._models.design_effect import DesignEffect, RatioEffect
-from elsurv._models.doubt import warn_if_further_out
 from elsurv._types import Array, Facts
 
 Columns = Mapping[str, Any]
 
-_SIGNIFICANT = 0.05
 _REGION_POINTS = 72
-_ON_SEGMENT = 1e-9  # A point this near a segment, as a share of its length, is on it.
 
 
 class Outcome(NamedTuple):
@@ -39,19 +35,8 @@ class Outcome(NamedTuple):
     """Further attributes of the result."""
 
 
-class Unpadded(NamedTuple):
-    """The default form of a small-sample model, and which components rest on a group with no events or no survivors.
-
-    Padding puts its event where one would move θ most. After heavy censoring one is cheaper elsewhere, as the default
-    form knows. So such a component has the wider of the two intervals.
-    """
-
-    model: "Model"
-    components: Array
-
-
 class Model(ABC):
-    """A fitted likelihood for a few named components. A subclass solves at given thresholds, and gives plain W."""
+    """A fitted likelihood for a few named components. A subclass solves at given thresholds, and gives W."""
 
     names: Sequence[Any]
     counts: GroupCounts
@@ -61,12 +46,6 @@ class Model(ABC):
     """The natural null value of each component, if there is one."""
     infinite: str | None = None
     """The word to print for an infinite result."""
-    design_effect: DesignEffect | RatioEffect | None = None
-    cluster_influence: Array | None = None
-    """(clusters, q) Each cluster's influence on the estimate of a contrast, up to a factor for each component."""
-    unpadded: Unpadded | None = None
-    padded_estimate: Array | None = None
-    """Where W is 0, if padding has moved that from the estimate."""
     fewest_events = math.inf
     """The least number of events that any group has in the estimand's range."""
     enough_events: float = FEW_EVENTS
@@ -112,38 +91,10 @@ class Model(ABC):
 
     def limits(self, alpha: float, which: Sequence[int]) -> Array:
         """Return a row of two-sided (lower, upper) for each of the components `which`."""
-        return self.within([self.threshold(alpha, [j]) for j in which], which)
-
-    def within(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
-        """Return the limits at which the statistic of `solve` reaches these thresholds."""
-        if self.design_effect is None:
-            limits = self.limits_at(thresholds, which)
-        else:
-            limits = self.design_effect.limits(self.limits_at, thresholds, which)
-        if self.padded_estimate is not None:  # The interval is stretched to hold the unpadded estimate.
-            limits[:, 0] = np.minimum(limits[:, 0], self.estimate[which])
-            limits[:, 1] = np.maximum(limits[:, 1], self.estimate[which])
-        for i, j in enumerate(which):
-            if self.unpadded is not None and self.unpadded.components[j]:
-                lower, upper = self.unpadded.model.within([thresholds[i]], [j])[0]
-                limits[i] = min(limits[i, 0], lower), max(limits[i, 1], upper)
-        return limits
-
-    def solve(self, theta: Array, which: Sequence[int]) -> Outcome:
-        """Test θ. From the estimate straight to the padded one W is 0, which is the test that goes with the stretch."""
-        padded = self.padded_estimate
-        if padded is not None and _is_between(theta, self.estimate[which], padded[which]):
-            theta = padded[which]
-        outcome = self.constrain(theta, which)
-        if self.design_effect is not None:
-            effect = self.design_effect.at(theta, self.estimate[which], which)
-            outcome = outcome._replace(statistic=outcome.statistic / effect)
-        if self.unpadded is not None and self.unpadded.components[which].any():
-            return min(outcome, self.unpadded.model.solve(theta, which), key=lambda found: found.statistic)
-        return outcome
+        return self.limits_at([self.threshold(alpha, [j]) for j in which], which)
 
     def statistic(self, theta: Array, which: Sequence[int]) -> float:
-        return self.solve(theta, which).statistic
+        return self.constrain(theta, which).statistic
 
     def statistics_alone(self, theta: Array, which: Sequence[int]) -> list[float]:
         """Test each of the components `which` alone, at its own value in θ."""
@@ -184,9 +135,7 @@ class Model(ABC):
         return self.calibration.is_default and (self.fewest_events < self.enough_events or self.holds_certain_jumps)
 
     def _reason_for_doubt(self) -> str:
-        if self.fewest_events >= self.enough_events:
-            return "Times at which everybody at risk has the event are taken as known"
-        return f"Few events ({self.fewest_events:.3g}{' in one group' if self.counts.groups else ''})"
+        return doubt.reason(self.fewest_events, self.enough_events, bool(self.counts.groups))
 
     def small_sample_limits(self, alpha: float) -> Array | None:
         """Return every component's small-sample limits, if the default ones are in doubt and those can be had."""
@@ -205,19 +154,14 @@ class Model(ABC):
         """Warn if, at a stated time, a small-sample limit lies well outside these."""
         wider = self.small_sample_limits(alpha) if self.has_horizon else None
         if wider is not None:
-            warn_if_further_out(
-                self._reason_for_doubt(), self.names, limits, wider, alternative, self.no_effect is not None
-            )
+            is_contrast = self.no_effect is not None
+            doubt.warn_if_further_out(self._reason_for_doubt(), self.names, limits, wider, alternative, is_contrast)
 
     def check_test(self, p: float, theta: Array, which: Sequence[int], alternative: str = "two-sided") -> None:
         """Warn if a significant p-value is under half of the small-sample one."""
-        other = self.small_sample_p(theta, which, alternative) if p < _SIGNIFICANT else None
-        if other is not None and p < other / 2:
-            warn(
-                FewEventsWarning,
-                f"{self._reason_for_doubt()}, so p = {p:.2g} may be too small.",
-                f"With calibration='small_sample' it is {other:.2g}.",
-            )
+        other = self.small_sample_p(theta, which, alternative) if p < doubt.SIGNIFICANT else None
+        if other is not None:
+            doubt.warn_if_too_small(self._reason_for_doubt(), p, other)
 
     def notes(self) -> list[str]:
         if not self.is_in_doubt:
@@ -242,13 +186,3 @@ def sided_p(model: Model, p: float, theta: Array, which: Sequence[int], alternat
     if alternative == "two-sided":
         return p
     return p / 2 if (model.estimate[which[0]] > theta[0]) == (alternative == "greater") else 1 - p / 2
-
-
-def _is_between(point: Array, start: Array, end: Array) -> bool:
-    """Say whether a point is on the segment from `start` to `end`. That does not depend on the reference group."""
-    if not np.isfinite([start, end]).all():
-        return bool(((np.minimum(start, end) <= point) & (point <= np.maximum(start, end))).all())
-    length = np.abs(end - start)
-    longest = int(length.argmax())
-    share = np.clip(np.nan_to_num((point - start)[longest] / (end - start)[longest]), 0, 1)
-    return bool((np.abs(start + share * (end - start) - point) <= _ON_SEGMENT * length[longest]).all())

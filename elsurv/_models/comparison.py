@@ -17,7 +17,7 @@ class Comparison(NamedTuple):
     coefficients: Array
     """(r, k)"""
     divisors: Array | None = None
-    """(r, k) A row that is all 0 is not divided."""
+    """(r, k)"""
     labels: Sequence[Any] = ()
     """A name for each row. There are none for one sample or two, whose components are named by estimand."""
     no_effect: float | None = None

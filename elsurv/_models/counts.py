@@ -7,6 +7,7 @@ import numpy as np
 
 from elsurv._data.sample import Sample
 from elsurv._data.subjects import are_subjects, effective_size
+from elsurv._data.tables import Cells
 from elsurv._types import Array, Facts
 
 FEW_EVENTS = 15
@@ -35,7 +36,8 @@ class GroupCounts(NamedTuple):
     """What `subjects` counts."""
 
     @classmethod
-    def of(cls, sample: Sample, landmark: float | None) -> "GroupCounts":
+    def of(cls, sample: Sample) -> "GroupCounts":
+        landmark = sample.landmark
         weight = None if sample.robust else sample.weight
         if sample.group is None and weight is None:
             subjects, events = [float(len(sample.time))], [float(np.count_nonzero(sample.cause))]
@@ -72,9 +74,10 @@ class GroupCounts(NamedTuple):
         facts.append(("reference group", str(self.groups[0])))
         return facts + [(f"group {self.groups[i]}", self._of_group(i)) for i in [*range(1, len(self.groups)), 0]]
 
-    def labels(self, group: Array, stratum: Array | None = None) -> dict[str, Array]:
-        """Return the `group` and `stratum` columns of a frame, where the data have them."""
-        columns = {"group": repeat_labels(self.groups, group)} if self.groups else {}
-        if self.strata and stratum is not None:
-            columns["stratum"] = repeat_labels(self.strata, stratum)
-        return columns
+
+def cell_labels(cells: Cells, cell: Array) -> dict[str, Array]:
+    """Return the `group` and `stratum` columns for rows in these cells, where the data have them."""
+    columns = {"group": repeat_labels(cells.group_names, cells.group[cell])} if cells.group_names else {}
+    if cells.stratum_names:
+        columns["stratum"] = repeat_labels(cells.stratum_names, cells.stratum[cell])
+    return columns

@@ -10,6 +10,21 @@ from elsurv._types import Array
 
 FURTHER_OUT = 0.2
 """A small-sample limit that lies this share of the width beyond the plain one brings a warning."""
+SIGNIFICANT = 0.05
+"""A p-value below this is checked against the small-sample one."""
+
+
+def reason(fewest_events: float, enough_events: float, has_groups: bool) -> str:
+    """Say why the default calibration is in doubt."""
+    if fewest_events >= enough_events:
+        return "Times at which everybody at risk has the event are taken as known"
+    return f"Few events ({fewest_events:.3g}{' in one group' if has_groups else ''})"
+
+
+def warn_if_too_small(reason: str, p: float, small_sample_p: float) -> None:
+    if p < small_sample_p / 2:
+        remedy = f"With calibration='small_sample' it is {small_sample_p:.2g}."
+        warn(FewEventsWarning, f"{reason}, so p = {p:.2g} may be too small.", remedy)
 
 
 def further_out(limits: Array, wider: Array, alternative: str, is_contrast: bool = False) -> Array:

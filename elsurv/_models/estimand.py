@@ -32,18 +32,18 @@ def read_estimands(estimand: Any, accepted: tuple[type, ...], fitter: str) -> li
     return parts
 
 
-def _is_built_in(part: Any) -> bool:
+def is_built_in(part: Any) -> bool:
     return type(part).__module__ == estimands.__name__
 
 
 def evaluate(part: Any, times: Array) -> Array:
     """Return g at times in the data, with a column for each component."""
-    return np.asarray(part(times)[:, None]) if _is_built_in(part) else functions.evaluate(part, times)
+    return np.asarray(part(times)[:, None]) if is_built_in(part) else functions.evaluate(part, times)
 
 
 def probe(part: Any, times: Array, width: int) -> Array:
     """Return g at other times, with NaN wherever it is undefined."""
-    return np.asarray(part(times)[:, None]) if _is_built_in(part) else functions.probe(part, times, width)
+    return np.asarray(part(times)[:, None]) if is_built_in(part) else functions.probe(part, times, width)
 
 
 def component_names(parts: Sequence[Any], widths: Sequence[int]) -> list[str]:

@@ -157,7 +157,7 @@ class CoxPHELFitter(CoxPredictions):
         times = None if timeline is None else np.sort(settings.points(timeline, "timeline"))
         with self._fitting() as notes:
             call = read_call(args, keywords, with_design=True)
-            model = self._pose(CoxModel, call, self.ties, self.firth, self.landmark)
+            model = self._pose(CoxModel.read, call, self.ties, self.firth, self.landmark)
         self._keep(model, notes, label)
         self._fitted.cache["given timeline"] = times
         return self

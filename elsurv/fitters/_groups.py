@@ -6,15 +6,16 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from elsurv._data.counter import count
 from elsurv._data.sample import either_events, read_groups
 from elsurv._errors import UnsupportedError, numerical
-from elsurv._models.base import Model
-from elsurv._models.calibration import Calibration
 from elsurv._models.comparison import ONE_SAMPLE, check_contrasts, several_samples
 from elsurv._models.estimand import read_estimands
-from elsurv._models.hazard.integrands import Counted
-from elsurv._models.hazard.problems import HazardModel, HazardQuestion
-from elsurv._models.means.problems import MeanModel, MeanQuestion
+from elsurv._models.hazard.posing import HazardQuestion
+from elsurv._models.hazard.problems import HazardProblems
+from elsurv._models.means.payoffs import MeanQuestion
+from elsurv._models.means.problems import MeanProblems
+from elsurv._models.problems import OneProblem, Problems
 from elsurv.estimands import HazardEstimand, MeanEstimand, RankWeight, logrank
 from elsurv.fitters._base import Fitter
 from elsurv.fitters._inference import named
@@ -22,7 +23,7 @@ from elsurv.fitters._mean import reading_options
 from elsurv.reporting._result import LikelihoodRatioResult
 
 
-class KSampleELFitter(Fitter[Model]):
+class KSampleELFitter(Fitter[OneProblem[Problems]]):
     """Empirical likelihood for comparisons of two or more groups.
 
     The components are each other group against the reference, and are named after it. So `test()` is the test of
@@ -98,18 +99,19 @@ class KSampleELFitter(Fitter[Model]):
                 "The estimands must be all rank weights, all hazards or all means. Fit each kind separately."
             )
         is_list = isinstance(self.estimand, list | tuple)
-        mean = MeanQuestion(parts, ONE_SAMPLE, self.landmark, is_list)
+        mean = MeanQuestion(parts, ONE_SAMPLE, is_list)
         rows = durations, either_events(events, event_observed), entry, weights
         options = {"groups": groups, "reference": reference, "strata": strata, "robust": robust, "cluster": cluster}
-        options |= reading_options(mean) if MeanEstimand in found else {"landmark": self.landmark}
+        options |= reading_options(mean, self.landmark) if MeanEstimand in found else {"landmark": self.landmark}
         with self._fitting() as notes:
             sample = read_groups(*rows, exactly_two=False, **options)
             comparison = several_samples(sample.groups, self.contrasts, RankWeight in found)
             if MeanEstimand in found:
-                model: Model = self._pose(MeanModel, sample, mean._replace(comparison=comparison))
+                mean = mean._replace(comparison=comparison).with_causes(sample.causes)
+                model: OneProblem[Problems] = self._pose(OneProblem, MeanProblems, mean.tables(sample), mean)
             else:
-                question = HazardQuestion(parts, parts, comparison, landmark=self.landmark, is_list=is_list)
-                model = self._pose(HazardModel, Counted.of(sample, self.landmark), question)
+                question = HazardQuestion(parts, parts, comparison, is_list=is_list)
+                model = self._pose(OneProblem, HazardProblems, count(sample), question)
         return self._keep(model, notes, label)
 
     @numerical
@@ -119,17 +121,12 @@ class KSampleELFitter(Fitter[Model]):
         With `robust` or `cluster` it is the robust score test.
         """
         model = self._model
-        if not isinstance(model, HazardModel) or model.scores is None:
+        if not isinstance(model.problems, HazardProblems) or model.problems.scores is None:
             raise UnsupportedError(
                 "The classical test is for rank weights, such as logrank().", "Use `test` for this estimand."
             )
-        statistic, degrees = model.classical_statistic()
+        statistic, degrees, p = (values.item() for values in model.problems.classical_test())
         null = named(model, np.zeros(len(model.names)), range(len(model.names)))
-        p = (
-            model.p_value(statistic, range(degrees))
-            if model.counts.effective
-            else Calibration().p_value(statistic, range(degrees))
-        )
         return LikelihoodRatioResult(
             statistic, p, null, "two-sided", {}, "chi-squared", (), "Score test", degrees_of_freedom=degrees
         )

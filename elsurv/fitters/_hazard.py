@@ -6,19 +6,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from elsurv._data import settings
+from elsurv._data.counter import count
 from elsurv._data.sample import either_events, read_groups, read_sample
 from elsurv._errors import numerical
 from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES
 from elsurv._models.estimand import read_estimands
-from elsurv._models.hazard.integrands import Counted
-from elsurv._models.hazard.problems import HazardModel, HazardQuestion
+from elsurv._models.hazard.posing import HazardQuestion
+from elsurv._models.hazard.problems import HazardProblems
+from elsurv._models.problems import OneProblem
 from elsurv.estimands import Estimand, HazardEstimand, RankWeight, logrank
 from elsurv.fitters._base import Fitter
 from elsurv.fitters._inference import report
 from elsurv.reporting._result import LikelihoodRatioResult
 
 
-class _HazardFitter(Fitter[HazardModel]):
+class _HazardFitter(Fitter[OneProblem[HazardProblems]]):
     estimand: Any
     likelihood: str
     last_as_event: bool
@@ -30,8 +32,8 @@ class _HazardFitter(Fitter[HazardModel]):
         settings.choice(self.likelihood, "likelihood", ("poisson", "binomial"))
         settings.switch(self.last_as_event, "last_as_event")
 
-    def _options(self) -> tuple[bool, bool, float | None, bool]:
-        return self.likelihood == "binomial", self.last_as_event, self.landmark, isinstance(self.estimand, list | tuple)
+    def _options(self) -> tuple[bool, bool, bool]:
+        return self.likelihood == "binomial", self.last_as_event, isinstance(self.estimand, list | tuple)
 
     @numerical
     def tilt(self, lam: ArrayLike) -> LikelihoodRatioResult:
@@ -47,7 +49,7 @@ class _HazardFitter(Fitter[HazardModel]):
         every = range(len(model.names))
         if len(multiplier) != len(every):
             raise ValueError(f"`lam` has {len(multiplier)} value(s), and needs one for each of {model.names}.")
-        outcome, theta = model.tilt(multiplier)
+        outcome, theta = model.problems.tilt(multiplier)
         return report(model, outcome, theta, every, "two-sided")
 
 
@@ -143,7 +145,7 @@ class HazardIntegralELFitter(_HazardFitter):
         lifetimes = whole or any(isinstance(part, Estimand) for part in parts)
         with self._fitting() as notes:
             sample = read_sample(*rows, robust=robust, cluster=cluster, landmark=self.landmark, lifetimes=lifetimes)
-            model = self._pose(HazardModel, Counted.of(sample, self.landmark, self.last_as_event), question)
+            model = self._pose(OneProblem, HazardProblems, count(sample), question)
         return self._keep(model, notes, label)
 
 
@@ -228,5 +230,5 @@ class TwoSampleHazardDiffELFitter(_HazardFitter):
         lifetimes = any(isinstance(part, Estimand) for part in parts + theirs)
         with self._fitting() as notes:
             sample = read_groups(*rows, exactly_two=True, landmark=self.landmark, lifetimes=lifetimes, **design)
-            model = self._pose(HazardModel, Counted.of(sample, self.landmark, self.last_as_event), question)
+            model = self._pose(OneProblem, HazardProblems, count(sample), question)
         return self._keep(model, notes, label)

@@ -101,7 +101,7 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
         incidence_at(0, event_of_interest)  # This refuses anything that cannot be a cause.
         with self._fitting() as notes:
             sample = read_sample(*rows, competing=True, robust=robust, cluster=cluster, landmark=self.landmark)
-            curve = self._pose(IncidenceCurve, sample, event_of_interest, self.landmark)
+            curve = self._pose(IncidenceCurve, sample, event_of_interest)
         return self._keep_curve(curve, notes, timeline, label, alpha, ci_labels)
 
     @property

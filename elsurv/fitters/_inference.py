@@ -86,7 +86,7 @@ def run_test(model: Model, theta: Any, alternative: str) -> LikelihoodRatioResul
     if alternative != "two-sided" and len(which) > 1:
         raise ValueError("A one-sided `alternative` needs a single component. Name one: test({name: value}).")
     with working("Testing") as notes:
-        result = report(model, model.solve(values, which), values, which, alternative, notes)
+        result = report(model, model.constrain(values, which), values, which, alternative, notes)
         model.check_test(result.p_value, values, which, alternative)
     return result
 

@@ -13,8 +13,10 @@ from elsurv._models.base import Model
 from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES, Comparison
 from elsurv._models.estimand import read_estimands
 from elsurv._models.means.adjusted import AdjustedModel
-from elsurv._models.means.payoffs import cause_of
-from elsurv._models.means.problems import DoublyCensoredModel, MeanModel, MeanQuestion
+from elsurv._models.means.double_censoring import DoublyCensoredModel
+from elsurv._models.means.payoffs import MeanQuestion, cause_of
+from elsurv._models.means.problems import MeanProblems
+from elsurv._models.problems import OneProblem
 from elsurv._types import Array
 from elsurv.estimands import MeanEstimand
 from elsurv.fitters._base import Fitter
@@ -24,10 +26,10 @@ def _identity(t: Array) -> Array:
     return t
 
 
-def reading_options(question: MeanQuestion) -> dict[str, Any]:
+def reading_options(question: MeanQuestion, landmark: float | None) -> dict[str, Any]:
     """Return what `read_sample` needs to know of a mean: its landmark, and what the columns may hold."""
     return {
-        "landmark": question.landmark,
+        "landmark": landmark,
         "lifetimes": any(part is _identity or isinstance(part, MeanEstimand) for part in question.parts),
         "competing": any(cause_of(part) is not None for part in question.parts),
     }
@@ -41,9 +43,9 @@ class _MeanFitter(Fitter[Model]):
 
     def _question(self, comparison: Comparison) -> MeanQuestion:
         if self.estimand is None:
-            return MeanQuestion([_identity], comparison, self.landmark, False, "mean")
+            return MeanQuestion([_identity], comparison, False, "mean")
         parts = read_estimands(self.estimand, (MeanEstimand,), type(self).__name__)
-        return MeanQuestion(parts, comparison, self.landmark, isinstance(self.estimand, list | tuple))
+        return MeanQuestion(parts, comparison, isinstance(self.estimand, list | tuple))
 
 
 class CensoredMeanELFitter(_MeanFitter):
@@ -116,7 +118,7 @@ class CensoredMeanELFitter(_MeanFitter):
         """
         question = self._question(ONE_SAMPLE)
         rows = durations, either_events(events, event_observed), entry, weights
-        options: dict[str, Any] = reading_options(question) | {"robust": robust, "cluster": cluster}
+        options: dict[str, Any] = reading_options(question, self.landmark) | {"robust": robust, "cluster": cluster}
         if values is not None:
             if self.estimand is not None:
                 raise ValueError("`values` stands in place of an estimand. Give one or the other.")
@@ -128,7 +130,8 @@ class CensoredMeanELFitter(_MeanFitter):
                 names = columns.value_names(values, sample.extra["values"].shape[1])
                 settings.check_size(len(names), "columns in `values`")
                 question = question._replace(value_names=names)
-            model = self._pose(MeanModel, sample, question)
+            question = question.with_causes(sample.causes)
+            model = self._pose(OneProblem, MeanProblems, question.tables(sample), question)
         return self._keep(model, notes, label)
 
     def fit_left_censoring(
@@ -176,11 +179,14 @@ class CensoredMeanELFitter(_MeanFitter):
                 "Set landmark=None.",
             )
         with self._fitting() as notes:
-            sample = read_doubly_censored(durations, events, left_censored, weights, **reading_options(question))
+            sample = read_doubly_censored(
+                durations, events, left_censored, weights, **reading_options(question, self.landmark)
+            )
+            question = question.with_causes(sample.causes)
             if sample.extra["left_censored"].any():
                 model: Model = self._pose(DoublyCensoredModel, sample, question)
             else:
-                model = self._pose(MeanModel, sample, question)
+                model = self._pose(OneProblem, MeanProblems, question.tables(sample), question)
         return self._keep(model, notes, label)
 
 
@@ -254,11 +260,12 @@ class TwoSampleMeanELFitter(_MeanFitter):
         rows = durations, either_events(events, event_observed), entry, weights
         design = Design()
         options = {"groups": groups, "reference": reference, "strata": strata, "robust": robust, "cluster": cluster}
-        options |= reading_options(question) | {"covariates": X, "design": design}
+        options |= reading_options(question, self.landmark) | {"covariates": X, "design": design}
         with self._fitting() as notes:
             sample = read_groups(*rows, exactly_two=True, **options)
+            question = question.with_causes(sample.causes)
             if X is None:
-                model: Model = self._pose(MeanModel, sample, question)
+                model: Model = self._pose(OneProblem, MeanProblems, question.tables(sample), question)
             else:
                 model = self._pose(AdjustedModel, sample, question, design)
         return self._keep(model, notes, label)

@@ -5,13 +5,17 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from elsurv._data import settings
-from elsurv._data.sample import Sample, either_events, read_groups, read_sample
+from elsurv._data.counter import count
+from elsurv._data.sample import either_events, read_groups, read_sample
+from elsurv._data.tables import Tables
+from elsurv._models.base import Model
 from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES
-from elsurv._models.quantiles.problems import QuantileModel, ROCModel, StepModel
+from elsurv._models.problems import OneProblem
+from elsurv._models.quantiles.problems import QuantileProblems, QuantileQuestion, ROCProblem
 from elsurv.fitters._base import Fitter
 
 
-class QuantileELFitter(Fitter[QuantileModel]):
+class QuantileELFitter(Fitter[Model]):
     """Empirical likelihood for a quantile of survival time, such as the median.
 
     Both limits are included in the interval. A quantile or limit that is not reached is `inf`.
@@ -72,14 +76,15 @@ class QuantileELFitter(Fitter[QuantileModel]):
         rows = durations, either_events(events, event_observed), entry, weights
         with self._fitting() as notes:
             sample = read_sample(*rows, robust=robust, cluster=cluster, landmark=self.landmark, lifetimes=False)
-            model = self._pose(QuantileModel, sample, float(self.quantile), ONE_SAMPLE, self.landmark)
+            question = QuantileQuestion(float(self.quantile), ONE_SAMPLE)
+            model = self._pose(OneProblem, QuantileProblems, count(sample), question)
         return self._keep(model, notes, label)
 
 
-class _TwoCurveFitter(Fitter[StepModel]):
+class _TwoCurveFitter(Fitter[Model]):
     landmark: float | None
 
-    def _model_of(self, sample: Sample) -> StepModel:
+    def _model_of(self, tables: Tables) -> Model:
         raise NotImplementedError
 
     def fit(
@@ -101,7 +106,7 @@ class _TwoCurveFitter(Fitter[StepModel]):
         design = {"groups": groups, "reference": reference, "robust": robust, "cluster": cluster}
         with self._fitting() as notes:
             sample = read_groups(*rows, exactly_two=True, landmark=self.landmark, lifetimes=False, **design)
-            model = self._model_of(sample)
+            model = self._model_of(count(sample))
         return self._keep(model, notes, label)
 
 
@@ -143,8 +148,9 @@ class TwoSampleQuantileELFitter(_TwoCurveFitter):
         settings.share(self.quantile, "quantile")
         settings.choice(self.contrast, "contrast", ("difference", "ratio"))
 
-    def _model_of(self, sample: Sample) -> QuantileModel:
-        return self._pose(QuantileModel, sample, float(self.quantile), TWO_SAMPLES[self.contrast], self.landmark)
+    def _model_of(self, tables: Tables) -> Model:
+        question = QuantileQuestion(float(self.quantile), TWO_SAMPLES[self.contrast])
+        return self._pose(OneProblem, QuantileProblems, tables, question)
 
 
 class ROCELFitter(_TwoCurveFitter):
@@ -185,5 +191,5 @@ class ROCELFitter(_TwoCurveFitter):
         super()._check_settings()
         settings.share(self.false_positive_rate, "false_positive_rate")
 
-    def _model_of(self, sample: Sample) -> ROCModel:
-        return self._pose(ROCModel, sample, float(self.false_positive_rate), self.landmark)
+    def _model_of(self, tables: Tables) -> Model:
+        return self._pose(OneProblem, ROCProblem, tables, float(self.false_positive_rate))

@@ -59,7 +59,7 @@ class _HazardCurveFitter(CurveFitter[HazardCurve]):
         rows = durations, either_events(events, event_observed), entry, weights
         with self._fitting() as notes:
             sample = read_sample(*rows, robust=robust, cluster=cluster, landmark=self.landmark)
-            curve = self._pose(HazardCurve, sample, isinstance(self, KaplanMeierFitter), self.landmark)
+            curve = self._pose(HazardCurve, sample, isinstance(self, KaplanMeierFitter))
         return self._keep_curve(curve, notes, timeline, label, alpha, ci_labels)
 
     @numerical
@@ -271,7 +271,7 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
         rows = durations, either_events(events, event_observed), None, weights
         with self._fitting() as notes:
             sample = read_sample(*rows, robust=robust, cluster=cluster)
-            curve = self._pose(LeftCensoredCurve, sample, True, None)
+            curve = self._pose(LeftCensoredCurve, sample, True)
         return self._keep_curve(curve, notes, timeline, label, alpha, ci_labels)
 
     def fit_interval_censoring(self, *args: Any, **kwargs: Any) -> NoReturn:

@@ -1,47 +1,52 @@
-"""The rows of the report for one set of subjects, each from one fitter."""
+"""The rows of the report, each solved for a whole batch of subgroups at once."""
 
-import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from elsurv import estimands
-from elsurv._data.sample import Sample
-from elsurv._data.times import after
-from elsurv._errors import (
-    DataWarning,
-    NotConverged,
-    Note,
-    NotEstimableError,
-    UnsupportedError,
-    WeightsWarning,
-    collected_warnings,
-)
+from elsurv._data.counter import count
+from elsurv._data.design import Design, uncoded_covariates
+from elsurv._data.tables import Tables
+from elsurv._errors import DataWarning, FewEventsWarning, Note, NotEstimableError, UnsupportedError, WeightsWarning
+from elsurv._models.calibration import Calibration, SmallSample
+from elsurv._models.common_value import Part, equal_quantiles
+from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES, Comparison, several_samples
+from elsurv._models.counts import FEW_EVENTS
+from elsurv._models.cox.problems import CoxProblems, CoxQuestion
+from elsurv._models.hazard.posing import HazardQuestion
+from elsurv._models.hazard.problems import HazardProblems
+from elsurv._models.means.adjusted import AdjustedModel
+from elsurv._models.means.payoffs import MeanQuestion
+from elsurv._models.means.problems import MeanProblems
+from elsurv._models.notes import Notes, Raising
+from elsurv._models.problems import Problems
+from elsurv._models.quantiles.problems import QuantileProblems, QuantileQuestion
+from elsurv._models.solved import Solved
+from elsurv._segments import marked
 from elsurv._types import Array
-from elsurv.fitters._common_value import equal_values_p
-from elsurv.fitters._cox import CoxPHELFitter
-from elsurv.fitters._groups import KSampleELFitter
-from elsurv.fitters._hazard import TwoSampleHazardDiffELFitter
-from elsurv.fitters._mean import CensoredMeanELFitter, TwoSampleMeanELFitter
-from elsurv.fitters._quantile import QuantileELFitter, TwoSampleQuantileELFitter
+from elsurv.trial._subjects import Subjects
 
-T = TypeVar("T")
-
-FEW_EVENTS = 15
-"""A row in which an arm has fewer events uses the small-sample calibration, unless one was chosen."""
-
-_RANK_WEIGHTS = {"logrank": estimands.logrank(), "combined": [estimands.logrank(), estimands.fleming_harrington(0, 1)]}
-_MEANS: dict[str, Callable[[float], estimands.MeanEstimand]] = {
-    "survival": estimands.survival_at,
-    "rmst": estimands.restricted_mean,
-    "average_hazard": estimands.average_hazard,
+_CALIBRATIONS = {"chi2": Calibration(), "small_sample": SmallSample()}
+_RANK_WEIGHTS: dict[str, list[estimands.RankWeight]] = {
+    "logrank": [estimands.logrank()],
+    "combined": [estimands.logrank(), estimands.fleming_harrington(0, 1)],
 }
-_CAUSE_MEANS = {"incidence": estimands.incidence_at, "time_lost": estimands.time_lost}
-_COMMON_MEDIANS = 820  # At most this many event times are tried as the median that several arms share.
-_NO_NUMBERS = (math.nan,) * 4
+# Each subgroup has its own horizon, which takes the place of these.
+_MEANS = {
+    "survival": estimands.survival_at(0),
+    "rmst": estimands.restricted_mean(0),
+    "average_hazard": estimands.average_hazard(0),
+    "incidence": estimands.incidence_at(0, 1),
+    "time_lost": estimands.time_lost(0, 1),
+}
+
+Posing = tuple[Callable[..., Problems], Tables, Any]
+"""A kind of `Problems`, with its tables and its question."""
 
 
 class Row(NamedTuple):
@@ -62,290 +67,247 @@ class Plan(NamedTuple):
 
     times: Array
     alpha: float
-    landmark: float | None
     cause: Any
     calibration: str | None
+    """With None, a row in which an arm has under `FEW_EVENTS` events has the small-sample one."""
     covariates: pd.DataFrame | None
     """Indexed by the sample's extra column "row"."""
 
 
-def attempt(compute: Callable[[], T]) -> tuple[T | None, tuple[str, ...]]:
-    """Return a result and the warnings about it, or None and the reason why the data cannot support it.
-
-    Any other error is a fault, and is not caught. Warnings about the input were given once, when it was read.
-    """
-    with collected_warnings() as cautions:
-        try:
-            result: T | None = compute()
-        except (NotEstimableError, UnsupportedError, NotConverged) as error:
-            result = None
-            cautions[:] = [Note(type(error), error.cause)]
-    return result, tuple(
-        dict.fromkeys(note.cause for note in cautions if note.kind not in (WeightsWarning, DataWarning))
-    )
+def footnotes(notes: Sequence[Note]) -> tuple[str, ...]:
+    """Return the causes of some notes. Warnings about the input were given once, when it was read."""
+    return tuple(dict.fromkeys(note.cause for note in notes if note.kind not in (WeightsWarning, DataWarning)))
 
 
-@functools.lru_cache(maxsize=8, typed=True)
-def _categories(*labels: Any) -> pd.CategoricalDtype:
-    """Return the dtype of some labels, which takes longer to make than a small fit does."""
-    return pd.CategoricalDtype(pd.Index(labels, tupleize_cols=False))
+class _Line:
+    """One row of every subgroup's report. `numbers` has the estimate, the two limits and p."""
 
+    def __init__(self, measure: str, times: Array, kind: str, group: Any, calibrations: Array) -> None:
+        self.measure = measure
+        self.times = times
+        self.kind = kind
+        self.group = group
+        self.calibrations = calibrations
+        self.numbers = np.full((len(times), 4), np.nan)
+        self.notes = Notes(len(times))
 
-def _labelled(codes: Array, labels: Sequence[Any]) -> pd.Categorical:
-    return pd.Categorical.from_codes(codes, dtype=_categories(*labels), validate=False)
+    def batches(self) -> Iterator[tuple[Array, Calibration]]:
+        """Mark, for each calibration, the subgroups that have it and are not refused."""
+        for name, calibration in _CALIBRATIONS.items():
+            if (is_own := (self.calibrations == name) & ~self.notes.refused).any():
+                yield is_own, calibration
 
-
-def _estimand(measure: str, time: float) -> estimands.MeanEstimand:
-    return _MEANS[measure](time) if measure in _MEANS else _CAUSE_MEANS[measure](time, 1)
-
-
-def _first_row(fitter: Any) -> list[float]:
-    row: list[float] = fitter.interval().to_numpy()[0].tolist()
-    return row
+    def rows(self) -> list[Row]:
+        self.numbers[self.notes.refused] = np.nan
+        notes = {problem: footnotes(own) for problem, own in self.notes.by_problem.items()}
+        columns = zip(self.times.tolist(), self.numbers.tolist(), self.calibrations.tolist(), strict=True)
+        return [
+            Row(self.measure, time, self.kind, self.group, *numbers, notes.get(i, ()), calibration)  # type: ignore[call-arg]
+            for i, (time, numbers, calibration) in enumerate(columns)
+        ]
 
 
 class Analysis:
-    def __init__(self, sample: Sample, plan: Plan, tau: float) -> None:
-        self.sample = sample
+    def __init__(self, subjects: Subjects, plan: Plan) -> None:
+        self.subjects = subjects
         self.plan = plan
-        self.tau = tau
-        self.arms = sample.partition(sample.group, len(sample.groups))
-        self._known: dict[tuple[int, ...], tuple[Array | slice, dict[str, Any]]] = {}
-        self.counted = sample.event
-        """The events that the hazard rows are about."""
-        self.events = sample.event
-        """The column that the mean fitters are given."""
-        if plan.cause is not None:
-            self.counted = sample.cause == (
-                list(sample.causes).index(plan.cause) + 1 if plan.cause in sample.causes else -1
+        self.groups = subjects.sample.groups
+        self.every = range(len(self.groups))
+        self.no_time = np.full(subjects.count, np.nan)
+
+    def _line(
+        self, measure: str, times: Array, kind: str, arms: Sequence[int], calibration: str | None = None
+    ) -> _Line:
+        """Begin a line about some arms. It is filed under the last of them, or under none if it tests over two."""
+        subjects = self.subjects
+        is_few = subjects.events_by(times)[:, arms].min(axis=1) < FEW_EVENTS
+        chosen = calibration or self.plan.calibration
+        calibrations = np.where(is_few, chosen or "small_sample", chosen or "chi2")
+        line = _Line(measure, times, kind, None if len(arms) > 2 else self.groups[arms[-1]], calibrations)
+        for problem, i in zip(*(subjects.sizes[:, arms] == 0).nonzero(), strict=True):
+            line.notes.refuse(problem, NotEstimableError(f"There are no subjects{subjects.sample.where(arms[i])}."))
+        return line
+
+    def _comparison(self, kind: str, ranks: bool = False) -> Comparison:
+        if kind == "test":
+            return several_samples(self.groups, None, ranks)
+        return ONE_SAMPLE if kind == "arm" else TWO_SAMPLES["ratio" if kind == "ratio" else "difference"]
+
+    def _mean_question(self, line: _Line, problems: Array) -> MeanQuestion:
+        comparison = self._comparison(line.kind)
+        return MeanQuestion([_MEANS[line.measure]], comparison, causes=(1, 2), horizons=line.times[problems])
+
+    def _posing(self, line: _Line, arms: Sequence[int], problems: Array) -> Posing:
+        if line.measure == "hazard_ratio":
+            sample = self.subjects.chosen(self.every, problems, strata=True, competing=False)
+            is_in_arm = np.eye(len(self.groups))[sample.group, 1:]
+            tables = count(replace(sample, group=None, groups=(), extra={"X": is_in_arm}), with_rows=True)
+            return CoxProblems, tables, CoxQuestion(list(map(str, self.groups[1:])))
+        tables = self.subjects.tables(arms, problems, strata=line.kind == "stratified difference")
+        if line.measure == "median":
+            return QuantileProblems, tables, QuantileQuestion(0.5, self._comparison(line.kind))
+        return MeanProblems, tables, self._mean_question(line, problems)
+
+    def _solved(
+        self, measure: str, times: Array, kind: str, arms: Sequence[int], known_p: Array | None = None
+    ) -> _Line:
+        line = self._line(measure, times, kind, arms)
+        if known_p is not None:
+            line.numbers[:, 3] = known_p
+        for problems, calibration in line.batches():
+            solved = Solved(*self._posing(line, arms, problems), calibration)
+            if kind != "arm":
+                p = line.numbers[problems, 3]
+                line.numbers[problems, 3] = np.fmax(p, solved.p_values(asked=np.isnan(p)))
+            if kind != "test":
+                line.numbers[problems, :3] = solved.intervals(self.plan.alpha)
+            line.notes.take_over(solved.notes, problems)
+        return line
+
+    def _adjusted(self, measure: str, times: Array, arm: int, covariates: pd.DataFrame) -> _Line:
+        line = self._line(measure, times, "adjusted difference", [0, arm], "chi2")
+
+        def numbers(problem: int) -> list[float]:
+            is_own = np.arange(len(times)) == problem
+            sample = self.subjects.chosen([0, arm], is_own)
+            design = Design()
+            x = design.fit(uncoded_covariates(covariates.iloc[sample.extra["row"]], "X"), "X", None)
+            question = self._mean_question(line, is_own)
+            model = AdjustedModel(replace(sample, extra={"X": x}), question, design, Calibration())
+            p = model.p_value(model.statistic(np.zeros(1), [0]), [0])
+            return [*model.estimate, *model.limits(self.plan.alpha, [0])[0], p]
+
+        for problem in range(len(times)):
+            line.numbers[problem] = line.notes.attempt(problem, numbers, problem) or np.nan
+        return line
+
+    def _equal_medians(self) -> _Line:
+        line = self._line("median", self.no_time, "test", self.every)
+        if self.subjects.sample.cluster is not None:
+            line.notes.refuse(
+                0, UnsupportedError("There is no test that several medians are equal when there are clusters.")
             )
-            self.events = np.where(self.counted, 1, 2 * sample.event)
-
-    def _columns(self, arms: tuple[int, ...]) -> tuple[Array | slice, dict[str, Any]]:
-        """Return the rows of some arms, and the arguments of `fit` that every fitter shares."""
-        if arms in self._known:
-            return self._known[arms]
-        sample = self.sample
-        for arm in arms:
-            if not len(self.arms[arm]):
-                raise NotEstimableError(f"There are no subjects{sample.where(arm)}.")
-        rows = slice(None) if len(arms) == len(self.arms) else np.concatenate([self.arms[arm] for arm in arms])
-        optional = {"entry": sample.entry, "weights": sample.weight, "cluster": sample.cluster}
-        columns: dict[str, Any] = {name: values[rows] for name, values in optional.items() if values is not None}
-        columns |= {"durations": sample.time[rows], "robust": sample.robust}
-        if len(arms) > 1 and sample.group is not None:
-            columns["groups"] = _labelled(sample.group[rows], sample.groups)
-        self._known[arms] = rows, columns
-        return rows, columns
-
-    def fit(
-        self, fitter: Any, arms: Sequence[int], events: Array, *, strata: bool = False, adjusted: bool = False
-    ) -> Any:
-        """Fit to some arms, the reference first."""
-        rows, columns = self._columns(tuple(arms))
-        more: dict[str, Any] = {"events": events[rows]}
-        if strata and self.sample.stratum is not None:
-            more["strata"] = _labelled(self.sample.stratum[rows], self.sample.strata)
-        if adjusted and self.plan.covariates is not None:
-            more["X"] = self.plan.covariates.iloc[self.sample.extra["row"][rows]]
-        return fitter.fit(**columns, **more)
-
-    def _count(self, rows: Array, which: Array | None = None) -> float:
-        weight = None if self.sample.robust else self.sample.weight
-        chosen = rows if which is None else rows[which[rows]]
-        return float(len(chosen) if weight is None else weight[chosen].sum())
-
-    def _fewest_events(self, arms: Sequence[int], time: float) -> float:
-        """Count the events that any of these arms has up to a time, which is NaN for all of follow-up."""
-        in_range = self.counted if math.isnan(time) else self.counted & (self.sample.time <= after(time))
-        return min(self._count(self.arms[arm], in_range) for arm in arms)
-
-    def calibration(self, arms: Sequence[int], time: float) -> str:
-        """Choose the calibration of a row about these arms up to a time."""
-        return self.plan.calibration or ("small_sample" if self._fewest_events(arms, time) < FEW_EVENTS else "chi2")
-
-    def fitter(
-        self, measure: str, time: float, arms: Sequence[int], calibration: str, contrast: str = "difference"
-    ) -> Any:
-        """Return the unfitted fitter of a measure in one arm, two, or more."""
-        options: dict[str, Any] = {"landmark": self.plan.landmark, "calibration": calibration, "alpha": self.plan.alpha}
-        if measure == "median":
-            return (
-                QuantileELFitter(**options)
-                if len(arms) == 1
-                else TwoSampleQuantileELFitter(contrast=contrast, **options)
-            )
-        estimand = _estimand(measure, time)
-        if len(arms) == 2:
-            return TwoSampleMeanELFitter(estimand, contrast=contrast, **options)
-        return (CensoredMeanELFitter if len(arms) == 1 else KSampleELFitter)(estimand, **options)
-
-    def _row(
-        self,
-        measure: str,
-        time: float,
-        kind: str,
-        arm: int | None,
-        calibration: str,
-        compute: Callable[[], Sequence[float]],
-    ) -> Row:
-        numbers, notes = attempt(compute)
-        estimate, lower, upper, p = numbers or _NO_NUMBERS
-        if arm is None:  # A test of two arms is filed under the second, and one of more under none.
-            arm = 1 if len(self.arms) == 2 else None
-        return Row(
-            measure,
-            time,
-            kind,
-            None if arm is None else self.sample.groups[arm],
-            estimate,
-            lower,
-            upper,
-            p,
-            notes,
-            calibration,
-        )
-
-    def _measures(self, measures: list[tuple[str, float]]) -> Iterator[Row]:
-        for measure in measures:
-            yield from self._measure(*measure)
-
-    def _measure(self, measure: str, time: float) -> Iterator[Row]:
-        every = range(len(self.arms))
-
-        def row(kind: str, arms: Sequence[int], tested: list[float] | None, **design: bool) -> Row:
-            calibration = "chi2" if design.get("adjusted") else self.calibration(arms, time)
-
-            def compute() -> list[float]:
-                unfitted = self.fitter(measure, time, arms, calibration, "ratio" if kind == "ratio" else "difference")
-                fitter = self.fit(unfitted, arms, self.events, **design)
-                if tested == []:
-                    tested.append(fitter.test().p_value)
-                return [*([math.nan] * 3 if kind == "test" else _first_row(fitter)), *(tested or [math.nan])]
-
-            return self._row(measure, time, kind, None if kind == "test" else arms[-1], calibration, compute)
-
-        for arm in every:
-            yield row("arm", [arm], None)
-        for arm in every[1:]:
-            tested: list[float] = []  # A difference of 0 and a ratio of 1 are one hypothesis.
-            yield row("difference", [0, arm], tested)
-            yield row("ratio", [0, arm], tested)
-            if measure != "median" and self.sample.stratum is not None:
-                yield row("stratified difference", [0, arm], [], strata=True)
-            if measure != "median" and self.plan.covariates is not None:
-                yield row("adjusted difference", [0, arm], [], adjusted=True)
-        if len(every) > 2:
-            yield self._equal_medians() if measure == "median" else row("test", every, [])
-
-    def _equal_medians(self) -> Row:
-        every = range(len(self.arms))
-        calibration = self.calibration(every, math.nan)
-
-        def compute() -> list[float]:
-            if self.sample.cluster is not None:
-                raise UnsupportedError("There is no test that several medians are equal when there are clusters.")
-            fitters = [
-                self.fit(self.fitter("median", math.nan, [arm], calibration), [arm], self.events) for arm in every
+        for problems, calibration in line.batches():
+            notes = Notes(int(problems.sum()))
+            question = QuantileQuestion(0.5, ONE_SAMPLE)
+            arms = [
+                QuantileProblems(self.subjects.tables([arm], problems), question, calibration, notes)
+                for arm in self.every
             ]
-            medians = np.array([fitter.estimate_ for fitter in fitters])
-            # Each statistic is a step function, so the least sum is at an event time between the medians.
-            times = np.unique(self.sample.time[self.events])
-            times = times[(times >= medians.min()) & (times <= medians.max())]
-            if not len(times):
-                raise NotEstimableError("No arm's median is reached, so there is nothing to compare.")
-            times = times[np.unique(np.linspace(0, len(times) - 1, _COMMON_MEDIANS).round().astype(int))]
-            return [*_NO_NUMBERS[:3], equal_values_p([(fitter, None) for fitter in fitters], candidates=times)]
+            line.numbers[problems, 3] = equal_quantiles(arms, notes)
+            line.notes.take_over(notes, problems)
+        return line
 
-        return self._row("median", math.nan, "test", None, calibration, compute)
+    def _measure(self, measure: str, times: Array) -> Iterator[_Line]:
+        for arm in self.every:
+            yield self._solved(measure, times, "arm", [arm])
+        for arm in self.every[1:]:
+            difference = self._solved(measure, times, "difference", [0, arm])
+            yield difference
+            yield self._solved(
+                measure, times, "ratio", [0, arm], difference.numbers[:, 3]
+            )  # It is the same hypothesis.
+            if measure != "median" and self.subjects.sample.stratum is not None:
+                yield self._solved(measure, times, "stratified difference", [0, arm])
+            if measure != "median" and self.plan.covariates is not None:
+                yield self._adjusted(measure, times, arm, self.plan.covariates)
+        if len(self.groups) > 2:
+            yield self._equal_medians() if measure == "median" else self._solved(measure, times, "test", self.every)
 
-    def cox(self) -> Any:
-        """Fit the Cox model of the arms, whose coefficients are in the order of the arms."""
-        _, columns = self._columns(tuple(range(len(self.arms))))
-        columns = dict(columns)
-        groups = columns.pop("groups")
-        names = _categories(*map(str, self.sample.groups[1:])).categories
-        X = pd.DataFrame(groups.codes[:, None] == np.arange(1, len(self.arms)), columns=names, copy=False)
-        fitter = CoxPHELFitter(landmark=self.plan.landmark, alpha=self.plan.alpha)
-        return fitter.fit(**columns, events=self.counted, X=X, strata=self.sample.stratum)
+    def _rank_tests(self) -> Iterator[_Line]:
+        def solved(measure: str, problems: Array, calibration: Calibration) -> Solved:
+            tables = self.subjects.tables(self.every, problems, strata=True, competing=False)
+            # By default two arms hold their jumps of 1 fixed, as their own fitter does.
+            is_pair = len(self.groups) == 2 and calibration.is_default
+            comparison = self._comparison("difference" if is_pair else "test", ranks=True)
+            weights = _RANK_WEIGHTS[measure]
+            return Solved(HazardProblems, tables, HazardQuestion(weights, weights, comparison), calibration)
 
-    def _hazard_ratios(self) -> Iterator[Row]:
-        cox, notes = attempt(self.cox)
-        if cox is not None and sum(self._count(rows, self.counted) for rows in self.arms) < FEW_EVENTS:
-            notes += ("With so few events, the hazard ratio's interval may cover less often than stated.",)
-
-        def row(kind: str, arm: int | None) -> Row:
-            def compute() -> Sequence[float]:
-                if cox is None:
-                    return _NO_NUMBERS
-                if arm is None:
-                    return [*_NO_NUMBERS[:3], cox.test().p_value]
-                table = cox.interval()
-                return [*np.exp(table.to_numpy()[arm - 1]), cox.test({table.index[arm - 1]: 0}).p_value]
-
-            found = self._row("hazard_ratio", math.nan, kind, arm, "chi2", compute)
-            return found._replace(notes=notes + found.notes)
-
-        for arm in range(1, len(self.arms)):
-            yield row("ratio", arm)
-        if len(self.arms) > 2:
-            yield row("test", None)
-
-    def _rank_tests(self) -> Iterator[Row]:
-        every = range(len(self.arms))
-        calibration = self.plan.calibration or "small_sample"
-
-        @functools.cache
-        def fitted(measure: str, calibration: str) -> Any:
-            # In the small-sample form the two fitters give one test, and only the second has the classical one too.
-            kind = TwoSampleHazardDiffELFitter if len(every) == 2 and calibration == "chi2" else KSampleELFitter
-            fitter = kind(_RANK_WEIGHTS[measure], landmark=self.plan.landmark, calibration=calibration)
-            return self.fit(fitter, every, self.counted, strata=True)
-
-        def test(measure: str) -> list[float]:
-            return [*_NO_NUMBERS[:3], fitted(measure, calibration).test().p_value]
-
-        def classical() -> list[float]:
-            with collected_warnings():  # They are about the likelihood ratio, which this test does not use.
-                return [*_NO_NUMBERS[:3], fitted("logrank", "small_sample").classical_test().p_value]
-
+        scores = None
         for measure in _RANK_WEIGHTS:
-            yield self._row(measure, math.nan, "test", None, calibration, functools.partial(test, measure))
-        yield self._row("logrank_classical", math.nan, "test", None, "chi2", classical)
+            line = self._line(measure, self.no_time, "test", self.every, self.plan.calibration or "small_sample")
+            for problems, calibration in line.batches():
+                found = solved(measure, problems, calibration)
+                if measure == "logrank" and calibration.is_small_sample:
+                    scores = found
+                line.numbers[problems, 3] = found.p_values()
+                line.notes.take_over(found.notes, problems)
+            yield line
 
-    def counts(self) -> Iterator[Row]:
-        counted = {"subjects": None, "events": self.counted}
-        if self.plan.cause is not None:
-            counted["competing_events"] = self.sample.event & ~self.counted
-        for measure, which in counted.items():
-            for name, rows in zip(self.sample.groups, self.arms, strict=True):
-                yield Row(measure, math.nan, "arm", name, self._count(rows, which), *_NO_NUMBERS[:3])
+        line = self._line("logrank_classical", self.no_time, "test", self.every, "chi2")
+        for problems, _ in line.batches():
+            scores = scores or solved("logrank", problems, SmallSample())
+            notes = Notes(scores.count)  # Warnings are about the likelihood ratio, which this test does not use.
+            if isinstance(scores.problems, HazardProblems):
+                found_p = notes.attempt(0, scores.problems.classical_test)
+                line.numbers[problems, 3] = np.nan if found_p is None else found_p[2]
+            line.notes.take_over(scores.notes if scores.problems is None else notes, problems)
+        yield line
 
-    def rows(self) -> list[Row]:
-        times = self.plan.times.tolist()
-        if self.plan.cause is None:
-            means = [*(("survival", time) for time in times), ("rmst", self.tau), ("average_hazard", self.tau)]
-            measured = [*self._measures([("median", math.nan)]), *self._measures(means)]
+    def _hazard_ratios(self) -> list[_Line]:
+        kinds = ["ratio"] * len(self.every[1:]) + ["test"] * (len(self.groups) > 2)
+        lines = [self._line("hazard_ratio", self.no_time, kind, self.every, "chi2") for kind in kinds]
+        for line, group in zip(lines, self.groups[1:], strict=False):
+            line.group = group
+        for problems, calibration in lines[0].batches():
+            solved = Solved(*self._posing(lines[0], self.every, problems), calibration)
+            for problem in marked(self.subjects.events[problems].sum(axis=1) < FEW_EVENTS):
+                cause = "With so few events, the hazard ratio's interval may cover less often than stated."
+                solved.notes.warn(problem, FewEventsWarning, cause)
+            for component, line in enumerate(lines):
+                if line.kind == "ratio":
+                    line.numbers[problems, :3] = np.exp(solved.intervals(self.plan.alpha, component))
+                line.numbers[problems, 3] = solved.p_values([component] if line.kind == "ratio" else None)
+                line.notes.take_over(solved.notes, problems)
+        return lines
+
+    def _counts(self) -> Iterator[_Line]:
+        subjects = self.subjects
+        totals = {"subjects": subjects.sizes, "events": subjects.events}
+        if subjects.has_cause:
+            totals["competing_events"] = subjects.total(subjects.sample.event & ~subjects.counted)
+        for measure, by_arm in totals.items():
+            for group, counts in zip(self.groups, by_arm.T, strict=True):
+                line = _Line(measure, self.no_time, "arm", group, np.full(subjects.count, ""))
+                line.numbers[:, 0] = counts
+                yield line
+
+    def rows(self, tau: Array) -> list[Sequence[Row]]:
+        """Return the rows of each subgroup, which has its own horizon."""
+        times = [np.full(len(tau), time) for time in self.plan.times]
+        if self.subjects.has_cause:
+            measures = [*(("incidence", time) for time in times or [tau]), ("time_lost", tau)]
         else:
-            means = [*(("incidence", time) for time in times or [self.tau]), ("time_lost", self.tau)]
-            measured = list(self._measures(means))
-        return [*self.counts(), *measured, *self._rank_tests(), *self._hazard_ratios()]
+            measures = [
+                ("median", self.no_time),
+                *(("survival", time) for time in times),
+                ("rmst", tau),
+                ("average_hazard", tau),
+            ]
+        lines = [*self._counts(), *(line for measure in measures for line in self._measure(*measure))]
+        lines += [*self._rank_tests(), *self._hazard_ratios()]
+        return list(zip(*(line.rows() for line in lines), strict=True))
 
-    def contrast(self, measure: str, time: float, arm: int, kind: str) -> tuple[Any, Array | None]:
-        """Return the fitter of an arm's contrast with the reference, and the sorted codes of the clusters in it."""
-        arms = range(len(self.arms)) if measure == "hazard_ratio" else [0, arm]
-        clusters = self._columns(tuple(arms))[1].get("cluster")
-        if measure == "hazard_ratio":
-            fitter = self.cox()
-        else:
-            fitter = self.fit(self.fitter(measure, time, arms, self.calibration(arms, time), kind), arms, self.events)
-        return fitter, None if clusters is None else np.unique(clusters)
+    def parts(self, like: Row, arm: int) -> Iterator[Part]:
+        """Pose an arm's contrast with the reference in every subgroup, for the test that it is the same in all."""
+        is_cox = like.measure == "hazard_ratio"
+        arms = self.every if is_cox else [0, arm]
+        times = np.full(self.subjects.count, like.time)
+        line = self._line(like.measure, times, like.kind, arms, "chi2" if is_cox else None)
+        cluster = self.subjects.sample.cluster
+        clusters = None if cluster is None else np.unique(cluster[np.isin(self.subjects.group, arms)])
+        for problems, calibration in line.batches():
+            kind, tables, question = self._posing(line, arms, problems)
+            posed = kind(tables, question, calibration, Raising(tables.cells.problems))
+            # Cox's coefficients are logarithms already.
+            yield Part(posed, arm - 1 if is_cox else 0, like.kind == "ratio" and not is_cox, clusters)
 
     def small_sample_until(self, arm: int) -> float:
-        """Return the time before which an arm's own rows switch to the small-sample calibration, if none was chosen."""
+        """Return the time before which one subgroup's arm has the small-sample calibration, if none was chosen."""
         if self.plan.calibration is not None:
             return -math.inf
-        rows = self.arms[arm][self.counted[self.arms[arm]]]
-        rows = rows[np.argsort(self.sample.time[rows])]
-        events = np.cumsum(np.ones(len(rows)) if self.sample.robust else self.sample.counts[rows])
-        return float(np.append(self.sample.time[rows], np.inf)[events.searchsorted(FEW_EVENTS)])
+        sample = self.subjects.sample
+        rows = np.flatnonzero((self.subjects.group == arm) & self.subjects.counted)
+        rows = rows[np.argsort(sample.time[rows])]
+        events = np.cumsum(np.ones(len(rows)) if sample.robust else sample.counts[rows])
+        return float(np.append(sample.time[rows], np.inf)[events.searchsorted(FEW_EVENTS)])

@@ -1,7 +1,6 @@
 """Reading the arguments of `compare_groups`, and splitting its subjects into subgroups."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,35 +12,17 @@ from elsurv._data.containers import Table, as_table
 from elsurv._data.design import Design, column_of, columns_of, name_list
 from elsurv._data.sample import Sample, read_groups
 from elsurv._data.times import after
-from elsurv._errors import DataWarning, NotEstimableError, collected_warnings, numerical, report_progress, warn
+from elsurv._errors import DataWarning, NotEstimableError, collected_warnings, numerical, warn
 from elsurv._types import Array
 from elsurv.estimands import incidence_at
 from elsurv.reporting._progress import progress
 from elsurv.trial._analysis import Analysis, Plan
 from elsurv.trial._report import Columns, GroupComparison, Subgroup
+from elsurv.trial._subjects import Subjects, in_batches
 
 
-def _supported_horizon(sample: Sample, cells: Sequence[Array], otherwise: float) -> float:
-    """Return the earliest censored end of follow-up in some sets of rows, or `otherwise` if every curve reaches 0."""
-    ends = []
-    for rows in cells:
-        time = sample.time[rows]
-        if len(time) and not sample.event[rows][after(time) >= time.max()].all():
-            ends.append(time.max())
-    return float(min(ends, default=otherwise))
-
-
-def _default_horizon(sample: Sample) -> float:
-    """Return the largest horizon that every arm supports, within each stratum too if there can be stratified rows."""
-    cells = arms = sample.partition(sample.group, len(sample.groups))
-    if sample.stratum is not None:
-        stratum, strata = labels.present(sample.stratum, list(sample.strata))
-        cells = replace(sample, stratum=stratum, strata=strata).cell_rows()
-    return _supported_horizon(sample, cells if all(map(len, cells)) else arms, sample.time.max())
-
-
-def _subgroups(table: Table, sample: Sample, by: Sequence[Any]) -> Iterator[tuple[Any, Any, Sample, bool]]:
-    """Yield each column's name, each of its values, the subjects who have it, and whether it is the missing value."""
+def _subgroups(table: Table, sample: Sample, by: Sequence[Any]) -> Iterator[Subgroup]:
+    """Yield a subgroup, not yet analysed, for each value of each column."""
     for variable in by:
         codes, levels = labels.categories(column_of(table, variable, "by"), f"by[{variable!r}]", allow_missing=True)
         codes = np.where(codes < 0, len(levels), codes)[sample.extra["row"]]
@@ -50,7 +31,7 @@ def _subgroups(table: Table, sample: Sample, by: Sequence[Any]) -> Iterator[tupl
             missing = f"({missing})"
         for name, rows in zip([*levels, missing], sample.partition(codes, len(levels) + 1), strict=True):
             if len(rows):
-                yield variable, name, sample.take(rows), name is missing
+                yield Subgroup(variable, name, rows, name is missing)
 
 
 def _read_times(tau: Any, times: Any) -> Array:
@@ -167,21 +148,25 @@ def compare_groups(
     for caution in cautions:
         warn(caution.kind, caution.cause, caution.remedy)
     by_names = name_list(by)
-    largest = _supported_horizon(sample, sample.partition(sample.group, len(sample.groups)), np.inf)
+    everybody = Subjects(sample, cause)
+    largest = everybody.supported_horizons(strata=False)[0]
     if not by_names and tau is not None and tau > after(largest):
         raise NotEstimableError(
             f"tau={tau} is past the end of follow-up in one arm. The largest valid horizon is {largest:.15g}."
         )
 
-    def unanalysed(variable: Any, name: Any, own: Sample, is_missing: bool) -> Subgroup:
-        return Subgroup(variable, name, own, _default_horizon(own) if tau is None else float(tau), [], is_missing)
+    def horizons(subjects: Subjects) -> Array:
+        return subjects.default_horizons() if tau is None else np.full(subjects.count, float(tau))
 
-    plan = Plan(at, level, landmark, cause, calibration, None if adjusted_for is None else adjusted_for.copy())
-    whole = unanalysed(None, None, sample, False)
-    parts = [unanalysed(*subgroup) for subgroup in subgroups] or [whole]
+    plan = Plan(at, level, cause, calibration, None if adjusted_for is None else adjusted_for.copy())
+    whole = Subgroup(None, None, np.arange(len(sample.time)), False, float(horizons(everybody)[0]))
+    parts = []
     with progress("Report"):
-        for i, part in enumerate(parts):
-            parts[i] = part._replace(rows=Analysis(part.sample, plan, part.tau).rows())
-            report_progress((i + 1) / len(parts))
+        for batch, subjects in in_batches(sample, [part.members for part in subgroups], cause):
+            own = horizons(subjects)
+            found = zip(batch, own.tolist(), Analysis(subjects, plan).rows(own), strict=True)
+            parts += [subgroups[i]._replace(tau=horizon, rows=results) for i, horizon, results in found]
+        if not subgroups:
+            parts = [whole._replace(rows=Analysis(everybody, plan).rows(np.array([whole.tau]))[0])]
     columns = Columns(duration_col, group_col, name_list(strata_col), by_names, isinstance(by, list | tuple))
-    return GroupComparison(whole, parts, plan, columns, [caution.cause for caution in cautions])
+    return GroupComparison(sample, whole, parts, plan, columns, [caution.cause for caution in cautions])

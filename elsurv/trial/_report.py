@@ -14,8 +14,10 @@ from elsurv._data.counter import number_at_risk
 from elsurv._data.sample import Sample
 from elsurv._data.subjects import are_subjects, effective_size
 from elsurv._errors import NotEstimableError, collected_warnings, numerical
-from elsurv._types import Facts
-from elsurv.fitters._common_value import equal_values_p
+from elsurv._models.common_value import common_value_p
+from elsurv._models.counts import FEW_EVENTS
+from elsurv._models.notes import Notes
+from elsurv._types import Array, Facts
 from elsurv.fitters._incidence import AalenJohansenELFitter
 from elsurv.fitters._survival_curves import KaplanMeierELFitter
 from elsurv.reporting import _plots
@@ -24,7 +26,8 @@ from elsurv.reporting._page import Page
 from elsurv.reporting._printer import Printable
 from elsurv.reporting._progress import progress
 from elsurv.trial import _table
-from elsurv.trial._analysis import FEW_EVENTS, Analysis, Plan, Row, attempt
+from elsurv.trial._analysis import Analysis, Plan, Row, footnotes
+from elsurv.trial._subjects import Subjects, in_batches
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,11 +40,12 @@ _NOTHING = (math.nan,) * 3
 class Subgroup(NamedTuple):
     variable: Any
     name: Any
-    sample: Sample
-    tau: float
-    rows: Sequence[Row]
+    members: Array
+    """Its rows of the sample."""
     is_missing: bool
     """Whether these are the subjects with no value in the column."""
+    tau: float = math.nan
+    rows: Sequence[Row] = ()
 
 
 class Columns(NamedTuple):
@@ -58,15 +62,22 @@ class GroupComparison(Printable):
     """The result of `compare_groups`."""
 
     def __init__(
-        self, whole: Subgroup, parts: Sequence[Subgroup], plan: Plan, columns: Columns, notes: Sequence[str]
+        self,
+        sample: Sample,
+        whole: Subgroup,
+        parts: Sequence[Subgroup],
+        plan: Plan,
+        columns: Columns,
+        notes: Sequence[str],
     ) -> None:
+        self._sample = sample
         self._everybody = whole
         self._parts = parts
         self._plan = plan
         self._columns = columns
         self._notes = notes
-        self._groups = whole.sample.groups
-        self._unit = "Subjects" if are_subjects(whole.sample) else "Rows"
+        self._groups = sample.groups
+        self._unit = "Subjects" if are_subjects(sample) else "Rows"
 
     @functools.cached_property
     @numerical
@@ -76,7 +87,8 @@ class GroupComparison(Printable):
         if not self._columns.by:
             return self._parts[0]
         with progress("Report"):
-            return whole._replace(rows=Analysis(whole.sample, self._plan, whole.tau).rows())
+            (rows,) = Analysis(Subjects(self._sample, self._plan.cause), self._plan).rows(np.array([whole.tau]))
+        return whole._replace(rows=rows)
 
     @property
     def tau(self) -> float | pd.Series:
@@ -114,7 +126,7 @@ class GroupComparison(Printable):
         return name if isinstance(name, str) else f"{self._columns.group} {show(name, digits=12)}"
 
     def _facts(self) -> Facts:
-        plan, sample = self._plan, self._everybody.sample
+        plan, sample = self._plan, self._sample
         horizons = {part.tau for part in self._parts}
         tau = (
             _table.brief(horizons.pop())
@@ -130,8 +142,8 @@ class GroupComparison(Printable):
             facts.append(
                 ("cause", f"{plan.cause}; the hazard ratio and the rank tests are of its cause-specific hazard")
             )
-        if plan.landmark is not None:
-            facts.append(("landmark", f"survivors past {plan.landmark:.12g}"))
+        if sample.landmark is not None:
+            facts.append(("landmark", f"survivors past {sample.landmark:.12g}"))
         if self._columns.strata:
             facts.append(
                 (
@@ -203,18 +215,18 @@ class GroupComparison(Printable):
     def __repr__(self) -> str:
         return self._page(None).ascii()
 
-    def _sample(self, subgroup: Any) -> Sample:
+    def _part(self, subgroup: Any) -> Subgroup:
         if subgroup is None:
-            return self._everybody.sample
+            return self._everybody
         pairs = [(part.variable, part.name) for part in self._parts]
         names = pairs if subgroup in pairs else [name for _, name in pairs]
         if names.count(subgroup) > 1:
             raise ValueError(f"Several columns of `by` have the value {subgroup!r}. Pass subgroup=(column, value).")
-        return self._parts[settings.position(subgroup, names)].sample
+        return self._parts[settings.position(subgroup, names)]
 
     def _origin(self, sample: Sample) -> float:
         entered = 0.0 if sample.entry is None else max(float(sample.entry.min()), 0.0)
-        return max(entered, self._plan.landmark or 0.0)
+        return max(entered, sample.landmark or 0.0)
 
     @numerical
     def at_risk_table(self, times: ArrayLike, *, subgroup: Any = None) -> pd.DataFrame:
@@ -223,7 +235,7 @@ class GroupComparison(Printable):
         A subject is at risk at t if entry < t ≤ duration, and at the origin if that is when they enter. With
         `robust`, rows are counted and not weighted.
         """
-        sample = self._sample(subgroup)
+        sample = self._sample.take(self._part(subgroup).members)
         at = settings.points(times, "times")
         arms = [sample.cell(rows) for rows in sample.partition(sample.group, len(self._groups))]
         counts = np.array([number_at_risk(arm, at, self._origin(sample)) if len(arm.time) else 0 * at for arm in arms])
@@ -234,9 +246,9 @@ class GroupComparison(Printable):
 
     def _plot_arm(self, analysis: Analysis, arm: int, ax: "Axes", style: dict[str, Any]) -> None:
         """Draw an arm's curve with the limits that the table would have at each time."""
-        plan, rows = self._plan, analysis.arms[arm]
-        sample = analysis.sample.cell(rows)
-        options: dict[str, Any] = {"alpha": plan.alpha, "landmark": plan.landmark, "label": self._arm(arm)}
+        plan = self._plan
+        sample = analysis.subjects.chosen([arm], np.ones(1, dtype=bool))
+        options: dict[str, Any] = {"alpha": plan.alpha, "landmark": sample.landmark, "label": self._arm(arm)}
         options["calibration"] = plan.calibration or "chi2"
         design: dict[str, Any] = {"entry": sample.entry, "weights": sample.weight, "robust": sample.robust}
         if sample.cluster is None or np.ptp(sample.cluster):
@@ -246,7 +258,7 @@ class GroupComparison(Printable):
         if plan.cause is None:
             curve: Any = KaplanMeierELFitter(**options).fit(sample.time, sample.event, **design)
         else:
-            curve = AalenJohansenELFitter(**options).fit(sample.time, analysis.events[rows], 1, **design)
+            curve = AalenJohansenELFitter(**options).fit(sample.time, sample.cause, 1, **design)
         curve._small_sample_until(analysis.small_sample_until(arm))
         curve.plot(ax, **_LIGHT | style)
 
@@ -265,17 +277,17 @@ class GroupComparison(Printable):
         **kwargs
             Passed to `KaplanMeierELFitter.plot`. A list of colours gives one to each arm.
         """
-        sample = self._sample(subgroup)
+        part = self._part(subgroup)
+        sample = self._sample.take(part.members)
         ax = _plots.axes(ax)
-        analysis = Analysis(sample, self._plan, math.nan)
-        arms = analysis.arms
+        analysis = Analysis(Subjects(sample, self._plan.cause), self._plan)
+        arms = sample.partition(sample.group, len(self._groups))
         if self._plan.cause is None:
             layout: dict[str, Any] = {"ylabel": "Survival", "ylim": (0, 1.02)}
         else:
             layout = {"ylabel": _plots.plain(f"Cumulative incidence of cause {self._plan.cause}"), "ylim": (0, None)}
         layout |= {"xlabel": _plots.plain(self._columns.time), "xlim": (self._origin(sample), None)}
         if subgroup is not None:
-            part = next(part for part in self._parts if part.sample is sample)
             layout["title"] = _plots.plain(f"{part.variable} = {part.name}")
         layout = {name: kwargs.pop(name, default) for name, default in layout.items()}
         colours = {}
@@ -325,17 +337,14 @@ class GroupComparison(Printable):
         def compute() -> float:
             if len({like.time for _, like in pairs if not math.isnan(like.time)}) > 1:
                 raise NotEstimableError("The subgroups have different horizons.", "Give one `tau` for all.")
-            fits = [
-                Analysis(part.sample, self._plan, part.tau).contrast(like.measure, like.time, arm, like.kind)
-                for part, like in pairs
-            ]
-            if row.measure == "hazard_ratio":  # Its coefficients are logarithms already.
-                return equal_values_p(fits, component=arm - 1)
-            return equal_values_p(fits, is_ratio=row.kind == "ratio")
+            batches = in_batches(self._sample, [part.members for part, _ in pairs], self._plan.cause)
+            analyses = (Analysis(subjects, self._plan) for _, subjects in batches)
+            return common_value_p([posed for analysis in analyses for posed in analysis.parts(pairs[0][1], arm)])
 
+        notes = Notes(1)
         with progress("Interaction"):
-            p, notes = attempt(compute)
-        return math.nan if p is None else p, " ".join(notes)
+            p = notes.attempt(0, compute)
+        return math.nan if p is None else p, " ".join(footnotes(notes.by_problem.get(0, ())))
 
     def interactions(self, measure: str | None = None, contrast: str = "ratio") -> pd.DataFrame:
         """Test, for each column of `by`, that a contrast is the same in all its subgroups.

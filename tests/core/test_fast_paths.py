@@ -8,8 +8,9 @@ from elsurv._core.aft import profile
 from elsurv._core.aft.search import Search
 from elsurv._core.cox.prediction import Prediction
 from elsurv._core.cox.profile import Profile
-from elsurv._core.distribution import quick, tilted
-from elsurv._core.hazard import tilt
+from elsurv._core.distribution import closed_form, lanes
+from elsurv._core.distribution.hypothesis import Hypothesis
+from elsurv._core.hazard import scalar, tilt
 from elsurv._core.hazard.prefixes import Prefixes
 from elsurv._models.parametric import lifetimes
 from elsurv.estimands import average_hazard, cumulative_hazard, restricted_mean, survival_at
@@ -41,9 +42,14 @@ def served(found):
 
 
 def only_the_bracketed_tilt(monkeypatch):
-    monkeypatch.setattr(tilt, "_QUICK_STEPS", 0)
-    monkeypatch.setattr(tilt, "_QUICK_TEST_STEPS", 0)
+    monkeypatch.setattr(scalar, "_LIMIT_STEPS", 0)
+    monkeypatch.setattr(scalar, "_TEST_STEPS", -1)
     monkeypatch.setitem(tilt.search.__kwdefaults__, "precision", 1e-12)
+
+
+def only_the_safeguarded_solver(monkeypatch):
+    monkeypatch.setattr(lanes.Lanes, "limits", lambda self, problem, *_: np.full((len(problem), 2), np.nan))
+    monkeypatch.setattr(lanes.Lanes, "statistics", lambda self, problem, *_: np.full(len(problem), np.nan))
 
 
 def assert_same_limits(fast, slow, share=1e-8):
@@ -62,9 +68,7 @@ def test_the_plain_steps_of_a_hazard_integral(seed, likelihood, monkeypatch):
         tests = [fitter.test(fitter.estimate_ + gap) for gap in (-0.3, -0.01, 0.1, 2)]
         return fitter.confidence_interval_.to_numpy(), [(test.test_statistic, test.lam) for test in tests]
 
-    plain_limits, plain_tests = (
-        answers(monkeypatch, tilt.Tilt, name) for name in ("_quick_limits", "_quick_multiplier")
-    )
+    plain_limits, plain_tests = (answers(monkeypatch, scalar.ScalarTilt, name) for name in ("limits", "solve"))
     limits, tests = results()
     assert served(plain_tests) and (served(plain_limits) or len(rows["events"]) < 50)
     only_the_bracketed_tilt(monkeypatch)
@@ -104,10 +108,10 @@ def test_components_that_are_solved_together(seed, monkeypatch):
     n = [45, 90, 1400, 2000][seed % 4]
     rows = draw(seed, n) | {"groups": np.arange(n) % 3}
     fitter = elsurv.KSampleELFitter([restricted_mean(2), average_hazard(1.5)])
-    iterated = answers(monkeypatch, tilted, "solve")
+    alone = answers(monkeypatch, Hypothesis, "__init__")
     fast = fitter.fit(**rows).summary.to_numpy()
-    assert served(iterated) and (n > 100 or max(map(len, iterated)) == 8)
-    monkeypatch.setattr(quick, "_is_regular", lambda *_: False)
+    assert len(alone) == 1 or n < 100  # One is made to check that the estimands differ.
+    only_the_safeguarded_solver(monkeypatch)
     slow = fitter.fit(**rows).summary.to_numpy()
     assert_same_limits(fast[:, 1:3], slow[:, 1:3])
     np.testing.assert_allclose(fast[:, 3], slow[:, 3], rtol=1e-7)
@@ -115,17 +119,17 @@ def test_components_that_are_solved_together(seed, monkeypatch):
 
 def test_the_closed_form_of_a_mean_at_its_cut_off(monkeypatch):
     fitter = elsurv.CensoredMeanELFitter(restricted_mean(2))
-    closed_form = answers(monkeypatch, tilted, "closed_form_limits")
+    distances = answers(monkeypatch, closed_form, "distances")
     samples = [draw(0, n) for n in (400_000, 1_000_000)]
     fast = np.vstack([fitter.fit(**rows).confidence_interval_ for rows in samples])
-    assert [answer is None for answer in closed_form] == [True, False]
-    monkeypatch.setattr(quick, "_is_regular", lambda *_: False)
+    assert [served([answer]) for answer in distances] == [False, True]
+    only_the_safeguarded_solver(monkeypatch)
     assert_same_limits(fast, np.vstack([fitter.fit(**rows).confidence_interval_ for rows in samples]))
 
 
 @pytest.mark.seeds(12)
 @pytest.mark.parametrize("estimand", [restricted_mean(1), average_hazard(1), np.sin])
-def test_the_iterated_tilt(seed, estimand, monkeypatch):
+def test_the_stacked_steps_of_a_mean(seed, estimand, monkeypatch):
     rng = np.random.default_rng(seed)
     n = [16, 24, 40, 100, 1000, 20_000][seed % 6]
     rows = {"durations": rng.exponential(1.5, n), "events": rng.random(n) < 0.7, "groups": np.arange(n) % 2}
@@ -134,10 +138,10 @@ def test_the_iterated_tilt(seed, estimand, monkeypatch):
         fitter = elsurv.TwoSampleMeanELFitter(estimand).fit(**rows)
         return [*fitter.interval().iloc[0], fitter.test().test_statistic]
 
-    iterated = answers(monkeypatch, tilted, "solve")
+    alone = answers(monkeypatch, Hypothesis, "__init__")
     fast = results()
-    assert served(iterated) or n < 40
-    monkeypatch.setattr(quick, "_is_regular", lambda *_: False)
+    assert not alone or n < 40
+    only_the_safeguarded_solver(monkeypatch)
     np.testing.assert_allclose(fast, results(), rtol=1e-7, atol=1e-9)
 
 

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from elsurv._core.aft.residuals import Ranked, Rows
-from elsurv._core.distribution import batch
-from elsurv._core.distribution.batch import Stack
+from elsurv._core.distribution.stack import Stack
+from elsurv._core.distribution.stack import statistics as stacked_statistics
 from elsurv._core.hazard import owen
 from elsurv._core.survival import from_end
+from elsurv._segments import Segments
 from elsurv._types import Array
 
 _BATCH = 50_000  # Numbers in each array of a batch of β, so that the work stays in cache and memory stays small.
@@ -67,7 +68,7 @@ class Equation(ABC):
             """Both likelihoods need 0 inside the hull of the scores, and Owen's finds that out far sooner."""
             return np.asarray(owen.statistics(scores[which], terms.counts[which]) < np.inf)
 
-        return batch.statistics(terms.stack, len(betas), is_possible), terms.totals()
+        return stacked_statistics(terms.stack, is_possible), terms.totals()
 
     def evaluate(self, betas: Array) -> tuple[Array, Array]:
         """Return the (b,) statistics and the (b, p) values of U."""
@@ -194,8 +195,8 @@ class CaseWeighted(Equation):
         stack = None
         if stacked:
             events, right, mass, survival = (np.tile(column, len(betas)) for column in points[:4])
-            problem = np.repeat(np.arange(len(betas)), len(self.y))
-            stack = Stack(events, right, mass, survival, problem, g.reshape(len(g), -1))
+            lanes = Segments(np.full(len(betas), len(self.y)))
+            stack = Stack(events, right, mass, survival, lanes, g.reshape(len(g), -1))
         counts = np.broadcast_to(points.events, residuals.shape)
         return Terms(g * (points.mass / points.events), counts, residuals, stack)
 

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._core.distribution.batch import Stack
+from elsurv._core.distribution.stack import Stack
 from elsurv._core.survival import from_end, kaplan_meier, lagged
 from elsurv._errors import report_progress
+from elsurv._segments import Segments
 from elsurv._types import Array
 
 _TIE = 64 * np.finfo(float).eps  # Residuals this close, relative to the terms that make them, are equal.
@@ -115,5 +116,5 @@ class Ranked:
         unit = self.unit_mass.take(points)
         events = own.take(points)
         right = np.where(after > 0, after - np.append((after + events)[1:], 0), 0)
-        problem = points // self.e.shape[1]
-        return Stack(events, right, events * unit, after * unit, problem, g.reshape(len(g), -1).take(points, axis=1))
+        lanes = Segments(np.count_nonzero(own, axis=1))
+        return Stack(events, right, events * unit, after * unit, lanes, g.reshape(len(g), -1).take(points, axis=1))

@@ -1,4 +1,4 @@
-"""The general solver for contrasts of means: any cells, any censoring, and any θ, possible or not."""
+"""The safeguarded solver for one contrast of means: any cells, any censoring, and any θ, possible or not."""
 
 import functools
 import math
@@ -7,9 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from elsurv._core.distribution import constrained, newton, quick
-from elsurv._core.distribution.cell import pool_means, pool_numbers
-from elsurv._core.distribution.components import Components, contrast
+from elsurv._core.distribution import constrained, newton
+from elsurv._core.distribution.cell import Cell, pool_means, pool_numbers
 from elsurv._core.distribution.likelihood import DistributionLikelihood
 from elsurv._core.distribution.newton import Points
 from elsurv._core.solvers import ROUNDING, TINY, crossing
@@ -29,18 +28,23 @@ def is_estimate(theta: Array, estimate: Array) -> bool:
     return all(value == own or abs(value - own) < ROUNDING * abs(value) for value, own in pairs)
 
 
-class Hypothesis(Components):
-    """Components that are all fixed at once, and are all ratios or none. Column j of every cell is component j's."""
+class Hypothesis:
+    """q components that are all fixed at once. Column j of every cell is component j's.
 
-    @classmethod
-    def of(cls, whole: Components, which: Sequence[int]) -> tuple["Hypothesis", list[int]]:
-        """Return the components `which` over only the cells that they involve, and the numbers of those cells."""
-        coefficients, divisors = whole.rows(which)
-        assert divisors is None or divisors.any(axis=1).all()
-        involved = coefficients.any(axis=0) if divisors is None else coefficients.any(axis=0) | divisors.any(axis=0)
-        used: list[int] = np.flatnonzero(involved).tolist()
-        cells = [whole.cells[i].with_columns(whole.columns[which]) for i in used]
-        return cls(cells, coefficients[:, used], None if divisors is None else divisors[:, used]), used
+    θ is Σ C f over the cells, divided by Σ D f if there is a D. The `coefficients` C and `divisors` D are (q, cells).
+    """
+
+    def __init__(self, cells: Sequence[Cell], coefficients: Array, divisors: Array | None = None) -> None:
+        self.cells = cells
+        self.coefficients = coefficients
+        self.divisors = divisors
+        self.values = np.array([cell.estimate for cell in cells]).T
+        """(q, cells) f at the estimate."""
+        self.estimate = self._contrast(self.values)
+
+    def _contrast(self, values: Array) -> Array:
+        top: Array = (self.coefficients * values).sum(axis=1)
+        return top if self.divisors is None else top / (self.divisors * values).sum(axis=1)
 
     @functools.cached_property
     def likelihoods(self) -> list[DistributionLikelihood]:
@@ -82,14 +86,14 @@ class Hypothesis(Components):
         return self._gradient(points, divisor * self.coefficients - top * self.divisors)
 
     def _theta(self, points: Points) -> Array:
-        return contrast(self.coefficients, self.divisors, self._values(points))[0]
+        return self._contrast(self._values(points))
 
     # Limits, for one component
 
-    def limits(self, threshold: float, found: Sequence[float] | None = None) -> tuple[float, float]:
-        """Return the lower and upper limit. `found` is what the fast paths gave, if they have been tried."""
+    def limits(self, threshold: float, found: Sequence[float] = (math.nan, math.nan)) -> tuple[float, float]:
+        """Return the lower and upper limit. `found` has any that are known already."""
         open_below, open_above = self._open_sides(threshold)
-        lower, upper = found or quick.limits(self, [threshold], [0])[0]
+        lower, upper = found
         estimate = float(self.estimate[0])
         if open_below or not lower < estimate:
             lower = -math.inf if open_below else self._limit(-1, threshold)
@@ -99,7 +103,8 @@ class Hypothesis(Components):
 
     def _limits_of(self, row: Array, threshold: float) -> tuple[float, float]:
         """Return the limits of a ratio's numerator or divisor alone."""
-        return Hypothesis.of(Components(self.cells, row, None), [0])[0].limits(threshold)
+        used = row[0].nonzero()[0]
+        return Hypothesis([self.cells[i] for i in used], row[:, used]).limits(threshold)
 
     def _open_sides(self, threshold: float) -> tuple[bool, bool]:
         """Say whether a ratio has no lower limit, and no upper one, because its divisor may be 0."""
@@ -180,9 +185,6 @@ class Hypothesis(Components):
     def statistic(self, theta: Array) -> float:
         if is_estimate(theta, self.estimate):
             return 0.0
-        found = quick.statistics(self, theta, [0])[0] if len(theta) == 1 else math.nan
-        if not math.isnan(found):
-            return found
         points = self.solve(theta)
         return math.inf if points is None else newton.statistic(points)
 
@@ -256,7 +258,7 @@ class Hypothesis(Components):
             else:
                 points, remaining, stride = moved, remaining - stride, 2 * stride
         # With few events the constraint bends enough to hold a second optimum, which a pair can search for.
-        if is_pair and (remaining > 0 or not quick.is_mild(self.cells, newton.statistic(points))):
+        if is_pair and (remaining > 0 or not self._is_mild(newton.statistic(points))):
             known = None if remaining > 0 else points
             found = [self._search_pair(weights, target, int(curved[0]), known), known]
             return min((own for own in found if own is not None), key=newton.statistic, default=None)
@@ -267,6 +269,10 @@ class Hypothesis(Components):
             if ((new.mass < _NEARLY_EMPTY * old.mass) & (own.events > 0)).any():
                 return None
         raise NotConverged("the joint test of these average hazards did not settle.", "Test them one at a time.")
+
+    def _is_mild(self, statistic: float) -> bool:
+        """Say whether W is small beside the counts, so that ℓ is close to quadratic and has one optimum."""
+        return bool(statistic < np.bincount(self._pools, [own.events[:-1].sum() for own in self.likelihoods]).min())
 
     def _search_pair(self, weights: Array, target: Array, row: int, known: Points | None) -> Points | None:
         """Search over the first of two pools' values in the one curved row. Given that, every constraint is linear.

@@ -59,6 +59,12 @@ class System(NamedTuple):
     """How many eigenvalues of H are negative."""
 
 
+def right_censored(events: Array, at_risk: Array) -> Array:
+    """Return the count c in each of the m − 1 gaps, from (m,) d and R."""
+    right = at_risk[:-1] - events[:-1] - at_risk[1:]
+    return np.where(np.abs(right) < _UNCANCELLED * at_risk[:-1], 0.0, right)
+
+
 def mass_change(step: Array) -> Array:
     """Return the change in the m masses when the m − 1 survival values change by `step`."""
     change = np.empty(len(step) + 1)
@@ -75,22 +81,18 @@ def curvature(events: Array, mass: Array, right: Array, survival: Array) -> Curv
     return Curvature(mass_score[1:] - mass_score[:-1] + gap_score, mass_score / mass, gap_score / survival)
 
 
-def newton_system(local: Curvature, directions: Array, fixed: Array | None = None) -> System:
-    """Solve with H for the gradient and for (q, m − 1) directions. Gaps marked as `fixed` do not move."""
+def newton_system(local: Curvature, directions: Array) -> System:
+    """Solve with H for the gradient and for (q, m − 1) directions."""
     sides = np.empty((1 + len(directions), len(local.gradient)))
     sides[0] = local.gradient
     sides[1:] = directions
     diagonal = local.of_mass[:-1] + local.of_mass[1:] + local.of_gap
     links = -local.of_mass[1:-1]
-    if fixed is not None:
-        sides[:, fixed] = 0
-        diagonal[fixed] = 1
-        links[fixed[1:] | fixed[:-1]] = 0
     if len(diagonal) == 1:
         return System(sides[0], sides / diagonal, int(diagonal[0] <= 0))
     pivots, _, solutions, failed = dptsv(diagonal, links, sides.T)
-    if fixed is not None or (not failed and (pivots / diagonal).min() > _STIFF):
-        return System(sides[0], solutions.T, int(failed != 0))
+    if not failed and (pivots / diagonal).min() > _STIFF:
+        return System(sides[0], solutions.T, 0)
     pivots = _careful_pivots(local)
     return System(sides[0], dpttrs(pivots, links / pivots[:-1], sides.T)[0].T, int((pivots <= 0).sum()))
 
@@ -121,11 +123,9 @@ class DistributionLikelihood:
     def from_risk_sets(cls, events: Array, at_risk: Array) -> "DistributionLikelihood":
         """Build the likelihood of right-censored data, whose last point takes all the mass that is left."""
         events = np.append(events[:-1], at_risk[-1])
-        right = at_risk[:-1] - events[:-1] - at_risk[1:]
-        right[np.abs(right) < _UNCANCELLED * at_risk[:-1]] = 0
         hazard = events / at_risk
         hazard[-1] = 1
-        return cls(events, right, None, masses(hazard))
+        return cls(events, right_censored(events, at_risk), None, masses(hazard))
 
     def risk_sets(self) -> Array:
         """Return the number at risk at each point, for right-censored data."""

@@ -7,11 +7,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from elsurv._core.distribution import batch
+from elsurv._core.distribution import stack
 from elsurv._core.distribution.hypothesis import Hypothesis
 from elsurv._core.distribution.likelihood import DistributionLikelihood
 from elsurv._core.hazard.integral import batch_sizes
 from elsurv._core.survival import kaplan_meier, masses
+from elsurv._segments import Segments
 from elsurv._types import Array
 
 _ZERO = 1e-12  # For payoffs that are scaled to a largest size of 1.
@@ -61,6 +62,7 @@ def resample(hypothesis: Hypothesis, rng: np.random.Generator, count: int) -> It
         sample, point = np.nonzero((events > 0) & possible)
         events, at_risk, mass, survival = (values[sample, point] for values in (events, at_risk, mass, survival))
         right = np.where(survival > 0, at_risk - events - np.append(at_risk[1:], 0), 0)
-        statistics = batch.statistics(batch.Stack(events, right, mass, survival, sample, stacked[point].T), size)
+        lanes = Segments.of(sample, size)
+        statistics = stack.statistics(stack.Stack(events, right, mass, survival, lanes, stacked.T.take(point, axis=1)))
         statistics[(np.maximum(-low, high) <= _ZERO).all(axis=1)] = 0
         yield statistics

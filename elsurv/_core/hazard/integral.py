@@ -1,4 +1,4 @@
-"""A vector of hazard integrals over one stacked table."""
+"""Vectors of hazard integrals, for one problem or many."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,65 +7,109 @@ import numpy as np
 
 from elsurv._core.hazard import joint
 from elsurv._core.hazard.joint import Solution
-from elsurv._core.hazard.tilt import TEST_PRECISION, Tilt, jump_terms, poles, search, terms
+from elsurv._core.hazard.scalar import JUMP_PRECISION, ScalarTilt
+from elsurv._core.hazard.tilt import Tilts, jump_terms, poles, terms
+from elsurv._core.solvers import BATCH
+from elsurv._segments import Segments
 from elsurv._types import Array
 
 _AT_POLE = 1 - 1e-6  # Beyond this share of the way to a row's pole, λ no longer determines that row's jump.
-_NO_GAP = 1e-12  # In standard errors: a resampled estimate this near θ is θ.
-_BATCH = 200_000  # Numbers in each array of a batch of resamples.
+_RESAMPLED = 200_000  # Numbers in each array of a batch of resamples.
 
 
-class HazardIntegral:
-    """θ = offset + Σ g x over m rows of d events among R at risk. `g` is (m, q), and `offset` is (q,)."""
+class HazardIntegrals:
+    """In each of p problems, θ = offset + Σ g x over its `rows` of d events among R at risk.
 
-    def __init__(self, events: Array, at_risk: Array, g: Array, offset: Array | float, binomial: bool) -> None:
+    `events` and `at_risk` are (m,), `g` is (m, q), and `offset` is (p, q). x is as in `tilt`.
+    """
+
+    def __init__(
+        self, events: Array, at_risk: Array, g: Array, rows: Segments, offset: Array | float, binomial: bool
+    ) -> None:
         self.events = events
         self.at_risk = at_risk
         self.g = g
-        self.offset = np.zeros(g.shape[1]) + offset
+        self.rows = rows
+        self.offset = np.zeros((rows.count, g.shape[1])) + offset
         self.binomial = binomial
         self.pole = poles(events, at_risk, binomial)
-        odds = events / self.pole
-        self.estimate = self.offset + (np.log1p(odds) if binomial else odds).dot(g)
+        x = events / self.pole
         if binomial:  # A jump of 1 makes −log(1 − h) infinite.
-            certain = g[events == at_risk]
-            self.estimate += np.where(certain != 0, certain * np.inf, 0).sum(axis=0)
+            x = np.where(events == at_risk, np.inf, np.log1p(x))
+        parts = x[:, None] * g
+        self.estimate = self.offset + rows.sum(np.where(g != 0, parts, 0) if binomial else parts)
 
-    def _tilt(self, j: int) -> Tilt:
-        return Tilt(self.events, self.pole, self.g[:, j], self.binomial)
+    def _tilts(self, problem: Array, component: Array) -> Tilts:
+        places, rows = self.rows.take(problem)
+        g = self.g[places, rows.spread(component)]
+        return Tilts(self.events[places], self.pole[places], g, rows, self.binomial)
 
-    def variance(self) -> Array:
-        """Return the (q, q) variance of the estimate that the likelihood implies, Σ g g′ dx/dλ."""
-        slope = jump_terms(self.events, self.pole, self.binomial)[1]
-        variance: Array = (self.g.T * slope) @ self.g
-        return variance
+    def _scalar(self, problem: int, component: int) -> ScalarTilt:
+        rows = self.rows.slice(problem)
+        return ScalarTilt(self.events[rows], self.pole[rows], self.g[rows, component], self.binomial)
 
-    def limits(self, j: int, threshold: float) -> tuple[float, float]:
-        """Return the limits of component j."""
-        lower, upper = self._tilt(j).limits(threshold)
-        offset = self.offset.item(j)
-        estimate = self.estimate.item(j)
-        return min(offset + lower, estimate), max(offset + upper, estimate)
+    def _batches(self, problem: Array) -> list[Array]:
+        return Segments(self.rows.sizes[problem]).batches(BATCH)
 
-    def solve(self, theta: Array, which: Sequence[int]) -> Solution:
-        """Fix the components `which` at θ, and leave the others free."""
-        if theta.tolist() == self.estimate.take(which).tolist():
-            return self.at_multiplier(np.zeros(self.g.shape[1]))[0]._replace(lam=np.zeros(len(which)))
+    def limits(self, problem: Array, component: Array, threshold: Array) -> Array:
+        """Return a row of (lower, upper) for each of some problems, at its own component and threshold."""
+        limits = np.empty((len(problem), 2))
+        left = list(range(len(problem)))
+        if self.rows.count == 1:
+            for i in tuple(left):
+                if found := self._scalar(0, component[i]).limits(float(threshold[i])):
+                    limits[i] = found
+                    left.remove(i)
+        for batch in self._batches(problem[left]) if left else ():
+            asked = np.take(left, batch)
+            twice = asked.repeat(2)
+            side = np.tile([-1.0, 1.0], len(asked))
+            limits[asked] = self._tilts(problem[twice], component[twice]).limits(side, threshold[twice]).reshape(-1, 2)
+        limits += self.offset[problem, component, None]
+        return holding(limits, self.estimate[problem, component])
+
+    def statistics(self, problem: Array, component: Array, theta: Array) -> Array:
+        """Return W for each of some problems, when its own component is fixed at its θ."""
+        if self.rows.count == 1 and len(problem) <= self.g.shape[1]:
+            return np.array([self.solve(0, theta[i, None], [j]).statistic for i, j in enumerate(component)])
+        statistic = np.empty(len(problem))
+        target = theta - self.offset[problem, component]
+        for batch in self._batches(problem):
+            statistic[batch] = self._tilts(problem[batch], component[batch]).statistics(target[batch])[0]
+        return np.where(theta == self.estimate[problem, component], 0.0, statistic)
+
+    def solve(self, problem: int, theta: Array, which: Sequence[int]) -> Solution:
+        """Fix the components `which` of one problem at θ, and leave the others free."""
+        rows = self.rows.slice(problem)
+        events, pole = self.events[rows], self.pole[rows]
+        if theta.tolist() == self.estimate[problem].take(which).tolist():
+            return Solution(0.0, np.zeros(len(which)), jump_terms(events, pole, self.binomial)[0])
         if not all(map(math.isfinite, theta.tolist())):
             return Solution(np.inf, np.full(len(which), np.inf), None)
-        target = theta - self.offset.take(which)
+        target = theta - self.offset[problem].take(which)
         if len(which) > 1:
-            return joint.solve(self.events, self.pole, self.g[:, which], target, self.binomial)
-        statistic, lam = self._tilt(which[0]).solve(float(target[0]))
+            return joint.solve(events, pole, self.g[rows][:, which], target, self.binomial)
+
+        g = self.g[rows, which[0]]
+        found = self._scalar(problem, which[0]).solve(float(target[0]))
+        if found is None:
+            (statistic,), (lam,) = self._tilts(np.array([problem]), np.array(which)).statistics(target, JUMP_PRECISION)
+            found = float(statistic), float(lam)
+        statistic, lam = found
         if statistic == np.inf:
             return Solution(statistic, np.array([lam]), None)
-        g = self.g[:, which[0]]
         shift = lam * g
-        x = jump_terms(self.events, self.pole - shift, self.binomial)[0]
-        nearest = int((shift / self.pole).argmax())
-        if shift[nearest] > _AT_POLE * self.pole[nearest]:  # θ still determines the jump.
+        x = jump_terms(events, pole - shift, self.binomial)[0]
+        nearest = int((shift / pole).argmax())
+        if shift[nearest] > _AT_POLE * pole[nearest]:  # θ still determines the jump.
             x[nearest] += (target[0] - g @ x) / g[nearest]
         return Solution(statistic, np.array([lam]), x)
+
+    def jumps(self, x: Array) -> Array:
+        """Turn each row's x into its jump h."""
+        return -np.expm1(-x) if self.binomial else x
+
+    # For one problem
 
     def at_multiplier(self, lam: Array) -> tuple[Solution, Array]:
         """Return the solution at a given λ, and its θ. Past a pole, θ is infinite."""
@@ -74,12 +118,8 @@ class HazardIntegral:
         if beyond.any():
             return Solution(np.inf, lam, None), np.copysign(np.inf, self.g[beyond].sum(axis=0))
         x, _, half = terms(self.events, self.pole, np.where(self.events > 0, shift, 0), self.binomial)
-        theta = self.offset + x @ self.g if lam.any() else self.estimate.copy()
+        theta = self.offset[0] + x @ self.g if lam.any() else self.estimate[0].copy()
         return Solution(max(2 * float(half.sum()), 0.0), lam, x), theta
-
-    def jumps(self, x: Array) -> Array:
-        """Turn each row's x into its jump h."""
-        return -np.expm1(-x) if self.binomial else x
 
     def resample(self, which: Sequence[int], rng: np.random.Generator, count: int) -> Iterator[Array]:
         """Yield, in batches, the statistic at the estimate in `count` tables drawn from the fitted hazards.
@@ -93,44 +133,32 @@ class HazardIntegral:
         for size in batch_sizes(count, len(at_risk)):
             events = rng.binomial(np.rint(at_risk).astype(np.int64), self.events / at_risk, (size, len(x))) * 1.0
             counted = (events < at_risk) | (not self.binomial)  # A binomial integral leaves out its jumps of 1.
-            used = counted & (events > 0)
-            thetas = (counted * x) @ g
-            pole = np.broadcast_to(poles(events, at_risk, self.binomial), events.shape)
+            theta = (counted * x) @ g
+            is_used = counted & (events > 0)
+            row = is_used.nonzero()[1]
+            tables = Segments(is_used.sum(axis=1))
+            events = events[is_used]
+            pole = poles(events, at_risk[row], self.binomial)
             if len(which) == 1:
-                yield self._scalar_tests(events, pole, used * g[:, 0], thetas[:, 0])
+                yield Tilts(events, pole, g[row, 0], tables, self.binomial).statistics(theta[:, 0])[0]
             else:
-                tables = zip(events, pole, used, thetas, strict=True)
-                yield np.array([self._joint_test(d[rows], p[rows], g[rows], theta) for d, p, rows, theta in tables])
+                yield joint.statistics(events, pole, g[row], tables, theta, self.binomial)
 
-    def _joint_test(self, events: Array, pole: Array, g: Array, theta: Array) -> float:
-        if not len(events):
-            return np.inf if theta.any() else 0.0
-        return joint.solve(events, pole, g, theta, self.binomial).statistic
 
-    def _scalar_tests(self, events: Array, pole: Array, g: Array, theta: Array) -> Array:
-        """Test b tables at once, from (b, m) arrays and a θ each. `g` is 0 wherever a row is left out."""
-        x, slope = jump_terms(events, pole, self.binomial)
-        gap = theta - (g * x).sum(axis=1)
-        variance = (g * g * slope).sum(axis=1)
-        side = np.where(gap > 0, 1.0, -1.0)
-        nearest = 1 / np.maximum((side[:, None] * g / pole).max(axis=1), 0)
-        moves = np.abs(gap) > _NO_GAP * np.sqrt(variance)
-        impossible = moves & (nearest == np.inf) & (side * theta >= 0)
-        rows = np.flatnonzero(moves & ~impossible)
+def variance(events: Array, at_risk: Array, g: Array, rows: Segments, binomial: bool) -> Array:
+    """Return each segment's (q, q) variance in the likelihood, Σ g g′ dx/dλ. A binomial jump of 1 has none."""
+    slope = events / at_risk / (at_risk - events * binomial)
+    return rows.products(g * np.where(slope < np.inf, slope, 0)[:, None], g)
 
-        def evaluate(lam: Array, which: Array) -> tuple[Array, Array, Array]:
-            own = rows[which]
-            x, slope, half = terms(events[own], pole[own], lam[:, None] * g[own], self.binomial)
-            return (g[own] * x).sum(axis=1), (g[own] ** 2 * slope).sum(axis=1), 2 * half.sum(axis=1)
 
-        guess = np.abs(gap) / variance
-        found = search(evaluate, side[rows], nearest[rows], guess[rows], target=theta[rows], precision=TEST_PRECISION)
-        statistics = np.where(impossible, np.inf, 0.0)
-        statistics[rows] = found.at_target(theta[rows])
-        return statistics
+def holding(limits: Array, estimate: Array) -> Array:
+    """Stretch rows of (lower, upper), in place, to hold their estimates."""
+    np.minimum(limits[:, 0], estimate, out=limits[:, 0])
+    np.maximum(limits[:, 1], estimate, out=limits[:, 1])
+    return limits
 
 
 def batch_sizes(count: int, width: int) -> Iterator[int]:
     """Split `count` resamples of `width` numbers into batches that stay in cache."""
-    size = max(_BATCH // width, 20)
+    size = max(_RESAMPLED // width, 20)
     return (min(size, count - done) for done in range(0, count, size))

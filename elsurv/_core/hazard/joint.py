@@ -11,8 +11,9 @@ from scipy.linalg.lapack import dgeqrf, dtrtrs
 from scipy.optimize import nnls
 
 from elsurv._core.hazard.tilt import jump_terms, terms
-from elsurv._core.solvers import VANISHED, line_search
+from elsurv._core.solvers import MOST_SHRINK, RIDGE, TINY, VANISHED, line_search
 from elsurv._errors import NotConverged
+from elsurv._segments import Segments, marked
 from elsurv._types import Array
 
 _BARRIERS = tuple(10.0**-power for power in range(12))  # Events added to every row, to keep λ off the poles.
@@ -25,6 +26,8 @@ _FLAT = 1e-11  # A direction whose singular value is this far below the largest 
 _OFF_SPAN = 1e-10  # θ may stray this far, relative to its size, from the span of the rows of g.
 _MOST_STEPS = 300
 _MOST_BINOMIAL_STEPS = 25  # The binomial dual is finite at its poles, so a slow approach to one is left to the barrier.
+_PLAIN_STEPS = 25  # Steps with no line search, in many problems at once, before each goes on alone.
+_WELL_POSED = 1e-8  # Of the determinant of the correlations among the components, for those steps.
 
 
 class Solution(NamedTuple):
@@ -159,3 +162,45 @@ def solve(events: Array, pole: Array, g: Array, theta: Array, binomial: bool = F
             return impossible
         raise
     return Solution(max(2 * dual.value, 0.0), basis @ dual.lam, dual.jumps(barrier)[0])
+
+
+def plain_steps(events: Array, pole: Array, g: Array, rows: Segments, theta: Array, binomial: bool) -> Array:
+    """Return W for each of p segments of the rows, at its own row of (p, q) θ, or NaN if it is left for `solve`.
+
+    Newton's steps are taken in all the problems at once, with no line search.
+    """
+    result = np.full(rows.count, np.nan)
+    identity = np.eye(g.shape[1])
+    active = ((rows.sizes > 0) & ~rows.any(events == 0) & np.isfinite(theta).all(axis=1)).nonzero()[0]
+    lam = np.zeros(theta.shape)
+    for _ in range(_PLAIN_STEPS):
+        if not len(active):
+            break
+        places, segments = rows.take(active)
+        scores = g[places]
+        shift = np.einsum("ij,ij->i", segments.spread(lam[active]), scores)
+        x, slope, half = terms(events[places], pole[places], shift, binomial)
+        gap = theta[active] - segments.sum(x[:, None] * scores)
+        curvature = segments.products(scores * slope[:, None], scores)
+        is_regular = np.linalg.det(curvature) > _WELL_POSED * np.prod(curvature.diagonal(axis1=1, axis2=2), axis=1)
+        step = np.linalg.solve(curvature + identity * (RIDGE * curvature + TINY), gap[..., None])[..., 0]
+
+        approach = np.einsum("ij,ij->i", segments.spread(step), scores) / (pole[places] - shift)
+        is_settled = is_regular & (segments.max(np.abs(approach)) < _SETTLED_CHANGE)
+        statistic = 2 * segments.sum(half) + ((2 * lam[active] + step) * gap).sum(axis=1)
+        result[active[is_settled]] = np.maximum(statistic[is_settled], 0.0)
+        lam[active] += step * (MOST_SHRINK / np.maximum(segments.max(approach), MOST_SHRINK))[:, None]
+        active = active[is_regular & ~is_settled]
+    return result
+
+
+def statistics(events: Array, pole: Array, g: Array, rows: Segments, theta: Array, binomial: bool) -> Array:
+    """Return `plain_steps`, with `solve` finishing any problems that they leave."""
+    result = plain_steps(events, pole, g, rows, theta, binomial)
+    for i in marked(np.isnan(result)):
+        part = rows.slice(i)
+        if rows.sizes[i] and np.isfinite(theta[i]).all():
+            result[i] = solve(events[part], pole[part], g[part], theta[i], binomial).statistic
+        else:
+            result[i] = np.inf if theta[i].any() else 0.0
+    return result

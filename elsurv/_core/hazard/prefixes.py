@@ -31,6 +31,9 @@ from elsurv._core.hazard.tilt import (
 from elsurv._core.solvers import TINY, VANISHED
 from elsurv._types import Array
 
+SMALLEST_THRESHOLD = 1e-14
+"""At a threshold of 0, λ is 0 and the formulas divide by it."""
+
 _CLOSED_FORM = 0.03  # λ / pole below which the closed form is within 2e-10 of the interval's width.
 _RADIUS = 0.2  # A series is used within this share of the distance to its nearest pole,
 _TERMS = 18  # where this many terms leave an error below 1e-13.
@@ -46,7 +49,6 @@ _MOST_TERMS = 16_000  # Terms summed at a time, so that they stay in cache.
 _SMALL_TABLE = 64_000  # Problems with no more terms than this in all are solved in one search.
 _MOST_PROBLEMS = 64_000  # Solved at a time, which bounds the memory.
 _SERIES_STEPS = 8
-_SMALLEST_THRESHOLD = 1e-14  # At a threshold of 0, λ is 0 and the formulas divide by it.
 _POWERS = np.arange(_TERMS + 1)
 # Weights that turn a series' terms into its value, its derivative and ∫ (λ − centre) dθ, each up to a factor.
 _SUMS = np.array([np.ones(_TERMS), _POWERS[1:], _POWERS[1:] / (_POWERS[1:] + 1)])
@@ -327,7 +329,7 @@ class Prefixes:
 
     def limits(self, length: Array, threshold: Array, added_pole: Array | None = None) -> Array:
         """Return the (2, p) lower and upper limits of p problems, whose lengths do not decrease."""
-        threshold = np.maximum(threshold, _SMALLEST_THRESHOLD) / self.unit
+        threshold = threshold / self.unit
         added_pole = None if added_pole is None else added_pole / self.unit
         limits = np.empty((2, len(length)))
         hard = np.empty(len(length), dtype=bool)
@@ -363,10 +365,10 @@ class Prefixes:
             limits = np.array([self._solve(own).at_threshold(threshold) for own in sides])
         return np.maximum(limits, 0.0)
 
-    def statistics(self, length: Array, target: float, added_pole: Array | None = None) -> Array:
-        """Return the W of each problem at one positive θ."""
+    def statistics(self, length: Array, target: Array, added_pole: Array | None = None) -> tuple[Array, Array]:
+        """Return the W of each problem at its positive θ, and its estimate."""
         added_pole = None if added_pole is None else added_pole / self.unit
         estimate = self._expansion(length, added_pole)[0][0]
         side = np.where(target > estimate, 1.0, -1.0)
-        problems = _Problems(length, added_pole, side, None, np.full(len(side), target))
-        return self._solve(problems).at_target(target) * self.unit
+        problems = _Problems(length, added_pole, side, None, target)
+        return self._solve(problems).at_target(target) * self.unit, estimate

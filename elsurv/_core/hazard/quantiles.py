@@ -1,10 +1,11 @@
-"""Quantiles and ROC points, whose statistics are step functions of time. Every step that could matter is searched.
+"""Quantiles of many curves, whose statistics are step functions of time. Every step that could matter is searched.
 
 A contrast of two samples has a nuisance time. Its statistic is the least over that time of W₀ + W₁, or, if the
 threshold is shared out beforehand as f₀ + f₁ = 1, the least of max(W₀/f₀, W₁/f₁).
+
+Questions come as arrays, with a `curve` or a `problem` for each. Steps are numbered through all the curves.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,33 +13,38 @@ import numpy as np
 
 from elsurv._core.hazard.cumulative import Cumulative, Places
 from elsurv._core.solvers import TINY
+from elsurv._segments import Segments, Sorted
 from elsurv._types import Array
 
-_REACHED = 1e-10  # A curve within this of a level has reached it.
-_DECISIVE = 100.0  # A statistic above any threshold in use: p is about 1e-23.
-_MEDIAN_CHI2 = 0.45  # Just under the smallest two-sided threshold, at α = 0.5.
+DECISIVE = 100.0
+"""A statistic above any threshold in use: p is about 1e-23."""
 
-Shares = tuple[float, float]
+_REACHED = 1e-10  # A curve within this of a level has reached it.
 
 
 class Steps(NamedTuple):
-    """A survival curve, cut where its likelihood changes. Step j runs from `start[j]` to `start[j + 1]`."""
+    """Survival curves, cut where their likelihoods change. A step runs from its `start` to the next."""
 
-    curve: Cumulative
-    start: Array
+    cumulative: Cumulative
+    start: Sorted
     places: Places
-    open_end: bool
-    """Whether the last step lies past a censored end of follow-up."""
+    open_end: Array
+    """Whether each curve's last step lies past a censored end of follow-up."""
     slack: Callable[[Array], Array]
     """Gives how far a value may be from each time, and still be that time."""
 
-    def reaching(self, target: float) -> int:
-        """Return the first step at which −log S has reached a target, or the number of steps if none has."""
-        return int(self.curve.estimate[self.places.jumps].searchsorted(target * (1 - _REACHED)))
+    def first(self, is_marked: Array) -> Array:
+        """Return each curve's first marked step, or the number after its last step if it has none."""
+        step = self.start.segments.first(is_marked)
+        return np.where(step < 0, self.start.segments.stops, step)
 
-    def containing(self, times: Array) -> Array:
+    def reaching(self, target: float) -> Array:
+        """Return the `first` step at which −log S has reached a target."""
+        return self.first(self.cumulative.estimate_at(self.places) >= target * (1 - _REACHED))
+
+    def containing(self, curve: int, times: Array) -> Array:
         """Return the step of each time, where a time within rounding of a step's start is in that step."""
-        return self.start.searchsorted(times + self.slack(times), side="right") - 1
+        return self.start.search(curve, times + self.slack(times), "right") - 1
 
 
 class Accepted(NamedTuple):
@@ -47,9 +53,10 @@ class Accepted(NamedTuple):
     start: Array
     stop: Array
     statistic: Array
+    by_question: Segments
 
 
-class Quantile:
+class Quantiles:
     """The statistic for "t is the quantile", which says that S(t) ≤ 1 − q ≤ S(t−).
 
     On a step this is the test of S = 1 − q. Where two steps meet it is the smaller of theirs, and 0 at the estimate.
@@ -57,238 +64,188 @@ class Quantile:
 
     def __init__(self, steps: Steps, quantile: float) -> None:
         self.steps = steps
+        self.by_curve = by_curve = steps.start.segments
         self.target = float(-np.log1p(-quantile))
-        self.start = steps.start
-        self.stop = np.concatenate([steps.start[1:], [np.inf]])
+        self.start = steps.start.values
+        self.stop = np.append(self.start[1:], np.inf)
+        self.stop[by_curve.ends] = np.inf
         self.centre = steps.reaching(self.target)
-        self.estimate = float(self.start[self.centre]) if self.centre < len(self.start) else math.inf
+        self.estimate = np.where(self.centre < by_curve.stops, self.start.take(self.centre, mode="clip"), np.inf)
+        self._first_event = steps.first(steps.places.jumps > 0)
         self._known = np.full(len(self.start), np.nan)
-        self._accepted: dict[float, Accepted] = {}
-        self._is_monotone = not steps.curve.padding and steps.places.design_effect is None
+        self._known[by_curve.ends[steps.open_end & (self.estimate == np.inf)]] = 0  # The mass there can be anywhere.
+        self._is_monotone = not steps.cumulative.padding and steps.places.design_effect is None
 
-    def on_steps(self, first: int, last: int) -> Array:
-        """Return the statistic on a run of steps, both ends included."""
+    def on(self, steps: Array) -> Array:
+        """Return the statistic on any steps."""
         if not self._is_monotone:
             self._make_monotone()
         known = self._known
-        missing = first + np.isnan(known[first : last + 1]).nonzero()[0]
+        missing = steps[np.isnan(known[steps])]
         if len(missing):
-            steps = self.steps
             # Small risk sets before the first event must not make early times more plausible than later ones.
-            eventful = int(steps.places.jumps.searchsorted(1))
-            has_floor = missing[0] < eventful < self.centre
-            if has_floor and missing[-1] < eventful and np.isnan(known[eventful]):
-                missing = np.append(missing, eventful)
-            known[missing] = steps.curve.statistics(steps.places.take(missing), self.target)
-            if has_floor:
-                known[:eventful] = np.maximum(known[:eventful], known[eventful])
-            if steps.open_end and self.centre == len(known):
-                known[-1] = 0  # The mass past the end of follow-up can be anywhere.
-        return known[first : last + 1]
+            curve = self.by_curve.stops.searchsorted(missing, side="right")
+            first_event = self._first_event[curve]
+            has_floor = (missing < first_event) & (first_event < self.centre[curve])
+            floors = first_event[has_floor]
+            solved = np.unique(np.append(missing, floors[np.isnan(known[floors])]))
+            known[solved] = self.steps.cumulative.statistics(self.steps.places.take(solved), self.target)
+            known[missing[has_floor]] = np.maximum(known[missing[has_floor]], known[floors])
+        return known[steps]
 
     def _make_monotone(self) -> None:
         """Give each step the least statistic from it outward, where padding or a design effect make ripples."""
         self._is_monotone = True
-        first, last = self._window(_DECISIVE)
-        before = self._known[first : self.centre]
-        after = self._known[self.centre : last + 1][::-1]
-        for side in (before, after):
-            np.minimum.accumulate(side, out=side)
+        count = self.by_curve.count
+        steps, windows = self._windows(np.arange(count), np.full(count, DECISIVE))
+        values = self._known[steps]
+        is_before = steps < windows.spread(self.centre)
+        self._known[steps] = np.where(
+            is_before, windows.running(np.minimum, values), windows.from_end(values, np.minimum, np.inf)
+        )
 
-    def _window(self, threshold: float) -> tuple[int, int]:
-        """Return the first and last of a run of steps that holds all those within the threshold."""
-        end = len(self.start) - 1
-        width = 4 + int(math.sqrt(threshold * self.centre))  # A little over z standard errors of the rank.
+    def _windows(self, curve: Array, threshold: Array) -> tuple[Array, Segments]:
+        """Return, for each question, a run of steps that holds all those within its threshold."""
+        starts, ends, centre = self.by_curve.starts[curve], self.by_curve.ends[curve], self.centre[curve]
+        width = 3 + np.sqrt(threshold * (centre - starts) * 0.75).astype(int)  # Over z standard errors of the rank.
         while True:
-            first = max(self.centre - width, 0)
-            last = min(self.centre + width, end)
-            values = self.on_steps(first, last)
-            if (first == 0 or values[0] > threshold) and (last == end or values[-1] > threshold):
-                return first, last
-            width *= 4
+            first = np.maximum(centre - width, starts)
+            last = np.minimum(centre + width, ends)
+            windows = Segments(last + 1 - first)
+            steps = windows.counted_from(first)
+            values = self.on(steps)
+            is_short = (first > starts) & (values[windows.starts] <= threshold)
+            is_short |= (last < ends) & (values[windows.ends] <= threshold)
+            if not is_short.any():
+                return steps, windows
+            width[is_short] *= 3
 
-    def accepted(self, threshold: float) -> Accepted:
-        """Return every step within the threshold, and last the estimate if it is reached."""
-        if threshold not in self._accepted:
-            first, last = self._window(threshold)
-            rows = first + (self._known[first : last + 1] <= threshold).nonzero()[0]
-            steps = np.array([self.start[rows], self.stop[rows], self._known[rows]])
-            if math.isfinite(self.estimate):
-                steps = np.concatenate([steps, [[self.estimate], [self.estimate], [0.0]]], axis=1)
-            self._accepted[threshold] = Accepted(*steps)
-        return self._accepted[threshold]
+    def accepted(self, curve: Array, threshold: Array) -> Accepted:
+        """Return every step within each question's threshold, and last the estimate."""
+        steps, windows = self._windows(curve, threshold)
+        kept = (self._known[steps] <= windows.spread(threshold)).nonzero()[0]
+        steps, by_question = steps[kept], windows.among(kept)
+        estimate = self.estimate[curve]
+        columns = np.array([self.start[steps], self.stop[steps], self._known[steps]])
+        columns = np.insert(columns, by_question.stops, [estimate, estimate, np.zeros(len(curve))], axis=1)
+        return Accepted(columns[0], columns[1], columns[2], Segments(by_question.sizes + 1))
 
-    def limits(self, threshold: float) -> tuple[float, float]:
-        start, stop, _ = self.accepted(threshold)
-        return start.item(start.argmin()), stop.item(stop.argmax())
+    def limits(self, curve: Array, threshold: Array) -> Array:
+        start, stop, _, by_question = self.accepted(curve, threshold)
+        return np.column_stack([by_question.min(start), by_question.max(stop)])
 
-    def at(self, times: Array, error: Array | float = 0.0) -> tuple[Array, Array]:
+    def at(self, curve: Array, times: Array, error: Array | float = 0.0) -> tuple[Array, Array]:
         """Return the statistic at each time, and the step that gives it, or −1. Times are good to within `error`."""
-        error = np.maximum(error, self.steps.slack(times))
-        early = self.start.searchsorted(times - error - TINY, side="right") - 1
-        late = self.start.searchsorted(times + error, side="right") - 1
-        step = np.where(late < self.centre, late, np.maximum(early, self.centre))  # The one nearest the estimate.
-        first = max(int(step.min()), 0)
-        values = self.on_steps(first, max(int(step.max()), 0))
-        statistic = np.where(step < 0, np.inf, values[np.maximum(step - first, 0)])
-        is_estimate = (early < self.centre) & (self.centre <= late)
-        return np.where(is_estimate, 0.0, statistic), np.where(is_estimate, -1, step)
+        times = np.fmin(times, np.inf)  # ∞ − ∞ is past every step.
+        error = np.fmax(error, self.steps.slack(times))
+        early = self.steps.start.search(curve, times - error - TINY, "right") - 1
+        late = self.steps.start.search(curve, times + error, "right") - 1
+        centre = self.centre[curve]
+        step = np.where(late < centre, late, np.maximum(early, centre))  # The one nearest the estimate.
+        is_estimate = (early < centre) & (centre <= late)
+        is_on_step = (step >= self.by_curve.starts[curve]) & ~is_estimate
+        statistic = np.where(is_estimate, 0.0, np.inf)
+        statistic[is_on_step] = self.on(step[is_on_step])
+        return statistic, np.where(is_on_step, step, -1)
+
+    def solve(self, curve: Array, theta: Array) -> tuple[Array, Array]:
+        statistic, step = self.at(curve, theta)
+        return statistic, step[:, None]
 
 
-def threshold_shares(first_width: float, second_width: float) -> Shares:
-    """Share a threshold between two samples as their variances: fₖ ∝ the squared width of an interval."""
-    total = first_width**2 + second_width**2
-    if not 0 < total < math.inf:
-        return 0.5, 0.5
-    return max(first_width**2 / total, TINY), max(second_width**2 / total, TINY)
+def threshold_shares(widths: Array) -> Array:
+    """Share thresholds between pairs of samples as their variances: f ∝ the square of the (p, 2) intervals' widths."""
+    total = (widths**2).sum(axis=1, keepdims=True)
+    return np.where((total > 0) & (total < np.inf), np.maximum(widths**2 / total, TINY), 0.5)
 
 
-def _combined(first: Array, second: Array, shares: Shares | None) -> Array:
-    return np.asarray(first + second if shares is None else np.maximum(first / shares[0], second / shares[1]))
+def combined(first: Array, second: Array, shares: Array | None) -> Array:
+    return np.asarray(first + second if shares is None else np.maximum(first / shares[:, 0], second / shares[:, 1]))
 
 
-class QuantileContrast:
-    """The second sample's quantile minus, or divided by, the first's."""
+class QuantileContrasts:
+    """Problem i is the quantile of curve 2i + 1 minus, or divided by, that of curve 2i. `shares` is (p, 2)."""
 
-    def __init__(self, first: Quantile, second: Quantile, ratio: bool, shares: Shares | None = None) -> None:
-        self.first = first
-        self.second = second
+    def __init__(self, quantiles: Quantiles, ratio: bool, shares: Array | None = None) -> None:
+        self.quantiles = quantiles
         self.ratio = ratio
         self.shares = shares
         self.combine = np.divide if ratio else np.subtract
-        self.estimate = float(self.combine(second.estimate, first.estimate))
+        self.estimate: Array = self.combine(quantiles.estimate[1::2], quantiles.estimate[::2])
 
-    def widths(self, threshold: float) -> list[float]:
-        """Return the width of each sample's own interval, on the log scale for a ratio."""
-        limits = np.array([self.first.limits(threshold), self.second.limits(threshold)])
-        widths: list[float] = np.diff(np.log(limits) if self.ratio else limits)[:, 0].tolist()
-        return widths
+    def widths(self, threshold: float) -> Array:
+        """Return the (p, 2) widths of the samples' own intervals, on the log scale for a ratio."""
+        count = len(self.quantiles.estimate)
+        limits = self.quantiles.limits(np.arange(count), np.full(count, threshold))
+        return np.diff(np.log(limits) if self.ratio else limits).reshape(-1, 2)
 
-    def limits(self, threshold: float) -> tuple[float, float]:
+    def limits(self, problem: Array, threshold: Array) -> Array:
+        curves = np.concatenate([2 * problem, 2 * problem + 1])
         if self.shares is not None:
-            start, stop = (np.array([end]) for end in self.first.limits(self.shares[0] * threshold))
-            low, high = (np.array([end]) for end in self.second.limits(self.shares[1] * threshold))
+            both = self.quantiles.limits(curves, (self.shares[problem].T * threshold).ravel())
+            (start, stop), (low, high) = both[: len(problem)].T, both[len(problem) :].T
+            by_question = Segments(np.ones(len(problem), dtype=int))
         else:
             # Pair each step of the first sample with the range of the second that the rest of the threshold allows.
-            start, stop, statistic = self.first.accepted(threshold)
-            second = self.second.accepted(threshold)
-            order = second.statistic.argsort()
-            allowed = second.statistic[order].searchsorted(threshold - statistic, side="right") - 1
-            low = np.minimum.accumulate(second.start[order])[allowed]
-            high = np.maximum.accumulate(second.stop[order])[allowed]
-        lower = np.fmin.reduce(self.combine(low, stop), initial=self.estimate)
-        upper = np.fmax.reduce(self.combine(high, start), initial=self.estimate)
-        return float(lower), float(upper)
+            start, stop, statistic, by_curve = self.quantiles.accepted(curves, np.tile(threshold, 2))
+            by_question = Segments(by_curve.sizes[: len(problem)])
+            first = slice(by_question.total)
+            order = by_curve.argsort(statistic)
+            rest = by_question.spread(threshold) - statistic[first]
+            allowed = Sorted(statistic[order], by_curve).search(len(problem) + by_question.owner, rest, "right") - 1
+            low = by_curve.running(np.minimum, start[order])[allowed]
+            high = by_curve.running(np.maximum, stop[order])[allowed]
+            start, stop = start[first], stop[first]
+        lower = by_question.reduce(np.fmin, self.combine(low, stop), np.nan)
+        upper = by_question.reduce(np.fmax, self.combine(high, start), np.nan)
+        return np.column_stack([np.fmin(lower, self.estimate[problem]), np.fmax(upper, self.estimate[problem])])
 
-    def solve(self, theta: float) -> tuple[float, list[int]]:
-        """Return the statistic, and the step of each sample at which it is reached.
+    def _nuisance_times(self, problem: Array, theta: Array) -> tuple[Array, Array]:
+        """Return the questions' numbers, and the first sample's times at which the least statistic may be.
 
         Each sample's statistic falls to its estimate and rises after, so the least is at a step's end between the two.
         """
-        first, second = self.first, self.second
-        if theta == self.estimate:
-            return 0.0, [-1, -1]
-        if self.ratio and theta <= 0:
-            # A ratio of 0 needs the second quantile at 0, or the first beyond every time.
-            one, step = first.at(np.array([first.estimate, np.inf]))
-            two, other_step = second.at(np.array([0.0, second.estimate]))
-            two += np.inf if theta < 0 else 0.0
-            one[1] += 0.0 if first.steps.open_end else np.inf
-        else:
-            own = first.start
-            other = self.combine(second.start, theta)
-            ends = min(first.estimate, own[-1]), min(self.combine(second.estimate, theta), other[-1])
-            times = np.concatenate([own, other])
-            times = times[(min(ends) <= times) & (times <= max(ends))]
-            if self.ratio:
-                one, step = first.at(times)
-                two, other_step = second.at(times * theta)
-            else:
-                error = first.steps.slack(np.maximum(np.abs(times), np.abs(times + theta)))
-                one, step = first.at(times, error)
-                two, other_step = second.at(times + theta, error)
-        total = _combined(one, two, self.shares)
-        best = int(total.argmin())
-        return float(total[best]), [int(step[best]), int(other_step[best])]
-
-
-class ROCPoint:
-    """The second sample's survival at the cutoff where the first's is a given rate, with the cutoff profiled out.
-
-    The first curve jumps past the rate at the estimated cutoff. Ties there can be broken in any order, so that jump
-    is itself a cutoff, at which the second curve may take any value in its own jump.
-    """
-
-    def __init__(self, first: Steps, second: Steps, cutoffs: Array, rate: float, shares: Shares | None = None) -> None:
-        self.first, self.second = (
-            Steps(own.curve, cutoffs, own.places.take(np.maximum(own.containing(cutoffs), 0)), False, own.slack)
-            for own in (first, second)
+        quantiles = self.quantiles
+        curves = np.column_stack([2 * problem, 2 * problem + 1]).ravel()
+        shifts = np.column_stack([np.full(len(theta), float(self.ratio)), theta]).ravel()
+        ends = self.combine(np.minimum(quantiles.estimate, quantiles.start[quantiles.by_curve.ends])[curves], shifts)
+        steps, by_curve = quantiles.by_curve.take(curves)
+        times = self.combine(quantiles.start[steps], by_curve.spread(shifts))
+        question = by_curve.owner // 2
+        is_between = (np.fmin(ends[::2], ends[1::2])[question] <= times) & (
+            times <= np.fmax(ends[::2], ends[1::2])[question]
         )
-        self.cutoffs = cutoffs
-        self.reference = Quantile(self.first, 1 - rate)
-        self.centre = self.reference.centre
-        self.shares = shares
+        return question[is_between], times[is_between]
 
-    def survival(self, step: int) -> float:
-        """Return the second curve on a step."""
-        return math.exp(-self.second.curve.estimate[self.second.places.jumps[step]])
+    def _least(self, problem: Array, theta: Array) -> tuple[Array, Array]:
+        question, times = self._nuisance_times(problem, theta)
+        others = times * theta[question] if self.ratio else times + theta[question]
+        error = np.zeros(len(times)) if self.ratio else self.quantiles.steps.slack(np.fmax(abs(times), abs(others)))
+        curves = 2 * problem[question] + [[0], [1]]
+        statistic, steps = self.quantiles.at(curves.ravel(), np.append(times, others), np.tile(error, 2))
+        shares = None if self.shares is None else self.shares[problem[question]]
+        total = combined(statistic[: len(times)], statistic[len(times) :], shares)
+        best = Segments.of(question, len(problem)).argmin(total)
+        return total[best], steps.reshape(2, -1).T[best]
 
-    @property
-    def estimate(self) -> float:
-        return self.survival(self.centre)
+    def _at_zero(self, problem: Array) -> tuple[Array, Array]:
+        """Test a ratio of 0, which needs the second quantile at 0, or the first beyond every time."""
+        quantiles = self.quantiles
+        shares = np.ones((len(problem), 2)) if self.shares is None else self.shares[problem]
+        second, second_step = quantiles.at(2 * problem + 1, np.zeros(len(problem)))
+        first, first_step = quantiles.at(2 * problem, np.full(len(problem), np.inf))
+        first = np.where(quantiles.steps.open_end[2 * problem], first, np.inf) / shares[:, 0]
+        is_first = first < second / shares[:, 1]
+        steps = np.column_stack([np.where(is_first, first_step, -1), np.where(is_first, -1, second_step)])
+        return np.minimum(first, second / shares[:, 1]), steps
 
-    @property
-    def is_tied(self) -> bool:
-        """Whether more than one event, in either sample, is at the estimated cutoff."""
-        own = self.first.curve.events[self.first.places.jumps[self.centre] - 1]
-        return bool(own > 1 or self.survival(max(self.centre - 1, 0)) != self.estimate)
-
-    def _jump_statistic(self) -> float:
-        """Return the first sample's statistic at its jump: that of the nearer side, or 0 if ties can be split."""
-        if self.is_tied or self.shares is not None:
-            return 0.0
-        return min(float(self.reference.on_steps(max(self.centre - 1, 0), self.centre).min()), _MEDIAN_CHI2)
-
-    def _cutoff_statistics(self, first: int, last: int) -> Array:
-        """Return the first sample's statistic on a run of steps that includes the two beside its jump."""
-        statistic = self.reference.on_steps(first, last).copy()
-        centre = self.centre - first
-        if self.shares is not None:  # The cutoff's interval is closed, so it includes the step that it ends on.
-            statistic[centre + 1 :] = statistic[centre:-1].copy()
-        statistic[max(centre - 1, 0) : centre + 1] = self._jump_statistic()
-        return statistic
-
-    def limits(self, threshold: float) -> tuple[float, float]:
-        starts = self.reference.accepted(threshold).start
-        first = max(min(int(self.cutoffs.searchsorted(starts.min())), self.centre - 1), 0)
-        last = min(int(self.cutoffs.searchsorted(starts.max())) + 1, len(self.cutoffs) - 1)
-        used = self._cutoff_statistics(first, last)
-        if self.shares is None:
-            rows = np.flatnonzero(used <= max(threshold, self._jump_statistic()))
-            left = np.maximum(threshold - used[rows], 0)
-        else:
-            rows = np.flatnonzero(used <= self.shares[0] * threshold)
-            left = np.full(len(rows), self.shares[1] * threshold)
-        upper, lower = np.exp(-self.second.curve.limits(self.second.places.take(first + rows), left))
-        return float(lower.min()), float(upper.max())
-
-    def solve(self, theta: float) -> tuple[float, int]:
-        """Return the statistic, and the step whose cutoff gives it."""
-        if not 0 <= theta <= 1:
-            return math.inf, self.centre
-        if theta == self.estimate:
-            return 0.0, self.centre
-        if self.estimate < theta <= self.survival(max(self.centre - 1, 0)):
-            return self._jump_statistic(), self.centre
-        target = -math.log(theta) if theta else math.inf
-        crossings = self.centre, self.second.reaching(target)
-        # Before its first event a sample's statistic changes with its risk set, at steps that are searched too.
-        eventful = int(self.second.places.jumps.searchsorted(1))
-        first = max(min(crossings) - 1, 0)
-        last = min(max(*crossings, eventful), len(self.cutoffs) - 1)
-        if self.second.places.design_effect is not None:
-            window = self.cutoffs.searchsorted(self.reference.accepted(_DECISIVE).start)
-            first, last = min(first, int(window.min())), max(last, int(window.max()))
-        own = self.second.curve.statistics(self.second.places.take(slice(first, last + 1)), target)
-        total = _combined(self._cutoff_statistics(first, last), own, self.shares)
-        return float(total.min()), first + int(total.argmin())
+    def solve(self, problem: Array, theta: Array) -> tuple[Array, Array]:
+        """Return each question's statistic, and the (questions, 2) steps of the samples at which it is reached."""
+        is_estimate = theta == self.estimate[problem]
+        statistic = np.where(is_estimate, 0.0, np.inf)
+        steps = np.full((len(problem), 2), -1)
+        if (asked := ~is_estimate & ((theta > 0) | (not self.ratio))).any():
+            statistic[asked], steps[asked] = self._least(problem[asked], theta[asked])
+        if self.ratio and (asked := ~is_estimate & (theta == 0)).any():
+            statistic[asked], steps[asked] = self._at_zero(problem[asked])
+        return statistic, steps

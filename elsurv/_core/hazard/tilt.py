@@ -11,26 +11,22 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from elsurv._core.solvers import ROUNDING, newton_roots
+from elsurv._segments import Segments
 from elsurv._types import Array
 
 Number = TypeVar("Number", float, Array)
 
-_BLOCK = 8192  # Rows summed at a time, so that temporaries stay in cache.
 _SLIVER = 1e-15  # The share that survives a binomial jump of 1. It moves no statistic by more than rounding does.
 _NEAR_POLE = 34.0  # −log(1 − λ/pole) beyond which λ is its pole, to rounding.
 _FAR = 350.0  # log(1 + λ) beyond which λ² overflows.
 _FURTHEST_START = 2.0  # A search starts at most 1 − e⁻² of the way to its pole.
 LIMIT_PRECISION = 3e-4  # Of λ. `Tilted.at_threshold` leaves an error of about its cube.
 TEST_PRECISION = 1e-6  # Of λ. `Tilted.at_target` leaves an error of about its square.
-_JUMP_PRECISION = 1e-13  # Of λ, where λ and the jumps are reported too.
-_CLOSE = 1e-3  # |W − c| / c within which `_rest_of_the_way` is good to 1e-10 of the width.
 _CURVED = 0.01  # |W − c| / c beyond which λ has stopped at a pole, where θ is linear in W.
-_QUICK_STEPS = 4  # Plain Newton steps for a limit,
-_QUICK_TEST_STEPS = 8  # and for a test, before either is left to `search`.
-_QUICK_REACH = 0.8  # Of the way to a pole, beyond which a test is left to `search`.
+_NO_GAP = 1e-12  # In standard errors: an estimate this near θ is θ.
 
 
-def _rest_of_the_way(lam: Number, slope: Number, shortfall: Number) -> tuple[Number, Number]:
+def rest_of_the_way(lam: Number, slope: Number, shortfall: Number) -> tuple[Number, Number]:
     """Return the first two terms of θ's change on the way to W = c, in r = c − W: r/2λ and −r²/8λ³θ′."""
     first = shortfall / (2 * lam)
     return first, -first * first / (2 * lam * slope)
@@ -48,7 +44,7 @@ class Tilted(NamedTuple):
     def at_threshold(self, threshold: Array | float) -> Array:
         """Carry θ the rest of the way to W = c, by its series."""
         shortfall = threshold - self.statistic
-        first, second = _rest_of_the_way(self.lam, self.slope, shortfall)
+        first, second = rest_of_the_way(self.lam, self.slope, shortfall)
         limit: Array = self.theta + first + np.where(np.abs(shortfall) < _CURVED * threshold, second, 0.0)
         return limit
 
@@ -173,110 +169,73 @@ def search(
     return Tilted(*found)
 
 
-class Tilt:
-    """One component of a hazard integral, from (m,) arrays. Rows with no events bound λ and add nothing else.
+class Tilts:
+    """A hazard integral for each of p segments of m rows, all solved together.
 
-    g is scaled so that the nearest pole is at |λ| = 1, and then its units never matter.
+    `events`, `pole` and `g` are (m,). A row with no events bounds λ and adds nothing else. Each g is scaled so that
+    its nearest pole is at |λ| = 1, and then its units never matter.
     """
 
-    def __init__(self, events: Array, pole: Array, g: Array, binomial: bool) -> None:
+    def __init__(self, events: Array, pole: Array, g: Array, rows: Segments, binomial: bool) -> None:
         rate = g / pole
-        highest = rate.item(rate.argmax())
-        lowest = rate.item(rate.argmin())
-        self.scale = max(highest, -lowest)
+        self.highest = rows.max(rate)
+        self.lowest = rows.min(rate)
+        largest = np.maximum(self.highest, -self.lowest)
+        self.scale = np.where(largest > 0, largest, 1.0)
+        self.events = events
+        self.pole = pole
+        self.g = g / rows.spread(self.scale)
+        self.rows = rows
         self.binomial = binomial
-        self.pole_below = -self.scale / lowest if lowest < 0 else math.inf
-        self.pole_above = self.scale / highest if highest > 0 else math.inf
-        g = g / self.scale
-        self.blocks = [(events, pole, g)]
-        if len(g) > _BLOCK:
-            parts = (slice(start, start + _BLOCK) for start in range(0, len(g), _BLOCK))
-            self.blocks = [(events[part], pole[part], g[part]) for part in parts]
+        x, slope = jump_terms(events, pole, binomial)
+        self.estimate = rows.sum(x * self.g)
+        self.variance = rows.sum(slope * self.g**2)
 
-    def _evaluate(self, lam: Array, which: Array | None = None) -> tuple[Array, Array, Array]:
-        sums = []
-        for events, pole, g in self.blocks:
-            x, slope, half = terms(events, pole, lam[:, None] * g, self.binomial)
-            sums.append((x.dot(g), slope.dot(g * g), 2 * np.add.reduce(half, axis=1)))
-        return sums[0] if len(sums) == 1 else tuple(np.sum(sums, axis=0))
+    def _nearest_pole(self, side: Array) -> Array:
+        """Return the |λ| at which each problem meets a pole on its side, or ∞."""
+        rate = np.where(side > 0, self.highest, -self.lowest)
+        return np.where(rate > 0, self.scale / rate, np.inf)
 
-    def _series(self) -> list[float]:
-        """Return V, Vt, Vu and Vz, the first four coefficients of θ in λ."""
-        sums = [np.dot([*taylor(events, pole, g, self.binomial, 4)], g) for events, pole, g in self.blocks]
-        coefficients: list[float] = sum(sums[1:], sums[0]).tolist()
-        return coefficients
+    def _evaluator(self, problems: Array) -> Evaluate:
+        """Return what `search` calls to evaluate these problems. It drops the rows of those that have settled."""
+        columns = self.events, self.pole, self.g
+        rows = self.rows
 
-    def _quick_limits(self, threshold: float, variance: float, higher: list[float]) -> list[float] | None:
-        """Take plain Newton steps on √W from the series' λ. Return None if one would pass a pole.
+        def evaluate(lam: Array, which: Array) -> tuple[Array, Array, Array]:
+            nonlocal columns, rows
+            if len(which) < rows.count:
+                places, rows = self.rows.take(problems[which])
+                columns = self.events[places], self.pole[places], self.g[places]
+            events, pole, g = columns
+            x, slope, half = terms(events, pole, rows.spread(lam) * g, self.binomial)
+            return rows.sum(x * g), rows.sum(slope * g * g), 2 * rows.sum(half)
 
-        One evaluation is usually enough, where `search` would spend several times as long on its arrays.
-        """
-        x = math.sqrt(threshold / variance)
-        t, u, z = (coefficient / variance for coefficient in higher)
-        below, above = series_multiplier(-x, t, u, z), series_multiplier(x, t, u, z)
-        for _ in range(_QUICK_STEPS):
-            if not -self.pole_below < below < 0 < above < self.pole_above:
-                return None
-            lam = np.array([below, above])
-            theta, slope, statistic = self._evaluate(lam)
-            shortfall = [threshold - value for value in statistic.tolist()]
-            if all(abs(own) < _CLOSE * threshold for own in shortfall):
-                rest = map(_rest_of_the_way, (below, above), slope.tolist(), shortfall)
-                return [own + first + second for own, (first, second) in zip(theta.tolist(), rest, strict=True)]
-            root = np.sqrt(statistic)
-            below, above = (lam + (math.sqrt(threshold) - root) * root / (lam * slope)).tolist()
-        return None
+        return evaluate
 
-    def limits(self, threshold: float) -> tuple[float, float]:
-        """Return the two values of θ at which W is the threshold."""
-        variance, *higher = self._series()
-        limits = self._quick_limits(threshold, variance, higher) if variance else None
-        if limits is None:
-            pole = np.array([self.pole_below, self.pole_above])
-            guess = np.full(2, math.sqrt(threshold / variance) if variance else 1.0)
-            found = search(self._evaluate, np.array([-1.0, 1.0]), pole, guess, threshold=np.full(2, threshold))
-            # With no pole θ tends to 0, and gets there if W never reaches the threshold.
-            vanishes = np.isinf(pole) & ~(found.statistic > (1 - _CURVED) * threshold)
-            limits = np.where(vanishes, 0.0, found.at_threshold(threshold)).tolist()
-        return limits[0] * self.scale, limits[1] * self.scale
+    def limits(self, side: Array, threshold: Array) -> Array:
+        """Return the (p,) values of θ, below the estimate for a `side` of −1 and else above, at which W is c."""
+        pole = self._nearest_pole(side)
+        guess = np.where(self.variance > 0, np.sqrt(threshold / self.variance), 1.0)
+        found = search(self._evaluator(np.arange(len(side))), side, pole, guess, threshold=threshold)
+        # With no pole θ tends to 0, and gets there if W never reaches the threshold.
+        vanishes = np.isinf(pole) & ~(found.statistic > (1 - _CURVED) * threshold)
+        return np.asarray(np.where(vanishes, 0.0, found.at_threshold(threshold)) * self.scale)
 
-    def _value(self, lam: float) -> tuple[float, float]:
-        """Return θ and dθ/dλ, which need no logarithms of W."""
-        theta = slope = 0.0
-        for events, pole, g in self.blocks:
-            x, own = jump_terms(events, pole - lam * g, self.binomial)
-            theta += float(x.dot(g))
-            slope += float((own * g).dot(g))
-        return theta, slope
-
-    def _quick_multiplier(self, lam: float, target: float) -> float | None:
-        """Take plain Newton steps on θ from a first λ. Return None if they near its pole, or do not settle."""
-        for _ in range(_QUICK_TEST_STEPS):
-            if not (-_QUICK_REACH * self.pole_below < lam < _QUICK_REACH * self.pole_above):
-                return None
-            theta, slope = self._value(lam)
-            step = (target - theta) / slope if slope else math.inf
-            lam += step
-            if step * step <= _JUMP_PRECISION * lam * lam:  # The error left is of about this square.
-                return lam
-        return None
-
-    def solve(self, theta: float) -> tuple[float, float]:
-        """Return the statistic at θ, and its multiplier."""
+    def statistics(self, theta: Array, precision: float = TEST_PRECISION) -> tuple[Array, Array]:
+        """Return the (p,) W at each θ, and its multiplier to a relative `precision`."""
         target = theta / self.scale
-        estimate, variance = self._value(0.0)
-        gap = target - estimate
-        if abs(gap) <= ROUNDING * abs(target):
-            return 0.0, 0.0
-        side = math.copysign(1.0, gap)
-        pole = self.pole_above if gap > 0 else self.pole_below
-        if pole == math.inf and side * target >= 0:
-            return math.inf, side * math.inf
-        guess = gap / variance if variance else side * math.inf
-        lam = self._quick_multiplier(guess, target)
-        if lam is None:
-            sides, bounds, guesses, targets = np.array([[side], [pole], [abs(guess)], [target]])
-            found = search(self._evaluate, sides, bounds, guesses, target=targets, precision=_JUMP_PRECISION)
-        else:
-            found = Tilted(np.array([lam]), *self._evaluate(np.array([lam])))
-        return found.at_target(target).item(), found.lam.item() / self.scale
+        gap = target - self.estimate
+        side = np.where(gap > 0, 1.0, -1.0)
+        pole = self._nearest_pole(side)
+        moves = np.abs(gap) > np.maximum(ROUNDING * np.abs(target), _NO_GAP * np.sqrt(self.variance))
+        is_impossible = np.isinf(target) | (moves & np.isinf(pole) & (side * target >= 0))
+        statistic = np.where(is_impossible, np.inf, 0.0)
+        lam = side * statistic
+
+        solved = (moves & ~is_impossible).nonzero()[0]
+        target = target[solved]
+        guess = np.abs(gap[solved]) / self.variance[solved]
+        found = search(self._evaluator(solved), side[solved], pole[solved], guess, target=target, precision=precision)
+        statistic[solved] = found.at_target(target)
+        lam[solved] = found.lam
+        return statistic, lam / self.scale

@@ -86,4 +86,4 @@ def read_regression(call: Call, transform: str, intercept: bool, needs_covariate
             "Merge that level with another, or use ParametricLRFitter or CoxPHELFitter, which give one limit.",
         )
     rows = Rows(y, event, counts, np.ascontiguousarray(x.T), extent)
-    return Regression(rows, to_user, design, GroupCounts.of(sample, None), transform)
+    return Regression(rows, to_user, design, GroupCounts.of(sample), transform)

@@ -1,78 +1,121 @@
-"""Warnings about stretches of time in which few subjects were at risk, or none."""
+"""Warnings about stretches of time in which few subjects were at risk, or none.
+
+An estimand's range runs from `start` to `stop`, which have a value for each cell. A start of −∞ is the first entry,
+whenever that is, and a stop of −∞ leaves the cell out.
+"""
+
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from elsurv._data.table import RiskTable
+from elsurv._data.tables import Tables
 from elsurv._data.times import after, before
-from elsurv._errors import UnobservedTimeWarning, warn
+from elsurv._errors import UnobservedTimeWarning
+from elsurv._models.notes import Notes
+from elsurv._segments import Segments, marked
 from elsurv._types import Array
+
+Finding = tuple[int, str, str]
+"""A cell, a cause and a remedy."""
 
 _THIN = 4.0  # An event among this many at risk, or fewer, moves a curve by a quarter or more.
 _GROWTH = 4.0  # That is worth a warning if the risk set later grows to this many times the size,
 _STEADY = 10.0  # and the landmark that it names is where this many are at risk.
 _LATE_START = 0.1  # A first entry this far into an estimand's range leaves the start of that range unobserved.
+_UNCANCELLED = 1e-9  # Sums of fractional weights cancel only to this share of their size.
+_INSIDE = np.array([[0.99, 0.5, 0.01], [0.01, 0.5, 0.99]])  # Where an estimand is tried between the ends of a gap.
 
 
-def unobserved(table: RiskTable, landmark: float | None, start: float | None, stop: float) -> Array:
-    """Return the (g, 2) stretches before `stop` in which nobody is at risk.
+def _gaps(tables: Tables, start: Array, stop: Array) -> tuple[Array, Array]:
+    """Return the cells and the (g, 2) ends of the stretches within the range in which nobody is at risk."""
+    assert tables.entries is not None
+    is_emptied = tables.at_risk <= -np.diff(tables.staying, append=0) * (1 + _UNCANCELLED)
+    is_emptied[tables.rows.ends] = False
+    cell = tables.rows.owner[is_emptied]
+    begins = tables.time[is_emptied]
+    is_gap = tables.at_risk_after(cell, begins) == 0
+    cell, begins = cell[is_gap], begins[is_gap]
+    entries = tables.entries.time
+    gaps = np.column_stack([begins, entries.values[entries.search(cell, before(begins))]])
 
-    `start` is where the estimand's range begins. With None it begins at the first entry, whenever that is.
-    """
-    gaps = table.gaps()
-    first_entry = table.origin(landmark)
-    if start is not None:
-        start = start if landmark is None else max(start, landmark)
-        if first_entry - start > _LATE_START * (stop - start):
-            gaps = np.vstack([[start, first_entry], gaps])
-        gaps = gaps[gaps[:, 1] > after(start)]
-    within: Array = gaps[gaps[:, 0] < before(stop)]
-    return within
+    start = start if tables.landmark is None else np.maximum(start, tables.landmark)
+    late = np.flatnonzero(tables.origin - start > _LATE_START * (stop - start))
+    at = cell.searchsorted(late)
+    cell = np.insert(cell, at, late)
+    gaps = np.insert(gaps, at, np.column_stack([start[late], tables.origin[late]]), axis=0)
+    is_in_range = (gaps[:, 1] > after(start[cell])) & (gaps[:, 0] < before(stop[cell]))
+    return cell[is_in_range], gaps[is_in_range]
 
 
-def warn_of_gaps(gaps: Array, where: str) -> None:
-    if len(gaps):
-        more = f", and in {len(gaps) - 1} later stretch(es)" if len(gaps) > 1 else ""
-        warn(
-            UnobservedTimeWarning,
-            f"Nobody is at risk{where} from {gaps[0, 0]:.12g} to {gaps[0, 1]:.12g}{more}, and the result assumes that "
-            f"no event could happen then.",
-            f"To start after that, pass landmark={gaps[-1, 1]:.12g}.",
+def _unobserved(tables: Tables, start: Array, stop: Array, g: Callable[[Array], Array] | None) -> Iterator[Finding]:
+    cell, gaps = _gaps(tables, start, stop)
+    if g is not None and len(cell):
+        inside = np.minimum(gaps, stop[cell, None]) @ _INSIDE
+        is_spanned = g(inside.ravel()).reshape(len(cell), -1).any(axis=1)
+        cell, gaps = cell[is_spanned], gaps[is_spanned]
+    by_cell = Segments.of(cell, len(tables.cells))
+    for i in marked(by_cell.sizes):
+        own = gaps[by_cell.slice(i)]
+        more = f", and in {len(own) - 1} later stretch(es)" if len(own) > 1 else ""
+        yield (
+            i,
+            f"Nobody is at risk{tables.cells.where(i)} from {own[0, 0]:.12g} to {own[0, 1]:.12g}{more}, "
+            "and the result assumes that no event could happen then.",
+            f"To start after that, pass landmark={own[-1, 1]:.12g}.",
         )
 
 
-def warn_of_thin_start(table: RiskTable, start: float, stop: float, where: str) -> None:
-    """Warn if an event in (start, stop] fell among very few at risk, before most of the sample had entered."""
-    if table.entries is None:
-        return
-    peak = int(table.at_risk.argmax())
-    time, events, at_risk = (column[:peak] for column in table[:3])
-    thin = (events > 0) & (events < at_risk) & (at_risk <= _THIN) & (_GROWTH * at_risk <= table.at_risk[peak])
-    thin &= (time > start) & (time <= after(stop))
-    if thin.any():
-        first = int(thin.argmax())
-        last = np.flatnonzero((events > 0) & (at_risk < min(_STEADY, table.at_risk[peak] / 2)))[-1]
-        warn(
-            UnobservedTimeWarning,
-            f"An event{where} at {time[first]:.12g} falls among only {at_risk[first]:.3g} at risk, "
-            "before most subjects "
-            f"have entered, and sets the level of all that follows.",
-            f"To start later, pass landmark={time[last]:.12g}.",
+def _thin_starts(tables: Tables, start: Array, stop: Array) -> Iterator[Finding]:
+    """Find events in the range that fell among very few at risk, before most of the cell had entered."""
+    rows, time, at_risk = tables.rows, tables.time, tables.at_risk
+    peak = rows.spread(rows.argmin(-at_risk))
+    is_early_event = (tables.events > 0) & (np.arange(len(time)) < peak)
+    is_thin = is_early_event & (tables.events < at_risk) & (at_risk <= _THIN) & (_GROWTH * at_risk <= at_risk[peak])
+    is_thin &= (time > rows.spread(np.where(start == 0, -np.inf, start))) & (time <= rows.spread(after(stop)))
+    first = rows.first(is_thin)
+    last = rows.last(is_early_event & (at_risk < np.minimum(_STEADY, at_risk[peak] / 2)))
+    for i in marked(first >= 0):
+        yield (
+            i,
+            f"An event{tables.cells.where(i)} at {time[first[i]]:.12g} falls among only {at_risk[first[i]]:.3g} "
+            "at risk, before most subjects have entered, and sets the level of all that follows.",
+            f"To start later, pass landmark={time[last[i]]:.12g}.",
         )
-
-
-def warn_of_certain_jump(time: float, where: str, consequence: str) -> None:
-    warn(UnobservedTimeWarning, *certain_jump(time, where, consequence))
 
 
 def certain_jump(time: float, where: str, consequence: str) -> tuple[str, str]:
+    """Return the cause and the remedy for a jump of 1 that comes before the end of follow-up."""
     return (
         f"Everybody at risk{where} has the event at {time:.12g}, before others have entered, so {consequence}.",
         f"To start after it, pass landmark={time:.12g}.",
     )
 
 
-def check(table: RiskTable, landmark: float | None, start: float | None, stop: float, where: str) -> None:
-    """Give both warnings for an estimand that runs from `start` to `stop`."""
-    if table.entries is not None:
-        warn_of_gaps(unobserved(table, landmark, start, stop), where)
-        warn_of_thin_start(table, start or -np.inf, stop, where)
+def _certain_jumps(tables: Tables, stop: Array, consequence: str) -> Iterator[Finding]:
+    is_certain = (tables.events == tables.at_risk) & (tables.time <= tables.rows.spread(stop))
+    is_certain[tables.rows.ends] = False
+    last = tables.rows.last(is_certain)
+    for i in marked(last >= 0):
+        yield i, *certain_jump(tables.time[last[i]], tables.cells.where(i), consequence)
+
+
+def check(
+    tables: Tables,
+    start: Array | float,
+    stop: Array | float,
+    notes: Notes,
+    g: Callable[[Array], Array] | None = None,
+    after_certain_jump: str | None = None,
+) -> None:
+    """Warn of gaps and thin risk sets. A gap in which `g` is 0 does not count.
+
+    `after_certain_jump` says what follows from a jump of 1 before others have entered, if that is to be warned of.
+    """
+    if tables.entries is None:
+        return
+    starts = np.full(len(tables.cells), start)
+    stops = np.full(len(tables.cells), stop)
+    findings = [] if after_certain_jump is None else list(_certain_jumps(tables, stops, after_certain_jump))
+    findings += [*_unobserved(tables, starts, stops, g), *_thin_starts(tables, starts, stops)]
+    for cell, cause, remedy in sorted(findings, key=lambda finding: finding[0]):
+        notes.warn(tables.cells.problem[cell], UnobservedTimeWarning, cause, remedy)

@@ -10,14 +10,16 @@ from scipy.integrate import trapezoid
 
 from elsurv._core.cox.prediction import Prediction
 from elsurv._core.influence import robust_variance
+from elsurv._data import counter
 from elsurv._data.columns import listed
 from elsurv._data.containers import Table
 from elsurv._data.settings import MAX_COMPONENTS
-from elsurv._data.table import risk_table
+from elsurv._data.tables import Tables
 from elsurv._data.times import after, before
 from elsurv._errors import NotEstimableError, UnobservedTimeWarning, UnsupportedError, report_progress, warn
 from elsurv._models.conventions import follow_up
 from elsurv._models.cox.model import CoxModel
+from elsurv._models.notes import Raising
 from elsurv._types import Array
 
 _REACHED = 1e-10  # A cumulative hazard within this share of a level has reached it.
@@ -162,13 +164,12 @@ class CoxCurves:
                 f"{message} There the estimate is only carried forward, and the lower limit is 0.",
             )
         if self.model.sample.entry is not None:
-            rows = self.model.sample.partition(self.model.sample.stratum, max(len(self.model.counts.strata), 1))[
-                stratum
-            ]
-            start = 0.0 if is_mean else self.model.landmark
-            follow_up.check(
-                risk_table(self.model.sample.take(rows)), self.model.landmark, start, float(horizons.max()), where
-            )
+            stop = np.where(self._tables.cells.stratum == stratum, horizons.max(), -np.inf)
+            follow_up.check(self._tables, 0.0 if is_mean else -np.inf, stop, Raising())
+
+    @functools.cached_property
+    def _tables(self) -> Tables:
+        return counter.count(self.model.sample)
 
     def _mean_survival(self, row: Array, stratum: int, lengths: Array, threshold: float) -> Array:
         """Return the estimate and limits of survival, averaged over the gaps after a stratum's first event times."""

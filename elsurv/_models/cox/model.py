@@ -1,10 +1,10 @@
-"""The Cox model on the user's scales. Its predictions are in `cox_curves`."""
+"""The Cox model on the user's scales. Its predictions are in `curves`."""
 
 import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,10 +15,10 @@ from elsurv._core.influence import cluster_sums
 from elsurv._data.calls import Call
 from elsurv._data.columns import listed
 from elsurv._data.containers import as_table
+from elsurv._data.counter import count
 from elsurv._data.design import Design
-from elsurv._data.pooled import time_grid
 from elsurv._data.sample import Sample, read_sample
-from elsurv._data.subjects import normalised
+from elsurv._data.tables import Tables
 from elsurv._data.times import distinct
 from elsurv._errors import (
     NotEstimableError,
@@ -32,6 +32,7 @@ from elsurv._models.calibration import Calibration, FewClusters
 from elsurv._models.counts import FEW_EVENTS, GroupCounts
 from elsurv._models.cox.covariates import fitted_between_clusters, standardised
 from elsurv._models.design_effect import DesignEffect
+from elsurv._models.sampling import row_places
 from elsurv._types import Array, Facts
 
 _NO_INFORMATION = 1e-11  # For each event, in a standardised covariate.
@@ -47,44 +48,83 @@ def _strata_names(strata: Any) -> list[Any]:
     return [] if strata is None else [getattr(strata, "name", None) or "stratum"]
 
 
+def no_events() -> NotEstimableError:
+    return NotEstimableError(
+        "There are no events, and a hazard ratio is estimated from events alone.", "Check `events`."
+    )
+
+
+def _monotone_in(names: Sequence[Any], estimate: Array) -> str:
+    infinite = listed([name for name, value in zip(names, estimate, strict=True) if not math.isfinite(value)])
+    return f"The likelihood is monotone in {infinite}: it rises for ever, as when one group has no events."
+
+
+def monotone(names: Sequence[Any], estimate: Array) -> tuple[str, str]:
+    """Return the cause and the remedy for an estimate that is not finite."""
+    cause = _monotone_in(names, estimate)
+    cause += " The estimate and one limit are infinite, and the other limit and the test stand."
+    if np.isnan(estimate).any():
+        cause += " An estimate that is NaN is not determined by the data at all."
+    return cause, "firth=True gives finite ones."
+
+
+def risk_sets(tables: Tables, ties: str) -> tuple[Array, RiskSets, Array]:
+    """Return the sample's rows in order of exit, their risk sets, and the rows of the tables that have events."""
+    sample, exit_row = tables.sample, tables.exit_row
+    assert sample is not None and exit_row is not None
+    event_rows = (tables.events > 0).nonzero()[0]
+    deaths = tied = tables.events[event_rows]
+    if ties != "breslow" and sample.weight is not None:
+        # Counts are so many deaths. Other weights share out each time's rows, as in R.
+        problem = tables.rows.spread(tables.cells.problem)
+        fractions = np.bincount(problem[exit_row], sample.weight % 1, tables.cells.problems)
+        are_counts = (fractions[problem[event_rows]] == 0) & (not sample.robust)
+        tied = np.where(are_counts, deaths, np.bincount(exit_row, sample.event)[event_rows])
+    slots = breslow_slots(deaths) if ties == "breslow" else efron_slots(deaths, tied)
+    order = exit_row.argsort()
+    first, stop, died = (column[order] for column in row_places(tables, tables.events > 0))
+    return order, RiskSets(first, stop, died, sample.counts[order], slots), event_rows
+
+
 class CoxModel(Model):
-    """`time` and `stratum` belong to the event times, and `slots` to the deaths at them."""
+    """`time`, `stratum` and `deaths` belong to the event times. The covariates are the sample's extra "X"."""
 
     is_vector = True
     no_effect = 0.0
+    design_effect: DesignEffect | None = None
+    cluster_influence: Array | None = None
+    design: Design
+    strata_names: list[Any]
 
-    def __init__(self, call: Call, ties: str, firth: bool, landmark: float | None, calibration: Calibration) -> None:
-        self.design = Design(call.formula)
-        sample = read_sample(
-            *call[:4],
-            strata=call.strata,
-            cluster=call.cluster,
-            robust=call.robust,
-            landmark=landmark,
-            covariates=call.covariates,
-            design=self.design,
-        )
-        self.names = self.design.names
-        if not self.names:
+    @classmethod
+    def read(cls, call: Call, ties: str, firth: bool, landmark: float | None, calibration: Calibration) -> Self:
+        """Fit to a user's call, and keep what is needed to read new rows."""
+        design = Design(call.formula)
+        columns = {"strata": call.strata, "cluster": call.cluster, "covariates": call.covariates}
+        sample = read_sample(*call[:4], robust=call.robust, landmark=landmark, design=design, **columns)
+        if not design.names:
             raise ValueError("There are no covariates. Pass `X=`, or a frame with more columns, or a `formula`.")
+        model = cls(sample, design.names, ties, firth, calibration)
+        model.design = design
+        model.strata_names = _strata_names(call.strata)
+        return model
+
+    def __init__(self, sample: Sample, names: Sequence[Any], ties: str, firth: bool, calibration: Calibration) -> None:
+        self.names = list(names)
         if not sample.event.any():
-            raise NotEstimableError(
-                "There are no events, and a hazard ratio is estimated from events alone.", "Check `events`."
-            )
+            raise no_events()
         if firth and sample.robust:
             raise UnsupportedError(
                 "Firth's penalty has no validated form with `robust` or `cluster`.", "Use firth=False."
             )
         self.ties = ties
         self.firth = firth
-        self.landmark = landmark
-        self.strata_names = _strata_names(call.strata)
-        self.counts = GroupCounts.of(sample, landmark)
-        weighted = normalised(sample)
-        self.weight_scale = float(weighted.counts[0] / sample.counts[0])
+        self.landmark = sample.landmark
+        self.counts = GroupCounts.of(sample)
         self.sample = replace(sample, weight=None, extra={}, robust=False).copy()
 
-        order, sets = self._risk_sets(weighted)
+        order, sets = self._risk_sets(count(sample, with_rows=True))
+        self.weight_scale = float(sets.weight[0] / sample.counts[order[0]])
         at_risk = sets.stop > sets.first
         given = sample.extra["X"].take(order, axis=0)
         x, self.centre, self.scale = standardised(given, sets.weight, at_risk, self.names)
@@ -109,7 +149,7 @@ class CoxModel(Model):
             self.cluster_influence = None if self.cluster is None else influence
             self._robust_variance = robust = influence.T @ influence
             self.design_effect = DesignEffect(
-                *(own / self.scale / self.scale[:, None] for own in (self._model_variance, robust))
+                *((own / self.scale / self.scale[:, None])[None] for own in (self._model_variance, robust))
             )
 
     @functools.cached_property
@@ -117,26 +157,12 @@ class CoxModel(Model):
         """Of the standardised coefficients."""
         return np.asarray(np.linalg.pinv(self.profile.best.information, hermitian=True))
 
-    def _risk_sets(self, sample: Sample) -> tuple[Array, RiskSets]:
-        """Number the event times through all the strata. Return the rows in order of exit, and their risk sets."""
-        grid = time_grid(sample)
-        order = np.argsort(grid.last)
-        last = grid.last[order]
-        died = sample.event[order]
-        weight = sample.counts[order]
-        deaths = np.bincount(last, weight * died, len(grid.time))
-        columns = deaths.nonzero()[0]
-        passed = np.append(0, np.cumsum(deaths > 0))
-        first = np.zeros(len(order), dtype=np.intp) if grid.first is None else passed[grid.first[order]]
-        self.time = grid.time[columns]
-        self.stratum = np.zeros(len(columns), dtype=int) if grid.stratum is None else grid.stratum[columns]
-        self.deaths = deaths[columns]
-        if self.ties == "breslow":
-            slots = breslow_slots(self.deaths)
-        else:  # Counts are so many deaths. Other weights share out each time's rows, as in R.
-            are_counts = not sample.robust and (sample.weight is None or not (weight % 1).any())
-            slots = efron_slots(self.deaths, self.deaths if are_counts else np.bincount(last, died)[columns])
-        return order, RiskSets(first, passed[last + 1], died, weight, slots)
+    def _risk_sets(self, tables: Tables) -> tuple[Array, RiskSets]:
+        order, sets, event_rows = risk_sets(tables, self.ties)
+        self.time = tables.time[event_rows]
+        self.stratum = tables.rows.among(event_rows).spread(tables.cells.stratum)
+        self.deaths = tables.events[event_rows]
+        return order, sets
 
     def _check_information(self) -> None:
         """Refuse a covariate that does not vary within any risk set, beyond what those before it do."""
@@ -152,22 +178,12 @@ class CoxModel(Model):
             information = information - information[:, j, None] * information[j] / information[j, j]
 
     def _explain_monotone(self, robust: bool) -> None:
-        names = listed(
-            [name for name, value in zip(self.names, self.estimate, strict=True) if not math.isfinite(value)]
-        )
-        cause = f"The likelihood is monotone in {names}: it rises for ever, as when one group has no events."
         if robust:
             raise NotEstimableError(
-                f"{cause} There is then no robust variance.", "Merge levels, or leave that covariate out."
+                f"{_monotone_in(self.names, self.estimate)} There is then no robust variance.",
+                "Merge levels, or leave that covariate out.",
             )
-        unknown = (
-            " An estimate that is NaN is not determined by the data at all." if np.isnan(self.estimate).any() else ""
-        )
-        warn(
-            UnboundedWarning,
-            f"{cause} The estimate and one limit are infinite, and the other limit and the test stand.{unknown}",
-            "firth=True gives finite ones.",
-        )
+        warn(UnboundedWarning, *monotone(self.names, self.estimate))
 
     @property
     def estimate(self) -> Array:
@@ -214,7 +230,8 @@ class CoxModel(Model):
         self.check_precision()
         limits = np.empty((len(which), 2))
         for i, (j, threshold) in enumerate(zip(which, thresholds, strict=True)):
-            limits[i] = [self.profile.limit(j, side, threshold) / self.scale[j] for side in (-1, 1)]
+            effect = 1.0 if self.design_effect is None else self.design_effect.ratio[0, j]
+            limits[i] = [self.profile.limit(j, side, effect * threshold) / self.scale[j] for side in (-1, 1)]
             report_progress((i + 1) / len(which))
         return limits
 
@@ -224,6 +241,8 @@ class CoxModel(Model):
             return Outcome(math.inf, {"parameter": [], "value": np.empty(0)})
         held = np.asarray(which)[finite]
         statistic, beta = self.profile.solve(theta[finite] * self.scale[held], held.tolist())
+        if self.design_effect is not None:
+            statistic /= self.design_effect.of_one(theta, self.estimate[which], which)
         return Outcome(statistic, {"parameter": self.names, "value": beta / self.scale})
 
     def facts(self) -> Facts:

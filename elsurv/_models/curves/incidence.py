@@ -6,26 +6,27 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
-from elsurv._core.distribution import tilted
-from elsurv._core.distribution.likelihood import SMALL_RISK_SET
 from elsurv._core.influence import robust_variance, row_influence
 from elsurv._core.survival import kaplan_meier, lagged
 from elsurv._data.sample import Sample
-from elsurv._data.subjects import cluster_scale, normalised
-from elsurv._data.table import risk_table
+from elsurv._data.subjects import cluster_scale
 from elsurv._data.times import after, before, distinct
-from elsurv._errors import UnobservedTimeWarning, collected_warnings, progress_listener, report_progress, warn
+from elsurv._errors import UnobservedTimeWarning, report_progress, warn
 from elsurv._models.base import Model, if_possible
-from elsurv._models.calibration import Calibration, SmallSample, padding
+from elsurv._models.calibration import Calibration, SmallSample
 from elsurv._models.conventions import follow_up
 from elsurv._models.curves.survival import Curve
-from elsurv._models.means.payoffs import cause_codes
-from elsurv._models.means.points import competing_points, row_places
-from elsurv._models.means.problems import MeanModel, MeanQuestion
+from elsurv._models.means.payoffs import MeanQuestion
+from elsurv._models.means.points import event_points, is_point
+from elsurv._models.means.problems import LIKELIHOOD, MeanProblems
+from elsurv._models.notes import Quiet, Raising
+from elsurv._models.problems import OneProblem
+from elsurv._models.sampling import row_places
+from elsurv._segments import Segments
 from elsurv._types import Array, Facts
 from elsurv.estimands import incidence_at
 
-_BATCH = 40_000  # Problems times points that are solved at once, so that the arrays stay in cache.
+_BATCH = 100_000  # Rows in all the tables that are posed at once.
 _CERTAIN = 1 - 1e-9  # An incidence above this is 1.
 _PLOTTED = 100  # A plot of a longer curve solves about this many limits, and interpolates the rest.
 
@@ -35,46 +36,43 @@ class IncidenceCurve(Curve):
 
     estimand_name = "incidence_at"
 
-    def __init__(self, sample: Sample, cause: Any, landmark: float | None, calibration: Calibration) -> None:
-        super().__init__(sample, landmark, calibration)
+    def __init__(self, sample: Sample, cause: Any, calibration: Calibration) -> None:
+        super().__init__(sample, calibration)
         self.cause = cause
         self.plain_calibration = calibration
         self.words = f"cumulative incidence of cause {cause!r}"
-        self.padding = padding(calibration, 1)
-        (code,) = cause_codes([incidence_at(0, cause)], sample.causes)
-        self.codes = [code or 0]
-        self.weighted = normalised(self.sample)
-        self.table = table = risk_table(self.weighted)
-        points, ends_censored = competing_points(table, self.weighted, self.codes)
-        self.end = float(table.time[-1]) if ends_censored else np.inf
+        self.question = MeanQuestion([incidence_at(0, cause)]).with_causes(sample.causes)
+        (self.code,) = self.question.codes
+        self.tables = tables = self.question.tables(self.sample)
+        points = event_points(tables)
+        self.end = float(tables.end[0]) if tables.ends_censored[0] else np.inf
         """After this time the data say nothing."""
-        points = points.take(slice(len(points.time) - ends_censored))
-        certain = np.flatnonzero((points.events == points.at_risk) & (points.time < table.time[-1]))
+        certain = np.flatnonzero((points.events == points.at_risk) & (points.time < tables.end))
         if len(certain):
-            follow_up.warn_of_certain_jump(points.time[certain[-1]], "", "no later event counts")
+            warn(UnobservedTimeWarning, *follow_up.certain_jump(points.time[certain[-1]], "", "no later event counts"))
             self.end = float(points.time[certain[0]])
             points = points.take(slice(certain[0] + 1))
-        follow_up.check(table, landmark, landmark, np.inf, "")
+        follow_up.check(tables, -np.inf, np.inf, Raising())
         self.points = points
-        self.is_own = np.asarray(points.cause == code)
+        self.is_own = np.asarray(points.cause == self.code)
         self.hazard = points.events / points.at_risk
         self.survival = kaplan_meier(self.hazard)
         self.incidence = np.append(0.0, np.cumsum(self.hazard * lagged(self.survival, 1.0) * self.is_own))
         """The estimate after each number of points."""
 
     def _recalibrated(self, calibration: Calibration) -> Curve:
-        return IncidenceCurve(self.sample, self.cause, self.landmark, calibration)
+        return IncidenceCurve(self.sample, self.cause, calibration)
 
     def for_cause(self, cause: Any) -> "IncidenceCurve":
-        return IncidenceCurve(self.sample, cause, self.landmark, self.plain_calibration)
+        return IncidenceCurve(self.sample, cause, self.plain_calibration)
 
     @property
     def origin(self) -> float:
-        return self.table.origin(self.landmark)
+        return float(self.tables.origin[0])
 
     def own_times(self) -> Array:
-        entries = np.empty(0) if self.table.entries is None else self.table.entries
-        return distinct(np.concatenate([[self.origin], entries[entries > self.origin], self.table.time]))
+        entries = np.empty(0) if self.tables.entries is None else self.tables.entries.time.values
+        return distinct(np.concatenate([[self.origin], entries[entries > self.origin], self.tables.time]))
 
     def _points_by(self, times: Array | None) -> Array:
         return self.points.time.searchsorted(after(self.own_times() if times is None else times), side="right")
@@ -87,7 +85,7 @@ class IncidenceCurve(Curve):
 
     def given_events_by(self, times: Array) -> Array:
         """Count this cause's events by each time, with the weights as they were given."""
-        rows = np.flatnonzero(self.sample.cause == self.codes[0])
+        rows = np.flatnonzero(self.sample.cause == self.code)
         rows = rows[np.argsort(self.sample.time[rows])]
         totals = np.append(0.0, np.cumsum(self.sample.counts[rows]))
         return totals[self.sample.time[rows].searchsorted(after(times), side="right")]
@@ -114,10 +112,10 @@ class IncidenceCurve(Curve):
 
     def _design_effects(self, counts: Array) -> Array:
         """Return V* / V after these numbers of points."""
-        sample = self.weighted
-        if not sample.robust:
+        sample = self.tables.sample
+        if sample is None or not sample.robust:
             return np.ones(len(counts))
-        places = row_places(self.table, sample, self.codes, self.points)
+        places = row_places(self.tables, is_point(self.tables))
         # Points of other causes since the last of this one change nothing.
         distinct_counts, copies = np.unique(self._through_last_own(counts), return_inverse=True)
         effects = np.full(len(distinct_counts), 1 / cluster_scale(sample))
@@ -134,101 +132,34 @@ class IncidenceCurve(Curve):
     def limits_at(self, times: Array | None, threshold: float) -> Array:
         asked = self.own_times() if times is None else times
         times = np.minimum(asked, self.end)
-        counts = self._points_by(times)
-        thresholds = threshold * self._design_effects(counts)
-        observed = (
-            times > after(self.origin) if self.table.entries is not None or self.landmark is not None else times >= 0
-        )
+        has_origin = self.tables.entries is not None or self.tables.landmark is not None
+        observed = np.flatnonzero(times > after(self.origin) if has_origin else times >= 0)
+        counts = self._through_last_own(self._points_by(times[observed]))
+        # From the first event on, the default interval changes only at events of this cause.
+        is_new = (np.diff(counts, prepend=0) > 0) | (counts == 0) | self.calibration.is_small_sample
         limits = np.zeros((len(times), 2))
-        is_before_events = observed & (self._through_last_own(counts) == 0)
-        if self.padding:
-            rows = np.flatnonzero(observed)
-            limits[rows] = self._solve(times[rows], counts[rows], thresholds[rows], threshold)
-        else:
-            counts = self._through_last_own(counts)
-            rows = np.flatnonzero(counts)
-            _, first, copies = np.unique(counts[rows], return_index=True, return_inverse=True)
-            first = rows[first]
-            limits[rows] = self._solve(times[first], counts[first], thresholds[first], threshold)[copies]
-        unseen = self._before_first_event(times[is_before_events], thresholds[is_before_events])
-        limits[is_before_events, 0] = 0
-        limits[is_before_events, 1] = np.maximum(limits[is_before_events, 1], unseen)
+        limits[observed] = self._solve(times[observed[is_new]], threshold)[is_new.cumsum() - 1]
         estimate = self.values(times)
         limits[:, 0] = np.minimum(limits[:, 0], estimate)
         limits[:, 1] = np.where(asked > after(self.end), 1.0, np.maximum(limits[:, 1], estimate))
         return limits.clip(0, 1)
 
-    def _before_first_event(self, times: Array, thresholds: Array) -> Array:
-        """Return the upper limits with one unseen event, at the time so far at which it would add the most."""
-        if not len(times):
-            return np.empty(0)
-        candidates = self.table.candidates(self.landmark, times)
-        at_risk = self.table.at_risk_at(candidates)
-        passed = self.points.time.searchsorted(before(candidates))
-        gain = np.where(at_risk > 0, np.append(1.0, self.survival)[passed] / at_risk, 0)
-        best = np.maximum.accumulate(np.arange(len(gain)) * (gain >= np.maximum.accumulate(gain) * (1 - 1e-14)))
-        chosen = best[candidates.searchsorted(after(times), side="right") - 1]
-        size = int(passed[chosen].max())
-        events = self.points.events[:size]
-        survivors = self.points.at_risk[:size] - events
-        batches = np.array_split(np.arange(len(times)), 1 + len(times) * size // _BATCH)
-        return np.concatenate(
-            [
-                tilted.first_event_limits(events, survivors, passed[chosen[own]], at_risk[chosen[own]], thresholds[own])
-                for own in batches
-            ]
-        )
-
-    def _solve(self, times: Array, counts: Array, thresholds: Array, plain_threshold: float) -> Array:
-        """Return the limits after these increasing numbers of points, in batches, and one by one where that fails."""
-        limits = np.full((len(times), 2), np.nan)
-        work = np.cumsum(2 * (counts + 1))
-        easy = np.arange(len(times))
-        if self.table.entries is not None:  # Small risk sets could hide a second optimum from the batch.
-            smallest = np.minimum.accumulate(np.append(np.inf, self.points.at_risk - self.points.events))
-            easy = np.flatnonzero(smallest[counts] >= SMALL_RISK_SET * thresholds)
-        if self.padding and self.sample.robust:  # Each time's design effect depends on its own padding.
-            easy = easy[:0]
-        if self.padding:  # With no survivors and no other cause, the interval must hold the unpadded one.
-            easy = easy[self.incidence[counts[easy]] < _CERTAIN]
-        for batch in np.split(easy, np.flatnonzero(np.diff(work[easy] // _BATCH)) + 1) if len(easy) else ():
-            limits[batch] = self._batch(times[batch], counts[batch], thresholds[batch])
-            report_progress(float(work[batch[-1]] / work[-1]))
-        for i in np.flatnonzero(np.isnan(limits).any(axis=1)):
-            report_progress(float(work[i] / work[-1]))
-            token = progress_listener.set(None)
-            try:
-                with collected_warnings():
-                    limits[i] = self._mean_model(float(times[i]), self.plain_calibration).within([plain_threshold], [0])
-            finally:
-                progress_listener.reset(token)
+    def _solve(self, times: Array, threshold: float) -> Array:
+        """Return the limits at increasing times. Each is a problem, whose table ends just after it."""
+        tables = self.tables
+        last_rows = tables.time.searchsorted(after(times), side="right")
+        last_rows = np.minimum(last_rows, tables.time.searchsorted(after(self.end), side="right") - 1)
+        factors = 1 / self._design_effects(self._points_by(times))
+        calibration = SmallSample() if self.calibration.is_small_sample else Calibration()
+        limits = np.empty((len(times), 2))
+        work = Segments(last_rows + 1)
+        for batch in work.batches(_BATCH):
+            first = np.zeros(len(batch), dtype=int)
+            own = tables.until(last_rows[batch[-1]]).each_alone(first).scaled(factors[batch])
+            problems = MeanProblems(own, self.question._replace(horizons=times[batch]), calibration, Quiet(len(batch)))
+            limits[batch] = problems.limits(np.arange(len(batch)), first, np.full(len(batch), threshold))
+            report_progress(float(work.stops[batch[-1]] / work.total))
         return limits
-
-    def _batch(self, times: Array, counts: Array, thresholds: Array) -> Array:
-        """Lay out each time's points in a row, with its padding after them, and solve both its limits."""
-        size = int(counts[-1]) + 1
-        is_used = np.arange(size) < counts[:, None]
-        is_added = (np.arange(size) == counts[:, None]) & (self.padding > 0)
-        own_events, at_risk, is_own = (np.append(column[: size - 1], 0) for column in (*self.points[1:3], self.is_own))
-        events = own_events * is_used + self.padding * is_added
-        survivors = np.where(is_used, at_risk - own_events + 2 * self.padding, 1.0)
-        if self.padding:
-            survivors[is_added] = self.table.outliving(times) + self.padding
-        payoff = np.column_stack([is_own * is_used + is_added, np.zeros(len(times))])
-        changes = np.diff(payoff, axis=1)
-        # A point that leaves no survivors takes all the mass that is left, as the end of the row does.
-        changes[survivors == 0] = events[survivors == 0] = 0
-        survivors[survivors == 0] = 1
-        first, changes, events, survivors = (
-            np.repeat(own, 2, axis=0) for own in (payoff[:, 0], changes, events, survivors)
-        )
-
-        def parameter(survival: Array, which: Array | slice) -> tuple[Array, Array]:
-            gradient = changes[which, None]
-            return first[which] + (gradient * survival).sum(axis=(1, 2)), gradient
-
-        goal = np.outer(np.sqrt(thresholds), [-1, 1]).ravel()
-        return tilted.solve(events[:, None], survivors[:, None], parameter, goal, to_limit=True).reshape(-1, 2)
 
     def plotted_limits(self, times: Array, alpha: float) -> Array:
         """Return limits for a picture: exact at some events, and between them interpolated. They are never reported.
@@ -267,9 +198,8 @@ class IncidenceCurve(Curve):
             )
 
     def _mean_model(self, time: float, calibration: Calibration) -> Model:
-        return MeanModel(
-            self.sample, MeanQuestion([incidence_at(time, self.cause)], landmark=self.landmark), calibration
-        )
+        question = self.question._replace(parts=[incidence_at(time, self.cause)])
+        return OneProblem(MeanProblems, question.tables(self.sample), question, calibration)
 
     def at(self, time: float) -> Model:
         model = self._mean_model(time, self.plain_calibration)
@@ -282,7 +212,6 @@ class IncidenceCurve(Curve):
 
     def facts(self) -> Facts:
         sample = self.sample
-        events = (sample.cause == self.codes[0]).sum() if sample.robust else self.points.events @ self.is_own
+        events = (sample.cause == self.code).sum() if sample.robust else self.points.events @ self.is_own
         own = ("of this cause", f"{events:.12g} events")
-        likelihood = ("likelihood", "empirical, of the distribution")
-        return [("estimand", f"{self.words}, with pointwise limits"), likelihood, *self.counts.facts(), own]
+        return [("estimand", f"{self.words}, with pointwise limits"), LIKELIHOOD, *self.counts.facts(), own]

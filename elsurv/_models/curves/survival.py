@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 
 from elsurv._core.hazard import band
-from elsurv._core.hazard.quantiles import Quantile
+from elsurv._core.hazard.quantiles import Quantiles
+from elsurv._data.counter import count
 from elsurv._data.sample import Sample
 from elsurv._data.times import after, before, distinct, just_past
 from elsurv._errors import NotEstimableError, UnobservedTimeWarning, UnsupportedError, collected_warnings, warn
 from elsurv._models.base import Model, Outcome
 from elsurv._models.calibration import Calibration, SmallSample, padding
 from elsurv._models.counts import FEW_EVENTS, GroupCounts
-from elsurv._models.curves.timed import TimedCurve
+from elsurv._models.curves.timed import TimedCurves
 from elsurv._models.doubt import warn_if_further_out
+from elsurv._models.notes import Raising
 from elsurv._types import Array, Facts
 
 _HALF = 0.5 * (1 + 1e-10)  # A curve within rounding of half its height has reached it.
@@ -33,12 +35,11 @@ class Curve(ABC):
     small_sample_until = -math.inf
     """Before this time, `limits` are those of the small-sample form."""
 
-    def __init__(self, sample: Sample, landmark: float | None, calibration: Calibration) -> None:
+    def __init__(self, sample: Sample, calibration: Calibration) -> None:
         # A copy, which lifelines' attributes and the small-sample form are made from when they are first wanted.
         self.sample = sample.copy()
-        self.landmark = landmark
         self.calibration = calibration.for_sample(sample)
-        self.counts = GroupCounts.of(sample, landmark)
+        self.counts = GroupCounts.of(sample)
 
     @abstractmethod
     def own_times(self) -> Array:
@@ -111,56 +112,61 @@ class Curve(ABC):
 class HazardCurve(Curve):
     """The Kaplan–Meier curve if `survival`, and otherwise the Nelson–Aalen one."""
 
-    def __init__(self, sample: Sample, survival: bool, landmark: float | None, calibration: Calibration) -> None:
-        super().__init__(sample, landmark, calibration)
+    def __init__(self, sample: Sample, survival: bool, calibration: Calibration) -> None:
+        super().__init__(sample, calibration)
         self.survival = survival
         self.words = "survival" if survival else "cumulative hazard"
         self.estimand_name = "survival_at" if survival else "cumulative_hazard"
         self.bounds = (0.0, 1.0 if survival else np.inf)
         self.curve = self._timed_curve(sample, calibration)
+        self.end = float(self.curve.tables.end[0])
+        self.ends_censored = bool(self.curve.tables.ends_censored[0])
 
-    def _timed_curve(self, sample: Sample, calibration: Calibration) -> TimedCurve:
-        curve = TimedCurve(sample, self.survival, self.landmark, padding(calibration, 1))
-        curve.check_follow_up(np.inf)
+    def _timed_curve(self, sample: Sample, calibration: Calibration) -> TimedCurves:
+        curve = TimedCurves(count(sample), self.survival, padding(calibration, 1))
+        curve.check_follow_up(np.inf, Raising())
         return curve
 
     def _recalibrated(self, calibration: Calibration) -> Curve:
-        return type(self)(self.sample, self.survival, self.landmark, calibration)
+        return type(self)(self.sample, self.survival, calibration)
 
     @functools.cached_property
     def as_survival(self) -> "HazardCurve":
         with collected_warnings():
             plain = getattr(self.calibration, "base", self.calibration)
-            return self if self.survival else HazardCurve(self.sample, True, self.landmark, plain)
+            return self if self.survival else HazardCurve(self.sample, True, plain)
 
     @functools.cached_property
     def _own(self) -> tuple[Array, Array]:
-        return self.curve.own_times()
+        times, jumps = self.curve.own_times()
+        return times.values, jumps
 
     @property
     def origin(self) -> float:
-        return self.curve.origin
+        return float(self.curve.origin[0])
 
     def own_times(self) -> Array:
         return self._own[0]
 
     def values(self, times: Array | None) -> Array:
-        jumps = self._own[1] if times is None else self.curve.jumps_by(times)
+        jumps = self._own[1] if times is None else self.curve.jumps_by(0, times)
         return np.asarray((self.curve.survival if self.survival else self.curve.cumulative.estimate)[jumps])
 
     def limits_at(self, times: Array | None, threshold: float) -> Array:
-        limits = self.curve.cumulative.limits(self.curve.places(*(self._own if times is None else [times])), threshold)
+        limits = self.curve.cumulative.limits(
+            self.curve.places(0, *(self._own if times is None else [times])), threshold
+        )
         return np.exp(-limits[::-1]).T if self.survival else limits.T
 
     def events_by(self, times: Array) -> Array:
-        return self.curve.events_by(times)
+        return self.curve.events_by(0, times)
 
     def warn_if_unobserved(self, times: Array) -> None:
-        if self.curve.table.ends_censored and (times > after(self.curve.end)).any():
+        if self.ends_censored and (times > after(self.end)).any():
             limit = "lower limit of survival is 0" if self.survival else "upper limit of the hazard is infinite"
             warn(
                 UnobservedTimeWarning,
-                f"Follow-up ends at {self.curve.end:.12g} with subjects still event-free, so the data say nothing of "
+                f"Follow-up ends at {self.end:.12g} with subjects still event-free, so the data say nothing of "
                 f"later times. There the estimate is only carried forward, and the {limit}.",
             )
 
@@ -170,18 +176,20 @@ class HazardCurve(Curve):
     def constrain(self, time: float, theta: float) -> Outcome:
         target = float(-np.log(theta) if self.survival else theta)
         if theta == self.values(np.array([time]))[0]:
-            return Outcome(0.0, self.curve.constrained(None, target))
-        statistic = float(self.curve.cumulative.statistics(self.curve.places(np.array([time])), target)[0])
+            return Outcome(0.0, self.curve.constrained(0, None, target))
+        statistic = float(self.curve.cumulative.statistics(self.curve.places(0, np.array([time])), target)[0])
         if statistic == math.inf:
             return Outcome(statistic, {"time": np.empty(0), "jump": np.empty(0)})
-        return Outcome(statistic, functools.partial(self.curve.constrained, time, target))
+        return Outcome(statistic, functools.partial(self.curve.constrained, 0, time, target))
 
     def quantile(self, share: float) -> float:
         """Return the first time by which this share has had the event."""
-        return Quantile(self.curve.steps(), share).estimate
+        return float(Quantiles(self.curve.steps(), share).estimate[0])
 
     def quantile_limits(self, share: float, alpha: float) -> tuple[float, float]:
-        return Quantile(self.curve.steps(), share).limits(self.calibration.threshold(alpha))
+        threshold = np.array([self.calibration.threshold(alpha)])
+        ((lower, upper),) = Quantiles(self.curve.steps(), share).limits(np.zeros(1, dtype=int), threshold).tolist()
+        return lower, upper
 
     def residual_medians(self, times: Array) -> Array:
         """Return the further time, from each of these, until survival has halved."""
@@ -198,7 +206,7 @@ class HazardCurve(Curve):
             if self.survival
             else (1 - curve.hazard) * curve.hazard / curve.at_risk
         )
-        jumps = self.curve.jumps_by(times)
+        jumps = self.curve.jumps_by(0, times)
         effect = 1.0 if self.curve.design_effects is None else self.curve.design_effects[jumps]
         return np.asarray(np.append(0.0, np.cumsum(np.where(np.isfinite(terms), terms, 0)))[jumps] * effect)
 
@@ -208,23 +216,24 @@ class HazardCurve(Curve):
             raise UnsupportedError("A band has no validated form with `robust` or `cluster`. The pointwise limits do.")
         curve = self.curve
         variance = curve.greenwood[1:]
-        usable = curve.time[np.isfinite(variance)]
+        event_times = curve.times.values
+        usable = event_times[np.isfinite(variance)]
         if not len(usable):
             raise NotEstimableError(
                 "A band needs an event that leaves survivors, and there is none.", "Use the pointwise limits."
             )
         first = usable[0] if start is None else max(start, usable[0])
         last = usable[-1] if stop is None else stop
-        extinct = curve.time[len(usable)] if len(usable) < len(curve.time) else np.inf
-        if first > after(last) or first > after(curve.end) or first >= before(extinct):
+        extinct = event_times[len(usable)] if len(usable) < len(event_times) else np.inf
+        if first > after(last) or first > after(self.end) or first >= before(extinct):
             raise NotEstimableError(
                 f"The window from start={start} to stop={stop} holds none of the curve.",
                 f"Choose one that overlaps {usable[0]:.12g} to {usable[-1]:.12g}.",
             )
         changes = self.own_times() if curve.cumulative.padding else usable
         times = distinct(np.append(first, changes[(changes > first) & (changes <= after(last)) & (changes < extinct)]))
-        if times[-1] < before(min(last, curve.end)) and last < before(extinct):
-            times = np.append(times, min(last, curve.end))
+        if times[-1] < before(min(last, self.end)) and last < before(extinct):
+            times = np.append(times, min(last, self.end))
         low, high = variance[usable.searchsorted(after(times[[0, -1]]), side="right") - 1]
         return times, band.critical_value(float(high / low), math.sqrt(self.calibration.threshold(alpha)))
 
@@ -236,9 +245,9 @@ class HazardCurve(Curve):
 class LeftCensoredCurve(HazardCurve):
     """Survival from left-censored data. Reversed in time they are right-censored, and 1 − S(t) is the curve at −t."""
 
-    def _timed_curve(self, sample: Sample, calibration: Calibration) -> TimedCurve:
-        curve = TimedCurve(replace(sample, time=-sample.time), True, None, padding(calibration, 1))
-        curve.is_signed = True
+    def _timed_curve(self, sample: Sample, calibration: Calibration) -> TimedCurves:
+        curve = TimedCurves(count(replace(sample, time=-sample.time)), True, padding(calibration, 1))
+        curve.is_signed[0] = True
         return curve
 
     @staticmethod
@@ -250,7 +259,7 @@ class LeftCensoredCurve(HazardCurve):
         return 0.0
 
     def own_times(self) -> Array:
-        return distinct(np.append(0.0, -self.curve.table.time))
+        return distinct(np.append(0.0, -self.curve.tables.time))
 
     def values(self, times: Array | None) -> Array:
         return 1 - super().values(self._reversed(self.own_times() if times is None else times))
@@ -263,10 +272,10 @@ class LeftCensoredCurve(HazardCurve):
         return super().events_by(self._reversed(times))
 
     def warn_if_unobserved(self, times: Array) -> None:
-        if self.curve.table.ends_censored and (self._reversed(times) > self.curve.end).any():
+        if self.ends_censored and (self._reversed(times) > self.end).any():
             warn(
                 UnobservedTimeWarning,
-                f"The smallest time, {-self.curve.end:.12g}, is left-censored, so the data say nothing of earlier "
+                f"The smallest time, {-self.end:.12g}, is left-censored, so the data say nothing of earlier "
                 "times. There the estimate is only carried back, and the upper limit of survival is 1.",
             )
 
@@ -274,10 +283,12 @@ class LeftCensoredCurve(HazardCurve):
         when = self._reversed(np.array([time]))
         target = float(-np.log1p(-theta))
         is_estimate = theta == self.values(np.array([time]))[0]
-        statistic = 0.0 if is_estimate else float(self.curve.cumulative.statistics(self.curve.places(when), target)[0])
+        statistic = (
+            0.0 if is_estimate else float(self.curve.cumulative.statistics(self.curve.places(0, when), target)[0])
+        )
         columns: Any = {"time": np.empty(0), "jump": np.empty(0)}
         if statistic < math.inf:
-            columns = self.curve.constrained(None if is_estimate else float(when[0]), target)
+            columns = self.curve.constrained(0, None if is_estimate else float(when[0]), target)
         return Outcome(statistic, {"time": -columns["time"][::-1], "jump": columns["jump"][::-1]})
 
     def quantile(self, share: float) -> float:

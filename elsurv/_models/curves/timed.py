@@ -1,178 +1,228 @@
-"""A sample's cumulative hazard on the time axis, with the conventions for the ends of its follow-up."""
+"""The cells' cumulative hazards on the time axis, with the conventions for the ends of their follow-up."""
 
 import functools
 
 import numpy as np
 
 from elsurv._core.hazard.cumulative import Cumulative, Places
-from elsurv._core.hazard.integral import HazardIntegral
+from elsurv._core.hazard.integral import HazardIntegrals
 from elsurv._core.hazard.quantiles import Steps
 from elsurv._core.influence import row_influence, running_variance
-from elsurv._core.survival import kaplan_meier
-from elsurv._data.sample import Sample
-from elsurv._data.subjects import cluster_scale, normalised
-from elsurv._data.table import risk_table
-from elsurv._data.times import after, before, distinct, just_past, slack
+from elsurv._data.subjects import cluster_scale, subject_scale
+from elsurv._data.tables import Tables
+from elsurv._data.times import after, before, distinct_within, just_past, slack
 from elsurv._models.base import Columns
 from elsurv._models.conventions import follow_up
-from elsurv._models.means.points import Points, RowPlaces, row_places
+from elsurv._models.notes import Notes
+from elsurv._models.sampling import row_places
+from elsurv._segments import Segments, Sorted
 from elsurv._types import Array
 
 _NO_VARIANCE = 1e-9  # A design effect below this is rounding error.
 _SAME_COUNT = 1e-12  # Sums of fractional weights that differ by this share are equal.
 
 
-class TimedCurve:
-    """Σ h if not `binomial`, and −log S if it is. `time` holds the event times."""
+def _merged(*parts: Sorted) -> Sorted:
+    """Return the distinct times that each curve has in any of the parts."""
+    curve = np.concatenate([part.segments.owner for part in parts])
+    times = np.concatenate([part.values for part in parts])
+    order, is_first = distinct_within(curve, times)
+    return Sorted(times[order[is_first]], Segments.of(curve[order[is_first]], parts[0].segments.count))
 
-    def __init__(self, sample: Sample, binomial: bool, landmark: float | None, padding: float = 0.0) -> None:
-        self.sample = normalised(sample) if sample.robust else None
-        self.table = table = risk_table(self.sample or sample)
-        self.landmark = landmark
-        rows = (table.events > 0).nonzero()[0]
-        self.time = table.time[rows]
-        self.cumulative = Cumulative(table.events[rows], table.at_risk[rows], binomial, padding)
-        self.origin = table.origin(landmark)
-        self.end = float(table.time[-1])
+
+def _between(times: Sorted, start: Array, stop: Array) -> Sorted:
+    """Return each curve's times that are after its `start` and before its `stop`."""
+    curves = np.arange(len(start))
+    first = times.search(curves, start, "right")
+    segments = Segments(np.maximum(times.search(curves, stop) - first, 0))
+    return Sorted(times.values[segments.counted_from(first)], segments)
+
+
+def _each(times: Array) -> Sorted:
+    """Return one time for each curve."""
+    return Sorted(times, Segments(np.ones(len(times), dtype=int)))
+
+
+class TimedCurves:
+    """A curve for each cell: Σ h if not `binomial`, and −log S if it is. `times` holds the event times.
+
+    Methods that take `curve` and `times` look up each time in its own curve, or all in one.
+    """
+
+    def __init__(self, tables: Tables, binomial: bool, padding: float = 0.0) -> None:
+        sample = tables.sample
+        groups = []
+        if sample is not None and sample.robust:  # Each group's weights sum to its own effective size.
+            groups = sample.partition(sample.group, len(tables.cells))
+            factors = np.array([subject_scale(sample.cell(rows)) for rows in groups])
+            tables = tables.scaled(factors)
+        self.tables = tables.without_sample()
+        rows = (tables.events > 0).nonzero()[0]
+        self.times = Sorted(tables.time[rows], tables.rows.among(rows))
+        self.cumulative = Cumulative(tables.events[rows], tables.at_risk[rows], self.times.segments, binomial, padding)
+        self.origin = tables.origin
         # Negative values are not lifetimes, and have no origin unless entry or a landmark gives them one.
-        self.is_signed = self.origin < 0 and landmark is None and (table.entries is None or np.isinf(table.entries[0]))
-        self.design_effects = None if self.sample is None else self._design_effects(self.sample)
+        self.is_signed = (self.origin < 0) & (tables.first_entry == -np.inf) & (tables.landmark is None)
+        self.design_effects = self._design_effects(tables, groups, factors) if groups else None
+        """V* / V at each level."""
 
-    def check_follow_up(self, stop: float, where: str = "") -> None:
+    def check_follow_up(self, stop: Array | float, notes: Notes) -> None:
         """Warn of anything before `stop` that delayed entry has left unobserved, or to a handful of subjects."""
-        if self.table.entries is None:
-            return
-        certain = self.time[(self.cumulative.hazard == 1) & (self.time < self.end) & (self.time <= stop)]
-        if len(certain):
-            follow_up.warn_of_certain_jump(certain[-1], where, "survival is estimated as 0 from there")
-        follow_up.check(self.table, self.landmark, self.landmark, stop, where)
+        follow_up.check(self.tables, -np.inf, stop, notes, after_certain_jump="survival is estimated as 0 from there")
 
     @functools.cached_property
     def survival(self) -> Array:
-        """The Kaplan–Meier curve after each number of jumps."""
-        return np.append(1.0, kaplan_meier(self.cumulative.hazard))
+        """The Kaplan–Meier curve at each level."""
+        return self.cumulative.running(1 - self.cumulative.hazard, np.multiply)
 
     @functools.cached_property
     def greenwood(self) -> Array:
-        """Greenwood's variance of log S after each number of jumps."""
-        curve = self.cumulative
-        return np.append(0.0, np.cumsum(curve.hazard / (curve.at_risk - curve.events)))
+        """Greenwood's variance of log S at each level."""
+        curves = self.cumulative
+        return curves.running(curves.hazard / (curves.at_risk - curves.events))
 
-    def events_by(self, times: Array) -> Array:
-        return np.asarray(np.append(0.0, np.cumsum(self.cumulative.events))[self.jumps_by(times)])
+    def jumps_by(self, curve: Array | int, times: Array) -> Array:
+        return np.asarray(self.times.search(curve, after(times), "right") - self.times.segments.starts[curve])
 
-    def jumps_by(self, times: Array) -> Array:
-        return self.time.searchsorted(after(times), side="right")
+    def level(self, curve: Array | int, times: Array) -> Array:
+        return self.cumulative.level(curve, self.jumps_by(curve, times))
 
-    def _row_terms(self, sample: Sample) -> tuple[Array, RowPlaces]:
-        """Return ∂θ/∂h over R at each jump, and where each row is among the jumps."""
-        curve = self.cumulative
-        effect = np.where(curve.hazard < 1, 1 / (curve.at_risk - curve.events * curve.binomial), 0)
-        return effect, row_places(self.table, sample, (), Points(self.time, curve.events, curve.at_risk))
+    def events_by(self, curve: Array | int, times: Array) -> Array:
+        return self.cumulative.running(self.cumulative.events)[self.level(curve, times)]
 
-    def _design_effects(self, sample: Sample) -> Array:
-        """Return V* / V after each number of jumps. With no events or no survivors, a cluster counts as a subject."""
-        curve = self.cumulative
-        effect, places = self._row_terms(sample)
-        robust = running_variance(effect, curve.hazard, *places, sample.counts, sample.cluster)
-        ratio = robust / np.cumsum(effect * curve.hazard)
-        varies = (ratio > _NO_VARIANCE) & (curve.estimate[1:] < np.inf)
-        return np.where(np.append(False, varies), np.append(0.0, ratio), 1 / cluster_scale(sample))
+    @property
+    def _effects(self) -> Array:
+        """∂θ/∂h over R at each jump."""
+        curves = self.cumulative
+        return np.where(curves.hazard < 1, 1 / (curves.at_risk - curves.events * curves.binomial), 0)
 
-    def influence(self, time: float) -> Array:
-        """Return each row's influence on the curve at one time, for a robust sample."""
-        assert self.sample is not None
-        effect, places = self._row_terms(self.sample)
-        size = int(self.jumps_by(np.array([time]))[0])
-        own = row_influence(effect[:size, None], self.cumulative.hazard[:size], *places.within(size))
-        return np.asarray(own[:, 0] * self.sample.counts)
+    def _design_effects(self, tables: Tables, groups: list[Array], factors: Array) -> Array:
+        """With no events or no survivors there is no variance to go by, and a cluster counts as a subject."""
+        assert tables.sample is not None
+        first, stop, failed = row_places(tables, tables.events > 0)
+        effects = []
+        for curve, (rows, factor) in enumerate(zip(groups, factors, strict=True)):
+            jumps = self.times.segments.slice(curve)
+            own = tables.sample.cell(rows)
+            effect, hazard = self._effects[jumps], self.cumulative.hazard[jumps]
+            places = first[rows] - jumps.start, stop[rows] - jumps.start, failed[rows]
+            ratio = running_variance(effect, hazard, *places, factor * own.counts, own.cluster) / np.cumsum(
+                effect * hazard
+            )
+            has_survivors = np.cumsum(hazard == 1) * self.cumulative.binomial == 0
+            subject = factor / cluster_scale(own)
+            effects += [np.array([subject]), np.where((ratio > _NO_VARIANCE) & has_survivors, ratio, subject)]
+        return np.concatenate(effects)
+
+    def influence(self, tables: Tables, times: Array) -> Array:
+        """Return, up to a factor for each curve, each row's influence on its own curve at that curve's time."""
+        assert tables.sample is not None
+        is_passed = self.times.values <= self.times.segments.spread(after(times))
+        effect = (self._effects * is_passed)[:, None]
+        influence = row_influence(effect, self.cumulative.hazard, *row_places(tables, tables.events > 0))
+        return np.asarray(influence[:, 0] * tables.sample.counts)
 
     @functools.cached_property
-    def _before_events(self) -> tuple[Array, Array]:
-        """The times before the first event at which the least risk set so far falls, and it before and from each."""
-        table = self.table
-        first = self.time[0] if len(self.time) else self.end
-        changes = [table.time] if table.entries is None else [table.time, table.entries]
-        marks = np.concatenate([times[: times.searchsorted(first)] for times in changes])
-        marks = distinct(np.append(self.origin, marks[marks > self.origin]))
-        at_risk = table.at_risk_after(marks)
-        smallest = np.minimum.accumulate(np.where(at_risk > 0, at_risk, np.inf))
-        at_origin = table.at_risk_at(marks[:1])[0] if self.landmark is None else 0.0
-        falls = np.append(True, smallest[1:] < smallest[:-1] * (1 - _SAME_COUNT))
-        return marks[falls], np.append(at_origin or smallest[0], smallest[falls])
+    def _before_events(self) -> tuple[Sorted, Array]:
+        """The times before each first event at which the least risk set so far falls, and it before and from each."""
+        tables = self.tables
+        first_event = np.minimum(self.times.segments.min(self.times.values), tables.end)
+        changes = [tables.times] if tables.entries is None else [tables.times, tables.entries.time]
+        marks = _merged(_each(self.origin), *(_between(times, self.origin, first_event) for times in changes))
+        by_curve = marks.segments
+        at_risk = tables.at_risk_after(by_curve.owner, marks.values)
+        smallest = by_curve.running(np.minimum, np.where(at_risk > 0, at_risk, np.inf))
+        at_origin = tables.at_risk_at(np.arange(by_curve.count), self.origin) * (tables.landmark is None)
+        is_fall = smallest < by_curve.lagged(smallest, np.inf) * (1 - _SAME_COUNT)
+        is_fall[by_curve.starts] = True
+        falls = is_fall.nonzero()[0]
+        by_fall = by_curve.among(falls)
+        first = np.where(at_origin > 0, at_origin, smallest[by_curve.starts])
+        return Sorted(marks.values[falls], by_fall), np.insert(smallest[falls], by_fall.starts, first)
 
-    def places(self, times: Array, jumps: Array | None = None) -> Places:
-        """Place increasing times on the curve. `jumps` is `jumps_by(times)`, if that is at hand."""
-        jumps = self.jumps_by(times) if jumps is None else jumps
-        # Only the places before the first event need a risk set, and theirs is the smallest so far.
-        marks, smallest = self._before_events
-        early = int(jumps.searchsorted(1))
-        at_risk = np.full(len(times), smallest[-1])
-        at_risk[:early] = smallest[marks.searchsorted(before(times[:early]))]
-        if not self.is_signed:
-            at_risk[: times.searchsorted(before(self.origin))] = np.inf
-        unobserved = times > (after(self.end) if self.table.ends_censored else np.inf)
-        effects = None if self.design_effects is None else self.design_effects[jumps]
-        return Places(
-            jumps, at_risk, unobserved, effects, self.table.outliving(times) if self.cumulative.padding else None
+    def places(self, curve: Array | int, times: Array, jumps: Array | None = None) -> Places:
+        """Place times, which increase on each curve. `jumps` is `jumps_by`, if that is at hand."""
+        tables = self.tables
+        jumps = self.jumps_by(curve, times) if jumps is None else jumps
+        is_unobserved = times > np.where(tables.ends_censored, after(tables.end), np.inf)[curve]
+        effects = None if self.design_effects is None else self.design_effects[self.cumulative.level(curve, jumps)]
+        outliving = tables.outliving(curve, times) if self.cumulative.padding else None
+        curves = np.broadcast_to(curve, times.shape)
+
+        at_risk = np.ones(len(times))
+        if len(early := (jumps == 0).nonzero()[0]):  # Their risk set is the smallest so far.
+            marks, smallest = self._before_events
+            own, time = curves[early], times[early]
+            is_too_early = (time < before(self.origin)[own]) & ~self.is_signed[own]
+            at_risk[early] = np.where(is_too_early, np.inf, smallest[marks.search(own, before(time)) + own])
+        return Places(curves, jumps, at_risk, is_unobserved, effects, outliving)
+
+    def own_times(self) -> tuple[Sorted, Array]:
+        """Return each curve's origin and every time of entry or exit, with the number of jumps by each."""
+        tables = self.tables
+        if tables.entries is not None:
+            times = _merged(_each(self.origin), _between(tables.entries.time, self.origin, tables.end), tables.times)
+            return times, self.jumps_by(times.segments.owner, times.values)
+        starts = tables.rows.starts
+        is_earlier = self.origin < before(tables.time[starts])
+        times = Sorted(
+            np.insert(tables.time, starts[is_earlier], self.origin[is_earlier]),
+            Segments(tables.rows.sizes + is_earlier),
         )
-
-    def own_times(self) -> tuple[Array, Array]:
-        """Return the origin and every time of entry or exit, with the number of jumps by each."""
-        table = self.table
-        if table.entries is not None:
-            times = distinct(np.concatenate([[self.origin], table.entries[table.entries > self.origin], table.time]))
-            return times, self.jumps_by(times)
-        jumps = np.cumsum(table.events > 0)
-        if self.origin >= before(float(table.time[0])):
-            return table.time.copy(), jumps
-        return np.append(self.origin, table.time), np.append(0, jumps)
+        return times, times.segments.running(np.add, np.insert(tables.events > 0, starts[is_earlier], False))
 
     def steps(self) -> Steps:
-        """Cut the curve wherever its likelihood changes."""
+        """Cut the curves wherever their likelihoods change."""
         if self.cumulative.padding:
             start = self.own_times()[0]
         else:
-            start = distinct(np.concatenate([self._before_events[0], self.time, [self.end]]))
-        within = just_past(start)
-        if self.is_signed:
-            within = np.append(2 * start[0] - 1, within)
-            start = np.append(-np.inf, start)
-        return Steps(self.cumulative, start, self.places(within), self.table.ends_censored, slack)
+            start = _merged(self._before_events[0], self.times, _each(self.tables.end))
+        within = just_past(start.values)
+        if self.is_signed.any():
+            first = start.segments.starts[self.is_signed]
+            within = np.insert(within, first, 2 * start.values[first] - 1)
+            start = Sorted(np.insert(start.values, first, -np.inf), Segments(start.segments.sizes + self.is_signed))
+        return Steps(
+            self.cumulative, start, self.places(start.segments.owner, within), self.tables.ends_censored, slack
+        )
 
-    def constrained(self, time: float | None, target: float) -> Columns:
-        """Return the jumps that give the curve a possible target at `time`; for None, the fitted ones."""
-        curve = self.cumulative
-        times = self.time
-        jumps = curve.hazard.copy()
+    def constrained(self, curve: int, time: float | None, target: float) -> Columns:
+        """Return the jumps that give a curve a possible target at `time`; for None, the fitted ones."""
+        curves = self.cumulative
+        rows = curves.rows.slice(curve)
+        times, jumps = self.times.values[rows], curves.hazard[rows].copy()
         if time is None:
             return {"time": times, "jump": jumps}
-        place = self.places(np.array([time]))
-        has_two_forms = curve.padding and curve.has_no_variation(place)[0]
-        if has_two_forms and curve.unpadded.statistics(place, target)[0] == curve.statistics(place, target)[0]:
-            curve = curve.unpadded
+        place = self.places(curve, np.array([time]))
+        has_two_forms = curves.padding and curves.has_no_variation(place)[0]
+        if has_two_forms and curves.unpadded.statistics(place, target)[0] == curves.statistics(place, target)[0]:
+            curves = curves.unpadded
         count = int(place.jumps[0])
-        excess = target - curve.estimate[count]
-        if not curve.statistics(place, target)[0] and not (place.unobserved[0] and excess > 0):
+        excess = target - curves.estimate_at(place)[0]
+        is_beyond = place.unobserved[0] and excess > 0
+        if not curves.statistics(place, target)[0] and not is_beyond:
             return {"time": times, "jump": jumps}
-        if (place.unobserved[0] and excess > 0) or not (count or curve.padding):  # One unseen jump takes it all.
-            jump = -np.expm1(-excess) if curve.binomial else excess
+        if is_beyond or not (count or curves.padding):  # One unseen jump takes it all.
+            jump = -np.expm1(-excess) if curves.binomial else excess
             return {"time": np.insert(times, count, time), "jump": np.insert(jumps, count, jump)}
 
-        events, at_risk = curve.events, curve.at_risk
-        if curve.padding and place.outliving is not None:
-            subject = 1.0 if place.design_effect is None else float(place.design_effect[0])
-            added, at_risk, last = curve.padded_rows(place.outliving, subject)
+        events, at_risk = curves.events[rows], curves.at_risk[rows]
+        if curves.padding:
+            _, _, added, added_at_risk = curves.padded(place)
+            assert added is not None and added_at_risk is not None
             times, jumps = np.insert(times, count, time), np.insert(jumps, count, 0)
-            events, at_risk = np.insert(events, count, added), np.insert(at_risk, count, last)
+            events = np.insert(events, count, added)
+            at_risk = np.insert(at_risk + 2 * added * curves.binomial, count, added_at_risk)
             count += 1
         tilted = np.flatnonzero(jumps[:count] < 1)
-        if curve.binomial or curve.padding or not len(tilted):
+        if curves.binomial or curves.padding or not len(tilted):
             tilted = np.arange(count)
-        problem = HazardIntegral(
-            events[tilted], at_risk[tilted], np.ones((len(tilted), 1)), count - len(tilted), curve.binomial
+        size = len(tilted)
+        g = np.ones((size, 1))
+        integral = HazardIntegrals(
+            events[tilted], at_risk[tilted], g, Segments.one(size), count - size, curves.binomial
         )
-        x = problem.solve(np.array([target]), [0]).x
+        x = integral.solve(0, np.array([target]), [0]).x
         assert x is not None
-        jumps[tilted] = problem.jumps(x)
+        jumps[tilted] = integral.jumps(x)
         return {"time": times, "jump": jumps}

@@ -10,9 +10,11 @@ import numpy as np
 
 from elsurv._core.influence import row_influence
 from elsurv._data import functions
-from elsurv._data.pooled import PooledTable, marked
-from elsurv._data.sample import Sample
-from elsurv._models.hazard.integrands import Pooled, Rows
+from elsurv._data.tables import Tables
+from elsurv._data.times import after, just_past
+from elsurv._models.hazard.risk_sets import EventTimes, Pooled
+from elsurv._models.rows import Rows
+from elsurv._segments import Segments
 from elsurv._types import Array
 from elsurv.estimands import RankWeight
 
@@ -23,18 +25,24 @@ _SMALL_TABLE = 100_000  # this many numbers, neighbouring times share a row, so 
 
 
 class Scores:
-    """The scores at the T pooled event times, for e weights and the (r, k) `coefficients`. There are q = r e."""
+    """The scores at the T pooled event times, for e weights and the (r, k) `coefficients`. There are q = r e.
 
-    def __init__(self, table: PooledTable, parts: Sequence[RankWeight], coefficients: Array) -> None:
-        self.table = table
+    Rows come in order of group, and are for the caller to gather by problem.
+    """
+
+    def __init__(self, tables: Tables, parts: Sequence[RankWeight], coefficients: Array) -> None:
+        self.cells = tables.cells
         self.parts = parts
         self.coefficients = coefficients
-        self.columns = (np.add.reduce(table.events) > 0).nonzero()[0]
-        self.events = table.events.take(self.columns, axis=1)
-        self.pooled = Pooled(table, self.columns)
+        self.size = len(coefficients) * len(parts)
+        self.times = EventTimes(tables)
+        self.deaths = self.times.events.sum(axis=0)
+        self.pooled = Pooled(self.times)
         self.weights = self.pooled.weights(parts)
-        functions.check_finite(self.weights, self.pooled.time)
-        self.share = self.pooled.by_group / self.pooled.at_risk
+        functions.check_finite(self.weights, self.times.time)
+        self.share = self.times.at_risk / self.pooled.at_risk
+        self.is_compared = np.count_nonzero(self.share, axis=0) > 1
+        """(T,) Whether several groups are at risk."""
         self.centre = (coefficients @ self.share).T
         """(T, r) c̄"""
 
@@ -43,89 +51,116 @@ class Scores:
         excess = self.coefficients.T[group] - self.centre[time]
         return np.asarray(excess[:, :, None] * self.weights[time][:, None]).reshape(len(excess), self.size)
 
-    @property
-    def size(self) -> int:
-        return len(self.coefficients) * len(self.parts)
+    def _rows(self, group: Array, time: Array, events: Array, at_risk: Array, scores: Array) -> Rows:
+        cell = self.cells.in_layer[group, self.times.layer[time]]
+        return Rows(cell, self.times.time[time], events, at_risk, scores * at_risk[:, None])
 
-    def rows(self, events: Array | None = None) -> Rows:
-        """Return the rows for (k, T) counts of events, by default those observed."""
-        events = self.events if events is None else events
-        group, time = marked(events)
-        at_risk = self.pooled.by_group[group, time]
-        stratum = None if self.table.stratum is None else self.table.stratum[self.columns[time]]
-        g = self._scores(group, time) * at_risk[:, None]
-        return Rows(group, stratum, self.pooled.time[time], events[group, time], at_risk, g)
+    def rows(self, added: Array | None = None) -> Rows:
+        """Return the rows of the observed events, together with any (k, T) `added` ones."""
+        events = self.times.events if added is None else self.times.events + added
+        group, time = np.divmod(np.flatnonzero(events > 0), max(events.shape[1], 1))
+        return self._rows(group, time, events[group, time], self.times.at_risk[group, time], self._scores(group, time))
 
-    def padded_rows(self) -> Rows:
-        """Add a third of an event for each degree of freedom, in a way that leaves every score's sum as it is."""
+    def padded_rows(self, tables: Tables, is_padded: Array) -> Rows:
+        """Add to some problems a third of an event for each degree of freedom, leaving every score's sum as it is."""
         if self.size == 1:
-            return self.rows().joined(self._extreme_rows())
+            extreme = self._extreme_rows(tables)
+            return self.rows().joined(extreme.take(is_padded[self.cells.problem[extreme.cell]]))
         # It is spread over the times as the events are, and over the groups as the risk sets are.
-        deaths = self.events.sum(axis=0) * (np.count_nonzero(self.share, axis=0) > 1)
-        added = _PADDING * self.size * self.share * deaths / (deaths.sum() or 1.0)
-        most_rows = max(_ROWS_AN_OBSERVED * int(np.count_nonzero(self.events)), _SMALL_TABLE // self.size)
-        if added.size <= most_rows:
-            return self.rows(self.events + added)
-        return self.rows().joined(self._merged_rows(added, max(most_rows // len(added), 1)))
+        by_problem = self.times.by_problem
+        deaths = self.deaths * self.is_compared
+        scale = np.nan_to_num(_PADDING * self.size * is_padded / by_problem.sum(deaths), posinf=0)
+        added = self.share * (deaths * by_problem.spread(scale))
 
-    def _merged_rows(self, added: Array, runs: int) -> Rows:
-        """Return a row for each group in each of some runs of times, with its (k, T) `added` events' mean score."""
-        starts = np.arange(runs) * added.shape[1] // runs
+        observed_rows = by_problem.sum(np.count_nonzero(self.times.events, axis=0))
+        most_rows = np.maximum(_ROWS_AN_OBSERVED * observed_rows, _SMALL_TABLE // self.size)
+        is_merged = len(added) * by_problem.sizes > most_rows
+        if not is_merged.any():
+            return self.rows(added)
+        is_merged_time = by_problem.spread(is_merged)
+        runs = Segments(np.maximum(most_rows // len(added), 1))
+        problem = runs.owner
+        rank = runs.counted_from(np.zeros(runs.count, dtype=int))
+        starts = by_problem.starts[problem] + rank * by_problem.sizes[problem] // runs.sizes[problem]
+        starts = np.union1d(starts[is_merged[problem]], by_problem.starts[by_problem.sizes > 0])
+        return self.rows(added * ~is_merged_time).joined(self._merged_rows(added * is_merged_time, starts))
+
+    def _merged_rows(self, added: Array, starts: Array) -> Rows:
+        """Return a row for each group in each run of times, with the mean score of its (k, T) `added` events."""
         events = np.add.reduceat(added, starts, axis=1)
-        scores = np.empty((*events.shape, self.size))
+        totals = np.empty((*events.shape, self.size))
         for group, counts in enumerate(added):
-            scores[group] = np.add.reduceat(counts[:, None] * self._scores(group, slice(None)), starts)
-        groups, run = marked(events)
-        events, time = events[groups, run], starts[run]
-        at_risk = np.maximum.reduceat(self.pooled.by_group, starts, axis=1)[groups, run]
-        stratum = None if self.table.stratum is None else self.table.stratum[self.columns[time]]
-        g = scores[groups, run] * (at_risk / events)[:, None]
-        return Rows(groups, stratum, self.pooled.time[time], events, at_risk, g)
+            totals[group] = np.add.reduceat(counts[:, None] * self._scores(group, slice(None)), starts)
+        groups, run = events.nonzero()
+        events = events[groups, run]
+        at_risk = np.maximum.reduceat(self.times.at_risk, starts, axis=1)[groups, run]
+        # The row stands at the run's first time with added events, when its group is sure to be in the stratum.
+        width = added.shape[1]
+        with_events = np.flatnonzero(added)
+        time = with_events[with_events.searchsorted(groups * width + starts[run])] % width
+        return self._rows(groups, time, events, at_risk, totals[groups, run] / events[:, None])
 
-    def _extreme_rows(self) -> Rows:
-        """Return rows at the largest score m₁ and the least −m₀, with counts in the proportion m₀ to m₁."""
-        table = self.table
-        starts = [0] if table.stratum is None else np.flatnonzero(np.append(True, np.diff(table.stratum) != 0))
-        columns = np.concatenate([starts, self.columns])  # The origin counts too.
-        pooled = Pooled(table, columns)
-        excess = self.coefficients.T - self.coefficients @ pooled.by_group / pooled.at_risk
-        scores = excess * pooled.weights(self.parts)[:, 0]
-        scores[(pooled.by_group == 0) | np.isnan(scores)] = 0
-        group, time = np.divmod([scores.argmax(), scores.argmin()], len(columns))
-        score = scores[group, time]
-        at_risk = pooled.by_group[group, time]
-        stratum = None if table.stratum is None else table.stratum[columns[time]]
+    def _origins(self, tables: Tables) -> Array:
+        """Return a time in each layer at which those are at risk who were so at its start."""
+        first = np.full(self.times.by_layer.count, np.inf)
+        np.minimum.at(first, self.cells.layer, tables.time[tables.rows.starts])
+        if tables.entries is not None:
+            np.minimum.at(first, self.cells.layer, just_past(np.maximum(tables.origin, min(tables.time.min(), 0.0))))
+        return first
+
+    def _extreme_rows(self, tables: Tables) -> Rows:
+        """Return rows at each problem's largest score m₁ and its least −m₀, with counts in the proportion m₀ to m₁."""
+        cells = self.cells
+        origins = Pooled(self.times, (tables, np.arange(self.times.by_layer.count), self._origins(tables)))
+        layer = np.concatenate([origins.layer, self.times.layer])
+        time = np.concatenate([origins.time, self.times.time])
+        at_risk = np.hstack([origins.by_group, self.times.at_risk])
+        weight = np.concatenate([origins.weights(self.parts), self.weights])[:, 0]
+        scores = (self.coefficients.T - self.coefficients @ at_risk / at_risk.sum(axis=0)) * weight
+        scores[(at_risk == 0) | np.isnan(scores)] = 0
+
+        problem = cells.problem[cells.in_layer.max(axis=0)][layer]
+        order = problem.argsort(kind="stable")
+        by_problem = Segments.of(problem[order], cells.problems)
+        place = order[[by_problem.argmin(-scores.max(axis=0)[order]), by_problem.argmin(scores.min(axis=0)[order])]]
+        group = np.array([scores[:, place[0]].argmax(axis=0), scores[:, place[1]].argmin(axis=0)])
+        score = scores[group, place]
         events = _PADDING * np.abs(score[::-1]) / (score[0] - score[1])
-        rows = Rows(group, stratum, pooled.time[time], events, at_risk, (score * at_risk)[:, None])
-        return rows.take(events > 0)
+
+        has_events = events > 0
+        group, place = group[has_events], place[has_events]
+        g = (score[has_events] * at_risk[group, place])[:, None]
+        return Rows(cells.in_layer[group, layer[place]], time[place], events[has_events], at_risk[group, place], g)
 
     def variances(self) -> tuple[Array, Array]:
-        """Return the (q, q) variance of the scores' sum under no effect, without and with the correction for ties.
+        """Return the (p, q, q) variances of the scores' sums under no effect, without and with the correction for ties.
 
         The second is the hypergeometric one of the classical test, which has (R − d) / (R − 1) at each time.
         """
-        deaths = self.events.sum(axis=0)
         at_risk = self.pooled.at_risk
-        untied = np.maximum(np.fmin((at_risk - deaths) / (at_risk - 1), 1.0), 0.0)
-        plain, corrected = np.zeros((2, self.size, self.size))
+        untied = np.maximum(np.fmin((at_risk - self.deaths) / (at_risk - 1), 1.0), 0.0)
+        by_problem = self.times.by_problem
+        plain, corrected = np.zeros((2, by_problem.count, self.size, self.size))
         for group, share in enumerate(self.share):
             scores = self._scores(group, slice(None))
-            weighted = scores.T * (deaths * share)
-            plain += weighted @ scores
-            corrected += (weighted * untied) @ scores
+            weighted = scores * (self.deaths * share)[:, None]
+            plain += by_problem.products(weighted, scores)
+            corrected += by_problem.products(weighted * untied[:, None], scores)
         return plain, corrected
 
-    def influence(self, sample: Sample, failed: Array) -> Array:
+    def influence(self, tables: Tables) -> Array:
         """Return each row's (n, q) score residual under no effect, ∫ w (c − c̄) dM."""
-        grid = self.table.grid
-        assert grid is not None
-        passed = np.zeros(len(grid.time) + 1, dtype=np.intp)  # The event times before each column.
-        passed[self.columns + 1] = 1
-        passed = passed.cumsum()
-        hazard = self.events.sum(axis=0) / self.pooled.at_risk
+        sample = tables.sample
+        assert sample is not None and tables.exit_row is not None
+        layer = tables.rows.spread(self.cells.layer)
+        stop = self.times.sorted.search(layer, after(tables.time), "right")[tables.exit_row]
+        layer = layer[tables.exit_row]
+        first = self.times.by_layer.starts[layer]
+        if sample.entry is not None:
+            first = self.times.sorted.search(layer, after(sample.entry), "right")
+        hazard = self.deaths / self.pooled.at_risk
         influence = np.empty((len(sample.time), self.size))
         for group, rows in enumerate(sample.partition(sample.group, len(self.share))):
-            first = np.zeros(len(rows), dtype=np.intp) if grid.first is None else passed[grid.first[rows]]
             scores = self._scores(group, slice(None))
-            influence[rows] = row_influence(scores, hazard, first, passed[grid.last[rows] + 1], failed[rows])
+            influence[rows] = row_influence(scores, hazard, first[rows], stop[rows], sample.event[rows])
         return np.asarray(influence * sample.counts[:, None])

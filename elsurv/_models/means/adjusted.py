@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from elsurv._core.distribution.balance import Balanced, balancing_weights
-from elsurv._core.distribution.cell import Cell
-from elsurv._core.distribution.components import Components
+from elsurv._core.distribution.means import Means
 from elsurv._core.influence import row_influence
-from elsurv._core.survival import from_end, masses
 from elsurv._data.columns import listed
 from elsurv._data.design import Design
 from elsurv._data.sample import Sample
@@ -19,10 +17,12 @@ from elsurv._data.settings import check_independent, redundant_columns
 from elsurv._errors import NotEstimableError, UnsupportedError
 from elsurv._models.base import Columns, Model, Outcome
 from elsurv._models.calibration import Calibration, Inflated
-from elsurv._models.counts import GroupCounts
+from elsurv._models.counts import GroupCounts, cell_labels
 from elsurv._models.estimand import describe
-from elsurv._models.means.points import row_places
-from elsurv._models.means.problems import Cells, MeanQuestion
+from elsurv._models.means.payoffs import MeanQuestion, constant
+from elsurv._models.means.posing import Observed
+from elsurv._models.notes import Raising
+from elsurv._segments import marked
 from elsurv._types import Array, Facts
 
 
@@ -56,34 +56,26 @@ def _unbalanced(counts: Array, in_second: Array, x: Array, sources: list[Any]) -
 class AdjustedModel(Model):
     def __init__(self, sample: Sample, question: MeanQuestion, design: Design, calibration: Calibration) -> None:
         _check_combination(sample, calibration)
-        self.counts = GroupCounts.of(sample, question.landmark)
+        self.counts = GroupCounts.of(sample)
         self.comparison = question.comparison
         self.no_effect = question.comparison.no_effect
         self.words = "adjusted " + question.comparison.preamble + describe(question.parts, question.plain_words)
         self.covariates = design.inputs
-        cells = Cells(replace(sample, extra={}), question)
-        assert cells.payoffs is not None and sample.group is not None
-        self.names = cells.names
+        observed = Observed(question.tables(replace(sample, extra={}), with_rows=True), question, Raising())
+        assert sample.group is not None
+        self.cells = observed.cells
+        self.names = observed.names
         self.is_vector = question.is_list or len(self.names) > 1
-        for support in cells.supports:
-            if not support.payoff.varies():
-                raise NotEstimableError(
-                    f"There are no events, or no survivors,{support.where} in the estimand's range, and the adjustment "
-                    "needs both.",
-                    "Leave out `X`.",
-                )
-        self.fewest_events = cells.fewest_events()
-        self.rows = cells.rows
-        self.observed = cells.observed
-        self.times = [
-            support.points.time[: len(cell.events)]
-            for support, cell in zip(cells.supports, cells.observed, strict=True)
-        ]
-        self.places = [
-            row_places(support.table, own, cells.payoffs.causes, support.points).within(len(cell.hazard))
-            for support, own, cell in zip(cells.supports, cells.samples, cells.observed, strict=True)
-        ]
-        self.unadjusted = cells.contrasts(cells.observed, len(self.names))
+        for cell in marked(constant(observed.posed.points, len(self.cells))):
+            raise NotEstimableError(
+                f"There are no events, or no survivors,{self.cells.where(cell)} in the estimand's range, and the "
+                "adjustment needs both.",
+                "Leave out `X`.",
+            )
+        self.fewest_events = float(observed.fewest_events()[0])
+        self.points = observed.posed.points.take(observed.posed.kept)
+        self.layout = observed.posed.layout
+        self.places = observed.row_places()
 
         counts = sample.counts.copy()
         x = sample.extra["X"] - counts @ sample.extra["X"] / counts.sum()
@@ -99,24 +91,23 @@ class AdjustedModel(Model):
         self.problem = Balanced(counts, *balanced, self._parameter)
         check_independent(self._parameter(self.problem.weights)[1], self.names, "estimands")
 
-    def _cells(self, weights: Array) -> list[Cell]:
+    def _means(self, weights: Array) -> Means:
         """Count each arm's events and risk sets under some weights."""
-        cells = []
-        for rows, (first, stop, failed), cell in zip(self.rows, self.places, self.observed, strict=True):
-            own = weights[rows]
-            size = len(cell.events)
-            events = np.bincount(stop, own * failed, size + 1)[1:]
-            at_risk = from_end(np.bincount(stop, own, size + 1) - np.bincount(first, own, size + 1))[1:]
-            cells.append(Cell(events, at_risk, cell.numerator, cell.denominator))
-        return cells
+        first, stop, failed = self.places
+        points, size = self.points, len(self.points.time) + 1
+        events = np.bincount(stop, weights * failed, size)[1:]
+        leaving = (np.bincount(stop, weights, size) - np.bincount(first, weights, size))[1:]
+        leaving[self.layout.cells.ends] = 0  # That place counts only the next arm's first entries.
+        at_risk = self.layout.cells.from_end(leaving)
+        comparison = self.comparison
+        return Means(
+            events, at_risk, points.g, points.denominator, self.layout, comparison.coefficients, comparison.divisors
+        )
 
     def _parameter(self, weights: Array) -> tuple[Array, Array]:
-        cells = self._cells(weights)
-        problem = Components(cells, self.unadjusted.coefficients, self.unadjusted.divisors)
-        gradient = np.empty((len(weights), len(self.names)))
-        for rows, places, cell, slopes in zip(self.rows, self.places, cells, problem.slopes.T, strict=True):
-            gradient[rows] = row_influence(cell.hazard_effects() * slopes, cell.hazard, *places)
-        return problem.estimate, gradient * weights[:, None]
+        means = self._means(weights)
+        effects = means.hazard_effects() * means.slopes()[self.points.cell]
+        return means.estimate[0], row_influence(effects, means.hazard, *self.places) * weights[:, None]
 
     @property
     def estimate(self) -> Array:
@@ -130,11 +121,11 @@ class AdjustedModel(Model):
         return Outcome(statistic, functools.partial(self._distributions, weights))
 
     def _distributions(self, weights: Array | None) -> Columns:
-        cells = [] if weights is None else self._cells(weights)
-        mass = [masses(np.append(cell.hazard, 1.0)) for cell in cells]
-        group = np.repeat(np.arange(len(cells)), [len(own) for own in mass]) if cells else np.empty(0, dtype=int)
-        time = np.concatenate(self.times)[: len(group)]
-        return {"time": time, "mass": np.concatenate([np.empty(0), *mass]), **self.counts.labels(group)}
+        if weights is None:
+            return {"time": np.empty(0), "mass": np.empty(0), **cell_labels(self.cells, np.empty(0, dtype=int))}
+        means = self._means(weights)
+        mass = means.hazard * means.cells.lagged(means.survival, 1.0)
+        return {"time": self.points.time, "mass": mass, **cell_labels(self.cells, self.points.cell)}
 
     def facts(self) -> Facts:
         likelihood = ("likelihood", "empirical, of the subjects' weights")

@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from elsurv._core.distribution.cell import Cell
-from elsurv._core.distribution.contrasts import Contrasts
+from elsurv._core.distribution.lanes import Lanes
+from elsurv._core.distribution.means import Layout, Means
 from elsurv._core.hazard import owen
 from elsurv._core.survival import from_end
 from elsurv._data import settings
 from elsurv._errors import NotEstimableError
 from elsurv._models.base import Model, Outcome
 from elsurv._models.calibration import Calibration
+from elsurv._segments import Segments
 from elsurv._types import Array, Facts
 
 
@@ -44,8 +45,10 @@ class OwenModel(Model):
         for j, threshold in zip(which, thresholds, strict=True):
             points, place = np.unique(self.values[:, j], return_inverse=True)
             events = np.bincount(place, self.weights)
-            cell = Cell(events, from_end(events), points[:, None])
-            limits.append(Contrasts([cell], np.ones((1, 1)), None).limits([threshold], [0])[0])
+            layout = Layout(Segments.one(len(points)), Segments.one(1), np.ones(1))
+            means = Means(events, from_end(events), points[:, None], None, layout, np.ones((1, 1)))
+            (found,) = Lanes(means).limits(np.zeros(1, dtype=int), np.zeros(1, dtype=int), np.array([threshold]))
+            limits.append(means.hypothesis(0, [0]).limits(threshold, found))
         return np.array(limits)
 
     def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:

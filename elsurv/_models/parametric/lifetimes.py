@@ -63,7 +63,7 @@ class Lifetimes(NamedTuple):
 
     def counts(self) -> GroupCounts:
         failed = self.sample.cause if self.upper is None else self.upper < np.inf
-        return GroupCounts.of(replace(self.sample, cause=failed), self.landmark)
+        return GroupCounts.of(replace(self.sample, cause=failed, landmark=self.landmark))
 
     def stopped_at_failure(self) -> bool:
         """Say whether the data are complete, or censored only at their last failure."""

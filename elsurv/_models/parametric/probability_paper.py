@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from elsurv._core.survival import kaplan_meier, lagged
-from elsurv._data.table import risk_table
+from elsurv._data.counter import count
 from elsurv._data.times import after, before, distinct
 from elsurv._errors import NotConverged, UnsupportedError
 from elsurv._models.parametric.lifetimes import MOST_LEVELS, Lifetimes
@@ -58,7 +58,7 @@ def levels(data: Lifetimes, required: bool) -> list[Level]:
     _, lower, upper = data.bounds()
     for code, rows in enumerate(sample.partition(codes, len(covariates))):
         if data.upper is None:
-            table = risk_table(sample.take(rows))
+            table = count(sample.cell(rows))
             survival = kaplan_meier(table.events / table.at_risk)
             time, failed = table.time[table.events > 0], (1 - (survival + lagged(survival, 1.0)) / 2)[table.events > 0]
         else:

@@ -1,13 +1,23 @@
 """The calibrated tests of quantile contrasts and ROC points, each with the limits that invert it."""
 
-import functools
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
-from elsurv._core.hazard.quantiles import QuantileContrast, ROCPoint
+import numpy as np
+
+from elsurv._types import Array
 
 _MOST_GAIN = 0.6  # Sharing the threshold adds at most this to √W.
 _NUDGE = 1e-9  # A threshold that is moved by this share is clear of the rounding in a statistic.
+
+
+class Stepped(Protocol):
+    """Problems with one component. Each question has its `problem`, and a threshold or a θ."""
+
+    def limits(self, problem: Array, threshold: Array, /) -> Array:
+        """Return a row of (lower, upper) for each question."""
+
+    def solve(self, problem: Array, theta: Array, /) -> tuple[Array, Array]:
+        """Return each question's statistic, and a row of the steps at which it is reached."""
 
 
 class Calibrated(NamedTuple):
@@ -18,69 +28,67 @@ class Calibrated(NamedTuple):
     nothing is added, so that the interval holds the default one.
     """
 
-    plain: QuantileContrast | ROCPoint
-    shared: QuantileContrast | ROCPoint | None
+    plain: Stepped
+    shared: Stepped | None
     effect: float
-    has_events: bool
-    """Whether both groups have."""
+    has_events: Array
+    """(p,) Whether both groups have."""
 
-    @property
-    def _gain(self) -> float:
-        return _MOST_GAIN if self.has_events else 0.0
-
-    @property
-    def estimate(self) -> float:
-        return self.plain.estimate
-
-    def limits(self, threshold: float) -> tuple[float, float]:
-        threshold *= self.effect
+    def limits(self, problem: Array, threshold: Array) -> Array:
+        threshold = threshold * self.effect
         if self.shared is None:
-            return self.plain.limits(threshold)
-        lower, upper = self.shared.limits(threshold)
-        root = math.sqrt(threshold) - self._gain
-        low, high = self.plain.limits(root**2) if root > 0 else (lower, upper)
-        return min(lower, low), max(upper, high)
+            return self.plain.limits(problem, threshold)
+        limits = self.shared.limits(problem, threshold)
+        root = np.sqrt(threshold) - _MOST_GAIN * self.has_events[problem]
+        if (is_capped := root > 0).any():
+            lower, upper = self.plain.limits(problem[is_capped], root[is_capped] ** 2).T
+            limits[is_capped, 0] = np.minimum(limits[is_capped, 0], lower)
+            limits[is_capped, 1] = np.maximum(limits[is_capped, 1], upper)
+        return limits
 
-    def solve(self, theta: float) -> tuple[float, Any]:
-        """Return the statistic, and the steps at which it is reached."""
-        statistic, steps = self.plain.solve(theta)
+    def solve(self, problem: Array, theta: Array) -> tuple[Array, Array]:
+        statistic, steps = self.plain.solve(problem, theta)
         if self.shared is not None:
-            cap = (math.sqrt(statistic) + self._gain) ** 2, steps
-            statistic, steps = min(self.shared.solve(theta), cap, key=lambda found: found[0])
+            cap = (np.sqrt(statistic) + _MOST_GAIN * self.has_events[problem]) ** 2
+            shared, shared_steps = self.shared.solve(problem, theta)
+            statistic, steps = np.minimum(shared, cap), np.where((shared <= cap)[:, None], shared_steps, steps)
         return statistic / self.effect, steps
 
 
-class Ratio:
-    """A ratio of quantiles, whose test of 1 is the difference's test of 0.
+class Ratios:
+    """Ratios of quantiles, whose test of 1 is the difference's test of 0.
 
     The two have different shares, as a ratio's widths are on the log scale. Shares that changed with θ would leave
     gaps among the accepted values. So on the side of the estimate that holds 1, the ratio's statistic is raised or
     lowered, by no more than is needed, to pass through the difference's at 1.
     """
 
-    def __init__(self, ratio: Calibrated, difference: Calibrated) -> None:
+    def __init__(self, ratio: Stepped, difference: Stepped, estimate: Array) -> None:
         self.ratio = ratio
         self.difference = difference
-        self.estimate = ratio.estimate
+        self.estimate = estimate
+        self._known = np.full((2, len(estimate)), np.nan)
 
-    @functools.cached_property
-    def _at_no_effect(self) -> tuple[float, float]:
-        """The ratio's own statistic, and the difference's."""
-        return self.ratio.solve(1.0)[0], self.difference.solve(0.0)[0]
+    def _at_no_effect(self, problem: Array) -> Array:
+        """Return the ratio's own statistics, and the difference's."""
+        if len(missing := problem[np.isnan(self._known[0, problem])]):
+            self._known[0, missing] = self.ratio.solve(missing, np.ones(len(missing)))[0]
+            self._known[1, missing] = self.difference.solve(missing, np.zeros(len(missing)))[0]
+        return self._known[:, problem]
 
-    def limits(self, threshold: float) -> tuple[float, float]:
-        lower, upper = self.ratio.limits(threshold)
-        found, wanted = self._at_no_effect
-        if (found <= threshold) == (wanted <= threshold):
-            return lower, upper
-        low, high = self.ratio.limits(found * (1 + _NUDGE if wanted <= threshold else 1 - _NUDGE))
-        return (low, upper) if self.estimate > 1 else (lower, high)
+    def limits(self, problem: Array, threshold: Array) -> Array:
+        limits = self.ratio.limits(problem, threshold)
+        found, wanted = self._at_no_effect(problem)
+        if len(moved := np.flatnonzero((found <= threshold) != (wanted <= threshold))):
+            nudged = found * np.where(wanted <= threshold, 1 + _NUDGE, 1 - _NUDGE)
+            side = np.where(self.estimate[problem[moved]] > 1, 0, 1)
+            limits[moved, side] = self.ratio.limits(problem[moved], nudged[moved])[np.arange(len(moved)), side]
+        return limits
 
-    def solve(self, theta: float) -> tuple[float, Any]:
-        statistic, steps = self.ratio.solve(theta)
-        if (theta < self.estimate) != (self.estimate > 1):  # θ is on the other side.
-            return statistic, steps
-        found, wanted = self._at_no_effect
-        if wanted < found:
-            return min(statistic, wanted) if statistic <= found * (1 + _NUDGE) else statistic, steps
-        return max(statistic, wanted) if statistic > found * (1 - _NUDGE) else statistic, steps
+    def solve(self, problem: Array, theta: Array) -> tuple[Array, Array]:
+        statistic, steps = self.ratio.solve(problem, theta)
+        found, wanted = self._at_no_effect(problem)
+        lowered = np.where(statistic <= found * (1 + _NUDGE), np.minimum(statistic, wanted), statistic)
+        raised = np.where(statistic > found * (1 - _NUDGE), np.maximum(statistic, wanted), statistic)
+        is_toward_1 = (theta < self.estimate[problem]) == (self.estimate[problem] > 1)
+        return np.where(is_toward_1, np.where(wanted < found, lowered, raised), statistic), steps

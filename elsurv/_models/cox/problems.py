@@ -1,0 +1,114 @@
+"""Cox models of many problems. Small ones are solved together, and any other goes alone to `CoxModel`."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from elsurv._core.cox.risk_sets import RiskSets
+from elsurv._core.cox.several import Several
+from elsurv._data.tables import Tables
+from elsurv._errors import UnboundedWarning
+from elsurv._models.calibration import Calibration
+from elsurv._models.comparison import Comparison
+from elsurv._models.cox.model import CoxModel, monotone, no_events, risk_sets
+from elsurv._models.notes import Notes
+from elsurv._models.problems import Problems
+from elsurv._segments import Segments, grouped, marked
+from elsurv._types import Array
+
+_MOST_COVARIATES = 4  # Solving together takes a column for each pair.
+
+
+class CoxQuestion(NamedTuple):
+    names: Sequence[Any]
+    """Of the columns of the sample's extra "X"."""
+    ties: str = "efron"
+
+
+def _several(tables: Tables, ties: str) -> Several:
+    assert tables.sample is not None
+    order, sets, event_rows = risk_sets(tables, ties)
+    times = tables.rows.among(event_rows)
+    cell = tables.rows.owner[tables.exit_row][order]
+    kept = sets.stop > sets.first
+    first = np.where(sets.first > times.starts[cell], sets.first, 0)
+    sets = RiskSets(first[kept], sets.stop[kept], sets.died[kept], sets.weight[kept], sets.slots)
+    problem, count = tables.cells.problem, tables.cells.problems
+    slots = Segments.of(times.spread(problem)[sets.slots.time], count)
+    return Several(sets, tables.sample.extra["X"][order[kept]], Segments.of(problem[cell[kept]], count), times, slots)
+
+
+class CoxProblems(Problems):
+    """The tables have their rows, and no groups."""
+
+    def __init__(self, tables: Tables, question: CoxQuestion, calibration: Calibration, notes: Notes) -> None:
+        super().__init__(tables.without_sample(), Comparison(np.ones((1, 1)), no_effect=0.0), calibration, notes)
+        assert tables.sample is not None
+        self.sample = tables.sample
+        self.question = question
+        self.names = question.names
+        count = self.cells.problems
+        self.fewest_events = np.full(count, np.inf)  # There is no small-sample form to check against.
+        for problem in marked(self.cells.by_problem.sum(tables.rows.sum(tables.events)) == 0):
+            notes.refuse(problem, no_events())
+
+        self.several = None
+        self.estimate = np.full((count, len(self.names)), np.nan)
+        if count > 1 and len(self.names) <= _MOST_COVARIATES and not notes.refused.all():
+            self.several = _several(tables, question.ties)
+            self.estimate = self.several.estimate.copy()
+        for problem in marked(np.isinf(self.estimate)):
+            notes.warn(problem, UnboundedWarning, *monotone(self.names, self.estimate[problem]))
+        self._models: dict[int, CoxModel | None] = {}
+        for problem in marked(np.isnan(self.estimate[:, 0])):
+            if model := self._alone(problem):
+                self.estimate[problem] = model.estimate
+                self.calibration, self.cluster_influence = model.calibration, model.cluster_influence
+
+    def _alone(self, problem: int) -> CoxModel | None:
+        if problem not in self._models and not self.notes.refused[problem]:
+            sample = self.sample if self.sample.problem is None else self.sample.take(self.sample.problem == problem)
+            arguments = (
+                replace(sample, problem=None, problems=1),
+                self.names,
+                self.question.ties,
+                False,
+                self.calibration,
+            )
+            self._models[problem] = self.notes.attempt(problem, CoxModel, *arguments)
+        return self._models.get(problem)
+
+    def _rounds(self, problem: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield the questions in rounds that have each problem at most once, with the marks of those problems."""
+        order, by_problem = grouped(problem, self.cells.problems)
+        for rank in range(by_problem.sizes.max()):
+            asked = by_problem.sizes > rank
+            yield order[by_problem.starts[asked] + rank], asked
+
+    def limits_at(self, problem: Array, component: Array, threshold: Array) -> Array:
+        limits = np.full((len(problem), 2), np.nan)
+        if self.several is not None:
+            for questions, asked in self._rounds(problem):
+                own = questions[asked.cumsum() - 1]  # A problem that is not asked takes another's question, unsolved.
+                for column, side in enumerate((-1, 1)):
+                    limits[questions, column] = self.several.limits(component[own], side, threshold[own], asked)[asked]
+        for i in marked(np.isnan(limits).any(axis=1)):
+            if model := self._alone(problem[i]):
+                found = self.notes.attempt(problem[i], model.limits_at, [threshold[i]], [component[i]])
+                limits[i] = np.nan if found is None else found[0]
+        return limits
+
+    def statistics_at(self, problem: Array, which: Array, theta: Array) -> Array:
+        statistic = np.full(len(problem), np.nan)
+        if self.several is not None:
+            for questions, asked in self._rounds(problem):
+                held = np.full(self.estimate.shape, np.nan)
+                held[problem[questions, None], which[questions]] = theta[questions]
+                statistic[questions] = self.several.statistics(held, asked)[asked]
+        for i in marked(np.isnan(statistic)):
+            if model := self._alone(problem[i]):
+                found = self.notes.attempt(problem[i], model.statistic, theta[i], which[i].tolist())
+                statistic[i] = np.nan if found is None else found
+        return statistic

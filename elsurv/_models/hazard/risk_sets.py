@@ -1,0 +1,79 @@
+"""All the groups of a stratum together, as a rank weight sees them. A layer is one stratum of one problem."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from elsurv._data.tables import Tables
+from elsurv._data.times import after, before, distinct_within
+from elsurv._segments import Segments, Sorted
+from elsurv._types import Array
+from elsurv.estimands import RankWeight
+
+
+def at_risk_by_group(tables: Tables, layer: Array, time: Array) -> Array:
+    """Return the (k, T) numbers at risk in each group, at T times in their layers."""
+    in_layer = tables.cells.in_layer
+    at_risk = np.empty((len(in_layer), len(time)))
+    for counts, cells in zip(at_risk, in_layer, strict=True):
+        cell = int(cells[0]) if len(cells) == 1 else cells[layer]
+        counts[:] = tables.at_risk_at(cell, time) * (cell >= 0)
+    return at_risk
+
+
+class EventTimes:
+    """The T distinct event times of all the layers, with the (k, T) `events` and `at_risk` of each group."""
+
+    def __init__(self, tables: Tables) -> None:
+        cells = tables.cells
+        rows = (tables.events > 0).nonzero()[0]
+        cell = tables.rows.among(rows).owner
+        order, is_first = distinct_within(cells.layer[cell], tables.time[rows])
+        rows, cell = rows[order], cell[order]
+        self.time = tables.time[rows[is_first]]
+        self.layer = cells.layer[cell[is_first]]
+        self.by_layer = Segments.of(self.layer, cells.in_layer.shape[1])
+        self.by_problem = Segments.of(cells.problem[cell[is_first]], cells.problems)
+        self.sorted = Sorted(self.time, self.by_layer)
+        self.at_risk = at_risk_by_group(tables, self.layer, self.time)
+        self.events = np.zeros(self.at_risk.shape)
+        np.add.at(self.events, (cells.group[cell], is_first.cumsum() - 1), tables.events[rows])
+
+    @functools.cached_property
+    def _curve(self) -> Array:
+        hazard = np.minimum(self.events.sum(axis=0) / self.at_risk.sum(axis=0), 1.0)
+        return np.append(1.0, self.by_layer.running(np.multiply, 1 - hazard))
+
+    def survival_before(self, layer: Array, place: Array) -> Array:
+        """Return the pooled Kaplan–Meier curve just before these places among the event times."""
+        return np.where(place > self.by_layer.starts[layer], self._curve[place], 1.0)
+
+
+class Pooled:
+    """The `PooledSample` at any times in their layers. With none given, it is at the event times."""
+
+    def __init__(self, events: EventTimes, at: tuple[Tables, Array, Array] | None = None) -> None:
+        self._events = events
+        self._is_at_events = at is None
+        self.layer, self.time = (events.layer, events.time) if at is None else at[1:]
+        self.by_group = events.at_risk if at is None else at_risk_by_group(*at)
+        self.at_risk: Array = self.by_group.sum(axis=0)
+
+    @functools.cached_property
+    def survival(self) -> Array:
+        is_own = self._is_at_events
+        place = np.arange(len(self.time)) if is_own else self._events.sorted.search(self.layer, before(self.time))
+        return self._events.survival_before(self.layer, place)
+
+    def survival_at(self, t: float) -> Array:
+        layers = np.arange(self._events.by_layer.count)
+        place = self._events.sorted.search(layers, np.full(len(layers), after(t)), "right")
+        return np.asarray(self._events.survival_before(layers, place)[self.layer])
+
+    def weights(self, parts: Sequence[RankWeight]) -> Array:
+        """Return the (times, e) weights w."""
+        weights = np.empty((len(self.time), len(parts)))
+        for j, part in enumerate(parts):
+            weights[:, j] = part.weight(self)
+        return weights

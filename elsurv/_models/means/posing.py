@@ -1,0 +1,193 @@
+"""From tables to the means' engine, through the conventions."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from elsurv._core.distribution.lanes import Lanes
+from elsurv._core.distribution.means import Layout, Means
+from elsurv._core.influence import row_influence
+from elsurv._data.subjects import total_weight
+from elsurv._data.tables import Cells, Tables
+from elsurv._data.times import after
+from elsurv._errors import NotEstimableError, UnobservedTimeWarning
+from elsurv._models import estimand, sampling
+from elsurv._models.comparison import Comparison
+from elsurv._models.conventions import certain, ends, follow_up, padding, unseen
+from elsurv._models.means import points as mean_points
+from elsurv._models.means.payoffs import MeanQuestion, Payoffs, constant, placed
+from elsurv._models.notes import Notes
+from elsurv._models.rows import Rows
+from elsurv._segments import marked
+from elsurv._types import Array
+
+
+class Posed:
+    """All the `points`, and the `means` on those that are `kept` because they can move an estimand."""
+
+    def __init__(self, points: Rows, cells: Cells, share: Array, comparison: Comparison, notes: Notes) -> None:
+        self.points = points
+        self.kept = mean_points.up_to_last_change(points, len(cells))
+        own = points.take(self.kept)
+        certain.refuse_mass_beyond(own, cells, notes)
+        self.layout = Layout(own.by_cell(len(cells)), cells.by_arm, share)
+        self.means = Means(
+            own.events, own.at_risk, own.g, own.denominator, self.layout, comparison.coefficients, comparison.divisors
+        )
+        for arm in () if own.denominator is None else marked(self.means.scale == 0):
+            problem, group = divmod(arm, cells.groups)
+            cause = f"No time is lived{cells.where_in(group)} before the horizon, so the average hazard is undefined."
+            notes.refuse(problem, NotEstimableError(cause))
+
+    @functools.cached_property
+    def lanes(self) -> Lanes:
+        return Lanes(self.means)
+
+    def spread_out(self, masses: Array) -> Array:
+        """Give every point its mass, from those of the kept ones. Each cell's last is shared as the data share it."""
+        by_cell = self.points.by_cell(self.layout.cells.count)
+        last = self.kept[self.layout.cells.ends]
+        hazard = np.nan_to_num(self.points.events / self.points.at_risk)
+        hazard[self.kept] *= np.isin(self.kept, last)
+        hazard[by_cell.ends] = 1
+        rest = hazard * by_cell.lagged(by_cell.running(np.multiply, 1 - hazard), 1.0)
+        spread = np.zeros(len(hazard))
+        spread[self.kept] = masses
+        return np.where(np.arange(len(hazard)) < by_cell.spread(last), spread, by_cell.spread(spread[last]) * rest)
+
+
+def _shares(tables: Tables) -> Array:
+    """Return each cell's stratum's share of its problem's subjects."""
+    cells, sample = tables.cells, tables.sample
+    if not cells.stratum_names:
+        return np.ones(len(cells))
+    sizes = np.bincount(cells.layer, tables.staying[tables.rows.starts])
+    if sample is not None and sample.cluster is not None:  # Then a subject may have several rows.
+        strata = sample.partition(sample.stratum, len(sample.strata))
+        sizes = np.array([total_weight(sample.cell(rows)) for rows in strata if len(rows)])
+    return np.asarray(sizes[cells.layer] / cells.by_arm.spread(cells.by_arm.sum(sizes[cells.layer])))
+
+
+def _check_strata(cells: Cells, notes: Notes) -> None:
+    for group, layer in zip(*(cells.in_layer < 0).nonzero(), strict=True) if cells.stratum_names else ():
+        other = cells.in_layer[:, layer].max()
+        where = cells.where_in(group, cells.stratum[other])
+        cause = f"There are no subjects{where}, so that stratum has no effect to estimate."
+        notes.refuse(cells.problem[other], NotEstimableError(cause, "Merge strata."))
+
+
+class Observed:
+    """The points as they were observed, and their other forms. `payoffs` is None if each row has its own values."""
+
+    def __init__(self, tables: Tables, question: MeanQuestion, notes: Notes) -> None:
+        self.tables = tables
+        self.cells = cells = tables.cells
+        self.comparison = question.comparison
+        self.notes = notes
+        _check_strata(cells, notes)
+        self.share = _shares(tables)
+        self.payoffs: Payoffs | None = None
+        self.names: Sequence[Any] = question.value_names
+        if question.value_names:
+            self.censored_ends = np.empty(0, dtype=int)
+            points = self._value_points()
+        else:
+            self.payoffs = payoffs = Payoffs(tables, question)
+            ends.check_horizons(tables, payoffs.horizons, lambda cell: question.parts_of(cells.problem[cell]), notes)
+            points = ends.with_censored_ends(mean_points.event_points(tables), tables)
+            self.censored_ends = points.by_cell(len(cells)).ends[tables.ends_censored]
+            points = payoffs.at(points, self.censored_ends)
+            payoffs.warn_if_placed(points, self.censored_ends, True, notes)
+            self.names = estimand.component_names(question.parts, payoffs.widths)
+        self.posed = self.pose(points)
+        if tables.entries is not None:
+            # A rate counts only the time under observation. Any other mean takes survival to the first entry as given.
+            start = 0.0 if self.payoffs is None or points.denominator is None else self.payoffs.origin
+            stop = self._last_time if self.payoffs is None else self._or_last_time(self.payoffs.last_horizon)
+            follow_up.check(tables, start, stop, notes)
+
+    def _value_points(self) -> Rows:
+        points = mean_points.value_points(self.tables)
+        if constant(points, 1).any():
+            cause = "`values` is constant over the rows that carry mass, so there is nothing to estimate."
+            self.notes.refuse(0, NotEstimableError(cause))
+        if self.tables.ends_censored[0]:
+            self.notes.warn(0, UnobservedTimeWarning, *placed("", True))
+        return points
+
+    def pose(self, points: Rows, comparison: Comparison | None = None) -> Posed:
+        return Posed(points, self.cells, self.share, comparison or self.comparison, self.notes)
+
+    @property
+    def _last_time(self) -> Array:
+        """(c,) The time after which the estimands do not change on the points."""
+        return self.posed.points.time[self.posed.kept[self.posed.layout.cells.ends]]
+
+    def _or_last_time(self, horizon: Array) -> Array:
+        return np.where(np.isnan(horizon), self._last_time, horizon)
+
+    def fewest_events(self) -> Array:
+        """Count the events that any of a problem's groups has, of an estimand's cause and up to its horizon."""
+        points, cells, payoffs = self.posed.points, self.cells, self.payoffs
+        events = points.events.copy()
+        events[self.censored_ends] = 0
+        by_cell = points.by_cell(len(cells))
+        ranges = (
+            [(np.full(1, np.nan), None)] if payoffs is None else zip(payoffs.horizons.T, payoffs.codes, strict=True)
+        )
+        fewest = np.full(cells.problems, np.inf)
+        for horizon, code in ranges:
+            is_counted = points.time <= by_cell.spread(after(horizon))
+            if np.isnan(horizon[0]):
+                is_counted[self.posed.kept] = True
+            if code is not None:
+                is_counted &= points.cause == code
+            by_arm = cells.by_arm.sum(by_cell.sum(events * is_counted))
+            fewest = np.minimum(fewest, by_arm.reshape(cells.problems, -1).min(axis=1))
+        return fewest
+
+    def with_unseen_events(self) -> Posed:
+        if self.payoffs is None:
+            return self.posed
+        points = unseen.mean_points(self.posed.points, self.tables, self.payoffs, self.notes)
+        return self.posed if points is self.posed.points else self.pose(points)
+
+    def padded(self, columns: Array, added: float) -> Posed:
+        points = self.posed.points
+        if self.payoffs is None:
+            return self.pose(padding.value_points(points, columns, added))
+        return self.pose(
+            padding.mean_points(points, self.tables, self.payoffs, columns, added * self.share, self.notes)
+        )
+
+    # For one problem whose tables have their rows
+
+    def row_places(self) -> sampling.RowPlaces:
+        """Place the sample's rows among the kept points. A cell's last has no hazard, and no row fails there."""
+        is_event = np.ones(len(self.posed.points.time), dtype=bool)
+        is_event[self.censored_ends] = False
+        has_hazard = np.zeros(len(is_event), dtype=bool)
+        has_hazard[np.delete(self.posed.kept, self.posed.layout.cells.ends)] = True
+        marks = mean_points.is_point(self.tables)
+        marks[marks] = has_hazard[is_event]
+        first, stop, failed = sampling.row_places(self.tables, marks)
+        earlier_ends = self.cell_of_rows()
+        return sampling.RowPlaces(first + earlier_ends, stop + earlier_ends, failed)
+
+    def cell_of_rows(self) -> Array:
+        return self.tables.rows.owner[self.tables.exit_row]
+
+    def weigh(self) -> Array:
+        """Scale each cell's counts to give it its robust variance. Return each row's (n, e) influence on its cell."""
+        sample, means, points = self.tables.sample, self.posed.means, self.posed.points
+        assert sample is not None
+        influence = row_influence(means.hazard_effects(), means.hazard, *self.row_places()) * sample.counts[:, None]
+        implied = means.cell_variances().diagonal(axis1=1, axis2=2)
+        factors = sampling.count_factors(implied, influence, sample, self.cell_of_rows())
+        factor = factors[points.cell]
+        self.tables = self.tables.scaled(factors)
+        self.posed = self.pose(replace(points, events=factor * points.events, at_risk=factor * points.at_risk))
+        return np.asarray(influence)

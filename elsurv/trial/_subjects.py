@@ -1,0 +1,114 @@
+"""The subjects of a batch of subgroups, each of which is a problem, and the tables that its rows are made from."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from elsurv._data.counter import count
+from elsurv._data.sample import Sample
+from elsurv._data.tables import Tables
+from elsurv._data.times import after
+from elsurv._errors import report_progress
+from elsurv._segments import Segments
+from elsurv._types import Array
+
+_BATCH = 65_536  # Subjects in the subgroups that are solved together.
+
+
+class Subjects:
+    """With a cause, `sample` has the code 1 for it and 2 for any other. `counted` marks the events of interest."""
+
+    def __init__(self, sample: Sample, cause: Any) -> None:
+        assert sample.group is not None
+        self.counted = sample.event
+        if cause is not None:
+            self.counted = sample.cause == (list(sample.causes).index(cause) + 1 if cause in sample.causes else -1)
+            sample = replace(sample, cause=np.where(self.counted, 1, 2 * sample.event), causes=(1, 2))
+        self.sample = sample
+        self.has_cause = cause is not None
+        self.count = sample.problems
+        self.group: Array = np.asarray(sample.group)
+        self.problem = np.zeros(len(sample.time), dtype=np.intp) if sample.problem is None else sample.problem
+        self._arm = self.problem * len(sample.groups) + self.group
+        self._tables: dict[Any, Tables] = {}
+
+    def total(self, marks: Array | bool = True) -> Array:
+        """Count the marked subjects, as (problems, groups). With sampling weights, rows are counted."""
+        weight = np.ones(len(self._arm)) if self.sample.robust else self.sample.counts
+        return np.bincount(self._arm, weight * marks, self.count * len(self.sample.groups)).reshape(self.count, -1)
+
+    @functools.cached_property
+    def sizes(self) -> Array:
+        return self.total()
+
+    @functools.cached_property
+    def events(self) -> Array:
+        return self.total(self.counted)
+
+    def events_by(self, times: Array) -> Array:
+        """Count the events up to each problem's time, which is NaN for all of follow-up."""
+        if math.isnan(times[0]):
+            return self.events
+        return self.total(self.counted & (self.sample.time <= after(times)[self.problem]))
+
+    def chosen(self, arms: Sequence[int], problems: Array, strata: bool = False, competing: bool = True) -> Sample:
+        """Return some arms of the marked problems, numbered anew. Unless `competing`, other causes are censorings."""
+        sample = self.sample
+        place = np.full(len(sample.groups), -1)
+        place[list(arms)] = np.arange(len(arms))
+        sample = replace(
+            sample,
+            cause=sample.cause if competing else self.counted,
+            group=place[self.group] if len(arms) > 1 else None,
+            groups=[sample.groups[arm] for arm in arms] if len(arms) > 1 else (),
+            stratum=sample.stratum if strata else None,
+            strata=sample.strata if strata else (),
+            problem=(problems.cumsum() - 1)[self.problem] if self.count > 1 else None,
+            problems=int(problems.sum()),
+        )
+        if len(arms) < len(place) or not problems.all():
+            sample = sample.take(np.flatnonzero((place >= 0)[self.group] & problems[self.problem]))
+        if sample.cluster is not None:
+            sample = replace(sample, cluster=np.unique(sample.cluster, return_inverse=True)[1])
+        return sample
+
+    def tables(self, arms: Sequence[int], problems: Array, strata: bool = False, competing: bool = True) -> Tables:
+        """Count what `chosen` returns."""
+        strata &= self.sample.stratum is not None
+        competing &= self.has_cause
+        key = tuple(arms), problems.tobytes(), strata, competing
+        if key not in self._tables:
+            self._tables[key] = count(self.chosen(arms, problems, strata, competing), [1] if competing else [])
+        return self._tables[key]
+
+    def supported_horizons(self, strata: bool) -> Array:
+        """Return each problem's earliest censored end of follow-up, or ∞ if every curve reaches 0.
+
+        With `strata` that is over the arms' strata, in a problem whose strata all have every arm.
+        """
+        tables = self.tables(range(len(self.sample.groups)), np.ones(self.count, dtype=bool), strata)
+        cells = tables.cells
+        ends = cells.by_problem.min(np.where(tables.ends_censored, tables.end, np.inf))
+        is_incomplete = cells.by_problem.any(cells.in_layer.min(axis=0)[cells.layer] < 0)
+        return np.where(is_incomplete, self.supported_horizons(False), ends) if cells.stratum_names else ends
+
+    def default_horizons(self) -> Array:
+        """Return the largest horizon that every arm supports, in each stratum too if there can be stratified rows."""
+        last = np.full(self.count, -np.inf)
+        np.maximum.at(last, self.problem, self.sample.time)
+        return np.asarray(np.minimum(self.supported_horizons(True), last))
+
+
+def in_batches(sample: Sample, members: Sequence[Array], cause: Any) -> Iterator[tuple[Array, Subjects]]:
+    """Yield the numbers of some subgroups, given by their rows, with their subjects. A robust design goes alone."""
+    sizes = Segments(np.array([len(rows) for rows in members], dtype=int))
+    for batch in np.arange(sizes.count)[:, None] if sample.robust else sizes.batches(_BATCH):
+        stacked = sample.take(np.concatenate([members[i] for i in batch]))
+        if len(batch) > 1:
+            stacked = replace(stacked, problem=Segments(sizes.sizes[batch]).owner, problems=len(batch))
+        yield batch, Subjects(stacked, cause)
+        report_progress(float(sizes.stops[batch[-1]] / sizes.total))
