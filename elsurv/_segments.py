@@ -9,6 +9,7 @@ import numpy as np
 from elsurv._types import Array
 
 _FEW = 4  # So few segments are taken one at a time, and more are padded into the rows of a matrix.
+_LONG = 2000  # Values from which it also pays to search those few one at a time.
 
 
 class Segments:
@@ -17,23 +18,26 @@ class Segments:
     Methods work along the first axis. Places are always those of the long array.
     """
 
-    def __init__(self, sizes: Array) -> None:
+    def __init__(self, sizes: Array, stops: Array | None = None) -> None:
         self.sizes = sizes
         self.count = len(sizes)
-        self.stops: Array = sizes.cumsum()
+        self.stops: Array = np.add.accumulate(sizes) if stops is None else stops
         self.starts: Array = self.stops - sizes
-        self.total = int(self.stops[-1]) if self.count else 0
+        self.total: int = self.stops.item(-1) if self.count else 0
         self._has_empty = np.count_nonzero(sizes) < self.count
 
     @classmethod
     def one(cls, size: int) -> "Segments":
-        return cls(np.array([size]))
+        sizes = np.array([size])
+        return cls(sizes, sizes)
 
     @classmethod
     def of(cls, owner: Array, count: int) -> "Segments":
         """Return the segments of `count` codes, from the sorted code of each place."""
+        if count == 1:
+            return cls.one(len(owner))
         edges = owner.searchsorted(np.arange(count + 1))
-        return cls(edges[1:] - edges[:-1])
+        return cls(edges[1:] - edges[:-1], edges[1:])
 
     @property
     def owner(self) -> Array:
@@ -63,7 +67,10 @@ class Segments:
 
     def among(self, places: Array) -> "Segments":
         """Return the segments that are left when only these increasing places are taken."""
-        return Segments(places.searchsorted(self.stops) - places.searchsorted(self.starts))
+        stops = places.searchsorted(self.stops)
+        sizes = stops.copy()
+        sizes[1:] -= stops[:-1]
+        return Segments(sizes, stops)
 
     def merged(self, runs: "Segments") -> "Segments":
         """Join each run of neighbouring segments into one."""
@@ -170,7 +177,8 @@ class Segments:
         return moved
 
     def sort(self, values: Array) -> Array:
-        return self._along(np.sort, values, np.nan if values.dtype.kind == "f" else np.iinfo(values.dtype).max)
+        """Sort each segment's floats, or its unsigned integers."""
+        return self._along(np.sort, values, np.nan if values.dtype.kind == "f" else ~values.dtype.type(0))
 
     def argsort(self, values: Array) -> Array:
         """Return the places that sort each segment's floats."""
@@ -196,6 +204,12 @@ class Sorted:
         if isinstance(segment, int):
             part = self.segments.slice(segment)
             return np.asarray(part.start + self.values[part].searchsorted(queries, side))
+        if self.segments.count <= _FEW and len(queries) + len(self.values) > _LONG:
+            places = np.empty(len(queries), dtype=np.intp)
+            for i in range(self.segments.count):
+                is_own = segment == i
+                places[is_own] = self.search(i, queries[is_own], side)
+            return places
         return self._keys.searchsorted(_pairs(segment, queries), side)
 
 
@@ -207,9 +221,26 @@ def _pairs(segment: Array, values: Array) -> Array:
     return pairs
 
 
+def inserted(values: Array, at: Array, new: Array | float) -> Array:
+    """Put new values before the places that they are `at`, which are in order. `np.insert` takes far longer."""
+    places = at + np.arange(len(at))
+    is_old = np.ones(len(values) + len(at), dtype=bool)
+    is_old[places] = False
+    result = np.empty((len(is_old), *values.shape[1:]), dtype=values.dtype)
+    result[is_old] = values
+    result[places] = new
+    return result
+
+
+def as_run(places: Array) -> Array | slice:
+    """Return increasing places as a slice if they are one run, so that taking them copies nothing."""
+    is_run = len(places) and places.item(-1) - places.item(0) + 1 == len(places)
+    return slice(places.item(0), places.item(-1) + 1) if is_run else places
+
+
 def marked(marks: Array | np.bool_) -> list[int]:
     """List the numbers of the marked places, or rows, for a loop over the few that need something said or done."""
-    numbers: list[int] = np.nonzero(marks)[0].tolist()
+    numbers: list[int] = np.asarray(marks).nonzero()[0].tolist()
     return numbers
 
 

@@ -35,5 +35,5 @@ def restarting_cumsum(values: Array, first: Array) -> Array:
     total = values.cumsum()
     starts = first.nonzero()[0]
     before = total[starts] - values[starts]
-    sums: Array = total - np.repeat(before, np.diff(starts, append=len(values)))
+    sums: Array = total - before.repeat(np.concatenate([starts[1:], [len(values)]]) - starts)
     return sums

@@ -9,10 +9,10 @@ from elsurv._core.distribution import closed_form
 from elsurv._core.distribution.likelihood import SMALL_RISK_SET, right_censored
 from elsurv._core.distribution.means import Means
 from elsurv._core.distribution.stack import UNSEEN, Ends, Quotients, Stack, walk
-from elsurv._core.solvers import BATCH, MOST_SHRINK, ROUNDING
+from elsurv._core.solvers import BATCH, MOST_SHRINK, ROUNDING, both_sides
 from elsurv._core.survival import restarting_cumsum
 from elsurv._errors import report_progress
-from elsurv._segments import Segments, marked
+from elsurv._segments import Segments, as_run, marked
 from elsurv._types import Array
 
 _LARGE = 20_000  # Points from which the closed form is tried first.
@@ -47,28 +47,44 @@ class _Asked(NamedTuple):
         return np.asarray(weights.any(axis=2))
 
 
+class _LaidOut(NamedTuple):
+    """Some lanes at their estimates."""
+
+    stack: Stack
+    quotients: Quotients | None
+    cells: Segments
+    survivors: Array
+    area: Array
+    """(points, w) A, for the lanes' `slopes`."""
+
+
 class Lanes:
     """The attributes have a value for each point of `means`, with `UNSEEN` events at those that have none."""
 
     def __init__(self, means: Means) -> None:
         self.means = means
         cells = means.cells
-        is_end = np.zeros(cells.total, dtype=bool)
-        is_end[cells.ends] = True
-        self.events = np.where(is_end, means.at_risk, means.events)
-        self.survivors = np.where(is_end, 1.0, means.survivors)
+        self.events = means.events.copy()
+        self.events[cells.ends] = means.at_risk[cells.ends]
+        self.survivors = means.survivors
         """K, with 1 at each cell's end, where there is no hazard to tilt."""
-        self.right = np.append(right_censored(means.events, means.at_risk), 0.0) * ~is_end
+        self.survivors[cells.ends] = 1
+        self.right = np.zeros(cells.total)
+        self.right[:-1] = right_censored(means.events, means.at_risk)
+        self.right[cells.ends] = 0
+        self.has_entry = bool(self.right.min() < 0)
         self.survival = means.survival
         self.has_unseen = not self.events.all()
         if self.has_unseen:
             unseen = UNSEEN * (self.events == 0)
             self.events = self.events + unseen
             self.survivors += cells.from_end(unseen) - unseen
-            self.survival = cells.running(np.multiply, ~is_end * self.survivors / (self.survivors + self.events))
+            surviving = self.survivors / (self.survivors + self.events)
+            surviving[cells.ends] = 0
+            self.survival = cells.running(np.multiply, surviving)
 
     @functools.cached_property
-    def _mass(self) -> Array:
+    def mass(self) -> Array:
         hazard = self.events / (self.events + self.survivors)
         hazard[self.means.cells.ends] = 1
         return np.asarray(hazard * self.means.cells.lagged(self.survival, 1.0))
@@ -107,7 +123,7 @@ class Lanes:
         """Return a row of (lower, upper) for each of some problems, at its own component and threshold."""
         means = self.means
         twice = np.arange(len(problem)).repeat(2)
-        side = np.tile([-1.0, 1.0], len(problem))
+        side = both_sides(len(problem))
         threshold = threshold[twice]
         estimate = side * means.estimate[problem, component][twice]
         asked = self._asked(problem[twice], component[twice, None])
@@ -193,47 +209,54 @@ class Lanes:
             report_progress()
         return theta, statistic
 
-    def _walk(self, asked: _Asked, target: Array | None, threshold: Array | None) -> Ends:
+    def _lay_out(self, asked: _Asked) -> _LaidOut:
         means = self.means
         lane, group = asked.is_involved.nonzero()
         by_lane = Segments.of(lane, len(asked.arm))
         cell, by_arm = means.arms.take(asked.arm[lane, group])
-        points, cells = means.cells.take(cell)
+        places, cells = means.cells.take(cell)
+        points = as_run(places) if by_lane.count == 1 else places
         arms = cells.merged(by_arm)
         lanes = arms.merged(by_lane)
-        share = means.share[cell, None]
-        is_one_column = means.width == asked.column.shape[1] == 1
 
-        def at_points(values: Array) -> Array:
-            return values.take(points, axis=0) if is_one_column else values[points[:, None], lanes.spread(asked.column)]
+        def at_points(values: Array, weights: Array | None = None) -> Array:
+            """Return the (points, w) values of the lanes' own columns, times their cells' shares and arms' weights."""
+            is_one_column = means.width == asked.column.shape[1] == 1
+            own = values[points] if is_one_column else values[places[:, None], lanes.spread(asked.column)]
+            factor = means.share[cell, None] * (1 if weights is None else by_arm.spread(weights[lane, group]))
+            return np.asarray(own * cells.spread(factor))
 
-        g = at_points(means.g)
-        coefficients = asked.coefficients[lane, group]
-        estimate = (asked.coefficients * asked.of(means.values)).sum(axis=1)
-        offset = np.zeros(estimate.shape)
         quotients = None
-        if asked.divisors is None and means.denominator is None:  # Centred, g loses no digits to a distant origin.
-            centre = means.cell_means[cell[:, None], asked.column[by_arm.spread(lane)]]
-            g = (g - cells.spread(centre)) * cells.spread(share * by_arm.spread(coefficients))
-            offset = estimate
+        if asked.divisors is None and means.denominator is None:
+            g = at_points(self._centred, asked.coefficients)
         else:
-            g = g * cells.spread(share)
-            denominator = None if means.denominator is None else (at_points(means.denominator) * cells.spread(share)).T
+            g = at_points(means.g)
+            denominator = None if means.denominator is None else at_points(means.denominator).T
             divisors = None if asked.divisors is None else asked.divisors[lane, group]
-            quotients = Quotients(arms, by_lane, denominator, coefficients, divisors)
+            quotients = Quotients(arms, by_lane, denominator, asked.coefficients[lane, group], divisors)
+        stack = Stack(self.events[points], self.right[points], self.mass[points], self.survival[points], lanes, g.T)
+        return _LaidOut(stack, quotients, cells, self.survivors[points], at_points(means.area, asked.slopes))
 
-        stack = Stack(self.events[points], self.right[points], self._mass[points], self.survival[points], lanes, g.T)
-        survivors = self.survivors[points]
-        statistic = np.zeros(lanes.count)
+    @functools.cached_property
+    def _centred(self) -> Array:
+        """g less its mean in each cell, which loses no digits to a distant origin."""
+        return np.asarray(self.means.g - self.means.cells.spread(self.means.cell_means))
+
+    def _walk(self, asked: _Asked, target: Array | None, threshold: Array | None) -> Ends:
+        stack, quotients, cells, survivors, area = self._lay_out(asked)
+        estimate = (asked.coefficients * asked.of(self.means.values)).sum(axis=1)
+        statistic = np.zeros(len(estimate))
         if len(stack.g) == 1:
-            area = at_points(means.area) * cells.spread(share * by_arm.spread(asked.slopes[lane, group]))
             gap = None if target is None else (target - estimate)[:, 0]
             stack, statistic = _tilted(stack, cells, survivors, area[:, 0], gap, threshold)
+        del area
+
+        offset = estimate if quotients is None else 0.0
         shifted = None if target is None else target - offset
         ends = walk(stack, statistic, target=shifted, threshold=threshold, quotients=quotients)
         ends.theta[:] += offset
-        if (stack.right < 0).any():
-            is_doubtful = _may_have_other_optima(stack, cells, survivors, ends)
+        if ends.pull is not None:
+            is_doubtful = _may_have_other_optima(stack, cells, survivors, ends.statistic, ends.pull)
             ends.theta[is_doubtful] = ends.statistic[is_doubtful] = np.nan
         return ends
 
@@ -263,7 +286,7 @@ def _tilted(
     return stack._replace(mass=mass, survival=stack.survival * growth), statistic
 
 
-def _may_have_other_optima(stack: Stack, cells: Segments, survivors: Array, ends: Ends) -> Array:
+def _may_have_other_optima(stack: Stack, cells: Segments, survivors: Array, statistic: Array, pull: Array) -> Array:
     """Mark the lanes in which delayed entry may have left a better optimum than the one found.
 
     That needs a cell whose risk set grows, and is somewhere small. A solution is the best if it also maximises
@@ -272,10 +295,10 @@ def _may_have_other_optima(stack: Stack, cells: Segments, survivors: Array, ends
     """
     by_lane = Segments.of(stack.lanes.owner[cells.starts], stack.lanes.count)
     smallest = cells.min(np.where(stack.survival > 0, survivors, np.inf))
-    is_small = smallest < SMALL_RISK_SET * by_lane.spread(np.maximum(ends.statistic, _LEAST_STATISTIC))
+    is_small = smallest < SMALL_RISK_SET * by_lane.spread(np.maximum(statistic, _LEAST_STATISTIC))
 
-    rise = cells.from_end(np.maximum(ends.pull, 0))
-    fall = cells.from_end(np.maximum(-ends.pull, 0))
+    rise = cells.from_end(np.maximum(pull, 0))
+    fall = cells.from_end(np.maximum(-pull, 0))
     room = np.maximum(survivors - fall, 0)
     contraction = cells.sum(np.where(rise > 0, rise * stack.events / (room * (room + stack.events)), 0))
     is_monotone = (rise[cells.starts] == 0) | (fall[cells.starts] == 0)

@@ -23,8 +23,10 @@ UNSEEN = 1e-11
 _MOST_STEPS = 40
 _SETTLED = 1e-9  # The error left in W by the last step, relative to 1 + W.
 _SMALL_CHANGE = 0.01  # That step changes no mass by more than this share.
-_SLOW = 0.1  # A step that leaves out some curvature leaves an error of about this share of its squared length.
-_ARRIVED = 1e-8  # What is then left between a lane and its goal, measured in the same way.
+# A true Newton step on a concave ℓ leaves an error of its squared length times the square of that change.
+_SLOW = 0.1  # Any other leaves about this share of its squared length.
+_ARRIVED = 1e-8  # What is then left between a test and its target, measured in the same way.
+_NEARLY = 3e-5  # From within this share of its threshold, a limit is carried the rest of the way by its slope.
 _WELL_POSED = 1e-8  # The least eigenvalue that the correlations of several constraints may have.
 _NEAR_BOUNDARY = 1e-7  # A lane is given up if the mass of a whole event has shrunk by this factor,
 _FRACTION_NEAR_BOUNDARY = 1e-12  # or that of a fraction of one, which costs less to shrink, by this.
@@ -87,7 +89,7 @@ class Quotients(NamedTuple):
         return Quotients(Segments(self.arms.sizes[arms]), by_lane, denominator, self.coefficients[arms], divisors)
 
     def at(self, stack: Stack) -> tuple[Array, Array]:
-        """Return the (lanes, q) parameters, and a positive multiple of their (q, m) gradients in the masses."""
+        """Return the (lanes, q) parameters, and their (q, m) gradients in the masses."""
         gradient = stack.g
         values = self.arms.sum((stack.g * stack.mass).T)
         scale: Array | float = 1.0
@@ -99,8 +101,8 @@ class Quotients(NamedTuple):
         slopes = self.coefficients
         if self.divisors is not None:
             divisor = self.by_lane.sum(self.divisors * values)
-            slopes = self.by_lane.spread(divisor) * slopes - self.by_lane.spread(theta) * self.divisors
             theta /= divisor
+            slopes = (slopes - self.by_lane.spread(theta) * self.divisors) / self.by_lane.spread(divisor)
         return theta, gradient * self.arms.spread(slopes / scale).T
 
 
@@ -110,34 +112,31 @@ class Ends(NamedTuple):
     theta: Array
     """(lanes, q)"""
     statistic: Array
-    pull: Array
-    """(m,) η·a, the gradient in S that the constraints balance."""
+    pull: Array | None
+    """(m,) η·a, the gradient in S that the constraints balance. It is kept only if some enter late."""
 
 
-def _next(values: Array) -> Array:
-    """Move the values along the last axis one place earlier. The last stays as it is."""
-    return np.concatenate([values[..., 1:], values[..., -1:]], axis=-1)
-
-
-def _solve(stack: Stack, directions: Array, is_gap: Array) -> tuple[Array, Array, Array]:
-    """Return ∇ℓ, the (1 + q, m) H⁻¹ times that and each direction, and which lanes had their true H.
+def _solve(stack: Stack, directions: Array, is_gap: Array) -> tuple[Array, Array]:
+    """Return ∇ℓ, and the (1 + q, m) H⁻¹ times that and each direction.
 
     Delayed entry can make H indefinite, and then the Hessian in log S stands in for it. S stays 0 at a cell's end.
     """
-    survival = np.where(is_gap, stack.survival, 1.0)
+    survival = stack.survival + ~is_gap
+    gradient = stack.right / survival
+    diagonal = gradient / survival
     mass_score = stack.events / stack.mass
-    gap_score = stack.right / survival
+    gradient[:-1] += mass_score[1:] - mass_score[:-1]
+    gradient *= is_gap
     of_mass = mass_score / stack.mass
-    gradient = (_next(mass_score) - mass_score + gap_score) * is_gap
-    diagonal = of_mass + _next(of_mass) + gap_score / survival
+    diagonal += of_mass
+    diagonal[:-1] += of_mass[1:]
     links = -of_mass[1:] * (is_gap[1:] & is_gap[:-1])
-    sides = np.vstack([gradient, directions]).T
+    del mass_score, of_mass
+    sides = np.concatenate([gradient[None], directions]).T
 
-    is_true = np.ones(stack.lanes.count, dtype=bool)
     *_, solutions, failed = dptsv(diagonal, links, sides)
     if failed:
-        is_true = ~stack.lanes.any(stack.right < 0)
-        diagonal -= np.minimum(gradient, 0) / survival * stack.lanes.spread(~is_true)
+        diagonal -= np.minimum(gradient, 0) / survival * stack.lanes.spread(stack.lanes.any(stack.right < 0))
         *_, solutions, failed = dptsv(diagonal, links, sides)
     lost = []
     while failed:  # Rounding has spoilt a lane, which is taken out of the system.
@@ -147,7 +146,7 @@ def _solve(stack: Stack, directions: Array, is_gap: Array) -> tuple[Array, Array
         *_, solutions, failed = dptsv(diagonal, links, sides)
     for lane in lost:
         solutions[lane] = np.nan
-    return gradient, solutions.T, is_true
+    return gradient, solutions.T
 
 
 def _multipliers(products: Array, residual: Array) -> Array:
@@ -167,6 +166,51 @@ def _is_well_posed(variance: Array) -> Array:
     return np.asarray(np.linalg.eigvalsh(np.where(np.eye(variance.shape[1]), 1, correlation))[:, 0] > _WELL_POSED)
 
 
+class _Step(NamedTuple):
+    survival: Array
+    """(m,) The change in S."""
+    eta: Array
+    """(lanes, q)"""
+    length: Array
+    """Each lane's squared length in the metric of H."""
+    variance: Array
+    """(lanes, q, q) a H⁻¹ a′"""
+
+
+def _step(stack: Stack, directions: Array, is_gap: Array, residual: Array | None, shortfall: Array | None) -> _Step:
+    """Return the step u + ηv that removes each lane's (q,) `residual`, or else that raises its W by the `shortfall`."""
+    lanes = stack.lanes
+    gradient, solutions = _solve(stack, directions, is_gap)
+    products = lanes.products(directions.T, solutions.T)
+    if residual is None:
+        eta = limit_multiplier(shortfall + lanes.sum(gradient * solutions[0]), products[:, 0, 1])[:, None]
+    else:
+        eta = _multipliers(products, residual)
+    step = solutions[0]
+    for multiplier, direction, solution in zip(eta.T, directions, solutions[1:], strict=True):
+        by_point = lanes.spread(multiplier)
+        step += by_point * solution
+        gradient += by_point * direction
+    return _Step(step, eta, np.abs(lanes.sum(gradient * step)), products[:, :, 1:])
+
+
+def _moved(stack: Stack, step: Array, is_gap: Array) -> tuple[Stack, Array, Array]:
+    """Take as much of a step as is safe. Return the stack, each lane's rise in W, and its largest relative change."""
+    lanes = stack.lanes
+    relative = -step
+    relative[1:] += step[:-1]
+    relative /= stack.mass
+    shrink = -lanes.min(relative)
+    change = np.maximum(shrink, lanes.max(relative))
+    if shrink.max() > MOST_SHRINK:
+        share = lanes.spread(MOST_SHRINK / np.maximum(shrink, MOST_SHRINK))
+        step = step * share
+        relative *= share
+    gain = stack.events * np.log1p(relative) + stack.right * np.log1p(step / (stack.survival + ~is_gap))
+    moved = Stack(stack.events, stack.right, stack.mass * (1 + relative), stack.survival + step, lanes, stack.g)
+    return moved, -2 * lanes.sum(gain), change
+
+
 def walk(
     stack: Stack,
     statistic: Array,
@@ -179,70 +223,60 @@ def walk(
 
     Or, with one parameter, go to its greatest value at which W is the `threshold`. Every mass must be positive.
     """
-    ends = Ends(np.full((stack.lanes.count, len(stack.g)), np.nan), statistic * np.nan, np.zeros(len(stack.mass)))
     goal = target if threshold is None else threshold
     assert goal is not None
-    lane = np.arange(stack.lanes.count)
-    place = np.arange(len(stack.mass))
+    lanes = stack.lanes
+    has_entry = lanes.any(stack.right < 0)
+    pull = np.zeros(lanes.total) if has_entry.any() else None
+    ends = Ends(np.full((lanes.count, len(stack.g)), np.nan), np.full(lanes.count, np.nan), pull)
+    first_place, lane = lanes.starts, np.arange(lanes.count)
     floor = stack.mass * np.where(stack.events < 1, _FRACTION_NEAR_BOUNDARY, _NEAR_BOUNDARY)
-    is_smooth = ~stack.lanes.any(stack.events <= UNSEEN) & (quotients is None)
-    is_going = (stack.lanes.sizes > 1) & np.isfinite(statistic)
-    is_going &= np.isfinite(stack.lanes.sum(np.abs(stack.g).sum(axis=0) / stack.mass))  # A NaN would spread to all.
+    is_quadratic = ~has_entry & (lanes.min(stack.events) > UNSEEN) & (quotients is None)
+    is_going = (lanes.sizes > 1) & np.isfinite(statistic)
     directions = None
     for _ in range(_MOST_STEPS):
         if not is_going.all():
             kept = is_going.nonzero()[0]
-            points, lanes = stack.lanes.take(kept)
-            stack, floor, place = stack.take(points, lanes), floor[points], place[points]
-            lane, statistic, goal, is_smooth = lane[kept], statistic[kept], goal[kept], is_smooth[kept]
+            points, lanes = lanes.take(kept)
+            stack, floor = stack.take(points, lanes), floor[points]
+            lane, statistic, goal, is_quadratic = lane[kept], statistic[kept], goal[kept], is_quadratic[kept]
             quotients = None if quotients is None else quotients.take(points, kept)
             directions = None
-        if not len(lane):
+        if not lanes.count:
             break
-        lanes = stack.lanes
         if directions is None:
             is_gap = stack.survival > 0
             theta, directions = _parameter(stack, quotients, is_gap)
+        is_going = np.asarray(np.isfinite(theta).all(axis=1))
+        if not is_going.all():  # One NaN would spread through the whole system.
+            continue
 
-        gradient, solutions, is_true = _solve(stack, directions, is_gap)
-        products = lanes.products(directions.T, solutions.T)
-        gain = lanes.sum(gradient * solutions[0])
-        if threshold is None:
-            eta = _multipliers(products, theta - goal)
-        else:
-            eta = limit_multiplier(goal - statistic + gain, products[:, 0, 1])[:, None]
-        by_point = lanes.spread(eta).T
-        step = solutions[0] + np.einsum("ji,ji->i", by_point, solutions[1:])
-        pull = np.einsum("ji,ji->i", by_point, directions)
-        length = np.abs(lanes.sum((gradient + pull) * step))
-
-        relative = (np.append(0.0, step[:-1]) - step) / stack.mass
-        shrink = -lanes.min(relative)
-        change = np.maximum(shrink, lanes.max(relative))
-        if not (shrink <= MOST_SHRINK).all():
-            share = lanes.spread(MOST_SHRINK / np.maximum(shrink, MOST_SHRINK))
-            step *= share
-            relative *= share
-        rise = stack.events * np.log1p(relative) + stack.right * np.log1p(step / np.where(is_gap, stack.survival, 1.0))
-        statistic = statistic - 2 * lanes.sum(rise)
-        stack = stack._replace(mass=stack.mass * (1 + relative), survival=stack.survival + step)
+        wanted = (theta - goal, None) if threshold is None else (None, goal - statistic)
+        step = _step(stack, directions, is_gap, *wanted)
+        if pull is not None:
+            pull[lanes.counted_from(first_place[lane])] = (lanes.spread(step.eta).T * directions).sum(axis=0)
+        stack, rise, change = _moved(stack, step.survival, is_gap)
+        statistic = statistic + rise
         if quotients is None:
             theta = lanes.sum((stack.g * stack.mass).T)
         else:
             theta, directions = _parameter(stack, quotients, is_gap)
 
-        error = length * np.where(is_smooth & is_true, change, _SLOW)
+        error = step.length * np.where(is_quadratic, change**2, _SLOW)
         has_stopped = (change < _SMALL_CHANGE) & (error < _SETTLED * (1 + statistic))
         # Steps also stop where they cannot go on, as when constraints contradict each other, so see that they arrived.
-        missed = np.abs(eta * (theta - goal)).sum(axis=1) if threshold is None else np.abs(statistic - goal)
-        is_settled = has_stopped & (missed < _ARRIVED * (1 + statistic))
-        if len(directions) > 1:
-            is_settled[is_settled] = _is_well_posed(products[is_settled, :, 1:])
-        if is_settled.any():
-            ends.theta[lane[is_settled]] = theta[is_settled]
-            ends.statistic[lane[is_settled]] = np.maximum(statistic[is_settled], 0.0)
-            ends.pull[place] = pull
-        is_going = ~(has_stopped if quotients is None else is_settled) & ~lanes.any(~(stack.mass > floor))
+        if threshold is None:
+            is_settled = has_stopped & (np.abs(step.eta * (theta - goal)).sum(axis=1) < _ARRIVED * (1 + statistic))
+            if len(directions) > 1:
+                is_settled[is_settled] = _is_well_posed(step.variance[is_settled])
+            reached = theta
+        else:
+            is_settled = has_stopped & (np.abs(goal - statistic) < _NEARLY * goal)
+            reached = theta + (goal - statistic)[:, None] / (2 * step.eta)  # dW/dθ is 2η.
+        ends.theta[lane[is_settled]] = reached[is_settled]
+        ends.statistic[lane[is_settled]] = np.maximum(statistic[is_settled], 0.0)
+        is_stuck = has_stopped & (error < _SETTLED**2)
+        is_going = ~is_settled & ~is_stuck & ~lanes.any(~(stack.mass > floor))
         if not is_going.any():
             break
     return ends
@@ -251,7 +285,9 @@ def walk(
 def _parameter(stack: Stack, quotients: Quotients | None, is_gap: Array) -> tuple[Array, Array]:
     """Return the (lanes, q) parameters, and their (q, m) gradients a in S."""
     theta, gradient = (stack.lanes.sum((stack.g * stack.mass).T), stack.g) if quotients is None else quotients.at(stack)
-    return theta, (_next(gradient) - gradient) * is_gap
+    directions = np.zeros(gradient.shape)
+    np.subtract(gradient[:, 1:], gradient[:, :-1], out=directions[:, :-1], where=is_gap[:-1])
+    return theta, directions
 
 
 def statistics(stack: Stack, is_possible: Callable[[Array], Array] | None = None) -> Array:

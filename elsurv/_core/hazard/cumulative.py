@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from elsurv._core.hazard.prefix_tables import Asked, PrefixTables
-from elsurv._segments import Segments
+from elsurv._segments import Segments, inserted
 from elsurv._types import Array
 
 
@@ -63,7 +63,7 @@ class Cumulative:
 
     def running(self, values: Array, operation: np.ufunc = np.add) -> Array:
         """Accumulate (m,) values. The result has a level for each number of each curve's jumps, from none."""
-        return self._levels.running(operation, np.insert(values, self.rows.starts, operation.identity))
+        return self._levels.running(operation, inserted(values, self.rows.starts, operation.identity))
 
     def level(self, curve: Array | int, jumps: Array) -> Array:
         """Return the places of these numbers of jumps in the results of `running`."""

@@ -9,7 +9,7 @@ from elsurv._core.hazard import joint
 from elsurv._core.hazard.joint import Solution
 from elsurv._core.hazard.scalar import JUMP_PRECISION, ScalarTilt
 from elsurv._core.hazard.tilt import Tilts, jump_terms, poles, terms
-from elsurv._core.solvers import BATCH
+from elsurv._core.solvers import BATCH, both_sides
 from elsurv._segments import Segments
 from elsurv._types import Array
 
@@ -63,7 +63,7 @@ class HazardIntegrals:
         for batch in self._batches(problem[left]) if left else ():
             asked = np.take(left, batch)
             twice = asked.repeat(2)
-            side = np.tile([-1.0, 1.0], len(asked))
+            side = both_sides(len(asked))
             limits[asked] = self._tilts(problem[twice], component[twice]).limits(side, threshold[twice]).reshape(-1, 2)
         limits += self.offset[problem, component, None]
         return holding(limits, self.estimate[problem, component])

@@ -8,7 +8,7 @@ import numpy as np
 
 from elsurv._core.hazard.prefixes import SMALLEST_THRESHOLD, Prefixes
 from elsurv._core.hazard.tilt import Tilts, poles
-from elsurv._core.solvers import BATCH
+from elsurv._core.solvers import BATCH, both_sides
 from elsurv._segments import Segments
 from elsurv._types import Array
 
@@ -68,7 +68,7 @@ class PrefixTables:
     def _tilts(self, asked: Asked) -> Tilts:
         rows = Segments(asked.length + (asked.added is not None))
         places = rows.counted_from(self.rows.starts[asked.table])
-        events, at_risk = (np.append(column, 0.0)[places] for column in (self.events, self.at_risk))
+        events, at_risk = (np.append(column, 0.0).take(places) for column in (self.events, self.at_risk))
         if asked.added is not None:
             at_risk += rows.spread(2 * asked.added * self.binomial)
             events[rows.ends] = asked.added
@@ -98,7 +98,7 @@ class PrefixTables:
             limits[:, run] = table.limits(asked.length[run], threshold[run], added_pole)
         for batch in batches:
             twice = batch.repeat(2)
-            found = self._tilts(asked.take(twice)).limits(np.tile([-1.0, 1.0], len(batch)), threshold[twice])
+            found = self._tilts(asked.take(twice)).limits(both_sides(len(batch)), threshold[twice])
             limits[:, batch] = np.maximum(found.reshape(-1, 2).T, 0.0)
         return np.asarray(limits.take(is_first.cumsum() - 1, axis=1))
 

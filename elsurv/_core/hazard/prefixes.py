@@ -308,24 +308,24 @@ class Prefixes:
 
     def _solve(self, problems: _Problems) -> Tilted:
         """Solve the problems in order, each run starting from the λ at which the last one ended."""
-        if problems.length.sum() <= _SMALL_TABLE:
-            return self._by_terms(problems)
+        is_small = problems.length.sum() <= _SMALL_TABLE
+        short_run = len(problems.length) if is_small else _SHORT_RUN
         pieces: list[Tilted] = []
         done = 0
         run = 0  # How many problems to try by series next.
         while done < len(problems.length):
             first = problems.length[done]
-            jumped = first > _SHORT_RUN and (not done or first > problems.length[done - 1] + _BLOCK)
+            jumped = not is_small and first > _SHORT_RUN and (not done or first > problems.length[done - 1] + _BLOCK)
             if run and not jumped:
                 piece = self._by_series(problems.take(slice(done, done + run)), float(pieces[-1].lam[-1]))
                 run = min(4 * len(piece.lam), _LONG_RUN) if len(piece.lam) >= _WORTH_A_SERIES else 0
             else:  # Deep in the table, one problem is enough to give a series its centre.
-                piece = self._by_terms(problems.take(slice(done, done + (1 if jumped else _SHORT_RUN))))
+                piece = self._by_terms(problems.take(slice(done, done + (1 if jumped else short_run))))
                 run = 8 * _SHORT_RUN
             if len(piece.lam):
                 pieces.append(piece)
                 done += len(piece.lam)
-        return Tilted(*map(np.concatenate, zip(*pieces, strict=True)))
+        return pieces[0] if len(pieces) == 1 else Tilted(*map(np.concatenate, zip(*pieces, strict=True)))
 
     def limits(self, length: Array, threshold: Array, added_pole: Array | None = None) -> Array:
         """Return the (2, p) lower and upper limits of p problems, whose lengths do not decrease."""

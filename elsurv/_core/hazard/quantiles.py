@@ -13,7 +13,7 @@ import numpy as np
 
 from elsurv._core.hazard.cumulative import Cumulative, Places
 from elsurv._core.solvers import TINY
-from elsurv._segments import Segments, Sorted
+from elsurv._segments import Segments, Sorted, inserted
 from elsurv._types import Array
 
 DECISIVE = 100.0
@@ -107,7 +107,7 @@ class Quantiles:
     def _windows(self, curve: Array, threshold: Array) -> tuple[Array, Segments]:
         """Return, for each question, a run of steps that holds all those within its threshold."""
         starts, ends, centre = self.by_curve.starts[curve], self.by_curve.ends[curve], self.centre[curve]
-        width = 3 + np.sqrt(threshold * (centre - starts) * 0.75).astype(int)  # Over z standard errors of the rank.
+        width = 2 + np.sqrt(threshold * (centre - starts) * 0.6).astype(int)  # Over z standard errors of the rank.
         while True:
             first = np.maximum(centre - width, starts)
             last = np.minimum(centre + width, ends)
@@ -126,9 +126,10 @@ class Quantiles:
         kept = (self._known[steps] <= windows.spread(threshold)).nonzero()[0]
         steps, by_question = steps[kept], windows.among(kept)
         estimate = self.estimate[curve]
-        columns = np.array([self.start[steps], self.stop[steps], self._known[steps]])
-        columns = np.insert(columns, by_question.stops, [estimate, estimate, np.zeros(len(curve))], axis=1)
-        return Accepted(columns[0], columns[1], columns[2], Segments(by_question.sizes + 1))
+        start, stop = (inserted(ends[steps], by_question.stops, estimate) for ends in (self.start, self.stop))
+        return Accepted(
+            start, stop, inserted(self._known[steps], by_question.stops, 0), Segments(by_question.sizes + 1)
+        )
 
     def limits(self, curve: Array, threshold: Array) -> Array:
         start, stop, _, by_question = self.accepted(curve, threshold)

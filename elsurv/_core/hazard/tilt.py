@@ -21,8 +21,9 @@ _NEAR_POLE = 34.0  # −log(1 − λ/pole) beyond which λ is its pole, to round
 _FAR = 350.0  # log(1 + λ) beyond which λ² overflows.
 _FURTHEST_START = 2.0  # A search starts at most 1 − e⁻² of the way to its pole.
 LIMIT_PRECISION = 3e-4  # Of λ. `Tilted.at_threshold` leaves an error of about its cube.
-TEST_PRECISION = 1e-6  # Of λ. `Tilted.at_target` leaves an error of about its square.
+TEST_PRECISION = 1e-4  # The same for `Tilted.at_target`.
 _CURVED = 0.01  # |W − c| / c beyond which λ has stopped at a pole, where θ is linear in W.
+_LEAST_DIVISOR = 0.5  # A first guess is at most doubled by its bend.
 _NO_GAP = 1e-12  # In standard errors: an estimate this near θ is θ.
 
 
@@ -49,8 +50,11 @@ class Tilted(NamedTuple):
         return limit
 
     def at_target(self, target: Array | float) -> Array:
-        """Carry W the rest of the way to θ = target. This is stationary in λ, and exact past a pole."""
-        statistic: Array = np.maximum(self.statistic + 2 * self.lam * (target - self.theta), 0)
+        """Carry W the rest of the way to θ = target, by its series. Past a pole the first term is exact."""
+        gap = target - self.theta
+        step = gap / self.slope
+        second = np.where(np.abs(step) < _CURVED * np.abs(self.lam), step, 0.0)
+        statistic: Array = np.maximum(self.statistic + gap * (2 * self.lam + second), 0)
         return statistic
 
 
@@ -189,7 +193,11 @@ class Tilts:
         self.binomial = binomial
         x, slope = jump_terms(events, pole, binomial)
         self.estimate = rows.sum(x * self.g)
-        self.variance = rows.sum(slope * self.g**2)
+        slope *= self.g**2
+        self.variance = rows.sum(slope)
+        # θ = θ̂ + V(λ + tλ² + …), and t says how far a first guess at λ should bend.
+        bend = (1 / pole + 1 / (pole + events)) / 2 if binomial else 1 / pole
+        self.skew = np.nan_to_num(rows.sum(slope * bend * self.g) / self.variance)
 
     def _nearest_pole(self, side: Array) -> Array:
         """Return the |λ| at which each problem meets a pole on its side, or ∞."""
@@ -215,7 +223,8 @@ class Tilts:
     def limits(self, side: Array, threshold: Array) -> Array:
         """Return the (p,) values of θ, below the estimate for a `side` of −1 and else above, at which W is c."""
         pole = self._nearest_pole(side)
-        guess = np.where(self.variance > 0, np.sqrt(threshold / self.variance), 1.0)
+        x = np.where(self.variance > 0, np.sqrt(threshold / self.variance), 1.0)
+        guess = x / np.maximum(1 + 2 / 3 * self.skew * side * x, _LEAST_DIVISOR)
         found = search(self._evaluator(np.arange(len(side))), side, pole, guess, threshold=threshold)
         # With no pole θ tends to 0, and gets there if W never reaches the threshold.
         vanishes = np.isinf(pole) & ~(found.statistic > (1 - _CURVED) * threshold)
@@ -234,7 +243,8 @@ class Tilts:
 
         solved = (moves & ~is_impossible).nonzero()[0]
         target = target[solved]
-        guess = np.abs(gap[solved]) / self.variance[solved]
+        x = (gap / self.variance)[solved]
+        guess = np.abs(x) / np.fmax(1 + self.skew[solved] * x, _LEAST_DIVISOR)
         found = search(self._evaluator(solved), side[solved], pole[solved], guess, target=target, precision=precision)
         statistic[solved] = found.at_target(target)
         lam[solved] = found.lam
