@@ -1,11 +1,12 @@
 """The rows that an engine sees: times in cells, each with its counts and the estimands' values there."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from elsurv._data.tables import Tables
-from elsurv._segments import Segments
+from elsurv._segments import Segments, inserted
 from elsurv._types import Array
 
 
@@ -37,11 +38,13 @@ class Rows:
         """Return rows with no events, at any times."""
         return cls(cell, time, np.zeros(len(time)), tables.at_risk_at(cell, time))
 
-    def _columns(self) -> dict[str, Array]:
-        return {name: column for name, column in vars(self).items() if column is not None and column.shape != (0, 0)}
+    def _each(self, change: Callable[..., Array], *others: "Rows") -> "Rows":
+        """Apply a function to each column that is in use, together with the same column of some other rows."""
+        columns = zip(*(vars(rows).values() for rows in (self, *others)), strict=True)
+        return Rows(*[own[0] if own[0] is None or own[0].shape == (0, 0) else change(*own) for own in columns])
 
     def take(self, which: Array | slice) -> "Rows":
-        return Rows(**{name: column[which] for name, column in self._columns().items()})
+        return self._each(lambda column: column[which])
 
     def with_columns(self, columns: Array) -> "Rows":
         """Keep some of the estimands."""
@@ -50,13 +53,11 @@ class Rows:
 
     def joined(self, *others: "Rows") -> "Rows":
         """Add rows after these."""
-        parts = [vars(rows) for rows in (self, *others)]
-        return Rows(**{name: np.concatenate([part[name] for part in parts]) for name in self._columns()})
+        return self._each(lambda *columns: np.concatenate(columns), *others)
 
     def inserted(self, at: Array, new: "Rows") -> "Rows":
         """Put each of the `new` rows before the row that it is `at`."""
-        count = len(self.time)
-        return self.joined(new).take(np.insert(np.arange(count), at, count + np.arange(len(at))))
+        return self._each(lambda column, added: inserted(column, at, added), new)
 
     def by_cell(self, cells: int) -> Segments:
         return Segments.of(self.cell, cells)

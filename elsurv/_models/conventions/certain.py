@@ -48,9 +48,8 @@ def held_fixed(rows: Rows, tables: Tables, notes: Notes) -> tuple[Rows, Rows | N
 
 def refuse_mass_beyond(points: Rows, cells: Cells, notes: Notes) -> None:
     """Refuse a mean that depends on those who entered after a jump of 1, since the estimate leaves them no mass."""
-    is_certain = points.events[:-1] >= points.at_risk[:-1]
-    is_followed = (points.cell[:-1] == points.cell[1:]) & (points.at_risk[1:] > 0)
-    certain = (is_certain & is_followed).nonzero()[0]
+    certain = (points.events[:-1] >= points.at_risk[:-1]).nonzero()[0]
+    certain = certain[(points.cell[certain] == points.cell[certain + 1]) & (points.at_risk[certain + 1] > 0)]
     for cell, time in dict(zip(points.cell[certain].tolist(), points.time[certain], strict=True)).items():
         words = certain_jump(time, cells.where(cell), "nothing after it can be estimated")
         notes.refuse(int(cells.problem[cell]), NotEstimableError(*words))

@@ -113,7 +113,7 @@ def mean_points(points: Rows, tables: Tables, payoffs: Payoffs, columns: Array, 
     subjects = np.zeros(len(points.time) + len(at))
     subjects[at + np.arange(len(at))] = weight[cell] / len(columns)
     points = _with_subjects(points.inserted(at, added), subjects, len(cells)).with_columns(columns)
-    for i in marked(constant(points, len(cells)).any(axis=1)):
+    for i in marked(constant(points, points.by_cell(len(cells))).any(axis=1)):
         notes.refuse(cells.problem[i], nothing_to_estimate(cells.where(i)))
     return points
 

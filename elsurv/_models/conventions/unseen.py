@@ -86,14 +86,14 @@ def cheapest(points: Rows, rows: Rows, cost: Array, payoffs: Payoffs, notes: Not
     Return the places of the chosen, and their rows with a cause and the payoffs.
     """
     cells = payoffs.cells
-    is_constant = constant(points, len(cells))
-    first = points.take(points.cell.searchsorted(rows.cell))
+    is_constant = constant(points, points.by_cell(len(cells)))
+    first = points.cell.searchsorted(rows.cell)
     by_cell = rows.by_cell(len(cells))
     picks = []
     for j, cause in enumerate(payoffs.column_causes):
-        gain = excess(payoffs.probe(rows, cause), first)
+        gain = excess(payoffs.probe(rows, cause), slice(None), points, first)
         is_usable = is_constant[rows.cell, j] & np.isfinite(gain).all(axis=1) & (cost > 0)
-        is_usable &= np.abs(gain[:, j]) > _SAME_PAYOFF * np.abs(first.g[:, j])
+        is_usable &= np.abs(gain[:, j]) > _SAME_PAYOFF * np.abs(points.g[first, j])
         for cell in marked(is_constant[:, j] & ~by_cell.any(is_usable)):
             notes.refuse(cells.problem[cell], nothing_to_estimate(cells.where(cell)))
         chosen = most_influential(np.where(is_usable, gain[:, j] / cost, 0), by_cell)
@@ -107,8 +107,8 @@ def cheapest(points: Rows, rows: Rows, cost: Array, payoffs: Payoffs, notes: Not
 
 def mean_points(points: Rows, tables: Tables, payoffs: Payoffs, notes: Notes) -> Rows:
     """Add a point wherever a mean is constant on a cell's points. Mass there costs R / S subjects."""
-    count = len(tables.cells)
-    wanted = np.flatnonzero(constant(points, count).any(axis=1))
+    by_cell = points.by_cell(len(tables.cells))
+    wanted = np.flatnonzero(constant(points, by_cell).any(axis=1))
     if not len(wanted):
         return points
     rows = candidates(tables, wanted, payoffs.horizons)
@@ -119,4 +119,4 @@ def mean_points(points: Rows, tables: Tables, payoffs: Payoffs, notes: Notes) ->
     is_survivor = (next_row > last) & ~tables.ends_censored[rows.cell]
     cost = np.where(is_survivor, tables.at_risk[last], rows.at_risk) / survival[np.minimum(next_row, last)]
     _, added = cheapest(points, rows, cost, payoffs, notes)
-    return points.inserted(Sorted(points.time, points.by_cell(count)).search(added.cell, before(added.time)), added)
+    return points.inserted(Sorted(points.time, by_cell).search(added.cell, before(added.time)), added)

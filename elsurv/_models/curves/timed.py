@@ -15,7 +15,7 @@ from elsurv._models.base import Columns
 from elsurv._models.conventions import follow_up
 from elsurv._models.notes import Notes
 from elsurv._models.sampling import row_places
-from elsurv._segments import Segments, Sorted
+from elsurv._segments import Segments, Sorted, inserted
 from elsurv._types import Array
 
 _NO_VARIANCE = 1e-9  # A design effect below this is rounding error.
@@ -138,7 +138,7 @@ class TimedCurves:
         falls = is_fall.nonzero()[0]
         by_fall = by_curve.among(falls)
         first = np.where(at_origin > 0, at_origin, smallest[by_curve.starts])
-        return Sorted(marks.values[falls], by_fall), np.insert(smallest[falls], by_fall.starts, first)
+        return Sorted(marks.values[falls], by_fall), inserted(smallest[falls], by_fall.starts, first)
 
     def places(self, curve: Array | int, times: Array, jumps: Array | None = None) -> Places:
         """Place times, which increase on each curve. `jumps` is `jumps_by`, if that is at hand."""
@@ -166,10 +166,10 @@ class TimedCurves:
         starts = tables.rows.starts
         is_earlier = self.origin < before(tables.time[starts])
         times = Sorted(
-            np.insert(tables.time, starts[is_earlier], self.origin[is_earlier]),
+            inserted(tables.time, starts[is_earlier], self.origin[is_earlier]),
             Segments(tables.rows.sizes + is_earlier),
         )
-        return times, times.segments.running(np.add, np.insert(tables.events > 0, starts[is_earlier], False))
+        return times, times.segments.running(np.add, inserted(tables.events > 0, starts[is_earlier], False))
 
     def steps(self) -> Steps:
         """Cut the curves wherever their likelihoods change."""
@@ -180,8 +180,8 @@ class TimedCurves:
         within = just_past(start.values)
         if self.is_signed.any():
             first = start.segments.starts[self.is_signed]
-            within = np.insert(within, first, 2 * start.values[first] - 1)
-            start = Sorted(np.insert(start.values, first, -np.inf), Segments(start.segments.sizes + self.is_signed))
+            within = inserted(within, first, 2 * start.values[first] - 1)
+            start = Sorted(inserted(start.values, first, -np.inf), Segments(start.segments.sizes + self.is_signed))
         return Steps(
             self.cumulative, start, self.places(start.segments.owner, within), self.tables.ends_censored, slack
         )

@@ -32,10 +32,12 @@ class Integrands:
         return EventTimes(self.tables)
 
     def _rank_weight(self, part: RankWeight, rows: Rows) -> Array:
-        """Return w R₁R₂ / R."""
-        pooled = Pooled(self._event_times, (self.tables, self.tables.cells.layer[rows.cell], rows.time))
-        others = (pooled.at_risk - rows.at_risk) / pooled.at_risk
-        return np.asarray(pooled.weights([part]) * (rows.at_risk * others)[:, None])
+        """Return w R₁R₂ / R, for two groups."""
+        cells = self.tables.cells
+        other = cells.in_layer[1 - cells.group, cells.layer][rows.cell]
+        others = self.tables.at_risk_at(np.maximum(other, 0), rows.time) * (other >= 0)
+        pooled = Pooled(cells.layer[rows.cell], rows.time, rows.at_risk + others, lambda: self._event_times)
+        return np.asarray(pooled.weights([part]) * (rows.at_risk * (others / pooled.at_risk))[:, None])
 
     def _evaluate(self, is_first: bool, rows: Rows, is_observed: bool) -> Array:
         blocks = []

@@ -209,7 +209,7 @@ def as_integrals(tables: Tables, question: HazardQuestion, added: float, notes: 
             "estimand beside them.",
             "Fit those separately.",
         )
-    by_arm = Segments.of(cells.arm[rows.cell], cells.problems * cells.groups)
+    by_arm = rows.by_cell(len(cells)).merged(cells.by_arm)
     events = by_arm.sum(rows.events[:, None] * (rows.g != 0)).reshape(cells.problems, cells.groups, -1)
     posed = Posed(names, rows, events.min(axis=(1, 2)), design_effect=design_effect)
 

@@ -21,7 +21,7 @@ from elsurv._models.hazard import posing
 from elsurv._models.hazard.posing import HazardQuestion
 from elsurv._models.notes import Notes
 from elsurv._models.problems import Problems
-from elsurv._segments import marked
+from elsurv._segments import as_run, marked
 from elsurv._types import Array, Facts
 
 _SINGULAR = 1e-10  # A direction with this share of the largest variance has none.
@@ -54,9 +54,10 @@ class HazardProblems(Problems):
         self.scores = posed.scores
 
         self.rows, segments = posing.by_problem(posed.rows, self.cells)
-        self.used = posing.is_moving(self.rows.g).nonzero()[0]
+        used = posing.is_moving(self.rows.g).nonzero()[0]
+        self.used = as_run(used)
         events, at_risk, g = self.rows.events[self.used], self.rows.at_risk[self.used], self.rows.g[self.used]
-        self.integrals = HazardIntegrals(events, at_risk, g, segments.among(self.used), posed.offset, question.binomial)
+        self.integrals = HazardIntegrals(events, at_risk, g, segments.among(used), posed.offset, question.binomial)
         self.informative = self.integrals.rows.any(g != 0)
         self.estimate = self.integrals.estimate
         if posed.estimate is not None:

@@ -1,7 +1,8 @@
 """All the groups of a stratum together, as a rank weight sees them. A layer is one stratum of one problem."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -37,8 +38,8 @@ class EventTimes:
         self.by_problem = Segments.of(cells.problem[cell[is_first]], cells.problems)
         self.sorted = Sorted(self.time, self.by_layer)
         self.at_risk = at_risk_by_group(tables, self.layer, self.time)
-        self.events = np.zeros(self.at_risk.shape)
-        np.add.at(self.events, (cells.group[cell], is_first.cumsum() - 1), tables.events[rows])
+        places = cells.group[cell] * len(self.time) + is_first.cumsum() - 1
+        self.events = np.bincount(places, tables.events[rows], self.at_risk.size).reshape(self.at_risk.shape)
 
     @functools.cached_property
     def _curve(self) -> Array:
@@ -50,26 +51,27 @@ class EventTimes:
         return np.where(place > self.by_layer.starts[layer], self._curve[place], 1.0)
 
 
+@dataclass(frozen=True)
 class Pooled:
-    """The `PooledSample` at any times in their layers. With none given, it is at the event times."""
+    """The `PooledSample` at any times in their layers. `events` is called only if a weight needs the pooled curve."""
 
-    def __init__(self, events: EventTimes, at: tuple[Tables, Array, Array] | None = None) -> None:
-        self._events = events
-        self._is_at_events = at is None
-        self.layer, self.time = (events.layer, events.time) if at is None else at[1:]
-        self.by_group = events.at_risk if at is None else at_risk_by_group(*at)
-        self.at_risk: Array = self.by_group.sum(axis=0)
+    layer: Array
+    time: Array
+    at_risk: Array
+    events: Callable[[], EventTimes]
 
     @functools.cached_property
     def survival(self) -> Array:
-        is_own = self._is_at_events
-        place = np.arange(len(self.time)) if is_own else self._events.sorted.search(self.layer, before(self.time))
-        return self._events.survival_before(self.layer, place)
+        events = self.events()
+        is_own = self.time is events.time
+        place = np.arange(len(self.time)) if is_own else events.sorted.search(self.layer, before(self.time))
+        return events.survival_before(self.layer, place)
 
     def survival_at(self, t: float) -> Array:
-        layers = np.arange(self._events.by_layer.count)
-        place = self._events.sorted.search(layers, np.full(len(layers), after(t)), "right")
-        return np.asarray(self._events.survival_before(layers, place)[self.layer])
+        events = self.events()
+        layers = np.arange(events.by_layer.count)
+        place = events.sorted.search(layers, np.full(len(layers), after(t)), "right")
+        return np.asarray(events.survival_before(layers, place)[self.layer])
 
     def weights(self, parts: Sequence[RankWeight]) -> Array:
         """Return the (times, e) weights w."""

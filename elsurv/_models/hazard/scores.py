@@ -12,7 +12,7 @@ from elsurv._core.influence import row_influence
 from elsurv._data import functions
 from elsurv._data.tables import Tables
 from elsurv._data.times import after, just_past
-from elsurv._models.hazard.risk_sets import EventTimes, Pooled
+from elsurv._models.hazard.risk_sets import EventTimes, Pooled, at_risk_by_group
 from elsurv._models.rows import Rows
 from elsurv._segments import Segments
 from elsurv._types import Array
@@ -37,10 +37,10 @@ class Scores:
         self.size = len(coefficients) * len(parts)
         self.times = EventTimes(tables)
         self.deaths = self.times.events.sum(axis=0)
-        self.pooled = Pooled(self.times)
-        self.weights = self.pooled.weights(parts)
+        self.at_risk = self.times.at_risk.sum(axis=0)
+        self.weights = Pooled(self.times.layer, self.times.time, self.at_risk, lambda: self.times).weights(parts)
         functions.check_finite(self.weights, self.times.time)
-        self.share = self.times.at_risk / self.pooled.at_risk
+        self.share = self.times.at_risk / self.at_risk
         self.is_compared = np.count_nonzero(self.share, axis=0) > 1
         """(T,) Whether several groups are at risk."""
         self.centre = (coefficients @ self.share).T
@@ -111,10 +111,12 @@ class Scores:
     def _extreme_rows(self, tables: Tables) -> Rows:
         """Return rows at each problem's largest score m₁ and its least −m₀, with counts in the proportion m₀ to m₁."""
         cells = self.cells
-        origins = Pooled(self.times, (tables, np.arange(self.times.by_layer.count), self._origins(tables)))
+        places = np.arange(self.times.by_layer.count), self._origins(tables)
+        at_origins = at_risk_by_group(tables, *places)
+        origins = Pooled(*places, at_origins.sum(axis=0), lambda: self.times)
         layer = np.concatenate([origins.layer, self.times.layer])
         time = np.concatenate([origins.time, self.times.time])
-        at_risk = np.hstack([origins.by_group, self.times.at_risk])
+        at_risk = np.hstack([at_origins, self.times.at_risk])
         weight = np.concatenate([origins.weights(self.parts), self.weights])[:, 0]
         scores = (self.coefficients.T - self.coefficients @ at_risk / at_risk.sum(axis=0)) * weight
         scores[(at_risk == 0) | np.isnan(scores)] = 0
@@ -137,8 +139,7 @@ class Scores:
 
         The second is the hypergeometric one of the classical test, which has (R − d) / (R − 1) at each time.
         """
-        at_risk = self.pooled.at_risk
-        untied = np.maximum(np.fmin((at_risk - self.deaths) / (at_risk - 1), 1.0), 0.0)
+        untied = np.maximum(np.fmin((self.at_risk - self.deaths) / (self.at_risk - 1), 1.0), 0.0)
         by_problem = self.times.by_problem
         plain, corrected = np.zeros((2, by_problem.count, self.size, self.size))
         for group, share in enumerate(self.share):
@@ -158,7 +159,7 @@ class Scores:
         first = self.times.by_layer.starts[layer]
         if sample.entry is not None:
             first = self.times.sorted.search(layer, after(sample.entry), "right")
-        hazard = self.deaths / self.pooled.at_risk
+        hazard = self.deaths / self.at_risk
         influence = np.empty((len(sample.time), self.size))
         for group, rows in enumerate(sample.partition(sample.group, len(self.share))):
             scores = self._scores(group, slice(None))

@@ -66,7 +66,7 @@ class AdjustedModel(Model):
         self.cells = observed.cells
         self.names = observed.names
         self.is_vector = question.is_list or len(self.names) > 1
-        for cell in marked(constant(observed.posed.points, len(self.cells))):
+        for cell in marked(constant(observed.posed.points, observed.posed.by_cell)):
             raise NotEstimableError(
                 f"There are no events, or no survivors,{self.cells.where(cell)} in the estimand's range, and the "
                 "adjustment needs both.",

@@ -107,7 +107,7 @@ def _maximum(sample: Sample, payoffs: Payoffs) -> tuple[DistributionLikelihood, 
         newton.maximise(likelihood)
         mass = likelihood.best.mass
     _warn_of_loose_mass(slots, mass, payoffs)
-    if constant(points, 1).any():
+    if constant(points, points.by_cell(1)).any():
         slots, points, mass = _with_unseen_events(slots, keys, times, points, mass, payoffs)
     return slots.likelihood(mass), points
 

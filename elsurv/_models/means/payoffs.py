@@ -18,6 +18,7 @@ from elsurv._models import estimand
 from elsurv._models.comparison import ONE_SAMPLE, Comparison
 from elsurv._models.notes import Notes
 from elsurv._models.rows import Rows
+from elsurv._segments import Segments
 from elsurv._types import Array
 from elsurv.estimands import MeanEstimand, average_hazard, restricted_mean
 
@@ -79,20 +80,18 @@ class MeanQuestion(NamedTuple):
         return [dataclasses.replace(part, **{dataclasses.fields(part)[0].name: float(self.horizons[problem])})]
 
 
-def excess(rows: Rows, others: Rows) -> Array:
-    """Return how far mass on each row would move the parameters from their values on its counterpart in `others`."""
+def excess(rows: Rows, which: Array | slice, others: Rows, against: Array) -> Array:
+    """Return how far mass on some rows would move the parameters from their values on some others."""
     if rows.denominator is None or others.denominator is None:
-        return np.asarray(rows.g - others.g)
-    return np.asarray(rows.g * others.denominator - others.g * rows.denominator)
+        return np.asarray(rows.g[which] - others.g[against])
+    return np.asarray(rows.g[which] * others.denominator[against] - others.g[against] * rows.denominator[which])
 
 
-def constant(points: Rows, cells: int) -> Array:
+def constant(points: Rows, by_cell: Segments) -> Array:
     """Mark, as (cells, e), the estimands that no distribution on a cell's points can move."""
-    by_cell = points.by_cell(cells)
-    firsts = points.take(by_cell.starts)
-    if excess(points.take(by_cell.ends), firsts).all():  # The first point and the last usually differ.
-        return np.zeros(firsts.g.shape, dtype=bool)
-    return ~by_cell.any(excess(points, firsts.take(points.cell)) != 0)
+    if excess(points, by_cell.ends, points, by_cell.starts).all():  # The first point and the last usually differ.
+        return np.zeros((by_cell.count, points.g.shape[1]), dtype=bool)
+    return ~by_cell.any(excess(points, slice(None), points, by_cell.spread(by_cell.starts)) != 0)
 
 
 class Payoffs:
@@ -187,7 +186,7 @@ class Payoffs:
                 seen = just_past(time) if is_last and isinstance(part, MeanEstimand) else time
                 values = functions.probe(part, np.column_stack([seen, beyond]).ravel(), width)
                 values = values.reshape(len(ends), -1, width)
-                matters |= ~np.isclose(values, values[:, :1], rtol=_UNCHANGED, atol=0).all(axis=(1, 2))
+                matters |= ~(np.abs(values - values[:, :1]) <= _UNCHANGED * np.abs(values[:, :1])).all(axis=(1, 2))
         for i in cell[matters]:
             notes.warn(self.cells.problem[i], UnobservedTimeWarning, *placed(self.cells.where(i), is_last))
 

@@ -16,22 +16,23 @@ def is_point(tables: Tables) -> Array:
     return (tables.events if tables.by_cause is None else tables.by_cause) > 0
 
 
-def _one_after_another(tables: Tables, row: Array, events: Array) -> Rows:
-    """Return points at these rows, which may repeat. Each leaves its row's risk set before the next."""
-    by_row = Segments.of(row, len(tables.time))
-    at_risk = tables.at_risk[row] - (by_row.running(np.add, events) - events)
+def _one_after_another(tables: Tables, row: Array, events: Array, earlier: Array) -> Rows:
+    """Return points at these rows, which may repeat. The `earlier` events of its row have left each one's risk set."""
+    points = Rows.of(tables, row)
     # Fractional weights do not cancel exactly, so the last of those who empty a risk set is given all that is left.
-    last = by_row.ends[(by_row.sizes > 0) & (tables.events == tables.at_risk)]
-    at_risk[last] = events[last]
-    return replace(Rows.of(tables, row), events=events, at_risk=at_risk)
+    empties = points.events == points.at_risk
+    empties[:-1] &= row[1:] > row[:-1]
+    return replace(points, events=events, at_risk=np.where(empties, events, points.at_risk - earlier))
 
 
 def event_points(tables: Tables) -> Rows:
     """Return a point for each event time or, with competing risks, for each cause at each."""
     if tables.by_cause is None:
         return Rows.of(tables, is_point(tables).nonzero()[0])
-    row, column = tables.by_cause.nonzero()
-    points = _one_after_another(tables, row, tables.by_cause[row, column])
+    places = np.flatnonzero(is_point(tables))
+    row, column = np.divmod(places, tables.by_cause.shape[1])
+    events = tables.by_cause.take(places)
+    points = _one_after_another(tables, row, events, tables.by_cause.cumsum(axis=1).take(places) - events)
     return replace(points, cause=np.array([*tables.causes, OTHER_CAUSE])[column])
 
 
@@ -42,15 +43,16 @@ def value_points(tables: Tables) -> Rows:
     values = sample.extra["values"]
     rows = np.flatnonzero(sample.event | (exit_row == len(tables.time) - 1))
     rows = rows[np.lexsort([*values[rows].T, ~sample.event[rows], exit_row[rows]])]
-    return replace(_one_after_another(tables, exit_row[rows], sample.counts[rows]), g=values[rows])
+    row, events = exit_row[rows], sample.counts[rows]
+    passed = events.cumsum() - events
+    return replace(_one_after_another(tables, row, events, passed - passed[row.searchsorted(row)]), g=values[rows])
 
 
-def up_to_last_change(points: Rows, cells: int) -> Array:
-    """Return the places of each cell's points until its estimands stop changing. Later hazards never move."""
-    by_cell = points.by_cell(cells)
+def up_to_last_change(points: Rows, by_cell: Segments) -> Segments:
+    """Count each cell's points until its estimands stop changing. Later hazards never move."""
     is_change = np.zeros(len(points.time), dtype=bool)
     for payoff in [points.g] if points.denominator is None else [points.g, points.denominator]:
         for column in payoff.T:
             is_change[1:] |= column[1:] != column[:-1]
     is_change[by_cell.starts] = True
-    return Segments(by_cell.last(is_change) + 1 - by_cell.starts).counted_from(by_cell.starts)
+    return Segments(by_cell.last(is_change) + 1 - by_cell.starts)

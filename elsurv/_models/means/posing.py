@@ -21,7 +21,7 @@ from elsurv._models.means import points as mean_points
 from elsurv._models.means.payoffs import MeanQuestion, Payoffs, constant, placed
 from elsurv._models.notes import Notes
 from elsurv._models.rows import Rows
-from elsurv._segments import marked
+from elsurv._segments import Segments, as_run, marked
 from elsurv._types import Array
 
 
@@ -30,10 +30,10 @@ class Posed:
 
     def __init__(self, points: Rows, cells: Cells, share: Array, comparison: Comparison, notes: Notes) -> None:
         self.points = points
-        self.kept = mean_points.up_to_last_change(points, len(cells))
-        own = points.take(self.kept)
+        self.by_cell = points.by_cell(len(cells))
+        self.layout = Layout(mean_points.up_to_last_change(points, self.by_cell), cells.by_arm, share)
+        own = points.take(as_run(self.kept))
         certain.refuse_mass_beyond(own, cells, notes)
-        self.layout = Layout(own.by_cell(len(cells)), cells.by_arm, share)
         self.means = Means(
             own.events, own.at_risk, own.g, own.denominator, self.layout, comparison.coefficients, comparison.divisors
         )
@@ -42,14 +42,22 @@ class Posed:
             cause = f"No time is lived{cells.where_in(group)} before the horizon, so the average hazard is undefined."
             notes.refuse(problem, NotEstimableError(cause))
 
+    @property
+    def kept(self) -> Array:
+        return self.layout.cells.counted_from(self.by_cell.starts)
+
+    @property
+    def last(self) -> Array:
+        """(c,) The last point that is kept."""
+        return np.asarray(self.by_cell.starts + self.layout.cells.sizes - 1)
+
     @functools.cached_property
     def lanes(self) -> Lanes:
         return Lanes(self.means)
 
     def spread_out(self, masses: Array) -> Array:
         """Give every point its mass, from those of the kept ones. Each cell's last is shared as the data share it."""
-        by_cell = self.points.by_cell(self.layout.cells.count)
-        last = self.kept[self.layout.cells.ends]
+        by_cell, last = self.by_cell, self.last
         hazard = np.nan_to_num(self.points.events / self.points.at_risk)
         hazard[self.kept] *= np.isin(self.kept, last)
         hazard[by_cell.ends] = 1
@@ -111,7 +119,7 @@ class Observed:
 
     def _value_points(self) -> Rows:
         points = mean_points.value_points(self.tables)
-        if constant(points, 1).any():
+        if constant(points, Segments.one(len(points.time))).any():
             cause = "`values` is constant over the rows that carry mass, so there is nothing to estimate."
             self.notes.refuse(0, NotEstimableError(cause))
         if self.tables.ends_censored[0]:
@@ -124,7 +132,7 @@ class Observed:
     @property
     def _last_time(self) -> Array:
         """(c,) The time after which the estimands do not change on the points."""
-        return self.posed.points.time[self.posed.kept[self.posed.layout.cells.ends]]
+        return self.posed.points.time[self.posed.last]
 
     def _or_last_time(self, horizon: Array) -> Array:
         return np.where(np.isnan(horizon), self._last_time, horizon)
@@ -134,7 +142,7 @@ class Observed:
         points, cells, payoffs = self.posed.points, self.cells, self.payoffs
         events = points.events.copy()
         events[self.censored_ends] = 0
-        by_cell = points.by_cell(len(cells))
+        by_cell = self.posed.by_cell
         ranges = (
             [(np.full(1, np.nan), None)] if payoffs is None else zip(payoffs.horizons.T, payoffs.codes, strict=True)
         )

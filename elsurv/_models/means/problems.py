@@ -79,7 +79,7 @@ class MeanProblems(Problems):
             self.joint = observed.with_unseen_events()
         self._check_estimable()
         if added:
-            is_constant = self.cells.by_arm.any(constant(observed.posed.points, len(self.cells)))
+            is_constant = self.cells.by_arm.any(constant(observed.posed.points, observed.posed.by_cell))
             involved = np.abs(comparison.coefficients) + np.abs(
                 0 if comparison.divisors is None else comparison.divisors
             )
@@ -189,7 +189,7 @@ class MeanProblems(Problems):
 
     def boundary(self, trace: Callable[[], Array], statistic: Callable[[Array], float]) -> Array:
         """Trace the first optimum. Only if restarts find a better one, at every other point, trace with them."""
-        if self.joint.lanes.right.min() >= 0:  # There is only one optimum.
+        if not self.joint.lanes.has_entry:  # There is only one optimum.
             return trace()
         with without_restarts():
             points = trace()
