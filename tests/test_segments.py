@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from elsurv._segments import Segments, Sorted, grouped, in_order
+from elsurv._segments import Segments, Sorted, as_run, grouped, in_order, inserted
 
 
 def draw(seed):
@@ -53,3 +53,15 @@ def test_sorting_and_searching(seed):
 def test_batches_hold_every_segment_once():
     batches = Segments(np.array([3, 3, 3, 50, 1, 1])).batches(7)
     assert [batch.tolist() for batch in batches] == [[0, 1], [2], [3, 4, 5]]
+
+
+def test_searching_a_few_long_segments():
+    values = np.concatenate([np.arange(3000.0), np.arange(0.0, 3000, 2)])
+    found = Sorted(values, Segments(np.array([3000, 1500]))).search(np.array([1, 0, 1]), np.array([10, 10, 1e4]))
+    assert found.tolist() == [3005, 10, 4500]
+
+
+def test_inserting_and_taking_runs():
+    assert inserted(np.array([1.0, 2.0]), np.array([0, 2, 2]), np.array([7, 8, 9])).tolist() == [7, 1, 2, 8, 9]
+    assert as_run(np.array([3, 4, 5])) == slice(3, 6)
+    assert as_run(np.array([3, 5])).tolist() == [3, 5]

@@ -13,6 +13,7 @@ from elsurv._core.distribution.hypothesis import Hypothesis
 from elsurv._core.hazard import scalar, tilt
 from elsurv._core.hazard.prefixes import Prefixes
 from elsurv._models.parametric import lifetimes
+from elsurv._segments import Segments
 from elsurv.estimands import average_hazard, cumulative_hazard, restricted_mean, survival_at
 from tests.models.aft.test_regression import fitted, simulate
 from tests.support import quiet
@@ -93,6 +94,17 @@ def test_a_whole_curve_is_a_hazard_integral_at_each_time(n, late, monkeypatch):
     fitters = [elsurv.HazardIntegralELFitter(cumulative_hazard(t), likelihood="binomial").fit(**rows) for t in times]
     hazards = np.vstack([fitter.confidence_interval_ for fitter in fitters])
     assert_same_limits(curve.loc[times].to_numpy(), np.exp(-hazards[:, ::-1]), 1e-9)
+
+
+def test_a_few_prefixes_whose_early_rows_enter_by_their_series():
+    at_risk, lengths = 1e5 - np.arange(500), np.arange(300, 460)
+    targets = 1.05e-5 * lengths
+    with np.errstate(all="ignore"):
+        found, _ = Prefixes(np.ones(500), at_risk, False).statistics(lengths, targets, None)
+        rows = Segments(lengths)
+        ones = np.ones(rows.total)
+        tilts = tilt.Tilts(ones, at_risk[rows.counted_from(0 * lengths)], ones, rows, False)
+        np.testing.assert_allclose(found, tilts.statistics(targets)[0], rtol=1e-7, atol=1e-10)
 
 
 @pytest.mark.seeds(20)

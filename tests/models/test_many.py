@@ -1,0 +1,217 @@
+"""Many problems solved together, against a fitter on each alone: the numbers, the warnings and the refusals."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import elsurv
+from elsurv import estimands as e
+from elsurv._core.cox.several import Several
+from elsurv._core.distribution.hypothesis import Hypothesis
+from elsurv._data.counter import count
+from elsurv._data.sample import read_sample
+from elsurv._errors import Refusal, numerical
+from elsurv._models.calibration import Calibration, SmallSample
+from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES, several_samples
+from elsurv._models.cox.model import CoxModel
+from elsurv._models.cox.problems import CoxProblems, CoxQuestion
+from elsurv._models.hazard.posing import HazardQuestion
+from elsurv._models.hazard.problems import HazardProblems
+from elsurv._models.means.payoffs import MeanQuestion
+from elsurv._models.means.problems import MeanProblems
+from elsurv._models.quantiles.problems import QuantileProblems, QuantileQuestion
+from elsurv._models.solved import Solved
+from elsurv.exceptions import NotConverged
+from tests.core.test_fast_paths import answers, only_the_safeguarded_solver, served
+from tests.support import quiet
+
+SIZES = [6, 8, 12, 20, 30, 60, 150]
+DIFFERENCE, RATIO = TWO_SAMPLES["difference"], TWO_SAMPLES["ratio"]
+
+
+def hazard(parts, comparison, **settings):
+    if comparison is ONE_SAMPLE:
+        fitter = elsurv.HazardIntegralELFitter(parts[0], **settings)
+    else:
+        kind = elsurv.KSampleELFitter if comparison.labels else elsurv.TwoSampleHazardDiffELFitter
+        fitter = kind(parts if len(parts) > 1 else parts[0], **settings)
+    return fitter, HazardProblems, HazardQuestion(parts, parts, comparison, "likelihood" in settings)
+
+
+def mean(part, comparison):
+    fitter = elsurv.CensoredMeanELFitter(part) if comparison is ONE_SAMPLE else elsurv.KSampleELFitter(part)
+    if comparison.joining_word:
+        fitter = elsurv.TwoSampleMeanELFitter(part, contrast="ratio" if comparison is RATIO else "difference")
+    return fitter, MeanProblems, MeanQuestion([part], comparison, causes=[1, 2])
+
+
+def quantile(comparison):
+    fitter = elsurv.TwoSampleQuantileELFitter(contrast="ratio" if comparison is RATIO else "difference")
+    fitter = elsurv.QuantileELFitter() if comparison is ONE_SAMPLE else fitter
+    return fitter, QuantileProblems, QuantileQuestion(0.5, comparison)
+
+
+CASES = {
+    "cumulative hazard": hazard([e.cumulative_hazard(3)], ONE_SAMPLE),
+    "binomial difference": hazard([e.cumulative_hazard(3)], DIFFERENCE, likelihood="binomial"),
+    "two rank weights": hazard([e.logrank(), e.fleming_harrington(0, 1)], DIFFERENCE),
+    "three-sample log-rank": hazard([e.logrank()], several_samples([0, 1, 2], None, True)),
+    "restricted mean": mean(e.restricted_mean(3), ONE_SAMPLE),
+    "survival difference": mean(e.survival_at(3), DIFFERENCE),
+    "time lost ratio": mean(e.time_lost(3, 1), RATIO),
+    "average hazard ratio": mean(e.average_hazard(3), RATIO),
+    "three restricted means": mean(e.restricted_mean(2), several_samples([0, 1, 2], None, False)),
+    "median": quantile(ONE_SAMPLE),
+    "median difference": quantile(DIFFERENCE),
+    "median ratio": quantile(RATIO),
+}
+
+
+def draw(seed, groups=1, causes=1, strata=False, sizes=SIZES):
+    """Draw a problem of each size, and by the bits of the seed add ties, entry and counts."""
+    rng = np.random.default_rng(seed)
+    problem = np.repeat(np.arange(len(sizes)), sizes)
+    n = len(problem)
+    time = rng.exponential(4, n) + 0.01
+    seen = rng.random(n) < rng.choice([0.15, 0.7, 1], len(sizes))[problem]
+    df = pd.DataFrame({"durations": np.ceil(time) if seed & 1 else time, "problem": problem})
+    df["events"] = seen * rng.integers(1, causes + 1, n)
+    if seed & 2:
+        df["entry"] = np.floor(time * rng.random(n)) * (rng.random(n) < 0.4)
+    if seed & 4:
+        df["weights"] = rng.integers(1, 4, n)
+    if groups > 1:
+        df["groups"] = np.arange(n) % groups
+    if strata:
+        df["strata"] = np.arange(n) // groups % 2
+    return df.sample(frac=1, random_state=seed)
+
+
+def stacked(df, competing=False, **extra):
+    sample = read_sample(**df.drop(columns="problem"), competing=competing)
+    return replace(sample, problem=df["problem"].to_numpy(), problems=df["problem"].max() + 1, extra=extra)
+
+
+@numerical
+def together(*arguments):
+    """Return each problem's first interval with the p-value for no effect in all components, and its notes."""
+    solved = Solved(*arguments)
+    p = np.full(solved.count, np.nan) if solved.problems.no_effect is None else solved.p_values()
+    return np.column_stack([solved.intervals(0.05), p]), solved
+
+
+def alone(fitter, *rows, **columns):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            fitter.fit(*rows, **columns)
+            p = np.nan if fitter._model.no_effect is None else fitter.test().p_value
+            return [*fitter.interval().iloc[0], p], {str(warning.message) for warning in caught}
+        except Refusal as error:
+            return [np.nan] * 4, {str(error)}
+
+
+@pytest.mark.seeds(4)
+@pytest.mark.parametrize("name", CASES)
+def test_each_problem_has_the_results_of_its_own_fit(name, seed):
+    fitter, kind, question = CASES[name]
+    groups = question.comparison.coefficients.shape[1]
+    causes = 2 if "lost" in name else 1
+    seed += 4 * list(CASES).index(name)
+    is_small_sample = seed % 3 == 0
+    fitter.set_params(calibration="small_sample" if is_small_sample else "chi2")
+    df = draw(seed, groups, causes, strata=groups > 1 and kind is not QuantileProblems and seed % 5 < 2)
+    tables = count(stacked(df, causes > 1), [1] * (causes > 1))
+    numbers, solved = together(kind, tables, question, SmallSample() if is_small_sample else Calibration())
+    assert not solved.notes.refused.all()
+    for problem, rows in df.groupby("problem"):
+        expected, said = alone(fitter, **rows.drop(columns="problem"))
+        np.testing.assert_allclose(numbers[problem], expected, rtol=1e-6, atol=1e-9)
+        assert solved.notes.refused[problem] == np.isnan(expected[0])
+        notes = solved.notes_of(problem)
+        assert {note.problem for note in notes} <= {problem}
+        # A fitter also checks the limits of the other components, and says if a cause is absent.
+        is_same_work = groups < 3 and causes == 1
+        assert {note.text for note in notes} == said or not is_same_work
+
+
+@pytest.mark.seeds(8)
+@pytest.mark.parametrize("width", [1, 3])
+def test_small_cox_models(width, seed, monkeypatch):
+    df = draw(seed, strata=seed % 3 == 0)
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([rng.integers(2, size=len(df)), rng.normal(size=(len(df), width - 1))])
+    ties = "breslow" if seed % 4 == 3 else "efron"
+    stepped = [answers(monkeypatch, Several, name) for name in ("limits", "statistics")]
+    tables = count(stacked(df, X=X), with_rows=True)
+    numbers, _ = together(CoxProblems, tables, CoxQuestion(["x0", "x1", "x2"][:width], ties), Calibration())
+    assert all(map(served, stepped))
+    for problem, rows in df.assign(row=np.arange(len(df))).groupby("problem"):
+        expected, _ = alone(elsurv.CoxPHELFitter(ties), **rows.drop(columns=["problem", "row"]), X=X[rows["row"]])
+        np.testing.assert_allclose(numbers[problem], expected, rtol=1e-6, atol=1e-7)
+
+
+def test_a_cox_model_with_no_events_in_one_arm_needs_no_fit_of_its_own(monkeypatch):
+    # Problem 0 has one event, in arm 0, among 2 and 2. So ℓ = −log(2 + 2e^β), and W = 2 log(1 + e^β).
+    df = pd.DataFrame({"durations": [1, 2, 2, 2] * 2, "events": [1, 0, 0, 0, 0, 0, 1, 1], "problem": [0] * 4 + [1] * 4})
+    X = np.array([[0, 0, 1, 1, 0, 0, 0, 1]], dtype=float).T
+    fitted_alone = answers(monkeypatch, CoxModel, "__init__")
+    numbers, solved = together(CoxProblems, count(stacked(df, X=X), with_rows=True), CoxQuestion(["x"]), Calibration())
+    assert not fitted_alone
+    np.testing.assert_allclose(numbers[0], [-np.inf, -np.inf, np.log(np.expm1(3.841459 / 2)), 0.239032], rtol=1e-5)
+    assert [note.kind for note in solved.notes_of(0)] == [elsurv.exceptions.UnboundedWarning]
+
+
+@pytest.mark.parametrize("name", ["median", "median difference"])
+def test_long_curves_beside_short_ones(name):
+    fitter, kind, question = CASES[name]
+    df = draw(0, question.comparison.coefficients.shape[1], sizes=[40, 5000, 5000, 30, 12_000])
+    numbers, _ = together(kind, count(stacked(df)), question, Calibration())
+    fitter.set_params(calibration="chi2")
+    expected = [alone(fitter, **rows.drop(columns="problem"))[0] for _, rows in df.groupby("problem")]
+    np.testing.assert_allclose(numbers, expected, rtol=1e-7)
+
+
+def test_a_problem_that_does_not_converge_ends_no_other(monkeypatch):
+    df = draw(0, sizes=[60, 61, 62]).assign(events=1)
+    arguments = MeanProblems, count(stacked(df)), MeanQuestion([e.restricted_mean(3)]), Calibration()
+    expected, _ = together(*arguments)
+    limits, calls = Hypothesis.limits, []
+
+    def fail_in_the_second(*given):
+        calls.append(given)
+        if len(calls) == 2:
+            raise NotConverged("the steps cycle.", "Try again.")
+        return limits(*given)
+
+    only_the_safeguarded_solver(monkeypatch)
+    monkeypatch.setattr(Hypothesis, "limits", fail_in_the_second)
+    numbers, solved = together(*arguments)
+    expected[1] = np.nan
+    np.testing.assert_allclose(numbers, expected, rtol=1e-7)
+    assert solved.notes.refused.tolist() == [False, True, False]
+    (note,) = solved.notes_of(1)
+    assert note == (NotConverged, "No converged answer was found: the steps cycle.", "Try again.", 1)
+
+
+@quiet
+@pytest.mark.seeds(6)
+def test_stacked_steps_with_entry_find_what_the_restarts_do(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    n = [40, 80, 240][seed % 3]
+    entry = rng.random(n) * (np.arange(n) >= n // 4)
+    rows = {"durations": entry + rng.exponential(3, n), "events": rng.random(n) < 0.8, "entry": entry}
+    rows |= {"groups": np.arange(n) % 2, "strata": np.arange(n) // 2 % (1 + n // 80)}
+
+    def results():
+        fitter = elsurv.TwoSampleMeanELFitter(e.restricted_mean(1.5)).fit(**rows)
+        return [*fitter.interval().iloc[0], fitter.test().test_statistic]
+
+    gone_alone = answers(monkeypatch, Hypothesis, "__init__")
+    fast = results()
+    assert not gone_alone or n < 240
+    only_the_safeguarded_solver(monkeypatch)
+    np.testing.assert_allclose(fast, results(), rtol=1e-7, atol=1e-9)
