@@ -1,7 +1,7 @@
 """Type aliases that every part of the package may use."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 from numpy.typing import NDArray
 
@@ -12,3 +12,17 @@ Progress = Callable[[float], None]
 
 Facts = list[tuple[str, str]]
 """The lines at the head of a summary, as (subject, text)."""
+
+# The options that are chosen by name, so that an editor completes them.
+Alternative = Literal["two-sided", "less", "greater"]
+CalibrationName = Literal["chi2", "small_sample"]
+CalibrationOrBootstrap = Literal[CalibrationName, "bootstrap"]
+Contrast = Literal["difference", "ratio"]
+Distribution = Literal["weibull", "lognormal", "loglogistic", "exponential"]
+HazardLikelihood = Literal["poisson", "binomial"]
+QuantityName = Literal["hazard", "survival", "cumulative_hazard", "quantile", "mean", "scale"]
+Ties = Literal["efron", "breslow"]
+Transform = Literal["log", "log10", "identity"]
+BuckleyJamesMethod = Literal["hazard", "distribution", "martingale"]
+RankMethod = Literal["hazard", "distribution"]
+RankScore = Literal["gehan", "logrank"]

@@ -7,6 +7,7 @@ import numpy as np
 from elsurv._data.containers import as_table
 from elsurv._data.design import column_of, columns_of, name_list
 from elsurv._data.sample import either_events
+from elsurv._types import Distribution
 
 _FORMS = (
     "Call fit(durations, events, X=covariates, weights=...) with columns, "
@@ -61,12 +62,17 @@ def read_call(args: tuple[Any, ...], keywords: dict[str, Any], with_design: bool
     return Call(durations, events, entry, weights, rest, get("formula"), strata, cluster, get("robust", False))
 
 
-def read_lifelines(fitted: Any) -> tuple[str, str, Call, Any]:
+def read_lifelines(fitted: Any) -> tuple[Distribution, str, Call, Any]:
     """Return a lifelines model's distribution, kind of censoring, data and upper bounds."""
     import lifelines
     from lifelines.utils import CensoringType
 
-    kinds = {"Weibull": "weibull", "LogNormal": "lognormal", "LogLogistic": "loglogistic", "Exponential": "exponential"}
+    kinds: dict[str, Distribution] = {
+        "Weibull": "weibull",
+        "LogNormal": "lognormal",
+        "LogLogistic": "loglogistic",
+        "Exponential": "exponential",
+    }
     found = [ours for theirs, ours in kinds.items() if isinstance(fitted, getattr(lifelines, f"{theirs}Fitter"))]
     if not found:
         raise TypeError(

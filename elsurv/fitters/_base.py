@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from elsurv._data import settings
 from elsurv._errors import numerical
 from elsurv._models.base import Model, if_possible
-from elsurv._types import Array
+from elsurv._types import Alternative, Array
 from elsurv.fitters._estimator import Estimator, lazy, working
 from elsurv.fitters._inference import (
     INTERVAL_COLUMNS,
@@ -36,7 +36,7 @@ M = TypeVar("M", bound=Model)
 class Fitter(Estimator[M]):
     _prints_joint_test = True
 
-    def _limits(self, alpha: float, alternative: str = "two-sided") -> Array:
+    def _limits(self, alpha: float, alternative: Alternative = "two-sided") -> Array:
         """Return two-sided limits, with any warning about the sides that `alternative` uses."""
         fit = self._fitted
         model = fit.model
@@ -69,7 +69,7 @@ class Fitter(Estimator[M]):
         fit = self._fitted
         return frame(self._limits(fit.alpha), fit.model.names, limit_columns(fit.label, fit.alpha))
 
-    def interval(self, *, alpha: float | None = None, alternative: str = "two-sided") -> pd.DataFrame:
+    def interval(self, *, alpha: float | None = None, alternative: Alternative = "two-sided") -> pd.DataFrame:
         """Return the interval at any level, or one side of it, with no refit.
 
         Parameters
@@ -87,7 +87,7 @@ class Fitter(Estimator[M]):
         limits = sided(lambda level: self._limits(level, alternative), self._level(alpha), alternative)
         return frame(self._table(limits), self._model.names, INTERVAL_COLUMNS)
 
-    def test(self, theta: Any = None, *, alternative: str = "two-sided") -> LikelihoodRatioResult:
+    def test(self, theta: Any = None, *, alternative: Alternative = "two-sided") -> LikelihoodRatioResult:
         """Test that the parameter is `theta`.
 
         Parameters

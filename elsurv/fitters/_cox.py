@@ -1,7 +1,7 @@
 """The Cox model, with profile-likelihood limits, usable in place of lifelines' own."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self, overload
+from typing import TYPE_CHECKING, Any, Self, get_args, overload
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from elsurv._data.design import name_list
 from elsurv._errors import UnsupportedError
 from elsurv._models.base import Model
 from elsurv._models.cox.model import CoxModel
-from elsurv._types import Array
+from elsurv._types import Array, Ties
 from elsurv.fitters._covariates import coefficient_columns
 from elsurv.fitters._cox_predictions import CoxPredictions
 from elsurv.fitters._lifelines import left_to_lifelines
@@ -62,14 +62,14 @@ class CoxPHELFitter(CoxPredictions):
     [-0.0344, -0.0447, -0.0242]
     """
 
-    ties: str
+    ties: Ties
     firth: bool
     strata: Any
     landmark: float | None
 
     def __init__(
         self,
-        ties: str = "efron",
+        ties: Ties = "efron",
         *,
         firth: bool = False,
         strata: Any = None,
@@ -95,7 +95,7 @@ class CoxPHELFitter(CoxPredictions):
         splines = any(own[name] is not None for name in ("n_baseline_knots", "knots", "breakpoints"))
         if splines or own["baseline_estimation_method"] != "breslow" or self.ties in ("spline", "piecewise"):
             raise UnsupportedError(f"The baseline here is nonparametric, with no splines or pieces. {_USE_LIFELINES}")
-        settings.choice(self.ties, "ties", ("efron", "breslow"))
+        settings.choice(self.ties, "ties", get_args(Ties))
         settings.switch(self.firth, "firth")
 
     @overload

@@ -12,7 +12,7 @@ from elsurv._data.design import name_list
 from elsurv._errors import numerical, report_progress
 from elsurv._models.cox.curves import CoxCurves
 from elsurv._models.cox.model import CoxModel
-from elsurv._types import Array
+from elsurv._types import Alternative, Array
 from elsurv.fitters._covariates import CoefficientFitter
 from elsurv.fitters._estimator import lazy, working
 from elsurv.fitters._inference import INTERVAL_COLUMNS, sided
@@ -46,7 +46,7 @@ class CoxPredictions(CoefficientFitter[CoxModel]):
         return list(dict.fromkeys([*self._model.design.inputs, *self._model.strata_names]))
 
     def _intervals(
-        self, solve: Callable[..., Array], at: Any, X: Any, alpha: float | None, alternative: str, most: float
+        self, solve: Callable[..., Array], at: Any, X: Any, alpha: float | None, alternative: Alternative, most: float
     ) -> tuple[Any, Array]:
         """Return the rows of `X`, and the table that `solve(row, stratum, at, alpha)` gives for each in turn."""
         level = self._level(alpha)
@@ -71,7 +71,7 @@ class CoxPredictions(CoefficientFitter[CoxModel]):
             return table, np.column_stack([found[0][:, 0], ends])
 
     def survival_interval(
-        self, times: ArrayLike, X: Any, *, alpha: float | None = None, alternative: str = "two-sided"
+        self, times: ArrayLike, X: Any, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
         """Return `estimate`, `lower` and `upper` for survival, profiling the coefficients and the baseline together.
 
@@ -90,7 +90,7 @@ class CoxPredictions(CoefficientFitter[CoxModel]):
         return pd.DataFrame(values, index=row_index(table, self._given_names, at), columns=INTERVAL_COLUMNS)
 
     def restricted_mean_interval(
-        self, tau: float, X: Any, *, alpha: float | None = None, alternative: str = "two-sided"
+        self, tau: float, X: Any, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
         """Return the restricted mean survival time up to `tau` for each row of `X`, as `survival_interval` does."""
         horizon = settings.number(tau, "tau")

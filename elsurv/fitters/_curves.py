@@ -15,7 +15,7 @@ from elsurv._data.times import after
 from elsurv._errors import numerical
 from elsurv._models.counts import FEW_EVENTS
 from elsurv._models.curves.survival import Curve
-from elsurv._types import Array, Facts
+from elsurv._types import Alternative, Array, Facts
 from elsurv.fitters._estimator import Estimator, lazy, working
 from elsurv.fitters._inference import INTERVAL_COLUMNS, limit_columns, run_profile, run_test, sided
 from elsurv.reporting import _plots
@@ -166,7 +166,7 @@ class CurveFitter(Estimator[C]):
         values = np.column_stack([self._model.values(times), limits])
         return pd.DataFrame(values, index=pd.Index(times, name="timeline", copy=True), columns=INTERVAL_COLUMNS)
 
-    def _interval(self, times: ArrayLike, alpha: float | None, alternative: str) -> pd.DataFrame:
+    def _interval(self, times: ArrayLike, alpha: float | None, alternative: Alternative) -> pd.DataFrame:
         model = self._model
         at = settings.points(times, "times")
         level = self._level(alpha)
@@ -174,7 +174,7 @@ class CurveFitter(Estimator[C]):
             limits = sided(lambda a: model.checked_limits(at, a, alternative), level, alternative, model.bounds)
         return self._table(at, limits)
 
-    def interval(self, *, alpha: float | None = None, alternative: str = "two-sided") -> pd.DataFrame:
+    def interval(self, *, alpha: float | None = None, alternative: Alternative = "two-sided") -> pd.DataFrame:
         """Return `estimate`, `lower` and `upper` on the timeline, at any level or on one side, with no refit."""
         level = self._level(alpha)
         with working("Limits"):
@@ -187,7 +187,7 @@ class CurveFitter(Estimator[C]):
             self._model.warn_if_unobserved(np.array([at]))
             return self._model.at(at)
 
-    def test(self, theta: float, *, at: float, alternative: str = "two-sided") -> LikelihoodRatioResult:
+    def test(self, theta: float, *, at: float, alternative: Alternative = "two-sided") -> LikelihoodRatioResult:
         """Test that the curve has the value `theta` at the time `at`."""
         return run_test(self._at(at), theta, alternative)
 

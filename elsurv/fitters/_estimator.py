@@ -7,7 +7,7 @@ import inspect
 import pickle
 from collections.abc import Callable, Iterator
 from numbers import Integral
-from typing import Any, Generic, NoReturn, Self, TypeVar
+from typing import Any, Generic, NoReturn, Self, TypeVar, get_args
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from elsurv._data.settings import check_alpha, choice
 from elsurv._errors import DataWarning, Note, NotFittedError, collected_warnings, numerical_errors, warn
 from elsurv._models.base import Model, if_possible
 from elsurv._models.calibration import Bootstrap, Calibration, SmallSample
+from elsurv._types import CalibrationName
 from elsurv.reporting._printer import Printable
 from elsurv.reporting._progress import progress
 
@@ -94,7 +95,7 @@ class Estimator(Printable, Generic[M]):
     alpha: float
     _default_label = "EL_estimate"
     _fit: Fit[M] | None = None
-    _calibrations: tuple[str, ...] = ("chi2", "small_sample")
+    _calibrations: tuple[str, ...] = get_args(CalibrationName)
 
     def _store(self, arguments: dict[str, Any]) -> None:
         """Keep the constructor's arguments under their own names, as scikit-learn requires, and check them."""

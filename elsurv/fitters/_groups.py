@@ -1,7 +1,7 @@
 """Tests of equality, and contrasts, over any number of groups."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from elsurv._models.hazard.problems import HazardProblems
 from elsurv._models.means.payoffs import MeanQuestion
 from elsurv._models.means.problems import MeanProblems
 from elsurv._models.problems import OneProblem, Problems
+from elsurv._types import CalibrationOrBootstrap
 from elsurv.estimands import HazardEstimand, MeanEstimand, RankWeight, logrank
 from elsurv.fitters._base import Fitter
 from elsurv.fitters._inference import named
@@ -53,7 +54,7 @@ class KSampleELFitter(Fitter[OneProblem[Problems]]):
     estimand: Any
     contrasts: Mapping[Any, Mapping[Any, float]] | None
     landmark: float | None
-    _calibrations = ("chi2", "small_sample", "bootstrap")
+    _calibrations = get_args(CalibrationOrBootstrap)
 
     def __init__(
         self,
@@ -61,7 +62,7 @@ class KSampleELFitter(Fitter[OneProblem[Problems]]):
         *,
         contrasts: Mapping[Any, Mapping[Any, float]] | None = None,
         landmark: float | None = None,
-        calibration: str = "chi2",
+        calibration: CalibrationOrBootstrap = "chi2",
         random_state: int | np.random.Generator | None = None,
         alpha: float = 0.05,
         label: str | None = None,

@@ -1,6 +1,6 @@
 """Intervals and tests for ∫g dΛ, in one sample or two."""
 
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,7 @@ from elsurv._models.estimand import read_estimands
 from elsurv._models.hazard.posing import HazardQuestion
 from elsurv._models.hazard.problems import HazardProblems
 from elsurv._models.problems import OneProblem
+from elsurv._types import CalibrationOrBootstrap, HazardLikelihood
 from elsurv.estimands import Estimand, HazardEstimand, RankWeight, logrank
 from elsurv.fitters._base import Fitter
 from elsurv.fitters._inference import report
@@ -22,14 +23,14 @@ from elsurv.reporting._result import LikelihoodRatioResult
 
 class _HazardFitter(Fitter[OneProblem[HazardProblems]]):
     estimand: Any
-    likelihood: str
+    likelihood: HazardLikelihood
     last_as_event: bool
     landmark: float | None
-    _calibrations = ("chi2", "small_sample", "bootstrap")
+    _calibrations = get_args(CalibrationOrBootstrap)
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        settings.choice(self.likelihood, "likelihood", ("poisson", "binomial"))
+        settings.choice(self.likelihood, "likelihood", get_args(HazardLikelihood))
         settings.switch(self.last_as_event, "last_as_event")
 
     def _options(self) -> tuple[bool, bool, bool]:
@@ -96,10 +97,10 @@ class HazardIntegralELFitter(_HazardFitter):
         self,
         estimand: Any = None,
         *,
-        likelihood: str = "poisson",
+        likelihood: HazardLikelihood = "poisson",
         last_as_event: bool = False,
         landmark: float | None = None,
-        calibration: str = "chi2",
+        calibration: CalibrationOrBootstrap = "chi2",
         random_state: int | np.random.Generator | None = None,
         alpha: float = 0.05,
         label: str | None = None,
@@ -180,10 +181,10 @@ class TwoSampleHazardDiffELFitter(_HazardFitter):
         estimand: Any = None,
         *,
         reference_estimand: Any = None,
-        likelihood: str = "poisson",
+        likelihood: HazardLikelihood = "poisson",
         last_as_event: bool = False,
         landmark: float | None = None,
-        calibration: str = "chi2",
+        calibration: CalibrationOrBootstrap = "chi2",
         random_state: int | np.random.Generator | None = None,
         alpha: float = 0.05,
         label: str | None = None,

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from elsurv._data.sample import either_events, read_sample
 from elsurv._errors import collected_warnings, numerical
 from elsurv._models.curves.incidence import IncidenceCurve
-from elsurv._types import Array
+from elsurv._types import Alternative, Array, CalibrationName
 from elsurv.estimands import incidence_at
 from elsurv.fitters._curves import CurveFitter
 from elsurv.fitters._estimator import lazy, working
@@ -62,7 +62,7 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
         *,
         label: str | None = None,
         landmark: float | None = None,
-        calibration: str = "chi2",
+        calibration: CalibrationName = "chi2",
     ) -> None:
         self._store(locals())
 
@@ -134,7 +134,7 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
         return self._frame(self._model.variance(self._times), ["variance"], "event_at")["variance"]
 
     def incidence_interval(
-        self, times: ArrayLike, *, alpha: float | None = None, alternative: str = "two-sided"
+        self, times: ArrayLike, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
         """Return `estimate`, `lower` and `upper` for the cumulative incidence at any times."""
         return self._interval(times, alpha, alternative)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import pandas as pd
 from elsurv._data import settings
 from elsurv._errors import numerical, report_progress
 from elsurv._models.base import Model, Outcome, sided_p
-from elsurv._types import Array
+from elsurv._types import Alternative, Array
 from elsurv.fitters._estimator import working
 from elsurv.reporting import _plots
 from elsurv.reporting._numbers import percent
@@ -22,9 +22,6 @@ if TYPE_CHECKING:
 
 
 INTERVAL_COLUMNS = ("estimate", "lower", "upper")
-
-
-ALTERNATIVES = ("two-sided", "less", "greater")
 
 
 @functools.lru_cache(maxsize=256, typed=True)
@@ -42,14 +39,17 @@ def limit_columns(label: Any, alpha: float) -> list[str]:
     return [f"{label}_lower_{level}", f"{label}_upper_{level}"]
 
 
-def _two_sided_alpha(alpha: float, alternative: str) -> float:
+def _two_sided_alpha(alpha: float, alternative: Alternative) -> float:
     """Return the α of the two-sided interval whose end is this one-sided bound."""
-    is_two_sided = settings.choice(alternative, "alternative", ALTERNATIVES) == "two-sided"
+    is_two_sided = settings.choice(alternative, "alternative", get_args(Alternative)) == "two-sided"
     return alpha if is_two_sided else min(2 * alpha, 1 - 1e-6)
 
 
 def sided(
-    limits: Callable[[float], Array], alpha: float, alternative: str, bounds: tuple[float, float] = (-np.inf, np.inf)
+    limits: Callable[[float], Array],
+    alpha: float,
+    alternative: Alternative,
+    bounds: tuple[float, float] = (-np.inf, np.inf),
 ) -> Array:
     """Make two-sided `limits` one-sided if asked: one end at twice the α, and the other at its bound."""
     result = limits(_two_sided_alpha(alpha, alternative))
@@ -66,7 +66,12 @@ def named(model: Model, values: Array, which: Sequence[int]) -> Values:
 
 
 def report(
-    model: Model, outcome: Outcome, theta: Array, which: Sequence[int], alternative: str, notes: Sequence[str] = ()
+    model: Model,
+    outcome: Outcome,
+    theta: Array,
+    which: Sequence[int],
+    alternative: Alternative,
+    notes: Sequence[str] = (),
 ) -> LikelihoodRatioResult:
     p = sided_p(model, model.p_value(outcome.statistic, which), theta, which, alternative)
     words = model.calibration.words
@@ -76,8 +81,8 @@ def report(
     )
 
 
-def run_test(model: Model, theta: Any, alternative: str) -> LikelihoodRatioResult:
-    settings.choice(alternative, "alternative", ALTERNATIVES)
+def run_test(model: Model, theta: Any, alternative: Alternative) -> LikelihoodRatioResult:
+    settings.choice(alternative, "alternative", get_args(Alternative))
     if theta is None:
         theta = model.default_theta()
     if theta is None:

@@ -1,6 +1,6 @@
 """Intervals and tests for ∫g dF, in one censored sample or two."""
 
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +17,7 @@ from elsurv._models.means.double_censoring import DoublyCensoredModel
 from elsurv._models.means.payoffs import MeanQuestion, cause_of
 from elsurv._models.means.problems import MeanProblems
 from elsurv._models.problems import OneProblem
-from elsurv._types import Array
+from elsurv._types import Array, CalibrationOrBootstrap, Contrast
 from elsurv.estimands import MeanEstimand
 from elsurv.fitters._base import Fitter
 
@@ -39,7 +39,7 @@ class _MeanFitter(Fitter[Model]):
     estimand: Any
     landmark: float | None
     contrast = "difference"
-    _calibrations = ("chi2", "small_sample", "bootstrap")
+    _calibrations = get_args(CalibrationOrBootstrap)
 
     def _question(self, comparison: Comparison) -> MeanQuestion:
         if self.estimand is None:
@@ -87,7 +87,7 @@ class CensoredMeanELFitter(_MeanFitter):
         estimand: Any = None,
         *,
         landmark: float | None = None,
-        calibration: str = "chi2",
+        calibration: CalibrationOrBootstrap = "chi2",
         random_state: int | np.random.Generator | None = None,
         alpha: float = 0.05,
         label: str | None = None,
@@ -215,9 +215,9 @@ class TwoSampleMeanELFitter(_MeanFitter):
         self,
         estimand: Any = None,
         *,
-        contrast: str = "difference",
+        contrast: Contrast = "difference",
         landmark: float | None = None,
-        calibration: str = "chi2",
+        calibration: CalibrationOrBootstrap = "chi2",
         random_state: int | np.random.Generator | None = None,
         alpha: float = 0.05,
         label: str | None = None,
@@ -226,7 +226,7 @@ class TwoSampleMeanELFitter(_MeanFitter):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        settings.choice(self.contrast, "contrast", ("difference", "ratio"))
+        settings.choice(self.contrast, "contrast", get_args(Contrast))
 
     def fit(
         self,

@@ -1,6 +1,6 @@
 """Profile-likelihood intervals for Weibull, lognormal, log-logistic and exponential models."""
 
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,8 @@ from elsurv._errors import numerical
 from elsurv._models.base import Model
 from elsurv._models.calibration import Calibration
 from elsurv._models.parametric.lifetimes import Lifetimes, read_lifetimes
-from elsurv._models.parametric.model import DISTRIBUTIONS, ParametricModel, QuantityModel
-from elsurv._types import Array
+from elsurv._models.parametric.model import ParametricModel, QuantityModel
+from elsurv._types import Alternative, Array, CalibrationName, Distribution, QuantityName
 from elsurv.fitters._estimator import working
 from elsurv.fitters._inference import INTERVAL_COLUMNS, plot_profile, run_profile, run_test, sided
 from elsurv.fitters._parametric_names import LifelinesNames
@@ -58,17 +58,17 @@ class ParametricLRFitter(ParametricPlots, LifelinesNames):
     3137
     """
 
-    distribution: str
+    distribution: Distribution
     shape: float | None
     landmark: float | None
 
     def __init__(
         self,
-        distribution: str = "weibull",
+        distribution: Distribution = "weibull",
         *,
         shape: float | None = None,
         landmark: float | None = None,
-        calibration: str = "chi2",
+        calibration: CalibrationName = "chi2",
         alpha: float = 0.05,
         label: str | None = None,
     ) -> None:
@@ -76,7 +76,7 @@ class ParametricLRFitter(ParametricPlots, LifelinesNames):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        settings.choice(self.distribution, "distribution", DISTRIBUTIONS)
+        settings.choice(self.distribution, "distribution", get_args(Distribution))
         if self.shape is not None and settings.number(self.shape, "shape") <= 0:
             raise ValueError(f"`shape` must be positive, not {self.shape}.")
         if self.shape is not None and self.shape != 1 and self.distribution == "exponential":
@@ -136,7 +136,7 @@ class ParametricLRFitter(ParametricPlots, LifelinesNames):
         """Akaike's information criterion."""
         return 2 * len(self._model.names) - 2 * self.log_likelihood_
 
-    def _interval(self, quantity: str, at: Any, X: Any, alpha: float | None, alternative: str) -> pd.DataFrame:
+    def _interval(self, quantity: str, at: Any, X: Any, alpha: float | None, alternative: Alternative) -> pd.DataFrame:
         level = self._level(alpha)
         with working("Limits"):
             model = QuantityModel(self._model, quantity, at, X, "quantile" if quantity == "quantile" else "times")
@@ -147,42 +147,42 @@ class ParametricLRFitter(ParametricPlots, LifelinesNames):
             return pd.DataFrame(values, index=index, columns=INTERVAL_COLUMNS)
 
     def hazard_interval(
-        self, times: ArrayLike, X: Any = None, *, alpha: float | None = None, alternative: str = "two-sided"
+        self, times: ArrayLike, X: Any = None, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
         """Return the hazard at each time, with its limits."""
         return self._interval("hazard", times, X, alpha, alternative)
 
     def survival_interval(
-        self, times: ArrayLike, X: Any = None, *, alpha: float | None = None, alternative: str = "two-sided"
+        self, times: ArrayLike, X: Any = None, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
         """Return the survival, or reliability, at each time, with its limits."""
         return self._interval("survival", times, X, alpha, alternative)
 
     def cumulative_hazard_interval(
-        self, times: ArrayLike, X: Any = None, *, alpha: float | None = None, alternative: str = "two-sided"
+        self, times: ArrayLike, X: Any = None, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
         """Return the cumulative hazard at each time, with its limits."""
         return self._interval("cumulative_hazard", times, X, alpha, alternative)
 
     def quantile_interval(
-        self, quantile: ArrayLike, X: Any = None, *, alpha: float | None = None, alternative: str = "two-sided"
+        self, quantile: ArrayLike, X: Any = None, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
         """Return the time by which each share has failed, with its limits. A share of 0.1 gives the B10 life."""
         return self._interval("quantile", quantile, X, alpha, alternative)
 
     def mean_interval(
-        self, X: Any = None, *, alpha: float | None = None, alternative: str = "two-sided"
+        self, X: Any = None, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
         """Return the mean life, with its limits."""
         return self._interval("mean", None, X, alpha, alternative)
 
     def scale_interval(
-        self, X: Any = None, *, alpha: float | None = None, alternative: str = "two-sided"
+        self, X: Any = None, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
         """Return the scale exp(Intercept + Xβ), with its limits. For a Weibull, that is the characteristic life."""
         return self._interval("scale", None, X, alpha, alternative)
 
-    def shape_interval(self, *, alpha: float | None = None, alternative: str = "two-sided") -> pd.DataFrame:
+    def shape_interval(self, *, alpha: float | None = None, alternative: Alternative = "two-sided") -> pd.DataFrame:
         """Return the shape 1 / sigma, with its limits. A known shape is its own two limits."""
         model = self._model
         level = self._level(alpha)
@@ -226,7 +226,7 @@ class ParametricLRFitter(ParametricPlots, LifelinesNames):
         return self._at_times("cumulative_hazard", times, label, X)
 
     @numerical
-    def _subject(self, quantity: str | None, at: Any, X: Any) -> Model:
+    def _subject(self, quantity: QuantityName | None, at: Any, X: Any) -> Model:
         if quantity is None:
             if at is not None or X is not None:
                 raise ValueError("`at` and `X` need a `quantity`, such as quantity='hazard'.")
@@ -240,10 +240,10 @@ class ParametricLRFitter(ParametricPlots, LifelinesNames):
         self,
         theta: Any = None,
         *,
-        quantity: str | None = None,
+        quantity: QuantityName | None = None,
         at: float | None = None,
         X: Any = None,
-        alternative: str = "two-sided",
+        alternative: Alternative = "two-sided",
     ) -> LikelihoodRatioResult:
         """Test that the parameters, or one quantity, equal `theta`.
 
@@ -266,7 +266,7 @@ class ParametricLRFitter(ParametricPlots, LifelinesNames):
         thetas: ArrayLike | None = None,
         *,
         component: Any = None,
-        quantity: str | None = None,
+        quantity: QuantityName | None = None,
         at: float | None = None,
         X: Any = None,
     ) -> pd.DataFrame:
@@ -278,7 +278,7 @@ class ParametricLRFitter(ParametricPlots, LifelinesNames):
         ax: "Axes | None" = None,
         *,
         component: Any = None,
-        quantity: str | None = None,
+        quantity: QuantityName | None = None,
         at: float | None = None,
         X: Any = None,
         **kwargs: Any,

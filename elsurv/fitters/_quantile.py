@@ -1,6 +1,6 @@
 """Quantiles of survival time in one sample or two, and points on a ROC curve."""
 
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 from numpy.typing import ArrayLike
 
@@ -12,6 +12,7 @@ from elsurv._models.base import Model
 from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES
 from elsurv._models.problems import OneProblem
 from elsurv._models.quantiles.problems import QuantileProblems, QuantileQuestion, ROCProblem
+from elsurv._types import CalibrationName, Contrast
 from elsurv.fitters._base import Fitter
 
 
@@ -50,7 +51,7 @@ class QuantileELFitter(Fitter[Model]):
         quantile: float = 0.5,
         *,
         landmark: float | None = None,
-        calibration: str = "chi2",
+        calibration: CalibrationName = "chi2",
         alpha: float = 0.05,
         label: str | None = None,
     ) -> None:
@@ -129,15 +130,15 @@ class TwoSampleQuantileELFitter(_TwoCurveFitter):
     """
 
     quantile: float
-    contrast: str
+    contrast: Contrast
 
     def __init__(
         self,
         quantile: float = 0.5,
         *,
-        contrast: str = "difference",
+        contrast: Contrast = "difference",
         landmark: float | None = None,
-        calibration: str = "chi2",
+        calibration: CalibrationName = "chi2",
         alpha: float = 0.05,
         label: str | None = None,
     ) -> None:
@@ -146,7 +147,7 @@ class TwoSampleQuantileELFitter(_TwoCurveFitter):
     def _check_settings(self) -> None:
         super()._check_settings()
         settings.share(self.quantile, "quantile")
-        settings.choice(self.contrast, "contrast", ("difference", "ratio"))
+        settings.choice(self.contrast, "contrast", get_args(Contrast))
 
     def _model_of(self, tables: Tables) -> Model:
         question = QuantileQuestion(float(self.quantile), TWO_SAMPLES[self.contrast])
@@ -181,7 +182,7 @@ class ROCELFitter(_TwoCurveFitter):
         false_positive_rate: float = 0.5,
         *,
         landmark: float | None = None,
-        calibration: str = "chi2",
+        calibration: CalibrationName = "chi2",
         alpha: float = 0.05,
         label: str | None = None,
     ) -> None:

@@ -1,7 +1,7 @@
 """Censored linear regression on a transform of time, with a profile interval for each coefficient."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
 import pandas as pd
 
@@ -13,13 +13,13 @@ from elsurv._models.aft.model import RegressionModel
 from elsurv._models.aft.rows import TRANSFORMS, Regression, read_regression
 from elsurv._models.base import Model
 from elsurv._models.calibration import Calibration
-from elsurv._types import Array
+from elsurv._types import Array, BuckleyJamesMethod, CalibrationName, RankMethod, RankScore, Transform
 from elsurv.fitters._covariates import CovariateFitter, coefficient_columns
 from elsurv.reporting._numbers import percent
 
 
 class _RegressionTest(CovariateFitter[RegressionModel]):
-    transform: str
+    transform: Transform
 
     def _check_settings(self) -> None:
         super()._check_settings()
@@ -77,16 +77,16 @@ class BuckleyJamesELTest(_RegressionTest):
     -0.0342
     """
 
-    method: str
+    method: BuckleyJamesMethod
     fit_intercept: bool
 
     def __init__(
         self,
-        method: str = "hazard",
+        method: BuckleyJamesMethod = "hazard",
         *,
-        transform: str = "log",
+        transform: Transform = "log",
         fit_intercept: bool = True,
-        calibration: str = "chi2",
+        calibration: CalibrationName = "chi2",
         alpha: float = 0.05,
         label: str | None = None,
     ) -> None:
@@ -94,7 +94,7 @@ class BuckleyJamesELTest(_RegressionTest):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        settings.choice(self.method, "method", ("hazard", "distribution", "martingale"))
+        settings.choice(self.method, "method", get_args(BuckleyJamesMethod))
         if not settings.switch(self.fit_intercept, "fit_intercept") and self.method == "hazard":
             raise ValueError(
                 "method='hazard' does not see the intercept, so cannot hold it at 0. "
@@ -131,16 +131,16 @@ class RankRegELTest(_RegressionTest):
     {'age': -0.0211, 't5': -0.0265}
     """
 
-    score: str
-    method: str
+    score: RankScore
+    method: RankMethod
 
     def __init__(
         self,
-        score: str = "gehan",
+        score: RankScore = "gehan",
         *,
-        method: str = "hazard",
-        transform: str = "log",
-        calibration: str = "chi2",
+        method: RankMethod = "hazard",
+        transform: Transform = "log",
+        calibration: CalibrationName = "chi2",
         alpha: float = 0.05,
         label: str | None = None,
     ) -> None:
@@ -148,8 +148,8 @@ class RankRegELTest(_RegressionTest):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        settings.choice(self.score, "score", ("gehan", "logrank"))
-        settings.choice(self.method, "method", ("hazard", "distribution"))
+        settings.choice(self.score, "score", get_args(RankScore))
+        settings.choice(self.method, "method", get_args(RankMethod))
 
     def _read(self, call: Call) -> Regression:
         return read_regression(call, self.transform, True, True)
@@ -194,9 +194,9 @@ class CaseWeightedELTest(_RegressionTest):
         quantile: float | None = None,
         *,
         psi: Callable[[Any], Any] | None = None,
-        transform: str = "log",
+        transform: Transform = "log",
         fit_intercept: bool = True,
-        calibration: str = "chi2",
+        calibration: CalibrationName = "chi2",
         alpha: float = 0.05,
         label: str | None = None,
     ) -> None:

@@ -14,7 +14,7 @@ from elsurv._data.sample import either_events, read_sample
 from elsurv._errors import UnsupportedError, numerical
 from elsurv._models.curves.survival import HazardCurve, LeftCensoredCurve
 from elsurv._models.quantiles.problems import NOT_REACHED
-from elsurv._types import Array, Facts
+from elsurv._types import Alternative, Array, CalibrationName, Facts
 from elsurv.fitters._curves import CurveFitter
 from elsurv.fitters._estimator import lazy
 from elsurv.fitters._inference import INTERVAL_COLUMNS, sided
@@ -68,7 +68,7 @@ class _HazardCurveFitter(CurveFitter[HazardCurve]):
 
     @numerical
     def quantile_interval(
-        self, quantile: ArrayLike = 0.5, *, alpha: float | None = None, alternative: str = "two-sided"
+        self, quantile: ArrayLike = 0.5, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
         """Return the times by which given shares have had the event, with limits, as `QuantileELFitter` does."""
         shares = [settings.share(share, "quantile") for share in settings.points(quantile, "quantile")]
@@ -166,7 +166,12 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
     _estimate_name = _estimation_method = "survival_function_"
 
     def __init__(
-        self, alpha: float = 0.05, label: str | None = None, *, landmark: float | None = None, calibration: str = "chi2"
+        self,
+        alpha: float = 0.05,
+        label: str | None = None,
+        *,
+        landmark: float | None = None,
+        calibration: CalibrationName = "chi2",
     ) -> None:
         self._store(locals())
 
@@ -219,7 +224,7 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
         return self._model.quantile(1 - p)
 
     def survival_interval(
-        self, times: ArrayLike, *, alpha: float | None = None, alternative: str = "two-sided"
+        self, times: ArrayLike, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
         """Return `estimate`, `lower` and `upper` for survival at any times."""
         return self._interval(times, alpha, alternative)
@@ -314,7 +319,7 @@ class NelsonAalenELFitter(_HazardCurveFitter, NelsonAalenFitter):  # type: ignor
         *,
         label: str | None = None,
         landmark: float | None = None,
-        calibration: str = "chi2",
+        calibration: CalibrationName = "chi2",
     ) -> None:
         self._store(locals())
 
@@ -335,7 +340,7 @@ class NelsonAalenELFitter(_HazardCurveFitter, NelsonAalenFitter):  # type: ignor
     _cumulative_sq = property(_HazardCurveFitter._wald_variance)  # What lifelines' smoothed hazard reads.
 
     def cumulative_hazard_interval(
-        self, times: ArrayLike, *, alpha: float | None = None, alternative: str = "two-sided"
+        self, times: ArrayLike, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
         """Return `estimate`, `lower` and `upper` for the cumulative hazard at any times."""
         return self._interval(times, alpha, alternative)

@@ -1,7 +1,7 @@
 """Reading the arguments of `compare_groups`, and splitting its subjects into subgroups."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ from elsurv._data.design import Design, column_of, columns_of, name_list
 from elsurv._data.sample import Sample, read_groups
 from elsurv._data.times import after
 from elsurv._errors import DataWarning, NotEstimableError, collected_warnings, numerical, warn
-from elsurv._types import Array
+from elsurv._types import Array, CalibrationName
 from elsurv.estimands import incidence_at
 from elsurv.reporting._progress import progress
 from elsurv.trial._analysis import Analysis, Plan
@@ -62,7 +62,7 @@ def compare_groups(
     covariates: str | Sequence[str] | None = None,
     robust: bool = False,
     cluster_col: str | None = None,
-    calibration: str | None = None,
+    calibration: CalibrationName | None = None,
     alpha: float = 0.05,
 ) -> GroupComparison:
     """Compare two or more arms: medians, survival, restricted means, hazards and rank tests, in one report.
@@ -116,7 +116,7 @@ def compare_groups(
         raise TypeError(f"`df` must be a pandas, Polars or Arrow frame, not {type(df).__name__}.")
     at = _read_times(tau, times)
     if calibration is not None:
-        settings.choice(calibration, "calibration", ("chi2", "small_sample"))
+        settings.choice(calibration, "calibration", get_args(CalibrationName))
     if cause is not None:
         incidence_at(0, cause)  # This refuses anything that cannot be a cause.
     named = {"duration_col": duration_col, "event_col": event_col, "entry_col": entry_col, "weights_col": weights_col}

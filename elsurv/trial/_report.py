@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from elsurv._errors import NotEstimableError, collected_warnings, numerical
 from elsurv._models.common_value import common_value_p
 from elsurv._models.counts import FEW_EVENTS
 from elsurv._models.notes import Notes
-from elsurv._types import Array, Facts
+from elsurv._types import Array, Contrast, Facts
 from elsurv.fitters._incidence import AalenJohansenELFitter
 from elsurv.fitters._survival_curves import KaplanMeierELFitter
 from elsurv.reporting import _plots
@@ -307,9 +307,9 @@ class GroupComparison(Printable):
         _plots.make_room(ax)
         return ax
 
-    def _chosen(self, measure: str | None, contrast: str) -> list[Row]:
+    def _chosen(self, measure: str | None, contrast: Contrast) -> list[Row]:
         """Return the overall rows of a contrast, for one measure or for all."""
-        settings.choice(contrast, "contrast", ("ratio", "difference"))
+        settings.choice(contrast, "contrast", get_args(Contrast))
         rows = [row for row in self._overall.rows if row.kind == contrast]
         if measure is None and contrast == "ratio" and not self._columns.by:
             return rows
@@ -346,7 +346,7 @@ class GroupComparison(Printable):
             p = notes.attempt(0, compute)
         return math.nan if p is None else p, " ".join(footnotes(notes.by_problem.get(0, ())))
 
-    def interactions(self, measure: str | None = None, contrast: str = "ratio") -> pd.DataFrame:
+    def interactions(self, measure: str | None = None, contrast: Contrast = "ratio") -> pd.DataFrame:
         """Test, for each column of `by`, that a contrast is the same in all its subgroups.
 
         This is the likelihood-ratio test of a common value, which allows for few clusters and for clusters that span
@@ -382,7 +382,7 @@ class GroupComparison(Printable):
         return lines
 
     def plot_forest(
-        self, ax: "Axes | None" = None, *, measure: str | None = None, contrast: str = "ratio", **kwargs: Any
+        self, ax: "Axes | None" = None, *, measure: str | None = None, contrast: Contrast = "ratio", **kwargs: Any
     ) -> "Axes":
         """Plot contrasts between the arms with their intervals. With `by`, plot one overall and in each subgroup.
 

@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -17,10 +17,7 @@ from elsurv._models.base import Model, Outcome, if_possible
 from elsurv._models.calibration import Calibration, NoFailures, SmallSample
 from elsurv._models.doubt import warn_if_further_out
 from elsurv._models.parametric.lifetimes import Lifetimes, fit_lifetimes
-from elsurv._types import Array, Facts
-
-DISTRIBUTIONS = tuple(FAMILIES)
-QUANTITIES = ("hazard", "survival", "cumulative_hazard", "quantile", "mean", "scale")
+from elsurv._types import Array, Facts, QuantityName
 
 _ORIGIN = -1e5  # The log time that stands for 0 in a hazard.
 
@@ -187,7 +184,7 @@ class QuantityModel(Model):
         self.counts = parent.counts
         self.calibration = parent.calibration
         self.fewest_events = parent.fewest_events
-        self.quantity = settings.choice(quantity, "quantity", QUANTITIES)
+        self.quantity = settings.choice(quantity, "quantity", get_args(QuantityName))
         if (at is None) != (quantity in ("mean", "scale")):
             raise ValueError(
                 f"The {quantity} takes no `at`." if at is not None else f"quantity={quantity!r} needs `{argument}`."
