@@ -86,6 +86,14 @@ def hazards():
     yield within("Cumulative hazard, n = 10⁷, user CPU time", large, "n = 10⁶", small, user_time)
 
 
+def _late_strata(count, n=2000):
+    """Draw two groups in strata. Half of each cell enter late, and some of it outlive the time 1."""
+    rng, row = np.random.default_rng(0), np.arange(n)
+    entry = rng.uniform(0, 0.5, n) * (row >= n // 2)
+    rows = {"durations": entry + rng.exponential(size=n), "events": rng.random(n) < 0.7, "entry": entry}
+    return rows | {"groups": row % 2, "strata": row // 2 % count}
+
+
 def means():
     one, two = elsurv.CensoredMeanELFitter, elsurv.TwoSampleMeanELFitter
     risk = interval(one, lambda t: t <= 1826.25, **ONE)
@@ -96,11 +104,13 @@ def means():
         peer = partial(
             r_seconds, packages, PBC, R_G, f"findUL2(step = 0.02, fun = function(mu) {statistic}, MLE = 0.297)"
         )
-        yield faster("Censored mean, pbc", risk, f"{name} in findUL2", peer)
+        yield faster(f"Censored mean, pbc, against {name}", risk, f"{name} in findUL2", peer)
     pooled = interval(one, restricted_mean(3650), durations=TWO["durations"], events=TWO["events"])
     yield within("RMST difference, pbc", interval(two, restricted_mean(3650), **TWO), "one sample", pooled)
     pair = one([restricted_mean(1.5), survival_at(1)]).fit(**simulate(26, entry=True))
     yield alone("`confidence_region` of two means, n = 26, delayed entry", pair.confidence_region)
+    fifty, twenty = (interval(two, restricted_mean(1), **_late_strata(count)) for count in (50, 20))
+    yield within("RMST difference, n = 2,000, delayed entry, 50 strata", fifty, "20 strata", twenty)
     yield from at_scale("RMST", one, restricted_mean(2))
 
 
@@ -132,14 +142,24 @@ def regression():
     frame = pd.DataFrame(
         {"y": np.log(rows["durations"]), "e": rows["events"] * 1, "a": rows["X"][:, 0], "b": rows["X"][:, 1]}
     )
-    for fitter, theta, call in [
-        (elsurv.BuckleyJamesELTest("distribution"), [0, 1, 0], "bjtest(d$y, d$e, cbind(1, x), c(0, 1, 0))"),
-        (elsurv.RankRegELTest(method="distribution"), [1, 0], "RankRegTest(d$y, d$e, x, c(1, 0))"),
-        (elsurv.CaseWeightedELTest(), [0, 1, 0], "WRegTest(cbind(1, x), d$y, d$e, c(0, 1, 0))"),
-        (elsurv.RankRegELTest(), [1, 0], "RankRegTestH(d$y, d$e, x, c(1, 0))"),
+    for name, fitter, theta, call in [
+        (
+            "Buckley–James",
+            elsurv.BuckleyJamesELTest("distribution"),
+            [0, 1, 0],
+            "bjtest(d$y, d$e, cbind(1, x), c(0, 1, 0))",
+        ),
+        (
+            "Gehan distribution-form",
+            elsurv.RankRegELTest(method="distribution"),
+            [1, 0],
+            "RankRegTest(d$y, d$e, x, c(1, 0))",
+        ),
+        ("Case-weighted", elsurv.CaseWeightedELTest(), [0, 1, 0], "WRegTest(cbind(1, x), d$y, d$e, c(0, 1, 0))"),
+        ("Gehan", elsurv.RankRegELTest(), [1, 0], "RankRegTestH(d$y, d$e, x, c(1, 0))"),
     ]:
         peer = partial(r_seconds, "emplik", frame, "x <- cbind(d$a, d$b)", call)
-        yield faster("Regression `test`, n = 2,000", partial(fitter.fit(**rows).test, theta), call.split("(")[0], peer)
+        yield faster(f"{name} `test`, n = 2,000", partial(fitter.fit(**rows).test, theta), call.split("(")[0], peer)
     hearts = datasets.load_stanford2()[["time", "event", "age", "t5"]]
     kinds = {
         "Buckley–James": elsurv.BuckleyJamesELTest,
@@ -181,8 +201,9 @@ def parametric():
 
         return seconds(lambda: surpyval.Weibull.fit(hours, c=1 - failed).cb(times, on="hf", method="lr"))
 
-    yield faster("Weibull fit and 100-time hazard band, genfan", band, "lifelines' Wald band", wald)
-    yield faster("Weibull fit and 100-time hazard band, genfan", band, "surpyval's `lr`", nested)
+    task = "Weibull fit and 100-time hazard band, genfan"
+    yield faster(f"{task}, against Wald", band, "lifelines' Wald band", wald)
+    yield faster(f"{task}, against likelihood ratios", band, "surpyval's `lr`", nested)
     rows = simulate(10**6)
     large = partial(band, **rows, times=times / 5000)
     yield within("Weibull fit and band, n = 10⁶", large, "np.argsort", partial(np.argsort, rows["durations"]))
@@ -214,12 +235,25 @@ def reports():
                 lifelines.KaplanMeierFitter().fit(arm["durations"], arm["events"])
             lifelines.statistics.logrank_test(a["durations"], b["durations"], a["events"], b["events"])
 
+    def by_site(rows):
+        return elsurv.compare_groups(rows, "durations", "events", "arm", tau=1, by="site")
+
+    def many():
+        return by_site(sites).summary
+
     yield faster(
-        "Report with 200 subgroups of 100",
-        lambda: elsurv.compare_groups(sites, "durations", "events", "arm", tau=1, by="site").summary,
-        "lifelines' curves and log-rank tests",
-        partial(seconds, plain),
+        "Report with 200 subgroups of 100", many, "lifelines' curves and log-rank tests", partial(seconds, plain)
     )
+    rare = sites.assign(events=np.random.default_rng(1).random(len(sites)) < 0.1)
+    yield within("The same, with about 5 events an arm", lambda: by_site(rare).summary, "about 35", many)
+    hundred = sites[:10_000]
+    for measure in ("average_hazard", "hazard_ratio", "median"):
+        yield within(
+            f"`interactions({measure!r})`, 100 subgroups",
+            partial(by_site(hundred).interactions, measure),
+            "their report",
+            lambda: by_site(hundred).summary,
+        )
     rows = simulate(50)
     for name, kind, estimand, more in [
         ("cumulative hazard", elsurv.HazardIntegralELFitter, cumulative_hazard(1), {}),
