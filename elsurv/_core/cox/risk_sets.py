@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
+from elsurv._segments import Segments
 from elsurv._types import Array
 
 _EXACT_SLOTS = 400  # The last slots of a time are kept one by one. Earlier ones are taken in runs, by two nodes each,
@@ -67,6 +68,19 @@ class Shares(Protocol):
         """Return π′ times (J, k) values: each row's share of them."""
 
 
+class _Ties(NamedTuple):
+    """The s `slots` whose fraction is not 0, at t times, and the r `rows` that died at those times."""
+
+    slots: Array
+    rows: Array
+    deaths: sparse.csr_matrix
+    """(t, r) 1 where a row died."""
+    fractions: sparse.csr_matrix
+    """(s, t) Each slot's f, at its time."""
+    deaths_by_row: sparse.csc_matrix
+    fractions_by_time: sparse.csc_matrix
+
+
 class RiskSets:
     """Row i is at risk at the event times `first[i]` to `stop[i]` − 1, and if it `died`, did so at the last.
 
@@ -87,7 +101,8 @@ class RiskSets:
         self.changes_by_row = self._marking(ends, signs)
         self.changes = self.changes_by_row.T
         """(T, n) Summed from the end, its rows give each time's risk set."""
-        self.slot_starts = slots.time.searchsorted(np.arange(self.times))
+        self.by_time = Segments.of(slots.time, self.times)
+        """Each time's slots."""
 
     def _marking(self, times: list[Array], values: list[Array]) -> sparse.csr_matrix:
         """Return the (n, T) matrix in which every row has each of its `values` at one of its `times`."""
@@ -99,22 +114,39 @@ class RiskSets:
         return marks
 
     @functools.cached_property
-    def deaths_by_row(self) -> sparse.csr_matrix:
-        """(n, T) 1 where a row died."""
-        return self._marking([self.stop - 1], [self.died])
+    def _ties(self) -> _Ties:
+        later = self.slots.fraction.nonzero()[0]
+        times, number = np.unique(self.slots.time[later], return_inverse=True)
+        rows = (self.died & np.isin(self.stop - 1, times)).nonzero()[0]
+        places = times.searchsorted(self.stop[rows] - 1), np.arange(len(rows))
+        deaths = sparse.csr_matrix((np.ones(len(rows)), places), (len(times), len(rows)))
+        fractions = sparse.csr_matrix((self.slots.fraction[later], (np.arange(len(later)), number)))
+        return _Ties(later, rows, deaths, fractions, deaths.T, fractions.T)
 
-    @functools.cached_property
-    def deaths(self) -> sparse.csr_matrix:
-        return self.deaths_by_row.T
+    def by_slot(self, sums: Array, values: Array) -> Array:
+        """Turn the (T, k) sums of (n, k) values over each time's risk set into those over each slot's."""
+        if not self.has_ties:
+            return sums
+        ties = self._ties
+        sums = sums.take(self.slots.time, axis=0)
+        sums[ties.slots] -= ties.fractions @ (ties.deaths @ values[ties.rows])
+        return sums
 
-    def by_time(self, values: Array) -> Array:
-        """Sum (J, k) values over each time's slots."""
-        return values if len(values) == self.times else np.add.reduceat(values, self.slot_starts, axis=0)
+    def by_row(self, values: Array) -> Array:
+        """Sum (J, k) values over the slots at which each row is at risk. This is the transpose of `by_slot`."""
+        running = np.add.accumulate(values)
+        if not self.has_ties:
+            return np.asarray(self.changes_by_row @ running)
+        ties = self._ties
+        sums: Array = self.changes_by_row @ running.take(self.by_time.ends, axis=0)
+        sums[ties.rows] -= ties.deaths_by_row @ (ties.fractions_by_time @ values[ties.slots])
+        return sums
 
     def own_slot_means(self, values: Array) -> Array:
         """Give each row that died the mean of (J, k) values over its time's slots, and the other rows 0."""
         count = self.slots.deaths[:, None]
-        return np.asarray(self.deaths_by_row @ (self.by_time(count * values) / self.by_time(count)))
+        means = self.by_time.sum(count * values) / self.by_time.sum(count)
+        return np.where(self.died[:, None], means[self.stop - 1], 0.0)
 
     def shares(self, predictor: Array) -> Shares:
         """Return π for the (n,) linear predictor xβ."""
@@ -164,23 +196,14 @@ class _RunningShares:
         self.is_accurate = bool(self.total.item(self.total.argmin()) > floor)
 
     def _slot_sums(self, values: Array) -> Array:
-        sets = self.sets
-        sums: Array = np.add.accumulate((sets.changes @ values)[::-1])[::-1]
-        if not sets.has_ties:
-            return sums
-        time = sets.slots.time
-        return np.asarray(sums[time] - sets.slots.fraction[:, None] * (sets.deaths @ values)[time])
+        by_time = np.add.accumulate((self.sets.changes @ values)[::-1])[::-1]
+        return self.sets.by_slot(by_time, values)
 
     def slot_means(self, values: Array) -> Array:
         return np.asarray(self._slot_sums(self.risk * values) / self.total)
 
     def row_sums(self, values: Array) -> Array:
-        sets = self.sets
-        values = values / self.total
-        sums = sets.changes_by_row @ np.add.accumulate(sets.by_time(values))
-        if sets.has_ties:
-            sums -= sets.deaths_by_row @ sets.by_time(sets.slots.fraction[:, None] * values)
-        return np.asarray(self.risk * sums)
+        return np.asarray(self.risk * self.sets.by_row(values / self.total))
 
 
 class _TreeShares:

@@ -81,9 +81,7 @@ class Several:
         sets, size = self.sets, self.size
         predictor = np.einsum("ij,ij->i", self.x, self.rows.spread(beta))
         terms = np.exp(predictor)[:, None] * self._powers
-        sums = self.times.from_end(sets.changes @ terms)
-        if sets.has_ties:
-            sums = sums[sets.slots.time] - sets.slots.fraction[:, None] * (sets.deaths @ terms)[sets.slots.time]
+        sums = sets.by_slot(self.times.from_end(sets.changes @ terms), terms)
         count = sets.slots.deaths[:, None]
         moments = sums[:, 1:] / sums[:, :1]
         mean = moments[:, :size]

@@ -64,7 +64,7 @@ class CoxCurves:
     def _log_jumps(self) -> Array:
         """Breslow's baseline hazard at each event time, at x = 0. A time's first slot has its whole risk set."""
         likelihood = self.model.likelihood
-        log_total = likelihood.sets.shares(likelihood.x @ self.beta).log_total[likelihood.sets.slot_starts]
+        log_total = likelihood.sets.shares(likelihood.x @ self.beta).log_total[likelihood.sets.by_time.starts]
         return np.asarray(np.log(self.model.deaths) - log_total)
 
     def _times_of(self, stratum: int) -> slice:
@@ -175,7 +175,7 @@ class CoxCurves:
         """Return the estimate and limits of survival, averaged over the gaps after a stratum's first event times."""
         sets = self.model.likelihood.sets
         first = self._times_of(stratum).start
-        edges = np.append(sets.slot_starts, len(sets.slots.time))[first : first + len(lengths) + 1]
+        edges = np.append(sets.by_time.starts, len(sets.slots.time))[first : first + len(lengths) + 1]
         weights = np.zeros(edges[-1] - edges[0])
         weights[edges[1:] - 1 - edges[0]] = lengths / lengths.sum()
         prediction = Prediction(self.model.likelihood, self.beta, row, slice(edges[0], edges[-1]), weights)
