@@ -26,10 +26,11 @@ class Segments:
         self.total: int = self.stops.item(-1) if self.count else 0
         self._has_empty = np.count_nonzero(sizes) < self.count
 
-    @classmethod
-    def one(cls, size: int) -> "Segments":
-        sizes = np.array([size])
-        return cls(sizes, sizes)
+    @staticmethod
+    @functools.lru_cache(maxsize=512)
+    def one(size: int) -> "Segments":
+        """Return a single segment. A small fit asks for many, so they are shared: never write to a segment's arrays."""
+        return Segments(np.array([size]))
 
     @classmethod
     def of(cls, owner: Array, count: int) -> "Segments":
@@ -67,6 +68,8 @@ class Segments:
 
     def among(self, places: Array) -> "Segments":
         """Return the segments that are left when only these increasing places are taken."""
+        if self.count == 1:
+            return self.one(len(places))
         stops = places.searchsorted(self.stops)
         sizes = stops.copy()
         sizes[1:] -= stops[:-1]
@@ -74,7 +77,7 @@ class Segments:
 
     def merged(self, runs: "Segments") -> "Segments":
         """Join each run of neighbouring segments into one."""
-        return Segments(runs.sum(self.sizes))
+        return self.one(self.total) if runs.count == 1 else Segments(runs.sum(self.sizes))
 
     def batches(self, most: int) -> list[Array]:
         """Split the segments' numbers into runs of about `most` places. A longer segment starts a run of its own."""
@@ -178,7 +181,7 @@ class Segments:
 
     def sort(self, values: Array) -> Array:
         """Sort each segment's floats, or its unsigned integers."""
-        return self._along(np.sort, values, np.nan if values.dtype.kind == "f" else ~values.dtype.type(0))
+        return self._along(np.sort, values, np.nan if values.dtype.kind == "f" else 256**values.itemsize - 1)
 
     def argsort(self, values: Array) -> Array:
         """Return the places that sort each segment's floats."""

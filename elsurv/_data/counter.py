@@ -13,6 +13,8 @@ from elsurv._segments import Segments, Sorted
 from elsurv._types import Array
 
 _ONE = np.uint64(1)
+_FIRST = np.zeros(1, dtype=np.intp)
+_ONE_CELL = Cells(_FIRST, _FIRST, _FIRST, 1, (), ())
 
 
 def _cells(sample: Sample) -> tuple[Cells, Array | slice, Segments]:
@@ -20,20 +22,17 @@ def _cells(sample: Sample) -> tuple[Cells, Array | slice, Segments]:
     groups = max(len(sample.groups), 1)
     strata = max(len(sample.strata), 1)
     possible = sample.problems * groups * strata
-    order: Array | slice = slice(None)
-    present = np.zeros(1, dtype=np.intp)
-    members = Segments.one(len(sample.time))
-    if possible > 1:
-        codes = np.zeros(len(sample.time), dtype=np.min_scalar_type(possible))  # Short integers sort fastest.
-        for column, step in ((sample.problem, groups * strata), (sample.group, strata), (sample.stratum, 1)):
-            if column is not None:
-                codes += column.astype(codes.dtype) * codes.dtype.type(step)
-        order = codes.argsort(kind="stable")
-        codes = codes[order]
-        edges = np.concatenate([[True], codes[1:] != codes[:-1], [True]]).nonzero()[0]
-        present = codes[edges[:-1]].astype(np.intp)
-        members = Segments(edges[1:] - edges[:-1])
-    arm, stratum = np.divmod(present, strata)
+    if possible == 1 and not sample.groups and not sample.strata:
+        return _ONE_CELL, slice(None), Segments.one(len(sample.time))
+    codes = np.zeros(len(sample.time), dtype=np.min_scalar_type(possible))  # Short integers sort fastest.
+    for column, step in ((sample.problem, groups * strata), (sample.group, strata), (sample.stratum, 1)):
+        if column is not None:
+            codes += column.astype(codes.dtype) * codes.dtype.type(step)
+    order = codes.argsort(kind="stable")
+    codes = codes[order]
+    edges = np.concatenate([[True], codes[1:] != codes[:-1], [True]]).nonzero()[0]
+    members = Segments(edges[1:] - edges[:-1])
+    arm, stratum = np.divmod(codes[edges[:-1]].astype(np.intp), strata)
     problem, group = np.divmod(arm, groups)
     return Cells(problem, group, stratum, sample.problems, tuple(sample.groups), tuple(sample.strata)), order, members
 

@@ -16,8 +16,14 @@ _LOCAL_NUMBER = re.compile(r"\s*[-+−]?\d[\d.'’\s]*,\d[\d.,]*\s*")  # Such as
 _BLANK = re.compile(r"\W*(na|n/a|nan|null|none)?\W*", re.IGNORECASE)  # How programs and people write "missing".
 
 
+def _has_text(levels: list[Any]) -> bool:
+    return any(issubclass(kind, str) for kind in set(map(type, levels)))
+
+
 def warn_of_alike_labels(codes: Array, levels: list[Any], values: Any, name: str) -> None:
     """Warn of labels that differ only in case, spaces or Unicode form, and name the rows of the rarer spellings."""
+    if not _has_text(levels):
+        return
     spellings: dict[str, list[int]] = {}
     for code, level in enumerate(levels):
         if isinstance(level, str):
@@ -44,7 +50,7 @@ def warn_of_numbers_as_text(codes: Array, levels: list[Any], values: Any, name: 
     Groups may well be called "1", "2" and "placebo", so labels bring a warning only for a blank or a decimal comma.
     A covariate `may_be_number`, and then any such column does.
     """
-    if not any(isinstance(level, str) for level in levels):
+    if not _has_text(levels):
         return
     is_plain = np.array([isinstance(level, Real) or bool(_PLAIN_NUMBER.fullmatch(str(level))) for level in levels])
     is_local = np.array([bool(_LOCAL_NUMBER.fullmatch(str(level))) for level in levels])

@@ -29,17 +29,17 @@ _FLAT = 1e-10  # A scaled constraint that varies less than this over the points 
 _MOST_MASS = 1e7  # Caps the linear program, and so treats masses below its inverse as 0.
 _ON_BOUNDARY = 1e-9  # A scaled constraint that misses a boundary by less than this is on it, as a limit can be.
 
-_RESTARTING = contextvars.ContextVar("restarting", default=True)
+RESTARTING = contextvars.ContextVar("restarting", default=True)
 
 
 @contextlib.contextmanager
 def without_restarts() -> Iterator[None]:
     """Take the first optimum found, for a caller that will check its results with restarts."""
-    token = _RESTARTING.set(False)
+    token = RESTARTING.set(False)
     try:
         yield
     finally:
-        _RESTARTING.reset(token)
+        RESTARTING.reset(token)
 
 
 def _stacked(columns: list[Array]) -> tuple[Array, Array]:
@@ -135,7 +135,7 @@ def solve_linear(likelihoods: Likelihoods, columns: list[Array]) -> Points | Non
     if best is None and has_optional:  # An optional mass may have to be too small for Newton's steps to hold.
         best = _solve_on_boundary(likelihoods, columns, 1 / _MOST_MASS)
 
-    if (_RESTARTING.get() or best is None) and columns[0].size and may_have_local_optima(likelihoods, columns):
+    if (RESTARTING.get() or best is None) and columns[0].size and may_have_local_optima(likelihoods, columns):
         for altered in restarts(likelihoods, 8.0 if best is None else max(statistic(best), 2.0)):
             other = _ascend(likelihoods, _feasible_start(likelihoods, altered, columns), columns, feasible=True)
             if other is not None and (best is None or statistic(other) < statistic(best)):

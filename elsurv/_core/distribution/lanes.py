@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from elsurv._core.distribution import closed_form
+from elsurv._core.distribution.constrained import RESTARTING
 from elsurv._core.distribution.likelihood import SMALL_RISK_SET, right_censored
 from elsurv._core.distribution.means import Means
 from elsurv._core.distribution.stack import UNSEEN, Ends, Quotients, Stack, walk
@@ -255,7 +256,7 @@ class Lanes:
         shifted = None if target is None else target - offset
         ends = walk(stack, statistic, target=shifted, threshold=threshold, quotients=quotients)
         ends.theta[:] += offset
-        if ends.pull is not None:
+        if ends.pull is not None and RESTARTING.get():
             is_doubtful = _may_have_other_optima(stack, cells, survivors, ends.statistic, ends.pull)
             ends.theta[is_doubtful] = ends.statistic[is_doubtful] = np.nan
         return ends

@@ -153,8 +153,8 @@ def variance(events: Array, at_risk: Array, g: Array, rows: Segments, binomial: 
 
 def holding(limits: Array, estimate: Array) -> Array:
     """Stretch rows of (lower, upper), in place, to hold their estimates."""
-    np.minimum(limits[:, 0], estimate, out=limits[:, 0])
-    np.maximum(limits[:, 1], estimate, out=limits[:, 1])
+    limits[:, 0] = np.minimum(limits[:, 0], estimate)
+    limits[:, 1] = np.maximum(limits[:, 1], estimate)
     return limits
 
 
