@@ -77,13 +77,6 @@ class Sample:
         order = np.argsort(codes, kind="stable")
         return np.split(order, codes[order].searchsorted(np.arange(1, count)))
 
-    def cell_rows(self) -> list[Array]:
-        """Return the rows of each group within each stratum, in order of group and then stratum."""
-        codes = self.group
-        if self.stratum is not None:
-            codes = self.stratum if codes is None else codes.astype(np.int64) * len(self.strata) + self.stratum
-        return self.partition(codes, max(len(self.groups), 1) * max(len(self.strata), 1))
-
     def where(self, group: int, stratum: int | None = None) -> str:
         """Return the phrase that places a message in a group and a stratum. It is empty for a single sample."""
         parts = [f"group {self.groups[group]!r}"] if self.groups else []
