@@ -11,7 +11,7 @@ import elsurv
 from elsurv import estimands as e
 from elsurv.exceptions import FewEventsWarning, NotEstimableError, UnboundedWarning, UnobservedTimeWarning
 from tests.oracles import hazard as oracle
-from tests.support import C95, E, T, limits_of, quiet, warned
+from tests.support import C95, E, T, limits_of, quiet, veteran_design, warned
 
 SMALL = {"calibration": "small_sample"}
 ARMS = np.arange(8) % 2
@@ -359,3 +359,33 @@ def test_a_report_with_clusters_or_a_chosen_calibration_has_the_fitters_rows():
             found,
             elsurv.CensoredMeanELFitter(e.restricted_mean(3), **settings).fit(df["t"][::2], **own).interval().iloc[0],
         )
+
+
+def test_rank_contrasts_that_differ_by_a_constant_are_one_contrast():
+    contrasts = {"trend": {0: 0, 1: 1, 2: 2}, "shifted": {0: 1, 1: 2, 2: 3}}
+    with pytest.raises(ValueError, match="'shifted' is redundant"):
+        elsurv.KSampleELFitter(contrasts=contrasts).fit(np.arange(1, 31), groups=np.arange(30) % 3)
+
+
+def test_one_time_past_the_end_of_a_curve_is_enough_for_a_warning():
+    rows = np.arange(1, 41), np.arange(40) < 39
+    survival, incidence = elsurv.KaplanMeierELFitter().fit(*rows), elsurv.AalenJohansenELFitter().fit(*rows, 1)
+    for interval in (survival.survival_interval, incidence.incidence_interval):
+        assert "ends at 40" in warned(lambda interval=interval: interval([20, 41]))
+
+
+def test_the_landmark_after_a_thin_start_is_where_half_of_a_small_sample_are_at_risk():
+    # The events at 1, 3 and 5 fall among 2, 3 and 6, and 9 are at risk by 7.
+    entry = [0, 0, 2, 2, 4, 4, 4, 4, 6, 6, 6, 6]
+    durations = [1, 3, 5, 7, 8, 9, 10, 11, 12, 13, 14, 15]
+    assert "pass landmark=3." in warned(lambda: elsurv.NelsonAalenELFitter().fit(durations, entry=entry))
+
+
+def test_a_robust_joint_test_of_cox_coefficients_does_not_depend_on_their_units():
+    df = veteran_design()
+
+    def statistic(unit):
+        cox = elsurv.CoxPHELFitter().fit(df["time"], df["died"], X=df[["karno", "age"]] * [1, unit], cluster=df["site"])
+        return cox.test([-0.02, 0.01 / unit]).test_statistic
+
+    assert statistic(1000) == pytest.approx(statistic(1), rel=1e-7)

@@ -11,6 +11,7 @@ import elsurv
 from elsurv import estimands as e
 from elsurv._core.cox.several import Several
 from elsurv._core.distribution.hypothesis import Hypothesis
+from elsurv._core.hazard import joint
 from elsurv._data.counter import count
 from elsurv._data.sample import read_sample
 from elsurv._errors import Refusal, numerical
@@ -26,7 +27,7 @@ from elsurv._models.quantiles.problems import QuantileProblems, QuantileQuestion
 from elsurv._models.solved import Solved
 from elsurv.exceptions import NotConverged
 from tests.core.test_fast_paths import answers, only_the_safeguarded_solver, served
-from tests.support import quiet
+from tests.support import g_test, quiet
 
 SIZES = [6, 8, 12, 20, 30, 60, 150]
 DIFFERENCE, RATIO = TWO_SAMPLES["difference"], TWO_SAMPLES["ratio"]
@@ -215,3 +216,20 @@ def test_stacked_steps_with_entry_find_what_the_restarts_do(seed, monkeypatch):
     assert not gone_alone or n < 240
     only_the_safeguarded_solver(monkeypatch)
     np.testing.assert_allclose(fast, results(), rtol=1e-7, atol=1e-9)
+
+
+def test_joint_tests_of_hazards_take_their_steps_together(monkeypatch):
+    stepped = answers(monkeypatch, joint, "plain_steps")
+    _, kind, question = CASES["two rank weights"]
+    together(kind, count(stacked(draw(0, 2, sizes=[80] * 4).assign(events=1))), question, Calibration())
+    assert np.isfinite(np.concatenate(stepped)).tolist() == [True] * 4
+
+
+@quiet
+def test_a_ratio_of_0_among_other_values():
+    # In problem 0 the second group's 4 times are all positive. In problem 1, 1 of its 4 is 0, against the median's 2.
+    durations = [*[1, 2, 3, 4] * 3, 0, 2, 3, 4]
+    df = pd.DataFrame({"durations": durations, "groups": np.arange(16) // 4 % 2, "problem": np.arange(16) // 8})
+    _, solved = together(QuantileProblems, count(stacked(df)), QuantileQuestion(0.5, RATIO), Calibration())
+    found = numerical(solved.problems.statistics)(np.arange(2), np.zeros((2, 1), dtype=int), np.array([[1.0], [0.0]]))
+    assert found == pytest.approx([0, g_test(1, 4, 0.5)])
