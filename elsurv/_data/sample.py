@@ -130,11 +130,13 @@ def read_sample(
     covariates: Any = None,
     design: Design | None = None,
     name: str = "durations",
+    problem: Array | None = None,
 ) -> Sample:
     """Check the columns, then drop the rows that add nothing.
 
     `competing` allows several causes, and `lifetimes` refuses negative durations. `extra` gives further columns, each
     with the function that reads it. The `design` codes the `covariates` of the rows that are kept, as the extra "X".
+    `problem` is a code for each row, which the sample keeps.
     """
     robust = settings.switch(robust, "robust") or cluster is not None
     time = columns.numbers(durations, name)
@@ -176,7 +178,7 @@ def read_sample(
     weight = read.get("weights", np.ones(len(time))) if robust else read.get("weights")
     coded = read.get("groups"), read.get("strata"), read.get("cluster")
     causes = levels.get("events", [1])
-    sample = Sample(time, cause, read.get("entry"), weight, *coded, others, causes, robust=robust, landmark=landmark)
+    sample = Sample(time, cause, read.get("entry"), weight, *coded, others, causes, (), (), robust, landmark, problem)
     may_drop = entry is not None or weights is not None or landmark is not None
     kept = _informative_rows(sample, landmark, durations) if may_drop else None
     if kept is not None:

@@ -1,4 +1,4 @@
-"""Warnings about text that is probably a slip: labels spelt in two ways, and numbers that arrived as text."""
+"""Warnings about what is probably a slip: labels spelt in two ways, numbers as text, and an id as a covariate."""
 
 import re
 import unicodedata
@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from elsurv._data import columns
 from elsurv._errors import DataWarning, warn
@@ -14,6 +15,11 @@ from elsurv._types import Array
 _PLAIN_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _LOCAL_NUMBER = re.compile(r"\s*[-+−]?\d[\d.'’\s]*,\d[\d.,]*\s*")  # Such as 45,5 and 1,200.
 _BLANK = re.compile(r"\W*(na|n/a|nan|null|none)?\W*", re.IGNORECASE)  # How programs and people write "missing".
+_ID_NAME = re.compile(
+    r"(?i:(.*[\W_])?id|id[\W_].*|(u?subj(ect)?|pat(ient)?|row)[\W_]?(id|no|number)?|index|unnamed: 0)|.*[a-z]I[dD]"
+)
+_FEWEST_IDS = 10  # Fewer rows can be in order, or all differ, by chance.
+_ROWS_AN_ID = 5  # A column that is named as an id may repeat this often, as in start-stop rows.
 
 
 def _has_text(levels: list[Any]) -> bool:
@@ -66,4 +72,25 @@ def warn_of_numbers_as_text(codes: Array, levels: list[Any], values: Any, name: 
             f"`{name}` looks like numbers but holds text, such as {columns.listed(odd)} at "
             f"{columns.rows(is_odd[codes] & (codes >= 0), values)}, so each value is taken as a label of its own.",
             "Convert it with pd.to_numeric, or if it does hold labels, make it categorical.",
+        )
+
+
+def _looks_like_id(column: pd.Series) -> bool:
+    if _ID_NAME.fullmatch(str(column.name)):
+        return bool(_ROWS_AN_ID * column.nunique() >= len(column))
+    if len(column) < _FEWEST_IDS or column.dtype.kind not in "iuO" or not column.iloc[:_FEWEST_IDS].is_unique:
+        return False
+    if column.dtype.kind == "O":
+        return pd.api.types.infer_dtype(column) in ("string", "categorical") and bool(column.is_unique)
+    is_counted = column.is_monotonic_increasing or column.max() - column.min() < len(column)
+    return bool(is_counted and column.is_unique)
+
+
+def warn_of_row_id(column: pd.Series) -> None:
+    """Warn of a column that is named as an id, or whose values all differ and are text, in order or consecutive."""
+    if _looks_like_id(column):
+        warn(
+            DataWarning,
+            f"The column {column.name!r} looks like a row id, and with no `formula` it is taken as a covariate.",
+            "Drop it, or name the covariates in a `formula`.",
         )

@@ -1,12 +1,14 @@
-"""What the regression and parametric fitters share: two forms of `fit`, and lifelines' names for results."""
+"""What the regression and parametric fitters share: `fit`, and lifelines' names for results."""
 
-from typing import Any, Self, TypeVar, overload
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from elsurv._data.calls import Call, read_call
+from elsurv._data.calls import Call
+from elsurv._data.frames import takes_formulas
+from elsurv._data.sample import either_events
 from elsurv._models.base import Model
 from elsurv._models.calibration import Calibration
 from elsurv.fitters._base import Fitter
@@ -50,20 +52,7 @@ class CovariateFitter(CoefficientFitter[M]):
     def _build(self, data: Any, calibration: Calibration) -> M:
         raise NotImplementedError
 
-    @overload
-    def fit(
-        self,
-        df: pd.DataFrame,
-        duration_col: str,
-        event_col: str | None = None,
-        *,
-        formula: str | None = None,
-        weights_col: str | None = None,
-        entry_col: str | None = None,
-        label: str | None = None,
-    ) -> Self: ...
-
-    @overload
+    @takes_formulas
     def fit(
         self,
         durations: ArrayLike,
@@ -74,29 +63,21 @@ class CovariateFitter(CoefficientFitter[M]):
         weights: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
-    ) -> Self: ...
-
-    def fit(self, *args: Any, label: str | None = None, **kwargs: Any) -> Self:
-        """Fit to right-censored data, given as columns or as a frame.
-
-        The two forms are ``fit(durations, events=None, *, X, weights, entry)`` and
-        ``fit(df, duration_col, event_col=None, *, formula, weights_col, entry_col)``.
-        Only `ParametricLRFitter` supports delayed entry.
+    ) -> Self:
+        """Fit to right-censored data. Only `ParametricLRFitter` supports delayed entry.
 
         Parameters
         ----------
-        durations, events, weights, entry, label
+        durations, events, weights, entry, label, event_observed
             As in `HazardIntegralELFitter.fit`.
         X : frame or array, optional
             The covariates, with no column of ones. Text and categorical columns are coded against their first level.
-        df : frame
-            With no `formula`, every column that is not named in another argument is a covariate.
-        duration_col, event_col, weights_col, entry_col : str
-            Names of columns of `df`.
         formula : str, optional
-            The right-hand side of a formula, such as "age + C(stage)".
+            After a frame, the right-hand side of a formula, such as "age + C(stage)". With none, every column that
+            is not named in another argument is a covariate.
         """
         with self._fitting() as notes:
-            data = self._read(read_call(args, kwargs))
+            events = either_events(events, event_observed)
+            data = self._read(Call.of(X, durations=durations, events=events, entry=entry, weights=weights))
             model = self._pose(self._build, data)
         return self._keep(model, notes, label)

@@ -1,15 +1,17 @@
 """The Cox model, with profile-likelihood limits, usable in place of lifelines' own."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self, get_args, overload
+from typing import TYPE_CHECKING, Any, Self, get_args
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from elsurv._data import settings
-from elsurv._data.calls import read_call
+from elsurv._data.calls import Call
 from elsurv._data.design import name_list
+from elsurv._data.frames import takes_formulas
+from elsurv._data.sample import either_events
 from elsurv._errors import UnsupportedError
 from elsurv._models.base import Model
 from elsurv._models.cox.model import CoxModel
@@ -25,7 +27,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _USE_LIFELINES = "Use lifelines' CoxPHFitter for that."
-_NO_BEARING = ("show_progress", "initial_point", "batch_mode", "fit_options")  # lifelines' controls of its own solver.
 
 
 class CoxPHELFitter(CoxPredictions):
@@ -98,30 +99,13 @@ class CoxPHELFitter(CoxPredictions):
         settings.choice(self.ties, "ties", get_args(Ties))
         settings.switch(self.firth, "firth")
 
-    @overload
-    def fit(
-        self,
-        df: pd.DataFrame,
-        duration_col: str,
-        event_col: str | None = None,
-        *,
-        formula: str | None = None,
-        strata: str | Sequence[str] | None = None,
-        weights_col: str | None = None,
-        entry_col: str | None = None,
-        robust: bool = False,
-        cluster_col: str | None = None,
-        timeline: ArrayLike | None = None,
-        label: str | None = None,
-    ) -> Self: ...
-
-    @overload
+    @takes_formulas
     def fit(
         self,
         durations: ArrayLike,
         events: ArrayLike | None = None,
         *,
-        X: ArrayLike,
+        X: ArrayLike | None = None,
         strata: ArrayLike | None = None,
         entry: ArrayLike | None = None,
         weights: ArrayLike | None = None,
@@ -130,33 +114,33 @@ class CoxPHELFitter(CoxPredictions):
         timeline: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
-    ) -> Self: ...
-
-    def fit(self, *args: Any, timeline: ArrayLike | None = None, label: str | None = None, **kwargs: Any) -> Self:
-        """Fit to right-censored data, given as columns or as a frame.
-
-        The two forms are ``fit(durations, events, *, X, strata, entry, weights, robust, cluster)`` and
-        ``fit(df, duration_col, event_col, *, formula, strata, entry_col, weights_col, robust, cluster_col)``.
+        show_progress: bool = False,
+        initial_point: Any = None,
+        batch_mode: bool | None = None,
+        fit_options: Any = None,
+    ) -> Self:
+        """Fit to right-censored data.
 
         Parameters
         ----------
-        durations, events, X, df, duration_col, event_col, formula, label
+        durations, events, X, formula, label, event_observed
             As in `ParametricLRFitter.fit`.
         strata : optional
             One column or several, or after a frame their names. Each stratum has its own baseline.
-        entry, entry_col : optional
+        entry : optional
             When each row came under observation. With this, a subject may have several start-stop rows.
-        weights, weights_col, robust, cluster, cluster_col : optional
+        weights, robust, cluster : optional
             As in `HazardIntegralELFitter.fit`. A row with a count equals that many rows, under both rules for ties.
         timeline : array-like, optional
             The default times for predicted curves.
+        show_progress, initial_point, batch_mode, fit_options : optional
+            lifelines' controls of its own solver, which are accepted so that its scripts run, and change no result.
         """
-        keywords = {name: value for name, value in kwargs.items() if name not in _NO_BEARING}
-        if keywords.get("strata") is None:
-            keywords["strata"] = self.strata
+        columns = {"durations": durations, "events": either_events(events, event_observed), "entry": entry}
+        columns |= {"weights": weights, "strata": self.strata if strata is None else strata, "cluster": cluster}
         times = None if timeline is None else np.sort(settings.points(timeline, "timeline"))
         with self._fitting() as notes:
-            call = read_call(args, keywords, with_design=True)
+            call = Call.of(X, robust=False if robust is None else robust, **columns)
             model = self._pose(CoxModel.read, call, self.ties, self.firth, self.landmark)
         self._keep(model, notes, label)
         self._fitted.cache["given timeline"] = times

@@ -66,11 +66,6 @@ class CurveFitter(Estimator[C]):
         self._fitted.cache |= {"given timeline": shown, "given columns": ci_labels and list(ci_labels)}
         return self
 
-    def fit_right_censoring(self, *args: Any, **kwargs: Any) -> Self:
-        """Another name for `fit`."""
-        fitted: Self = self.fit(*args, **kwargs)  # type: ignore[attr-defined]
-        return fitted
-
     @property
     def durations(self) -> Array:
         return self._model.sample.time.copy()

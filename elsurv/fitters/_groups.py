@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from elsurv._data.counter import count
+from elsurv._data.frames import takes_frames
 from elsurv._data.sample import either_events, read_groups
 from elsurv._errors import UnsupportedError, numerical
 from elsurv._models.comparison import ONE_SAMPLE, check_contrasts, several_samples
@@ -73,6 +74,7 @@ class KSampleELFitter(Fitter[OneProblem[Problems]]):
         super()._check_settings()
         check_contrasts(self.contrasts)
 
+    @takes_frames
     def fit(
         self,
         durations: ArrayLike,

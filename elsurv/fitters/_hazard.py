@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from elsurv._data import settings
 from elsurv._data.counter import count
+from elsurv._data.frames import takes_frames
 from elsurv._data.sample import either_events, read_groups, read_sample
 from elsurv._errors import numerical
 from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES
@@ -107,6 +108,7 @@ class HazardIntegralELFitter(_HazardFitter):
     ) -> None:
         self._store(locals())
 
+    @takes_frames
     def fit(
         self,
         durations: ArrayLike,
@@ -191,6 +193,7 @@ class TwoSampleHazardDiffELFitter(_HazardFitter):
     ) -> None:
         self._store(locals())
 
+    @takes_frames
     def fit(
         self,
         durations: ArrayLike,

@@ -9,6 +9,7 @@ import pandas as pd
 from lifelines import AalenJohansenFitter
 from numpy.typing import ArrayLike
 
+from elsurv._data.frames import takes_frames
 from elsurv._data.sample import either_events, read_sample
 from elsurv._errors import collected_warnings, numerical
 from elsurv._models.curves.incidence import IncidenceCurve
@@ -66,6 +67,7 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
     ) -> None:
         self._store(locals())
 
+    @takes_frames
     def fit(
         self,
         durations: ArrayLike,
@@ -103,6 +105,8 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
             sample = read_sample(*rows, competing=True, robust=robust, cluster=cluster, landmark=self.landmark)
             curve = self._pose(IncidenceCurve, sample, event_of_interest)
         return self._keep_curve(curve, notes, timeline, label, alpha, ci_labels)
+
+    fit_right_censoring = fit
 
     @property
     def event_observed(self) -> Array:

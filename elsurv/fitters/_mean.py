@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from elsurv._data import columns, settings
 from elsurv._data.design import Design
+from elsurv._data.frames import takes_frames
 from elsurv._data.sample import either_events, read_doubly_censored, read_groups, read_sample
 from elsurv._errors import UnsupportedError
 from elsurv._models.base import Model
@@ -94,6 +95,7 @@ class CensoredMeanELFitter(_MeanFitter):
     ) -> None:
         self._store(locals())
 
+    @takes_frames
     def fit(
         self,
         durations: ArrayLike,
@@ -134,6 +136,7 @@ class CensoredMeanELFitter(_MeanFitter):
             model = self._pose(OneProblem, MeanProblems, question.tables(sample), question)
         return self._keep(model, notes, label)
 
+    @takes_frames
     def fit_left_censoring(
         self,
         durations: ArrayLike,
@@ -149,6 +152,7 @@ class CensoredMeanELFitter(_MeanFitter):
         """
         return self._fit_both(durations, either_events(events, event_observed), None, weights, label)
 
+    @takes_frames
     def fit_double_censoring(
         self,
         durations: ArrayLike,
@@ -228,6 +232,7 @@ class TwoSampleMeanELFitter(_MeanFitter):
         super()._check_settings()
         settings.choice(self.contrast, "contrast", get_args(Contrast))
 
+    @takes_frames
     def fit(
         self,
         durations: ArrayLike,
@@ -254,7 +259,7 @@ class TwoSampleMeanELFitter(_MeanFitter):
             Estimate each group within these strata, and average over them at the sample's own mix.
         X : frame or array, optional
             Baseline covariates of a randomised trial, whose means are then balanced between the groups. The effect
-            is still the marginal one. Text and categorical columns are allowed.
+            is still the marginal one. Text and categories are allowed. After a frame, name them as `covariates`.
         """
         question = self._question(TWO_SAMPLES[settings.choice(self.contrast, "contrast", TWO_SAMPLES)])
         rows = durations, either_events(events, event_observed), entry, weights

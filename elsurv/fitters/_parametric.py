@@ -7,7 +7,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from elsurv._data import settings
-from elsurv._data.calls import Call, read_call, read_lifelines
+from elsurv._data.calls import Call, read_lifelines
+from elsurv._data.frames import takes_formulas
+from elsurv._data.sample import either_events
 from elsurv._errors import numerical
 from elsurv._models.base import Model
 from elsurv._models.calibration import Calibration
@@ -88,16 +90,33 @@ class ParametricLRFitter(ParametricPlots, LifelinesNames):
     def _build(self, data: Lifetimes, calibration: Calibration) -> ParametricModel:
         return ParametricModel(data, self.distribution, self.shape, calibration)
 
-    def _fit_censored(self, call: Call, censoring: str, upper_bound: Any, label: Any) -> Self:
+    def _fit_censored(self, censoring: str, upper_bound: Any, label: Any, **columns: Any) -> Self:
         with self._fitting() as notes:
-            data = read_lifetimes(call, self.landmark, censoring, upper_bound)
+            data = read_lifetimes(Call.of(**columns), self.landmark, censoring, upper_bound)
             model = self._pose(self._build, data)
         return self._keep(model, notes, label)
 
-    def fit_left_censoring(self, *args: Any, label: str | None = None, **kwargs: Any) -> Self:
-        """Fit to data in which a row with no event failed before its duration. The arguments are those of `fit`."""
-        return self._fit_censored(read_call(args, kwargs), "left", None, label)
+    fit_right_censoring = LifelinesNames.fit
 
+    @takes_formulas
+    def fit_left_censoring(
+        self,
+        durations: ArrayLike,
+        events: ArrayLike | None = None,
+        *,
+        X: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        label: str | None = None,
+        event_observed: ArrayLike | None = None,
+    ) -> Self:
+        """Fit to data in which a row with no event failed before its duration. The arguments are those of `fit`."""
+        events = either_events(events, event_observed)
+        return self._fit_censored(
+            "left", None, label, durations=durations, events=events, X=X, entry=entry, weights=weights
+        )
+
+    @takes_formulas
     def fit_interval_censoring(
         self,
         lower_bound: ArrayLike,
@@ -116,15 +135,14 @@ class ParametricLRFitter(ParametricPlots, LifelinesNames):
         X, weights, label
             As in `fit`.
         """
-        call = Call(lower_bound, weights=weights, covariates=X)
-        return self._fit_censored(call, "interval", upper_bound, label)
+        return self._fit_censored("interval", upper_bound, label, durations=lower_bound, X=X, weights=weights)
 
     @classmethod
     def from_lifelines(cls, fitted: Any) -> Self:
         """Fit the same model to the data of a fitted univariate lifelines model, keeping its `alpha` and label."""
-        distribution, censoring, call, upper_bound = read_lifelines(fitted)
+        distribution, censoring, columns, upper_bound = read_lifelines(fitted)
         fitter = cls(distribution, alpha=fitted.alpha, label=fitted.label)
-        return fitter._fit_censored(call, censoring, upper_bound, None)
+        return fitter._fit_censored(censoring, upper_bound, None, **columns)
 
     @property
     def log_likelihood_(self) -> float:

@@ -126,10 +126,6 @@ class LifelinesNames(CovariateFitter[ParametricModel], KnownModelParametricUniva
         """The median life."""
         return self.percentile(0.5)
 
-    def fit_right_censoring(self, *args: Any, **kwargs: Any) -> Any:
-        """Another name for `fit`."""
-        return self.fit(*args, **kwargs)
-
     def qq_plot(self, ax: "Axes | None" = None, **kwargs: Any) -> "Axes":
         """Plot the Kaplan–Meier quantiles against the fitted ones, as `lifelines.plotting.qq_plot` does."""
         with np.errstate():  # lifelines changes numpy's error settings.

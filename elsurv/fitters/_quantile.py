@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from elsurv._data import settings
 from elsurv._data.counter import count
+from elsurv._data.frames import takes_frames
 from elsurv._data.sample import either_events, read_groups, read_sample
 from elsurv._data.tables import Tables
 from elsurv._models.base import Model
@@ -61,6 +62,7 @@ class QuantileELFitter(Fitter[Model]):
         super()._check_settings()
         settings.share(self.quantile, "quantile")
 
+    @takes_frames
     def fit(
         self,
         durations: ArrayLike,
@@ -88,6 +90,7 @@ class _TwoCurveFitter(Fitter[Model]):
     def _model_of(self, tables: Tables) -> Model:
         raise NotImplementedError
 
+    @takes_frames
     def fit(
         self,
         durations: ArrayLike,

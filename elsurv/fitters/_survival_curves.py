@@ -10,6 +10,7 @@ from lifelines.utils import CensoringType
 from numpy.typing import ArrayLike
 
 from elsurv._data import settings
+from elsurv._data.frames import takes_frames
 from elsurv._data.sample import either_events, read_sample
 from elsurv._errors import UnsupportedError, numerical
 from elsurv._models.curves.survival import HazardCurve, LeftCensoredCurve
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 
 class _HazardCurveFitter(CurveFitter[HazardCurve]):
+    @takes_frames
     def fit(
         self,
         durations: ArrayLike,
@@ -61,6 +63,8 @@ class _HazardCurveFitter(CurveFitter[HazardCurve]):
             sample = read_sample(*rows, robust=robust, cluster=cluster, landmark=self.landmark)
             curve = self._pose(HazardCurve, sample, isinstance(self, KaplanMeierFitter))
         return self._keep_curve(curve, notes, timeline, label, alpha, ci_labels)
+
+    fit_right_censoring = fit
 
     @numerical
     def _wald_variance(self) -> pd.Series:
@@ -251,6 +255,7 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
         """Plot one minus survival. The arguments are those of `plot`."""
         return self._draw_with_band("cumulative_density_", ax, band, **kwargs)
 
+    @takes_frames
     def fit_left_censoring(
         self,
         durations: ArrayLike,

@@ -5,6 +5,7 @@ from typing import Self
 from numpy.typing import ArrayLike
 
 from elsurv._data import columns, settings
+from elsurv._data.frames import takes_frames
 from elsurv._data.sample import read_values
 from elsurv._models.means.uncensored import OwenModel
 from elsurv.fitters._base import Fitter
@@ -31,6 +32,7 @@ class UncensoredMeanELFitter(Fitter[OwenModel]):
     def __init__(self, *, alpha: float = 0.05, label: str | None = None) -> None:
         self._store(locals())
 
+    @takes_frames
     def fit(self, values: ArrayLike, *, weights: ArrayLike | None = None, label: str | None = None) -> Self:
         """Fit to rows of values.
 

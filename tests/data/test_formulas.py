@@ -102,6 +102,7 @@ def test_nor_is_a_level_that_is_gone_by_the_landmark():
 
 
 @pytest.mark.parametrize("formula", [None, "id", "C(number)", "id.str.lower()", "C(number % 50):C(number // 50)"])
+@pytest.mark.filterwarnings("ignore:.*looks like a row id")
 def test_too_many_levels_are_refused_before_they_are_coded(formula):
     df = pd.DataFrame({"time": np.arange(1.0, 3001), "died": 1, "number": np.arange(3000)})
     df["id"] = "P" + df["number"].astype(str)
