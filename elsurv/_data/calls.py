@@ -6,6 +6,8 @@ import numpy as np
 
 from elsurv._data import slips
 from elsurv._data.containers import Table
+from elsurv._data.design import Design
+from elsurv._data.sample import Sample, read_sample
 from elsurv._types import Distribution
 
 
@@ -35,6 +37,20 @@ class Call(NamedTuple):
         for name in X.table.names if X.formula is None else ():
             slips.warn_of_row_id(X.table[name])
         return cls(covariates=X.table, formula=X.formula, **columns)
+
+    def sample(self, design: Design, **options: Any) -> Sample:
+        """Check the rows, and code their covariates."""
+        columns = {"strata": self.strata, "cluster": self.cluster, "covariates": self.covariates}
+        return read_sample(
+            self.durations,
+            self.events,
+            self.entry,
+            self.weights,
+            robust=self.robust,
+            design=design,
+            **columns,
+            **options,
+        )
 
 
 def read_lifelines(fitted: Any) -> tuple[Distribution, str, dict[str, Any], Any]:

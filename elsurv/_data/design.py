@@ -159,17 +159,23 @@ class Design:
         used = pd.DataFrame({name: self.read(table[name], "X") for name in self.inputs}, index=range(len(table)))
         return formula.rows(used, table.index)
 
-    def _refuse_summaries(self, formula: Formula) -> None:
-        """Refuse to predict from a formula whose value in a row depends on the other rows."""
+    def _summarises(self, formula: Formula) -> bool:
+        """Say whether a formula's value in a row depends on other rows, in a way that it does not remember."""
         if self._probes is None:
-            return
+            return False
         rows, expected = self._probes
         try:
             alone = [self._apply_formula(formula, Table(rows.iloc[[i]]))[0] for i in range(len(rows))]
-            agrees = np.allclose(alone, expected, rtol=1e-9, atol=1e-9 * np.abs(expected).max(initial=0))
         except ValueError:
-            agrees = False
-        if not agrees:
+            return True
+        return not np.allclose(alone, expected, rtol=1e-9, atol=1e-9 * np.abs(expected).max(initial=0))
+
+    def is_row_wise(self) -> bool:
+        """Say whether some rows alone would be coded as they were among all, if they had every level."""
+        return self.formula is None or not (self.formula.remembers_data or self._summarises(self.formula))
+
+    def _refuse_summaries(self, formula: Formula) -> None:
+        if self._summarises(formula):
             raise ValueError(
                 f"The formula {formula.text!r} summarises a column, so new rows would be coded differently from the "
                 "fitted ones. Use center(x) or scale(x), which remember the fitted data, "

@@ -103,6 +103,11 @@ class Formula:
         self._spec = coded.model_spec
         return self._numbers(coded, table.index)
 
+    @property
+    def remembers_data(self) -> bool:
+        """Whether it keeps a summary of the fitted rows, as center(x) and splines do."""
+        return any(self._spec.transform_state.values())
+
     def rows(self, used: pd.DataFrame, index: pd.Index) -> Array:
         """Code new rows, whose columns have been read."""
         with self._refusing():

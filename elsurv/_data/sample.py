@@ -240,10 +240,12 @@ def _with_groups(sample: Sample, codes: Array, names: list[Any], reference: Any)
     return replace(sample, group=codes, groups=names)
 
 
-def read_groups(*rows: Any, groups: Any, exactly_two: bool, **options: Any) -> Sample:
+def read_groups(*rows: Any, groups: Any = None, exactly_two: bool, **options: Any) -> Sample:
     """Read rows that are in two groups, or in two or more. The other arguments are those of `read_sample`."""
     if groups is None:
-        raise TypeError("This fitter needs `groups=`, a column that says which group each row is in.")
+        raise TypeError(
+            "This fitter needs `groups=`, a column that says which group each row is in, or after a frame `group_col=`."
+        )
     sample = read_sample(*rows, groups=groups, **options)
     count = len(sample.groups)
     if count < 2 or (exactly_two and count > 2):

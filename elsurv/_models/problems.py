@@ -169,6 +169,9 @@ def _is_between(point: Array, start: Array, end: Array) -> Array:
     return np.where(np.isfinite(way).all(axis=1), is_on_it.all(axis=1), is_in_box.all(axis=1))
 
 
+Posing = tuple[Callable[..., Problems], Tables, Any]
+"""A kind of `Problems`, with its tables and its question."""
+
 P = TypeVar("P", bound=Problems, covariant=True)
 
 

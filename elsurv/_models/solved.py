@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from elsurv._data.tables import Tables
-from elsurv._errors import Note, Refusal, collected_warnings
+from elsurv._errors import Note, Refusal, collected_warnings, numerical_errors
 from elsurv._models import doubt
 from elsurv._models.calibration import Calibration, SmallSample
 from elsurv._models.counts import FEW_EVENTS
@@ -29,6 +29,8 @@ class Solved:
         self.count = tables.cells.problems
         self.notes = Notes(self.count)
         self.problems: Problems | None = None
+        self.failure: Refusal | None = None
+        """What ended all the problems at once, if anything did."""
         with self._for_all():
             self.problems = kind(tables, question, calibration, self.notes)
 
@@ -37,8 +39,10 @@ class Solved:
         """Give every problem the warnings and the refusal that name none, as those about the settings do not."""
         with collected_warnings() as cautions:
             try:
-                yield
+                with numerical_errors():
+                    yield
             except Refusal as error:
+                self.failure = error
                 for problem in range(self.count):
                     self.notes.refuse(problem, error)
         for problem in marked(~self.notes.refused) if cautions else ():
@@ -69,8 +73,10 @@ class Solved:
         table[self.notes.refused] = np.nan
         return table
 
-    def p_values(self, which: Sequence[int] | None = None, asked: Array | bool = True) -> Array:
-        """Return each problem's p-value for no effect in some components, which by default are all."""
+    def p_values(
+        self, which: Sequence[int] | None = None, asked: Array | bool = True, theta: float | None = None
+    ) -> Array:
+        """Return each problem's p-value for θ, by default no effect, in some components, which by default are all."""
         p = np.full(self.count, np.nan)
         problem = np.flatnonzero(~self.notes.refused & asked)
         if self.problems is None or not len(problem):
@@ -78,11 +84,12 @@ class Solved:
         components = range(len(self.problems.names)) if which is None else which
         with self._for_all():
             each = np.tile(components, (len(problem), 1))
-            statistics = self.problems.statistics(problem, each, np.full(each.shape, self.problems.no_effect))
+            null = np.full(each.shape, self.problems.no_effect if theta is None else theta)
+            statistics = self.problems.statistics(problem, each, null)
             p[problem] = [self.problems.calibration.p_value(value, components) for value in statistics.tolist()]
 
         if (is_doubted := self._is_in_doubt(self.problems) & (p < doubt.SIGNIFICANT)).any():
-            other = self._small_sample.p_values(which, is_doubted)
+            other = self._small_sample.p_values(which, is_doubted, theta)
             for i in marked(is_doubted):
                 self.notes.attempt(i, doubt.warn_if_too_small, self._reason(self.problems, i), p[i], other[i])
         p[self.notes.refused] = np.nan

@@ -1,6 +1,6 @@
 """The members that every fitter of a few components shares."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -8,8 +8,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from elsurv._data import settings
+from elsurv._data.design import Design
+from elsurv._data.sample import Sample
 from elsurv._errors import numerical
 from elsurv._models.base import Model, if_possible
+from elsurv._models.problems import Posing
 from elsurv._types import Alternative, Array
 from elsurv.fitters._estimator import Estimator, lazy, working
 from elsurv.fitters._inference import (
@@ -35,6 +38,14 @@ M = TypeVar("M", bound=Model)
 
 class Fitter(Estimator[M]):
     _prints_joint_test = True
+
+    def _sample(self, **columns: Any) -> Sample:
+        """Check the columns of a call to `fit`. With an X comes the `design` to code it, and any `problem` is kept."""
+        raise NotImplementedError
+
+    def _posing_for_many(self, sample: Sample, design: Design) -> Callable[[Sample], Posing] | None:
+        """Return what poses a batch of this sample's problems, or None if they must be fitted one at a time."""
+        return None
 
     def _limits(self, alpha: float, alternative: Alternative = "two-sided") -> Array:
         """Return two-sided limits, with any warning about the sides that `alternative` uses."""

@@ -1,5 +1,6 @@
 """What the regression and parametric fitters share: `fit`, and lifelines' names for results."""
 
+import contextlib
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -8,9 +9,11 @@ from numpy.typing import ArrayLike
 
 from elsurv._data.calls import Call
 from elsurv._data.frames import takes_formulas
-from elsurv._data.sample import either_events
+from elsurv._data.sample import Sample, either_events
+from elsurv._errors import NotEstimableError
 from elsurv._models.base import Model
 from elsurv._models.calibration import Calibration
+from elsurv._types import Array
 from elsurv.fitters._base import Fitter
 from elsurv.fitters._estimator import lazy
 from elsurv.fitters._inference import frame
@@ -51,6 +54,12 @@ class CovariateFitter(CoefficientFitter[M]):
 
     def _build(self, data: Any, calibration: Calibration) -> M:
         raise NotImplementedError
+
+    def _sample(self, design: Any = None, problem: Array | None = None, **columns: Any) -> Sample:
+        call = Call.of(**columns)
+        with contextlib.suppress(NotEstimableError):  # That is for each problem to say of its own rows.
+            self._read(call)
+        return call.sample(design, landmark=vars(self).get("landmark"), lifetimes=False, problem=problem)
 
     @takes_formulas
     def fit(

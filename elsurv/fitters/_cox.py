@@ -1,6 +1,6 @@
 """The Cox model, with profile-likelihood limits, usable in place of lifelines' own."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self, get_args
 
 import numpy as np
@@ -9,12 +9,15 @@ from numpy.typing import ArrayLike
 
 from elsurv._data import settings
 from elsurv._data.calls import Call
-from elsurv._data.design import name_list
+from elsurv._data.counter import count
+from elsurv._data.design import Design, name_list
 from elsurv._data.frames import takes_formulas
-from elsurv._data.sample import either_events
+from elsurv._data.sample import Sample, either_events
 from elsurv._errors import UnsupportedError
 from elsurv._models.base import Model
-from elsurv._models.cox.model import CoxModel
+from elsurv._models.cox.model import CoxModel, read_cox_sample
+from elsurv._models.cox.problems import CoxProblems, CoxQuestion
+from elsurv._models.problems import Posing
 from elsurv._types import Array, Ties
 from elsurv.fitters._covariates import coefficient_columns
 from elsurv.fitters._cox_predictions import CoxPredictions
@@ -147,6 +150,14 @@ class CoxPHELFitter(CoxPredictions):
         return self
 
     fit_right_censoring = fit
+
+    def _sample(self, design: Any = None, problem: Array | None = None, **columns: Any) -> Sample:
+        return read_cox_sample(Call.of(**columns), design, self.landmark, problem)
+
+    def _posing_for_many(self, sample: Sample, design: Design) -> Callable[[Sample], Posing] | None:
+        if sample.robust or self.firth or not design.is_row_wise():
+            return None
+        return lambda batch: (CoxProblems, count(batch, with_rows=True), CoxQuestion(design.names, self.ties))
 
     def _by_covariate(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, index=pd.Index(self._model.names, name="covariate"), name=name, copy=True)

@@ -8,24 +8,24 @@ from numpy.typing import ArrayLike
 
 from elsurv._data.counter import count
 from elsurv._data.frames import takes_frames
-from elsurv._data.sample import either_events, read_groups
+from elsurv._data.sample import Sample, read_groups
 from elsurv._errors import UnsupportedError, numerical
-from elsurv._models.comparison import ONE_SAMPLE, check_contrasts, several_samples
+from elsurv._models.comparison import check_contrasts, several_samples
 from elsurv._models.estimand import read_estimands
 from elsurv._models.hazard.posing import HazardQuestion
 from elsurv._models.hazard.problems import HazardProblems
 from elsurv._models.means.payoffs import MeanQuestion
 from elsurv._models.means.problems import MeanProblems
-from elsurv._models.problems import OneProblem, Problems
+from elsurv._models.problems import OneProblem, Posing, Problems
 from elsurv._types import CalibrationOrBootstrap
 from elsurv.estimands import HazardEstimand, MeanEstimand, RankWeight, logrank
-from elsurv.fitters._base import Fitter
 from elsurv.fitters._inference import named
 from elsurv.fitters._mean import reading_options
+from elsurv.fitters._posed import PosedFitter
 from elsurv.reporting._result import LikelihoodRatioResult
 
 
-class KSampleELFitter(Fitter[OneProblem[Problems]]):
+class KSampleELFitter(PosedFitter[OneProblem[Problems]]):
     """Empirical likelihood for comparisons of two or more groups.
 
     The components are each other group against the reference, and are named after it. So `test()` is the test of
@@ -94,6 +94,12 @@ class KSampleELFitter(Fitter[OneProblem[Problems]]):
 
         With `strata`, scores and hazards are summed over them, and means are averaged at the sample's own mix.
         """
+        columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster}
+        columns |= {"groups": groups, "reference": reference, "strata": strata}
+        return self._fit_columns(durations, events, event_observed, label, **columns)
+
+    def _estimands(self) -> tuple[list[Any], type]:
+        """Return the estimands, and the one kind that they are all of."""
         kinds = RankWeight, HazardEstimand, MeanEstimand
         parts = read_estimands(logrank() if self.estimand is None else self.estimand, kinds, type(self).__name__)
         found = {next((kind for kind in kinds if isinstance(part, kind)), MeanEstimand) for part in parts}
@@ -101,21 +107,21 @@ class KSampleELFitter(Fitter[OneProblem[Problems]]):
             raise TypeError(
                 "The estimands must be all rank weights, all hazards or all means. Fit each kind separately."
             )
+        return parts, found.pop()
+
+    def _sample(self, **columns: Any) -> Sample:
+        parts, kind = self._estimands()
+        options = reading_options(MeanQuestion(parts), self.landmark) if kind is MeanEstimand else {}
+        return read_groups(**columns, exactly_two=False, **options | {"landmark": self.landmark})
+
+    def _posing(self, sample: Sample) -> Posing:
+        parts, kind = self._estimands()
         is_list = isinstance(self.estimand, list | tuple)
-        mean = MeanQuestion(parts, ONE_SAMPLE, is_list)
-        rows = durations, either_events(events, event_observed), entry, weights
-        options = {"groups": groups, "reference": reference, "strata": strata, "robust": robust, "cluster": cluster}
-        options |= reading_options(mean, self.landmark) if MeanEstimand in found else {"landmark": self.landmark}
-        with self._fitting() as notes:
-            sample = read_groups(*rows, exactly_two=False, **options)
-            comparison = several_samples(sample.groups, self.contrasts, RankWeight in found)
-            if MeanEstimand in found:
-                mean = mean._replace(comparison=comparison).with_causes(sample.causes)
-                model: OneProblem[Problems] = self._pose(OneProblem, MeanProblems, mean.tables(sample), mean)
-            else:
-                question = HazardQuestion(parts, parts, comparison, is_list=is_list)
-                model = self._pose(OneProblem, HazardProblems, count(sample), question)
-        return self._keep(model, notes, label)
+        comparison = several_samples(sample.groups, self.contrasts, kind is RankWeight)
+        if kind is not MeanEstimand:
+            return HazardProblems, count(sample), HazardQuestion(parts, parts, comparison, is_list=is_list)
+        question = MeanQuestion(parts, comparison, is_list).with_causes(sample.causes)
+        return MeanProblems, question.tables(sample), question
 
     @numerical
     def classical_test(self) -> LikelihoodRatioResult:

@@ -8,21 +8,21 @@ from numpy.typing import ArrayLike
 from elsurv._data import settings
 from elsurv._data.counter import count
 from elsurv._data.frames import takes_frames
-from elsurv._data.sample import either_events, read_groups, read_sample
+from elsurv._data.sample import Sample, read_groups, read_sample
 from elsurv._errors import numerical
 from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES
 from elsurv._models.estimand import read_estimands
 from elsurv._models.hazard.posing import HazardQuestion
 from elsurv._models.hazard.problems import HazardProblems
-from elsurv._models.problems import OneProblem
+from elsurv._models.problems import OneProblem, Posing
 from elsurv._types import CalibrationOrBootstrap, HazardLikelihood
-from elsurv.estimands import Estimand, HazardEstimand, RankWeight, logrank
-from elsurv.fitters._base import Fitter
+from elsurv.estimands import HazardEstimand, RankWeight, logrank
 from elsurv.fitters._inference import report
+from elsurv.fitters._posed import PosedFitter
 from elsurv.reporting._result import LikelihoodRatioResult
 
 
-class _HazardFitter(Fitter[OneProblem[HazardProblems]]):
+class _HazardFitter(PosedFitter[OneProblem[HazardProblems]]):
     estimand: Any
     likelihood: HazardLikelihood
     last_as_event: bool
@@ -36,6 +36,12 @@ class _HazardFitter(Fitter[OneProblem[HazardProblems]]):
 
     def _options(self) -> tuple[bool, bool, bool]:
         return self.likelihood == "binomial", self.last_as_event, isinstance(self.estimand, list | tuple)
+
+    def _question(self) -> HazardQuestion:
+        raise NotImplementedError
+
+    def _posing(self, sample: Sample) -> Posing:
+        return HazardProblems, count(sample), self._question()
 
     @numerical
     def tilt(self, lam: ArrayLike) -> LikelihoodRatioResult:
@@ -140,16 +146,18 @@ class HazardIntegralELFitter(_HazardFitter):
         label : str, optional
             The name for this fit's results.
         """
+        columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster}
+        return self._fit_columns(durations, events, event_observed, label, **columns)
+
+    def _question(self) -> HazardQuestion:
         whole = self.estimand is None
         parts = read_estimands(np.ones_like if whole else self.estimand, (HazardEstimand,), type(self).__name__)
         words = "cumulative hazard over all follow-up" if whole else "hazard integral of g(t)"
-        question = HazardQuestion(parts, parts, ONE_SAMPLE, *self._options(), words)
-        rows = durations, either_events(events, event_observed), entry, weights
-        lifetimes = whole or any(isinstance(part, Estimand) for part in parts)
-        with self._fitting() as notes:
-            sample = read_sample(*rows, robust=robust, cluster=cluster, landmark=self.landmark, lifetimes=lifetimes)
-            model = self._pose(OneProblem, HazardProblems, count(sample), question)
-        return self._keep(model, notes, label)
+        return HazardQuestion(parts, parts, ONE_SAMPLE, *self._options(), words)
+
+    def _sample(self, **columns: Any) -> Sample:
+        lifetimes = self.estimand is None or self._question().has_named_estimand
+        return read_sample(**columns, landmark=self.landmark, lifetimes=lifetimes)
 
 
 class TwoSampleHazardDiffELFitter(_HazardFitter):
@@ -222,17 +230,19 @@ class TwoSampleHazardDiffELFitter(_HazardFitter):
         strata : array-like, optional
             Compare within these strata, and sum over them.
         """
+        columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster}
+        columns |= {"groups": groups, "reference": reference, "strata": strata}
+        return self._fit_columns(durations, events, event_observed, label, **columns)
+
+    def _question(self) -> HazardQuestion:
         accepted = HazardEstimand, RankWeight
         parts = theirs = read_estimands(
             logrank() if self.estimand is None else self.estimand, accepted, type(self).__name__
         )
         if self.reference_estimand is not None:
             theirs = read_estimands(self.reference_estimand, accepted, type(self).__name__)
-        question = HazardQuestion(parts, theirs, TWO_SAMPLES["difference"], *self._options())
-        rows = durations, either_events(events, event_observed), entry, weights
-        design = {"groups": groups, "reference": reference, "strata": strata, "robust": robust, "cluster": cluster}
-        lifetimes = any(isinstance(part, Estimand) for part in parts + theirs)
-        with self._fitting() as notes:
-            sample = read_groups(*rows, exactly_two=True, landmark=self.landmark, lifetimes=lifetimes, **design)
-            model = self._pose(OneProblem, HazardProblems, count(sample), question)
-        return self._keep(model, notes, label)
+        return HazardQuestion(parts, theirs, TWO_SAMPLES["difference"], *self._options())
+
+    def _sample(self, **columns: Any) -> Sample:
+        lifetimes = self._question().has_named_estimand
+        return read_groups(**columns, exactly_two=True, landmark=self.landmark, lifetimes=lifetimes)

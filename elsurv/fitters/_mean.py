@@ -1,5 +1,6 @@
 """Intervals and tests for ∫g dF, in one censored sample or two."""
 
+from collections.abc import Sequence
 from typing import Any, Self, get_args
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 from elsurv._data import columns, settings
 from elsurv._data.design import Design
 from elsurv._data.frames import takes_frames
-from elsurv._data.sample import either_events, read_doubly_censored, read_groups, read_sample
+from elsurv._data.sample import Sample, either_events, read_doubly_censored, read_groups, read_sample
 from elsurv._errors import UnsupportedError
 from elsurv._models.base import Model
 from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES, Comparison
@@ -17,10 +18,10 @@ from elsurv._models.means.adjusted import AdjustedModel
 from elsurv._models.means.double_censoring import DoublyCensoredModel
 from elsurv._models.means.payoffs import MeanQuestion, cause_of
 from elsurv._models.means.problems import MeanProblems
-from elsurv._models.problems import OneProblem
+from elsurv._models.problems import OneProblem, Posing
 from elsurv._types import Array, CalibrationOrBootstrap, Contrast
 from elsurv.estimands import MeanEstimand
-from elsurv.fitters._base import Fitter
+from elsurv.fitters._posed import PosedFitter
 
 
 def _identity(t: Array) -> Array:
@@ -36,17 +37,24 @@ def reading_options(question: MeanQuestion, landmark: float | None) -> dict[str,
     }
 
 
-class _MeanFitter(Fitter[Model]):
+class _MeanFitter(PosedFitter[Model]):
     estimand: Any
     landmark: float | None
-    contrast = "difference"
     _calibrations = get_args(CalibrationOrBootstrap)
 
-    def _question(self, comparison: Comparison) -> MeanQuestion:
+    def _question(self) -> MeanQuestion:
+        comparison = self._comparison()
         if self.estimand is None:
             return MeanQuestion([_identity], comparison, False, "mean")
         parts = read_estimands(self.estimand, (MeanEstimand,), type(self).__name__)
         return MeanQuestion(parts, comparison, isinstance(self.estimand, list | tuple))
+
+    def _comparison(self) -> Comparison:
+        return ONE_SAMPLE
+
+    def _posing(self, sample: Sample, value_names: Sequence[Any] = ()) -> Posing:
+        question = self._question()._replace(value_names=value_names).with_causes(sample.causes)
+        return MeanProblems, question.tables(sample), question
 
 
 class CensoredMeanELFitter(_MeanFitter):
@@ -118,23 +126,24 @@ class CensoredMeanELFitter(_MeanFitter):
         values : array-like, optional
             Each row's own value of g, or a column of them per component, in place of an estimand.
         """
-        question = self._question(ONE_SAMPLE)
-        rows = durations, either_events(events, event_observed), entry, weights
-        options: dict[str, Any] = reading_options(question, self.landmark) | {"robust": robust, "cluster": cluster}
-        if values is not None:
-            if self.estimand is not None:
-                raise ValueError("`values` stands in place of an estimand. Give one or the other.")
-            settings.check_width(values, "columns in `values`")
-            options |= {"lifetimes": False, "extra": {"values": (values, columns.matrix)}}
+        given = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster, "values": values}
         with self._fitting() as notes:
-            sample = read_sample(*rows, **options)
-            if values is not None:
-                names = columns.value_names(values, sample.extra["values"].shape[1])
-                settings.check_size(len(names), "columns in `values`")
-                question = question._replace(value_names=names)
-            question = question.with_causes(sample.causes)
-            model = self._pose(OneProblem, MeanProblems, question.tables(sample), question)
+            sample = self._sample(durations=durations, events=either_events(events, event_observed), **given)
+            names = () if values is None else columns.value_names(values, sample.extra["values"].shape[1])
+            model = self._pose(OneProblem, *self._posing(sample, names))
         return self._keep(model, notes, label)
+
+    def _sample(self, values: Any = None, **given: Any) -> Sample:
+        options = reading_options(self._question(), self.landmark)
+        if values is None:
+            return read_sample(**given, **options)
+        if self.estimand is not None:
+            raise ValueError("`values` stands in place of an estimand. Give one or the other.")
+        settings.check_width(values, "columns in `values`")
+        options |= {"lifetimes": False, "extra": {"values": (values, columns.matrix)}}
+        sample = read_sample(**given, **options)
+        settings.check_size(sample.extra["values"].shape[1], "columns in `values`")
+        return sample
 
     @takes_frames
     def fit_left_censoring(
@@ -176,7 +185,7 @@ class CensoredMeanELFitter(_MeanFitter):
         return self._fit_both(durations, events, left_censored, weights, label)
 
     def _fit_both(self, durations: Any, events: Any, left_censored: Any, weights: Any, label: Any) -> Self:
-        question = self._question(ONE_SAMPLE)
+        question = self._question()
         if self.landmark is not None:
             raise UnsupportedError(
                 "`landmark` cannot be used with left censoring, as a left-censored row may lie on either side of it.",
@@ -186,11 +195,10 @@ class CensoredMeanELFitter(_MeanFitter):
             sample = read_doubly_censored(
                 durations, events, left_censored, weights, **reading_options(question, self.landmark)
             )
-            question = question.with_causes(sample.causes)
             if sample.extra["left_censored"].any():
-                model: Model = self._pose(DoublyCensoredModel, sample, question)
+                model: Model = self._pose(DoublyCensoredModel, sample, question.with_causes(sample.causes))
             else:
-                model = self._pose(OneProblem, MeanProblems, question.tables(sample), question)
+                model = self._pose(OneProblem, *self._posing(sample))
         return self._keep(model, notes, label)
 
 
@@ -214,6 +222,8 @@ class TwoSampleMeanELFitter(_MeanFitter):
                           estimate   lower   upper
     restricted_mean(365)    -6.567 -44.918  33.113
     """
+
+    contrast: Contrast
 
     def __init__(
         self,
@@ -261,16 +271,19 @@ class TwoSampleMeanELFitter(_MeanFitter):
             Baseline covariates of a randomised trial, whose means are then balanced between the groups. The effect
             is still the marginal one. Text and categories are allowed. After a frame, name them as `covariates`.
         """
-        question = self._question(TWO_SAMPLES[settings.choice(self.contrast, "contrast", TWO_SAMPLES)])
-        rows = durations, either_events(events, event_observed), entry, weights
+        given = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster}
+        given |= {"groups": groups, "reference": reference, "strata": strata}
+        if X is None:
+            return self._fit_columns(durations, events, event_observed, label, **given)
         design = Design()
-        options = {"groups": groups, "reference": reference, "strata": strata, "robust": robust, "cluster": cluster}
-        options |= reading_options(question, self.landmark) | {"covariates": X, "design": design}
         with self._fitting() as notes:
-            sample = read_groups(*rows, exactly_two=True, **options)
-            question = question.with_causes(sample.causes)
-            if X is None:
-                model: Model = self._pose(OneProblem, MeanProblems, question.tables(sample), question)
-            else:
-                model = self._pose(AdjustedModel, sample, question, design)
+            events = either_events(events, event_observed)
+            sample = self._sample(durations=durations, events=events, X=X, design=design, **given)
+            model = self._pose(AdjustedModel, sample, self._question().with_causes(sample.causes), design)
         return self._keep(model, notes, label)
+
+    def _comparison(self) -> Comparison:
+        return TWO_SAMPLES[self.contrast]
+
+    def _sample(self, X: Any = None, **given: Any) -> Sample:
+        return read_groups(**given, covariates=X, exactly_two=True, **reading_options(self._question(), self.landmark))

@@ -6,18 +6,18 @@ from numpy.typing import ArrayLike
 
 from elsurv._data import settings
 from elsurv._data.counter import count
+from elsurv._data.design import Design
 from elsurv._data.frames import takes_frames
-from elsurv._data.sample import either_events, read_groups, read_sample
-from elsurv._data.tables import Tables
+from elsurv._data.sample import Sample, read_groups, read_sample
 from elsurv._models.base import Model
 from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES
-from elsurv._models.problems import OneProblem
+from elsurv._models.problems import Posing
 from elsurv._models.quantiles.problems import QuantileProblems, QuantileQuestion, ROCProblem
 from elsurv._types import CalibrationName, Contrast
-from elsurv.fitters._base import Fitter
+from elsurv.fitters._posed import PosedFitter
 
 
-class QuantileELFitter(Fitter[Model]):
+class QuantileELFitter(PosedFitter[Model]):
     """Empirical likelihood for a quantile of survival time, such as the median.
 
     Both limits are included in the interval. A quantile or limit that is not reached is `inf`.
@@ -76,19 +76,18 @@ class QuantileELFitter(Fitter[Model]):
         event_observed: ArrayLike | None = None,
     ) -> Self:
         """Fit to right-censored data. The arguments are as in `HazardIntegralELFitter.fit`."""
-        rows = durations, either_events(events, event_observed), entry, weights
-        with self._fitting() as notes:
-            sample = read_sample(*rows, robust=robust, cluster=cluster, landmark=self.landmark, lifetimes=False)
-            question = QuantileQuestion(float(self.quantile), ONE_SAMPLE)
-            model = self._pose(OneProblem, QuantileProblems, count(sample), question)
-        return self._keep(model, notes, label)
+        columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster}
+        return self._fit_columns(durations, events, event_observed, label, **columns)
+
+    def _sample(self, **columns: Any) -> Sample:
+        return read_sample(**columns, landmark=self.landmark, lifetimes=False)
+
+    def _posing(self, sample: Sample) -> Posing:
+        return QuantileProblems, count(sample), QuantileQuestion(float(self.quantile), ONE_SAMPLE)
 
 
-class _TwoCurveFitter(Fitter[Model]):
+class _TwoCurveFitter(PosedFitter[Model]):
     landmark: float | None
-
-    def _model_of(self, tables: Tables) -> Model:
-        raise NotImplementedError
 
     @takes_frames
     def fit(
@@ -106,12 +105,13 @@ class _TwoCurveFitter(Fitter[Model]):
         event_observed: ArrayLike | None = None,
     ) -> Self:
         """Fit to two right-censored samples. The arguments are as in `TwoSampleHazardDiffELFitter.fit`."""
-        rows = durations, either_events(events, event_observed), entry, weights
-        design = {"groups": groups, "reference": reference, "robust": robust, "cluster": cluster}
-        with self._fitting() as notes:
-            sample = read_groups(*rows, exactly_two=True, landmark=self.landmark, lifetimes=False, **design)
-            model = self._model_of(count(sample))
-        return self._keep(model, notes, label)
+        columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster}
+        return self._fit_columns(
+            durations, events, event_observed, label, groups=groups, reference=reference, **columns
+        )
+
+    def _sample(self, **columns: Any) -> Sample:
+        return read_groups(**columns, exactly_two=True, landmark=self.landmark, lifetimes=False)
 
 
 class TwoSampleQuantileELFitter(_TwoCurveFitter):
@@ -152,9 +152,8 @@ class TwoSampleQuantileELFitter(_TwoCurveFitter):
         settings.share(self.quantile, "quantile")
         settings.choice(self.contrast, "contrast", get_args(Contrast))
 
-    def _model_of(self, tables: Tables) -> Model:
-        question = QuantileQuestion(float(self.quantile), TWO_SAMPLES[self.contrast])
-        return self._pose(OneProblem, QuantileProblems, tables, question)
+    def _posing(self, sample: Sample) -> Posing:
+        return QuantileProblems, count(sample), QuantileQuestion(float(self.quantile), TWO_SAMPLES[self.contrast])
 
 
 class ROCELFitter(_TwoCurveFitter):
@@ -195,5 +194,8 @@ class ROCELFitter(_TwoCurveFitter):
         super()._check_settings()
         settings.share(self.false_positive_rate, "false_positive_rate")
 
-    def _model_of(self, tables: Tables) -> Model:
-        return self._pose(OneProblem, ROCProblem, tables, float(self.false_positive_rate))
+    def _posing(self, sample: Sample) -> Posing:
+        return ROCProblem, count(sample), float(self.false_positive_rate)
+
+    def _posing_for_many(self, sample: Sample, design: Design) -> None:
+        return None

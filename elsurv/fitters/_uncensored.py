@@ -1,12 +1,13 @@
 """Owen's empirical likelihood for the mean of uncensored rows."""
 
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from elsurv._data import columns, settings
 from elsurv._data.frames import takes_frames
-from elsurv._data.sample import read_values
+from elsurv._data.sample import Sample, read_sample, read_values
 from elsurv._models.means.uncensored import OwenModel
 from elsurv.fitters._base import Fitter
 
@@ -50,3 +51,7 @@ class UncensoredMeanELFitter(Fitter[OwenModel]):
             settings.check_size(matrix.shape[1], "columns in `values`")
             model = self._pose(OwenModel, matrix, counts, index, columns.value_names(values, matrix.shape[1]))
         return self._keep(model, notes, label)
+
+    def _sample(self, values: Any = None, weights: Any = None, problem: Any = None, **_: Any) -> Sample:
+        read_values(values, weights)
+        return read_sample(np.zeros(len(problem)), weights=weights, problem=problem)

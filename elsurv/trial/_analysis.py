@@ -1,7 +1,7 @@
 """The rows of the report, each solved for a whole batch of subgroups at once."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,7 +11,6 @@ import pandas as pd
 from elsurv import estimands
 from elsurv._data.counter import count
 from elsurv._data.design import Design, uncoded_covariates
-from elsurv._data.tables import Tables
 from elsurv._errors import DataWarning, FewEventsWarning, Note, NotEstimableError, UnsupportedError, WeightsWarning
 from elsurv._models.calibration import Calibration, SmallSample
 from elsurv._models.common_value import Part, equal_quantiles
@@ -24,7 +23,7 @@ from elsurv._models.means.adjusted import AdjustedModel
 from elsurv._models.means.payoffs import MeanQuestion
 from elsurv._models.means.problems import MeanProblems
 from elsurv._models.notes import Notes, Raising
-from elsurv._models.problems import Problems
+from elsurv._models.problems import Posing
 from elsurv._models.quantiles.problems import QuantileProblems, QuantileQuestion
 from elsurv._models.solved import Solved
 from elsurv._segments import marked
@@ -44,9 +43,6 @@ _MEANS = {
     "incidence": estimands.incidence_at(0, 1),
     "time_lost": estimands.time_lost(0, 1),
 }
-
-Posing = tuple[Callable[..., Problems], Tables, Any]
-"""A kind of `Problems`, with its tables and its question."""
 
 
 class Row(NamedTuple):

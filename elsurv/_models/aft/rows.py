@@ -8,7 +8,6 @@ from elsurv._core.aft.residuals import Rows
 from elsurv._data import columns, settings
 from elsurv._data.calls import Call
 from elsurv._data.design import Design, standardise
-from elsurv._data.sample import read_sample
 from elsurv._data.times import merged
 from elsurv._errors import NotEstimableError
 from elsurv._models.counts import GroupCounts
@@ -41,7 +40,7 @@ def read_regression(call: Call, transform: str, intercept: bool, needs_covariate
     if call.entry is not None:
         raise TypeError("The regression tests do not support delayed `entry`. ParametricLRFitter does.")
     design = Design(call.formula, intercept)
-    sample = read_sample(*call[:4], lifetimes=transform != "identity", covariates=call.covariates, design=design)
+    sample = call.sample(design, lifetimes=transform != "identity")
     if not design.names and needs_covariates:
         raise ValueError("There are no covariates. Pass `X=`, or a frame with more columns, or a `formula`.")
     if intercept and "Intercept" in design.names:

@@ -17,7 +17,7 @@ from elsurv._data.columns import listed
 from elsurv._data.containers import as_table
 from elsurv._data.counter import count
 from elsurv._data.design import Design
-from elsurv._data.sample import Sample, read_sample
+from elsurv._data.sample import Sample
 from elsurv._data.tables import Tables
 from elsurv._data.times import distinct
 from elsurv._errors import (
@@ -46,6 +46,13 @@ def _strata_names(strata: Any) -> list[Any]:
     if table is not None:
         return table.names
     return [] if strata is None else [getattr(strata, "name", None) or "stratum"]
+
+
+def read_cox_sample(call: Call, design: Design, landmark: float | None, problem: Array | None = None) -> Sample:
+    sample = call.sample(design, landmark=landmark, problem=problem)
+    if not design.names:
+        raise ValueError("There are no covariates. Pass `X=`, or a frame with more columns, or a `formula`.")
+    return sample
 
 
 def no_events() -> NotEstimableError:
@@ -100,10 +107,7 @@ class CoxModel(Model):
     def read(cls, call: Call, ties: str, firth: bool, landmark: float | None, calibration: Calibration) -> Self:
         """Fit to a user's call, and keep what is needed to read new rows."""
         design = Design(call.formula)
-        columns = {"strata": call.strata, "cluster": call.cluster, "covariates": call.covariates}
-        sample = read_sample(*call[:4], robust=call.robust, landmark=landmark, design=design, **columns)
-        if not design.names:
-            raise ValueError("There are no covariates. Pass `X=`, or a frame with more columns, or a `formula`.")
+        sample = read_cox_sample(call, design, landmark)
         model = cls(sample, design.names, ties, firth, calibration)
         model.design = design
         model.strata_names = _strata_names(call.strata)

@@ -22,7 +22,7 @@ from elsurv._models.notes import Notes
 from elsurv._models.rows import Rows
 from elsurv._segments import Segments, marked
 from elsurv._types import Array
-from elsurv.estimands import RankWeight
+from elsurv.estimands import Estimand, RankWeight
 
 _TIMES_A_WEIGHT = 4  # With fewer event times, different weights can be collinear through no fault of the call.
 _MATTERS = 0.01  # Held jumps of 1 matter if tilting them would add this share to the variance.
@@ -46,6 +46,10 @@ class HazardQuestion(NamedTuple):
     @property
     def has_rank_weights(self) -> bool:
         return any(isinstance(part, RankWeight) for part in (*self.parts, *self.reference_parts))
+
+    @property
+    def has_named_estimand(self) -> bool:
+        return any(isinstance(part, Estimand) for part in (*self.parts, *self.reference_parts))
 
     @property
     def score_coefficients(self) -> Array:
