@@ -13,6 +13,8 @@ from elsurv.fitters._regression import BuckleyJamesELTest, CaseWeightedELTest, R
 from elsurv.fitters._survival_curves import KaplanMeierELFitter, NelsonAalenELFitter
 from elsurv.fitters._uncensored import UncensoredMeanELFitter
 from elsurv.fitters._wilks import wilks_interval
+from elsurv.many._fit_many import fit_many
+from elsurv.many._screen import screen
 from elsurv.trial._compare import compare_groups
 
 __version__ = "0.3.0"
@@ -40,5 +42,7 @@ __all__ = [
     "datasets",
     "estimands",
     "exceptions",
+    "fit_many",
+    "screen",
     "wilks_interval",
 ]

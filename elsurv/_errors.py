@@ -76,6 +76,10 @@ class DataWarning(StatisticalWarning):  # type: ignore[misc]
     """Something in the input may be a slip."""
 
 
+class NotesWarning(StatisticalWarning):  # type: ignore[misc]
+    """Some of many fits have a warning or no result. Their `note` says which."""
+
+
 class Note(NamedTuple):
     """A warning or a refusal, kept for later. A warning gives its `text`, and a footnote its `cause`."""
 

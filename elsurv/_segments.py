@@ -100,6 +100,10 @@ class Segments:
     def sum(self, values: Array) -> Array:
         return self.reduce(np.add, values, 0)
 
+    def dot(self, left: Array, right: Array) -> Array:
+        """Return each segment's Σ left × right."""
+        return np.einsum("i...,i...->...", left, right)[None] if self.count == 1 else self.sum(left * right)
+
     def max(self, values: Array) -> Array:
         return self.reduce(np.maximum, values, -np.inf)
 

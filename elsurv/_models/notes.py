@@ -15,6 +15,7 @@ class Notes:
     """The notes of `count` problems. A refused problem is carried along, and is never solved."""
 
     def __init__(self, count: int) -> None:
+        self.count = count
         self.refused = np.zeros(count, dtype=bool)
         self.by_problem: dict[int, list[Note]] = {}
 

@@ -22,11 +22,14 @@ class Solved:
     """Poses a `kind` of `Problems`. Its methods give NaN for a problem that is refused, and add to the `notes`.
 
     As in a single fit, default results with few events are checked against the small-sample ones.
+    `count` is the number of problems, if the question makes more than the tables have.
     """
 
-    def __init__(self, kind: Callable[..., Problems], tables: Tables, question: Any, calibration: Calibration) -> None:
+    def __init__(
+        self, kind: Callable[..., Problems], tables: Tables, question: Any, calibration: Calibration, count: int = 0
+    ) -> None:
         self._arguments = kind, tables, question
-        self.count = tables.cells.problems
+        self.count = count or tables.cells.problems
         self.notes = Notes(self.count)
         self.problems: Problems | None = None
         self.failure: Refusal | None = None

@@ -132,9 +132,8 @@ class RiskSets:
         sums[ties.slots] -= ties.fractions @ (ties.deaths @ values[ties.rows])
         return sums
 
-    def by_row(self, values: Array) -> Array:
-        """Sum (J, k) values over the slots at which each row is at risk. This is the transpose of `by_slot`."""
-        running = np.add.accumulate(values)
+    def by_row(self, running: Array, values: Array) -> Array:
+        """Sum (J, k) values over the slots at which each row is at risk, given their `running` sums."""
         if not self.has_ties:
             return np.asarray(self.changes_by_row @ running)
         ties = self._ties
@@ -203,7 +202,8 @@ class _RunningShares:
         return np.asarray(self._slot_sums(self.risk * values) / self.total)
 
     def row_sums(self, values: Array) -> Array:
-        return np.asarray(self.risk * self.sets.by_row(values / self.total))
+        values = values / self.total
+        return np.asarray(self.risk * self.sets.by_row(np.add.accumulate(values), values))
 
 
 class _TreeShares:

@@ -4,6 +4,7 @@ These are plain Newton steps, with no line search. A result is NaN where they do
 Every call works on all P problems, whichever of them are `asked`.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -34,71 +35,107 @@ class _Local(NamedTuple):
     """(P, p, p)"""
 
 
+def _by_problem(values: list[Array]) -> Array:
+    """Turn each covariate's (S, B) values into (P, p)."""
+    return np.column_stack([own.ravel() for own in values])
+
+
 def _capped(step: Array, longest: float = _LONGEST_STEP) -> Array:
     return np.asarray(step * longest / np.maximum(np.abs(step).max(axis=1, keepdims=True), longest))
 
 
-class Several:
-    """From (n, p) covariates, of which each problem has its `rows`, and each stratum its event `times`.
+class Stacked(NamedTuple):
+    """The risk sets of S samples. Each has its `rows` and its `slots`, and each stratum its event `times`.
 
     Every row must be at risk at some event. One that is so from its stratum's start has 0 as its `first` in `sets`.
     """
 
-    def __init__(self, sets: RiskSets, x: Array, rows: Segments, times: Segments, slots: Segments) -> None:
-        self.sets = sets
-        self.rows = rows
-        self.times = times
-        self.slots = slots
-        self.size = x.shape[1]
-        x = x - rows.spread(rows.sum(x) / rows.sizes[:, None])
-        self.scale = np.sqrt(rows.sum(x**2) / rows.sizes[:, None])
-        self.x = x = np.nan_to_num(x / rows.spread(self.scale))
-        squares = (x[:, :, None] * x[:, None]).reshape(len(x), self.size**2)
-        self._powers = sets.weight[:, None] * np.column_stack([np.ones(len(x)), x, squares])
-        self._death_total = rows.sum((sets.weight * sets.died)[:, None] * x)
-        self._has_entry = rows.any(sets.first > 0)
+    sets: RiskSets
+    rows: Segments
+    times: Segments
+    slots: Segments
+
+
+class Several:
+    """From (p, n, B) covariates. Each of the S samples has B models, as a screen's one sample does, so P = S B."""
+
+    def __init__(self, stacked: Stacked, x: Array) -> None:
+        self.sets, self.rows, self.times, self.slots = sets, rows, times, slots = stacked
+        self.size = len(x)
+        self._slots_by_stratum = sets.by_time.merged(times)
+        self._deaths = sets.slots.deaths[:, None]
+        self.x, scales = [], []
+        for column in x:
+            centred = column - self._by_row(rows.dot(np.ones((rows.total, 1)), column) / rows.sizes[:, None])
+            scales.append(np.sqrt(rows.dot(centred, centred) / rows.sizes[:, None]))
+            centred *= self._by_row(np.where(scales[-1] > 0, 1 / scales[-1], 0))
+            self.x.append(centred)
+        self.scale = _by_problem(scales)
+        self._death_total = _by_problem([rows.dot((sets.weight * sets.died)[:, None], column) for column in self.x])
+        self._has_entry = rows.any(sets.first > 0).repeat(x.shape[2])
 
         zero = np.zeros(self.scale.shape)
-        at_zero = self._at(zero)
-        deaths = slots.sum(sets.slots.deaths)
-        is_regular = (np.linalg.eigvalsh(at_zero.information)[:, 0] > _LEAST_INFORMATION * deaths) & (
-            deaths < _MOST_EVENTS
-        )
-        is_monotone = np.zeros(rows.count, dtype=bool)
-        if self.size == 1:
-            far = self._at(np.copysign(_FAR, at_zero.score))
-            is_monotone = is_regular & (np.abs(far.score[:, 0]) < _LEVEL) & ~np.isnan(far.value)
-        self.beta, self.best = self._maximise(zero, at_zero, np.ones(zero.shape, dtype=bool), is_regular & ~is_monotone)
-        if is_monotone.any():
-            self.beta[is_monotone] = np.copysign(np.inf, at_zero.score[is_monotone])
-            self.best[is_monotone] = far.value[is_monotone]
+        self._at_zero = at_zero = self._at(zero)
+        deaths = slots.sum(sets.slots.deaths).repeat(x.shape[2])
+        least_information = np.linalg.eigvalsh(at_zero.information)[:, 0]
+        is_regular = (least_information > _LEAST_INFORMATION * deaths) & (deaths < _MOST_EVENTS)
+        is_monotone, highest = self._monotone(is_regular)
+        is_free = np.ones(zero.shape, dtype=bool)
+        self.beta, self.best, self._information = self._maximise(zero, at_zero, is_free, is_regular & ~is_monotone)
+        self.beta[is_monotone] = np.copysign(np.inf, at_zero.score[is_monotone])
+        self.best[is_monotone] = highest[is_monotone]
         self.estimate = self.beta / self.scale
         self._start = np.where(np.isfinite(self.beta), self.beta, 0)
-        self._information = self._at(self._start).information
+
+    def _by_row(self, values: Array) -> Array:
+        """Give each row its sample's (S, B) values."""
+        return values if self.rows.count == 1 else self.rows.spread(values)
+
+    def _monotone(self, asked: Array) -> tuple[Array, Array]:
+        """Mark the models of one two-valued covariate whose ℓ rises for ever, and return the level that it nears."""
+        x = self.x[0]
+        if self.size == 1:
+            is_inside = (x > self._by_row(self.rows.min(x))) & (x < self._by_row(self.rows.max(x)))
+            asked = asked & ~self.rows.any(is_inside).ravel()
+        if self.size > 1 or not asked.any():
+            return np.zeros(len(asked), dtype=bool), self._at_zero.value
+        far = self._at(np.copysign(_FAR, self._at_zero.score) * asked[:, None])
+        return asked & (np.abs(far.score[:, 0]) < _LEVEL) & ~np.isnan(far.value), far.value
+
+    def _slot_sums(self, values: Array) -> Array:
+        return self.sets.by_slot(self.times.from_end(self.sets.changes @ values), values)
 
     def _at(self, beta: Array) -> _Local:
         """Return ℓ and its derivatives. Where they cannot be had, the value is NaN and the others are 0."""
-        sets, size = self.sets, self.size
-        predictor = np.einsum("ij,ij->i", self.x, self.rows.spread(beta))
-        terms = np.exp(predictor)[:, None] * self._powers
-        sums = sets.by_slot(self.times.from_end(sets.changes @ terms), terms)
-        count = sets.slots.deaths[:, None]
-        moments = sums[:, 1:] / sums[:, :1]
-        mean = moments[:, :size]
-        value = (self._death_total * beta).sum(axis=1) - self.slots.sum(count[:, 0] * np.log(sums[:, 0]))
-        totals = self.slots.sum(count * moments)
-        score = self._death_total - totals[:, :size]
-        information = totals[:, size:].reshape(-1, size, size) - self.slots.products(count * mean, mean)
+        sets, rows, slots = self.sets, self.rows, self.slots
+        coefficients = beta.T.reshape(self.size, rows.count, -1)
+        predictor = functools.reduce(np.add, (x * self._by_row(b) for x, b in zip(self.x, coefficients, strict=True)))
+        risk = np.exp(predictor)
+        risk *= sets.weight[:, None]
+        total = self._slot_sums(risk)
+        hazard = self._deaths / total
+        expected = risk * sets.by_row(self._slots_by_stratum.running(np.add, hazard), hazard)  # Each row's deaths.
+        sums = [self._slot_sums(risk * x) for x in self.x]
+
+        value = (self._death_total * beta).sum(axis=1) - slots.dot(self._deaths, np.log(total)).ravel()
+        score = self._death_total - _by_problem([slots.dot(hazard, own) for own in sums])
+        information = np.empty((len(beta), self.size, self.size))
+        hazard /= total
+        for i in range(self.size):
+            by_row, by_slot = expected * self.x[i], hazard * sums[i]
+            for j in range(i + 1):
+                found = rows.dot(by_row, self.x[j]) - slots.dot(by_slot, sums[j])
+                information[:, i, j] = information[:, j, i] = found.ravel()
         is_lost = ~np.isfinite(value + information.sum(axis=(1, 2)))
         if sets.cancels:
-            is_lost |= self._has_entry & (self.rows.max(np.abs(predictor)) > _LARGEST_WITH_ENTRY)
+            is_lost |= self._has_entry & (rows.max(np.abs(predictor)).ravel() > _LARGEST_WITH_ENTRY)
         value[is_lost] = np.nan
         score[is_lost] = 0
         information[is_lost] = 0
         return _Local(value, score, information)
 
-    def _maximise(self, beta: Array, local: _Local, is_free: Array, asked: Array) -> tuple[Array, Array]:
-        """Maximise over the (P, p) coefficients that are free. Return β and ℓ."""
+    def _maximise(self, beta: Array, local: _Local, is_free: Array, asked: Array) -> tuple[Array, Array, Array]:
+        """Maximise over the (P, p) coefficients that are free. Return β, ℓ and the information nearby."""
         best_beta, best = np.full(beta.shape, np.nan), np.full(len(beta), np.nan)
         is_going = asked
         for _ in range(_MOST_STEPS):
@@ -115,7 +152,7 @@ class Several:
                 break
             beta = beta + np.where(is_going[:, None], _capped(step), 0)
             local = self._at(beta)
-        return best_beta, best
+        return best_beta, best, local.information
 
     def limits(self, component: Array, side: int, threshold: Array, asked: Array) -> Array:
         """Return each problem's limit for its own coefficient, by the limit step from Wald's point."""
@@ -147,4 +184,5 @@ class Several:
         is_free = np.isnan(theta)
         asked = asked & ~np.isinf(theta).any(axis=1) & ~np.isnan(self.best)
         beta = np.where(is_free | ~asked[:, None], self._start, theta * self.scale)
-        return np.asarray(np.maximum(2 * (self.best - self._maximise(beta, self._at(beta), is_free, asked)[1]), 0.0))
+        local = self._at(beta) if beta[asked].any() else self._at_zero
+        return np.asarray(np.maximum(2 * (self.best - self._maximise(beta, local, is_free, asked)[1]), 0.0))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elsurv._core.cox.risk_sets import RiskSets
-from elsurv._core.cox.several import Several
+from elsurv._core.cox.several import Several, Stacked
 from elsurv._data.tables import Tables
 from elsurv._errors import UnboundedWarning
 from elsurv._models.calibration import Calibration
@@ -18,17 +18,21 @@ from elsurv._models.problems import Problems
 from elsurv._segments import Segments, grouped, marked
 from elsurv._types import Array
 
-_MOST_COVARIATES = 4  # Solving together takes a column for each pair.
+_MOST_COVARIATES = 12  # Solving together takes a sum for each pair.
 
 
 class CoxQuestion(NamedTuple):
     names: Sequence[Any]
     """Of the columns of the sample's extra "X"."""
     ties: str = "efron"
+    features: Array | None = None
+    """(n, B) If given, the one sample has B problems. Each has its own column of these before those of "X"."""
+    stacked: tuple[Array, Stacked] | None = None
+    """What `stack` gives for the tables, if that is known."""
 
 
-def _several(tables: Tables, ties: str) -> Several:
-    assert tables.sample is not None
+def stack(tables: Tables, ties: str) -> tuple[Array, Stacked]:
+    """Return the sample's rows that are at risk at some event, in order of exit, and their risk sets."""
     order, sets, event_rows = risk_sets(tables, ties)
     times = tables.rows.among(event_rows)
     cell = tables.rows.owner[tables.exit_row][order]
@@ -37,7 +41,17 @@ def _several(tables: Tables, ties: str) -> Several:
     sets = RiskSets(first[kept], sets.stop[kept], sets.died[kept], sets.weight[kept], sets.slots)
     problem, count = tables.cells.problem, tables.cells.problems
     slots = Segments.of(times.spread(problem)[sets.slots.time], count)
-    return Several(sets, tables.sample.extra["X"][order[kept]], Segments.of(problem[cell[kept]], count), times, slots)
+    return order[kept], Stacked(sets, Segments.of(problem[cell[kept]], count), times, slots)
+
+
+def _several(tables: Tables, question: CoxQuestion) -> Several:
+    assert tables.sample is not None
+    rows, stacked = question.stacked or stack(tables, question.ties)
+    x = tables.sample.extra["X"][rows].T[:, :, None]
+    if question.features is not None:
+        own = question.features[rows]
+        x = np.concatenate([own[None], np.broadcast_to(x, (len(x), *own.shape))])
+    return Several(stacked, x)
 
 
 class CoxProblems(Problems):
@@ -49,15 +63,15 @@ class CoxProblems(Problems):
         self.sample = tables.sample
         self.question = question
         self.names = question.names
-        count = self.cells.problems
+        self.count = count = notes.count
         self.fewest_events = np.full(count, np.inf)  # There is no small-sample form to check against.
-        for problem in marked(self.cells.by_problem.sum(tables.rows.sum(tables.events)) == 0):
+        for problem in marked(np.resize(self.cells.by_problem.sum(tables.rows.sum(tables.events)) == 0, count)):
             notes.refuse(problem, no_events())
 
         self.several = None
         self.estimate = np.full((count, len(self.names)), np.nan)
         if count > 1 and len(self.names) <= _MOST_COVARIATES and not notes.refused.all():
-            self.several = _several(tables, question.ties)
+            self.several = _several(tables, question)
             self.estimate = self.several.estimate.copy()
         for problem in marked(np.isinf(self.estimate)):
             notes.warn(problem, UnboundedWarning, *monotone(self.names, self.estimate[problem]))
@@ -70,6 +84,9 @@ class CoxProblems(Problems):
     def _alone(self, problem: int) -> CoxModel | None:
         if problem not in self._models and not self.notes.refused[problem]:
             sample = self.sample if self.sample.problem is None else self.sample.take(self.sample.problem == problem)
+            if self.question.features is not None:
+                x = np.column_stack([self.question.features[:, problem], sample.extra["X"]])
+                sample = replace(sample, extra={"X": x})
             arguments = (
                 replace(sample, problem=None, problems=1),
                 self.names,
@@ -82,7 +99,7 @@ class CoxProblems(Problems):
 
     def _rounds(self, problem: Array) -> Iterator[tuple[Array, Array]]:
         """Yield the questions in rounds that have each problem at most once, with the marks of those problems."""
-        order, by_problem = grouped(problem, self.cells.problems)
+        order, by_problem = grouped(problem, self.count)
         for rank in range(by_problem.sizes.max()):
             asked = by_problem.sizes > rank
             yield order[by_problem.starts[asked] + rank], asked

@@ -1,0 +1,196 @@
+"""One fit for each part of a frame."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from elsurv._data import labels
+from elsurv._data.calls import OtherColumns
+from elsurv._data.containers import Table, as_table
+from elsurv._data.design import Design, column_of, name_list
+from elsurv._data.sample import Sample
+from elsurv._errors import collected_warnings, numerical, report_progress
+from elsurv._models.problems import Posing
+from elsurv._models.solved import Solved
+from elsurv._segments import Segments, as_run, grouped, marked
+from elsurv._types import Array
+from elsurv.fitters._base import Fitter
+from elsurv.fitters._parametric import ParametricLRFitter
+from elsurv.many._results import NUMBERS, Results, check_fitter, frame_form_of, whole_if_possible
+from elsurv.reporting._progress import progress
+
+_BATCH = 65_536  # Rows that are solved together, so that their arrays stay in cache.
+_COLUMNS = ("term", *NUMBERS, "subjects", "events", "note")
+_NO_ROWS = "No rows are left once those with no weight, no time at risk or an exit before the landmark are left out."
+
+
+def _read_keys(table: Table, by: Sequence[Any]) -> tuple[Array, pd.DataFrame]:
+    """Return each row's problem, and each problem's values of `by`: in order, with missing values last."""
+    if not by:
+        raise ValueError("`by` must name a column, or a list of them. For a single fit, call the fitter's `fit`.")
+    if taken := [name for name in by if name in _COLUMNS or by.count(name) > 1]:
+        raise ValueError(f"`by` names {taken[0]!r}, which the result would then have twice. Rename that column.")
+    keys = {name: column_of(table, name, "by") for name in by}
+    problem = np.zeros(len(table), dtype=np.intp)
+    for i, (name, key) in enumerate(keys.items()):
+        codes, levels = labels.categories(key, f"by[{name!r}]", allow_missing=True)
+        codes = np.where(codes < 0, len(levels), codes.astype(np.intp, copy=False))
+        if i:
+            problem = pd.factorize(problem * (len(levels) + 1) + codes, sort=True)[0]
+        else:
+            problem = labels.present(codes, [*levels, None])[0]
+    member = np.empty(problem.max(initial=-1) + 1, dtype=np.intp)
+    member[problem] = np.arange(len(problem))
+    return problem, pd.DataFrame({name: key.array.take(member) for name, key in keys.items()})
+
+
+def _refuse_unfit(sample: Sample, results: Results) -> Array:
+    """Refuse the problems that have no rows, or nothing to compare. Mark those that have rows in every group."""
+    assert sample.problem is not None
+    groups = max(len(sample.groups), 1)
+    arm = sample.problem if sample.group is None else sample.problem * groups + sample.group
+    is_present = np.bincount(arm, minlength=results.count * groups).reshape(-1, groups) > 0
+    for problem in marked(~is_present[:, 0] | (is_present.sum(axis=1) < min(groups, 2))):
+        absent = f"There are no subjects{sample.where(int(is_present[problem].argmin()))}."
+        results.refuse(problem, absent if is_present[problem].any() else _NO_ROWS)
+    return np.asarray(is_present.all(axis=1))
+
+
+def _together(sample: Sample, is_wanted: Array, posing: Callable[[Sample], Posing], results: Results) -> Array:
+    """Solve the marked problems a batch at a time. Mark those whose batch failed."""
+    assert sample.problem is not None
+    order, members = grouped(sample.problem, results.count)
+    wanted = is_wanted.nonzero()[0]
+    has_failed = np.zeros(results.count, dtype=bool)
+    for batch in Segments(members.sizes[wanted]).batches(_BATCH):
+        problems = wanted[batch]
+        places, rows = members.take(problems)
+        own = replace(sample, problem=None).take(order[as_run(places)])
+        own = replace(own, problem=rows.owner, problems=len(problems))
+        with progress("Batch"):
+            has_failed[problems] = results.add_solved(problems, Solved(*posing(own), results.fitter._calibration()))
+        report_progress((batch[-1] + 1) / len(wanted))
+    return has_failed
+
+
+def _one_at_a_time(columns: Mapping[str, Any], problem: Array, is_wanted: Array, results: Results) -> None:
+    def part(column: Any, rows: Array) -> Any:
+        if isinstance(column, OtherColumns):
+            return column._replace(table=Table(column.table.native.iloc[rows]))
+        return column.iloc[rows] if isinstance(column, pd.Series | pd.DataFrame) else column
+
+    order, members = grouped(problem, results.count)
+    wanted = marked(is_wanted)
+    for done, i in enumerate(wanted, 1):
+        results.fit_alone(i, {name: part(column, order[members.slice(i)]) for name, column in columns.items()})
+        report_progress(done / len(wanted))
+
+
+@numerical
+def fit_many(
+    fitter: Fitter[Any],
+    df: Any,
+    duration_col: Any,
+    event_col: Any = None,
+    *,
+    by: Any,
+    theta: Any = None,
+    group_col: Any = None,
+    reference: Any = None,
+    strata_col: Any = None,
+    entry_col: Any = None,
+    weights_col: Any = None,
+    robust: bool = False,
+    cluster_col: Any = None,
+    formula: str | None = None,
+    covariates: Any = None,
+    values_col: Any = None,
+    strata: Any = None,
+) -> pd.DataFrame:
+    """Fit once for each value of `by`, and return every interval and p-value in one frame.
+
+    Hazards, rank tests, means, quantiles and Cox models are solved together, which is many times faster than a loop.
+    A part of the data that cannot support the fit gets NaN and its reason, and one warning counts the notes.
+
+    Parameters
+    ----------
+    fitter : fitter
+        Any but a curve's. Only its settings are used, and it is left unchanged.
+    df : frame
+        A pandas, Polars or Arrow frame.
+    duration_col, event_col : str
+        Column names. For `UncensoredMeanELFitter`, `duration_col` names the values.
+    by : str or list of str
+        There is a fit for each combination of these columns that occurs. Missing values count as a value.
+    theta : float, sequence or dict, optional
+        What `p` tests: one value for all terms, a value for each, or a dict of some. The default is no effect.
+    group_col, reference, strata_col, entry_col, weights_col, robust, cluster_col, formula, covariates, values_col
+        As in the frame form of the fitter's `fit`. `strata` is lifelines' name for `strata_col`. With no
+        `formula`, a regression takes every other column but `by`, and `ParametricLRFitter` takes no covariates.
+
+    Returns
+    -------
+    DataFrame
+        A row for each term of each fit, in the order of `by`. It has the `by` columns, then `term`, `estimate`,
+        `lower`, `upper`, `p`, `subjects`, `events` and `note`. `p` tests that term alone, and is NaN if there is
+        nothing to test. `note` has the fit's warnings, or the reason why it has no result.
+
+    Examples
+    --------
+    >>> from elsurv import QuantileELFitter
+    >>> from elsurv.datasets import load_veteran
+    >>> fit_many(QuantileELFitter(), load_veteran(), "time", "died", by="trt").drop(columns=["p", "note"])
+       trt           term  estimate  lower  upper  subjects  events
+    0    1  quantile(0.5)     103.0   56.0  126.0        69      64
+    1    2  quantile(0.5)      52.0   43.0   90.0        68      64
+    """
+    check_fitter(fitter)
+    table = as_table(df)
+    if table is None:
+        raise TypeError(f"`df` must be a pandas, Polars or Arrow frame, not {type(df).__name__}.")
+    named = {"event_col": event_col, "group_col": group_col, "strata_col": strata_col, "entry_col": entry_col}
+    named |= {"weights_col": weights_col, "cluster_col": cluster_col, "values_col": values_col, "strata": strata}
+    named |= {"reference": reference, "robust": robust or None, "formula": formula, "covariates": covariates}
+    given = {name: value for name, value in named.items() if value is not None}
+
+    with collected_warnings() as cautions:
+        problem, keys = _read_keys(table, name_list(by))
+        columns = frame_form_of(fitter).read(fitter, (table, duration_col), given, name_list(by))
+        if formula is None and isinstance(fitter, ParametricLRFitter):
+            del columns["X"]
+        design = Design(formula)
+        sample = fitter._sample(**columns, design=design, problem=problem)
+        assert sample.problem is not None
+        results = Results(fitter, len(keys), theta, [*sample.groups, *design.names])
+        is_complete = _refuse_unfit(sample, results)
+        is_left = ~results.refused
+        weight = None if sample.robust else sample.weight
+        subjects = np.bincount(sample.problem, weight, len(keys))
+        events = np.bincount(sample.problem, sample.event if weight is None else weight * sample.event, len(keys))
+
+        with progress("Fitting"):
+            if posing := fitter._posing_for_many(sample, design):
+                is_left &= _together(sample, is_complete, posing, results) | ~is_complete
+                if design.names:  # A refusal may be for a level that these rows lack, which their own fit leaves out.
+                    is_left |= results.refused & (events > 0)
+            if is_left.any():
+                if sample.groups:
+                    columns["reference"] = sample.groups[0]
+                if isinstance(others := columns.get("X"), OtherColumns):
+                    columns["X"] = others._replace(table=Table(others.table.to_pandas(design.inputs)))
+                _one_at_a_time(columns, problem, is_left, results)
+
+    numbers, notes = results.finish(cautions, "fits")
+    terms = list(results.terms)
+    row = np.arange(len(keys)).repeat(len(terms))
+    found = {"term": pd.Index(terms, tupleize_cols=False).take(np.tile(np.arange(len(terms)), len(keys)))}
+    found |= dict(zip(NUMBERS, numbers.reshape(-1, len(NUMBERS)).T, strict=True))
+    found |= {
+        "subjects": whole_if_possible(subjects)[row],
+        "events": whole_if_possible(events)[row],
+        "note": notes[row],
+    }
+    return keys.take(row).reset_index(drop=True).assign(**found)
