@@ -20,6 +20,7 @@ _QUICK_SETTLED = 1e-7  # The squared length of the last limit step. The error le
 _ONLY_ROUNDING = 1e10  # A profile that is level this far out meets the threshold only through rounding error.
 _FAR = 20.0  # A profile that is still level this much further out is level for ever,
 _LEVEL = 1e-5  # where level means that W is below this.
+_NEAR_ZERO = 1e-3  # Scaling β up from a smaller coefficient would start so far out that ℓ has no digits.
 _ON_THRESHOLD = 1e-5  # A limit whose W is further below the threshold was found on a lower peak.
 
 
@@ -68,7 +69,11 @@ class Profile:
         if self.finite and len(free):  # The quadratic model's answer is the best start near the estimate.
             information = self.best.information
             starts[0][free] -= np.linalg.solve(information[np.ix_(free, free)], information[free][:, which] @ gap)
-        if (self.likelihood.firth or not self.finite) and len(which) == 1 and self.best.beta[which[0]]:
+        if (
+            (self.likelihood.firth or not self.finite)
+            and len(which) == 1
+            and abs(self.best.beta[which[0]]) > _NEAR_ZERO
+        ):
             starts.append(self.best.beta * values[0] / self.best.beta[which[0]])
         starts += [peak.beta.copy() for peak in self.peaks[1:]]
         for start in starts:

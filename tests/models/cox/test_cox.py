@@ -293,3 +293,15 @@ def test_the_forest_plot_draws_the_interval(ax):
     assert cox.plot(component="trt").get_xlabel() == "trt"
     with pytest.raises(TypeError, match="twice"):
         cox.plot(["age"], columns=["trt"])
+
+
+@quiet
+@pytest.mark.seeds(6)
+def test_a_coefficient_of_0_beside_an_infinite_one_keeps_its_limits(seed):
+    # `early` orders the times, so in the limit each time's 4 deaths are compared only with each other.
+    rng = np.random.default_rng(seed)
+    time, x = np.repeat([1, 2, 3], 4), rng.normal(size=12)
+    order = rng.permutation(12)
+    found = CoxPHELFitter().fit(time[order], X=pd.DataFrame({"x": x, "early": -time}).iloc[order]).interval()
+    expected = CoxPHELFitter().fit(time, X=x, strata=time).interval()
+    np.testing.assert_allclose(found.loc["x"], expected.iloc[0], atol=1e-5)
