@@ -93,19 +93,22 @@ def _in_turn(ours, theirs):
     return sorted(rounds, key=lambda pair: pair[0] / pair[1])[len(rounds) // 2]
 
 
-def faster(task, ours, peer, measure):
-    """Say how many times faster elsurv is than a peer."""
+def compared(task, measure_ours, name, measure, is_peer):
+    """Say how many times faster elsurv is than a peer, or how many times a yardstick it costs."""
     try:
-        own, theirs = _in_turn(lambda: seconds(ours), measure)
+        own, theirs = _in_turn(measure_ours, measure)
     except Missing as reason:
-        return Row(task, _time(seconds(ours)), peer, f"not measured: {reason}")
-    return Row(task, _time(own), f"{peer}: {_time(theirs)}", f"{_ratio(theirs / own)}× faster")
+        return Row(task, _time(measure_ours()), name, f"not measured: {reason}")
+    result = f"{_ratio(theirs / own)}× faster" if is_peer else f"{_ratio(own / theirs)}× the cost"
+    return Row(task, _time(own), f"{name}: {_time(theirs)}", result)
+
+
+def faster(task, ours, peer, measure):
+    return compared(task, lambda: seconds(ours), peer, measure, is_peer=True)
 
 
 def within(task, ours, name, yardstick, clock=time.process_time):
-    """Say how many times a yardstick elsurv costs."""
-    own, theirs = _in_turn(lambda: seconds(ours, clock=clock), lambda: seconds(yardstick, clock=clock))
-    return Row(task, _time(own), f"{name}: {_time(theirs)}", f"{_ratio(own / theirs)}× the cost")
+    return compared(task, lambda: seconds(ours, clock=clock), name, lambda: seconds(yardstick, clock=clock), False)
 
 
 def alone(task, ours):

@@ -130,6 +130,5 @@ if __name__ == "__main__":
     seeds = range(*map(int, sys.argv[1:] or ["3000"]))
     results = dict(zip(seeds, Parallel(-1)(map(delayed(faults), seeds)), strict=True))
     print(*(f"{seed} {found[0]:.250}" for seed, found in results.items() if found), sep="\n")
-    print(
-        f"{len(seeds)} problems, {list(results.values()).count(None)} refused, {sum(map(bool, results.values()))} failed"
-    )
+    failed = sum(map(bool, results.values()))
+    print(f"{len(seeds)} problems, {list(results.values()).count(None)} refused, {failed} failed")
