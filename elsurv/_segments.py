@@ -8,6 +8,8 @@ import numpy as np
 
 from elsurv._types import Array
 
+Places = Array | slice
+
 _FEW = 4  # So few segments are taken one at a time, and more are padded into the rows of a matrix.
 _LONG = 2000  # Values from which it also pays to search those few one at a time.
 
@@ -139,13 +141,14 @@ class Segments:
     # One result for each place
 
     @functools.cached_property
-    def _matrices(self) -> list[tuple[Array, Array]]:
-        """For the segments of about one size, their places, and where those are in a matrix with a row for each."""
+    def _matrices(self) -> list[tuple[Places, Array, tuple[int, int]]]:
+        """For the segments of about one size: their places, and where those are in a matrix of this shape."""
         size_class = np.frexp(self.sizes)[1]
         matrices = []
         for value in np.unique(size_class[self.sizes > 0]):
             places, rows = self.take(np.flatnonzero(size_class == value))
-            matrices.append((places, np.arange(rows.sizes.max()) < rows.sizes[:, None]))
+            width = int(rows.sizes.max())
+            matrices.append((as_run(places), rows.counted_from(width * np.arange(rows.count)), (rows.count, width)))
         return matrices
 
     def _along(self, function: Callable[[Array], Array], values: Array, filler: float) -> Array:
@@ -158,11 +161,13 @@ class Segments:
         if self.count <= _FEW:
             parts = map(slice, self.starts.tolist(), self.stops.tolist())
             return np.concatenate([function(values[None, part])[0] for part in parts])
+        if self.total == self.count * self.sizes.max():
+            return function(values.reshape(self.count, -1, *values.shape[1:])).reshape(values.shape)
         result = None
-        for places, is_used in self._matrices:
-            matrix = np.full((*is_used.shape, *values.shape[1:]), filler, dtype=values.dtype)
-            matrix[is_used] = values[places]
-            found = function(matrix)[is_used]
+        for places, cells, shape in self._matrices:
+            matrix = np.full((shape[0] * shape[1], *values.shape[1:]), filler, dtype=values.dtype)
+            matrix[cells] = values[places]
+            found = function(matrix.reshape(*shape, *values.shape[1:])).reshape(matrix.shape).take(cells, axis=0)
             result = np.empty(values.shape, dtype=found.dtype) if result is None else result
             result[places] = found
         assert result is not None
@@ -183,12 +188,20 @@ class Segments:
         moved[self.starts[self.sizes > 0] if self._has_empty else self.starts] = first
         return moved
 
+    def _is_sorted(self, values: Array) -> bool:
+        """Say whether many segments are in order already, as a screen's are. A few are sorted without asking."""
+        return self.count > _FEW and bool((self.lagged(values, 0) <= values).all())
+
     def sort(self, values: Array) -> Array:
         """Sort each segment's floats, or its unsigned integers."""
+        if self._is_sorted(values):
+            return values.copy()
         return self._along(np.sort, values, np.nan if values.dtype.kind == "f" else 256**values.itemsize - 1)
 
     def argsort(self, values: Array) -> Array:
         """Return the places that sort each segment's floats."""
+        if self._is_sorted(values):
+            return np.arange(self.total)
         order = self._along(np.argsort, values, np.nan)
         return order if self.count == 1 else order + self.spread(self.starts)
 
@@ -239,7 +252,7 @@ def inserted(values: Array, at: Array, new: Array | float) -> Array:
     return result
 
 
-def as_run(places: Array) -> Array | slice:
+def as_run(places: Array) -> Places:
     """Return increasing places as a slice if they are one run, so that taking them copies nothing."""
     is_run = len(places) and places.item(-1) - places.item(0) + 1 == len(places)
     return slice(places.item(0), places.item(-1) + 1) if is_run else places

@@ -203,23 +203,27 @@ class Tables:
         rows = Segments.one(len(columns["time"]))
         return dataclasses.replace(self.without_sample(), rows=rows, by_cause=by_cause, **columns)
 
-    def each_alone(self, cells: Array) -> "Tables":
-        """Return some cells, which may repeat, each as a problem of one sample."""
-        places, rows = self.rows.take(cells)
+    def _of_cells(self, chosen: Array, cells: Cells) -> "Tables":
+        """Return the tables of some cells, which are then to be known as these `cells`."""
+        places, rows = self.rows.take(chosen)
         entries = self.entries
         if entries is not None:
-            entered, segments = entries.time.segments.take(cells)
+            entered, segments = entries.time.segments.take(chosen)
             entries = Entries(Sorted(entries.time.values[entered], segments), entries.waiting[entered])
-        zeros = np.zeros(len(cells), dtype=np.intp)
-        return Tables(
-            Cells(np.arange(len(cells)), zeros, zeros, len(cells), (), ()),
-            rows,
-            self.time[places],
-            self.events[places],
-            self.at_risk[places],
-            self.staying[places],
-            self.landmark,
-            entries,
-            self.causes,
-            None if self.by_cause is None else self.by_cause[places],
-        )
+        by_cause = None if self.by_cause is None else self.by_cause[places]
+        columns = self.time[places], self.events[places], self.at_risk[places], self.staying[places]
+        return Tables(cells, rows, *columns, self.landmark, entries, self.causes, by_cause)
+
+    def each_alone(self, chosen: Array) -> "Tables":
+        """Return some cells, which may repeat, each as a problem of one sample."""
+        zeros = np.zeros(len(chosen), dtype=np.intp)
+        return self._of_cells(chosen, Cells(np.arange(len(chosen)), zeros, zeros, len(chosen), (), ()))
+
+    def of_problems(self, problems: Array) -> "Tables":
+        """Return the tables of some increasing problems, numbered anew."""
+        cells = self.cells
+        if len(problems) == cells.problems:
+            return self
+        chosen, by_problem = cells.by_problem.take(problems)
+        codes = by_problem.owner, cells.group[chosen], cells.stratum[chosen]
+        return self._of_cells(chosen, Cells(*codes, len(problems), cells.group_names, cells.stratum_names))

@@ -39,6 +39,8 @@ class Calibration:
         return _chi2_quantile(alpha, len(which))
 
     def p_value(self, statistic: float, which: Sequence[int] = (0,), resample: Resampler | None = None) -> float:
+        if len(which) == 1:  # The same tail, which for thousands of tests is ten times cheaper.
+            return math.erfc(math.sqrt(max(statistic, 0.0) / 2))
         return float(special.chdtrc(len(which), statistic))
 
     def as_chi2(self, statistic: float) -> float:

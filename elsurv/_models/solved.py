@@ -1,7 +1,6 @@
 """The results of many problems: their numbers, their status and their notes. No problem's fault ends another."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from elsurv._errors import Note, Refusal, collected_warnings, numerical_errors
 from elsurv._models import doubt
 from elsurv._models.calibration import Calibration, SmallSample
 from elsurv._models.counts import FEW_EVENTS
+from elsurv._models.means.payoffs import MeanQuestion
 from elsurv._models.notes import Notes
 from elsurv._models.problems import Problems
 from elsurv._segments import marked
@@ -57,10 +57,10 @@ class Solved:
     def notes_of(self, problem: int) -> Sequence[Note]:
         return self.notes.by_problem.get(problem, ())
 
-    def intervals(self, alpha: float, component: int = 0, asked: Array | bool = True) -> Array:
-        """Return a row of (estimate, lower, upper) for each problem, or for those that are marked as `asked`."""
+    def intervals(self, alpha: float, component: int = 0) -> Array:
+        """Return a row of (estimate, lower, upper) for each problem."""
         table = np.full((self.count, 3), np.nan)
-        problem = np.flatnonzero(~self.notes.refused & asked)
+        problem = np.flatnonzero(~self.notes.refused)
         if self.problems is None or not len(problem):
             return table
         with self._for_all():
@@ -69,7 +69,8 @@ class Solved:
             table[problem, 1:] = self.problems.limits(problem, np.full(len(problem), component), threshold)
 
         if self.problems.has_horizon and (is_doubted := self._is_in_doubt(self.problems)).any():
-            wider = self._small_sample.intervals(alpha, component, is_doubted & asked)[:, 1:]
+            wider = np.full((self.count, 2), np.nan)
+            wider[is_doubted] = self._small_sample(is_doubted).intervals(alpha, component)[:, 1:]
             for i in marked(doubt.further_out(table[:, 1:], wider, "two-sided") > doubt.FURTHER_OUT):
                 words = self._reason(self.problems, i), [self.problems.name_of(i, component)]
                 self.notes.attempt(i, doubt.warn_if_further_out, *words, table[[i], 1:], wider[[i]], "two-sided")
@@ -92,15 +93,18 @@ class Solved:
             p[problem] = [self.problems.calibration.p_value(value, components) for value in statistics.tolist()]
 
         if (is_doubted := self._is_in_doubt(self.problems) & (p < doubt.SIGNIFICANT)).any():
-            other = self._small_sample.p_values(which, is_doubted, theta)
-            for i in marked(is_doubted):
-                self.notes.attempt(i, doubt.warn_if_too_small, self._reason(self.problems, i), p[i], other[i])
+            others = self._small_sample(is_doubted).p_values(which, theta=theta)
+            for i, other in zip(marked(is_doubted), others, strict=True):
+                self.notes.attempt(i, doubt.warn_if_too_small, self._reason(self.problems, i), p[i], other)
         p[self.notes.refused] = np.nan
         return p
 
-    @functools.cached_property
-    def _small_sample(self) -> "Solved":
-        return Solved(*self._arguments, SmallSample())
+    def _small_sample(self, is_wanted: Array) -> "Solved":
+        """Pose the marked problems, and no others, under the small-sample calibration."""
+        kind, tables, question = self._arguments
+        if isinstance(question, MeanQuestion) and question.horizons is not None:
+            question = question._replace(horizons=question.horizons[is_wanted])
+        return Solved(kind, tables.of_problems(is_wanted.nonzero()[0]), question, SmallSample())
 
     def _is_in_doubt(self, problems: Problems) -> Array:
         is_doubted = problems.fewest_events < FEW_EVENTS

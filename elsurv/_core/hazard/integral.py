@@ -9,8 +9,8 @@ from elsurv._core.hazard import joint
 from elsurv._core.hazard.joint import Solution
 from elsurv._core.hazard.scalar import JUMP_PRECISION, ScalarTilt
 from elsurv._core.hazard.tilt import Tilts, jump_terms, poles, terms
-from elsurv._core.solvers import BATCH, both_sides
-from elsurv._segments import Segments
+from elsurv._core.solvers import BATCH
+from elsurv._segments import Segments, as_run
 from elsurv._types import Array
 
 _AT_POLE = 1 - 1e-6  # Beyond this share of the way to a row's pole, λ no longer determines that row's jump.
@@ -41,8 +41,9 @@ class HazardIntegrals:
 
     def _tilts(self, problem: Array, component: Array) -> Tilts:
         places, rows = self.rows.take(problem)
-        g = self.g[places, rows.spread(component)]
-        return Tilts(self.events[places], self.pole[places], g, rows, self.binomial)
+        own = as_run(places) if (problem[1:] > problem[:-1]).all() else places
+        g = self.g[own, component[0]] if (component == component[0]).all() else self.g[places, rows.spread(component)]
+        return Tilts(self.events[own], self.pole[own], g, rows, self.binomial)
 
     def _scalar(self, problem: int, component: int) -> ScalarTilt:
         rows = self.rows.slice(problem)
@@ -62,9 +63,7 @@ class HazardIntegrals:
                     left.remove(i)
         for batch in self._batches(problem[left]) if left else ():
             asked = np.take(left, batch)
-            twice = asked.repeat(2)
-            side = both_sides(len(asked))
-            limits[asked] = self._tilts(problem[twice], component[twice]).limits(side, threshold[twice]).reshape(-1, 2)
+            limits[asked] = self._tilts(problem[asked], component[asked]).limits(threshold[asked])
         limits += self.offset[problem, component, None]
         return holding(limits, self.estimate[problem, component])
 

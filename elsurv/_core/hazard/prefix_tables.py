@@ -8,7 +8,7 @@ import numpy as np
 
 from elsurv._core.hazard.prefixes import SMALLEST_THRESHOLD, Prefixes
 from elsurv._core.hazard.tilt import Tilts, poles
-from elsurv._core.solvers import BATCH, both_sides
+from elsurv._core.solvers import BATCH
 from elsurv._segments import Segments
 from elsurv._types import Array
 
@@ -97,9 +97,7 @@ class PrefixTables:
             table, added_pole = self._prefixes(asked.take(run))
             limits[:, run] = table.limits(asked.length[run], threshold[run], added_pole)
         for batch in batches:
-            twice = batch.repeat(2)
-            found = self._tilts(asked.take(twice)).limits(both_sides(len(batch)), threshold[twice])
-            limits[:, batch] = np.maximum(found.reshape(-1, 2).T, 0.0)
+            limits[:, batch] = np.maximum(self._tilts(asked.take(batch)).limits(threshold[batch]).T, 0.0)
         return np.asarray(limits.take(is_first.cumsum() - 1, axis=1))
 
     def statistics(self, asked: Asked, target: Array) -> Array:

@@ -24,6 +24,8 @@ LIMIT_PRECISION = 3e-4  # Of λ. `Tilted.at_threshold` leaves an error of about 
 TEST_PRECISION = 1e-4  # The same for `Tilted.at_target`.
 _CURVED = 0.01  # |W − c| / c beyond which λ has stopped at a pole, where θ is linear in W.
 _LEAST_DIVISOR = 0.5  # A first guess is at most doubled by its bend.
+_SERIES_HOLDS = 0.2  # The series for λ is trusted if it is within this share of that guess.
+_PRECISION = 1e-3  # Of λ, in `Tilts`. Its cube, times a small constant, is the error in a limit or in W.
 _NO_GAP = 1e-12  # In standard errors: an estimate this near θ is θ.
 
 
@@ -173,6 +175,12 @@ def search(
     return Tilted(*found)
 
 
+def _guess(x: Array, bend: Array, by_series: Array) -> Array:
+    """Return |λ| from its series in x where that converges, and otherwise from x / (1 + bend × x), which is safe."""
+    safe = x / np.fmax(1 + bend * x, _LEAST_DIVISOR)
+    return np.asarray(np.abs(np.where(np.abs(by_series / safe - 1) < _SERIES_HOLDS, by_series, safe)))
+
+
 class Tilts:
     """A hazard integral for each of p segments of m rows, all solved together.
 
@@ -191,13 +199,10 @@ class Tilts:
         self.g = g / rows.spread(self.scale)
         self.rows = rows
         self.binomial = binomial
-        x, slope = jump_terms(events, pole, binomial)
-        self.estimate = rows.sum(x * self.g)
-        slope *= self.g**2
-        self.variance = rows.sum(slope)
-        # θ = θ̂ + V(λ + tλ² + …), and t says how far a first guess at λ should bend.
-        bend = (1 / pole + 1 / (pole + events)) / 2 if binomial else 1 / pole
-        self.skew = np.nan_to_num(rows.sum(slope * bend * self.g) / self.variance)
+        self.estimate = rows.sum(jump_terms(events, pole, binomial)[0] * self.g)
+        self.variance, *higher = (rows.sum(term * self.g) for term in taylor(events, pole, self.g, binomial, 4))
+        self.series = [np.where(self.variance > 0, coefficient / self.variance, 0.0) for coefficient in higher]
+        """t, u and z in θ = θ̂ + V(λ + tλ² + uλ³ + zλ⁴ + …), from which λ is first guessed."""
 
     def _nearest_pole(self, side: Array) -> Array:
         """Return the |λ| at which each problem meets a pole on its side, or ∞."""
@@ -220,17 +225,22 @@ class Tilts:
 
         return evaluate
 
-    def limits(self, side: Array, threshold: Array) -> Array:
-        """Return the (p,) values of θ, below the estimate for a `side` of −1 and else above, at which W is c."""
+    def limits(self, threshold: Array) -> Array:
+        """Return the (p, 2) values of θ at which W is c."""
+        return np.column_stack([self._limits(np.full(len(threshold), side), threshold) for side in (-1.0, 1.0)])
+
+    def _limits(self, side: Array, threshold: Array) -> Array:
         pole = self._nearest_pole(side)
-        x = np.where(self.variance > 0, np.sqrt(threshold / self.variance), 1.0)
-        guess = x / np.maximum(1 + 2 / 3 * self.skew * side * x, _LEAST_DIVISOR)
-        found = search(self._evaluator(np.arange(len(side))), side, pole, guess, threshold=threshold)
+        x = side * np.where(self.variance > 0, np.sqrt(threshold / self.variance), 1.0)
+        guess = _guess(x, 2 / 3 * self.series[0], series_multiplier(x, *self.series))
+        found = search(
+            self._evaluator(np.arange(len(side))), side, pole, guess, threshold=threshold, precision=_PRECISION
+        )
         # With no pole θ tends to 0, and gets there if W never reaches the threshold.
         vanishes = np.isinf(pole) & ~(found.statistic > (1 - _CURVED) * threshold)
         return np.asarray(np.where(vanishes, 0.0, found.at_threshold(threshold)) * self.scale)
 
-    def statistics(self, theta: Array, precision: float = TEST_PRECISION) -> tuple[Array, Array]:
+    def statistics(self, theta: Array, precision: float = _PRECISION) -> tuple[Array, Array]:
         """Return the (p,) W at each θ, and its multiplier to a relative `precision`."""
         target = theta / self.scale
         gap = target - self.estimate
@@ -244,7 +254,8 @@ class Tilts:
         solved = (moves & ~is_impossible).nonzero()[0]
         target = target[solved]
         x = (gap / self.variance)[solved]
-        guess = np.abs(x) / np.fmax(1 + self.skew[solved] * x, _LEAST_DIVISOR)
+        t, u, z = (coefficient[solved] for coefficient in self.series)
+        guess = _guess(x, t, x * (1 + x * (-t + x * (2 * t * t - u + x * (5 * t * (u - t * t) - z)))))
         found = search(self._evaluator(solved), side[solved], pole[solved], guess, target=target, precision=precision)
         statistic[solved] = found.at_target(target)
         lam[solved] = found.lam

@@ -79,7 +79,7 @@ def by_problem(rows: Rows, cells: Cells) -> tuple[Rows, Segments]:
     if cells.problems == 1:
         return rows, Segments.one(len(rows.time))
     problem = cells.problem[rows.cell]
-    order = problem.argsort(kind="stable")
+    order = problem.argsort(kind="stable") if (problem[1:] < problem[:-1]).any() else slice(None)
     return rows.take(order), Segments.of(problem[order], cells.problems)
 
 
