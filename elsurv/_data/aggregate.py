@@ -32,6 +32,7 @@ def aggregate(
     entry_col: str | None = None,
     by: str | Sequence[str] | None = None,
     resolution: float | None = None,
+    keep_missing: bool = False,
 ) -> pd.DataFrame:
     """Reduce a frame, however large, to its distinct rows and their counts.
 
@@ -48,6 +49,8 @@ def aggregate(
     resolution : float, optional
         Round times up to a multiple of this, so that continuous times make a small table. A row that then
         enters and exits at one time has no time at risk, and fitters drop it.
+    keep_missing : bool
+        Count a missing value in a `by` column as a value of its own, as `fit_many` does. By default it is an error.
 
     Returns
     -------
@@ -62,6 +65,7 @@ def aggregate(
     0   2.0     1      2
     1   3.0     0      1
     """
+    settings.switch(keep_missing, "keep_missing")
     table = nw.from_native(frame, pass_through=True)
     if not isinstance(table, nw.DataFrame | nw.LazyFrame):
         raise TypeError(
@@ -95,10 +99,13 @@ def aggregate(
     # By default these two engines would hand their rows over through pyarrow, which may not be installed.
     direct = lazy.implementation.is_duckdb() or lazy.implementation.is_spark_like()
     result = Table(counted.collect(backend="pandas" if direct else None).to_native()).to_pandas()
-    missing = {key: int(result["count"][result[key].isna()].sum()) for key in keys}
+    needed = [key for key in keys if not (keep_missing and key in groups)]
+    missing = {key: int(result["count"][result[key].isna()].sum()) for key in needed}
     if any(missing.values()):
         found = ", ".join(f"{key!r} in {count} row(s)" for key, count in missing.items() if count)
         remedy = columns.remedy_for_missing("durations") if missing[duration_col] else "Filter or fill them first."
+        if any(missing.get(key) for key in groups):
+            remedy += " To keep those of `by`, pass keep_missing=True."
         raise ValueError(f"Values are missing: {found}. {remedy}")
     result = result[result["count"] > 0].astype({"count": np.int64})
     return result.sort_values([*groups, *times, event_col], ignore_index=True)[[*keys, "count"]]

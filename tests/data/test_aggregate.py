@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 from distributed import Client, LocalCluster
 
-from elsurv import TwoSampleMeanELFitter, aggregate
+from elsurv import TwoSampleMeanELFitter, aggregate, fit_many
 from elsurv.estimands import restricted_mean
 
 
@@ -71,6 +71,25 @@ def test_missing_values_are_reported(engine, resolution):
     df = rows().assign(t=lambda d: d["t"].mask(d.index < 3), arm=lambda d: d["arm"].mask(d.index == 9, None))
     with pytest.raises(ValueError, match=r"'t' in 3 row.*'arm' in 1 row"):
         aggregate(engine(df), "t", "e", by=["arm"], resolution=resolution)
+
+
+@pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
+def test_counts_give_the_same_table_of_many_fits_as_rows(engine):
+    df = rows().assign(
+        site=lambda d: (d.index % 9).where(d.index % 50 > 0), ward=lambda d: np.where(d.index % 7, "a", None)
+    )
+    with pytest.raises(ValueError, match="keep_missing=True"):
+        aggregate(engine(df), "t", "e", by="site")
+    counts = aggregate(engine(df), "t", "e", by=["site", "ward", "arm"], keep_missing=True)
+    fitter, named = TwoSampleMeanELFitter(restricted_mean(4)), {"by": ["site", "ward"], "group_col": "arm"}
+    found, expected = (
+        fit_many(fitter, counts, "t", "e", weights_col="count", **named),
+        fit_many(fitter, df, "t", "e", **named),
+    )
+    assert len(found) == 20
+    pd.testing.assert_frame_equal(
+        found.fillna({"ward": "none"}), expected.fillna({"ward": "none"}), rtol=1e-8, check_dtype=False
+    )
 
 
 def test_unused_categories_add_no_rows():

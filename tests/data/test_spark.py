@@ -27,3 +27,14 @@ def test_a_missing_time_is_an_error_when_rounding_too(spark):
     frame = spark.createDataFrame([[1.5, 1], [float("nan"), 1]], ["time", "died"])
     with pytest.raises(ValueError, match="missing"):
         elsurv.aggregate(frame, "time", "died", resolution=1)
+
+
+@pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
+def test_spark_counts_give_the_same_table_of_many_fits(spark):
+    df = elsurv.datasets.load_veteran()[["time", "died", "trt"]].astype(float)
+    df.loc[:19, "trt"] = None
+    counts = elsurv.aggregate(
+        spark.createDataFrame(df.to_numpy().tolist(), list(df)), "time", "died", by="trt", keep_missing=True
+    )
+    found = elsurv.fit_many(elsurv.QuantileELFitter(), counts, "time", "died", by="trt", weights_col="count")
+    pd.testing.assert_frame_equal(found, elsurv.fit_many(elsurv.QuantileELFitter(), df, "time", "died", by="trt"))
