@@ -34,6 +34,8 @@ if TYPE_CHECKING:
 
 
 _LIGHT: dict[str, Any] = {"ci_no_lines": True, "ci_alpha": 0.2}
+_MOST_SHOWN = 20  # With more subgroups, a notebook shows only
+_PREVIEWED = 3  # this many.
 _NOTHING = (math.nan,) * 3
 
 
@@ -166,7 +168,7 @@ class GroupComparison(Printable):
         return facts
 
     @numerical
-    def _page(self, decimals: int | None) -> Page:
+    def _page(self, decimals: int | None, most_subgroups: int | None = None) -> Page:
         check_decimals(decimals)
         numbers: dict[str, int] = {}
 
@@ -179,7 +181,7 @@ class GroupComparison(Printable):
         heading = ["", *map(self._arm, range(arms)), *(["Difference", "Ratio"] if arms == 2 else []), "p"]
         rate_per = _table.rate_unit(self._overall.rows)
         lines = []
-        for part in [self._overall, *self._parts] if self._columns.by else self._parts:
+        for part in [self._overall, *self._parts[:most_subgroups]] if self._columns.by else self._parts:
             if self._columns.by:
                 lines.append(
                     [
@@ -209,10 +211,25 @@ class GroupComparison(Printable):
         if _table.SMALL_SAMPLE_MARK in text:
             footer.append(f"{_table.SMALL_SAMPLE_MARK} Small-sample {why}")
         footer += [*self._notes, *(f"[{number}] {note}" for note, number in numbers.items())]
+        if most_subgroups is not None:
+            footer.append(
+                f"These are the first {most_subgroups} of {len(self._parts):,} subgroups. `summary`, `print_summary` "
+                "and the exports have them all."
+            )
         title = f"{', '.join(map(self._arm, range(1, arms)))} against {self._arm(0)}"
         return Page(title, self._facts(), heading, lines, footer)
 
+    def _preview(self) -> Page:
+        """Return the page that a notebook or a prompt shows, which is cut short if there are many subgroups."""
+        return self._page(None, _PREVIEWED if len(self._parts) > _MOST_SHOWN else None)
+
     def __repr__(self) -> str:
+        return self._preview().ascii()
+
+    def _repr_html_(self) -> str:
+        return self._preview().html()
+
+    def __str__(self) -> str:
         return self._page(None).ascii()
 
     def _part(self, subgroup: Any) -> Subgroup:

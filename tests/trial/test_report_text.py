@@ -159,3 +159,15 @@ def test_medians_of_several_arms_say_when_they_cannot_be_compared():
     assert "when there are clusters" in note(df, cluster_col="c") and "No arm's median" in note(
         df.assign(e=df["t"] < 4)
     )
+
+
+@pytest.mark.parametrize(("subgroups", "shown"), [(20, 20), (21, 3)])
+def test_a_notebook_shows_only_the_first_of_many_subgroups(subgroups, shown):
+    df = pd.DataFrame(
+        {"t": np.arange(840) % 37 + 1, "e": 1, "arm": np.arange(840) // 420, "site": np.arange(840) % subgroups}
+    )
+    report = compare_groups(df, "t", "e", "arm", by="site")
+    for preview in (report._repr_html_(), repr(report)):
+        assert preview.count("site = ") == shown
+        assert ("first 3 of 21 subgroups" in preview) == (shown < subgroups)
+    assert report.to_html().count("site = ") == str(report).count("site = ") == subgroups
