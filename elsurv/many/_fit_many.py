@@ -19,7 +19,7 @@ from elsurv._segments import Segments, as_run, grouped, marked
 from elsurv._types import Array
 from elsurv.fitters._base import Fitter
 from elsurv.fitters._parametric import ParametricLRFitter
-from elsurv.many._results import NUMBERS, Results, check_fitter, frame_form_of, whole_if_possible
+from elsurv.many._results import NUMBERS, Results, check_fitter, frame_form_of
 from elsurv.reporting._progress import progress
 
 _BATCH = 65_536  # Rows that are solved together, so that their arrays stay in cache.
@@ -27,24 +27,37 @@ _COLUMNS = ("term", *NUMBERS, "subjects", "events", "note")
 _NO_ROWS = "No rows are left once those with no weight, no time at risk or an exit before the landmark are left out."
 
 
-def _read_keys(table: Table, by: Sequence[Any]) -> tuple[Array, pd.DataFrame]:
-    """Return each row's problem, and each problem's values of `by`: in order, with missing values last."""
+def _codes(key: pd.Series, name: str) -> Array:
+    codes, levels = labels.categories(key, name, allow_missing=True)
+    codes = codes.astype(np.intp, copy=False)
+    if codes.min(initial=0) < 0:
+        codes, levels = np.where(codes < 0, len(levels), codes), [*levels, None]
+    return labels.present(codes, levels)[0]
+
+
+def _read_keys(table: Table, by: Sequence[Any]) -> tuple[Array, dict[Any, pd.Series]]:
+    """Return each row's problem, in the order of `by` with missing values last, and those columns."""
     if not by:
         raise ValueError("`by` must name a column, or a list of them. For a single fit, call the fitter's `fit`.")
     if taken := [name for name in by if name in _COLUMNS or by.count(name) > 1]:
         raise ValueError(f"`by` names {taken[0]!r}, which the result would then have twice. Rename that column.")
     keys = {name: column_of(table, name, "by") for name in by}
-    problem = np.zeros(len(table), dtype=np.intp)
-    for i, (name, key) in enumerate(keys.items()):
-        codes, levels = labels.categories(key, f"by[{name!r}]", allow_missing=True)
-        codes = np.where(codes < 0, len(levels), codes.astype(np.intp, copy=False))
-        if i:
-            problem = pd.factorize(problem * (len(levels) + 1) + codes, sort=True)[0]
-        else:
-            problem = labels.present(codes, [*levels, None])[0]
-    member = np.empty(problem.max(initial=-1) + 1, dtype=np.intp)
-    member[problem] = np.arange(len(problem))
-    return problem, pd.DataFrame({name: key.array.take(member) for name, key in keys.items()})
+    problem, *others = (_codes(key, f"by[{name!r}]") for name, key in keys.items())
+    for codes in others:
+        problem = pd.factorize(problem * (codes.max(initial=0) + 1) + codes, sort=True)[0]
+    return problem, keys
+
+
+def _whole_if_possible(counts: Array) -> Array:
+    return counts if (counts % 1).any() or counts.max() >= 2.0**53 else counts.astype(np.int64)
+
+
+def _counts(sample: Sample, order: Array, members: Segments) -> tuple[Array, Array]:
+    """Count each problem's subjects and events. With sampling weights, rows are counted."""
+    if sample.robust or sample.weight is None:
+        return members.sizes, members.sum(sample.event[order])
+    weight = sample.weight[order]
+    return _whole_if_possible(members.sum(weight)), _whole_if_possible(members.sum(weight * sample.event[order]))
 
 
 def _refuse_unfit(sample: Sample, results: Results) -> Array:
@@ -59,10 +72,15 @@ def _refuse_unfit(sample: Sample, results: Results) -> Array:
     return np.asarray(is_present.all(axis=1))
 
 
-def _together(sample: Sample, is_wanted: Array, posing: Callable[[Sample], Posing], results: Results) -> Array:
+def _together(
+    sample: Sample,
+    grouping: tuple[Array, Segments],
+    is_wanted: Array,
+    posing: Callable[[Sample], Posing],
+    results: Results,
+) -> Array:
     """Solve the marked problems a batch at a time. Mark those whose batch failed."""
-    assert sample.problem is not None
-    order, members = grouped(sample.problem, results.count)
+    order, members = grouping
     wanted = is_wanted.nonzero()[0]
     has_failed = np.zeros(results.count, dtype=bool)
     for batch in Segments(members.sizes[wanted]).batches(_BATCH):
@@ -76,13 +94,15 @@ def _together(sample: Sample, is_wanted: Array, posing: Callable[[Sample], Posin
     return has_failed
 
 
-def _one_at_a_time(columns: Mapping[str, Any], problem: Array, is_wanted: Array, results: Results) -> None:
+def _one_at_a_time(
+    columns: Mapping[str, Any], grouping: tuple[Array, Segments], is_wanted: Array, results: Results
+) -> None:
     def part(column: Any, rows: Array) -> Any:
         if isinstance(column, OtherColumns):
             return column._replace(table=Table(column.table.native.iloc[rows]))
         return column.iloc[rows] if isinstance(column, pd.Series | pd.DataFrame) else column
 
-    order, members = grouped(problem, results.count)
+    order, members = grouping
     wanted = marked(is_wanted)
     for done, i in enumerate(wanted, 1):
         results.fit_alone(i, {name: part(column, order[members.slice(i)]) for name, column in columns.items()})
@@ -164,16 +184,17 @@ def fit_many(
         design = Design(formula)
         sample = fitter._sample(**columns, design=design, problem=problem)
         assert sample.problem is not None
-        results = Results(fitter, len(keys), theta, [*sample.groups, *design.names])
+        count = int(problem.max()) + 1
+        results = Results(fitter, count, theta, [*sample.groups, *design.names])
+        every_row = grouped(problem, count)
+        kept_rows = every_row if sample.problem is problem else grouped(sample.problem, count)
+        subjects, events = _counts(sample, *kept_rows)
         is_complete = _refuse_unfit(sample, results)
         is_left = ~results.refused
-        weight = None if sample.robust else sample.weight
-        subjects = np.bincount(sample.problem, weight, len(keys))
-        events = np.bincount(sample.problem, sample.event if weight is None else weight * sample.event, len(keys))
 
         with progress("Fitting"):
             if posing := fitter._posing_for_many(sample, design):
-                is_left &= _together(sample, is_complete, posing, results) | ~is_complete
+                is_left &= _together(sample, kept_rows, is_complete, posing, results) | ~is_complete
                 if design.names:  # A refusal may be for a level that these rows lack, which their own fit leaves out.
                     is_left |= results.refused & (events > 0)
             if is_left.any():
@@ -181,16 +202,13 @@ def fit_many(
                     columns["reference"] = sample.groups[0]
                 if isinstance(others := columns.get("X"), OtherColumns):
                     columns["X"] = others._replace(table=Table(others.table.to_pandas(design.inputs)))
-                _one_at_a_time(columns, problem, is_left, results)
+                _one_at_a_time(columns, every_row, is_left, results)
 
     numbers, notes = results.finish(cautions, "fits")
     terms = list(results.terms)
-    row = np.arange(len(keys)).repeat(len(terms))
-    found = {"term": pd.Index(terms, tupleize_cols=False).take(np.tile(np.arange(len(terms)), len(keys)))}
+    row = np.arange(count).repeat(len(terms))
+    order, members = every_row
+    found = {name: key.array.take(order[members.starts][row]) for name, key in keys.items()}
+    found["term"] = pd.Index(terms, tupleize_cols=False).take(np.tile(np.arange(len(terms)), count))
     found |= dict(zip(NUMBERS, numbers.reshape(-1, len(NUMBERS)).T, strict=True))
-    found |= {
-        "subjects": whole_if_possible(subjects)[row],
-        "events": whole_if_possible(events)[row],
-        "note": notes[row],
-    }
-    return keys.take(row).reset_index(drop=True).assign(**found)
+    return pd.DataFrame(found | {"subjects": subjects[row], "events": events[row], "note": notes[row]})

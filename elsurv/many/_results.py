@@ -26,6 +26,7 @@ from elsurv.fitters._base import Fitter
 from elsurv.reporting._progress import progress
 
 NUMBERS = ("estimate", "lower", "upper", "p")
+_LARGER_THAN_A_BATCH = 12_000_000  # Bytes.
 
 
 class Results:
@@ -35,6 +36,9 @@ class Results:
     """
 
     def __init__(self, fitter: Fitter[Any], count: int, theta: Any = None, optional: Sequence[Any] = ()) -> None:
+        # glibc hands freed memory back to the system, and a batch then spends up to half its time on fresh pages.
+        # It keeps that memory once it has seen a larger array freed. This one is never touched.
+        np.empty(_LARGER_THAN_A_BATCH, dtype=np.uint8)
         self.fitter = fitter
         self.count = count
         self.theta = theta.to_dict() if isinstance(theta, pd.Series) and theta.index.dtype.kind != "i" else theta
@@ -155,7 +159,3 @@ def check_fitter(fitter: Any) -> None:
 def frame_form_of(fitter: Fitter[Any]) -> FrameForm:
     form: FrameForm = type(fitter).fit.frame_form  # type: ignore[attr-defined]
     return form
-
-
-def whole_if_possible(counts: Array) -> Array:
-    return counts if (counts % 1).any() or counts.max() >= 2.0**53 else counts.astype(np.int64)

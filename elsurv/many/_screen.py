@@ -53,7 +53,7 @@ class _Screen(ABC):
         self.design = Design()
         sample = results.fitter._sample(**given | stand_in, design=self.design, problem=np.arange(size))
         assert sample.problem is not None
-        order = sample.time.argsort(kind="stable")
+        order = np.lexsort([sample.event, sample.time])
         self.rows = sample.problem[order]
         self.sample = replace(sample, problem=None, group=None).take(order)
         self.posing = results.fitter._posing_for_many(self.sample, self.design)
