@@ -77,7 +77,7 @@ def r_seconds(packages, frame, setup, call):
 
 
 def _time(value):
-    return f"{value:.3g} s" if value >= 1 else f"{value * 1e3:.3g} ms"
+    return f"{_ratio(value)} s" if value >= 1 else f"{value * 1e3:.3g} ms"
 
 
 def _ratio(value):
