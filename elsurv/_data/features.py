@@ -6,6 +6,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from elsurv._data import labels
 from elsurv._data.containers import Table, as_column, as_table
@@ -37,6 +38,8 @@ class Features:
         table = as_table(values)
         if table is None:
             values = as_column(values)
+            if sparse.issparse(values):
+                raise TypeError("`features` is a sparse matrix. Pass its toarray(), in parts if it is large.")
             if np.ndim(values) not in (1, 2):
                 raise ValueError("`features` must be a frame or an array, with a row per subject and a column each.")
             frame = pd.DataFrame(values, copy=False)
@@ -53,7 +56,7 @@ class Features:
         else:
             self.index, self._frame = pd.Index(table.names), nw.from_native(native)
             self._is_plain = np.array(
-                [dtype.is_numeric() and dtype != nw.Decimal for dtype in self._frame.schema.values()]
+                [dtype.is_float() or dtype.is_integer() or dtype == nw.Boolean for dtype in self._frame.schema.values()]
             )
         for j in marked(~self._is_plain):  # Text is refused now, and not in the middle of the work.
             self._other(j)

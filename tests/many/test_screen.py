@@ -5,6 +5,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from scipy import sparse
 
 import elsurv
 from elsurv import estimands as e
@@ -84,6 +85,8 @@ def test_a_column_that_cannot_be_fitted_says_why():
     assert table[["estimate", "p", "q"]].isna().all(axis=None)
     for note, words in zip(table["note"], ["missing in every row", "constant", "infinite", "not split"], strict=True):
         assert words in note
+    coded = pd.DataFrame({"age": DF["age"].mask(DF.index == 7, 1e12), "trt": DF["trt"].mask(DF.index < 30, 1e12)})
+    assert screen(COX, *OUTCOME, coded)["note"].str.contains("code for missing").tolist() == [True, True]
     assert "no events" in screen(COX, DF["time"], 0 * DF["died"], DF[["age", "karno"]])["note"].iloc[1]
 
 
@@ -113,6 +116,7 @@ def test_only_the_small_sample_log_rank_test_of_a_rare_feature_holds_at_one_in_a
         (elsurv.TwoSampleHazardDiffELFitter([e.logrank(), e.gehan()]), {}, UnsupportedError, "has several"),
         (COX, {"features": DF[["age", "celltype"]]}, TypeError, r"features\['celltype'\]` holds 4"),
         (COX, {"features": DF[[]]}, ValueError, "no columns"),
+        (COX, {"features": sparse.eye(137)}, TypeError, "toarray"),
         (COX, {"features": 3}, ValueError, "frame or an array"),
         (COX, {"features": DF[["age"]].T}, ValueError, "`features` has 1 rows"),
         (COX, {"features": DF[["age"]][::-1]}, ValueError, "index of `features`"),

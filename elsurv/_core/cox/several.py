@@ -21,6 +21,7 @@ _SETTLED_STEP = 1e-3  # and is shorter than this.
 _SETTLED_LIMIT = 1e-8  # The error in W that the last step to a limit may leave.
 _LEAST_INFORMATION = 1e-6  # For each event. With less, a covariate may say nothing, or repeat others.
 _MOST_EVENTS = 1e6  # With more, ℓ has too few digits left for W.
+_BUNCHED = 1e-5  # Neighbouring rows that differ by less than this are bunched.
 _LARGEST_WITH_ENTRY = 8.0  # Of xβ, beyond which subtracting those yet to enter loses too many digits.
 _FAR = 20.0  # A likelihood whose score this far out is below `_LEVEL` rises for ever.
 _LEVEL = 1e-10
@@ -79,6 +80,7 @@ class Several:
         deaths = slots.sum(sets.slots.deaths).repeat(x.shape[2])
         least_information = np.linalg.eigvalsh(at_zero.information)[:, 0]
         is_regular = (least_information > _LEAST_INFORMATION * deaths) & (deaths < _MOST_EVENTS)
+        is_regular &= ~self._has_far_values()
         is_monotone, highest = self._monotone(is_regular)
         is_free = np.ones(zero.shape, dtype=bool)
         self.beta, self.best, self._information = self._maximise(zero, at_zero, is_free, is_regular & ~is_monotone)
@@ -90,6 +92,15 @@ class Several:
     def _by_row(self, values: Array) -> Array:
         """Give each row its sample's (S, B) values."""
         return values if self.rows.count == 1 else self.rows.spread(values)
+
+    def _has_far_values(self) -> Array:
+        """Mark the models in which a few values, such as a code for missing, leave most of the others bunched."""
+        is_bunched = []
+        for x in self.x:
+            gaps = np.abs(x - self.rows.lagged(x, np.nan))
+            apart, bunched = self.rows.sum(gaps > _BUNCHED), self.rows.sum((gaps > 0) & (gaps <= _BUNCHED))
+            is_bunched.append(2 * bunched > apart)
+        return np.asarray(_by_problem(is_bunched).any(axis=1))
 
     def _monotone(self, asked: Array) -> tuple[Array, Array]:
         """Mark the models of one two-valued covariate whose ℓ rises for ever, and return the level that it nears."""
