@@ -40,6 +40,7 @@ def reading_options(question: MeanQuestion, landmark: float | None) -> dict[str,
 class _MeanFitter(PosedFitter[Model]):
     estimand: Any
     landmark: float | None
+    contrast: Contrast = "difference"
     _calibrations = get_args(CalibrationOrBootstrap)
 
     def _question(self) -> MeanQuestion:
@@ -222,8 +223,6 @@ class TwoSampleMeanELFitter(_MeanFitter):
                           estimate   lower   upper
     restricted_mean(365)    -6.567 -44.918  33.113
     """
-
-    contrast: Contrast
 
     def __init__(
         self,

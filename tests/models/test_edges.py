@@ -330,3 +330,10 @@ def test_a_narrow_profile_has_a_linear_scale_in_any_unit(unit):
     ax = elsurv.CensoredMeanELFitter(e.restricted_mean(9 * unit)).fit(T * unit, E).plot()
     plt.close()
     assert ax.get_xscale() == "linear"
+
+
+@pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
+def test_average_hazards_that_can_be_equal_only_on_the_boundary():
+    # Both rates are 1/6 only if everybody dies at 6, and some died before.
+    rows = {"durations": [4, 5, 6, 10, 11, 19], "weights": [5, 2, 10, 2, 6, 8], "groups": [0, 0, 0, 1, 1, 1]}
+    assert elsurv.TwoSampleMeanELFitter(elsurv.estimands.average_hazard(6)).fit(**rows).test().p_value < 1e-50

@@ -165,6 +165,8 @@ class DistributionLikelihood:
 
     def moved(self, point: Point, step: Array, relative: Array) -> Point:
         """Add `step` to the survival values. `relative` is the change in each mass, as a share of it."""
+        # S is a sum of masses, so it shrinks no faster than they do. Rounding could otherwise take a tiny S below 0.
+        step = np.maximum(step, relative.min() * point.survival)
         gain = self.events.dot(np.log1p(relative)) + self.right.dot(np.log1p(step / point.survival))
         failure = None
         if self.left is not None and point.failure is not None:
