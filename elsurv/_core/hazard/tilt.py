@@ -25,7 +25,7 @@ TEST_PRECISION = 1e-4  # The same for `Tilted.at_target`.
 _CURVED = 0.01  # |W − c| / c beyond which λ has stopped at a pole, where θ is linear in W.
 _LEAST_DIVISOR = 0.5  # A first guess is at most doubled by its bend.
 _SERIES_HOLDS = 0.2  # The series for λ is trusted if it is within this share of that guess.
-_PRECISION = 1e-3  # Of λ, in `Tilts`. Its cube, times a small constant, is the error in a limit or in W.
+_PRECISION = 1e-3  # Of λ, for the limits of `Tilts`. It leaves them within 3e-10 of their width.
 _NO_GAP = 1e-12  # In standard errors: an estimate this near θ is θ.
 
 
@@ -240,7 +240,7 @@ class Tilts:
         vanishes = np.isinf(pole) & ~(found.statistic > (1 - _CURVED) * threshold)
         return np.asarray(np.where(vanishes, 0.0, found.at_threshold(threshold)) * self.scale)
 
-    def statistics(self, theta: Array, precision: float = _PRECISION) -> tuple[Array, Array]:
+    def statistics(self, theta: Array, precision: float = TEST_PRECISION) -> tuple[Array, Array]:
         """Return the (p,) W at each θ, and its multiplier to a relative `precision`."""
         target = theta / self.scale
         gap = target - self.estimate
