@@ -134,6 +134,7 @@ SHUFFLED = np.random.default_rng(0).permutation(137)
         ("income", SHUFFLED**2, False),
         ("lipid", SHUFFLED / 7, False),
         ("arm_id", SHUFFLED % 2, False),
+        ("rank", np.arange(137).clip(max=100), False),
         ("age", np.sort(DF["age"]), False),
     ],
 )
@@ -141,7 +142,7 @@ def test_a_covariate_that_looks_like_a_row_id(name, values, is_id):
     df = DF[["time", "died"]].assign(**{name: values})
     said = warned(lambda: elsurv.CoxPHELFitter().fit(df, "time", "died"))
     assert (f"{name!r} looks like a row id" in said) == is_id
-    assert "row id" not in warned(lambda: elsurv.CoxPHELFitter().fit(df, "time", "died", formula=f"`{name}`"))
+    assert not warned(lambda: elsurv.CoxPHELFitter().fit(df.assign(x=DF["karno"]), "time", "died", formula="x"))
 
 
 def test_a_text_id_is_named_beside_the_error_that_it_causes():

@@ -117,7 +117,7 @@ def test_parts_are_those_of_pandas(engine, monkeypatch):
     if engine == pl.from_pandas:  # A Polars Categorical has no order of its own.
         df["size"] = df["size"].cat.reorder_categories(["no", "old", "young"])
     expected = df.groupby(["size", "dose"], observed=True, dropna=False)["died"].agg(["size", "sum"])
-    assert table[["size", "dose"]].astype(str).to_numpy().tolist() == [list(map(str, key)) for key in expected.index]
+    assert str(list(zip(table["size"], table["dose"], strict=True))) == str(list(expected.index))
     assert table[["subjects", "events"]].to_numpy().tolist() == expected.to_numpy().tolist()
     last = df[df["size"].isna() & df["dose"].isna()]
     assert table["upper"].iloc[-1] == pytest.approx(

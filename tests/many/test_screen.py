@@ -13,6 +13,7 @@ from elsurv import screen
 from elsurv._models.cox.model import CoxModel
 from elsurv.exceptions import NotesWarning, UnsupportedError
 from elsurv.many import _screen
+from elsurv.many._results import Results
 from tests.calibration import tails
 from tests.core.test_fast_paths import answers
 from tests.support import peak_megabytes, quiet, veteran_design
@@ -68,6 +69,24 @@ def test_two_values_of_any_kind_are_the_groups(engine, fitter):
     assert table[["subjects", "events"]].to_numpy().tolist() == [[130, rows["died"].sum()]] * 5
 
 
+@pytest.mark.parametrize("engine", [pl.from_pandas, pa.Table.from_pandas])
+def test_fits_that_go_alone_take_strata_in_any_frame(engine):
+    firth, strata = elsurv.CoxPHELFitter(firth=True), DF[["trt", "celltype"]]
+    found = screen(firth, *OUTCOME, DF["karno"], strata=engine(strata))["estimate"].item()
+    assert found == pytest.approx(firth.fit(*OUTCOME, X=DF["karno"], strata=strata).params_.item())
+
+
+def test_text_in_the_last_block_and_bad_settings_are_refused_before_any_fit(monkeypatch):
+    monkeypatch.setattr(_screen, "_BLOCK", 137)
+    fits = answers(monkeypatch, Results, "fit_alone")
+    with pytest.raises(TypeError, match="celltype"):
+        screen(elsurv.CoxPHELFitter(firth=True), *OUTCOME, DF[["age", "celltype"]])
+    unsupported = elsurv.TwoSampleHazardDiffELFitter(likelihood="binomial", calibration="small_sample")
+    with pytest.raises(UnsupportedError, match="no binomial form"):
+        screen(unsupported, *OUTCOME, DF[["age", "karno"]])
+    assert not fits
+
+
 def test_arrays_and_single_columns_are_named():
     assert screen(COX, *OUTCOME, DF[["age", "karno"]].to_numpy()).index.tolist() == ["x0", "x1"]
     assert screen(COX, *OUTCOME, DF["age"]).index.tolist() == ["age"]
@@ -86,7 +105,8 @@ def test_a_column_that_cannot_be_fitted_says_why():
     for note, words in zip(table["note"], ["missing in every row", "constant", "infinite", "not split"], strict=True):
         assert words in note
     coded = pd.DataFrame({"age": DF["age"].mask(DF.index == 7, 1e12), "trt": DF["trt"].mask(DF.index < 30, 1e12)})
-    assert screen(COX, *OUTCOME, coded)["note"].str.contains("code for missing").tolist() == [True, True]
+    for X in (None, DF["karno"]):
+        assert screen(COX, *OUTCOME, coded, X=X)["note"].str.contains("code for missing").tolist() == [True, True]
     assert "no events" in screen(COX, DF["time"], 0 * DF["died"], DF[["age", "karno"]])["note"].iloc[1]
 
 
@@ -109,6 +129,7 @@ def test_only_the_small_sample_log_rank_test_of_a_rare_feature_holds_at_one_in_a
 @pytest.mark.parametrize(
     ("fitter", "options", "error", "message"),
     [
+        (elsurv.KaplanMeierELFitter(), {}, TypeError, "fixed list of components"),
         (elsurv.QuantileELFitter(), {}, TypeError, "is for one sample"),
         (LOGRANK, {"X": DF["karno"]}, TypeError, "takes no `X`"),
         (elsurv.TwoSampleQuantileELFitter(), {"strata": DF["trt"]}, TypeError, "takes no `strata`"),
