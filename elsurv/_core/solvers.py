@@ -39,11 +39,6 @@ _LAST_SECANT = 1e-6  # A secant step this short leaves an error of about its 1.6
 _LONGEST_SECANT = 0.25  # A longer one, as a share of x, may have jumped a corner.
 
 
-def both_sides(count: int) -> Array:
-    """Return −1 and 1 for each of some intervals, whose lower and upper limits are solved side by side."""
-    return np.array([-1.0, 1.0] * count)
-
-
 def newton_roots(
     function: Callable[[Array, Array], tuple[Array, Array]],
     start: Array,

@@ -176,9 +176,20 @@ def read_sample(
 
     cause = np.ones(len(time), dtype=bool) if events is None else read["events"]
     weight = read.get("weights", np.ones(len(time))) if robust else read.get("weights")
-    coded = read.get("groups"), read.get("strata"), read.get("cluster")
-    causes = levels.get("events", [1])
-    sample = Sample(time, cause, read.get("entry"), weight, *coded, others, causes, (), (), robust, landmark, problem)
+    sample = Sample(
+        time=time,
+        cause=cause,
+        entry=read.get("entry"),
+        weight=weight,
+        group=read.get("groups"),
+        stratum=read.get("strata"),
+        cluster=read.get("cluster"),
+        extra=others,
+        causes=levels.get("events", [1]),
+        robust=robust,
+        landmark=landmark,
+        problem=problem,
+    )
     may_drop = entry is not None or weights is not None or landmark is not None
     kept = _informative_rows(sample, landmark, durations) if may_drop else None
     if kept is not None:

@@ -57,9 +57,9 @@ class Results:
     def _null_values(self, names: Sequence[Any], no_effect: Any) -> Array:
         """Return the value to test in each component: the user's, or else that of no effect, or else NaN."""
         theta = self.theta
-        if isinstance(theta, Mapping):
-            absent = [name for name in theta if name not in names and name in (*self.optional, *self.terms)]
-            theta = None if absent == list(theta) != [] else {k: v for k, v in theta.items() if k not in absent}
+        if isinstance(theta, Mapping) and theta:
+            absent = {*self.optional, *self.terms}.difference(names)
+            theta = {name: value for name, value in theta.items() if name not in absent} or None
         null = np.full(len(names), np.nan)
         for given in (no_effect, theta):
             if given is not None:

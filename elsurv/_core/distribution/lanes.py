@@ -10,7 +10,7 @@ from elsurv._core.distribution.constrained import RESTARTING
 from elsurv._core.distribution.likelihood import SMALL_RISK_SET, right_censored
 from elsurv._core.distribution.means import Means
 from elsurv._core.distribution.stack import UNSEEN, Ends, Quotients, Stack, walk
-from elsurv._core.solvers import BATCH, MOST_SHRINK, ROUNDING, both_sides
+from elsurv._core.solvers import BATCH, MOST_SHRINK, ROUNDING
 from elsurv._core.survival import restarting_cumsum
 from elsurv._errors import report_progress
 from elsurv._segments import Segments, as_run, marked
@@ -124,7 +124,7 @@ class Lanes:
         """Return a row of (lower, upper) for each of some problems, at its own component and threshold."""
         means = self.means
         twice = np.arange(len(problem)).repeat(2)
-        side = both_sides(len(problem))
+        side = np.tile([-1.0, 1.0], len(problem))
         threshold = threshold[twice]
         estimate = side * means.estimate[problem, component][twice]
         asked = self._asked(problem[twice], component[twice, None])
