@@ -149,7 +149,7 @@ class Design:
         matrix = formula.fit(table, lambda column: self.read(column, "df"))
         self._kinds = {name: self._kinds[name] for name in table.names if name in self._kinds}
         whole = [name for name, kind in self._kinds.items() if isinstance(kind, str) and kind in "iu"]
-        self.sources = self.names = formula.names(whole)
+        self.names, self.sources = formula.names(whole), formula.terms()
         ends = [matrix.argmin(axis=0), matrix.argmax(axis=0)]
         extremes = np.unique(np.array(ends, dtype=int))[:_MOST_PROBES]
         self._probes = table.to_pandas(self.inputs).iloc[extremes].copy(), matrix[extremes]

@@ -131,3 +131,7 @@ class Formula:
                 level = re.compile(rf"({re.escape(factor.expr)}\[(?:\w+\.)?-?\d+)\.0\]")
                 names = [level.sub(r"\1]", name) for name in names]
         return names
+
+    def terms(self) -> list[str]:
+        """Name the term that each column belongs to."""
+        return [str(part.term) for part in self._spec.structure for name in part.columns if name != "Intercept"]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elsurv._core import region
+from elsurv._data import settings
 from elsurv._errors import (
     NotConverged,
     NotEstimableError,
@@ -82,6 +83,10 @@ class Model(ABC):
     def default_theta(self) -> Any:
         """Return what `test` tests when it is given nothing."""
         return self.null()
+
+    def hypothesis(self, theta: Any) -> tuple[Array, list[int]]:
+        """Read a user's null value. Return it with the components that it fixes."""
+        return settings.hypothesis(theta, self.names)
 
     def threshold(self, alpha: float, which: Sequence[int]) -> float:
         return self.calibration.threshold(alpha, which, self.resample)

@@ -105,7 +105,8 @@ class Fitter(Estimator[M]):
         ----------
         theta : float, sequence or dict, optional
             A value per component, or a dict of some names, with the rest profiled out.
-            Where no effect is a natural null, that is the default.
+            Where no effect is a natural null, that is the default. In a regression, a term's name stands for all its
+            coefficients, and the name alone tests them against 0.
         alternative : {"two-sided", "less", "greater"}
             Where the true value lies, relative to `theta`, under the alternative.
 

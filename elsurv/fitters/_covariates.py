@@ -1,6 +1,7 @@
-"""What the regression and parametric fitters share: `fit`, and lifelines' names for results."""
+"""What the fitters with covariates share: `fit`, terms, contrasts, and lifelines' names for results."""
 
 import contextlib
+from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -10,16 +11,17 @@ from numpy.typing import ArrayLike
 from elsurv._data.calls import Call
 from elsurv._data.frames import takes_formulas
 from elsurv._data.sample import Sample, either_events
-from elsurv._errors import NotEstimableError
-from elsurv._models.base import Model
+from elsurv._errors import NotEstimableError, UnboundedWarning, warn
 from elsurv._models.calibration import Calibration
-from elsurv._types import Array
+from elsurv._models.coefficients import CoefficientModel, TermTest
+from elsurv._segments import marked
+from elsurv._types import Alternative, Array
 from elsurv.fitters._base import Fitter
-from elsurv.fitters._estimator import lazy
-from elsurv.fitters._inference import frame
+from elsurv.fitters._estimator import lazy, working
+from elsurv.fitters._inference import INTERVAL_COLUMNS, frame, sided
 from elsurv.reporting._numbers import percent
 
-M = TypeVar("M", bound=Model)
+M = TypeVar("M", bound=CoefficientModel)
 
 
 def coefficient_columns(table: pd.DataFrame, level: str) -> pd.DataFrame:
@@ -29,6 +31,20 @@ def coefficient_columns(table: pd.DataFrame, level: str) -> pd.DataFrame:
     columns |= {f"exp(coef) lower {level}": np.exp(lower), f"exp(coef) upper {level}": np.exp(upper)}
     columns |= {name: table[name].to_numpy() for name in table.columns[3:]}
     return pd.DataFrame(columns, index=table.index.rename("covariate"))
+
+
+def tests_frame(tests: Sequence[TermTest]) -> pd.DataFrame:
+    terms = pd.Index([test[0] for test in tests], name="term", tupleize_cols=False)
+    return pd.DataFrame([test[1:] for test in tests], terms, ["test_statistic", "degrees_of_freedom", "p"])
+
+
+def _contrast_name(names: Sequence[Any], multipliers: Array) -> str:
+    """Write a contrast as a sum, such as "a - 2 * b"."""
+    words = ""
+    for j in marked(multipliers):
+        size = "" if abs(multipliers[j]) == 1 else f"{abs(multipliers[j]):g} * "
+        words += f" {'-' if multipliers[j] < 0 else '+'} {size}{names[j]}"
+    return words.removeprefix(" + ").lstrip(" ")
 
 
 class CoefficientFitter(Fitter[M]):
@@ -44,6 +60,54 @@ class CoefficientFitter(Fitter[M]):
         fit = self._fitted
         columns = [f"{percent(fit.alpha)} {side}-bound" for side in ("lower", "upper")]
         return frame(self._limits(fit.alpha), fit.model.names, columns).rename_axis("covariate")
+
+    def term_tests(self) -> pd.DataFrame:
+        """Test each term of the formula, or each column of `X`, with all the others in the model.
+
+        A factor or a spline has several coefficients, which are tested together. A term that is also in an
+        interaction is tested where the other variable is 0, or at its reference level.
+
+        Returns
+        -------
+        DataFrame
+            A row per term, with `test_statistic`, `degrees_of_freedom` and `p`. Each is that of `test(term)`.
+        """
+        model = self._model
+        with working("Testing"):
+            tests = model.term_tests()
+            for (*_, p), which in zip(tests, model.terms.values(), strict=True):
+                model.check_test(p, np.zeros(len(which)), which)
+        return tests_frame(tests)
+
+    def contrast_interval(
+        self, contrast: Mapping[Any, float], *, alpha: float | None = None, alternative: Alternative = "two-sided"
+    ) -> pd.DataFrame:
+        """Return the profile interval for a linear combination of the coefficients, on their own scale.
+
+        Parameters
+        ----------
+        contrast : dict
+            A multiplier for some of the names in `params_`. With "trt * male" as the formula, the effect of treatment
+            among men is ``{"trt": 1, "trt:male": 1}``.
+        alpha, alternative
+            As in `interval`.
+
+        Returns
+        -------
+        DataFrame
+            One row, with `estimate`, `lower` and `upper`.
+        """
+        level = self._level(alpha)
+        multipliers = self._model.read_contrast(contrast)
+        with working("Limits"):
+            model, j = self._model.recombined(multipliers)
+            limits = sided(lambda own: model.limits(own, [j]), level, alternative)
+            model.check_limits(level, limits, alternative)
+            estimate = model.estimate[j]
+            if not np.isfinite(estimate):
+                warn(UnboundedWarning, "The data give this contrast no finite estimate. Its limits stand.")
+        name = _contrast_name(model.names, multipliers)
+        return frame(np.column_stack([estimate, limits]), [name], INTERVAL_COLUMNS)
 
 
 class CovariateFitter(CoefficientFitter[M]):

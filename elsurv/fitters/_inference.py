@@ -87,7 +87,7 @@ def run_test(model: Model, theta: Any, alternative: Alternative) -> LikelihoodRa
         theta = model.default_theta()
     if theta is None:
         raise TypeError("`test` needs `theta`, the value under the null hypothesis.")
-    values, which = settings.hypothesis(theta, model.names)
+    values, which = model.hypothesis(theta)
     if alternative != "two-sided" and len(which) > 1:
         raise ValueError("A one-sided `alternative` needs a single component. Name one: test({name: value}).")
     with working("Testing") as notes:

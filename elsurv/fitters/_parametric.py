@@ -161,7 +161,7 @@ class ParametricLRFitter(ParametricPlots, LifelinesNames):
             limits = sided(lambda a: model.checked_limits(a, alternative), level, alternative, model.bounds)
             values = np.column_stack([model.estimate, limits])
             name = "quantile" if quantity == "quantile" else "timeline"
-            index = row_index(model.table, self._model.data.design.inputs, None if at is None else model.places, name)
+            index = row_index(model.table, self._model.design.inputs, None if at is None else model.places, name)
             return pd.DataFrame(values, index=index, columns=INTERVAL_COLUMNS)
 
     def hazard_interval(
@@ -228,7 +228,7 @@ class ParametricLRFitter(ParametricPlots, LifelinesNames):
     @numerical
     def _at_times(self, quantity: str, times: ArrayLike, label: str | None, X: Any) -> pd.Series:
         model = QuantityModel(self._model, quantity, times, X, "times")
-        index = row_index(model.table, self._model.data.design.inputs, model.places)
+        index = row_index(model.table, self._model.design.inputs, model.places)
         return pd.Series(model.estimate, index=index, name=self._fitted.label if label is None else label)
 
     def hazard_at_times(self, times: ArrayLike, label: str | None = None, *, X: Any = None) -> pd.Series:
@@ -268,7 +268,8 @@ class ParametricLRFitter(ParametricPlots, LifelinesNames):
         Parameters
         ----------
         theta : float, sequence or dict, optional
-            For the parameters, a value each or a dict of some. The default is no effect of any covariate.
+            For the parameters, a value each, a dict of some, or a term's name. The default is no effect of any
+            covariate.
         quantity : {"hazard", "survival", "cumulative_hazard", "quantile", "mean", "scale"}, optional
             Test this in place of the parameters.
         at : float, optional

@@ -34,7 +34,7 @@ class ParametricPlots(CovariateFitter[ParametricModel]):
             model = QuantityModel(self._model, quantity, at, X, "times")
             limits = [model.limits(self._fitted.alpha, range(len(model.names)))] if ci_show else []
             values = np.column_stack([model.estimate, *limits])
-        inputs = self._model.data.design.inputs
+        inputs = self._model.design.inputs
         label = self._fitted.label if label is None else label
         labels = legend_labels(model.table, inputs) if inputs else [label]
         if inputs and label != self._default_label:
@@ -106,7 +106,7 @@ class ParametricPlots(CovariateFitter[ParametricModel]):
             Passed to matplotlib's `plot` for the lines. A list of colours gives one to each.
         """
         model = self._model
-        design = model.data.design
+        design = model.design
         levels = probability_paper.levels(model.data, required=X is None)
         rows = [level.covariates for level in levels] + (
             [] if X is None else [design.table(X).to_pandas(design.inputs)]

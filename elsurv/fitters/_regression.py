@@ -38,7 +38,7 @@ class _RegressionTest(CovariateFitter[RegressionModel]):
         This is the inverse transform of the intercept plus Xβ: a geometric mean under a logarithm, or the quantile
         in a quantile regression.
         """
-        design = self._model.data.design
+        design = self._model.design
         table = design.table(X)
         return pd.Series(self._model.predict(design.rows(table)), index=table.index)
 
@@ -47,7 +47,7 @@ class _RegressionTest(CovariateFitter[RegressionModel]):
 
     def _plotted(self) -> list[int]:
         """Leave out the intercept, whose size would hide the effects."""
-        return list(range(len(self._model.names)))[-len(self._model.data.design.names) :]
+        return list(range(len(self._model.names)))[-len(self._model.design.names) :]
 
 
 class BuckleyJamesELTest(_RegressionTest):

@@ -1,8 +1,9 @@
 """Censored linear regression on a transform of time, with a profile interval for each coefficient."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -29,8 +30,9 @@ from elsurv._errors import (
     warn,
 )
 from elsurv._models.aft.rows import Regression
-from elsurv._models.base import Columns, Model, Outcome
+from elsurv._models.base import Columns, Outcome
 from elsurv._models.calibration import Calibration
+from elsurv._models.coefficients import CoefficientModel
 from elsurv._types import Array, Facts
 
 _DOMINATED = 0.6  # Case weights dominate if they leave under this share of the events' effective number.
@@ -41,10 +43,9 @@ _ALONE = 1 - 1e-10  # An event with this leverage determines a coefficient by it
 _SCORE_TEST = ("test", "a score test with the risk sets' variance, and not a likelihood ratio")
 
 
-class RegressionModel(Model):
+class RegressionModel(CoefficientModel):
     """`estimator` returns standardised coefficients. If the equation has no intercept, neither has the estimate."""
 
-    is_vector = True
     no_effect = 0.0
 
     def __init__(
@@ -56,6 +57,7 @@ class RegressionModel(Model):
         calibration: Calibration,
     ) -> None:
         self.data = data
+        self.design = data.design
         self.equation = equation
         self.estimator = estimator
         self.words = words
@@ -84,12 +86,21 @@ class RegressionModel(Model):
     def estimate(self) -> Array:
         return self.to_user @ self._beta
 
+    def recombined(self, contrast: Array) -> tuple[Self, int]:
+        j = int(np.abs(contrast).argmax())
+        twin = copy.copy(self)
+        twin._beta = self._beta
+        twin._found = {}
+        twin.to_user = self.to_user.copy()
+        twin.to_user[j] = contrast @ self.to_user
+        return twin, j
+
     @functools.cached_property
     def intercept(self) -> float:
         if len(self.names) < len(self.data.to_user):
             level = estimators.residual_mean(self.equation.rows, self._beta)
             return float(self.data.to_user[0] @ np.append(level, self._beta))
-        return float(self.estimate[0]) if self.data.design.intercept else 0.0
+        return float(self.estimate[0]) if self.design.intercept else 0.0
 
     def predict(self, matrix: Array) -> Array:
         """Return the duration on the fitted line, for coded covariates."""
@@ -129,7 +140,7 @@ class RegressionModel(Model):
         if self.is_in_doubt and self.small_sample is not None:
             warn(
                 FewEventsWarning,
-                f"With under {self.enough_events:g} events for {len(self.data.design.names)} covariate(s), these "
+                f"With under {self.enough_events:g} events for {len(self.design.names)} covariate(s), these "
                 "intervals are too short.",
                 "calibration='small_sample' holds its level.",
             )
@@ -161,7 +172,7 @@ class RegressionModel(Model):
         return list(np.where(null == self.estimate, 0.0, statistics))
 
     def default_theta(self) -> Any:
-        return dict.fromkeys(self.data.design.names, 0.0) or None
+        return dict.fromkeys(self.design.names, 0.0) or None
 
     def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
         behind = self._behind_limit(which[0], float(theta[0])) if len(which) == 1 else None

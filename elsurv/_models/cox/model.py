@@ -1,6 +1,6 @@
 """The Cox model on the user's scales. Its predictions are in `curves`."""
 
-import functools
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,8 +27,9 @@ from elsurv._errors import (
     report_progress,
     warn,
 )
-from elsurv._models.base import Model, Outcome
+from elsurv._models.base import Outcome
 from elsurv._models.calibration import Calibration, FewClusters
+from elsurv._models.coefficients import CoefficientModel
 from elsurv._models.counts import FEW_EVENTS, GroupCounts
 from elsurv._models.cox.covariates import fitted_between_clusters, standardised
 from elsurv._models.design_effect import DesignEffect
@@ -93,14 +94,12 @@ def risk_sets(tables: Tables, ties: str) -> tuple[Array, RiskSets, Array]:
     return order, RiskSets(first, stop, died, sample.counts[order], slots), event_rows
 
 
-class CoxModel(Model):
+class CoxModel(CoefficientModel):
     """`time`, `stratum` and `deaths` belong to the event times. The covariates are the sample's extra "X"."""
 
-    is_vector = True
     no_effect = 0.0
     design_effect: DesignEffect | None = None
     cluster_influence: Array | None = None
-    design: Design
     strata_names: list[Any]
 
     @classmethod
@@ -142,24 +141,40 @@ class CoxModel(Model):
             strata = np.zeros(len(x), dtype=int) if sample.stratum is None else sample.stratum[order]
             fitted = fitted_between_clusters(x[at_risk], self.cluster[at_risk], strata[at_risk], self.names)
             self.calibration = FewClusters(calibration, int(self.cluster.max()) + 1, fitted)
+        self.is_robust = sample.robust
+        self._maximise()
+        if not np.isfinite(self.estimate).all():
+            self._explain_monotone()
+
+    def _maximise(self) -> None:
+        """Find the estimate of the `likelihood`, and its variance."""
         self.profile = Profile(self.likelihood)
         self._estimate = self.profile.estimate / self.scale
-        self._robust_variance: Array | None = None
-        if not np.isfinite(self.estimate).all():
-            self._explain_monotone(sample.robust)
-        if sample.robust:
-            influence = self.likelihood.score_residuals(self.profile.best.beta) @ self._model_variance
+        self._against_zero: list[float] = []
+        self.model_variance = self.variance = np.linalg.pinv(self.profile.best.information, hermitian=True)
+        """Of the standardised coefficients. `variance` is the robust one, if the fit is."""
+        if self.is_robust:
+            influence = self.likelihood.score_residuals(self.profile.best.beta) @ self.model_variance
             influence = cluster_sums(influence, self.cluster)
             self.cluster_influence = None if self.cluster is None else influence
-            self._robust_variance = robust = influence.T @ influence
-            self.design_effect = DesignEffect(
-                *((own / self.scale / self.scale[:, None])[None] for own in (self._model_variance, robust))
-            )
+            self.variance = influence.T @ influence
+            units = np.outer(self.scale, self.scale)
+            self.design_effect = DesignEffect((self.model_variance / units)[None], (self.variance / units)[None])
 
-    @functools.cached_property
-    def _model_variance(self) -> Array:
-        """Of the standardised coefficients."""
-        return np.asarray(np.linalg.pinv(self.profile.best.information, hermitian=True))
+    def recombined(self, contrast: Array) -> tuple[Self, int]:
+        """With c the contrast, scaled so that |cⱼ| = 1, xβ is cⱼxⱼ times c·β, plus (xₖ − cₖcⱼxⱼ)βₖ for each other k."""
+        standard = contrast / self.scale
+        j = int(np.abs(standard).argmax())
+        x = self.likelihood.x
+        column = np.sign(standard[j]) * x[:, j]
+        x = x - np.outer(column, standard / abs(standard[j]))
+        x[:, j] = column
+        twin = copy.copy(self)
+        twin.scale = self.scale.copy()
+        twin.scale[j] = 1 / abs(standard[j])
+        twin.likelihood = PartialLikelihood(self.likelihood.sets, x, self.firth)
+        twin._maximise()
+        return twin, j
 
     def _risk_sets(self, tables: Tables) -> tuple[Array, RiskSets]:
         order, sets, event_rows = risk_sets(tables, self.ties)
@@ -181,8 +196,8 @@ class CoxModel(Model):
                 )
             information = information - information[:, j, None] * information[j] / information[j, j]
 
-    def _explain_monotone(self, robust: bool) -> None:
-        if robust:
+    def _explain_monotone(self) -> None:
+        if self.is_robust:
             raise NotEstimableError(
                 f"{_monotone_in(self.names, self.estimate)} There is then no robust variance.",
                 "Merge levels, or leave that covariate out.",
@@ -196,23 +211,19 @@ class CoxModel(Model):
     @property
     def covariance(self) -> Array:
         finite = np.isfinite(self.estimate)
-        variance = self._model_variance if self._robust_variance is None else self._robust_variance
-        return np.where(finite & finite[:, None], variance / self.scale / self.scale[:, None], np.inf)
+        return np.where(finite & finite[:, None], self.variance / self.scale / self.scale[:, None], np.inf)
 
     @property
     def standard_errors(self) -> Array:
         return np.asarray(np.sqrt(self.covariance.diagonal()))
 
-    @functools.cached_property
-    def _against_zero(self) -> list[float]:
-        return super().null_statistics(np.zeros(len(self.names)))
-
     def null_statistics(self, null: Array) -> list[float]:
+        self._against_zero = self._against_zero or super().null_statistics(null)
         return self._against_zero
 
     @property
     def signed_roots(self) -> Array:
-        return np.asarray(np.copysign(np.sqrt(self._against_zero), self.estimate))
+        return np.asarray(np.copysign(np.sqrt(self.null_statistics(np.zeros(len(self.names)))), self.estimate))
 
     @property
     def log_likelihood(self) -> float:

@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, get_args
+from typing import Any, Self, get_args
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from elsurv._data import columns, settings
 from elsurv._errors import FewEventsWarning, NotEstimableError, UnboundedWarning, UnsupportedError, warn
 from elsurv._models.base import Model, Outcome, if_possible
 from elsurv._models.calibration import Calibration, NoFailures, SmallSample
+from elsurv._models.coefficients import CoefficientModel
 from elsurv._models.doubt import warn_if_further_out
 from elsurv._models.parametric.lifetimes import Lifetimes, fit_lifetimes
 from elsurv._types import Array, Facts, QuantityName
@@ -22,13 +23,12 @@ from elsurv._types import Array, Facts, QuantityName
 _ORIGIN = -1e5  # The log time that stands for 0 in a hazard.
 
 
-class ParametricModel(Model):
+class ParametricModel(CoefficientModel):
     """The coefficients are `offset` plus `rows` times b / τ."""
-
-    is_vector = True
 
     def __init__(self, data: Lifetimes, distribution: str, shape: float | None, calibration: Calibration) -> None:
         self.data = data
+        self.design = data.design
         self.distribution = distribution
         self.sigma_known = 1.0 if distribution == "exponential" else None if shape is None else 1 / shape
         self.fitted = fitted = fit_lifetimes(data, FAMILIES[distribution], self.sigma_known)
@@ -74,6 +74,19 @@ class ParametricModel(Model):
         twin = copy.copy(self)
         twin._calibrate(calibration)
         return twin
+
+    def recombined(self, contrast: Array) -> tuple[Self, int]:
+        if contrast[self.size :].any():
+            raise UnsupportedError(
+                "A contrast is of coefficients, and cannot hold sigma.", "For a quantile, use quantile_interval."
+            )
+        contrast = contrast[: self.size]
+        j = int(np.abs(contrast).argmax())
+        twin = copy.copy(self)
+        vars(twin).pop("estimate", None)
+        twin.rows, twin.offset = self.rows.copy(), self.offset.copy()
+        twin.rows[j], twin.offset[j] = contrast @ self.rows, contrast @ self.offset
+        return twin, j
 
     @functools.cached_property
     def adjusted(self) -> AdjustedRoots:
@@ -142,7 +155,7 @@ class ParametricModel(Model):
         return None if self.no_effect is None else np.append(np.zeros(self.size), 1.0)[: len(self.names)]
 
     def default_theta(self) -> Any:
-        return dict.fromkeys(self.data.design.names, 0.0) or None
+        return dict.fromkeys(self.design.names, 0.0) or None
 
     def facts(self) -> Facts:
         known = (
@@ -189,8 +202,8 @@ class QuantityModel(Model):
             raise ValueError(
                 f"The {quantity} takes no `at`." if at is not None else f"quantity={quantity!r} needs `{argument}`."
             )
-        self.table = parent.data.design.table(X)
-        x = parent.fitted.rows(parent.data.design, self.table)
+        self.table = parent.design.table(X)
+        x = parent.fitted.rows(parent.design, self.table)
         self.places = places = np.zeros(1) if at is None else settings.points(at, argument)
         function, scaled = self._working_scale(argument)
         direction = 1 if quantity in ("quantile", "mean", "scale") else -1
