@@ -3,6 +3,7 @@
 from elsurv import datasets, estimands, exceptions
 from elsurv._data.aggregate import aggregate
 from elsurv.fitters._cox import CoxPHELFitter
+from elsurv.fitters._fine_gray import FineGrayELFitter
 from elsurv.fitters._groups import KSampleELFitter
 from elsurv.fitters._hazard import HazardIntegralELFitter, TwoSampleHazardDiffELFitter
 from elsurv.fitters._incidence import AalenJohansenELFitter
@@ -25,6 +26,7 @@ __all__ = [
     "CaseWeightedELTest",
     "CensoredMeanELFitter",
     "CoxPHELFitter",
+    "FineGrayELFitter",
     "HazardIntegralELFitter",
     "KSampleELFitter",
     "KaplanMeierELFitter",

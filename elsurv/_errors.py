@@ -76,6 +76,10 @@ class DataWarning(StatisticalWarning):  # type: ignore[misc]
     """Something in the input may be a slip."""
 
 
+class CompetingRisksWarning(StatisticalWarning):  # type: ignore[misc]
+    """A result treats competing events as censored, and so is not the chance of anything that is observed."""
+
+
 class NotesWarning(StatisticalWarning):  # type: ignore[misc]
     """Some of many fits have a warning or no result. Their `note` says which."""
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 
-from elsurv._data.labels import is_censored as _is_censored
+from elsurv._data.labels import check_cause as _check_cause
 from elsurv._data.settings import number as _number
 from elsurv._data.times import after as _after
 from elsurv._data.times import before as _before
@@ -153,8 +153,7 @@ class _NonNegative:
             if value is None and field.default is None:
                 continue
             if field.name == "cause":
-                if value is None or np.ndim(value) or value != value or _is_censored(value):
-                    raise ValueError(f"`cause` must be the code or label of one kind of event, not {value!r}.")
+                _check_cause(value)
             elif _number(value, field.name) < 0:
                 raise ValueError(f"`{field.name}` must not be negative in {type(self).__name__}, but is {value}.")
 

@@ -4,6 +4,7 @@ Bad input is a plain `ValueError` or `TypeError`. Every warning is a lifelines `
 """
 
 from elsurv._errors import (
+    CompetingRisksWarning,
     DataWarning,
     FewClustersWarning,
     FewEventsWarning,
@@ -18,6 +19,7 @@ from elsurv._errors import (
 )
 
 __all__ = [
+    "CompetingRisksWarning",
     "DataWarning",
     "FewClustersWarning",
     "FewEventsWarning",

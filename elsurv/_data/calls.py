@@ -38,7 +38,7 @@ class Call(NamedTuple):
             slips.warn_of_row_id(X.table[name])
         return cls(covariates=X.table, formula=X.formula, **columns)
 
-    def sample(self, design: Design, **options: Any) -> Sample:
+    def sample(self, design: Design | None, **options: Any) -> Sample:
         """Check the rows, and code their covariates."""
         columns = {"strata": self.strata, "cluster": self.cluster, "covariates": self.covariates}
         return read_sample(

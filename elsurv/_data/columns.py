@@ -25,7 +25,8 @@ _IF_MISSING = {
     "entry": "For a subject who was observed from the start, use 0. Otherwise fill the values in.",
 }
 _COMPETING = (
-    "For competing risks, keep the codes and use AalenJohansenELFitter, or incidence_at(t, cause) in a mean fitter. "
+    "For competing risks, keep the codes and use AalenJohansenELFitter, or incidence_at(t, cause) in a mean fitter, "
+    "or cause= in FineGrayELFitter or CoxPHELFitter. "
     "Treating the other causes as censored gives a cause-specific hazard, but overstates the risk."
 )
 _TIME_TYPES = (datetime.date, datetime.timedelta, datetime.time, np.datetime64, np.timedelta64, pd.Period)

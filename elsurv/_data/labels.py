@@ -72,6 +72,11 @@ def is_censored(label: Any) -> bool:
     return label.strip().casefold() in _CENSORED_WORDS if isinstance(label, str) else bool(label == 0)
 
 
+def check_cause(label: Any) -> None:
+    if label is None or np.ndim(label) or pd.isna(label) or is_censored(label):
+        raise ValueError(f"`cause` must be the code or label of one kind of event, not {label!r}.")
+
+
 def causes(values: Any, name: str) -> tuple[Array, list[Any]]:
     """Read competing events. The code is 0 for a censoring, and otherwise 1 plus the cause's place in the list."""
     codes, levels = present(*categories(values, name))

@@ -192,7 +192,7 @@ def curves(ax: "Axes | None", tables: Sequence[tuple[Any, pd.DataFrame]], ylabel
             ax.fill_between(
                 table.index, limits[0], limits[1], color=line.get_color(), alpha=0.2, linewidth=0, step=step
             )
-    ax.set(xlabel="timeline", ylabel=ylabel)
+    ax.set(xlabel="timeline", ylabel=plain(ylabel))
     ax.legend()
     make_room(ax)
     return ax

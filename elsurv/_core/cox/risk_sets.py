@@ -104,6 +104,11 @@ class RiskSets:
         self.by_time = Segments.of(slots.time, self.times)
         """Each time's slots."""
 
+    @property
+    def ever_at_risk(self) -> Array:
+        """(n,) Whether each row is in any risk set."""
+        return np.asarray(self.stop > self.first)
+
     def _marking(self, times: list[Array], values: list[Array]) -> sparse.csr_matrix:
         """Return the (n, T) matrix in which every row has each of its `values` at one of its `times`."""
         size = len(self.stop)

@@ -3,13 +3,13 @@
 import functools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.integrate import trapezoid
 
 from elsurv._core.cox.prediction import Prediction
-from elsurv._core.influence import robust_variance
 from elsurv._data import counter
 from elsurv._data.columns import listed
 from elsurv._data.containers import Table
@@ -37,6 +37,7 @@ class CoxCurves:
                 "A coefficient is infinite, so there are no predictions.", "Use firth=True, or merge levels."
             )
         self.model = model
+        self.rows = model.rows
         self.beta = model.profile.best.beta
 
     def new_rows(self, X: Any, with_strata: bool = True) -> tuple[Table, Array, Array]:
@@ -65,10 +66,10 @@ class CoxCurves:
         """Breslow's baseline hazard at each event time, at x = 0. A time's first slot has its whole risk set."""
         likelihood = self.model.likelihood
         log_total = likelihood.sets.shares(likelihood.x @ self.beta).log_total[likelihood.sets.by_time.starts]
-        return np.asarray(np.log(self.model.deaths) - log_total)
+        return np.asarray(np.log(self.rows.deaths) - log_total)
 
     def _times_of(self, stratum: int) -> slice:
-        return slice(*self.model.stratum.searchsorted([stratum, stratum + 1]).tolist())
+        return slice(*self.rows.stratum.searchsorted([stratum, stratum + 1]).tolist())
 
     def _baselines(self, strata: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Yield each stratum's rows, its event times, and the log cumulative baseline after each number of those."""
@@ -76,7 +77,7 @@ class CoxCurves:
         codes, starts = np.unique(strata[order], return_index=True)
         for code, rows in zip(codes.tolist(), np.split(order, starts[1:]), strict=False):
             events = self._times_of(code)
-            yield rows, self.model.time[events], np.append(-np.inf, np.logaddexp.accumulate(self._log_jumps[events]))
+            yield rows, self.rows.time[events], np.append(-np.inf, np.logaddexp.accumulate(self._log_jumps[events]))
 
     def _hazards(self, x: Array, strata: Array, times: Array, start: Array) -> Array:
         """Return each row's cumulative hazard from its `start` to `times`, which is (t, rows) or (t, 1)."""
@@ -128,14 +129,14 @@ class CoxCurves:
     def follow_up(self, stratum: int) -> tuple[Array, float]:
         """Return a stratum's event times, and the time past which nobody in it is observed."""
         times = (
-            self.model.sample.time
-            if self.model.sample.stratum is None
-            else self.model.sample.time[self.model.sample.stratum == stratum]
+            self.rows.sample.time
+            if self.rows.sample.stratum is None
+            else self.rows.sample.time[self.rows.sample.stratum == stratum]
         )
-        return self.model.time[self._times_of(stratum)], float(times.max())
+        return self.rows.time[self._times_of(stratum)], float(times.max())
 
     def _check_prediction(self, row: Array, stratum: int, horizons: Array, is_mean: bool) -> None:
-        if self.model.firth:
+        if self.model.settings.firth:
             raise UnsupportedError(
                 "Limits for predictions are not worked out with Firth's penalty.", "Use firth=False for them."
             )
@@ -147,7 +148,7 @@ class CoxCurves:
             )
         self.model.check_precision()
         events, end = self.follow_up(stratum)
-        where = self.model.sample.where(0, stratum)
+        where = self.rows.sample.where(0, stratum)
         if not len(events):
             raise NotEstimableError(f"There are no events{where}, so its baseline has no limits.", "Merge strata.")
         if horizons.min() <= after(events[0]) if is_mean else after(horizons.min()) < events[0]:
@@ -163,13 +164,13 @@ class CoxCurves:
                 UnobservedTimeWarning,
                 f"{message} There the estimate is only carried forward, and the lower limit is 0.",
             )
-        if self.model.sample.entry is not None:
+        if self.rows.sample.entry is not None:
             stop = np.where(self._tables.cells.stratum == stratum, horizons.max(), -np.inf)
             follow_up.check(self._tables, 0.0 if is_mean else -np.inf, stop, Raising())
 
     @functools.cached_property
     def _tables(self) -> Tables:
-        return counter.count(self.model.sample)
+        return counter.count(replace(self.rows.sample, weight=None, robust=False))
 
     def _mean_survival(self, row: Array, stratum: int, lengths: Array, threshold: float) -> Array:
         """Return the estimate and limits of survival, averaged over the gaps after a stratum's first event times."""
@@ -181,7 +182,7 @@ class CoxCurves:
         prediction = Prediction(self.model.likelihood, self.beta, row, slice(edges[0], edges[-1]), weights)
         if self.model.design_effect is not None:
             influence, variance = prediction.influence()
-            threshold *= robust_variance(influence[:, None], self.model.cluster)[0, 0] / variance
+            threshold *= (self.rows.by_unit(influence[:, None]) ** 2).sum() / variance
         return np.exp(-np.exp([prediction.estimate, prediction.limit(1, threshold), prediction.limit(-1, threshold)]))
 
     def survival(self, row: Array, stratum: int, times: Array, alpha: float) -> Array:

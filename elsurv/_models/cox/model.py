@@ -10,15 +10,11 @@ import numpy as np
 
 from elsurv._core.cox.likelihood import PartialLikelihood
 from elsurv._core.cox.profile import Profile
-from elsurv._core.cox.risk_sets import RiskSets, breslow_slots, efron_slots
-from elsurv._core.influence import cluster_sums
 from elsurv._data.calls import Call
 from elsurv._data.columns import listed
 from elsurv._data.containers import as_table
-from elsurv._data.counter import count
 from elsurv._data.design import Design
 from elsurv._data.sample import Sample
-from elsurv._data.tables import Tables
 from elsurv._data.times import distinct
 from elsurv._errors import (
     NotEstimableError,
@@ -32,8 +28,8 @@ from elsurv._models.calibration import Calibration, FewClusters
 from elsurv._models.coefficients import CoefficientModel
 from elsurv._models.counts import FEW_EVENTS, GroupCounts
 from elsurv._models.cox.covariates import fitted_between_clusters, standardised
+from elsurv._models.cox.rows import CoxRows, CoxSettings
 from elsurv._models.design_effect import DesignEffect
-from elsurv._models.sampling import row_places
 from elsurv._types import Array, Facts
 
 _NO_INFORMATION = 1e-11  # For each event, in a standardised covariate.
@@ -47,19 +43,6 @@ def _strata_names(strata: Any) -> list[Any]:
     if table is not None:
         return table.names
     return [] if strata is None else [getattr(strata, "name", None) or "stratum"]
-
-
-def read_cox_sample(call: Call, design: Design, landmark: float | None, problem: Array | None = None) -> Sample:
-    sample = call.sample(design, landmark=landmark, problem=problem)
-    if not design.names:
-        raise ValueError("There are no covariates. Pass `X=`, or a frame with more columns, or a `formula`.")
-    return sample
-
-
-def no_events() -> NotEstimableError:
-    return NotEstimableError(
-        "There are no events, and a hazard ratio is estimated from events alone.", "Check `events`."
-    )
 
 
 def _monotone_in(names: Sequence[Any], estimate: Array) -> str:
@@ -76,26 +59,8 @@ def monotone(names: Sequence[Any], estimate: Array) -> tuple[str, str]:
     return cause, "firth=True gives finite ones."
 
 
-def risk_sets(tables: Tables, ties: str) -> tuple[Array, RiskSets, Array]:
-    """Return the sample's rows in order of exit, their risk sets, and the rows of the tables that have events."""
-    sample, exit_row = tables.sample, tables.exit_row
-    assert sample is not None and exit_row is not None
-    event_rows = (tables.events > 0).nonzero()[0]
-    deaths = tied = tables.events[event_rows]
-    if ties != "breslow" and sample.weight is not None:
-        # Counts are so many deaths. Other weights share out each time's rows, as in R.
-        problem = tables.rows.spread(tables.cells.problem)
-        fractions = np.bincount(problem[exit_row], sample.weight % 1, tables.cells.problems)
-        are_counts = (fractions[problem[event_rows]] == 0) & (not sample.robust)
-        tied = np.where(are_counts, deaths, np.bincount(exit_row, sample.event)[event_rows])
-    slots = breslow_slots(deaths) if ties == "breslow" else efron_slots(deaths, tied)
-    order = exit_row.argsort()
-    first, stop, died = (column[order] for column in row_places(tables, tables.events > 0))
-    return order, RiskSets(first, stop, died, sample.counts[order], slots), event_rows
-
-
 class CoxModel(CoefficientModel):
-    """`time`, `stratum` and `deaths` belong to the event times. The covariates are the sample's extra "X"."""
+    """The covariates are the sample's extra "X"."""
 
     no_effect = 0.0
     design_effect: DesignEffect | None = None
@@ -103,45 +68,41 @@ class CoxModel(CoefficientModel):
     strata_names: list[Any]
 
     @classmethod
-    def read(cls, call: Call, ties: str, firth: bool, landmark: float | None, calibration: Calibration) -> Self:
+    def read(cls, call: Call, settings: CoxSettings, calibration: Calibration) -> Self:
         """Fit to a user's call, and keep what is needed to read new rows."""
         design = Design(call.formula)
-        sample = read_cox_sample(call, design, landmark)
-        model = cls(sample, design.names, ties, firth, calibration)
+        model = cls(settings.read(call, design), design.names, settings, calibration)
         model.design = design
         model.strata_names = _strata_names(call.strata)
         return model
 
-    def __init__(self, sample: Sample, names: Sequence[Any], ties: str, firth: bool, calibration: Calibration) -> None:
+    def __init__(self, sample: Sample, names: Sequence[Any], settings: CoxSettings, calibration: Calibration) -> None:
         self.names = list(names)
-        if not sample.event.any():
-            raise no_events()
-        if firth and sample.robust:
+        self.settings = settings
+        self.rows = rows = CoxRows(sample, settings)
+        self.is_robust = sample.robust or settings.is_subdistribution
+        if settings.firth and sample.robust:
             raise UnsupportedError(
                 "Firth's penalty has no validated form with `robust` or `cluster`.", "Use firth=False."
             )
-        self.ties = ties
-        self.firth = firth
-        self.landmark = sample.landmark
         self.counts = GroupCounts.of(sample)
-        self.sample = replace(sample, weight=None, extra={}, robust=False).copy()
+        is_competing = sample.extra.get("competing", np.zeros(len(sample.time), dtype=bool))
+        self.competing_events = (
+            GroupCounts.of(replace(sample, cause=is_competing)).events[0] if is_competing.any() else 0
+        )
 
-        order, sets = self._risk_sets(count(sample, with_rows=True))
-        self.weight_scale = float(sets.weight[0] / sample.counts[order[0]])
-        at_risk = sets.stop > sets.first
-        given = sample.extra["X"].take(order, axis=0)
-        x, self.centre, self.scale = standardised(given, sets.weight, at_risk, self.names)
-        self.means = (np.average(given, axis=0, weights=sets.weight) - self.centre) / self.scale
+        at_risk = rows.sets.ever_at_risk
+        given = sample.extra["X"].take(rows.order, axis=0)
+        x, self.centre, self.scale = standardised(given, rows.sets.weight, at_risk, self.names)
+        self.means = (np.average(given, axis=0, weights=rows.sets.weight) - self.centre) / self.scale
         """Of the standardised covariates, over all the rows."""
-        self.cluster = None if sample.cluster is None else sample.cluster[order]
-        self.likelihood = PartialLikelihood(sets, x, firth)
+        self.likelihood = PartialLikelihood(rows.sets, x, settings.firth)
         self._check_information()
         self.calibration = calibration
-        if self.cluster is not None:
-            strata = np.zeros(len(x), dtype=int) if sample.stratum is None else sample.stratum[order]
-            fitted = fitted_between_clusters(x[at_risk], self.cluster[at_risk], strata[at_risk], self.names)
-            self.calibration = FewClusters(calibration, int(self.cluster.max()) + 1, fitted)
-        self.is_robust = sample.robust
+        if (cluster := rows.sample.cluster) is not None:
+            strata = np.zeros(len(x), dtype=int) if rows.sample.stratum is None else rows.sample.stratum
+            fitted = fitted_between_clusters(x[at_risk], cluster[at_risk], strata[at_risk], self.names)
+            self.calibration = FewClusters(calibration, int(rows.units), fitted)
         self._maximise()
         if not np.isfinite(self.estimate).all():
             self._explain_monotone()
@@ -155,8 +116,8 @@ class CoxModel(CoefficientModel):
         """Of the standardised coefficients. `variance` is the robust one, if the fit is."""
         if self.is_robust:
             influence = self.likelihood.score_residuals(self.profile.best.beta) @ self.model_variance
-            influence = cluster_sums(influence, self.cluster)
-            self.cluster_influence = None if self.cluster is None else influence
+            influence = self.rows.by_unit(influence)
+            self.cluster_influence = None if self.rows.sample.cluster is None else influence
             self.variance = influence.T @ influence
             units = np.outer(self.scale, self.scale)
             self.design_effect = DesignEffect((self.model_variance / units)[None], (self.variance / units)[None])
@@ -172,21 +133,14 @@ class CoxModel(CoefficientModel):
         twin = copy.copy(self)
         twin.scale = self.scale.copy()
         twin.scale[j] = 1 / abs(standard[j])
-        twin.likelihood = PartialLikelihood(self.likelihood.sets, x, self.firth)
+        twin.likelihood = PartialLikelihood(self.likelihood.sets, x, self.settings.firth)
         twin._maximise()
         return twin, j
-
-    def _risk_sets(self, tables: Tables) -> tuple[Array, RiskSets]:
-        order, sets, event_rows = risk_sets(tables, self.ties)
-        self.time = tables.time[event_rows]
-        self.stratum = tables.rows.among(event_rows).spread(tables.cells.stratum)
-        self.deaths = tables.events[event_rows]
-        return order, sets
 
     def _check_information(self) -> None:
         """Refuse a covariate that does not vary within any risk set, beyond what those before it do."""
         information = self.likelihood.at_zero.information
-        floor = _NO_INFORMATION * self.deaths.sum()
+        floor = _NO_INFORMATION * self.rows.deaths.sum()
         for j, name in enumerate(self.names):
             if not information[j, j] > floor:
                 how = "constant, or collinear with those before it," if j else "constant"
@@ -228,18 +182,18 @@ class CoxModel(CoefficientModel):
     @property
     def log_likelihood(self) -> float:
         """The maximum, for the user's own weights and covariates."""
-        value = self.profile.best.value + self.firth * np.log(self.scale).sum()
-        return float((value + self.deaths.sum() * math.log(self.weight_scale)) / self.weight_scale)
+        value = self.profile.best.value + self.settings.firth * np.log(self.scale).sum()
+        return float((value + self.rows.deaths.sum() * math.log(self.rows.weight_scale)) / self.rows.weight_scale)
 
     def check_precision(self) -> None:
-        if self.deaths.sum() > _MOST_EVENTS:
+        if (events := self.rows.deaths.sum()) > _MOST_EVENTS:
             raise UnsupportedError(
-                f"The weights count {self.deaths.sum():.3g} events, and the limit for an interval is {_MOST_EVENTS:g}.",
+                f"The weights count {events:.3g} events, and the limit for an interval is {_MOST_EVENTS:g}.",
                 "If they are sampling weights, pass robust=True. Otherwise use standard_errors_, which is exact here.",
             )
 
     def exit_times(self) -> Array:
-        return distinct(self.sample.time)
+        return distinct(self.rows.sample.time)
 
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
         self.check_precision()
@@ -261,15 +215,23 @@ class CoxModel(CoefficientModel):
         return Outcome(statistic, {"parameter": self.names, "value": beta / self.scale})
 
     def facts(self) -> Facts:
-        likelihood = f"partial, {self.ties.capitalize()}'s ties" + ", Firth's penalty" * self.firth
+        likelihood = f"partial, {self.settings.ties.capitalize()}'s ties" + ", Firth's penalty" * self.settings.firth
+        likelihood += ", scaled by the sandwich" * self.settings.is_subdistribution
         strata = [("strata", str(len(self.counts.strata)))] if self.counts.strata else []
         fit = ("log-likelihood", f"{self.log_likelihood:.8g}")
-        return [("estimand", "log hazard ratios"), ("likelihood", likelihood), *self.counts.facts(), *strata, fit]
+        return [*self._estimand(), ("likelihood", likelihood), *self.counts.facts(), *strata, fit]
+
+    def _estimand(self) -> Facts:
+        if self.settings.cause is None:
+            return [("estimand", "log hazard ratios")]
+        kind = "subdistribution" if self.settings.is_subdistribution else "cause-specific"
+        cause = f"{self.settings.cause}, beside {self.competing_events:.12g} competing events"
+        return [("estimand", f"log {kind} hazard ratios"), ("cause", cause)]
 
     def notes(self) -> list[str]:
         events = self.counts.events[0]
         notes = ["Limits and p-values are from the profile likelihood, and z is the signed root of its ratio."]
-        if not self.firth and events < max(2 * FEW_EVENTS, _EVENTS_A_COEFFICIENT * len(self.names)):
+        if not self.settings.firth and events < max(2 * FEW_EVENTS, _EVENTS_A_COEFFICIENT * len(self.names)):
             advice = "" if self.counts.effective else " firth=True covers better."
             notes.append(f"Few events ({events:g}): the intervals may cover less often than stated.{advice}")
         return notes

@@ -12,7 +12,8 @@ from elsurv._data.tables import Tables
 from elsurv._errors import UnboundedWarning
 from elsurv._models.calibration import Calibration
 from elsurv._models.comparison import Comparison
-from elsurv._models.cox.model import CoxModel, monotone, no_events, risk_sets
+from elsurv._models.cox.model import CoxModel, monotone
+from elsurv._models.cox.rows import CoxSettings, no_events, risk_sets
 from elsurv._models.notes import Notes
 from elsurv._models.problems import Problems
 from elsurv._segments import Segments, grouped, marked
@@ -36,7 +37,7 @@ def stack(tables: Tables, ties: str) -> tuple[Array, Stacked]:
     order, sets, event_rows = risk_sets(tables, ties)
     times = tables.rows.among(event_rows)
     cell = tables.rows.owner[tables.exit_row][order]
-    kept = sets.stop > sets.first
+    kept = sets.ever_at_risk
     first = np.where(sets.first > times.starts[cell], sets.first, 0)
     sets = RiskSets(first[kept], sets.stop[kept], sets.died[kept], sets.weight[kept], sets.slots)
     problem, count = tables.cells.problem, tables.cells.problems
@@ -87,13 +88,8 @@ class CoxProblems(Problems):
             if self.question.features is not None:
                 x = np.column_stack([self.question.features[:, problem], sample.extra["X"]])
                 sample = replace(sample, extra={"X": x})
-            arguments = (
-                replace(sample, problem=None, problems=1),
-                self.names,
-                self.question.ties,
-                False,
-                self.calibration,
-            )
+            sample = replace(sample, problem=None, problems=1)
+            arguments = sample, self.names, CoxSettings(self.question.ties), self.calibration
             self._models[problem] = self.notes.attempt(problem, CoxModel, *arguments)
         return self._models.get(problem)
 

@@ -1,0 +1,116 @@
+"""The rows behind a Cox model: how they are read, and their risk sets."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from elsurv._core.cox.lingering import LingeringSets
+from elsurv._core.cox.risk_sets import RiskSets, breslow_slots, efron_slots
+from elsurv._core.influence import cluster_sums
+from elsurv._data.calls import Call
+from elsurv._data.columns import listed
+from elsurv._data.counter import count
+from elsurv._data.design import Design
+from elsurv._data.sample import Sample
+from elsurv._data.tables import Tables
+from elsurv._errors import NotEstimableError, UnsupportedError
+from elsurv._models.sampling import row_places
+from elsurv._types import Array
+
+
+class CoxSettings(NamedTuple):
+    ties: str = "efron"
+    firth: bool = False
+    landmark: float | None = None
+    cause: Any = None
+    is_subdistribution: bool = False
+    """Whether the hazard is Fine and Gray's, and not the cause-specific one."""
+
+    def read(self, call: Call, design: Design | None, problem: Array | None = None) -> Sample:
+        """Check a call's rows. With a cause, the events are its own, and the extra "competing" marks the others."""
+        if self.is_subdistribution and call.entry is not None:
+            raise UnsupportedError(
+                "The Fine-Gray model has no validated form with entry times or start-stop rows.",
+                "Use CoxPHELFitter(cause=...) for the cause-specific hazard, or a common `landmark`.",
+            )
+        sample = call.sample(design, landmark=self.landmark, problem=problem, competing=self.cause is not None)
+        if design is not None and not design.names:
+            raise ValueError("There are no covariates. Pass `X=`, or a frame with more columns, or a `formula`.")
+        if self.cause is None:
+            return sample
+        if self.cause not in sample.causes:
+            found = f"The causes there are {listed(sample.causes)}" if sample.causes else "There are no events at all"
+            raise NotEstimableError(f"cause={self.cause!r} appears nowhere in the data. {found}.", "Check `events`.")
+        is_own = sample.cause == sample.causes.index(self.cause) + 1
+        extra = {**sample.extra, "competing": sample.event & ~is_own}
+        return replace(sample, cause=is_own, causes=[self.cause], extra=extra)
+
+
+def no_events() -> NotEstimableError:
+    return NotEstimableError(
+        "There are no events, and a hazard ratio is estimated from events alone.", "Check `events`."
+    )
+
+
+def risk_sets(tables: Tables, ties: str) -> tuple[Array, RiskSets, Array]:
+    """Return the sample's rows in order of exit, their risk sets, and the rows of the tables that have events."""
+    sample, exit_row = tables.sample, tables.exit_row
+    assert sample is not None and exit_row is not None
+    event_rows = (tables.events > 0).nonzero()[0]
+    deaths = tied = tables.events[event_rows]
+    if ties != "breslow" and sample.weight is not None:
+        # Counts are so many deaths. Other weights share out each time's rows, as in R.
+        problem = tables.rows.spread(tables.cells.problem)
+        fractions = np.bincount(problem[exit_row], sample.weight % 1, tables.cells.problems)
+        are_counts = (fractions[problem[event_rows]] == 0) & (not sample.robust)
+        tied = np.where(are_counts, deaths, np.bincount(exit_row, sample.event)[event_rows])
+    slots = breslow_slots(deaths) if ties == "breslow" else efron_slots(deaths, tied)
+    order = exit_row.argsort()
+    first, stop, died = (column[order] for column in row_places(tables, tables.events > 0))
+    return order, RiskSets(first, stop, died, sample.counts[order], slots), event_rows
+
+
+def _with_competing(tables: Tables, order: Array, sets: RiskSets, event_rows: Array) -> RiskSets:
+    """Keep those with a competing event at risk to the end of their stratum, which has its own curve of censoring."""
+    sample, exit_row = tables.sample, tables.exit_row
+    assert sample is not None and exit_row is not None
+    is_competing = sample.extra["competing"]
+    censored = np.bincount(exit_row, sample.counts * ~(sample.event | is_competing))
+    following = np.append(tables.at_risk[1:], 0.0)  # Events come first, so only these and the censored could be so.
+    uncensored = tables.rows.lagged(tables.rows.running(np.multiply, following / (following + censored)), 1.0)
+    exits = exit_row[order]
+    end = tables.rows.among(event_rows).stops[tables.rows.owner[exits]]
+    rows = np.flatnonzero(is_competing[order] & (end > sets.stop))
+    return LingeringSets(sets, rows, end[rows], uncensored[exits[rows]], uncensored[event_rows]) if len(rows) else sets
+
+
+class CoxRows:
+    """A sample's rows in order of exit, and their risk `sets`. `time`, `stratum` and `deaths` are the event times'."""
+
+    def __init__(self, sample: Sample, settings: CoxSettings) -> None:
+        if not sample.event.any():
+            raise no_events()
+        tables = count(sample, with_rows=True)
+        self.order, self.sets, event_rows = risk_sets(tables, settings.ties)
+        if settings.is_subdistribution:
+            self.sets = _with_competing(tables, self.order, self.sets, event_rows)
+        self.sample = replace(sample, extra={}).take(self.order)
+        self.time = tables.time[event_rows]
+        self.stratum = tables.rows.among(event_rows).spread(tables.cells.stratum)
+        self.deaths = tables.events[event_rows]
+        self.weight_scale = float(self.sets.weight[0] / sample.counts[self.order[0]])
+        """The weights in `sets` over the user's."""
+
+    @property
+    def units(self) -> float:
+        """How many independent units there are: clusters, or else sampled rows, or else counted subjects."""
+        if self.sample.cluster is not None:
+            return float(self.sample.cluster.max() + 1)
+        return float(len(self.order) if self.sample.robust else self.sets.weight.sum())
+
+    def by_unit(self, influence: Array) -> Array:
+        """Turn the rows' (n, q) influences into those of independent units, as rows whose squares sum to V*."""
+        if self.sample.robust:
+            return cluster_sums(influence, self.sample.cluster)
+        return np.asarray(influence / np.sqrt(self.sets.weight)[:, None])  # w subjects have influence / w each.

@@ -1,0 +1,128 @@
+"""Survival from a Cox model: lifelines' point predictions, and limits for survival and the restricted mean."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from elsurv._data import settings
+from elsurv._data.design import name_list
+from elsurv._errors import CompetingRisksWarning, numerical, warn
+from elsurv._types import Alternative
+from elsurv.fitters._cox_predictions import CoxPredictions, starts
+from elsurv.fitters._estimator import working
+from elsurv.fitters._inference import INTERVAL_COLUMNS
+from elsurv.fitters._rows import row_index
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class CoxSurvival(CoxPredictions):
+    def _warn_of_competing_events(self) -> None:
+        if self._model.competing_events:
+            warn(
+                CompetingRisksWarning,
+                "This survival treats the competing events as censored, so it overstates the risk of cause "
+                f"{self._model.settings.cause!r}.",
+                "For that risk, use FineGrayELFitter's predict_cumulative_incidence.",
+            )
+
+    def survival_interval(
+        self, times: ArrayLike, X: Any, *, alpha: float | None = None, alternative: Alternative = "two-sided"
+    ) -> pd.DataFrame:
+        """Return `estimate`, `lower` and `upper` for survival, profiling the coefficients and the baseline together.
+
+        Parameters
+        ----------
+        times : array-like
+            None may be before the stratum's first event.
+        X : frame, dict or array
+            Rows of covariates. With strata it also names each row's, in the columns that `fit` was given, or else in
+            one called "stratum". With several rows, the result has one for each pair of a row and a time.
+        alpha, alternative
+            As in `interval`.
+        """
+        self._warn_of_competing_events()
+        return self._survival_interval(times, X, alpha, alternative)
+
+    def restricted_mean_interval(
+        self, tau: float, X: Any, *, alpha: float | None = None, alternative: Alternative = "two-sided"
+    ) -> pd.DataFrame:
+        """Return the restricted mean survival time up to `tau` for each row of `X`, as `survival_interval` does."""
+        self._warn_of_competing_events()
+        horizon = settings.number(tau, "tau")
+        table, values = self._intervals(self._curves.restricted_mean, horizon, X, alpha, alternative, horizon)
+        return pd.DataFrame(values, index=row_index(table, self._given_names, None), columns=INTERVAL_COLUMNS)
+
+    @property
+    @numerical
+    def baseline_survival_(self) -> pd.DataFrame:
+        """The survival that goes with `baseline_cumulative_hazard_`."""
+        self._warn_of_competing_events()
+        return np.exp(-self._baseline("baseline survival"))
+
+    @numerical
+    def predict_survival_function(
+        self, X: Any, times: ArrayLike | None = None, conditional_after: ArrayLike | None = None
+    ) -> pd.DataFrame:
+        """Return survival, as `predict_cumulative_hazard` returns its negative logarithm."""
+        self._warn_of_competing_events()
+        return np.exp(-self.predict_cumulative_hazard(X, times, conditional_after))
+
+    @numerical
+    def predict_percentile(
+        self, X: Any, p: float = 0.5, conditional_after: ArrayLike | None = None
+    ) -> float | pd.Series:
+        """Return the first time at which the share `p`, or less, survives: a float for one row, and `inf` if never."""
+        self._warn_of_competing_events()
+        table, x, strata = self._curves.new_rows(X)
+        values = self._curves.percentiles(x, strata, settings.share(p, "p"), starts(conditional_after, len(x)))
+        times = pd.Series(values, index=table.index, name=p)
+        return float(times.iloc[0]) if len(times) == 1 else times
+
+    def predict_median(self, X: Any, conditional_after: ArrayLike | None = None) -> float | pd.Series:
+        """Return the median survival time for each row of covariates."""
+        return self.predict_percentile(X, 0.5, conditional_after)
+
+    def predict_expectation(self, X: Any, conditional_after: ArrayLike | None = None) -> pd.Series:
+        """Return the area under each curve by lifelines' trapezoid rule. `restricted_mean_interval` is exact."""
+        self._warn_of_competing_events()
+        with working("Predicting"):
+            table, x, strata = self._curves.new_rows(X)
+            areas = self._curves.areas(x, strata, self.timeline, starts(conditional_after, len(x)))
+            return pd.Series(areas, index=table.index)
+
+    def plot_survival_function(
+        self, X: Any, ax: "Axes | None" = None, *, ci_show: bool = True, **kwargs: Any
+    ) -> "Axes":
+        """Plot the predicted curve of each row of `X`, with its pointwise limits. Other keywords go to matplotlib."""
+        self._warn_of_competing_events()
+        return self._draw_curves(self._survival_curves(X, ci_show), ax, "survival", **kwargs)
+
+    def plot_partial_effects_on_outcome(
+        self, covariates: Any, values: ArrayLike, plot_baseline: bool = True, ax: "Axes | None" = None, **kwargs: Any
+    ) -> "Axes":
+        """Plot survival at some values of some covariates, with the others at their medians or commonest levels.
+
+        There is a curve for each stratum. Other keywords are those of `plot_survival_function`.
+        """
+        model = self._model
+        names = name_list(covariates)
+        for name in names:
+            settings.position(name, model.design.inputs)
+        if kwargs.pop("y", "survival_function") != "survival_function":
+            raise ValueError("Only y='survival_function' is drawn here. Use lifelines' CoxPHFitter for the others.")
+        varied = pd.DataFrame(np.array(values, dtype=object).reshape(-1, len(names)), columns=names).infer_objects()
+        rows = [model.design.typical | own for own in varied.to_dict("records")]
+        levels = [level if isinstance(level, tuple) else (level,) for level in model.counts.strata] or [()]
+        strata = [dict(zip(model.strata_names, level, strict=True)) for level in levels]
+        kwargs.setdefault("ci_show", False)
+        ax = self.plot_survival_function(pd.DataFrame([row | own for own in strata for row in rows]), ax, **kwargs)
+        if plot_baseline:
+            baseline = self.baseline_survival_
+            lines = ax.step(baseline.index, baseline.to_numpy(), ":", where="post", color="black")
+            lines[0].set_label("baseline survival")
+            ax.legend()
+        return ax

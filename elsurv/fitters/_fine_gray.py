@@ -1,0 +1,105 @@
+"""The Fine–Gray model for the cumulative incidence of one cause."""
+
+from typing import TYPE_CHECKING, Any, get_args
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from elsurv._data import settings
+from elsurv._data.labels import check_cause
+from elsurv._errors import UnsupportedError, numerical
+from elsurv._models.cox.rows import CoxSettings
+from elsurv._types import Alternative, CalibrationName, Ties
+from elsurv.fitters._cox_base import ProportionalHazardsFitter
+from elsurv.fitters._lifelines import left_to_lifelines
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_OTHER_SIDE: dict[Alternative, Alternative] = {"two-sided": "two-sided", "less": "greater", "greater": "less"}
+
+
+class FineGrayELFitter(ProportionalHazardsFitter):
+    """Proportional subdistribution hazards: how covariates change the cumulative incidence of one cause.
+
+    It has the calls, tables and checks of `CoxPHELFitter`. The likelihood ratio is scaled by the sandwich variance.
+    Censoring may depend on the strata, but not otherwise on the covariates.
+
+    Parameters
+    ----------
+    cause
+        The code or label, in `events`, of the cause to model. A censoring is 0 or "censored".
+    calibration : "chi2"
+        This model has no small-sample form.
+    ties, strata, landmark, alpha, label
+        As in `CoxPHELFitter`.
+
+    References
+    ----------
+    Fine and Gray (1999). See the manual's bibliography.
+
+    Examples
+    --------
+    >>> from elsurv.datasets import load_mgus2
+    >>> fitter = FineGrayELFitter(cause=1).fit(load_mgus2(), "time", "cause", formula="age + male")
+    >>> fitter.hazard_ratios_.round(3).to_dict()
+    {'age': 0.983, 'male': 0.771}
+    """
+
+    cause: Any
+    calibration: CalibrationName
+
+    def __init__(
+        self,
+        cause: Any,
+        *,
+        ties: Ties = "efron",
+        strata: Any = None,
+        landmark: float | None = None,
+        calibration: CalibrationName = "chi2",
+        alpha: float = 0.05,
+        label: str | None = None,
+    ) -> None:
+        self._store(locals())
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        check_cause(self.cause)
+        settings.choice(self.ties, "ties", get_args(Ties))
+        if self.calibration == "small_sample":
+            raise UnsupportedError(
+                "The Fine-Gray model has no small-sample form.",
+                "For the cause-specific hazard, use CoxPHELFitter(cause=..., calibration='small_sample').",
+            )
+
+    def _settings(self) -> CoxSettings:
+        return CoxSettings(self.ties, landmark=self.landmark, cause=self.cause, is_subdistribution=True)
+
+    @numerical
+    def predict_cumulative_incidence(self, X: Any, times: ArrayLike | None = None) -> pd.DataFrame:
+        """Return the chance of this cause by each time, with a row for each time and a column for each row of `X`."""
+        return -np.expm1(-self.predict_cumulative_hazard(X, times))
+
+    def incidence_interval(
+        self, times: ArrayLike, X: Any, *, alpha: float | None = None, alternative: Alternative = "two-sided"
+    ) -> pd.DataFrame:
+        """Return `estimate`, `lower` and `upper` for the incidence, as `CoxPHELFitter.survival_interval` does."""
+        settings.choice(alternative, "alternative", _OTHER_SIDE)
+        free_of_cause = self._survival_interval(times, X, alpha, _OTHER_SIDE[alternative])
+        return (1 - free_of_cause[["estimate", "upper", "lower"]]).set_axis(free_of_cause.columns, axis=1)
+
+    def plot_cumulative_incidence(
+        self, X: Any, ax: "Axes | None" = None, *, ci_show: bool = True, **kwargs: Any
+    ) -> "Axes":
+        """Plot the predicted incidence for each row of `X`, with pointwise limits. Other keywords go to matplotlib."""
+        curves = [(label, 1 - curve) for label, curve in self._survival_curves(X, ci_show)]
+        return self._draw_curves(curves, ax, f"cumulative incidence of cause {self._model.settings.cause}", **kwargs)
+
+
+left_to_lifelines(
+    FineGrayELFitter,
+    "baseline_survival_ plot_partial_effects_on_outcome plot_survival_function predict_expectation predict_median "
+    "predict_percentile predict_survival_function restricted_mean_interval survival_interval",
+    "One cause's incidence is not a survival curve. Use predict_cumulative_incidence or incidence_interval.",
+)
