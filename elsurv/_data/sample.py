@@ -42,6 +42,8 @@ class Sample:
     problem: Array | None = None
     """Which of several `problems` each row is in. Each is analysed as if it were alone."""
     problems: int = 1
+    place: Array | None = None
+    """Which of the user's rows each is, if some were dropped when they were read."""
 
     def _columns(self) -> dict[str, Array]:
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
@@ -67,6 +69,10 @@ class Sample:
     @property
     def counts(self) -> Array:
         return np.ones(len(self.time)) if self.weight is None else self.weight
+
+    def places_of(self, rows: Array) -> Array:
+        """Return which of the user's rows some of these are, in a sample that is as it was read."""
+        return rows if self.place is None else self.place[rows]
 
     def partition(self, codes: Array | None, count: int) -> list[Array]:
         """Return the numbers of the rows that have each of `count` codes."""
@@ -193,7 +199,7 @@ def read_sample(
     may_drop = entry is not None or weights is not None or landmark is not None
     kept = _informative_rows(sample, landmark, durations) if may_drop else None
     if kept is not None:
-        sample = sample.take(kept)
+        sample = replace(sample.take(kept), place=kept)
     if design is not None and uncoded:
         sample = replace(sample, extra={**sample.extra, "X": design.fit(uncoded["X"], "X", kept)})
     if sample.group is not None:

@@ -106,7 +106,6 @@ class CoxPHELFitter(CoxSurvival, ProportionalHazardsFitter):
 
 left_to_lifelines(
     CoxPHELFitter,
-    "check_assumptions compute_followup_hazard_ratios compute_residuals concordance_index_ fit_interval_censoring "
-    "fit_left_censoring plot_covariate_groups predict_hazard score",
+    "compute_followup_hazard_ratios fit_interval_censoring fit_left_censoring plot_covariate_groups predict_hazard",
     _USE_LIFELINES,
 )

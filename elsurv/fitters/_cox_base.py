@@ -18,6 +18,7 @@ from elsurv._models.cox.model import CoxModel
 from elsurv._models.cox.rows import CoxSettings
 from elsurv._types import Array, Ties
 from elsurv.fitters._covariates import coefficient_columns
+from elsurv.fitters._cox_checks import CoxDiagnostics
 from elsurv.fitters._cox_predictions import CoxPredictions
 from elsurv.reporting import _plots
 from elsurv.reporting._numbers import interval_text, percent, places_for
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class ProportionalHazardsFitter(CoxPredictions):
+class ProportionalHazardsFitter(CoxPredictions, CoxDiagnostics):
     ties: Ties
     strata: Any
     landmark: float | None

@@ -28,7 +28,7 @@ from elsurv._models.calibration import Calibration, FewClusters
 from elsurv._models.coefficients import CoefficientModel
 from elsurv._models.counts import FEW_EVENTS, GroupCounts
 from elsurv._models.cox.covariates import fitted_between_clusters, standardised
-from elsurv._models.cox.rows import CoxRows, CoxSettings
+from elsurv._models.cox.rows import CoxRows, CoxSettings, Source
 from elsurv._models.design_effect import DesignEffect
 from elsurv._types import Array, Facts
 
@@ -66,6 +66,7 @@ class CoxModel(CoefficientModel):
     design_effect: DesignEffect | None = None
     cluster_influence: Array | None = None
     strata_names: list[Any]
+    source: Source
 
     @classmethod
     def read(cls, call: Call, settings: CoxSettings, calibration: Calibration) -> Self:
@@ -74,6 +75,7 @@ class CoxModel(CoefficientModel):
         model = cls(settings.read(call, design), design.names, settings, calibration)
         model.design = design
         model.strata_names = _strata_names(call.strata)
+        model.source = Source.of(call)
         return model
 
     def __init__(self, sample: Sample, names: Sequence[Any], settings: CoxSettings, calibration: Calibration) -> None:

@@ -4,12 +4,14 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from elsurv._core.cox.lingering import LingeringSets
 from elsurv._core.cox.risk_sets import RiskSets, breslow_slots, efron_slots
 from elsurv._core.influence import cluster_sums
 from elsurv._data.calls import Call
 from elsurv._data.columns import listed
+from elsurv._data.containers import Table
 from elsurv._data.counter import count
 from elsurv._data.design import Design
 from elsurv._data.sample import Sample
@@ -45,6 +47,23 @@ class CoxSettings(NamedTuple):
         is_own = sample.cause == sample.causes.index(self.cause) + 1
         extra = {**sample.extra, "competing": sample.event & ~is_own}
         return replace(sample, cause=is_own, causes=[self.cause], extra=extra)
+
+
+class Source(NamedTuple):
+    """Where the rows of a fit came from."""
+
+    labels: pd.Index
+    """Of all the user's rows."""
+    columns: dict[str, Any]
+    """After a frame, the column that each argument named."""
+
+    @classmethod
+    def of(cls, call: Call) -> "Source":
+        given = {name: getattr(call, name) for name in ("durations", "events", "entry", "weights")}
+        if isinstance(call.covariates, Table):
+            return cls(call.covariates.index, {name: own.name for name, own in given.items() if own is not None})
+        labelled = [own for own in (*given.values(), call.covariates) if isinstance(own, pd.Series | pd.DataFrame)]
+        return cls(labelled[0].index if labelled else pd.RangeIndex(len(call.durations)), {})
 
 
 def no_events() -> NotEstimableError:
@@ -95,12 +114,19 @@ class CoxRows:
         self.order, self.sets, event_rows = risk_sets(tables, settings.ties)
         if settings.is_subdistribution:
             self.sets = _with_competing(tables, self.order, self.sets, event_rows)
-        self.sample = replace(sample, extra={}).take(self.order)
+        self.sample = replace(sample, extra={}, place=None).take(self.order)
+        self.places = sample.places_of(self.order)
+        """Which of the user's rows each is."""
         self.time = tables.time[event_rows]
         self.stratum = tables.rows.among(event_rows).spread(tables.cells.stratum)
         self.deaths = tables.events[event_rows]
         self.weight_scale = float(self.sets.weight[0] / sample.counts[self.order[0]])
         """The weights in `sets` over the user's."""
+
+    def sorted(self) -> Array:
+        """Return the order by stratum, time and event, in which the user's own settles what is left."""
+        strata = [] if self.sample.stratum is None else [self.sample.stratum]
+        return np.lexsort([self.places, self.sets.died, self.sample.time, *strata])
 
     @property
     def units(self) -> float:

@@ -15,7 +15,7 @@ from elsurv._data import columns
 from elsurv._data.calls import Call
 from elsurv._data.containers import Table
 from elsurv._data.design import Design, no_covariates, standardise, uncoded_covariates
-from elsurv._data.sample import Reader, Sample, read_sample
+from elsurv._data.sample import Sample
 from elsurv._data.times import after
 from elsurv._errors import NotEstimableError, UnsupportedError
 from elsurv._models.counts import GroupCounts
@@ -89,15 +89,8 @@ def read_lifetimes(call: Call, landmark: float | None, censoring: str, upper_bou
         )
     design = Design(call.formula)
     name = "lower_bound" if censoring == "interval" else "durations"
-    extra: dict[str, tuple[Any, Reader]] = {}
-    if call.covariates is not None:
-        extra["row"] = call.durations, lambda values, _: np.arange(len(values))
-    if censoring == "interval":
-        extra["upper_bound"] = upper_bound, _upper_bound
-    sample = read_sample(
-        *call[:4], landmark=landmark, extra=extra, covariates=call.covariates, design=design, name=name
-    )
-    sample = sample.copy()
+    extra = {"upper_bound": (upper_bound, _upper_bound)} if censoring == "interval" else None
+    sample = call.sample(design, landmark=landmark, extra=extra, name=name).copy()
     upper = None if censoring == "right" else sample.time
     if censoring == "interval":
         upper = sample.extra["upper_bound"]
@@ -133,7 +126,7 @@ def _levels(covariates: Any, design: Design, sample: Sample) -> Levels | None:
     if len(first) > MOST_LEVELS:
         return None
     table = uncoded_covariates(covariates, "X")
-    given = table.to_pandas(design.inputs).iloc[sample.extra["row"][first]].reset_index(drop=True)
+    given = table.to_pandas(design.inputs).iloc[sample.places_of(first)].reset_index(drop=True)
     order = given.sort_values(design.inputs).index.to_numpy()
     return Levels(given.iloc[order], np.argsort(order)[codes])
 

@@ -1,0 +1,176 @@
+"""Checks of a fitted Cox model: whether its hazards are proportional, its residuals, and how well it ranks."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from lifelines.utils import concordance_index
+from scipy.interpolate import CubicSpline
+
+from elsurv._core.cox.concordance import ranked_pairs
+from elsurv._core.cox.likelihood import PartialLikelihood
+from elsurv._core.cox.slopes import Slopes
+from elsurv._data.calls import Call
+from elsurv._data.containers import as_table
+from elsurv._data.counter import count
+from elsurv._data.design import column_of, columns_of
+from elsurv._data.times import after
+from elsurv._errors import FewEventsWarning, NotEstimableError, warn
+from elsurv._models.base import if_possible
+from elsurv._models.coefficients import TermTest
+from elsurv._models.cox.model import CoxModel
+from elsurv._models.cox.rows import CoxRows, Source
+from elsurv._types import Array
+
+_KNOTS = 4  # Of the natural spline that smooths the residuals.
+_GRID = 60  # Points at which it is drawn.
+_NO_PAIRS = 1e-12  # A share of the weight of all pairs of a death and a row that is rounding error.
+
+
+class Trend(NamedTuple):
+    """What the plot of proportional hazards shows, for d deaths and k points of the smooth."""
+
+    time: Array
+    """(d,) Sorted."""
+    transformed: Array
+    """(d,) g(time)"""
+    residuals: Array
+    """(d, p) The scaled Schoenfeld residuals, plus the estimate."""
+    grid: Array
+    """(k,) Values of g."""
+    smooth: Array
+    """(k, p)"""
+    margin: Array
+    """(k, p) Half the width of its pointwise band."""
+
+
+class CoxChecks:
+    """A model's coefficients, at some `rows` with the standardised covariates `x`: its own, or those of a new frame."""
+
+    def __init__(self, model: CoxModel, rows: CoxRows, x: Array, source: Source) -> None:
+        if not np.isfinite(model.estimate).all():
+            raise NotEstimableError(
+                "A coefficient is infinite, so the fit cannot be checked.", "Use firth=True, or merge levels."
+            )
+        self.model = model
+        self.rows = rows
+        self.source = source
+        self.sets = rows.sets
+        self.likelihood = PartialLikelihood(rows.sets, x, firth=False)
+        self.beta = model.profile.best.beta
+
+    @classmethod
+    def of(cls, model: CoxModel, df: Any = None) -> "CoxChecks":
+        """Take the fitted rows, or read a frame as that of the fit was."""
+        if df is None:
+            return cls(model, model.rows, model.likelihood.x, model.source)
+        table = as_table(df)
+        if table is None:
+            raise TypeError(f"The data must be a pandas, Polars or Arrow frame, not {type(df).__name__}.")
+        if not model.source.columns:
+            raise ValueError(
+                "This model was fitted to separate columns, so it cannot read a frame. Leave the frame out to use the "
+                "fitted rows, or fit with fit(df, duration_col, event_col)."
+            )
+        columns = {argument: column_of(table, name, argument) for argument, name in model.source.columns.items()}
+        call = Call(**columns, strata=columns_of(table, model.strata_names, "strata"), robust=model.rows.sample.robust)
+        rows = CoxRows(model.settings.read(call, None), model.settings)
+        x = (model.design.rows(model.design.table(table).take(rows.places)) - model.centre) / model.scale
+        x[~rows.sets.ever_at_risk] = 0
+        return cls(model, rows, x, model.source._replace(labels=table.index))
+
+    # Proportional hazards
+
+    def _transformed(self, transform: str) -> Array:
+        """Return g at each event time. The curve and the ranks are those of all the strata together."""
+        time = self.rows.time
+        if transform == "log" and time.min() == 0:
+            raise NotEstimableError("An event is at time 0, which has no logarithm.", "Use another `transform`.")
+        if transform in ("log", "identity"):
+            g = np.log(time) if transform == "log" else time
+        else:
+            pooled = count(self.rows.sample.cell(slice(None)))
+            if transform == "km":
+                values = 1 - np.append(1.0, np.cumprod(1 - pooled.events / pooled.at_risk)[:-1])
+            else:
+                values = pooled.staying[0] - (pooled.staying + np.append(pooled.staying[1:], 0.0) - 1) / 2
+            g = values[pooled.time.searchsorted(after(time), side="right") - 1]
+        if after(g.min()) >= g.max():
+            raise NotEstimableError(
+                "All the events are at one time, so the data cannot show an effect that changes.", "Check `durations`."
+            )
+        return np.asarray(g)
+
+    def slope_tests(self, transform: str) -> list[TermTest]:
+        """Test each term for a slope in g(t), and then all of them."""
+        model = self.model
+        slopes = Slopes(self.likelihood, self.beta, self._transformed(transform))
+        variance = slopes.information
+        if model.is_robust:
+            units = self.rows.by_unit(slopes.residuals)
+            variance = units.T @ units - np.outer(slopes.score, slopes.score) / self.rows.units
+        tests = []
+        for term, which in [*model.terms.items(), ("global", list(range(len(model.names))))]:
+            statistic, degrees = slopes.statistic(which, variance)
+            p = None if math.isnan(statistic) else if_possible(model.p_value, statistic, range(degrees))
+            if p is None:
+                warn(FewEventsWarning, f"There are too few event times or clusters to test {term!r}, so its p is NaN.")
+            tests.append((term, math.nan, degrees, math.nan) if p is None else (term, statistic, degrees, p))
+        return tests
+
+    def trend(self, transform: str, alpha: float) -> Trend:
+        """Smooth the scaled residuals by least squares. Each has about the variance of β times the number of deaths."""
+        model, sets = self.model, self.sets
+        dead = np.flatnonzero(sets.died)
+        by_time = self.rows.time[sets.stop[dead] - 1].argsort(kind="stable")
+        dead = dead[by_time]
+        g = self._transformed(transform)[sets.stop[dead] - 1]
+        residuals = self.residuals("scaled_schoenfeld")[dead] + model.estimate
+
+        distinct = np.unique(g)
+        knots = np.quantile(distinct, np.linspace(0, 1, min(_KNOTS, len(distinct))))
+        basis = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+        grid = np.linspace(knots[0], knots[-1], _GRID)
+        weighted = basis(g) * sets.weight[dead, None]
+        turned = basis(grid) @ np.linalg.pinv(weighted.T @ basis(g), hermitian=True)
+        variance = np.outer((turned * basis(grid)).sum(axis=1), self.rows.deaths.sum() * model.standard_errors**2)
+        margin = np.sqrt(model.threshold(alpha, [0]) * variance)
+        return Trend(self.rows.time[sets.stop[dead] - 1], g, residuals, grid, turned @ (weighted.T @ residuals), margin)
+
+    # Residuals and scores
+
+    def residuals(self, kind: str) -> Array:
+        """Return (n, 1) or (n, p) residuals. Each is that of one subject, but `delta_beta` is a whole row's."""
+        model, sets, likelihood = self.model, self.sets, self.likelihood
+        died, weight = sets.died[:, None], sets.weight[:, None]
+        if kind == "score":
+            return np.asarray(likelihood.score_residuals(self.beta) / weight * model.scale)
+        if kind == "delta_beta":
+            influence = likelihood.score_residuals(self.beta) * model.rows.weight_scale / self.rows.weight_scale
+            return np.asarray(influence @ model.model_variance / model.scale)
+        shares = sets.shares(likelihood.x @ self.beta)
+        if kind in ("martingale", "deviance"):
+            expected = np.maximum(shares.row_sums(likelihood.count) / weight, 0.0)
+            martingale: Array = died - expected
+            deviance = np.maximum(-2 * (martingale + np.where(died, np.log(expected), 0.0)), 0.0)
+            return martingale if kind == "martingale" else np.sign(martingale) * np.sqrt(deviance)
+        schoenfeld = likelihood.x * died - sets.own_slot_means(shares.slot_means(likelihood.x))
+        if kind == "schoenfeld":
+            return np.asarray(schoenfeld * model.scale)
+        return np.asarray(model.rows.deaths.sum() * schoenfeld @ model.model_variance / model.scale)
+
+    def mean_log_likelihood(self) -> float:
+        """Return the partial log-likelihood, with no penalty, over the sum of the weights."""
+        value = self.likelihood(self.beta).value + self.rows.deaths.sum() * math.log(self.rows.weight_scale)
+        return float(value / self.sets.weight.sum())
+
+    def concordance(self) -> float:
+        sets = self.sets
+        predictor = (self.likelihood.x * self.beta).sum(axis=1)  # A matrix product may round equal rows differently.
+        is_plain = self.rows.sample.weight is None and not sets.cancels and not self.model.settings.is_subdistribution
+        if is_plain and (sets.stop > sets.died).any():  # lifelines' knows nothing of weights, strata or entry.
+            return float(concordance_index(sets.stop, -predictor, sets.died))
+        right, every = ranked_pairs(sets, predictor)
+        if not every > _NO_PAIRS * sets.weight.sum() * self.rows.deaths.sum():
+            raise NotEstimableError("Nobody outlives an event, so there are no pairs to rank.", "Check `durations`.")
+        return right / every
