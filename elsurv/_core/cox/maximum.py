@@ -25,12 +25,13 @@ def maximise(likelihood: PartialLikelihood, start: Local, free: Array, steps: in
     local = start
     if not len(free):
         return local, True
+    deaths = likelihood.count.sum()
     for count in range(steps):
         curvature = local.information[free][:, free]
         if likelihood.firth and count >= _FIRTH_STEPS:
             curvature = _curvature_by_differences(likelihood, local, free)
         step = np.zeros(len(local.beta))
-        rounding = _ROUNDING * (1 + np.abs(likelihood.death_total[free]))
+        rounding = _ROUNDING * (deaths + np.abs(likelihood.death_total[free]))
         score = np.where(np.abs(local.score[free]) < rounding, 0, local.score[free])
         step[free] = solve_definite(curvature[None], score[None])[0]
         decrement = float(step[free] @ score)
