@@ -1,17 +1,13 @@
-"""Many small Cox models at once, each with the same few covariates. The formulas are those of `likelihood`.
+"""Many small Cox models at once, each with the same few covariates.
 
 These are plain Newton steps, with no line search. A result is NaN where they do not settle, and is then for `Profile`.
 Every call works on all P problems, whichever of them are `asked`.
 """
 
-import functools
-from typing import NamedTuple
-
 import numpy as np
 
-from elsurv._core.cox.risk_sets import RiskSets
+from elsurv._core.cox.stacked import Locals, Stacked, StackedLikelihood, by_problem
 from elsurv._core.solvers import limit_multiplier, solve_definite
-from elsurv._segments import Segments
 from elsurv._types import Array
 
 _MOST_STEPS = 15
@@ -22,58 +18,29 @@ _SETTLED_LIMIT = 1e-8  # The error in W that the last step to a limit may leave.
 _LEAST_INFORMATION = 1e-6  # For each event. With less, a covariate may say nothing, or repeat others.
 _MOST_EVENTS = 1e6  # With more, ℓ has too few digits left for W.
 _BUNCHED = 1e-5  # Neighbouring rows that differ by less than this are bunched.
-_LARGEST_WITH_ENTRY = 8.0  # Of xβ, beyond which subtracting those yet to enter loses too many digits.
 _FAR = 20.0  # A likelihood whose score this far out is below `_LEVEL` rises for ever.
 _LEVEL = 1e-10
-
-
-class _Local(NamedTuple):
-    value: Array
-    """(P,)"""
-    score: Array
-    """(P, p)"""
-    information: Array
-    """(P, p, p)"""
-
-
-def _by_problem(values: list[Array]) -> Array:
-    """Turn each covariate's (S, B) values into (P, p)."""
-    return np.column_stack([own.ravel() for own in values])
 
 
 def _capped(step: Array, longest: float = _LONGEST_STEP) -> Array:
     return np.asarray(step * longest / np.maximum(np.abs(step).max(axis=1, keepdims=True), longest))
 
 
-class Stacked(NamedTuple):
-    """The risk sets of S samples. Each has its `rows` and its `slots`, and each stratum its event `times`.
-
-    Every row must be at risk at some event. One that is so from its stratum's start has 0 as its `first` in `sets`.
-    """
-
-    sets: RiskSets
-    rows: Segments
-    times: Segments
-    slots: Segments
-
-
 class Several:
     """From (p, n, B) covariates. Each of the S samples has B models, as a screen's one sample does, so P = S B."""
 
     def __init__(self, stacked: Stacked, x: Array) -> None:
-        self.sets, self.rows, self.times, self.slots = sets, rows, times, slots = stacked
+        self.stacked = stacked
+        sets, rows, _, slots = stacked
         self.size = len(x)
-        self._slots_by_stratum = sets.by_time.merged(times)
-        self._deaths = sets.slots.deaths[:, None]
         self.x, scales = [], []
         for column in x:
-            centred = column - self._by_row(rows.dot(np.ones((rows.total, 1)), column) / rows.sizes[:, None])
+            centred = column - self.stacked.by_row(rows.dot(np.ones((rows.total, 1)), column) / rows.sizes[:, None])
             scales.append(np.sqrt(rows.dot(centred, centred) / rows.sizes[:, None]))
-            centred *= self._by_row(np.where(scales[-1] > 0, 1 / scales[-1], 0))
+            centred *= self.stacked.by_row(np.where(scales[-1] > 0, 1 / scales[-1], 0))
             self.x.append(centred)
-        self.scale = _by_problem(scales)
-        self._death_total = _by_problem([rows.dot((sets.weight * sets.died)[:, None], column) for column in self.x])
-        self._has_entry = rows.any(sets.first > 0).repeat(x.shape[2])
+        self.scale = by_problem(scales)
+        self._at = StackedLikelihood(stacked, self.x)
 
         zero = np.zeros(self.scale.shape)
         self._at_zero = at_zero = self._at(zero)
@@ -89,63 +56,32 @@ class Several:
         self.estimate = self.beta / self.scale
         self._start = np.where(np.isfinite(self.beta), self.beta, 0)
 
-    def _by_row(self, values: Array) -> Array:
-        """Give each row its sample's (S, B) values."""
-        return values if self.rows.count == 1 else self.rows.spread(values)
-
     def _has_far_values(self) -> Array:
         """Mark the models in which a few values, such as a code for missing, leave most of the others bunched."""
         is_bunched = []
         for x in self.x:
-            gaps = np.abs(x - self.rows.lagged(x, np.nan))
-            apart, bunched = self.rows.sum(gaps > _BUNCHED), self.rows.sum((gaps > 0) & (gaps <= _BUNCHED))
+            gaps = np.abs(x - self.stacked.rows.lagged(x, np.nan))
+            apart, bunched = (
+                self.stacked.rows.sum(gaps > _BUNCHED),
+                self.stacked.rows.sum((gaps > 0) & (gaps <= _BUNCHED)),
+            )
             is_bunched.append(2 * bunched > apart)
-        return np.asarray(_by_problem(is_bunched).any(axis=1))
+        return np.asarray(by_problem(is_bunched).any(axis=1))
 
     def _monotone(self, asked: Array) -> tuple[Array, Array]:
         """Mark the models of one two-valued covariate whose ℓ rises for ever, and return the level that it nears."""
         x = self.x[0]
         if self.size == 1:
-            is_inside = (x > self._by_row(self.rows.min(x))) & (x < self._by_row(self.rows.max(x)))
-            asked = asked & ~self.rows.any(is_inside).ravel()
+            is_inside = (x > self.stacked.by_row(self.stacked.rows.min(x))) & (
+                x < self.stacked.by_row(self.stacked.rows.max(x))
+            )
+            asked = asked & ~self.stacked.rows.any(is_inside).ravel()
         if self.size > 1 or not asked.any():
             return np.zeros(len(asked), dtype=bool), self._at_zero.value
         far = self._at(np.copysign(_FAR, self._at_zero.score) * asked[:, None])
         return asked & (np.abs(far.score[:, 0]) < _LEVEL) & ~np.isnan(far.value), far.value
 
-    def _slot_sums(self, values: Array) -> Array:
-        return self.sets.by_slot(self.times.from_end(self.sets.changes @ values), values)
-
-    def _at(self, beta: Array) -> _Local:
-        """Return ℓ and its derivatives. Where they cannot be had, the value is NaN and the others are 0."""
-        sets, rows, slots = self.sets, self.rows, self.slots
-        coefficients = beta.T.reshape(self.size, rows.count, -1)
-        predictor = functools.reduce(np.add, (x * self._by_row(b) for x, b in zip(self.x, coefficients, strict=True)))
-        risk = np.exp(predictor)
-        risk *= sets.weight[:, None]
-        total = self._slot_sums(risk)
-        hazard = self._deaths / total
-        expected = risk * sets.by_row(self._slots_by_stratum.running(np.add, hazard), hazard)  # Each row's deaths.
-        sums = [self._slot_sums(risk * x) for x in self.x]
-
-        value = (self._death_total * beta).sum(axis=1) - slots.dot(self._deaths, np.log(total)).ravel()
-        score = self._death_total - _by_problem([slots.dot(hazard, own) for own in sums])
-        information = np.empty((len(beta), self.size, self.size))
-        hazard /= total
-        for i in range(self.size):
-            by_row, by_slot = expected * self.x[i], hazard * sums[i]
-            for j in range(i + 1):
-                found = rows.dot(by_row, self.x[j]) - slots.dot(by_slot, sums[j])
-                information[:, i, j] = information[:, j, i] = found.ravel()
-        is_lost = ~np.isfinite(value + information.sum(axis=(1, 2)))
-        if sets.cancels:
-            is_lost |= self._has_entry & (rows.max(np.abs(predictor)).ravel() > _LARGEST_WITH_ENTRY)
-        value[is_lost] = np.nan
-        score[is_lost] = 0
-        information[is_lost] = 0
-        return _Local(value, score, information)
-
-    def _maximise(self, beta: Array, local: _Local, is_free: Array, asked: Array) -> tuple[Array, Array, Array]:
+    def _maximise(self, beta: Array, local: Locals, is_free: Array, asked: Array) -> tuple[Array, Array, Array]:
         """Maximise over the (P, p) coefficients that are free. Return β, ℓ and the information nearby."""
         best_beta, best = np.full(beta.shape, np.nan), np.full(len(beta), np.nan)
         is_going = asked

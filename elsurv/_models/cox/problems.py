@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elsurv._core.cox.risk_sets import RiskSets
-from elsurv._core.cox.several import Several, Stacked
+from elsurv._core.cox.several import Several
+from elsurv._core.cox.stacked import Stacked
 from elsurv._data.tables import Tables
 from elsurv._errors import UnboundedWarning
 from elsurv._models.calibration import Calibration
