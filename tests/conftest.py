@@ -15,7 +15,12 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("seed", range(marker.args[0] * metafunc.config.getoption("--thorough", 1)))
 
 
+@pytest.fixture(autouse=True)
+def no_figure_outlives_its_test():
+    yield
+    pyplot.close("all")
+
+
 @pytest.fixture
 def ax():
-    yield pyplot.subplots()[1]
-    pyplot.close("all")
+    return pyplot.subplots()[1]

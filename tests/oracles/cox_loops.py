@@ -33,7 +33,7 @@ def concordance(start, time, died, weight, stratum, risk):
 
 
 def slope_statistic(start, time, died, weight, x, beta, g, cluster):
-    """Return the robust score statistic for a slope g(t) in every coefficient, and its degrees of freedom."""
+    """Return the robust score statistic for a slope g(t) in every coefficient."""
     size = x.shape[1]
     information, residuals = np.zeros((2 * size, 2 * size)), np.zeros((len(x), 2 * size))
     for i in np.flatnonzero(died):
@@ -45,6 +45,6 @@ def slope_statistic(start, time, died, weight, x, beta, g, cluster):
         residuals -= weight[i] * share[:, None] * centred
         residuals[i] += weight[i] * centred[i]
     efficient = residuals[:, size:] - residuals[:, :size] @ np.linalg.solve(*np.split(information[:size], 2, axis=1))
-    sums = pd.DataFrame(efficient).groupby(cluster).sum().to_numpy()
-    spread = sums - sums.mean(axis=0)
+    sums = efficient if cluster is None else pd.DataFrame(efficient).groupby(cluster).sum().to_numpy()
+    spread = sums if cluster is None else sums - sums.mean(axis=0)
     return sums.sum(axis=0) @ np.linalg.solve(spread.T @ spread, sums.sum(axis=0))

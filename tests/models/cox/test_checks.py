@@ -55,8 +55,7 @@ def test_breslows_ties_and_a_new_origin_of_time():
 def test_a_robust_fit_has_the_sandwich_score_test(cluster):
     fitter = cox(fitter=CoxPHELFitter("breslow"), entry_col="start", weights_col="w", robust=True, cluster_col=cluster)
     columns = (DF[name].to_numpy() for name in ("start", "time", "died", "w", ["karno", "age"]))
-    units = DF["site"] if cluster else DF.index
-    expected = oracle.slope_statistic(*columns, fitter.params_.to_numpy(), np.log, units)
+    expected = oracle.slope_statistic(*columns, fitter.params_.to_numpy(), np.log, DF.get(cluster))
     statistic, _, p = fitter.proportional_hazards_test("log").loc["global"]
     assert statistic == pytest.approx(expected)
     assert p == pytest.approx(stats.f.sf(expected * 21 / 46, 2, 21) if cluster else stats.chi2.sf(expected, 2))
