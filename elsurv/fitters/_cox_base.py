@@ -16,7 +16,8 @@ from elsurv._models.base import Model
 from elsurv._models.calibration import Calibration
 from elsurv._models.cox.model import CoxModel
 from elsurv._models.cox.rows import CoxSettings
-from elsurv._types import Array, Ties
+from elsurv._models.cox.small_sample import SmallSampleCox
+from elsurv._types import Array, CalibrationName, Ties
 from elsurv.fitters._covariates import coefficient_columns
 from elsurv.fitters._cox_checks import CoxDiagnostics
 from elsurv.fitters._cox_predictions import CoxPredictions
@@ -32,12 +33,14 @@ class ProportionalHazardsFitter(CoxPredictions, CoxDiagnostics):
     ties: Ties
     strata: Any
     landmark: float | None
+    calibration: CalibrationName
 
     def _settings(self) -> CoxSettings:
         raise NotImplementedError
 
     def _build(self, call: Call, calibration: Calibration) -> CoxModel:
-        return CoxModel.read(call, self._settings(), calibration)
+        kind = SmallSampleCox if calibration.is_small_sample else CoxModel
+        return kind.read(call, self._settings(), calibration)
 
     @takes_formulas
     def fit(

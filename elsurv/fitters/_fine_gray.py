@@ -48,7 +48,6 @@ class FineGrayELFitter(ProportionalHazardsFitter):
     """
 
     cause: Any
-    calibration: CalibrationName
 
     def __init__(
         self,

@@ -140,6 +140,11 @@ class CoxCurves:
             raise UnsupportedError(
                 "Limits for predictions are not worked out with Firth's penalty.", "Use firth=False for them."
             )
+        if self.model.calibration.is_small_sample:
+            raise UnsupportedError(
+                "calibration='small_sample' is for coefficients and contrasts, and not for limits of predictions.",
+                "Use calibration='chi2' for them.",
+            )
         if abs(row @ self.beta) > _FURTHEST:
             raise NotEstimableError(
                 f"A row of `X` has a hazard exp({row @ self.beta:.3g}) times a typical subject's, which is too far "

@@ -33,7 +33,7 @@ from elsurv._models.design_effect import DesignEffect
 from elsurv._types import Array, Facts
 
 _NO_INFORMATION = 1e-11  # For each event, in a standardised covariate.
-_EVENTS_A_COEFFICIENT = 5  # With fewer, as with few events in all, Firth's penalty is advised.
+_EVENTS_A_COEFFICIENT = 10  # With fewer, as with few events in all, plain limits are short.
 _MOST_EVENTS = 1e13  # With more, rounding hides whether a search has settled.
 
 
@@ -197,12 +197,21 @@ class CoxModel(CoefficientModel):
     def exit_times(self) -> Array:
         return distinct(self.rows.sample.time)
 
+    def _calibrated(self, statistic: float, theta: Array, which: Sequence[int]) -> float:
+        """Turn the plain W into the statistic that is referred to the calibration's law."""
+        effect = self.design_effect
+        return statistic if effect is None else statistic / effect.of_one(theta, self.estimate[which], which)
+
+    def _plain_threshold(self, threshold: float, j: int, side: int) -> float:
+        """Return the plain W at which, on one side of coefficient j, that statistic reaches a threshold."""
+        return threshold if self.design_effect is None else threshold * float(self.design_effect.ratio[0, j])
+
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
         self.check_precision()
         limits = np.empty((len(which), 2))
         for i, (j, threshold) in enumerate(zip(which, thresholds, strict=True)):
-            effect = 1.0 if self.design_effect is None else self.design_effect.ratio[0, j]
-            limits[i] = [self.profile.limit(j, side, effect * threshold) / self.scale[j] for side in (-1, 1)]
+            found = [self.profile.limit(j, side, self._plain_threshold(threshold, j, side)) for side in (-1, 1)]
+            limits[i] = found / self.scale[j]
             report_progress((i + 1) / len(which))
         return limits
 
@@ -212,9 +221,7 @@ class CoxModel(CoefficientModel):
             return Outcome(math.inf, {"parameter": [], "value": np.empty(0)})
         held = np.asarray(which)[finite]
         statistic, beta = self.profile.solve(theta[finite] * self.scale[held], held.tolist())
-        if self.design_effect is not None:
-            statistic /= self.design_effect.of_one(theta, self.estimate[which], which)
-        return Outcome(statistic, {"parameter": self.names, "value": beta / self.scale})
+        return Outcome(self._calibrated(statistic, theta, which), {"parameter": self.names, "value": beta / self.scale})
 
     def facts(self) -> Facts:
         likelihood = f"partial, {self.settings.ties.capitalize()}'s ties" + ", Firth's penalty" * self.settings.firth
@@ -233,7 +240,15 @@ class CoxModel(CoefficientModel):
     def notes(self) -> list[str]:
         events = self.counts.events[0]
         notes = ["Limits and p-values are from the profile likelihood, and z is the signed root of its ratio."]
-        if not self.settings.firth and events < max(2 * FEW_EVENTS, _EVENTS_A_COEFFICIENT * len(self.names)):
-            advice = "" if self.counts.effective else " firth=True covers better."
-            notes.append(f"Few events ({events:g}): the intervals may cover less often than stated.{advice}")
+        is_plain = self.calibration.is_default and not self.settings.firth
+        if is_plain and events < max(2 * FEW_EVENTS, _EVENTS_A_COEFFICIENT * len(self.names)):
+            advice = (
+                "calibration='small_sample' holds the level."
+                if self.rows.sample.entry is None
+                else "firth=True covers better."
+            )
+            notes.append(
+                f"Few events ({events:g} for {len(self.names)} coefficient(s)): the limits are too short, and the "
+                f"p-values too small.{'' if self.is_robust else ' ' + advice}"
+            )
         return notes

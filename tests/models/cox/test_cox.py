@@ -175,10 +175,10 @@ def test_the_summary_has_lifelines_columns_with_profile_values():
         (
             {"landmark": 200},
             {},
-            "Few events (23): the intervals may cover less often than stated. firth=True",
+            "Few events (23 for 1 coefficient(s)): the limits are too short, and the p-values too small. calibration=",
             "strata",
         ),
-        ({"landmark": 200}, {"robust": True}, "Few events", "firth=True"),
+        ({"landmark": 200}, {"robust": True}, "Few events", "small_sample"),
         ({"landmark": 200, "firth": True}, {}, "Firth's penalty", "Few events"),
     ],
 )
@@ -305,3 +305,13 @@ def test_a_coefficient_of_0_beside_an_infinite_one_keeps_its_limits(seed):
     found = CoxPHELFitter().fit(time[order], X=pd.DataFrame({"x": x, "early": -time}).iloc[order]).interval()
     expected = CoxPHELFitter().fit(time, X=x, strata=time).interval()
     np.testing.assert_allclose(found.loc["x"], expected.iloc[0], atol=1e-5)
+
+
+def test_a_covariate_that_orders_tied_deaths_with_no_censoring_is_infinite():
+    """The deaths' total of a centred covariate is then 0, which says nothing of the score's rounding."""
+    rng = np.random.default_rng(295)
+    time = rng.exponential(size=12).repeat(rng.integers(1, 5, 12))
+    with pytest.warns(UnboundedWarning, match="monotone"):
+        cox = CoxPHELFitter("breslow").fit(time, X=np.column_stack([time, np.sin(9 * time)]))
+    estimate, lower, upper = cox.interval().loc["x0"]
+    assert estimate == lower == -np.inf and cox.test({"x0": upper}).p_value == pytest.approx(0.05)
