@@ -133,6 +133,19 @@ def parametric(rng, options):
     return fitter, covariates(rng, rows, 1) if rng.random() < 0.3 else rows
 
 
+def cause_specific(rng, options):
+    is_small = options["calibration"] == "small_sample"
+    rows = draw_rows(rng, causes=2, entry=not is_small, design=not is_small)
+    return elsurv.CoxPHELFitter(pick(rng, "efron", "breslow"), cause=1, **options), stratified(
+        rng, covariates(rng, rows)
+    )
+
+
+def fine_gray(rng, _):
+    rows = stratified(rng, covariates(rng, draw_rows(rng, causes=2, entry=False, smallest=10)))
+    return elsurv.FineGrayELFitter(1, ties=pick(rng, "efron", "breslow")), rows
+
+
 def regression(kind):
     return lambda rng, options: (kind(rng, options), covariates(rng, draw_rows(rng, entry=False, design=False)))
 
@@ -162,6 +175,8 @@ FAMILIES = {
         elsurv.CoxPHELFitter(pick(rng, "efron", "breslow"), firth=rng.random() < 0.3),
         stratified(rng, covariates(rng, draw_rows(rng))),
     ),
+    "cause-specific": cause_specific,
+    "fine-gray": fine_gray,
     "buckley-james": regression(lambda _, options: elsurv.BuckleyJamesELTest(**options)),
     "rank": regression(lambda rng, options: elsurv.RankRegELTest(pick(rng, "gehan", "logrank"), **options)),
     "case-weighted": regression(lambda rng, _: elsurv.CaseWeightedELTest(pick(rng, None, 0.5))),
@@ -170,10 +185,9 @@ FAMILIES = {
 ORDER = [*(list(FAMILIES)[:-3] * 3), *list(FAMILIES)[-3:]]
 
 
-def problem(seed):
+def problem(family, seed):
     rng = np.random.default_rng(seed)
-    family = ORDER[seed % len(ORDER)]
-    return rng, family, *FAMILIES[family](rng, {"calibration": pick(rng, "chi2", "small_sample")})
+    return rng, *FAMILIES[family](rng, {"calibration": pick(rng, "chi2", "small_sample")})
 
 
 def disagreements(interval, test):
@@ -220,36 +234,39 @@ def examine(rng, fitter, rows):
         yield "the joint test at the limits has no p-value"
 
 
-def faults(seed):
-    """Return the family of a seed's problem, whether it was refused, and what is wrong with its results."""
-    rng, family, fitter, rows = problem(seed)
+def faults(family, seed):
+    """Return whether a problem was refused, and what is wrong with its results."""
+    rng, fitter, rows = problem(family, seed)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", StatisticalWarning)
         try:
-            return family, False, list(examine(rng, fitter, rows))
+            return False, list(examine(rng, fitter, rows))
         except (NotEstimableError, UnsupportedError):
-            return family, True, []
+            return True, []
         except NotConverged as error:
             documented = any(words in str(error) for words in NO_MAXIMUM)
-            return family, documented, [] if documented else [str(error)]
+            return documented, [] if documented else [str(error)]
         except Exception as error:
             bad_input = type(error) is ValueError and ("two groups" in str(error) or "in every row" in str(error))
-            return family, bad_input, [] if bad_input else [repr(error)]
+            return bad_input, [] if bad_input else [repr(error)]
+
+
+def in_turn(order, *seeds):
+    """Give each of a range of seeds a family."""
+    return [(order[seed % len(order)], seed) for seed in range(*seeds)]
+
+
+def print_faults(faults, problems):
+    totals = collections.defaultdict(lambda: np.zeros(3, dtype=int))
+    results = Parallel(-1, return_as="generator")(delayed(faults)(*problem) for problem in problems)
+    for (family, seed), (refused, found) in zip(problems, results, strict=True):
+        totals[family] += [1, refused, bool(found)]
+        if found:
+            print(family, seed, "; ".join(dict.fromkeys(found))[:150], flush=True)
+    print("family: problems, refused, failed")
+    print(*(f"{family}: {counts}" for family, counts in totals.items()), sum(totals.values()), sep="\n")
 
 
 if __name__ == "__main__":
-    seeds = range(*map(int, sys.argv[1:] or ["20000"]))
-    totals = collections.defaultdict(lambda: np.zeros(3, dtype=int))
-    for seed, (family, refused, found) in zip(
-        seeds, Parallel(-1, return_as="generator")(map(delayed(faults), seeds)), strict=True
-    ):
-        totals[family] += [1, refused, bool(found)]
-        if found:
-            print(seed, family, "; ".join(dict.fromkeys(found))[:150], flush=True)
-    print(
-        "family: problems, refused, failed",
-        *(f"{family}: {counts}" for family, counts in totals.items()),
-        sum(totals.values()),
-        sep="\n",
-    )
+    print_faults(faults, in_turn(ORDER, *map(int, sys.argv[1:] or ["20000"])))

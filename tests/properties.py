@@ -5,14 +5,12 @@ refitted with its rows shuffled, in another time unit, with its covariates resca
 its rows cut in time, with another reference group, and by any other fitter of the same quantity.
 """
 
-import collections
 import dataclasses
 import sys
 import warnings
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from lifelines.exceptions import StatisticalWarning
 from sklearn.base import clone
 
@@ -24,7 +22,7 @@ from tests.agreement import ALPHA, pick
 
 SEARCHED = ("buckley-james", "rank", "case-weighted")
 NO_DESIGN = (*SEARCHED, "adjusted", "uncensored", "parametric")
-REPORT_EVERY = 12
+ORDER = [*agreement.ORDER, *["report"] * 5]
 SAME = 1e-5
 """Of an interval's size."""
 SEARCH_PRECISION = 0.05
@@ -55,13 +53,18 @@ def with_design(rng, rows):
     return rows | {"cluster": cluster + 100 * rows.get("groups", 0) * pick(rng, 0, 1)}
 
 
-def problem(seed):
-    rng, family, fitter, rows = agreement.problem(seed)
-    if family not in NO_DESIGN:
+def is_drawn_from(family, fitter):
+    """Whether the calibration draws subjects, and so takes no clusters or entry times."""
+    return family == "cause-specific" and fitter.calibration == "small_sample"
+
+
+def problem(family, seed):
+    rng, fitter, rows = agreement.problem(family, seed)
+    if family not in NO_DESIGN and not is_drawn_from(family, fitter):
         rows = with_design(rng, rows)
     if "landmark" in fitter.get_params() and rng.random() < 0.15:
         fitter.set_params(landmark=0.5 * float(np.quantile(rows["durations"], 0.3)))
-    return rng, family, fitter, rows
+    return rng, fitter, rows
 
 
 def refusing(work):
@@ -176,7 +179,7 @@ def invariances(rng, family, fitter, rows, at):
 
     # Two methods take each row as a subject, and have no clusters to say otherwise: balancing, and r*.
     takes_rows = family in NO_DESIGN and (family != "parametric" or settings["calibration"] == "small_sample")
-    if not takes_rows:
+    if not takes_rows and family != "fine-gray" and not is_drawn_from(family, fitter):
         whole = identified(rows, "strata" in rows and family in ("two means", "k samples"))
         yield "cutting rows in time", table(fitter, cut(rng, whole), at), table(fitter, whole, at)
 
@@ -214,6 +217,13 @@ def twins(family, fitter, rows, at):
     if family == "incidence curve":
         mean = elsurv.CensoredMeanELFitter(e.incidence_at(at, 1), **shared)
         yield "the mean's incidence", table(mean, plain, at), base
+    if family in ("cause-specific", "fine-gray"):
+        censored = rows | {"events": rows["events"] == 1}
+        cox = elsurv.CoxPHELFitter(settings["ties"], **shared)
+        own = base if family == "cause-specific" else table(fitter, censored, at)
+        robust = {"robust": True} if family == "fine-gray" and "weights" not in rows else {}
+        if family == "cause-specific" or "weights" not in rows or rows.get("robust"):
+            yield "the Cox fit with no other cause", table(cox, censored | robust, at), own
     if settings.get("contrast") == "difference":
         ratio = clone(fitter).set_params(contrast="ratio")
         yield (
@@ -227,8 +237,8 @@ def twins(family, fitter, rows, at):
         yield "the k-sample fitter", table(elsurv.KSampleELFitter(settings["estimand"], **shared), rows, at), base
 
 
-def fitter_faults(seed):
-    rng, family, fitter, rows = problem(seed)
+def fitter_faults(family, seed):
+    rng, fitter, rows = problem(family, seed)
     at = 1.0 if family == "uncensored" else agreement.horizon(rng, rows)
     yield from refusing(lambda: list(agreement.examine(rng, clone(fitter), rows)))
     share = SEARCH_PRECISION if family in SEARCHED else SAME
@@ -313,31 +323,20 @@ def report_faults(seed):
         yield "the report's tests are changed by the reference group"
 
 
-def faults(seed):
-    """Return the family of a seed's problem, whether any fit in it was refused, and what is wrong with its results."""
-    is_report = seed % REPORT_EVERY == REPORT_EVERY - 1
-    own = seed - seed // REPORT_EVERY
-    family = "report" if is_report else agreement.ORDER[own % len(agreement.ORDER)]
+def faults(family, seed):
+    """Return whether any fit in a problem was refused, and what is wrong with its results."""
     found = []
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", StatisticalWarning)
         try:
-            found.extend(report_faults(seed) if is_report else fitter_faults(own))
+            found.extend(report_faults(seed) if family == "report" else fitter_faults(family, seed))
         except Refused:
-            return family, True, found
+            return True, found
         except Exception as error:
             found.append(repr(error))
-    return family, False, found
+    return False, found
 
 
 if __name__ == "__main__":
-    seeds = range(*map(int, sys.argv[1:] or ["5000"]))
-    totals = collections.defaultdict(lambda: np.zeros(3, dtype=int))
-    results = Parallel(-1, return_as="generator")(map(delayed(faults), seeds))
-    for seed, (family, refused, found) in zip(seeds, results, strict=True):
-        totals[family] += [1, refused, bool(found)]
-        if found:
-            print(seed, family, "; ".join(dict.fromkeys(found))[:150], flush=True)
-    print("family: problems, refused, failed")
-    print(*(f"{family}: {counts}" for family, counts in totals.items()), sum(totals.values()), sep="\n")
+    agreement.print_faults(faults, agreement.in_turn(ORDER, *map(int, sys.argv[1:] or ["5000"])))

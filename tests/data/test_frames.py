@@ -58,6 +58,7 @@ def test_names_stand_for_columns(engine, fitter, method, first, more):
     ("fitter", "method", "first", "more"),
     [
         (elsurv.CoxPHELFitter(), "fit", "time died", "strata entry weights cluster"),
+        (elsurv.FineGrayELFitter(2), "fit", "time cause", "strata weights cluster"),
         (elsurv.CaseWeightedELTest(), "fit", "time died", "weights"),
         (elsurv.ParametricLRFitter(), "fit_right_censoring", "time died", "entry"),
         (elsurv.ParametricLRFitter(), "fit_left_censoring", "time died", "weights"),

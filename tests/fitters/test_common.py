@@ -34,6 +34,7 @@ FITTERS = [
     elsurv.ROCELFitter(0.6),
     elsurv.ParametricLRFitter(),
     elsurv.CoxPHELFitter(),
+    elsurv.FineGrayELFitter(1),
     elsurv.KSampleELFitter(restricted_mean(8)),
     *(kind() for kind in CURVES + REGRESSIONS),
 ]
@@ -45,6 +46,8 @@ def draw(fitter, seed=0, n=80):
     rows = {"durations": np.ceil(rng.exponential(40, n)) / 4, "events": rng.random(n) < 0.8}
     if isinstance(fitter, elsurv.UncensoredMeanELFitter):
         return {"values": rows["durations"]}
+    if isinstance(fitter, elsurv.FineGrayELFitter):
+        return rows | {"events": rows["events"] * (1 + np.arange(n) % 2), "X": rng.normal(size=n)}
     if isinstance(fitter, (*REGRESSIONS, elsurv.ParametricLRFitter, elsurv.CoxPHELFitter)):
         return rows | {"X": rng.normal(size=n)}
     if isinstance(fitter, elsurv.AalenJohansenELFitter):

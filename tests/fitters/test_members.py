@@ -405,6 +405,7 @@ def test_copies_and_pickles_keep_what_they_can():
         elsurv.TwoSampleQuantileELFitter(),
         elsurv.ROCELFitter(),
         elsurv.CoxPHELFitter(),
+        elsurv.FineGrayELFitter(1),
         elsurv.ParametricLRFitter(),
         elsurv.NelsonAalenELFitter(),
         elsurv.BuckleyJamesELTest(),
@@ -414,7 +415,7 @@ def test_copies_and_pickles_keep_what_they_can():
     ids=repr,
 )
 def test_every_setting_is_checked(fitter):
-    unchecked = {"estimand", "label", "landmark", "strata", "l1_ratio"}
+    unchecked = {"estimand", "label", "landmark", "strata", "l1_ratio", "cause"}
     for name in fitter.get_params().keys() - unchecked:
         with pytest.raises((TypeError, ValueError)):
             clone(fitter).set_params(**{name: "wrong"})
@@ -424,7 +425,7 @@ def test_every_setting_is_checked(fitter):
 
 def test_members_that_are_left_to_lifelines_say_so():
     for fitter, name in [
-        (elsurv.CoxPHELFitter(), "score"),
+        (elsurv.FineGrayELFitter(1), "predict_median"),
         (elsurv.AalenJohansenELFitter(), "percentile"),
         (elsurv.ParametricLRFitter(), "subtract"),
     ]:

@@ -79,7 +79,7 @@ FITTERS = [getattr(elsurv, name) for name in elsurv.__all__ if name[0].isupper()
 @pytest.mark.parametrize("kind", FITTERS)
 def test_every_fitter_checks_its_level_when_it_is_made(kind):
     with pytest.raises(ValueError, match="alpha"):
-        kind(alpha=0.95)
+        kind(*[1] * (kind is elsurv.FineGrayELFitter), alpha=0.95)
 
 
 @pytest.mark.parametrize("kind", [elsurv.TwoSampleMeanELFitter, elsurv.TwoSampleQuantileELFitter])

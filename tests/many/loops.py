@@ -16,8 +16,9 @@ from tests.agreement import pick
 NUMBERS = ["estimate", "lower", "upper", "p"]
 NAMED = properties.COLUMN_ARGUMENTS | {"groups": "group_col"}
 BATCHED = ["hazard", "hazard difference", "mean", "two means", "k samples", "quantile", "two quantiles", "cox"]
-FAMILIES = [*BATCHED, *BATCHED, "roc", "adjusted", "parametric", "rank"]
+FAMILIES = [*BATCHED, *BATCHED, "roc", "adjusted", "parametric", "rank", "cause-specific", "fine-gray"]
 SCREENED = ["cox", "hazard difference", "cox", "two means", "two quantiles", "cox", "roc", "adjusted", "parametric"]
+SCREENED += ["cause-specific", "fine-gray"]
 
 
 def problem(rng, family):
@@ -104,7 +105,7 @@ def screen_faults(rng, family):
     for name, column in features.items():
         own = {key: value[column.notna()] for key, value in outcome.items()}
         x = column.dropna().rename("x")
-        if family in ("cox", "parametric"):
+        if family in ("cox", "parametric", "cause-specific", "fine-gray"):
             own["X"] = pd.concat([x, own.get("X")], axis=1)
         else:
             own["groups"] = x if x.nunique() == 2 else x > x.median()

@@ -383,6 +383,6 @@ def test_refusals(fitter, rows, message):
 
 @quiet
 def test_sigma_has_no_upper_limit_if_its_corrected_root_levels_off_below_the_threshold():
-    _, _, fitter, rows = properties.problem(829)
+    _, fitter, rows = properties.problem("parametric", 829)
     assert fitter.fit(**rows).shape_interval()["lower"].item() == 0
     assert fitter.test({"sigma": 1e3}).p_value > 0.05
