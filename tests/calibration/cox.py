@@ -1,0 +1,207 @@
+"""Simulate the Cox model's small-sample form and checks, and Fine–Gray: python -m tests.calibration.cox [TABLE ...]
+
+A trial returns what each method makes of the truth. A sample that is refused is left out.
+"""
+
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy import stats
+
+import elsurv
+from elsurv.exceptions import NotEstimableError
+
+Z = stats.norm.isf(0.025)
+CLUSTER = 10
+LEVEL = 0.6
+"""The chance of the Fine–Gray cause at covariates of 0."""
+
+
+def cox_rows(rng, n, beta, stop, share=None, grid=None, strata=None):
+    """Covariates are normal, but the first is an indicator if it has a `share`. Follow-up is uniform up to `stop`."""
+    X = rng.normal(size=(n, len(beta)))
+    if share:
+        X[:, 0] = np.arange(n) < share * n
+    rows = {"X": X} | ({"strata": rng.integers(strata, size=n)} if strata else {})
+    life = rng.exponential(np.exp(-X @ beta)) * 1.5 ** (rows.get("strata", 1) % 3 - 1.0)
+    censoring = rng.uniform(0, stop, n)
+    time = np.minimum(life, censoring)
+    return rows | {"durations": np.ceil(time / grid) if grid else time, "events": life <= censoring}
+
+
+def side(limits, truth):
+    """Return −1 if the truth is below the limits, 1 if it is above, and otherwise 0."""
+    return int(truth > limits[1]) - int(truth < limits[0])
+
+
+def sides(fitter, truth):
+    estimate, error = fitter.params_.iloc[0], fitter.standard_errors_.iloc[0]
+    return side([estimate - Z * error, estimate + Z * error], truth), side(fitter._model.limits(0.05, [0])[0], truth)
+
+
+def coefficient(rng, beta, ties="efron", **design):
+    """Only the first coefficient's limits are found."""
+    rows = cox_rows(rng, beta=np.array(beta), **design)
+    small = elsurv.CoxPHELFitter(ties, calibration="small_sample").fit(**rows)
+    return rows["events"].sum(), *sides(elsurv.CoxPHELFitter(ties).fit(**rows), beta[0]), sides(small, beta[0])[1]
+
+
+def contrast(rng, beta, **design):
+    rows, multipliers = cox_rows(rng, beta=np.array(beta), **design), {"x0": 1, "x1": 1}
+    plain, small = (elsurv.CoxPHELFitter(calibration=name).fit(**rows) for name in ("chi2", "small_sample"))
+    estimate, error = plain.params_.iloc[:2].sum(), np.sqrt(plain.variance_matrix_.to_numpy()[:2, :2].sum())
+    limits = [fitter.contrast_interval(multipliers).to_numpy()[0, 1:] for fitter in (plain, small)]
+    wald = estimate - Z * error, estimate + Z * error
+    return rows["events"].sum(), *(side(own, beta[0] + beta[1]) for own in (wald, *limits))
+
+
+def competing_rows(rng, n, stop, grid=None, strata=None, cluster=None):
+    """Fine and Gray's design, with the coefficients (0.5, −0.5). Clusters share the first covariate and much luck."""
+    X = np.column_stack([np.arange(n) // (cluster or 1) % 2, rng.normal(size=n)])
+    luck = rng.normal(size=n)
+    if cluster:
+        luck = (luck + rng.normal(size=n // cluster).repeat(cluster)) / np.sqrt(2)
+    baseline = 1 - stats.norm.cdf(luck) ** np.exp(-X @ [0.5, -0.5])
+    is_own = baseline < LEVEL
+    life = np.where(is_own, -np.log1p(-baseline * is_own / LEVEL), rng.exponential(np.exp(-X[:, 0] / 2)))
+    rows = {"X": X} | ({"strata": rng.integers(strata, size=n)} if strata else {})
+    rows |= {"cluster": np.arange(n) // cluster} if cluster else {}
+    censoring = rng.uniform(0, stop, n) * 1.5 ** (rows.get("strata", 1) % 3 - 1.0)
+    time = np.minimum(life, censoring)
+    return rows | {"durations": np.ceil(time / grid) if grid else time, "events": (life <= censoring) * (2 - is_own)}
+
+
+def fine_gray(rng, **design):
+    rows = competing_rows(rng, **design)
+    return (rows["events"] == 1).sum(), *sides(elsurv.FineGrayELFitter(1).fit(**rows), 0.5), np.nan
+
+
+def incidence(rng, **design):
+    rows = competing_rows(rng, **design)
+    limits = elsurv.FineGrayELFitter(1).fit(**rows).incidence_interval(1, [1, 0]).to_numpy()[0, 1:]
+    return (rows["events"] == 1).sum(), np.nan, side(limits, 1 - (1 + LEVEL * np.expm1(-1)) ** np.exp(0.5)), np.nan
+
+
+def slopes(fitter, rows):
+    p = fitter.fit(**rows).proportional_hazards_test()["p"]
+    return (rows["events"] == 1).sum(), p.iloc[0], p["global"]
+
+
+def proportional(rng, beta, entry=False, weights=False, **design):
+    rows = cox_rows(rng, beta=np.array(beta), **design)
+    if weights:
+        rows |= {"weights": rng.lognormal(0, 0.5, design["n"]), "robust": True}
+    if entry:
+        start = rng.uniform(0, 0.5, design["n"]) * rng.integers(2, size=design["n"])
+        rows = {name: column[start < rows["durations"]] for name, column in (rows | {"entry": start}).items()}
+    return slopes(elsurv.CoxPHELFitter(), rows)
+
+
+def proportional_incidence(rng, **design):
+    return slopes(elsurv.FineGrayELFitter(1), competing_rows(rng, **design))
+
+
+def proportional_in_clusters(rng, n, stop):
+    X = np.column_stack([np.arange(n) // CLUSTER % 2, rng.normal(size=n)])
+    luck = rng.exponential(size=n) + rng.exponential(size=n // CLUSTER).repeat(CLUSTER)
+    survival = stats.gamma.sf(luck, 2)  # Uniform for each subject, and alike within a cluster.
+    life, censoring = -np.log(survival) * np.exp(-X @ [0.5, -0.5]), rng.uniform(0, stop, n)
+    rows = {"durations": np.minimum(life, censoring), "events": life <= censoring}
+    return slopes(elsurv.CoxPHELFitter(), rows | {"X": X, "cluster": np.arange(n) // CLUSTER})
+
+
+def term(rng, beta, size, **design):
+    """The last `size` coefficients are 0, and are tested together."""
+    rows = cox_rows(rng, beta=np.array(beta), **design)
+    null = {f"x{j}": 0 for j in range(len(beta) - size, len(beta))}
+    fitters = (elsurv.CoxPHELFitter(calibration=name).fit(**rows) for name in ("chi2", "small_sample"))
+    return rows["events"].sum(), *(fitter.test(null).p_value for fitter in fitters)
+
+
+TEN, FIVE = [1, -0.5, 0.5] + [0] * 7, [1, -0.5, 0.5, 0, 0]
+LIMITS = {
+    "Cox, 80 rows, 10 covariates": (partial(coefficient, beta=TEN, n=80, stop=1.2), 1500),
+    "Cox, 40 rows, 5 covariates": (partial(coefficient, beta=FIVE, n=40, stop=40), 2000),
+    "The same, of an indicator with no effect": (
+        partial(coefficient, beta=[0, *FIVE[:4]], n=40, stop=40, share=0.5),
+        2000,
+    ),
+    "Cox, 80 rows, 3 covariates, a rare indicator": (
+        partial(coefficient, beta=[0.7, 0.5, 0], n=80, stop=0.3, share=0.2),
+        2000,
+    ),
+    "Cox, 60 rows, 5 covariates, Efron's ties": (partial(coefficient, beta=FIVE, n=60, stop=1.5, grid=0.1), 2000),
+    "The same, Breslow's ties": (partial(coefficient, beta=FIVE, n=60, stop=1.5, grid=0.1, ties="breslow"), 1000),
+    "Cox, 60 rows, 5 covariates, 6 strata": (partial(coefficient, beta=FIVE, n=60, stop=2, strata=6), 2000),
+    "Cox, 50 rows, 5 covariates, a contrast": (partial(contrast, beta=[0.7, 0.7, 0.5, 0, 0], n=50, stop=2), 2000),
+    "Fine–Gray, 60 rows": (partial(fine_gray, n=60, stop=2), 4000),
+    "Fine–Gray, 200 rows": (partial(fine_gray, n=200, stop=2), 4000),
+    "Fine–Gray, 200 rows, ties, 3 strata": (partial(fine_gray, n=200, stop=2, grid=0.1, strata=3), 4000),
+    "Fine–Gray, 20 clusters of 10": (partial(fine_gray, n=200, stop=2, cluster=CLUSTER), 4000),
+    "Fine–Gray incidence, 200 rows": (partial(incidence, n=200, stop=2), 2000),
+}
+SLOPES = {
+    "60 rows, 2 covariates": partial(proportional, beta=[0.5, -0.5], n=60, stop=1.5, share=0.5),
+    "200 rows, 5 covariates": partial(proportional, beta=FIVE, n=200, stop=3),
+    "The same, ties and 6 strata": partial(proportional, beta=FIVE, n=200, stop=3, grid=0.1, strata=6),
+    "The same, late entry": partial(proportional, beta=FIVE, n=200, stop=3, entry=True),
+    "The same, sampling weights": partial(proportional, beta=FIVE, n=200, stop=3, weights=True),
+    "12 clusters of 10": partial(proportional_in_clusters, n=120, stop=3),
+    "40 clusters of 10": partial(proportional_in_clusters, n=400, stop=3),
+    "Fine–Gray, 60 rows": partial(proportional_incidence, n=60, stop=2),
+    "Fine–Gray, 200 rows": partial(proportional_incidence, n=200, stop=2),
+}
+TERMS = {
+    "80 rows, 3 of 10 coefficients": partial(term, beta=TEN, size=3, n=80, stop=1.2),
+    "40 rows, all of 5": partial(term, beta=[0] * 5, size=5, n=40, stop=1.5),
+    "60 rows, 2 of 5, ties and 6 strata": partial(term, beta=FIVE, size=2, n=60, stop=2, grid=0.1, strata=6),
+}
+
+
+def outcomes(name, trial, runs):
+    found = []
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        for run in range(runs):
+            try:
+                found.append(trial(np.random.default_rng([len(name), run])))
+            except NotEstimableError:
+                continue
+    return pd.DataFrame(found)
+
+
+def coverage(sides):
+    covered, below, above = (100 * (sides == own).mean() for own in (0, -1, 1))
+    return "" if sides.isna().all() else f"{covered:.1f} ({below:.1f}, {above:.1f})"
+
+
+def acceptance(p):
+    return f"{100 * (p >= 0.05).mean():.1f}"
+
+
+def line(name, trial, runs, describe):
+    found = outcomes(name, trial, runs)
+    cells = [name, str(len(found)), f"{found[0].mean():.0f}", *(describe(found[j]) for j in found.columns[1:])]
+    return f"| {' | '.join(cells)} |"
+
+
+TABLES = {
+    "cox_limits": (["Wald", "Default", "Small-sample"], LIMITS, coverage),
+    "cox_terms": (["Default", "Small-sample"], {name: (trial, 2000) for name, trial in TERMS.items()}, acceptance),
+    "cox_slopes": (["First term", "Global"], {name: (trial, 4000) for name, trial in SLOPES.items()}, acceptance),
+}
+
+if __name__ == "__main__":
+    for table in sys.argv[1:] or TABLES:
+        methods, cells, describe = TABLES[table]
+        lines = [f"| Cell | Runs | Events | {' | '.join(methods)} |", "|---" * (3 + len(methods)) + "|"]
+        jobs = (delayed(line)(name, *cell, describe) for name, cell in cells.items())
+        for found in Parallel(-1, return_as="generator")(jobs):
+            lines.append(found)
+            print(found, flush=True)
+        path = Path(__file__).parents[2] / "docs" / "tables" / f"coverage_{table}.md"
+        path.write_text("\n".join(lines) + "\n", "utf-8")
