@@ -9,7 +9,7 @@ import pandas as pd
 import elsurv
 from elsurv.estimands import cumulative_hazard, incidence_at, restricted_mean
 from tests.benchmarks.cases import TRIAL, interval, linear_model, simulate, summary
-from tests.benchmarks.harness import faster, memory, peak_bytes, seconds, within
+from tests.benchmarks.harness import faster, memory, peak_bytes, r_seconds, seconds, within
 
 
 def competing():
@@ -24,9 +24,9 @@ def competing():
     yield memory("Incidence at a time, n = 10⁶, peak extra memory", peak_bytes(run) / 1e6, "bytes a row")
 
 
-def _frame(n):
-    rows = linear_model(n, 5)
-    return pd.DataFrame(rows["X"], columns=list("abcde")).assign(time=rows["durations"], died=rows["events"])
+def _frame(n, covariates=5):
+    rows = linear_model(n, covariates)
+    return pd.DataFrame(rows["X"]).add_prefix("x").assign(time=rows["durations"], died=rows["events"])
 
 
 def cox():
@@ -41,6 +41,30 @@ def cox():
         task = f"Cox `summary`, five covariates, {name}"
         yield faster(task, partial(ours, df), "lifelines' Wald table", partial(theirs, df))
     yield within("Cox `summary`, n = 10⁶", partial(ours, _frame(10**6)), "n = 10⁵", partial(ours, large))
+
+    fitted = elsurv.CoxPHELFitter().fit(large, "time", "died")
+    refit = partial(elsurv.CoxPHELFitter().fit, large, "time", "died")
+    yield within("Proportional-hazards test, n = 10⁵", fitted.proportional_hazards_test, "the fit", refit)
+
+    def fine_gray(df):
+        return elsurv.FineGrayELFitter(1).fit(df, "time", "died").summary
+
+    def with_causes(df):
+        return df.assign(died=df["died"] * (1 + df.index % 2))
+
+    yield within("Fine–Gray `summary`, n = 10⁵", partial(fine_gray, with_causes(large)), "Cox's", partial(ours, large))
+    df = with_causes(_frame(5000))
+    crr = partial(r_seconds, "cmprsk", df, "x <- as.matrix(d[, 1:5])", "crr(d$time, d$died, x)")
+    yield faster("Fine–Gray `summary`, n = 5,000", partial(fine_gray, df), "cmprsk's Wald fit", crr)
+
+    few = _frame(100, 10)
+    calibrated = elsurv.CoxPHELFitter(calibration="small_sample")
+    yield within(
+        "Small-sample Cox `summary`, ten covariates, n = 100",
+        lambda: calibrated.fit(few, "time", "died").summary,
+        "lifelines' Wald table",
+        lambda: lifelines.CoxPHFitter().fit(few, "time", "died").summary,
+    )
 
 
 def weights():
