@@ -110,7 +110,7 @@ class CoxChecks:
             units = self.rows.by_unit(slopes.residuals)
             variance = units.T @ units
             if self.rows.sample.cluster is not None:  # The law for few clusters is that of a centred variance.
-                variance -= np.outer(slopes.score, slopes.score) / self.rows.units
+                variance -= np.outer(slopes.score, slopes.score) / len(units)
         tests = []
         for term, which in [*model.terms.items(), ("global", list(range(len(model.names))))]:
             statistic, degrees = slopes.statistic(which, variance)

@@ -104,7 +104,7 @@ class CoxModel(CoefficientModel):
         if (cluster := rows.sample.cluster) is not None:
             strata = np.zeros(len(x), dtype=int) if rows.sample.stratum is None else rows.sample.stratum
             fitted = fitted_between_clusters(x[at_risk], cluster[at_risk], strata[at_risk], self.names)
-            self.calibration = FewClusters(calibration, int(rows.units), fitted)
+            self.calibration = FewClusters(calibration, int(cluster.max()) + 1, fitted)
         self._maximise()
         if not np.isfinite(self.estimate).all():
             self._explain_monotone()

@@ -128,13 +128,6 @@ class CoxRows:
         strata = [] if self.sample.stratum is None else [self.sample.stratum]
         return np.lexsort([self.places, self.sets.died, self.sample.time, *strata])
 
-    @property
-    def units(self) -> float:
-        """How many independent units there are: clusters, or else sampled rows, or else counted subjects."""
-        if self.sample.cluster is not None:
-            return float(self.sample.cluster.max() + 1)
-        return float(len(self.order) if self.sample.robust else self.sets.weight.sum())
-
     def by_unit(self, influence: Array) -> Array:
         """Turn the rows' (n, q) influences into those of independent units, as rows whose squares sum to V*."""
         if self.sample.robust:

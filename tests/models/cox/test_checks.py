@@ -84,7 +84,7 @@ def test_what_cannot_be_tested():
     with pytest.raises(NotEstimableError, match="no logarithm"):
         cox("x", df.assign(time=df["time"] - 1)).proportional_hazards_test("log")
     with pytest.raises(NotEstimableError, match="infinite"):
-        cox("x", df.assign(x=df["time"])).proportional_hazards_test()
+        cox("x + first", df.assign(first=[1, 1, 0, 0, 0, 0, 0])).proportional_hazards_test()
     with pytest.raises(NotEstimableError, match="no pairs"):
         cox("x", df.assign(time=1, died=1)).score(scoring_method="concordance_index")
 
@@ -110,6 +110,8 @@ def test_the_plot_shows_residuals_and_their_least_squares_spline():
     assert_allclose(shaded(ax), np.sort(np.append(weights @ scaled - margin, weights @ scaled + margin)), atol=1e-8)
     times = [float(label.get_text()) for label in ax.get_xticklabels()]
     assert_allclose(ax.get_xticks(), np.log(times), atol=0.02)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("time", "log hazard ratio")
+    assert cox(df=DF.loc[DF.index.repeat(3)]).plot_proportional_hazards()[0].get_title() == "karno\np <0.0001"
     assert len(times) == 5 and smooth.get_color() == "red"
     assert ax.get_title() == f"karno\np = {fitter.proportional_hazards_test('log').loc['karno', 'p']:.4f}"
 
