@@ -11,7 +11,7 @@ from elsurv._core.parametric.contour import Contours
 from elsurv._core.parametric.families import Family
 from elsurv._core.parametric.likelihood import Likelihood
 from elsurv._core.parametric.quantities import TimeScale
-from elsurv._data import columns
+from elsurv._data import bounds, columns
 from elsurv._data.calls import Call
 from elsurv._data.containers import Table
 from elsurv._data.design import Design, no_covariates, standardise, uncoded_covariates
@@ -76,10 +76,6 @@ class Lifetimes(NamedTuple):
         )
 
 
-def _upper_bound(values: Any, name: str) -> Array:
-    return columns.numbers(values, name, allow=np.inf)
-
-
 def read_lifetimes(call: Call, landmark: float | None, censoring: str, upper_bound: Any = None) -> Lifetimes:
     """Read rows whose `censoring` is "right", "left" or "interval". For intervals, durations are lower bounds."""
     if landmark is not None and censoring != "right":
@@ -88,19 +84,12 @@ def read_lifetimes(call: Call, landmark: float | None, censoring: str, upper_bou
             "Set landmark=None.",
         )
     design = Design(call.formula)
-    name = "lower_bound" if censoring == "interval" else "durations"
-    extra = {"upper_bound": (upper_bound, _upper_bound)} if censoring == "interval" else None
-    sample = call.sample(design, landmark=landmark, extra=extra, name=name).copy()
+    options = bounds.reading_options(upper_bound) if censoring == "interval" else {"name": "durations"}
+    name = options["name"]
+    sample = call.sample(design, landmark=landmark, **options).copy()
     upper = None if censoring == "right" else sample.time
     if censoring == "interval":
-        upper = sample.extra["upper_bound"]
-        if (sample.time > after(upper)).any():
-            wrong = columns.numbers(call.durations, name) > after(_upper_bound(upper_bound, "upper_bound"))
-            raise ValueError(
-                f"`lower_bound` is above `upper_bound` at {columns.rows(wrong, call.durations)}. "
-                "Correct or drop those rows."
-            )
-        upper = np.where(upper <= after(sample.time), sample.time, upper)
+        upper = bounds.upper_bounds(sample, call.durations, upper_bound)
     if not sample.time.all() and not (sample.time[sample.event] if upper is None else upper).all():
         zero = columns.numbers(call.durations, name) == 0
         raise ValueError(
