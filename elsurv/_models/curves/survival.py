@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import xlogy
 
 from elsurv._core.hazard import band
 from elsurv._core.hazard.quantiles import Quantiles
@@ -109,7 +110,49 @@ class Curve(ABC):
     def facts(self) -> Facts: ...
 
 
-class HazardCurve(Curve):
+def warn_past_end(end: float, limit: str) -> None:
+    warn(
+        UnobservedTimeWarning,
+        f"Follow-up ends at {end:.12g} with subjects still event-free, so the data say nothing of later times. There "
+        f"the estimate is only carried forward, and the {limit}.",
+    )
+
+
+class SurvivalCurve(Curve):
+    """A curve for one kind of event, which has quantiles."""
+
+    @property
+    def as_survival(self) -> "SurvivalCurve":
+        return self
+
+    @abstractmethod
+    def open_range(self, times: Array | None) -> Array:
+        """Return a row of the lowest and highest survival that a maximum of the likelihood has at each time."""
+
+    @abstractmethod
+    def log_likelihood(self) -> float: ...
+
+    @abstractmethod
+    def quantile(self, share: float) -> float:
+        """Return the first time by which this share has had the event."""
+
+    @abstractmethod
+    def quantile_limits(self, share: float, alpha: float) -> tuple[float, float]: ...
+
+    @abstractmethod
+    def residual_medians(self, times: Array) -> Array:
+        """Return the further time, from each of these, until survival has halved."""
+
+    @abstractmethod
+    def wald_variance(self, times: Array) -> Array:
+        """Return the variance behind lifelines' own limits: Greenwood's, or that of the Nelson–Aalen curve."""
+
+    @abstractmethod
+    def band(self, start: float | None, stop: float | None, alpha: float) -> tuple[Array, float]:
+        """Return the times of a simultaneous band, and its critical value."""
+
+
+class HazardCurve(SurvivalCurve):
     """The Kaplan–Meier curve if `survival`, and otherwise the Nelson–Aalen one."""
 
     def __init__(self, sample: Sample, survival: bool, calibration: Calibration) -> None:
@@ -164,11 +207,16 @@ class HazardCurve(Curve):
     def warn_if_unobserved(self, times: Array) -> None:
         if self.ends_censored and (times > after(self.end)).any():
             limit = "lower limit of survival is 0" if self.survival else "upper limit of the hazard is infinite"
-            warn(
-                UnobservedTimeWarning,
-                f"Follow-up ends at {self.end:.12g} with subjects still event-free, so the data say nothing of "
-                f"later times. There the estimate is only carried forward, and the {limit}.",
-            )
+            warn_past_end(self.end, limit)
+
+    def open_range(self, times: Array | None) -> Array:
+        values = self.values(times)
+        is_beyond = self.ends_censored and times is not None and times > after(self.end)
+        return np.column_stack([np.where(is_beyond, 0.0, values), values])
+
+    def log_likelihood(self) -> float:
+        curve = self.curve.cumulative
+        return float((xlogy(curve.events, curve.hazard) + xlogy(curve.at_risk - curve.events, 1 - curve.hazard)).sum())
 
     def at(self, time: float) -> Model:
         return CurveAt(self, time)
@@ -183,7 +231,6 @@ class HazardCurve(Curve):
         return Outcome(statistic, functools.partial(self.curve.constrained, 0, time, target))
 
     def quantile(self, share: float) -> float:
-        """Return the first time by which this share has had the event."""
         return float(Quantiles(self.curve.steps(), share).estimate[0])
 
     def quantile_limits(self, share: float, alpha: float) -> tuple[float, float]:
@@ -192,14 +239,12 @@ class HazardCurve(Curve):
         return lower, upper
 
     def residual_medians(self, times: Array) -> Array:
-        """Return the further time, from each of these, until survival has halved."""
         own = self.own_times()
         falling = -self.values(None)
         reached = falling.searchsorted(-_HALF * self.values(times))
         return np.asarray(np.append(own, np.inf)[reached] - times).clip(min=0)
 
     def wald_variance(self, times: Array) -> Array:
-        """Return the variance behind lifelines' own limits: Greenwood's, or that of the Nelson–Aalen curve."""
         curve = self.curve.cumulative
         terms = (
             curve.hazard / (curve.at_risk - curve.events)
@@ -211,7 +256,6 @@ class HazardCurve(Curve):
         return np.asarray(np.append(0.0, np.cumsum(np.where(np.isfinite(terms), terms, 0)))[jumps] * effect)
 
     def band(self, start: float | None, stop: float | None, alpha: float) -> tuple[Array, float]:
-        """Return the times of a simultaneous band, and its critical value."""
         if self.sample.robust:
             raise UnsupportedError("A band has no validated form with `robust` or `cluster`. The pointwise limits do.")
         curve = self.curve

@@ -37,6 +37,10 @@ class QuantileQuestion(NamedTuple):
     comparison: Comparison
 
 
+def quantile_words(share: float) -> str:
+    return "median" if share == 0.5 else f"time by which {100 * share:.10g}% have had the event"
+
+
 class StepProblems(Problems):
     """One component, which is read off one survival curve or two."""
 
@@ -115,7 +119,7 @@ class QuantileProblems(StepProblems):
         self.quantiles = quantiles = Quantiles(self.curves.steps(), share)
         self._read_at(quantiles.estimate)
         self.names = [f"quantile({share:.12g})"]
-        self.words = "median" if share == 0.5 else f"time by which {100 * share:.10g}% have had the event"
+        self.words = quantile_words(share)
         contrast = "ratio" if is_ratio else "difference"
         if cells.groups == 1:
             self.infinite = NOT_REACHED

@@ -1,0 +1,1 @@
+"""Curves, quantiles, means and the log-rank test of interval-censored rows."""
