@@ -109,6 +109,6 @@ class CoxPHELFitter(CoxSurvival, ProportionalHazardsFitter):
 
 left_to_lifelines(
     CoxPHELFitter,
-    "compute_followup_hazard_ratios fit_interval_censoring fit_left_censoring plot_covariate_groups predict_hazard",
+    "compute_followup_hazard_ratios fit_left_censoring plot_covariate_groups predict_hazard",
     _USE_LIFELINES,
 )

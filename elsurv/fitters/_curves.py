@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from elsurv._data import settings
 from elsurv._data.counter import number_at_risk
+from elsurv._data.sample import Sample
 from elsurv._data.times import after
 from elsurv._errors import numerical
 from elsurv._models.counts import FEW_EVENTS
@@ -66,13 +67,19 @@ class CurveFitter(Estimator[C]):
         self._fitted.cache |= {"given timeline": shown, "given columns": ci_labels and list(ci_labels)}
         return self
 
+    def _exits(self) -> Sample:
+        """Return the rows, for what needs their times of exit."""
+        return self._model.sample
+
     @property
     def durations(self) -> Array:
-        return self._model.sample.time.copy()
+        return self._exits().time.copy()
 
     @property
     def event_observed(self) -> Array:
-        return self._model.sample.cause.astype(int)
+        sample = self._model.sample
+        is_exact = sample.extra.get("upper_bound", sample.time) == sample.time
+        return np.asarray(sample.cause.astype(int) * is_exact)
 
     @property
     def entry(self) -> Array | None:
@@ -98,7 +105,7 @@ class CurveFitter(Estimator[C]):
     @lazy
     def event_table(self) -> pd.DataFrame:
         """lifelines' table of entries and exits. Its `at_risk` includes those who enter at that very time."""
-        sample = self._model.sample
+        sample = self._exits()
         times = self._model.own_times()
         entry = np.maximum(times[0] if sample.entry is None else sample.entry, np.full(len(sample.time), times[0]))
         exits, entries = (times[times.searchsorted(after(t), side="right") - 1] for t in (sample.time, entry))
@@ -112,9 +119,7 @@ class CurveFitter(Estimator[C]):
     def at_risk_at_times(self, times: ArrayLike) -> pd.Series:
         """Count those with entry < t ≤ duration, and at the origin those who enter then, without sampling weights."""
         at = settings.points(times, "times")
-        return pd.Series(
-            number_at_risk(self._model.sample, at, self._model.origin), index=np.ravel(times), name=self.label
-        )
+        return pd.Series(number_at_risk(self._exits(), at, self._model.origin), index=np.ravel(times), name=self.label)
 
     def _frame(self, values: Array, columns: Sequence[Any], index_name: str | None = "timeline") -> pd.DataFrame:
         index = pd.Index(self.timeline, name=index_name)

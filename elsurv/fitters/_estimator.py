@@ -16,6 +16,7 @@ from elsurv._errors import DataWarning, Note, NotFittedError, collected_warnings
 from elsurv._models.base import Model, if_possible
 from elsurv._models.calibration import Bootstrap, Calibration, SmallSample
 from elsurv._types import CalibrationName
+from elsurv.fitters._lifelines import left_to_lifelines
 from elsurv.reporting._printer import Printable
 from elsurv.reporting._progress import progress
 
@@ -196,3 +197,11 @@ class Estimator(Printable, Generic[M]):
         twin = object.__new__(type(self))
         vars(twin).update(copy.deepcopy(vars(self), memo))
         return twin
+
+
+left_to_lifelines(
+    Estimator,
+    "fit_interval_censoring",
+    "Those that have it are the Kaplan-Meier, quantile, mean, two-sample mean and k-sample fitters, and for covariates "
+    "ParametricLRFitter, whose Weibull model has proportional hazards.",
+)

@@ -10,22 +10,24 @@ from elsurv._data.counter import count
 from elsurv._data.frames import takes_frames
 from elsurv._data.sample import Sample, read_groups
 from elsurv._errors import UnsupportedError, numerical
+from elsurv._models.base import Model
 from elsurv._models.comparison import check_contrasts, several_samples
 from elsurv._models.estimand import read_estimands
 from elsurv._models.hazard.posing import HazardQuestion
 from elsurv._models.hazard.problems import HazardProblems
+from elsurv._models.interval.logrank import IntervalLogrank
 from elsurv._models.means.payoffs import MeanQuestion
 from elsurv._models.means.problems import MeanProblems
-from elsurv._models.problems import OneProblem, Posing, Problems
-from elsurv._types import CalibrationOrBootstrap
+from elsurv._models.problems import OneProblem, Posing
+from elsurv._types import CalibrationOrBootstrap, Within
 from elsurv.estimands import HazardEstimand, MeanEstimand, RankWeight, logrank
 from elsurv.fitters._inference import named
+from elsurv.fitters._intervals import GroupIntervals
 from elsurv.fitters._mean import reading_options
-from elsurv.fitters._posed import PosedFitter
 from elsurv.reporting._result import LikelihoodRatioResult
 
 
-class KSampleELFitter(PosedFitter[OneProblem[Problems]]):
+class KSampleELFitter(GroupIntervals):
     """Empirical likelihood for comparisons of two or more groups.
 
     The components are each other group against the reference, and are named after it. So `test()` is the test of
@@ -55,6 +57,7 @@ class KSampleELFitter(PosedFitter[OneProblem[Problems]]):
     estimand: Any
     contrasts: Mapping[Any, Mapping[Any, float]] | None
     landmark: float | None
+    _has_two_groups = False
     _calibrations = get_args(CalibrationOrBootstrap)
 
     def __init__(
@@ -123,18 +126,35 @@ class KSampleELFitter(PosedFitter[OneProblem[Problems]]):
         question = MeanQuestion(parts, comparison, is_list).with_causes(sample.causes)
         return MeanProblems, question.tables(sample), question
 
+    def _check_for_intervals(self, within: Within) -> None:
+        if self._estimands()[0] != [logrank()]:
+            raise UnsupportedError(
+                "With interval censoring this fitter has only the log-rank test.",
+                "For means, compare two groups at a time with TwoSampleMeanELFitter.",
+            )
+        if within != "anywhere":
+            raise UnsupportedError("The log-rank test assumes nothing within intervals.", "Leave `within` out.")
+
+    def _interval_model(self, sample: Sample, within: Within) -> Model:
+        return IntervalLogrank(sample, several_samples(sample.groups, self.contrasts, True), self._calibration())
+
     @numerical
     def classical_test(self) -> LikelihoodRatioResult:
         """Return the classical score test of no effect for a rank weight, which is that of R's `survdiff`.
 
-        With `robust` or `cluster` it is the robust score test.
+        With `robust` or `cluster` it is the robust score test. With interval censoring it has the variance of the
+        scores' permutations, which holds only if the groups are of like size or are seen on like schedules.
         """
         model = self._model
-        if not isinstance(model.problems, HazardProblems) or model.problems.scores is None:
+        problems = model.problems if isinstance(model, OneProblem) else None
+        if isinstance(model, IntervalLogrank):
+            statistic, degrees, p = model.classical_test()
+        elif isinstance(problems, HazardProblems) and problems.scores is not None:
+            statistic, degrees, p = (values.item() for values in problems.classical_test())
+        else:
             raise UnsupportedError(
                 "The classical test is for rank weights, such as logrank().", "Use `test` for this estimand."
             )
-        statistic, degrees, p = (values.item() for values in model.problems.classical_test())
         null = named(model, np.zeros(len(model.names)), range(len(model.names)))
         return LikelihoodRatioResult(
             statistic, p, null, "two-sided", {}, "chi-squared", (), "Score test", degrees_of_freedom=degrees

@@ -14,14 +14,15 @@ from elsurv._errors import UnsupportedError
 from elsurv._models.base import Model
 from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES, Comparison
 from elsurv._models.estimand import read_estimands
+from elsurv._models.interval.means import IntervalMean, check_estimand
 from elsurv._models.means.adjusted import AdjustedModel
 from elsurv._models.means.double_censoring import DoublyCensoredModel
 from elsurv._models.means.payoffs import MeanQuestion, cause_of
 from elsurv._models.means.problems import MeanProblems
 from elsurv._models.problems import OneProblem, Posing
-from elsurv._types import Array, CalibrationOrBootstrap, Contrast
+from elsurv._types import Array, CalibrationOrBootstrap, Contrast, Within
 from elsurv.estimands import MeanEstimand
-from elsurv.fitters._posed import PosedFitter
+from elsurv.fitters._intervals import GroupIntervals, IntervalFitter, OneSampleIntervals
 
 
 def _identity(t: Array) -> Array:
@@ -37,7 +38,7 @@ def reading_options(question: MeanQuestion, landmark: float | None) -> dict[str,
     }
 
 
-class _MeanFitter(PosedFitter[Model]):
+class _MeanFitter(IntervalFitter):
     estimand: Any
     landmark: float | None
     contrast: Contrast = "difference"
@@ -57,8 +58,14 @@ class _MeanFitter(PosedFitter[Model]):
         question = self._question()._replace(value_names=value_names).with_causes(sample.causes)
         return MeanProblems, question.tables(sample), question
 
+    def _check_for_intervals(self, within: Within) -> None:
+        check_estimand(self._question().parts)
 
-class CensoredMeanELFitter(_MeanFitter):
+    def _interval_model(self, sample: Sample, within: Within) -> Model:
+        return IntervalMean.of(sample, self._question(), within, self._calibration())
+
+
+class CensoredMeanELFitter(_MeanFitter, OneSampleIntervals):
     """Empirical likelihood for a mean of censored data, such as the restricted mean survival time.
 
     Parameters
@@ -203,7 +210,7 @@ class CensoredMeanELFitter(_MeanFitter):
         return self._keep(model, notes, label)
 
 
-class TwoSampleMeanELFitter(_MeanFitter):
+class TwoSampleMeanELFitter(_MeanFitter, GroupIntervals):
     """Empirical likelihood for the difference or ratio of a mean between two censored samples.
 
     Parameters

@@ -11,13 +11,17 @@ from elsurv._data.frames import takes_frames
 from elsurv._data.sample import Sample, read_groups, read_sample
 from elsurv._models.base import Model
 from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES
+from elsurv._models.counts import GroupCounts
+from elsurv._models.interval.arm import Arm
+from elsurv._models.interval.quantile import IntervalQuantile
 from elsurv._models.problems import Posing
 from elsurv._models.quantiles.problems import QuantileProblems, QuantileQuestion, ROCProblem
-from elsurv._types import CalibrationName, Contrast
+from elsurv._types import CalibrationName, Contrast, Within
+from elsurv.fitters._intervals import OneSampleIntervals
 from elsurv.fitters._posed import PosedFitter
 
 
-class QuantileELFitter(PosedFitter[Model]):
+class QuantileELFitter(OneSampleIntervals):
     """Empirical likelihood for a quantile of survival time, such as the median.
 
     Both limits are included in the interval. A quantile or limit that is not reached is `inf`.
@@ -84,6 +88,11 @@ class QuantileELFitter(PosedFitter[Model]):
 
     def _posing(self, sample: Sample) -> Posing:
         return QuantileProblems, count(sample), QuantileQuestion(float(self.quantile), ONE_SAMPLE)
+
+    def _interval_model(self, sample: Sample, within: Within) -> Model:
+        model = IntervalQuantile(Arm(sample, within), float(self.quantile), GroupCounts.of(sample), self._calibration())
+        model.warn_if_not_reached()
+        return model
 
 
 class _TwoCurveFitter(PosedFitter[Model]):

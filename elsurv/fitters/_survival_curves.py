@@ -1,7 +1,7 @@
 """Kaplan–Meier and Nelson–Aalen curves with likelihood-ratio limits, usable in place of lifelines' own."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,19 +13,20 @@ from elsurv._data import settings
 from elsurv._data.frames import takes_frames
 from elsurv._data.sample import either_events, read_sample
 from elsurv._errors import UnsupportedError, numerical
-from elsurv._models.curves.survival import HazardCurve, LeftCensoredCurve
+from elsurv._models.curves.survival import HazardCurve, LeftCensoredCurve, SurvivalCurve
 from elsurv._models.quantiles.problems import NOT_REACHED
 from elsurv._types import Alternative, Array, CalibrationName, Facts
 from elsurv.fitters._curves import CurveFitter
 from elsurv.fitters._estimator import lazy
 from elsurv.fitters._inference import INTERVAL_COLUMNS, sided
+from elsurv.fitters._interval_curve import IntervalCurveFitter
 from elsurv.reporting._numbers import percent, show
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class _HazardCurveFitter(CurveFitter[HazardCurve]):
+class _HazardCurveFitter(CurveFitter[SurvivalCurve]):
     @takes_frames
     def fit(
         self,
@@ -139,7 +140,7 @@ class _HazardCurveFitter(CurveFitter[HazardCurve]):
         return self._draw_with_band(self._estimate_name, ax, band, **kwargs)
 
 
-class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignore[misc]
+class KaplanMeierELFitter(_HazardCurveFitter, IntervalCurveFitter, KaplanMeierFitter):  # type: ignore[misc]
     """The Kaplan–Meier curve with likelihood-ratio limits (Thomas and Grunkemeier 1975).
 
     It has the attributes, methods and plots of lifelines' `KaplanMeierFitter`, and works with lifelines' helpers.
@@ -181,6 +182,8 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
 
     @property
     def _censoring_type(self) -> CensoringType:
+        if self._has_bounds:
+            return CensoringType.INTERVAL
         return CensoringType.LEFT if isinstance(self._model, LeftCensoredCurve) else CensoringType.RIGHT
 
     _cumulative_sq_ = property(_HazardCurveFitter._wald_variance)  # What lifelines' test at a fixed time reads.
@@ -199,12 +202,12 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
     @property
     @lazy
     def survival_function_(self) -> pd.DataFrame:
-        return self._frame(self._values(), [self.label])
+        return self._open_frame() if self._has_bounds else self._frame(self._values(), [self.label])
 
     @property
     @lazy
     def cumulative_density_(self) -> pd.DataFrame:
-        return self._frame(1 - self._values(), [self.label])
+        return 1 - self._open_frame() if self._has_bounds else self._frame(1 - self._values(), [self.label])
 
     @property
     def confidence_interval_survival_function_(self) -> pd.DataFrame:
@@ -283,13 +286,6 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
             sample = read_sample(*rows, robust=robust, cluster=cluster)
             curve = self._pose(LeftCensoredCurve, sample, True)
         return self._keep_curve(curve, notes, timeline, label, alpha, ci_labels)
-
-    def fit_interval_censoring(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available: curves are for right or left censoring."""
-        raise NotImplementedError(
-            "KaplanMeierELFitter is for right or left censoring. For interval censoring use ParametricLRFitter, or "
-            "lifelines' KaplanMeierFitter, which has no limits there."
-        )
 
 
 class NelsonAalenELFitter(_HazardCurveFitter, NelsonAalenFitter):  # type: ignore[misc]

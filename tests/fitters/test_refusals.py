@@ -22,7 +22,6 @@ REFUSED = {
     "finite number": lambda: e.restricted_mean(math.inf),
     "`landmark` must be a finite": lambda: elsurv.QuantileELFitter(landmark=math.nan).fit(T),
     "must be a function": lambda: elsurv.wilks_interval(3, 0),
-    "for right or left censoring": lambda: elsurv.KaplanMeierELFitter().fit_interval_censoring([1], [2]),
     "list of estimands is empty": lambda: elsurv.CensoredMeanELFitter([]).fit(T),
     "must be called": lambda: elsurv.CensoredMeanELFitter(e.restricted_mean).fit(T),
     "An estimand is a function": lambda: elsurv.CensoredMeanELFitter(3).fit(T),
