@@ -55,8 +55,13 @@ def pick(rng, *choices):
     return choices[rng.integers(len(choices))]
 
 
+def fitted(fitter, rows):
+    return (fitter.fit_interval_censoring if "lower_bound" in rows else fitter.fit)(**rows)
+
+
 def horizon(rng, rows):
-    return float(np.quantile(rows["durations"], rng.uniform(0.1, 0.7), method=pick(rng, "lower", "linear")))
+    times = rows["durations"] if "durations" in rows else rows["lower_bound"][rows["lower_bound"] > 0].tolist() or [1]
+    return float(np.quantile(times, rng.uniform(0.1, 0.7), method=pick(rng, "lower", "linear")))
 
 
 def mean_estimand(rng, rows):
@@ -146,6 +151,28 @@ def fine_gray(rng, _):
     return elsurv.FineGrayELFitter(1, ties=pick(rng, "efron", "breslow")), rows
 
 
+def draw_bounds(rng, groups=0, most=60):
+    """Each subject has a few visits, on a grid, near one or at random. Some times may be exact."""
+    n, visits = int(rng.integers(2, most + 1)), pick(rng, 1, 2, 5)
+    life = rng.exponential(pick(rng, 5, 5, 30), n) + 0.01
+    times = np.ceil(rng.uniform(0, 4, (n, visits))) * 2 + rng.uniform(-1, 1, (n, visits)) * pick(rng, 0, 0.05, 1)
+    lower = np.where(times < life[:, None], times, 0).max(axis=1)
+    upper = np.where(times >= life[:, None], times, np.inf).min(axis=1)
+    is_exact = (rng.random(n) < pick(rng, 0, 0, 0.3, 1)) & (upper < np.inf)
+    life = pick(rng, np.floor, np.positive)(life)
+    rows = {"lower_bound": np.where(is_exact, life, lower), "upper_bound": np.where(is_exact, life, upper)}
+    rows |= {"weights": rng.integers(0, 4, n) + (np.arange(n) == 0)} if rng.random() < 0.2 else {}
+    return rows | ({"groups": rng.integers(groups, size=n)} if groups else {})
+
+
+def interval_mean(rng, groups):
+    rows = draw_bounds(rng, groups) | {"within": pick(rng, "anywhere", "uniform")}
+    estimand = pick(rng, e.restricted_mean, e.survival_at, e.time_lost)(horizon(rng, rows))
+    if groups:
+        return elsurv.TwoSampleMeanELFitter(estimand, contrast=pick(rng, "difference", "ratio")), rows
+    return elsurv.CensoredMeanELFitter(estimand), rows
+
+
 def regression(kind):
     return lambda rng, options: (kind(rng, options), covariates(rng, draw_rows(rng, entry=False, design=False)))
 
@@ -177,6 +204,14 @@ FAMILIES = {
     ),
     "cause-specific": cause_specific,
     "fine-gray": fine_gray,
+    "interval curve": lambda rng, _: (elsurv.KaplanMeierELFitter(), draw_bounds(rng)),
+    "interval quantile": lambda rng, _: (
+        elsurv.QuantileELFitter(pick(rng, 0.25, 0.5)),
+        draw_bounds(rng) | {"within": pick(rng, "anywhere", "uniform")},
+    ),
+    "interval mean": lambda rng, _: interval_mean(rng, 0),
+    "interval two means": lambda rng, _: interval_mean(rng, 2),
+    "interval log-rank": lambda rng, _: (elsurv.KSampleELFitter(), draw_bounds(rng, pick(rng, 2, 3))),
     "buckley-james": regression(lambda _, options: elsurv.BuckleyJamesELTest(**options)),
     "rank": regression(lambda rng, options: elsurv.RankRegELTest(pick(rng, "gehan", "logrank"), **options)),
     "case-weighted": regression(lambda rng, _: elsurv.CaseWeightedELTest(pick(rng, None, 0.5))),
@@ -217,7 +252,7 @@ def at_times(curve):
 
 
 def examine(rng, fitter, rows):
-    fitter.fit(**rows)
+    fitted(fitter, rows)
     if isinstance(fitter, CURVES):
         at = horizon(rng, rows)
         yield from disagreements(

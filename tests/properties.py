@@ -18,10 +18,11 @@ import elsurv
 from elsurv import estimands as e
 from elsurv.exceptions import NotConverged, NotEstimableError, UnsupportedError
 from tests import agreement
-from tests.agreement import ALPHA, pick
+from tests.agreement import ALPHA, fitted, pick
 
 SEARCHED = ("buckley-james", "rank", "case-weighted")
-NO_DESIGN = (*SEARCHED, "adjusted", "uncensored", "parametric")
+INTERVALS = [family for family in agreement.FAMILIES if family.startswith("interval")]
+NO_DESIGN = (*SEARCHED, *INTERVALS, "adjusted", "uncensored", "parametric")
 ORDER = [*agreement.ORDER, *["report"] * 5]
 SAME = 1e-5
 """Of an interval's size."""
@@ -62,7 +63,7 @@ def problem(family, seed):
     rng, fitter, rows = agreement.problem(family, seed)
     if family not in NO_DESIGN and not is_drawn_from(family, fitter):
         rows = with_design(rng, rows)
-    if "landmark" in fitter.get_params() and rng.random() < 0.15:
+    if "landmark" in fitter.get_params() and family not in INTERVALS and rng.random() < 0.15:
         fitter.set_params(landmark=0.5 * float(np.quantile(rows["durations"], 0.3)))
     return rng, fitter, rows
 
@@ -87,10 +88,10 @@ def table(fitter, rows, at):
     """Return the estimates and limits of a fresh fit. Those of a curve are at the time `at`."""
 
     def work():
-        fitted = clone(fitter).fit(**rows)
-        if isinstance(fitted, agreement.CURVES):
-            return agreement.at_times(fitted)(at).reset_index(drop=True)
-        return fitted.interval()
+        fit = fitted(clone(fitter), rows)
+        if isinstance(fit, agreement.CURVES):
+            return agreement.at_times(fit)(at).reset_index(drop=True)
+        return fit.interval()
 
     return refusing(work)
 
@@ -140,7 +141,8 @@ def in_unit(estimand, unit):
 
 
 def retimed(rows, unit):
-    return rows | {name: unit * rows[name] for name in ("durations", "entry", "values") if name in rows}
+    times = "durations", "entry", "values", "lower_bound", "upper_bound"
+    return rows | {name: unit * rows[name] for name in times if name in rows}
 
 
 def time_powers(family, fitter, count):
@@ -148,7 +150,7 @@ def time_powers(family, fitter, count):
     estimand = fitter.get_params().get("estimand")
     if fitter.get_params().get("contrast") == "ratio":
         return np.zeros(count)
-    if family in ("uncensored", "quantile", "two quantiles") or (estimand is None and "mean" in family):
+    if family == "uncensored" or "quantile" in family or (estimand is None and "mean" in family):
         return np.ones(count)
     powers = {e.restricted_mean: 1, e.time_lost: 1, e.average_hazard: -1}
     return np.resize([powers.get(type(part), 0) for part in np.ravel(estimand)], count)
@@ -184,9 +186,12 @@ def invariances(rng, family, fitter, rows, at):
         yield "cutting rows in time", table(fitter, cut(rng, whole), at), table(fitter, whole, at)
 
     if "groups" in rows and family != "roc":
-        fits = [refusing(lambda own=own: clone(fitter).fit(**rows, reference=own)) for own in (0, rows["groups"].max())]
+        fits = [
+            refusing(lambda own=own: fitted(clone(fitter), rows | {"reference": own}))
+            for own in (0, rows["groups"].max())
+        ]
         yield "the reference group's test", *(refusing(lambda own=own: own.test().p_value) for own in fits)
-        if family != "k samples":
+        if not isinstance(fitter, elsurv.KSampleELFitter):
             swapped = fits[1].interval().to_numpy()[:, [0, 2, 1]]
             is_ratio = settings.get("contrast") == "ratio"
             if not is_ratio:
@@ -201,11 +206,11 @@ def twins(family, fitter, rows, at):
     shared = {name: settings.get(name) for name in ("landmark", "calibration")}
     plain = {name: value for name, value in rows.items() if name != "event_of_interest"}
     base = table(fitter, rows, at)
-    if family == "survival curve":
+    if family in ("survival curve", "interval curve"):
         yield "the mean's survival", table(elsurv.CensoredMeanELFitter(e.survival_at(at), **shared), rows, at), base
         quantile = table(elsurv.QuantileELFitter(**shared), rows, at)
-        yield "the curve's median", clone(fitter).fit(**rows).quantile_interval(), quantile
-        if base["estimate"].item() > 0:  # A binomial integral leaves out a jump of 1.
+        yield "the curve's median", fitted(clone(fitter), rows).quantile_interval(), quantile
+        if family == "survival curve" and base["estimate"].item() > 0:  # A binomial integral leaves out a jump of 1.
             hazard = elsurv.HazardIntegralELFitter(e.cumulative_hazard(at), likelihood="binomial", **shared)
             yield "the hazard's survival", np.exp(-table(hazard, rows, at).to_numpy()[:, [0, 2, 1]]), base
     if family == "hazard curve":
@@ -228,7 +233,7 @@ def twins(family, fitter, rows, at):
         ratio = clone(fitter).set_params(contrast="ratio")
         yield (
             "the ratio's test",
-            *(refusing(lambda own=own: clone(own).fit(**rows).test().p_value) for own in (ratio, fitter)),
+            *(refusing(lambda own=own: fitted(clone(own), rows).test().p_value) for own in (ratio, fitter)),
         )
     is_score = family == "hazard difference" and not isinstance(settings["estimand"], e.cumulative_hazard)
     is_difference = family in ("two means", "hazard difference") and settings.get("contrast") != "ratio"

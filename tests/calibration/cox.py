@@ -3,18 +3,13 @@
 A trial returns what each method makes of the truth. A sample that is refused is left out.
 """
 
-import sys
-import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
-from joblib import Parallel, delayed
 from scipy import stats
 
 import elsurv
-from elsurv.exceptions import NotEstimableError
+from tests.calibration.tables import acceptance, write
 
 Z = stats.norm.isf(0.025)
 CLUSTER = 10
@@ -163,30 +158,9 @@ TERMS = {
 }
 
 
-def outcomes(name, trial, runs):
-    found = []
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        for run in range(runs):
-            try:
-                found.append(trial(np.random.default_rng([len(name), run])))
-            except NotEstimableError:
-                continue
-    return pd.DataFrame(found)
-
-
 def coverage(sides):
     covered, below, above = (100 * (sides == own).mean() for own in (0, -1, 1))
     return "" if sides.isna().all() else f"{covered:.1f} ({below:.1f}, {above:.1f})"
-
-
-def acceptance(p):
-    return f"{100 * (p >= 0.05).mean():.1f}"
-
-
-def line(name, trial, runs, describe):
-    found = outcomes(name, trial, runs)
-    cells = [name, str(len(found)), f"{found[0].mean():.0f}", *(describe(found[j]) for j in found.columns[1:])]
-    return f"| {' | '.join(cells)} |"
 
 
 TABLES = {
@@ -196,12 +170,4 @@ TABLES = {
 }
 
 if __name__ == "__main__":
-    for table in sys.argv[1:] or TABLES:
-        methods, cells, describe = TABLES[table]
-        lines = [f"| Cell | Runs | Events | {' | '.join(methods)} |", "|---" * (3 + len(methods)) + "|"]
-        jobs = (delayed(line)(name, *cell, describe) for name, cell in cells.items())
-        for found in Parallel(-1, return_as="generator")(jobs):
-            lines.append(found)
-            print(found, flush=True)
-        path = Path(__file__).parents[2] / "docs" / "tables" / f"coverage_{table}.md"
-        path.write_text("\n".join(lines) + "\n", "utf-8")
+    write(TABLES)
