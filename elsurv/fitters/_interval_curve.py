@@ -65,6 +65,14 @@ class IntervalCurveFitter(CurveFitter[SurvivalCurve]):
             Not needed. The likelihood is always maximised to within rounding, and slow work shows a bar.
         entry, robust, cluster
             Refused, as they have no validated form here.
+
+        Examples
+        --------
+        >>> from elsurv import KaplanMeierELFitter
+        >>> curve = KaplanMeierELFitter().fit_interval_censoring([0, 2, 6], [2, 6, np.inf], weights=[10, 20, 20])
+        >>> curve.survival_interval([2, 4]).round(2).to_numpy()
+        array([[0.8 , 0.68, 0.89],
+               [0.6 , 0.27, 0.89]])
         """
         with self._fitting() as notes:
             settings.number(tol, "tol")

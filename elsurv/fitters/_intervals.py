@@ -78,6 +78,12 @@ class OneSampleIntervals(IntervalFitter):
             the data leave open, and the interval holds all of it. "uniform" spreads events evenly, and is shorter.
         entry, robust, cluster
             Refused, as they have no validated form here.
+
+        Examples
+        --------
+        >>> from elsurv import QuantileELFitter
+        >>> QuantileELFitter().fit_interval_censoring([0, 2, 6], [2, 6, 9], weights=[10, 30, 10]).interval().to_numpy()
+        array([[4., 2., 6.]])
         """
         return self._fit_intervals(within, label, lower_bound, upper_bound, entry, robust, cluster, weights=weights)
 

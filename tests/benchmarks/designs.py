@@ -1,5 +1,6 @@
-"""The benchmark's rows for competing risks, the Cox model, weights and the small-sample calibration."""
+"""The benchmark's rows for competing risks, the Cox model, interval censoring, weights and small samples."""
 
+import importlib.util
 from functools import partial
 
 import lifelines
@@ -9,7 +10,8 @@ import pandas as pd
 import elsurv
 from elsurv.estimands import cumulative_hazard, incidence_at, restricted_mean
 from tests.benchmarks.cases import TRIAL, interval, linear_model, simulate, summary
-from tests.benchmarks.harness import faster, memory, peak_bytes, r_seconds, seconds, within
+from tests.benchmarks.harness import Missing, faster, memory, peak_bytes, r_seconds, seconds, within
+from tests.calibration.visits import SCHEDULES, seen
 
 
 def competing():
@@ -67,6 +69,31 @@ def cox():
     )
 
 
+def visits():
+    def fit(rows):
+        return elsurv.KaplanMeierELFitter().fit_interval_censoring(**rows)
+
+    def turnbull(lower_bound, upper_bound):
+        if not importlib.util.find_spec("surpyval"):
+            raise Missing("surpyval is not installed")
+        import surpyval
+
+        kind = np.select([lower_bound == upper_bound, upper_bound == np.inf], [0, 1], 2)
+        ends = np.column_stack([lower_bound, np.where(kind == 1, lower_bound, upper_bound)])
+        return seconds(lambda: surpyval.Turnbull.fit(x=ends, c=kind))
+
+    for name in ("Current status", "Two visits", "Trial", "Two visits, half exact"):
+        small, large = (seen(np.random.default_rng(0), n, SCHEDULES[name]) for n in (1000, 10**5))
+        theirs = partial(seconds, partial(lifelines.KaplanMeierFitter().fit_interval_censoring, **small))
+        task = f"{name}: curve with all limits, n = 1,000"
+        yield faster(task, lambda rows=small: fit(rows).confidence_interval_, "lifelines' curve alone", theirs)
+        task = f"{name}: estimate, n = 10⁵"
+        yield faster(task, lambda rows=large: fit(rows).survival_function_, "surpyval", partial(turnbull, **large))
+    for power, n in (("⁵", 10**5), ("⁶", 10**6)):
+        used = peak_bytes(partial(fit, seen(np.random.default_rng(0), n, SCHEDULES["Two visits"])))
+        yield memory(f"Two visits: estimate, n = 10{power}, peak extra memory", used / n, "bytes a row")
+
+
 def weights():
     n, rng = 10**5, np.random.default_rng(1)
     rows = simulate(n) | {"groups": np.arange(n) % 2}
@@ -101,4 +128,4 @@ def small():
         yield within(f"{name} `summary`, n = 100", calibrated, "default", partial(summary, kind, *settings, **rows))
 
 
-GROUPS = {group.__name__: group for group in (competing, cox, weights, small)}
+GROUPS = {group.__name__: group for group in (competing, cox, visits, weights, small)}

@@ -113,7 +113,7 @@ class Ascent:
     def _target(self, steer: Steering, is_careful: bool) -> Tilted:
         """Drop points from the working set until the model's maximum has no negative mass.
 
-        A careful search drops only those that empty first on the way, as Lawson and Hanson's does, which ensures a rise.
+        A careful search drops only those that empty first on the way, which ensures a rise.
         """
         is_working = self._working_set()
         start = self.mass

@@ -124,7 +124,7 @@ def facts(within: Within) -> Facts:
     return [("likelihood", "empirical, interval-censored"), ("within intervals", _ASSUMED[within])]
 
 
-def open_range(lowest: float, highest: float) -> Facts:
+def open_range(lowest: float, highest: float, subject: str = "estimate") -> Facts:
     """Say how far the data leave an estimate open, if they do."""
     shown = f"{lowest:.6g}", f"{highest:.6g}"
-    return [] if shown[0] == shown[1] else [("estimate is open", f"from {shown[0]} to {shown[1]}")]
+    return [] if shown[0] == shown[1] else [(f"{subject} is open", f"from {shown[0]} to {shown[1]}")]

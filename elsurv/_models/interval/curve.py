@@ -122,4 +122,5 @@ class IntervalCurve(SurvivalCurve):
 
     def facts(self) -> Facts:
         estimand = ("estimand", "survival, with pointwise limits")
-        return [estimand, *arm.facts("anywhere"), *self._widest_opening(), *self.counts.facts()]
+        median = arm.open_range(*open_quantile(self.arm, 0.5), "median")
+        return [estimand, *arm.facts("anywhere"), *self._widest_opening(), *median, *self.counts.facts()]

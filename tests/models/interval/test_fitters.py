@@ -366,6 +366,7 @@ def test_what_an_interval_censored_curve_lacks():
             getattr(fit, name)
     assert not hasattr(fit, "event_table") and not hasattr(fit, "durations")
     assert "from 0.4 to 0.8, between 2 and 6" in fit.to_markdown()
+    assert "median is open: from 2 to 6" in fit.to_markdown()
     assert "most open" not in curve([1, 0, 2], [1, 2, INF]).to_markdown()
     with pytest.raises(ValueError, match="lifetimes start at 0"):
         fit.test(1, at=-1)
