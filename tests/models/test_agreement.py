@@ -4,15 +4,15 @@ import pytest
 
 import elsurv
 from tests import properties
-from tests.agreement import FAMILIES, ORDER, faults, in_turn, problem
+from tests.agreement import FAMILIES, faults, problem
 
-SLOW = (53, 112)  # Over three seconds each. The long run has them.
-DOCUMENTED = {
-    ("mean", 2): ["a limit is rejected"],  # Two clusters.
-    ("rank", 160): ["the levels do not nest"],
-    ("case-weighted", 107): ["a point outside is accepted", "a limit is rejected"],  # An interval of no width.
-}
-"""See "Numerical" in docs/limits.md."""
+DOCUMENTED = {("mean", 2): ["a limit is rejected"], ("two quantiles", 102): ["a limit is rejected"]}
+"""Two clusters, and a ratio that only approaches 0. See "Numerical" in docs/limits.md."""
+
+
+def problems(families, seeds):
+    """Each family has the same seeds, whatever others there are. The slow searches take only the first."""
+    return [(family, seed) for family in families for seed in seeds[: 1 if family in properties.SEARCHED else None]]
 
 
 def test_every_public_fitter_is_drawn():
@@ -22,9 +22,9 @@ def test_every_public_fitter_is_drawn():
 
 @pytest.mark.seeds(3)
 def test_intervals_agree_with_their_tests(seed):
-    results = {own: faults(*own) for own in in_turn(ORDER, seed * len(ORDER), (seed + 1) * len(ORDER))}
-    assert {own: found for own, (_, found) in results.items() if found}.items() <= DOCUMENTED.items()
-    assert sum(refused for refused, _ in results.values()) < len(ORDER) / 2
+    results = {own: faults(*own) for own in problems(FAMILIES, range(100 + 3 * seed, 103 + 3 * seed))}
+    assert {own: found for own, (_, found) in results.items() if found != DOCUMENTED.get(own, [])} == {}
+    assert sum(refused for refused, _ in results.values()) < len(results) / 2
 
 
 def test_the_properties_see_a_fit_that_depends_on_the_order_of_its_rows(monkeypatch):
@@ -35,7 +35,7 @@ def test_the_properties_see_a_fit_that_depends_on_the_order_of_its_rows(monkeypa
     assert "changed by row order" in properties.faults("hazard", 0)[1]
 
 
-@pytest.mark.parametrize(("family", "seed"), [own for own in in_turn(properties.ORDER, 177) if own[1] not in SLOW])
+@pytest.mark.parametrize(("family", "seed"), problems(FAMILIES, range(7)) + problems(["report"], range(14)))
 def test_nothing_changes_a_result_that_should_not(family, seed):
     assert properties.faults(family, seed)[1] == DOCUMENTED.get((family, seed), [])
 

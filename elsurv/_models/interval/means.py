@@ -168,10 +168,10 @@ class IntervalMean(Model):
 
     def facts(self) -> Facts:
         is_reference = np.arange(len(self.arms)) < len(self.arms) - 1
-        extremes = (self._contrast(np.where(is_reference, *self.ranges.T[::side])) for side in (-1, 1))
+        lowest, highest = (self._contrast(np.where(is_reference, *self.ranges.T[::side])) for side in (-1, 1))
         return [
             ("estimand", self.comparison.preamble + self.part._describe()),
             *arm.facts(self.arms[0].within),
-            *arm.open_range(*extremes),
+            *arm.open_range(lowest, highest),
             *self.counts.facts(self.comparison.joining_word),
         ]
