@@ -94,6 +94,8 @@ class IntervalMean(Model):
         groups = sample.partition(sample.group, len(sample.groups))
         arms = [Arm(sample.take(rows), within) for rows in groups]
         model = cls(arms, question, GroupCounts.of(sample), calibration)
+        if not model._greatest:
+            raise NotEstimableError(f"{model.names[0]} is 0 whatever the data.", "Choose a later horizon.")
         for group, own in enumerate(arms):
             estimand.check_horizons(question.parts, own.end, sample.where(group), None)
             least, greatest = model.ranges[group]

@@ -13,6 +13,7 @@ from scipy import stats
 
 import elsurv
 from elsurv import estimands as e
+from elsurv._core.interval import threshold
 from elsurv._models.interval import curve as curves
 from elsurv.exceptions import (
     FewEventsWarning,
@@ -85,6 +86,18 @@ def test_limits_at_unsafe_times_are_those_of_the_next_safe_one(schedule, exact):
     assert (np.diff(limits, axis=0) <= 1e-9).all()
 
 
+@pytest.mark.parametrize("counts", [[1, 1, 12, 1, 0], [1, 1, 1, 1, 22]])
+def test_the_guards_windows_hold_their_far_ends(counts, monkeypatch):
+    """Four intervals have mass and the last bound is 8, so the widths are 4, 2 and 1, and reach other bounds."""
+    monkeypatch.setattr(threshold, "_LEAST_GUARDED", -1)
+    lower, upper = np.repeat([[0.0, 1, 2, 4, 0], [1, 2, 4, 8, 8]], counts, axis=1)
+    arm = curve(0.1 * 3 * lower, 0.3 * upper)._model.arm
+    times = 0.3 * np.array([0, 1, 2, 4, 8])
+    for sign in (1, -1):
+        moved = ~np.isclose(arm.safe_times(times, sign < 0), times)
+        assert (times[moved] / 0.3).round().tolist() == oracle.unsafe(lower, upper, 4, sign)
+
+
 def test_two_arms_have_the_mean_threshold_and_each_its_own_guard():
     first, second = visits("Narrow windows"), visits("Current status")
     rows = {name: np.append(first[name], second[name]) for name in first} | {"groups": np.repeat([0, 1], 150)}
@@ -119,6 +132,7 @@ def test_quantiles_by_hand():
     statistics = [fitter.test(theta).test_statistic for theta in (-1, 1, 2, 6, 7, INF)]
     assert_allclose(statistics, [INF, g_test(10, 50, 0.5), 0, 0, g_test(30, 50, 0.5), g_test(30, 50, 0.5)], atol=1e-7)
     assert fitter.test(1).constrained.to_numpy() == pytest.approx(np.array([[0, 0.5], [2, 0.25], [6, 0.25]]))
+    assert fitter.test(-1).constrained.empty
     assert [curve(**STEPS).percentile(p) for p in (1, 0.8, 0.79, 0.4, 0.39)] == [0, 1, 4, 4, INF]
 
     estimate, lower, _ = fitter.fit_interval_censoring(**STEPS, within="uniform").interval().iloc[0]
@@ -340,6 +354,7 @@ REFUSED = {
     "must be restricted_mean.tau.": (elsurv.CensoredMeanELFitter(e.time_lost(2, cause=1)), {}),
     "or survival_at": (elsurv.TwoSampleMeanELFitter(e.average_hazard(2)), GROUPS),
     "in group 1, .* valid horizon is 6": (elsurv.TwoSampleMeanELFitter(e.restricted_mean(7)), GROUPS),
+    "0 whatever the data": (elsurv.CensoredMeanELFitter(e.time_lost(0)), {}),
     "exactly two": (elsurv.TwoSampleMeanELFitter(e.restricted_mean(2)), {"groups": [0, 1, 2]}),
     "only the log-rank": (elsurv.KSampleELFitter(e.gehan()), GROUPS),
     "assumes nothing": (elsurv.KSampleELFitter(), GROUPS | {"within": "uniform"}),
