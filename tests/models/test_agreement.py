@@ -40,7 +40,9 @@ def test_nothing_changes_a_result_that_should_not(family, seed):
     assert properties.faults(family, seed)[1] == DOCUMENTED.get((family, seed), [])
 
 
-@pytest.mark.parametrize(("family", "seed"), [("report", 95), ("roc", 378), ("case-weighted", 815), ("roc", 1308)])
+@pytest.mark.parametrize(
+    ("family", "seed"), [("report", 95), ("roc", 378), ("case-weighted", 815), ("roc", 1308), ("interval mean", 1707)]
+)
 def test_problems_that_once_failed(family, seed):
     assert properties.faults(family, seed)[1] == []
 

@@ -26,7 +26,12 @@ class Payoff(NamedTuple):
 
     @property
     def estimate(self) -> float:
-        return float(self.side.mass @ self.g / self.side.mass.sum())
+        return self.mean(self.side.mass)
+
+    def mean(self, mass: Array) -> float:
+        """Return Σ g p. It is exact if all the mass has one g, as at the end of θ's range."""
+        g = self.g[mass > 0]
+        return float(np.clip(mass @ self.g, g.min(), g.max()))
 
 
 class Arm:

@@ -55,8 +55,8 @@ class Combination:
 
     def at_limit(self, threshold: float) -> Array:
         """Return each arm's θ where the combination has its upper limit."""
-        mass = self.rising.limit(threshold).mass
-        return np.bincount(self.runs.arm, mass * self._g) / np.bincount(self.runs.arm, mass)
+        masses = np.split(self.rising.limit(threshold).mass, self.runs.starts[1:])
+        return np.array([payoff.mean(mass) for payoff, mass in zip(self.payoffs, masses, strict=True)])
 
     def columns(self, mass: Array | None, groups: Sequence[Any]) -> Columns:
         masses = np.split(np.zeros(len(self._g)) if mass is None else mass, self.runs.starts[1:])
