@@ -93,10 +93,10 @@ def _floats(array: Array, values: Any, name: str, remedy: str) -> Array:
     types = set(map(type, array)) - {type(pd.NaT)}
     if any(issubclass(t, _TIME_TYPES) for t in types):
         is_time = np.array([isinstance(value, _TIME_TYPES) for value in array])
+        for_blanks = remedy_for_missing(name) if name.endswith("_bound") else _FROM_DATES
         raise TypeError(
             f"`{name}` holds dates or timedeltas, which have no unit of their own, at {rows(is_time, values)}. Convert "
-            "them to numbers, for example (stop - start) / pd.Timedelta(days=1). "
-            + _IF_MISSING.get(name if name.endswith("_bound") else "", _FROM_DATES)
+            f"them to numbers, for example (stop - start) / pd.Timedelta(days=1). {for_blanks}"
         )
     refuse_missing(pd.isna(array), values, name)
     wrong = {t for t in types if not issubclass(t, Real | Decimal | np.bool_)}

@@ -129,7 +129,7 @@ class IntervalCurveFitter(CurveFitter[SurvivalCurve]):
             return super()._draw(source, name, ax, **kwargs)
         model, times = self._model, self.timeline
         if kwargs.get("at_risk_counts"):
-            self._exits()
+            self._exits()  # Any refusal comes before anything is drawn.
         if self._times is None and isinstance(model, IntervalCurve):
             times = np.union1d(times, just_past(times[:-1]))
 

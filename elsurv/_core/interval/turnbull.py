@@ -11,6 +11,7 @@ import numpy as np
 
 from elsurv._core.interval.active_set import Ascent, Tilted
 from elsurv._core.interval.likelihood import Runs
+from elsurv._core.survival import from_end
 from elsurv._types import Array
 
 _EM_STEPS = 5
@@ -57,6 +58,11 @@ class Turnbull:
     def log_likelihood(self) -> float:
         return float(self.weight @ np.log(self.chance))
 
+    @property
+    def survival(self) -> Array:
+        """(K + 1,) The curve before each interval that has mass, and after the last."""
+        return np.concatenate([[1.0], from_end(self.mass[1:]), [0.0]])
+
     def runs_over(self, cells: Array) -> Runs:
         earlier = np.bincount(cells + 1, minlength=self.infinity + 2).cumsum()  # How many lie before each cell.
         first, stop = earlier[self.left], earlier[self.right + 1]
@@ -77,7 +83,7 @@ class Turnbull:
 
     def scores(self) -> Array:
         """Return each given row's log-rank score, [S(L) log S(L) − S(R) log S(R)] / P (Finkelstein 1986)."""
-        survival = np.append(self.mass[::-1].cumsum()[::-1], 0.0)
+        survival = self.survival
         entropy = np.where(survival > 0, survival * np.log(survival), 0.0)
         return np.asarray(((entropy[self.support.first] - entropy[self.support.stop]) / self.chance)[self.alike])
 

@@ -113,6 +113,10 @@ class Arm:
         safe = self._safe_cells[is_late][cell]
         return np.where((safe == cell) | (cell < 0), times, self.ends[safe // 2])
 
+    def guarded_survival(self, time: float, is_late: bool) -> Payoff:
+        """Return the payoff from which one limit of survival at a time is taken."""
+        return self.survival(float(self.safe_times(np.array(time), is_late)), is_late)
+
     def placed(self, mass: Array, is_late: bool) -> dict[str, Array]:
         """Return the `time` and `mass` of the points that have any. A spread mass is put at its middle."""
         start, stop = self.spans(is_late)

@@ -46,7 +46,7 @@ class IntervalCurve(SurvivalCurve):
     def open_range(self, times: Array | None) -> Array:
         fit = self.arm.fit
         cell = self.arm.cell(fit.times if times is None else times)
-        survival = np.concatenate([[1.0], fit.mass[:0:-1].cumsum()[::-1], [0.0]])
+        survival = fit.survival
         return np.column_stack([survival[cells.searchsorted(cell, side="right")] for cells in (fit.opens, fit.closes)])
 
     def values(self, times: Array | None) -> Array:
@@ -117,8 +117,8 @@ class IntervalCurve(SurvivalCurve):
             return []
         j = int(heights.argmax())
         start, stop = self.arm.ends[[fit.opens[j] // 2, fit.closes[j] // 2]]
-        lowest = fit.mass[j + 1 :].sum()
-        return [("most open", f"from {lowest:.4g} to {lowest + fit.mass[j]:.4g}, between {start:.6g} and {stop:.6g}")]
+        highest, lowest = fit.survival[j : j + 2]
+        return [("most open", f"from {lowest:.4g} to {highest:.4g}, between {start:.6g} and {stop:.6g}")]
 
     def facts(self) -> Facts:
         estimand = ("estimand", "survival, with pointwise limits")

@@ -48,10 +48,10 @@ class Combination:
         self.arms = arms
         self.payoffs = [pair[int(c > 0)] for pair, c in zip(bounds, coefficients, strict=True)]
         self.runs = Runs.joined([payoff.side.runs for payoff in self.payoffs])
-        self._g = np.concatenate([payoff.g for payoff in self.payoffs])
+        g = np.concatenate([payoff.g for payoff in self.payoffs])
         mass = np.concatenate([payoff.side.mass for payoff in self.payoffs])
         chance = np.concatenate([own.fit.chance for own in arms])
-        self.rising = Rising(self.runs, mass, chance, coefficients[self.runs.arm] * self._g)
+        self.rising = Rising(self.runs, mass, chance, coefficients[self.runs.arm] * g)
 
     def at_limit(self, threshold: float) -> Array:
         """Return each arm's θ where the combination has its upper limit."""
@@ -59,7 +59,7 @@ class Combination:
         return np.array([payoff.mean(mass) for payoff, mass in zip(self.payoffs, masses, strict=True)])
 
     def columns(self, mass: Array | None, groups: Sequence[Any]) -> Columns:
-        masses = np.split(np.zeros(len(self._g)) if mass is None else mass, self.runs.starts[1:])
+        masses = np.split(np.zeros(len(self.runs.arm)) if mass is None else mass, self.runs.starts[1:])
         each = zip(self.arms, masses, self.payoffs, strict=True)
         parts = [own.placed(mass, payoff.side is own.fit.late) for own, mass, payoff in each]
         columns = {name: np.concatenate([part[name] for part in parts]) for name in ("time", "mass")}
@@ -84,10 +84,13 @@ class IntervalMean(Model):
         self.no_effect = self.comparison.no_effect
         self.is_ratio = self.comparison.divisors is not None
         self.fewest_events = min(float(own.events_by(np.array([self.part.horizon]))[0]) for own in arms)
-        self.calibration = arm.for_survival(calibration, *arms) if isinstance(self.part, survival_at) else calibration
-        self._bounds = [self._payoffs(own, is_guarded=True) for own in arms]
-        self.ranges = np.array([[payoff.estimate for payoff in self._payoffs(own, False)] for own in arms])
+        self.calibration = calibration
+        self._bounds = [self._payoffs(own) for own in arms]
+        self.ranges = np.array([[payoff.estimate for payoff in pair] for pair in self._bounds])
         """(arms, 2) The least and greatest θ of any maximum."""
+        if isinstance(self.part, survival_at):
+            self.calibration = arm.for_survival(calibration, *arms)
+            self._bounds = [[own.guarded_survival(self.part.horizon, late) for late in (False, True)] for own in arms]
 
     @classmethod
     def of(cls, sample: Sample, question: MeanQuestion, within: Within, calibration: Calibration) -> "IntervalMean":
@@ -111,12 +114,11 @@ class IntervalMean(Model):
     def _greatest(self) -> float:
         return 1.0 if isinstance(self.part, survival_at) else float(self.part.horizon)
 
-    def _payoffs(self, own: Arm, is_guarded: bool) -> list[Payoff]:
+    def _payoffs(self, own: Arm) -> list[Payoff]:
         """Return the payoffs that serve an arm's least θ, and its greatest."""
         horizon = self.part.horizon
         if isinstance(self.part, survival_at):
-            times = [own.safe_times(np.array(horizon), is_late) if is_guarded else horizon for is_late in (False, True)]
-            return [own.survival(float(times[is_late]), is_late) for is_late in (False, True)]
+            return [own.survival(horizon, is_late) for is_late in (False, True)]
         lived = [own.time_lived(horizon, is_late) for is_late in (False, True)]
         if isinstance(self.part, restricted_mean):
             return lived
@@ -161,12 +163,13 @@ class IntervalMean(Model):
         coefficients, target = self.comparison.coefficients[0], value
         if self.is_ratio and value >= 0:  # θ₁ − ρθ₀ = 0, scaled so that ρ may be infinite.
             coefficients, target = np.array([-min(value, 1.0), 1 / max(value, 1.0)]), 0.0
-        outcomes = []
-        for side in (-1, 1):
-            combination = self._raising(side * coefficients)
-            statistic, mass = combination.rising.test(side * target)
-            outcomes.append(Outcome(statistic, combination.columns(mass, self.counts.groups)))
-        return max(outcomes, key=lambda outcome: outcome.statistic)
+        combinations = [self._raising(side * coefficients) for side in (-1, 1)]
+        tests = [
+            combination.rising.test(side * target) for side, combination in zip((-1, 1), combinations, strict=True)
+        ]
+        worse = int(tests[1][0] > tests[0][0])
+        statistic, mass = tests[worse]
+        return Outcome(statistic, combinations[worse].columns(mass, self.counts.groups))
 
     def facts(self) -> Facts:
         is_reference = np.arange(len(self.arms)) < len(self.arms) - 1

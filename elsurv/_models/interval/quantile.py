@@ -58,9 +58,9 @@ class IntervalQuantile(Model):
     def _test(self, time: float, is_late: bool) -> Outcome:
         """Test that the curve is at 1 − q or above just before a time if `is_late`, and else at or below just after."""
         own, sign = self.arm, 1 if is_late else -1
-        at = np.array([min(time, 2 * own.fit.times[-1] + 1)])
+        at = np.array(min(time, 2 * own.fit.times[-1] + 1))
         beside = -just_past(-at) if is_late else just_past(at)
-        payoff = own.survival(float(own.safe_times(beside, is_late)[0]), is_late)
+        payoff = own.guarded_survival(float(beside), is_late)
         side, target = payoff.side, sign * (1 - self.share)
         if sign * payoff.estimate >= target - _REACHED:
             return Outcome(0.0, own.placed(side.mass, is_late))
