@@ -4,7 +4,6 @@ Each cell's trial says whether a true value was accepted at 5%. A sample that is
 """
 
 import sys
-import warnings
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +13,7 @@ from joblib import Parallel, delayed
 
 import elsurv
 from elsurv.estimands import average_hazard, restricted_mean
-from elsurv.exceptions import NotEstimableError
+from tests.calibration.tables import acceptance, outcomes
 
 
 def frail(rng, cluster):
@@ -112,16 +111,8 @@ CELLS = {
 
 
 def line(name):
-    trial, runs = CELLS[name]
-    found = []
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        for run in range(runs):
-            try:
-                found.append(trial(np.random.default_rng([len(name), run])))
-            except NotEstimableError:
-                found.append(np.nan)
-    p = pd.Series(found).dropna()
-    return f"| {name} | {len(p)} | {100 * (p >= 0.05).mean():.1f} | {100 * (p < 0.001).mean():.2f} |"
+    p = outcomes(name, *CELLS[name])[0].dropna()
+    return f"| {name} | {len(p)} | {acceptance(p)} | {100 * (p < 0.001).mean():.2f} |"
 
 
 if __name__ == "__main__":
