@@ -9,7 +9,7 @@ from scipy import optimize, stats
 import elsurv
 from elsurv.estimands import average_hazard, cumulative_hazard, restricted_mean, survival_at
 from elsurv.exceptions import NotEstimableError, UnobservedTimeWarning, UnsupportedError, WeightsWarning
-from tests import properties
+from tests import agreement, properties
 from tests.support import C95, CHI2, E, T, limits_of, quiet, two_groups
 
 SMALL = {"calibration": "small_sample"}
@@ -415,6 +415,42 @@ def test_rows_that_are_cut_at_one_time_are_joined_by_their_covariates():
 @pytest.mark.parametrize(("family", "seed"), [("parametric", 459), ("two populations", 870)])
 def test_nor_where_the_correction_is_large(family, seed):
     assert properties.faults(family, seed) == (False, [])
+
+
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [*(("parametric", seed) for seed in (2013, 2096, 2199, 2385)), ("two populations", 2040)],
+)
+def test_limits_agree_with_their_tests_where_the_modified_root_breaks_down(family, seed):
+    rng, fitter, rows = properties.problem(family, seed)
+    for name, row in agreement.fitted(fitter, rows).interval().iterrows():
+        for limit in filter(np.isfinite, row[["lower", "upper"]]):
+            assert fitter.test({name: limit}).p_value == pytest.approx(0.05, rel=1e-4)
+
+
+def test_the_corrected_p_value_falls_steadily_where_q_passes_through_zero():
+    _, fitter, rows = properties.problem("parametric", 2013)
+    agreement.fitted(fitter, rows)
+    p = [fitter.test({"Intercept": value}).p_value for value in np.linspace(1.2, -0.4, 33)]
+    assert (np.diff(p) < 0).all() and (np.diff(p) > -0.03).all()
+
+
+def test_past_a_landmark_a_limit_is_found_on_the_far_side_of_a_bent_region():
+    time = np.array([1.0, 2, 4, 3, 1, 2, 1, 2, 1, 3, 1, 1, 1, 1])
+    died = np.isin(np.arange(14), [1, 9, 11])
+    sigma = np.geomspace(0.1, 30, 4000)[:, None]
+
+    def profile(mu):
+        life = stats.lognorm(sigma, scale=np.exp(mu))
+        return (np.where(died, life.logpdf(time), life.logsf(time)) - life.logsf(0.5)).sum(axis=1).max()
+
+    fitter = elsurv.ParametricLRFitter("lognormal", landmark=0.5, **CHI2).fit(time, died)
+    estimate, lower, _ = fitter.interval().loc["Intercept"]
+    assert lower < -1 and 2 * (profile(estimate) - profile(lower)) == pytest.approx(C95, abs=1e-4)
+    expected = 2 * (profile(estimate) - profile(0.7))
+    assert fitter.test({"Intercept": 0.7}).test_statistic == pytest.approx(expected, abs=1e-4)
+    median = np.exp(0.7)
+    assert fitter.test(median, quantity="scale").test_statistic == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize("cut", [None, 3.0, 3.65, 4.4])

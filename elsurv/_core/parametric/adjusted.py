@@ -8,12 +8,14 @@ information, and j̃ the information along the constraint. Let ℓᵢ and uᵢ b
 - For complete data, or a test that stopped at a failure, it is the form for the prior 1/σ:
   q = n·∇ℓ̃ × √(det j̃ / det ĵ) × (τ̃ / τ̂)ᵖ⁺¹, for p coefficients.
 
-With delayed entry or no exact failure times, the constrained maximum can slide away to infinity as r grows, and there
-q does not exist. The correction r* − r then keeps the last value that it had on a fixed grid of r.
+The formula can break down as r grows. With delayed entry or no exact failure times, the constrained maximum can slide
+away to infinity, where q does not exist. With few failures for each parameter, q can pass through 0, where r* turns
+back. So we follow r* outwards over a fixed grid of r. From the last point up to which it exists and rises, the
+correction r* − r is held constant. The test and the limits use the same grid, and so they agree.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -31,18 +33,22 @@ _LARGEST_CORRECTION = 0.9  # Such a maximum also shows itself in a correction th
 _SINGULAR = 1e-9  # The scores' variance is rounding error in a direction where it is this share of the information.
 _GRID_STEP = 0.25
 _GRID_END = 8.0
+_POINTS_AT_ONCE = 12  # Of the grid. This reaches r = 3, which is far enough for most limits.
+_FEW_FAILURES = 5  # For each parameter. With more, a breakdown of r* was not seen to end again further out.
+_NEAR_FLOOR = 16.0  # If W stays below this as σ grows without bound, the maximum may slide away at a usual level.
 _MOST_STEPS = 12
+_ROUNDING = 1e-6  # Of r*, which may stay at 0 for some way.
 _SETTLED = 1e-4  # Of r*. The secant step that follows leaves an error of about 1e-7.
 _BATCH = 2_000_000  # Rows times points whose scores are held at once.
 
 
 class _Path(NamedTuple):
-    """Where each quantity's constrained maximum was last seen on the grid of |r|."""
+    """How far along the grid each quantity's r* was followed: that |r|, and |r*| − |r| and the maximum there."""
 
     r: Array
     correction: Array
     has_ended: Array
-    """Whether r* ceased to exist there."""
+    """Whether r* broke down at the next point of the grid."""
     points: Stationary
 
 
@@ -82,11 +88,15 @@ def solve_for_modified_root(
 
 
 class AdjustedRoots:
-    """`subject_totals` gives each row the sum of some (n, q) values over the rows of its subject."""
+    """Limits and tests from r*, for one fitted model with so many `failures`.
+
+    `subject_totals` gives each row the sum of some (n, q) values over the rows of its subject.
+    """
 
     def __init__(
         self,
         contours: Contours,
+        failures: float,
         stopped_at_failure: bool,
         has_late_entry: bool,
         subject_totals: Callable[[Array], Array],
@@ -96,6 +106,9 @@ class AdjustedRoots:
         self.maximum = contours.maximum
         self.stopped_at_failure = stopped_at_failure
         self.may_flatten = has_late_entry or not self.likelihood.has_bounded_life
+        self.is_fragile = failures < _FEW_FAILURES * contours.free or not contours.is_closed(_NEAR_FLOOR)
+        """Whether r* may break down and then recover, so that it must be followed all the way from the estimate."""
+        self._regular_up_to: dict[Hashable, float] = {}
         (self.row_values,), (scores,) = self.likelihood.by_row(self.maximum.phi[None])
         self.weighted_scores = subject_totals(scores[: contours.free].T).T * self.likelihood.counts
         variance = self.weighted_scores @ scores[: contours.free].T
@@ -162,32 +175,54 @@ class AdjustedRoots:
         """Mark the quantities that still have an r* at the next point of the grid after |r|."""
         return ~np.isnan(self._corrections(targets, side, _GRID_STEP * np.ceil(r / _GRID_STEP), start)[0])
 
-    def _follow(self, targets: Targets, side: Array, is_past: Callable[[float, Array], Array | bool]) -> _Path:
-        """Follow each constrained maximum along the grid, until r* ceases to exist or `is_past(r, r*)`."""
-        points = self.contours.newton.wald_point(targets, side * _GRID_STEP, True)
-        path = _Path(np.zeros(len(side)), np.zeros(len(side)), np.ones(len(side), dtype=bool), points)
+    def _follow(self, targets: Targets, side: Array, is_past: Callable[[Array, Array], Array]) -> _Path:
+        """Follow each constrained maximum along the grid, until r* breaks down or `is_past(|r|, |r*|)`.
+
+        Several points of the grid are solved for at once, and those before the first failure are kept. Newton's method
+        may have failed only because it started far away, so r* has broken down only if the very next point fails.
+        """
+        newton = self.contours.newton
+        points = newton.wald_point(targets, side * _GRID_STEP, True)
+        path = _Path(np.zeros(len(side)), np.zeros(len(side)), np.zeros(len(side), dtype=bool), points)
         active = np.arange(len(side))
-        for r in np.arange(_GRID_STEP, _GRID_END, _GRID_STEP).tolist():
-            correction, found = self._corrections(targets.take(active), side[active], np.array(r), points.take(active))
-            exists = ~np.isnan(correction)
-            active, correction, found = active[exists], correction[exists], found.take(exists)
-            path.r[active], path.correction[active] = r, correction
-            points.phi[active], points.nu[active] = found.phi, found.nu
-            path.has_ended[active] = np.logical_not(is_past(r, r + correction))
-            if not len(active := active[path.has_ended[active]]):
-                break
+        while len(active):
+            r = path.r[active, None] + _GRID_STEP * np.arange(1, _POINTS_AT_ONCE + 1)
+            rows = active.repeat(_POINTS_AT_ONCE)
+            start = points.take(rows) if path.r.any() else None
+            correction, found = self._corrections(targets.take(rows), side[rows], r.ravel(), start)
+            modified = r + correction.reshape(r.shape)
+            rise = np.diff(modified, axis=1, prepend=(path.r + path.correction)[active, None])
+            is_kept = np.logical_and.accumulate((rise > -_ROUNDING) & (r < _GRID_END), axis=1)
+            is_done = is_kept & is_past(r, modified)
+            has_moved, has_finished = is_kept[:, 0], is_done.any(axis=1)
+            column = np.where(has_finished, is_done.argmax(axis=1), is_kept.sum(axis=1) - 1)
+            last = (np.arange(len(active)) * _POINTS_AT_ONCE + column)[has_moved]
+            moved = active[has_moved]
+            path.r[moved], path.correction[moved] = r.ravel()[last], correction[last]
+            points.phi[moved], points.nu[moved] = found.phi[last], found.nu[last]
+            path.has_ended[active] = ~has_moved
+            active = active[has_moved & ~has_finished]
         return path
+
+    def _is_regular_up_to(self, target: Targets, side: Array, r: float) -> bool:
+        """Say whether one quantity's r* exists and rises all the way to |r|. A search asks this many times."""
+        key = target.function, target.x.tobytes(), target.at.tobytes(), side.item()
+        if self._regular_up_to.get(key, 0.0) < r:
+            far_enough = max(r, _GRID_STEP * _POINTS_AT_ONCE)
+            self._regular_up_to[key] = self._follow(target, side, lambda reached, _: reached >= far_enough).r.item()
+        return self._regular_up_to[key] >= r
 
     def statistic(self, target: Targets, plain: float, phi: Array) -> float:
         """Return r*² for one quantity, given its W and constrained φ."""
         if not _SMALL_ROOT**2 <= plain < math.inf:
             return plain
-        if not self.may_flatten:
+        side, r = np.sign(target.value(phi[None]) - target.value(self.maximum.phi[None])), np.sqrt([plain])
+        is_regular = not self.is_fragile or self._is_regular_up_to(target, side, r.item())
+        if is_regular and not self.may_flatten:
             return float(self.roots(target, phi[None])[0] ** 2)
         # Here φ may be far along a flat ridge. The correction is taken where Newton's method finds the same r.
-        side, r = np.sign(target.value(phi[None]) - target.value(self.maximum.phi[None])), np.sqrt([plain])
         correction, found = self._corrections(target, side, r)
-        if np.isnan(correction[0]) or not self._is_regular(target, side, r, found)[0]:
+        if not is_regular or np.isnan(correction[0]) or not self._is_regular(target, side, r, found)[0]:
             path = self._follow(target, side, lambda reached, _: reached >= r)
             correction, _ = self._corrections(target, side, r, path.points)
             correction = np.where(path.has_ended | np.isnan(correction), path.correction, correction)
@@ -211,13 +246,17 @@ class AdjustedRoots:
         """Return a row of (lower, upper) for each quantity. They are its plain limits at the r for which |r*| = √c."""
         both, side = targets.on_both_sides()
         wanted = math.sqrt(threshold)
-        r, limits, points = self._secant(both, side, wanted)
-        if self.may_flatten:
-            if len(rows := np.flatnonzero(~self._is_regular(both, side, r, points))):
+        if self.is_fragile:
+            r, limits = self._limits_along_paths(both, side, wanted)
+        else:
+            r, limits, points = self._secant(both, side, wanted)
+            if self.may_flatten and len(rows := np.flatnonzero(~self._is_regular(both, side, r, points))):
                 r[rows], limits[rows] = self._limits_along_paths(both.take(rows), side[rows], wanted)
-            limits[self.maximum.floor_value >= self.maximum.value - r**2 / 2] = np.nan  # Newton's may not be furthest.
-            if len(rows := np.flatnonzero(np.isnan(limits) & ~np.isnan(r))):
-                limits[rows] = self.contours.scanned_limits(both.take(rows), side[rows], r[rows] ** 2)
+        if self.may_flatten:
+            is_open = self.maximum.floor_value >= self.maximum.value - r**2 / 2
+            limits[is_open | self.contours.reaches_further(both, side * r, limits)] = np.nan
+        if len(rows := np.flatnonzero(np.isnan(limits) & ~np.isnan(r))):
+            limits[rows] = self.contours.scanned_limits(both.take(rows), side[rows], r[rows] ** 2)
         for i in np.flatnonzero(np.isnan(limits)):
             limits[i] = self._bracketed_limit(both.take(np.array([i])), side[i], threshold)
         return limits.reshape(-1, 2)

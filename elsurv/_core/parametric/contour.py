@@ -13,10 +13,11 @@ from elsurv._core.parametric.likelihood import Likelihood
 from elsurv._core.parametric.maximum import find_maximum
 from elsurv._core.parametric.newton import Newton
 from elsurv._core.parametric.quantities import Targets
-from elsurv._core.parametric.slices import Slices, is_endless
+from elsurv._core.parametric.slices import ONE_PEAK, Slices, is_endless
 from elsurv._types import Array
 
 _NEAR_SUPREMUM = 1e-4  # A quantity that is unbounded this close to the supremum of ℓ has an infinite estimate.
+_SAME_VALUE = 1e-6  # Two local extremes of a quantity that are this close are one.
 _DRIFTING = 0.5  # A quantity that moves this much as τ falls tenfold is on its way to infinity.
 
 
@@ -57,6 +58,21 @@ class Contours:
         """Say whether the region W ≤ c surrounds a maximum, and stays clear of τ = 0."""
         return self.maximum.exists and self.maximum.floor_value < self.maximum.value - threshold / 2
 
+    def reaches_further(self, targets: Targets, roots: Array, values: Array) -> Array:
+        """Mark the quantities that go beyond their `values`, on the side of their signed `roots` r, within W ≤ r².
+
+        With delayed entry and few failures the region can bend back as σ grows. A quantity then has a second local
+        extreme near the region's largest σ, which Newton's method does not find from the estimate. We look there.
+        """
+        likelihood = self.likelihood
+        if not likelihood.truncated or likelihood.fixed_scale or likelihood.failures >= ONE_PEAK:
+            return np.zeros(len(roots), dtype=bool)
+        distinct, copies = np.unique(np.abs(roots), return_inverse=True)
+        nowhere = np.zeros((len(distinct), likelihood.size - 1))
+        log_sigma = Targets(lambda _, tau, __: -np.log(tau), 0, nowhere, distinct)
+        phi, _, solved = self.newton.solve(log_sigma, distinct, True).take(copies)
+        return np.asarray(solved & (np.sign(roots) * (targets.value(phi) - values) > _SAME_VALUE))
+
     def _beside_flat_maximum(self, targets: Targets, side: Array, threshold: float) -> tuple[Array, Array]:
         """Return the limits, and which were found, by starting from the furthest points at the maximum's own τ."""
         slices, level = self.slices, self.maximum.value - threshold / 2
@@ -82,6 +98,7 @@ class Contours:
         if self.is_closed(threshold):
             phi, _, solved = self.newton.solve(both, side * math.sqrt(threshold), True)
             limits = both.value(phi)
+            solved &= ~self.reaches_further(both, side * math.sqrt(threshold), limits)
         elif self.has_peak_in_tau and not self.maximum.exists and targets.direction:
             limits, solved = self._beside_flat_maximum(both, side, threshold)
         if not solved.all():
@@ -109,6 +126,12 @@ class Contours:
     def _statistic(self, value: float) -> float:
         return max(2 * float(self.maximum.value - value), 0.0)
 
+    def _has_higher_peak(self, target: Targets, phi: Array, reached: float) -> bool:
+        """Say whether one quantity's value at a constrained peak φ, where ℓ is `reached`, has a higher peak too."""
+        value = target.value(phi)
+        side = np.sign(value - target.value(self.maximum.phi[None]))
+        return bool(self.reaches_further(target, side * math.sqrt(self._statistic(reached)), value)[0])
+
     def test(self, target: Targets, value: float) -> tuple[float, Array]:
         """Return W for one quantity's value, and the constrained φ."""
         if not math.isfinite(value):
@@ -116,7 +139,7 @@ class Contours:
         if self.maximum.exists:
             phi, _, (solved,) = self.newton.solve(target, np.array([value]), False)
             reached = self.likelihood(phi).value[0] if solved else -math.inf
-            if reached > self.maximum.floor_value:
+            if reached > self.maximum.floor_value and not self._has_higher_peak(target, phi, reached):
                 return self._statistic(reached), phi[0]
 
         def eta(tau: Array) -> Array:
@@ -151,6 +174,10 @@ class Contours:
         """Say whether a constrained peak is above anything that the constraint allows as τ goes to 0."""
         if not math.isfinite(value) or phi[-1] < math.exp(self.slices.floor):
             return False
+        if len(rows) == 1 and self.maximum.exists:
+            coefficient = Targets(lambda eta, tau, _: eta / tau, 1, rows, np.zeros(1))
+            if self._has_higher_peak(coefficient, phi[None], value):
+                return False
         if value > self.maximum.floor_value:
             return True
         floor = np.exp([self.slices.floor])

@@ -226,7 +226,8 @@ class Likelihood:
             # Down the side of an exponential, Newton gains more than it predicts and moves only one unit a step.
             stride[active] = np.where((gain > 0.6 * decrement) & (decrement > _STEEP), 2 * np.maximum(size, 1), 1)
             # Far out on a plateau the gradient is rounding error, and so is the gain that it promises.
-            promises_more = decrement > 1e3 * noise + 1e-9 + _NOISE * np.abs(start).max(axis=1) ** 2 * self.truncated
+            rounding = 1e3 * noise + 1e-9 + _NOISE * np.abs(start).max(axis=1) ** 2 * self.truncated
+            promises_more = decrement * np.minimum(longest, 1.0) > rounding
             settled[active[(gain <= noise) & promises_more]] = False
             active = active[(decrement > 10 * noise) & (gain > noise)]
         settled[active] = False

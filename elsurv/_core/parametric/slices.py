@@ -16,7 +16,7 @@ from elsurv._errors import NotConverged
 from elsurv._types import Array
 
 _IRRELEVANT = 100.0  # A slice this far below the maximum of ℓ has no bearing on any limit.
-_ONE_PEAK = 100  # With delayed entry and fewer failures than this, a slice may have a plateau as well as a peak.
+ONE_PEAK = 100  # With delayed entry and fewer failures than this, a slice may have a plateau as well as a peak.
 _REACHED = 1e-6  # A level of ℓ that is missed by less than this is reached, as at the end of a span of τ.
 _CLIMBING = 0.5  # A quantity that gains this much over the last two units of log τ has no limit.
 _HUGE_ETA = 1e9  # Stands for an infinite η.
@@ -60,7 +60,7 @@ class Slices:
         starts[2, :, 0] = tau * likelihood.latest
         starts[..., -1] = tau
         phi = starts.reshape(3 * size, -1)
-        if likelihood.truncated and likelihood.failures < _ONE_PEAK:
+        if likelihood.truncated and likelihood.failures < ONE_PEAK:
             phi = likelihood.maximise(phi, self.slopes)[0]
         phi = phi[likelihood(phi).value.reshape(3, size).argmax(axis=0) * size + np.arange(size)]
         phi, local = self._maximise(phi, self.slopes)

@@ -105,7 +105,7 @@ class ParametricModel(CoefficientModel):
         is_stopped = self.data.stopped_at_failure(self.histories) and not has_landmark
         has_late_entry = has_landmark or self.data.has_late_entry(self.histories)
         subject_totals = np.asarray if self.histories is None else self.histories.subject_totals
-        return AdjustedRoots(self.contours, is_stopped, has_late_entry, subject_totals)
+        return AdjustedRoots(self.contours, self.fewest_events, is_stopped, has_late_entry, subject_totals)
 
     def target_limits(self, targets: Targets, threshold: float) -> Array:
         """Return the limits of quantities on their working scales, from r* if the model has it."""
