@@ -11,7 +11,6 @@ from scipy import special
 
 from elsurv._core.no_events import exact_threshold
 from elsurv._data.sample import Sample
-from elsurv._data.subjects import effective_size
 from elsurv._errors import FewClustersWarning, NotEstimableError, UnsupportedError, report_progress, warn
 from elsurv._types import Array
 
@@ -24,7 +23,6 @@ ALMOST_ONE = 1 - 1e-6
 """The largest α that has a threshold above 0. A one-sided bound at α = 0.5 takes it."""
 FEW_CLUSTERS = 10
 """With fewer, even the t law is only a rough guide."""
-_FEW_EFFECTIVE = 50  # With sampling weights, a group of fewer effective subjects gets Student's t.
 _CEILING = 3.0  # With few events the estimate is impossible in many resamples, and their quantile is infinite.
 _DIGITS = 7  # Statistics are rounded, so that one that ties with a resampled one counts as a tie.
 
@@ -46,14 +44,14 @@ class Calibration:
 
     def __init__(self, name: str = "chi2") -> None:
         self.name = name
+        self.is_automatic = name == "auto"
+        self.allows_correction = name in ("auto", "small_sample")
 
-    @property
-    def is_automatic(self) -> bool:
-        return self.name == "auto"
-
-    @property
-    def allows_correction(self) -> bool:
-        return self.name in ("auto", "small_sample")
+    def uncorrected(self) -> "Calibration":
+        """Return the plain χ² law under the same setting, so that the estimand stays and only the correction goes."""
+        plain = Calibration(self.name)
+        plain.is_automatic = plain.allows_correction = False
+        return plain
 
     def corrected(self, correction: str) -> Self:
         """Return the same calibration, with the words for a small-sample correction."""
@@ -85,11 +83,6 @@ class Calibration:
         """Return the calibration that suits this sample's design."""
         if sample.cluster is not None:
             return FewClusters(self, *_clusters_and_groups(sample))
-        if sample.robust and self.allows_correction:
-            groups = sample.partition(sample.group, len(sample.groups))
-            sizes = np.array([effective_size(sample.cell(rows)) for rows in groups])
-            if sizes.min() < _FEW_EFFECTIVE:
-                return StudentT(self, _welch_degrees(sizes))
         return self
 
 
@@ -160,6 +153,7 @@ class _Derived(Calibration):
         self.base = base
         self.law = law
         self.correction = base.correction
+        self.is_automatic, self.allows_correction = base.is_automatic, base.allows_correction
 
     def as_chi2(self, statistic: float) -> float:
         return float(special.chdtri(1, self.p_value(statistic)))
@@ -222,12 +216,6 @@ def _clusters_and_groups(sample: Sample) -> tuple[int, int]:
     return clusters, groups if by_group.sum() == clusters else 1
 
 
-def _welch_degrees(sizes: Array) -> float:
-    """Return Welch's degrees of freedom for groups of these effective sizes and one variance. For one, it is n − 1."""
-    variances = 1 / sizes
-    return float(variances.sum() ** 2 / (variances**2 / np.maximum(sizes - 1, 1)).sum())
-
-
 class StudentT(_Derived):
     """W is referred to t² on ν degrees of freedom, and W over its q components to F on q and ν.
 
@@ -257,10 +245,11 @@ class FewClusters(StudentT):
     """With N clusters, W is referred to t² N / ν on ν degrees of freedom, and jointly to Hotelling's T² N / ν.
 
     ν is N less the parameters that are `fitted` between clusters, such as a level for each group of whole clusters.
+    If the clusters' contributions have long tails, the t law may be held to `most_degrees`. The factor N / ν stays.
     """
 
-    def __init__(self, base: Calibration, clusters: int, fitted: int) -> None:
-        super().__init__(base, clusters - fitted)
+    def __init__(self, base: Calibration, clusters: int, fitted: int, most_degrees: float = math.inf) -> None:
+        super().__init__(base, min(clusters - fitted, most_degrees))
         self.clusters = clusters
         self.fitted = fitted
         if self.degrees < 1:
@@ -280,7 +269,7 @@ class FewClusters(StudentT):
             raise NotEstimableError(
                 f"{self.clusters} clusters are too few to test {size} components at once.", "Test fewer."
             )
-        return left, size * self.clusters / left
+        return left, size * self.clusters / (self.clusters - self.fitted - size + 1)
 
 
 class NoFailures(_Derived):
@@ -289,6 +278,7 @@ class NoFailures(_Derived):
     def __init__(self, base: Calibration) -> None:
         super().__init__(base, "exact, for no failures")
         self.name = "exact"
+        self.is_automatic = self.allows_correction = False
 
     def threshold(self, alpha: float, which: Sequence[int] = (0,), resample: Resampler | None = None) -> float:
         return float(exact_threshold(self.base.threshold(alpha)))

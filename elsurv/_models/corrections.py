@@ -8,17 +8,18 @@ The constants were chosen by simulation. See "Small samples" in docs/methods.md,
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from elsurv._data.counter import count
+from elsurv._data.sample import Sample
 from elsurv._data.subjects import cluster_totals, effective_size
 from elsurv._data.tables import Tables
 from elsurv._data.times import after
 from elsurv._errors import NotEstimableError, Refusal, UnsupportedError, WeightsWarning, warn
-from elsurv._models.calibration import Calibration
+from elsurv._models.calibration import Calibration, StudentT
 from elsurv._types import Array
 
 # The corrections, in the words that pages use.
@@ -33,16 +34,19 @@ MODIFIED_ROOT_OF_GROUPS = "the modified signed root r* in each group"
 LESSER_STATISTIC = "the lesser of the likelihood ratio and the score statistic"
 JACKKNIFE = "the statistic is scaled by the jackknife variance"
 SHRINKAGE = "shrinkage towards no effect"
+SATTERTHWAITE = "Satterthwaite's degrees of freedom"
 
 LARGE_SAMPLE = 20
 """From this value of m, which `needs_pseudo_events` defines, the χ² distribution is accurate with no correction."""
 _ROUNDING = 1e-9  # So that an m of exactly 20, or a risk set that has not changed, is the same by every calculation.
 _NEGLIGIBLE_BIAS = 1 / 50  # Cox's coefficients need no shrinkage while their relative bias is below this.
 _LEAST_LEVERAGE = 1 / 200  # A regression in which no event has this much leverage needs no score test.
+_MANY_FAILURES = 5000  # A parametric model with so many in every level needs no r*.
 # The lines beyond which case weighting is refused, for a mean and for a quantile. `check_case_weighting` has the units.
 _MOST_CENSORED = {"mean": 0.3, "quantile": 0.6}
 _MOST_CENSORED_AT_END = {"mean": 0.2, "quantile": 0.4}
 _MOST_SURVIVING = {"mean": 1.0, "quantile": math.inf}
+_FEW_EFFECTIVE = 50  # With sampling weights, a group of fewer effective subjects gets Student's t.
 _FEWEST_DEGREES = 2  # With fewer, the threshold is so high that the limits stop at the edge of what is possible.
 
 
@@ -58,7 +62,46 @@ def applies(calibration: Calibration, unavailable: Refusal | None = None) -> boo
     return unavailable is None
 
 
+# Variances that are estimated from few subjects
+
+
+def for_design(calibration: Calibration, sample: Sample) -> Calibration:
+    """Return the calibration for a sample's clusters or sampling weights.
+
+    With sampling weights and few effective subjects (Kish's number) in some group, W is referred to Student's t. It
+    has Welch's degrees of freedom for groups of those sizes and one variance, which for one group are n − 1.
+    """
+    calibration = calibration.for_sample(sample)
+    if not calibration.allows_correction or not sample.robust or sample.cluster is not None:
+        return calibration
+    groups = sample.partition(sample.group, len(sample.groups))
+    sizes = np.array([effective_size(sample.cell(rows)) for rows in groups])
+    if sizes.min() >= _FEW_EFFECTIVE:
+        return calibration
+    variances = 1 / sizes
+    return StudentT(calibration, float(variances.sum() ** 2 / (variances**2 / np.maximum(sizes - 1, 1)).sum()))
+
+
+def satterthwaite_degrees(residuals: Sequence[Array]) -> float:
+    """Return the degrees of freedom of a variance that sums the squares of each group's residuals r.
+
+    They are 2 (Σ r²)² / Σ (r² − s²)², where s² is the mean of r² in its group (Satterthwaite 1946). That is about n
+    for normal residuals. It is far less if a few subjects have most of the events, and the variance rests on them.
+    """
+    total = sum(float(own @ own) for own in residuals)
+    spread = sum(len(own) * float(np.var(own**2)) for own in residuals)
+    return 2 * total**2 / spread if spread > _ROUNDING * total**2 else math.inf
+
+
 # Means, hazard integrals, curves and single quantiles
+
+
+def has_common_end(calibration: Calibration) -> bool:
+    """Say whether censored means with no horizon stop at one time in all groups and strata.
+
+    The published method has no such time. It puts the mass beyond each group's last time at that time.
+    """
+    return calibration.name != "chi2"
 
 
 def pseudo_events(groups: int) -> float:
@@ -130,12 +173,15 @@ def fewest_at_risk(tables: Tables, cell: Array | int, times: Array, since: Array
 # Models with covariates
 
 
-def cox_shrinkage(calibration: Calibration, tables: Tables, coefficients: int) -> Array:
+def cox_shrinkage(calibration: Calibration, tables: Tables, coefficients: int, ties: str) -> Array:
     """Return 1 + κ for each problem's Cox model, with κ = max(p / √(N d) − 1/50, 0) for p coefficients.
 
     The estimates, and the spread of the signed root of W, are both too large by about this factor. d counts the events
     with two or more at risk. N counts the subjects who are compared: in each stratum, those at risk at the first event
     less one, and every later net arrival. With sampling weights both are scaled down to Kish's effective numbers.
+
+    Breslow's method for ties has the opposite bias. It counts all the e events at a time among the R at risk, though
+    on average (e − 1) / 2 have already happened. So κ is reduced by the mean of (e − 1) / 2R over the events.
     """
     if not calibration.allows_correction:
         return np.ones(tables.cells.problems)
@@ -152,7 +198,27 @@ def cox_shrinkage(calibration: Calibration, tables: Tables, coefficients: int) -
     arrivals = np.maximum(at_risk - by_stratum.lagged(at_risk - events, 1.0), 0.0)
     by_problem = by_stratum.merged(tables.cells.by_problem)
     size = efficiency * by_problem.sum(arrivals) * by_problem.sum(events * (at_risk >= 2))
-    return np.asarray(1 + np.maximum(coefficients / np.sqrt(np.maximum(size, 1.0)) - _NEGLIGIBLE_BIAS, 0.0))
+    bias = coefficients / np.sqrt(np.maximum(size, 1.0))
+    if ties == "breslow":
+        overcounted = by_problem.sum(events * np.maximum(events - 1, 0.0) / (2 * at_risk))
+        bias -= overcounted / np.maximum(by_problem.sum(events), 1.0)
+    return np.asarray(1 + np.maximum(bias - _NEGLIGIBLE_BIAS, 0.0))
+
+
+def needs_modified_root(calibration: Calibration, failures: float, leverage: Callable[[], float]) -> bool:
+    """Say whether a parametric model that can have r* takes it. `leverage` returns the largest of any of its failures.
+
+    r* differs from r by about 1 / √k, where k failures bear on a quantity. A failure's leverage among the failures is
+    1 / k in a level that has k of them. With thousands in every level, r* would move a limit by under 1% of the width.
+    """
+    if not calibration.is_automatic or failures < _MANY_FAILURES:
+        return True
+    return leverage() > 1 / _MANY_FAILURES
+
+
+def largest_leverage(x: Array, counts: Array) -> float:
+    """Return the largest xᵢ′ (Σ cⱼ xⱼ xⱼ′)⁻¹ xᵢ, over the columns of the (p, n) `x`, which have the `counts` c."""
+    return float((np.linalg.solve((x * counts) @ x.T, x) * x).sum(axis=0).max())
 
 
 def joint_test_factor(parameters: int, subjects: float, failures: float) -> float:
@@ -160,14 +226,14 @@ def joint_test_factor(parameters: int, subjects: float, failures: float) -> floa
     return 1 + parameters / math.sqrt(subjects * failures)
 
 
-def needs_score_test(calibration: Calibration, largest_leverage: float) -> bool:
+def needs_score_test(calibration: Calibration, leverage: float) -> bool:
     """Say whether a rank or Buckley–James regression takes the lesser of its likelihood ratio and its score statistic.
 
     The likelihood ratio sees only the events' covariates, and is too large if few events bear on a coefficient. An
     event's leverage among the events measures that: it is 1 / k in a level that has k of them.
     """
     if calibration.is_automatic:
-        return largest_leverage >= _LEAST_LEVERAGE
+        return leverage >= _LEAST_LEVERAGE
     return calibration.allows_correction
 
 

@@ -52,7 +52,7 @@ class Problems(ABC):
         self.cells = tables.cells
         self.comparison = comparison
         self.no_effect = comparison.no_effect
-        self.calibration = calibration if tables.sample is None else calibration.for_sample(tables.sample)
+        self.calibration = calibration if tables.sample is None else corrections.for_design(calibration, tables.sample)
         self.notes = notes
 
     @abstractmethod
@@ -109,7 +109,7 @@ class Problems(ABC):
             notes = Notes(len(is_large))
             notes.refused |= ~is_needed
             kind: Callable[..., Problems] = type(self)
-            self.unpadded = kind(tables, question, Calibration("uncorrected"), notes)
+            self.unpadded = kind(tables, question, self.calibration.uncorrected(), notes)
             self.unpadded.notes = self.notes
             self._is_constant = is_constant & ~notes.refused[:, None]
             self._is_large = is_large & ~notes.refused[:, None]

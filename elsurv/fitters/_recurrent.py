@@ -9,7 +9,7 @@ from elsurv._data import settings
 from elsurv._data.frames import takes_frames
 from elsurv._data.recurrent import read_recurrent
 from elsurv._data.sample import either_events
-from elsurv._errors import UnsupportedError, collected_warnings
+from elsurv._errors import collected_warnings
 from elsurv._models.counts import FEW_EVENTS
 from elsurv._models.curves.recurrent import CountContrast, MeanCount, by_group
 from elsurv._models.curves.survival import Curve
@@ -35,8 +35,9 @@ class MeanCumulativeELFitter(PointwiseFitter[Curve]):
     ----------
     landmark : float, optional
         Count the events after this time, among those who are followed past it.
-    calibration : {"auto", "chi2"}
-        This fitter has no small-sample form. It always refers to a t law on the number of subjects.
+    calibration : {"auto", "small_sample", "chi2"}
+        Each refers to Student's t on the number of subjects. The first two take fewer degrees of freedom if a few
+        subjects have most of the events.
     alpha, label
         As in `KaplanMeierELFitter`.
 
@@ -65,11 +66,6 @@ class MeanCumulativeELFitter(PointwiseFitter[Curve]):
         label: str | None = None,
     ) -> None:
         self._store(locals())
-
-    def _check_settings(self) -> None:
-        super()._check_settings()
-        if self.calibration == "small_sample":
-            raise UnsupportedError("The mean cumulative function has no validated small-sample form.", "Use 'auto'.")
 
     @takes_frames
     def fit(

@@ -66,7 +66,7 @@ def solve_for_modified_root(
     """
     solutions = np.full((2, len(side)), np.nan)
     active = np.arange(len(side))
-    r = np.full(len(side), wanted) if start is None else start.r
+    r = np.full(len(side), wanted) if start is None else np.maximum(wanted - start.correction, _SMALL_ROOT)
     points = found = newton.wald_point(targets, side * r, True) if start is None else start.points
     last = None
     for _ in range(_MOST_STEPS):

@@ -55,6 +55,7 @@ class RegressionModel(CoefficientModel):
         estimator: Callable[[], Array],
         words: Facts,
         calibration: Calibration,
+        takes_jackknife: bool = False,
     ) -> None:
         corrections.check_weights_are_counts(calibration, data.weights)
         self.data = data
@@ -63,6 +64,7 @@ class RegressionModel(CoefficientModel):
         self.equation = equation = equations[0]
         self.estimator = estimator
         self.words = words
+        self.takes_jackknife = takes_jackknife
         self.calibration = calibration
         self.counts = data.counts
         self.fewest_events = data.counts.events[0]
@@ -88,7 +90,7 @@ class RegressionModel(CoefficientModel):
     @property
     def _design_effect(self) -> DesignEffect | None:
         """What W is divided by, to give a case-weighted estimate the jackknife's variance."""
-        if self.calibration.correction != corrections.JACKKNIFE:
+        if not self.takes_jackknife:
             return None
         return DesignEffect(*((self.to_user @ own @ self.to_user.T)[None] for own in self._covariances))
 
@@ -227,9 +229,8 @@ def _event_scores(rows: Rows, weight: str, method: str, calibration: Calibration
     """Return the equations in the slopes alone, with the score test's if it is needed, and their calibration."""
     slopes = rows._replace(x=rows.x[1:], extent=rows.extent[1:])
     equations: list[Equation] = [EventScores(slopes, weight, method == "distribution")]
-    x, counts = rows.x[:, rows.event], rows.counts[rows.event]
-    leverage = (np.linalg.solve((x * counts) @ x.T, x) * x).sum(axis=0)
-    if not corrections.needs_score_test(calibration, float(leverage.max())):
+    leverage = corrections.largest_leverage(rows.x[:, rows.event], rows.counts[rows.event])
+    if not corrections.needs_score_test(calibration, leverage):
         return equations, calibration
     return [*equations, RiskSetScores(slopes, weight, False)], calibration.corrected(corrections.LESSER_STATISTIC)
 
@@ -267,7 +268,8 @@ def case_weighted(data: Regression, quantile: float | None, psi: Any, calibratio
             "a single event.",
             "Merge levels, or use RankRegELTest.",
         )
-    if corrections.applies(calibration):
+    takes_jackknife = corrections.applies(calibration)
+    if takes_jackknife:
         rows = data.rows
         size, censored = rows.counts.sum(), rows.counts * ~rows.event
         is_last = rows.y == rows.y.max()
@@ -279,4 +281,5 @@ def case_weighted(data: Regression, quantile: float | None, psi: Any, calibratio
         degrees = corrections.jackknife_degrees(effective_events, len(rows.x))
         calibration = StudentT(calibration, degrees).corrected(corrections.JACKKNIFE)
     words = [("estimator", f"{loss}, Kaplan-Meier weighted"), ("likelihood", "empirical, distribution form")]
-    return RegressionModel(data, [equation], functools.partial(estimators.case_weighted, equation), words, calibration)
+    estimator = functools.partial(estimators.case_weighted, equation)
+    return RegressionModel(data, [equation], estimator, words, calibration, takes_jackknife)

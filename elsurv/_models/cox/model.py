@@ -115,7 +115,7 @@ class CoxModel(CoefficientModel):
             "Firth's penalty is itself a correction for small samples, and takes no other.", "Use calibration='auto'."
         )
         if corrections.applies(calibration, with_firth if settings.firth else None):
-            self.shrinkage = float(corrections.cox_shrinkage(calibration, tables, len(self.names))[0])
+            self.shrinkage = float(corrections.cox_shrinkage(calibration, tables, len(self.names), settings.ties)[0])
         if self.shrinkage > 1:
             calibration = calibration.corrected(corrections.SHRINKAGE)
         self.calibration = calibration

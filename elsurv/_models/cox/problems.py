@@ -80,7 +80,8 @@ class CoxProblems(Problems):
         if is_plain and count > 1 and len(self.names) <= _MOST_COVARIATES and not notes.refused.all():
             self.several = _several(tables, question)
             self.estimate = self.several.estimate.copy()
-            self.shrinkage = np.resize(corrections.cox_shrinkage(calibration, tables, len(self.names)), count)
+            shrinkage = corrections.cox_shrinkage(calibration, tables, len(self.names), question.settings.ties)
+            self.shrinkage = np.resize(shrinkage, count)
         for problem in marked(np.isinf(self.estimate)):
             notes.warn(problem, UnboundedWarning, *monotone(self.names, self.estimate[problem]))
         self._models: dict[int, CoxModel | None] = {}

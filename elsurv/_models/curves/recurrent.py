@@ -15,9 +15,17 @@ from elsurv._core.influence import running_variance
 from elsurv._core.solvers import scan
 from elsurv._data.sample import Sample
 from elsurv._data.times import after, before, distinct
-from elsurv._errors import NotEstimableError, UnboundedWarning, UnobservedTimeWarning, report_progress, warn
+from elsurv._errors import (
+    NotEstimableError,
+    UnboundedWarning,
+    UnobservedTimeWarning,
+    collected_warnings,
+    report_progress,
+    warn,
+)
+from elsurv._models import corrections
 from elsurv._models.base import Model, Outcome
-from elsurv._models.calibration import Calibration
+from elsurv._models.calibration import Calibration, FewClusters
 from elsurv._models.comparison import TWO_SAMPLES
 from elsurv._models.counts import GroupCounts
 from elsurv._models.curves.survival import Curve
@@ -42,6 +50,16 @@ class _Recurrent(Curve):
         counts = self.counts
         subjects = [rows - events for rows, events in zip(counts.subjects, counts.events, strict=True)]
         self.counts = GroupCounts(subjects, counts.events, counts.groups, landmark=counts.landmark)
+
+    def _allow_for_unequal_rates(self, residuals: Sequence[Array]) -> None:
+        """Lower the t law's degrees of freedom if a few subjects have most of the variation in the `residuals`."""
+        plain = self.calibration
+        assert isinstance(plain, FewClusters)
+        degrees = corrections.satterthwaite_degrees(residuals)
+        if corrections.applies(plain) and degrees < plain.degrees:
+            with collected_warnings():  # Any warning of few subjects has been given.
+                self.calibration = FewClusters(plain.base, plain.clusters, plain.fitted, degrees)
+            self.calibration = self.calibration.corrected(corrections.SATTERTHWAITE)
 
     @property
     def origin(self) -> float:
@@ -88,6 +106,12 @@ class MeanCount(_Recurrent):
         actual = running_variance(1 / at_risk, events / at_risk, *places, np.ones(len(passed)), sample.cluster)
         ratio = np.append(1.0, actual / np.cumsum(events / at_risk**2))
         self.design_effects = np.where(ratio > _NO_VARIANCE, ratio, 1.0)
+
+        assert sample.cluster is not None
+        expected = np.append(0.0, np.cumsum(events / at_risk))[passed]
+        self.residuals = np.bincount(sample.cluster, np.where(sample.event, 1.0, -expected)) / len(self.ends)
+        """Each subject's events less the mean count by the end of its follow-up, over the number of subjects."""
+        self._allow_for_unequal_rates([self.residuals])
 
     def _jumps_by(self, times: Array) -> Array:
         return self.times.searchsorted(after(times), side="right")
@@ -143,6 +167,7 @@ class CountContrast(_Recurrent):
         self.bounds = (0.0 if self.is_ratio else -math.inf, math.inf)
         self.words = f"{TWO_SAMPLES[contrast].preamble}the {MeanCount.words}"
         self.end = min(arm.end for arm in arms)
+        self._allow_for_unequal_rates([arm.residuals for arm in arms])
 
     def _combined(self, other: Array, reference: Array) -> Array:
         return np.asarray(other / reference if self.is_ratio else other - reference)

@@ -38,7 +38,7 @@ class Curve(ABC):
     def __init__(self, sample: Sample, calibration: Calibration) -> None:
         # A copy, which lifelines' attributes are made from when they are first wanted.
         self.sample = sample.copy()
-        self.calibration = calibration.for_sample(sample)
+        self.calibration = corrections.for_design(calibration, sample)
         self.counts = GroupCounts.of(sample)
 
     @abstractmethod

@@ -7,6 +7,7 @@ import numpy as np
 from elsurv._data import functions
 from elsurv._data.tables import Tables
 from elsurv._data.times import just_past
+from elsurv._models import corrections
 from elsurv._models.calibration import Calibration
 from elsurv._types import Array
 from elsurv.estimands import MeanEstimand
@@ -22,12 +23,11 @@ def common_end(tables: Tables, calibration: Calibration) -> Array:
     """Return each problem's earliest last time among its cells that have a censoring, or NaN if none has.
 
     It does not matter whether that last time is itself an event. A row that ends as another enters is no censoring.
-    The published method has no common end for groups or strata: it puts the mass beyond each one's last time there.
     """
     is_loss = tables.outliving_exits < tables.at_risk - tables.events - _SAME_COUNT * tables.at_risk
     has_censoring = tables.ends_censored | tables.rows.any(is_loss)
     by_problem = tables.cells.by_problem
-    if calibration.name == "chi2":
+    if not corrections.has_common_end(calibration):
         has_censoring &= by_problem.spread(by_problem.sizes == 1)
     return by_problem.reduce(np.fmin, np.where(has_censoring, tables.end, np.nan), np.nan)
 

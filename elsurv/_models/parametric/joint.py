@@ -127,7 +127,9 @@ class Ratio(JointQuantity):
         self.models = list(parts.models.values())
         self.own = own
         super().__init__(parts, self._log_ratio, own[0].at, [name], counts)
-        self.has_modified_root = all(model.has_modified_root for model in self.models)
+        self.has_modified_root = all(model.can_have_modified_root for model in self.models) and any(
+            model.has_modified_root for model in self.models
+        )
         if self.has_modified_root:
             self.calibration = self.calibration.corrected(corrections.MODIFIED_ROOT_OF_GROUPS)
 

@@ -77,9 +77,22 @@ class ParametricModel(CoefficientModel):
                 f"parameter(s), and there are {self.fewest_events:g}.",
                 "Give a known `shape`, or use calibration='auto'.",
             )
-        self.has_modified_root = corrections.applies(self.calibration, too_few)
+        self.can_have_modified_root = corrections.applies(self.calibration, too_few)
+        self.has_modified_root = self.can_have_modified_root and corrections.needs_modified_root(
+            calibration, self.fewest_events, self._largest_leverage
+        )
         if self.has_modified_root:
             self.calibration = self.calibration.corrected(corrections.MODIFIED_ROOT)
+
+    def _largest_leverage(self) -> float:
+        """Return the largest leverage of a failure among the failures."""
+        sample = self.data.sample
+        if not self.design.names:
+            return 1 / self.fewest_events
+        failed = sample.event if self.data.upper is None else self.data.upper < np.inf
+        x = self.fitted.standardised(sample.extra["X"][failed]).T
+        is_collinear = np.linalg.matrix_rank(x @ x.T) < len(x)
+        return math.inf if is_collinear else corrections.largest_leverage(x, sample.counts[failed])
 
     @functools.cached_property
     def histories(self) -> Histories | None:
