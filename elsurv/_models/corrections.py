@@ -4,6 +4,7 @@ Every choice here is made from the data alone, and never from the level α or th
 agree with their tests, and one quantity has one interval whichever fitter gives it. `calibration="small_sample"` takes
 the same corrections at any sample size, and refuses where a method has none. The other calibrations take none.
 
+A cell is one group within one stratum, and a problem is one of the data sets that are fitted together in a batch.
 The constants were chosen by simulation. See "Small samples" in docs/methods.md, and docs/coverage.md.
 """
 

@@ -39,9 +39,9 @@ class Problems(ABC):
     design_effect: DesignEffect | RatioEffect | None = None
     cluster_influence: Array | None = None
     """(clusters, q) Each cluster's influence on the estimate of one problem, up to a factor for each component."""
-    padded_estimate: Array | None = None
+    corrected_estimate: Array | None = None
     """(p, q) Where W is 0, if a correction has moved that from the estimate."""
-    unpadded: "Problems | None" = None
+    uncorrected: "Problems | None" = None
     """The same problems with no pseudo-events, if some components need those too. See `_record_pseudo_events`."""
     has_own_names = False
     """Whether `name_of` can differ from `names`."""
@@ -91,7 +91,7 @@ class Problems(ABC):
         return np.zeros(len(problem), dtype=bool)
 
     def _record_pseudo_events(self, is_small: Array, is_constant: Array, tables: Tables, question: Any) -> None:
-        """Note which (p, q) components have pseudo-events, and pose the problems without them where that is needed.
+        """Note which (p, q) components have pseudo-events, and build the problems without them where that is needed.
 
         A component `is_constant` if it rests on a group with no events or no survivors. An unseen event may then be
         more plausible elsewhere than where the pseudo-event is, so it has the wider of the two intervals, and the
@@ -109,8 +109,8 @@ class Problems(ABC):
             notes = Notes(len(is_large))
             notes.refused |= ~is_needed
             kind: Callable[..., Problems] = type(self)
-            self.unpadded = kind(tables, question, self.calibration.uncorrected(), notes)
-            self.unpadded.notes = self.notes
+            self.uncorrected = kind(tables, question, self.calibration.uncorrected(), notes)
+            self.uncorrected.notes = self.notes
             self._is_constant = is_constant & ~notes.refused[:, None]
             self._is_large = is_large & ~notes.refused[:, None]
 
@@ -119,15 +119,15 @@ class Problems(ABC):
             limits = self.limits_at(problem, component, threshold)
         else:
             limits = self.design_effect.limits(self.limits_at, problem, component, threshold)
-        if self.padded_estimate is not None:
+        if self.corrected_estimate is not None:
             limits = holding(limits, self.estimate[problem, component])
-        if self.unpadded is None:
+        if self.uncorrected is None:
             return limits
         if (asked := self._is_large[problem, component]).any():
-            limits[asked] = self.unpadded._within(problem[asked], component[asked], threshold[asked])
+            limits[asked] = self.uncorrected._within(problem[asked], component[asked], threshold[asked])
         if (asked := self._is_constant[problem, component]).any():
             own = exact_threshold(threshold[asked]) if self._is_exact else threshold[asked]
-            wider = self.unpadded._within(problem[asked], component[asked], own)
+            wider = self.uncorrected._within(problem[asked], component[asked], own)
             limits[asked, 0] = np.minimum(limits[asked, 0], wider[:, 0])
             limits[asked, 1] = np.maximum(limits[asked, 1], wider[:, 1])
         return limits
@@ -144,11 +144,11 @@ class Problems(ABC):
     """The cause and the remedy to give when that is so."""
 
     def _stretched(self, problem: Array, which: Array, theta: Array) -> Array:
-        """Move to the padded estimate any θ between that and the estimate, as the interval must hold both."""
-        if self.padded_estimate is None:
+        """Move to the corrected estimate any θ between that and the estimate, as the interval must hold both."""
+        if self.corrected_estimate is None:
             return theta
-        padded = self.padded_estimate[problem[:, None], which]
-        return np.where(is_between(theta, self.estimate[problem[:, None], which], padded)[:, None], padded, theta)
+        corrected = self.corrected_estimate[problem[:, None], which]
+        return np.where(is_between(theta, self.estimate[problem[:, None], which], corrected)[:, None], corrected, theta)
 
     def _effects(self, problem: Array, which: Array, theta: Array) -> Array:
         if self.design_effect is None:
@@ -159,27 +159,27 @@ class Problems(ABC):
         """Return the statistic for each question, from (questions, w) components and their θ."""
         moved = self._stretched(problem, which, theta)
         statistic: Array = self.statistics_at(problem, which, moved) / self._effects(problem, which, moved)
-        if self.unpadded is None:
+        if self.uncorrected is None:
             return statistic
         if (asked := self._is_large[problem[:, None], which].all(axis=1)).any():
-            statistic[asked] = self.unpadded.statistics(problem[asked], which[asked], theta[asked])
+            statistic[asked] = self.uncorrected.statistics(problem[asked], which[asked], theta[asked])
         if (asked := self._is_constant[problem[:, None], which].any(axis=1) & (statistic > 0)).any():
-            other = self.unpadded.statistics(problem[asked], which[asked], theta[asked])
+            other = self.uncorrected.statistics(problem[asked], which[asked], theta[asked])
             is_exact = self._is_exact and which.shape[1] == 1
             statistic[asked] = np.minimum(statistic[asked], exact_statistic(other) if is_exact else other)
         return statistic
 
     def test(self, theta: Array, which: Sequence[int]) -> Outcome:
         """Return the first problem's statistic, as `statistics` does, with the solution that goes with it."""
-        if self.unpadded is not None and self._is_large[0, which].all():
-            return self.unpadded.test(theta, which)
+        if self.uncorrected is not None and self._is_large[0, which].all():
+            return self.uncorrected.test(theta, which)
         question = np.zeros(1, dtype=int), np.array([which])
         (moved,) = self._stretched(*question, theta[None])
         outcome = self.constrain(moved, which)
         outcome = outcome._replace(statistic=outcome.statistic / float(self._effects(*question, moved[None])[0]))
-        if self.unpadded is None or not self._is_constant[0, which].any():
+        if self.uncorrected is None or not self._is_constant[0, which].any():
             return outcome
-        other = self.unpadded.test(theta, which)
+        other = self.uncorrected.test(theta, which)
         if self._is_exact and len(which) == 1:
             other = other._replace(statistic=float(exact_statistic(other.statistic)))
         return min(outcome, other, key=lambda found: found.statistic)

@@ -77,7 +77,7 @@ class Line:
         return ~self.notes.refused
 
     def take_over(self, problems: Array, posed: Problems | None, notes: Notes) -> None:
-        """Record the notes and the corrections of the marked subgroups, which were posed together."""
+        """Record the notes and the corrections of the marked subgroups, which were fitted together."""
         self.notes.take_over(notes, problems)
         if posed is not None:
             self.corrections[problems] = np.where(posed.is_corrected.any(axis=1), posed.calibration.correction, "")

@@ -265,6 +265,22 @@ def test_cox_limits_are_the_plain_ones_at_a_larger_threshold_and_shrunk(design):
     assert default.test({"x0": default.params_["x0"]}).p_value == pytest.approx(1)
 
 
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_breslows_bias_with_ties_is_set_against_the_shrinkage(ties):
+    rows = cox_rows()
+    time = rows["durations"] = np.ceil(rows["durations"] * 8)
+    died = rows["events"]
+    overcounted = np.mean([(died[time == t].sum() - 1) / (2 * (time >= t).sum()) for t in time[died]])
+    factor = shrinkage_by_hand(rows) - overcounted * (ties == "breslow")
+    default, plain = (elsurv.CoxPHELFitter(ties, **own).fit(**rows) for own in ({}, CHI2))
+    assert overcounted > 0.02 and factor > 1.02
+    assert default.test({"x1": 0}).test_statistic == pytest.approx(plain.test({"x1": 0}).test_statistic / factor**2)
+    df = pd.DataFrame(rows.pop("X")).add_prefix("x").assign(**rows)
+    both = pd.concat([df.assign(site=site) for site in "ab"])
+    batch = elsurv.fit_many(elsurv.CoxPHELFitter(ties), both, "durations", "events", by="site", formula="x0+x1+x2+x3")
+    assert_allclose(batch["lower"].to_numpy()[:4], default.interval()["lower"], rtol=1e-6)
+
+
 def test_a_cox_prediction_takes_the_larger_threshold_alone():
     rows = cox_rows()
     default, plain = (elsurv.CoxPHELFitter(**own).fit(**rows) for own in ({}, CHI2))
@@ -462,6 +478,24 @@ def test_two_kinds_of_subject_are_too_few_for_the_modified_root(cut):
     assert_allclose(elsurv.ParametricLRFitter().fit(**rows).interval(), expected, rtol=1e-5)
 
 
+@pytest.mark.parametrize(("copies", "is_corrected"), [(714, True), (715, False)])
+def test_the_modified_root_is_dropped_at_five_thousand_failures(copies, is_corrected):
+    rows = TEN | {"weights": np.full(10, copies)}
+    default, plain, small = (elsurv.ParametricLRFitter(**own).fit(**rows).interval() for own in ({}, CHI2, SMALL))
+    pd.testing.assert_frame_equal(default, small if is_corrected else plain)
+    assert 0 < (small - plain).abs().max().max() < 0.01 * (plain["upper"] - plain["lower"]).min()
+
+
+@pytest.mark.parametrize(("rare", "is_corrected"), [(1, True), (2000, False)])
+def test_but_not_for_a_level_or_a_group_with_fewer(rare, is_corrected):
+    rows = {name: np.tile(column, 2) for name, column in TEN.items()} | {"weights": np.repeat([2000, rare], 10)}
+    for kind, name in ((elsurv.ParametricLRFitter, "X"), (elsurv.TwoSampleParametricLRFitter, "groups")):
+        default, plain, small = (
+            kind(**own).fit(**rows, **{name: np.repeat([0, 1], 10)}).interval() for own in ({}, CHI2, SMALL)
+        )
+        pd.testing.assert_frame_equal(default, small if is_corrected else plain)
+
+
 def test_two_populations_sum_each_groups_modified_root_at_the_plain_constrained_fit():
     samples = [{"durations": T, "events": E}, TEN]
     default, plain = ([elsurv.ParametricLRFitter(**own).fit(**rows) for rows in samples] for own in ({}, CHI2))
@@ -489,3 +523,40 @@ def test_a_quantiles_limits_from_bounds_on_the_statistic_are_those_that_its_test
     lower, upper = limits_of(fitter)
     for t in np.unique(time[died]):
         assert (fitter.test(t).p_value >= 0.05) == (lower <= t <= upper)
+
+
+# Mean counts
+
+
+def repairs(counts):
+    """Return the rows of subjects who have these numbers of events, and are all followed to time 2."""
+    subjects = np.r_[np.arange(len(counts)).repeat(counts), np.arange(len(counts))]
+    is_event = np.arange(len(subjects)) < sum(counts)
+    times = np.where(is_event, np.linspace(0.1, 1, len(subjects)), 2.0)
+    return {"times": times, "events": is_event, "subjects": subjects}
+
+
+def satterthwaite_by_hand(*groups):
+    squares = [((own - own.mean()) / len(own)) ** 2 for own in groups]
+    return 2 * sum(map(np.sum, squares)) ** 2 / sum(((own - own.mean()) ** 2).sum() for own in squares)
+
+
+@pytest.mark.parametrize("calibration", ["auto", "small_sample"])
+@pytest.mark.parametrize("sizes", [[12], [12, 20]])
+def test_a_mean_count_has_satterthwaites_degrees_when_few_subjects_have_most_events(sizes, calibration):
+    groups = [np.resize([0, 1, 0, 2, 0, 1, 1, 0, 9, 0, 1, 0], size) for size in sizes]
+    rows, count = repairs(np.concatenate(groups)), sum(sizes)
+    rows |= {"groups": rows["subjects"] >= 12} if len(sizes) > 1 else {}
+    degrees = satterthwaite_by_hand(*groups)
+    result = elsurv.MeanCumulativeELFitter(calibration=calibration).fit(**rows).test(1, at=1.5)
+    plain = elsurv.MeanCumulativeELFitter(**CHI2).fit(**rows).test(1, at=1.5)
+    root = np.sqrt(plain.test_statistic * (count - len(sizes)) / count)
+    assert degrees < count / 2
+    assert plain.p_value == pytest.approx(2 * stats.t.sf(root, count - len(sizes)))
+    assert result.p_value == pytest.approx(2 * stats.t.sf(root, degrees))
+
+
+@pytest.mark.parametrize("counts", [[1, 2] * 6, [0, 1, 2] * 4])
+def test_it_never_has_more_degrees_than_its_subjects_give(counts):
+    default, plain = (elsurv.MeanCumulativeELFitter(**own).fit(**repairs(counts)) for own in ({}, CHI2))
+    pd.testing.assert_frame_equal(default.mean_interval(1.5), plain.mean_interval(1.5))

@@ -49,7 +49,7 @@ class PrefixTables:
         self.at_risk = at_risk
         self.rows = rows
         self.binomial = binomial
-        self._unpadded: dict[int, Prefixes] = {}
+        self._uncorrected: dict[int, Prefixes] = {}
 
     def _prefixes(self, asked: Asked) -> tuple[Prefixes, Added | None]:
         """Return the one table that some problems share, and what each adds to it."""
@@ -59,9 +59,9 @@ class PrefixTables:
         if asked.added is not None and asked.added_at_risk is not None:
             added = Added(asked.added, asked.added_at_risk - asked.added * self.binomial)
         if added is None or not self.binomial:
-            if table not in self._unpadded:
-                self._unpadded[table] = Prefixes(self.events[rows], self.at_risk[rows], self.binomial)
-            return self._unpadded[table], added
+            if table not in self._uncorrected:
+                self._uncorrected[table] = Prefixes(self.events[rows], self.at_risk[rows], self.binomial)
+            return self._uncorrected[table], added
         least = added.events.min()
         if added.events.max() > least:
             added = added._replace(shift=2 * (added.events - least))

@@ -1,7 +1,8 @@
 """The hazard tilt for many prefixes of one table, in near-linear time. See "Whole curves" in docs/methods.md.
 
 A problem has g = 1 on the first rows of the table, and perhaps on one added row of its own. Its θ is a sum of terms
-that are analytic in λ, so running sums of their Taylor coefficients serve every prefix at once. In order of cost:
+that are analytic in λ, so running sums of their Taylor coefficients serve every prefix at once. A row's pole is the λ
+at which its term becomes infinite, and the nearest pole is a series' radius of convergence. In order of cost:
 
 1. Where λ is far from every pole, a limit has a closed form in the coefficients about 0.
 2. A long run of problems, over which λ changes little, is solved from the coefficients about one λ.

@@ -77,7 +77,7 @@ class Quantiles:
         self._first_event = steps.first(steps.places.jumps > 0)
         self._known = np.full(len(self.start), np.nan)
         self._known[by_curve.ends[steps.open_end & (self.estimate == np.inf)]] = 0  # The mass there can be anywhere.
-        self._is_monotone = steps.places.padding is None and steps.places.design_effect is None
+        self._is_monotone = steps.places.pseudo_events is None and steps.places.design_effect is None
 
     def on(self, steps: Array) -> Array:
         """Return the statistic on any steps."""
@@ -101,7 +101,7 @@ class Quantiles:
         return known[steps]
 
     def _make_monotone(self) -> None:
-        """Give each step the least statistic from it outward, where padding or a design effect make ripples."""
+        """Give each step the least statistic from it outward, where pseudo-events or a design effect make ripples."""
         self._is_monotone = True
         count = self.by_curve.count
         steps, windows = self._windows(np.arange(count), np.full(count, DECISIVE))

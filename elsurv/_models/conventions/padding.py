@@ -1,6 +1,8 @@
 """The small-sample form: a fraction of an event, where one would matter most. See "Small samples" in docs/methods.md.
 
-A rank test's padding must leave the scores' sums as they are, and is in `hazard.scores`.
+A cell is one group within one stratum, and an arm is one group over all its strata. A point is a time at which the
+estimated distribution has mass. A rank test's pseudo-events must leave the sums of its scores as they are, and are in
+`hazard.scores`.
 """
 
 from collections.abc import Callable, Sequence
@@ -65,7 +67,7 @@ def hazard_rows(
 
 
 def _last_greatest(values: Array, by_cell: Segments) -> Array:
-    """Return the place of each cell's greatest value, which is the last among its equals."""
+    """Return the index of each cell's greatest value, which is the last among its equals."""
     top = by_cell.reduce(np.fmax, values, np.nan)
     nearly_top = np.where(np.isfinite(top), top - _SAME_PAYOFF * np.abs(top), top)
     return by_cell.last(values >= by_cell.spread(nearly_top))
@@ -188,7 +190,7 @@ def mean_points(
 
 
 def value_points(points: Rows, columns: Array, weight: float) -> Rows:
-    """Pad one cell in which each row has its own values. The subjects join the points with the extreme ones."""
+    """Add the subjects to one sample in which each row has its own values. They join the most extreme points."""
     one_cell = Segments.one(len(points.time))
     places = np.concatenate([_last_greatest(sign * points.g[:, j], one_cell) for j in columns for sign in (1, -1)])
     subjects = np.bincount(places, minlength=len(points.time)) * weight / len(columns)

@@ -134,11 +134,11 @@ class IncidenceCurve(Curve):
         observed = np.flatnonzero(times > after(self.origin) if has_origin else times >= 0)
         counts = self._through_last_own(self._points_by(times[observed]))
         # With no pseudo-events, the interval changes only at events of this cause, from the first on.
-        is_padded = self._needs_pseudo_events(times[observed], counts)
-        is_new = (np.diff(counts, prepend=0) > 0) | (counts == 0) | is_padded | lagged(is_padded, True)
+        has_pseudo_events = self._needs_pseudo_events(times[observed], counts)
+        is_new = (np.diff(counts, prepend=0) > 0) | (counts == 0) | has_pseudo_events | lagged(has_pseudo_events, True)
         limits = np.zeros((len(times), 2))
         # The times before the first event are solved both with pseudo-events and without, and so go by themselves.
-        parts = np.split(times[observed[is_new]], [np.count_nonzero(is_padded & (counts == 0))])
+        parts = np.split(times[observed[is_new]], [np.count_nonzero(has_pseudo_events & (counts == 0))])
         limits[observed] = np.concatenate([self._solve(part, threshold) for part in parts])[is_new.cumsum() - 1]
         estimate = self.values(times)
         limits[:, 0] = np.minimum(limits[:, 0], estimate)

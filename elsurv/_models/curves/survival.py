@@ -188,7 +188,7 @@ class HazardCurve(SurvivalCurve):
     def correction_at(self, times: Array) -> str:
         """Name the small-sample correction that the curve has at one time, if it has any."""
         place = self.curve.places(0, times)
-        if place.padding is None:
+        if place.pseudo_events is None:
             return ""
         if self.curve.cumulative.is_exact and self.curve.cumulative.has_no_variation(place)[0]:
             return f"{corrections.PSEUDO_EVENTS}, and {corrections.EXACT_WITHOUT_EVENTS}"

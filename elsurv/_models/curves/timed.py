@@ -173,21 +173,23 @@ class TimedCurves:
         return corrections.needs_pseudo_events(self.calibration, times.shape, sample_sizes)
 
     def places(
-        self, curve: Array | int, times: Array, jumps: Array | None = None, is_padded: Array | None = None
+        self, curve: Array | int, times: Array, jumps: Array | None = None, has_pseudo_events: Array | None = None
     ) -> Places:
-        """Place times, which increase on each curve. By default each `is_padded` if the curve needs that there."""
+        """Describe increasing times for the likelihood. By default each has pseudo-events if its curve needs them."""
         tables = self.tables
         jumps = self.jumps_by(curve, times) if jumps is None else jumps
         is_unobserved = times > np.where(tables.ends_censored, after(tables.end), np.inf)[curve]
         effects = None if self.design_effects is None else self.design_effects[self.cumulative.level(curve, jumps)]
         curves = np.broadcast_to(curve, times.shape)
-        is_padded = self.needs_pseudo_events(curve, times, jumps) if is_padded is None else is_padded
-        padding = outliving = None
-        if is_padded.any():
-            padding = corrections.pseudo_events(1) * is_padded
+        has_pseudo_events = (
+            self.needs_pseudo_events(curve, times, jumps) if has_pseudo_events is None else has_pseudo_events
+        )
+        pseudo_events = outliving = None
+        if has_pseudo_events.any():
+            pseudo_events = corrections.pseudo_events(1) * has_pseudo_events
             outliving = np.zeros(len(times))
-            own = curves[is_padded]
-            outliving[is_padded] = tables.outliving(own, self._observed(own, times[is_padded]))
+            own = curves[has_pseudo_events]
+            outliving[has_pseudo_events] = tables.outliving(own, self._observed(own, times[has_pseudo_events]))
 
         at_risk = np.ones(len(times))
         if len(early := (jumps == 0).nonzero()[0]):  # Their risk set is the smallest so far.
@@ -195,7 +197,7 @@ class TimedCurves:
             own, time = curves[early], times[early]
             is_too_early = (time < before(self.origin)[own]) & ~self.is_signed[own]
             at_risk[early] = np.where(is_too_early, np.inf, smallest[marks.search(own, before(time)) + own])
-        return Places(curves, jumps, at_risk, is_unobserved, effects, padding, outliving)
+        return Places(curves, jumps, at_risk, is_unobserved, effects, pseudo_events, outliving)
 
     def own_times(self) -> tuple[Sorted, Array]:
         """Return each curve's origin and every time of entry or exit, with the number of jumps by each."""
@@ -221,16 +223,18 @@ class TimedCurves:
     def quantiles(self, share: float) -> tuple[Quantiles, Array]:
         """Return the tests of each curve's quantile, and which have pseudo-events. That is decided at the estimate."""
         curves = np.arange(self.times.segments.count)
-        is_padded = np.zeros(len(curves), dtype=bool)
+        has_pseudo_events = np.zeros(len(curves), dtype=bool)
         if self.calibration.allows_correction:
             estimate = self.quantile(share)
-            is_padded = self.needs_pseudo_events(curves, np.minimum(estimate, self.tables.end)) | np.isinf(estimate)
-        return Quantiles(self.steps(is_padded), share), is_padded
+            has_pseudo_events = self.needs_pseudo_events(curves, np.minimum(estimate, self.tables.end)) | np.isinf(
+                estimate
+            )
+        return Quantiles(self.steps(has_pseudo_events), share), has_pseudo_events
 
-    def steps(self, is_padded: Array) -> Steps:
-        """Cut the curves wherever their likelihoods change. Each curve `is_padded` at all times, or at none."""
+    def steps(self, has_pseudo_events: Array) -> Steps:
+        """Cut the curves wherever their likelihoods change. Each curve `has_pseudo_events` at all times, or at none."""
         jumps = None
-        if is_padded.any():
+        if has_pseudo_events.any():
             start, jumps = self.own_times()
         else:
             start = _merged(self._before_events[0], self.times, _each(self.tables.end))
@@ -240,41 +244,43 @@ class TimedCurves:
             within = inserted(within, first, 2 * start.values[first] - 1)
             start = Sorted(inserted(start.values, first, -np.inf), Segments(start.segments.sizes + self.is_signed))
             jumps = None
-        places = self.places(start.segments.owner, within, jumps, start.segments.spread(is_padded))
+        places = self.places(start.segments.owner, within, jumps, start.segments.spread(has_pseudo_events))
         return Steps(self.cumulative, start, places, self.tables.ends_censored, slack)
 
-    def constrained(self, curve: int, time: float | None, target: float, is_padded: Array | None = None) -> Columns:
+    def constrained(
+        self, curve: int, time: float | None, target: float, has_pseudo_events: Array | None = None
+    ) -> Columns:
         """Return the jumps that give a curve a possible target at `time`; for None, the fitted ones."""
         curves = self.cumulative
         rows = curves.rows.slice(curve)
         times, jumps = self.times.values[rows], curves.hazard[rows].copy()
         if time is None:
             return {"time": times, "jump": jumps}
-        place = self.places(curve, np.array([time]), is_padded=is_padded)
-        if place.padding is not None and curves.has_no_variation(place)[0]:
-            plain = curves.statistics(place.unpadded(), target)
+        place = self.places(curve, np.array([time]), has_pseudo_events=has_pseudo_events)
+        if place.pseudo_events is not None and curves.has_no_variation(place)[0]:
+            plain = curves.statistics(place.uncorrected(), target)
             if (exact_statistic(plain) if curves.is_exact else plain)[0] == curves.statistics(place, target)[0]:
-                place = place.unpadded()
-        has_padding = place.padding is not None
+                place = place.uncorrected()
+        is_any_corrected = place.pseudo_events is not None
         count = int(place.jumps[0])
         excess = target - curves.estimate_at(place)[0]
         is_beyond = place.unobserved[0] and excess > 0
         if not curves.statistics(place, target)[0] and not is_beyond:
             return {"time": times, "jump": jumps}
-        if is_beyond or not (count or has_padding):  # One unseen jump takes it all.
+        if is_beyond or not (count or is_any_corrected):  # One unseen jump takes it all.
             jump = -np.expm1(-excess) if curves.binomial else excess
             return {"time": np.insert(times, count, time), "jump": np.insert(jumps, count, jump)}
 
         events, at_risk = curves.events[rows], curves.at_risk[rows]
-        if has_padding:
-            _, _, added, added_at_risk = curves.padded(place)
+        if is_any_corrected:
+            _, _, added, added_at_risk = curves.with_pseudo_events(place)
             assert added is not None and added_at_risk is not None
             times, jumps = np.insert(times, count, time), np.insert(jumps, count, 0)
             events = np.insert(events, count, added)
             at_risk = np.insert(at_risk + 2 * added * curves.binomial, count, added_at_risk)
             count += 1
         tilted = np.flatnonzero(jumps[:count] < 1)
-        if curves.binomial or has_padding or not len(tilted):
+        if curves.binomial or is_any_corrected or not len(tilted):
             tilted = np.arange(count)
         size = len(tilted)
         g = np.ones((size, 1))

@@ -146,7 +146,7 @@ def check_follow_up(tables: Tables, question: HazardQuestion, notes: Notes) -> N
 
 
 def as_scores(tables: Tables, question: HazardQuestion, is_small_sample: bool, notes: Notes) -> Posed:
-    """Pose a rank test as sums of scores. A problem in which a group has no events is always padded."""
+    """Write a rank test as sums of scores. If a group has no events, the test always gets pseudo-events."""
     cells, comparison, coefficients = tables.cells, question.comparison, question.score_coefficients
     weight_names = estimand.component_names(question.parts, [1] * len(question.parts))
     names = comparison.names(weight_names)
@@ -163,11 +163,11 @@ def as_scores(tables: Tables, question: HazardQuestion, is_small_sample: bool, n
     events = np.bincount(cells.arm[observed.cell], observed.events * is_moving(observed.g), cells.by_arm.count)
     events = events.reshape(cells.problems, cells.groups)
     posed = Posed(names, observed, events.min(axis=1), estimate=_estimate(observed, cells, 0.0, False), scores=scores)
-    is_padded = (posed.fewest_events == 0) | is_small_sample
-    if is_padded.any():
-        posed.rows = scores.padded_rows(tables, observed, is_padded)
+    has_pseudo_events = (posed.fewest_events == 0) | is_small_sample
+    if has_pseudo_events.any():
+        posed.rows = scores.with_pseudo_events(tables, observed, has_pseudo_events)
     if not is_small_sample:
-        for i in marked(is_padded):
+        for i in marked(has_pseudo_events):
             notes.warn(
                 i,
                 FewEventsWarning,
@@ -232,7 +232,7 @@ def _sample_sizes(tables: Tables, rows: Rows, integrands: Integrands) -> Array:
 
 
 def as_integrals(tables: Tables, question: HazardQuestion, calibration: Calibration, notes: Notes) -> Posed:
-    """Pose contrasts of each group's own integrals, with pseudo-events in the problems that need them."""
+    """Build the contrasts of each group's own integrals, with pseudo-events in the problems that need them."""
     cells, binomial, coefficients = tables.cells, question.binomial, question.comparison.coefficients
     event_rows = (tables.events > 0).nonzero()[0]
     integrands = Integrands(tables, question.parts, question.reference_parts)
@@ -249,18 +249,18 @@ def as_integrals(tables: Tables, question: HazardQuestion, calibration: Calibrat
 
     shape = len(cells), rows.g.shape[1]
     is_small = corrections.needs_pseudo_events(calibration, shape, lambda: _sample_sizes(tables, rows, integrands))
-    is_padded = cells.by_problem.any(np.asarray(is_small.any(axis=1)))
-    has_padding = bool(is_padded.any())
+    has_pseudo_events = cells.by_problem.any(np.asarray(is_small.any(axis=1)))
+    is_any_corrected = bool(has_pseudo_events.any())
 
     # Pseudo-events let a Poisson jump of 1 be tilted. A problem too large to need them has no such jump in its range.
     held = None
-    if binomial or not has_padding:
+    if binomial or not is_any_corrected:
         rows, held = certain.held_fixed(rows, tables, notes)
     posed.rows = _contrasted(rows, cells, coefficients)
     if held is not None and not binomial:
         posed.offset = _estimate(_contrasted(held, cells, coefficients), cells, 0.0, False)
 
-    if not has_padding:
+    if not is_any_corrected:
         if (held is not None or not events.all()) and (is_idle := certain.unmoved(rows, cells)).any():
             unseen_rows = unseen.hazard_rows(integrands.candidates_in, is_idle, cells, notes)
             posed.rows = posed.rows.joined(_contrasted(unseen_rows, cells, coefficients))
@@ -274,10 +274,10 @@ def as_integrals(tables: Tables, question: HazardQuestion, calibration: Calibrat
     added = corrections.pseudo_events(cells.groups)
     has_events = events.reshape(cells.by_arm.count, -1) > 0
     for cell, parts in integrands.by_kind():
-        wanted = cell[is_padded[cells.problem[cell]]]
+        wanted = cell[has_pseudo_events[cells.problem[cell]]]
         more = padding.hazard_rows(tables, wanted, parts, integrands.candidates_in, has_events, added, binomial)
         posed.rows = posed.rows.joined(*(_contrasted(own, cells, coefficients) for own in more))
     if binomial:  # Two subjects join every risk set: the one who has the added event, and a survivor.
-        joining = 2 * added * is_padded[cells.problem[posed.rows.cell]]
+        joining = 2 * added * has_pseudo_events[cells.problem[posed.rows.cell]]
         posed.rows = replace(posed.rows, at_risk=posed.rows.at_risk + joining)
     return posed

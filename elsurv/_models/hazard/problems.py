@@ -64,7 +64,7 @@ class HazardProblems(Problems):
         self.informative = self.integrals.rows.any(g != 0)
         self.estimate = self.integrals.estimate
         if posed.estimate is not None:
-            self.estimate, self.padded_estimate = posed.estimate, self.integrals.estimate
+            self.estimate, self.corrected_estimate = posed.estimate, self.integrals.estimate
         self._check_estimable(posed.everywhere)
         self.is_corrected = np.full(self.estimate.shape, may_correct and question.is_rank_test)
         if posed.is_small is not None and posed.is_constant is not None:

@@ -18,8 +18,8 @@ from elsurv._segments import Segments
 from elsurv._types import Array
 from elsurv.estimands import RankWeight
 
-_PADDING = 1 / 3  # Events for each degree of freedom: a sixth on each side.
-# Padding has a row for each group at each event time. Where that is over this many for each observed row, and over
+_PSEUDO_EVENTS = 1 / 3  # Events for each degree of freedom: a sixth on each side.
+# Pseudo-events have a row for each group at each event time. Where that is over this many an observed row, and over
 _ROWS_AN_OBSERVED = 3
 _SMALL_TABLE = 100_000  # this many numbers, neighbouring times share a row, so that memory stays linear.
 
@@ -63,15 +63,15 @@ class Scores:
         time = places - group * events.shape[1]
         return self._rows(group, time, events.take(places), self.times.at_risk.take(places), self._scores(group, time))
 
-    def padded_rows(self, tables: Tables, observed: Rows, is_padded: Array) -> Rows:
+    def with_pseudo_events(self, tables: Tables, observed: Rows, has_pseudo_events: Array) -> Rows:
         """Add to some problems a third of an event for each degree of freedom, leaving every score's sum as it is."""
         if self.size == 1:
             extreme = self._extreme_rows(tables)
-            return observed.joined(extreme.take(is_padded[self.cells.problem[extreme.cell]]))
+            return observed.joined(extreme.take(has_pseudo_events[self.cells.problem[extreme.cell]]))
         # It is spread over the times as the events are, and over the groups as the risk sets are.
         by_problem = self.times.by_problem
         deaths = self.deaths * self.is_compared
-        scale = np.nan_to_num(_PADDING * self.size * is_padded / by_problem.sum(deaths), posinf=0)
+        scale = np.nan_to_num(_PSEUDO_EVENTS * self.size * has_pseudo_events / by_problem.sum(deaths), posinf=0)
         added = self.share * (deaths * by_problem.spread(scale))
 
         observed_rows = by_problem.sum(np.count_nonzero(self.times.events, axis=0))
@@ -129,7 +129,7 @@ class Scores:
         place = order[[by_problem.argmin(-scores.max(axis=0)[order]), by_problem.argmin(scores.min(axis=0)[order])]]
         group = np.array([scores[:, place[0]].argmax(axis=0), scores[:, place[1]].argmin(axis=0)])
         score = scores[group, place]
-        events = _PADDING * np.abs(score[::-1]) / (score[0] - score[1])
+        events = _PSEUDO_EVENTS * np.abs(score[::-1]) / (score[0] - score[1])
 
         has_events = events > 0
         group, place = group[has_events], place[has_events]

@@ -170,8 +170,8 @@ class Observed:
         points = unseen.mean_points(self.posed.points, self.tables, self.payoffs, self.notes)
         return self.posed if points is self.posed.points else self.pose(points)
 
-    def padded(self, columns: Array, added: Array) -> Posed:
-        """Pose some of the estimands with pseudo-events, of which each of the p problems has its `added` fraction."""
+    def with_pseudo_events(self, columns: Array, added: Array) -> Posed:
+        """Return some of the estimands with pseudo-events. Each of the p problems has its own `added` fraction."""
         points = self.posed.points
         if self.payoffs is None:
             return self.pose(padding.value_points(points, columns, float(added[0])))

@@ -38,7 +38,7 @@ def check_estimands(hypothesis: Hypothesis, names: Sequence[str]) -> None:
 
 
 class MeanProblems(Problems):
-    """`joint` has every component. If they are padded apart, `alone[j]` has estimand j with its own padding."""
+    """`joint` has every component. If there are several, `alone[j]` has estimand j with its own pseudo-events."""
 
     unbounded_ratio = (
         "The interval for the reference group's value covers 0, so that for the ratio is unbounded.",
@@ -65,19 +65,19 @@ class MeanProblems(Problems):
         self.is_corrected = np.zeros(self.estimate.shape, dtype=bool)
         is_small = corrections.needs_pseudo_events(calibration, (len(self.cells), self.width), observed.sample_sizes)
         if is_small.any():
-            is_padded = self.cells.by_problem.any(np.asarray(is_small.any(axis=1)))
-            added = corrections.pseudo_events(self.cells.groups) * is_padded
+            has_pseudo_events = self.cells.by_problem.any(np.asarray(is_small.any(axis=1)))
+            added = corrections.pseudo_events(self.cells.groups) * has_pseudo_events
             if self.cells.stratum_names and not (tables.sample is not None and tables.sample.robust):
-                unit = np.tile(np.eye(len(self.names)), (len(is_padded), 1, 1))
-                factor = np.where(is_padded, corrections.stratum_factor(tables), 1.0)
+                unit = np.tile(np.eye(len(self.names)), (len(has_pseudo_events), 1, 1))
+                factor = np.where(has_pseudo_events, corrections.stratum_factor(tables), 1.0)
                 self.design_effect = DesignEffect(unit, unit * factor[:, None, None])
             columns = np.arange(self.width)
-            self.joint = observed.padded(columns, added)
-            self.padded_estimate = self.joint.means.estimate
+            self.joint = observed.with_pseudo_events(columns, added)
+            self.corrected_estimate = self.joint.means.estimate
             if self.width > 1:
-                self.alone = [observed.padded(column, added) for column in columns[:, None]]
+                self.alone = [observed.with_pseudo_events(column, added) for column in columns[:, None]]
                 by_column = np.stack([posed.means.estimate for posed in self.alone], axis=2)
-                self.padded_estimate = by_column.reshape(self.estimate.shape)
+                self.corrected_estimate = by_column.reshape(self.estimate.shape)
         else:
             self.joint = observed.with_unseen_events()
         self._check_estimable()
@@ -150,11 +150,11 @@ class MeanProblems(Problems):
         return np.asarray(np.isinf(limits).any(axis=1))
 
     def _in_form(self, posed: Posed, problem: Array, which: Array, theta: Array) -> Array:
-        """Move a θ that is at an estimand's own padded estimate to its estimate in the joint form."""
-        if not self.alone or posed is not self.joint or self.padded_estimate is None:
+        """Move a θ that is at an estimand's own corrected estimate to its estimate in the joint form."""
+        if not self.alone or posed is not self.joint or self.corrected_estimate is None:
             return theta
         places = problem[:, None], which
-        return np.where(theta == self.padded_estimate[places], posed.means.estimate[places], theta)
+        return np.where(theta == self.corrected_estimate[places], posed.means.estimate[places], theta)
 
     def statistics_at(self, problem: Array, which: Array, theta: Array) -> Array:
         statistic = np.empty(len(problem))

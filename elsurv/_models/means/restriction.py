@@ -1,4 +1,7 @@
-"""Where a mean with no horizon must stop, because censored data say nothing of lives beyond the end of follow-up."""
+"""Where a mean with no horizon must stop, because censored data say nothing of lives beyond the end of follow-up.
+
+A cell is one group within one stratum, and a problem is one of the data sets that are fitted together in a batch.
+"""
 
 from typing import Any
 

@@ -50,7 +50,7 @@ class OwenModel(Model):
         )
         return np.asarray(np.min(counts * (1 - counts / self.weights.sum()), axis=0))
 
-    def _padded_weights(self, which: Sequence[int]) -> Array:
+    def _corrected_weights(self, which: Sequence[int]) -> Array:
         """Return the weights with the pseudo-observations of some columns. Rows that tie at an extreme share one."""
         weights = self.weights.copy()
         if self.is_small[list(which)].any():
@@ -70,7 +70,7 @@ class OwenModel(Model):
         limits = []
         for j, threshold in zip(which, thresholds, strict=True):
             points, place = np.unique(self.values[:, j], return_inverse=True)
-            events = np.bincount(place, self._padded_weights([j]))
+            events = np.bincount(place, self._corrected_weights([j]))
             layout = Layout(Segments.one(len(points)), Segments.one(1), np.ones(1))
             means = Means(events, from_end(events), points[:, None], None, layout, np.ones((1, 1)))
             (found,) = Lanes(means).limits(np.zeros(1, dtype=int), np.zeros(1, dtype=int), np.array([threshold]))
@@ -80,10 +80,10 @@ class OwenModel(Model):
     def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
         if not np.isfinite(theta).all():
             return Outcome(np.inf, {"row": self.rows[:0], "mass": np.empty(0)})
-        weights = self._padded_weights(which)
-        padded_estimate = weights @ self.values[:, which] / weights.sum()
-        is_padded = self.is_small[list(which)].any()
-        if is_padded and is_between(theta[None], self.estimate[None, which], padded_estimate[None])[0]:
+        weights = self._corrected_weights(which)
+        corrected_estimate = weights @ self.values[:, which] / weights.sum()
+        has_pseudo_events = self.is_small[list(which)].any()
+        if has_pseudo_events and is_between(theta[None], self.estimate[None, which], corrected_estimate[None])[0]:
             return Outcome(0.0, {"row": self.rows, "mass": weights / weights.sum()})
         statistic, mass = owen.solve(self.values[:, which] - theta, weights)
         return Outcome(statistic, {"row": self.rows[: len(mass)], "mass": mass})

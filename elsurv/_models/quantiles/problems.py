@@ -51,9 +51,9 @@ class StepProblems(Problems):
     def __init__(self, tables: Tables, comparison: Comparison, calibration: Calibration, notes: Notes) -> None:
         super().__init__(tables, comparison, calibration, notes)
         cells = self.cells
-        # Two samples are not padded. Their small-sample form shares out the threshold instead.
+        # Two samples get no pseudo-events. Their small-sample form shares out the threshold instead.
         self.curves = TimedCurves(tables, True, calibration if cells.groups == 1 else None)
-        self.is_padded = np.zeros(len(cells), dtype=bool)
+        self.has_pseudo_events = np.zeros(len(cells), dtype=bool)
         self.shares_threshold = cells.groups > 1 and corrections.applies(calibration)
         self.is_corrected = np.full((cells.problems, 1), self.shares_threshold)
         if self.shares_threshold:
@@ -101,7 +101,7 @@ class StepProblems(Problems):
         if statistic == math.inf:
             return {"time": np.empty(0), "jump": np.empty(0), **cell_labels(self.cells, np.empty(0, dtype=int))}
         times = [None if start is None else float(just_past(np.array(max(start, -1e300)))) for start in starts]
-        parts = list(map(self.curves.constrained, range(len(times)), times, targets, self.is_padded[:, None]))
+        parts = list(map(self.curves.constrained, range(len(times)), times, targets, self.has_pseudo_events[:, None]))
         joined = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
         return joined | cell_labels(self.cells, np.repeat(np.arange(len(parts)), [len(part["time"]) for part in parts]))
 
@@ -119,10 +119,10 @@ class QuantileProblems(StepProblems):
             raise ValueError("A ratio of quantiles needs `durations` that are not negative. Use contrast='difference'.")
         super().__init__(tables, comparison, calibration, notes)
         cells = self.cells
-        quantiles, self.is_padded = self.curves.quantiles(share)
+        quantiles, self.has_pseudo_events = self.curves.quantiles(share)
         self.quantiles = quantiles
-        if self.is_padded.any():
-            self.is_corrected = self.is_padded[:, None]
+        if self.has_pseudo_events.any():
+            self.is_corrected = self.has_pseudo_events[:, None]
             self.calibration = self.calibration.corrected(corrections.PSEUDO_EVENTS)
         self._read_at(quantiles.estimate)
         self.names = [f"quantile({share:.12g})"]
@@ -178,7 +178,7 @@ class ROCProblem(StepProblems):
 
     def __init__(self, tables: Tables, rate: float, calibration: Calibration, notes: Notes) -> None:
         super().__init__(tables, Comparison(np.array([[0.0, 1.0]]), None, (), rate, "against"), calibration, notes)
-        steps = self.curves.steps(self.is_padded)
+        steps = self.curves.steps(self.has_pseudo_events)
         starts = steps.start.values
         cutoffs = np.append(starts[np.isinf(starts)][:1], distinct(starts[np.isfinite(starts)]))
         self.point = point = ROCPoint(steps, cutoffs, rate)

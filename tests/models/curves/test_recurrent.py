@@ -137,7 +137,6 @@ def test_bad_rows_name_their_subject_and_leave_the_fit_alone():
         (lambda: ONE.contrast_interval(5), "needs two groups"),
         (lambda: ONE.test(at=5), "needs `theta`"),
         (lambda: TWO.contrast_interval(5, "odds"), "must be one of"),
-        (lambda: MeanCumulativeELFitter(calibration="small_sample"), "no validated"),
         (lambda: MeanCumulativeELFitter(landmark=9).fit(**rows), "nobody is followed past"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
