@@ -72,6 +72,37 @@ def test_in_a_list_only_the_estimands_with_few_events_are_corrected(kind, estima
         assert together.test({name: limit}).p_value == pytest.approx(0.05, rel=1e-5)
 
 
+@quiet
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_risk_set_that_thins_out_and_refills_brings_the_correction(route):
+    """Of 200, 195 are censored at 0.3, and 200 more enter at 0.4. So m is about 5 times a half."""
+    early, late = np.r_[np.linspace(0.05, 0.25, 20), np.full(175, 0.3), np.full(5, 2.0)], np.linspace(0.5, 1.5, 200)
+    rows = {"durations": np.r_[early, late], "events": np.r_[early < 0.3, late < 1], "entry": np.repeat([0, 0.4], 200)}
+    default, small, plain = (ROUTES[route](rows, **own) for own in ({}, SMALL, CHI2))
+    assert default.equals(small) and not default.equals(plain)
+
+
+def test_a_page_names_the_exact_limit_if_any_estimand_has_it():
+    fitter = elsurv.CensoredMeanELFitter([survival_at(0.5), survival_at(5)]).fit(**TEN)
+    assert "the exact limit" in fitter.to_markdown()
+    assert "the exact limit" not in fitter.set_params(estimand=survival_at(5)).fit(**TEN).to_markdown()
+
+
+def test_with_pseudo_events_a_hazard_curves_jump_of_one_moves_with_the_others():
+    found = elsurv.NelsonAalenELFitter().fit([1, 2, 3]).test(1.2, at=3).constrained["jump"].to_numpy()
+    events, at_risk = np.array([1, 1, 1, 1 / 6]), np.array([3, 2, 1, 1])
+    multiplier = optimize.brentq(lambda own: (events / (at_risk + own)).sum() - 1.2, 0, 9)
+    assert_allclose(found, events / (at_risk + multiplier))
+
+
+@quiet
+def test_a_segment_with_censoring_is_restricted_beside_one_with_none():
+    df = pd.DataFrame({"t": np.tile([1.0, 2, 4, 3, 6, 9], 2), "arm": np.tile([0, 0, 0, 1, 1, 1], 2)})
+    df = df.assign(site=np.repeat(["a", "b"], 6), e=np.arange(12) != 2)
+    table = elsurv.fit_many(elsurv.TwoSampleMeanELFitter(np.square), df, "t", "e", by="site", group_col="arm")
+    assert_allclose(table["estimate"], [(9 + 16 + 16 - 1 - 4 - 16) / 3, (9 + 36 + 81 - 1 - 4 - 16) / 3])
+
+
 def test_one_small_group_brings_the_correction_to_both():
     for second, own in ((stopped(45, 100), CHI2), (stopped(10, 100), SMALL)):
         rows = two_groups(stopped(50, 100), second)
@@ -296,6 +327,17 @@ def test_a_large_cox_model_has_the_plain_limits():
     pd.testing.assert_frame_equal(default.summary, plain.summary)
 
 
+def test_with_late_entry_cox_counts_the_net_arrivals():
+    rows = cox_rows()
+    time, died = rows["durations"], rows["events"]
+    entry = time * np.resize([0, 0.8], 40)
+    at_risk = np.array([((entry < t) & (t <= time)).sum() for t in np.sort(time[died])])
+    subjects = at_risk[0] - 1 + np.maximum(np.diff(at_risk) + 1, 0).sum()
+    factor = 0.98 + 4 / np.sqrt(subjects * (at_risk >= 2).sum())
+    default, plain = (elsurv.CoxPHELFitter(**own).fit(**rows, entry=entry) for own in ({}, CHI2))
+    assert default.test({"x1": 0}).test_statistic == pytest.approx(plain.test({"x1": 0}).test_statistic / factor**2)
+
+
 def test_with_sampling_weights_cox_counts_effective_subjects_and_events():
     rows, weights = cox_rows(), np.random.default_rng(0).lognormal(0, 0.5, 40)
     rows["events"][rows["durations"].argmax()] = False
@@ -328,6 +370,13 @@ def test_a_rank_regression_takes_the_lesser_of_the_ratio_and_the_score_statistic
     assert default == pytest.approx(min(plain, score**2 / variance))
 
 
+@pytest.mark.parametrize(("each", "is_corrected"), [(199, True), (201, False)])
+def test_the_score_statistic_is_dropped_once_each_level_has_two_hundred_events(each, is_corrected):
+    time = np.random.default_rng(0).exponential(size=2 * each)
+    page = str(elsurv.RankRegELTest().fit(time, X=np.arange(2 * each) % 2).report())
+    assert ("the score statistic" in page) == is_corrected
+
+
 def kaplan_meier_masses(y, died):
     """The largest value counts as an event."""
     order = np.argsort(y)
@@ -337,6 +386,7 @@ def kaplan_meier_masses(y, died):
 
 def test_case_weighting_has_the_variance_of_a_jackknife_that_refits_the_curve():
     rows = linear_rows(40, 2.5)
+    rows["events"][rows["durations"].argmin()] = False
     y, died, x = np.log(rows["durations"]), rows["events"], np.column_stack([np.ones(40), rows["X"]])
     default, plain = (elsurv.CaseWeightedELTest(**own).fit(**rows) for own in ({}, CHI2))
     mass = kaplan_meier_masses(y, died)
@@ -346,6 +396,7 @@ def test_case_weighting_has_the_variance_of_a_jackknife_that_refits_the_curve():
     left_out = [np.delete(np.arange(40), i) for i in range(40)]
     sums = np.array([kaplan_meier_masses(y[kept], died[kept]) @ terms[kept] for kept in left_out])
     variance = (39 * inverse @ np.cov(sums.T / (1 - leverage), ddof=0) @ inverse)[1, 1]
+    assert default._model._design_effect.actual[0, 1, 1] == pytest.approx(variance, rel=1e-9)
 
     estimate, step = default.params_.iloc[1], 1e-3
     nearby = [{default.params_.index[1]: estimate + side * step} for side in (-1, 1)]
