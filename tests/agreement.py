@@ -214,6 +214,7 @@ def mean_count(rng, _):
     times = np.minimum(pick(rng, np.ceil, np.positive)(ends[subjects] * rng.random(len(subjects))), ends[subjects])
     times[: len(ends)] = ends
     rows = {"times": times, "events": ~np.pad(has_row, (0, len(times) - len(ends))), "subjects": subjects}
+    rows["ends_at_last_event"] = True
     return elsurv.MeanCumulativeELFitter(), rows | pick(rng, {}, {"groups": subjects % 2})
 
 

@@ -12,6 +12,11 @@ from elsurv._data.containers import Table
 from elsurv._data.design import name_list
 from elsurv._data.times import MOST_SLACK, TOLERANCE
 
+_DISTINCT_ROWS = "distinct rows from elsurv.aggregate"  # A key of the result's `attrs`, which its columns inherit.
+_WITHOUT_COUNTS = (
+    "This is a table from `aggregate`, each of whose rows stands for `count` subjects. Pass weights_col='count', or "
+    "with columns weights=table['count']."
+)
 _WHOLE = 2.0**52  # Every float beyond this is a whole number already.
 
 
@@ -22,6 +27,46 @@ def _rounded_up(name: str, step: float, tolerance: float) -> nw.Expr:
     lowered = steps - (tolerance * steps.abs()).clip(upper_bound=MOST_SLACK * min(1 / step, 1))
     # Spark's ceiling is an integer, which cannot hold NaN or infinity, so those never reach it.
     return nw.when(steps.abs() < _WHOLE).then(lowered.ceil().cast(nw.Float64) * step).otherwise(time).alias(name)
+
+
+def _selected(frame: Any, keys: Sequence[Any], names: Sequence[str]) -> Any:
+    """Return some columns as a lazy frame, under plain names. An engine would parse one like "ph.ecog" or "^t.*$"."""
+    if isinstance(frame, pd.DataFrame):
+        return nw.from_native(Table(frame).to_pandas(keys).set_axis(names, axis=1)).lazy()
+    if hasattr(frame, "unify_dictionaries"):  # Arrow groups by a dictionary only if all its chunks share it.
+        frame = frame.select(keys).unify_dictionaries()
+    lazy = nw.from_native(frame).lazy()
+    places = [lazy.columns.index(key) for key in keys]
+    if lazy.implementation.is_duckdb():
+        quoted = (key.replace('"', '""') for key in keys)
+        return nw.from_native(frame.project(", ".join(map('"{}" AS {}'.format, quoted, names))))
+    if lazy.implementation.is_spark_like():
+        lazy = nw.from_native(frame.toDF(*(f"column_{j}" for j in range(len(frame.columns)))))
+    return lazy.select(nw.nth(j).alias(name) for j, name in zip(places, names, strict=True))
+
+
+def _without_accidental_order(frame: Any, result: pd.DataFrame) -> pd.DataFrame:
+    """Sort the categories that Dask has not yet seen, which come in whatever order its partitions have them."""
+    for name in result.select_dtypes("category"):
+        if name != "count" and not frame[name].cat.known:
+            result[name] = result[name].cat.reorder_categories(result[name].cat.categories.sort_values())
+    return result
+
+
+def check_not_aggregated(durations: Any) -> None:
+    """Refuse a column of a table from `aggregate`, in a fit with no weights. One that was expanded again is longer."""
+    if isinstance(durations, pd.Series) and len(durations) <= durations.attrs.get(_DISTINCT_ROWS, 0):
+        raise ValueError(_WITHOUT_COUNTS)
+
+
+def check_counts_are_used(table: Table, duration_col: Any, event_col: Any, used: Sequence[Any]) -> None:
+    """Refuse a frame that is laid out as `aggregate` does, as after a round trip through a file, if `count` is idle."""
+    if table.names[:2] != [duration_col, event_col] or table.names[-1] != "count" or "count" in map(str, used):
+        return
+    counts = table["count"]
+    are_counts = counts.dtype.kind in "iu" and counts.min() >= 1 and counts.max() > 1
+    if are_counts and not table.to_pandas(table.names[:-1]).duplicated().any():
+        raise ValueError(f"{_WITHOUT_COUNTS} If `count` is something else, rename that column or drop it.")
 
 
 def aggregate(
@@ -37,7 +82,8 @@ def aggregate(
     """Reduce a frame, however large, to its distinct rows and their counts.
 
     The nonparametric fitters depend on the data only through these counts, so fitting the result with
-    ``weights=table["count"]`` gives the same answer. The counting runs in one pass on the frame's own engine.
+    ``weights=table["count"]`` gives the same answer, and fitting it without is refused.
+    The counting runs in one pass on the frame's own engine.
 
     Parameters
     ----------
@@ -74,37 +120,44 @@ def aggregate(
     times = [duration_col] if entry_col is None else [duration_col, entry_col]
     groups = name_list(by)
     keys: list[Any] = [duration_col, event_col, *times[1:], *groups]
-    if absent := [key for key in keys if key not in table.columns]:
-        raise ValueError(f"The frame has no column {absent[0]!r}. It has {columns.listed(table.columns)}.")
-    # SQL engines do not tell "Count" from "count".
-    if len(set(keys)) < len(keys) or "count" in [str(key).casefold() for key in keys]:
+    if absent := [key for key in keys if not pd.api.types.is_hashable(key) or key not in table.columns]:
+        raise ValueError(f"The frame has no column {absent[0]!r:.60}. It has {columns.listed(table.columns)}.")
+    if len(set(keys)) < len(keys) or "count" in keys:
         raise ValueError(
             f"Each column may be named once, and none may be called 'count', but they are {keys}. Rename one."
         )
-    if isinstance(frame, pd.DataFrame):
-        table = nw.from_native(Table(frame).to_pandas(keys))
-    elif hasattr(frame, "unify_dictionaries"):  # Arrow groups by a dictionary only if all its chunks share it.
-        table = nw.from_native(frame.select(keys).unify_dictionaries())
-    lazy = table.lazy().select(*map(nw.col, keys))
+    plain = {key: f"key_{j}" for j, key in enumerate(keys)}
+    lazy = _selected(frame, keys, list(plain.values()))
     schema = lazy.collect_schema()
     for name in times:
-        if schema[name].is_temporal() or schema[name] == nw.String:
-            raise TypeError(f"Column {name!r} holds {schema[name]}, and times must be numbers. Convert it first.")
+        if schema[plain[name]].is_temporal() or schema[plain[name]] == nw.String:
+            raise TypeError(
+                f"Column {name!r} holds {schema[plain[name]]}, and times must be numbers. Convert it first."
+            )
     if resolution is not None:
         step = settings.positive(resolution, "resolution")
-        tolerances = {name: 2.0**-23 if schema[name] == nw.Float32 else TOLERANCE for name in times}
+        tolerances = {plain[name]: 2.0**-23 if schema[plain[name]] == nw.Float32 else TOLERANCE for name in times}
         lazy = lazy.with_columns(_rounded_up(name, step, tolerance) for name, tolerance in tolerances.items())
-    counted = lazy.group_by(*keys, drop_null_keys=False).agg(nw.len().alias("count"))
+    counted = lazy.group_by(*plain.values(), drop_null_keys=False).agg(nw.len().alias("count"))
     # By default these two engines would hand their rows over through pyarrow, which may not be installed.
     direct = lazy.implementation.is_duckdb() or lazy.implementation.is_spark_like()
-    result = Table(counted.collect(backend="pandas" if direct else None).to_native()).to_pandas()
+    result = Table(counted.collect(backend="pandas" if direct else None).to_native()).to_pandas(
+        [*plain.values(), "count"]
+    )
+    result.columns = pd.Index([*keys, "count"])
+    if hasattr(frame, "npartitions"):
+        result = _without_accidental_order(frame, result)
     needed = [key for key in keys if not (keep_missing and key in groups)]
     missing = {key: int(result["count"][result[key].isna()].sum()) for key in needed}
     if any(missing.values()):
         found = ", ".join(f"{key!r} in {count} row(s)" for key, count in missing.items() if count)
-        remedy = columns.remedy_for_missing("durations") if missing[duration_col] else "Filter or fill them first."
+        blank = "durations" if missing[duration_col] else "events" if missing[event_col] else None
+        remedy = "Fill them in first." if blank is None else columns.remedy_for_missing(blank)
         if any(missing.get(key) for key in groups):
             remedy += " To keep those of `by`, pass keep_missing=True."
         raise ValueError(f"Values are missing: {found}. {remedy}")
     result = result[result["count"] > 0].astype({"count": np.int64})
-    return result.sort_values([*groups, *times, event_col], ignore_index=True)[[*keys, "count"]]
+    result = result.sort_values([*groups, *times, event_col], ignore_index=True)
+    if (result["count"] > 1).any():
+        result.attrs[_DISTINCT_ROWS] = len(result)
+    return result

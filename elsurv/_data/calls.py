@@ -28,6 +28,8 @@ class Call(NamedTuple):
     strata: Any = None
     cluster: Any = None
     robust: bool | None = False
+    subjects: Any = None
+    censoring_groups: Any = None
 
     @classmethod
     def of(cls, X: Any = None, **columns: Any) -> "Call":
@@ -46,6 +48,7 @@ class Call(NamedTuple):
             self.events,
             self.entry,
             self.weights,
+            subjects=self.subjects,
             robust=self.robust,
             design=design,
             **columns,

@@ -14,12 +14,17 @@ from elsurv._types import Array
 
 SHOWN = 5
 """A message lists at most this many rows or values."""
+LEAST_INEXACT = 2.0**53
+"""From here on, floats do not hold every whole number."""
 _INDEXED = pd.Series, pd.DataFrame
 _FROM_DATES = "lifelines.utils.datetimes_to_durations makes durations and events from dates, blank ones included."
 # For these columns a blank has a meaning, and dropping its row would bias the fit.
 _IF_MISSING = {
     "durations": "A subject with no end date is still event-free: give the time to the end of follow-up, as a "
     f"censoring. Dropping such rows would delete the survivors. {_FROM_DATES}",
+    "events": "A blank often means that nothing has happened yet. Mark such a row as censored, with 0, or among causes "
+    "with 'censored'. Dropping such rows would delete the survivors.",
+    "left_censored": "For a row that is not left-censored, use 0.",
     "upper_bound": "For a unit that had not failed by its last inspection, use inf. Dropping it would bias the fit.",
     "lower_bound": "For a unit that had failed by its first inspection, use 0. Dropping it would bias the fit.",
     "entry": "For a subject who was observed from the start, use 0. Otherwise fill the values in.",
@@ -62,8 +67,10 @@ def column(values: Any, name: str) -> Array:
         array = np.asarray(values)
     except ValueError as error:
         raise ValueError(f"`{name}` has rows of different lengths. Pass one value per row.") from error
-    if array.dtype.kind in "US" and isinstance(values, list | tuple):
-        array = np.array(values, dtype=object)  # numpy would turn a NaN among strings into "nan".
+    if isinstance(values, list | tuple):
+        # numpy would turn a NaN among strings into "nan", and round large whole numbers that are beside one.
+        is_rounded = array.dtype.kind == "f" and (np.abs(array) >= LEAST_INEXACT).any()
+        array = np.array(values, dtype=object) if is_rounded or array.dtype.kind in "US" else array
     if array.ndim == 2 and array.shape[1] == 1:
         return array[:, 0]
     if array.ndim != 1:
@@ -129,7 +136,8 @@ def numbers(values: Any, name: str, *, allow: float | None = None) -> Array:
         refuse_missing(np.isnan(array), values, name)
         bad = ~finite if allow is None else ~finite & (array != allow)
         if bad.any():
-            raise ValueError(f"`{name}` is infinite at {rows(bad, values)}. Give a finite value, or drop those rows.")
+            remedy = _IF_MISSING.get(name, "Give a finite value, or drop those rows.")
+            raise ValueError(f"`{name}` is infinite at {rows(bad, values)}. {remedy}")
     return array
 
 

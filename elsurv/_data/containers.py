@@ -6,6 +6,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from elsurv._types import Array
 
@@ -14,26 +15,41 @@ def _from_dictionary(column: Any) -> pd.Categorical:
     """Read an Arrow dictionary column. A null may be among its codes or among its values."""
     if hasattr(column, "chunks"):
         column = column.unify_dictionaries().combine_chunks()
-    renumbered, levels = pd.factorize(pd.Series(column.dictionary.to_pylist()))
+    renumbered, levels = pd.factorize(pd.Series(column.dictionary.to_pylist(), dtype=object))
     codes = column.indices.cast("int64").fill_null(-1).to_numpy()
-    return pd.Categorical.from_codes(np.append(renumbered, -1)[codes], levels, ordered=column.type.ordered)
+    return pd.Categorical.from_codes(
+        np.append(renumbered, -1)[codes], levels.infer_objects(), ordered=column.type.ordered
+    )
+
+
+def _from_narwhals(column: nw.Series[Any]) -> Any:
+    """Return a pandas array for a Polars or Arrow column whose values numpy would change, and otherwise None."""
+    dtype = column.dtype
+    if dtype in (nw.Enum, nw.Categorical):
+        # Only an Enum has an order of its own. A Polars Categorical's is that of first appearance.
+        levels = list(dtype.categories) if isinstance(dtype, nw.Enum) else None
+        return pd.Categorical(column.to_list(), levels, ordered=levels is not None)
+    if dtype.is_integer() and column.null_count():  # numpy would make floats of them.
+        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone is not None:  # numpy has no time zones.
+        in_utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        return pd.DatetimeIndex(in_utc, tz="UTC").tz_convert(dtype.time_zone).array
+    return None
 
 
 def as_column(values: Any) -> Any:
-    """Unwrap a frame of one column, and turn any kind of categorical column into pandas', in its own order."""
+    """Unwrap a frame of one column, and give a column pandas' type wherever numpy's would lose something."""
     if isinstance(values, np.ndarray | list):
         return values
     if not isinstance(values, pd.Series):
         table = as_table(values) if getattr(values, "shape", ())[1:] == (1,) else None
         if table is not None:
             return table[table.names[0]]
-        found = nw.from_native(values, series_only=True, pass_through=True)
         if hasattr(getattr(values, "type", None), "index_type"):
             return _from_dictionary(values)
-        if isinstance(found, nw.Series) and found.dtype in (nw.Enum, nw.Categorical):
-            # Only an Enum has an order of its own. A Polars Categorical's is that of first appearance.
-            levels = list(found.dtype.categories) if isinstance(found.dtype, nw.Enum) else None
-            return pd.Categorical(found.to_list(), levels, ordered=levels is not None)
+        found = nw.from_native(values, series_only=True, pass_through=True)
+        if isinstance(found, nw.Series) and (converted := _from_narwhals(found)) is not None:
+            return converted
     if hasattr(getattr(getattr(values, "dtype", None), "pyarrow_dtype", None), "index_type"):
         categorical = _from_dictionary(pd.array(values).__arrow_array__())
         return pd.Series(categorical, values.index, name=values.name) if isinstance(values, pd.Series) else categorical
@@ -61,7 +77,7 @@ class Table:
             raise ValueError(f"Column names repeat: there are several called {name!r}. Give each its own name.")
         column = as_column(self.native[name])
         if not isinstance(column, pd.Series):
-            column = pd.Series(column if isinstance(column, pd.Categorical) else np.asarray(column), name=name)
+            column = pd.Series(column if isinstance(column, ExtensionArray) else np.asarray(column), name=name)
         return column if isinstance(self.rows, slice) else column.iloc[self.rows]
 
     def without(self, names: Iterable[Any]) -> "Table":

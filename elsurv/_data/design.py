@@ -1,5 +1,6 @@
 """Covariates: from an array, a frame or a formula to a numeric matrix, for the fitted rows and for new ones."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -41,8 +42,8 @@ def name_list(names: Any) -> list[Any]:
 
 def columns_of(table: Table, names: Any, argument: str) -> pd.DataFrame | None:
     """Return the columns that an argument names, one or several, or None if it names none."""
-    found = {name: column_of(table, name, argument).array for name in name_list(names)}
-    return pd.DataFrame(found, index=table.index) if found else None
+    found = [(name, column_of(table, name, argument).array) for name in name_list(names)]
+    return pd.DataFrame(dict(found), index=table.index) if found else None
 
 
 def uncoded_covariates(values: Any, name: str) -> Table:
@@ -75,8 +76,11 @@ class Design:
         """Each input's median or commonest level, judged from at most a few thousand evenly spaced rows."""
         self._flags: set[Any] = set()
         """The inputs that held only 0 and 1."""
-        self.totals = np.zeros((2, 1))
-        """What `count` found."""
+        self.totals: dict[Any, Array] = {}
+        """What `count` found, for each term."""
+        self._texts: set[Any] = set()
+        """The inputs that held text, and were not categorical."""
+        self._kept: Array | slice = slice(None)
         self._probes: tuple[pd.DataFrame, Array] | None = None
 
     @property
@@ -96,16 +100,52 @@ class Design:
             return self.formula.factors(term, self._whole)
         return [terms.Factor(str(term), term, list(map(str, getattr(self._kinds[term], "categories", ()))))]
 
-    def count(self, matrix: Array, counts: Array, is_event: Array) -> None:
-        """Sum each column of a fit over its events and its subjects, for `terms.levels`."""
-        weights = np.stack([counts * is_event, counts])
-        self.totals = np.column_stack([weights @ matrix, weights.sum(axis=1)])
+    def in_interactions(self) -> Array:
+        """Mark the columns whose term is an interaction, or is part of one."""
+        if self.formula is None:
+            return np.zeros(len(self.names), dtype=bool)
+        parts = {term: {factor.expression for factor in self.factors(term)} for term in self.sources}
+        interactions = [own for own in parts.values() if len(own) > 1]
+        return np.array([any(parts[term] <= own for own in interactions) for term in self.sources], dtype=bool)
+
+    def keep(self, is_kept: Array) -> None:
+        """Leave some of a fitted formula's columns out of the model, and out of the new rows that it codes."""
+        self._kept = is_kept
+        self.names = list(itertools.compress(self.names, is_kept))
+        self.sources = list(itertools.compress(self.sources, is_kept))
+
+    def reference_levels(self) -> dict[str, str]:
+        """Return the first level of each categorical variable, by the variable's expression."""
+        factors = (factor for term in dict.fromkeys(self.sources) for factor in self.factors(term))
+        return {factor.expression: factor.levels[0] for factor in factors if factor.levels}
+
+    def count(self, matrix: Array, counts: Array, is_event: Array, subject: Array | None) -> None:
+        """Sum each column of a fit over its events and its subjects, for `terms.levels`.
+
+        A subject with several rows counts once in each of a term's levels that it was ever in.
+        """
+
+        def totals(is_counted: Array | bool) -> Array:
+            weights = np.stack([counts * is_event, counts * is_counted])
+            return np.column_stack([weights @ matrix, weights.sum(axis=1)])
+
+        self.totals = dict.fromkeys(self.sources, totals(True))
+        if subject is not None:
+            for term in self.totals:
+                own = matrix[:, [source == term for source in self.sources]]
+                self.totals[term] = totals(~pd.DataFrame(np.column_stack([subject, own])).duplicated().to_numpy())
+
+    def _is_declared(self, name: Any) -> bool:
+        return self.formula is not None and self.formula.declares(name)
 
     def _first_levels(self, column: pd.Series, name: str) -> pd.Categorical:
         """Read text or categories for the first time, and remember the levels that occur, and their order."""
-        is_declared = self.formula is not None and f"C({column.name}" in f"{self.formula.text}"
-        codes, levels = labels.present(*labels.categories(column, name, may_be_number=not is_declared))
+        codes, levels = labels.present(
+            *labels.categories(column, name, may_be_number=not self._is_declared(column.name))
+        )
         self._kinds[column.name] = dtype = pd.CategoricalDtype(levels, getattr(column.dtype, "ordered", False))
+        if not isinstance(column.dtype, pd.CategoricalDtype):
+            self._texts.add(column.name)
         self.typical[column.name] = levels[int(np.bincount(codes).argmax())]
         return pd.Categorical.from_codes(codes, dtype=dtype)
 
@@ -125,6 +165,12 @@ class Design:
                 if some[0] >= 0 and some[-1] <= 1 and ((values == 0) | (values == 1)).all():
                     self._flags.add(column.name)
             # Integers stay floats, as they would overflow in a power. Those that are 0 or 1 cannot, and allow & and |.
+            if (
+                kind in "iu"
+                and np.abs(values).max(initial=0) >= columns.LEAST_INEXACT
+                and self._is_declared(column.name)
+            ):
+                return np.asarray(column.to_numpy(dtype=object).tolist())  # These are ids, which floats would merge.
             is_flag = kind in "biu" and ((values == 0) | (values == 1)).all()
             return values.astype(bool if kind == "b" else np.int64) if is_flag else values
         codes = kind.categories.astype(object).get_indexer(pd.Index(column.astype(object), dtype=object))
@@ -168,8 +214,13 @@ class Design:
         self.names, self.sources = names, sources
         return np.hstack(parts)
 
+    def _read_for_formula(self, column: pd.Series, argument: str) -> Any:
+        """Check one input. Text stays text, since what a formula computes from a categorical column is categorical."""
+        values = self.read(column, argument)
+        return np.asarray(values, dtype=object) if column.name in self._texts else values
+
     def _fit_formula(self, formula: Formula, table: Table) -> Array:
-        matrix = formula.fit(table, lambda column: self.read(column, "df"))
+        matrix = formula.fit(table, lambda column: self._read_for_formula(column, "df"))
         self._kinds = {name: self._kinds[name] for name in table.names if name in self._kinds}
         self.names, self.sources = formula.names(self._whole), formula.terms()
         ends = [matrix.argmin(axis=0), matrix.argmax(axis=0)]
@@ -178,8 +229,7 @@ class Design:
         return matrix
 
     def _apply_formula(self, formula: Formula, table: Table) -> Array:
-        used = pd.DataFrame({name: self.read(table[name], "X") for name in self.inputs}, index=range(len(table)))
-        return formula.rows(used, table.index)
+        return formula.rows(table, lambda column: self._read_for_formula(column, "X"))
 
     def _summarises(self, formula: Formula) -> bool:
         """Say whether a formula's value in a row depends on other rows, in a way that it does not remember."""
@@ -235,7 +285,7 @@ class Design:
         if self.formula is None:
             return self._encode(table, "X")
         self._refuse_summaries(self.formula)
-        return self._apply_formula(self.formula, table)
+        return self._apply_formula(self.formula, table)[:, self._kept]
 
 
 def standardise(

@@ -4,25 +4,30 @@ import contextlib
 import functools
 import math
 import re
-import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.materializers import PandasMaterializer
+from formulaic.transforms import C
 
 from elsurv._data import columns, settings
 from elsurv._data.containers import Table
 from elsurv._data.terms import Factor
+from elsurv._errors import Refusal
 from elsurv._types import Array
 
 TOO_MANY_LEVELS = "Leave out an id, merge rare levels, or convert numbers that arrived as text with pd.to_numeric."
-_DECLARED = re.compile(r"C\((`?)(?P<name>(?<=`)[^`]+|\w+)\1[,)]")  # A column that is declared to be categorical.
+_DECLARED = re.compile(r"\bC\(\s*(`?)(?P<name>(?<=`)[^`]+|[\w.]+)\1\s*[,)]")  # A categorical column.
 _KELVIN = 273.15
 _KELVIN_AN_ELECTRONVOLT = 11604.518  # The reciprocal of Boltzmann's constant.
+
+
+def mentions(formula: Any, name: Any) -> bool:
+    """Say whether a name stands in a formula as a word of its own."""
+    return bool(re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w.])", f"{formula}"))
 
 
 def arrhenius(celsius: Any) -> Any:
@@ -60,14 +65,27 @@ class _OnDemand(Mapping[Any, Any]):
         return len(self.table.names)
 
 
-class _Bounded(PandasMaterializer):  # type: ignore[misc]
-    """Counts each term's columns once its factors are evaluated, and refuses too many before any is made."""
+def _check_levels(values: Any, levels: Collection[Any]) -> None:
+    """Refuse values that are not among some levels, which formulaic would code as the reference level."""
+    if others := [value for value in pd.Series(values).dropna().unique() if value not in levels]:
+        raise ValueError(f"it has the levels {columns.listed(list(levels))}, and not {columns.listed(others)}.")
+
+
+def _categorical(data: Any, *contrasts: Any, levels: Collection[Any] | None = None, **options: Any) -> Any:
+    """Stand in for formulaic's C(), and check any `levels` that it is given."""
+    if levels is not None:
+        _check_levels(data, levels)
+    return C(data, *contrasts, levels=levels, **options)
+
+
+class _Checked(PandasMaterializer):  # type: ignore[misc]
+    """Looks at the factors once they are evaluated. It refuses new levels, or too many columns, before any is made."""
 
     INTERFACE_EXPLICIT_OVERRIDES = False
 
     def __init__(self, inputs: _OnDemand, functions: Mapping[str, Any]) -> None:
         self._inputs = inputs
-        super().__init__(pd.DataFrame(index=inputs.index), context=functions)
+        super().__init__(pd.DataFrame(index=inputs.index), context={"C": _categorical, **functions})
 
     @property
     def data_context(self) -> _OnDemand:
@@ -81,9 +99,14 @@ class _Bounded(PandasMaterializer):  # type: ignore[misc]
         return max(int(pd.Series(factor.values.__wrapped__).nunique()) - 1, 1)
 
     def _build_model_matrix(self, spec: Any, drop_rows: Any) -> Any:
-        for term in spec.formula:
-            count = math.prod(self._contrasts(factor.expr) for factor in term.factors)
-            settings.check_size(count, f"covariates in the term {str(term)!r}", TOO_MANY_LEVELS)
+        for expression, (_, state) in spec.encoder_state.items():
+            if "categories" in state:
+                _check_levels(self.factor_cache[expression].values.__wrapped__, state["categories"])
+        counts = {str(term): math.prod(self._contrasts(own.expr) for own in term.factors) for term in spec.formula}
+        counts.pop("1", None)
+        for term, count in counts.items():
+            settings.check_size(count, f"covariates in the term {term!r}", TOO_MANY_LEVELS)
+        settings.check_size(sum(counts.values()), "covariates", TOO_MANY_LEVELS)
         return super()._build_model_matrix(spec, drop_rows)
 
 
@@ -97,27 +120,37 @@ class Formula:
         self._functions = {"arrhenius": arrhenius} if re.search(r"\barrhenius\s*\(", f"{text}") else {}
         """Those of our own that it calls. They hide any column of the same name."""
 
+    def declares(self, name: Any) -> bool:
+        """Say whether a column is declared to be categorical, as in C(stage)."""
+        return str(name) in (found["name"] for found in _DECLARED.finditer(f"{self.text}"))
+
     @contextlib.contextmanager
-    def _refusing(self, inputs: _OnDemand | None = None) -> Iterator[None]:
-        """Make formulaic's errors, and its warning that it has lost a level, a ValueError."""
+    def _refusing(self, inputs: _OnDemand) -> Iterator[None]:
+        """Make a ValueError of whatever goes wrong in a formula, which is code and may raise anything."""
         try:
-            with warnings.catch_warnings(action="error", category=DataMismatchWarning):
-                yield
-        except (FormulaicError, DataMismatchWarning) as error:
-            misfit = ValueError(f"The formula {self.text!r} does not fit these columns or levels: {error}")
-            raise (misfit if inputs is None else inputs.failure or misfit) from error
+            yield
+        except Refusal:
+            raise
+        except Exception as error:
+            known = f"The columns are {columns.listed(inputs.table.names)}."
+            misfit = ValueError(f"The formula {self.text!r} does not fit these columns or levels: {error} {known}")
+            raise inputs.failure or misfit from error
 
     def fit(self, table: Table, read: Callable[[pd.Series], Any]) -> Array:
         """Code the rows of a fit. `read` checks each column that is used."""
         table = table.without(list(self._functions))
+        if "Intercept" in table.names and (mentions(self.text, "Intercept") or mentions(self.text, ".")):
+            raise ValueError("A column is named 'Intercept', which in a formula is the constant's name. Rename it.")
         inputs = _OnDemand(table, read)
         with self._refusing(inputs):
-            parsed = formulaic.Formula(f"{self.text}" + ("" if self.intercept else " - 1"))
-            if not isinstance(parsed, formulaic.SimpleFormula):
-                raise ValueError(
-                    "`formula` is the right-hand side only, with no '~' or '|', as in lifelines: 'age + C(stage)'."
-                )
-            coded = _Bounded(inputs, self._functions).get_model_matrix(parsed)
+            every_column = {"__formulaic_variables_available__": [str(name) for name in table.names]}
+            parsed = formulaic.Formula(f"{self.text}" + ("" if self.intercept else " - 1"), _context=every_column)
+        if not isinstance(parsed, formulaic.SimpleFormula):
+            raise ValueError(
+                "`formula` is the right-hand side only, with no '~' or '|', as in lifelines: 'age + C(stage)'."
+            )
+        with self._refusing(inputs):
+            coded = _Checked(inputs, self._functions).get_model_matrix(parsed)
         if self.intercept and "Intercept" not in coded.columns:
             raise ValueError(
                 "`formula` removes the intercept. Leave it in, or pass fit_intercept=False where that is offered."
@@ -130,10 +163,12 @@ class Formula:
         """Whether it keeps a summary of the fitted rows, as center(x) and splines do."""
         return any(self._spec.transform_state.values())
 
-    def rows(self, used: pd.DataFrame, index: pd.Index) -> Array:
-        """Code new rows, whose columns have been read."""
-        with self._refusing():
-            return self._numbers(self._spec.get_model_matrix(used, context=self._functions), index)
+    def rows(self, table: Table, read: Callable[[pd.Series], Any]) -> Array:
+        """Code new rows."""
+        inputs = _OnDemand(table.without(list(self._functions)), read)
+        with self._refusing(inputs):
+            coded = _Checked(inputs, self._functions).get_model_matrix(self._spec)
+        return self._numbers(coded, table.index)
 
     def _numbers(self, coded: Any, index: pd.Index) -> Array:
         dropped = ~np.isin(np.arange(len(index)), coded.index)

@@ -8,9 +8,11 @@ from typing import Any, Concatenate, NoReturn, ParamSpec, Protocol, TypeVar, cas
 import numpy as np
 import pandas as pd
 
+from elsurv._data.aggregate import check_counts_are_used
 from elsurv._data.calls import OtherColumns
 from elsurv._data.containers import as_table
 from elsurv._data.design import column_of, columns_of, name_list
+from elsurv._data.formula import mentions
 
 P = ParamSpec("P")
 S = TypeVar("S")
@@ -27,6 +29,7 @@ _NAMED_BY = {
     "entry": "entry_col",
     "weights": "weights_col",
     "cluster": "cluster_col",
+    "censoring_groups": "censoring_group_col",
     "values": "values_col",
     "left_censored": "left_censored_col",
     "lower_bound": "lower_bound_col",
@@ -123,10 +126,14 @@ class FrameForm:
                 used.append(value)
             columns[self.stands_for[name]] = column
         if self.has_formula:
-            # A formula may use any column but the outcome. With none, the covariates are the columns with no other job.
+            # With no formula, or for its ".", the covariates are the columns with no other job. A formula may name any
+            # column but the outcome.
             formula = given.get("formula")
             outcome = [given.get(name) for name in list(self.stands_for)[:2]]
-            columns["X"] = OtherColumns(table.without(used if formula is None else outcome), formula)
+            others = [name for name in used if formula is None or not mentions(formula, name)]
+            columns["X"] = OtherColumns(table.without([*outcome, *others]), formula)
+        if not mentions(given.get("formula"), "count"):
+            check_counts_are_used(table, given.get("duration_col"), given.get("event_col"), used)
         return columns
 
     def describe(self, method: Callable[..., Any]) -> None:
@@ -161,6 +168,7 @@ class _EitherForm(Protocol[P, Fitted]):
         entry_col: Hashable = None,
         weights_col: Hashable = None,
         cluster_col: Hashable = None,
+        subject_col: Hashable = None,
         formula: str | None = None,
         **options: Any,
     ) -> Fitted: ...

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionDtype
 
 from elsurv._data import columns, slips
 from elsurv._data.containers import as_column, as_table
@@ -24,7 +25,16 @@ def categories(
     values = as_column(values)
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         categorical = values if isinstance(values, pd.Categorical) else pd.Categorical(values)
-        codes, levels = categorical.codes, categorical.categories.tolist()
+        if len(categorical) < len(categorical.categories):  # As in a small part of a large frame.
+            used, codes = np.unique(categorical.codes, return_inverse=True)
+            codes, levels = codes - np.count_nonzero(used < 0), categorical.categories[used[used >= 0]].tolist()
+        else:
+            codes, levels = categorical.codes, categorical.categories.tolist()
+    elif isinstance(getattr(values, "dtype", None), ExtensionDtype):
+        # As a numpy array, nullable integers would become floats, and dates and periods slow objects.
+        codes, found = pd.factorize(values, sort=True)
+        levels = found.tolist()
+        slips.warn_of_numbers_as_text(codes, levels, values, name, may_be_number)
     else:
         array = columns.column(values, name)
         if array.dtype.kind in "iufb" and len(array):  # Two numbers are told apart faster than by hashing.

@@ -14,7 +14,13 @@ from elsurv._types import Array
 
 
 def read_recurrent(
-    times: Any, events: Any, subjects: Any, groups: Any, reference: Any, landmark: float | None
+    times: Any,
+    events: Any,
+    subjects: Any,
+    groups: Any,
+    reference: Any,
+    landmark: float | None,
+    ends_at_last_event: bool,
 ) -> Sample:
     """Return the events, and then a censored row at the end of each follow-up. The subjects are the clusters."""
     if subjects is None:
@@ -33,6 +39,12 @@ def read_recurrent(
             raise ValueError(f"{fault}: {listed([names[i] for i in np.flatnonzero(is_wrong)])}. {remedy}")
 
     count, is_end = len(names), ~sample.event
+    if not settings.switch(ends_at_last_event, "ends_at_last_event") and not is_end.any():
+        raise ValueError(
+            "Every row is an event, so the data do not say when any subject's follow-up ended. Add a row with no event "
+            "at the end of each subject's follow-up, also for those who had none. If observation really did stop at "
+            "each subject's last event, pass ends_at_last_event=True."
+        )
     refuse(
         np.bincount(subject[is_end], minlength=count) > 1,
         "These subjects have several rows with no event",

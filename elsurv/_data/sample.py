@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from elsurv._data import columns, labels, settings
+from elsurv._data import columns, histories, labels, settings
+from elsurv._data.aggregate import check_not_aggregated
 from elsurv._data.design import Design, uncoded_covariates
 from elsurv._data.times import after
 from elsurv._errors import DataWarning, NotEstimableError, warn
 from elsurv._types import Array
 
 Reader = Callable[[Any, str], Array]
+
+NAME_THE_SUBJECTS = "Say whose each row is, with `subjects=`, or after a frame `subject_col=`."
 
 _ROUNDING = 1e-12
 _LARGEST_TOTAL = 1e300  # Of the weights, which leaves room for the sums that are made from it.
@@ -45,6 +48,14 @@ class Sample:
     problems: int = 1
     place: Array | None = None
     """Which of the user's rows each is, if some were dropped when they were read."""
+    subject: Array | None = None
+    """Whose each row is, if the user has said so, or has given clusters that are subjects."""
+    continued: int = 0
+    """If there is no `subject`, how many rows look as if they continue an earlier row."""
+    recurs: bool = False
+    """Whether some subject is at risk again after an event. If there is no `subject`, whether it looks so."""
+    not_at_risk: "Sample | None" = None
+    """The subjects who were dropped when they were read, as they were censored before any time at risk."""
 
     def _columns(self) -> dict[str, Array]:
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
@@ -57,6 +68,13 @@ class Sample:
         """Return some rows as a single sample, with no groups or strata."""
         plain = replace(self, group=None, stratum=None, groups=(), strata=(), extra={}, problem=None, problems=1)
         return plain.take(rows)
+
+    def of_group(self, group: int) -> "Sample":
+        """Return one group as a single sample, with its own subjects who are `not_at_risk`."""
+        others = self.not_at_risk
+        if others is not None:
+            others = others.cell(np.flatnonzero(others.group == others.groups.index(self.groups[group])))
+        return replace(self.cell(np.flatnonzero(self.group == group)), not_at_risk=others)
 
     def copy(self) -> "Sample":
         """Return a sample that shares no array with the user."""
@@ -71,10 +89,16 @@ class Sample:
     def counts(self) -> Array:
         return np.ones(len(self.time)) if self.weight is None else self.weight
 
+    @property
+    def unit(self) -> Array | None:
+        """Each row's independent unit, for a robust variance: its cluster, or else its subject. None is the row."""
+        return self.subject if self.cluster is None else self.cluster
+
     def count_levels(self, design: Design, is_event: Array) -> None:
         """Have the design that coded the extra "X" count who is in each level. Sampling weights are not counted."""
         if design.names:
-            design.count(self.extra["X"], np.ones(len(self.time)) if self.robust else self.counts, is_event)
+            counts = np.ones(len(self.time)) if self.robust else self.counts
+            design.count(self.extra["X"], counts, is_event, self.subject)
 
     def places_of(self, rows: Array) -> Array:
         """Return which of the user's rows some of these are, in a sample that is as it was read."""
@@ -129,6 +153,7 @@ def read_sample(
     reference: Any = None,
     strata: Any = None,
     cluster: Any = None,
+    subjects: Any = None,
     robust: bool | None = False,
     competing: bool = False,
     landmark: float | None = None,
@@ -144,10 +169,12 @@ def read_sample(
     `competing` allows several causes, and `lifetimes` refuses negative durations. `extra` gives further columns, each
     with the function that reads it. The `design` codes the `covariates` of the rows that are kept, as the extra "X".
     `problem` is a code for each row, which the sample keeps. With `robust` None, weights that are not all whole numbers
-    are sampling weights.
+    are sampling weights, and subjects with recurrent events are clusters.
     """
     if robust is not None:
         settings.switch(robust, "robust")
+    if weights is None:
+        check_not_aggregated(durations)
     time = columns.numbers(durations, name)
     given = {name: durations}
     read = {name: time}
@@ -164,13 +191,21 @@ def read_sample(
     if weights is not None:
         given["weights"] = weights
         read["weights"] = read_weights(weights)
+    may_cluster = robust is not False
     if robust is None:
         robust = weights is not None and bool((read["weights"] % 1).any())
+        if robust and len(time) > 1 and not np.ptp(read["weights"]):
+            warn(
+                DataWarning,
+                f"Every weight is {read['weights'][0]:.6g}. They are taken as sampling weights, and being equal they "
+                "change no estimate.",
+                "Check that it is the right column.",
+            )
     robust = bool(robust) or cluster is not None
     if groups is not None:
         given["groups"] = groups
         read["groups"], levels["groups"] = labels.categories(groups, "groups")
-    for key, values in (("strata", strata), ("cluster", cluster)):
+    for key, values in (("strata", strata), ("cluster", cluster), ("subjects", subjects)):
         if values is not None:
             given[key] = values
             read[key], levels[key] = labels.combinations(values, key)
@@ -181,10 +216,8 @@ def read_sample(
     uncoded = {} if covariates is None else {"X": uncoded_covariates(covariates, "X")}
     columns.check_aligned(given | {"X": covariates}, read | uncoded)
     if lifetimes and time.min() < 0:
-        raise ValueError(
-            f"`{name}` is negative at {columns.rows(time < 0, durations)}. Lifetimes start at 0: "
-            "correct or drop those rows."
-        )
+        remedy = columns.remedy_for_missing(name) if name == "lower_bound" else "Correct or drop those rows."
+        raise ValueError(f"`{name}` is negative at {columns.rows(time < 0, durations)}. Lifetimes start at 0. {remedy}")
 
     cause = np.ones(len(time), dtype=bool) if events is None else read["events"]
     weight = read.get("weights", np.ones(len(time))) if robust else read.get("weights")
@@ -202,10 +235,18 @@ def read_sample(
         landmark=landmark,
         problem=problem,
     )
-    may_drop = entry is not None or weights is not None or landmark is not None
-    kept = _informative_rows(sample, landmark, durations) if may_drop else None
+    is_at_risk = _rows_at_risk(sample, durations)
+    if subjects is not None or entry is not None:
+        sample = _with_subjects(sample, is_at_risk, read.get("subjects"), durations)
+        if sample.recurs and sample.subject is not None and sample.cluster is None and may_cluster:
+            sample = replace(sample, cluster=sample.subject, robust=True, weight=sample.counts)
+            levels["cluster"] = list(range(len(time)))
+    if landmark is not None:
+        is_at_risk = _past_landmark(sample, is_at_risk, landmark)
+    kept = None if is_at_risk is None or is_at_risk.all() else np.flatnonzero(is_at_risk)
     if kept is not None:
-        sample = replace(sample.take(kept), place=kept)
+        not_at_risk = replace(_never_at_risk(sample, kept), groups=levels.get("groups", ()))
+        sample = replace(sample.take(kept), place=kept, not_at_risk=not_at_risk)
     if design is not None and uncoded:
         sample = replace(sample, extra={**sample.extra, "X": design.fit(uncoded["X"], "X", kept)})
     if sample.group is not None:
@@ -218,35 +259,96 @@ def read_sample(
     return sample
 
 
-def _informative_rows(sample: Sample, landmark: float | None, source: Any) -> Array | None:
-    """Return the rows that have weight and time at risk, or None if all have."""
-    keep = np.ones(len(sample.time), dtype=bool) if sample.weight is None else sample.weight > 0
-    if sample.entry is not None:
-        late = sample.entry > after(sample.time)
-        if late.any():
-            raise ValueError(
-                f"`entry` is after the exit time at {columns.rows(late, source)}. Durations are exit times, "
-                "on the same clock as entry, and not lengths of stay. Correct or drop those rows."
-            )
-        stayed = sample.time > after(sample.entry)
-        lost = keep & ~stayed & sample.event
-        if lost.any():
-            warn(
-                DataWarning,
-                f"Dropped {columns.rows(lost, source)}: an event at the time of entry has no time at risk.",
-                "To count it, make its entry earlier.",
-            )
-        keep &= stayed
-        if not keep.any():
-            raise ValueError("`entry` equals the exit time in every row, so nobody is ever at risk. Check `entry`.")
-    if landmark is not None:
-        last = sample.time[keep].max()
-        keep &= sample.time > after(settings.number(landmark, "landmark"))
-        if not keep.any():
-            raise NotEstimableError(
-                f"Nobody is followed past landmark={landmark}.", f"Choose a landmark below {last:.12g}."
-            )
-    return None if keep.all() else np.flatnonzero(keep)
+def _rows_at_risk(sample: Sample, source: Any) -> Array | None:
+    """Mark the rows that have weight and time at risk, or return None if there is no reason why any should not."""
+    keep = None if sample.weight is None else sample.weight > 0
+    if sample.entry is None:
+        return keep
+    late = sample.entry > after(sample.time)
+    if late.any():
+        raise ValueError(
+            f"`entry` is after the exit time at {columns.rows(late, source)}. Durations are exit times, "
+            "on the same clock as entry, and not lengths of stay. Correct or drop those rows."
+        )
+    has_weight = np.ones(len(late), dtype=bool) if keep is None else keep
+    stayed = sample.time > after(sample.entry)
+    lost = has_weight & ~stayed & sample.event
+    if lost.any():
+        warn(
+            DataWarning,
+            f"Dropped {columns.rows(lost, source)}: an event at the time of entry has no time at risk.",
+            "To count it, make its entry earlier.",
+        )
+    keep = has_weight & stayed
+    if not keep.any():
+        raise ValueError("`entry` equals the exit time in every row, so nobody is ever at risk. Check `entry`.")
+    return np.asarray(keep)
+
+
+def _past_landmark(sample: Sample, is_at_risk: Array | None, landmark: float) -> Array:
+    """Mark the rows, among those at risk, that are followed past a landmark."""
+    is_at_risk = np.ones(len(sample.time), dtype=bool) if is_at_risk is None else is_at_risk
+    keep: Array = is_at_risk & (sample.time > after(settings.number(landmark, "landmark")))
+    if not keep.any():
+        last = sample.time[is_at_risk].max()
+        raise NotEstimableError(
+            f"Nobody is followed past landmark={landmark}.", f"Choose a landmark below {last:.12g}."
+        )
+    return keep
+
+
+def _never_at_risk(sample: Sample, kept: Array) -> Sample:
+    """Return the last row of each subject who has none of the `kept` rows, if that row is censored and has weight."""
+    is_dropped = sample.counts > 0
+    is_dropped[kept] = False
+    rows = np.flatnonzero(is_dropped)
+    if sample.subject is not None:
+        rows = rows[~np.isin(sample.subject[rows], sample.subject[kept])]
+        rows = rows[np.argsort(-sample.time[rows])]
+        rows = rows[np.unique(sample.subject[rows], return_index=True)[1]]
+    return sample.take(rows[~sample.event[rows]])
+
+
+def _with_subjects(sample: Sample, is_at_risk: Array | None, subject: Array | None, source: Any) -> Sample:
+    """Record whose each row is: by the user's word, or else by clusters that are subjects. Or record how they look."""
+    rows = np.arange(len(sample.time)) if is_at_risk is None else np.flatnonzero(is_at_risk)
+    entry = np.full(len(rows), -np.inf) if sample.entry is None else sample.entry[rows]
+    exit, is_event = sample.time[rows], sample.event[rows]
+    owner = sample.cluster if subject is None else subject
+    if owner is not None:
+        if sample.problem is not None:  # Each problem may number its subjects from 1.
+            owner = pd.factorize(sample.problem * (int(owner.max()) + 1) + owner)[0]
+        found = histories.links(owner[rows], entry, exit)
+        if subject is not None:
+            _check_histories(sample, rows[found.earlier], rows[found.later], found.overlaps, source)
+        if subject is not None or histories.are_histories(found):
+            return replace(sample, subject=owner.astype(np.intp), recurs=bool(is_event[found.earlier].any()))
+    continued, recurs = histories.signs_of_histories(entry, exit, is_event)
+    # A few cut rows hardly change a robust variance, and may well be ties by chance.
+    is_mostly_cut = continued >= max(histories.ENOUGH_EVIDENCE, np.count_nonzero(~is_event) / 2)
+    if sample.robust and sample.cluster is None and is_mostly_cut:
+        raise NotEstimableError(
+            "Many rows enter just as others exit, so a subject may have several rows. The variance under sampling "
+            "weights depends on which rows are one subject.",
+            NAME_THE_SUBJECTS,
+        )
+    return replace(sample, continued=continued, recurs=recurs)
+
+
+def _check_histories(sample: Sample, earlier: Array, later: Array, overlaps: Array, source: Any) -> None:
+    """Refuse pairs of a subject's successive rows that overlap in time, or are in different clusters."""
+
+    def named(is_wrong: Array) -> str:
+        return columns.rows(np.isin(np.arange(len(sample.time)), [earlier[is_wrong], later[is_wrong]]), source)
+
+    if overlaps.any():
+        raise ValueError(
+            f"Rows of one subject overlap in time, at {named(overlaps)}. A subject is at risk once at a time: give "
+            "each of its rows an `entry` that is no earlier than the exit of the one before. Rows that are at risk "
+            "together, such as two eyes, need a subject each."
+        )
+    if sample.cluster is not None and (moves := sample.cluster[earlier] != sample.cluster[later]).any():
+        raise ValueError(f"A subject is in two clusters, at {named(moves)}. Give all its rows one `cluster`.")
 
 
 def _with_groups(sample: Sample, codes: Array, names: list[Any], reference: Any) -> Sample:
@@ -263,8 +365,11 @@ def _with_groups(sample: Sample, codes: Array, names: list[Any], reference: Any)
     return replace(sample, group=codes, groups=names)
 
 
-def read_groups(*rows: Any, groups: Any = None, exactly_two: bool, **options: Any) -> Sample:
-    """Read rows that are in two groups, or in two or more. The other arguments are those of `read_sample`."""
+def read_groups(*rows: Any, groups: Any = None, exactly_two: bool, for_more: str = "", **options: Any) -> Sample:
+    """Read rows that are in two groups, or in two or more. The other arguments are those of `read_sample`.
+
+    `for_more` names a fitter that answers the same question for more than two groups, if there is one.
+    """
     if groups is None:
         raise TypeError(
             "This fitter needs `groups=`, a column that says which group each row is in, or after a frame `group_col=`."
@@ -273,7 +378,8 @@ def read_groups(*rows: Any, groups: Any = None, exactly_two: bool, **options: An
     count = len(sample.groups)
     if count < 2 or (exactly_two and count > 2):
         dropped = " once rows with no weight or no time at risk are left out" if len(sample.time) < len(groups) else ""
-        remedy = "Select the rows of two groups, or use KSampleELFitter." if count > 2 else "Check the column."
+        remedy = f"Select the rows of two groups, or use {for_more}." if for_more else "Select the rows of two groups."
+        remedy = remedy if count > 2 else "Check the column."
         raise ValueError(
             f"`groups` must hold {'exactly' if exactly_two else 'at least'} two groups, but holds {count}{dropped}: "
             f"{columns.listed(sample.groups)}. {remedy}"

@@ -13,6 +13,7 @@ from elsurv._errors import NotEstimableError, UnsupportedError
 from elsurv._types import Array
 
 MAX_COMPONENTS = 200
+MAX_PREDICTED = 100_000_000
 _COLLINEAR = 1e-9  # A column with less than this share of its length outside the span of the others is redundant.
 _CLEARLY_INDEPENDENT = 1e-6  # A smallest eigenvalue of the correlations above this needs no closer look.
 
@@ -91,6 +92,14 @@ def points(values: Any, name: str, *, allow: float | None = None) -> Array:
 def check_size(count: int, what: str, remedy: str = "Use fewer.") -> None:
     if count > MAX_COMPONENTS:
         raise UnsupportedError(f"There are {count} {what}, and the limit is {MAX_COMPONENTS}.", remedy)
+
+
+def check_prediction_size(numbers: int) -> None:
+    if numbers > MAX_PREDICTED:
+        raise UnsupportedError(
+            f"This prediction needs {numbers:,} numbers, and the limit is {MAX_PREDICTED:,}.",
+            "Give fewer `times`, or predict for some rows of `X` at a time.",
+        )
 
 
 def position(name: Any, names: Sequence[Any]) -> int:

@@ -69,3 +69,8 @@ def merged(times: Array) -> Array:
     """Give the times that differ only by rounding the value of the least among them."""
     levels = distinct(times)
     return levels[levels.searchsorted(times, side="right") - 1]
+
+
+def time_zero(landmark: float | None) -> float:
+    """Return the time from which lengths of life count: the landmark if there is one, and otherwise 0."""
+    return max(landmark or 0.0, 0.0)

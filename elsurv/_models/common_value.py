@@ -8,6 +8,7 @@ from scipy.optimize import minimize_scalar
 
 from elsurv._data.times import distinct_within
 from elsurv._errors import NotEstimableError, report_progress
+from elsurv._models.base import Model
 from elsurv._models.calibration import Calibration, FewClusters
 from elsurv._models.notes import Notes
 from elsurv._models.problems import Problems
@@ -44,6 +45,21 @@ class Part(NamedTuple):
             self.problems.statistics(np.arange(count), np.full((count, 1), self.component), theta), _LARGEST
         )
         return np.minimum(found, list(map(self.problems.calibration.as_chi2, found.tolist()))) if as_chi2 else found
+
+
+class ModelPart(NamedTuple):
+    """The same for the one component of a single model, which has no clusters."""
+
+    model: Model
+
+    @property
+    def estimates(self) -> Array:
+        return self.model.estimate
+
+    def statistics(self, value: float, as_chi2: bool) -> Array:
+        report_progress()
+        found = min(self.model.statistic(np.array([value]), [0]), _LARGEST)
+        return np.array([min(found, self.model.calibration.as_chi2(found)) if as_chi2 else found])
 
 
 def _least(total: Callable[[float], float], estimates: Array, is_stepped: bool) -> float:
@@ -85,7 +101,7 @@ def _shared_clusters(parts: Sequence[Part]) -> tuple[Array, FewClusters] | None:
     return correlation, FewClusters(Calibration(), len(every), fitted)
 
 
-def common_value_p(parts: Sequence[Part]) -> float:
+def common_value_p(parts: Sequence[Part | ModelPart]) -> float:
     """Return the p-value of the least z′C⁻¹z over a common value.
 
     Each z is the normal score of a part's own test, so it allows for that part's few clusters, and C is their
@@ -96,7 +112,8 @@ def common_value_p(parts: Sequence[Part]) -> float:
     estimates = np.concatenate([np.empty(0), *(part.estimates for part in parts)])
     if len(estimates) < 2:
         raise NotEstimableError("Fewer than two subgroups have an estimate, so there is nothing to compare.")
-    shared = _shared_clusters(parts)
+    batched = [part for part in parts if isinstance(part, Part)]
+    shared = _shared_clusters(batched)
     precision = None if shared is None else np.linalg.inv(shared[0])
 
     def p_value(law: Calibration, as_chi2: bool) -> float:
@@ -105,7 +122,7 @@ def common_value_p(parts: Sequence[Part]) -> float:
             z = np.copysign(np.sqrt(squares), estimates - value)
             return float(squares.sum() if precision is None else z @ precision @ z)
 
-        least = _least(total, estimates, isinstance(parts[0].problems, QuantileProblems))
+        least = _least(total, estimates, any(isinstance(part.problems, QuantileProblems) for part in batched))
         return law.p_value(least, range(len(estimates) - 1))
 
     p = p_value(Calibration(), as_chi2=True)

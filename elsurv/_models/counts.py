@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elsurv._data.sample import Sample
-from elsurv._data.subjects import are_subjects, effective_size
+from elsurv._data.subjects import effective_size, first_and_last_rows, subjects_are_known
 from elsurv._data.tables import Cells
 from elsurv._types import Array, Facts
 
@@ -15,14 +15,14 @@ FEW_EVENTS = 15
 
 
 def repeat_labels(labels: Sequence[Any], codes: Array) -> Array:
-    numeric = all(isinstance(label, int | float) for label in labels)
-    table = np.array(labels) if numeric else np.fromiter(labels, dtype=object)
+    is_one_type = len(set(map(type, labels))) == 1 and isinstance(labels[0], int | float)
+    table = np.array(labels) if is_one_type else np.fromiter(labels, dtype=object)
     result: Array = table[codes]
     return result
 
 
 class GroupCounts(NamedTuple):
-    """A value for each group, the reference first. With sampling weights, subjects and events count rows."""
+    """A value for each group, the reference first. Sampling weights are not counted."""
 
     subjects: Sequence[float]
     events: Sequence[float]
@@ -30,30 +30,33 @@ class GroupCounts(NamedTuple):
     strata: Sequence[Any] = ()
     landmark: float | None = None
     effective: Sequence[float] | None = None
-    """Kish's effective sample size, if the design is robust."""
+    """Kish's effective sample size, if the design is robust and has no clusters."""
     design: str = ""
     unit: str = "subjects"
     """What `subjects` counts."""
 
     @classmethod
     def of(cls, sample: Sample) -> "GroupCounts":
-        landmark = sample.landmark
-        weight = None if sample.robust else sample.weight
-        if sample.group is None and weight is None:
-            subjects, events = [float(len(sample.time))], [float(np.count_nonzero(sample.cause))]
-        else:
-            codes = sample.event if sample.group is None else 2 * sample.group.astype(np.intp) + sample.event
-            cells = np.bincount(codes, weight, 2 * max(len(sample.groups), 1)).tolist()
-            subjects, events = [a + b for a, b in zip(cells[::2], cells[1::2], strict=True)], cells[1::2]
-        unit = "subjects" if are_subjects(sample) else "rows"
+        size = max(len(sample.groups), 1)
+
+        def total(rows: Array | slice) -> list[float]:
+            """Count some rows in each group."""
+            weight = None if sample.robust or sample.weight is None else sample.weight[rows]
+            if sample.group is not None:
+                return np.bincount(sample.group[rows], weight, size).astype(float).tolist()  # type: ignore[no-any-return]
+            return [float(sample.event[rows].size if weight is None else weight.sum())]
+
+        subjects = total(slice(None) if sample.subject is None else first_and_last_rows(sample)[0])
+        unit = "subjects" if subjects_are_known(sample) else "rows"
+        counts = cls(subjects, total(sample.event), sample.groups, sample.strata, sample.landmark, unit=unit)
         if not sample.robust:
-            return cls(subjects, events, sample.groups, sample.strata, landmark, unit=unit)
-        effective = [effective_size(sample.cell(rows)) for rows in sample.partition(sample.group, len(subjects))]
+            return counts
         design = "sampling weights" if np.ptp(sample.counts) else "equal weights"
-        design += f", {len(sample.time)} rows" + (
-            "" if sample.cluster is None else f" in {sample.cluster.max() + 1} clusters"
-        )
-        return cls(subjects, events, sample.groups, sample.strata, landmark, effective, f"robust: {design}", "rows")
+        design += f", {len(sample.time)} rows"
+        if sample.cluster is not None:  # The effective size would then depend on how alike a cluster's rows are.
+            return counts._replace(design=f"robust: {design} in {sample.cluster.max() + 1} clusters")
+        effective = [effective_size(sample.cell(rows)) for rows in sample.partition(sample.group, size)]
+        return counts._replace(effective=effective, design=f"robust: {design}")
 
     def _of_group(self, i: int) -> str:
         subjects, events = (

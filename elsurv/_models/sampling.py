@@ -48,8 +48,8 @@ def count_factors(implied: Array, influence: Array, sample: Sample, part: Array 
     """
     factors = []
     for variance, members in zip(implied, sample.partition(part, len(implied)), strict=True):
-        cluster = None if sample.cluster is None else sample.cluster[members]
-        effects = robust_variance(influence[members], cluster).diagonal() / variance
+        unit = None if sample.unit is None else sample.unit[members]
+        effects = robust_variance(influence[members], unit).diagonal() / variance
         effects = effects[(effects > _NO_VARIANCE) & np.isfinite(effects)]
         factors.append(1 / effects.mean() if len(effects) else cluster_scale(sample.cell(members)))
     return np.array(factors)

@@ -164,14 +164,15 @@ class CovariateFitter(CoefficientFitter[M]):
         X: ArrayLike | None = None,
         entry: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
     ) -> Self:
-        """Fit to right-censored data. Only `ParametricLRFitter` supports delayed entry.
+        """Fit to right-censored data. Only `ParametricLRFitter` supports `entry` and `subjects`.
 
         Parameters
         ----------
-        durations, events, weights, entry, label, event_observed
+        durations, events, weights, entry, subjects, label, event_observed
             As in `HazardIntegralELFitter.fit`. Weights are counts, and fractions are refused.
         X : frame or array, optional
             The covariates, with no column of ones. Text and categorical columns are coded against their first level.
@@ -181,6 +182,8 @@ class CovariateFitter(CoefficientFitter[M]):
         """
         with self._fitting() as notes:
             events = either_events(events, event_observed)
-            data = self._read(Call.of(X, durations=durations, events=events, entry=entry, weights=weights))
+            data = self._read(
+                Call.of(X, durations=durations, events=events, entry=entry, weights=weights, subjects=subjects)
+            )
             model = self._build(data, self._calibration())
         return self._keep(model, notes, label)

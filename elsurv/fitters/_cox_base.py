@@ -57,6 +57,8 @@ class ProportionalHazardsFitter(CoxPredictions, CoxDiagnostics):
         weights: ArrayLike | None = None,
         robust: bool | None = None,
         cluster: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
+        censoring_groups: ArrayLike | None = None,
         timeline: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
@@ -77,8 +79,11 @@ class ProportionalHazardsFitter(CoxPredictions, CoxDiagnostics):
         entry : optional
             When each row came under observation. With this, a subject may have several start-stop rows. The
             Fine-Gray model refuses it.
-        weights, robust, cluster : optional
+        weights, robust, cluster, subjects : optional
             As in `HazardIntegralELFitter.fit`. A row with a count equals that many rows, under both rules for ties.
+        censoring_groups : array-like, optional
+            For the Fine-Gray model alone. Each of these groups has its own curve of censoring, as it needs if, for
+            example, one arm drops out sooner.
         timeline : array-like, optional
             The default times for predicted curves.
         show_progress, initial_point, batch_mode, fit_options : optional
@@ -86,6 +91,7 @@ class ProportionalHazardsFitter(CoxPredictions, CoxDiagnostics):
         """
         columns = {"durations": durations, "events": either_events(events, event_observed), "entry": entry}
         columns |= {"weights": weights, "strata": self.strata if strata is None else strata, "cluster": cluster}
+        columns |= {"subjects": subjects, "censoring_groups": censoring_groups}
         times = None if timeline is None else np.sort(settings.points(timeline, "timeline"))
         with self._fitting() as notes:
             call = Call.of(X, robust=robust, **columns)
@@ -156,7 +162,7 @@ class ProportionalHazardsFitter(CoxPredictions, CoxDiagnostics):
             return "Cox proportional hazards model", Effect("Hazard ratio", np.exp), facts
         facts.insert(0, ("cause", f"{chosen.cause}, beside {count_text(model.competing_events)} competing events"))
         if chosen.is_subdistribution:
-            return "Fine-Gray model", Effect("Subdistribution hazard ratio", np.exp), facts
+            return "Fine-Gray model", Effect("Subdistribution hazard ratio", np.exp), [*facts, *model.censoring_facts()]
         return "Cox model of a cause-specific hazard", Effect("Hazard ratio", np.exp), facts
 
     def _printed(self, table: pd.DataFrame) -> pd.DataFrame:

@@ -51,6 +51,7 @@ class CoxPredictions(CoefficientFitter[CoxModel]):
         level = self._level(alpha)
         with working("Limits"):
             table, x, strata = self._curves.new_rows(X)
+            settings.check_prediction_size(len(INTERVAL_COLUMNS) * len(x) * np.size(at))
 
             def every(own: float) -> Array:
                 parts = []
@@ -84,7 +85,7 @@ class CoxPredictions(CoefficientFitter[CoxModel]):
 
     @property
     def baseline_cumulative_hazard_(self) -> pd.DataFrame:
-        """Breslow's estimate at the covariates' means, with a column for each stratum."""
+        """The estimate at the covariates' means, by the fit's own method for ties, with a column for each stratum."""
         return self._baseline("baseline cumulative hazard")
 
     @property

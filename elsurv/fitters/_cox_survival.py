@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from elsurv._data import settings
 from elsurv._data.design import name_list
+from elsurv._data.subjects import check_one_event_each
 from elsurv._errors import CompetingRisksWarning, numerical, warn
 from elsurv._types import Alternative
 from elsurv.fitters._cox_predictions import CoxPredictions, starts
@@ -20,7 +21,9 @@ if TYPE_CHECKING:
 
 
 class CoxSurvival(CoxPredictions):
-    def _warn_of_competing_events(self) -> None:
+    def _check_survival(self) -> None:
+        """Refuse survival if events recur, and warn that it ignores any competing events."""
+        check_one_event_each(self._model.rows.sample)
         if self._model.competing_events:
             warn(
                 CompetingRisksWarning,
@@ -44,14 +47,14 @@ class CoxSurvival(CoxPredictions):
         alpha, alternative
             As in `interval`.
         """
-        self._warn_of_competing_events()
+        self._check_survival()
         return self._survival_interval(times, X, alpha, alternative)
 
     def restricted_mean_interval(
         self, tau: float, X: Any, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
         """Return the restricted mean survival time up to `tau` for each row of `X`, as `survival_interval` does."""
-        self._warn_of_competing_events()
+        self._check_survival()
         horizon = settings.number(tau, "tau")
         table, values = self._intervals(self._curves.restricted_mean, horizon, X, alpha, alternative, horizon)
         return pd.DataFrame(values, index=row_index(table, self._given_names, None), columns=INTERVAL_COLUMNS)
@@ -60,7 +63,7 @@ class CoxSurvival(CoxPredictions):
     @numerical
     def baseline_survival_(self) -> pd.DataFrame:
         """The survival that goes with `baseline_cumulative_hazard_`."""
-        self._warn_of_competing_events()
+        self._check_survival()
         return np.exp(-self._baseline("baseline survival"))
 
     @numerical
@@ -68,7 +71,7 @@ class CoxSurvival(CoxPredictions):
         self, X: Any, times: ArrayLike | None = None, conditional_after: ArrayLike | None = None
     ) -> pd.DataFrame:
         """Return survival, as `predict_cumulative_hazard` returns its negative logarithm."""
-        self._warn_of_competing_events()
+        self._check_survival()
         return np.exp(-self.predict_cumulative_hazard(X, times, conditional_after))
 
     @numerical
@@ -76,7 +79,7 @@ class CoxSurvival(CoxPredictions):
         self, X: Any, p: float = 0.5, conditional_after: ArrayLike | None = None
     ) -> float | pd.Series:
         """Return the first time at which the share `p`, or less, survives: a float for one row, and `inf` if never."""
-        self._warn_of_competing_events()
+        self._check_survival()
         table, x, strata = self._curves.new_rows(X)
         values = self._curves.percentiles(x, strata, settings.share(p, "p"), starts(conditional_after, len(x)))
         times = pd.Series(values, index=table.index, name=p)
@@ -87,18 +90,18 @@ class CoxSurvival(CoxPredictions):
         return self.predict_percentile(X, 0.5, conditional_after)
 
     def predict_expectation(self, X: Any, conditional_after: ArrayLike | None = None) -> pd.Series:
-        """Return the area under each curve by lifelines' trapezoid rule. `restricted_mean_interval` is exact."""
-        self._warn_of_competing_events()
+        """Return the area under each curve up to the last exit time, which is its mean life restricted to that time."""
+        self._check_survival()
         with working("Predicting"):
             table, x, strata = self._curves.new_rows(X)
-            areas = self._curves.areas(x, strata, self.timeline, starts(conditional_after, len(x)))
+            areas = self._curves.areas(x, strata, starts(conditional_after, len(x)))
             return pd.Series(areas, index=table.index)
 
     def plot_survival_function(
         self, X: Any, ax: "Axes | None" = None, *, ci_show: bool = True, **kwargs: Any
     ) -> "Axes":
         """Plot the predicted curve of each row of `X`, with its pointwise limits. Other keywords go to matplotlib."""
-        self._warn_of_competing_events()
+        self._check_survival()
         return self._draw_curves(self._survival_curves(X, ci_show), ax, "survival", **kwargs)
 
     def plot_partial_effects_on_outcome(

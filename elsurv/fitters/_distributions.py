@@ -96,6 +96,7 @@ def compare_distributions(
     *,
     entry: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    subjects: ArrayLike | None = None,
     distributions: Sequence[Distribution] = get_args(Distribution),
     quantile: float = 0.1,
     landmark: float | None = None,
@@ -106,7 +107,7 @@ def compare_distributions(
 
     Parameters
     ----------
-    durations, events, entry, weights
+    durations, events, entry, weights, subjects
         Columns, as in `ParametricLRFitter.fit`.
     distributions : list of str
     quantile : float
@@ -136,7 +137,7 @@ def compare_distributions(
         raise ValueError("`distributions` is empty. Name at least one law.")
 
     def numbers(fitter: ParametricLRFitter) -> list[float]:
-        fitter.fit(durations, events, entry=entry, weights=weights)
+        fitter.fit(durations, events, entry=entry, weights=weights, subjects=subjects)
         if not fitter._model.fewest_events:
             raise NotEstimableError("There are no failures, so no law fits better than another.")
         return [fitter.AIC_, math.nan, fitter.log_likelihood_, *fitter.quantile_interval(share).iloc[0]]

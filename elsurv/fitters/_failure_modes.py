@@ -115,6 +115,7 @@ class FailureModesLRFitter(PartsFitter[FailureModes]):
         *,
         entry: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
     ) -> Self:
@@ -124,14 +125,13 @@ class FailureModesLRFitter(PartsFitter[FailureModes]):
         """
         events = either_events(events, event_observed)
         with self._fitting() as notes:
-            sample = self._sample(durations=durations, events=events, entry=entry, weights=weights)
+            sample = self._sample(durations=durations, events=events, entry=entry, weights=weights, subjects=subjects)
             refuse_failures_at_zero(sample.time[sample.event], durations)
             parts = {}
             for code, (cause, law) in enumerate(self._laws(list(sample.causes)).items(), 1):
                 name = cause if isinstance(cause, str) else f"mode {cause}"
-                parts[cause] = self._fit_part(
-                    f"For mode {cause!r}", name, replace(sample, cause=sample.cause == code), **law
-                )
+                own = replace(sample, cause=sample.cause == code, extra={"has_failed": sample.event})
+                parts[cause] = self._fit_part(f"For mode {cause!r}", name, own, **law)
             models = {cause: part._model for cause, part in parts.items()}
             model = FailureModes(models, GroupCounts.of(sample), self._calibration())
         self._keep(model, notes, label)

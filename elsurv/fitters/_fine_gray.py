@@ -23,7 +23,7 @@ class FineGrayELFitter(ProportionalHazardsFitter):
     """Proportional subdistribution hazards: how covariates change the cumulative incidence of one cause.
 
     It has the calls, tables and checks of `CoxPHELFitter`. The likelihood ratio is scaled by the sandwich variance.
-    Censoring may depend on the strata, but not otherwise on the covariates.
+    Censoring may depend on the strata and on any `censoring_groups` of `fit`, but not otherwise on the covariates.
 
     Parameters
     ----------

@@ -89,6 +89,7 @@ class KSampleELFitter(GroupIntervals, ScoreTest):
         weights: ArrayLike | None = None,
         robust: bool | None = None,
         cluster: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
     ) -> Self:
@@ -96,7 +97,7 @@ class KSampleELFitter(GroupIntervals, ScoreTest):
 
         With `strata`, scores and hazards are summed over them, and means are averaged at the sample's own mix.
         """
-        columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster}
+        columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster, "subjects": subjects}
         columns |= {"groups": groups, "reference": reference, "strata": strata}
         return self._fit_columns(durations, events, event_observed, label, **columns)
 
@@ -114,7 +115,7 @@ class KSampleELFitter(GroupIntervals, ScoreTest):
     def _sample(self, **columns: Any) -> Sample:
         parts, kind = self._estimands()
         options = reading_options(MeanQuestion(parts), self.landmark) if kind is MeanEstimand else {}
-        return read_groups(**columns, exactly_two=False, **options | {"landmark": self.landmark})
+        return read_groups(**columns, exactly_two=False, for_more="", **options | {"landmark": self.landmark})
 
     def _posing(self, sample: Sample) -> Posing:
         parts, kind = self._estimands()

@@ -126,6 +126,7 @@ class HazardIntegralELFitter(_HazardFitter):
         weights: ArrayLike | None = None,
         robust: bool | None = None,
         cluster: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
     ) -> Self:
@@ -146,10 +147,14 @@ class HazardIntegralELFitter(_HazardFitter):
             False takes them as counts. By default they are counts if they are all whole numbers.
         cluster : array-like, optional
             Rows with the same label are not independent. This implies `robust`.
+        subjects : array-like, optional
+            Whose each row is, if a subject's follow-up may be cut into several rows with `entry` times. Clusters whose
+            rows follow one another in time serve too. Subjects with recurrent events are taken as clusters, unless
+            robust=False.
         label : str, optional
             The name for this fit's results.
         """
-        columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster}
+        columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster, "subjects": subjects}
         return self._fit_columns(durations, events, event_observed, label, **columns)
 
     def _question(self) -> HazardQuestion:
@@ -217,6 +222,7 @@ class TwoSampleHazardDiffELFitter(_HazardFitter, ScoreTest):
         weights: ArrayLike | None = None,
         robust: bool | None = None,
         cluster: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
     ) -> Self:
@@ -224,7 +230,7 @@ class TwoSampleHazardDiffELFitter(_HazardFitter, ScoreTest):
 
         Parameters
         ----------
-        durations, events, entry, weights, robust, cluster, label, event_observed
+        durations, events, entry, weights, robust, cluster, subjects, label, event_observed
             As in `HazardIntegralELFitter.fit`.
         groups : array-like
             Which of the two groups each row is in.
@@ -233,7 +239,7 @@ class TwoSampleHazardDiffELFitter(_HazardFitter, ScoreTest):
         strata : array-like, optional
             Compare within these strata, and sum over them.
         """
-        columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster}
+        columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster, "subjects": subjects}
         columns |= {"groups": groups, "reference": reference, "strata": strata}
         return self._fit_columns(durations, events, event_observed, label, **columns)
 
@@ -248,4 +254,6 @@ class TwoSampleHazardDiffELFitter(_HazardFitter, ScoreTest):
 
     def _sample(self, **columns: Any) -> Sample:
         lifetimes = self._question().has_named_estimand
-        return read_groups(**columns, exactly_two=True, landmark=self.landmark, lifetimes=lifetimes)
+        return read_groups(
+            **columns, exactly_two=True, for_more="KSampleELFitter", landmark=self.landmark, lifetimes=lifetimes
+        )

@@ -83,6 +83,7 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
         events: ArrayLike | None = None,
         robust: bool | None = None,
         cluster: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
     ) -> Self:
         """Fit to right-censored data with competing risks. The arguments are lifelines', in lifelines' order.
 
@@ -92,7 +93,7 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
             0 or "censored" for a censoring, and a code or label for each cause.
         event_of_interest : number or str
             The cause whose incidence is wanted.
-        durations, timeline, entry, label, alpha, ci_labels, weights, robust, cluster
+        durations, timeline, entry, label, alpha, ci_labels, weights, robust, cluster, subjects
             As in `KaplanMeierELFitter.fit`.
         """
         rows = durations, either_events(events, event_observed), entry, weights
@@ -102,7 +103,9 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
             )
         incidence_at(0, event_of_interest)  # This refuses anything that cannot be a cause.
         with self._fitting() as notes:
-            sample = read_sample(*rows, competing=True, robust=robust, cluster=cluster, landmark=self.landmark)
+            sample = read_sample(
+                *rows, competing=True, robust=robust, cluster=cluster, subjects=subjects, landmark=self.landmark
+            )
             curve = IncidenceCurve(sample, event_of_interest, self._calibration())
         return self._keep_curve(curve, notes, timeline, label, alpha, ci_labels)
 
@@ -201,4 +204,9 @@ left_to_lifelines(
     "conditional_time_to_event_ median_survival_time_ percentile",
     "One cause's incidence has no survival curve to take a quantile of. "
     "Fit KaplanMeierELFitter to all the causes together.",
+)
+left_to_lifelines(
+    AalenJohansenELFitter,
+    "plot_cumulative_hazard plot_density plot_hazard plot_survival_function",
+    "Use `plot` for the cumulative incidence.",
 )

@@ -29,6 +29,8 @@ from elsurv.reporting._printer import Document
 _INTERACTION = (
     "A variable that is also in an interaction has its effect where the other is 0, or at its reference level."
 )
+_ARRHENIUS = re.compile(r"arrhenius\(.*\)")
+_LARGEST_LOG_RATIO = 14.0  # A ratio of over a million for one unit, as of 1 / temperature, tells a reader nothing.
 _CODED_LEVEL = re.compile(r"\[T\.(.*?)\]")
 
 
@@ -38,6 +40,8 @@ class Effect(NamedTuple):
     name: str
     transform: Callable[[Array], Array]
     is_ratio: bool = True
+    is_of_life: bool = False
+    """Whether the coefficients are of log life, so that one of 1 / kT is an activation energy."""
 
 
 class Line(NamedTuple):
@@ -68,10 +72,16 @@ def term_lines(model: CoefficientModel, table: Array, effect: Effect, labels: Ma
         test: dict[str, Any] = {"p": math.nan if p is None else p, "notes": notes.by_problem.get(0, ())}
         columns = [column for column, source in enumerate(design.sources) if source == term]
         numbers = dict(zip(columns, effect.transform(table[which]).tolist(), strict=True))
-        levels = list(terms.levels(factors, {column: design.names[column] for column in columns}, design.totals))
+        levels = list(terms.levels(factors, {column: design.names[column] for column in columns}, design.totals[term]))
         if [level.words for level in levels] == [""]:
-            per_unit = ", per unit" * (len(factors) == 1 and factors[0].variable not in labels)
-            yield Line(label + per_unit, None, numbers[columns[0]], effect.is_ratio, **test)
+            coefficient = table[which[0]]
+            if effect.is_of_life and _ARRHENIUS.fullmatch(str(term)):
+                yield Line(f"{label}: activation energy in eV (not a ratio)", None, coefficient.tolist(), **test)
+            elif effect.is_ratio and _LARGEST_LOG_RATIO < abs(coefficient[0]) < math.inf:
+                yield Line(f"{label}: coefficient (the ratio's logarithm)", None, coefficient.tolist(), **test)
+            else:
+                per_unit = ", per unit" if len(factors) == 1 and factors[0].variable not in labels else ""
+                yield Line(label + per_unit, None, numbers[columns[0]], effect.is_ratio, **test)
             continue
         yield Line(label, **test)
         for words, column, counts in levels:

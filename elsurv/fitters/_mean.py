@@ -119,6 +119,7 @@ class CensoredMeanELFitter(_MeanFitter, OneSampleIntervals):
         values: ArrayLike | None = None,
         robust: bool | None = None,
         cluster: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
     ) -> Self:
@@ -126,12 +127,19 @@ class CensoredMeanELFitter(_MeanFitter, OneSampleIntervals):
 
         Parameters
         ----------
-        durations, events, entry, weights, robust, cluster, label, event_observed
+        durations, events, entry, weights, robust, cluster, subjects, label, event_observed
             As in `HazardIntegralELFitter.fit`.
         values : array-like, optional
             Each row's own value of g, or a column of them per component, in place of an estimand.
         """
-        given = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster, "values": values}
+        given = {
+            "entry": entry,
+            "weights": weights,
+            "robust": robust,
+            "cluster": cluster,
+            "subjects": subjects,
+            "values": values,
+        }
         with self._fitting() as notes:
             sample = self._sample(durations=durations, events=either_events(events, event_observed), **given)
             names = () if values is None else columns.value_names(values, sample.extra["values"].shape[1])
@@ -259,6 +267,7 @@ class TwoSampleMeanELFitter(_MeanFitter, GroupIntervals):
         weights: ArrayLike | None = None,
         robust: bool | None = None,
         cluster: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
     ) -> Self:
@@ -266,7 +275,7 @@ class TwoSampleMeanELFitter(_MeanFitter, GroupIntervals):
 
         Parameters
         ----------
-        durations, events, groups, reference, entry, weights, robust, cluster, label, event_observed
+        durations, events, groups, reference, entry, weights, robust, cluster, subjects, label, event_observed
             As in `TwoSampleHazardDiffELFitter.fit`.
         strata : array-like, optional
             Estimate each group within these strata, and average over them at the sample's own mix.
@@ -274,7 +283,7 @@ class TwoSampleMeanELFitter(_MeanFitter, GroupIntervals):
             Baseline covariates of a randomised trial, whose means are then balanced between the groups. The effect
             is still the marginal one. Text and categories are allowed. After a frame, name them as `covariates`.
         """
-        given = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster}
+        given = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster, "subjects": subjects}
         given |= {"groups": groups, "reference": reference, "strata": strata}
         if X is None:
             return self._fit_columns(durations, events, event_observed, label, **given)
@@ -289,4 +298,10 @@ class TwoSampleMeanELFitter(_MeanFitter, GroupIntervals):
         return TWO_SAMPLES[self.contrast]
 
     def _sample(self, X: Any = None, **given: Any) -> Sample:
-        return read_groups(**given, covariates=X, exactly_two=True, **reading_options(self._question(), self.landmark))
+        return read_groups(
+            **given,
+            covariates=X,
+            exactly_two=True,
+            for_more="KSampleELFitter",
+            **reading_options(self._question(), self.landmark),
+        )

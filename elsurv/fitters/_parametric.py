@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from elsurv._data import settings
 from elsurv._data.calls import Call, read_lifelines
 from elsurv._data.frames import takes_formulas
-from elsurv._data.sample import either_events
+from elsurv._data.sample import Sample, either_events
 from elsurv._errors import numerical
 from elsurv._models.base import Model
 from elsurv._models.calibration import Calibration
-from elsurv._models.parametric.lifetimes import Lifetimes, read_lifetimes
+from elsurv._models.parametric.lifetimes import Lifetimes, lifetimes_of, read_lifetimes
 from elsurv._models.parametric.model import ParametricModel
 from elsurv._models.parametric.quantity import QuantityModel
 from elsurv._models.parametric.usual import STANDS_FOR, UsualParameters, as_fitted, usual_names
@@ -103,6 +103,12 @@ class ParametricLRFitter(ParametricPlots, ParametricPage, ParametricIntervals, L
             model = self._build(data, self._calibration())
         return self._keep(model, notes, label)
 
+    def _fit_sample(self, sample: Sample) -> Self:
+        """Fit to rows that the fitter of a larger model has read."""
+        with self._fitting() as notes:
+            model = self._build(lifetimes_of(sample), self._calibration())
+        return self._keep(model, notes, None)
+
     fit_right_censoring = LifelinesNames.fit
 
     @takes_formulas
@@ -114,13 +120,22 @@ class ParametricLRFitter(ParametricPlots, ParametricPage, ParametricIntervals, L
         X: ArrayLike | None = None,
         entry: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
     ) -> Self:
         """Fit to data in which a row with no event failed before its duration. The arguments are those of `fit`."""
         events = either_events(events, event_observed)
         return self._fit_censored(
-            "left", None, label, durations=durations, events=events, X=X, entry=entry, weights=weights
+            "left",
+            None,
+            label,
+            durations=durations,
+            events=events,
+            X=X,
+            entry=entry,
+            weights=weights,
+            subjects=subjects,
         )
 
     @takes_formulas
@@ -161,20 +176,25 @@ class ParametricLRFitter(ParametricPlots, ParametricPage, ParametricIntervals, L
         """Akaike's information criterion."""
         return 2 * len(self._model.names) - 2 * self.log_likelihood_
 
-    def _printed(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Lead with the distribution's own parameters. Limits transform with them, and sigma's test is the shape's."""
-        model = self._model
+    def _summary_table(self) -> pd.DataFrame:
+        """Add the law's own parameters. Limits transform with them, and sigma's test is the shape's."""
+        table, model = super()._summary_table(), self._model
         own = {}
-        if "p" in table:  # An intercept of 0 is a life of 1 in whatever unit the times have, and so no hypothesis.
-            table = table.astype(object)
-            table.loc["Intercept", ["p", "-log2(p)"]] = None
-        if "sigma" in table.index and model.distribution != "lognormal":
+        if "sigma" in table.index and "shape" not in table.index:
             estimate, lower, upper, *tests = table.loc["sigma"].to_numpy()
             own["shape"] = [*1 / np.array([estimate, upper, lower]), *tests]
         if model.size == 1:
-            name = {"lognormal": "median", "exponential": "mean life"}.get(model.distribution, "scale")
-            own[name] = list(np.exp(table.loc["Intercept"].to_numpy()))
-        return pd.concat([pd.DataFrame.from_dict(own, orient="index", columns=table.columns), table]) if own else table
+            own["scale"] = list(np.exp(table.loc["Intercept"].to_numpy()))
+            own["B10 life"] = self.quantile_interval(0.1).iloc[0].tolist()
+        return pd.concat([table, pd.DataFrame.from_dict(own, orient="index", columns=table.columns)]) if own else table
+
+    def _printed(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Lead with the law's own parameters."""
+        if "p" in table:  # An intercept of 0 is a life of 1 in whatever unit the times have, and so no hypothesis.
+            table = table.astype(object)
+            table.loc["Intercept", ["p", "-log2(p)"]] = None
+        fitted = len(self._model.names)
+        return pd.concat([table.iloc[fitted:], table.iloc[:fitted]])
 
     def _named(self, names: Any) -> Model:
         given = [names] if isinstance(names, str) else names.index if isinstance(names, pd.Series) else names

@@ -165,7 +165,8 @@ class ParametricIntervals(CovariateFitter[ParametricModel]):
         horizons : array-like
             Further times in service.
         ages : array-like, optional
-            The units' present ages. The default is those of the fit's own censored rows, with their weights and `X`.
+            The units' present ages. The default is those of the fit's own units that are still running, with their
+            weights and `X`.
         weights : array-like, optional
             How many units have each of the `ages`.
         X : optional

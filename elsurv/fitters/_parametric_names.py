@@ -11,7 +11,7 @@ from lifelines.utils import CensoringType
 from numpy.typing import ArrayLike
 
 from elsurv._data import settings
-from elsurv._errors import numerical
+from elsurv._errors import UnsupportedError, numerical
 from elsurv._models.parametric.model import ParametricModel
 from elsurv._models.parametric.quantity import QuantityModel
 from elsurv._types import Array
@@ -129,6 +129,10 @@ class LifelinesNames(CovariateFitter[ParametricModel], KnownModelParametricUniva
 
     def qq_plot(self, ax: "Axes | None" = None, **kwargs: Any) -> "Axes":
         """Plot the Kaplan–Meier quantiles against the fitted ones, as `lifelines.plotting.qq_plot` does."""
+        if self._model.size > 1 or self._model.data.censoring == "interval":
+            raise UnsupportedError(
+                "A quantile plot needs one law for all units, and failures at known times.", "Use plot_probability."
+            )
         with np.errstate():  # lifelines changes numpy's error settings.
             drawn: Axes = qq_plot(self, ax=ax, **kwargs)
         return drawn

@@ -17,12 +17,12 @@ from elsurv.reporting._numbers import count_text, show
 
 _LAWS = {"weibull": "Weibull", "lognormal": "Lognormal", "loglogistic": "Log-logistic", "exponential": "Exponential"}
 _SCALES = {"weibull": "characteristic life", "lognormal": "median", "loglogistic": "median", "exponential": "mean life"}
-_LIFE_RATIO = Effect("Life ratio", np.exp)
+_LIFE_RATIO = Effect("Life ratio", np.exp, is_of_life=True)
 
 
 def _shape(model: ParametricModel, alpha: float) -> Line:
-    """The lognormal law is known by its sigma, and the others by its reciprocal."""
-    label, power = ("Shape (sigma of log life)", 1) if model.distribution == "lognormal" else ("Shape", -1)
+    """The lognormal law is known by its sigma, and the others by their shape, which is its reciprocal."""
+    label, power = ("Sigma (standard deviation of log life)", 1) if model.distribution == "lognormal" else ("Shape", -1)
     if model.sigma_known:
         return Line(label, numbers=f"{show(model.sigma_known**power)} (fixed)")
     limits = model.limits(alpha, [model.size])[0] ** power

@@ -24,7 +24,7 @@ class PartsFitter(Fitter[M]):
         )
         with collected_warnings() as cautions:
             try:
-                fitter.fit(sample.time, sample.event, entry=sample.entry, weights=sample.weight)
+                fitter._fit_sample(sample)
             except Refusal as error:
                 error.cause = f"{where}: {error.cause}"
                 error.args = (f"{error.cause} {error.remedy}",)

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from elsurv._data import settings
+from elsurv._data.columns import listed
 from elsurv._data.containers import Table
 from elsurv._errors import numerical
 from elsurv._models.parametric import probability_paper
@@ -33,6 +34,19 @@ _PAPER = {
     "loglogistic": "Log-logistic",
     "exponential": "Exponential, on Weibull",
 }
+
+
+def _read_use(use: Any, stress: Any, inputs: list[Any]) -> dict[Any, Any]:
+    """Return the conditions of use by name: none, the plotted stress alone, or all the model's inputs."""
+    if isinstance(use, pd.Series):
+        use = use.to_dict()
+    if not isinstance(use, Mapping):
+        return {} if use is None else {stress: use}
+    if set(use) not in ({stress}, set(inputs)):
+        raise ValueError(
+            f"`use` must name {stress!r} alone, or all of {listed(inputs)}, but names {listed(list(use))}."
+        )
+    return dict(use)
 
 
 class ParametricPlots(CovariateFitter[ParametricModel]):
@@ -173,7 +187,8 @@ class ParametricPlots(CovariateFitter[ParametricModel]):
         stress : str, optional
             The column for the horizontal axis, if the model has several. Each level of the others has its own colour.
         use : float or dict, optional
-            A stress, such as that in use, to which the lines are extended.
+            A stress, such as that in use, to which the lines are extended. A dict that has the other stresses too
+            adds the lives at those conditions, in a colour of their own.
         quantiles : array-like
             The shares that have failed at each line.
         ci_show : bool
@@ -184,22 +199,26 @@ class ParametricPlots(CovariateFitter[ParametricModel]):
         model, inputs = self._model, self._model.design.inputs
         tested = probability_paper.stress_points(model.data, stress)
         stress = inputs[0] if stress is None else stress
-        in_use = [] if use is None else [settings.number(use[stress] if isinstance(use, Mapping) else use, "use")]
+        conditions = _read_use(use, stress, inputs)
+        in_use = [settings.number(conditions.pop(stress), "use")] if conditions else []
         ends = np.append(tested[stress].to_numpy(float), in_use)
         stresses = np.linspace(ends.min(), ends.max(), _STRESSES)
         shares = settings.points(quantiles, "quantiles")
         others = [name for name in inputs if name != stress]
         groups = [own for _, own in tested.groupby(others, observed=True)] if others else [tested]
+        levels = [{name: group[name].iloc[0] for name in others} for group in groups]
+        if conditions and conditions not in levels:
+            groups, levels = [*groups, tested.iloc[:0]], [*levels, conditions]
         label = kwargs.pop("label", None)
 
         ax = _plots.axes(ax)
-        for group, style in zip(groups, _plots.each_style(kwargs, len(groups)), strict=True):
-            rows = {name: [group[name].iloc[0]] * len(stresses) for name in others} | {stress: stresses}
+        for group, level, style in zip(groups, levels, _plots.each_style(kwargs, len(groups)), strict=True):
+            rows = {name: [level[name]] * len(stresses) for name in others} | {stress: stresses}
             lives = {}
             for i, share in enumerate(shares):
                 curves = self._curves("quantile", share, rows, ci_show and not i, None)
                 lives[f"B{100 * share:g} life"] = np.vstack([table for _, table in curves])
-            words = [*([] if label is None else [label]), *(f"{name}={group[name].iloc[0]}" for name in others)]
+            words = [*([] if label is None else [label]), *(f"{name}={level[name]}" for name in others)]
             times, is_failed = (group.index.get_level_values(name).to_numpy() for name in ("time", "failed"))
             points = [np.array([group[stress][marked], times[marked]]) for marked in (is_failed, ~is_failed)]
             _plots.life_stress(ax, "".join(f"{own}, " for own in words), stresses, lives, points, **style)

@@ -77,11 +77,12 @@ class QuantileELFitter(OneSampleIntervals):
         weights: ArrayLike | None = None,
         robust: bool | None = None,
         cluster: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
     ) -> Self:
         """Fit to right-censored data. The arguments are as in `HazardIntegralELFitter.fit`."""
-        columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster}
+        columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster, "subjects": subjects}
         return self._fit_columns(durations, events, event_observed, label, **columns)
 
     def _sample(self, **columns: Any) -> Sample:
@@ -111,11 +112,12 @@ class _TwoCurveFitter(PosedFitter[Model]):
         weights: ArrayLike | None = None,
         robust: bool | None = None,
         cluster: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
     ) -> Self:
         """Fit to two right-censored samples. The arguments are as in `TwoSampleHazardDiffELFitter.fit`."""
-        columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster}
+        columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster, "subjects": subjects}
         return self._fit_columns(
             durations, events, event_observed, label, groups=groups, reference=reference, **columns
         )

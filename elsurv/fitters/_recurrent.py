@@ -76,11 +76,12 @@ class MeanCumulativeELFitter(PointwiseFitter[Curve]):
         subjects: ArrayLike | None = None,
         groups: ArrayLike | None = None,
         reference: Any = None,
+        ends_at_last_event: bool = False,
         timeline: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
     ) -> Self:
-        """Fit to a row for each event, and one that ends each subject's follow-up. With none, its last event does.
+        """Fit to a row for each event, and one that ends each subject's follow-up.
 
         Parameters
         ----------
@@ -92,12 +93,21 @@ class MeanCumulativeELFitter(PointwiseFitter[Curve]):
             Whose each row is.
         groups, reference : optional
             Which of two groups each row's subject is in, and the one to compare against.
+        ends_at_last_event : bool
+            A subject with no closing row is followed to its last event. If no subject has one, the rows may well be a
+            plain log of events, and are refused unless this is True.
         timeline, label
             As in `KaplanMeierELFitter.fit`.
         """
         with self._fitting() as notes:
             sample = read_recurrent(
-                times, either_events(events, event_observed), subjects, groups, reference, self.landmark
+                times,
+                either_events(events, event_observed),
+                subjects,
+                groups,
+                reference,
+                self.landmark,
+                ends_at_last_event,
             )
             calibration = self._calibration()
             curves: dict[str, Curve] = {}

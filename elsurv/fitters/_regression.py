@@ -20,7 +20,7 @@ from elsurv.fitters._journal import Effect
 from elsurv.reporting._numbers import percent
 
 _EFFECTS = {
-    "log": Effect("Time ratio", np.exp),
+    "log": Effect("Time ratio", np.exp, is_of_life=True),
     "log10": Effect("Time ratio", functools.partial(np.power, 10.0)),
     "identity": Effect("Difference in time", np.positive, is_ratio=False),
 }

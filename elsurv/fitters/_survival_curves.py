@@ -21,6 +21,7 @@ from elsurv.fitters._curves import CurveFitter
 from elsurv.fitters._estimator import lazy
 from elsurv.fitters._inference import INTERVAL_COLUMNS, sided
 from elsurv.fitters._interval_curve import IntervalCurveFitter
+from elsurv.fitters._lifelines import left_to_lifelines
 from elsurv.reporting._numbers import percent, show
 
 if TYPE_CHECKING:
@@ -44,12 +45,13 @@ class _HazardCurveFitter(CurveFitter[SurvivalCurve]):
         events: ArrayLike | None = None,
         robust: bool | None = None,
         cluster: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
     ) -> Self:
         """Fit to right-censored data. The arguments are lifelines', in lifelines' order.
 
         Parameters
         ----------
-        durations, event_observed, events, entry, weights, robust, cluster, label
+        durations, event_observed, events, entry, weights, robust, cluster, subjects, label
             As in `HazardIntegralELFitter.fit`.
         timeline : array-like, optional
             The times at which the frames show the curve. It changes no estimate.
@@ -62,7 +64,7 @@ class _HazardCurveFitter(CurveFitter[SurvivalCurve]):
         """
         rows = durations, either_events(events, event_observed), entry, weights
         with self._fitting() as notes:
-            sample = read_sample(*rows, robust=robust, cluster=cluster, landmark=self.landmark)
+            sample = read_sample(*rows, robust=robust, cluster=cluster, subjects=subjects, landmark=self.landmark)
             kind = ExactCurve if vars(self)["calibration"] == "exact" else HazardCurve
             curve = kind(sample, isinstance(self, KaplanMeierFitter), self._calibration())
         return self._keep_curve(curve, notes, timeline, label, alpha, ci_labels)
@@ -357,3 +359,15 @@ class NelsonAalenELFitter(_HazardCurveFitter, NelsonAalenFitter):  # type: ignor
         return self._at_times(times, label)
 
     plot_cumulative_hazard = _HazardCurveFitter.plot
+
+
+left_to_lifelines(
+    KaplanMeierELFitter,
+    "plot_cumulative_hazard plot_density plot_hazard",
+    "It plots survival, and its complement. Use NelsonAalenELFitter for the hazard.",
+)
+left_to_lifelines(
+    NelsonAalenELFitter,
+    "plot_cumulative_density plot_density plot_survival_function",
+    "It plots the hazard. Use KaplanMeierELFitter for survival.",
+)

@@ -79,6 +79,7 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
         weights: ArrayLike | None = None,
         robust: bool | None = None,
         cluster: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
         timeline: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
@@ -89,13 +90,13 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
         ----------
         durations, events, groups, reference, entry, weights, label, event_observed
             As in `TwoSampleHazardDiffELFitter.fit`.
-        robust, cluster
+        robust, cluster, subjects
             As there. They allow pointwise limits, but not the band or the test.
         timeline : array-like, optional
             The times at which the frames show the contrast. It changes no estimate.
         """
         rows = durations, either_events(events, event_observed), entry, weights
-        design: dict[str, Any] = {"robust": robust, "cluster": cluster, "landmark": self.landmark}
+        design: dict[str, Any] = {"robust": robust, "cluster": cluster, "subjects": subjects, "landmark": self.landmark}
         with self._fitting() as notes:
             sample = read_groups(*rows, groups=groups, reference=reference, exactly_two=True, **design)
             curve = ContrastCurve(sample, self.contrast, self._calibration())

@@ -78,17 +78,23 @@ class TwoSampleParametricLRFitter(PartsFitter[TwoPopulations]):
         reference: Any = None,
         entry: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
         label: str | None = None,
         event_observed: ArrayLike | None = None,
     ) -> Self:
         """Fit to two right-censored samples. The arguments are as in `TwoSampleHazardDiffELFitter.fit`."""
-        columns = {"events": either_events(events, event_observed), "entry": entry, "weights": weights}
+        columns = {
+            "events": either_events(events, event_observed),
+            "entry": entry,
+            "weights": weights,
+            "subjects": subjects,
+        }
         with self._fitting() as notes:
             sample = self._sample(durations=durations, groups=groups, reference=reference, **columns)
             refuse_failures_at_zero(sample.time[sample.event], durations)
             parts = {
-                group: self._fit_part(f"In group {group!r}", group, sample.cell(rows), distribution=self.distribution)
-                for group, rows in zip(sample.groups, sample.partition(sample.group, 2), strict=True)
+                group: self._fit_part(f"In group {group!r}", group, sample.of_group(i), distribution=self.distribution)
+                for i, group in enumerate(sample.groups)
             }
             models = {group: part._model for group, part in parts.items()}
             model = TwoPopulations(models, float(self.quantile), GroupCounts.of(sample), self._calibration())

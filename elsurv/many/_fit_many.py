@@ -1,6 +1,7 @@
 """One fit for each part of a frame."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from elsurv._data.calls import OtherColumns
 from elsurv._data.containers import Table, as_table
 from elsurv._data.design import Design, column_of, name_list
 from elsurv._data.sample import Sample
+from elsurv._data.subjects import first_and_last_rows
 from elsurv._errors import collected_warnings, numerical
-from elsurv._segments import Segments, grouped
+from elsurv._segments import grouped
 from elsurv._types import Array
 from elsurv.fitters._base import Fitter
 from elsurv.fitters._parametric import ParametricLRFitter
@@ -35,9 +37,10 @@ def _read_keys(table: Table, by: Sequence[Any]) -> tuple[Array, dict[Any, pd.Ser
     """Return each row's problem, in the order of `by` with missing values last, and those columns."""
     if not by:
         raise ValueError("`by` must name a column, or a list of them. For a single fit, call the fitter's `fit`.")
+    found = [column_of(table, name, "by") for name in by]
     if taken := [name for name in by if name in _COLUMNS or by.count(name) > 1]:
         raise ValueError(f"`by` names {taken[0]!r}, which the result would then have twice. Rename that column.")
-    keys = {name: column_of(table, name, "by") for name in by}
+    keys = dict(zip(by, found, strict=True))
     problem, *others = (_codes(key, f"by[{name!r}]") for name, key in keys.items())
     for codes in others:
         problem = pd.factorize(problem * (codes.max(initial=0) + 1) + codes, sort=True)[0]
@@ -48,12 +51,14 @@ def _whole_if_possible(counts: Array) -> Array:
     return counts if (counts % 1).any() or counts.max() >= 2.0**53 else counts.astype(np.int64)
 
 
-def _counts(sample: Sample, order: Array, members: Segments) -> tuple[Array, Array]:
-    """Count each problem's subjects and events. With sampling weights, rows are counted."""
-    if sample.robust or sample.weight is None:
-        return members.sizes, members.sum(sample.event[order])
-    weight = sample.weight[order]
-    return _whole_if_possible(members.sum(weight)), _whole_if_possible(members.sum(weight * sample.event[order]))
+def _counts(sample: Sample, count: int) -> tuple[Array, Array]:
+    """Count each problem's subjects and events. Sampling weights are not counted."""
+    assert sample.problem is not None
+    weight = None if sample.robust else sample.weight
+    first = slice(None) if sample.subject is None else first_and_last_rows(replace(sample, group=None))[0]
+    subjects = np.bincount(sample.problem[first], None if weight is None else weight[first], count)
+    events = np.bincount(sample.problem, sample.event if weight is None else sample.event * weight, count)
+    return _whole_if_possible(subjects), _whole_if_possible(events)
 
 
 @numerical
@@ -72,6 +77,7 @@ def fit_many(
     weights_col: Any = None,
     robust: bool | None = None,
     cluster_col: Any = None,
+    subject_col: Any = None,
     formula: str | None = None,
     covariates: Any = None,
     values_col: Any = None,
@@ -94,9 +100,11 @@ def fit_many(
         There is a fit for each combination of these columns that occurs. Missing values count as a value.
     theta : float, sequence or dict, optional
         What `p` tests: one value for all terms, a value for each, or a dict of some. The default is no effect.
-    group_col, reference, strata_col, entry_col, weights_col, robust, cluster_col, formula, covariates, values_col
-        As in the frame form of the fitter's `fit`. `strata` is lifelines' name for `strata_col`. With no
-        `formula`, a regression takes every other column but `by`, and `ParametricLRFitter` takes no covariates.
+    group_col, reference, strata_col, entry_col, weights_col, robust, cluster_col, subject_col
+        As in the frame form of the fitter's `fit`. `strata` is lifelines' name for `strata_col`.
+    formula, covariates, values_col
+        Likewise. With no `formula`, a regression takes every other column but `by`, and `ParametricLRFitter` takes no
+        covariates.
 
     Returns
     -------
@@ -120,7 +128,7 @@ def fit_many(
         raise TypeError(f"`df` must be a pandas, Polars or Arrow frame, not {type(df).__name__}.")
     named = {"event_col": event_col, "group_col": group_col, "strata_col": strata_col, "entry_col": entry_col}
     named |= {"weights_col": weights_col, "cluster_col": cluster_col, "values_col": values_col, "strata": strata}
-    named |= {"reference": reference, "formula": formula, "covariates": covariates}
+    named |= {"reference": reference, "formula": formula, "covariates": covariates, "subject_col": subject_col}
     given = {name: value for name, value in named.items() if value is not None}
     if robust or "robust" in frame_form_of(fitter).stands_for:
         given["robust"] = robust
@@ -137,18 +145,24 @@ def fit_many(
         results = Results(fitter, count, theta, [*sample.groups, *design.names])
         every_row = grouped(problem, count)
         kept_rows = every_row if sample.problem is problem else grouped(sample.problem, count)
-        subjects, events = _counts(sample, *kept_rows)
+        subjects, events = _counts(sample, count)
 
-        with progress("Fitting"):
-            is_left = results.solve(sample, design, kept_rows)
+        results.reference_levels = design.reference_levels()
+        if sample.robust and (sample.counts % 1).any():
+            columns["robust"] = True  # The weights mean one thing in every part, even where they are whole numbers.
+        if sample.groups:
+            columns["reference"] = sample.groups[0]
+
+        def fit(results: Results, is_wanted: Array | bool = True) -> None:
+            is_left = results.solve(sample, design, kept_rows, is_wanted)
             if is_left.any():
-                if sample.robust:  # The weights mean one thing in every part, even in one where they are whole numbers.
-                    columns["robust"] = True
-                if sample.groups:
-                    columns["reference"] = sample.groups[0]
                 if isinstance(others := columns.get("X"), OtherColumns):
                     columns["X"] = others._replace(table=Table(others.table.to_pandas(design.inputs)))
                 results.one_at_a_time(columns, every_row, is_left)
+
+        with progress("Fitting"):
+            fit(results)
+            results.retry_each_estimand(fit)
 
     numbers, notes = results.finish(cautions, "fits")
     terms = list(results.terms)

@@ -106,15 +106,15 @@ class Fits(ABC):
         if self._faults and self.refused.all():
             raise self._faults[0]
 
-    def solve(self, sample: Sample, design: Design, kept_rows: Grouping) -> Array:
-        """Refuse or solve what can be done for the sample's problems together. Mark those left to be fitted alone."""
-        is_complete = self._refuse_unfit(sample)
-        is_left = ~self.refused
+    def solve(self, sample: Sample, design: Design, kept_rows: Grouping, is_wanted: Array | bool = True) -> Array:
+        """Refuse or solve what can be done for the wanted problems together. Mark those left to be fitted alone."""
+        is_complete = self._refuse_unfit(sample) & is_wanted
+        is_left = ~self.refused & is_wanted
         if posing := self.fitter._posing_for_many(sample, design):
             is_left &= self._together(sample, kept_rows, is_complete, posing) | ~is_complete
             if design.names:  # A refusal may be for a level that these rows lack, which their own fit leaves out.
                 order, members = kept_rows
-                is_left |= self.refused & members.any(sample.event[order])
+                is_left |= self.refused & members.any(sample.event[order]) & is_wanted
         return is_left
 
     def _refuse_unfit(self, sample: Sample) -> Array:

@@ -1,6 +1,6 @@
 """Each term's estimate, limits and p-value in many fits, and their notes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,14 @@ import pandas as pd
 
 from elsurv._data import settings
 from elsurv._data.columns import listed
+from elsurv._data.design import Design
 from elsurv._errors import Note, NotesWarning, warn
+from elsurv._models.estimand import is_built_in
 from elsurv._models.solved import Solved
 from elsurv._segments import marked
 from elsurv._types import Array
 from elsurv.fitters._base import Fitter
+from elsurv.fitters._groups import KSampleELFitter
 from elsurv.many._fits import Fits
 
 NUMBERS = ("estimate", "lower", "upper", "p")
@@ -30,6 +33,8 @@ class Results(Fits):
         self.theta = fitter._as_fitted(self.theta, optional)
         self.optional = optional
         self.terms: dict[Any, Array] = {}
+        self.reference_levels: Mapping[str, str] = {}
+        """Of the categorical covariates, over all the problems."""
         self.only: Any = None
         """If set, the one term that is wanted. A batch has it first."""
         self._fitted_terms: dict[int, Sequence[Any]] = {}
@@ -70,18 +75,67 @@ class Results(Fits):
         names = list(model.common_names) if self.only is None else [self.only]
         own_names = dict(zip(model.common_names, model.names, strict=True))
         null = self._null_values(names, model.default_theta() if self.only is None else 0.0)
+        rebased = self._against_another_level(model)
 
         def read_terms() -> None:
             table = fitter.interval()
             for name, value in zip(names, null.tolist(), strict=True):
+                if name in rebased:
+                    continue
                 own = own_names[name]
                 p = np.nan if np.isnan(value) else fitter.test({own: value}).p_value
                 self._numbers(name)[problem] = *table.iloc[list(table.index).index(own)], p
                 if own != name:
                     self._own_names[problem, name] = own
-            self._fitted_terms[problem] = names
+            self._fitted_terms[problem] = [name for name in names if name not in rebased]
 
         self._attempt(problem, read_terms)
+
+    def _against_another_level(self, model: Any) -> set[Any]:
+        """Return the terms of one fit whose meaning has changed, because its rows lack a covariate's reference level.
+
+        Those are the covariate's own levels and interactions, the main effects in those, and any intercept.
+        """
+        if not self.reference_levels or not hasattr(model, "design"):
+            return set()
+        design: Design = model.design
+        moved = {name for name, level in design.reference_levels().items() if level != self.reference_levels.get(name)}
+        parts = [{factor.expression for factor in design.factors(term)} for term in design.sources]
+        affected = [own for own in parts if own & moved]
+        names = {name for name, own in zip(design.names, parts, strict=True) if any(own <= other for other in affected)}
+        return names | {"Intercept"} if moved else set()
+
+    def retry_each_estimand(self, fit: Callable[["Results", Array], None]) -> None:
+        """Fit a list's estimands one by one in the problems that were refused, which may reach only some horizons."""
+        given, is_refused = self.fitter.get_params(), self.refused.copy()
+        parts = given.get("estimand")
+        if not isinstance(parts, list | tuple) or len(parts) < 2 or not is_refused.any():
+            return
+        if given.get("reference_estimand") is not None or not all(map(is_built_in, parts)):
+            return  # A user's own function may have any number of terms.
+        problems = np.flatnonzero(is_refused)
+        self.notes |= {problem: [] for problem in problems.tolist()}
+        for j, part in enumerate(parts):
+            # With several groups, a list's terms are named "group: estimand", and one estimand's by the group alone.
+            suffix = f": {part}" if isinstance(self.fitter, KSampleELFitter) else ""
+            fitter = type(self.fitter)(**given | {"estimand": part})
+            alone = Results(fitter, self.count, self._theta_of(j, len(parts), str(part), suffix), self.optional)
+            fit(alone, is_refused)
+            found = problems[~alone.refused[problems]]
+            for term in list(alone.terms) if suffix else [str(part)]:
+                numbers = self._numbers(f"{term}{suffix}")
+                numbers[problems] = np.nan
+                numbers[found] = alone._numbers(term)[found]
+            for problem in problems.tolist():
+                self.notes[problem] += alone.notes.get(problem, [])
+            self.refused[found] = False
+
+    def _theta_of(self, j: int, count: int, name: str, suffix: str) -> Any:
+        """Return the user's null values for estimand j of so many, as its own fit would take them."""
+        if not isinstance(self.theta, Mapping):
+            return list(self.theta)[j::count] if np.ndim(self.theta) else self.theta
+        groups = {f"{group}{suffix}": group for group in self.optional} if suffix else {name: name}
+        return {groups[term]: value for term, value in self.theta.items() if term in groups} or None
 
     def term_column(self) -> pd.Index:
         """Return the name of each term in each problem, in order of problem."""
@@ -97,8 +151,8 @@ class Results(Fits):
         for problem, fitted in self._fitted_terms.items():
             if absent := [term for term in self.terms if term not in fitted]:
                 self.notes[problem].append(
-                    f"There is no term {listed(absent)}, as a group or a level has no rows. If that is a covariate's "
-                    "reference level, its other levels are compared with the next."
+                    f"There is no term {listed(absent)}, as a group or a level has no rows. Without a covariate's "
+                    "reference level, none of its other levels has an estimate."
                 )
         numbers = np.stack(list(self.terms.values()) or [self._numbers(None)], axis=1)
         numbers[self.refused] = np.nan

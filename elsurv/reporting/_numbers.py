@@ -51,15 +51,18 @@ def significant_places(estimate: float, lower: float, upper: float) -> int:
     return max(places_for([size * (1 + 1e-9)]), places_for([(upper - lower) * (1 + 1e-9)], 2))
 
 
-def interval_text(numbers: Iterable[float], places: int, unit: str = "", side: str = "two-sided") -> str:
-    """Write "estimate (lower, upper)", or one side of it, with NE for anything that is not estimable."""
+def interval_text(
+    numbers: Iterable[float], places: int, unit: str = "", side: str = "two-sided", infinite: str = "NE"
+) -> str:
+    """Write "estimate (lower, upper)", or one side of it. NaN is written NE, for not estimable."""
     estimate, lower, upper = (
-        f"{round(value, places) + 0.0:.{places}f}" if math.isfinite(value) else "NE" for value in numbers
+        f"{round(value, places) + 0.0:.{places}f}" if math.isfinite(value) else infinite if value == math.inf else "NE"
+        for value in numbers
     )
     if estimate == lower == upper == "NE":
         return "NE"
     limits = {"two-sided": f"{lower}, {upper}", "less": f"≤ {upper}", "greater": f"≥ {lower}"}[side]
-    return f"{estimate}{unit * (estimate != 'NE')} ({limits})"
+    return f"{estimate}{unit * (estimate not in ('NE', infinite))} ({limits})"
 
 
 def count_text(count: float) -> str:

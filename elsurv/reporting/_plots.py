@@ -33,8 +33,13 @@ def axes(ax: "Axes | None") -> "Axes":
 
 
 def plain(label: Any) -> str:
-    """Return a label that matplotlib can draw. Mathtext stays as it is, and any other $ is shown as itself."""
+    """Return a label that matplotlib can draw. Mathtext stays as it is, and any other $ is shown as itself.
+
+    A legend leaves out any label that starts with an underscore, so such a label gets an invisible first character.
+    """
     text = str(label)
+    if text.startswith("_") and text != "_nolegend_":
+        text = f"\N{ZERO WIDTH SPACE}{text}"
     if "$" in text and "$" not in _MATHEMATICS.sub("", text).replace(r"\$", ""):
         from matplotlib.mathtext import MathTextParser
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from elsurv._models.common_value import Part
+from elsurv._models.common_value import ModelPart, Part
 from elsurv._types import Array
 from elsurv.trial._curve_rows import CurveRows
 from elsurv.trial._exposure_rows import FollowUp, Rates, Totals
@@ -25,5 +25,5 @@ class Analysis:
         lines = [line for measure in measures for line in self._sections[measure].lines(measure, tau)]
         return list(zip(*(line.rows() for line in lines), strict=True))
 
-    def parts(self, like: Row, arm: int) -> Iterator[Part]:
+    def parts(self, like: Row, arm: int) -> Iterator[Part | ModelPart]:
         return self._sections[like.measure].parts(like, arm)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from elsurv._data import labels, settings
+from elsurv._data.aggregate import check_counts_are_used
 from elsurv._data.columns import listed
 from elsurv._data.containers import Table, as_table
 from elsurv._data.design import Design, column_of, columns_of, name_list
@@ -60,6 +61,7 @@ def compare_groups(
     covariates: str | Sequence[str] | None = None,
     robust: bool | None = None,
     cluster_col: str | None = None,
+    subject_col: str | None = None,
     calibration: CalibrationName = "auto",
     alpha: float = 0.05,
     title: str | None = None,
@@ -78,6 +80,8 @@ def compare_groups(
     df : frame
     duration_col, event_col, group_col, entry_col, weights_col, cluster_col : str
         Column names.
+    subject_col : str, optional
+        Says whose each row is, if a subject's follow-up may be cut into several start-stop rows.
     reference : optional
         The arm to compare against. The default is the first category, or else the first in sort order.
     tau : float, optional
@@ -90,7 +94,7 @@ def compare_groups(
     by : str or list of str, optional
         Repeat the report for each value of each of these columns. Missing values are a subgroup of their own.
     landmark : float, optional
-        Condition on survival past this time.
+        Condition on survival past this time. Medians, restricted means and follow-up then count from it.
     cause : number or str, optional
         Report the incidence of this cause, and the time lost to it. `event_col` then holds 0 or "censored" for a
         censoring, and a code or label for each competing cause.
@@ -141,6 +145,7 @@ def compare_groups(
         incidence_at(0, cause)  # This refuses anything that cannot be a cause.
     named = {"duration_col": duration_col, "event_col": event_col, "entry_col": entry_col, "weights_col": weights_col}
     rows = [column_of(table, name, argument) for argument, name in named.items()]
+    check_counts_are_used(table, duration_col, event_col, [weights_col, *name_list(covariates), *name_list(by)])
     adjusted_for = columns_of(table, covariates, "covariates")
 
     with collected_warnings() as cautions:
@@ -151,6 +156,7 @@ def compare_groups(
             reference=reference,
             strata=columns_of(table, strata_col, "strata_col"),
             cluster=column_of(table, cluster_col, "cluster_col"),
+            subjects=column_of(table, subject_col, "subject_col"),
             robust=robust,
             competing=cause is not None,
             landmark=landmark,
@@ -181,7 +187,9 @@ def compare_groups(
         firth=firth,
     )
     words = settings.text(title, "title"), settings.text(time_unit, "time_unit")
-    names = Names(duration_col, group_col, name_list(strata_col), name_list(by), isinstance(by, list | tuple), *words)
+    names = Names(
+        duration_col, group_col, weights_col, name_list(strata_col), name_list(by), isinstance(by, list | tuple), *words
+    )
     for caution in cautions:
         warn(caution.kind, caution.cause, caution.remedy)
     everybody = Subjects(sample, cause)

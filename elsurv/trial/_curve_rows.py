@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from elsurv import estimands
+from elsurv._data.times import time_zero
 from elsurv._errors import UnsupportedError
 from elsurv._models import corrections
 from elsurv._models.calibration import Calibration
-from elsurv._models.common_value import equal_quantiles
+from elsurv._models.common_value import ModelPart, Part, equal_quantiles
 from elsurv._models.comparison import ONE_SAMPLE
 from elsurv._models.curves.contrast import ContrastCurve
 from elsurv._models.means.adjusted import AdjustedModel
@@ -21,7 +22,7 @@ from elsurv._models.quantiles.problems import QuantileProblems, QuantileQuestion
 from elsurv._segments import marked
 from elsurv._types import Array
 from elsurv.trial._lines import Line, Row, Section
-from elsurv.trial._plan import AT_TIMES
+from elsurv.trial._plan import AT_TIMES, TIMES_LIVED
 
 # Each subgroup has its own horizon, which takes the place of these.
 _MEANS = {
@@ -59,7 +60,10 @@ class CurveRows(Section):
 
     def _block(self, measure: str, times: Array) -> Iterator[Line]:
         for arm in self.every:
-            yield self.solved(self._begun(measure, times, "arm", [arm]))
+            line = self.solved(self._begun(measure, times, "arm", [arm]))
+            if measure in TIMES_LIVED:
+                line.numbers[:, :3] = np.maximum(line.numbers[:, :3] - time_zero(self.subjects.sample.landmark), 0.0)
+            yield line
         for arm in self.every[1:]:
             difference = self.solved(self._begun(measure, times, "difference", [0, arm]))
             yield difference
@@ -82,16 +86,25 @@ class CurveRows(Section):
             return MeanProblems, tables, self._mean_question(line, problems)
         return QuantileProblems, tables, QuantileQuestion(_share(line), self.comparison(line.kind, line.arms))
 
+    def _adjusted_model(self, line: Line, problem: int) -> AdjustedModel:
+        is_own = self.subjects.only(problem)
+        sample = self.subjects.chosen(line.arms, is_own)
+        design, x = self.coded_covariates(sample)
+        return AdjustedModel(replace(sample, extra={"X": x}), self._mean_question(line, is_own), design, Calibration())
+
+    def parts(self, like: Row, arm: int) -> Iterator[Part | ModelPart]:
+        if like.kind != "adjusted difference":
+            yield from super().parts(like, arm)
+            return
+        line = self.contrast(like, arm)
+        yield from (ModelPart(self._adjusted_model(line, problem)) for problem in marked(line.unrefused))
+
     def _adjusted(self, line: Line) -> Line:
         if self.subjects.sample.robust:
             line.notes.refuse(0, UnsupportedError("There is no adjusted difference with sampling weights or clusters."))
 
         def numbers(problem: int) -> list[float]:
-            is_own = self.subjects.only(problem)
-            sample = self.subjects.chosen(line.arms, is_own)
-            design, x = self.coded_covariates(sample)
-            question = self._mean_question(line, is_own)
-            model = AdjustedModel(replace(sample, extra={"X": x}), question, design, Calibration())
+            model = self._adjusted_model(line, problem)
             p = model.p_value(model.statistic(np.zeros(1), [0]), [0])
             return [*model.estimate, *model.limits(line.two_sided_alpha(self.plan.alpha), [0])[0], p]
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from elsurv._data.counter import count
 from elsurv._data.sample import Sample
-from elsurv._data.subjects import has_continued_rows
+from elsurv._data.subjects import check_subjects_are_named, one_row_each
+from elsurv._data.times import time_zero
 from elsurv._errors import NotEstimableError, UnboundedWarning, UnsupportedError
 from elsurv._models.comparison import ONE_SAMPLE
 from elsurv._models.cox.problems import CoxProblems, CoxQuestion
@@ -40,16 +41,19 @@ class Totals(Section):
 
 
 class FollowUp(Section):
-    """The median of the reverse Kaplan–Meier curve, in which censorings are the events. It counts from any entry."""
+    """The median of the reverse Kaplan–Meier curve, in which censorings are the events.
+
+    A subject's follow-up runs from its first entry, or from the landmark if that is later, to its last exit.
+    """
 
     measures = ("follow_up",)
 
     @functools.cached_property
     def _reversed(self) -> Subjects:
-        sample = self.subjects.sample
-        if sample.entry is not None:
-            sample = replace(sample, time=sample.time - np.maximum(sample.entry, 0.0), entry=None, landmark=None)
-        return Subjects(replace(sample, cause=~sample.event), None)
+        sample = one_row_each(self.subjects.sample)
+        start = np.maximum(0.0 if sample.entry is None else sample.entry, time_zero(sample.landmark))
+        lengths = replace(sample, time=sample.time - start, cause=~sample.event, entry=None, landmark=None)
+        return Subjects(replace(lengths, recurs=False), None)
 
     def posing(self, line: Line, problems: Array) -> Posing:
         return QuantileProblems, self._reversed.tables(line.arms, problems), QuantileQuestion(0.5, ONE_SAMPLE)
@@ -57,8 +61,8 @@ class FollowUp(Section):
     def lines(self, measure: str, tau: Array) -> Iterator[Line]:
         for arm in self.every:
             line = self.line(measure, self.no_time, "arm", [arm])
-            if has_continued_rows(self.subjects.sample):
-                line.notes.refuse(0, UnsupportedError("Start-stop rows do not give a subject's length of follow-up."))
+            for problem in range(self.subjects.count):
+                line.notes.attempt(problem, check_subjects_are_named, self.subjects.sample, "The length of follow-up")
             self.solved(line)
             for problem in marked(~line.notes.refused):  # The curve's own warnings would call the censorings events.
                 line.notes.by_problem.pop(problem, None)

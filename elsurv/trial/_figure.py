@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from elsurv._data import settings
 from elsurv._data.counter import number_at_risk, number_of_events
 from elsurv._data.sample import Sample
+from elsurv._data.subjects import check_one_event_each
 from elsurv._errors import collected_warnings, numerical
 from elsurv.fitters._incidence import AalenJohansenELFitter
 from elsurv.fitters._survival_curves import KaplanMeierELFitter
@@ -58,26 +59,29 @@ class Figures(Report):
 
     def _curve(self, sample: Sample, arm: int) -> Any:
         """Fit an arm's curve, with the limits that the table would have at each time."""
+        check_one_event_each(sample)
         plan = self._plan
         options: dict[str, Any] = {"alpha": plan.alpha, "landmark": sample.landmark, "label": self._arm(arm)}
         options["calibration"] = plan.calibration
         design: dict[str, Any] = {"entry": sample.entry, "weights": sample.weight, "robust": sample.robust}
         design["cluster"] = None if _is_one_cluster(sample) else sample.cluster
+        # The whole sample's rows have been judged already, so an arm's are not judged again by their looks.
+        design["subjects"] = np.arange(len(sample.time)) if sample.subject is None else sample.subject
         if plan.cause is None:
             return KaplanMeierELFitter(**options).fit(sample.time, sample.event, **design)
         return AalenJohansenELFitter(**options).fit(sample.time, sample.cause, 1, **design)
 
     def _hazard_ratios(self, part: Subgroup) -> tuple[str, list[str]]:
         """Write a heading, and each arm's hazard ratio and p. Incidence goes with that of the subdistribution."""
-        rows = (self._overall if part is self._everybody else part).rows
         measure = "subdistribution_hazard_ratio" if self._plan.has(["subdistribution_hazard_ratio"]) else "hazard_ratio"
-        rows = [row for row in rows if (row.measure, row.kind) == (measure, "ratio")]
+        rows = self._most_adjusted(self._overall if part is self._everybody else part, measure, "ratio")
         if not rows:
             raise ValueError("`annotate` writes the hazard ratio, and this report has none. Add it to `measures`.")
         style = _table.Style(rows, self._words, None)
         sided = "one-sided " * (self._plan.alternative != "two-sided")
         results = [style.text(row) + f", {sided}p {p_text(row.p, '= ')}" * bool(p_text(row.p)) for row in rows]
-        return f"{style.title} ({percent(self._plan.alpha)} CI)", ["reference", *results]
+        heading = [f"{style.title} ({percent(self._plan.alpha)} CI)", self._adjustment_of(rows[0])]
+        return _plots.plain("\n".join(filter(None, heading))), ["reference", *results]
 
     def plot(
         self,
@@ -105,7 +109,8 @@ class Figures(Report):
         cumulative : bool
             Plot 1 − S on an axis that fits it, which suits rare events. With a cause, the plot is always cumulative.
         annotate : bool
-            Write in the legend each arm's hazard ratio, its interval and its p-value.
+            Write in the legend each arm's hazard ratio, its interval and its p-value. With `covariates` it is the
+            adjusted one, though the curves are not adjusted.
         **kwargs
             Passed to `KaplanMeierELFitter.plot`. A list of colours gives one to each arm.
         """

@@ -12,16 +12,17 @@ from elsurv._data.sample import Sample
 from elsurv._data.settings import redundant_columns
 from elsurv._errors import NotEstimableError, UnsupportedError
 from elsurv._models.calibration import Calibration
-from elsurv._models.common_value import Part
+from elsurv._models.common_value import ModelPart, Part
 from elsurv._models.cox.checks import CoxChecks
 from elsurv._models.cox.model import CoxModel
 from elsurv._models.cox.problems import CoxProblems, CoxQuestion
 from elsurv._models.cox.rows import CoxSettings
 from elsurv._models.hazard.posing import HazardQuestion
 from elsurv._models.hazard.problems import HazardProblems
-from elsurv._models.notes import Notes
+from elsurv._models.notes import Notes, Raising
 from elsurv._models.problems import Posing
 from elsurv._models.solved import Solved
+from elsurv._segments import marked
 from elsurv._types import Array
 from elsurv.trial._lines import Line, Row, Section
 from elsurv.trial._plan import COX, Plan
@@ -131,6 +132,7 @@ class CoxRows(Section):
         sample = self.subjects.chosen(self.every, problems, strata=True)
         is_in_arm = np.eye(len(self.groups))[sample.group, 1:]
         extra = {**sample.extra, "X": is_in_arm, "competing": sample.cause == 2}
+        extra["censoring_groups"] = sample.group  # Arms can differ in dropout, so each has its own curve of censoring.
         return replace(sample, cause=sample.cause == 1, group=None, groups=(), extra=extra), list(
             map(str, self.groups[1:])
         )
@@ -152,18 +154,20 @@ class CoxRows(Section):
                 line.take_over(problems, solved.problems, solved.notes)
         return lines
 
+    def _with_covariates(self, problem: int) -> tuple[Sample, list[str]]:
+        """Return what `_sample` does for one subgroup, with those of the covariates that vary there."""
+        sample, names = self._sample(self.subjects.only(problem))
+        design, x = self.coded_covariates(sample)
+        kept = np.flatnonzero(~redundant_columns((x - x.mean(axis=0)) * (np.ptp(x, axis=0) > 0)))
+        sample = replace(sample, extra={**sample.extra, "X": np.column_stack([sample.extra["X"], x[:, kept]])})
+        return sample, names + [design.names[j] for j in kept]
+
     def _adjusted(self, measure: str) -> list[Line]:
         lines = [self._begun(measure, self.no_time, "adjusted ratio", [0, arm]) for arm in self.every[1:]]
         alpha, arms = lines[0].two_sided_alpha(self.plan.alpha), range(len(lines))
 
         def numbers(problem: int) -> Array:
-            sample, names = self._sample(self.subjects.only(problem))
-            design, x = self.coded_covariates(sample)
-            kept = np.flatnonzero(~redundant_columns((x - x.mean(axis=0)) * (np.ptp(x, axis=0) > 0)))
-            sample = replace(sample, extra={**sample.extra, "X": np.column_stack([sample.extra["X"], x[:, kept]])})
-            model = CoxModel(
-                sample, names + [design.names[j] for j in kept], self._settings(measure), lines[0].calibration
-            )
+            model = CoxModel(*self._with_covariates(problem), self._settings(measure), lines[0].calibration)
             for line in lines:
                 line.corrections[problem] = model.calibration.correction
             p = [model.p_value(statistic, [0]) for statistic in model.statistics_alone(np.zeros(len(arms)), arms)]
@@ -199,6 +203,14 @@ class CoxRows(Section):
     def component(self, arm: int) -> int:
         return arm - 1
 
-    def parts(self, like: Row, arm: int) -> Iterator[Part]:
-        own = dict(self._periods())[like.time] if like.measure == "period_hazard_ratio" else self
-        return Section.parts(own, like, arm)
+    def parts(self, like: Row, arm: int) -> Iterator[Part | ModelPart]:
+        if like.kind != "adjusted ratio":
+            own = dict(self._periods())[like.time] if like.measure == "period_hazard_ratio" else self
+            yield from Section.parts(own, like, arm)
+            return
+        line = self.contrast(like, arm)
+        for problem in marked(line.unrefused):
+            sample, names = self._with_covariates(problem)
+            question = CoxQuestion(names, self._settings(like.measure))
+            problems = CoxProblems(count(sample, with_rows=True), question, line.calibration, Raising())
+            yield Part(problems, self.component(arm), False, self.clusters(line))

@@ -12,7 +12,7 @@ from elsurv._data.sample import Sample
 from elsurv._errors import DataWarning, FewEventsWarning, Note, NotEstimableError, WeightsWarning
 from elsurv._models.base import one_side
 from elsurv._models.calibration import ALMOST_ONE, Calibration
-from elsurv._models.common_value import Part
+from elsurv._models.common_value import ModelPart, Part
 from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES, Comparison, several_samples
 from elsurv._models.counts import FEW_EVENTS
 from elsurv._models.notes import Notes, Raising
@@ -190,7 +190,7 @@ class Section(ABC):
         """Return which component of its problems an arm's contrast is."""
         return 0
 
-    def parts(self, like: Row, arm: int) -> Iterator[Part]:
+    def parts(self, like: Row, arm: int) -> Iterator[Part | ModelPart]:
         """Pose an arm's contrast with the reference in every subgroup, for the test that it is the same in all."""
         line = self.contrast(like, arm)
         if (problems := line.unrefused).any():

@@ -10,7 +10,6 @@ from elsurv._data import settings
 from elsurv._data.columns import listed
 from elsurv._data.design import name_list
 from elsurv._data.sample import Sample
-from elsurv._data.subjects import has_continued_rows
 from elsurv._data.times import after
 from elsurv._errors import DataWarning, UnsupportedError, warn
 from elsurv._types import Alternative, Array, CalibrationName, Ties
@@ -39,6 +38,8 @@ Measure = Literal[
 
 COUNTS = "subjects", "events", "competing_events"
 TO_HORIZON = "rmst", "time_lost", "average_hazard"
+TIMES_LIVED = "median", "quantile", "rmst"
+"""After a landmark, these count from it."""
 AT_TIMES = "survival", "incidence"
 CAUSE_SPECIFIC_COX = "hazard_ratio", "period_hazard_ratio", "proportional_hazards"
 COX = *CAUSE_SPECIFIC_COX, "subdistribution_hazard_ratio"
@@ -92,9 +93,8 @@ def _read_times(times: Any, name: str) -> Array:
 def _default_measures(sample: Sample, has_cause: bool, given: dict[str, bool]) -> list[str]:
     """Return the usual rows. Those in `given` are there only if their own argument is."""
     left_out = [*_ON_REQUEST, *(_NEEDS_NO_CAUSE if has_cause else _NEEDS_A_CAUSE)]
-    left_out += ["follow_up"] * has_continued_rows(sample) + ["subdistribution_hazard_ratio"] * (
-        sample.entry is not None
-    )
+    if sample.entry is not None:
+        left_out.append("subdistribution_hazard_ratio")
     return [measure for measure in get_args(Measure) if given.get(measure, True) and measure not in left_out]
 
 

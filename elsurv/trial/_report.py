@@ -2,14 +2,15 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from elsurv._data.sample import Sample
-from elsurv._data.subjects import are_subjects, effective_size, has_continued_rows
+from elsurv._data.subjects import effective_size, subjects_are_known
+from elsurv._data.times import time_zero
 from elsurv._errors import numerical
 from elsurv._types import Array, Facts
 from elsurv.reporting._footnotes import for_reader
@@ -29,7 +30,8 @@ _LEGEND = {
     "follow_up": "Follow-up is by the reverse Kaplan-Meier method.",
     "rmst": "RMST is the restricted mean survival time.",
     "rate": "The limits of the event rate take the hazard as constant.",
-    "logrank": "The log-rank test is in its likelihood-ratio form.",
+    "logrank": "The likelihood-ratio log-rank test is an empirical likelihood form of the usual one.",
+    "logrank_classical": "The standard log-rank test (Mantel-Haenszel) is the one that an analysis plan means.",
     "combined": "The combined test joins the log-rank and Fleming-Harrington (0, 1) weights.",
     "maximal": "The maximal test is of the largest difference in survival, at any time.",
 }
@@ -40,6 +42,10 @@ _ALTERNATIVES = {
     "benefit": "towards fewer or later events than the reference",
     "harm": "towards more or earlier events than the reference",
 }
+
+
+def _joined(names: Iterable[Any]) -> str:
+    return ", ".join(map(str, names))
 
 
 class Subgroup(NamedTuple):
@@ -58,6 +64,7 @@ class Names(NamedTuple):
 
     time: Any
     group: Any
+    weights: Any
     strata: Sequence[Any]
     by: Sequence[Any]
     by_is_list: bool
@@ -76,7 +83,7 @@ class Report(Printable):
         self._names = names
         self._notes = list(map(for_reader, notes))
         self._groups = sample.groups
-        self._unit = "Subjects" if are_subjects(sample) else "Rows"
+        self._unit = "Subjects" if subjects_are_known(sample) else "Rows"
 
     @functools.cached_property
     @numerical
@@ -92,7 +99,9 @@ class Report(Printable):
     @property
     def _words(self) -> _table.Words:
         rate_per = _table.rate_unit(self._overall.rows)
-        return _table.Words(self._names.time_unit, rate_per, self._plan.periods.tolist(), self._unit)
+        return _table.Words(
+            self._names.time_unit, rate_per, self._plan.periods.tolist(), self._unit, time_zero(self._sample.landmark)
+        )
 
     @property
     def tau(self) -> float | pd.Series:
@@ -135,8 +144,8 @@ class Report(Printable):
     def _comparison(self) -> str:
         return f"{', '.join(map(self._arm, range(1, len(self._groups))))} against {self._arm(0)}"
 
-    def _facts(self, plan: Plan) -> Facts:
-        """Describe the analysis of a plan's measures."""
+    def _facts(self, plan: Plan, adjustments: Facts) -> Facts:
+        """Describe the analysis of a plan's measures, with what is said of its strata and covariates."""
         sample, words = self._sample, self._words
         facts = [("reference group", self._arm(0))]
         if plan.has_horizon:
@@ -150,7 +159,7 @@ class Report(Printable):
             facts.append(("contrasts", f"one-sided, {_ALTERNATIVES[plan.alternative]}; {rest}"))
         if plan.has(COX):
             penalty = ", Firth's penalty" * (plan.firth and plan.has(CAUSE_SPECIFIC_COX))
-            fine_gray = "; the subdistribution's by Fine and Gray's, unpenalised"
+            fine_gray = "; the subdistribution's by Fine and Gray's, with each arm's own censoring, unpenalised"
             fine_gray = fine_gray if penalty else fine_gray.removesuffix(", unpenalised")
             model = f"Cox's model, {plan.ties.capitalize()}'s ties{penalty}"
             facts.append(("hazard ratios", model + fine_gray * plan.has(["subdistribution_hazard_ratio"])))
@@ -160,17 +169,52 @@ class Report(Printable):
             )
         if sample.landmark is not None:
             facts.append(("landmark", f"survivors past {words.time(sample.landmark)}"))
+        return [*facts, *adjustments, *self._design_facts()]
+
+    def _adjustments(self) -> Facts:
+        """Say where the whole report uses its strata and covariates."""
+        facts = []
         if self._names.strata:
             where = "in the stratified rows, the hazard ratio and the rank tests"
-            facts.append(("strata", f"{', '.join(map(str, self._names.strata))}, {where}"))
-        if plan.covariates is not None:
+            facts.append(("strata", f"{_joined(self._names.strata)}, {where}"))
+        if self._plan.covariates is not None:
             where = "in the adjusted rows, which need randomisation"
-            facts.append(("covariates", f"{', '.join(map(str, plan.covariates))}, {where}"))
-        if sample.robust:
-            clusters = "" if sample.cluster is None else f" in {sample.cluster.max() + 1} clusters"
-            effective = f"effective sample size {effective_size(sample):.0f}"
-            kind = "robust: sampling weights" if np.ptp(sample.counts) else "robust"
-            facts.append(("design", f"{kind}, {len(sample.time)} rows{clusters}, {effective}; the counts are of rows"))
+            facts.append(("covariates", f"{_joined(self._plan.covariates)}, {where}"))
+        return facts
+
+    def _adjustment_of(self, row: Row) -> str:
+        """Say what one contrast allows for, or that it does not, in a report that has strata or covariates."""
+        words = []
+        if self._plan.covariates is not None:
+            is_adjusted = row.kind.startswith("adjusted")
+            words.append(f"adjusted for {_joined(self._plan.covariates)}" if is_adjusted else "unadjusted")
+        if self._names.strata:
+            is_stratified = row.measure in COX or row.kind.startswith("stratified")
+            words.append(f"stratified by {_joined(self._names.strata)}" if is_stratified else "unstratified")
+        if self._names.weights is not None and self._sample.robust:
+            words.append(f"weighted by {self._names.weights}")
+        return "; ".join(words)
+
+    @staticmethod
+    def _most_adjusted(part: Subgroup, measure: str, contrast: str) -> list[Row]:
+        """Return a measure's rows of a contrast: the adjusted ones, or else the stratified ones, or else the plain."""
+        for kind in (f"adjusted {contrast}", f"stratified {contrast}", contrast):
+            if rows := [row for row in part.rows if (row.measure, row.kind) == (measure, kind)]:
+                return rows
+        return []
+
+    def _design_facts(self) -> Facts:
+        """Say how the rows are weighted and clustered."""
+        sample, column = self._sample, self._names.weights
+        facts = []
+        if column is not None and sample.robust:
+            facts.append(("weights", f"{column}, as sampling weights; estimates are weighted, and counts are not"))
+        elif column is not None:
+            facts.append(("weights", f"{column}, as the number of subjects in each row"))
+        if sample.cluster is not None:
+            facts.append(("design", f"robust, {len(sample.time)} rows in {sample.cluster.max() + 1} clusters"))
+        elif sample.robust:
+            facts.append(("design", f"robust, effective sample size {effective_size(sample):.0f}"))
         return facts
 
     def _legend(self, measures: Sequence[str], lines: Sequence[Sequence[str]]) -> list[str]:
@@ -178,7 +222,10 @@ class Report(Printable):
         if (rate_per := self._words.rate_per) > 1:
             per = f"events per {rate_per:,.0f} {self._names.time_unit or 'units of time'} at risk"
             legend += [f"The {words} is in {per}." for measure, words in _RATES.items() if measure in measures]
-        if any(word.strip("(,)") == "NE" for line in lines for cell in line[1:] for word in cell.split()):
+        written = {word.strip("(,)") for line in lines for cell in line[1:] for word in cell.split()}
+        if "NR" in written:
+            legend.append("NR is not reached.")
+        if "NE" in written:
             legend.append("NE is not estimable.")
         return legend
 
@@ -187,7 +234,7 @@ class Report(Printable):
         check_decimals(decimals)
         arms, by = len(self._groups), self._names.by
         heading = ["", *map(self._arm, range(arms)), *(["Difference", "Ratio"] if arms == 2 else []), "p"]
-        marks, words, are_whole = _table.Marks(), self._words, not has_continued_rows(self._sample)
+        marks, words, are_whole = _table.Marks(), self._words, not (self._sample.continued or self._sample.recurs)
         lines = []
         shown = [self._overall, *self._parts[:most_subgroups]] if by else self._parts
         for part in shown:
@@ -208,7 +255,12 @@ class Report(Printable):
                 "and the exports have them all."
             )
         return Page(
-            self._names.title or self._comparison, self._facts(self._plan), heading, lines, footer, is_formal=True
+            self._names.title or self._comparison,
+            self._facts(self._plan, self._adjustments()),
+            heading,
+            lines,
+            footer,
+            is_formal=True,
         )
 
     def _preview(self) -> Page:

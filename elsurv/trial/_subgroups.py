@@ -65,19 +65,17 @@ def _like(part: Subgroup, row: Row) -> Row:
 
 class Subgroups(Report):
     def _chosen(self, measure: str | None, contrast: Contrast) -> list[Row]:
-        """Return the overall rows of a contrast, for one measure or for all."""
+        """Return the overall rows of a contrast, for one measure or for all. They are adjusted wherever they can be."""
         settings.choice(contrast, "contrast", get_args(Contrast))
-        rows = [row for row in self._overall.rows if row.kind == contrast]
-        measures = list(dict.fromkeys(row.measure for row in rows))
+        measures = list(dict.fromkeys(row.measure for row in self._overall.rows if row.kind == contrast))
         if not measures:
             raise ValueError(f"No row of this report has a {contrast}. Change `contrast`, or the report's `measures`.")
         if measure is None and contrast == "ratio" and not self._names.by:
-            return rows
+            return [row for own in measures for row in self._most_adjusted(self._overall, own, contrast)]
         if measure is None:
-            usual = "time_lost" if self._plan.cause is not None else "average_hazard" if contrast == "ratio" else "rmst"
+            usual = "hazard_ratio" if contrast == "ratio" else "rmst" if self._plan.cause is None else "time_lost"
             measure = usual if usual in measures else measures[0]
-        settings.choice(measure, "measure", measures)
-        return [row for row in rows if row.measure == measure]
+        return self._most_adjusted(self._overall, settings.choice(measure, "measure", measures), contrast)
 
     @numerical
     def _interaction(self, variable: Any, row: Row) -> tuple[float, tuple[str, ...]]:
@@ -143,13 +141,22 @@ class Subgroups(Report):
 
     def _title(self, row: Row, style: _table.Style) -> str:
         """Name a row's measure. Only a difference needs its unit."""
-        return self._words.title(row) + style.per * (row.kind == "difference")
+        return self._words.title(row) + style.per * row.kind.endswith("difference")
 
     def _effect(self, rows: Sequence[Row]) -> str:
         """Name the column of the estimates."""
         measures = {row.measure for row in rows}
         is_cox = len(measures) == 1 and measures <= set(COX)
-        return f"{'Hazard ratio' if is_cox else rows[0].kind.capitalize()} ({percent(self._plan.alpha)} CI)"
+        return f"{'Hazard ratio' if is_cox else rows[0].kind.split()[-1].capitalize()} ({percent(self._plan.alpha)} CI)"
+
+    def _adjustment_notes(self, rows: Sequence[Row]) -> list[str]:
+        """Say what some rows allow for, naming the measures if they differ in that."""
+        titles: dict[str, dict[str, None]] = {}
+        for row in rows:
+            titles.setdefault(self._adjustment_of(row), {})[self._words.title(row)] = None
+        if len(titles) == 1:
+            return [f"Estimates are {words}." for words in titles if words]
+        return [f"{', '.join(own)}: {words}." for words, own in titles.items()]
 
     def subgroup_table(self, measure: str | None = None, contrast: Contrast = "ratio") -> "SubgroupTable":
         """Return a page with a line for each subgroup: its events and subjects by arm, and one contrast.
@@ -180,8 +187,9 @@ class Subgroups(Report):
         ax : matplotlib Axes, optional
             With none, the current figure is resized to fit.
         measure : str, optional
-            Such as "hazard_ratio", "rmst" or "survival". The default is "rmst" for differences, the average hazard
-            ratio across subgroups, and otherwise every ratio. With a cause, it is "time_lost".
+            Such as "hazard_ratio", "rmst" or "survival". The default is the hazard ratio across subgroups, and with no
+            `by` every ratio. For differences it is "rmst", or with a cause "time_lost". A measure is shown adjusted if
+            the report has it so, and otherwise stratified if it has that.
         contrast : {"ratio", "difference"}
         favours : pair of str, optional
             The words for the left of no effect and the right, or () for none. The default takes the event as bad, and
@@ -224,7 +232,8 @@ class Subgroups(Report):
             **kwargs,
         )
         _forest.columns(ax, columns, resize)
-        _forest.beneath(ax, float(is_ratio), favours or (), _FLAG_NOTE * any(entry.is_flagged for entry in entries))
+        notes = [*self._adjustment_notes(rows), _FLAG_NOTE * any(entry.is_flagged for entry in entries)]
+        _forest.beneath(ax, float(is_ratio), favours or (), "\n".join(filter(None, notes)))
         if by:
             _forest.align_labels_left(ax, [not entry.label.startswith(" ") for entry in entries])
         return ax
@@ -253,7 +262,10 @@ class SubgroupTable(Document):
         measure = self._rows[0].measure
         titles = (report._title(row, style) for row in self._rows)
         subject = f"{'; '.join(dict.fromkeys(titles))} by subgroup: {report._comparison}"
-        facts = report._facts(report._plan._replace(measures=[measure], covariates=None))
+        adjustment = report._adjustment_of(self._rows[0])
+        facts = report._facts(
+            report._plan._replace(measures=[measure]), [("estimates", adjustment)] if adjustment else []
+        )
         facts[:0] = [("effect", subject)] if report._names.title else []
         legend = " ".join([*report._legend([measure], lines), _INTERACTION_NOTE])
         corrections = _table.corrections_used(entry.row for entry in entries if entry.row is not None)

@@ -9,8 +9,9 @@ import numpy as np
 
 from elsurv._data.counter import count
 from elsurv._data.sample import Sample
+from elsurv._data.subjects import first_and_last_rows
 from elsurv._data.tables import Tables
-from elsurv._data.times import after
+from elsurv._data.times import after, time_zero
 from elsurv._errors import report_progress
 from elsurv._segments import Segments
 from elsurv._types import Array
@@ -42,7 +43,12 @@ class Subjects:
 
     @functools.cached_property
     def sizes(self) -> Array:
-        return self.total()
+        """Count the subjects, or the rows if their subjects are not named."""
+        if self.sample.subject is None:
+            return self.total()
+        is_first = np.zeros(len(self._arm), dtype=bool)
+        is_first[first_and_last_rows(self.sample)[0]] = True
+        return self.total(is_first)
 
     @functools.cached_property
     def events(self) -> Array:
@@ -51,7 +57,7 @@ class Subjects:
     @functools.cached_property
     def person_time(self) -> Array:
         sample = self.sample
-        start = np.maximum(0.0 if sample.entry is None else sample.entry, max(sample.landmark or 0.0, 0.0))
+        start = np.maximum(0.0 if sample.entry is None else sample.entry, time_zero(sample.landmark))
         return self.total(sample.time - start)
 
     def events_by(self, times: Array) -> Array:

@@ -14,23 +14,23 @@ _QUANTILES = "median", "quantile"
 _TITLES = {
     "events": "Events",
     "competing_events": "Competing events",
-    "follow_up": "Median follow-up{in_unit}",
+    "follow_up": "Median follow-up{since}{in_unit}",
     "person_time": "Person-time{in_unit}",
-    "median": "Median{in_unit}",
-    "quantile": "Time to {share} with the event{in_unit}",
+    "median": "Median{since}{in_unit}",
+    "quantile": "Time{since} to {share} with the event{in_unit}",
     "survival": "Survival at {time}",
     "incidence": "Incidence at {time}",
-    "rmst": "RMST to {time}",
-    "time_lost": "Time lost to {time}",
-    "average_hazard": "Average hazard to {time}",
+    "rmst": "RMST{since} to {time}",
+    "time_lost": "Time lost{since} to {time}",
+    "average_hazard": "Average hazard{since} to {time}",
     "rate": "Event rate",
     "hazard_ratio": "Hazard ratio",
     "subdistribution_hazard_ratio": "Subdistribution hazard ratio",
     "period_hazard_ratio": "Hazard ratio, {period}",
     "proportional_hazards": "Test of proportional hazards",
-    "logrank": "Log-rank test",
+    "logrank": "Log-rank test, likelihood ratio",
     "combined": "Combined test",
-    "logrank_classical": "Classical log-rank test",
+    "logrank_classical": "Log-rank test, standard",
     "maximal": "Maximal test",
 }
 _NAMES = {  # Within a sentence, for the measures whose titles have a time or a unit.
@@ -43,6 +43,7 @@ _NAMES = {  # Within a sentence, for the measures whose titles have a time or a 
     "time_lost": "time lost",
     "average_hazard": "average hazard",
     "period_hazard_ratio": "hazard ratios by period",
+    "logrank": "likelihood-ratio log-rank test",
 }
 
 
@@ -54,6 +55,7 @@ class Words(NamedTuple):
     """The amount of time that rates are given for."""
     periods: Sequence[float] = ()
     subjects: str = "Subjects"
+    landmark: float = 0.0
 
     def time(self, time: float) -> str:
         return brief(time) + (f" {self.time_unit}" if self.time_unit else "")
@@ -64,6 +66,7 @@ class Words(NamedTuple):
         stop = next((cut for cut in self.periods if cut > row.time), None)
         return _TITLES[row.measure].format(
             time=self.time(row.time),
+            since=f" from {brief(self.landmark)}" if self.landmark else "",
             in_unit=f" ({self.time_unit})" if self.time_unit else "",
             share=f"{100 * row.time:g}%",
             period=f"after {self.time(row.time)}" if stop is None else f"{brief(row.time)} to {self.time(stop)}",
@@ -121,7 +124,8 @@ class Style:
             return f"{row.estimate:.{places}f}"
         if _is_ratio(row):
             return interval_text(numbers, places, side=row.side)
-        return interval_text([self.scale * value for value in numbers], places, self.unit, row.side)
+        infinite = "NR" if row.kind == "arm" and row.measure in (*_QUANTILES, "follow_up") else "NE"
+        return interval_text([self.scale * value for value in numbers], places, self.unit, row.side, infinite)
 
 
 class Marks(Footnotes):

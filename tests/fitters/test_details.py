@@ -27,11 +27,11 @@ pytestmark = quiet
         ({"entry": [0] * 8}, "data: 8 rows, 5 events"),
         (
             {"weights": [2] * 8, "robust": True},
-            "equal weights, 8 rows\n- data: 8 rows, 5 events, effective sample size 8.0",
+            "equal weights, 8 rows\n- data: 8 subjects, 5 events, effective sample size 8.0",
         ),
         (
             {"weights": [1, 3] * 4, "robust": True},
-            "sampling weights, 8 rows\n- data: 8 rows, 5 events, effective sample size 6.4",
+            "sampling weights, 8 rows\n- data: 8 subjects, 5 events, effective sample size 6.4",
         ),
     ],
 )

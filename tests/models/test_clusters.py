@@ -197,9 +197,7 @@ def test_with_no_events_each_cluster_counts_as_one_subject():
         .fit(**properties.cut(np.random.default_rng(0), ROWS | {"weights": WEIGHTS}))
         .to_html()
     )
-    assert (
-        f"effective sample size {WEIGHTS.sum() ** 2 / (WEIGHTS @ WEIGHTS):.1f}" in page and "sampling weights" in page
-    )
+    assert "rows in 12 clusters" in page and "sampling weights" in page and "effective" not in page
 
 
 def test_few_clusters_bring_a_caution():

@@ -83,6 +83,7 @@ def draw(seed, groups=1, causes=1, strata=False, sizes=SIZES):
     df["events"] = seen * rng.integers(1, causes + 1, n)
     if seed & 2:
         df["entry"] = np.floor(time * rng.random(n)) * (rng.random(n) < 0.4)
+        df["subjects"] = np.arange(n)
     if seed & 4:
         df["weights"] = rng.integers(1, 4, n)
     if groups > 1:

@@ -103,16 +103,16 @@ def test_a_cause_adds_fine_and_grays_ratio():
     assert both.summary["estimate"].iloc[-1] == rows["estimate"].iloc[0] and "unpenalised" in repr(both)
 
 
-def test_follow_up_counts_from_entry_and_is_not_that_of_start_stop_rows():
+def test_follow_up_counts_from_entry_and_runs_through_a_subjects_rows():
     df = pd.DataFrame({"start": [1, 2, 3, 4] * 2, "time": [3, 6, 9, 12, 5, 7, 9, 20], "died": [0, 1, 0, 0] + [0] * 4})
     df = df.assign(trt=np.arange(8) // 4, id=[0, 1, 2, 3, 4, 5, 6, 7])
     report = veteran(df, entry_col="start", measures=["follow_up", "person_time"], landmark=2)
     assert report.summary["estimate"].tolist()[4:] == [6, 5, 1 + 4 + 6 + 8, 3 + 5 + 6 + 16]
-    pieces = pd.concat([df, df[:1].assign(start=3, time=4)])
-    table = veteran(pieces, entry_col="start", cluster_col="id").to_frame()
-    assert table.index.tolist()[:3] == ["Rows", "Events", "Median"] and table.loc["Events", "trt 0"] == "1"
-    asked = veteran(pieces, entry_col="start", cluster_col="id", measures="follow_up")
-    assert "Start-stop rows" in asked.summary["note"].iloc[-1]
+    pieces = pd.concat([df, df[:1].assign(start=3, time=10)])
+    for named in ({"cluster_col": "id"}, {"subject_col": "id"}):
+        table = veteran(pieces, entry_col="start", **named).to_frame()
+        assert table.loc[["Subjects", "Censored"], "trt 0"].tolist() == ["4", "3 (75.0%)"]
+        assert table.loc["Median follow-up", "trt 0"].startswith("8 ")  # Of 9, 6, 8 and one event.
     assert "Too few subjects are censored" in pick(veteran(), "follow_up", "arm")["note"].iloc[0]
 
 

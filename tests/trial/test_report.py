@@ -229,11 +229,9 @@ def test_rows_that_may_not_be_subjects_are_called_rows():
         in compare_groups(DESIGN, "time", "died", "trt", tau=90, weights_col="w", robust=True).to_frame().index
     )
     assert weighted.to_frame().loc["Rows"].tolist()[:2] == ["69", "68"]
-    assert (
-        f"137 rows in 23 clusters, effective sample size {DESIGN['w'].sum() ** 2 / (DESIGN['w'] ** 2).sum():.0f}"
-        in repr(weighted)
-    )
+    assert "137 rows in 23 clusters\n" in repr(weighted) and "weights = w, as sampling weights" in repr(weighted)
     counted = compare_groups(DESIGN, "time", "died", "trt", tau=90, weights_col="n")
+    assert "weights = n, as the number of subjects in each row" in repr(counted)
     assert pick(counted, "subjects", "arm")["estimate"].tolist() == DESIGN.groupby("trt")["n"].sum().tolist()
 
 

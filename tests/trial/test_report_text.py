@@ -73,7 +73,7 @@ def test_the_facts_and_the_legend_say_only_what_applies():
     assert not any(words in page for words in ("landmark =", "strata =", "design =", "covariates =", "cause ="))
     chosen = repr(compare_groups(TRIAL, "t", "e", "g", calibration="small_sample", alpha=0.1, robust=True))
     assert "intervals = 90%, likelihood ratio" in chosen and "Small-sample corrections were used" in chosen
-    assert "design = robust, 40 rows, effective sample size 40;" in chosen and "events per 100 units" in chosen
+    assert "design = robust, effective sample size 40" in chosen and "events per 100 units" in chosen
 
 
 def test_the_summary_has_a_subgroup_column_and_names_each_rows_calibration():

@@ -36,12 +36,11 @@ def ranked_pairs(sets: RiskSets, predictor: Array) -> tuple[float, float]:
     time = sets.stop[dead] - 1
     bounds = np.array([rank[dead], rank[dead] + 1, np.full(len(dead), rank.max() + 1)])
     sums = _weight_below(sets.first, sets.stop - sets.died, rank, sets.weight, time, bounds)
-    if isinstance(sets, LingeringSets):
-        second = sets.second
+    for second in sets.seconds if isinstance(sets, LingeringSets) else []:
         place = np.full(sets.times, -1)
-        place[sets.slots.time[sets.reached]] = np.arange(len(sets.reached))
+        place[sets.slots.time[second.reached]] = np.arange(len(second.reached))
         own = place[time]
-        found = _weight_below(second.first, second.stop, rank[sets.rows], second.weight, own, bounds)
-        sums += np.where(own >= 0, sets.uncensored[own] * found, 0.0)
+        found = _weight_below(second.sets.first, second.sets.stop, rank[second.rows], second.sets.weight, own, bounds)
+        sums += np.where(own >= 0, np.exp(second.log_uncensored[own]) * found, 0.0)
     below, not_above, every = sums @ sets.weight[dead]
     return float(below + not_above) / 2, float(every)

@@ -15,6 +15,18 @@ from elsurv._core.cox.risk_sets import RiskSets, Shares
 from elsurv._errors import report_progress
 from elsurv._types import Array
 
+_NO_INFORMATION = 1e-11  # For each event, in a standardised covariate.
+
+
+def without_information(information: Array, events: float) -> Array:
+    """Mark the covariates that do not vary within any risk set, beyond what those before them do."""
+    is_lost = np.zeros(len(information), dtype=bool)
+    for j in range(len(information)):
+        is_lost[j] = not information[j, j] > _NO_INFORMATION * events
+        if not is_lost[j]:
+            information = information - information[:, j, None] * information[j] / information[j, j]
+    return is_lost
+
 
 class Local(NamedTuple):
     """ℓ and its derivatives at one β. With Firth's penalty, `information` is still that of the plain likelihood."""

@@ -2,8 +2,11 @@
 
 After a competing event at s, the subject has the weight G(t−) / G(s−) at t, where G is the chance of being uncensored.
 That is a factor of the row times a factor of the time. So a risk set is the usual one, plus G(t−) times a second one
-that only ever gains rows, and no row has to be repeated for each time.
+that only ever gains rows, and no row has to be repeated for each time. Groups that have their own G have a second
+risk set each.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,45 +14,56 @@ from elsurv._core.cox.risk_sets import RiskSets, Shares, breslow_slots
 from elsurv._types import Array
 
 
-class LingeringSets(RiskSets):
-    """Some `sets`, in which each of k `rows` stays at risk from its `stop` to its `end` − 1.
+class SecondSets:
+    """k `rows` of some `sets` that share a curve of censoring. Each stays at risk from its `stop` to its `end` − 1.
 
     `at_exit` is those rows' (k,) G(s−), and `uncensored` is the (T,) G(t−).
     """
 
     def __init__(self, sets: RiskSets, rows: Array, end: Array, at_exit: Array, uncensored: Array) -> None:
-        super().__init__(sets.first, sets.stop, sets.died, sets.weight, sets.slots)
         self.rows = rows
-        edges = np.append(self.by_time.starts, self.by_time.total)
-        first, stop = edges[self.stop[rows]], edges[end]
+        edges = np.append(sets.by_time.starts, sets.by_time.total)
+        first, stop = edges[sets.stop[rows]], edges[end]
         changes = np.bincount(first, minlength=edges[-1] + 1) - np.bincount(stop, minlength=edges[-1] + 1)
         is_reached = np.cumsum(changes)[:-1] > 0
         self.reached = np.flatnonzero(is_reached)[::-1]
         """The slots at which any of the rows is at risk. Taken from the last, their second sets only lose rows."""
-        self.uncensored = uncensored[self.slots.time[self.reached]]
+        self.log_uncensored = np.log(uncensored[sets.slots.time[self.reached]])
         later = np.append(np.cumsum(is_reached[::-1])[::-1], 0)
         nobody = np.zeros(len(rows), dtype=bool)
         slots = breslow_slots(np.zeros(len(self.reached)))
-        self.second = RiskSets(later[stop], later[first], nobody, self.weight[rows] / at_exit, slots)
+        self.sets = RiskSets(later[stop], later[first], nobody, sets.weight[rows] / at_exit, slots)
+
+
+class LingeringSets(RiskSets):
+    """Some `sets`, together with the `seconds` of each group that has its own curve of censoring."""
+
+    def __init__(self, sets: RiskSets, seconds: Sequence[SecondSets]) -> None:
+        super().__init__(sets.first, sets.stop, sets.died, sets.weight, sets.slots)
+        self.seconds = seconds
 
     @property
     def ever_at_risk(self) -> Array:
         marks = super().ever_at_risk
-        marks[self.rows] = True
+        for second in self.seconds:
+            marks[second.rows] = True
         return marks
 
     def shares(self, predictor: Array) -> Shares:
-        return _MixedShares(self, super().shares(predictor), self.second.shares(predictor[self.rows]))
+        shares = super().shares(predictor)
+        for second in self.seconds:
+            shares = _MixedShares(second, shares, second.sets.shares(predictor[second.rows]))
+        return shares
 
 
 class _MixedShares:
-    """π as a mixture of the usual one and the second sets', each in proportion to its part of S⁰."""
+    """π as a mixture of the `usual` one and that of some second sets, each in proportion to its part of S⁰."""
 
-    def __init__(self, sets: LingeringSets, usual: Shares, second: Shares) -> None:
+    def __init__(self, sets: SecondSets, usual: Shares, second: Shares) -> None:
         self.sets = sets
         self.usual = usual
         self.second = second
-        log_second = second.log_total + np.log(sets.uncensored)
+        log_second = second.log_total + sets.log_uncensored
         self.log_total = usual.log_total.copy()
         self.log_total[sets.reached] = np.logaddexp(usual.log_total[sets.reached], log_second)
         self.usual_part = np.exp(usual.log_total - self.log_total)[:, None]

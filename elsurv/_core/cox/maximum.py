@@ -54,7 +54,7 @@ def maximise(likelihood: PartialLikelihood, start: Local, free: Array, steps: in
             return local, is_last or length <= _STILL_MOVING
         if not has_moved:
             break
-    raise NotConverged("the partial likelihood's maximum was not reached.", "Try firth=True, or fewer covariates.")
+    raise NotConverged("the partial likelihood's maximum was not reached.", "Use fewer covariates, or merge levels.")
 
 
 def _curvature_by_differences(likelihood: PartialLikelihood, local: Local, free: Array) -> Array:

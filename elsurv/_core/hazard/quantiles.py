@@ -198,20 +198,31 @@ def combined(first: Array, second: Array, shares: Array | None) -> Array:
 
 
 class QuantileContrasts:
-    """Problem i is the quantile of curve 2i + 1 minus, or divided by, that of curve 2i. `shares` is (p, 2)."""
+    """Problem i is the quantile of curve 2i + 1 minus, or divided by, that of curve 2i. `shares` is (p, 2).
 
-    def __init__(self, quantiles: Quantiles, ratio: bool, shares: Array | None = None) -> None:
+    A ratio is of the times that have passed since `zero`.
+    """
+
+    def __init__(self, quantiles: Quantiles, ratio: bool, zero: float, shares: Array | None = None) -> None:
         self.quantiles = quantiles
         self.ratio = ratio
         self.shares = shares
-        self.combine = np.divide if ratio else np.subtract
+        self.zero = zero
         self.estimate: Array = self.combine(quantiles.estimate[1::2], quantiles.estimate[::2])
+
+    def combine(self, second: Array, first: Array) -> Array:
+        """Return the contrast of two times."""
+        return np.asarray((second - self.zero) / (first - self.zero) if self.ratio else second - first)
+
+    def _first_time(self, second: Array, theta: Array) -> Array:
+        """Return the time in the first sample that has the contrast θ with a time in the second."""
+        return np.asarray(self.zero + (second - self.zero) / theta if self.ratio else second - theta)
 
     def widths(self, threshold: float) -> Array:
         """Return the (p, 2) widths of the samples' own intervals, on the log scale for a ratio."""
         count = len(self.quantiles.estimate)
         limits = self.quantiles.limits(np.arange(count), np.full(count, threshold))
-        return np.diff(np.log(limits) if self.ratio else limits).reshape(-1, 2)
+        return np.diff(np.log(limits - self.zero) if self.ratio else limits).reshape(-1, 2)
 
     def limits(self, problem: Array, threshold: Array) -> Array:
         curves = np.concatenate([2 * problem, 2 * problem + 1])
@@ -242,9 +253,11 @@ class QuantileContrasts:
         quantiles = self.quantiles
         curves = np.column_stack([2 * problem, 2 * problem + 1]).ravel()
         shifts = np.column_stack([np.full(len(theta), float(self.ratio)), theta]).ravel()
-        ends = self.combine(np.minimum(quantiles.estimate, quantiles.start[quantiles.by_curve.ends])[curves], shifts)
+        ends = self._first_time(
+            np.minimum(quantiles.estimate, quantiles.start[quantiles.by_curve.ends])[curves], shifts
+        )
         steps, by_curve = quantiles.by_curve.take(curves)
-        times = self.combine(quantiles.start[steps], by_curve.spread(shifts))
+        times = self._first_time(quantiles.start[steps], by_curve.spread(shifts))
         question = by_curve.owner // 2
         is_between = (np.fmin(ends[::2], ends[1::2])[question] <= times) & (
             times <= np.fmax(ends[::2], ends[1::2])[question]
@@ -253,7 +266,7 @@ class QuantileContrasts:
 
     def _least(self, problem: Array, theta: Array) -> tuple[Array, Array]:
         question, times = self._nuisance_times(problem, theta)
-        others = times * theta[question] if self.ratio else times + theta[question]
+        others = self.zero + (times - self.zero) * theta[question] if self.ratio else times + theta[question]
         error = np.zeros(len(times)) if self.ratio else self.quantiles.steps.slack(np.fmax(abs(times), abs(others)))
         curves = 2 * problem[question] + [[0], [1]]
         statistic, steps = self.quantiles.at(curves.ravel(), np.append(times, others), np.tile(error, 2))
@@ -263,10 +276,10 @@ class QuantileContrasts:
         return total[best], steps.reshape(2, -1).T[best]
 
     def _at_zero(self, problem: Array) -> tuple[Array, Array]:
-        """Test a ratio of 0, which needs the second quantile at 0, or the first beyond every time."""
+        """Test a ratio of 0, which needs the second quantile at `zero`, or the first beyond every time."""
         quantiles = self.quantiles
         shares = np.ones((len(problem), 2)) if self.shares is None else self.shares[problem]
-        second, second_step = quantiles.at(2 * problem + 1, np.zeros(len(problem)))
+        second, second_step = quantiles.at(2 * problem + 1, np.full(len(problem), self.zero))
         first, first_step = quantiles.at(2 * problem, np.full(len(problem), np.inf))
         first = np.where(quantiles.steps.open_end[2 * problem], first, np.inf) / shares[:, 0]
         is_first = first < second / shares[:, 1]

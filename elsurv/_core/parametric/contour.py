@@ -18,6 +18,7 @@ from elsurv._types import Array
 
 _NEAR_SUPREMUM = 1e-4  # A quantity that is unbounded this close to the supremum of ℓ has an infinite estimate.
 _SAME_VALUE = 1e-6  # Two local extremes of a quantity that are this close are one.
+_SAME_ESTIMATE = 1e-5
 _DRIFTING = 0.5  # A quantity that moves this much as τ falls tenfold is on its way to infinity.
 
 
@@ -45,14 +46,26 @@ class Contours:
         if maximum.at_floor and not maximum.at_ceiling:
             drift = values - targets.value(self.slices.centres(np.full(len(values), 10 * maximum.phi[-1]))[0])
             values = np.where(np.abs(drift) > _DRIFTING, np.copysign(np.inf, drift), values)
+        if maximum.at_floor and maximum.at_ceiling and self.likelihood.any_failure and targets.direction:
+            # Every τ fits equally well, as with one time of inspection. Only what they all agree on has an estimate.
+            other = targets.value(self.slices.centres(np.full(len(values), 2 * maximum.phi[-1]))[0])
+            values = np.where(np.abs(other - values) > _SAME_ESTIMATE, np.nan, values)
         if not targets.direction:
             return values - (np.inf if maximum.at_ceiling else 0) + (np.inf if maximum.at_floor else 0)
-        log_tau = math.log(maximum.phi[-1])
-        level = maximum.value - _NEAR_SUPREMUM
-        low, high = (
-            self.slices.limits(targets, np.full(len(values), side), level, (log_tau, log_tau)) for side in (-1, 1)
-        )
-        return np.asarray(values + np.where(low == -np.inf, low, 0) + np.where(high == np.inf, high, 0))
+        low, high = self._range_near_supremum(targets, _NEAR_SUPREMUM)
+        values = values + np.where(low == -np.inf, low, 0) + np.where(high == np.inf, high, 0)
+        # Around a peak, a hundredth of the drop in ℓ leaves a tenth of the range. On a plateau it leaves most of it.
+        if maximum.at_ceiling and np.isfinite(values).any():
+            nearer_low, nearer_high = self._range_near_supremum(targets, _NEAR_SUPREMUM / 100)
+            values[np.isfinite(values) & (nearer_high - nearer_low > (high - low) / 2 + _SAME_VALUE)] = np.nan
+        return np.asarray(values)
+
+    def _range_near_supremum(self, targets: Targets, drop: float) -> tuple[Array, Array]:
+        """Return each quantity's least and greatest value where ℓ is this close to its supremum, at the maximum's τ."""
+        log_tau = math.log(self.maximum.phi[-1])
+        sides = (np.full(len(targets.at), side) for side in (-1, 1))
+        low, high = (self.slices.limits(targets, side, self.maximum.value - drop, (log_tau, log_tau)) for side in sides)
+        return low, high
 
     def is_closed(self, threshold: float) -> bool:
         """Say whether the region W ≤ c surrounds a maximum, and stays clear of τ = 0."""

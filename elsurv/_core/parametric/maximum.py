@@ -46,7 +46,7 @@ def _peak(likelihood: Likelihood, start: Array) -> tuple[Array, float]:
         raise NotConverged(
             "the likelihood grows without bound as sigma goes to 0, since the model can pass exactly through every "
             "failure with no survivor beyond it.",
-            "Use distribution='exponential', a known `shape`, or fewer covariates.",
+            "Use a law whose shape is fixed, such as the exponential, or a model with fewer parameters.",
         )
     unsure = not settled or (likelihood.truncated and likelihood.failures < _ONE_PEAK)
     if unsure and likelihood.may_flatten and not likelihood.fixed_scale:

@@ -60,6 +60,14 @@ class TimeScale(NamedTuple):
         y = (self.family.inverse(cumulative) + eta) / tau
         return np.asarray(self.centre + self.unit * np.where(cumulative < np.inf, y, self.start))
 
+    def log_remaining_life(self, eta: Array, tau: Array, cumulative: Array) -> Array:
+        """Return the logarithm of the time from the start to a quantile."""
+        log_time = self.log_quantile(eta, tau, cumulative)
+        if self.start == -np.inf:
+            return log_time
+        log_start = self.centre + self.unit * self.start
+        return np.asarray(log_time + np.log(-np.expm1(np.fmin(log_start - log_time, 0.0))))
+
     def log_mean(self, eta: Array, tau: Array, at: Array) -> Array:
         sigma = self.unit / tau
         return np.asarray(self.centre + sigma * eta + self.family.log_mean(sigma, tau * self.start - eta))

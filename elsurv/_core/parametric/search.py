@@ -99,7 +99,10 @@ class Search:
         allowed = [result for result in results if slack(result.x[None])[0] > -_OFF_CONSTRAINT]
         best = min(allowed, key=lambda result: result.fun, default=None)
         if best is None or not any(own.success and own.fun < best.fun + _SAME_OPTIMUM for own in allowed):
-            raise NotConverged("the search over the fits' parameters did not settle.", "Give a known `shape`.")
+            raise NotConverged(
+                "the search over the fits' parameters did not settle.",
+                "Use a law whose shape is fixed, such as the exponential.",
+            )
         return float(best.fun), self._phi(best.x)
 
     def limit(self, root: float) -> tuple[float, Array]:

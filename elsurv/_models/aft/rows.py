@@ -39,8 +39,8 @@ def distinct_rows(table: Array, counts: Array) -> tuple[Array, Array]:
 
 
 def read_regression(call: Call, transform: str, intercept: bool, needs_covariates: bool) -> Regression:
-    if call.entry is not None:
-        raise TypeError("The regression tests do not support delayed `entry`. ParametricLRFitter does.")
+    if call.entry is not None or call.subjects is not None:
+        raise TypeError("The regression tests do not support delayed `entry` or `subjects`. ParametricLRFitter does.")
     design = Design(call.formula, intercept)
     sample = call.sample(design, lifetimes=transform != "identity")
     if not design.names and needs_covariates:

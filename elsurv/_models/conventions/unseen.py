@@ -92,7 +92,8 @@ def cheapest(points: Rows, rows: Rows, cost: Array, payoffs: Payoffs, notes: Not
     picks = []
     for j, cause in enumerate(payoffs.column_causes):
         gain = excess(payoffs.probe(rows, cause), slice(None), points, first)
-        is_usable = is_constant[rows.cell, j] & np.isfinite(gain).all(axis=1) & (cost > 0)
+        # After a jump of 1 nobody is left to have an unseen event, and its cost is infinite.
+        is_usable = is_constant[rows.cell, j] & np.isfinite(gain).all(axis=1) & (cost > 0) & (cost < np.inf)
         is_usable &= np.abs(gain[:, j]) > _SAME_PAYOFF * np.abs(points.g[first, j])
         for cell in marked(is_constant[:, j] & ~by_cell.any(is_usable)):
             notes.refuse(cells.problem[cell], nothing_to_estimate(cells.where(cell)))

@@ -7,13 +7,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.integrate import trapezoid
 
 from elsurv._core.cox.prediction import Prediction
 from elsurv._data import counter
 from elsurv._data.columns import listed
 from elsurv._data.containers import Table
-from elsurv._data.settings import MAX_COMPONENTS
+from elsurv._data.settings import MAX_COMPONENTS, check_prediction_size
 from elsurv._data.tables import Tables
 from elsurv._data.times import after, before
 from elsurv._errors import NotEstimableError, UnobservedTimeWarning, UnsupportedError, report_progress, warn
@@ -63,10 +62,14 @@ class CoxCurves:
 
     @functools.cached_property
     def _log_jumps(self) -> Array:
-        """Breslow's baseline hazard at each event time, at x = 0. A time's first slot has its whole risk set."""
-        likelihood = self.model.likelihood
-        log_total = likelihood.sets.shares(likelihood.x @ self.beta).log_total[likelihood.sets.by_time.starts]
-        return np.asarray(np.log(self.rows.deaths) - log_total)
+        """The logarithm of the baseline hazard's jump at each event time, at x = 0.
+
+        It is Breslow's d / S⁰ for Breslow's ties. For Efron's it is the sum of 1 / S⁰ over the time's d events, which
+        leave the risk set one by one, as in the likelihood. So a prediction is the estimate of its own interval.
+        """
+        sets = self.model.likelihood.sets
+        by_slot = np.log(sets.slots.deaths) - sets.shares(self.model.likelihood.x @ self.beta).log_total
+        return np.asarray(np.logaddexp.reduceat(by_slot, sets.by_time.starts))
 
     def _times_of(self, stratum: int) -> slice:
         return slice(*self.rows.stratum.searchsorted([stratum, stratum + 1]).tolist())
@@ -91,6 +94,7 @@ class CoxCurves:
 
     def cumulative_hazards(self, x: Array, strata: Array, times: Array, start: Array | None) -> Array:
         """Return a column for each row of covariates. With `start`, each one's times are counted from there."""
+        check_prediction_size(len(x) * len(times))
         if start is None:
             return self._hazards(x, strata, times[:, None], np.full(len(x), -np.inf))
         return self._hazards(x, strata, times[:, None] + start, start)
@@ -116,13 +120,15 @@ class CoxCurves:
             times[rows] = np.append(events, np.inf)[count - 1]
         return times if start is None else times - start
 
-    def areas(self, x: Array, strata: Array, times: Array, start: Array | None) -> Array:
-        """Return the area under each curve by the trapezoid rule on these times, or on those after its `start`."""
+    def areas(self, x: Array, strata: Array, start: Array | None) -> Array:
+        """Return the area under each step curve up to the last exit time: from 0, or from its `start` if it has one."""
+        times = np.append(0.0, self.model.exit_times())[:, None]
         areas = np.empty(len(x))
         for rows in np.array_split(np.argsort(strata), 1 + len(x) * len(times) // _BLOCK):
             since = np.full(len(rows), -np.inf) if start is None else start[rows]
-            grid = times[:, None] if start is None else np.maximum(times[:, None], since)
-            areas[rows] = trapezoid(np.exp(-self._hazards(x[rows], strata[rows], grid, since)), grid, axis=0)
+            grid = times if start is None else np.maximum(times, since)
+            survival = np.exp(-self._hazards(x[rows], strata[rows], grid[:-1], since))
+            areas[rows] = (survival * np.diff(grid, axis=0)).sum(axis=0)
             report_progress()
         return areas
 

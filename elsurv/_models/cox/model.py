@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from elsurv._core.cox.likelihood import PartialLikelihood
+from elsurv._core.cox.likelihood import PartialLikelihood, without_information
 from elsurv._core.cox.profile import Profile
 from elsurv._data.calls import Call
 from elsurv._data.columns import listed
@@ -33,9 +33,9 @@ from elsurv._models.cox.covariates import fitted_between_clusters, standardised
 from elsurv._models.cox.rows import CoxRows, CoxSettings, Source
 from elsurv._models.design_effect import DesignEffect
 from elsurv._models.problems import is_between
+from elsurv._segments import marked
 from elsurv._types import Array, Facts
 
-_NO_INFORMATION = 1e-11  # For each event, in a standardised covariate.
 _MOST_EVENTS = 1e13  # With more, rounding hides whether a search has settled.
 
 
@@ -98,6 +98,7 @@ class CoxModel(CoefficientModel):
                 "Use firth=False.",
             )
         self.counts = GroupCounts.of(sample)
+        self.has_censoring_groups = settings.is_subdistribution and "censoring_groups" in sample.extra
         is_competing = sample.extra.get("competing", np.zeros(len(sample.time), dtype=bool))
         self.competing_events = (
             GroupCounts.of(replace(sample, cause=is_competing)).events[0] if is_competing.any() else 0
@@ -159,16 +160,12 @@ class CoxModel(CoefficientModel):
 
     def _check_information(self) -> None:
         """Refuse a covariate that does not vary within any risk set, beyond what those before it do."""
-        information = self.likelihood.at_zero.information
-        floor = _NO_INFORMATION * self.rows.deaths.sum()
-        for j, name in enumerate(self.names):
-            if not information[j, j] > floor:
-                how = "constant, or collinear with those before it," if j else "constant"
-                raise NotEstimableError(
-                    f"The covariate {name!r} is {how} among those at risk at each event, as it is when the strata "
-                    "determine it. The data say nothing of its effect: remove it."
-                )
-            information = information - information[:, j, None] * information[j] / information[j, j]
+        for j in marked(without_information(self.likelihood.at_zero.information, self.rows.deaths.sum())):
+            how = "constant, or collinear with those before it," if j else "constant"
+            raise NotEstimableError(
+                f"The covariate {self.names[j]!r} is {how} among those at risk at each event, as it is when the strata "
+                "determine it. The data say nothing of its effect: remove it."
+            )
 
     def _explain_monotone(self) -> None:
         if self.is_robust:
@@ -264,7 +261,10 @@ class CoxModel(CoefficientModel):
             return [("estimand", "log hazard ratios")]
         kind = "subdistribution" if self.settings.is_subdistribution else "cause-specific"
         cause = f"{self.settings.cause}, beside {self.competing_events:.12g} competing events"
-        return [("estimand", f"log {kind} hazard ratios"), ("cause", cause)]
+        return [("estimand", f"log {kind} hazard ratios"), ("cause", cause), *self.censoring_facts()]
+
+    def censoring_facts(self) -> Facts:
+        return [("censoring", "estimated in each of the censoring groups")] if self.has_censoring_groups else []
 
     def notes(self) -> list[str]:
         method = "Limits and p-values are from the profile likelihood, and z is the signed root of its ratio."

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from elsurv._core.cox.lingering import LingeringSets
+from elsurv._core.cox.likelihood import PartialLikelihood, without_information
+from elsurv._core.cox.lingering import LingeringSets, SecondSets
 from elsurv._core.cox.risk_sets import RiskSets, breslow_slots, efron_slots
 from elsurv._core.influence import cluster_sums
+from elsurv._data import labels, settings
 from elsurv._data.calls import Call
 from elsurv._data.columns import listed
 from elsurv._data.containers import Table
@@ -19,6 +21,12 @@ from elsurv._data.tables import Tables
 from elsurv._errors import NotEstimableError, UnsupportedError
 from elsurv._models.sampling import row_places
 from elsurv._types import Array
+
+
+def _censoring_codes(values: Any, name: str) -> Array:
+    codes, levels = labels.present(*labels.categories(values, name))
+    settings.check_size(len(levels), "censoring groups", "Merge them: each needs enough subjects for a curve.")
+    return codes
 
 
 class CoxSettings(NamedTuple):
@@ -36,17 +44,52 @@ class CoxSettings(NamedTuple):
                 "The Fine-Gray model has no validated form with entry times or start-stop rows.",
                 "Use CoxPHELFitter(cause=...) for the cause-specific hazard, or a common `landmark`.",
             )
-        sample = call.sample(design, landmark=self.landmark, problem=problem, competing=self.cause is not None)
+        extra = {}
+        if call.censoring_groups is not None:
+            if not self.is_subdistribution:
+                raise UnsupportedError(
+                    "`censoring_groups` is for the Fine-Gray model. Cox's lets censoring depend on its covariates.",
+                    "Leave it out.",
+                )
+            extra["censoring_groups"] = call.censoring_groups, _censoring_codes
+        sample = call.sample(
+            design, landmark=self.landmark, problem=problem, competing=self.cause is not None, extra=extra
+        )
         if design is not None and not design.names:
             raise ValueError("There are no covariates. Pass `X=`, or a frame with more columns, or a `formula`.")
-        if self.cause is None:
-            return sample
+        if self.cause is not None:
+            sample = self._of_one_cause(sample)
+        return sample if design is None else self._without_baseline_columns(sample, design)
+
+    def _of_one_cause(self, sample: Sample) -> Sample:
         if self.cause not in sample.causes:
             found = f"The causes there are {listed(sample.causes)}" if sample.causes else "There are no events at all"
             raise NotEstimableError(f"cause={self.cause!r} appears nowhere in the data. {found}.", "Check `events`.")
         is_own = sample.cause == sample.causes.index(self.cause) + 1
         extra = {**sample.extra, "competing": sample.event & ~is_own}
         return replace(sample, cause=is_own, causes=[self.cause], extra=extra)
+
+    def _without_baseline_columns(self, sample: Sample, design: Design) -> Sample:
+        """Drop the columns that a formula's interactions bring along, but that the baseline hazard already holds.
+
+        In `arm:period` or `grade * site`, the period or the stratum is the same for all in a risk set. So it has no
+        coefficient of its own, though its interactions have. A term's later columns are kept before its earlier ones.
+        """
+        may_go = design.in_interactions()
+        if not may_go.any() or not sample.event.any() or (sample.entry is None and sample.stratum is None):
+            return sample
+        rows = CoxRows(sample, self)
+        x = sample.extra["X"][rows.order]
+        x = (x - x.mean(axis=0)) / np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1.0)
+        term = pd.factorize(pd.Series(design.sources))[0]
+        order = np.lexsort([-np.arange(len(term)), term])
+        information = PartialLikelihood(rows.sets, x[:, order], firth=False).at_zero.information
+        is_kept = np.ones(len(order), dtype=bool)
+        is_kept[order] = ~(without_information(information, rows.deaths.sum()) & may_go[order])
+        if is_kept.all() or not is_kept.any():
+            return sample
+        design.keep(is_kept)
+        return replace(sample, extra={**sample.extra, "X": sample.extra["X"][:, is_kept]})
 
 
 class Source(NamedTuple):
@@ -59,7 +102,7 @@ class Source(NamedTuple):
 
     @classmethod
     def of(cls, call: Call) -> "Source":
-        given = {name: getattr(call, name) for name in ("durations", "events", "entry", "weights")}
+        given = {name: getattr(call, name) for name in ("durations", "events", "entry", "weights", "censoring_groups")}
         if isinstance(call.covariates, Table):
             return cls(call.covariates.index, {name: own.name for name, own in given.items() if own is not None})
         labelled = [own for own in (*given.values(), call.covariates) if isinstance(own, pd.Series | pd.DataFrame)]
@@ -91,29 +134,42 @@ def risk_sets(tables: Tables, ties: str) -> tuple[Array, RiskSets, Array]:
 
 
 def _with_competing(tables: Tables, order: Array, sets: RiskSets, event_rows: Array) -> RiskSets:
-    """Keep those with a competing event at risk to the end of their stratum, which has its own curve of censoring."""
+    """Keep those with a competing event at risk to the end of their stratum.
+
+    Each stratum has its own Kaplan–Meier curve of censoring, for each of any "censoring_groups" among the extras.
+    """
     sample, exit_row = tables.sample, tables.exit_row
     assert sample is not None and exit_row is not None
     is_competing = sample.extra["competing"]
-    censored = np.bincount(exit_row, sample.counts * ~(sample.event | is_competing))
-    following = np.append(tables.at_risk[1:], 0.0)  # Events come first, so only these and the censored could be so.
-    uncensored = tables.rows.lagged(tables.rows.running(np.multiply, following / (following + censored)), 1.0)
+    group = sample.extra.get("censoring_groups", np.zeros(len(exit_row), dtype=int))
     exits = exit_row[order]
     end = tables.rows.among(event_rows).stops[tables.rows.owner[exits]]
-    rows = np.flatnonzero(is_competing[order] & (end > sets.stop))
-    return LingeringSets(sets, rows, end[rows], uncensored[exits[rows]], uncensored[event_rows]) if len(rows) else sets
+    stays = is_competing[order] & (end > sets.stop)
+    seconds = []
+    for code in np.unique(group[order][stays]):
+        counts = sample.counts * (group == code)
+        leaving = np.bincount(exit_row, counts)
+        censored = np.bincount(exit_row, counts * ~(sample.event | is_competing))
+        # Events come first, so only those who outlive a time, and those censored at it, could be censored at it.
+        outliving = np.append(tables.rows.from_end(leaving)[1:], 0.0)
+        outliving[tables.rows.ends] = 0
+        staying = np.where(censored > 0, outliving / (outliving + censored), 1.0)
+        uncensored = tables.rows.lagged(tables.rows.running(np.multiply, staying), 1.0)
+        rows = np.flatnonzero(stays & (group[order] == code))
+        seconds.append(SecondSets(sets, rows, end[rows], uncensored[exits[rows]], uncensored[event_rows]))
+    return LingeringSets(sets, seconds) if seconds else sets
 
 
 class CoxRows:
     """A sample's rows in order of exit, and their risk `sets`. `time`, `stratum` and `deaths` are the event times'."""
 
-    def __init__(self, sample: Sample, settings: CoxSettings, tables: Tables | None = None) -> None:
+    def __init__(self, sample: Sample, chosen: CoxSettings, tables: Tables | None = None) -> None:
         """`tables` are those of the sample, with its rows, if they have been counted."""
         if not sample.event.any():
             raise no_events()
         tables = tables or count(sample, with_rows=True)
-        self.order, self.sets, event_rows = risk_sets(tables, settings.ties)
-        if settings.is_subdistribution:
+        self.order, self.sets, event_rows = risk_sets(tables, chosen.ties)
+        if chosen.is_subdistribution:
             self.sets = _with_competing(tables, self.order, self.sets, event_rows)
         self.sample = replace(sample, extra={}, place=None).take(self.order)
         self.places = sample.places_of(self.order)
@@ -132,5 +188,5 @@ class CoxRows:
     def by_unit(self, influence: Array) -> Array:
         """Turn the rows' (n, q) influences into those of independent units, as rows whose squares sum to V*."""
         if self.sample.robust:
-            return cluster_sums(influence, self.sample.cluster)
+            return cluster_sums(influence, self.sample.unit)
         return np.asarray(influence / np.sqrt(self.sets.weight)[:, None])  # w subjects have influence / w each.

@@ -171,11 +171,14 @@ class ContrastCurve(Curve):
         passed = self.curves.jumps_by(group, times)
         rows = curves.rows.starts[group] + np.arange(passed[-1])
         variance = curves.hazard[rows] / (curves.at_risk[rows] - curves.events[rows])
-        size = np.ones(len(times)) if self.contrast == "ratio" else self._survival(times)[group]
-        return Steps(self.curves.times.values[rows], variance, passed, size if group else -size)
+        return Steps(self.curves.times.values[rows], variance, passed, 1 if group else -1)
 
     def over(self, times: Array, alternative: Alternative) -> Calibration:
-        """Return the calibration of the largest statistic at a window's times."""
+        """Return the calibration of the largest statistic at a window's times.
+
+        Its draws are of the difference of the log survival curves. If the curves are equal, that has the correlations
+        of their difference and of their ratio alike, so the two contrasts have one test.
+        """
         if times.tobytes() not in self._maxima:
             blocks: list[Array] = []
             for block in signed_maxima(self._steps(0, times), self._steps(1, times), MAXIMAL_DRAWS):

@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 from elsurv._core.influence import robust_variance, row_influence
 from elsurv._core.survival import kaplan_meier, lagged
 from elsurv._data.sample import Sample
-from elsurv._data.subjects import cluster_scale
+from elsurv._data.subjects import check_one_event_each, cluster_scale
 from elsurv._data.times import after, distinct
 from elsurv._errors import UnobservedTimeWarning, warn
 from elsurv._models import corrections
@@ -37,6 +37,7 @@ class IncidenceCurve(Curve):
     estimand_name = "incidence_at"
 
     def __init__(self, sample: Sample, cause: Any, calibration: Calibration) -> None:
+        check_one_event_each(sample)
         super().__init__(sample, calibration)
         self.cause = cause
         self.plain_calibration = calibration
@@ -119,7 +120,7 @@ class IncidenceCurve(Curve):
         effects = np.full(len(distinct_counts), 1 / cluster_scale(sample))
         for i, count in enumerate(distinct_counts.tolist()):
             influence = row_influence(self._effects(count)[:, None], self.hazard[:count], *places.within(count))
-            ratio = robust_variance(influence * sample.counts[:, None], sample.cluster)[0, 0] / self._variance[count]
+            ratio = robust_variance(influence * sample.counts[:, None], sample.unit)[0, 0] / self._variance[count]
             if 1e-9 < ratio < 1e9:
                 effects[i] = ratio
         return np.asarray(effects[copies])

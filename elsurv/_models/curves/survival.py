@@ -13,6 +13,7 @@ from scipy.special import xlogy
 from elsurv._core.hazard import band
 from elsurv._data.counter import count
 from elsurv._data.sample import Sample
+from elsurv._data.subjects import check_one_event_each
 from elsurv._data.times import after, before, distinct, just_past
 from elsurv._errors import NotEstimableError, UnobservedTimeWarning, UnsupportedError, collected_warnings, warn
 from elsurv._models import corrections
@@ -140,6 +141,8 @@ class HazardCurve(SurvivalCurve):
     """The Kaplan–Meier curve if `survival`, and otherwise the Nelson–Aalen one."""
 
     def __init__(self, sample: Sample, survival: bool, calibration: Calibration) -> None:
+        if survival:
+            check_one_event_each(sample)
         super().__init__(sample, calibration)
         self.survival = survival
         self.words = "survival" if survival else "cumulative hazard"

@@ -113,7 +113,7 @@ class TimedCurves:
             own = tables.sample.cell(rows)
             effect, hazard = self._effects[jumps], self.cumulative.hazard[jumps]
             places = first[rows] - jumps.start, stop[rows] - jumps.start, failed[rows]
-            ratio = running_variance(effect, hazard, *places, factor * own.counts, own.cluster) / np.cumsum(
+            ratio = running_variance(effect, hazard, *places, factor * own.counts, own.unit) / np.cumsum(
                 effect * hazard
             )
             has_survivors = np.cumsum(hazard == 1) * self.cumulative.binomial == 0

@@ -176,7 +176,7 @@ def as_scores(tables: Tables, question: HazardQuestion, is_small_sample: bool, n
             )
 
     if tables.sample is not None and tables.sample.robust:
-        actual = robust_variance(scores.influence(tables), tables.sample.cluster)
+        actual = robust_variance(scores.influence(tables), tables.sample.unit)
         posed.design_effect = DesignEffect(_variance(observed, cells, False), actual[None])
     elif is_small_sample and (scores.deaths > 1).any():
         posed.design_effect = DesignEffect(*scores.variances())
@@ -207,7 +207,7 @@ def _weighed(tables: Tables, rows: Rows, question: HazardQuestion) -> tuple[Arra
     factor = factors[cells.group[rows.cell]]
     tilted = replace(tilted, events=factor * rows.events, at_risk=factor * rows.at_risk)
     implied = _variance(_contrasted(tilted, cells, coefficients), cells, binomial)
-    return factors, DesignEffect(implied, robust_variance(influence, sample.cluster)[None])
+    return factors, DesignEffect(implied, robust_variance(influence, sample.unit)[None])
 
 
 def _sample_sizes(tables: Tables, rows: Rows, integrands: Integrands) -> Array:

@@ -9,6 +9,7 @@ from elsurv._core.distribution.means import Layout, Means
 from elsurv._core.survival import from_end
 from elsurv._data import settings
 from elsurv._data.sample import Sample
+from elsurv._data.times import after
 from elsurv._errors import FewEventsWarning, NotEstimableError, warn
 from elsurv._models.base import Model, Outcome
 from elsurv._models.calibration import Calibration
@@ -16,10 +17,26 @@ from elsurv._models.comparison import Comparison
 from elsurv._models.counts import GroupCounts, repeat_labels
 from elsurv._models.interval import arm
 from elsurv._models.interval.arm import Arm
-from elsurv._segments import Segments
+from elsurv._segments import Segments, marked
 from elsurv._types import Array, Facts
 
 _DIGITS = 9  # Scores that agree to these are one score, as the estimate has no more.
+
+
+def _informative(sample: Sample) -> Sample:
+    """Drop the subjects who were last seen before any event is known to have happened.
+
+    Their intervals hold all the mass of the pooled estimate, so they say nothing of who fails first. Their scores are
+    exactly 0, and would only dilute the variance of their group's.
+    """
+    upper = sample.extra["upper_bound"]
+    is_kept = (upper < np.inf) | (after(sample.time) >= upper.min())
+    for group in marked(np.bincount(np.asarray(sample.group), is_kept, len(sample.groups)) == 0):
+        raise NotEstimableError(
+            f"Nobody{sample.where(group)} is followed until an event in any group, so the data do not compare it.",
+            "Check the bounds, or leave that group out.",
+        )
+    return sample.take(np.flatnonzero(is_kept))
 
 
 class IntervalLogrank(Model):
@@ -38,6 +55,7 @@ class IntervalLogrank(Model):
         self.calibration = calibration
         self.counts = GroupCounts.of(sample)
         self.fewest_events = min(self.counts.events)
+        sample = _informative(sample)
         scores = Arm(sample).fit.scores().round(_DIGITS)
         if not np.ptp(scores):
             raise NotEstimableError(
@@ -48,7 +66,7 @@ class IntervalLogrank(Model):
             *(self._points(sample, group, rows, scores) for group, rows in enumerate(groups)), strict=True
         )
 
-        size = np.array(self.counts.subjects)
+        size = np.array([sample.counts[rows].sum() for rows in groups])
         of_means = np.diag(size) - np.outer(size, size) / size.sum()  # A group's total is n (its mean − the mean).
         self._permutation_variance = (
             comparison.of_scores @ of_means @ comparison.of_scores.T * (sample.counts @ scores**2) / (size.sum() - 1)

@@ -14,6 +14,13 @@ from elsurv._data.columns import listed
 from elsurv._data.design import Design
 from elsurv._data.sample import Sample
 from elsurv._data.settings import check_independent, redundant_columns
+from elsurv._data.subjects import (
+    check_one_event_each,
+    check_subjects_are_named,
+    first_and_last_rows,
+    has_gaps,
+    one_row_each,
+)
 from elsurv._data.times import after
 from elsurv._errors import NotEstimableError, UnsupportedError
 from elsurv._models.base import Columns, Model, Outcome
@@ -40,6 +47,21 @@ def _check_combination(sample: Sample, calibration: Calibration) -> None:
         )
 
 
+def _whole_histories(sample: Sample) -> Sample:
+    """Return a row for each subject, with the covariates that it had at baseline."""
+    check_one_event_each(sample)
+    check_subjects_are_named(sample, "The balance of the covariates")
+    if sample.subject is None:
+        return sample
+    first, _ = first_and_last_rows(sample)
+    if has_gaps(sample) or len(first) > len(np.unique(sample.subject)):
+        raise NotEstimableError(
+            "Some subjects change arm, or leave and come back, so covariates cannot be balanced between the arms.",
+            "Fit without them.",
+        )
+    return replace(one_row_each(sample), extra={"X": sample.extra["X"][first]})
+
+
 def _unbalanced(counts: Array, in_second: Array, x: Array, sources: list[Any]) -> NotEstimableError:
     """Name the first covariate that cannot be balanced alone, or else the first that cannot with those before it."""
     columns = range(x.shape[1])
@@ -57,6 +79,7 @@ def _unbalanced(counts: Array, in_second: Array, x: Array, sources: list[Any]) -
 class AdjustedModel(Model):
     def __init__(self, sample: Sample, question: MeanQuestion, design: Design, calibration: Calibration) -> None:
         _check_combination(sample, calibration)
+        sample = _whole_histories(sample)
         self.counts = GroupCounts.of(sample)
         self.comparison = question.comparison
         self.no_effect = question.comparison.no_effect

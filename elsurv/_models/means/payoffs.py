@@ -12,7 +12,7 @@ from elsurv._data.counter import count
 from elsurv._data.sample import Sample
 from elsurv._data.settings import check_size
 from elsurv._data.tables import Tables
-from elsurv._data.times import just_past
+from elsurv._data.times import just_past, time_zero
 from elsurv._errors import DataWarning, warn
 from elsurv._models import estimand
 from elsurv._models.comparison import ONE_SAMPLE, Comparison
@@ -29,6 +29,10 @@ OTHER_CAUSE = -1
 def lifetime(t: Array) -> Array:
     """The g of the plain mean."""
     return t
+
+
+def _is_time_lived(part: Any) -> bool:
+    return part is lifetime or isinstance(part, restricted_mean)
 
 
 def cause_of(part: Any) -> Any:
@@ -144,6 +148,8 @@ class Payoffs:
         """(c,) The time after which every estimand is constant, or NaN."""
         self._origins = tables.origin
         self._landmark = tables.landmark
+        self._zero = time_zero(tables.landmark) if question.comparison.divisors is not None else 0.0
+        """The time from which a mean life counts. A ratio of two ages past a landmark would say little."""
         self.widths: list[int] = []
         """The columns that each part gives, once `at` has been called."""
 
@@ -177,6 +183,8 @@ class Payoffs:
                 own = f"{restricted_mean(end)._describe()}, where follow-up ends"
             elif is_restricted:
                 own = f"{own}, with T restricted to {end:.12g}, where follow-up ends"
+            if self._zero and _is_time_lived(part):
+                own += ", counted from the landmark"
             words.append(own)
         return "; ".join(words)
 
@@ -201,8 +209,10 @@ class Payoffs:
             end = self.horizons[:, j]
             time = np.fmin(time, (just_past(end) if isinstance(part, MeanEstimand) else end)[cell])
         if self.has_own_horizons:
-            return np.asarray(part._g(time, self.last_horizon[cell])[:, None])
-        return estimand.evaluate(part, time) if width is None else estimand.probe(part, time, width)
+            g = np.asarray(part._g(time, self.last_horizon[cell])[:, None])
+        else:
+            g = estimand.evaluate(part, time) if width is None else estimand.probe(part, time, width)
+        return np.maximum(g - self._zero, 0.0) if self._zero and _is_time_lived(part) else g
 
     def _denominator(self, j: int, cell: Array, time: Array) -> Array | None:
         part = self.parts[j]

@@ -10,7 +10,8 @@ import numpy as np
 from elsurv._core.distribution.lanes import Lanes
 from elsurv._core.distribution.means import Layout, Means
 from elsurv._core.influence import row_influence
-from elsurv._data.subjects import total_weight
+from elsurv._data.sample import Sample
+from elsurv._data.subjects import check_one_event_each, check_subjects_are_named, cluster_totals, first_and_last_rows
 from elsurv._data.tables import Cells, Tables
 from elsurv._errors import NotEstimableError, UnobservedTimeWarning
 from elsurv._models import corrections, estimand, sampling
@@ -75,11 +76,29 @@ def _shares(tables: Tables) -> Array:
     cells, sample = tables.cells, tables.sample
     if not cells.stratum_names:
         return np.ones(len(cells))
-    sizes = np.bincount(cells.layer, tables.staying[tables.rows.starts])
-    if sample is not None and sample.cluster is not None:  # Then a subject may have several rows.
-        strata = sample.partition(sample.stratum, len(sample.strata))
-        sizes = np.array([total_weight(sample.cell(rows)) for rows in strata if len(rows)])
+    if sample is None or sample.entry is None:
+        sizes = np.bincount(cells.layer, tables.staying[tables.rows.starts])
+    else:
+        sizes = _subjects_by_stratum(sample)
     return np.asarray(sizes[cells.layer] / cells.by_arm.spread(cells.by_arm.sum(sizes[cells.layer])))
+
+
+def _subjects_by_stratum(sample: Sample) -> Array:
+    """Return the weight of the subjects in each stratum of each problem, where a subject may have several rows."""
+    if sample.subject is None and sample.cluster is not None:  # Within a cluster, adjoining rows count once.
+        strata = (sample.cell(rows) for rows in sample.partition(sample.stratum, len(sample.strata)) if len(rows))
+        return np.array([cluster_totals(own, own.counts).sum() for own in strata])
+    check_subjects_are_named(sample, "Each stratum's share of a stratified mean")
+    assert sample.stratum is not None
+    problem = 0 if sample.problem is None else sample.problem
+    stratum = np.unique(problem * len(sample.strata) + sample.stratum.astype(np.intp), return_inverse=True)[1]
+    first, last = first_and_last_rows(sample)
+    if (stratum[first] != stratum[last]).any():
+        raise NotEstimableError(
+            "Some subjects change stratum, so the strata have no shares of the subjects for a stratified mean.",
+            "Stratify by what was known at baseline.",
+        )
+    return np.bincount(stratum[first], sample.counts[first], stratum.max() + 1)
 
 
 def _check_strata(cells: Cells, notes: Notes) -> None:
@@ -94,6 +113,7 @@ class Observed:
     """The points as they were observed, and their other forms. `payoffs` is None if each row has its own values."""
 
     def __init__(self, tables: Tables, question: MeanQuestion, calibration: Calibration, notes: Notes) -> None:
+        check_one_event_each(tables.sample)
         self.tables = tables
         self.cells = cells = tables.cells
         self.comparison = question.comparison

@@ -58,7 +58,7 @@ class MeanProblems(Problems):
         self.names = comparison.names(observed.names)
         self.is_vector = question.is_list or len(self.names) > 1 or bool(comparison.labels)
         if tables.sample is not None and tables.sample.robust:
-            self._weigh(observed, tables.sample.cluster)
+            self._weigh(observed, tables.sample.unit)
         self.estimate = observed.posed.means.estimate
 
         self.alone: list[Posed] = []

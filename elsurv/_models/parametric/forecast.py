@@ -9,6 +9,7 @@ from elsurv._core.parametric.forecast import Fleet, prediction_limits
 from elsurv._core.parametric.joint import Smooth
 from elsurv._data import columns, settings
 from elsurv._data.sample import read_weights
+from elsurv._data.subjects import check_subjects_are_named, first_and_last_rows
 from elsurv._errors import NotEstimableError, UnsupportedError
 from elsurv._models.calibration import NoFailures
 from elsurv._models.parametric.joint import Parts
@@ -17,12 +18,29 @@ from elsurv._types import Array
 
 
 def _own_survivors(model: ParametricModel) -> Fleet:
+    """Return the fit's units that are still running: those whose last row is censored, and not by another mode."""
+    sample, remedy = model.data.sample, "Or give the `ages` of the units in service."
+    check_subjects_are_named(sample, "The number of units in service", remedy)
     _, lower, upper = model.data.bounds()
-    sample, rows = model.data.sample, np.flatnonzero(upper == np.inf)
-    if not len(rows):
-        raise NotEstimableError("Every unit in the data has failed.", "Give the `ages` of those in service.")
+    is_running = (upper == np.inf) & ~sample.extra.get("has_failed", np.False_)
+    _, rows = first_and_last_rows(sample)
+    rows = rows[is_running[rows]]
+    ages, counts = lower[rows], sample.counts[rows]
     matrix = sample.extra["X"][rows] if model.design.names else np.empty((len(rows), 0))
-    return Fleet(model.time_scale, lower[rows], model.fitted.standardised(matrix), sample.counts[rows])
+
+    # Units that have only just entered are not in the likelihood, but they are in service.
+    unseen = sample.not_at_risk
+    if unseen is not None and len(unseen.time) and model.data.censoring == "right":
+        if model.design.names or unseen.time.min() < (model.counts.landmark or 0.0):
+            raise NotEstimableError(
+                "Some running units are not in the fit, as they have only just entered or are younger than a landmark.",
+                "Give the `ages` of the units to forecast" + (", and their `X`." if model.design.names else "."),
+            )
+        ages, counts = np.append(ages, unseen.time), np.append(counts, unseen.counts)
+        matrix = np.empty((len(ages), 0))
+    if not len(ages):
+        raise NotEstimableError("Every unit in the data has failed.", "Give the `ages` of those in service.")
+    return Fleet(model.time_scale, ages, model.fitted.standardised(matrix), counts)
 
 
 def _read_fleet(model: ParametricModel, ages: Any, weights: Any, X: Any) -> Fleet:

@@ -12,7 +12,8 @@ class Histories:
     """The subjects behind n rows with (n, p) covariates `x`, which run from `entry` to `stop`.
 
     A row is taken to continue a censored one if it enters as that one stops, with the same covariates. Such a pair of
-    a time and covariates is a junction. Where several rows meet at one, each is equally likely to continue each.
+    a time and covariates is a junction. Where several rows meet at one, each is equally likely to continue each. If the
+    subjects are named, their codes take the place of the covariates, and nothing is left to chance.
     """
 
     def __init__(self, entry: Array, stop: Array, is_censored: Array, x: Array, counts: Array) -> None:

@@ -11,6 +11,7 @@ from elsurv._core.parametric.adjusted import solve_for_modified_root
 from elsurv._core.parametric.joint import Joint, Smooth
 from elsurv._core.parametric.quantities import Targets
 from elsurv._core.solvers import crossing
+from elsurv._data.times import time_zero
 from elsurv._errors import NotEstimableError, UnsupportedError
 from elsurv._models import corrections
 from elsurv._models.base import Model, Outcome
@@ -40,7 +41,7 @@ class Parts:
                 raise NotEstimableError(
                     f"The failures{where} do not bound the model's parameters, as when a level has none, or a few come "
                     "after late entry.",
-                    "Give a known `shape`, or merge levels.",
+                    "Use a law whose shape is fixed, such as the exponential, or merge levels.",
                 )
 
     def constrained(self, phi: Array) -> dict[str, Any]:
@@ -188,7 +189,7 @@ class TwoPopulations(Ratio):
         if not any(counts.events):
             raise NotEstimableError("There are no failures in either group, so the ratio of their lives is undefined.")
         at = np.array([-math.log1p(-share)])
-        own = [Targets(model.time_scale.log_quantile, 1, np.ones((1, 1)), at) for model in models.values()]
+        own = [Targets(model.time_scale.log_remaining_life, 1, np.ones((1, 1)), at) for model in models.values()]
         super().__init__(Parts(models, "group", calibration), own, f"quantile({share:.12g})", counts)
 
     def shape_ratio(self) -> Ratio:
@@ -201,7 +202,8 @@ class TwoPopulations(Ratio):
         law = self.models[0].distribution
         own = "" if self.models[0].sigma_known else ", with each group's own shape"
         shapes = ", ".join(f"{1 / model.sigma:.4g} in group {label}" for label, model in self.parts.models.items())
-        estimand = ("estimand", f"ratio of the B{100 * self.share:.10g} lives")
+        counted = ", counted from the landmark" if time_zero(self.counts.landmark) else ""
+        estimand = ("estimand", f"ratio of the B{100 * self.share:.10g} lives{counted}")
         return [
             estimand,
             ("likelihood", law + own),

@@ -16,6 +16,7 @@ from elsurv._data.calls import Call
 from elsurv._data.containers import Table
 from elsurv._data.design import Design, no_covariates, standardise, uncoded_covariates
 from elsurv._data.sample import Sample
+from elsurv._data.subjects import check_one_event_each
 from elsurv._data.times import after
 from elsurv._errors import NotEstimableError, UnsupportedError
 from elsurv._models.counts import GroupCounts
@@ -77,8 +78,9 @@ class Lifetimes(NamedTuple):
             return None
         rows = self.is_informative()
         entry, lower, upper = (bound[rows] for bound in self.bounds())
-        x = self.sample.extra.get("X", np.empty((len(rows), 0)))[rows]
-        return Histories(entry, lower, upper == np.inf, x, self.sample.counts[rows])
+        subject = self.sample.subject
+        x = self.sample.extra.get("X", np.empty((len(rows), 0))) if subject is None else subject[:, None]
+        return Histories(entry, lower, upper == np.inf, x[rows], self.sample.counts[rows])
 
     def has_late_entry(self, histories: Histories | None) -> bool:
         """Say whether some subject is first seen after the start, which is the landmark if there is one."""
@@ -119,16 +121,29 @@ def read_lifetimes(call: Call, landmark: float | None, censoring: str, upper_bou
     options = bounds.reading_options(upper_bound) if censoring == "interval" else {"name": "durations"}
     name = options["name"]
     sample = call.sample(design, landmark=landmark, **options).copy()
+    check_one_event_each(sample)
     upper = None if censoring == "right" else sample.time
     if censoring == "interval":
         upper = bounds.upper_bounds(sample, call.durations, upper_bound)
     refuse_failures_at_zero(sample.time[sample.event] if upper is None else upper, call.durations, name)
     for reserved in {"Intercept", "sigma"} & set(design.names):
         raise ValueError(f"A covariate is named {reserved!r}, as a parameter is. Rename or remove it.")
-    if not sample.time.any() and (upper is None or np.isinf(upper).all()):
-        raise NotEstimableError("Every row is censored at time 0, so there is nothing to fit.", f"Check `{name}`.")
+    _check_something_is_seen(sample, upper, name)
     sample.count_levels(design, sample.event if upper is None else upper < np.inf)
     return Lifetimes(sample, upper, design, censoring, landmark, _levels(call.covariates, design, sample))
+
+
+def lifetimes_of(sample: Sample) -> Lifetimes:
+    """Return right-censored rows that have been read already, as one part of a larger model, with no covariates."""
+    check_one_event_each(sample)
+    _check_something_is_seen(sample, None, "durations")
+    design = Design()
+    return Lifetimes(sample.copy(), None, design, "right", sample.landmark, _levels(None, design, sample))
+
+
+def _check_something_is_seen(sample: Sample, upper: Array | None, name: str) -> None:
+    if not sample.time.any() and (upper is None or np.isinf(upper).all()):
+        raise NotEstimableError("Every row is censored at time 0, so there is nothing to fit.", f"Check `{name}`.")
 
 
 def _levels(covariates: Any, design: Design, sample: Sample) -> Levels | None:

@@ -75,7 +75,7 @@ class ParametricModel(CoefficientModel):
             too_few = NotEstimableError(
                 f"calibration='small_sample' needs a finite estimate and a failure for each of the {len(self.names)} "
                 f"parameter(s), and there are {self.fewest_events:g}.",
-                "Give a known `shape`, or use calibration='auto'.",
+                "Use calibration='auto'.",
             )
         self.can_have_modified_root = corrections.applies(self.calibration, too_few)
         self.has_modified_root = self.can_have_modified_root and corrections.needs_modified_root(
@@ -140,8 +140,9 @@ class ParametricModel(CoefficientModel):
         if self.has_modified_root and target is not None:
             statistic = self.adjusted.statistic(target, statistic, phi)
         elif self.has_modified_root:
-            subjects = self.counts.subjects[0] if self.histories is None else self.histories.subjects
-            statistic /= corrections.joint_test_factor(len(self.names), subjects, self.fewest_events)
+            data = self.data
+            subjects = data.sample.counts @ data.is_informative() if self.histories is None else self.histories.subjects
+            statistic /= corrections.joint_test_factor(len(self.names), float(subjects), self.fewest_events)
         shown = len(self.names) * (statistic < math.inf)
         found = Outcome(statistic, {"parameter": self.names[:shown], "value": self.parameters(phi)[:shown]})
         if self.poisson is None or statistic == math.inf:

@@ -42,6 +42,7 @@ class QuantityModel(Model):
         self.table = parent.design.table(X)
         x = parent.fitted.rows(parent.design, self.table)
         self.places = places = np.zeros(1) if at is None else settings.points(at, argument)
+        settings.check_prediction_size(x.size * len(places))
         function, scaled = self._working_scale(argument)
         direction = 1 if quantity in ("quantile", "mean", "scale") else -1
         self.targets = Targets(function, direction, np.repeat(x, len(places), axis=0), np.tile(scaled, len(x)))

@@ -10,8 +10,9 @@ import numpy as np
 from elsurv._core.hazard.quantiles import QuantileContrasts, threshold_shares
 from elsurv._core.hazard.roc import ROCPoint
 from elsurv._core.influence import cluster_sums
+from elsurv._data.subjects import check_one_event_each
 from elsurv._data.tables import Tables
-from elsurv._data.times import after, distinct, just_past
+from elsurv._data.times import after, distinct, just_past, time_zero
 from elsurv._errors import DataWarning, FewEventsWarning, NotEstimableError, UnboundedWarning
 from elsurv._models import corrections
 from elsurv._models.base import Columns, Outcome
@@ -49,6 +50,7 @@ class StepProblems(Problems):
     words: str
 
     def __init__(self, tables: Tables, comparison: Comparison, calibration: Calibration, notes: Notes) -> None:
+        check_one_event_each(tables.sample)
         super().__init__(tables, comparison, calibration, notes)
         cells = self.cells
         # Two samples get no pseudo-events. Their small-sample form shares out the threshold instead.
@@ -117,10 +119,12 @@ class QuantileProblems(StepProblems):
         is_ratio = comparison.divisors is not None
         if is_ratio and tables.time.min() < 0:
             raise ValueError("A ratio of quantiles needs `durations` that are not negative. Use contrast='difference'.")
+        check_one_event_each(tables.sample)
         super().__init__(tables, comparison, calibration, notes)
         cells = self.cells
         quantiles, self.has_pseudo_events = self.curves.quantiles(share)
         self.quantiles = quantiles
+        self.zero = time_zero(tables.landmark)
         if self.has_pseudo_events.any():
             self.is_corrected = self.has_pseudo_events[:, None]
             self.calibration = self.calibration.corrected(corrections.PSEUDO_EVENTS)
@@ -133,7 +137,9 @@ class QuantileProblems(StepProblems):
             self.stepped, self.estimate = quantiles, quantiles.estimate[:, None]
         else:
             self.words = f"{contrast} of the {self.words}"
-            self.estimate = QuantileContrasts(quantiles, is_ratio).estimate[:, None]
+            if is_ratio and self.zero:
+                self.words += ", counted from the landmark"
+            self.estimate = QuantileContrasts(quantiles, is_ratio, self.zero).estimate[:, None]
             self.stepped = self._contrasts(tables, is_ratio)
 
         for problem in marked(np.isnan(self.estimate)):
@@ -146,20 +152,20 @@ class QuantileProblems(StepProblems):
 
     def _contrasts(self, tables: Tables, is_ratio: bool) -> Stepped:
         def calibrated(is_ratio: bool) -> Calibrated:
-            plain = QuantileContrasts(self.quantiles, is_ratio)
+            plain = QuantileContrasts(self.quantiles, is_ratio, self.zero)
             shares = threshold_shares(plain.widths(_SHARING_THRESHOLD))
-            shared = QuantileContrasts(self.quantiles, is_ratio, shares)
+            shared = QuantileContrasts(self.quantiles, is_ratio, self.zero, shares)
             return self._calibrated(tables, plain, shared, self.quantiles.estimate, shares)
 
         if not self.shares_threshold and (tables.sample is None or tables.sample.cluster is None):
-            return QuantileContrasts(self.quantiles, is_ratio)
+            return QuantileContrasts(self.quantiles, is_ratio, self.zero)
         difference = calibrated(False)
         return Ratios(calibrated(True), difference, self.estimate[:, 0]) if is_ratio else difference
 
     def may_divide_by_zero(self, problem: Array, limits: Array, threshold: Array) -> Array:
         is_open: Array = limits[:, 1] == np.inf
         if is_open.any():
-            is_open[is_open] = self.quantiles.limits(2 * problem[is_open], threshold[is_open])[:, 0] == 0
+            is_open[is_open] = self.quantiles.limits(2 * problem[is_open], threshold[is_open])[:, 0] == self.zero
         return is_open
 
     def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, get_args
 
 import numpy as np
@@ -11,16 +12,22 @@ from elsurv._data import settings
 from elsurv._data.design import Design
 from elsurv._errors import UnsupportedError, collected_warnings
 from elsurv._models.base import one_side
+from elsurv._models.estimand import is_built_in
 from elsurv._models.solved import Solved
 from elsurv._segments import Segments
 from elsurv._types import Alternative, Array
+from elsurv.estimands import restricted_mean, survival_at
 from elsurv.fitters._base import Fitter
+from elsurv.fitters._cox_base import ProportionalHazardsFitter
+from elsurv.fitters._mean import TwoSampleMeanELFitter
 from elsurv.fitters._two_curves import TwoSampleSurvivalELFitter
 from elsurv.many._fits import Fits, frame_form_of
+from elsurv.trial._plan import Direction
 from elsurv.trial._planning.scenario import Trials
 
 ARM = "arm"
 """The name of a regression's one covariate."""
+_LOOKS_LIKE_A_RATIO = 0.7  # As a logarithm this is a margin of over 2, which no trial has. As a ratio it is usual.
 
 
 @dataclass(frozen=True)
@@ -28,7 +35,7 @@ class Analysis:
     """A fitter, of which only the settings are used, and the arguments of its `test`."""
 
     fitter: Any
-    alternative: Alternative
+    direction: Direction
     theta: Any
 
     def __post_init__(self) -> None:
@@ -41,7 +48,7 @@ class Analysis:
                 f"CoxPHELFitter do, and not be {type(fitter).__name__}."
             )
         fitter._check_settings()
-        settings.choice(self.alternative, "alternative", get_args(Alternative))
+        settings.choice(self.direction, "alternative", get_args(Direction))
         if vars(fitter).get("strata") is not None:
             raise ValueError("A plan has no strata. Leave `strata` out of the fitter.")
         if self.is_maximal and self.theta is not None:
@@ -49,6 +56,45 @@ class Analysis:
                 "The maximal test is of equal curves, and takes no `theta`.",
                 "For a margin at one time, use TwoSampleMeanELFitter(survival_at(t)).",
             )
+        if self.direction in ("benefit", "harm") and self.rises_with_survival is None:
+            raise ValueError(
+                f"alternative={self.direction!r} needs one estimand from elsurv.estimands, whose direction is known. "
+                "For any other, use 'less' or 'greater'."
+            )
+        if self.is_log_ratio and isinstance(self.theta, Real) and float(self.theta) >= _LOOKS_LIKE_A_RATIO:
+            raise ValueError(
+                f"This fitter's `theta` is the logarithm of a ratio, so theta={self.theta} would be a margin of "
+                f"{np.exp(float(self.theta)):.3g}. For a margin of {self.theta}, pass theta=np.log({self.theta}). If "
+                f"you do mean the logarithm, pass theta={{{ARM!r}: {self.theta}}}."
+            )
+
+    @property
+    def rises_with_survival(self) -> bool | None:
+        """Whether the fitter's parameter is greater when the treated live longer, or None if that is not known."""
+        fitter = self.fitter
+        if isinstance(fitter, ProportionalHazardsFitter):
+            return False
+        if "estimand" not in vars(fitter):  # Quantiles, curves, lives and regressions of time.
+            return True
+        if vars(fitter).get("contrasts") is not None or vars(fitter).get("reference_estimand") is not None:
+            return None
+        if fitter.estimand is None:  # The mean life, or else the log-rank test.
+            return isinstance(fitter, TwoSampleMeanELFitter)
+        part, *others = fitter.estimand if isinstance(fitter.estimand, list | tuple) else [fitter.estimand]
+        if others or not is_built_in(part):
+            return None
+        return isinstance(part, restricted_mean | survival_at)
+
+    @property
+    def alternative(self) -> Alternative:
+        """The side of the null value on which the fitter's own parameter lies."""
+        if self.direction == "benefit" or self.direction == "harm":
+            return "greater" if self.rises_with_survival == (self.direction == "benefit") else "less"
+        return self.direction
+
+    @property
+    def is_log_ratio(self) -> bool:
+        return self.is_regression and vars(self.fitter).get("transform", "log") == "log"
 
     @property
     def is_maximal(self) -> bool:

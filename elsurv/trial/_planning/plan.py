@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from elsurv._data import settings
 from elsurv._errors import DataWarning, numerical, report_progress, warn
-from elsurv._types import Alternative
 from elsurv.reporting import _plots
 from elsurv.reporting._progress import progress
+from elsurv.trial._plan import Direction
 from elsurv.trial._planning import words
 from elsurv.trial._planning.analysis import ARM, Analysis
 from elsurv.trial._planning.laws import read_control
@@ -133,6 +133,10 @@ class TrialPlan:
                 tallies.append(simulate_tests(self._scenario, analysis, size, count, seed))
         return tallies
 
+    def _table(self, analysis: Analysis, tallies: Sequence[Tally], seed: int) -> pd.DataFrame:
+        least_refused = min(tallies, key=lambda tally: tally.refused)
+        return power_table(tallies).rename_axis(columns=words.heading(self._scenario, analysis, least_refused, seed))
+
     @numerical
     def power(
         self,
@@ -140,7 +144,7 @@ class TrialPlan:
         n: ArrayLike,
         *,
         runs: int = 10_000,
-        alternative: Alternative = "two-sided",
+        alternative: Direction = "two-sided",
         theta: Any = None,
         random_state: RandomState = 0,
     ) -> pd.DataFrame:
@@ -155,11 +159,13 @@ class TrialPlan:
             The subjects in both arms together.
         runs : int
             The number of trials for each n. Memory does not grow with it.
-        alternative : {"two-sided", "less", "greater"}
-            As in the fitter's `test`. A benefit is "less" for a hazard, and "greater" for a mean life.
+        alternative : {"two-sided", "benefit", "harm", "less", "greater"}
+            "benefit" is fewer or later events under treatment, so it is "less" for a hazard and "greater" for a mean
+            life. "less" and "greater" are as in the fitter's `test`.
         theta : float, sequence or dict, optional
             The null value, such as a non-inferiority margin, on the fitter's scale: for the Cox model, a log hazard
-            ratio. The default is no effect. A list of estimands is tested jointly.
+            ratio, such as ``np.log(1.3)``. A logarithm of 0.7 or more looks like a ratio, and must be given in a dict,
+            as ``{"arm": 0.8}``. The default is no effect. A list of estimands is tested jointly.
         random_state : int, numpy Generator or None
             One seed gives the same subjects to every fitter and every n.
 
@@ -167,10 +173,11 @@ class TrialPlan:
         -------
         DataFrame
             A row for each n, with `power`, its `standard_error`, the mean `events` and `duration`, and the number of
-            trials that the fitter `refused`. Those do not reject, and a warning gives the first one's reason.
+            trials that the fitter `refused`. Those do not reject, and a warning gives the first one's reason. With a
+            side or a margin, the corner of the table says what the test sets out to show.
         """
-        analysis = Analysis(fitter, alternative, theta)
-        return power_table(self._tallies(analysis, n, runs, settings.seed_from(random_state)))
+        analysis, seed = Analysis(fitter, alternative, theta), settings.seed_from(random_state)
+        return self._table(analysis, self._tallies(analysis, n, runs, seed), seed)
 
     @numerical
     def sample_size(
@@ -179,7 +186,7 @@ class TrialPlan:
         power: float = 0.9,
         *,
         runs: int = 10_000,
-        alternative: Alternative = "two-sided",
+        alternative: Direction = "two-sided",
         theta: Any = None,
         random_state: RandomState = 0,
     ) -> pd.DataFrame:
@@ -188,8 +195,8 @@ class TrialPlan:
         In 10,000 runs, that n is good to about 2%. A power that no n reaches raises `NotEstimableError`.
         The other arguments are those of `power`.
         """
-        analysis = Analysis(fitter, alternative, theta)
-        search = Search(self._scenario, analysis, settings.share(power, "power"), settings.seed_from(random_state))
+        analysis, seed = Analysis(fitter, alternative, theta), settings.seed_from(random_state)
+        search = Search(self._scenario, analysis, settings.share(power, "power"), seed)
         with progress("Sample size"):
             found = search.smallest(settings.whole(runs, "runs", 1))
         if self.events is not None:
@@ -198,7 +205,7 @@ class TrialPlan:
                 "With `events` fixed, n sets the trial's duration far more than its power, and the least n is slowest.",
                 "Compare several with `power`, or plan a `follow_up` to find the events that are needed.",
             )
-        return power_table([found])
+        return self._table(analysis, [found], seed)
 
     @numerical
     def describe(
@@ -207,7 +214,7 @@ class TrialPlan:
         n: int,
         *,
         runs: int = 10_000,
-        alternative: Alternative = "two-sided",
+        alternative: Direction = "two-sided",
         theta: Any = None,
         random_state: RandomState = 0,
     ) -> str:
@@ -226,7 +233,7 @@ class TrialPlan:
         *,
         ax: "Axes | None" = None,
         runs: int = 10_000,
-        alternative: Alternative | Sequence[Alternative] = "two-sided",
+        alternative: Direction | Sequence[Direction] = "two-sided",
         theta: Any = None,
         random_state: RandomState = 0,
         **kwargs: Any,

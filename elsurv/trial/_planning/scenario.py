@@ -9,7 +9,7 @@ import numpy as np
 
 from elsurv._data import settings
 from elsurv._data.times import after
-from elsurv._errors import NotEstimableError
+from elsurv._errors import NotEstimableError, UnsupportedError
 from elsurv._types import Array
 from elsurv.reporting._numbers import brief
 from elsurv.trial._planning.laws import EXTRAPOLATE, Law
@@ -17,6 +17,7 @@ from elsurv.trial._planning.laws import EXTRAPOLATE, Law
 # Each trial has its own stretch of one random stream. They are this far apart: the golden section of its period.
 _STRIDE = 0x9E3779B97F4A7C15F39CC0605CEDC835
 _PERIOD = 2**128
+_LARGEST_TRIAL = 10_000_000  # Subjects. One such trial and its test take about 2 GB.
 
 
 class PastThePilot(NotEstimableError):
@@ -114,6 +115,8 @@ class Scenario:
 
     def read_size(self, n: Any) -> int:
         size = settings.whole(n, "n", 2)
+        if size > _LARGEST_TRIAL:
+            raise UnsupportedError(f"n={size} is too many to simulate: the limit is {_LARGEST_TRIAL:,}.", "Lower `n`.")
         if self.events is not None and size < self.events:
             raise ValueError(
                 f"The trial waits for {self.events} events, which n={size} subjects cannot have. Raise `n`."

@@ -8,10 +8,12 @@ from scipy.special import ndtri
 
 from elsurv._errors import NotEstimableError
 from elsurv.reporting._progress import progress
+from elsurv.trial._plan import Direction
 from elsurv.trial._planning.analysis import Analysis
 from elsurv.trial._planning.power import Tally, simulate_tests
 from elsurv.trial._planning.scenario import PastThePilot, Scenario
 
+_OPPOSITE: dict[str, Direction] = {"less": "greater", "greater": "less", "benefit": "harm", "harm": "benefit"}
 MOST_SUBJECTS = 250_000
 _SUBJECTS_AN_EVENT = 8  # The most that are tried for a count of events. More would hardly ever help.
 _FIRST_GUESS = 100
@@ -116,12 +118,13 @@ class Search:
         side = self.analysis.alternative
         if side == "two-sided" or tally.rejected or tally.refused == tally.runs or not tally.events:
             return
-        other = dataclasses.replace(self.analysis, alternative="less" if side == "greater" else "greater")
+        direction = self.analysis.direction
+        other = dataclasses.replace(self.analysis, direction=_OPPOSITE[direction])
         if simulate_tests(self.scenario, other, tally.n, tally.runs, self.seed).power >= max(self.wanted, 0.5):
             raise NotEstimableError(
                 f"A power of {self.wanted:g} cannot be reached, as the effect is not on the side of "
-                f"alternative={side!r}.",
-                f"Use {other.alternative!r}, or check `theta`. A benefit is less hazard, but a greater mean life.",
+                f"alternative={direction!r}.",
+                f"Use {other.direction!r}, or check `theta`. A benefit is less hazard, but a greater mean life.",
             )
 
     def _out_of_reach(self, best: Tally) -> NotEstimableError:

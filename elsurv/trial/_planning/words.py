@@ -8,7 +8,7 @@ from elsurv._errors import NotConverged, NotEstimableError, collected_warnings
 from elsurv._models.base import Model
 from elsurv.fitters._cox_base import ProportionalHazardsFitter
 from elsurv.reporting._numbers import show
-from elsurv.trial._planning.analysis import Analysis
+from elsurv.trial._planning.analysis import ARM, Analysis
 from elsurv.trial._planning.power import Tally
 from elsurv.trial._planning.scenario import Scenario
 
@@ -63,18 +63,46 @@ def _some_model(scenario: Scenario, analysis: Analysis, tally: Tally, seed: int)
     raise NotEstimableError(f"Every trial is refused. The first: {tally.first_refusal}")
 
 
-def _hypothesis(analysis: Analysis, model: Model) -> str:
+def _parameter(analysis: Analysis, model: Model) -> tuple[str, str]:
+    """Return what is tested, and its value under the null hypothesis."""
     if analysis.is_maximal:
-        parameter = f"{analysis.fitter.contrast} of the survival curves"
-        return f"The null hypothesis is that the {parameter} is {model.no_effect:g} throughout"
+        return f"{analysis.fitter.contrast} of the survival curves", f"{model.no_effect:g}"
     theta, which = analysis.hypothesis(model.common_names, model.no_effect)
     parameter = dict(model.facts())["estimand"].replace("; ", ", jointly with the ")
     if isinstance(analysis.fitter, ProportionalHazardsFitter):
         parameter, theta = parameter.removeprefix("log ").removesuffix("s"), np.exp(theta)
+    elif analysis.is_log_ratio and [model.names[j] for j in which] == [ARM]:
+        parameter, theta = "time ratio", np.exp(theta)
     elif analysis.is_regression or len(which) < len(model.names):
         parameter = f"term {', '.join(repr(model.names[j]) for j in which)} of the {parameter}"
-    values = " and ".join(f"{value:.4g}" for value in theta)
-    return f"Its parameter is the {parameter}, and the null hypothesis is that this is {values}"
+    return parameter, " and ".join(f"{value:.4g}" for value in theta)
+
+
+def _hypothesis(analysis: Analysis, model: Model) -> str:
+    parameter, value = _parameter(analysis, model)
+    if analysis.is_maximal:
+        return f"The null hypothesis is that the {parameter} is {value} throughout"
+    return f"Its parameter is the {parameter}, and the null hypothesis is that this is {value}"
+
+
+def _meaning(analysis: Analysis) -> str:
+    """Say which arm a one-sided alternative favours, if that is known."""
+    if analysis.alternative == "two-sided" or analysis.rises_with_survival is None:
+        return ""
+    is_better = analysis.rises_with_survival == (analysis.alternative == "greater")
+    if analysis.theta is None:
+        return "benefit" if is_better else "harm"
+    return f"{'better' if is_better else 'worse'} than the margin"
+
+
+def heading(scenario: Scenario, analysis: Analysis, tally: Tally, seed: int) -> str | None:
+    """Say what a test that has a side or a margin sets out to show, for the corner of its table of power."""
+    if (analysis.alternative == "two-sided" and analysis.theta is None) or tally.refused == tally.runs:
+        return None
+    parameter, value = _parameter(analysis, _some_model(scenario, analysis, tally, seed))
+    sign = {"less": "<", "greater": ">", "two-sided": "≠"}[analysis.alternative]
+    meaning = _meaning(analysis)
+    return f"to show {parameter} {sign} {value}" + (f" ({meaning})" if meaning else "")
 
 
 def _test(analysis: Analysis, model: Model) -> str:
@@ -86,6 +114,8 @@ def _test(analysis: Analysis, model: Model) -> str:
     is_two_sided = analysis.alternative == "two-sided"
     kind = f"{'two' if is_two_sided else 'one'}-sided {'maximal ' * analysis.is_maximal}likelihood-ratio test"
     side = "" if is_two_sided else f", against the alternative that it is {analysis.alternative}"
+    if meaning := _meaning(analysis):
+        side += f" ({meaning})"
     return (
         f"Treatment is compared with control by a {kind} at the {100 * analysis.fitter.alpha:g}% level "
         f"({'; '.join(details)}). {_hypothesis(analysis, model)}{side}."

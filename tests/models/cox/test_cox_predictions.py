@@ -73,12 +73,13 @@ def test_against_r_with_strata_and_entry():
 
 
 @pytest.mark.parametrize("strata", [None, "celltype"])
-def test_point_predictions_are_those_of_lifelines(strata):
+def test_with_no_ties_point_predictions_are_those_of_lifelines(strata):
     df = VETERAN[["time", "died", "karno", "trt", *[strata] * bool(strata)]]
+    df = df.assign(time=df["time"] + np.arange(137) / 200)
     ours = CoxPHELFitter().fit(df, "time", "died", strata=strata)
     theirs = lifelines.CoxPHFitter().fit(df, "time", "died", strata=strata, fit_options={"precision": 1e-12})
     rows = df.iloc[::20]
-    for name in ("log_partial_hazard", "partial_hazard", "median", "expectation"):
+    for name in ("log_partial_hazard", "partial_hazard", "median"):
         found, expected = (getattr(cox, f"predict_{name}")(rows) for cox in (ours, theirs))
         np.testing.assert_allclose(found, expected.loc[rows.index], rtol=1e-4)
     for name in ("survival_function", "cumulative_hazard"):
@@ -92,6 +93,22 @@ def test_point_predictions_are_those_of_lifelines(strata):
         )
 
 
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_with_ties_a_prediction_is_the_estimate_of_its_own_interval(ties):
+    df = VETERAN.assign(time=100 + np.ceil(VETERAN["time"] / 90))
+    cox = CoxPHELFitter(ties).fit(df, "time", "died", formula="karno")
+    expected = cox.survival_interval([101, 103], PATIENT)["estimate"]
+    np.testing.assert_allclose(cox.predict_survival_function(PATIENT, [101, 103])[0], expected)
+    expected = cox.restricted_mean_interval(df["time"].max(), PATIENT)["estimate"].item()
+    assert cox.predict_expectation(PATIENT).item() == pytest.approx(expected) and expected > 101
+
+
+def test_efrons_baseline_by_hand():
+    """The groups are alike, so β is 0. At time 1, two of six fail: 1/6 + 1/5. At time 2, two of four: 1/4 + 1/3."""
+    cox = CoxPHELFitter().fit([1, 1, 2, 2, 3, 3], [1, 1, 1, 1, 0, 0], X=[0, 1] * 3)
+    np.testing.assert_allclose(cox.baseline_hazard_.iloc[:, 0], [1 / 6 + 1 / 5, 1 / 4 + 1 / 3, 0], atol=1e-9)
+
+
 def test_remaining_life_is_read_off_the_conditional_curve():
     cox = CoxPHELFitter().fit(VETERAN["time"] + 1000, VETERAN["died"], X=VETERAN[["karno"]], entry=[990] * 137)
     rows, start = pd.DataFrame({"karno": [30, 60, 90, 90]}), [1000.5, 1100, 1200, 1999]
@@ -100,7 +117,7 @@ def test_remaining_life_is_read_off_the_conditional_curve():
         times = np.append(0, cox.timeline[cox.timeline > start[i]] - start[i])
         curve = cox.predict_survival_function(rows[i : i + 1], times, start[i : i + 1])[i]
         assert medians[i] == curve.index[curve <= 0.5][0]
-        area = (np.diff(times) * curve.rolling(2).mean().iloc[1:]).iloc[int(i == 0) :].sum()
+        area = np.diff(times) @ curve.iloc[:-1]
         assert areas[i] == pytest.approx(area)
     assert medians[3] == np.inf
     with pytest.raises(ValueError, match="one for each of the 4 rows"):
@@ -235,7 +252,10 @@ def test_the_manuals_list_of_where_lifelines_differs():
     assert first == pytest.approx([1 / risk[untied["start"] < untied["time"].min()].sum(), 1 / risk.sum()], rel=1e-3)
     ours, theirs = both(VETERAN)
     steps, lines = (fit.predict_cumulative_hazard(VETERAN[:1], [4, 5.5, 7])[0] for fit in (ours, theirs))
-    assert [steps[5.5], lines[5.5]] == pytest.approx([steps[4], (steps[4] + steps[7]) / 2], rel=1e-4)
+    assert [steps[5.5], lines[5.5]] == pytest.approx([steps[4], (lines[4] + lines[7]) / 2], rel=1e-4)
+    assert steps[7] > 1.001 * lines[7]  # Efron's baseline is above Breslow's.
+    ours, theirs = both(untied.assign(time=untied["time"] + 1000))
+    assert ours.predict_expectation(untied[:1]).item() > 1000 > theirs.predict_expectation(untied[:1]).item()
     ours, theirs = both(untied, weights_col="w", robust=True)
     means = pd.DataFrame({"karno": [np.average(VETERAN["karno"], weights=VETERAN["w"]), VETERAN["karno"].mean()]})
     assert [ours.predict_partial_hazard(means)[0], theirs.predict_partial_hazard(means)[1]] == pytest.approx([1, 1])

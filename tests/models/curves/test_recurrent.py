@@ -117,10 +117,11 @@ def test_no_events_and_unobserved_time():
 def test_bad_rows_name_their_subject_and_leave_the_fit_alone():
     fitter = clone(ONE)
     with pytest.warns(FewClustersWarning) as caught:
-        before = fitter.fit([1, 2, 3, 4], subjects=list("abcd"), groups=[0, 0, 1, 1]).summary
+        before = fitter.fit([1, 2, 3, 4], subjects=list("abcd"), groups=[0, 0, 1, 1], ends_at_last_event=True).summary
     assert len(caught) == 1
-    rows = {"times": [1, 2, 3, 4], "subjects": ["P1", "P1", "P2", "P2"]}
+    rows = {"times": [1, 2, 3, 4], "subjects": ["P1", "P1", "P2", "P2"], "ends_at_last_event": True}
     for more, message in [
+        ({"ends_at_last_event": False}, "when any subject's follow-up ended"),
         ({"events": [1, 0, 0, 1]}, "after the end of their follow-up: 'P2'"),
         ({"events": [0, 0, 1, 0]}, "several rows with no event: 'P1'"),
         ({"groups": [0, 0, 0, 1]}, "in both groups: 'P2'"),
