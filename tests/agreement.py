@@ -332,7 +332,7 @@ def examine(rng, fitter, rows):
         )
         if is_pair and not rows.get("robust") and "cluster" not in rows:
             yield from band_disagreements(fitter, pick(rng, "two-sided", "less", "greater"))
-        if "subjects" in rows and "groups" in rows:
+        if "times" in rows and "groups" in rows:
             yield from disagreements(
                 lambda alpha: fitter.contrast_interval(at, "ratio", alpha=alpha).iloc[0],
                 lambda theta: fitter.test(theta, at=at, contrast="ratio").p_value,

@@ -27,6 +27,8 @@ INTERVALS = [family for family in agreement.FAMILIES if family.startswith("inter
 LAWS = "parametric", "two populations", "failure modes"
 RELIABILITY = (*LAWS[1:], "exact", "recurrent")
 NO_DESIGN = (*SEARCHED, *INTERVALS, "adjusted", "uncensored", "parametric", *RELIABILITY)
+WHOLE_ROWS = "uncensored", "exact", "recurrent", "fine-gray"
+"""The families that take no start-stop rows."""
 ORDER = [*agreement.ORDER, *["report"] * 5]
 SAME = 1e-5
 """Of an interval's size."""
@@ -67,6 +69,8 @@ def problem(family, seed):
     rng, fitter, rows = agreement.problem(family, seed)
     if family not in NO_DESIGN and not is_drawn_from(family, fitter):
         rows = with_design(rng, rows)
+    if "entry" in rows:  # Times on a grid often adjoin by chance.
+        rows = identified(rows)
     if "landmark" in fitter.get_params() and family not in INTERVALS and rng.random() < 0.15:
         fitter.set_params(landmark=0.5 * float(np.quantile(rows.get("durations", rows.get("times")), 0.3)))
     return rng, fitter, rows
@@ -104,6 +108,36 @@ def table(fitter, rows, at):
     return refusing(work)
 
 
+def everything(fitter, rows, at):
+    """Return, by name, all the results of a fresh fit that do not have a line for each of its rows."""
+    fit = refusing(lambda: fitted(clone(fitter), rows))
+    later, x = at + (vars(fit).get("landmark") or 0), np.ones((1, rows["X"].shape[1])) if "X" in rows else None
+    row = None if x is None else {f"x{j}": 1 for j in range(x.shape[1])} | {"stratum": rows.get("strata", [0])[0]}
+    parts = getattr(fit, "modes_", None) or getattr(fit, "fitters_", None) or {None: fit}
+    calls = {
+        "limits": lambda: table(fitter, rows, at),
+        "counts": lambda: [*fit._model.counts.subjects, *fit._model.counts.events],
+        "test": lambda: fit.test().p_value,
+        "classical test": lambda: fit.classical_test().p_value,
+        "quantile": lambda: fit.quantile_interval(0.3) if x is None else fit.quantile_interval(0.3, x),
+        "band": lambda: fit.confidence_band().iloc[[0, -1]],
+        "forecast": lambda: np.vstack([part.forecast(at) for part in parts.values()]),
+        "likelihood": lambda: fit.log_likelihood_,
+        "BIC": lambda: fit.BIC_,
+        "survival": lambda: fit.survival_interval(later) if x is None else fit.survival_interval(later, row),
+        "expectation": lambda: fit.predict_expectation(row),
+        "standard errors": lambda: fit.standard_errors_,
+        "concordance": lambda: fit.concordance_index_,
+    }
+    results = {}
+    for name, call in calls.items():
+        try:
+            results[name] = call()
+        except (AttributeError, TypeError, ValueError, Refused):  # This fitter lacks that result, or refuses it.
+            results[name] = np.nan
+    return results
+
+
 def differs(found, expected, share=SAME):
     found, expected = (np.array(values, dtype=float, ndmin=2) for values in (found, expected))
     if found.shape != expected.shape:
@@ -119,15 +153,14 @@ def differs(found, expected, share=SAME):
 def repeated(rows):
     if "weights" not in rows or rows.get("robust") or "cluster" in rows:
         return None
-    return take({name: rows[name] for name in rows if name != "weights"}, np.arange(size(rows)).repeat(rows["weights"]))
+    each = take({name: rows[name] for name in rows if name != "weights"}, np.arange(size(rows)).repeat(rows["weights"]))
+    return identified(each) if "entry" in rows else each
 
 
-def cut(rng, rows, may_tie=True):
+def cut(rng, rows):
     """Cut about half of the rows in two, some of them at times that other rows have."""
     stop, start = rows["durations"], rows.get("entry", np.zeros(size(rows)))
-    middle = pick(rng, np.ceil if may_tie else np.positive, np.positive)(
-        start + (stop - start) * rng.uniform(0.1, 0.9, size(rows))
-    )
+    middle = pick(rng, np.ceil, np.positive)(start + (stop - start) * rng.uniform(0.1, 0.9, size(rows)))
     chosen = (rng.random(size(rows)) < 0.5) & (middle < stop)
     pieces = take(rows, np.concatenate([np.arange(size(rows)), np.flatnonzero(chosen)]))
     return pieces | {
@@ -137,9 +170,9 @@ def cut(rng, rows, may_tie=True):
     }
 
 
-def identified(rows, needed):
-    """Name each row's subject as its cluster, where pieces of rows could not otherwise be told from subjects."""
-    return {"cluster": np.arange(size(rows))} | rows if needed or rows.get("robust") else rows
+def identified(rows):
+    """Name each row's subject, so that its pieces can be told from other subjects."""
+    return rows | {"subjects": np.arange(size(rows))}
 
 
 def in_unit(estimand, unit):
@@ -192,13 +225,10 @@ def invariances(rng, family, fitter, rows, at):
     if (each := repeated(rows)) is not None:
         yield "counts against rows", table(fitter, each, at), base
 
-    # r* joins rows that adjoin in time, and cannot tell which continues which where several meet at one time.
-    is_ambiguous = settings["calibration"] != "chi2" and "entry" in rows
-    takes_rows = family in NO_DESIGN and (family not in LAWS or is_ambiguous)
-    if not takes_rows and family != "fine-gray" and not is_drawn_from(family, fitter):
-        whole = identified(rows, "strata" in rows and family in ("two means", "k samples"))
-        may_tie = family not in LAWS or settings["calibration"] == "chi2"
-        yield "cutting rows in time", table(fitter, cut(rng, whole, may_tie), at), table(fitter, whole, at)
+    if family not in (*SEARCHED, *INTERVALS, *WHOLE_ROWS) and not is_drawn_from(family, fitter):
+        whole = identified(rows) | {"entry": rows.get("entry", np.zeros(size(rows)))}
+        found, expected = (everything(fitter, own, at) for own in (cut(rng, whole), whole))
+        yield from ((f"cutting rows in time: {name}", found[name], expected[name]) for name in expected)
 
     if family in ("two curves", "recurrent") and "groups" in rows:
         swapped = table(fitter, rows | {"reference": 1}, at).to_numpy()[:, [0, 2, 1]]
@@ -292,6 +322,7 @@ def fitter_faults(family, seed):
 # The properties of the report
 
 COLUMN_ARGUMENTS = {"entry": "entry_col", "weights": "weights_col", "strata": "strata_col", "cluster": "cluster_col"}
+COLUMN_ARGUMENTS["subjects"] = "subject_col"
 WITH_A_CAUSE = "incidence", "time_lost", "subdistribution_hazard_ratio"
 POWERS = dict.fromkeys(["median", "quantile", "rmst", "time_lost", "follow_up", "person_time"], 1)
 POWERS |= {"average_hazard": -1, "rate": -1}
@@ -352,7 +383,7 @@ def contradictions(summary):
 
 def report_faults(seed):
     rng, rows, options = report_problem(seed)
-    rows = identified(rows, "strata" in rows and rng.random() < 0.5)
+    rows = identified(rows) if "entry" in rows else rows
     base = report(rows, options)
     yield from contradictions(base)
     unit = pick(rng, 1 / 365.25, 86400.0)
@@ -364,11 +395,9 @@ def report_faults(seed):
     changed = {"time unit": found, "row order": report(take(rows, rng.permutation(size(rows))), options)}
     if (each := repeated(rows)) is not None:
         changed["counts against rows"] = report(each, options)
-    if "cluster" in rows or "strata" not in rows:
-        changed["cutting rows in time"] = report(cut(rng, rows), options)
+    changed["cutting rows in time"] = report(cut(rng, identified(rows)), options)
     for name, found in changed.items():
-        # Pieces of rows have no length of follow-up, and the Fine-Gray model does not take them.
-        lost = ["subjects", *["follow_up", "subdistribution_hazard_ratio"] * name.startswith("cutting")]
+        lost = ["subdistribution_hazard_ratio"] if name.startswith("cutting") else []  # It takes no entry times.
         if differs(*(own.loc[~own["measure"].isin(lost), NUMBERS] for own in (found, base))):
             yield f"the report is changed by {name}"
     is_pair = base["group"].nunique() == 2

@@ -55,7 +55,7 @@ def _without_accidental_order(frame: Any, result: pd.DataFrame) -> pd.DataFrame:
 
 def check_not_aggregated(durations: Any) -> None:
     """Refuse a column of a table from `aggregate`, in a fit with no weights. One that was expanded again is longer."""
-    if isinstance(durations, pd.Series) and len(durations) <= durations.attrs.get(_DISTINCT_ROWS, 0):
+    if isinstance(durations, pd.Series) and 0 < len(durations) <= durations.attrs.get(_DISTINCT_ROWS, 0):
         raise ValueError(_WITHOUT_COUNTS)
 
 

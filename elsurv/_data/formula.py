@@ -85,7 +85,7 @@ class _Checked(PandasMaterializer):  # type: ignore[misc]
 
     def __init__(self, inputs: _OnDemand, functions: Mapping[str, Any]) -> None:
         self._inputs = inputs
-        super().__init__(pd.DataFrame(index=inputs.index), context={"C": _categorical, **functions})
+        super().__init__(pd.DataFrame(np.empty((len(inputs.index), 0))), context={"C": _categorical, **functions})
 
     @property
     def data_context(self) -> _OnDemand:
@@ -177,7 +177,7 @@ class Formula:
                 f"A term of the formula {self.text!r} is missing at {columns.rows(dropped, index.to_series())}. "
                 "Give every row a value or a level in each term, or drop those rows."
             )
-        covariates = pd.DataFrame(coded).drop(columns="Intercept", errors="ignore").set_axis(index)
+        covariates = Table(coded.__wrapped__.set_axis(index)).without(["Intercept"])
         return columns.matrix(covariates, "formula") if covariates.shape[1] else np.empty((len(index), 0))
 
     def names(self, whole: Collection[Any]) -> list[str]:

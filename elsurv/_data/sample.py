@@ -194,13 +194,6 @@ def read_sample(
     may_cluster = robust is not False
     if robust is None:
         robust = weights is not None and bool((read["weights"] % 1).any())
-        if robust and len(time) > 1 and not np.ptp(read["weights"]):
-            warn(
-                DataWarning,
-                f"Every weight is {read['weights'][0]:.6g}. They are taken as sampling weights, and being equal they "
-                "change no estimate.",
-                "Check that it is the right column.",
-            )
     robust = bool(robust) or cluster is not None
     if groups is not None:
         given["groups"] = groups

@@ -122,7 +122,10 @@ def test_a_weibull_page_leads_with_its_shape_and_counts_units():
     ]
     assert "70 units, 12 failures" in repr(page) and "the modified signed root r*" in repr(page)
     lognormal = elsurv.ParametricLRFitter("lognormal").fit(FANS["hours"], FANS["failed"])
-    assert lines(lognormal.report())[0] == ["Shape (sigma of log life)", written(lognormal.interval().loc["sigma"])]
+    assert lines(lognormal.report())[0] == [
+        "Sigma (standard deviation of log life)",
+        written(lognormal.interval().loc["sigma"]),
+    ]
     exponential = (
         elsurv.ParametricLRFitter("exponential", landmark=500)
         .fit(FANS["hours"], FANS["failed"])

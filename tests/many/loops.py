@@ -9,6 +9,7 @@ from joblib import Parallel, delayed
 from sklearn.base import clone
 
 import elsurv
+from elsurv._models.estimand import is_built_in
 from elsurv.exceptions import NotConverged, UnsupportedError
 from tests import agreement, properties
 from tests.agreement import pick
@@ -79,7 +80,13 @@ def fit_many_faults(rng, family):
         columns = dict(own.drop(columns=["part", *covariates]).items()) | (
             {"X": own[[*covariates]]} if covariates else {}
         )
-        expected = single(fitter, null, **columns, **more, **({"robust": True} if "robust" in rows else {}))
+        columns |= more | ({"robust": True} if "robust" in rows else {})
+        expected = single(fitter, null, **columns)
+        if not expected and isinstance(estimands := vars(fitter).get("estimand"), list):
+            for estimand in estimands if all(map(is_built_in, estimands)) else []:
+                suffix = f": {estimand}" if isinstance(fitter, elsurv.KSampleELFitter) else None
+                alone = single(clone(fitter).set_params(estimand=estimand), null, **columns)
+                expected |= {f"{name}{suffix}" if suffix else name: row for name, row in alone.items()}
         found = table[table["part"] == part].set_index("term")
         if expected.keys() - set(found.index):
             yield f"part {part} lacks a term"

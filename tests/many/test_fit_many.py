@@ -181,7 +181,7 @@ def test_a_part_that_lacks_a_group_or_a_level_has_the_other_terms():
     assert groups.loc[3, NUMBERS].tolist() == pytest.approx(groups.loc[1, NUMBERS].tolist())
     assert "no term 2" in groups.loc[2, "note"] and groups.loc[4, "note"] == "There are no subjects in group 1."
     levels = fit_many(elsurv.CoxPHELFitter(), df, "time", "died", by="part", formula="C(n)")
-    assert levels["estimate"].notna().tolist() == [True, True, False, True, False, True]
+    assert levels["estimate"].notna().tolist() == [True, True, False, True, False, False]
     assert "reference level" in levels.loc[5, "note"]
 
 

@@ -73,7 +73,7 @@ def test_latex_cuts_a_long_table_before_a_heading_and_repeats_its_own():
 
 def test_latex_keeps_a_row_whole_if_it_can_and_loses_no_column_if_it_cannot():
     for name in ("two_arms", "four_small_arms"):
-        (row,) = re.findall("^Log-rank test.*", pages()[name].to_latex(), re.MULTILINE)
+        (row,) = re.findall("^Combined test.*", pages()[name].to_latex(), re.MULTILINE)
         assert row.count("&") == 5
     assert r"1.51\\(1.27, 1.78)" in pages()["two_arms"].to_latex() and "1113 (42.1" in pages()["two_arms"].to_latex()
     assert "& 1.51 (1.27, 1.78) &" in pages()["subgroups"].to_latex()

@@ -157,11 +157,11 @@ def test_the_legend_can_give_the_hazard_ratio(ax):
     ]
     df = elsurv.datasets.load_mgus2().replace({"male": {0: "Women of any age", 1: "Men of any age"}})
     causes = compare_groups(df, "time", "cause", "male", cause=1, alternative="greater")
-    fitter = elsurv.FineGrayELFitter(1).fit(df, "time", "cause", formula="male")
+    fitter = elsurv.FineGrayELFitter(1).fit(df, "time", "cause", formula="male", censoring_group_col="male")
     bound = np.exp(fitter.interval(alternative="greater")["lower"].item())
     assert legend(causes)[::2] == [
         "Subdistribution hazard ratio (95% CI)",
-        f"Women of any age:\n1.26 (≥ {bound:.2f}), one-sided p = 0.109",
+        f"Women of any age:\n1.22 (≥ {bound:.2f}), one-sided p = 0.137",
     ]
     with pytest.raises(ValueError, match="has none"):
         legend(compare_groups(VETERAN, "time", "died", "trt", measures="median"))

@@ -32,7 +32,7 @@ def test_measures_are_picked_and_ordered_and_titled():
     assert report.summary["measure"].unique().tolist() == ["subjects", "events", "logrank", *measures[2:-1]]
     table = report.to_frame()
     assert table.index.tolist() == [
-        *["Subjects", "Events", "Censored", "Log-rank test"],
+        *["Subjects", "Events", "Censored", "Log-rank test, likelihood ratio"],
         *["Hazard ratio, 0 to 52 days", "Hazard ratio, 52 to 200 days", "Hazard ratio, after 200 days"],
         *["Time to 25% with the event (days)", "Time to 75% with the event (days)", "Event rate, per 1,000 days"],
         *["Person-time (days)", "Survival at 90 days"],
@@ -87,14 +87,19 @@ def test_periods_with_entry_a_landmark_and_firths_penalty():
 
 
 def test_a_cause_adds_fine_and_grays_ratio():
-    df = load_mgus2()
-    report = compare_groups(df, "time", "cause", "male", cause=1, ties="breslow", covariates="age", tau=200)
+    """The values are from cmprsk's crr, with cengroup=male, once the ties are broken."""
+    df, row = load_mgus2(), np.arange(1, 1385)
+    df["untied"] = df["time"] + row % 997 / 1000 + row / 1e7
+    report = compare_groups(df, "untied", "cause", "male", cause=1, covariates="age", tau=200)
     rows = report.summary.query("measure == 'subdistribution_hazard_ratio'")
-    np.testing.assert_allclose(np.log(rows["estimate"]), [-0.2289951792, -0.25970091465], rtol=1e-6)  # finegray
-    fitter = elsurv.FineGrayELFitter(1, ties="breslow").fit(df, "time", "cause", formula="male")
+    np.testing.assert_allclose(np.log(rows["estimate"]), [-0.20260016266, -0.234944165036], rtol=1e-6)
+    fitter = elsurv.FineGrayELFitter(1).fit(df, "untied", "cause", formula="male", censoring_group_col="male")
     np.testing.assert_allclose(rows[NUMBERS].iloc[0], np.exp(fitter.interval().iloc[0]))
+    assert "each of the censoring groups" in fitter.to_markdown() and "censoring groups" in str(fitter.report())
+    assert "by Fine and Gray's, with each arm's own censoring\n" in repr(report)
+    report = compare_groups(df, "time", "cause", "male", cause=1, measures="follow_up")
     assert pick(report, "follow_up", "arm")["estimate"].tolist() == [185, 184]  # R
-    assert report.to_frame().loc["Censored", "male 0"] == "202 (32.0%)" and "by Fine and Gray's\n" in repr(report)
+    assert report.to_frame().loc["Censored", "male 0"] == "202 (32.0%)"
     late = {"df": df.assign(start=0), "duration_col": "time", "event_col": "cause", "group_col": "male", "cause": 1}
     assert "Subdistribution" not in repr(compare_groups(**late, entry_col="start"))
     asked = compare_groups(**late, entry_col="start", measures=["subdistribution_hazard_ratio"])
@@ -162,7 +167,7 @@ def test_each_arm_has_its_own_tests_against_the_reference():
         assert pick(report, measure, "pairwise test")["p"].iloc[2] == pytest.approx(p)
     table = report.to_frame()
     assert (
-        table.iloc[6].tolist() == ["", "<0.0001", "0.756", "0.0005", ""] and table.index[5] == "Classical log-rank test"
+        table.iloc[6].tolist() == ["", "<0.0001", "0.756", "0.0005", ""] and table.index[5] == "Log-rank test, standard"
     )
     arms = pick(report, "rmst", "arm")[NUMBERS].to_numpy()
     assert table.loc["RMST to 999"].tolist()[:4] == ["{:.0f} ({:.0f}, {:.0f})".format(*arm) for arm in arms]
@@ -273,9 +278,11 @@ def test_the_page_names_the_measures_that_have_each_correction():
         return next(line for line in page.splitlines() if "mall-sample correction" in line)
 
     used = "Small-sample corrections were used where needed: {}.".format
-    assert sentence(DF.assign(n=50), weights_col="n") == used("fractional pseudo-events (log-rank test)")
+    assert sentence(DF.assign(n=50), weights_col="n") == used(
+        "fractional pseudo-events (likelihood-ratio log-rank test)"
+    )
     assert sentence(DF[::8]) == used(
-        "fractional pseudo-events (RMST, log-rank test); shrinkage towards no effect (hazard ratio)"
+        "fractional pseudo-events (RMST, likelihood-ratio log-rank test); shrinkage towards no effect (hazard ratio)"
     )
     assert sentence(calibration="chi2") == "No small-sample correction was used."
 

@@ -83,9 +83,11 @@ def test_a_subgroup_that_cannot_support_a_row_says_why_and_the_rest_go_on(ax):
     alone = compare_groups(VETERAN.query("karno == 60"), "time", "died", "trt", tau=200).summary
     pd.testing.assert_frame_equal(table.query("subgroup == 60").iloc[:, 1:].reset_index(drop=True), alone)
     overall, _heading, *subgroups = report.plot_forest(ax).lines[0].get_xdata()
-    np.testing.assert_allclose(subgroups, pick(report, "average_hazard", "ratio")["estimate"])
+    np.testing.assert_allclose(
+        subgroups, pick(report, "hazard_ratio", "ratio")["estimate"].replace([0, np.inf], np.nan)
+    )
     everyone = compare_groups(VETERAN.query("karno != 75"), "time", "died", "trt", tau=200)
-    assert overall == pick(everyone, "average_hazard", "ratio")["estimate"].item()
+    assert overall == pick(everyone, "hazard_ratio", "ratio")["estimate"].item()
 
 
 def test_printing_and_plotting(capsys, ax):
@@ -215,7 +217,12 @@ def test_the_printed_table():
     assert table.loc["Average hazard to 365, per 1,000", "trt 1"] == "{:.2f} ({:.2f}, {:.2f})".format(*rate)
     share = 100 * pick(report, "survival", "arm")[NUMBERS].iloc[0]
     assert table.loc["Survival at 10", "trt 1"] == "{:.1f}% ({:.1f}, {:.1f})".format(*share)
-    assert table.index.tolist()[-4:] == ["Hazard ratio", "Log-rank test", "Combined test", "Classical log-rank test"]
+    assert table.index.tolist()[-4:] == [
+        "Hazard ratio",
+        "Log-rank test, likelihood ratio",
+        "Combined test",
+        "Log-rank test, standard",
+    ]
     page = repr(report)
     assert page.startswith("trt 2 against trt 1") and "No small-sample correction was used." in page
 
@@ -238,7 +245,7 @@ def test_rows_that_may_not_be_subjects_are_called_rows():
 def test_an_unreached_median_shows_no_number_that_the_data_lack():
     df = pd.DataFrame({"g": list("a" * 20 + "b" * 20), "t": ([1] + [2.6] * 19) * 2, "e": ([1] + [0] * 19) * 2})
     report = compare_groups(df, "t", "e", "g")
-    assert report.to_frame().loc["Median"].iloc[0].startswith("NE (2.60, NE) [1]")
+    assert report.to_frame().loc["Median"].iloc[0].startswith("NR (2.60, NR) [1]")
     assert "[1] The 0.5 quantile is not reached" in repr(report)
     df.loc[20:, "e"] = 1
     assert compare_groups(df, "t", "e", "g").to_frame().loc["Median", "Ratio"].startswith("NE (NE, 1.00)")

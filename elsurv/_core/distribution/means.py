@@ -137,11 +137,16 @@ class Means:
             self._likelihoods[cell] = DistributionLikelihood.from_risk_sets(self.events[points], self.at_risk[points])
         return self._likelihoods[cell]
 
+    @functools.cached_property
+    def _is_rate(self) -> Array:
+        """(e,) Whether each column has a denominator. Beside one that has, the others have 1s."""
+        return np.asarray((self.denominator != 1).any(axis=0))  # type: ignore[union-attr]
+
     def _cell(self, cell: int, arm: int, columns: Array) -> Cell:
         points = self.cells.slice(cell)
         denominator = None if self.denominator is None else self.denominator[points][:, columns]
         own = self.likelihood(cell), self.g[points][:, columns]
-        if denominator is None or (denominator == 1).all():
+        if denominator is None or not self._is_rate[columns].any():
             return Cell(*own, None, self.cell_means[cell, columns])
         if self.arms.sizes[arm] == 1:
             return Cell(*own, denominator, self.values[arm, columns])

@@ -180,7 +180,7 @@ def mean_points(
     places, causes = places[order], causes[order]
 
     added = payoffs.probe(replace(rows.take(places), cause=causes), causes)
-    at = following[places]
+    at = np.maximum.accumulate(following[places])  # They are out of order only in a problem that has been refused.
     subjects = np.zeros(len(points.time) + len(at))
     subjects[at + np.arange(len(at))] = weight[added.cell] / len(columns)
     points = _with_subjects(points.inserted(at, added), subjects, len(cells)).with_columns(columns)

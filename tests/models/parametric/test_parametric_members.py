@@ -48,10 +48,11 @@ def test_every_name_has_rs_value(distribution):
     shapes = 1 / table.loc["sigma"].to_numpy()[[0, 2, 1]] if size == 2 else np.ones(3)
     np.testing.assert_allclose(fitter.shape_interval().iloc[0], shapes)
     page = fitter.to_frame().astype(float)
-    leading = {"lognormal": ["median"], "exponential": ["mean life"]}.get(distribution, ["shape", "scale"])
+    leading = ["shape", "scale", "B10 life"][2 - size :]
     assert page.index.tolist()[: len(leading) + 1] == [*leading, "Intercept"]
-    expected = [shapes, np.exp(table.loc["Intercept"])][-len(leading) :]
+    expected = [shapes, np.exp(table.loc["Intercept"]), fitter.quantile_interval(0.1).iloc[0]][-len(leading) :]
     np.testing.assert_allclose(page.loc[leading], expected, rtol=1e-4)
+    np.testing.assert_allclose(fitter.summary.loc[leading], expected)
 
 
 @quiet

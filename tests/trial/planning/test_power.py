@@ -228,7 +228,12 @@ def test_memory_does_not_grow_with_the_runs(monkeypatch):
         (elsurv.QuantileELFitter(), {}, TypeError, "compare two arms"),
         (elsurv.MeanCumulativeELFitter(), {}, TypeError, "compare two arms"),
         (CoxPHELFitter(strata="site"), {}, ValueError, "no strata"),
-        (LOGRANK, {"alternative": "benefit"}, ValueError, "`alternative` must be one of"),
+        (LOGRANK, {"alternative": "better"}, ValueError, "`alternative` must be one of"),
+        (TwoSampleMeanELFitter(np.sqrt), {"alternative": "benefit"}, ValueError, "use 'less' or 'greater'"),
+        (BOTH_WEIGHTS, {"alternative": "harm"}, ValueError, "needs one estimand"),
+        (CoxPHELFitter(), {"theta": 1.3}, ValueError, r"margin of 3.67.*np.log\(1.3\)"),
+        (elsurv.RankRegELTest(), {"theta": 0.8}, ValueError, "logarithm of a ratio"),
+        (LOGRANK, {"n": 10**7 + 1}, UnsupportedError, "n=10000001 is too many"),
         (LOGRANK, {"runs": 0}, ValueError, "`runs` must be a whole number"),
         (LOGRANK, {"n": []}, ValueError, "`n` is empty"),
         (LOGRANK, {"random_state": -1}, ValueError, "`random_state`"),
@@ -248,6 +253,37 @@ def test_a_bad_call(fitter, options, error, words):
         PLAN.power(fitter, **{"n": 50, "runs": 5} | options)
 
 
+@pytest.mark.parametrize(
+    ("fitter", "side"),
+    [
+        (CoxPHELFitter(), "less"),
+        (LOGRANK, "less"),
+        (elsurv.KSampleELFitter(), "less"),
+        (TwoSampleMeanELFitter(), "greater"),
+        (TwoSampleMeanELFitter([e.survival_at(10)]), "greater"),
+        (TwoSampleMeanELFitter(e.time_lost(10)), "less"),
+        (TwoSampleMeanELFitter(e.average_hazard(10), contrast="ratio"), "less"),
+        (elsurv.TwoSampleQuantileELFitter(0.25), "greater"),
+        (elsurv.ParametricLRFitter(), "greater"),
+        (elsurv.TwoSampleSurvivalELFitter(), "greater"),
+    ],
+)
+def test_benefit_is_the_side_on_which_a_good_treatment_shows(fitter, side):
+    plan = TrialPlan(12, hazard_ratio=0.2, accrual=6, follow_up=24)
+    benefit, harm = (plan.power(fitter, 150, runs=2, alternative=own) for own in ("benefit", "harm"))
+    assert (benefit["power"].item(), harm["power"].item()) == (1, 0)
+    assert f" {'<' if side == 'less' else '>'} " in benefit.columns.name
+    assert benefit.columns.name.endswith("(benefit)") and harm.columns.name.endswith("(harm)")
+
+
+def test_a_table_of_power_names_its_margin():
+    def heading(**options):
+        return PLAN.power(CoxPHELFitter(), 50, runs=2, **options).columns.name
+
+    assert heading(alternative="benefit", theta=np.log(1.3)) == "to show hazard ratio < 1.3 (better than the margin)"
+    assert heading(theta={"arm": 1.3}) == "to show hazard ratio ≠ 3.669" and heading() is None
+
+
 def test_a_fitter_changed_by_hand_is_checked():
     fitter = clone(LOGRANK)
     fitter.alpha = 0.95
@@ -263,8 +299,8 @@ def test_the_paragraph_for_a_protocol():
     assert plan.describe(*call, **options) == (
         f"{plan} Treatment is compared with control by a one-sided likelihood-ratio test at the 2.5% level "
         "(likelihood: partial, Efron's ties; calibration: chi-squared). Its parameter is the hazard ratio, and the "
-        "null hypothesis is that this is 1.3, against the alternative that it is less. With 300 subjects (200 treated "
-        f"and 100 control), the test rejected in {row['power']:.1%} of 200 simulated trials (standard error "
+        "null hypothesis is that this is 1.3, against the alternative that it is less (better than the margin). "
+        f"With 300 subjects (200 treated and 100 control), the test rejected in {row['power']:.1%} of 200 simulated trials (standard error "
         f"{row['standard_error']:.1%}). On average a trial had {row['events']:.0f} events, and lasted 30 months."
     )
 
@@ -275,7 +311,8 @@ def test_the_paragraph_for_a_protocol():
         (BOTH_WEIGHTS, None, "two-sided likelihood-ratio test at the 5% level"),
         (BOTH_WEIGHTS, None, "jointly with the Fleming-Harrington (0, 1) weighted hazard, and the null hypothesis"),
         (BOTH_WEIGHTS, {"logrank()": 2}, "the term 'logrank()' of the difference"),
-        (elsurv.RankRegELTest(), None, "the term 'arm' of the coefficients"),
+        (elsurv.RankRegELTest(), None, "the time ratio, and the null hypothesis is that this is 1."),
+        (elsurv.RankRegELTest(transform="identity"), 2, "the term 'arm' of the coefficients"),
         (TwoSampleMeanELFitter(e.restricted_mean(20), landmark=2), -1, "(landmark: survivors past 2; "),
         (elsurv.TwoSampleSurvivalELFitter("ratio"), None, "the ratio of the survival curves is 1 throughout."),
     ],
