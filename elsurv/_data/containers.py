@@ -47,6 +47,8 @@ def as_column(values: Any) -> Any:
             return table[table.names[0]]
         if hasattr(getattr(values, "type", None), "index_type"):
             return _from_dictionary(values)
+        if hasattr(values, "to_pylist") and hasattr(values, "type"):  # Of Arrow's arrays, narwhals takes chunked ones.
+            values = pd.arrays.ArrowExtensionArray(values).__arrow_array__()
         found = nw.from_native(values, series_only=True, pass_through=True)
         if isinstance(found, nw.Series) and (converted := _from_narwhals(found)) is not None:
             return converted

@@ -61,8 +61,8 @@ def signs_of_histories(entry: Array, exit: Array, is_event: Array) -> tuple[int,
     that are rounded, as to months, make some tie by chance. We take the greatest of three estimates of how many: with
     the entries moved one step of the times' grid, either way, and with the censored exits spread as the events are.
 
-    Events seem to recur if most are followed by an entry, and every late entry follows some exit. If exits hardly ever
-    tie with each other, a few events that are followed by an entry are enough.
+    Events seem to recur if most are followed by an entry, and every late entry follows some exit. If events hardly ever
+    tie with each other, a quarter that are followed by an entry are enough.
     """
     exits = np.sort(exit)
     late = np.sort(entry[after(entry) >= exits[0]])
@@ -81,7 +81,7 @@ def signs_of_histories(entry: Array, exit: Array, is_event: Array) -> tuple[int,
     if np.count_nonzero(after_event) >= ENOUGH_EVIDENCE:
         recurring = int(after_event.sum())
         is_usual = recurring >= _MOST * len(events) and continued + recurring == len(late)
-        has_few_ties = np.count_nonzero(first_of_ties(exits)) >= _NEARLY_ALL * len(exits)
+        has_few_ties = np.count_nonzero(first_of_ties(events)) >= _NEARLY_ALL * len(events)
         by_chance = max(ties(events, shift).sum() for shift in (-step, step))
         if is_usual or (has_few_ties and recurring >= _MANY * len(events) and _is_beyond_chance(recurring, by_chance)):
             return continued + recurring, True

@@ -11,6 +11,7 @@ from lifelines.utils import CensoringType
 from numpy.typing import ArrayLike
 
 from elsurv._data import settings
+from elsurv._data.subjects import check_subjects_are_named
 from elsurv._errors import UnsupportedError, numerical
 from elsurv._models.parametric.model import ParametricModel
 from elsurv._models.parametric.quantity import QuantityModel
@@ -94,6 +95,7 @@ class LifelinesNames(CovariateFitter[ParametricModel], KnownModelParametricUniva
     @property
     def BIC_(self) -> float:
         """The Bayesian information criterion."""
+        check_subjects_are_named(self._model.data.sample, "The sample size in the BIC")
         return len(self._model.names) * math.log(self._model.counts.subjects[0]) - 2 * self._model.log_likelihood
 
     @numerical

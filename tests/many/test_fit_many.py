@@ -243,3 +243,36 @@ def test_a_batch_that_fails_is_fitted_one_at_a_time(monkeypatch):
 def test_bad_input_is_an_error_and_not_a_note(fitter, options, error, message):
     with pytest.raises(error, match=message):
         fit_many(fitter, **{"df": DF, "duration_col": "time", "event_col": "died", "by": "celltype"} | options)
+
+
+@pytest.mark.parametrize("fitter", [elsurv.CoxPHELFitter(), elsurv.ParametricLRFitter()])
+@pytest.mark.parametrize(
+    ("formula", "kept"), [("plan + karno", {"karno", "sigma"}), ("plan * karno + age", {"age", "sigma"})]
+)
+def test_no_term_is_measured_against_another_reference_level(fitter, formula, kept):
+    df = pd.concat([DF.assign(shop=shop, plan=np.where(DF["trt"] == 1, other, "c")) for shop, other in enumerate("ab")])
+    with pytest.warns(NotesWarning):
+        table = fit_many(fitter, df, "time", "died", by="shop", formula=formula).dropna(subset="estimate")
+    first, second = (set(terms) for _, terms in table.groupby("shop")["term"])
+    assert "plan[T.c]" in first and second == kept & first
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize(
+    ("kind", "options", "theta"),
+    [
+        (elsurv.CensoredMeanELFitter, {}, [0.9, 0.6]),
+        (elsurv.CensoredMeanELFitter, {}, {"survival_at(30)": 0.6}),
+        (elsurv.KSampleELFitter, {"group_col": "trt"}, {"2: survival_at(30)": 0.6}),
+    ],
+)
+def test_a_horizon_that_a_part_does_not_reach_leaves_its_others(kind, options, theta, weights):
+    young = DF.assign(cohort="young", died=DF["died"] * (DF["time"] < 60), time=DF["time"].clip(upper=60))
+    df = pd.concat([DF.assign(cohort="old"), young], ignore_index=True)
+    fitter = kind([elsurv.estimands.survival_at(200), elsurv.estimands.survival_at(30)], calibration="chi2")
+    with pytest.warns(NotesWarning, match="0 have no result, and 1 have a warning"):
+        table = fit_many(fitter, df, "time", "died", by="cohort", theta=theta, weights_col=weights, **options)
+    assert table["term"][2] == table["term"][0] and table.loc[2, NUMBERS].isna().all()
+    assert "survival_at(200) reaches past" in table["note"][2] and table["note"][0] == ""
+    alone = fitter.set_params(estimand=fitter.estimand[1]).fit(young, "time", "died", weights_col=weights, **options)
+    assert table.loc[3, NUMBERS].tolist() == pytest.approx([*alone.interval().iloc[0], alone.test(0.6).p_value])

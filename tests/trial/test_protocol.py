@@ -104,6 +104,7 @@ def test_a_cause_adds_fine_and_grays_ratio():
     assert "Subdistribution" not in repr(compare_groups(**late, entry_col="start"))
     asked = compare_groups(**late, entry_col="start", measures=["subdistribution_hazard_ratio"])
     assert "no validated form with entry" in asked.summary["note"].iloc[-1]
+    late["duration_col"] = "untied"
     both = compare_groups(**late, firth=True, measures=["hazard_ratio", "subdistribution_hazard_ratio"], ties="breslow")
     assert both.summary["estimate"].iloc[-1] == rows["estimate"].iloc[0] and "unpenalised" in repr(both)
 

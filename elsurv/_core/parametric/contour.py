@@ -52,19 +52,22 @@ class Contours:
             values = np.where(np.abs(other - values) > _SAME_ESTIMATE, np.nan, values)
         if not targets.direction:
             return values - (np.inf if maximum.at_ceiling else 0) + (np.inf if maximum.at_floor else 0)
-        low, high = self._range_near_supremum(targets, _NEAR_SUPREMUM)
+        low, high = self._range_near_supremum(targets, _NEAR_SUPREMUM, maximum.phi[-1])
         values = values + np.where(low == -np.inf, low, 0) + np.where(high == np.inf, high, 0)
-        # Around a peak, a hundredth of the drop in ℓ leaves a tenth of the range. On a plateau it leaves most of it.
-        if maximum.at_ceiling and np.isfinite(values).any():
-            nearer_low, nearer_high = self._range_near_supremum(targets, _NEAR_SUPREMUM / 100)
-            values[np.isfinite(values) & (nearer_high - nearer_low > (high - low) / 2 + _SAME_VALUE)] = np.nan
+        if maximum.at_ceiling and (is_finite := np.isfinite(values)).any():
+            # Go nearer to the supremum. A quantity that it determines is left with a much smaller range. Any other
+            # either moves away, as the hazard does before the first failure, or may lie anywhere in its range.
+            later_low, later_high = self._range_near_supremum(targets, _NEAR_SUPREMUM / 100, 2 * maximum.phi[-1])
+            is_wide = is_finite & (later_high - later_low > (high - low) / 2 + _SAME_VALUE)
+            falls, rises = later_high < high - _DRIFTING, later_low > low + _DRIFTING
+            values = np.where(is_wide, np.select([falls, rises], [-np.inf, np.inf], np.nan), values)
         return np.asarray(values)
 
-    def _range_near_supremum(self, targets: Targets, drop: float) -> tuple[Array, Array]:
-        """Return each quantity's least and greatest value where ℓ is this close to its supremum, at the maximum's τ."""
-        log_tau = math.log(self.maximum.phi[-1])
+    def _range_near_supremum(self, targets: Targets, drop: float, tau: float) -> tuple[Array, Array]:
+        """Return each quantity's least and greatest value at one τ, where ℓ is within a `drop` of its supremum."""
+        span = math.log(tau), math.log(tau)
         sides = (np.full(len(targets.at), side) for side in (-1, 1))
-        low, high = (self.slices.limits(targets, side, self.maximum.value - drop, (log_tau, log_tau)) for side in sides)
+        low, high = (self.slices.limits(targets, side, self.maximum.value - drop, span) for side in sides)
         return low, high
 
     def is_closed(self, threshold: float) -> bool:

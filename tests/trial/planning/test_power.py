@@ -263,7 +263,7 @@ def test_a_bad_call(fitter, options, error, words):
         (TwoSampleMeanELFitter([e.survival_at(10)]), "greater"),
         (TwoSampleMeanELFitter(e.time_lost(10)), "less"),
         (TwoSampleMeanELFitter(e.average_hazard(10), contrast="ratio"), "less"),
-        (elsurv.TwoSampleQuantileELFitter(0.25), "greater"),
+        (elsurv.TwoSampleQuantileELFitter(0.15), "greater"),
         (elsurv.ParametricLRFitter(), "greater"),
         (elsurv.TwoSampleSurvivalELFitter(), "greater"),
     ],
@@ -300,7 +300,8 @@ def test_the_paragraph_for_a_protocol():
         f"{plan} Treatment is compared with control by a one-sided likelihood-ratio test at the 2.5% level "
         "(likelihood: partial, Efron's ties; calibration: chi-squared). Its parameter is the hazard ratio, and the "
         "null hypothesis is that this is 1.3, against the alternative that it is less (better than the margin). "
-        f"With 300 subjects (200 treated and 100 control), the test rejected in {row['power']:.1%} of 200 simulated trials (standard error "
+        f"With 300 subjects (200 treated and 100 control), the test rejected in {row['power']:.1%} of 200 simulated "
+        "trials (standard error "
         f"{row['standard_error']:.1%}). On average a trial had {row['events']:.0f} events, and lasted 30 months."
     )
 
