@@ -20,6 +20,7 @@ from elsurv.trial._planning.laws import read_control
 from elsurv.trial._planning.power import Tally, power_table, simulate_tests, warn_of
 from elsurv.trial._planning.scenario import Scenario, read_ratios
 from elsurv.trial._planning.search import Search
+from elsurv.trial._planning.table import HeadedTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -135,7 +136,12 @@ class TrialPlan:
 
     def _table(self, analysis: Analysis, tallies: Sequence[Tally], seed: int) -> pd.DataFrame:
         least_refused = min(tallies, key=lambda tally: tally.refused)
-        return power_table(tallies).rename_axis(columns=words.heading(self._scenario, analysis, least_refused, seed))
+        table = power_table(tallies)
+        heading = words.heading(self._scenario, analysis, least_refused, seed)
+        if heading:
+            table = HeadedTable(table)
+            table.heading = heading
+        return table
 
     @numerical
     def power(
@@ -174,7 +180,7 @@ class TrialPlan:
         DataFrame
             A row for each n, with `power`, its `standard_error`, the mean `events` and `duration`, and the number of
             trials that the fitter `refused`. Those do not reject, and a warning gives the first one's reason. With a
-            side or a margin, the corner of the table says what the test sets out to show.
+            side or a margin, a line above the table says what the test sets out to show.
         """
         analysis, seed = Analysis(fitter, alternative, theta), settings.seed_from(random_state)
         return self._table(analysis, self._tallies(analysis, n, runs, seed), seed)

@@ -95,14 +95,14 @@ def _meaning(analysis: Analysis) -> str:
     return f"{'better' if is_better else 'worse'} than the margin"
 
 
-def heading(scenario: Scenario, analysis: Analysis, tally: Tally, seed: int) -> str | None:
-    """Say what a test that has a side or a margin sets out to show, for the corner of its table of power."""
+def heading(scenario: Scenario, analysis: Analysis, tally: Tally, seed: int) -> str:
+    """Say what a test that has a side or a margin sets out to show, above its table of power."""
     if (analysis.alternative == "two-sided" and analysis.theta is None) or tally.refused == tally.runs:
-        return None
+        return ""
     parameter, value = _parameter(analysis, _some_model(scenario, analysis, tally, seed))
     sign = {"less": "<", "greater": ">", "two-sided": "≠"}[analysis.alternative]
     meaning = _meaning(analysis)
-    return f"to show {parameter} {sign} {value}" + (f" ({meaning})" if meaning else "")
+    return f"Power to show {parameter} {sign} {value}" + (f" ({meaning})" if meaning else "")
 
 
 def _test(analysis: Analysis, model: Model) -> str:

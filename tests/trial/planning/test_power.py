@@ -1,6 +1,7 @@
 """Power is that of a loop of single fits on the same trials, and agrees with rpact's."""
 
 import dataclasses
+import html
 import pickle
 import tracemalloc
 import warnings
@@ -272,16 +273,21 @@ def test_benefit_is_the_side_on_which_a_good_treatment_shows(fitter, side):
     plan = TrialPlan(12, hazard_ratio=0.2, accrual=6, follow_up=24)
     benefit, harm = (plan.power(fitter, 150, runs=2, alternative=own) for own in ("benefit", "harm"))
     assert (benefit["power"].item(), harm["power"].item()) == (1, 0)
-    assert f" {'<' if side == 'less' else '>'} " in benefit.columns.name
-    assert benefit.columns.name.endswith("(benefit)") and harm.columns.name.endswith("(harm)")
+    assert f" {'<' if side == 'less' else '>'} " in benefit.heading
+    assert benefit.heading.endswith("(benefit)") and harm.heading.endswith("(harm)")
 
 
 def test_a_table_of_power_names_its_margin():
     def heading(**options):
-        return PLAN.power(CoxPHELFitter(), 50, runs=2, **options).columns.name
+        table = PLAN.power(CoxPHELFitter(), 50, runs=2, **options).round(3)
+        first = repr(table).splitlines()[0]
+        assert "..." not in repr(table) and (not options or f"<p>{html.escape(first)}</p>" in table._repr_html_())
+        return first
 
-    assert heading(alternative="benefit", theta=np.log(1.3)) == "to show hazard ratio < 1.3 (better than the margin)"
-    assert heading(theta={"arm": 1.3}) == "to show hazard ratio ≠ 3.669" and heading() is None
+    assert (
+        heading(alternative="benefit", theta=np.log(1.3)) == "Power to show hazard ratio < 1.3 (better than the margin)"
+    )
+    assert heading(theta={"arm": 1.3}) == "Power to show hazard ratio ≠ 3.669" and "to show" not in heading()
 
 
 def test_a_fitter_changed_by_hand_is_checked():
