@@ -60,6 +60,13 @@ def test_aggregate_keeps_names_and_ids(engine):
     table = elsurv.aggregate(ENGINES[engine](df), *names[:2], by=names[2:], keep_missing=True)
     assert table.columns.tolist() == [*names, "count"] and table["count"].tolist() == [10] * 3
     assert table[names[2]].tolist()[:2] == [BIG + 1, BIG + 2]
+    assert table.drop(columns=names[2]).iloc[0].tolist() == [2.0, 1, "a", 0, 10]
+
+
+def test_aggregate_takes_arrow_chunks_with_their_own_dictionaries():
+    groups = pa.chunked_array([pa.array(chunk).dictionary_encode() for chunk in (["b", "a"], ["c", "b"])])
+    table = elsurv.aggregate(pa.table({"t": [1.0] * 4, "e": [1] * 4, "g": groups}), "t", "e", by="g")
+    assert table[["g", "count"]].to_numpy().tolist() == [["b", 2], ["a", 1], ["c", 1]]
 
 
 @pytest.mark.parametrize("engine", ["pandas", "polars", "arrow"])

@@ -194,6 +194,15 @@ def test_rows_are_judged_by_how_they_adjoin():
     assert not signs(RECURRENT[RECURRENT.groupby("id").cumcount() < 2][:7])[1]
 
 
+@pytest.mark.parametrize(("adjoining", "expected"), [(5, 0), (6, 6)])
+def test_rows_look_cut_when_more_adjoin_than_at_the_next_step_of_the_grid(adjoining, expected):
+    """One entry is a step from a censoring, so chance explains up to 1.25 + 3 + 1 rows that adjoin."""
+    censored = 10 * np.arange(1, 8)
+    late = [*censored[:adjoining], censored[-1] + 1, 80, 90]
+    df = pd.DataFrame({"start": [0] * 7 + late, "t": [*censored, *[500] * len(late)], "e": [0] * 7 + [1] * len(late)})
+    assert signs(df) == (expected, False)
+
+
 @pytest.mark.parametrize("grid", [12, 365])
 @pytest.mark.seeds(4)
 def test_late_entry_on_a_grid_does_not_look_cut(seed, grid):

@@ -62,6 +62,14 @@ def test_one_inspection_determines_only_the_share_failed_by_then(law):
 
 
 @quiet
+def test_a_unit_that_was_never_seen_does_not_hide_those_found_failed():
+    """Two failures by time 10 have the likelihood (1 - exp(-10 / mean)) ** 2, whose supremum is 1."""
+    fitter = ParametricLRFitter("exponential", calibration="chi2")
+    upper = fitter.fit_interval_censoring([0, 0, 0], [10, 10, np.inf]).mean_interval()["upper"].item()
+    assert_allclose(-4 * np.log(-np.expm1(-10 / upper)), 3.841459, rtol=1e-6)
+
+
+@quiet
 def test_inspections_that_all_failures_lie_between_determine_no_life():
     fitter = ParametricLRFitter().fit_interval_censoring([10, 10, 5], [20, 30, 20])
     estimate, lower, upper = fitter.quantile_interval(0.5).iloc[0]
