@@ -38,3 +38,9 @@ def test_spark_counts_give_the_same_table_of_many_fits(spark):
     )
     found = elsurv.fit_many(elsurv.QuantileELFitter(), counts, "time", "died", by="trt", weights_col="count")
     pd.testing.assert_frame_equal(found, elsurv.fit_many(elsurv.QuantileELFitter(), df, "time", "died", by="trt"))
+
+
+def test_a_name_with_a_dot_is_not_read_as_sql(spark):
+    frame = spark.createDataFrame([[2.0, 1, "a"]] * 3, ["surv.time", "died", "ph.ecog"])
+    table = elsurv.aggregate(frame, "surv.time", "died", by="ph.ecog")
+    assert table.to_dict("records") == [{"surv.time": 2.0, "died": 1, "ph.ecog": "a", "count": 3}]
