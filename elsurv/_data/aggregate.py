@@ -48,7 +48,7 @@ def _selected(frame: Any, keys: Sequence[Any], names: Sequence[str]) -> Any:
 def _without_accidental_order(frame: Any, result: pd.DataFrame) -> pd.DataFrame:
     """Sort the categories that Dask has not yet seen, which come in whatever order its partitions have them."""
     for name in result.select_dtypes("category"):
-        if name != "count" and not frame[name].cat.known:
+        if not frame[name].cat.known:
             result[name] = result[name].cat.reorder_categories(result[name].cat.categories.sort_values())
     return result
 

@@ -100,13 +100,17 @@ class Design:
             return self.formula.factors(term, self._whole)
         return [terms.Factor(str(term), term, list(map(str, getattr(self._kinds[term], "categories", ()))))]
 
+    def variables_by_column(self) -> list[set[str]]:
+        """Return the variables of each column's term: one for a main effect, and several for an interaction."""
+        return [{factor.expression for factor in self.factors(term)} for term in self.sources]
+
     def in_interactions(self) -> Array:
         """Mark the columns whose term is an interaction, or is part of one."""
         if self.formula is None:
             return np.zeros(len(self.names), dtype=bool)
-        parts = {term: {factor.expression for factor in self.factors(term)} for term in self.sources}
-        interactions = [own for own in parts.values() if len(own) > 1]
-        return np.array([any(parts[term] <= own for own in interactions) for term in self.sources], dtype=bool)
+        variables = self.variables_by_column()
+        interactions = [own for own in variables if len(own) > 1]
+        return np.array([any(own <= other for other in interactions) for own in variables], dtype=bool)
 
     def keep(self, is_kept: Array) -> None:
         """Leave some of a fitted formula's columns out of the model, and out of the new rows that it codes."""
@@ -129,11 +133,12 @@ class Design:
             weights = np.stack([counts * is_event, counts * is_counted])
             return np.column_stack([weights @ matrix, weights.sum(axis=1)])
 
-        self.totals = dict.fromkeys(self.sources, totals(True))
-        if subject is not None:
-            for term in self.totals:
-                own = matrix[:, [source == term for source in self.sources]]
-                self.totals[term] = totals(~pd.DataFrame(np.column_stack([subject, own])).duplicated().to_numpy())
+        if subject is None:
+            self.totals = dict.fromkeys(self.sources, totals(True))
+            return
+        for term in dict.fromkeys(self.sources):
+            own = matrix[:, [source == term for source in self.sources]]
+            self.totals[term] = totals(~pd.DataFrame(np.column_stack([subject, own])).duplicated().to_numpy())
 
     def _is_declared(self, name: Any) -> bool:
         return self.formula is not None and self.formula.declares(name)

@@ -1,4 +1,4 @@
-"""Finding out whose each start–stop row is.
+"""Finding out which start–stop rows belong to one subject.
 
 A subject's history may be cut into several rows (entry, exit], as it is for covariates that change with time or for
 events that recur. Two rows adjoin if one enters at the time when the other exits. Risk sets do not depend on where
@@ -15,8 +15,8 @@ from elsurv._types import Array
 
 ENOUGH_EVIDENCE = 5
 """A few rows can adjoin, or fail to overlap, by chance. From this many on we take it that they do so by design."""
-_MANY, _MOST, _NEARLY_ALL = 0.25, 0.8, 0.9
-_MARGIN = 1.25
+_MANY, _MOST, _NEARLY_ALL = 0.25, 0.8, 0.9  # The shares that those words mean in `signs_of_histories`.
+_MARGIN = 1.25  # The estimate of how many rows adjoin by chance is rough, so it is first raised by this factor.
 
 
 class Links(NamedTuple):

@@ -1,4 +1,4 @@
-"""Counting subjects, when one may have several start–stop rows. `histories` finds out whose each row is."""
+"""Counting subjects, when one may have several start–stop rows. `histories` finds out which rows those are."""
 
 from dataclasses import replace
 

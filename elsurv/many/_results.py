@@ -100,7 +100,7 @@ class Results(Fits):
             return set()
         design: Design = model.design
         moved = {name for name, level in design.reference_levels().items() if level != self.reference_levels.get(name)}
-        parts = [{factor.expression for factor in design.factors(term)} for term in design.sources]
+        parts = design.variables_by_column()
         affected = [own for own in parts if own & moved]
         names = {name for name, own in zip(design.names, parts, strict=True) if any(own <= other for other in affected)}
         return names | {"Intercept"} if moved else set()

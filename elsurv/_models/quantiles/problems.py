@@ -119,7 +119,6 @@ class QuantileProblems(StepProblems):
         is_ratio = comparison.divisors is not None
         if is_ratio and tables.time.min() < 0:
             raise ValueError("A ratio of quantiles needs `durations` that are not negative. Use contrast='difference'.")
-        check_one_event_each(tables.sample)
         super().__init__(tables, comparison, calibration, notes)
         cells = self.cells
         quantiles, self.has_pseudo_events = self.curves.quantiles(share)
