@@ -49,6 +49,12 @@ def _count_at(ordered: Array, times: Array) -> Array:
     return np.asarray(ordered.searchsorted(after(times), side="right") - ordered.searchsorted(before(times)))
 
 
+def any_adjoin(entry: Array, exit: Array) -> bool:
+    """Say whether any of these entries is tied with any of these exits."""
+    late = entry[after(entry) >= exit.min(initial=np.inf)]
+    return bool(len(late) and _count_at(np.sort(exit), np.sort(late)).any())
+
+
 def _is_beyond_chance(matched: float, by_chance: float) -> bool:
     """Say whether a count is well above a rough estimate of what chance would give, by three Poisson deviations."""
     return matched > (_MARGIN * by_chance + 3 * math.sqrt(by_chance) + 1 if by_chance else 0)

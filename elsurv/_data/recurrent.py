@@ -24,7 +24,7 @@ def read_recurrent(
 ) -> Sample:
     """Return the events, and then a censored row at the end of each follow-up. The subjects are the clusters."""
     if subjects is None:
-        raise TypeError("This fitter needs `subjects=`, which says whose each row is, or after a frame `subject_col=`.")
+        raise TypeError("This fitter needs `subjects=`, the subject of each row, or after a frame `subject_col=`.")
     if groups is None and reference is not None:
         raise ValueError("`reference` names one of the `groups`. Give those too.")
     subject, names = labels.present(*labels.categories(subjects, "subjects"))

@@ -16,7 +16,7 @@ from elsurv._types import Array
 
 Reader = Callable[[Any, str], Array]
 
-NAME_THE_SUBJECTS = "Say whose each row is, with `subjects=`, or after a frame `subject_col=`."
+NAME_THE_SUBJECTS = "Name the subject of each row with `subjects=`, or after a frame `subject_col=`."
 
 _ROUNDING = 1e-12
 _LARGEST_TOTAL = 1e300  # Of the weights, which leaves room for the sums that are made from it.
@@ -49,11 +49,15 @@ class Sample:
     place: Array | None = None
     """Which of the user's rows each is, if some were dropped when they were read."""
     subject: Array | None = None
-    """Whose each row is, if the user has said so, or has given clusters that are subjects."""
+    """The subject of each row, if the user has named them, or has given clusters that are subjects."""
     continued: int = 0
     """If there is no `subject`, how many rows look as if they continue an earlier row."""
+    may_continue: bool = False
+    """If there is no `subject`, whether any row enters just as another is censored, even if that may be by chance."""
     recurs: bool = False
     """Whether some subject is at risk again after an event. If there is no `subject`, whether it looks so."""
+    lacks_clusters: bool = False
+    """Whether events recur in subjects who are not named, and the user has not said that the rows are independent."""
     not_at_risk: "Sample | None" = None
     """The subjects who were dropped when they were read, as they were censored before any time at risk."""
 
@@ -231,7 +235,10 @@ def read_sample(
     is_at_risk = _rows_at_risk(sample, durations)
     if subjects is not None or entry is not None:
         sample = _with_subjects(sample, is_at_risk, read.get("subjects"), durations)
-        if sample.recurs and sample.subject is not None and sample.cluster is None and may_cluster:
+    if sample.recurs and sample.cluster is None and may_cluster:
+        if sample.subject is None:
+            sample = replace(sample, lacks_clusters=True)
+        else:
             sample = replace(sample, cluster=sample.subject, robust=True, weight=sample.counts)
             levels["cluster"] = list(range(len(time)))
     if landmark is not None:
@@ -303,7 +310,7 @@ def _never_at_risk(sample: Sample, kept: Array) -> Sample:
 
 
 def _with_subjects(sample: Sample, is_at_risk: Array | None, subject: Array | None, source: Any) -> Sample:
-    """Record whose each row is: by the user's word, or else by clusters that are subjects. Or record how they look."""
+    """Record each row's subject, from `subject` or from clusters that are subjects, or else how rows adjoin."""
     rows = np.arange(len(sample.time)) if is_at_risk is None else np.flatnonzero(is_at_risk)
     entry = np.full(len(rows), -np.inf) if sample.entry is None else sample.entry[rows]
     exit, is_event = sample.time[rows], sample.event[rows]
@@ -325,7 +332,8 @@ def _with_subjects(sample: Sample, is_at_risk: Array | None, subject: Array | No
             "weights depends on which rows are one subject.",
             NAME_THE_SUBJECTS,
         )
-    return replace(sample, continued=continued, recurs=recurs)
+    may_continue = continued > 0 or histories.any_adjoin(entry, exit[~is_event])
+    return replace(sample, continued=continued, may_continue=may_continue, recurs=recurs)
 
 
 def _check_histories(sample: Sample, earlier: Array, later: Array, overlaps: Array, source: Any) -> None:

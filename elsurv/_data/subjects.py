@@ -88,13 +88,28 @@ def has_gaps(sample: Sample) -> bool:
     return not links(sample.subject, sample.entry, sample.time).adjoins.all()
 
 
-def check_subjects_are_named(sample: Sample, result: str, other_remedy: str = "") -> None:
-    """Refuse a `result` that depends on who is who, if the rows look like pieces of histories that are not named."""
-    if sample.continued:
+def check_subjects_are_named(sample: Sample, result: str, other_remedy: str = "", *, strict: bool = False) -> None:
+    """Refuse a `result` that depends on who is who, if the rows look like pieces of histories that are not named.
+
+    A `strict` check refuses even where rows may adjoin by chance, as they do when times are rounded. It is for results
+    that are read from the censored rows themselves, so that every piece which is taken for a subject is an error.
+    """
+    if sample.may_continue if strict else sample.continued:
         raise NotEstimableError(
             f"Some rows enter just as others exit, so a subject may have several rows. {result} depends on which rows "
             "are one subject.",
             f"{NAME_THE_SUBJECTS} {other_remedy}".rstrip(),
+        )
+
+
+def check_recurrent_events_have_clusters(sample: Sample | None) -> None:
+    """Refuse to take recurrent events as independent. Subjects differ in their rates, so the variance is far larger."""
+    if sample is not None and sample.lacks_clusters:
+        raise NotEstimableError(
+            "Many rows enter just as others have their event, so these look like recurrent events. Their variance "
+            "depends on which rows are one subject.",
+            f"{NAME_THE_SUBJECTS} To take the rows as independent, pass robust=False. For the mean count of events, "
+            "use MeanCumulativeELFitter.",
         )
 
 

@@ -16,11 +16,11 @@ import numpy as np
 
 from elsurv._data.counter import count
 from elsurv._data.sample import Sample
-from elsurv._data.subjects import cluster_totals, effective_size
+from elsurv._data.subjects import check_recurrent_events_have_clusters, cluster_totals, effective_size
 from elsurv._data.tables import Tables
 from elsurv._data.times import after
-from elsurv._errors import NotEstimableError, Refusal, UnsupportedError, WeightsWarning, warn
-from elsurv._models.calibration import Calibration, StudentT
+from elsurv._errors import NotEstimableError, Refusal, UnsupportedError, WeightsWarning, collected_warnings, warn
+from elsurv._models.calibration import Calibration, FewClusters, StudentT
 from elsurv._types import Array
 
 # The corrections, in the words that pages use.
@@ -81,6 +81,22 @@ def for_design(calibration: Calibration, sample: Sample) -> Calibration:
         return calibration
     variances = 1 / sizes
     return StudentT(calibration, float(variances.sum() ** 2 / (variances**2 / np.maximum(sizes - 1, 1)).sum()))
+
+
+def check_rows_are_independent(calibration: Calibration, sample: Sample | None) -> None:
+    """Refuse a model of the hazard for recurrent events that have no clusters. "chi2" takes the rows as independent."""
+    if calibration.name != "chi2":
+        check_recurrent_events_have_clusters(sample)
+
+
+def for_unequal_rates(calibration: Calibration, degrees: float) -> Calibration:
+    """Lower the degrees of freedom of recurrent events to Satterthwaite's `degrees`, if those are fewer."""
+    assert isinstance(calibration, FewClusters)
+    if not applies(calibration) or degrees >= calibration.degrees:
+        return calibration
+    with collected_warnings():  # Any warning of few subjects has been given.
+        lowered = FewClusters(calibration.base, calibration.clusters, calibration.fitted, degrees)
+    return lowered.corrected(" and ".join(filter(None, [calibration.correction, SATTERTHWAITE])))
 
 
 def satterthwaite_degrees(residuals: Sequence[Array]) -> float:

@@ -148,7 +148,7 @@ class HazardIntegralELFitter(_HazardFitter):
         cluster : array-like, optional
             Rows with the same label are not independent. This implies `robust`.
         subjects : array-like, optional
-            Whose each row is, if a subject's follow-up may be cut into several rows with `entry` times. Clusters whose
+            The subject of each row, if follow-up may be cut into several rows with `entry` times. Clusters whose
             rows follow one another in time serve too. Subjects with recurrent events are taken as clusters, unless
             robust=False.
         label : str, optional

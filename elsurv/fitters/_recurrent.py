@@ -90,7 +90,7 @@ class MeanCumulativeELFitter(PointwiseFitter[Curve]):
         events, event_observed : array-like, optional
             1 or True for an event, and 0 or False for the end of follow-up.
         subjects : array-like
-            Whose each row is.
+            The subject of each row.
         groups, reference : optional
             Which of two groups each row's subject is in, and the one to compare against.
         ends_at_last_event : bool

@@ -1,6 +1,7 @@
 """Reading the arguments of `compare_groups`, and splitting its subjects into subgroups."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -81,7 +82,7 @@ def compare_groups(
     duration_col, event_col, group_col, entry_col, weights_col, cluster_col : str
         Column names.
     subject_col : str, optional
-        Says whose each row is, if a subject's follow-up may be cut into several start-stop rows.
+        The subject of each row, if a subject's follow-up may be cut into several start-stop rows.
     reference : optional
         The arm to compare against. The default is the first category, or else the first in sort order.
     tau : float, optional
@@ -162,6 +163,8 @@ def compare_groups(
             landmark=landmark,
             extra={"row": (rows[0], lambda values, _: np.arange(len(values)))},
         ).copy()
+        if calibration == "chi2":  # The published methods take the rows as independent, in every line of the report.
+            sample = replace(sample, lacks_clusters=False)
         if adjusted_for is not None:  # Bad values are an error now, and not in the middle of the report.
             Design().fit(Table(adjusted_for), "covariates", sample.extra["row"])
         subgroups = list(_subgroups(table, sample, name_list(by)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from elsurv._data.counter import count
 from elsurv._data.sample import Sample
-from elsurv._data.subjects import check_subjects_are_named, one_row_each
+from elsurv._data.subjects import check_recurrent_events_have_clusters, check_subjects_are_named, one_row_each
 from elsurv._data.times import time_zero
 from elsurv._errors import NotEstimableError, UnboundedWarning, UnsupportedError
 from elsurv._models.comparison import ONE_SAMPLE
@@ -59,10 +59,10 @@ class FollowUp(Section):
         return QuantileProblems, self._reversed.tables(line.arms, problems), QuantileQuestion(0.5, ONE_SAMPLE)
 
     def lines(self, measure: str, tau: Array) -> Iterator[Line]:
+        check = functools.partial(check_subjects_are_named, result="The length of follow-up", strict=True)
         for arm in self.every:
             line = self.line(measure, self.no_time, "arm", [arm])
-            for problem in range(self.subjects.count):
-                line.notes.attempt(problem, check_subjects_are_named, self.subjects.sample, "The length of follow-up")
+            self.refuse_unless(line, check)
             self.solved(line)
             for problem in marked(~line.notes.refused):  # The curve's own warnings would call the censorings events.
                 line.notes.by_problem.pop(problem, None)
@@ -99,6 +99,7 @@ class Rates(Section):
     def _begun(self, kind: str, arms: Sequence[int]) -> Line:
         line = self.line("rate", self.no_time, kind, arms, "chi2")
         line.is_exponential = kind == "ratio"
+        self.refuse_unless(line, check_recurrent_events_have_clusters)
         if self.subjects.sample.robust:
             cause = "Poisson limits for a rate do not hold with sampling weights or clusters. The average hazard's do."
             line.notes.refuse(0, UnsupportedError(cause))

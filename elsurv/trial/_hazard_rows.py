@@ -10,6 +10,7 @@ from elsurv import estimands
 from elsurv._data.counter import count
 from elsurv._data.sample import Sample
 from elsurv._data.settings import redundant_columns
+from elsurv._data.subjects import check_recurrent_events_have_clusters
 from elsurv._errors import NotEstimableError, UnsupportedError
 from elsurv._models.calibration import Calibration
 from elsurv._models.common_value import ModelPart, Part
@@ -185,6 +186,7 @@ class CoxRows(Section):
     def _proportional_hazards(self) -> Line:
         line = self._begun("proportional_hazards", self.no_time, "test", self.every)
         line.side = "two-sided"
+        self.refuse_unless(line, check_recurrent_events_have_clusters)
 
         def p_value(problem: int) -> float:
             model = CoxModel(*self._sample(self.subjects.only(problem)), self._settings(line.measure), Calibration())

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -161,6 +161,11 @@ class Section(ABC):
             line.notes.refuse(
                 problem, NotEstimableError(f"There are no subjects{self.subjects.sample.where(arms[i])}.")
             )
+
+    def refuse_unless(self, line: Line, check: Callable[[Sample], None]) -> None:
+        """Refuse a line in every subgroup if the whole study fails a check."""
+        for problem in range(self.subjects.count):
+            line.notes.attempt(problem, check, self.subjects.sample)
 
     def comparison(self, kind: str, arms: Sequence[int], ranks: bool = False) -> Comparison:
         if kind == "test":

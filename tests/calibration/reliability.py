@@ -105,6 +105,18 @@ def counts(rng, n, rate, spread):
     return is_event.sum(), covers(fitter.mean_interval(1)[:1], rate), float(one), fitter.test(at=1).p_value, float(both)
 
 
+def recurrent_cox(rng, n, rate, spread):
+    """Both arms have one mean rate, so the hazard ratio is 1. The Wald test has the sandwich variance, as in R."""
+    rows = []
+    for subject, count in enumerate(rng.poisson(rate * rng.gamma(1 / spread, spread, 2 * n))):
+        times = np.sort(rng.uniform(0, 1, count))
+        rows += [(subject, start, stop, stop < 1) for start, stop in zip([0, *times], [*times, 1], strict=True)]
+    subjects, start, stop, is_event = np.array(rows).T
+    fitter = elsurv.CoxPHELFitter().fit(stop, is_event, entry=start, X=subjects % 2, subjects=subjects)
+    wald = (fitter.params_ / fitter.standard_errors_).item() ** 2 <= C95
+    return is_event.sum(), covers(fitter.interval(), 0), float(wald)
+
+
 @refusing
 def forecasts(rng, n, oldest, horizon):
     ages, life = oldest * rng.uniform(0.3, 1, n), rng.weibull(2, n)
@@ -117,8 +129,8 @@ def forecasts(rng, n, oldest, horizon):
     return has_failed.sum(), covers(table, to_come), float(lower <= to_come <= upper)
 
 
-def cells(trial, words, names, designs):
-    return {words.format(*own): (partial(trial, **dict(zip(names, own, strict=True))), RUNS) for own in designs}
+def cells(trial, words, names, designs, runs=RUNS):
+    return {words.format(*own): (partial(trial, **dict(zip(names, own, strict=True))), runs) for own in designs}
 
 
 TABLES = {
@@ -144,6 +156,17 @@ TABLES = {
             "{} a group, rate {}, frailty variance {}",
             ["n", "rate", "spread"],
             [(15, 0.5, 0), (15, 2, 1), (40, 1, 0), (40, 1, 1), (150, 1, 1)],
+        ),
+        acceptance,
+    ),
+    "recurrent_cox": (
+        ["Hazard ratio", "Wald"],
+        cells(
+            recurrent_cox,
+            "{} an arm, rate {}, frailty variance {}",
+            ["n", "rate", "spread"],
+            [(12, 3, 1), (15, 1, 0.25), (30, 3, 1), (40, 1, 1), (150, 1, 1)],
+            runs=4000,
         ),
         acceptance,
     ),

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import elsurv
 from elsurv._data.histories import signs_of_histories
@@ -145,7 +146,9 @@ OF_ONE_EVENT = [
     lambda df, **own: elsurv.TwoSampleSurvivalELFitter().fit(df, **COLUMNS, group_col="arm", **own),
     lambda df, **own: elsurv.ParametricLRFitter().fit(df, **COLUMNS, formula="arm", **own),
     lambda df, **own: elsurv.TwoSampleParametricLRFitter().fit(df, **COLUMNS, group_col="arm", **own),
-    lambda df, **own: elsurv.CoxPHELFitter().fit(df, **COLUMNS, formula="arm", **own).predict_median({"arm": 1}),
+    lambda df, **own: (
+        elsurv.CoxPHELFitter().fit(df, **COLUMNS, formula="arm", robust=False, **own).predict_median({"arm": 1})
+    ),
     lambda df, **own: elsurv.compare_groups(df, **COLUMNS, group_col="arm", **own).plot(),
 ]
 
@@ -166,8 +169,72 @@ def test_their_subjects_are_clusters_and_their_cumulative_hazard_is_the_mean_cou
     count = elsurv.MeanCumulativeELFitter(calibration="chi2").fit(RECURRENT, "t", "e", subject_col="id")
     assert_allclose(found, clustered)
     assert_allclose(found, count.mean_interval(8))
-    independent = hazard.fit(RECURRENT, **COLUMNS, subject_col="id", robust=False).interval()
-    assert_allclose(independent, hazard.fit(RECURRENT, **COLUMNS).interval())
+
+
+OF_THE_HAZARD = {
+    "hazard": (elsurv.HazardIntegralELFitter, {"estimand": cumulative_hazard(8)}, {}),
+    "curve": (elsurv.NelsonAalenELFitter, {}, {}),
+    "log-rank": (elsurv.KSampleELFitter, {}, {"group_col": "arm"}),
+    "Cox": (elsurv.CoxPHELFitter, {}, {"formula": "arm"}),
+}
+
+
+@pytest.mark.parametrize("name", OF_THE_HAZARD)
+def test_unnamed_recurrent_events_are_taken_as_independent_only_on_request(name):
+    kind, settings, roles = OF_THE_HAZARD[name]
+
+    def limits(calibration, **options):
+        return kind(**settings, calibration=calibration).fit(RECURRENT, **COLUMNS, **roles, **options).summary
+
+    with pytest.raises(NotEstimableError, match=r"look like recurrent events.*`subject_col=`.*robust=False"):
+        limits("auto")
+    assert limits("auto", robust=False).equals(limits("auto", robust=False, subject_col="id"))
+    assert limits("chi2").equals(limits("chi2", robust=False, subject_col="id"))
+
+
+def test_they_have_no_hazards_in_a_report_or_a_batch_either():
+    measures = ["rate", "logrank", "logrank_classical", "hazard_ratio", "proportional_hazards"]
+    options = COLUMNS | {"group_col": "arm", "measures": measures}
+    refused = elsurv.compare_groups(RECURRENT, **options).summary.query("measure in @measures")
+    assert set(refused["measure"]) == set(measures) and refused[["estimate", "p"]].isna().all(axis=None)
+    assert refused["note"].str.contains("look like recurrent events").all()
+    for choice in ({"robust": False}, {"calibration": "chi2"}):
+        assert elsurv.compare_groups(RECURRENT, **options, **choice).summary.query("kind != 'arm'")["p"].notna().all()
+    two_parts = pd.concat([RECURRENT.assign(part=0), RECURRENT.assign(part=1)], ignore_index=True)
+    table = elsurv.fit_many(elsurv.CoxPHELFitter(), two_parts, **COLUMNS, formula="arm", by="part")
+    assert table["estimate"].isna().all() and table["note"].str.contains("look like recurrent events").all()
+
+
+FREQUENT = np.linspace(0, 12, 14)
+UNEQUAL = pd.DataFrame({"id": 30, "start": FREQUENT[:-1], "t": FREQUENT[1:], "e": 1 * (FREQUENT[1:] < 12), "arm": 1})
+UNEQUAL = pd.concat([RECURRENT, UNEQUAL], ignore_index=True)
+
+
+@pytest.mark.parametrize("formula", ["arm", "arm + I(id % 3) + I(id % 5)"])
+def test_a_cox_model_of_recurrent_events_has_satterthwaites_degrees(formula):
+    fitter = elsurv.CoxPHELFitter().fit(UNEQUAL, **COLUMNS, formula=formula, subject_col="id")
+    x = np.column_stack([UNEQUAL["arm"], UNEQUAL["id"] % 3, UNEQUAL["id"] % 5])[:, : len(fitter.params_)]
+    risk, times = np.exp(x @ fitter.params_), UNEQUAL.query("e == 1")["t"].to_numpy()
+    start, stop, is_event = (UNEQUAL[[name]].to_numpy() for name in ("start", "t", "e"))
+    at_risk = ((start < times) & (times <= stop)) * risk[:, None]
+    at_risk /= at_risk.sum(axis=0)
+    centred = x[:, None] - at_risk.T @ x
+    scores = pd.DataFrame(np.einsum("it,itj->ij", is_event * (stop == times) - at_risk, centred))
+    information = np.einsum("it,itj,itk->jk", at_risk, centred, centred)
+    squares = (scores.groupby(UNEQUAL["id"]).sum() @ np.linalg.inv(information)) ** 2
+    degrees = np.median(2 * squares.sum() ** 2 / ((squares - squares.mean()) ** 2).sum())
+    result, left = fitter.test("arm"), 30 - x.shape[1]
+    assert degrees < left
+    assert result.p_value == pytest.approx(2 * stats.t.sf(np.sqrt(result.test_statistic * left / 31), degrees))
+    assert ("shrinkage towards no effect and Satterthwaite" in fitter.to_markdown()) == (x.shape[1] > 1)
+
+
+def test_the_report_has_that_models_limits_and_names_its_correction():
+    options = COLUMNS | {"subject_col": "id"}
+    report = elsurv.compare_groups(UNEQUAL, **options, group_col="arm", measures=["hazard_ratio"])
+    alone = elsurv.CoxPHELFitter().fit(UNEQUAL, **options, formula="arm").interval()
+    assert_allclose(report.summary.query("kind == 'ratio'")[["estimate", "lower", "upper"]], np.exp(alone))
+    assert "Satterthwaite" in str(report)
 
 
 def test_their_report_has_hazards_and_follow_up_alone():
@@ -216,6 +283,22 @@ def test_late_entry_on_a_grid_does_not_look_cut(seed, grid):
         0,
         False,
     )
+
+
+def test_follow_up_and_a_forecast_are_refused_even_if_rows_may_adjoin_by_chance():
+    df = elsurv.datasets.load_channing().query("exit > entry")
+    df = df.assign(id=df.index)
+    columns = {"duration_col": "exit", "event_col": "died", "entry_col": "entry"}
+    options = columns | {"group_col": "sex", "measures": ["follow_up"]}
+    assert elsurv.compare_groups(df, **options).summary["note"][-2:].str.contains("which rows are one subject").all()
+    assert elsurv.compare_groups(df, **options, subject_col="id").summary["estimate"].notna().all()
+    with pytest.raises(NotEstimableError, match=r"`subject_col=`.*`ages`"):
+        elsurv.ParametricLRFitter().fit(df, **columns, formula="1").forecast(12)
+
+    # An entry at the time of a death continues nobody.
+    ages = pd.DataFrame({"entry": [0, 0, 3, 0, 1], "exit": [3, 4, 7, 6, 9], "died": [1, 1, 1, 0, 0]})
+    fitter = elsurv.ParametricLRFitter().fit(ages, **columns)
+    assert fitter.forecast(2).equals(fitter.forecast(2, ages=[6, 9]))
 
 
 # The units in service

@@ -87,6 +87,7 @@ class CoxModel(CoefficientModel):
         return model
 
     def __init__(self, sample: Sample, names: Sequence[Any], settings: CoxSettings, calibration: Calibration) -> None:
+        corrections.check_rows_are_independent(calibration, sample)
         self.names = list(names)
         self.settings = settings
         tables = count(sample, with_rows=True)
@@ -127,6 +128,9 @@ class CoxModel(CoefficientModel):
         self._maximise()
         if not np.isfinite(self.estimate).all():
             self._explain_monotone()
+        if sample.recurs and self.cluster_influence is not None:
+            degrees = [corrections.satterthwaite_degrees([column]) for column in self.cluster_influence.T]
+            self.calibration = corrections.for_unequal_rates(self.calibration, float(np.median(degrees)))
 
     def _maximise(self) -> None:
         """Find the estimate of the `likelihood`, and its variance."""

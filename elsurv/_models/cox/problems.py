@@ -64,6 +64,7 @@ class CoxProblems(Problems):
     def __init__(self, tables: Tables, question: CoxQuestion, calibration: Calibration, notes: Notes) -> None:
         super().__init__(tables.without_sample(), Comparison(np.ones((1, 1)), no_effect=0.0), calibration, notes)
         assert tables.sample is not None
+        corrections.check_rows_are_independent(calibration, tables.sample)
         self.sample = tables.sample
         self.question = question
         self.names = question.names
@@ -91,7 +92,9 @@ class CoxProblems(Problems):
                 self.shrinkage[problem] = model.shrinkage
                 self.calibration, self.cluster_influence = model.calibration, model.cluster_influence
         self.is_corrected = np.broadcast_to(self.shrinkage[:, None] > 1, self.estimate.shape)
-        if self.is_corrected.any():
+        if self.calibration.correction and count == 1:  # The one model has named its own corrections.
+            self.is_corrected = np.ones_like(self.is_corrected)
+        elif self.is_corrected.any():
             self.calibration = self.calibration.corrected(corrections.SHRINKAGE)
 
     def _alone(self, problem: int) -> CoxModel | None:

@@ -19,13 +19,12 @@ from elsurv._errors import (
     NotEstimableError,
     UnboundedWarning,
     UnobservedTimeWarning,
-    collected_warnings,
     report_progress,
     warn,
 )
 from elsurv._models import corrections
 from elsurv._models.base import Model, Outcome
-from elsurv._models.calibration import Calibration, FewClusters
+from elsurv._models.calibration import Calibration
 from elsurv._models.comparison import TWO_SAMPLES
 from elsurv._models.counts import GroupCounts
 from elsurv._models.curves.survival import Curve
@@ -53,13 +52,7 @@ class _Recurrent(Curve):
 
     def _allow_for_unequal_rates(self, residuals: Sequence[Array]) -> None:
         """Lower the t law's degrees of freedom if a few subjects have most of the variation in the `residuals`."""
-        plain = self.calibration
-        assert isinstance(plain, FewClusters)
-        degrees = corrections.satterthwaite_degrees(residuals)
-        if corrections.applies(plain) and degrees < plain.degrees:
-            with collected_warnings():  # Any warning of few subjects has been given.
-                self.calibration = FewClusters(plain.base, plain.clusters, plain.fitted, degrees)
-            self.calibration = self.calibration.corrected(corrections.SATTERTHWAITE)
+        self.calibration = corrections.for_unequal_rates(self.calibration, corrections.satterthwaite_degrees(residuals))
 
     @property
     def origin(self) -> float:

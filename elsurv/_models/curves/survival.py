@@ -143,6 +143,7 @@ class HazardCurve(SurvivalCurve):
     def __init__(self, sample: Sample, survival: bool, calibration: Calibration) -> None:
         if survival:
             check_one_event_each(sample)
+        corrections.check_rows_are_independent(calibration, sample)
         super().__init__(sample, calibration)
         self.survival = survival
         self.words = "survival" if survival else "cumulative hazard"

@@ -38,6 +38,7 @@ class HazardProblems(Problems):
     design_effect: DesignEffect | None
 
     def __init__(self, tables: Tables, question: HazardQuestion, calibration: Calibration, notes: Notes) -> None:
+        corrections.check_rows_are_independent(calibration, tables.sample)
         super().__init__(tables, question.comparison, calibration, notes)
         self.words = _describe(question)
         self.is_robust = tables.sample is not None and tables.sample.robust

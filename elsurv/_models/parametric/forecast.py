@@ -20,7 +20,7 @@ from elsurv._types import Array
 def _own_survivors(model: ParametricModel) -> Fleet:
     """Return the fit's units that are still running: those whose last row is censored, and not by another mode."""
     sample, remedy = model.data.sample, "Or give the `ages` of the units in service."
-    check_subjects_are_named(sample, "The number of units in service", remedy)
+    check_subjects_are_named(sample, "The number of units in service", remedy, strict=True)
     _, lower, upper = model.data.bounds()
     is_running = (upper == np.inf) & ~sample.extra.get("has_failed", np.False_)
     _, rows = first_and_last_rows(sample)
