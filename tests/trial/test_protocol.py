@@ -112,7 +112,7 @@ def test_a_cause_adds_fine_and_grays_ratio():
 def test_follow_up_counts_from_entry_and_runs_through_a_subjects_rows():
     df = pd.DataFrame({"start": [1, 2, 3, 4] * 2, "time": [3, 6, 9, 12, 5, 7, 9, 20], "died": [0, 1, 0, 0] + [0] * 4})
     df = df.assign(trt=np.arange(8) // 4, id=[0, 1, 2, 3, 4, 5, 6, 7])
-    report = veteran(df, entry_col="start", measures=["follow_up", "person_time"], landmark=2)
+    report = veteran(df, entry_col="start", subject_col="id", measures=["follow_up", "person_time"], landmark=2)
     assert report.summary["estimate"].tolist()[4:] == [6, 5, 1 + 4 + 6 + 8, 3 + 5 + 6 + 16]
     pieces = pd.concat([df, df[:1].assign(start=3, time=10)])
     for named in ({"cluster_col": "id"}, {"subject_col": "id"}):
