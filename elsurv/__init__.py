@@ -1,24 +1,23 @@
 """Likelihood-ratio (empirical likelihood, Wilks) intervals and tests for censored data."""
 
 from elsurv import datasets, estimands, exceptions
+from elsurv._aft.fitters import BuckleyJamesELTest, CaseWeightedELTest, RankRegELTest
+from elsurv._cox.cox_fitter import CoxPHELFitter
+from elsurv._cox.fine_gray_fitter import FineGrayELFitter
+from elsurv._curves.contrast_fitter import TwoSampleSurvivalELFitter
+from elsurv._curves.fitters import KaplanMeierELFitter, NelsonAalenELFitter
+from elsurv._curves.incidence_fitter import AalenJohansenELFitter
+from elsurv._curves.quantile_fitters import QuantileELFitter, ROCELFitter, TwoSampleQuantileELFitter
+from elsurv._curves.recurrent_fitter import MeanCumulativeELFitter
 from elsurv._data.aggregate import aggregate
-from elsurv.fitters._cox import CoxPHELFitter
-from elsurv.fitters._distributions import compare_distributions
-from elsurv.fitters._failure_modes import FailureModesLRFitter
-from elsurv.fitters._fine_gray import FineGrayELFitter
-from elsurv.fitters._groups import KSampleELFitter
-from elsurv.fitters._hazard import HazardIntegralELFitter, TwoSampleHazardDiffELFitter
-from elsurv.fitters._incidence import AalenJohansenELFitter
-from elsurv.fitters._mean import CensoredMeanELFitter, TwoSampleMeanELFitter
-from elsurv.fitters._parametric import ParametricLRFitter
-from elsurv.fitters._quantile import QuantileELFitter, ROCELFitter, TwoSampleQuantileELFitter
-from elsurv.fitters._recurrent import MeanCumulativeELFitter
-from elsurv.fitters._regression import BuckleyJamesELTest, CaseWeightedELTest, RankRegELTest
-from elsurv.fitters._survival_curves import KaplanMeierELFitter, NelsonAalenELFitter
-from elsurv.fitters._two_curves import TwoSampleSurvivalELFitter
-from elsurv.fitters._two_populations import TwoSampleParametricLRFitter
-from elsurv.fitters._uncensored import UncensoredMeanELFitter
-from elsurv.fitters._wilks import wilks_interval
+from elsurv._hazard.fitters import HazardIntegralELFitter, TwoSampleHazardDiffELFitter
+from elsurv._k_sample import KSampleELFitter
+from elsurv._mean.fitters import CensoredMeanELFitter, TwoSampleMeanELFitter
+from elsurv._mean.uncensored import UncensoredMeanELFitter
+from elsurv._parametric.compare import compare_distributions
+from elsurv._parametric.fitter import ParametricLRFitter
+from elsurv._parametric.system_fitters import FailureModesLRFitter, TwoSampleParametricLRFitter
+from elsurv._wilks import wilks_interval
 from elsurv.many._fit_many import fit_many
 from elsurv.many._screen import screen
 from elsurv.trial._compare import compare_groups

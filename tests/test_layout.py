@@ -9,12 +9,23 @@ import pytest
 import elsurv
 
 ROOT = Path(elsurv.__file__).parent
-SHARED = {"_errors", "_segments", "_types"}
+ANYWHERE = {"_errors", "_segments", "_types"}
+SHARED = {"_base", "_inference", "_core", "reporting", "estimands", "_data"}
+FAMILIES = {"_hazard", "_mean", "_curves", "_interval", "_cox", "_parametric", "_aft"}
 MAY_IMPORT = {
-    "trial": {"many", "fitters", "_models", "reporting", "estimands", "_data"},
-    "many": {"fitters", "_models", "reporting", "estimands", "_data"},
-    "fitters": {"_models", "reporting", "estimands", "_data"},
-    "_models": {"_core", "estimands", "_data"},
+    "trial": SHARED | FAMILIES | {"many", "_k_sample"},
+    "many": SHARED | FAMILIES | {"_k_sample"},
+    "_k_sample": SHARED | {"_hazard", "_mean", "_interval"},
+    "_wilks": SHARED,
+    "_curves": SHARED | {"_mean", "_interval"},
+    "_hazard": SHARED | {"_interval"},
+    "_mean": SHARED | {"_interval"},
+    "_interval": SHARED,
+    "_cox": SHARED,
+    "_parametric": SHARED,
+    "_aft": SHARED,
+    "_base": {"_inference", "reporting", "estimands", "_data"},
+    "_inference": {"_core", "estimands", "_data"},
     "reporting": {"_data"},
     "estimands": {"_data"},
     "_data": set(),
@@ -41,15 +52,17 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
 
 
+def libraries(paths):
+    return {name[0] for path in paths for name in imports(path)} - set(sys.stdlib_module_names)
+
+
 @pytest.mark.parametrize("part", MAY_IMPORT)
 def test_each_part_imports_only_what_it_may(part):
-    own = [path for path in FILES if Path(path.parts[0]).stem == part]
-    allowed = MAY_IMPORT[part] | SHARED | {part}
-    assert (
-        own
-        and [(path, name) for path in own for name in imports(path) if name[0] == "elsurv" and name[1] not in allowed]
-        == []
-    )
+    paths = [path for path in FILES if Path(path.parts[0]).stem == part]
+    allowed = MAY_IMPORT[part] | ANYWHERE | {part}
+    imported = [(path, name) for path in paths for name in imports(path) if name[0] == "elsurv"]
+    assert paths
+    assert [(path, name) for path, name in imported if name[1] not in allowed] == []
 
 
 def test_every_part_is_in_the_table():
@@ -57,10 +70,10 @@ def test_every_part_is_in_the_table():
 
 
 def test_the_core_needs_numpy_and_scipy_only():
-    found = {name[0] for path in FILES if path.parts[0] == "_core" for name in imports(path)}
-    assert found - set(sys.stdlib_module_names) == {"numpy", "scipy", "elsurv"}
+    assert libraries(path for path in FILES if path.parts[0] == "_core") == {"numpy", "scipy", "elsurv"}
 
 
 def test_the_fitters_do_no_linear_algebra():
-    nodes = [node for path in FILES if path.parts[0] == "fitters" for node in ast.walk(tree(path))]
+    nodes = [node for path in FILES if "fitter" in path.name for node in ast.walk(tree(path))]
+    assert nodes
     assert not any(isinstance(node, ast.MatMult) or getattr(node, "attr", "") == "linalg" for node in nodes)

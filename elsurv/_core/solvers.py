@@ -237,3 +237,10 @@ def solve_definite(matrix: Array, vector: Array) -> Array:
     values = np.maximum(np.abs(values), 1e-15 * np.abs(values).max(axis=1, keepdims=True) + 1e-100)
     solution: Array = (axes @ ((vector[:, None] @ axes)[:, 0] / values)[..., None])[..., 0]
     return solution
+
+
+def widen_to_estimate(limits: Array, estimate: Array) -> Array:
+    """Stretch rows of (lower, upper), in place, to hold their estimates."""
+    limits[:, 0] = np.minimum(limits[:, 0], estimate)
+    limits[:, 1] = np.maximum(limits[:, 1], estimate)
+    return limits

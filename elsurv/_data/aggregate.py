@@ -8,15 +8,10 @@ import numpy as np
 import pandas as pd
 
 from elsurv._data import columns, settings
-from elsurv._data.containers import Table
+from elsurv._data.columns import DISTINCT_ROWS, Table
 from elsurv._data.design import name_list
 from elsurv._data.times import MOST_SLACK, TOLERANCE
 
-_DISTINCT_ROWS = "distinct rows from elsurv.aggregate"  # A key of the result's `attrs`, which its columns inherit.
-_WITHOUT_COUNTS = (
-    "This is a table from `aggregate`, each of whose rows stands for `count` subjects. Pass weights_col='count', or "
-    "with columns weights=table['count']."
-)
 _WHOLE = 2.0**52  # Every float beyond this is a whole number already.
 
 
@@ -51,22 +46,6 @@ def _without_accidental_order(frame: Any, result: pd.DataFrame) -> pd.DataFrame:
         if not frame[name].cat.known:
             result[name] = result[name].cat.reorder_categories(result[name].cat.categories.sort_values())
     return result
-
-
-def check_not_aggregated(durations: Any) -> None:
-    """Refuse a column of a table from `aggregate`, in a fit with no weights. One that was expanded again is longer."""
-    if isinstance(durations, pd.Series) and 0 < len(durations) <= durations.attrs.get(_DISTINCT_ROWS, 0):
-        raise ValueError(_WITHOUT_COUNTS)
-
-
-def check_counts_are_used(table: Table, duration_col: Any, event_col: Any, used: Sequence[Any]) -> None:
-    """Refuse a frame that is laid out as `aggregate` does, as after a round trip through a file, if `count` is idle."""
-    if table.names[:2] != [duration_col, event_col] or table.names[-1] != "count" or "count" in map(str, used):
-        return
-    counts = table["count"]
-    are_counts = counts.dtype.kind in "iu" and counts.min() >= 1 and counts.max() > 1
-    if are_counts and not table.to_pandas(table.names[:-1]).duplicated().any():
-        raise ValueError(f"{_WITHOUT_COUNTS} If `count` is something else, rename that column or drop it.")
 
 
 def aggregate(
@@ -159,5 +138,5 @@ def aggregate(
     result = result[result["count"] > 0].astype({"count": np.int64})
     result = result.sort_values([*groups, *times, event_col], ignore_index=True)
     if (result["count"] > 1).any():
-        result.attrs[_DISTINCT_ROWS] = len(result)
+        result.attrs[DISTINCT_ROWS] = len(result)
     return result

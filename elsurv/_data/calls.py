@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elsurv._data import slips
-from elsurv._data.containers import Table
+from elsurv._data.columns import Table
 from elsurv._data.design import Design
 from elsurv._data.sample import Sample, read_sample
 from elsurv._types import Distribution

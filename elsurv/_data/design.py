@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from elsurv._data import columns, labels, settings, terms
-from elsurv._data.containers import Table, as_column, as_table
+from elsurv._data.columns import Table, as_column, as_table
 from elsurv._data.formula import TOO_MANY_LEVELS, Formula
 from elsurv._errors import NotEstimableError
 from elsurv._types import Array

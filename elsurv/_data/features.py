@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from elsurv._data import labels
-from elsurv._data.containers import Table, as_column, as_table
+from elsurv._data.columns import Table, as_column, as_table
 from elsurv._segments import as_run, marked
 from elsurv._types import Array
 

@@ -14,7 +14,7 @@ from formulaic.materializers import PandasMaterializer
 from formulaic.transforms import C
 
 from elsurv._data import columns, settings
-from elsurv._data.containers import Table
+from elsurv._data.columns import Table
 from elsurv._data.terms import Factor
 from elsurv._errors import Refusal
 from elsurv._types import Array

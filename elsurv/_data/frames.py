@@ -8,9 +8,8 @@ from typing import Any, Concatenate, NoReturn, ParamSpec, Protocol, TypeVar, cas
 import numpy as np
 import pandas as pd
 
-from elsurv._data.aggregate import check_counts_are_used
 from elsurv._data.calls import OtherColumns
-from elsurv._data.containers import as_table
+from elsurv._data.columns import as_table, check_counts_are_used
 from elsurv._data.design import column_of, columns_of, name_list
 from elsurv._data.formula import mentions
 

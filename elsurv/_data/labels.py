@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api.extensions import ExtensionDtype
 
 from elsurv._data import columns, slips
-from elsurv._data.containers import as_column, as_table
+from elsurv._data.columns import as_column, as_table
 from elsurv._errors import DataWarning, warn
 from elsurv._types import Array
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from elsurv._data import columns, histories, labels, settings
-from elsurv._data.aggregate import check_not_aggregated
+from elsurv._data.columns import check_not_aggregated
 from elsurv._data.design import Design, uncoded_covariates
 from elsurv._data.times import after
 from elsurv._errors import DataWarning, NotEstimableError, warn

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from elsurv._base.parameter_fitter import Fitter
 from elsurv._data import labels
 from elsurv._data.calls import OtherColumns
-from elsurv._data.containers import Table, as_table
+from elsurv._data.columns import Table, as_table
 from elsurv._data.design import Design, column_of, name_list
 from elsurv._data.sample import Sample
 from elsurv._data.subjects import first_and_last_rows
 from elsurv._errors import collected_warnings, numerical
+from elsurv._parametric.fitter import ParametricLRFitter
 from elsurv._segments import grouped
 from elsurv._types import Array
-from elsurv.fitters._base import Fitter
-from elsurv.fitters._parametric import ParametricLRFitter
 from elsurv.many._fits import frame_form_of
 from elsurv.many._results import NUMBERS, Results, check_fitter
 from elsurv.reporting._progress import progress

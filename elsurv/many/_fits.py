@@ -9,17 +9,16 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from elsurv._base.base_fitter import Estimator
 from elsurv._data.calls import OtherColumns
-from elsurv._data.containers import Table
+from elsurv._data.columns import Table
 from elsurv._data.design import Design
 from elsurv._data.frames import FrameForm
 from elsurv._data.sample import Sample
 from elsurv._errors import NotConverged, NotEstimableError, UnsupportedError, collected_warnings, report_progress
-from elsurv._models.problems import Posing
-from elsurv._models.solved import Solved
+from elsurv._inference.batch import Posing, Solved
 from elsurv._segments import Segments, as_run, marked
 from elsurv._types import Array
-from elsurv.fitters._estimator import Estimator
 from elsurv.reporting._progress import progress
 
 T = TypeVar("T")

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from elsurv._base.parameter_fitter import Fitter
 from elsurv._data import settings
 from elsurv._data.columns import listed
 from elsurv._data.design import Design
 from elsurv._errors import Note, NotesWarning, warn
-from elsurv._models.estimand import is_built_in
-from elsurv._models.solved import Solved
+from elsurv._inference.batch import Solved
+from elsurv._inference.estimand import is_built_in
+from elsurv._k_sample import KSampleELFitter
 from elsurv._segments import marked
 from elsurv._types import Array
-from elsurv.fitters._base import Fitter
-from elsurv.fitters._groups import KSampleELFitter
 from elsurv.many._fits import Fits
 
 NUMBERS = ("estimate", "lower", "upper", "p")

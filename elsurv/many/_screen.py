@@ -10,19 +10,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.stats import false_discovery_control
 
+from elsurv._base.parameter_fitter import Fitter
+from elsurv._cox.batch import CoxProblems, CoxQuestion, stack
 from elsurv._data import columns
-from elsurv._data.containers import as_column, as_table
+from elsurv._data.columns import as_column, as_table
 from elsurv._data.design import Design, uncoded_covariates
 from elsurv._data.features import Features
 from elsurv._data.sample import Sample
 from elsurv._data.tables import Tables
 from elsurv._errors import UnsupportedError, collected_warnings, numerical, report_progress
-from elsurv._models.cox.problems import CoxProblems, CoxQuestion, stack
-from elsurv._models.problems import Posing
-from elsurv._models.solved import Solved
+from elsurv._inference.batch import Posing, Solved
 from elsurv._segments import Segments, as_run, marked
 from elsurv._types import Array
-from elsurv.fitters._base import Fitter
 from elsurv.many._fits import BATCH, frame_form_of
 from elsurv.many._results import NUMBERS, Results, check_fitter
 from elsurv.reporting._progress import progress

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
-from elsurv._models.common_value import ModelPart, Part
 from elsurv._types import Array
+from elsurv.trial._common_value import ModelPart, Part
 from elsurv.trial._curve_rows import CurveRows
 from elsurv.trial._exposure_rows import FollowUp, Rates, Totals
 from elsurv.trial._hazard_rows import CoxRows, RankTests

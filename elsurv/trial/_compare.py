@@ -8,9 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from elsurv._data import labels, settings
-from elsurv._data.aggregate import check_counts_are_used
-from elsurv._data.columns import listed
-from elsurv._data.containers import Table, as_table
+from elsurv._data.columns import Table, as_table, check_counts_are_used, listed
 from elsurv._data.design import Design, column_of, columns_of, name_list
 from elsurv._data.sample import Sample, read_groups
 from elsurv._data.times import after
@@ -19,15 +17,9 @@ from elsurv._types import Array, CalibrationName, Ties
 from elsurv.estimands import incidence_at
 from elsurv.reporting._progress import progress
 from elsurv.trial._analysis import Analysis
-from elsurv.trial._figure import Figures
 from elsurv.trial._plan import Direction, Measure, read_plan
-from elsurv.trial._report import Names, Subgroup
-from elsurv.trial._subgroups import Subgroups
+from elsurv.trial._report import GroupComparison, Names, Subgroup
 from elsurv.trial._subjects import Subjects, in_batches
-
-
-class GroupComparison(Figures, Subgroups):
-    """The result of `compare_groups`."""
 
 
 def _subgroups(table: Table, sample: Sample, by: Sequence[Any]) -> Iterator[Subgroup]:

@@ -6,21 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from elsurv import estimands
+from elsurv._curves.contrast import ContrastCurve
+from elsurv._curves.quantile_model import QuantileProblems, QuantileQuestion
 from elsurv._data.times import time_zero
 from elsurv._errors import UnsupportedError
-from elsurv._models import corrections
-from elsurv._models.calibration import Calibration
-from elsurv._models.common_value import ModelPart, Part, equal_quantiles
-from elsurv._models.comparison import ONE_SAMPLE
-from elsurv._models.curves.contrast import ContrastCurve
-from elsurv._models.means.adjusted import AdjustedModel
-from elsurv._models.means.payoffs import MeanQuestion
-from elsurv._models.means.problems import MeanProblems
-from elsurv._models.notes import Notes
-from elsurv._models.problems import Posing
-from elsurv._models.quantiles.problems import QuantileProblems, QuantileQuestion
+from elsurv._inference import corrections
+from elsurv._inference.batch import Notes, Posing
+from elsurv._inference.calibration import Calibration
+from elsurv._inference.groups import ONE_SAMPLE
+from elsurv._mean.adjusted import AdjustedModel
+from elsurv._mean.estimand_values import MeanQuestion
+from elsurv._mean.model import MeanProblems
 from elsurv._segments import marked
 from elsurv._types import Array
+from elsurv.trial._common_value import ModelPart, Part, equal_quantiles
 from elsurv.trial._lines import Line, Row, Section
 from elsurv.trial._plan import AT_TIMES, TIMES_LIVED
 

@@ -6,18 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from elsurv._data.counter import count
+from elsurv._cox.batch import CoxProblems, CoxQuestion
+from elsurv._cox.rows import CoxSettings
+from elsurv._curves.quantile_model import QuantileProblems, QuantileQuestion
 from elsurv._data.sample import Sample
 from elsurv._data.subjects import check_recurrent_events_have_clusters, check_subjects_are_named, one_row_each
+from elsurv._data.tables import count
 from elsurv._data.times import time_zero
 from elsurv._errors import NotEstimableError, UnboundedWarning, UnsupportedError
-from elsurv._models.comparison import ONE_SAMPLE
-from elsurv._models.cox.problems import CoxProblems, CoxQuestion
-from elsurv._models.cox.rows import CoxSettings
-from elsurv._models.hazard.posing import HazardQuestion
-from elsurv._models.hazard.problems import HazardProblems
-from elsurv._models.problems import Posing
-from elsurv._models.quantiles.problems import QuantileProblems, QuantileQuestion
+from elsurv._hazard.model import HazardProblems
+from elsurv._hazard.rows import HazardQuestion
+from elsurv._inference.batch import Posing
+from elsurv._inference.groups import ONE_SAMPLE
 from elsurv._segments import marked
 from elsurv._types import Array
 from elsurv.trial._lines import Line, Row, Section

@@ -7,24 +7,22 @@ from dataclasses import replace
 import numpy as np
 
 from elsurv import estimands
-from elsurv._data.counter import count
+from elsurv._cox.batch import CoxProblems, CoxQuestion
+from elsurv._cox.checks import CoxChecks
+from elsurv._cox.model import CoxModel
+from elsurv._cox.rows import CoxSettings
 from elsurv._data.sample import Sample
 from elsurv._data.settings import redundant_columns
 from elsurv._data.subjects import check_recurrent_events_have_clusters
+from elsurv._data.tables import count
 from elsurv._errors import NotEstimableError, UnsupportedError
-from elsurv._models.calibration import Calibration
-from elsurv._models.common_value import ModelPart, Part
-from elsurv._models.cox.checks import CoxChecks
-from elsurv._models.cox.model import CoxModel
-from elsurv._models.cox.problems import CoxProblems, CoxQuestion
-from elsurv._models.cox.rows import CoxSettings
-from elsurv._models.hazard.posing import HazardQuestion
-from elsurv._models.hazard.problems import HazardProblems
-from elsurv._models.notes import Notes, Raising
-from elsurv._models.problems import Posing
-from elsurv._models.solved import Solved
+from elsurv._hazard.model import HazardProblems
+from elsurv._hazard.rows import HazardQuestion
+from elsurv._inference.batch import Notes, Posing, Raising, Solved
+from elsurv._inference.calibration import Calibration
 from elsurv._segments import marked
 from elsurv._types import Array
+from elsurv.trial._common_value import ModelPart, Part
 from elsurv.trial._lines import Line, Row, Section
 from elsurv.trial._plan import COX, Plan
 from elsurv.trial._subjects import Subjects

@@ -10,16 +10,13 @@ import numpy as np
 from elsurv._data.design import Design, uncoded_covariates
 from elsurv._data.sample import Sample
 from elsurv._errors import DataWarning, FewEventsWarning, Note, NotEstimableError, WeightsWarning
-from elsurv._models.base import one_side
-from elsurv._models.calibration import ALMOST_ONE, Calibration
-from elsurv._models.common_value import ModelPart, Part
-from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES, Comparison, several_samples
-from elsurv._models.counts import FEW_EVENTS
-from elsurv._models.notes import Notes, Raising
-from elsurv._models.problems import Posing, Problems
-from elsurv._models.solved import Solved
+from elsurv._inference.batch import Notes, Posing, Problems, Raising, Solved
+from elsurv._inference.calibration import ALMOST_ONE, Calibration
+from elsurv._inference.groups import FEW_EVENTS, ONE_SAMPLE, TWO_SAMPLES, Comparison, several_samples
+from elsurv._inference.model import one_side
 from elsurv._segments import marked
 from elsurv._types import Alternative, Array
+from elsurv.trial._common_value import ModelPart, Part
 from elsurv.trial._plan import Plan
 from elsurv.trial._subjects import Subjects
 

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from elsurv._data.counter import count
 from elsurv._data.sample import Sample
 from elsurv._data.subjects import first_and_last_rows
-from elsurv._data.tables import Tables
+from elsurv._data.tables import Tables, count
 from elsurv._data.times import after, time_zero
 from elsurv._errors import report_progress
 from elsurv._segments import Segments

@@ -10,7 +10,7 @@ from scipy import special
 
 import elsurv
 from elsurv import estimands as e
-from elsurv._models.parametric.quantity import QuantityModel
+from elsurv._parametric.quantity_model import QuantityModel
 from elsurv.exceptions import NotEstimableError
 from tests.calibration import wald
 from tests.calibration.scenarios import GRID, HORIZON, SHARE_OF_CAUSE

@@ -6,15 +6,16 @@ import numpy as np
 import pytest
 
 import elsurv
-from elsurv._core.aft import profile
-from elsurv._core.aft.search import Search
-from elsurv._core.cox.prediction import Prediction
-from elsurv._core.cox.profile import Profile
-from elsurv._core.distribution import closed_form, lanes
-from elsurv._core.distribution.hypothesis import Hypothesis
+from elsurv._aft import profile
+from elsurv._aft.search import Search
+from elsurv._core.distribution import batch_solver as lanes
+from elsurv._core.distribution import closed_form
+from elsurv._core.distribution.safeguarded import Hypothesis
 from elsurv._core.hazard import scalar, tilt
-from elsurv._core.hazard.prefixes import Prefixes
-from elsurv._models.parametric import lifetimes
+from elsurv._cox.prediction_limits import Prediction
+from elsurv._cox.profile import Profile
+from elsurv._curves.prefixes import Prefixes
+from elsurv._parametric import lifetimes
 from elsurv._segments import Segments
 from elsurv.estimands import average_hazard, cumulative_hazard, restricted_mean, survival_at
 from tests.models.aft.test_regression import fitted, simulate

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from elsurv._data.counter import count
 from elsurv._data.sample import Sample
+from elsurv._data.tables import count
 
 
 @pytest.mark.seeds(16)

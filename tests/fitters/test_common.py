@@ -14,8 +14,8 @@ from scipy import stats
 from sklearn.base import clone
 
 import elsurv
+from elsurv._base.curve_fitter import CurveFitter
 from elsurv.estimands import average_hazard, cumulative_hazard, gehan, logrank, restricted_mean, survival_at
-from elsurv.fitters._curves import CurveFitter
 from tests.support import C95
 
 CURVES = (

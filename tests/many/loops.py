@@ -9,7 +9,7 @@ from joblib import Parallel, delayed
 from sklearn.base import clone
 
 import elsurv
-from elsurv._models.estimand import is_built_in
+from elsurv._inference.estimand import is_built_in
 from elsurv.exceptions import NotConverged, UnsupportedError
 from tests import agreement, properties
 from tests.agreement import pick

@@ -12,8 +12,8 @@ from sklearn.base import clone
 import elsurv
 from elsurv import estimands as e
 from elsurv import fit_many
-from elsurv._core.cox.several import Several
 from elsurv._core.hazard.tilt import Tilts
+from elsurv._cox.batch_solver import Several
 from elsurv.exceptions import DataWarning, NotConverged, NotesWarning, UnsupportedError
 from elsurv.many import _fits
 from elsurv.many._results import Results

@@ -10,7 +10,7 @@ from scipy import sparse
 import elsurv
 from elsurv import estimands as e
 from elsurv import screen
-from elsurv._models.cox.model import CoxModel
+from elsurv._cox.model import CoxModel
 from elsurv.exceptions import NotesWarning, UnsupportedError
 from elsurv.many import _screen
 from elsurv.many._results import Results

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 import elsurv
-from elsurv._models.hazard import scores as rank_scores
+from elsurv._hazard import scores as rank_scores
 from elsurv.estimands import (
     average_hazard,
     cumulative_hazard,

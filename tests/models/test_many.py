@@ -9,23 +9,23 @@ import pytest
 
 import elsurv
 from elsurv import estimands as e
-from elsurv._core.cox.several import Several
-from elsurv._core.distribution.hypothesis import Hypothesis
+from elsurv._core.distribution.safeguarded import Hypothesis
 from elsurv._core.hazard import joint
-from elsurv._data.counter import count
+from elsurv._cox.batch import CoxProblems, CoxQuestion
+from elsurv._cox.batch_solver import Several
+from elsurv._cox.model import CoxModel
+from elsurv._cox.rows import CoxSettings
+from elsurv._curves.quantile_model import QuantileProblems, QuantileQuestion
 from elsurv._data.sample import read_sample
+from elsurv._data.tables import count
 from elsurv._errors import Refusal, numerical
-from elsurv._models.calibration import Calibration
-from elsurv._models.comparison import ONE_SAMPLE, TWO_SAMPLES, several_samples
-from elsurv._models.cox.model import CoxModel
-from elsurv._models.cox.problems import CoxProblems, CoxQuestion
-from elsurv._models.cox.rows import CoxSettings
-from elsurv._models.hazard.posing import HazardQuestion
-from elsurv._models.hazard.problems import HazardProblems
-from elsurv._models.means.payoffs import MeanQuestion
-from elsurv._models.means.problems import MeanProblems
-from elsurv._models.quantiles.problems import QuantileProblems, QuantileQuestion
-from elsurv._models.solved import Solved
+from elsurv._hazard.model import HazardProblems
+from elsurv._hazard.rows import HazardQuestion
+from elsurv._inference.batch import Solved
+from elsurv._inference.calibration import Calibration
+from elsurv._inference.groups import ONE_SAMPLE, TWO_SAMPLES, several_samples
+from elsurv._mean.estimand_values import MeanQuestion
+from elsurv._mean.model import MeanProblems
 from elsurv.exceptions import NotConverged
 from tests.core.test_fast_paths import answers, only_the_safeguarded_solver, served
 from tests.support import g_test, quiet

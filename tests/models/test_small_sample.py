@@ -6,10 +6,10 @@ from scipy import stats
 from sklearn.base import clone
 
 import elsurv
-from elsurv._models.calibration import Calibration
+from elsurv._base.base_fitter import Estimator
+from elsurv._inference.calibration import Calibration
 from elsurv.estimands import cumulative_hazard, restricted_mean, survival_at
 from elsurv.exceptions import UnsupportedError
-from elsurv.fitters._estimator import Estimator
 from tests.fitters.test_common import FITTERS, draw, first_component
 from tests.support import CHI2, limits_of, quiet, two_groups
 

@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._core.distribution.cell import Cell
-from elsurv._core.distribution.hypothesis import Hypothesis
 from elsurv._core.distribution.likelihood import DistributionLikelihood
+from elsurv._core.distribution.safeguarded import Cell, Hypothesis
 from elsurv._segments import Segments
 from elsurv._types import Array
 

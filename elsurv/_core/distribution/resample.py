@@ -7,9 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from elsurv._core.distribution import stack
-from elsurv._core.distribution.hypothesis import Hypothesis
+from elsurv._core.distribution import batch_newton as stack
 from elsurv._core.distribution.likelihood import DistributionLikelihood
+from elsurv._core.distribution.safeguarded import Hypothesis
 from elsurv._core.hazard.integral import batch_sizes
 from elsurv._core.survival import kaplan_meier, masses
 from elsurv._segments import Segments

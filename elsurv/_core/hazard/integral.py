@@ -9,7 +9,7 @@ from elsurv._core.hazard import joint
 from elsurv._core.hazard.joint import Solution
 from elsurv._core.hazard.scalar import JUMP_PRECISION, ScalarTilt
 from elsurv._core.hazard.tilt import Tilts, jump_terms, poles, terms
-from elsurv._core.solvers import BATCH
+from elsurv._core.solvers import BATCH, widen_to_estimate
 from elsurv._segments import Segments, as_run
 from elsurv._types import Array
 
@@ -65,7 +65,7 @@ class HazardIntegrals:
             asked = np.take(left, batch)
             limits[asked] = self._tilts(problem[asked], component[asked]).limits(threshold[asked])
         limits += self.offset[problem, component, None]
-        return holding(limits, self.estimate[problem, component])
+        return widen_to_estimate(limits, self.estimate[problem, component])
 
     def statistics(self, problem: Array, component: Array, theta: Array) -> Array:
         """Return W for each of some problems, when its own component is fixed at its θ."""
@@ -148,13 +148,6 @@ def variance(events: Array, at_risk: Array, g: Array, rows: Segments, binomial: 
     """Return each segment's (q, q) variance in the likelihood, Σ g g′ dx/dλ. A binomial jump of 1 has none."""
     slope = events / at_risk / (at_risk - events * binomial)
     return rows.products(g * np.where(slope < np.inf, slope, 0)[:, None], g)
-
-
-def holding(limits: Array, estimate: Array) -> Array:
-    """Stretch rows of (lower, upper), in place, to hold their estimates."""
-    limits[:, 0] = np.minimum(limits[:, 0], estimate)
-    limits[:, 1] = np.maximum(limits[:, 1], estimate)
-    return limits
 
 
 def batch_sizes(count: int, width: int) -> Iterator[int]:

@@ -8,19 +8,19 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
+from elsurv._base.parameter_fitter import Fitter
+from elsurv._cox.base_fitter import ProportionalHazardsFitter
+from elsurv._curves.contrast_fitter import TwoSampleSurvivalELFitter
 from elsurv._data import settings
 from elsurv._data.design import Design
 from elsurv._errors import UnsupportedError, collected_warnings
-from elsurv._models.base import one_side
-from elsurv._models.estimand import is_built_in
-from elsurv._models.solved import Solved
+from elsurv._inference.batch import Solved
+from elsurv._inference.estimand import is_built_in
+from elsurv._inference.model import one_side
+from elsurv._mean.fitters import TwoSampleMeanELFitter
 from elsurv._segments import Segments
 from elsurv._types import Alternative, Array
 from elsurv.estimands import restricted_mean, survival_at
-from elsurv.fitters._base import Fitter
-from elsurv.fitters._cox_base import ProportionalHazardsFitter
-from elsurv.fitters._mean import TwoSampleMeanELFitter
-from elsurv.fitters._two_curves import TwoSampleSurvivalELFitter
 from elsurv.many._fits import Fits, frame_form_of
 from elsurv.trial._plan import Direction
 from elsurv.trial._planning.scenario import Trials

@@ -6,7 +6,7 @@ import numpy as np
 
 from elsurv._data import settings
 from elsurv._errors import numerical
-from elsurv._models import exact
+from elsurv._inference import exact
 
 
 @numerical

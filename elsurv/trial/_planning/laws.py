@@ -12,12 +12,12 @@ from lifelines.fitters import KnownModelParametricUnivariateFitter
 from lifelines.utils import CensoringType
 from scipy import stats
 
+from elsurv._base.base_fitter import Estimator
+from elsurv._curves.fitters import KaplanMeierELFitter, NelsonAalenELFitter
 from elsurv._data import settings
 from elsurv._errors import collected_warnings
+from elsurv._parametric.fitter import ParametricLRFitter
 from elsurv._types import Array
-from elsurv.fitters._estimator import Estimator
-from elsurv.fitters._parametric import ParametricLRFitter
-from elsurv.fitters._survival_curves import KaplanMeierELFitter, NelsonAalenELFitter
 from elsurv.reporting._numbers import brief, count_text
 
 EXTRAPOLATE = "To assume a tail, give `control` as a scipy law, such as scipy.stats.weibull_min(shape, scale=scale)."

@@ -4,9 +4,9 @@ import copy
 
 import numpy as np
 
+from elsurv._cox.base_fitter import ProportionalHazardsFitter
 from elsurv._errors import NotConverged, NotEstimableError, collected_warnings
-from elsurv._models.base import Model
-from elsurv.fitters._cox_base import ProportionalHazardsFitter
+from elsurv._inference.model import Model
 from elsurv.reporting._numbers import show
 from elsurv.trial._planning.analysis import ARM, Analysis
 from elsurv.trial._planning.power import Tally

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import elsurv
-from elsurv._core.cox import draws
-from elsurv._models.cox.bootstrap import Standardised
+from elsurv._cox import bootstrap as draws
+from elsurv._cox.bootstrap import Standardised
 from elsurv.exceptions import UnboundedWarning, UnsupportedError
 from tests.support import veteran_design
 

@@ -9,7 +9,7 @@ from lifelines.utils import median_survival_times, restricted_mean_survival_time
 from scipy import linalg, stats
 
 from elsurv import HazardIntegralELFitter, KaplanMeierELFitter, NelsonAalenELFitter, QuantileELFitter
-from elsurv._core.hazard.band import critical_value
+from elsurv._curves.band import critical_value
 from elsurv.datasets import load_channing, load_pbc
 from elsurv.estimands import cumulative_hazard
 from tests.support import C95, E, T, awkward_rows, dies_out_early, g_test, limits_of, quiet

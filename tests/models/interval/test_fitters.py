@@ -13,8 +13,8 @@ from scipy import stats
 
 import elsurv
 from elsurv import estimands as e
-from elsurv._core.interval import threshold
-from elsurv._models.interval import curve as curves
+from elsurv._interval import curve as curves
+from elsurv._interval import threshold
 from elsurv.exceptions import (
     FewEventsWarning,
     NotEstimableError,

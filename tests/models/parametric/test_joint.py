@@ -9,8 +9,8 @@ from scipy import integrate, optimize, stats
 
 import elsurv
 from elsurv import FailureModesLRFitter, ParametricLRFitter, TwoSampleParametricLRFitter
-from elsurv._core.parametric import forecast
-from elsurv._core.parametric.newton import Newton
+from elsurv._parametric import forecast
+from elsurv._parametric.newton import Newton
 from elsurv.exceptions import NotConverged, NotEstimableError, UnsupportedError
 from tests.support import C95, quiet, warned
 

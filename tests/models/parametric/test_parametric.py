@@ -7,9 +7,9 @@ import pytest
 from lifelines.exceptions import ConvergenceError, StatisticalWarning
 
 from elsurv import ParametricLRFitter
-from elsurv._core.parametric.contour import Contours
-from elsurv._core.parametric.newton import Newton
-from elsurv._core.parametric.slices import Slices
+from elsurv._parametric.contour import Contours
+from elsurv._parametric.newton import Newton
+from elsurv._parametric.slices import Slices
 from elsurv.datasets import load_channing, load_genfan, load_veteran
 from tests.oracles import parametric as oracle
 from tests.support import C95, quiet

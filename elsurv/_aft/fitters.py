@@ -1,0 +1,234 @@
+"""Censored linear regression on a transform of time, with a profile interval for each coefficient."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from elsurv._aft.model import RegressionModel, buckley_james, case_weighted, rank
+from elsurv._aft.rows import TRANSFORMS, Regression, read_regression
+from elsurv._base.regression_fitter import CovariateFitter, coefficient_columns
+from elsurv._base.regression_report import Effect
+from elsurv._data import settings
+from elsurv._data.calls import Call
+from elsurv._errors import numerical
+from elsurv._inference.calibration import Calibration
+from elsurv._types import BuckleyJamesMethod, CalibrationName, Facts, RankMethod, RankScore, Transform
+from elsurv.reporting._numbers import percent
+
+_EFFECTS = {
+    "log": Effect("Time ratio", np.exp, is_of_life=True),
+    "log10": Effect("Time ratio", functools.partial(np.power, 10.0)),
+    "identity": Effect("Difference in time", np.positive, is_ratio=False),
+}
+
+
+class _RegressionTest(CovariateFitter[RegressionModel]):
+    transform: Transform
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        settings.choice(self.transform, "transform", TRANSFORMS)
+
+    @property
+    @numerical
+    def intercept_(self) -> float:
+        """The intercept. Where it is not among `params_`, it is the Kaplan–Meier mean of the residuals."""
+        return self._model.intercept
+
+    @numerical
+    def predict(self, X: Any) -> pd.Series:
+        """Return the duration on the fitted line, for each row of covariates.
+
+        This is the inverse transform of the intercept plus Xβ: a geometric mean under a logarithm, or the quantile
+        in a quantile regression.
+        """
+        design = self._model.design
+        table = design.table(X)
+        return pd.Series(self._model.predict(design.rows(table)), index=table.index)
+
+    def _summary_table(self) -> pd.DataFrame:
+        return coefficient_columns(super()._summary_table(), percent(self._fitted.alpha))
+
+    def _journal(self) -> tuple[str, Effect, Facts]:
+        title = (
+            "Censored linear regression"
+            if self._model.data.transform == "identity"
+            else "Accelerated failure time model"
+        )
+        return title, _EFFECTS[self._model.data.transform], self._model.words[:1]
+
+    def _plotted(self) -> list[int]:
+        """Leave out the intercept, whose size would hide the effects."""
+        return list(range(len(self._model.names)))[-len(self._model.design.names) :]
+
+
+class BuckleyJamesELTest(_RegressionTest):
+    """Least-squares regression for censored durations (Buckley and James 1979).
+
+    Parameters
+    ----------
+    method : {"hazard", "distribution", "martingale"}
+        The form of the likelihood. Only "hazard" holds its level under censoring. The others reproduce emplik's
+        `bjtest` and `bjtestII`, and give the intercept an interval.
+    transform : {"log", "log10", "identity"}
+        The function of duration that is linear in the covariates.
+    fit_intercept : bool
+        False needs a `method` other than "hazard".
+    calibration : {"auto", "chi2", "small_sample"}
+        With few events the likelihood ratio is too large, so "small_sample" takes the lesser of it and the score
+        statistic. "auto" does that unless hundreds of events bear on every coefficient. "chi2" never does.
+    alpha : float
+        One minus the confidence level.
+    label : str, optional
+        The name used in column headings and plots.
+
+    Examples
+    --------
+    >>> from elsurv.datasets import load_stanford2
+    >>> fitter = BuckleyJamesELTest().fit(load_stanford2(), "time", "event", formula="age + t5")
+    >>> round(float(fitter.params_["age"]), 4)
+    -0.0342
+    """
+
+    method: BuckleyJamesMethod
+    fit_intercept: bool
+
+    def __init__(
+        self,
+        method: BuckleyJamesMethod = "hazard",
+        *,
+        transform: Transform = "log",
+        fit_intercept: bool = True,
+        calibration: CalibrationName = "auto",
+        alpha: float = 0.05,
+        label: str | None = None,
+    ) -> None:
+        self._store(locals())
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        settings.choice(self.method, "method", get_args(BuckleyJamesMethod))
+        if not settings.switch(self.fit_intercept, "fit_intercept") and self.method == "hazard":
+            raise ValueError(
+                "method='hazard' does not see the intercept, so cannot hold it at 0. "
+                "Keep fit_intercept=True, or use method='distribution'."
+            )
+
+    def _read(self, call: Call) -> Regression:
+        return read_regression(
+            call, self.transform, self.fit_intercept, self.method == "hazard" or not self.fit_intercept
+        )
+
+    def _build(self, data: Regression, calibration: Calibration) -> RegressionModel:
+        return buckley_james(data, self.method, calibration)
+
+
+class RankRegELTest(_RegressionTest):
+    """Rank regression for censored durations: the accelerated failure time model with no error distribution.
+
+    Parameters
+    ----------
+    score : {"gehan", "logrank"}
+        The rank weight. Gehan's has a convex loss, which is minimised exactly.
+    method : {"hazard", "distribution"}
+        The form of the likelihood. They agree closely, and "hazard" is faster.
+    transform, calibration, alpha, label
+        As in `BuckleyJamesELTest`.
+
+    Examples
+    --------
+    >>> from elsurv.datasets import load_stanford2
+    >>> df = load_stanford2()
+    >>> fitter = RankRegELTest(transform="log10").fit(df["time"], df["event"], X=df[["age", "t5"]])
+    >>> fitter.params_.round(4).to_dict()
+    {'age': -0.0211, 't5': -0.0265}
+    """
+
+    score: RankScore
+    method: RankMethod
+
+    def __init__(
+        self,
+        score: RankScore = "gehan",
+        *,
+        method: RankMethod = "hazard",
+        transform: Transform = "log",
+        calibration: CalibrationName = "auto",
+        alpha: float = 0.05,
+        label: str | None = None,
+    ) -> None:
+        self._store(locals())
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        settings.choice(self.score, "score", get_args(RankScore))
+        settings.choice(self.method, "method", get_args(RankMethod))
+
+    def _read(self, call: Call) -> Regression:
+        return read_regression(call, self.transform, True, True)
+
+    def _build(self, data: Regression, calibration: Calibration) -> RegressionModel:
+        return rank(data, self.score, self.method, calibration)
+
+
+class CaseWeightedELTest(_RegressionTest):
+    """Least-squares, quantile or M-regression with Kaplan–Meier weights.
+
+    It is valid only if censoring does not depend on the covariates.
+
+    Parameters
+    ----------
+    quantile : float, optional
+        Fit this quantile, such as 0.5 for the median.
+    psi : function, optional
+        Solve Σ ψ(residual) x = 0 for this increasing ψ. With neither this nor `quantile`, fit least squares.
+    calibration : {"auto", "chi2", "small_sample"}
+        "auto" and "small_sample" scale the statistic by the jackknife variance. They refuse data that are too heavily
+        censored for that to hold the level. "chi2" is emplik's method, with neither the scaling nor the refusal.
+    transform, fit_intercept, alpha, label
+        As in `BuckleyJamesELTest`.
+
+    Examples
+    --------
+    >>> from elsurv.datasets import load_stanford2
+    >>> fitter = CaseWeightedELTest(0.5, transform="log10", calibration="chi2")
+    >>> _ = fitter.fit(load_stanford2(), "time", "event", formula="age + t5")
+    >>> fitter.params_.round(3).to_dict()
+    {'Intercept': 4.165, 'age': -0.015, 't5': -0.554}
+    """
+
+    quantile: float | None
+    psi: Any
+    fit_intercept: bool
+
+    def __init__(
+        self,
+        quantile: float | None = None,
+        *,
+        psi: Callable[[Any], Any] | None = None,
+        transform: Transform = "log",
+        fit_intercept: bool = True,
+        calibration: CalibrationName = "auto",
+        alpha: float = 0.05,
+        label: str | None = None,
+    ) -> None:
+        self._store(locals())
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        settings.switch(self.fit_intercept, "fit_intercept")
+        if self.quantile is not None:
+            settings.share(self.quantile, "quantile")
+            if self.psi is not None:
+                raise ValueError("`quantile` and `psi` each choose the loss. Give only one.")
+        if self.psi is not None and not callable(self.psi):
+            raise TypeError(f"`psi` must be a function of the residual, not {self.psi!r:.60}.")
+
+    def _read(self, call: Call) -> Regression:
+        return read_regression(call, self.transform, self.fit_intercept, not self.fit_intercept)
+
+    def _build(self, data: Regression, calibration: Calibration) -> RegressionModel:
+        return case_weighted(data, self.quantile, self.psi, calibration)

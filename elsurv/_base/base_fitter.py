@@ -1,0 +1,244 @@
+"""What every fitter has whatever it estimates: settings, a fitted state, and pickling."""
+
+import contextlib
+import copy
+import functools
+import inspect
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Generic, NoReturn, Self, TypeVar, get_args
+
+import pandas as pd
+
+from elsurv._data.settings import check_alpha, check_random_state, choice, seed_from
+from elsurv._errors import (
+    DataWarning,
+    Note,
+    NotFittedError,
+    UnsupportedError,
+    collected_warnings,
+    numerical_errors,
+    warn,
+)
+from elsurv._inference.calibration import Bootstrap, Calibration, Exact
+from elsurv._types import Array, CalibrationName
+from elsurv.reporting._printer import Printable
+from elsurv.reporting._progress import progress
+
+if TYPE_CHECKING:
+    pass
+
+
+class Unavailable(NotImplementedError, AttributeError):
+    """As an AttributeError it makes `hasattr` false."""
+
+
+def left_to_lifelines(owner: type, names: str, instead: str) -> None:
+    """Give a class, for each of some names, an attribute that says where to go instead."""
+
+    def refusal(name: str) -> property:
+        def refuse(self: Any) -> NoReturn:
+            raise Unavailable(f"{type(self).__name__} has no `{name}`. {instead}")
+
+        return property(refuse, doc=":meta private:")
+
+    for name in names.split():
+        setattr(owner, name, refusal(name))
+
+
+INTERVAL_COLUMNS = ("estimate", "lower", "upper")
+
+
+@functools.lru_cache(maxsize=256, typed=True)
+def _index(*names: Any) -> pd.Index:
+    return pd.Index(names, tupleize_cols=False)
+
+
+def frame(values: Array, rows: Sequence[Any], columns: Sequence[str]) -> pd.DataFrame:
+    """Label a copy of a small array. Building an Index costs as much as an interval, so cached ones are viewed."""
+    return pd.DataFrame(values.copy(), index=_index(*rows).view(), columns=_index(*columns).view(), copy=False)
+
+
+def limit_columns(label: Any, alpha: float) -> list[str]:
+    level = f"{1 - alpha:g}"
+    return [f"{label}_lower_{level}", f"{label}_upper_{level}"]
+
+
+M = TypeVar("M")
+T = TypeVar("T")
+
+
+class Fit(Generic[M]):
+    """Everything that one call to `fit` leaves behind. It is replaced whole, so a failed refit changes nothing."""
+
+    def __init__(self, model: M, alpha: float, label: Any, notes: list[Note]) -> None:
+        self.model = model
+        self.alpha = alpha
+        self.label = label
+        self.notes = notes
+        """The warnings so far, which the printed page repeats."""
+        self.cache: dict[Any, Any] = {}
+
+
+def lazy(method: Callable[[Any], T]) -> Callable[[Any], T]:
+    """Compute a result on first use, and keep it until the next fit."""
+
+    @functools.wraps(method)
+    def wrapper(self: "Estimator[Any]") -> T:
+        cache = self._fitted.cache
+        if method.__name__ not in cache:
+            cache[method.__name__] = method(self)
+        result: T = cache[method.__name__]
+        return result
+
+    return wrapper
+
+
+@contextlib.contextmanager
+def working(title: str, notes: list[Note] | None = None) -> Iterator[list[Note]]:
+    """Work under a progress bar. Its warnings are issued at the end, and added to the `notes` that it yields."""
+    issued = [] if notes is None else notes
+    cautions: list[Note] = []
+    try:
+        with numerical_errors(), progress(title), collected_warnings() as cautions:
+            yield issued
+    except ValueError:  # Only a slip in the input is still worth a warning, as it may be the cause.
+        cautions = [caution for caution in cautions if caution.kind is DataWarning]
+        raise
+    finally:
+        for caution in dict.fromkeys(cautions):
+            issued.append(caution)
+            warn(caution.kind, caution.cause, caution.remedy)
+
+
+class _LostFunction:
+    """Stands in for a lambda or local function in a fitted object's pickle, which holds its values instead."""
+
+    def __repr__(self) -> str:
+        return "<function left out of the pickle>"
+
+    def __call__(self, *args: Any) -> NoReturn:
+        raise ValueError(
+            "The estimand was a lambda or a local function, so the pickle kept only its values on the fitted data. "
+            "To fit again, give it anew with set_params."
+        )
+
+
+def _picklable(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)(map(_picklable, value))
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return _LostFunction()
+    return value
+
+
+class Estimator(Printable, Generic[M]):
+    alpha: float
+    _default_label = "EL_estimate"
+    _fit: Fit[M] | None = None
+    _calibrations: tuple[str, ...] = get_args(CalibrationName)
+
+    def _store(self, arguments: dict[str, Any]) -> None:
+        """Keep the constructor's arguments under their own names, as scikit-learn requires, and check them."""
+        vars(self).update({name: value for name, value in arguments.items() if name not in ("self", "__class__")})
+        self._check_settings()
+
+    def _check_settings(self) -> None:
+        """Refuse bad settings. This runs at construction, and again at `fit` in case they have been changed."""
+        check_alpha(self.alpha)
+        settings = vars(self)
+        if settings.get("calibration") == "exact" and "exact" not in self._calibrations:
+            raise UnsupportedError(
+                f"{type(self).__name__} has no exact limits.",
+                "KaplanMeierELFitter has them before any censoring, and ParametricLRFitter with a known shape.",
+            )
+        if "calibration" in settings:
+            choice(settings["calibration"], "calibration", self._calibrations)
+        check_random_state(settings.get("random_state"))
+
+    def _calibration(self) -> Calibration:
+        """Return the object that the settings name."""
+        name = vars(self)["calibration"]
+        if name == "bootstrap":
+            return Bootstrap(seed_from(vars(self)["random_state"]))
+        return Exact() if name == "exact" else Calibration(name)
+
+    @property
+    def _fitted(self) -> Fit[M]:
+        if self._fit is None:
+            raise NotFittedError(f"This {type(self).__name__} has no results yet. Call `fit` with your data first.")
+        return self._fit
+
+    @property
+    def _model(self) -> M:
+        return self._fitted.model
+
+    def _level(self, alpha: float | None) -> float:
+        """Return a method's own `alpha`, or by default the fit's."""
+        return self._fitted.alpha if alpha is None else check_alpha(alpha)
+
+    def _fitting(self) -> contextlib.AbstractContextManager[list[Note]]:
+        """Check the settings, which may have been changed by hand, and begin a fit."""
+        self._check_settings()
+        return working("Fitting")
+
+    def _keep(self, model: M, notes: list[Note], label: Any, alpha: float | None = None) -> Self:
+        """End a fit that has succeeded. `notes` are its warnings."""
+        label = vars(self)["label"] if label is None else label
+        self._fit = Fit(model, float(alpha or self.alpha), self._default_label if label is None else label, notes)
+        return self
+
+    @classmethod
+    def _defaults(cls) -> dict[str, Any]:
+        return {name: parameter.default for name, parameter in inspect.signature(cls).parameters.items()}
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the constructor's arguments, as scikit-learn's estimators do."""
+        return {name: vars(self)[name] for name in self._defaults()}
+
+    def set_params(self, **params: Any) -> Self:
+        """Change constructor arguments for the next `fit`. Results already fitted stay as they are."""
+        current = self.get_params()
+        for name in params.keys() - current.keys():
+            raise ValueError(f"{type(self).__name__} has no parameter {name!r}. It has {', '.join(current)}.")
+        type(self)(**current | params)
+        vars(self).update(params)
+        return self
+
+    def __repr__(self) -> str:
+        changed = (f"{k}={v!r}" for k, default in self._defaults().items() if repr(v := vars(self)[k]) != repr(default))
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    def _warnings(self) -> list[str]:
+        return [note.text for note in self._fitted.notes]
+
+    def _repr_html_(self) -> str | None:
+        return None if self._fit is None else super()._repr_html_()
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        if self._fit is not None:
+            state.update({name: _picklable(value) for name, value in state.items() if name.endswith("estimand")})
+        return state
+
+    # Copies keep their functions, which they would lose by going through __getstate__.
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
+
+left_to_lifelines(
+    Estimator,
+    "fit_interval_censoring",
+    "Those that have it are the Kaplan-Meier, quantile, mean, two-sample mean and k-sample fitters, and for covariates "
+    "ParametricLRFitter, whose Weibull model has proportional hazards.",
+)

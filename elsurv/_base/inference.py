@@ -1,0 +1,140 @@
+"""Intervals, tests and profiles of any `Model`, with their labels."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from elsurv._base.base_fitter import working
+from elsurv._data import settings
+from elsurv._errors import Note, numerical, report_progress
+from elsurv._inference.calibration import ALMOST_ONE
+from elsurv._inference.model import Model, Outcome, sided_p
+from elsurv._types import Alternative, Array
+from elsurv.reporting import _plots
+from elsurv.reporting._numbers import percent
+from elsurv.reporting._progress import progress
+from elsurv.reporting._result import LikelihoodRatioResult, Values
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+_OTHER_SIDE: dict[str, Alternative] = {"two-sided": "two-sided", "less": "greater", "greater": "less"}
+
+
+def _two_sided_alpha(alpha: float, alternative: Alternative) -> float:
+    """Return the α of the two-sided interval whose end is this one-sided bound."""
+    is_two_sided = settings.choice(alternative, "alternative", get_args(Alternative)) == "two-sided"
+    return alpha if is_two_sided else min(2 * alpha, ALMOST_ONE)
+
+
+def sided(
+    limits: Callable[[float], Array],
+    alpha: float,
+    alternative: Alternative,
+    bounds: tuple[float, float] = (-np.inf, np.inf),
+) -> Array:
+    """Make two-sided `limits` one-sided if asked: one end at twice the α, and the other at its bound."""
+    result = limits(_two_sided_alpha(alpha, alternative))
+    if alternative == "two-sided":
+        return result
+    result = result.copy()
+    side = int(alternative == "greater")
+    result[:, side] = bounds[side]
+    return result
+
+
+def complement(interval: Callable[[Alternative], pd.DataFrame], alternative: Alternative) -> pd.DataFrame:
+    """Return the interval for one minus a share, given the share's own `interval` on any side."""
+    table = interval(_OTHER_SIDE[settings.choice(alternative, "alternative", _OTHER_SIDE)])
+    return (1 - table[["estimate", "upper", "lower"]]).set_axis(table.columns, axis=1)
+
+
+def named(model: Model, values: Array, which: Sequence[int]) -> Values:
+    return Values(values, [model.names[j] for j in which], model.is_vector)
+
+
+def report(
+    model: Model,
+    outcome: Outcome,
+    theta: Array,
+    which: Sequence[int],
+    alternative: Alternative,
+    notes: Sequence[Note] = (),
+) -> LikelihoodRatioResult:
+    p = sided_p(model, model.p_value(outcome.statistic, which), theta, which, alternative, outcome.tails)
+    words = model.calibration.words
+    value = named(model, theta, which)
+    return LikelihoodRatioResult(
+        outcome.statistic, p, value, alternative, outcome.constrained, words, notes, **outcome.details
+    )
+
+
+def run_test(model: Model, theta: Any, alternative: Alternative) -> LikelihoodRatioResult:
+    settings.choice(alternative, "alternative", get_args(Alternative))
+    if theta is None:
+        theta = model.default_theta()
+    if theta is None:
+        raise TypeError("`test` needs `theta`, the value under the null hypothesis.")
+    values, which = model.hypothesis(theta)
+    if alternative != "two-sided" and len(which) > 1:
+        raise ValueError("A one-sided `alternative` needs a single component. Name one: test({name: value}).")
+    with working("Testing") as notes:
+        return report(model, model.constrain(values, which), values, which, alternative, notes)
+
+
+def _grid(model: Model, j: int, alpha: float) -> Array:
+    """Choose values of θ that cover the interval and some way past it."""
+    marks = np.append(model.limits(alpha, [j])[0], model.estimate[j])
+    finite = marks[np.isfinite(marks)]
+    low, high = (finite.min(), finite.max()) if len(finite) else (-1.0, 1.0)
+    width = high - low or abs(high) or 1.0
+    if low > 0 and high > 30 * low:
+        grid = np.geomspace(low / (high / low) ** 0.2, high * (high / low) ** 0.2, 81)
+    else:
+        below, above = width * np.where(np.isfinite(marks[:2]), 0.25, 1.5)
+        grid = np.linspace(low - below, high + above, 81)
+    # A grid point within rounding of a mark gives way to it.
+    return np.union1d(grid[~np.isclose(grid[:, None], finite, rtol=1e-12, atol=0).any(axis=1)], finite)
+
+
+@numerical
+def run_profile(model: Model, thetas: Any, component: Any, alpha: float) -> pd.DataFrame:
+    def table(shown: Any, points: Array, which: list[int]) -> pd.DataFrame:
+        statistics = []
+        with progress("Profile"):
+            for point in points:
+                with progress("Test"):
+                    statistics.append(model.statistic(point, which))
+                report_progress(len(statistics) / len(points))
+        return pd.DataFrame(
+            {"theta": shown, "statistic": statistics, "p": [model.p_value(s, which) for s in statistics]}
+        )
+
+    size = len(model.names)
+    if component is None and size > 1:
+        if thetas is None:
+            parts = {name: run_profile(model, None, name, alpha) for name in model.names}
+            return pd.concat(parts, names=["component"]).droplevel(1)
+        if np.ndim(thetas) != 2:
+            raise ValueError("Give `thetas` a row per point and a column per component, or name a `component`.")
+        rows = thetas[list(model.names)].to_numpy() if isinstance(thetas, pd.DataFrame) else thetas
+        points = np.array([settings.hypothesis(row, model.names)[0] for row in rows])
+        return table([tuple(point) for point in points.tolist()], points, list(range(size)))
+    j = 0 if component is None else settings.position(component, model.names)
+    grid = _grid(model, j, alpha) if thetas is None else settings.points(thetas, "thetas")
+    profile = table(grid, grid[:, None], [j])
+    # The default grid stops where θ is impossible, as a negative life is.
+    return profile if thetas is not None else profile[profile["statistic"] < np.inf].reset_index(drop=True)
+
+
+@numerical
+def plot_profile(model: Model, component: Any, alpha: float, ax: "Axes | None", **kwargs: Any) -> "Axes":
+    j = 0 if component is None else settings.position(component, model.names)
+    curve = run_profile(model, None, model.names[j], alpha)
+    limits = model.limits(alpha, [j])[0]
+    threshold = model.threshold(alpha, [j])
+    ax = _plots.profile(ax, curve, limits, min(threshold, 1e3), str(model.names[j]), percent(alpha), **kwargs)
+    if 0 < 30 * curve["theta"].iloc[0] < curve["theta"].iloc[-1]:
+        ax.set_xscale("log")
+    return ax

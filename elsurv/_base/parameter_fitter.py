@@ -1,0 +1,256 @@
+"""The fitters whose model is the one-problem case of some `Problems`."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from elsurv._base.base_fitter import INTERVAL_COLUMNS, Estimator, frame, lazy, limit_columns, working
+from elsurv._base.inference import named, plot_profile, run_profile, run_test, sided
+from elsurv._data import settings
+from elsurv._data.design import Design
+from elsurv._data.sample import Sample, either_events
+from elsurv._errors import numerical
+from elsurv._inference.batch import OneProblem, Posing
+from elsurv._inference.model import Model, if_possible
+from elsurv._types import Alternative, Array
+from elsurv.reporting import _forest, _plots
+from elsurv.reporting._numbers import percent, surprise
+from elsurv.reporting._page import Page
+from elsurv.reporting._result import LikelihoodRatioResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+M = TypeVar("M", bound=Model)
+
+
+class Fitter(Estimator[M]):
+    _prints_joint_test = True
+
+    def _sample(self, **columns: Any) -> Sample:
+        """Check the columns of a call to `fit`. With an X comes the `design` to code it, and any `problem` is kept."""
+        raise NotImplementedError
+
+    def _posing_for_many(self, sample: Sample, design: Design) -> Callable[[Sample], Posing] | None:
+        """Return what poses a batch of this sample's problems, or None if they must be fitted one at a time."""
+        return None
+
+    def _named(self, names: Any) -> Model:
+        """Return the model whose components have these names, or the keys of this θ. Some have a second name."""
+        return self._model
+
+    def _as_fitted(self, theta: Any, covariates: Sequence[Any]) -> Any:
+        """Return a θ under the components' first names, for a fit that is to have these covariates."""
+        return theta
+
+    def _limits(self, alpha: float) -> Array:
+        """Return every component's two-sided limits."""
+        fit = self._fitted
+        key = "limits", alpha
+        if key not in fit.cache:
+            with working("Limits", fit.notes if alpha == fit.alpha else None):
+                fit.cache[key] = fit.model.limits(alpha, range(len(fit.model.names)))
+        limits: Array = fit.cache[key]
+        return limits
+
+    @lazy
+    def _estimate(self) -> Array:
+        with working("Estimating", self._fitted.notes):
+            return self._model.estimate
+
+    def _table(self, limits: Array) -> Array:
+        return np.column_stack([self._estimate(), limits])
+
+    @property
+    def estimate_(self) -> float | pd.Series:
+        """The estimate: a float, or a Series for a vector."""
+        return named(self._model, self._estimate(), range(len(self._model.names))).labelled()
+
+    @property
+    @lazy
+    def confidence_interval_(self) -> pd.DataFrame:
+        """The limits, with a row per component. Each component has its own profile interval."""
+        fit = self._fitted
+        return frame(self._limits(fit.alpha), fit.model.names, limit_columns(fit.label, fit.alpha))
+
+    def interval(self, *, alpha: float | None = None, alternative: Alternative = "two-sided") -> pd.DataFrame:
+        """Return the interval at any level, or one side of it, with no refit.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One minus the level. The default is the fitter's.
+        alternative : {"two-sided", "less", "greater"}
+            As in scipy, "less" gives an upper bound and "greater" a lower one.
+
+        Returns
+        -------
+        DataFrame
+            Columns `estimate`, `lower` and `upper`, with a row per component.
+        """
+        limits = sided(self._limits, self._level(alpha), alternative)
+        return frame(self._table(limits), self._model.names, INTERVAL_COLUMNS)
+
+    def test(self, theta: Any = None, *, alternative: Alternative = "two-sided") -> LikelihoodRatioResult:
+        """Test that the parameter is `theta`.
+
+        Parameters
+        ----------
+        theta : float, sequence or dict, optional
+            A value per component, or a dict of some names, with the rest profiled out.
+            Where no effect is a natural null, that is the default. In a regression, a term's name stands for all its
+            coefficients, and the name alone tests them against 0.
+        alternative : {"two-sided", "less", "greater"}
+            Where the true value lies, relative to `theta`, under the alternative.
+
+        Returns
+        -------
+        lifelines.statistics.StatisticalResult
+            With `test_statistic`, `p_value`, `degrees_of_freedom`, `theta` and `constrained`.
+        """
+        return run_test(self._named(theta), theta, alternative)
+
+    def profile(self, thetas: ArrayLike | None = None, *, component: Any = None) -> pd.DataFrame:
+        """Return the statistic over a range of values, in columns `theta`, `statistic` and `p`.
+
+        Parameters
+        ----------
+        thetas : array-like, optional
+            The default spans the interval. For a joint profile of a vector, give a row per point.
+        component : str, optional
+            The component of a vector to profile. With neither argument, each is profiled in turn.
+        """
+        return run_profile(self._named(component), thetas, component, self._fitted.alpha)
+
+    def _pair(self, components: Sequence[Any] | None) -> list[int]:
+        names = self._named(components).names
+        chosen = names if components is None else components
+        if isinstance(chosen, str) or len(set(chosen)) != 2 or len(chosen) != 2:
+            raise ValueError(
+                f"A joint region needs two components, and this fit has {list(names)}. "
+                "Fit a list of two estimands, or choose two names with `components=`."
+            )
+        return [settings.position(name, names) for name in chosen]
+
+    def confidence_region(self, components: Sequence[Any] | None = None, *, alpha: float | None = None) -> pd.DataFrame:
+        """Return points, in order, on the boundary of the joint region of two components.
+
+        Parameters
+        ----------
+        components : pair of str, optional
+            Needed if there are more than two. The others are profiled out.
+        alpha : float, optional
+            One minus the level. The default is the fitter's.
+        """
+        model = self._named(components)
+        which = self._pair(components)
+        level = self._level(alpha)
+        with working("Region"):
+            points = model.region(level, which)
+        return pd.DataFrame(points, columns=[model.names[j] for j in which])
+
+    def _summary_table(self) -> pd.DataFrame:
+        fit, model = self._fitted, self._model
+        level = percent(fit.alpha)
+        values = self._table(self._limits(fit.alpha))
+        columns = ["estimate", f"lower {level}", f"upper {level}"]
+        null = model.null()
+        if null is not None:
+            with working("Testing"):
+                statistics = model.null_statistics(null)
+            p = [model.p_value(statistic, [j]) for j, statistic in enumerate(statistics)]
+            values = np.column_stack([values, p, list(map(surprise, p, statistics))])
+            columns += ["p", "-log2(p)"]
+        return frame(values, model.names, columns)
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """The estimates and limits, with p-values where no effect is a natural null."""
+        return self._summary().copy()
+
+    @lazy
+    @numerical
+    def _summary(self) -> pd.DataFrame:
+        return self._summary_table()
+
+    def _printed(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return what is printed for a summary."""
+        return table
+
+    def _joint_test(self) -> list[str]:
+        """Return a note with the test of no effect in every component, if there are several."""
+        model = self._model
+        theta = model.default_theta()
+        if theta is None or len(theta) < 2 or not self._prints_joint_test:
+            return []
+        values, which = settings.hypothesis(theta, model.names)
+        statistic = if_possible(model.statistic, values, which)
+        p = None if statistic is None else if_possible(model.p_value, statistic, which)
+        if p is None:
+            return []
+        return [f"Combined test of no effect: {statistic:.5g} on {len(which)} degrees of freedom, p = {p:.3g}."]
+
+    @numerical
+    def _page(self, decimals: int | None) -> Page:
+        fit, model = self._fitted, self._model
+        title = type(self).__name__ + ("" if fit.label == self._default_label else f": {fit.label}")
+        facts = [*model.facts(), ("calibration", model.calibration.words)]
+        table = self._printed(self.summary)
+        return Page.of(
+            title, facts, table, decimals, [*self._joint_test(), *model.notes(), *self._warnings()], model.infinite
+        )
+
+    def plot(self, ax: "Axes | None" = None, *, component: Any = None, **kwargs: Any) -> "Axes":
+        """Plot the profile with its threshold and limits, or for a vector each component's interval.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        component : str, optional
+            Plot the profile of this component of a vector.
+        **kwargs
+            Passed to matplotlib's `plot`.
+        """
+        fit, model = self._fitted, self._model
+        kwargs["label"] = _plots.plain(kwargs.get("label", fit.label))
+        if component is not None or not self._plots_forest():
+            return plot_profile(self._named(component), component, fit.alpha, ax, **kwargs)
+        rows = self._plotted()
+        xlabel = f"estimate ({percent(fit.alpha)} interval)"
+        table = self._table(self._limits(fit.alpha))[rows]
+        return _forest.forest(ax, [model.names[j] for j in rows], table, model.no_effect, xlabel, **kwargs)
+
+    def _plots_forest(self) -> bool:
+        return len(self._model.names) > 1
+
+    def _plotted(self) -> list[int]:
+        return list(range(len(self._model.names)))
+
+    def plot_confidence_region(
+        self, components: Sequence[Any] | None = None, ax: "Axes | None" = None, **kwargs: Any
+    ) -> "Axes":
+        """Plot the joint region of two components, as `confidence_region` finds it, and return the axes."""
+        points = self.confidence_region(components)
+        with working("Estimating"):
+            centre = self._named(components).estimate[self._pair(components)]
+        return _plots.region(ax, points, centre, **kwargs)
+
+
+class PosedFitter(Fitter[M]):
+    """A subclass reads a `_sample` and gives its `_posing`. The same two serve one fit and many."""
+
+    def _posing(self, sample: Sample) -> Posing:
+        raise NotImplementedError
+
+    def _fit_columns(self, durations: Any, events: Any, event_observed: Any, label: Any, **columns: Any) -> Self:
+        with self._fitting() as notes:
+            sample = self._sample(durations=durations, events=either_events(events, event_observed), **columns)
+            model: Any = OneProblem(*self._posing(sample), self._calibration())
+        return self._keep(model, notes, label)
+
+    def _posing_for_many(self, sample: Sample, design: Design) -> Callable[[Sample], Posing] | None:
+        is_plain = not sample.robust and not sample.extra and vars(self)["calibration"] != "bootstrap"
+        return self._posing if is_plain else None

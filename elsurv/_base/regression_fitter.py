@@ -1,0 +1,189 @@
+"""What the fitters with covariates share: `fit`, terms, contrasts, and lifelines' names for results."""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from elsurv._base.base_fitter import INTERVAL_COLUMNS, frame, lazy, working
+from elsurv._base.inference import sided
+from elsurv._base.parameter_fitter import Fitter
+from elsurv._base.regression_report import Effect, ModelPage, read_labels, term_lines
+from elsurv._data import settings
+from elsurv._data.calls import Call
+from elsurv._data.frames import takes_formulas
+from elsurv._data.sample import Sample, either_events
+from elsurv._errors import NotEstimableError, UnboundedWarning, warn
+from elsurv._inference.calibration import Calibration
+from elsurv._inference.coefficients import CoefficientModel, TermTest
+from elsurv._segments import marked
+from elsurv._types import Alternative, Array, Facts
+from elsurv.reporting._numbers import percent
+
+M = TypeVar("M", bound=CoefficientModel)
+
+
+def coefficient_columns(table: pd.DataFrame, level: str) -> pd.DataFrame:
+    """Give a summary lifelines' names for its columns, and add their exponentials."""
+    coef, lower, upper = table.to_numpy().T[:3]
+    columns = {"coef": coef, "exp(coef)": np.exp(coef), f"coef lower {level}": lower, f"coef upper {level}": upper}
+    columns |= {f"exp(coef) lower {level}": np.exp(lower), f"exp(coef) upper {level}": np.exp(upper)}
+    columns |= {name: table[name].to_numpy() for name in table.columns[3:]}
+    return pd.DataFrame(columns, index=table.index.rename("covariate"))
+
+
+def tests_frame(tests: Sequence[TermTest]) -> pd.DataFrame:
+    terms = pd.Index([test[0] for test in tests], name="term", tupleize_cols=False)
+    return pd.DataFrame([test[1:] for test in tests], terms, ["test_statistic", "degrees_of_freedom", "p"])
+
+
+def _contrast_name(names: Sequence[Any], multipliers: Array) -> str:
+    """Write a contrast as a sum, such as "a - 2 * b"."""
+    words = ""
+    for j in marked(multipliers):
+        size = "" if abs(multipliers[j]) == 1 else f"{abs(multipliers[j]):g} * "
+        words += f" {'-' if multipliers[j] < 0 else '+'} {size}{names[j]}"
+    return words.removeprefix(" + ").lstrip(" ")
+
+
+class CoefficientFitter(Fitter[M]):
+    @property
+    def params_(self) -> pd.Series:
+        """The estimates, under lifelines' name."""
+        return self.estimate_
+
+    @property
+    @lazy
+    def confidence_intervals_(self) -> pd.DataFrame:
+        """The limits, under lifelines' name and with its column names."""
+        fit = self._fitted
+        columns = [f"{percent(fit.alpha)} {side}-bound" for side in ("lower", "upper")]
+        return frame(self._limits(fit.alpha), fit.model.names, columns).rename_axis("covariate")
+
+    def term_tests(self) -> pd.DataFrame:
+        """Test each term of the formula, or each column of `X`, with all the others in the model.
+
+        A factor or a spline has several coefficients, which are tested together. A term that is also in an
+        interaction is tested where the other variable is 0, or at its reference level.
+
+        Returns
+        -------
+        DataFrame
+            A row per term, with `test_statistic`, `degrees_of_freedom` and `p`. Each is that of `test(term)`.
+        """
+        model = self._model
+        with working("Testing"):
+            tests = model.term_tests()
+        return tests_frame(tests)
+
+    def _journal(self) -> tuple[str, Effect, Facts]:
+        """Return the default title of `report`, what its estimates are, and its lines about the model."""
+        raise NotImplementedError
+
+    def report(self, *, title: str | None = None, labels: Mapping[Any, str] | None = None) -> ModelPage:
+        """Return a page for a journal, which has `print_summary` and all the exports.
+
+        It has plain labels, each level's counts and the reference level, "ratio (lower, upper)", and the p-value of
+        `term_tests` for each term.
+
+        Parameters
+        ----------
+        title : str, optional
+        labels : dict, optional
+            Words for some of the variables, such as ``{"age": "Age, per year"}``.
+        """
+        fit, model = self._fitted, self._model
+        named = read_labels(labels, model)
+        default_title, effect, facts = self._journal()
+        title = settings.text(title, "title") or default_title
+        if not model.terms:
+            raise ValueError("This model has no covariates, so it has no table. Use print_summary.")
+        table = self._table(self._limits(fit.alpha))
+        with working("Report"):
+            lines = list(term_lines(model, table, effect, named))
+        facts = [*model.counts.facts(), *facts]
+        return ModelPage(model, title, facts, f"Events/{model.counts.unit}", effect.name, fit.alpha, lines, fit.notes)
+
+    def contrast_interval(
+        self, contrast: Mapping[Any, float], *, alpha: float | None = None, alternative: Alternative = "two-sided"
+    ) -> pd.DataFrame:
+        """Return the profile interval for a linear combination of the coefficients, on their own scale.
+
+        Parameters
+        ----------
+        contrast : dict
+            A multiplier for some of the names in `params_`. With "trt * male" as the formula, the effect of treatment
+            among men is ``{"trt": 1, "trt:male": 1}``.
+        alpha, alternative
+            As in `interval`.
+
+        Returns
+        -------
+        DataFrame
+            One row, with `estimate`, `lower` and `upper`.
+        """
+        level = self._level(alpha)
+        multipliers = self._model.read_contrast(contrast)
+        with working("Limits"):
+            row = self._contrast(multipliers, level, alternative)
+        return frame(row[None], [_contrast_name(self._model.names, multipliers)], INTERVAL_COLUMNS)
+
+    def _contrast(self, multipliers: Array, alpha: float, alternative: Alternative) -> Array:
+        """Return a contrast's estimate and its two limits."""
+        model, j = self._model.recombined(multipliers)
+        limits = sided(lambda own: model.limits(own, [j]), alpha, alternative)
+        if not np.isfinite(model.estimate[j]):
+            warn(UnboundedWarning, "The data give this contrast no finite estimate. Its limits stand.")
+        return np.append(model.estimate[j], limits)
+
+
+class CovariateFitter(CoefficientFitter[M]):
+    _prints_joint_test = False
+
+    def _read(self, call: Call) -> Any:
+        raise NotImplementedError
+
+    def _build(self, data: Any, calibration: Calibration) -> M:
+        raise NotImplementedError
+
+    def _sample(self, design: Any = None, problem: Array | None = None, **columns: Any) -> Sample:
+        call = Call.of(**columns)
+        with contextlib.suppress(NotEstimableError):  # That is for each problem to say of its own rows.
+            self._read(call)
+        return call.sample(design, landmark=vars(self).get("landmark"), lifetimes=False, problem=problem)
+
+    @takes_formulas
+    def fit(
+        self,
+        durations: ArrayLike,
+        events: ArrayLike | None = None,
+        *,
+        X: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
+        label: str | None = None,
+        event_observed: ArrayLike | None = None,
+    ) -> Self:
+        """Fit to right-censored data. Only `ParametricLRFitter` supports `entry` and `subjects`.
+
+        Parameters
+        ----------
+        durations, events, weights, entry, subjects, label, event_observed
+            As in `HazardIntegralELFitter.fit`. Weights are counts, and fractions are refused.
+        X : frame or array, optional
+            The covariates, with no column of ones. Text and categorical columns are coded against their first level.
+        formula : str, optional
+            After a frame, the right-hand side of a formula, such as "age + C(stage)". With none, every column that
+            is not named in another argument is a covariate.
+        """
+        with self._fitting() as notes:
+            events = either_events(events, event_observed)
+            data = self._read(
+                Call.of(X, durations=durations, events=events, entry=entry, weights=weights, subjects=subjects)
+            )
+            model = self._build(data, self._calibration())
+        return self._keep(model, notes, label)

@@ -1,1 +1,0 @@
-"""Censored linear regression by estimating equations. See "Regression" in docs/methods.md."""

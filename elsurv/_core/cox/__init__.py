@@ -1,1 +1,0 @@
-"""The proportional hazards model. See "The Cox model" in docs/methods.md."""

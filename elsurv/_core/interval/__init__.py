@@ -1,1 +1,0 @@
-"""The likelihood of interval-censored rows. See "Interval censoring" in docs/methods.md."""

@@ -1,0 +1,216 @@
+"""Two whole survival curves compared: their contrast at every time, its band, and the maximal test."""
+
+import math
+from typing import TYPE_CHECKING, Any, Self, get_args
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from elsurv._base.base_fitter import working
+from elsurv._base.curve_fitter import PointwiseFitter
+from elsurv._curves.contrast import ContrastCurve
+from elsurv._data import settings
+from elsurv._data.frames import takes_frames
+from elsurv._data.sample import either_events, read_groups
+from elsurv._errors import NotEstimableError, UnsupportedError, collected_warnings
+from elsurv._types import Alternative, Array, CalibrationName, Contrast, Facts
+from elsurv.reporting import _plots
+from elsurv.reporting._numbers import p_text, percent, show
+from elsurv.reporting._result import LikelihoodRatioResult, Values
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
+    """The difference or ratio of two survival curves at every time, with a simultaneous band and the maximal test.
+
+    It shows when curves part, and its test has power where they cross. The contrast is the other group's survival
+    against the reference group's, up to the first censored end of follow-up.
+
+    Parameters
+    ----------
+    contrast : {"difference", "ratio"}
+    landmark, calibration, alpha, label
+        As in `KaplanMeierELFitter`.
+
+    References
+    ----------
+    Chang and McKeague (2016). See the manual's bibliography.
+
+    Examples
+    --------
+    >>> from elsurv.datasets import load_veteran
+    >>> fitter = TwoSampleSurvivalELFitter().fit(load_veteran(), "time", "died", group_col="trt")
+    >>> fitter.survival_interval(90).round(3).to_numpy()
+    array([[-0.167, -0.327,  0.001]])
+    >>> round(fitter.test().test_statistic, 3)
+    4.714
+    """
+
+    contrast: Contrast
+    landmark: float | None
+
+    def __init__(
+        self,
+        contrast: Contrast = "difference",
+        *,
+        landmark: float | None = None,
+        calibration: CalibrationName = "auto",
+        alpha: float = 0.05,
+        label: str | None = None,
+    ) -> None:
+        self._store(locals())
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        settings.choice(self.contrast, "contrast", get_args(Contrast))
+
+    @takes_frames
+    def fit(
+        self,
+        durations: ArrayLike,
+        events: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        reference: Any = None,
+        entry: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        robust: bool | None = None,
+        cluster: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
+        timeline: ArrayLike | None = None,
+        label: str | None = None,
+        event_observed: ArrayLike | None = None,
+    ) -> Self:
+        """Fit to two right-censored samples.
+
+        Parameters
+        ----------
+        durations, events, groups, reference, entry, weights, label, event_observed
+            As in `TwoSampleHazardDiffELFitter.fit`.
+        robust, cluster, subjects
+            As there. They allow pointwise limits, but not the band or the test.
+        timeline : array-like, optional
+            The times at which the frames show the contrast. It changes no estimate.
+        """
+        rows = durations, either_events(events, event_observed), entry, weights
+        design: dict[str, Any] = {"robust": robust, "cluster": cluster, "subjects": subjects, "landmark": self.landmark}
+        with self._fitting() as notes:
+            sample = read_groups(*rows, groups=groups, reference=reference, exactly_two=True, **design)
+            curve = ContrastCurve(sample, self.contrast, self._calibration())
+            if timeline is not None:
+                curve.warn_if_unobserved(settings.points(timeline, "timeline"))
+        return self._keep_curve(curve, notes, timeline, label, None, None)
+
+    def survival_interval(
+        self, times: ArrayLike, *, alpha: float | None = None, alternative: Alternative = "two-sided"
+    ) -> pd.DataFrame:
+        """Return `estimate`, `lower` and `upper` for the contrast at any times. Each is a pointwise interval."""
+        return self._interval(times, alpha, alternative)
+
+    def _window(self, start: float | None, stop: float | None, alternative: Alternative) -> Array:
+        settings.choice(alternative, "alternative", get_args(Alternative))
+        return self._model.window(*settings.window(start, stop))
+
+    def confidence_band(
+        self,
+        start: float | None = None,
+        stop: float | None = None,
+        *,
+        alpha: float | None = None,
+        alternative: Alternative = "two-sided",
+    ) -> pd.DataFrame:
+        """Return limits that hold at all times in a window at once. They exclude no effect just when `test` rejects.
+
+        Parameters
+        ----------
+        start, stop : float, optional
+            The window. It is cut to the times by which both groups have had an event and still have survivors. By
+            default it ends at the last event with six at risk in each group.
+        alpha, alternative
+            As in `interval`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `lower` and `upper` at the window's start and its event times. `attrs["critical_value"]` is the
+            square root of the threshold. It comes from a fixed set of draws, and so repeats.
+        """
+        model = self._model
+        level = self._level(alpha)
+        with working("Band"):
+            times = self._window(start, stop, alternative)
+            threshold = model.over(times, alternative).threshold(level)
+            limits = model.limits_at(times, threshold)
+        if alternative != "two-sided":
+            open_side = int(alternative == "greater")
+            limits[:, open_side] = model.bounds[open_side]
+        table = self._table(times, limits)
+        table.attrs["critical_value"] = math.sqrt(threshold)
+        return table
+
+    def test(
+        self, *, start: float | None = None, stop: float | None = None, alternative: Alternative = "two-sided"
+    ) -> LikelihoodRatioResult:
+        """Test that the curves are equal throughout a window, by the largest of the pointwise statistics.
+
+        Parameters
+        ----------
+        start, stop : float, optional
+            As in `confidence_band`.
+        alternative : {"two-sided", "less", "greater"}
+            "greater" is that at some time the other group survives better than the reference.
+
+        Returns
+        -------
+        lifelines.statistics.StatisticalResult
+            With `time`, at which the statistic is largest. `constrained` is the fit with the curves equal there.
+        """
+        model = self._model
+        with working("Testing") as notes:
+            times = self._window(start, stop, alternative)
+            statistic, p, time = model.maximum(times, alternative)
+            null = np.array([model.no_effect])
+            with collected_warnings():  # `fit` gave those about follow-up.
+                constrained = model.at(time).constrain(null, [0]).constrained
+        name = f"the {model.words} from {show(times[0])} to {show(times[-1])}"
+        words = model.over(times, alternative).words
+        theta = Values(null, [name], False)
+        return LikelihoodRatioResult(
+            statistic, p, theta, alternative, constrained, words, notes, "Maximal likelihood-ratio test", time=time
+        )
+
+    def _more_facts(self, decimals: int | None) -> Facts:
+        try:
+            result = self.test()
+        except (NotEstimableError, UnsupportedError) as error:
+            return [("maximal test", f"none. {error.cause}")]
+        largest = f"the statistic is largest, {show(result.test_statistic, decimals)}, at {show(result.time)}"
+        return [("maximal test", f"of {result.name[0]}: p {p_text(result.p_value, '= ')}; {largest}")]
+
+    def plot(
+        self, ax: "Axes | None" = None, *, band: bool | tuple[float, float] = True, ci_show: bool = True, **kwargs: Any
+    ) -> "Axes":
+        """Plot the contrast with its pointwise limits and its band, and mark the times at which the curves part.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        band : bool or (start, stop)
+            Draw the band over the default window or this one. Where there is none, pass False.
+        ci_show : bool
+            Shade the pointwise limits.
+        **kwargs
+            Passed to matplotlib's `plot`.
+        """
+        model = self._model
+        simultaneous = self.confidence_band(*(() if band is True else band)) if band else None
+        curve = self.summary if ci_show else self.estimate_.to_frame()
+        reference, other = model.counts.groups
+        sign = "/" if model.contrast == "ratio" else "−"
+        ylabel = f"{model.contrast.capitalize()} of survival, {other} {sign} {reference}"
+        level = percent(self._fitted.alpha)
+        label = kwargs.pop("label", "estimate" if self.label == self._default_label else self.label)
+        return _plots.contrast(ax, label, curve, simultaneous, model.no_effect, level, ylabel, **kwargs)

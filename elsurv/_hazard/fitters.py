@@ -1,0 +1,259 @@
+"""Intervals and tests for ∫g dΛ, in one sample or two."""
+
+from typing import Any, Self, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from elsurv._base.inference import report
+from elsurv._base.parameter_fitter import PosedFitter
+from elsurv._data import settings
+from elsurv._data.frames import takes_frames
+from elsurv._data.sample import Sample, read_groups, read_sample
+from elsurv._data.tables import count
+from elsurv._errors import numerical
+from elsurv._hazard.classical_test import ScoreTest
+from elsurv._hazard.model import HazardProblems
+from elsurv._hazard.rows import HazardQuestion
+from elsurv._inference.batch import OneProblem, Posing
+from elsurv._inference.estimand import read_estimands
+from elsurv._inference.groups import ONE_SAMPLE, TWO_SAMPLES
+from elsurv._types import CalibrationOrBootstrap, HazardLikelihood
+from elsurv.estimands import HazardEstimand, RankWeight, logrank
+from elsurv.reporting._result import LikelihoodRatioResult
+
+
+class _HazardFitter(PosedFitter[OneProblem[HazardProblems]]):
+    estimand: Any
+    likelihood: HazardLikelihood
+    last_as_event: bool
+    landmark: float | None
+    _calibrations = get_args(CalibrationOrBootstrap)
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        settings.choice(self.likelihood, "likelihood", get_args(HazardLikelihood))
+        settings.switch(self.last_as_event, "last_as_event")
+
+    def _options(self) -> tuple[bool, bool, bool]:
+        return self.likelihood == "binomial", self.last_as_event, isinstance(self.estimand, list | tuple)
+
+    def _question(self) -> HazardQuestion:
+        raise NotImplementedError
+
+    def _posing(self, sample: Sample) -> Posing:
+        return HazardProblems, count(sample), self._question()
+
+    @numerical
+    def tilt(self, lam: ArrayLike) -> LikelihoodRatioResult:
+        """Return the test at the jumps d / (R − λg), whose `theta` is the integral of those jumps.
+
+        Parameters
+        ----------
+        lam : float or sequence
+            The multiplier λ, one per component. Where a denominator is not positive, the statistic is infinite.
+        """
+        model = self._model
+        multiplier = settings.points(lam, "lam")
+        every = range(len(model.names))
+        if len(multiplier) != len(every):
+            raise ValueError(f"`lam` has {len(multiplier)} value(s), and needs one for each of {model.names}.")
+        outcome, theta = model.problems.tilt(multiplier)
+        return report(model, outcome, theta, every, "two-sided")
+
+
+class HazardIntegralELFitter(_HazardFitter):
+    """Empirical likelihood for an integral of the hazard, such as the cumulative hazard at a time.
+
+    Parameters
+    ----------
+    estimand : estimand, function or list, optional
+        `cumulative_hazard(t)`, any function g(t), or a list of them. The default is g = 1.
+    likelihood : {"poisson", "binomial"}
+        "poisson" estimates ∫g dΛ. "binomial" estimates −∫g log(1 − dΛ), and suits small or tied samples.
+    last_as_event : bool
+        Treat the largest time as an event, even if it is censored.
+    landmark : float, optional
+        Condition on survival past this time.
+    calibration : {"auto", "chi2", "small_sample", "bootstrap"}
+        Where thresholds and p-values come from. "auto" applies a small-sample correction wherever the data need one.
+        "small_sample" applies it at any size. "chi2" never does, and is the published method, with emplik's numbers.
+    random_state : int or numpy Generator, optional
+        Makes the bootstrap repeatable.
+    alpha : float
+        One minus the confidence level.
+    label : str, optional
+        The name used in column headings and plots.
+
+    References
+    ----------
+    Pan and Zhou (2002); Zhou's note on hazard integrals. See the manual's bibliography.
+
+    Examples
+    --------
+    >>> from elsurv.datasets import load_pbc
+    >>> from elsurv.estimands import cumulative_hazard
+    >>> df = load_pbc()
+    >>> fitter = HazardIntegralELFitter(cumulative_hazard(1826.25)).fit(df["time"], df["died"])
+    >>> fitter.interval().round(5)
+                                estimate    lower    upper
+    cumulative_hazard(1826.25)   0.35197  0.29036  0.42223
+    >>> round(fitter.test(0.3).p_value, 3)
+    0.102
+    """
+
+    def __init__(
+        self,
+        estimand: Any = None,
+        *,
+        likelihood: HazardLikelihood = "poisson",
+        last_as_event: bool = False,
+        landmark: float | None = None,
+        calibration: CalibrationOrBootstrap = "auto",
+        random_state: int | np.random.Generator | None = None,
+        alpha: float = 0.05,
+        label: str | None = None,
+    ) -> None:
+        self._store(locals())
+
+    @takes_frames
+    def fit(
+        self,
+        durations: ArrayLike,
+        events: ArrayLike | None = None,
+        *,
+        entry: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        robust: bool | None = None,
+        cluster: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
+        label: str | None = None,
+        event_observed: ArrayLike | None = None,
+    ) -> Self:
+        """Fit to right-censored data.
+
+        Parameters
+        ----------
+        durations : array-like
+            The time at which each subject left observation.
+        events, event_observed : array-like, optional
+            1 or True for an event, 0 or False for a censoring. The default is all events.
+        entry : array-like, optional
+            The time at which each subject came under observation.
+        weights : array-like, optional
+            How many subjects each row stands for, or its sampling weight.
+        robust : bool, optional
+            True takes `weights` as sampling or propensity weights, and scales the statistic by their design effect.
+            False takes them as counts. By default they are counts if they are all whole numbers.
+        cluster : array-like, optional
+            Rows with the same label are not independent. This implies `robust`.
+        subjects : array-like, optional
+            The subject of each row, if follow-up may be cut into several rows with `entry` times. Clusters whose
+            rows follow one another in time serve too. Subjects with recurrent events are taken as clusters, unless
+            robust=False.
+        label : str, optional
+            The name for this fit's results.
+        """
+        columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster, "subjects": subjects}
+        return self._fit_columns(durations, events, event_observed, label, **columns)
+
+    def _question(self) -> HazardQuestion:
+        whole = self.estimand is None
+        parts = read_estimands(np.ones_like if whole else self.estimand, (HazardEstimand,), type(self).__name__)
+        words = "cumulative hazard over all follow-up" if whole else "hazard integral of g(t)"
+        return HazardQuestion(parts, parts, ONE_SAMPLE, *self._options(), words)
+
+    def _sample(self, **columns: Any) -> Sample:
+        lifetimes = self.estimand is None or self._question().has_named_estimand
+        return read_sample(**columns, landmark=self.landmark, lifetimes=lifetimes)
+
+
+class TwoSampleHazardDiffELFitter(_HazardFitter, ScoreTest):
+    """Empirical likelihood for a difference of hazard integrals, which includes the weighted log-rank tests.
+
+    The difference is the other group's integral minus the reference group's.
+
+    Parameters
+    ----------
+    estimand : estimand, function or list, optional
+        `cumulative_hazard(t)`, a rank weight such as `gehan()`, any function g(t), or a list of them.
+        The default is `logrank()`. With a list of rank weights, `test()` is the combined test.
+    reference_estimand : estimand, function or list, optional
+        A different g for the reference group.
+    likelihood, last_as_event, landmark, calibration, random_state, alpha, label
+        As in `HazardIntegralELFitter`.
+
+    Examples
+    --------
+    >>> from elsurv.datasets import load_veteran
+    >>> df = load_veteran()
+    >>> fitter = TwoSampleHazardDiffELFitter().fit(df["time"], df["died"], groups=df["trt"], strata=df["celltype"])
+    >>> round(fitter.test().test_statistic, 4)
+    0.644
+    """
+
+    reference_estimand: Any
+
+    def __init__(
+        self,
+        estimand: Any = None,
+        *,
+        reference_estimand: Any = None,
+        likelihood: HazardLikelihood = "poisson",
+        last_as_event: bool = False,
+        landmark: float | None = None,
+        calibration: CalibrationOrBootstrap = "auto",
+        random_state: int | np.random.Generator | None = None,
+        alpha: float = 0.05,
+        label: str | None = None,
+    ) -> None:
+        self._store(locals())
+
+    @takes_frames
+    def fit(
+        self,
+        durations: ArrayLike,
+        events: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        reference: Any = None,
+        strata: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        robust: bool | None = None,
+        cluster: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
+        label: str | None = None,
+        event_observed: ArrayLike | None = None,
+    ) -> Self:
+        """Fit to two right-censored samples.
+
+        Parameters
+        ----------
+        durations, events, entry, weights, robust, cluster, subjects, label, event_observed
+            As in `HazardIntegralELFitter.fit`.
+        groups : array-like
+            Which of the two groups each row is in.
+        reference : optional
+            The group to compare against. The default is the first category, or else the first in sort order.
+        strata : array-like, optional
+            Compare within these strata, and sum over them.
+        """
+        columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster, "subjects": subjects}
+        columns |= {"groups": groups, "reference": reference, "strata": strata}
+        return self._fit_columns(durations, events, event_observed, label, **columns)
+
+    def _question(self) -> HazardQuestion:
+        accepted = HazardEstimand, RankWeight
+        parts = theirs = read_estimands(
+            logrank() if self.estimand is None else self.estimand, accepted, type(self).__name__
+        )
+        if self.reference_estimand is not None:
+            theirs = read_estimands(self.reference_estimand, accepted, type(self).__name__)
+        return HazardQuestion(parts, theirs, TWO_SAMPLES["difference"], *self._options())
+
+    def _sample(self, **columns: Any) -> Sample:
+        lifetimes = self._question().has_named_estimand
+        return read_groups(
+            **columns, exactly_two=True, for_more="KSampleELFitter", landmark=self.landmark, lifetimes=lifetimes
+        )

@@ -1,0 +1,204 @@
+"""The jump of 1, at a time when everybody at risk has the event. A hazard holds it fixed, and a mean stops there.
+
+Warnings about stretches of time in which few subjects were at risk, or none.
+
+An estimand's range runs from `start` to `stop`, which have a value for each cell. A start of −∞ is the first entry,
+whenever that is, and a stop of −∞ leaves the cell out.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from elsurv._data.tables import Cells, Tables
+from elsurv._data.times import after, before
+from elsurv._errors import FewEventsWarning, NotEstimableError, UnobservedTimeWarning
+from elsurv._inference import estimand
+from elsurv._inference.batch import Notes
+from elsurv._inference.rows import Rows
+from elsurv._segments import Segments, marked
+from elsurv._types import Array
+
+Finding = tuple[int, str, str]
+"""A cell, a cause and a remedy."""
+
+_THIN = 4.0  # An event among this many at risk, or fewer, moves a curve by a quarter or more.
+_GROWTH = 4.0  # That is worth a warning if the risk set later grows to this many times the size,
+_STEADY = 10.0  # and the landmark that it names is where this many are at risk.
+_LATE_START = 0.1  # A first entry this far into an estimand's range leaves the start of that range unobserved.
+_UNCANCELLED = 1e-9  # Sums of fractional weights cancel only to this share of their size.
+_INSIDE = np.array([[0.99, 0.5, 0.01], [0.01, 0.5, 0.99]])  # Where an estimand is tried between the ends of a gap.
+
+
+def _gaps(tables: Tables, start: Array, stop: Array) -> tuple[Array, Array]:
+    """Return the cells and the (g, 2) ends of the stretches within the range in which nobody is at risk."""
+    assert tables.entries is not None
+    is_emptied = tables.at_risk <= -np.diff(tables.staying, append=0) * (1 + _UNCANCELLED)
+    is_emptied[tables.rows.ends] = False
+    cell = tables.rows.owner[is_emptied]
+    begins = tables.time[is_emptied]
+    is_gap = tables.at_risk_after(cell, begins) == 0
+    cell, begins = cell[is_gap], begins[is_gap]
+    entries = tables.entries.time
+    gaps = np.column_stack([begins, entries.values[entries.search(cell, before(begins))]])
+
+    start = start if tables.landmark is None else np.maximum(start, tables.landmark)
+    late = np.flatnonzero(tables.origin - start > _LATE_START * (stop - start))
+    at = cell.searchsorted(late)
+    cell = np.insert(cell, at, late)
+    gaps = np.insert(gaps, at, np.column_stack([start[late], tables.origin[late]]), axis=0)
+    is_in_range = (gaps[:, 1] > after(start[cell])) & (gaps[:, 0] < before(stop[cell]))
+    return cell[is_in_range], gaps[is_in_range]
+
+
+def _unobserved(tables: Tables, start: Array, stop: Array, g: Callable[[Array], Array] | None) -> Iterator[Finding]:
+    cell, gaps = _gaps(tables, start, stop)
+    if g is not None and len(cell):
+        inside = np.minimum(gaps, stop[cell, None]) @ _INSIDE
+        is_spanned = g(inside.ravel()).reshape(len(cell), -1).any(axis=1)
+        cell, gaps = cell[is_spanned], gaps[is_spanned]
+    by_cell = Segments.of(cell, len(tables.cells))
+    for i in marked(by_cell.sizes):
+        own = gaps[by_cell.slice(i)]
+        more = f", and in {len(own) - 1} later stretch(es)" if len(own) > 1 else ""
+        yield (
+            i,
+            f"Nobody is at risk{tables.cells.where(i)} from {own[0, 0]:.12g} to {own[0, 1]:.12g}{more}, "
+            "and the result assumes that no event could happen then.",
+            f"To start after that, pass landmark={own[-1, 1]:.12g}.",
+        )
+
+
+def _thin_starts(tables: Tables, start: Array, stop: Array) -> Iterator[Finding]:
+    """Find events in the range that fell among very few at risk, before most of the cell had entered."""
+    rows, time, at_risk = tables.rows, tables.time, tables.at_risk
+    peak = rows.spread(rows.argmin(-at_risk))
+    is_early_event = (tables.events > 0) & (np.arange(len(time)) < peak)
+    is_thin = is_early_event & (tables.events < at_risk) & (at_risk <= _THIN) & (_GROWTH * at_risk <= at_risk[peak])
+    is_thin &= (time > rows.spread(np.where(start == 0, -np.inf, start))) & (time <= rows.spread(after(stop)))
+    first = rows.first(is_thin)
+    last = rows.last(is_early_event & (at_risk < np.minimum(_STEADY, at_risk[peak] / 2)))
+    for i in marked(first >= 0):
+        yield (
+            i,
+            f"An event{tables.cells.where(i)} at {time[first[i]]:.12g} falls among only {at_risk[first[i]]:.3g} "
+            "at risk, before most subjects have entered, and sets the level of all that follows.",
+            f"To start later, pass landmark={time[last[i]]:.12g}.",
+        )
+
+
+def certain_jump(time: float, where: str, consequence: str) -> tuple[str, str]:
+    """Return the cause and the remedy for a jump of 1 that comes before the end of follow-up."""
+    return (
+        f"Everybody at risk{where} has the event at {time:.12g}, before others have entered, so {consequence}.",
+        f"To start after it, pass landmark={time:.12g}.",
+    )
+
+
+def _certain_jumps(tables: Tables, stop: Array, consequence: str) -> Iterator[Finding]:
+    is_certain = (tables.events == tables.at_risk) & (tables.time <= tables.rows.spread(stop))
+    is_certain[tables.rows.ends] = False
+    last = tables.rows.last(is_certain)
+    for i in marked(last >= 0):
+        yield i, *certain_jump(tables.time[last[i]], tables.cells.where(i), consequence)
+
+
+def check_delayed_entry(
+    tables: Tables,
+    start: Array | float,
+    stop: Array | float,
+    notes: Notes,
+    g: Callable[[Array], Array] | None = None,
+    after_certain_jump: str | None = None,
+) -> None:
+    """Warn of gaps and thin risk sets. A gap in which `g` is 0 does not count.
+
+    `after_certain_jump` says what follows from a jump of 1 before others have entered, if that is to be warned of.
+    """
+    if tables.entries is None:
+        return
+    starts = np.full(len(tables.cells), start)
+    stops = np.full(len(tables.cells), stop)
+    findings = [] if after_certain_jump is None else list(_certain_jumps(tables, stops, after_certain_jump))
+    findings += [*_unobserved(tables, starts, stops, g), *_thin_starts(tables, starts, stops)]
+    for cell, cause, remedy in sorted(findings, key=lambda finding: finding[0]):
+        notes.warn(tables.cells.problem[cell], UnobservedTimeWarning, cause, remedy)
+
+
+def last_as_event(tables: Tables) -> Tables:
+    """Take everybody who is at risk at a cell's last time to have the event there."""
+    is_last = np.zeros(len(tables.time), dtype=bool)
+    is_last[tables.rows.ends] = True
+    sample = tables.sample
+    if sample is not None and tables.exit_row is not None:
+        sample = replace(sample, cause=sample.event | is_last[tables.exit_row])
+    return replace(tables, events=np.where(is_last, tables.at_risk, tables.events), sample=sample)
+
+
+def with_censored_ends(rows: Rows, tables: Tables) -> Rows:
+    """Give each cell that ends with subjects still event-free a last row, which holds them and has no cause."""
+    cell = tables.ends_censored.nonzero()[0]
+    last = tables.rows.ends[cell]
+    left = tables.at_risk[last] - tables.events[last]
+    ends = Rows(cell, tables.time[last], left, left, cause=np.zeros(len(cell), dtype=int))
+    return rows.inserted(rows.cell.searchsorted(cell, side="right"), ends)
+
+
+def check_cell_horizons(
+    tables: Tables, horizons: Array, parts_of: Callable[[int], Sequence[Any]], notes: Notes
+) -> None:
+    """Refuse a problem if one of its cells' (c, e) horizons is past a censored end, or is not past the landmark.
+
+    `parts_of` gives a cell's estimands, for the message, which names the cell that ends first.
+    """
+    end = np.where(tables.ends_censored, tables.end, np.inf)
+    is_invalid = horizons > end[:, None]
+    if tables.landmark is not None:
+        is_invalid |= horizons <= after(tables.landmark)
+    for cell in sorted(marked(is_invalid), key=end.__getitem__):
+        arguments = parts_of(cell), float(end[cell]), tables.cells.where(cell), tables.landmark
+        notes.attempt(tables.cells.problem[cell], estimand.check_horizons, *arguments)
+
+
+def unmoved(rows: Rows, cells: Cells) -> Array:
+    """Mark, as (arms, e), the estimands that are 0 in all of an arm's rows."""
+    return ~rows.by_cell(len(cells)).merged(cells.by_arm).any(rows.g != 0)
+
+
+def held_fixed(rows: Rows, tables: Tables, notes: Notes) -> tuple[Rows, Rows | None]:
+    """Take the jumps of 1 out of the tilt, as the papers do, unless nothing else in their arm can be tilted.
+
+    Return the rows with g at 0 wherever a jump is held, and the held rows with their g, if there are any.
+    """
+    certain = (rows.events == rows.at_risk).nonzero()[0]
+    if not len(certain) or not rows.g[certain].any():
+        return rows, None
+    cells = tables.cells
+    held = rows.take(certain)
+    arm = cells.arm[held.cell]
+    rows = replace(rows, g=rows.g.copy())
+    rows.g[certain] = 0
+    is_alone = unmoved(rows, cells)[arm] & (held.g != 0)
+    rows.g[certain] = np.where(is_alone, held.g, 0)
+
+    for problem, group in zip(*np.divmod(np.unique(arm[is_alone.any(axis=1)]), cells.groups), strict=True):
+        cause = f"There are no survivors{cells.where_in(group)} at the only event time that the estimand covers."
+        notes.warn(problem, FewEventsWarning, cause)
+    is_early = (held.time < tables.end[held.cell]) & held.g.any(axis=1)
+    latest = Segments.of(arm[is_early], cells.by_arm.count).max(held.time[is_early])
+    for early in np.unique(arm[is_early]).tolist():
+        problem, group = divmod(early, cells.groups)
+        words = certain_jump(latest[early], cells.where_in(group), "that jump of 1 is taken as known")
+        notes.warn(problem, UnobservedTimeWarning, *words)
+    return rows, replace(held, g=np.where(is_alone, 0, held.g))
+
+
+def refuse_mass_beyond(points: Rows, cells: Cells, notes: Notes) -> None:
+    """Refuse a mean that depends on those who entered after a jump of 1, since the estimate leaves them no mass."""
+    certain = (points.events[:-1] >= points.at_risk[:-1]).nonzero()[0]
+    certain = certain[(points.cell[certain] == points.cell[certain + 1]) & (points.at_risk[certain + 1] > 0)]
+    for cell, time in dict(zip(points.cell[certain].tolist(), points.time[certain], strict=True)).items():
+        words = certain_jump(time, cells.where(cell), "nothing after it can be estimated")
+        notes.refuse(int(cells.problem[cell]), NotEstimableError(*words))

@@ -1,0 +1,181 @@
+"""What a family of models supplies, and what is done with any: its thresholds, limits, p-values and regions."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from elsurv._core import region
+from elsurv._data import settings
+from elsurv._errors import (
+    FewEventsWarning,
+    NotConverged,
+    Note,
+    NotEstimableError,
+    UnboundedWarning,
+    UnsupportedError,
+    collected_warnings,
+    report_progress,
+    warn,
+)
+from elsurv._inference.calibration import Calibration
+from elsurv._inference.groups import FEW_EVENTS, GroupCounts
+from elsurv._types import Array, Facts
+
+Columns = Mapping[str, Any]
+
+_REGION_POINTS = 72
+
+
+class Outcome(NamedTuple):
+    statistic: float
+    constrained: Columns | Callable[[], Columns]
+    """The columns of the result's `constrained` frame, or a function that makes them when they are first wanted."""
+    details: Mapping[str, Any] = {}
+    """Further attributes of the result."""
+    tails: tuple[float, float] | None = None
+    """For a discrete test, the one-sided p-values towards the estimate and away from it."""
+
+
+class Model(ABC):
+    """A fitted likelihood for a few named components. A subclass solves at given thresholds, and gives W."""
+
+    names: Sequence[Any]
+    counts: GroupCounts
+    calibration: Calibration
+    is_vector = False
+    no_effect: float | None = None
+    """The natural null value of each component, if there is one."""
+    infinite: str | None = None
+    """The word to print for an infinite result."""
+    fewest_events = math.inf
+    """The least number of events that any group has in the estimand's range, where a method has no correction."""
+
+    @property
+    def common_names(self) -> Sequence[Any]:
+        """The names that all fits of one fitter share. `names` may add a horizon that comes from the data."""
+        return self.names
+
+    @property
+    @abstractmethod
+    def estimate(self) -> Array: ...
+
+    @abstractmethod
+    def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
+        """Return a row of (lower, upper) for each of the components `which`, where W reaches its threshold."""
+
+    @abstractmethod
+    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+        """Fix the components `which` at θ and profile out the rest."""
+
+    @abstractmethod
+    def facts(self) -> Facts:
+        """Say in words what was estimated, how, and from which data."""
+
+    def resample(self, which: Sequence[int], rng: np.random.Generator, count: int) -> Iterator[Array]:
+        raise NotImplementedError
+
+    def null(self) -> Array | None:
+        return None if self.no_effect is None else np.full(len(self.names), self.no_effect)
+
+    def default_theta(self) -> Any:
+        """Return what `test` tests when it is given nothing."""
+        return self.null()
+
+    def hypothesis(self, theta: Any) -> tuple[Array, list[int]]:
+        """Read a user's null value. Return it with the components that it fixes."""
+        return settings.hypothesis(theta, self.names)
+
+    def threshold(self, alpha: float, which: Sequence[int]) -> float:
+        return self.calibration.threshold(alpha, which, self.resample)
+
+    def p_value(self, statistic: float, which: Sequence[int]) -> float:
+        return self.calibration.p_value(statistic, which, self.resample)
+
+    def limits(self, alpha: float, which: Sequence[int]) -> Array:
+        """Return a row of two-sided (lower, upper) for each of the components `which`."""
+        return self.limits_at([self.threshold(alpha, [j]) for j in which], which)
+
+    def statistic(self, theta: Array, which: Sequence[int]) -> float:
+        return self.constrain(theta, which).statistic
+
+    def statistics_alone(self, theta: Array, which: Sequence[int]) -> list[float]:
+        """Test each of the components `which` alone, at its own value in θ."""
+        return [self.statistic(value, [j]) for value, j in zip(theta[:, None], which, strict=True)]
+
+    def null_statistics(self, null: Array) -> list[float]:
+        return self.statistics_alone(null, range(len(null)))
+
+    def region(self, alpha: float, which: list[int]) -> Array:
+        """Return points, in order, on the boundary of the joint region of two components."""
+        centre = self.estimate[which]
+        if not np.isfinite(centre).all():
+            raise NotEstimableError(
+                "An estimate is infinite, so the region has no centre.", "Use `test` on the points you need."
+            )
+        reach = np.abs(self.limits(alpha, which) - centre[:, None])
+        scale = np.where(np.isfinite(reach), reach, 0).max(axis=1)
+        threshold = self.threshold(alpha, which)
+
+        def statistic(theta: Array) -> float:
+            report_progress()
+            return self.statistic(theta, which)
+
+        points = self._boundary(statistic, centre, np.where(scale, scale, 1), threshold, _REGION_POINTS)
+        if not np.isfinite(points).all():
+            warn(
+                UnboundedWarning, "The region is unbounded in some directions, where its boundary points are infinite."
+            )
+        return points
+
+    def _boundary(self, statistic: Callable[[Array], float], *shape: Any) -> Array:
+        return region.boundary(statistic, *shape)
+
+    @property
+    def lacks_correction(self) -> bool:
+        """Whether the automatic calibration has found no small-sample correction to apply."""
+        return self.calibration.is_automatic and not self.calibration.correction
+
+    def cautions(self) -> list[Note]:
+        """Return what a page must say of the results, beside any warnings."""
+        if not self.lacks_correction or self.fewest_events >= FEW_EVENTS:
+            return []
+        few = f"Few events ({self.fewest_events:.3g}{' in one group' if self.counts.groups else ''})"
+        cause = f"{few}, and no small-sample correction: the intervals may cover less often than stated."
+        return [Note(FewEventsWarning, cause)]
+
+    def notes(self) -> list[str]:
+        return [caution.text for caution in self.cautions()]
+
+
+def if_possible(method: Callable[..., Any], *arguments: Any) -> Any:
+    """Work out something that the user did not ask for. Return None if it has no answer."""
+    try:
+        with collected_warnings():
+            return method(*arguments)
+    except (UnsupportedError, NotEstimableError, NotConverged):
+        return None
+
+
+def sided_p(
+    model: Model,
+    p: float,
+    theta: Array,
+    which: Sequence[int],
+    alternative: str,
+    tails: tuple[float, float] | None = None,
+) -> float:
+    """Split a two-sided p-value by the side of θ that the estimate is on."""
+    if alternative == "two-sided":
+        return p
+    is_above = model.estimate[which[0]] > theta[0]
+    if tails is not None:
+        return float(tails[0] if is_above == (alternative == "greater") else tails[1])
+    return float(one_side(p, is_above, alternative))
+
+
+def one_side(p: Array | float, is_above: Array | bool, alternative: str) -> Array:
+    """Return the p-values for "less" or "greater", from two-sided ones and whether each estimate is above its θ."""
+    return np.where(is_above == (alternative == "greater"), p / 2, 1 - p / 2)

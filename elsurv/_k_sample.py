@@ -1,0 +1,142 @@
+"""Tests of equality, and contrasts, over any number of groups."""
+
+from collections.abc import Mapping
+from typing import Any, Self, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from elsurv._data.frames import takes_frames
+from elsurv._data.sample import Sample, read_groups
+from elsurv._data.tables import count
+from elsurv._errors import UnsupportedError
+from elsurv._hazard.classical_test import ScoreTest
+from elsurv._hazard.model import HazardProblems
+from elsurv._hazard.rows import HazardQuestion
+from elsurv._inference.batch import Posing
+from elsurv._inference.estimand import read_estimands
+from elsurv._inference.groups import check_contrasts, several_samples
+from elsurv._inference.model import Model
+from elsurv._interval.logrank import IntervalLogrank
+from elsurv._interval.reading import GroupIntervals
+from elsurv._mean.estimand_values import MeanQuestion
+from elsurv._mean.fitters import reading_options
+from elsurv._mean.model import MeanProblems
+from elsurv._types import CalibrationOrBootstrap, Within
+from elsurv.estimands import HazardEstimand, MeanEstimand, RankWeight, logrank
+
+
+class KSampleELFitter(GroupIntervals, ScoreTest):
+    """Empirical likelihood for comparisons of two or more groups.
+
+    The components are each other group against the reference, and are named after it. So `test()` is the test of
+    equality, and `plot()` is a forest plot.
+
+    Parameters
+    ----------
+    estimand : estimand, function or list, optional
+        A rank weight, whose components are each group's observed minus expected events; a mean estimand such as
+        `restricted_mean(tau)` or `incidence_at(t, cause)`; or `cumulative_hazard(t)`. A plain function g(t) is taken
+        as a mean. The default is `logrank()`.
+    contrasts : dict, optional
+        Other components, as ``{name: {group: coefficient}}``. A group that is left out has the coefficient 0.
+    landmark, calibration, random_state, alpha, label
+        As in `HazardIntegralELFitter`.
+
+    Examples
+    --------
+    >>> from elsurv.datasets import load_veteran
+    >>> from elsurv.estimands import restricted_mean
+    >>> df = load_veteran()
+    >>> fitter = KSampleELFitter(restricted_mean(90)).fit(df["time"], df["died"], groups=df["celltype"])
+    >>> round(fitter.test().test_statistic, 3), fitter.test().degrees_of_freedom
+    (14.676, 3)
+    """
+
+    estimand: Any
+    contrasts: Mapping[Any, Mapping[Any, float]] | None
+    landmark: float | None
+    _has_two_groups = False
+    _calibrations = get_args(CalibrationOrBootstrap)
+
+    def __init__(
+        self,
+        estimand: Any = None,
+        *,
+        contrasts: Mapping[Any, Mapping[Any, float]] | None = None,
+        landmark: float | None = None,
+        calibration: CalibrationOrBootstrap = "auto",
+        random_state: int | np.random.Generator | None = None,
+        alpha: float = 0.05,
+        label: str | None = None,
+    ) -> None:
+        self._store(locals())
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        check_contrasts(self.contrasts)
+
+    @takes_frames
+    def fit(
+        self,
+        durations: ArrayLike,
+        events: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        reference: Any = None,
+        strata: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        robust: bool | None = None,
+        cluster: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
+        label: str | None = None,
+        event_observed: ArrayLike | None = None,
+    ) -> Self:
+        """Fit to right-censored samples. The arguments are as in `TwoSampleHazardDiffELFitter.fit`.
+
+        With `strata`, scores and hazards are summed over them, and means are averaged at the sample's own mix.
+        """
+        columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster, "subjects": subjects}
+        columns |= {"groups": groups, "reference": reference, "strata": strata}
+        return self._fit_columns(durations, events, event_observed, label, **columns)
+
+    def _estimands(self) -> tuple[list[Any], type]:
+        """Return the estimands, and the one kind that they are all of."""
+        kinds = RankWeight, HazardEstimand, MeanEstimand
+        parts = read_estimands(logrank() if self.estimand is None else self.estimand, kinds, type(self).__name__)
+        found = {next((kind for kind in kinds if isinstance(part, kind)), MeanEstimand) for part in parts}
+        if len(found) > 1:
+            raise TypeError(
+                "The estimands must be all rank weights, all hazards or all means. Fit each kind separately."
+            )
+        return parts, found.pop()
+
+    def _sample(self, **columns: Any) -> Sample:
+        parts, kind = self._estimands()
+        options = reading_options(MeanQuestion(parts), self.landmark) if kind is MeanEstimand else {}
+        return read_groups(**columns, exactly_two=False, for_more="", **options | {"landmark": self.landmark})
+
+    def _posing(self, sample: Sample) -> Posing:
+        parts, kind = self._estimands()
+        is_list = isinstance(self.estimand, list | tuple)
+        comparison = several_samples(sample.groups, self.contrasts, kind is RankWeight)
+        if kind is not MeanEstimand:
+            return HazardProblems, count(sample), HazardQuestion(parts, parts, comparison, is_list=is_list)
+        question = MeanQuestion(parts, comparison, is_list).with_causes(sample.causes)
+        return MeanProblems, question.tables(sample), question
+
+    def _check_for_intervals(self, within: Within) -> None:
+        if self._estimands()[0] != [logrank()]:
+            raise UnsupportedError(
+                "With interval censoring this fitter has only the log-rank test.",
+                "For means, compare two groups at a time with TwoSampleMeanELFitter.",
+            )
+        if within != "anywhere":
+            raise UnsupportedError("The log-rank test assumes nothing within intervals.", "Leave `within` out.")
+
+    def _interval_model(self, sample: Sample, within: Within) -> Model:
+        return IntervalLogrank(sample, several_samples(sample.groups, self.contrasts, True), self._calibration())
+
+    def _plots_forest(self) -> bool:
+        return True

@@ -1,0 +1,46 @@
+"""One question about one sample, or one pair, asked at many horizons. Each horizon is a problem."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from elsurv._data.tables import Tables
+from elsurv._data.times import after
+from elsurv._errors import report_progress
+from elsurv._inference.batch import Quiet
+from elsurv._inference.calibration import Calibration
+from elsurv._mean.estimand_values import MeanQuestion
+from elsurv._mean.model import MeanProblems
+from elsurv._segments import Segments
+from elsurv._types import Array
+
+_BATCH = 100_000  # Rows in all the tables that are posed at once.
+
+
+def at_horizons(
+    tables: Tables, question: MeanQuestion, times: Array, calibration: Calibration, factors: Array | None = None
+) -> Iterator[tuple[Array, MeanProblems]]:
+    """Yield the places of some increasing times, and their problems, whose counts are multiplied by any `factors`.
+
+    Tables that have a robust sample are posed a time at a time, as each has its own variance.
+    """
+    cells = len(tables.cells)
+    following = np.array([tables.times.search(cell, after(times), "right") for cell in range(cells)])
+    last_rows = np.minimum(following, tables.rows.ends[:, None])
+    work = Segments((last_rows + 1 - tables.rows.starts[:, None]).sum(axis=0))
+    is_robust = tables.sample is not None and tables.sample.robust
+    for batch in np.arange(len(times))[:, None] if is_robust else work.batches(_BATCH):
+        own = tables if is_robust else tables.until(last_rows[:, batch[-1]]).copies(len(batch))
+        if factors is not None:
+            own = own.scaled(factors[batch].repeat(cells))
+        yield batch, MeanProblems(own, question._replace(horizons=times[batch]), calibration, Quiet(len(batch)))
+        report_progress(float(work.stops[batch[-1]] / work.total))
+
+
+def limits_at_horizons(batches: Iterator[tuple[Array, MeanProblems]], threshold: float) -> Array:
+    """Return a row of (lower, upper) for each horizon."""
+    limits = [np.empty((0, 2))]
+    for batch, problems in batches:
+        count = len(batch)
+        limits.append(problems.limits(np.arange(count), np.zeros(count, dtype=int), np.full(count, threshold)))
+    return np.concatenate(limits)

@@ -1,0 +1,144 @@
+"""Owen's empirical likelihood for the mean of uncensored rows."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from elsurv._base.parameter_fitter import Fitter
+from elsurv._core.distribution.batch_solver import Lanes
+from elsurv._core.distribution.means import Layout, Means
+from elsurv._core.hazard import owen
+from elsurv._core.solvers import widen_to_estimate
+from elsurv._core.survival import from_end
+from elsurv._data import columns, settings
+from elsurv._data.frames import takes_frames
+from elsurv._data.sample import Sample, read_sample, read_values
+from elsurv._errors import NotEstimableError
+from elsurv._inference import corrections
+from elsurv._inference.batch import is_between
+from elsurv._inference.calibration import Calibration
+from elsurv._inference.model import Model, Outcome
+from elsurv._segments import Segments
+from elsurv._types import Array, CalibrationName, Facts
+
+
+class OwenModel(Model):
+    """The small-sample correction adds a sixth of an observation at the least value, and at the greatest."""
+
+    def __init__(
+        self, values: Array, weights: Array, rows: Array, names: Sequence[Any], calibration: Calibration
+    ) -> None:
+        varies = np.ptp(values, axis=0) > 0
+        if not varies.all():
+            raise NotEstimableError(
+                f"{names[int(varies.argmin())]!r} is constant in `values`, so it is redundant.", "Remove it."
+            )
+        settings.check_independent(values - values[0], names, "columns of `values`")
+        corrections.check_weights_are_counts(calibration, weights)
+        self.values = values
+        self.weights = weights
+        self.rows = rows
+        self.names = names
+        self.is_vector = len(names) > 1
+        self.is_small = corrections.needs_pseudo_events(calibration, (len(names),), self._sample_sizes)
+        """(q,) Whether each column gets pseudo-observations."""
+        is_corrected = self.is_small.any()
+        self.calibration = calibration.corrected(corrections.PSEUDO_OBSERVATIONS) if is_corrected else calibration
+
+    def _sample_sizes(self) -> Array:
+        """Return each column's m, which is the binomial variance of the count at its rarer extreme."""
+        counts = np.array(
+            [self.weights @ (self.values == extreme(self.values, axis=0)) for extreme in (np.min, np.max)]
+        )
+        return np.asarray(np.min(counts * (1 - counts / self.weights.sum()), axis=0))
+
+    def _corrected_weights(self, which: Sequence[int]) -> Array:
+        """Return the weights with the pseudo-observations of some columns. Rows that tie at an extreme share one."""
+        weights = self.weights.copy()
+        if self.is_small[list(which)].any():
+            for column in self.values.T[list(which)]:
+                for extreme in (column.min(), column.max()):
+                    tied = self.weights * (column == extreme)
+                    weights += corrections.pseudo_events(1) / len(which) * tied / tied.sum()
+        return weights
+
+    @property
+    def estimate(self) -> Array:
+        mean: Array = self.weights @ self.values / self.weights.sum()
+        return mean
+
+    def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
+        """Each column is a censored mean in which nobody is censored."""
+        limits = []
+        for j, threshold in zip(which, thresholds, strict=True):
+            points, place = np.unique(self.values[:, j], return_inverse=True)
+            events = np.bincount(place, self._corrected_weights([j]))
+            layout = Layout(Segments.one(len(points)), Segments.one(1), np.ones(1))
+            means = Means(events, from_end(events), points[:, None], None, layout, np.ones((1, 1)))
+            (found,) = Lanes(means).limits(np.zeros(1, dtype=int), np.zeros(1, dtype=int), np.array([threshold]))
+            limits.append(means.hypothesis(0, [0]).limits(threshold, found))
+        return widen_to_estimate(np.array(limits), self.estimate[list(which)])
+
+    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+        if not np.isfinite(theta).all():
+            return Outcome(np.inf, {"row": self.rows[:0], "mass": np.empty(0)})
+        weights = self._corrected_weights(which)
+        corrected_estimate = weights @ self.values[:, which] / weights.sum()
+        has_pseudo_events = self.is_small[list(which)].any()
+        if has_pseudo_events and is_between(theta[None], self.estimate[None, which], corrected_estimate[None])[0]:
+            return Outcome(0.0, {"row": self.rows, "mass": weights / weights.sum()})
+        statistic, mass = owen.solve(self.values[:, which] - theta, weights)
+        return Outcome(statistic, {"row": self.rows[: len(mass)], "mass": mass})
+
+    def facts(self) -> Facts:
+        return [("estimand", "mean"), ("likelihood", "empirical"), ("data", f"{self.weights.sum():.12g} subjects")]
+
+
+class UncensoredMeanELFitter(Fitter[OwenModel]):
+    """Owen's empirical likelihood for the mean of uncensored rows, in any dimension.
+
+    Parameters
+    ----------
+    calibration : {"auto", "chi2", "small_sample"}
+        "small_sample" adds a sixth of an observation at the least value and at the greatest, which matters only in
+        small samples. So does "auto", unless many rows tie at both. "chi2" is Owen's own method.
+    alpha : float
+        One minus the confidence level.
+    label : str, optional
+        The name used in column headings and plots.
+
+    Examples
+    --------
+    >>> from elsurv.datasets import load_veteran
+    >>> fitter = UncensoredMeanELFitter(calibration="chi2").fit(load_veteran()[["karno", "age"]])
+    >>> round(fitter.test([60, 57]).test_statistic, 4)
+    2.5502
+    """
+
+    def __init__(self, *, calibration: CalibrationName = "auto", alpha: float = 0.05, label: str | None = None) -> None:
+        self._store(locals())
+
+    @takes_frames
+    def fit(self, values: ArrayLike, *, weights: ArrayLike | None = None, label: str | None = None) -> Self:
+        """Fit to rows of values.
+
+        Parameters
+        ----------
+        values : array-like
+            One column, or a frame or array with a column per component.
+        weights : array-like, optional
+            How many subjects each row stands for.
+        label : str, optional
+            The name for this fit's results.
+        """
+        with self._fitting() as notes:
+            matrix, counts, index = read_values(values, weights)
+            settings.check_size(matrix.shape[1], "columns in `values`")
+            model = OwenModel(matrix, counts, index, columns.value_names(values, matrix.shape[1]), self._calibration())
+        return self._keep(model, notes, label)
+
+    def _sample(self, values: Any = None, weights: Any = None, problem: Any = None, **_: Any) -> Sample:
+        read_values(values, weights)
+        return read_sample(np.zeros(len(problem)), weights=weights, problem=problem)

@@ -1,1 +1,0 @@
-"""Regression of log time."""

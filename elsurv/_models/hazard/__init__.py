@@ -1,1 +1,0 @@
-"""Hazard integrals and rank tests."""

@@ -1,1 +1,0 @@
-"""Curves, quantiles, means and the log-rank test of interval-censored rows."""

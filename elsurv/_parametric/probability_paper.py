@@ -1,0 +1,92 @@
+"""Plotting positions for probability paper, which allow for censoring."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from elsurv._core.survival import kaplan_meier, lagged
+from elsurv._data.columns import listed
+from elsurv._data.sample import Sample
+from elsurv._data.tables import count
+from elsurv._data.times import after, before, distinct
+from elsurv._errors import NotConverged, UnsupportedError
+from elsurv._parametric.lifetimes import MOST_LEVELS, Lifetimes
+from elsurv._types import Array
+
+_SETTLED = 1e-7  # Of the masses, which is far finer than a plot shows.
+
+
+class Level(NamedTuple):
+    """The rows that share their covariates, which `covariates` holds as a frame of one row."""
+
+    covariates: pd.DataFrame
+    time: Array
+    failed: Array
+
+
+def _turnbull(lower: Array, upper: Array, counts: Array) -> tuple[Array, Array]:
+    """Return the inspection times, and Turnbull's (1976) estimate of the share that has failed by each."""
+    ends = distinct(upper)
+    first = np.where(lower == upper, ends.searchsorted(before(lower)), ends.searchsorted(after(lower), side="right"))
+    stop = ends.searchsorted(after(upper), side="right")
+    mass = np.full(len(ends), 1 / len(ends))
+    for _ in range(100_000):
+        running = np.append(0, np.cumsum(mass))
+        share = counts / (running[stop] - running[first]) / counts.sum()
+        previous = mass
+        mass = mass * np.cumsum(np.bincount(first, share, len(ends) + 1) - np.bincount(stop, share, len(ends) + 1))[:-1]
+        if np.abs(mass - previous).max() < _SETTLED:
+            shown = np.isfinite(ends) & (mass > 1e-3 / counts.sum())
+            return ends[shown], np.cumsum(mass)[shown]
+    raise NotConverged("the plotting positions did not settle.")
+
+
+def positions(sample: Sample) -> tuple[Array, Array]:
+    """Plot each failure time midway up its Kaplan–Meier jump, which with no censoring is at (i − ½) / n."""
+    table = count(sample)
+    survival = kaplan_meier(table.events / table.at_risk)
+    failed = 1 - (survival + lagged(survival, 1.0)) / 2
+    is_shown = (table.events > 0) & (failed < 1)
+    return table.time[is_shown], failed[is_shown]
+
+
+def levels(data: Lifetimes, required: bool) -> list[Level]:
+    """Return the plotting positions at each level of the covariates. Too many have none, unless `required`."""
+    if data.levels is None:
+        if required:
+            raise UnsupportedError(
+                f"The covariates take over {MOST_LEVELS} values, which is too many for points on probability paper.",
+                "Pass `X` with the rows to draw a line for.",
+            )
+        return []
+    sample = data.sample
+    covariates, codes = data.levels
+    found = []
+    _, lower, upper = data.bounds()
+    for code, rows in enumerate(sample.partition(codes, len(covariates))):
+        if data.upper is None:
+            time, failed = positions(sample.cell(rows))
+        else:
+            time, failed = _turnbull(lower[rows], upper[rows], sample.counts[rows])
+        inside = (failed > 0) & (failed < 1 - _SETTLED)
+        found.append(Level(covariates.iloc[[code]], time[inside], failed[inside]))
+    return found
+
+
+def stress_points(data: Lifetimes, stress: Any) -> pd.DataFrame:
+    """Return each row's covariates, indexed by its `time` and whether it `failed`. An inspection is at its middle."""
+    inputs = data.design.inputs
+    if stress not in inputs and (stress is not None or len(inputs) != 1):
+        raise ValueError(f"`stress` must name one of the model's covariates, which are [{listed(inputs)}].")
+    if data.levels is None:
+        raise UnsupportedError(f"The covariates take over {MOST_LEVELS} values, and so are not the levels of a test.")
+    covariates, codes = data.levels
+    if not pd.api.types.is_numeric_dtype(covariates[inputs[0] if stress is None else stress]):
+        raise ValueError("`stress` must be a column of numbers. For levels with names, use plot_probability.")
+    _, lower, upper = data.bounds()
+    is_failed = upper < np.inf
+    index = pd.MultiIndex.from_arrays(
+        [np.where(is_failed, (lower + upper) / 2, lower), is_failed], names=["time", "failed"]
+    )
+    return covariates.iloc[codes].set_axis(index)

@@ -1,1 +1,0 @@
-"""The fitters: arguments in, labelled results out. Import them from `elsurv`."""
