@@ -90,7 +90,7 @@ class Note(NamedTuple):
     kind: type[Exception]
     cause: str
     remedy: str = ""
-    problem: int = 0
+    dataset: int = 0
 
     @property
     def text(self) -> str:
@@ -101,11 +101,11 @@ _collector: ContextVar[list[Note] | None] = ContextVar("collector", default=None
 progress_listener: ContextVar[Callable[[float | None], None] | None] = ContextVar("progress_listener", default=None)
 
 
-def report_progress(share: float | None = None) -> None:
+def report_progress(proportion: float | None = None) -> None:
     """Tell any progress bar what share of the work is done, or with None only that it goes on."""
     listener = progress_listener.get()
     if listener is not None:
-        listener(share)
+        listener(proportion)
 
 
 class collected_warnings:

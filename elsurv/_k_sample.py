@@ -11,17 +11,17 @@ from elsurv._data.sample import Sample, read_groups
 from elsurv._data.tables import count
 from elsurv._errors import UnsupportedError
 from elsurv._hazard.classical_test import ScoreTest
-from elsurv._hazard.model import HazardProblems
-from elsurv._hazard.rows import HazardQuestion
+from elsurv._hazard.model import HazardBatch
+from elsurv._hazard.rows import HazardSpec
 from elsurv._inference.batch import Posing
 from elsurv._inference.estimand import read_estimands
 from elsurv._inference.groups import check_contrasts, several_samples
 from elsurv._inference.model import Model
 from elsurv._interval.logrank import IntervalLogrank
 from elsurv._interval.reading import GroupIntervals
-from elsurv._mean.estimand_values import MeanQuestion
+from elsurv._mean.estimand_values import MeanSpec
 from elsurv._mean.fitters import reading_options
-from elsurv._mean.model import MeanProblems
+from elsurv._mean.model import MeanBatch
 from elsurv._types import CalibrationOrBootstrap, Within
 from elsurv.estimands import HazardEstimand, MeanEstimand, RankWeight, logrank
 
@@ -114,7 +114,7 @@ class KSampleELFitter(GroupIntervals, ScoreTest):
 
     def _sample(self, **columns: Any) -> Sample:
         parts, kind = self._estimands()
-        options = reading_options(MeanQuestion(parts), self.landmark) if kind is MeanEstimand else {}
+        options = reading_options(MeanSpec(parts), self.landmark) if kind is MeanEstimand else {}
         return read_groups(**columns, exactly_two=False, for_more="", **options | {"landmark": self.landmark})
 
     def _posing(self, sample: Sample) -> Posing:
@@ -122,9 +122,9 @@ class KSampleELFitter(GroupIntervals, ScoreTest):
         is_list = isinstance(self.estimand, list | tuple)
         comparison = several_samples(sample.groups, self.contrasts, kind is RankWeight)
         if kind is not MeanEstimand:
-            return HazardProblems, count(sample), HazardQuestion(parts, parts, comparison, is_list=is_list)
-        question = MeanQuestion(parts, comparison, is_list).with_causes(sample.causes)
-        return MeanProblems, question.tables(sample), question
+            return HazardBatch, count(sample), HazardSpec(parts, parts, comparison, is_list=is_list)
+        spec = MeanSpec(parts, comparison, is_list).with_causes(sample.causes)
+        return MeanBatch, spec.tables(sample), spec
 
     def _check_for_intervals(self, within: Within) -> None:
         if self._estimands()[0] != [logrank()]:

@@ -148,7 +148,7 @@ class Segments:
         for value in np.unique(size_class[self.sizes > 0]):
             places, rows = self.take(np.flatnonzero(size_class == value))
             width = int(rows.sizes.max())
-            matrices.append((as_run(places), rows.counted_from(width * np.arange(rows.count)), (rows.count, width)))
+            matrices.append((as_slice(places), rows.counted_from(width * np.arange(rows.count)), (rows.count, width)))
         return matrices
 
     def _along(self, function: Callable[[Array], Array], values: Array, filler: float) -> Array:
@@ -252,13 +252,13 @@ def inserted(values: Array, at: Array, new: Array | float) -> Array:
     return result
 
 
-def as_run(places: Array) -> Places:
+def as_slice(places: Array) -> Places:
     """Return increasing places as a slice if they are one run, so that taking them copies nothing."""
     is_run = len(places) and places.item(-1) - places.item(0) + 1 == len(places)
     return slice(places.item(0), places.item(-1) + 1) if is_run else places
 
 
-def marked(marks: Array | np.bool_) -> list[int]:
+def true_indices(marks: Array | np.bool_) -> list[int]:
     """List the numbers of the marked places, or rows, for a loop over the few that need something said or done."""
     numbers: list[int] = np.asarray(marks).nonzero()[0].tolist()
     return numbers

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from elsurv._segments import Segments, Sorted, as_run, grouped, in_order, inserted
+from elsurv._segments import Segments, Sorted, as_slice, grouped, in_order, inserted
 
 
 def draw(seed):
@@ -63,5 +63,5 @@ def test_searching_a_few_long_segments():
 
 def test_inserting_and_taking_runs():
     assert inserted(np.array([1.0, 2.0]), np.array([0, 2, 2]), np.array([7, 8, 9])).tolist() == [7, 1, 2, 8, 9]
-    assert as_run(np.array([3, 4, 5])) == slice(3, 6)
-    assert as_run(np.array([3, 5])).tolist() == [3, 5]
+    assert as_slice(np.array([3, 4, 5])) == slice(3, 6)
+    assert as_slice(np.array([3, 5])).tolist() == [3, 5]

@@ -9,7 +9,7 @@ square root of a covariance: a step of 1 along each is one standard error.
 import numpy as np
 
 from elsurv._aft.equations import CaseWeighted, Equation
-from elsurv._aft.residuals import Rows
+from elsurv._aft.residuals import RegressionRows
 from elsurv._core.survival import from_end, lagged
 from elsurv._errors import NotConverged
 from elsurv._types import Array
@@ -20,12 +20,12 @@ _ILL_CONDITIONED = 1e7
 _RIDGE = 1e-10  # As a share of the trace. With few events the variance of U can be singular.
 
 
-def least_squares_axes(rows: Rows, beta: Array) -> Array:
+def least_squares_axes(rows: RegressionRows, beta: Array) -> Array:
     """Return the (p, p) axes that least squares would have with this many events."""
     residuals = rows.y - beta @ rows.x
-    share = rows.counts / rows.counts.sum()
-    variance = max(share @ (residuals - share @ residuals) ** 2, 1e-12 * np.ptp(rows.y) ** 2)
-    information = (rows.x * share) @ rows.x.T * (rows.counts @ rows.event) / variance
+    proportion = rows.counts / rows.counts.sum()
+    variance = max(proportion @ (residuals - proportion @ residuals) ** 2, 1e-12 * np.ptp(rows.y) ** 2)
+    information = (rows.x * proportion) @ rows.x.T * (rows.counts @ rows.event) / variance
     return np.linalg.inv(np.linalg.cholesky(information)).T
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._aft.residuals import Ranked, Rows
-from elsurv._core.distribution.batch_newton import Stack
+from elsurv._aft.residuals import Ranked, RegressionRows
+from elsurv._core.distribution.batch_newton import StackedState
 from elsurv._core.distribution.batch_newton import statistics as stacked_statistics
 from elsurv._core.hazard import owen
 from elsurv._core.survival import from_end
@@ -31,7 +31,7 @@ class Terms(NamedTuple):
     """(b, n)"""
     residuals: Array
     """(b, n)"""
-    stack: Stack | None
+    stack: StackedState | None
     """The constrained distributions, if the likelihood is that of the distribution and not Owen's."""
 
     def totals(self) -> Array:
@@ -39,7 +39,7 @@ class Terms(NamedTuple):
 
 
 class Equation(ABC):
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: RegressionRows) -> None:
         self.rows = rows
 
     @abstractmethod
@@ -90,7 +90,7 @@ class Equation(ABC):
 class EventScores(Equation):
     """u = φ (x − x̄) at each event, with φ = R (Gehan), 1 (log-rank) or e − E[e | later] (Buckley and James 1979)."""
 
-    def __init__(self, rows: Rows, weight: str, distribution: bool) -> None:
+    def __init__(self, rows: RegressionRows, weight: str, distribution: bool) -> None:
         super().__init__(rows)
         self.weight = weight
         self.distribution = distribution
@@ -153,7 +153,7 @@ class RiskSetScores(EventScores):
 class Redistributed(Equation):
     """The Buckley–James equation as a mean: Σ p e A, with A = x / p + Σ x / S over earlier censorings."""
 
-    def __init__(self, rows: Rows, distribution: bool) -> None:
+    def __init__(self, rows: RegressionRows, distribution: bool) -> None:
         super().__init__(rows)
         self.distribution = distribution
 
@@ -173,7 +173,7 @@ class CaseWeighted(Equation):
     ψ is the identity unless it is given. `points` holds that distribution, with x as its g, and `y` its values.
     """
 
-    def __init__(self, rows: Rows, psi: Callable[[Array], Array] | None = None) -> None:
+    def __init__(self, rows: RegressionRows, psi: Callable[[Array], Array] | None = None) -> None:
         super().__init__(rows)
         self.psi = psi
         ranked = Ranked(rows, np.zeros((1, len(rows.x))))
@@ -196,7 +196,7 @@ class CaseWeighted(Equation):
         if stacked:
             events, right, mass, survival = (np.tile(column, len(betas)) for column in points[:4])
             lanes = Segments(np.full(len(betas), len(self.y)))
-            stack = Stack(events, right, mass, survival, lanes, g.reshape(len(g), -1))
+            stack = StackedState(events, right, mass, survival, lanes, g.reshape(len(g), -1))
         counts = np.broadcast_to(points.events, residuals.shape)
         return Terms(g * (points.mass / points.events), counts, residuals, stack)
 
@@ -204,7 +204,7 @@ class CaseWeighted(Equation):
 class QuantileWeighted(CaseWeighted):
     """ψ(e) = q − 1(e < 0). The statistic depends only on the residuals' signs, so it is remembered by them."""
 
-    def __init__(self, rows: Rows, quantile: float) -> None:
+    def __init__(self, rows: RegressionRows, quantile: float) -> None:
         super().__init__(rows)
         self.quantile = quantile
         self._known: dict[bytes, float] = {}

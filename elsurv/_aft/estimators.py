@@ -7,7 +7,7 @@ from scipy import optimize
 
 from elsurv._aft.covariance import least_squares_axes, off_ties, sandwich, slopes
 from elsurv._aft.equations import CaseWeighted, Equation, EventScores, QuantileWeighted
-from elsurv._aft.residuals import Ranked, Rows
+from elsurv._aft.residuals import Ranked, RegressionRows
 from elsurv._core.survival import from_end
 from elsurv._errors import NotConverged
 from elsurv._types import Array
@@ -68,7 +68,7 @@ def root(equation: Equation, start: Array) -> Array:
     return beta
 
 
-def _gehan_loss(rows: Rows, betas: Array) -> tuple[Array, Array]:
+def _gehan_loss(rows: RegressionRows, betas: Array) -> tuple[Array, Array]:
     """Return Σᵢ Σⱼ δᵢ (eⱼ − eᵢ)⁺ and a subgradient at each β. A gap counts once for each event below and row above."""
     residuals = rows.y - betas @ rows.x
     order = np.argsort(residuals, axis=1)
@@ -98,7 +98,7 @@ def _lowest_in_box(heights: Array, gradients: Array, radius: float) -> Array | N
     return np.asarray(radius * found.x[:size]) if found.success else None
 
 
-def gehan(rows: Rows) -> Array:
+def gehan(rows: RegressionRows) -> Array:
     """Minimise Gehan's convex, piecewise linear loss exactly, by cutting planes in a trust box."""
     beta = least_squares(rows.x, rows.y - np.average(rows.y, weights=rows.counts), rows.counts)
     beta, axes, _ = _approach(EventScores(rows, "gehan", False), beta, 0.02)
@@ -135,13 +135,13 @@ def gehan(rows: Rows) -> Array:
     raise NotConverged("the Gehan loss has no minimum that could be found.", "Remove a covariate, or add events.")
 
 
-def rank(rows: Rows, weight: str) -> Array:
+def rank(rows: RegressionRows, weight: str) -> Array:
     """Return Gehan's estimate, or the root of the log-rank equation that is reached from it."""
     beta = gehan(rows)
     return beta if weight == "gehan" else root(EventScores(rows, weight, False), beta)
 
 
-def buckley_james(rows: Rows) -> Array:
+def buckley_james(rows: RegressionRows) -> Array:
     """Iterate least squares on imputed responses until an iterate recurs, and average the cycle."""
     weighted = rows.x * rows.counts
     projection = np.linalg.solve(weighted @ rows.x.T, weighted)
@@ -189,7 +189,7 @@ def _quantile_regression(x: Array, y: Array, mass: Array, quantile: float) -> Ar
     return beta
 
 
-def residual_mean(rows: Rows, beta: Array) -> float:
+def residual_mean(rows: RegressionRows, beta: Array) -> float:
     """Return the Kaplan–Meier mean of the residuals."""
     ranked = Ranked(rows, beta[None])
     return float((ranked.e * ranked.unit_mass * ranked.w)[ranked.event | ranked.final].sum())

@@ -10,18 +10,18 @@ import pandas as pd
 from elsurv._aft.model import RegressionModel, buckley_james, case_weighted, rank
 from elsurv._aft.rows import TRANSFORMS, Regression, read_regression
 from elsurv._base.regression_fitter import CovariateFitter, coefficient_columns
-from elsurv._base.regression_report import Effect
+from elsurv._base.regression_report import EffectScale
 from elsurv._data import settings
-from elsurv._data.calls import Call
+from elsurv._data.calls import FitArguments
 from elsurv._errors import numerical
 from elsurv._inference.calibration import Calibration
 from elsurv._types import BuckleyJamesMethod, CalibrationName, Facts, RankMethod, RankScore, Transform
 from elsurv.reporting._numbers import percent
 
 _EFFECTS = {
-    "log": Effect("Time ratio", np.exp, is_of_life=True),
-    "log10": Effect("Time ratio", functools.partial(np.power, 10.0)),
-    "identity": Effect("Difference in time", np.positive, is_ratio=False),
+    "log": EffectScale("Time ratio", np.exp, is_of_life=True),
+    "log10": EffectScale("Time ratio", functools.partial(np.power, 10.0)),
+    "identity": EffectScale("Difference in time", np.positive, is_ratio=False),
 }
 
 
@@ -52,13 +52,13 @@ class _RegressionTest(CovariateFitter[RegressionModel]):
     def _summary_table(self) -> pd.DataFrame:
         return coefficient_columns(super()._summary_table(), percent(self._fitted.alpha))
 
-    def _journal(self) -> tuple[str, Effect, Facts]:
+    def _report_heading(self) -> tuple[str, EffectScale, Facts]:
         title = (
             "Censored linear regression"
             if self._model.data.transform == "identity"
             else "Accelerated failure time model"
         )
-        return title, _EFFECTS[self._model.data.transform], self._model.words[:1]
+        return title, _EFFECTS[self._model.data.transform], self._model.description[:1]
 
     def _plotted(self) -> list[int]:
         """Leave out the intercept, whose size would hide the effects."""
@@ -117,7 +117,7 @@ class BuckleyJamesELTest(_RegressionTest):
                 "Keep fit_intercept=True, or use method='distribution'."
             )
 
-    def _read(self, call: Call) -> Regression:
+    def _read(self, call: FitArguments) -> Regression:
         return read_regression(
             call, self.transform, self.fit_intercept, self.method == "hazard" or not self.fit_intercept
         )
@@ -167,7 +167,7 @@ class RankRegELTest(_RegressionTest):
         settings.choice(self.score, "score", get_args(RankScore))
         settings.choice(self.method, "method", get_args(RankMethod))
 
-    def _read(self, call: Call) -> Regression:
+    def _read(self, call: FitArguments) -> Regression:
         return read_regression(call, self.transform, True, True)
 
     def _build(self, data: Regression, calibration: Calibration) -> RegressionModel:
@@ -221,13 +221,13 @@ class CaseWeightedELTest(_RegressionTest):
         super()._check_settings()
         settings.switch(self.fit_intercept, "fit_intercept")
         if self.quantile is not None:
-            settings.share(self.quantile, "quantile")
+            settings.proportion(self.quantile, "quantile")
             if self.psi is not None:
                 raise ValueError("`quantile` and `psi` each choose the loss. Give only one.")
         if self.psi is not None and not callable(self.psi):
             raise TypeError(f"`psi` must be a function of the residual, not {self.psi!r:.60}.")
 
-    def _read(self, call: Call) -> Regression:
+    def _read(self, call: FitArguments) -> Regression:
         return read_regression(call, self.transform, self.fit_intercept, not self.fit_intercept)
 
     def _build(self, data: Regression, calibration: Calibration) -> RegressionModel:

@@ -9,8 +9,8 @@ from scipy.linalg import null_space
 
 from elsurv._aft.equations import CaseWeighted
 from elsurv._core.distribution import newton
-from elsurv._core.distribution.likelihood import Point, mass_change
-from elsurv._core.solvers import MOST_SHRINK, VANISHED, Pace
+from elsurv._core.distribution.likelihood import DiscreteDistribution, mass_change
+from elsurv._core.solvers import MOST_SHRINK, VANISHED, StepDamping
 from elsurv._types import Array
 
 _MOST_STEPS = 300
@@ -42,7 +42,9 @@ class LeastSquares:
             return None
         return None if end is None else self._fit(end[0].mass)[0]
 
-    def _joint_step(self, point: Point, beta: Array, lam: Array, free: Array, gap: Array) -> tuple[Array, Array, bool]:
+    def _joint_step(
+        self, point: DiscreteDistribution, beta: Array, lam: Array, free: Array, gap: Array
+    ) -> tuple[Array, Array, bool]:
         """Return Newton's step in S, then the new λ with the step along `free`, and whether this nears a maximum."""
         x = self.x
         size = len(x)
@@ -77,20 +79,20 @@ class LeastSquares:
         beta = self._fit(point.mass)[0]
         gap = np.linalg.lstsq(fixed, values - fixed @ beta, rcond=None)[0]
         lam = np.zeros(size)
-        pace = Pace()
+        pace = StepDamping()
         for _ in range(_MOST_STEPS):
             try:
                 step, solution, is_maximum = self._joint_step(point, beta, lam, free, gap)
             except np.linalg.LinAlgError:
                 return None
             relative = mass_change(step) / point.mass
-            share = MOST_SHRINK / max(-relative.min(), MOST_SHRINK)
+            proportion = MOST_SHRINK / max(-relative.min(), MOST_SHRINK)
             if not is_maximum and not gap.any():
-                share = min(share, pace.of(relative))
-            point = self.likelihood.moved(point, share * step, share * relative)
-            beta = beta + share * (gap + free @ solution[size:])
-            lam = lam + share * (solution[:size] - lam)
-            gap = (1 - share) * gap
+                proportion = min(proportion, pace.of(relative))
+            point = self.likelihood.moved(point, proportion * step, proportion * relative)
+            beta = beta + proportion * (gap + free @ solution[size:])
+            lam = lam + proportion * (solution[:size] - lam)
+            gap = (1 - proportion) * gap
             if not (point.mass > VANISHED * self.likelihood.best.mass).all():
                 return None
             if not gap.any() and self.likelihood.events @ relative**2 < _SETTLED * (1 + 2 * point.drop):

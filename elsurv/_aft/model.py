@@ -12,7 +12,7 @@ from elsurv._aft.covariance import covariances
 from elsurv._aft.equations import CaseWeighted, Equation, EventScores, QuantileWeighted, Redistributed, RiskSetScores
 from elsurv._aft.estimators import MANY_ROWS
 from elsurv._aft.profile import Profiler
-from elsurv._aft.residuals import Rows
+from elsurv._aft.residuals import RegressionRows
 from elsurv._aft.rows import Regression
 from elsurv._data import functions
 from elsurv._errors import (
@@ -27,7 +27,7 @@ from elsurv._inference import corrections
 from elsurv._inference.calibration import Calibration, StudentT
 from elsurv._inference.coefficients import CoefficientModel
 from elsurv._inference.design_effect import DesignEffect
-from elsurv._inference.model import Columns, Outcome
+from elsurv._inference.model import Columns, ConstrainedFit
 from elsurv._types import Array, Facts
 
 _ALONE = 1 - 1e-10  # An event with this leverage determines a coefficient by itself.
@@ -47,7 +47,7 @@ class RegressionModel(CoefficientModel):
         data: Regression,
         equations: Sequence[Equation],
         estimator: Callable[[], Array],
-        words: Facts,
+        description: Facts,
         calibration: Calibration,
         takes_jackknife: bool = False,
     ) -> None:
@@ -57,7 +57,7 @@ class RegressionModel(CoefficientModel):
         self.equations = equations
         self.equation = equation = equations[0]
         self.estimator = estimator
-        self.words = words
+        self.description = description
         self.takes_jackknife = takes_jackknife
         self.calibration = calibration
         self.counts = data.counts
@@ -182,7 +182,7 @@ class RegressionModel(CoefficientModel):
     def default_theta(self) -> Any:
         return dict.fromkeys(self.design.names, 0.0) or None
 
-    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         behind = self._behind_limit(which[0], float(theta[0])) if len(which) == 1 else None
         statistic, equation, beta = np.inf, self.equation, np.zeros(len(self.names))
         if np.isfinite(theta).all():  # Otherwise only a limit can be accepted.
@@ -195,7 +195,7 @@ class RegressionModel(CoefficientModel):
                 statistic, (equation, beta) = at_limit, behind
         if (effect := self._design_effect) is not None:
             statistic /= effect.of_one(theta, self.estimate[which], which)
-        outcome = Outcome(float(statistic), functools.partial(self._constrained, equation, statistic, beta))
+        outcome = ConstrainedFit(float(statistic), functools.partial(self._constrained, equation, statistic, beta))
         # A stepped equation changes sign at the estimate without being 0 there, so the estimate is accepted by rule.
         is_estimate = "_beta" in vars(self) and np.array_equal(theta, self.estimate[which])
         return outcome._replace(statistic=0.0) if is_estimate else outcome
@@ -209,17 +209,19 @@ class RegressionModel(CoefficientModel):
     def facts(self) -> Facts:
         transform = self.data.transform
         response = "duration" if transform == "identity" else f"{transform}(duration)"
-        return [("estimand", f"coefficients of a linear model for {response}"), *self.words, *self.counts.facts()]
+        return [("estimand", f"coefficients of a linear model for {response}"), *self.description, *self.counts.facts()]
 
     def method_words(self) -> str:
-        return f"profile empirical likelihood ratio ({self.calibration.words})"
+        return f"profile empirical likelihood ratio ({self.calibration.description})"
 
     def notes(self) -> list[str]:
         scale = [] if self.data.transform == "log" else ["exp(coef) is a time ratio only with transform='log'."]
         return [*super().notes(), *scale]
 
 
-def _event_scores(rows: Rows, weight: str, method: str, calibration: Calibration) -> tuple[list[Equation], Calibration]:
+def _event_scores(
+    rows: RegressionRows, weight: str, method: str, calibration: Calibration
+) -> tuple[list[Equation], Calibration]:
     """Return the equations in the slopes alone, with the score test's if it is needed, and their calibration."""
     slopes = rows._replace(x=rows.x[1:], extent=rows.extent[1:])
     equations: list[Equation] = [EventScores(slopes, weight, method == "distribution")]
@@ -236,16 +238,18 @@ def buckley_james(data: Regression, method: str, calibration: Calibration) -> Re
         no_form = UnsupportedError("The small-sample test is of the slopes alone.", "Use it with method='hazard'.")
         corrections.applies(calibration, no_form)
         equations = [Redistributed(data.rows, method == "distribution")]
-    words = [("estimator", "Buckley-James"), ("likelihood", f"empirical, {method} form")]
-    return RegressionModel(data, equations, functools.partial(estimators.buckley_james, data.rows), words, calibration)
+    description = [("estimator", "Buckley-James"), ("likelihood", f"empirical, {method} form")]
+    return RegressionModel(
+        data, equations, functools.partial(estimators.buckley_james, data.rows), description, calibration
+    )
 
 
 def rank(data: Regression, score: str, method: str, calibration: Calibration) -> RegressionModel:
     equations, calibration = _event_scores(data.rows, score, method, calibration)
     estimator = functools.partial(estimators.rank, equations[0].rows, score)
     name = "rank, Gehan's score" if score == "gehan" else "rank, log-rank score"
-    words = [("estimator", name), ("likelihood", f"empirical, {method} form")]
-    return RegressionModel(data, equations, estimator, words, calibration)
+    description = [("estimator", name), ("likelihood", f"empirical, {method} form")]
+    return RegressionModel(data, equations, estimator, description, calibration)
 
 
 def case_weighted(data: Regression, quantile: float | None, psi: Any, calibration: Calibration) -> RegressionModel:
@@ -274,6 +278,6 @@ def case_weighted(data: Regression, quantile: float | None, psi: Any, calibratio
         effective_events = 1 / float(points.mass @ (points.mass / points.events))  # Kish's number.
         degrees = corrections.jackknife_degrees(effective_events, len(rows.x))
         calibration = StudentT(calibration, degrees).corrected(corrections.JACKKNIFE)
-    words = [("estimator", f"{loss}, Kaplan-Meier weighted"), ("likelihood", "empirical, distribution form")]
+    description = [("estimator", f"{loss}, Kaplan-Meier weighted"), ("likelihood", "empirical, distribution form")]
     estimator = functools.partial(estimators.case_weighted, equation)
-    return RegressionModel(data, [equation], estimator, words, calibration, takes_jackknife)
+    return RegressionModel(data, [equation], estimator, description, calibration, takes_jackknife)

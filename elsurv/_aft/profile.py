@@ -29,7 +29,7 @@ _PATIENCE_BEFORE_CORNERS = 3
 _MOST_CORNER_DIMENSIONS = 4
 
 
-def _silent(share: float) -> None:
+def _silent(proportion: float) -> None:
     """Report no progress."""
 
 

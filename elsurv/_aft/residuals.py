@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._core.distribution.batch_newton import Stack
+from elsurv._core.distribution.batch_newton import StackedState
 from elsurv._core.survival import from_end, kaplan_meier, lagged
 from elsurv._errors import report_progress
 from elsurv._segments import Segments
@@ -18,7 +18,7 @@ from elsurv._types import Array
 _TIE = 64 * np.finfo(float).eps  # Residuals this close, relative to the terms that make them, are equal.
 
 
-class Rows(NamedTuple):
+class RegressionRows(NamedTuple):
     """Distinct rows in a fixed order, with standardised covariates."""
 
     y: Array
@@ -41,7 +41,7 @@ class Ranked:
     `ends` marks the last rank of each tie, and `final` every rank that is tied at the maximum.
     """
 
-    def __init__(self, rows: Rows, betas: Array) -> None:
+    def __init__(self, rows: RegressionRows, betas: Array) -> None:
         report_progress()
         residuals = rows.y - betas @ rows.x
         self.rows = rows
@@ -108,7 +108,7 @@ class Ranked:
         contrast: Array = self.x - self.at_first(from_end(self.x * self.w)) / self.at_risk
         return contrast
 
-    def stack(self, g: Array) -> Stack:
+    def stack(self, g: Array) -> StackedState:
         """Lay out each β's distribution, with a point per event and these constraints."""
         own, running = self._failed
         points = np.flatnonzero(own)
@@ -117,4 +117,6 @@ class Ranked:
         events = own.take(points)
         right = np.where(after > 0, after - np.append((after + events)[1:], 0), 0)
         lanes = Segments(np.count_nonzero(own, axis=1))
-        return Stack(events, right, events * unit, after * unit, lanes, g.reshape(len(g), -1).take(points, axis=1))
+        return StackedState(
+            events, right, events * unit, after * unit, lanes, g.reshape(len(g), -1).take(points, axis=1)
+        )

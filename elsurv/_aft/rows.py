@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._aft.residuals import Rows
+from elsurv._aft.residuals import RegressionRows
 from elsurv._data import columns, settings
-from elsurv._data.calls import Call
+from elsurv._data.calls import FitArguments
 from elsurv._data.design import Design, standardise
 from elsurv._data.times import merged
 from elsurv._errors import NotEstimableError
@@ -17,7 +17,7 @@ TRANSFORMS = {"log": np.log, "log10": np.log10, "identity": np.positive}
 
 
 class Regression(NamedTuple):
-    rows: Rows
+    rows: RegressionRows
     """With a leading row of ones in `x` if the model has an intercept."""
     to_user: Array
     """The matrix that takes standardised coefficients to the user's."""
@@ -38,7 +38,7 @@ def distinct_rows(table: Array, counts: Array) -> tuple[Array, Array]:
     return table[:, starts], np.add.reduceat(counts[order], starts)
 
 
-def read_regression(call: Call, transform: str, intercept: bool, needs_covariates: bool) -> Regression:
+def read_regression(call: FitArguments, transform: str, intercept: bool, needs_covariates: bool) -> Regression:
     if call.entry is not None or call.subjects is not None:
         raise TypeError("The regression tests do not support delayed `entry` or `subjects`. ParametricLRFitter does.")
     design = Design(call.formula, intercept)
@@ -87,5 +87,5 @@ def read_regression(call: Call, transform: str, intercept: bool, needs_covariate
             "unbounded.",
             "Merge that level with another, or use ParametricLRFitter or CoxPHELFitter, which give one limit.",
         )
-    rows = Rows(y, event, counts, np.ascontiguousarray(x.T), extent)
+    rows = RegressionRows(y, event, counts, np.ascontiguousarray(x.T), extent)
     return Regression(rows, to_user, design, GroupCounts.of(sample), transform, sample.weight)

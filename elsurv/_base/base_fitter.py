@@ -33,7 +33,7 @@ class Unavailable(NotImplementedError, AttributeError):
     """As an AttributeError it makes `hasattr` false."""
 
 
-def left_to_lifelines(owner: type, names: str, instead: str) -> None:
+def mark_unavailable(owner: type, names: str, instead: str) -> None:
     """Give a class, for each of some names, an attribute that says where to go instead."""
 
     def refusal(name: str) -> property:
@@ -68,7 +68,7 @@ M = TypeVar("M")
 T = TypeVar("T")
 
 
-class Fit(Generic[M]):
+class FittedState(Generic[M]):
     """Everything that one call to `fit` leaves behind. It is replaced whole, so a failed refit changes nothing."""
 
     def __init__(self, model: M, alpha: float, label: Any, notes: list[Note]) -> None:
@@ -84,7 +84,7 @@ def lazy(method: Callable[[Any], T]) -> Callable[[Any], T]:
     """Compute a result on first use, and keep it until the next fit."""
 
     @functools.wraps(method)
-    def wrapper(self: "Estimator[Any]") -> T:
+    def wrapper(self: "BaseFitter[Any]") -> T:
         cache = self._fitted.cache
         if method.__name__ not in cache:
             cache[method.__name__] = method(self)
@@ -95,7 +95,7 @@ def lazy(method: Callable[[Any], T]) -> Callable[[Any], T]:
 
 
 @contextlib.contextmanager
-def working(title: str, notes: list[Note] | None = None) -> Iterator[list[Note]]:
+def computing(title: str, notes: list[Note] | None = None) -> Iterator[list[Note]]:
     """Work under a progress bar. Its warnings are issued at the end, and added to the `notes` that it yields."""
     issued = [] if notes is None else notes
     cautions: list[Note] = []
@@ -134,10 +134,10 @@ def _picklable(value: Any) -> Any:
     return value
 
 
-class Estimator(Printable, Generic[M]):
+class BaseFitter(Printable, Generic[M]):
     alpha: float
     _default_label = "EL_estimate"
-    _fit: Fit[M] | None = None
+    _fit: FittedState[M] | None = None
     _calibrations: tuple[str, ...] = get_args(CalibrationName)
 
     def _store(self, arguments: dict[str, Any]) -> None:
@@ -166,7 +166,7 @@ class Estimator(Printable, Generic[M]):
         return Exact() if name == "exact" else Calibration(name)
 
     @property
-    def _fitted(self) -> Fit[M]:
+    def _fitted(self) -> FittedState[M]:
         if self._fit is None:
             raise NotFittedError(f"This {type(self).__name__} has no results yet. Call `fit` with your data first.")
         return self._fit
@@ -175,19 +175,21 @@ class Estimator(Printable, Generic[M]):
     def _model(self) -> M:
         return self._fitted.model
 
-    def _level(self, alpha: float | None) -> float:
+    def _alpha(self, alpha: float | None) -> float:
         """Return a method's own `alpha`, or by default the fit's."""
         return self._fitted.alpha if alpha is None else check_alpha(alpha)
 
     def _fitting(self) -> contextlib.AbstractContextManager[list[Note]]:
         """Check the settings, which may have been changed by hand, and begin a fit."""
         self._check_settings()
-        return working("Fitting")
+        return computing("Fitting")
 
     def _keep(self, model: M, notes: list[Note], label: Any, alpha: float | None = None) -> Self:
         """End a fit that has succeeded. `notes` are its warnings."""
         label = vars(self)["label"] if label is None else label
-        self._fit = Fit(model, float(alpha or self.alpha), self._default_label if label is None else label, notes)
+        self._fit = FittedState(
+            model, float(alpha or self.alpha), self._default_label if label is None else label, notes
+        )
         return self
 
     @classmethod
@@ -236,8 +238,8 @@ class Estimator(Printable, Generic[M]):
         return twin
 
 
-left_to_lifelines(
-    Estimator,
+mark_unavailable(
+    BaseFitter,
     "fit_interval_censoring",
     "Those that have it are the Kaplan-Meier, quantile, mean, two-sample mean and k-sample fitters, and for covariates "
     "ParametricLRFitter, whose Weibull model has proportional hazards.",

@@ -10,8 +10,8 @@ from lifelines.plotting import _plot_estimate
 from lifelines.utils import CensoringType, survival_table_from_events
 from numpy.typing import ArrayLike
 
-from elsurv._base.base_fitter import INTERVAL_COLUMNS, Estimator, lazy, limit_columns, working
-from elsurv._base.inference import run_profile, run_test, sided
+from elsurv._base.base_fitter import INTERVAL_COLUMNS, BaseFitter, computing, lazy, limit_columns
+from elsurv._base.inference import run_profile, run_test, sided_limits
 from elsurv._data import settings
 from elsurv._data.sample import Sample
 from elsurv._data.tables import number_at_risk, number_of_events
@@ -32,7 +32,7 @@ C = TypeVar("C", bound=Curve)
 _PRINTED_ROWS = 20
 
 
-class PointwiseFitter(Estimator[C]):
+class PointwiseFitter(BaseFitter[C]):
     @property
     def label(self) -> Any:
         """The fitted curve's label, as in lifelines; before a fit, the constructor's."""
@@ -68,7 +68,7 @@ class PointwiseFitter(Estimator[C]):
     @property
     def timeline(self) -> Array:
         """The times in the index of each frame."""
-        return (self._model.own_times() if self._times is None else self._times).copy()
+        return (self._model.observed_times() if self._times is None else self._times).copy()
 
     def _frame(self, values: Array, columns: Sequence[Any], index_name: str | None = "timeline") -> pd.DataFrame:
         index = pd.Index(self.timeline, name=index_name)
@@ -97,7 +97,7 @@ class PointwiseFitter(Estimator[C]):
 
     @lazy
     def _pointwise(self) -> Array:
-        with working("Limits", self._fitted.notes):
+        with computing("Limits", self._fitted.notes):
             return self._limits(self._times, self._fitted.alpha)
 
     @property
@@ -117,22 +117,22 @@ class PointwiseFitter(Estimator[C]):
         """Return the limits of the fit's own curve, or of another."""
         model = curve or self._model
         at = settings.points(times, "times")
-        level = self._level(alpha)
-        with working("Limits"):
-            limits = sided(lambda a: model.checked_limits(at, a), level, alternative, model.bounds)
+        level = self._alpha(alpha)
+        with computing("Limits"):
+            limits = sided_limits(lambda a: model.checked_limits(at, a), level, alternative, model.bounds)
         return self._table(at, limits, model)
 
     def interval(self, *, alpha: float | None = None, alternative: Alternative = "two-sided") -> pd.DataFrame:
         """Return `estimate`, `lower` and `upper` on the timeline, at any level or on one side, with no refit."""
-        level = self._level(alpha)
-        with working("Limits"):
-            limits = sided(lambda a: self._limits(self._times, a), level, alternative, self._model.bounds)
+        level = self._alpha(alpha)
+        with computing("Limits"):
+            limits = sided_limits(lambda a: self._limits(self._times, a), level, alternative, self._model.bounds)
         return self._table(self.timeline, limits)
 
     def _at(self, time: float, curve: Curve | None = None) -> Any:
         model = curve or self._model
         at = settings.number(time, "at")
-        with working("Fitting"):
+        with computing("Fitting"):
             model.warn_if_unobserved(np.array([at]))
             return model.at(at)
 
@@ -145,7 +145,7 @@ class PointwiseFitter(Estimator[C]):
         """Return the curve at any times, whatever the timeline: a float for one time, and otherwise a Series."""
         model = self._model
         at = settings.points(times, "times", allow=np.inf)
-        values = np.interp(at, model.own_times(), model.values(None)) if interpolate else model.values(at)
+        values = np.interp(at, model.observed_times(), model.values(None)) if interpolate else model.values(at)
         return float(values[0]) if len(at) == 1 else pd.Series(values, index=np.ravel(times), name=self.label)
 
     def _summary_at(self, times: Array, limits: Array) -> pd.DataFrame:
@@ -168,9 +168,9 @@ class PointwiseFitter(Estimator[C]):
         if len(times) > _PRINTED_ROWS:
             notes.append(f"{_PRINTED_ROWS} of {len(times)} times are shown; `summary` has them all.")
             times = times[np.linspace(0, len(times) - 1, _PRINTED_ROWS).round().astype(int)]
-        with working("Limits", fit.notes):
+        with computing("Limits", fit.notes):
             table = self._summary_at(times, self._limits(times, fit.alpha))
-        facts = [*model.facts(), *self._more_facts(decimals), ("calibration", model.calibration.words)]
+        facts = [*model.facts(), *self._more_facts(decimals), ("calibration", model.calibration.description)]
         return Page.of(f"{type(self).__name__}: {self.label}", facts, table, decimals, [*notes, *self._warnings()])
 
 
@@ -211,7 +211,7 @@ class CurveFitter(PointwiseFitter[C]):
     def event_table(self) -> pd.DataFrame:
         """lifelines' table of entries and exits. Its `at_risk` includes those who enter at that very time."""
         sample = self._exits()
-        times = self._model.own_times()
+        times = self._model.observed_times()
         entry = np.maximum(times[0] if sample.entry is None else sample.entry, np.full(len(sample.time), times[0]))
         exits, entries = (times[times.searchsorted(after(t), side="right") - 1] for t in (sample.time, entry))
         table = survival_table_from_events(exits, sample.event, entries, weights=sample.weight)

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any, get_args
 import numpy as np
 import pandas as pd
 
-from elsurv._base.base_fitter import working
+from elsurv._base.base_fitter import computing
 from elsurv._data import settings
 from elsurv._errors import Note, numerical, report_progress
 from elsurv._inference.calibration import ALMOST_ONE
-from elsurv._inference.model import Model, Outcome, sided_p
+from elsurv._inference.model import ConstrainedFit, Model, sided_p
 from elsurv._types import Alternative, Array
 from elsurv.reporting import _plots
 from elsurv.reporting._numbers import percent
 from elsurv.reporting._progress import progress
-from elsurv.reporting._result import LikelihoodRatioResult, Values
+from elsurv.reporting._result import LikelihoodRatioResult, NamedValues
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +28,7 @@ def _two_sided_alpha(alpha: float, alternative: Alternative) -> float:
     return alpha if is_two_sided else min(2 * alpha, ALMOST_ONE)
 
 
-def sided(
+def sided_limits(
     limits: Callable[[float], Array],
     alpha: float,
     alternative: Alternative,
@@ -50,23 +50,23 @@ def complement(interval: Callable[[Alternative], pd.DataFrame], alternative: Alt
     return (1 - table[["estimate", "upper", "lower"]]).set_axis(table.columns, axis=1)
 
 
-def named(model: Model, values: Array, which: Sequence[int]) -> Values:
-    return Values(values, [model.names[j] for j in which], model.is_vector)
+def named(model: Model, values: Array, which: Sequence[int]) -> NamedValues:
+    return NamedValues(values, [model.names[j] for j in which], model.is_vector)
 
 
 def report(
     model: Model,
-    outcome: Outcome,
+    outcome: ConstrainedFit,
     theta: Array,
     which: Sequence[int],
     alternative: Alternative,
     notes: Sequence[Note] = (),
 ) -> LikelihoodRatioResult:
     p = sided_p(model, model.p_value(outcome.statistic, which), theta, which, alternative, outcome.tails)
-    words = model.calibration.words
+    description = model.calibration.description
     value = named(model, theta, which)
     return LikelihoodRatioResult(
-        outcome.statistic, p, value, alternative, outcome.constrained, words, notes, **outcome.details
+        outcome.statistic, p, value, alternative, outcome.constrained, description, notes, **outcome.details
     )
 
 
@@ -79,7 +79,7 @@ def run_test(model: Model, theta: Any, alternative: Alternative) -> LikelihoodRa
     values, which = model.hypothesis(theta)
     if alternative != "two-sided" and len(which) > 1:
         raise ValueError("A one-sided `alternative` needs a single component. Name one: test({name: value}).")
-    with working("Testing") as notes:
+    with computing("Testing") as notes:
         return report(model, model.constrain(values, which), values, which, alternative, notes)
 
 

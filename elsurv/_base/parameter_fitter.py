@@ -1,4 +1,4 @@
-"""The fitters whose model is the one-problem case of some `Problems`."""
+"""The fitters whose model is the one-problem case of some `BatchModel`."""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar
@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from elsurv._base.base_fitter import INTERVAL_COLUMNS, Estimator, frame, lazy, limit_columns, working
-from elsurv._base.inference import named, plot_profile, run_profile, run_test, sided
+from elsurv._base.base_fitter import INTERVAL_COLUMNS, BaseFitter, computing, frame, lazy, limit_columns
+from elsurv._base.inference import named, plot_profile, run_profile, run_test, sided_limits
 from elsurv._data import settings
 from elsurv._data.design import Design
 from elsurv._data.sample import Sample, either_events
 from elsurv._errors import numerical
-from elsurv._inference.batch import OneProblem, Posing
+from elsurv._inference.batch import Posing, SingleFit
 from elsurv._inference.model import Model, if_possible
 from elsurv._types import Alternative, Array
 from elsurv.reporting import _forest, _plots
@@ -27,11 +27,11 @@ if TYPE_CHECKING:
 M = TypeVar("M", bound=Model)
 
 
-class Fitter(Estimator[M]):
+class ParameterFitter(BaseFitter[M]):
     _prints_joint_test = True
 
     def _sample(self, **columns: Any) -> Sample:
-        """Check the columns of a call to `fit`. With an X comes the `design` to code it, and any `problem` is kept."""
+        """Check the columns of a call to `fit`. With an X comes the `design` to code it, and any `dataset` is kept."""
         raise NotImplementedError
 
     def _posing_for_many(self, sample: Sample, design: Design) -> Callable[[Sample], Posing] | None:
@@ -51,14 +51,14 @@ class Fitter(Estimator[M]):
         fit = self._fitted
         key = "limits", alpha
         if key not in fit.cache:
-            with working("Limits", fit.notes if alpha == fit.alpha else None):
+            with computing("Limits", fit.notes if alpha == fit.alpha else None):
                 fit.cache[key] = fit.model.limits(alpha, range(len(fit.model.names)))
         limits: Array = fit.cache[key]
         return limits
 
     @lazy
     def _estimate(self) -> Array:
-        with working("Estimating", self._fitted.notes):
+        with computing("Estimating", self._fitted.notes):
             return self._model.estimate
 
     def _table(self, limits: Array) -> Array:
@@ -91,7 +91,7 @@ class Fitter(Estimator[M]):
         DataFrame
             Columns `estimate`, `lower` and `upper`, with a row per component.
         """
-        limits = sided(self._limits, self._level(alpha), alternative)
+        limits = sided_limits(self._limits, self._alpha(alpha), alternative)
         return frame(self._table(limits), self._model.names, INTERVAL_COLUMNS)
 
     def test(self, theta: Any = None, *, alternative: Alternative = "two-sided") -> LikelihoodRatioResult:
@@ -147,8 +147,8 @@ class Fitter(Estimator[M]):
         """
         model = self._named(components)
         which = self._pair(components)
-        level = self._level(alpha)
-        with working("Region"):
+        level = self._alpha(alpha)
+        with computing("Region"):
             points = model.region(level, which)
         return pd.DataFrame(points, columns=[model.names[j] for j in which])
 
@@ -159,7 +159,7 @@ class Fitter(Estimator[M]):
         columns = ["estimate", f"lower {level}", f"upper {level}"]
         null = model.null()
         if null is not None:
-            with working("Testing"):
+            with computing("Testing"):
                 statistics = model.null_statistics(null)
             p = [model.p_value(statistic, [j]) for j, statistic in enumerate(statistics)]
             values = np.column_stack([values, p, list(map(surprise, p, statistics))])
@@ -197,7 +197,7 @@ class Fitter(Estimator[M]):
     def _page(self, decimals: int | None) -> Page:
         fit, model = self._fitted, self._model
         title = type(self).__name__ + ("" if fit.label == self._default_label else f": {fit.label}")
-        facts = [*model.facts(), ("calibration", model.calibration.words)]
+        facts = [*model.facts(), ("calibration", model.calibration.description)]
         table = self._printed(self.summary)
         return Page.of(
             title, facts, table, decimals, [*self._joint_test(), *model.notes(), *self._warnings()], model.infinite
@@ -234,12 +234,12 @@ class Fitter(Estimator[M]):
     ) -> "Axes":
         """Plot the joint region of two components, as `confidence_region` finds it, and return the axes."""
         points = self.confidence_region(components)
-        with working("Estimating"):
+        with computing("Estimating"):
             centre = self._named(components).estimate[self._pair(components)]
         return _plots.region(ax, points, centre, **kwargs)
 
 
-class PosedFitter(Fitter[M]):
+class BatchFitter(ParameterFitter[M]):
     """A subclass reads a `_sample` and gives its `_posing`. The same two serve one fit and many."""
 
     def _posing(self, sample: Sample) -> Posing:
@@ -248,7 +248,7 @@ class PosedFitter(Fitter[M]):
     def _fit_columns(self, durations: Any, events: Any, event_observed: Any, label: Any, **columns: Any) -> Self:
         with self._fitting() as notes:
             sample = self._sample(durations=durations, events=either_events(events, event_observed), **columns)
-            model: Any = OneProblem(*self._posing(sample), self._calibration())
+            model: Any = SingleFit(*self._posing(sample), self._calibration())
         return self._keep(model, notes, label)
 
     def _posing_for_many(self, sample: Sample, design: Design) -> Callable[[Sample], Posing] | None:

@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from elsurv._base.base_fitter import INTERVAL_COLUMNS, frame, lazy, working
-from elsurv._base.inference import sided
-from elsurv._base.parameter_fitter import Fitter
-from elsurv._base.regression_report import Effect, ModelPage, read_labels, term_lines
+from elsurv._base.base_fitter import INTERVAL_COLUMNS, computing, frame, lazy
+from elsurv._base.inference import sided_limits
+from elsurv._base.parameter_fitter import ParameterFitter
+from elsurv._base.regression_report import EffectScale, ModelPage, read_labels, term_lines
 from elsurv._data import settings
-from elsurv._data.calls import Call
+from elsurv._data.calls import FitArguments
 from elsurv._data.frames import takes_formulas
 from elsurv._data.sample import Sample, either_events
 from elsurv._errors import NotEstimableError, UnboundedWarning, warn
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.coefficients import CoefficientModel, TermTest
-from elsurv._segments import marked
+from elsurv._segments import true_indices
 from elsurv._types import Alternative, Array, Facts
 from elsurv.reporting._numbers import percent
 
@@ -42,14 +42,14 @@ def tests_frame(tests: Sequence[TermTest]) -> pd.DataFrame:
 
 def _contrast_name(names: Sequence[Any], multipliers: Array) -> str:
     """Write a contrast as a sum, such as "a - 2 * b"."""
-    words = ""
-    for j in marked(multipliers):
+    description = ""
+    for j in true_indices(multipliers):
         size = "" if abs(multipliers[j]) == 1 else f"{abs(multipliers[j]):g} * "
-        words += f" {'-' if multipliers[j] < 0 else '+'} {size}{names[j]}"
-    return words.removeprefix(" + ").lstrip(" ")
+        description += f" {'-' if multipliers[j] < 0 else '+'} {size}{names[j]}"
+    return description.removeprefix(" + ").lstrip(" ")
 
 
-class CoefficientFitter(Fitter[M]):
+class RegressionFitter(ParameterFitter[M]):
     @property
     def params_(self) -> pd.Series:
         """The estimates, under lifelines' name."""
@@ -75,11 +75,11 @@ class CoefficientFitter(Fitter[M]):
             A row per term, with `test_statistic`, `degrees_of_freedom` and `p`. Each is that of `test(term)`.
         """
         model = self._model
-        with working("Testing"):
+        with computing("Testing"):
             tests = model.term_tests()
         return tests_frame(tests)
 
-    def _journal(self) -> tuple[str, Effect, Facts]:
+    def _report_heading(self) -> tuple[str, EffectScale, Facts]:
         """Return the default title of `report`, what its estimates are, and its lines about the model."""
         raise NotImplementedError
 
@@ -97,12 +97,12 @@ class CoefficientFitter(Fitter[M]):
         """
         fit, model = self._fitted, self._model
         named = read_labels(labels, model)
-        default_title, effect, facts = self._journal()
+        default_title, effect, facts = self._report_heading()
         title = settings.text(title, "title") or default_title
         if not model.terms:
             raise ValueError("This model has no covariates, so it has no table. Use print_summary.")
         table = self._table(self._limits(fit.alpha))
-        with working("Report"):
+        with computing("Report"):
             lines = list(term_lines(model, table, effect, named))
         facts = [*model.counts.facts(), *facts]
         return ModelPage(model, title, facts, f"Events/{model.counts.unit}", effect.name, fit.alpha, lines, fit.notes)
@@ -125,35 +125,35 @@ class CoefficientFitter(Fitter[M]):
         DataFrame
             One row, with `estimate`, `lower` and `upper`.
         """
-        level = self._level(alpha)
+        level = self._alpha(alpha)
         multipliers = self._model.read_contrast(contrast)
-        with working("Limits"):
+        with computing("Limits"):
             row = self._contrast(multipliers, level, alternative)
         return frame(row[None], [_contrast_name(self._model.names, multipliers)], INTERVAL_COLUMNS)
 
     def _contrast(self, multipliers: Array, alpha: float, alternative: Alternative) -> Array:
         """Return a contrast's estimate and its two limits."""
         model, j = self._model.recombined(multipliers)
-        limits = sided(lambda own: model.limits(own, [j]), alpha, alternative)
+        limits = sided_limits(lambda own: model.limits(own, [j]), alpha, alternative)
         if not np.isfinite(model.estimate[j]):
             warn(UnboundedWarning, "The data give this contrast no finite estimate. Its limits stand.")
         return np.append(model.estimate[j], limits)
 
 
-class CovariateFitter(CoefficientFitter[M]):
+class CovariateFitter(RegressionFitter[M]):
     _prints_joint_test = False
 
-    def _read(self, call: Call) -> Any:
+    def _read(self, call: FitArguments) -> Any:
         raise NotImplementedError
 
     def _build(self, data: Any, calibration: Calibration) -> M:
         raise NotImplementedError
 
-    def _sample(self, design: Any = None, problem: Array | None = None, **columns: Any) -> Sample:
-        call = Call.of(**columns)
+    def _sample(self, design: Any = None, dataset: Array | None = None, **columns: Any) -> Sample:
+        call = FitArguments.of(**columns)
         with contextlib.suppress(NotEstimableError):  # That is for each problem to say of its own rows.
             self._read(call)
-        return call.sample(design, landmark=vars(self).get("landmark"), lifetimes=False, problem=problem)
+        return call.sample(design, landmark=vars(self).get("landmark"), lifetimes=False, dataset=dataset)
 
     @takes_formulas
     def fit(
@@ -183,7 +183,7 @@ class CovariateFitter(CoefficientFitter[M]):
         with self._fitting() as notes:
             events = either_events(events, event_observed)
             data = self._read(
-                Call.of(X, durations=durations, events=events, entry=entry, weights=weights, subjects=subjects)
+                FitArguments.of(X, durations=durations, events=events, entry=entry, weights=weights, subjects=subjects)
             )
             model = self._build(data, self._calibration())
         return self._keep(model, notes, label)

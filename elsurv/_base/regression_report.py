@@ -34,7 +34,7 @@ _LARGEST_LOG_RATIO = 14.0  # A ratio of over a million for one unit, as of 1 / t
 _CODED_LEVEL = re.compile(r"\[T\.(.*?)\]")
 
 
-class Effect(NamedTuple):
+class EffectScale(NamedTuple):
     """What a model's coefficients say, once they are transformed."""
 
     name: str
@@ -44,7 +44,7 @@ class Effect(NamedTuple):
     """Whether the coefficients are of log life, so that one of 1 / kT is an activation energy."""
 
 
-class Line(NamedTuple):
+class ReportLine(NamedTuple):
     label: str
     counts: Array | None = None
     """Its events and subjects."""
@@ -61,7 +61,9 @@ class Line(NamedTuple):
         return interval_text(self.numbers, places(*self.numbers) if decimals is None else decimals)
 
 
-def term_lines(model: CoefficientModel, table: Array, effect: Effect, labels: Mapping[Any, str]) -> Iterator[Line]:
+def term_lines(
+    model: CoefficientModel, table: Array, effect: EffectScale, labels: Mapping[Any, str]
+) -> Iterator[ReportLine]:
     """Yield the lines of each term, from the rows of (estimate, lower, upper) of all the model's coefficients."""
     design = model.design
     for term, which in model.terms.items():
@@ -69,23 +71,25 @@ def term_lines(model: CoefficientModel, table: Array, effect: Effect, labels: Ma
         label = " × ".join(str(labels.get(factor.variable, factor.variable)) for factor in factors)
         notes = Notes(1)
         p = notes.attempt(0, _p_value, model, which)
-        test: dict[str, Any] = {"p": math.nan if p is None else p, "notes": notes.by_problem.get(0, ())}
+        test: dict[str, Any] = {"p": math.nan if p is None else p, "notes": notes.by_dataset.get(0, ())}
         columns = [column for column, source in enumerate(design.sources) if source == term]
         numbers = dict(zip(columns, effect.transform(table[which]).tolist(), strict=True))
         levels = list(terms.levels(factors, {column: design.names[column] for column in columns}, design.totals[term]))
-        if [level.words for level in levels] == [""]:
+        if [level.description for level in levels] == [""]:
             coefficient = table[which[0]]
             if effect.is_of_life and _ARRHENIUS.fullmatch(str(term)):
-                yield Line(f"{label}: activation energy in eV (not a ratio)", None, coefficient.tolist(), **test)
+                yield ReportLine(f"{label}: activation energy in eV (not a ratio)", None, coefficient.tolist(), **test)
             elif effect.is_ratio and _LARGEST_LOG_RATIO < abs(coefficient[0]) < math.inf:
-                yield Line(f"{label}: coefficient (the ratio's logarithm)", None, coefficient.tolist(), **test)
+                yield ReportLine(f"{label}: coefficient (the ratio's logarithm)", None, coefficient.tolist(), **test)
             else:
                 per_unit = ", per unit" if len(factors) == 1 and factors[0].variable not in labels else ""
-                yield Line(label + per_unit, None, numbers[columns[0]], effect.is_ratio, **test)
+                yield ReportLine(label + per_unit, None, numbers[columns[0]], effect.is_ratio, **test)
             continue
-        yield Line(label, **test)
-        for words, column, counts in levels:
-            yield Line(f"  {words}", counts, "Reference" if column is None else numbers[column], effect.is_ratio)
+        yield ReportLine(label, **test)
+        for description, column, counts in levels:
+            yield ReportLine(
+                f"  {description}", counts, "Reference" if column is None else numbers[column], effect.is_ratio
+            )
 
 
 def _p_value(model: CoefficientModel, which: Sequence[int]) -> float:
@@ -112,7 +116,7 @@ class ModelPage(Document):
         counted: str,
         estimated: str,
         alpha: float,
-        lines: Sequence[Line],
+        lines: Sequence[ReportLine],
         notes: Sequence[Note],
     ) -> None:
         self._title = title

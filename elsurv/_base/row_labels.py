@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from elsurv._data.columns import Table
+from elsurv._data.columns import InputTable
 from elsurv._types import Array
 from elsurv.reporting._numbers import show
 
@@ -14,35 +14,35 @@ from elsurv.reporting._numbers import show
 class _NamedRow(int):
     """A row's number, which prints as its covariates. It is still looked up as the number."""
 
-    words: str
+    description: str
 
     def __str__(self) -> str:
-        return self.words
+        return self.description
 
     __repr__ = __str__
 
 
-def describe_rows(table: Table, names: Sequence[Any]) -> list[str]:
+def describe_rows(table: InputTable, names: Sequence[Any]) -> list[str]:
     """Return "name=value" for the covariates that differ between the rows, or for all if none does."""
     columns = {name: table[name].tolist() for name in names}
     shown = {name: values for name, values in columns.items() if len(set(values)) > 1} or columns
     return [", ".join(f"{name}={show(values[i])}" for name, values in shown.items()) for i in range(len(table.index))]
 
 
-def legend_labels(table: Table, names: Sequence[Any]) -> list[str]:
+def legend_labels(table: InputTable, names: Sequence[Any]) -> list[str]:
     """Name rows by their own labels if they have text for labels, and otherwise by their covariates."""
     return list(map(str, table.index)) if table.index.inferred_type == "string" else describe_rows(table, names)
 
 
-def row_index(table: Table, names: Sequence[Any], places: Array | None, place_name: str = "timeline") -> pd.Index:
+def row_index(table: InputTable, names: Sequence[Any], places: Array | None, place_name: str = "timeline") -> pd.Index:
     """Return the index for each pair of a row and a time or share. Unnamed rows show their covariates."""
     rows = table.index.to_flat_index()
     if places is not None and len(rows) == 1:
         return pd.Index(places, name=place_name)
     if names and rows.inferred_type == "integer" and rows.name is None and rows.is_unique:
         numbered = [_NamedRow(number) for number in rows]
-        for row, words in zip(numbered, describe_rows(table, names), strict=True):
-            row.words = words
+        for row, description in zip(numbered, describe_rows(table, names), strict=True):
+            row.description = description
         rows = pd.Index(numbered, dtype=object)
     if places is None:
         return rows

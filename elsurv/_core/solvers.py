@@ -212,21 +212,21 @@ def limit_multiplier(shortfall: Array | float, variance: Array | float) -> Array
     return multiplier
 
 
-class Pace:
+class StepDamping:
     """The share of each step to take, which halves whenever a step undoes over half of the last.
 
     The limit step leaves out the curvature of θ, and without this it can swing between two points for ever.
     """
 
     def __init__(self) -> None:
-        self.share = 1.0
+        self.proportion = 1.0
         self._last: Array | None = None
 
     def of(self, step: Array) -> float:
         if self._last is not None and step @ self._last < -0.5 * (self._last @ self._last):
-            self.share /= 2
+            self.proportion /= 2
         self._last = step
-        return self.share
+        return self.proportion
 
 
 def solve_definite(matrix: Array, vector: Array) -> Array:

@@ -9,10 +9,10 @@ import pandas as pd
 from lifelines.exceptions import ProportionalHazardAssumptionError
 from numpy.typing import ArrayLike
 
-from elsurv._base.base_fitter import INTERVAL_COLUMNS, lazy, working
-from elsurv._base.inference import sided
-from elsurv._base.regression_fitter import CoefficientFitter, coefficient_columns, tests_frame
-from elsurv._base.regression_report import Effect
+from elsurv._base.base_fitter import INTERVAL_COLUMNS, computing, lazy
+from elsurv._base.inference import sided_limits
+from elsurv._base.regression_fitter import RegressionFitter, coefficient_columns, tests_frame
+from elsurv._base.regression_report import EffectScale
 from elsurv._base.row_labels import legend_labels, row_index
 from elsurv._cox.bootstrap import BootstrapCox, ParametricBootstrap
 from elsurv._cox.checks import CoxChecks
@@ -20,7 +20,7 @@ from elsurv._cox.model import CoxModel
 from elsurv._cox.predictions import CoxCurves
 from elsurv._cox.rows import CoxSettings
 from elsurv._data import settings
-from elsurv._data.calls import Call
+from elsurv._data.calls import FitArguments
 from elsurv._data.design import name_list
 from elsurv._data.frames import takes_formulas
 from elsurv._data.sample import Sample, either_events
@@ -65,7 +65,7 @@ _ADVICE = (
 )
 
 
-class ProportionalHazardsFitter(CoefficientFitter[CoxModel]):
+class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
     ties: Ties
     strata: Any
     landmark: float | None
@@ -77,7 +77,7 @@ class ProportionalHazardsFitter(CoefficientFitter[CoxModel]):
     def _calibration(self) -> Calibration:
         return ParametricBootstrap() if self.calibration == "bootstrap" else super()._calibration()
 
-    def _build(self, call: Call, calibration: Calibration) -> CoxModel:
+    def _build(self, call: FitArguments, calibration: Calibration) -> CoxModel:
         kind = BootstrapCox if calibration.name == "bootstrap" else CoxModel
         return kind.read(call, self._settings(), calibration)
 
@@ -130,7 +130,7 @@ class ProportionalHazardsFitter(CoefficientFitter[CoxModel]):
         columns |= {"subjects": subjects, "censoring_groups": censoring_groups}
         times = None if timeline is None else np.sort(settings.points(timeline, "timeline"))
         with self._fitting() as notes:
-            call = Call.of(X, robust=robust, **columns)
+            call = FitArguments.of(X, robust=robust, **columns)
             model = self._build(call, self._calibration())
         self._keep(model, notes, label)
         self._fitted.cache["given timeline"] = times
@@ -139,9 +139,9 @@ class ProportionalHazardsFitter(CoefficientFitter[CoxModel]):
     fit_right_censoring = fit
 
     def _sample(
-        self, design: Any = None, problem: Array | None = None, robust: bool | None = None, **columns: Any
+        self, design: Any = None, dataset: Array | None = None, robust: bool | None = None, **columns: Any
     ) -> Sample:
-        return self._settings().read(Call.of(robust=robust, **columns), design, problem)
+        return self._settings().read(FitArguments.of(robust=robust, **columns), design, dataset)
 
     def _by_covariate(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, index=pd.Index(self._model.names, name="covariate"), name=name, copy=True)
@@ -188,18 +188,22 @@ class ProportionalHazardsFitter(CoefficientFitter[CoxModel]):
         table.insert(8, "z", self._model.signed_roots)
         return table
 
-    def _journal(self) -> tuple[str, Effect, Facts]:
+    def _report_heading(self) -> tuple[str, EffectScale, Facts]:
         model = self._model
         chosen = model.settings
         facts = [("ties", f"{chosen.ties.capitalize()}'s method"), *[("penalty", "Firth's")] * chosen.firth]
         if model.counts.strata:
             facts.append(("strata", f"{', '.join(map(str, model.strata_names))} ({len(model.counts.strata)})"))
         if chosen.cause is None:
-            return "Cox proportional hazards model", Effect("Hazard ratio", np.exp), facts
+            return "Cox proportional hazards model", EffectScale("Hazard ratio", np.exp), facts
         facts.insert(0, ("cause", f"{chosen.cause}, beside {count_text(model.competing_events)} competing events"))
         if chosen.is_subdistribution:
-            return "Fine-Gray model", Effect("Subdistribution hazard ratio", np.exp), [*facts, *model.censoring_facts()]
-        return "Cox model of a cause-specific hazard", Effect("Hazard ratio", np.exp), facts
+            return (
+                "Fine-Gray model",
+                EffectScale("Subdistribution hazard ratio", np.exp),
+                [*facts, *model.censoring_facts()],
+            )
+        return "Cox model of a cause-specific hazard", EffectScale("Hazard ratio", np.exp), facts
 
     def _printed(self, table: pd.DataFrame) -> pd.DataFrame:
         return table.drop(columns="cmp to")
@@ -243,12 +247,12 @@ class ProportionalHazardsFitter(CoefficientFitter[CoxModel]):
             with np.errstate(all="ignore"):
                 table = np.exp(table)
             _plots.ratio_scale(ax)
-        words = "log " * (not hazard_ratios) + "subdistribution " * self._model.settings.is_subdistribution
-        words += "hazard ratio"
+        description = "log " * (not hazard_ratios) + "subdistribution " * self._model.settings.is_subdistribution
+        description += "hazard ratio"
         style = {
             name: value for name, value in kwargs.items() if name not in ("ecolor", "elinewidth", "capsize", "fmt")
         }
-        _forest.forest(ax, [names[j] for j in rows], table, float(hazard_ratios), words, **style)
+        _forest.forest(ax, [names[j] for j in rows], table, float(hazard_ratios), description, **style)
         texts = [interval_text(row, max(places_for(row[:1]), 2)) for row in table]
         _forest.columns(ax, [(f"Estimate ({percent(fit.alpha)} interval)", texts)], resize)
         return ax
@@ -266,8 +270,8 @@ class ProportionalHazardsFitter(CoefficientFitter[CoxModel]):
         self, solve: Callable[..., Array], at: Any, X: Any, alpha: float | None, alternative: Alternative, most: float
     ) -> tuple[Any, Array]:
         """Return the rows of `X`, and the table that `solve(row, stratum, at, alpha)` gives for each in turn."""
-        level = self._level(alpha)
-        with working("Limits"):
+        level = self._alpha(alpha)
+        with computing("Limits"):
             table, x, strata = self._curves.new_rows(X)
             settings.check_prediction_size(len(INTERVAL_COLUMNS) * len(x) * np.size(at))
 
@@ -285,7 +289,7 @@ class ProportionalHazardsFitter(CoefficientFitter[CoxModel]):
                 found.append(every(own))
                 return found[0][:, 1:]
 
-            ends = sided(limits, level, alternative, (0.0, most))
+            ends = sided_limits(limits, level, alternative, (0.0, most))
             return table, np.column_stack([found[0][:, 0], ends])
 
     @property
@@ -347,7 +351,7 @@ class ProportionalHazardsFitter(CoefficientFitter[CoxModel]):
     def _survival_curves(self, X: Any, ci_show: bool) -> list[tuple[str, pd.DataFrame]]:
         """Return the legend's label for each row of `X`, and the curve to draw, with any limits."""
         model = self._curves
-        with working("Limits"):
+        with computing("Limits"):
             table, x, strata = model.new_rows(X)
             curves = []
             for label, row, stratum in zip(legend_labels(table, self._given_names), x, strata.tolist(), strict=True):
@@ -389,7 +393,7 @@ class ProportionalHazardsFitter(CoefficientFitter[CoxModel]):
             A row per term and then "global", with `test_statistic`, `degrees_of_freedom` and `p`.
         """
         settings.choice(transform, "transform", get_args(TimeTransform))
-        with working("Testing"):
+        with computing("Testing"):
             return tests_frame(CoxChecks.of(self._model).slope_tests(transform, self._model.terms))
 
     def _coefficients(self, columns: Any) -> list[int]:
@@ -436,7 +440,7 @@ class ProportionalHazardsFitter(CoefficientFitter[CoxModel]):
         self, checks: CoxChecks, transform: str, shown: list[int], ax: Any, ci_show: bool, /, **kwargs: Any
     ) -> Any:
         model = self._model
-        with working("Smoothing"):
+        with computing("Smoothing"):
             tests = zip(model.terms.values(), checks.slope_tests(transform, self._model.terms), strict=False)
             tested = {j: (term, p) for which, (term, _, _, p) in tests for j in which}
             trend = checks.trend(transform, self._fitted.alpha)
@@ -482,7 +486,7 @@ class ProportionalHazardsFitter(CoefficientFitter[CoxModel]):
             raise ValueError(f"`p_value_threshold` must be from 0 to 1, not {p_value_threshold}.")
         chosen = self._coefficients(columns)
         terms = [i for i, which in enumerate(self._model.terms.values()) if set(which).intersection(chosen)]
-        with working("Testing"):
+        with computing("Testing"):
             checks = CoxChecks.of(self._model, training_df)
             tests = {name: tests_frame(checks.slope_tests(name, self._model.terms)).iloc[terms] for name in _CHECKED}
         p = pd.DataFrame({f"p, {name}": table["p"] for name, table in tests.items()})
@@ -515,7 +519,7 @@ class ProportionalHazardsFitter(CoefficientFitter[CoxModel]):
             whatever the row's weight.
         """
         settings.choice(kind, "kind", get_args(Residual))
-        with working("Residuals"):
+        with computing("Residuals"):
             checks = CoxChecks.of(self._model, training_dataframe)
             values = checks.residuals(kind)
         rows, names = checks.rows, checks.source.columns
@@ -542,6 +546,6 @@ class ProportionalHazardsFitter(CoefficientFitter[CoxModel]):
         "concordance_index" is as in `concordance_index_`.
         """
         settings.choice(scoring_method, "scoring_method", get_args(ScoringMethod))
-        with working("Scoring"):
+        with computing("Scoring"):
             checks = CoxChecks.of(self._model, df)
             return checks.mean_log_likelihood() if scoring_method == "log_likelihood" else checks.concordance()

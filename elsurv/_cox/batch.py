@@ -7,23 +7,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elsurv._core.solvers import widen_to_estimate
-from elsurv._cox.batch_solver import Several, Stacked
+from elsurv._cox.batch_solver import CoxBatchSolver, Stacked
 from elsurv._cox.model import CoxModel, monotone
 from elsurv._cox.risk_sets import RiskSets
 from elsurv._cox.rows import CoxSettings, no_events, risk_sets
 from elsurv._data.tables import Tables
 from elsurv._errors import UnboundedWarning
 from elsurv._inference import corrections
-from elsurv._inference.batch import Notes, Problems, is_between
+from elsurv._inference.batch import BatchModel, Notes, is_between
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.groups import Comparison
-from elsurv._segments import Segments, grouped, marked
+from elsurv._segments import Segments, grouped, true_indices
 from elsurv._types import Array
 
 _MOST_COVARIATES = 12  # Solving together takes a sum for each pair.
 
 
-class CoxQuestion(NamedTuple):
+class CoxSpec(NamedTuple):
     names: Sequence[Any]
     """Of the columns of the sample's extra "X"."""
     settings: CoxSettings = CoxSettings()
@@ -41,53 +41,53 @@ def stack(tables: Tables, ties: str) -> tuple[Array, Stacked]:
     kept = sets.ever_at_risk
     first = np.where(sets.first > times.starts[cell], sets.first, 0)
     sets = RiskSets(first[kept], sets.stop[kept], sets.died[kept], sets.weight[kept], sets.slots)
-    problem, count = tables.cells.problem, tables.cells.problems
-    slots = Segments.of(times.spread(problem)[sets.slots.time], count)
-    return order[kept], Stacked(sets, Segments.of(problem[cell[kept]], count), times, slots)
+    dataset, count = tables.cells.dataset, tables.cells.n_datasets
+    slots = Segments.of(times.spread(dataset)[sets.slots.time], count)
+    return order[kept], Stacked(sets, Segments.of(dataset[cell[kept]], count), times, slots)
 
 
-def _several(tables: Tables, question: CoxQuestion) -> Several:
+def _several(tables: Tables, spec: CoxSpec) -> CoxBatchSolver:
     assert tables.sample is not None
-    rows, stacked = question.stacked or stack(tables, question.settings.ties)
+    rows, stacked = spec.stacked or stack(tables, spec.settings.ties)
     x = tables.sample.extra["X"][rows].T[:, :, None]
-    if question.features is not None:
-        own = question.features[rows]
+    if spec.features is not None:
+        own = spec.features[rows]
         x = np.concatenate([own[None], np.broadcast_to(x, (len(x), *own.shape))])
-    return Several(stacked, x)
+    return CoxBatchSolver(stacked, x)
 
 
-class CoxProblems(Problems):
+class CoxBatch(BatchModel):
     """The tables have their rows, and no groups."""
 
-    def __init__(self, tables: Tables, question: CoxQuestion, calibration: Calibration, notes: Notes) -> None:
+    def __init__(self, tables: Tables, spec: CoxSpec, calibration: Calibration, notes: Notes) -> None:
         super().__init__(tables.without_sample(), Comparison(np.ones((1, 1)), no_effect=0.0), calibration, notes)
         assert tables.sample is not None
         corrections.check_rows_are_independent(calibration, tables.sample)
         self.sample = tables.sample
-        self.question = question
-        self.names = question.names
+        self.spec = spec
+        self.names = spec.names
         self.count = count = notes.count
-        for problem in marked(np.resize(self.cells.by_problem.sum(tables.rows.sum(tables.events)) == 0, count)):
-            notes.refuse(problem, no_events())
+        for dataset in true_indices(np.resize(self.cells.by_dataset.sum(tables.rows.sum(tables.events)) == 0, count)):
+            notes.refuse(dataset, no_events())
 
         self._given_calibration = calibration
         self.several = None
         self.shrinkage = np.ones(count)
         """(p,) As in `CoxModel`."""
         self.estimate = np.full((count, len(self.names)), np.nan)
-        is_plain = not question.settings.firth and not question.settings.is_subdistribution
+        is_plain = not spec.settings.firth and not spec.settings.is_subdistribution
         if is_plain and count > 1 and len(self.names) <= _MOST_COVARIATES and not notes.refused.all():
-            self.several = _several(tables, question)
+            self.several = _several(tables, spec)
             self.estimate = self.several.estimate.copy()
-            shrinkage = corrections.cox_shrinkage(calibration, tables, len(self.names), question.settings.ties)
+            shrinkage = corrections.cox_shrinkage(calibration, tables, len(self.names), spec.settings.ties)
             self.shrinkage = np.resize(shrinkage, count)
-        for problem in marked(np.isinf(self.estimate)):
-            notes.warn(problem, UnboundedWarning, *monotone(self.names, self.estimate[problem]))
+        for dataset in true_indices(np.isinf(self.estimate)):
+            notes.warn(dataset, UnboundedWarning, *monotone(self.names, self.estimate[dataset]))
         self._models: dict[int, CoxModel | None] = {}
-        for problem in marked(np.isnan(self.estimate[:, 0])):
-            if model := self._alone(problem):
-                self.estimate[problem] = model.estimate
-                self.shrinkage[problem] = model.shrinkage
+        for dataset in true_indices(np.isnan(self.estimate[:, 0])):
+            if model := self._alone(dataset):
+                self.estimate[dataset] = model.estimate
+                self.shrinkage[dataset] = model.shrinkage
                 self.calibration, self.cluster_influence = model.calibration, model.cluster_influence
         self.is_corrected = np.broadcast_to(self.shrinkage[:, None] > 1, self.estimate.shape)
         if self.calibration.correction and count == 1:  # The one model has named its own corrections.
@@ -95,52 +95,52 @@ class CoxProblems(Problems):
         elif self.is_corrected.any():
             self.calibration = self.calibration.corrected(corrections.SHRINKAGE)
 
-    def _alone(self, problem: int) -> CoxModel | None:
-        if problem not in self._models and not self.notes.refused[problem]:
-            sample = self.sample if self.sample.problem is None else self.sample.take(self.sample.problem == problem)
-            if self.question.features is not None:
-                x = np.column_stack([self.question.features[:, problem], sample.extra["X"]])
+    def _alone(self, dataset: int) -> CoxModel | None:
+        if dataset not in self._models and not self.notes.refused[dataset]:
+            sample = self.sample if self.sample.dataset is None else self.sample.take(self.sample.dataset == dataset)
+            if self.spec.features is not None:
+                x = np.column_stack([self.spec.features[:, dataset], sample.extra["X"]])
                 sample = replace(sample, extra={"X": x})
-            sample = replace(sample, problem=None, problems=1)
-            arguments = sample, self.names, self.question.settings, self._given_calibration
-            self._models[problem] = self.notes.attempt(problem, CoxModel, *arguments)
-        return self._models.get(problem)
+            sample = replace(sample, dataset=None, n_datasets=1)
+            arguments = sample, self.names, self.spec.settings, self._given_calibration
+            self._models[dataset] = self.notes.attempt(dataset, CoxModel, *arguments)
+        return self._models.get(dataset)
 
-    def _rounds(self, problem: Array) -> Iterator[tuple[Array, Array]]:
+    def _rounds(self, dataset: Array) -> Iterator[tuple[Array, Array]]:
         """Yield the questions in rounds that have each problem at most once, with the marks of those problems."""
-        order, by_problem = grouped(problem, self.count)
-        for rank in range(by_problem.sizes.max()):
-            asked = by_problem.sizes > rank
-            yield order[by_problem.starts[asked] + rank], asked
+        order, by_dataset = grouped(dataset, self.count)
+        for rank in range(by_dataset.sizes.max()):
+            asked = by_dataset.sizes > rank
+            yield order[by_dataset.starts[asked] + rank], asked
 
-    def limits_at(self, problem: Array, component: Array, threshold: Array) -> Array:
-        limits = np.full((len(problem), 2), np.nan)
+    def limits_at(self, dataset: Array, component: Array, threshold: Array) -> Array:
+        limits = np.full((len(dataset), 2), np.nan)
         if self.several is not None:
-            shrinkage = self.shrinkage[problem]
+            shrinkage = self.shrinkage[dataset]
             inflated = threshold * shrinkage**2
-            for questions, asked in self._rounds(problem):
+            for questions, asked in self._rounds(dataset):
                 own = questions[asked.cumsum() - 1]  # A problem that is not asked takes another's question, unsolved.
                 for column, side in enumerate((-1, 1)):
                     limits[questions, column] = self.several.limits(component[own], side, inflated[own], asked)[asked]
-            limits = widen_to_estimate(limits / shrinkage[:, None], self.estimate[problem, component])
-        for i in marked(np.isnan(limits).any(axis=1)):
-            if model := self._alone(problem[i]):
-                found = self.notes.attempt(problem[i], model.limits_at, [threshold[i]], [component[i]])
+            limits = widen_to_estimate(limits / shrinkage[:, None], self.estimate[dataset, component])
+        for i in true_indices(np.isnan(limits).any(axis=1)):
+            if model := self._alone(dataset[i]):
+                found = self.notes.attempt(dataset[i], model.limits_at, [threshold[i]], [component[i]])
                 limits[i] = np.nan if found is None else found[0]
         return limits
 
-    def statistics_at(self, problem: Array, which: Array, theta: Array) -> Array:
-        statistic = np.full(len(problem), np.nan)
+    def statistics_at(self, dataset: Array, which: Array, theta: Array) -> Array:
+        statistic = np.full(len(dataset), np.nan)
         if self.several is not None:
-            estimate, shrinkage = self.estimate[problem[:, None], which], self.shrinkage[problem, None]
-            for questions, asked in self._rounds(problem):
+            estimate, shrinkage = self.estimate[dataset[:, None], which], self.shrinkage[dataset, None]
+            for questions, asked in self._rounds(dataset):
                 held = np.full(self.estimate.shape, np.nan)
-                held[problem[questions, None], which[questions]] = (theta * shrinkage)[questions]
+                held[dataset[questions, None], which[questions]] = (theta * shrinkage)[questions]
                 statistic[questions] = self.several.statistics(held, asked)[asked]
             statistic /= shrinkage[:, 0] ** 2
             statistic[is_between(theta, estimate, estimate / shrinkage)] = 0
-        for i in marked(np.isnan(statistic)):
-            if model := self._alone(problem[i]):
-                found = self.notes.attempt(problem[i], model.statistic, theta[i], which[i].tolist())
+        for i in true_indices(np.isnan(statistic)):
+            if model := self._alone(dataset[i]):
+                found = self.notes.attempt(dataset[i], model.statistic, theta[i], which[i].tolist())
                 statistic[i] = np.nan if found is None else found
         return statistic

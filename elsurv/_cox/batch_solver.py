@@ -26,7 +26,7 @@ class Locals(NamedTuple):
     """(P, p, p)"""
 
 
-def by_problem(values: list[Array]) -> Array:
+def by_dataset(values: list[Array]) -> Array:
     """Turn each covariate's (S, B) values into (P, p)."""
     return np.column_stack([own.ravel() for own in values])
 
@@ -57,7 +57,7 @@ class StackedLikelihood:
         self.size = len(x)
         self._slots_by_stratum = sets.by_time.merged(times)
         self._deaths = sets.slots.deaths[:, None]
-        self._death_total = by_problem([rows.dot((sets.weight * sets.died)[:, None], column) for column in x])
+        self._death_total = by_dataset([rows.dot((sets.weight * sets.died)[:, None], column) for column in x])
         self._has_entry = rows.any(sets.first > 0).repeat(x[0].shape[1])
 
     def _slot_sums(self, values: Array) -> Array:
@@ -79,7 +79,7 @@ class StackedLikelihood:
         sums = [self._slot_sums(risk * x) for x in self.x]
 
         value = (self._death_total * beta).sum(axis=1) - slots.dot(self._deaths, np.log(total)).ravel()
-        score = self._death_total - by_problem([slots.dot(hazard, own) for own in sums])
+        score = self._death_total - by_dataset([slots.dot(hazard, own) for own in sums])
         information = np.empty((len(beta), self.size, self.size))
         for i in range(self.size):
             by_row = expected * self.x[i]
@@ -113,7 +113,7 @@ def _capped(step: Array, longest: float = _LONGEST_STEP) -> Array:
     return np.asarray(step * longest / np.maximum(np.abs(step).max(axis=1, keepdims=True), longest))
 
 
-class Several:
+class CoxBatchSolver:
     """From (p, n, B) covariates. Each of the S samples has B models, as a screen's one sample does, so P = S B."""
 
     def __init__(self, stacked: Stacked, x: Array) -> None:
@@ -126,7 +126,7 @@ class Several:
             scales.append(np.sqrt(rows.dot(centred, centred) / rows.sizes[:, None]))
             centred *= self.stacked.by_row(np.where(scales[-1] > 0, 1 / scales[-1], 0))
             self.x.append(centred)
-        self.scale = by_problem(scales)
+        self.scale = by_dataset(scales)
         self._at = StackedLikelihood(stacked, self.x)
 
         zero = np.zeros(self.scale.shape)
@@ -153,7 +153,7 @@ class Several:
                 self.stacked.rows.sum((gaps > 0) & (gaps <= _BUNCHED)),
             )
             is_bunched.append(2 * bunched > apart)
-        return np.asarray(by_problem(is_bunched).any(axis=1))
+        return np.asarray(by_dataset(is_bunched).any(axis=1))
 
     def _monotone(self, asked: Array) -> tuple[Array, Array]:
         """Mark the models of one two-valued covariate whose ℓ rises for ever, and return the level that it nears."""

@@ -21,7 +21,7 @@ from elsurv._cox.rows import CoxSettings
 from elsurv._data.sample import Sample
 from elsurv._errors import UnsupportedError, report_progress
 from elsurv._inference.calibration import Calibration
-from elsurv._segments import Segments, marked
+from elsurv._segments import Segments, true_indices
 from elsurv._types import Array
 
 DRAWS = 500
@@ -119,7 +119,7 @@ class Draws:
             held_beta, held = _suprema(self.stacked, x, np.tile(start, (block.shape[1], 1)), free)
             estimate, best = _suprema(self.stacked, x, held_beta, every)
             statistic = 2 * (best - held)
-            for draw in marked(np.isnan(statistic)):
+            for draw in true_indices(np.isnan(statistic)):
                 profile = Profile(PartialLikelihood(self.sets, self.x[block[:, draw]], firth=False))
                 statistic[draw], estimate[draw] = profile.solve(beta[which], which)[0], profile.best.beta
             statistic[statistic < _NOTHING] = 0.0
@@ -139,7 +139,7 @@ _DIGITS = 6  # Of xβ, which orders tied subjects in the same way however the co
 class ParametricBootstrap(Calibration):
     """The thresholds are those of χ², as `BootstrapCox` standardises its statistic to have that distribution."""
 
-    law = f"chi-squared, standardised by {DRAWS} fixed bootstrap samples"
+    distribution = f"chi-squared, standardised by {DRAWS} fixed bootstrap samples"
 
     def __init__(self) -> None:
         super().__init__("bootstrap")
@@ -179,9 +179,9 @@ def _refuse_unvalidated(sample: Sample, settings: CoxSettings) -> None:
         "`weights` that are not whole numbers": (sample.counts % 1).any(),
         f"over {_MOST_SUBJECTS:,} subjects": sample.counts.sum() > _MOST_SUBJECTS,
     }
-    for words, has_fault in faults.items():
+    for description, has_fault in faults.items():
         if has_fault:
-            cause = f"The Cox model's calibration='bootstrap' does not take {words}."
+            cause = f"The Cox model's calibration='bootstrap' does not take {description}."
             raise UnsupportedError(cause, "Use calibration='auto'.")
 
 

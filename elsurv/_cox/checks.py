@@ -20,9 +20,9 @@ from scipy.interpolate import CubicSpline
 
 from elsurv._cox.likelihood import PartialLikelihood
 from elsurv._cox.model import CoxModel
-from elsurv._cox.risk_sets import LingeringSets, RiskSets
+from elsurv._cox.risk_sets import FineGrayRiskSets, RiskSets
 from elsurv._cox.rows import CoxRows, Source
-from elsurv._data.calls import Call
+from elsurv._data.calls import FitArguments
 from elsurv._data.columns import as_table
 from elsurv._data.design import column_of, columns_of
 from elsurv._data.tables import count
@@ -44,10 +44,12 @@ class Slopes:
         deaths = sets.by_time.sum(sets.slots.deaths)
         g = g - np.average(g, weights=deaths)
         g /= np.sqrt(np.average(g**2, weights=deaths))
-        shares = sets.shares(likelihood.x @ beta)
-        mean = shares.slot_means(likelihood.x)
+        proportions = sets.proportions(likelihood.x @ beta)
+        mean = proportions.slot_means(likelihood.x)
         by_slot = g[sets.slots.time, None]
-        level, mixed, squared = (likelihood.information(shares, mean, count * by_slot**power) for power in range(3))
+        level, mixed, squared = (
+            likelihood.information(proportions, mean, count * by_slot**power) for power in range(3)
+        )
         self._unit = np.sqrt(np.maximum(level.diagonal(), _LEAST_UNIT * deaths.sum()))
         units = np.outer(self._unit, self._unit)
         allowance = np.linalg.pinv(level / units, _NO_INFORMATION, hermitian=True) / units @ mixed
@@ -99,7 +101,7 @@ def ranked_pairs(sets: RiskSets, predictor: Array) -> tuple[float, float]:
     time = sets.stop[dead] - 1
     bounds = np.array([rank[dead], rank[dead] + 1, np.full(len(dead), rank.max() + 1)])
     sums = _weight_below(sets.first, sets.stop - sets.died, rank, sets.weight, time, bounds)
-    for second in sets.seconds if isinstance(sets, LingeringSets) else []:
+    for second in sets.seconds if isinstance(sets, FineGrayRiskSets) else []:
         place = np.full(sets.times, -1)
         place[sets.slots.time[second.reached]] = np.arange(len(second.reached))
         own = place[time]
@@ -164,7 +166,9 @@ class CoxChecks:
                 "fitted rows, or fit with fit(df, duration_col, event_col)."
             )
         columns = {argument: column_of(table, name, argument) for argument, name in model.source.columns.items()}
-        call = Call(**columns, strata=columns_of(table, model.strata_names, "strata"), robust=model.rows.sample.robust)
+        call = FitArguments(
+            **columns, strata=columns_of(table, model.strata_names, "strata"), robust=model.rows.sample.robust
+        )
         rows = CoxRows(model.settings.read(call, None), model.settings)
         x = (model.design.rows(model.design.table(table).take(rows.places)) - model.centre) / model.scale
         x[~rows.sets.ever_at_risk] = 0
@@ -184,7 +188,7 @@ class CoxChecks:
             if transform == "km":
                 values = 1 - np.append(1.0, np.cumprod(1 - pooled.events / pooled.at_risk)[:-1])
             else:
-                values = pooled.staying[0] - (pooled.staying + np.append(pooled.staying[1:], 0.0) - 1) / 2
+                values = pooled.not_exited[0] - (pooled.not_exited + np.append(pooled.not_exited[1:], 0.0) - 1) / 2
             g = values[pooled.time.searchsorted(after(time), side="right") - 1]
         if after(g.min()) >= g.max():
             raise NotEstimableError(
@@ -241,13 +245,13 @@ class CoxChecks:
         if kind == "delta_beta":
             influence = likelihood.score_residuals(self.beta) * model.rows.weight_scale / self.rows.weight_scale
             return np.asarray(influence @ model.model_variance / model.scale)
-        shares = sets.shares(likelihood.x @ self.beta)
+        proportions = sets.proportions(likelihood.x @ self.beta)
         if kind in ("martingale", "deviance"):
-            expected = np.maximum(shares.row_sums(likelihood.count) / weight, 0.0)
+            expected = np.maximum(proportions.row_sums(likelihood.count) / weight, 0.0)
             martingale: Array = died - expected
             deviance = np.maximum(-2 * (martingale + np.where(died, np.log(expected), 0.0)), 0.0)
             return martingale if kind == "martingale" else np.sign(martingale) * np.sqrt(deviance)
-        schoenfeld = likelihood.x * died - sets.own_slot_means(shares.slot_means(likelihood.x))
+        schoenfeld = likelihood.x * died - sets.own_slot_means(proportions.slot_means(likelihood.x))
         if kind == "schoenfeld":
             return np.asarray(schoenfeld * model.scale)
         return np.asarray(model.rows.deaths.sum() * schoenfeld @ model.model_variance / model.scale)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from elsurv._base.base_fitter import INTERVAL_COLUMNS, left_to_lifelines, working
+from elsurv._base.base_fitter import INTERVAL_COLUMNS, computing, mark_unavailable
 from elsurv._base.row_labels import row_index
 from elsurv._cox.base_fitter import ProportionalHazardsFitter, starts
-from elsurv._cox.batch import CoxProblems, CoxQuestion
+from elsurv._cox.batch import CoxBatch, CoxSpec
 from elsurv._cox.rows import CoxSettings
 from elsurv._data import settings
 from elsurv._data.design import Design, name_list
@@ -115,9 +115,9 @@ class CoxPHELFitter(ProportionalHazardsFitter):
         if sample.robust or self.firth or self.calibration == "bootstrap" or not design.is_row_wise():
             return None
         return lambda batch: (
-            CoxProblems,
+            CoxBatch,
             count(batch, with_rows=True),
-            CoxQuestion(design.names, CoxSettings(self.ties)),
+            CoxSpec(design.names, CoxSettings(self.ties)),
         )
 
     def _check_survival(self) -> None:
@@ -180,7 +180,7 @@ class CoxPHELFitter(ProportionalHazardsFitter):
         """Return the first time at which the share `p`, or less, survives: a float for one row, and `inf` if never."""
         self._check_survival()
         table, x, strata = self._curves.new_rows(X)
-        values = self._curves.percentiles(x, strata, settings.share(p, "p"), starts(conditional_after, len(x)))
+        values = self._curves.percentiles(x, strata, settings.proportion(p, "p"), starts(conditional_after, len(x)))
         times = pd.Series(values, index=table.index, name=p)
         return float(times.iloc[0]) if len(times) == 1 else times
 
@@ -191,7 +191,7 @@ class CoxPHELFitter(ProportionalHazardsFitter):
     def predict_expectation(self, X: Any, conditional_after: ArrayLike | None = None) -> pd.Series:
         """Return the area under each curve up to the last exit time, which is its mean life restricted to that time."""
         self._check_survival()
-        with working("Predicting"):
+        with computing("Predicting"):
             table, x, strata = self._curves.new_rows(X)
             areas = self._curves.areas(x, strata, starts(conditional_after, len(x)))
             return pd.Series(areas, index=table.index)
@@ -230,7 +230,7 @@ class CoxPHELFitter(ProportionalHazardsFitter):
         return ax
 
 
-left_to_lifelines(
+mark_unavailable(
     CoxPHELFitter,
     "compute_followup_hazard_ratios fit_left_censoring plot_covariate_groups predict_hazard",
     _USE_LIFELINES,

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from elsurv._base.base_fitter import left_to_lifelines
+from elsurv._base.base_fitter import mark_unavailable
 from elsurv._base.inference import complement
 from elsurv._cox.base_fitter import ProportionalHazardsFitter
 from elsurv._cox.rows import CoxSettings
@@ -88,7 +88,7 @@ class FineGrayELFitter(ProportionalHazardsFitter):
         return self._draw_curves(curves, ax, f"cumulative incidence of cause {self._model.settings.cause}", **kwargs)
 
 
-left_to_lifelines(
+mark_unavailable(
     FineGrayELFitter,
     "baseline_survival_ plot_partial_effects_on_outcome plot_survival_function predict_expectation predict_median "
     "predict_percentile predict_survival_function restricted_mean_interval survival_interval",

@@ -49,22 +49,22 @@ class PartialLikelihood:
 
     def __call__(self, beta: Array) -> Local:
         report_progress()
-        shares = self.sets.shares(self.x @ beta)
-        mean = shares.slot_means(self.x)
-        value = float(self.death_total @ beta - self.count[:, 0] @ shares.log_total)
+        proportions = self.sets.proportions(self.x @ beta)
+        mean = proportions.slot_means(self.x)
+        value = float(self.death_total @ beta - self.count[:, 0] @ proportions.log_total)
         score = self.death_total - self.count[:, 0] @ mean
-        information = self.information(shares, mean, self.count)
+        information = self.information(proportions, mean, self.count)
         if self.firth:
             sign, log_determinant = np.linalg.slogdet(information)
             if sign <= 0:
                 return Local(beta, -np.inf, score, information)
             value += log_determinant / 2
-            score = score + self._penalty_gradient(shares, mean, np.linalg.inv(information))
+            score = score + self._penalty_gradient(proportions, mean, np.linalg.inv(information))
         return Local(beta, value if math.isfinite(value) else -np.inf, score, information)
 
-    def information(self, shares: Shares, mean: Array, count: Array) -> Array:
+    def information(self, proportions: Shares, mean: Array, count: Array) -> Array:
         """Return the sum of the slots' covariances of x, each taken its (J, 1) `count` of times."""
-        return np.asarray((self.x * shares.row_sums(count)).T @ self.x - (count * mean).T @ mean)
+        return np.asarray((self.x * proportions.row_sums(count)).T @ self.x - (count * mean).T @ mean)
 
     @functools.cached_property
     def at_zero(self) -> Local:
@@ -75,7 +75,7 @@ class PartialLikelihood:
         """(p,) Each covariate's largest size."""
         return np.asarray(np.abs(self.x).max(axis=0))
 
-    def _penalty_gradient(self, shares: Shares, mean: Array, inverse: Array) -> Array:
+    def _penalty_gradient(self, proportions: Shares, mean: Array, inverse: Array) -> Array:
         """Return the gradient of ½ log det I, which is ½ Σ m E[(x − x̄)′A(x − x̄) (x − x̄)] with A = I⁻¹.
 
         Multiplied out with q = x′Ax, it needs no array with three covariate axes (Heinze and Schemper 2001).
@@ -83,9 +83,9 @@ class PartialLikelihood:
         x = self.x
         q = ((x @ inverse) * x).sum(axis=1)
         turned = mean @ inverse
-        expected = shares.row_sums(self.count)[:, 0]  # Each row's expected number of deaths.
-        by_row = q * expected - 2 * (x * shares.row_sums(self.count * turned)).sum(axis=1)
-        by_slot = 2 * (turned * mean).sum(axis=1) - shares.slot_means(q[:, None])[:, 0]
+        expected = proportions.row_sums(self.count)[:, 0]  # Each row's expected number of deaths.
+        by_row = q * expected - 2 * (x * proportions.row_sums(self.count * turned)).sum(axis=1)
+        by_slot = 2 * (turned * mean).sum(axis=1) - proportions.slot_means(q[:, None])[:, 0]
         return np.asarray((by_row @ x + (self.count[:, 0] * by_slot) @ mean) / 2)
 
     def score_residuals(self, beta: Array, g: Array | None = None) -> Array:
@@ -94,10 +94,10 @@ class PartialLikelihood:
         With (T,) values `g`, it is ∫ g (x − x̄) dM.
         """
         sets = self.sets
-        shares = sets.shares(self.x @ beta)
-        mean = shares.slot_means(self.x)
+        proportions = sets.proportions(self.x @ beta)
+        mean = proportions.slot_means(self.x)
         weight, count = sets.weight, self.count
         if g is not None:
             weight, count = weight * g[sets.stop - 1], count * g[sets.slots.time, None]
         observed = weight[:, None] * (self.x * sets.died[:, None] - sets.own_slot_means(mean))
-        return np.asarray(observed - self.x * shares.row_sums(count) + shares.row_sums(count * mean))
+        return np.asarray(observed - self.x * proportions.row_sums(count) + proportions.row_sums(count * mean))

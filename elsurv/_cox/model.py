@@ -12,7 +12,7 @@ from elsurv._core.influence import cluster_sums
 from elsurv._cox.likelihood import PartialLikelihood, without_information
 from elsurv._cox.profile import Profile
 from elsurv._cox.rows import CoxRows, CoxSettings, Source
-from elsurv._data.calls import Call
+from elsurv._data.calls import FitArguments
 from elsurv._data.columns import as_table, listed
 from elsurv._data.design import Design, standardise
 from elsurv._data.sample import Sample
@@ -25,8 +25,8 @@ from elsurv._inference.calibration import Calibration, FewClusters
 from elsurv._inference.coefficients import CoefficientModel
 from elsurv._inference.design_effect import DesignEffect
 from elsurv._inference.groups import GroupCounts
-from elsurv._inference.model import Outcome
-from elsurv._segments import marked
+from elsurv._inference.model import ConstrainedFit
+from elsurv._segments import true_indices
 from elsurv._types import Array, Facts
 
 _TYPICAL_ROWS = 4096  # A covariate's typical spread is judged from at most this many rows.
@@ -133,7 +133,7 @@ class CoxModel(CoefficientModel):
     source: Source
 
     @classmethod
-    def read(cls, call: Call, settings: CoxSettings, calibration: Calibration) -> Self:
+    def read(cls, call: FitArguments, settings: CoxSettings, calibration: Calibration) -> Self:
         """Fit to a user's call, and keep what is needed to read new rows."""
         design = Design(call.formula)
         sample = settings.read(call, design)
@@ -222,7 +222,7 @@ class CoxModel(CoefficientModel):
 
     def _check_information(self) -> None:
         """Refuse a covariate that does not vary within any risk set, beyond what those before it do."""
-        for j in marked(without_information(self.likelihood.at_zero.information, self.rows.deaths.sum())):
+        for j in true_indices(without_information(self.likelihood.at_zero.information, self.rows.deaths.sum())):
             how = "constant, or collinear with those before it," if j else "constant"
             raise NotEstimableError(
                 f"The covariate {self.names[j]!r} is {how} among those at risk at each event, as it is when the strata "
@@ -294,10 +294,10 @@ class CoxModel(CoefficientModel):
         estimate = self.estimate[list(which)]
         return np.column_stack([np.fmin(limits[:, 0], estimate), np.fmax(limits[:, 1], estimate)])
 
-    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         finite = np.isfinite(theta)
         if not ((theta == self.estimate[which]) | np.isnan(self.estimate[which]))[~finite].all():
-            return Outcome(math.inf, {"parameter": [], "value": np.empty(0)})
+            return ConstrainedFit(math.inf, {"parameter": [], "value": np.empty(0)})
         held = np.asarray(which)[finite]
         if self.shrinkage > 1:
             estimate = self.estimate[None, which]
@@ -308,7 +308,7 @@ class CoxModel(CoefficientModel):
             )
         statistic, beta = self.profile.solve(theta[finite] * self.scale[held], held.tolist())
         statistic = self._calibrated(statistic, theta, which) / self.shrinkage**2
-        return Outcome(statistic, {"parameter": self.names, "value": beta / self.scale / self.shrinkage})
+        return ConstrainedFit(statistic, {"parameter": self.names, "value": beta / self.scale / self.shrinkage})
 
     def facts(self) -> Facts:
         likelihood = f"partial, {self.settings.ties.capitalize()}'s ties" + ", Firth's penalty" * self.settings.firth

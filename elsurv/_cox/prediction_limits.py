@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq, minimize
 
-from elsurv._core.solvers import Pace, crossing, limit_multiplier
+from elsurv._core.solvers import StepDamping, crossing, limit_multiplier
 from elsurv._core.survival import from_end
 from elsurv._cox.likelihood import PartialLikelihood
 from elsurv._cox.risk_sets import Shares
@@ -36,7 +36,7 @@ class _State(NamedTuple):
     """(J, p) x̄"""
     score: Array
     """In α, then β."""
-    shares: Shares
+    proportions: Shares
 
 
 class Prediction:
@@ -50,7 +50,7 @@ class Prediction:
         self.slots = slots
         self.weights = weights
         self.size = len(self.count)
-        alpha = np.log(self.count) - self.sets.shares(self.x @ beta).log_total
+        alpha = np.log(self.count) - self.sets.proportions(self.x @ beta).log_total
         self.best = np.append(alpha, beta)
         self.at_best = self._state(self.best)
         self.estimate = self._phi(self.best)[0]
@@ -64,10 +64,10 @@ class Prediction:
     def _state(self, point: Array) -> _State:
         report_progress()
         alpha, beta = point[: self.size], point[self.size :]
-        shares = self.sets.shares(self.x @ beta)
-        mu = np.exp(alpha + shares.log_total)
-        mean = shares.slot_means(self.x)
-        return _State(mu, mean, np.append(self.count - mu, self.death_total - mu @ mean), shares)
+        proportions = self.sets.proportions(self.x @ beta)
+        mu = np.exp(alpha + proportions.log_total)
+        mean = proportions.slot_means(self.x)
+        return _State(mu, mean, np.append(self.count - mu, self.death_total - mu @ mean), proportions)
 
     def _phi(self, point: Array) -> tuple[float, Array]:
         """Return φ and its gradient a, which is 0 in β."""
@@ -86,7 +86,7 @@ class Prediction:
         """Return u = H⁻¹∇ℓ and v = H⁻¹a, where H includes η times φ's curvature, about diag(a) − aa′ / Σa."""
         diagonal = (state.mu - eta * a[: self.size])[:, None]
         link = state.mu[:, None] * state.mean
-        block = (self.x * state.shares.row_sums(state.mu[:, None])).T @ self.x
+        block = (self.x * state.proportions.row_sums(state.mu[:, None])).T @ self.x
         top, bottom = np.split(np.column_stack([state.score, a]), [self.size])
         in_beta = np.linalg.solve(block - link.T @ (link / diagonal), bottom - link.T @ (top / diagonal))
         u, v = np.vstack([(top - link @ in_beta) / diagonal, in_beta]).T
@@ -96,7 +96,7 @@ class Prediction:
     def _quick_limit(self, side: int, threshold: float) -> float | None:
         point, state = self.best, self.at_best
         eta = 0.0
-        pace = Pace()
+        pace = StepDamping()
         settled = _SETTLED + (_ROUNDING * self.count.sum()) ** 2
         for _ in range(_MOST_STEPS):
             phi, a = self._phi(point)
@@ -163,5 +163,5 @@ class Prediction:
         in_alpha = v[: self.size, None]
         through_beta = self.x @ v[self.size :]
         observed = sets.weight * (sets.own_slot_means(in_alpha)[:, 0] + sets.died * through_beta)
-        expected = state.shares.row_sums(state.mu[:, None] * np.column_stack([in_alpha, np.ones(self.size)]))
+        expected = state.proportions.row_sums(state.mu[:, None] * np.column_stack([in_alpha, np.ones(self.size)]))
         return observed - expected[:, 0] - expected[:, 1] * through_beta, float(a @ v)

@@ -10,12 +10,12 @@ import numpy as np
 
 from elsurv._cox.model import CoxModel
 from elsurv._cox.prediction_limits import Prediction
-from elsurv._data.columns import Table, listed
+from elsurv._data.columns import InputTable, listed
 from elsurv._data.settings import MAX_COMPONENTS, check_prediction_size
 from elsurv._data.tables import Tables, count
 from elsurv._data.times import after, before
 from elsurv._errors import NotEstimableError, UnobservedTimeWarning, UnsupportedError, report_progress, warn
-from elsurv._inference.batch import Raising
+from elsurv._inference.batch import RaisingNotes
 from elsurv._inference.follow_up import check_delayed_entry
 from elsurv._types import Array
 
@@ -37,7 +37,7 @@ class CoxCurves:
         self.rows = model.rows
         self.beta = model.profile.best.beta
 
-    def new_rows(self, X: Any, with_strata: bool = True) -> tuple[Table, Array, Array]:
+    def new_rows(self, X: Any, with_strata: bool = True) -> tuple[InputTable, Array, Array]:
         """Read covariate rows. Return them as given and standardised, and their strata's codes."""
         names = self.model.strata_names if with_strata else []
         table = self.model.design.table(X, [name for name in names if name not in self.model.design.inputs])
@@ -66,7 +66,7 @@ class CoxCurves:
         leave the risk set one by one, as in the likelihood. So a prediction is the estimate of its own interval.
         """
         sets = self.model.likelihood.sets
-        by_slot = np.log(sets.slots.deaths) - sets.shares(self.model.likelihood.x @ self.beta).log_total
+        by_slot = np.log(sets.slots.deaths) - sets.proportions(self.model.likelihood.x @ self.beta).log_total
         return np.asarray(np.logaddexp.reduceat(by_slot, sets.by_time.starts))
 
     def _times_of(self, stratum: int) -> slice:
@@ -175,7 +175,7 @@ class CoxCurves:
             )
         if self.rows.sample.entry is not None:
             stop = np.where(self._tables.cells.stratum == stratum, horizons.max(), -np.inf)
-            check_delayed_entry(self._tables, 0.0 if is_mean else -np.inf, stop, Raising())
+            check_delayed_entry(self._tables, 0.0 if is_mean else -np.inf, stop, RaisingNotes())
 
     @functools.cached_property
     def _tables(self) -> Tables:
@@ -216,5 +216,5 @@ class CoxCurves:
         self._check_prediction(row, stratum, np.array([tau]), True)
         events = self.follow_up(stratum)[0]
         events = events[events < before(tau)]
-        share = self._mean_survival(row, stratum, np.diff(events, append=tau), self.model.threshold(alpha, [0]))
-        return np.asarray(events[0] + (tau - events[0]) * share)
+        proportion = self._mean_survival(row, stratum, np.diff(events, append=tau), self.model.threshold(alpha, [0]))
+        return np.asarray(events[0] + (tau - events[0]) * proportion)

@@ -160,7 +160,7 @@ class RiskSets:
         means = self.by_time.sum(count * values) / self.by_time.sum(count)
         return np.where(self.died[:, None], means[self.stop - 1], 0.0)
 
-    def shares(self, predictor: Array) -> Shares:
+    def proportions(self, predictor: Array) -> Shares:
         """Return π for the (n,) linear predictor xβ."""
         quick = _RunningShares(self, predictor)
         return quick if quick.is_accurate else _TreeShares(self, predictor)
@@ -267,7 +267,7 @@ class SecondSets:
         self.sets = RiskSets(later[stop], later[first], nobody, sets.weight[rows] / at_exit, slots)
 
 
-class LingeringSets(RiskSets):
+class FineGrayRiskSets(RiskSets):
     """Some `sets`, together with the `seconds` of each group that has its own curve of censoring."""
 
     def __init__(self, sets: RiskSets, seconds: Sequence[SecondSets]) -> None:
@@ -281,11 +281,11 @@ class LingeringSets(RiskSets):
             marks[second.rows] = True
         return marks
 
-    def shares(self, predictor: Array) -> Shares:
-        shares = super().shares(predictor)
+    def proportions(self, predictor: Array) -> Shares:
+        proportions = super().proportions(predictor)
         for second in self.seconds:
-            shares = _MixedShares(second, shares, second.sets.shares(predictor[second.rows]))
-        return shares
+            proportions = _MixedShares(second, proportions, second.sets.proportions(predictor[second.rows]))
+        return proportions
 
 
 class _MixedShares:

@@ -8,15 +8,15 @@ import pandas as pd
 
 from elsurv._core.influence import cluster_sums
 from elsurv._cox.likelihood import PartialLikelihood, without_information
-from elsurv._cox.risk_sets import LingeringSets, RiskSets, SecondSets, breslow_slots, efron_slots
+from elsurv._cox.risk_sets import FineGrayRiskSets, RiskSets, SecondSets, breslow_slots, efron_slots
 from elsurv._data import labels, settings
-from elsurv._data.calls import Call
-from elsurv._data.columns import Table, listed
+from elsurv._data.calls import FitArguments
+from elsurv._data.columns import InputTable, listed
 from elsurv._data.design import Design
 from elsurv._data.sample import Sample
 from elsurv._data.tables import Tables, count
 from elsurv._errors import NotEstimableError, UnsupportedError
-from elsurv._inference.sampling import row_places
+from elsurv._inference.sampling import risk_ranges
 from elsurv._types import Array
 
 
@@ -34,7 +34,7 @@ class CoxSettings(NamedTuple):
     is_subdistribution: bool = False
     """Whether the hazard is Fine and Gray's, and not the cause-specific one."""
 
-    def read(self, call: Call, design: Design | None, problem: Array | None = None) -> Sample:
+    def read(self, call: FitArguments, design: Design | None, dataset: Array | None = None) -> Sample:
         """Check a call's rows. With a cause, the events are its own, and the extra "competing" marks the others."""
         if self.is_subdistribution and call.entry is not None:
             raise UnsupportedError(
@@ -50,7 +50,7 @@ class CoxSettings(NamedTuple):
                 )
             extra["censoring_groups"] = call.censoring_groups, _censoring_codes
         sample = call.sample(
-            design, landmark=self.landmark, problem=problem, competing=self.cause is not None, extra=extra
+            design, landmark=self.landmark, dataset=dataset, competing=self.cause is not None, extra=extra
         )
         if design is not None and not design.names:
             raise ValueError("There are no covariates. Pass `X=`, or a frame with more columns, or a `formula`.")
@@ -98,9 +98,9 @@ class Source(NamedTuple):
     """After a frame, the column that each argument named."""
 
     @classmethod
-    def of(cls, call: Call) -> "Source":
+    def of(cls, call: FitArguments) -> "Source":
         given = {name: getattr(call, name) for name in ("durations", "events", "entry", "weights", "censoring_groups")}
-        if isinstance(call.covariates, Table):
+        if isinstance(call.covariates, InputTable):
             return cls(call.covariates.index, {name: own.name for name, own in given.items() if own is not None})
         labelled = [own for own in (*given.values(), call.covariates) if isinstance(own, pd.Series | pd.DataFrame)]
         return cls(labelled[0].index if labelled else pd.RangeIndex(len(call.durations)), {})
@@ -120,13 +120,13 @@ def risk_sets(tables: Tables, ties: str) -> tuple[Array, RiskSets, Array]:
     deaths = tied = tables.events[event_rows]
     if ties != "breslow" and sample.weight is not None:
         # Counts are so many deaths. Other weights share out each time's rows, as in R.
-        problem = tables.rows.spread(tables.cells.problem)
-        fractions = np.bincount(problem[exit_row], sample.weight % 1, tables.cells.problems)
-        are_counts = (fractions[problem[event_rows]] == 0) & (not sample.robust)
+        dataset = tables.rows.spread(tables.cells.dataset)
+        fractions = np.bincount(dataset[exit_row], sample.weight % 1, tables.cells.n_datasets)
+        are_counts = (fractions[dataset[event_rows]] == 0) & (not sample.robust)
         tied = np.where(are_counts, deaths, np.bincount(exit_row, sample.event)[event_rows])
     slots = breslow_slots(deaths) if ties == "breslow" else efron_slots(deaths, tied)
     order = exit_row.argsort()
-    first, stop, died = (column[order] for column in row_places(tables, tables.events > 0))
+    first, stop, died = (column[order] for column in risk_ranges(tables, tables.events > 0))
     return order, RiskSets(first, stop, died, sample.counts[order], slots), event_rows
 
 
@@ -154,7 +154,7 @@ def _with_competing(tables: Tables, order: Array, sets: RiskSets, event_rows: Ar
         uncensored = tables.rows.lagged(tables.rows.running(np.multiply, staying), 1.0)
         rows = np.flatnonzero(stays & (group[order] == code))
         seconds.append(SecondSets(sets, rows, end[rows], uncensored[exits[rows]], uncensored[event_rows]))
-    return LingeringSets(sets, seconds) if seconds else sets
+    return FineGrayRiskSets(sets, seconds) if seconds else sets
 
 
 class CoxRows:
@@ -169,7 +169,7 @@ class CoxRows:
         if chosen.is_subdistribution:
             self.sets = _with_competing(tables, self.order, self.sets, event_rows)
         self.sample = replace(sample, extra={}, place=None).take(self.order)
-        self.places = sample.places_of(self.order)
+        self.places = sample.input_rows(self.order)
         """Which of the user's rows each is."""
         self.time = tables.time[event_rows]
         self.stratum = tables.rows.among(event_rows).spread(tables.cells.stratum)

@@ -17,7 +17,7 @@ from elsurv._inference.batch import Notes
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.follow_up import check_delayed_entry
 from elsurv._inference.model import Columns
-from elsurv._inference.sampling import row_places
+from elsurv._inference.sampling import risk_ranges
 from elsurv._segments import Segments, Sorted, inserted
 from elsurv._types import Array
 
@@ -108,7 +108,7 @@ class TimedCurves:
     def _design_effects(self, tables: Tables, groups: list[Array], factors: Array) -> Array:
         """With no events or no survivors there is no variance to go by, and a cluster counts as a subject."""
         assert tables.sample is not None
-        first, stop, failed = row_places(tables, tables.events > 0)
+        first, stop, failed = risk_ranges(tables, tables.events > 0)
         effects = []
         for curve, (rows, factor) in enumerate(zip(groups, factors, strict=True)):
             jumps = self.times.segments.slice(curve)
@@ -128,7 +128,7 @@ class TimedCurves:
         assert tables.sample is not None
         is_passed = self.times.values <= self.times.segments.spread(after(times))
         effect = (self._effects * is_passed)[:, None]
-        influence = row_influence(effect, self.cumulative.hazard, *row_places(tables, tables.events > 0))
+        influence = row_influence(effect, self.cumulative.hazard, *risk_ranges(tables, tables.events > 0))
         return np.asarray(influence[:, 0] * tables.sample.counts)
 
     @functools.cached_property
@@ -158,15 +158,15 @@ class TimedCurves:
 
         def sample_sizes() -> Array:
             level = self.level(curve, times) if jumps is None else self.cumulative.level(curve, jumps)
-            share: Array = 1 - self.survival[level]
+            proportion: Array = 1 - self.survival[level]
             if self.design_effects is not None:
-                share /= self.design_effects[level]
+                proportion /= self.design_effects[level]
             if not isinstance(curve, int) or len(times) < _LONG_CURVE:
-                return share * fewest(times)
+                return proportion * fewest(times)
             # The fewest at risk so far can only fall. So at most times a later one shows that m is large enough.
-            sizes = share * fewest(np.append(times[_BLOCK::_BLOCK], times[-1])).repeat(_BLOCK)[: len(times)]
+            sizes = proportion * fewest(np.append(times[_BLOCK::_BLOCK], times[-1])).repeat(_BLOCK)[: len(times)]
             is_unsure = sizes < corrections.LARGE_SAMPLE
-            sizes[is_unsure] = share[is_unsure] * fewest(times[is_unsure])
+            sizes[is_unsure] = proportion[is_unsure] * fewest(times[is_unsure])
             return np.asarray(sizes)
 
         def fewest(times: Array) -> Array:
@@ -201,7 +201,7 @@ class TimedCurves:
             at_risk[early] = np.where(is_too_early, np.inf, smallest[marks.search(own, before(time)) + own])
         return Places(curves, jumps, at_risk, is_unobserved, effects, pseudo_events, outliving)
 
-    def own_times(self) -> tuple[Sorted, Array]:
+    def observed_times(self) -> tuple[Sorted, Array]:
         """Return each curve's origin and every time of entry or exit, with the number of jumps by each."""
         tables = self.tables
         if tables.entries is not None:
@@ -215,29 +215,29 @@ class TimedCurves:
         )
         return times, times.segments.running(np.add, inserted(tables.events > 0, starts[is_earlier], False))
 
-    def quantile(self, share: float) -> Array:
+    def quantile(self, proportion: float) -> Array:
         """Return the first time by which this share has had the event on each survival curve, or ∞."""
         jumps = self.times.segments
         after_jumps = np.delete(self.cumulative.estimate, jumps.starts + np.arange(jumps.count))
-        first = jumps.first(after_jumps >= -np.log1p(-share) * (1 - REACHED))
+        first = jumps.first(after_jumps >= -np.log1p(-proportion) * (1 - REACHED))
         return np.asarray(np.append(self.times.values, np.inf)[first])
 
-    def quantiles(self, share: float) -> tuple[Quantiles, Array]:
+    def quantiles(self, proportion: float) -> tuple[Quantiles, Array]:
         """Return the tests of each curve's quantile, and which have pseudo-events. That is decided at the estimate."""
         curves = np.arange(self.times.segments.count)
         has_pseudo_events = np.zeros(len(curves), dtype=bool)
         if self.calibration.allows_correction:
-            estimate = self.quantile(share)
+            estimate = self.quantile(proportion)
             has_pseudo_events = self.needs_pseudo_events(curves, np.minimum(estimate, self.tables.end)) | np.isinf(
                 estimate
             )
-        return Quantiles(self.steps(has_pseudo_events), share), has_pseudo_events
+        return Quantiles(self.steps(has_pseudo_events), proportion), has_pseudo_events
 
     def steps(self, has_pseudo_events: Array) -> Steps:
         """Cut the curves wherever their likelihoods change. Each curve `has_pseudo_events` at all times, or at none."""
         jumps = None
         if has_pseudo_events.any():
-            start, jumps = self.own_times()
+            start, jumps = self.observed_times()
         else:
             start = _merged(self._before_events[0], self.times, _each(self.tables.end))
         within = just_past(start.values)

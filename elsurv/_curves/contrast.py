@@ -19,14 +19,14 @@ from elsurv._errors import (
     report_progress,
     warn,
 )
-from elsurv._inference.batch import OneProblem
+from elsurv._inference.batch import SingleFit
 from elsurv._inference.calibration import MAXIMAL_DRAWS, Calibration, Maximal
 from elsurv._inference.curve import Curve
 from elsurv._inference.groups import TWO_SAMPLES
 from elsurv._inference.model import Model
-from elsurv._mean.estimand_values import MeanQuestion
+from elsurv._mean.estimand_values import MeanSpec
 from elsurv._mean.horizons import at_horizons, limits_at_horizons
-from elsurv._mean.model import LIKELIHOOD, MeanProblems
+from elsurv._mean.model import LIKELIHOOD, MeanBatch
 from elsurv._types import Alternative, Array, Contrast, Facts
 from elsurv.estimands import survival_at
 
@@ -93,7 +93,7 @@ class ContrastCurve(Curve):
         self._record_pseudo_events()
         self.comparison = TWO_SAMPLES[contrast]
         self.no_effect = float(contrast == "ratio")
-        self.words = f"{self.comparison.preamble}survival"
+        self.description = f"{self.comparison.preamble}survival"
         self.tables = tables = count(self.sample)
         self.curves = TimedCurves(tables, True)
         times = distinct(np.append(self.origin, tables.time))
@@ -115,7 +115,7 @@ class ContrastCurve(Curve):
     def origin(self) -> float:
         return float(self.tables.origin.min())
 
-    def own_times(self) -> Array:
+    def observed_times(self) -> Array:
         return np.asarray(self._times)
 
     def _survival(self, times: Array) -> Array:
@@ -136,14 +136,15 @@ class ContrastCurve(Curve):
         is_defined_later = self.contrast == "difference" and not self.tables.ends_censored.any()
         if (times > after(self.end)).any() and not is_defined_later:
             raise NotEstimableError(
-                f"The {self.words} cannot be estimated at {times.max():.12g}, past the end of a group's follow-up.",
+                f"The {self.description} cannot be estimated at {times.max():.12g}, past the end of a group's "
+                "follow-up.",
                 f"The largest valid time is {self.end:.15g}.",
             )
 
-    def _question(self, time: float) -> MeanQuestion:
-        return MeanQuestion([survival_at(time)], self.comparison)
+    def _question(self, time: float) -> MeanSpec:
+        return MeanSpec([survival_at(time)], self.comparison)
 
-    def _problems(self, times: Array) -> Iterator[tuple[Array, MeanProblems]]:
+    def _problems(self, times: Array) -> Iterator[tuple[Array, MeanBatch]]:
         return at_horizons(self.tables, self._question(0), times, self.plain_calibration)
 
     def limits_at(self, times: Array | None, threshold: float) -> Array:
@@ -157,7 +158,7 @@ class ContrastCurve(Curve):
     def checked_limits(self, times: Array, alpha: float) -> Array:
         limits = super().checked_limits(times, alpha)
         if np.isinf(limits).any():
-            warn(UnboundedWarning, *MeanProblems.unbounded_ratio)
+            warn(UnboundedWarning, *MeanBatch.unbounded_ratio)
         is_eventless = (self.events_by(times) == 0) & (times > self.origin)
         if is_eventless.any() and not self.calibration.allows_correction:
             cause = f"A group has no events by {times[is_eventless].max():.12g}. The interval allows for unseen ones."
@@ -165,7 +166,7 @@ class ContrastCurve(Curve):
         return limits
 
     def at(self, time: float) -> Model:
-        return OneProblem(MeanProblems, self.tables, self._question(time), self.plain_calibration)
+        return SingleFit(MeanBatch, self.tables, self._question(time), self.plain_calibration)
 
     # All the times at once
 
@@ -226,14 +227,14 @@ class ContrastCurve(Curve):
     def maximum(self, times: Array, alternative: Alternative) -> Maximum:
         """Test no effect at any of a window's times. On one side, only the times on that side count."""
         statistics = np.empty(len(times))
-        for batch, problems in self._problems(times):
+        for batch, datasets in self._problems(times):
             null = np.full((len(batch), 1), self.no_effect)
-            statistics[batch] = problems.statistics(np.arange(len(batch)), np.zeros(null.shape, dtype=int), null)
+            statistics[batch] = datasets.statistics(np.arange(len(batch)), np.zeros(null.shape, dtype=int), null)
         if alternative != "two-sided":
             statistics *= (self.values(times) > self.no_effect) == (alternative == "greater")
         statistic = float(statistics.max())
         return Maximum(statistic, self.over(times, alternative).p_value(statistic), float(times[statistics.argmax()]))
 
     def facts(self) -> Facts:
-        estimand = ("estimand", f"{self.words}, with pointwise limits")
+        estimand = ("estimand", f"{self.description}, with pointwise limits")
         return [estimand, LIKELIHOOD, *self.counts.facts(self.comparison.joining_word)]

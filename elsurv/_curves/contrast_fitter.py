@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from elsurv._base.base_fitter import working
+from elsurv._base.base_fitter import computing
 from elsurv._base.curve_fitter import PointwiseFitter
 from elsurv._curves.contrast import ContrastCurve
 from elsurv._data import settings
@@ -17,7 +17,7 @@ from elsurv._errors import NotEstimableError, UnsupportedError, collected_warnin
 from elsurv._types import Alternative, Array, CalibrationName, Contrast, Facts
 from elsurv.reporting import _plots
 from elsurv.reporting._numbers import p_text, percent, show
-from elsurv.reporting._result import LikelihoodRatioResult, Values
+from elsurv.reporting._result import LikelihoodRatioResult, NamedValues
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -139,8 +139,8 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
             square root of the threshold. It comes from a fixed set of draws, and so repeats.
         """
         model = self._model
-        level = self._level(alpha)
-        with working("Band"):
+        level = self._alpha(alpha)
+        with computing("Band"):
             times = self._window(start, stop, alternative)
             threshold = model.over(times, alternative).threshold(level)
             limits = model.limits_at(times, threshold)
@@ -169,17 +169,25 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
             With `time`, at which the statistic is largest. `constrained` is the fit with the curves equal there.
         """
         model = self._model
-        with working("Testing") as notes:
+        with computing("Testing") as notes:
             times = self._window(start, stop, alternative)
             statistic, p, time = model.maximum(times, alternative)
             null = np.array([model.no_effect])
             with collected_warnings():  # `fit` gave those about follow-up.
                 constrained = model.at(time).constrain(null, [0]).constrained
-        name = f"the {model.words} from {show(times[0])} to {show(times[-1])}"
-        words = model.over(times, alternative).words
-        theta = Values(null, [name], False)
+        name = f"the {model.description} from {show(times[0])} to {show(times[-1])}"
+        description = model.over(times, alternative).description
+        theta = NamedValues(null, [name], False)
         return LikelihoodRatioResult(
-            statistic, p, theta, alternative, constrained, words, notes, "Maximal likelihood-ratio test", time=time
+            statistic,
+            p,
+            theta,
+            alternative,
+            constrained,
+            description,
+            notes,
+            "Maximal likelihood-ratio test",
+            time=time,
         )
 
     def _more_facts(self, decimals: int | None) -> Facts:

@@ -12,7 +12,7 @@ import numpy as np
 
 from elsurv._core.no_events import exact_statistic, exact_threshold
 from elsurv._curves.prefix_tables import Asked, PrefixTables
-from elsurv._segments import Segments, as_run, inserted
+from elsurv._segments import Segments, as_slice, inserted
 from elsurv._types import Array
 
 
@@ -131,7 +131,7 @@ class Cumulative:
         has_pseudo_events = places.pseudo_events > 0
         corrected = np.flatnonzero(has_pseudo_events)
         if len(corrected) < len(threshold):
-            plain = as_run(np.flatnonzero(~has_pseudo_events))
+            plain = as_slice(np.flatnonzero(~has_pseudo_events))
             limits[:, plain] = self._limits(places.uncorrected().take(plain), threshold[plain])
         limits[:, corrected] = self._limits(places.take(corrected), threshold[corrected])
         if len(both := corrected[self.has_no_variation(places.take(corrected))]):

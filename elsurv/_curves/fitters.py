@@ -11,9 +11,9 @@ from lifelines.plotting import create_dataframe_slicer
 from lifelines.utils import CensoringType
 from numpy.typing import ArrayLike
 
-from elsurv._base.base_fitter import INTERVAL_COLUMNS, Unavailable, lazy, left_to_lifelines, working
+from elsurv._base.base_fitter import INTERVAL_COLUMNS, Unavailable, computing, lazy, mark_unavailable
 from elsurv._base.curve_fitter import CurveFitter
-from elsurv._base.inference import sided
+from elsurv._base.inference import sided_limits
 from elsurv._curves.survival import ExactCurve, HazardCurve, LeftCensoredCurve
 from elsurv._data import bounds, settings
 from elsurv._data.frames import takes_frames
@@ -85,15 +85,17 @@ class _HazardCurveFitter(CurveFitter[SurvivalCurve]):
         self, quantile: ArrayLike = 0.5, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
         """Return the times by which given shares have had the event, with limits, as `QuantileELFitter` does."""
-        shares = [settings.share(share, "quantile") for share in settings.points(quantile, "quantile")]
+        proportions = [
+            settings.proportion(proportion, "quantile") for proportion in settings.points(quantile, "quantile")
+        ]
         model = self._model.as_survival
 
         def limits(level: float) -> Array:
-            return np.array([model.quantile_limits(share, level) for share in shares]).reshape(-1, 2)
+            return np.array([model.quantile_limits(proportion, level) for proportion in proportions]).reshape(-1, 2)
 
-        ends = sided(limits, self._level(alpha), alternative, (model.origin, np.inf))
-        values = np.column_stack([[model.quantile(share) for share in shares], ends])
-        return pd.DataFrame(values, index=pd.Index(shares, name="quantile"), columns=INTERVAL_COLUMNS)
+        ends = sided_limits(limits, self._alpha(alpha), alternative, (model.origin, np.inf))
+        values = np.column_stack([[model.quantile(proportion) for proportion in proportions], ends])
+        return pd.DataFrame(values, index=pd.Index(proportions, name="quantile"), columns=INTERVAL_COLUMNS)
 
     @numerical
     def confidence_band(
@@ -114,7 +116,7 @@ class _HazardCurveFitter(CurveFitter[SurvivalCurve]):
             `estimate`, `lower` and `upper` at the window's ends and event times. `attrs["critical_value"]` is the
             square root of the threshold.
         """
-        times, critical = self._model.band(*settings.window(start, stop), self._level(alpha))
+        times, critical = self._model.band(*settings.window(start, stop), self._alpha(alpha))
         table = self._table(times, self._model.limits_at(times, critical**2))
         table.attrs["critical_value"] = critical
         return table
@@ -407,7 +409,7 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
         def shown(values: Array, columns: Sequence[Any]) -> pd.DataFrame:
             return pd.DataFrame(values if name == "survival_function_" else 1 - values[:, ::-1], times, columns)
 
-        with working("Limits"):
+        with computing("Limits"):
             limits = self._limits(times, self._fitted.alpha) if kwargs.get("ci_show", True) else model.open_range(times)
         picture = {name: shown(model.values(times)[:, None], [self.label]), "timeline": times, "_label": self.label}
         picture[f"confidence_interval_{name}"] = shown(limits, self.ci_labels)
@@ -487,12 +489,12 @@ class NelsonAalenELFitter(_HazardCurveFitter, NelsonAalenFitter):  # type: ignor
     plot_cumulative_hazard = _HazardCurveFitter.plot
 
 
-left_to_lifelines(
+mark_unavailable(
     KaplanMeierELFitter,
     "plot_cumulative_hazard plot_density plot_hazard",
     "It plots survival, and its complement. Use NelsonAalenELFitter for the hazard.",
 )
-left_to_lifelines(
+mark_unavailable(
     NelsonAalenELFitter,
     "plot_cumulative_density plot_density plot_survival_function",
     "It plots the hazard. Use KaplanMeierELFitter for survival.",

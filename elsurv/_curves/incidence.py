@@ -13,16 +13,16 @@ from elsurv._data.subjects import check_one_event_each, cluster_scale
 from elsurv._data.times import after, distinct
 from elsurv._errors import UnobservedTimeWarning, warn
 from elsurv._inference import corrections, follow_up
-from elsurv._inference.batch import OneProblem, Raising
+from elsurv._inference.batch import RaisingNotes, SingleFit
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.curve import Curve
 from elsurv._inference.follow_up import check_delayed_entry
 from elsurv._inference.model import Model
 from elsurv._inference.rows import is_point
-from elsurv._inference.sampling import row_places
-from elsurv._mean.estimand_values import MeanQuestion
+from elsurv._inference.sampling import risk_ranges
+from elsurv._mean.estimand_values import MeanSpec
 from elsurv._mean.horizons import at_horizons, limits_at_horizons
-from elsurv._mean.model import LIKELIHOOD, MeanProblems
+from elsurv._mean.model import LIKELIHOOD, MeanBatch
 from elsurv._mean.support import event_points
 from elsurv._types import Array, Facts
 from elsurv.estimands import incidence_at
@@ -42,19 +42,22 @@ class IncidenceCurve(Curve):
         self.cause = cause
         self.plain_calibration = calibration
         self._record_pseudo_events()
-        self.words = f"cumulative incidence of cause {cause!r}"
-        self.question = MeanQuestion([incidence_at(0, cause)]).with_causes(sample.causes)
-        (self.code,) = self.question.codes
-        self.tables = tables = self.question.tables(self.sample)
+        self.description = f"cumulative incidence of cause {cause!r}"
+        self.spec = MeanSpec([incidence_at(0, cause)]).with_causes(sample.causes)
+        (self.code,) = self.spec.codes
+        self.tables = tables = self.spec.tables(self.sample)
         points = event_points(tables)
         self.end = float(tables.end[0]) if tables.ends_censored[0] else np.inf
         """After this time the data say nothing."""
         certain = np.flatnonzero((points.events == points.at_risk) & (points.time < tables.end))
         if len(certain):
-            warn(UnobservedTimeWarning, *follow_up.certain_jump(points.time[certain[-1]], "", "no later event counts"))
+            warn(
+                UnobservedTimeWarning,
+                *follow_up.unit_jump_message(points.time[certain[-1]], "", "no later event counts"),
+            )
             self.end = float(points.time[certain[0]])
             points = points.take(slice(certain[0] + 1))
-        check_delayed_entry(tables, -np.inf, np.inf, Raising())
+        check_delayed_entry(tables, -np.inf, np.inf, RaisingNotes())
         self.points = points
         self.is_own = np.asarray(points.cause == self.code)
         self.hazard = points.events / points.at_risk
@@ -69,12 +72,12 @@ class IncidenceCurve(Curve):
     def origin(self) -> float:
         return float(self.tables.origin[0])
 
-    def own_times(self) -> Array:
+    def observed_times(self) -> Array:
         entries = np.empty(0) if self.tables.entries is None else self.tables.entries.time.values
         return distinct(np.concatenate([[self.origin], entries[entries > self.origin], self.tables.time]))
 
     def _points_by(self, times: Array | None) -> Array:
-        return self.points.time.searchsorted(after(self.own_times() if times is None else times), side="right")
+        return self.points.time.searchsorted(after(self.observed_times() if times is None else times), side="right")
 
     def values(self, times: Array | None) -> Array:
         return np.asarray(self.incidence[self._points_by(times)].clip(max=1))
@@ -114,7 +117,7 @@ class IncidenceCurve(Curve):
         sample = self.tables.sample
         if sample is None or not sample.robust:
             return np.ones(len(counts))
-        places = row_places(self.tables, is_point(self.tables))
+        places = risk_ranges(self.tables, is_point(self.tables))
         # Points of other causes since the last of this one change nothing.
         distinct_counts, copies = np.unique(self._through_last_own(counts), return_inverse=True)
         effects = np.full(len(distinct_counts), 1 / cluster_scale(sample))
@@ -129,7 +132,7 @@ class IncidenceCurve(Curve):
         return np.asarray(np.maximum.accumulate(np.append(0, (np.arange(len(self.is_own)) + 1) * self.is_own))[counts])
 
     def limits_at(self, times: Array | None, threshold: float) -> Array:
-        asked = self.own_times() if times is None else times
+        asked = self.observed_times() if times is None else times
         times = np.minimum(asked, self.end)
         has_origin = self.tables.entries is not None or self.tables.landmark is not None
         observed = np.flatnonzero(times > after(self.origin) if has_origin else times >= 0)
@@ -159,7 +162,7 @@ class IncidenceCurve(Curve):
         """Return the limits at increasing times."""
         tables = self.tables.until(self.tables.time.searchsorted([after(self.end)], side="right") - 1)
         factors = 1 / self._design_effects(self._points_by(times))
-        return limits_at_horizons(at_horizons(tables, self.question, times, self.plain_calibration, factors), threshold)
+        return limits_at_horizons(at_horizons(tables, self.spec, times, self.plain_calibration, factors), threshold)
 
     def plotted_limits(self, times: Array, alpha: float) -> Array:
         """Return limits for a picture: exact at some events, and between them interpolated. They are never reported.
@@ -197,8 +200,8 @@ class IncidenceCurve(Curve):
             )
 
     def at(self, time: float) -> Model:
-        question = self.question._replace(parts=[incidence_at(time, self.cause)])
-        return OneProblem(MeanProblems, question.tables(self.sample), question, self.plain_calibration)
+        spec = self.spec._replace(parts=[incidence_at(time, self.cause)])
+        return SingleFit(MeanBatch, spec.tables(self.sample), spec, self.plain_calibration)
 
     def name_at(self, time: float) -> str:
         return f"incidence_at({time:.12g}, cause={self.cause!r})"
@@ -207,4 +210,4 @@ class IncidenceCurve(Curve):
         sample = self.sample
         events = (sample.cause == self.code).sum() if sample.robust else self.points.events @ self.is_own
         own = ("of this cause", f"{events:.12g} events")
-        return [("estimand", f"{self.words}, with pointwise limits"), LIKELIHOOD, *self.counts.facts(), own]
+        return [("estimand", f"{self.description}, with pointwise limits"), LIKELIHOOD, *self.counts.facts(), own]

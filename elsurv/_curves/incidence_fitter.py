@@ -9,7 +9,7 @@ import pandas as pd
 from lifelines import AalenJohansenFitter
 from numpy.typing import ArrayLike
 
-from elsurv._base.base_fitter import lazy, left_to_lifelines, working
+from elsurv._base.base_fitter import computing, lazy, mark_unavailable
 from elsurv._base.curve_fitter import CurveFitter
 from elsurv._curves.incidence import IncidenceCurve
 from elsurv._data.frames import takes_frames
@@ -154,7 +154,7 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
         limits = np.zeros((len(times), 2))
         if style.get("ci_show", True):
             exact = model is self._model and "_pointwise" in self._fitted.cache
-            with working("Limits"):
+            with computing("Limits"):
                 limits = self._pointwise() if exact else model.plotted_limits(times, self._fitted.alpha)
         picture = SimpleNamespace(
             label=self.label,
@@ -198,13 +198,13 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
     plot_cumulative_density = plot
 
 
-left_to_lifelines(
+mark_unavailable(
     AalenJohansenELFitter,
     "conditional_time_to_event_ median_survival_time_ percentile",
     "One cause's incidence has no survival curve to take a quantile of. "
     "Fit KaplanMeierELFitter to all the causes together.",
 )
-left_to_lifelines(
+mark_unavailable(
     AalenJohansenELFitter,
     "plot_cumulative_hazard plot_density plot_hazard plot_survival_function",
     "Use `plot` for the cumulative incidence.",

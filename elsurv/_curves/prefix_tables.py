@@ -1,14 +1,14 @@
-"""Prefixes of many tables. The series of `Prefixes` serve a long table, and the rest go together to `Tilts`."""
+"""Prefixes of many tables. The series of `Prefixes` serve a long table, and the rest go together to `HazardTilts`."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._core.hazard.tilt import Tilts, poles
+from elsurv._core.hazard.tilt import HazardTilts, poles
 from elsurv._core.solvers import BATCH
 from elsurv._curves.prefixes import MOST_SHIFT, SMALLEST_THRESHOLD, Added, Prefixes
-from elsurv._segments import Segments, marked
+from elsurv._segments import Segments, true_indices
 from elsurv._types import Array
 
 _WORTH_A_SERIES = 16_000  # Terms in all the prefixes that are asked of one table.
@@ -68,7 +68,7 @@ class PrefixTables:
         rows = slice(rows.start, rows.start + asked.length[-1])
         return Prefixes(self.events[rows], self.at_risk[rows] + 2 * least, self.binomial), added
 
-    def _tilts(self, asked: Asked) -> Tilts:
+    def _tilts(self, asked: Asked) -> HazardTilts:
         rows = Segments(asked.length + (asked.added is not None))
         places = rows.counted_from(self.rows.starts[asked.table])
         events, at_risk = (np.append(column, 0.0).take(places) for column in (self.events, self.at_risk))
@@ -76,7 +76,7 @@ class PrefixTables:
             at_risk += rows.spread(2 * asked.added * self.binomial)
             events[rows.ends] = asked.added
             at_risk[rows.ends] = asked.added_at_risk
-        return Tilts(events, poles(events, at_risk, self.binomial), np.ones(rows.total), rows, self.binomial)
+        return HazardTilts(events, poles(events, at_risk, self.binomial), np.ones(rows.total), rows, self.binomial)
 
     def _split(self, asked: Asked) -> tuple[list[Array | slice], Iterator[Array]]:
         """Return the sets of problems that are worth a table's series, and batches of the others.
@@ -95,7 +95,7 @@ class PrefixTables:
         is_long = runs.sum(asked.length[order]) > _WORTH_A_SERIES
         others = order[runs.spread(~is_long)]
         batches = (others[batch] for batch in Segments(asked.length[others] + 1).batches(BATCH))
-        return [order[runs.slice(run)] for run in marked(is_long)], batches
+        return [order[runs.slice(run)] for run in true_indices(is_long)], batches
 
     def limits(self, asked: Asked, threshold: Array) -> Array:
         """Return the (2, p) lower and upper limits."""

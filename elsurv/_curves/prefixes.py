@@ -25,7 +25,7 @@ from scipy.special import comb
 from elsurv._core.hazard.tilt import (
     LIMIT_PRECISION,
     TEST_PRECISION,
-    Tilted,
+    TiltSolutions,
     poles,
     search,
     series_limit,
@@ -60,7 +60,7 @@ _POWERS = np.arange(_TERMS + 1)
 # Weights that turn a series' terms into its value, its derivative and ∫ (λ − centre) dθ, each up to a factor.
 _SUMS = np.array([np.ones(_TERMS), _POWERS[1:], _POWERS[1:] / (_POWERS[1:] + 1)])
 _CHOOSE = comb(_POWERS, _POWERS[:, None])
-_NOTHING = Tilted(*np.empty((4, 0)))
+_NOTHING = TiltSolutions(*np.empty((4, 0)))
 
 
 class Added(NamedTuple):
@@ -128,9 +128,9 @@ def _times_powers(coefficients: list[Array], z: Array) -> Array:
     return products
 
 
-def _order(ratio: float, share: float = 1.0) -> int:
-    """Return the terms that a series needs this part of the way to its nearest pole, if it covers a `share` of λ."""
-    return min(_TERMS, max(math.ceil(math.log(_SERIES_ERROR / share) / math.log(ratio)), 2))
+def _order(ratio: float, proportion: float = 1.0) -> int:
+    """Return the terms that a series needs this far towards its nearest pole, if it covers a `proportion` of λ."""
+    return min(_TERMS, max(math.ceil(math.log(_SERIES_ERROR / proportion) / math.log(ratio)), 2))
 
 
 def _leading(good: Array) -> int:
@@ -253,7 +253,7 @@ class Prefixes:
             reach = estimate * (1 - estimate / target)
         return np.asarray(np.maximum(np.fmin(np.abs(reach), 1 / VANISHED), VANISHED * target) / variance)
 
-    def _by_terms(self, problems: _Problems, margin: float = 3.0) -> Tilted:
+    def _by_terms(self, problems: _Problems, margin: float = 3.0) -> TiltSolutions:
         """Solve the first problem, and as many more as are cheap, by summing their terms."""
         first = int(problems.length[0])
         sums, nearest = self._expansion(problems.length, problems.added)
@@ -288,7 +288,7 @@ class Prefixes:
             return self._by_terms(problems, 8 * margin)
         return found
 
-    def _by_series(self, problems: _Problems, centre: float) -> Tilted:
+    def _by_series(self, problems: _Problems, centre: float) -> TiltSolutions:
         """Solve the leading problems by series about μ = `centre`, for as long as μ stays near it."""
         first = int(problems.length[0])
         usable = (self.nearest[problems.length] > centre) & (problems.length < first + _LONG_RUN)
@@ -343,31 +343,31 @@ class Prefixes:
             delta = np.where(settled, delta, delta + step)
         within = np.abs(found.lam - problems.shift() - centre) <= np.minimum(ratio * distance, leeway)
         count = _leading(settled & within & (found.lam * problems.side >= 0))
-        return Tilted(*(values[:count] for values in found))
+        return TiltSolutions(*(values[:count] for values in found))
 
-    def _with_added(self, added: Added | None, mu: Array, sums: Array) -> Tilted:
+    def _with_added(self, added: Added | None, mu: Array, sums: Array) -> TiltSolutions:
         """Turn the table's θ, dθ/dμ and W / 2 at μ into each problem's own."""
         if added is None:
-            return Tilted(mu, sums[0], sums[1], 2 * sums[2])
+            return TiltSolutions(mu, sums[0], sums[1], 2 * sums[2])
         lam, half = mu, sums[2]
         if added.shift is not None:
             lam, half = mu + added.shift, np.maximum(half + (added.shift * sums[0] - added.area), 0.0)
         theta, slope, own_half = terms(added.events, added.pole, lam, self.binomial)
-        return Tilted(lam, sums[0] + theta, sums[1] + slope, 2 * (half + own_half))
+        return TiltSolutions(lam, sums[0] + theta, sums[1] + slope, 2 * (half + own_half))
 
     @staticmethod
-    def _newton_step(problems: _Problems, at: Tilted) -> Array:
+    def _newton_step(problems: _Problems, at: TiltSolutions) -> Array:
         """Return the step in λ toward the target θ, or toward the threshold on the scale of √W."""
         if problems.threshold is None:
             return np.asarray((problems.target - at.theta) / at.slope)
         root = np.sqrt(at.statistic)
         return np.asarray((np.sqrt(problems.threshold) - root) * root / (at.lam * at.slope))
 
-    def _solve(self, problems: _Problems) -> Tilted:
+    def _solve(self, problems: _Problems) -> TiltSolutions:
         """Solve the problems in order, each run starting from the λ at which the last one ended."""
         is_small = problems.length.sum() <= _SMALL_TABLE
         short_run = len(problems.length) if is_small else _SHORT_RUN
-        pieces: list[Tilted] = []
+        pieces: list[TiltSolutions] = []
         done = 0
         run = 0  # How many problems to try by series next.
         while done < len(problems.length):
@@ -383,7 +383,7 @@ class Prefixes:
             if len(piece.lam):
                 pieces.append(piece)
                 done += len(piece.lam)
-        return pieces[0] if len(pieces) == 1 else Tilted(*map(np.concatenate, zip(*pieces, strict=True)))
+        return pieces[0] if len(pieces) == 1 else TiltSolutions(*map(np.concatenate, zip(*pieces, strict=True)))
 
     def limits(self, length: Array, threshold: Array, added: Added | None = None) -> Array:
         """Return the (2, p) lower and upper limits of p problems, whose lengths do not decrease."""

@@ -11,12 +11,12 @@ _NUDGE = 1e-9  # A threshold that is moved by this share is clear of the roundin
 
 
 class Stepped(Protocol):
-    """Problems with one component. Each question has its `problem`, and a threshold or a θ."""
+    """Problems with one component. Each question has its `dataset`, and a threshold or a θ."""
 
-    def limits(self, problem: Array, threshold: Array, /) -> Array:
+    def limits(self, dataset: Array, threshold: Array, /) -> Array:
         """Return a row of (lower, upper) for each question."""
 
-    def solve(self, problem: Array, theta: Array, /) -> tuple[Array, Array]:
+    def solve(self, dataset: Array, theta: Array, /) -> tuple[Array, Array]:
         """Return each question's statistic, and a row of the steps at which it is reached."""
 
 
@@ -34,23 +34,23 @@ class Calibrated(NamedTuple):
     has_events: Array
     """(p,) Whether both groups have."""
 
-    def limits(self, problem: Array, threshold: Array) -> Array:
+    def limits(self, dataset: Array, threshold: Array) -> Array:
         threshold = threshold * self.effect
         if self.shared is None:
-            return self.plain.limits(problem, threshold)
-        limits = self.shared.limits(problem, threshold)
-        root = np.sqrt(threshold) - _MOST_GAIN * self.has_events[problem]
+            return self.plain.limits(dataset, threshold)
+        limits = self.shared.limits(dataset, threshold)
+        root = np.sqrt(threshold) - _MOST_GAIN * self.has_events[dataset]
         if (is_capped := root > 0).any():
-            lower, upper = self.plain.limits(problem[is_capped], root[is_capped] ** 2).T
+            lower, upper = self.plain.limits(dataset[is_capped], root[is_capped] ** 2).T
             limits[is_capped, 0] = np.minimum(limits[is_capped, 0], lower)
             limits[is_capped, 1] = np.maximum(limits[is_capped, 1], upper)
         return limits
 
-    def solve(self, problem: Array, theta: Array) -> tuple[Array, Array]:
-        statistic, steps = self.plain.solve(problem, theta)
+    def solve(self, dataset: Array, theta: Array) -> tuple[Array, Array]:
+        statistic, steps = self.plain.solve(dataset, theta)
         if self.shared is not None:
-            cap = (np.sqrt(statistic) + _MOST_GAIN * self.has_events[problem]) ** 2
-            shared, shared_steps = self.shared.solve(problem, theta)
+            cap = (np.sqrt(statistic) + _MOST_GAIN * self.has_events[dataset]) ** 2
+            shared, shared_steps = self.shared.solve(dataset, theta)
             statistic, steps = np.minimum(shared, cap), np.where((shared <= cap)[:, None], shared_steps, steps)
         return statistic / self.effect, steps
 
@@ -69,26 +69,26 @@ class Ratios:
         self.estimate = estimate
         self._known = np.full((2, len(estimate)), np.nan)
 
-    def _at_no_effect(self, problem: Array) -> Array:
+    def _at_no_effect(self, dataset: Array) -> Array:
         """Return the ratio's own statistics, and the difference's."""
-        if len(missing := problem[np.isnan(self._known[0, problem])]):
+        if len(missing := dataset[np.isnan(self._known[0, dataset])]):
             self._known[0, missing] = self.ratio.solve(missing, np.ones(len(missing)))[0]
             self._known[1, missing] = self.difference.solve(missing, np.zeros(len(missing)))[0]
-        return self._known[:, problem]
+        return self._known[:, dataset]
 
-    def limits(self, problem: Array, threshold: Array) -> Array:
-        limits = self.ratio.limits(problem, threshold)
-        found, wanted = self._at_no_effect(problem)
+    def limits(self, dataset: Array, threshold: Array) -> Array:
+        limits = self.ratio.limits(dataset, threshold)
+        found, wanted = self._at_no_effect(dataset)
         if len(moved := np.flatnonzero((found <= threshold) != (wanted <= threshold))):
             nudged = found * np.where(wanted <= threshold, 1 + _NUDGE, 1 - _NUDGE)
-            side = np.where(self.estimate[problem[moved]] > 1, 0, 1)
-            limits[moved, side] = self.ratio.limits(problem[moved], nudged[moved])[np.arange(len(moved)), side]
+            side = np.where(self.estimate[dataset[moved]] > 1, 0, 1)
+            limits[moved, side] = self.ratio.limits(dataset[moved], nudged[moved])[np.arange(len(moved)), side]
         return limits
 
-    def solve(self, problem: Array, theta: Array) -> tuple[Array, Array]:
-        statistic, steps = self.ratio.solve(problem, theta)
-        found, wanted = self._at_no_effect(problem)
+    def solve(self, dataset: Array, theta: Array) -> tuple[Array, Array]:
+        statistic, steps = self.ratio.solve(dataset, theta)
+        found, wanted = self._at_no_effect(dataset)
         lowered = np.where(statistic <= found * (1 + _NUDGE), np.minimum(statistic, wanted), statistic)
         raised = np.where(statistic > found * (1 - _NUDGE), np.maximum(statistic, wanted), statistic)
-        is_toward_1 = (theta < self.estimate[problem]) == (self.estimate[problem] > 1)
+        is_toward_1 = (theta < self.estimate[dataset]) == (self.estimate[dataset] > 1)
         return np.where(is_toward_1, np.where(wanted < found, lowered, raised), statistic), steps

@@ -4,8 +4,8 @@ from typing import Any, Self, get_args
 
 from numpy.typing import ArrayLike
 
-from elsurv._base.parameter_fitter import PosedFitter
-from elsurv._curves.quantile_model import QuantileProblems, QuantileQuestion, ROCProblem
+from elsurv._base.parameter_fitter import BatchFitter
+from elsurv._curves.quantile_model import QuantileBatch, QuantileSpec, ROCBatch
 from elsurv._data import settings
 from elsurv._data.design import Design
 from elsurv._data.frames import takes_frames
@@ -64,7 +64,7 @@ class QuantileELFitter(OneSampleIntervals):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        settings.share(self.quantile, "quantile")
+        settings.proportion(self.quantile, "quantile")
 
     @takes_frames
     def fit(
@@ -88,7 +88,7 @@ class QuantileELFitter(OneSampleIntervals):
         return read_sample(**columns, landmark=self.landmark, lifetimes=False)
 
     def _posing(self, sample: Sample) -> Posing:
-        return QuantileProblems, count(sample), QuantileQuestion(float(self.quantile), ONE_SAMPLE)
+        return QuantileBatch, count(sample), QuantileSpec(float(self.quantile), ONE_SAMPLE)
 
     def _interval_model(self, sample: Sample, within: Within) -> Model:
         model = IntervalQuantile(Arm(sample, within), float(self.quantile), GroupCounts.of(sample), self._calibration())
@@ -96,7 +96,7 @@ class QuantileELFitter(OneSampleIntervals):
         return model
 
 
-class _TwoCurveFitter(PosedFitter[Model]):
+class _TwoCurveFitter(BatchFitter[Model]):
     landmark: float | None
 
     @takes_frames
@@ -160,11 +160,11 @@ class TwoSampleQuantileELFitter(_TwoCurveFitter):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        settings.share(self.quantile, "quantile")
+        settings.proportion(self.quantile, "quantile")
         settings.choice(self.contrast, "contrast", get_args(Contrast))
 
     def _posing(self, sample: Sample) -> Posing:
-        return QuantileProblems, count(sample), QuantileQuestion(float(self.quantile), TWO_SAMPLES[self.contrast])
+        return QuantileBatch, count(sample), QuantileSpec(float(self.quantile), TWO_SAMPLES[self.contrast])
 
 
 class ROCELFitter(_TwoCurveFitter):
@@ -203,10 +203,10 @@ class ROCELFitter(_TwoCurveFitter):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        settings.share(self.false_positive_rate, "false_positive_rate")
+        settings.proportion(self.false_positive_rate, "false_positive_rate")
 
     def _posing(self, sample: Sample) -> Posing:
-        return ROCProblem, count(sample), float(self.false_positive_rate)
+        return ROCBatch, count(sample), float(self.false_positive_rate)
 
     def _posing_for_many(self, sample: Sample, design: Design) -> None:
         return None

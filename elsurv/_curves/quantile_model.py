@@ -17,12 +17,12 @@ from elsurv._data.tables import Tables
 from elsurv._data.times import after, distinct, just_past, time_zero
 from elsurv._errors import DataWarning, FewEventsWarning, NotEstimableError, UnboundedWarning
 from elsurv._inference import corrections
-from elsurv._inference.batch import Notes, Problems
+from elsurv._inference.batch import BatchModel, Notes
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.estimand import NOT_REACHED, quantile_words
 from elsurv._inference.groups import Comparison, GroupCounts, cell_labels
-from elsurv._inference.model import Columns, Outcome
-from elsurv._segments import marked
+from elsurv._inference.model import Columns, ConstrainedFit
+from elsurv._segments import true_indices
 from elsurv._types import Array, Facts
 
 _SHARING_THRESHOLD = 3.841458820694124  # Shares come from the 95% intervals at every level, so that intervals nest.
@@ -30,17 +30,17 @@ _NO_VARIANCE = 1e-12  # A design effect below this is rounding error.
 _FIRST = np.zeros(1, dtype=int)
 
 
-class QuantileQuestion(NamedTuple):
-    share: float
+class QuantileSpec(NamedTuple):
+    proportion: float
     """That has had the event."""
     comparison: Comparison
 
 
-class StepProblems(Problems):
+class StepBatch(BatchModel):
     """One component, which is read off one survival curve or two."""
 
     stepped: Stepped
-    words: str
+    description: str
 
     def __init__(self, tables: Tables, comparison: Comparison, calibration: Calibration, notes: Notes) -> None:
         check_one_event_each(tables.sample)
@@ -50,20 +50,22 @@ class StepProblems(Problems):
         self.curves = TimedCurves(tables, True, calibration if cells.groups == 1 else None)
         self.has_pseudo_events = np.zeros(len(cells), dtype=bool)
         self.shares_threshold = cells.groups > 1 and corrections.applies(calibration)
-        self.is_corrected = np.full((cells.problems, 1), self.shares_threshold)
+        self.is_corrected = np.full((cells.n_datasets, 1), self.shares_threshold)
         if self.shares_threshold:
             self.calibration = self.calibration.corrected(corrections.SHARED_THRESHOLD)
         has_events = self.curves.times.segments.sizes > 0
-        self.has_events = ~cells.by_problem.any(~has_events)
-        for cell in marked(~has_events):
+        self.has_events = ~cells.by_dataset.any(~has_events)
+        for cell in true_indices(~has_events):
             cause = f"There are no events{cells.where(cell)}. The interval allows for unseen ones."
-            notes.warn(cells.problem[cell], FewEventsWarning, cause)
+            notes.warn(cells.dataset[cell], FewEventsWarning, cause)
 
     def _read_at(self, times: Array) -> None:
         """Check each curve up to the time at which it is read."""
         self.curves.check_follow_up(just_past(times), self.notes)
 
-    def _calibrated(self, tables: Tables, plain: Stepped, shared: Stepped, times: Array, shares: Array) -> Calibrated:
+    def _calibrated(
+        self, tables: Tables, plain: Stepped, shared: Stepped, times: Array, proportions: Array
+    ) -> Calibrated:
         """Clusters that span the two groups have the design effect 1 − 2ρ√(f₀f₁).
 
         Here ρ is the correlation of the two curves at these times, and f their shares of the variance.
@@ -72,21 +74,21 @@ class StepProblems(Problems):
         if sample is not None and sample.cluster is not None:
             by_row = self.curves.influence(tables, times)[:, None] * np.eye(2)[sample.group]
             influence = cluster_sums(by_row, sample.cluster)
-            influence = np.nan_to_num(influence / np.linalg.norm(influence, axis=0)) * np.sqrt(shares)
+            influence = np.nan_to_num(influence / np.linalg.norm(influence, axis=0)) * np.sqrt(proportions)
             self.cluster_influence = influence[:, :1] - influence[:, 1:]
             effect = 1 - 2 * float(influence[:, 0] @ influence[:, 1])
         effect = effect if effect > _NO_VARIANCE else 1.0
         return Calibrated(plain, shared if self.shares_threshold else None, effect, self.has_events)
 
-    def limits_at(self, problem: Array, component: Array, threshold: Array) -> Array:
-        return self.stepped.limits(problem, threshold)
+    def limits_at(self, dataset: Array, component: Array, threshold: Array) -> Array:
+        return self.stepped.limits(dataset, threshold)
 
-    def statistics_at(self, problem: Array, which: Array, theta: Array) -> Array:
-        return self.stepped.solve(problem, theta[:, 0])[0]
+    def statistics_at(self, dataset: Array, which: Array, theta: Array) -> Array:
+        return self.stepped.solve(dataset, theta[:, 0])[0]
 
     def facts(self, counts: GroupCounts) -> Facts:
         return [
-            ("estimand", self.words),
+            ("estimand", self.description),
             ("likelihood", "empirical, binomial"),
             *counts.facts(self.comparison.joining_word),
         ]
@@ -101,77 +103,77 @@ class StepProblems(Problems):
         return joined | cell_labels(self.cells, np.repeat(np.arange(len(parts)), [len(part["time"]) for part in parts]))
 
 
-class QuantileProblems(StepProblems):
+class QuantileBatch(StepBatch):
     unbounded_ratio = (
         "The interval for the reference group's quantile covers 0, so that for the ratio is unbounded.",
         "",
     )
 
-    def __init__(self, tables: Tables, question: QuantileQuestion, calibration: Calibration, notes: Notes) -> None:
-        share, comparison = question
+    def __init__(self, tables: Tables, spec: QuantileSpec, calibration: Calibration, notes: Notes) -> None:
+        proportion, comparison = spec
         is_ratio = comparison.divisors is not None
         if is_ratio and tables.time.min() < 0:
             raise ValueError("A ratio of quantiles needs `durations` that are not negative. Use contrast='difference'.")
         super().__init__(tables, comparison, calibration, notes)
         cells = self.cells
-        quantiles, self.has_pseudo_events = self.curves.quantiles(share)
+        quantiles, self.has_pseudo_events = self.curves.quantiles(proportion)
         self.quantiles = quantiles
         self.zero = time_zero(tables.landmark)
         if self.has_pseudo_events.any():
             self.is_corrected = self.has_pseudo_events[:, None]
             self.calibration = self.calibration.corrected(corrections.PSEUDO_EVENTS)
         self._read_at(quantiles.estimate)
-        self.names = [f"quantile({share:.12g})"]
-        self.words = quantile_words(share)
+        self.names = [f"quantile({proportion:.12g})"]
+        self.description = quantile_words(proportion)
         contrast = "ratio" if is_ratio else "difference"
         if cells.groups == 1:
             self.infinite = NOT_REACHED
             self.stepped, self.estimate = quantiles, quantiles.estimate[:, None]
         else:
-            self.words = f"{contrast} of the {self.words}"
+            self.description = f"{contrast} of the {self.description}"
             if is_ratio and self.zero:
-                self.words += ", counted from the landmark"
+                self.description += ", counted from the landmark"
             self.estimate = QuantileContrasts(quantiles, is_ratio, self.zero).estimate[:, None]
             self.stepped = self._contrasts(tables, is_ratio)
 
-        for problem in marked(np.isnan(self.estimate)):
-            fault, better = ("is not reached", "smaller") if quantiles.estimate[2 * problem] else ("is 0", "larger")
-            cause = f"The {share:g} quantile {fault} in either group, so their {contrast} is undefined."
-            notes.refuse(problem, NotEstimableError(cause, f"Use a {better} `quantile`, or compare restricted means."))
-        for cell in marked(np.isinf(quantiles.estimate)):
-            cause = f"The {share:g} quantile is not reached{cells.where(cell)}: it lies past the end of follow-up."
-            notes.warn(cells.problem[cell], UnboundedWarning, cause)
+        for dataset in true_indices(np.isnan(self.estimate)):
+            fault, better = ("is not reached", "smaller") if quantiles.estimate[2 * dataset] else ("is 0", "larger")
+            cause = f"The {proportion:g} quantile {fault} in either group, so their {contrast} is undefined."
+            notes.refuse(dataset, NotEstimableError(cause, f"Use a {better} `quantile`, or compare restricted means."))
+        for cell in true_indices(np.isinf(quantiles.estimate)):
+            cause = f"The {proportion:g} quantile is not reached{cells.where(cell)}: it lies past the end of follow-up."
+            notes.warn(cells.dataset[cell], UnboundedWarning, cause)
 
     def _contrasts(self, tables: Tables, is_ratio: bool) -> Stepped:
         def calibrated(is_ratio: bool) -> Calibrated:
             plain = QuantileContrasts(self.quantiles, is_ratio, self.zero)
-            shares = threshold_shares(plain.widths(_SHARING_THRESHOLD))
-            shared = QuantileContrasts(self.quantiles, is_ratio, self.zero, shares)
-            return self._calibrated(tables, plain, shared, self.quantiles.estimate, shares)
+            proportions = threshold_shares(plain.widths(_SHARING_THRESHOLD))
+            shared = QuantileContrasts(self.quantiles, is_ratio, self.zero, proportions)
+            return self._calibrated(tables, plain, shared, self.quantiles.estimate, proportions)
 
         if not self.shares_threshold and (tables.sample is None or tables.sample.cluster is None):
             return QuantileContrasts(self.quantiles, is_ratio, self.zero)
         difference = calibrated(False)
         return Ratios(calibrated(True), difference, self.estimate[:, 0]) if is_ratio else difference
 
-    def may_divide_by_zero(self, problem: Array, limits: Array, threshold: Array) -> Array:
+    def may_divide_by_zero(self, dataset: Array, limits: Array, threshold: Array) -> Array:
         is_open: Array = limits[:, 1] == np.inf
         if is_open.any():
-            is_open[is_open] = self.quantiles.limits(2 * problem[is_open], threshold[is_open])[:, 0] == self.zero
+            is_open[is_open] = self.quantiles.limits(2 * dataset[is_open], threshold[is_open])[:, 0] == self.zero
         return is_open
 
-    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         quantiles = self.quantiles
         (statistic,), (steps,) = self.stepped.solve(_FIRST, theta)
         starts = [
             None if step < 0 or not quantiles.on(step[None])[0] else float(quantiles.start[step]) for step in steps
         ]
-        return Outcome(
+        return ConstrainedFit(
             float(statistic), functools.partial(self._jumps, statistic, starts, [quantiles.target] * len(steps))
         )
 
 
-class ROCProblem(StepProblems):
+class ROCBatch(StepBatch):
     """There is only one."""
 
     def __init__(self, tables: Tables, rate: float, calibration: Calibration, notes: Notes) -> None:
@@ -190,10 +192,10 @@ class ROCProblem(StepProblems):
         self._read_at(np.full(2, cutoff))
         self.estimate = np.array([[point.estimate]])
         self.names = [f"roc({rate:.12g})"]
-        self.words = f"true positive rate at a false positive rate of {rate:.12g}"
-        shares = self._shares(cutoff)
+        self.description = f"true positive rate at a false positive rate of {rate:.12g}"
+        proportions = self._shares(cutoff)
         self.stepped = self._calibrated(
-            tables, point, ROCPoint(steps, cutoffs, rate, shares), np.full(2, cutoff), shares
+            tables, point, ROCPoint(steps, cutoffs, rate, proportions), np.full(2, cutoff), proportions
         )
         if point.is_tied and point.beside_jump > _SHARING_THRESHOLD:
             notes.warn(
@@ -215,9 +217,11 @@ class ROCProblem(StepProblems):
         error = np.nan_to_num(estimate * np.sqrt(curves.greenwood[level] * effect)) or effect / most_at_risk
         return threshold_shares(np.array([[from_cutoff, 2 * math.sqrt(_SHARING_THRESHOLD) * error]]))
 
-    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         (statistic,), ((step,),) = self.stepped.solve(_FIRST, theta)
         cutoff = float(self.point.cutoffs[step])
         targets = [self.point.reference.target, float(-np.log(theta[0]))]
         starts = [cutoff if statistic else None] * 2
-        return Outcome(float(statistic), functools.partial(self._jumps, statistic, starts, targets), {"cutoff": cutoff})
+        return ConstrainedFit(
+            float(statistic), functools.partial(self._jumps, statistic, starts, targets), {"cutoff": cutoff}
+        )

@@ -3,7 +3,7 @@
 A contrast of two samples has a nuisance time. Its statistic is the least over that time of W₀ + W₁, or, if the
 threshold is shared out beforehand as f₀ + f₁ = 1, the least of max(W₀/f₀, W₁/f₁).
 
-Questions come as arrays, with a `curve` or a `problem` for each. Steps are numbered through all the curves.
+Questions come as arrays, with a `curve` or a `dataset` for each. Steps are numbered through all the curves.
 """
 
 import functools
@@ -193,20 +193,22 @@ def threshold_shares(widths: Array) -> Array:
     return np.where((total > 0) & (total < np.inf), np.maximum(widths**2 / total, TINY), 0.5)
 
 
-def combined(first: Array, second: Array, shares: Array | None) -> Array:
-    return np.asarray(first + second if shares is None else np.maximum(first / shares[:, 0], second / shares[:, 1]))
+def combined(first: Array, second: Array, proportions: Array | None) -> Array:
+    return np.asarray(
+        first + second if proportions is None else np.maximum(first / proportions[:, 0], second / proportions[:, 1])
+    )
 
 
 class QuantileContrasts:
-    """Problem i is the quantile of curve 2i + 1 minus, or divided by, that of curve 2i. `shares` is (p, 2).
+    """Problem i is the quantile of curve 2i + 1 minus, or divided by, that of curve 2i. `proportions` is (p, 2).
 
     A ratio is of the times that have passed since `zero`.
     """
 
-    def __init__(self, quantiles: Quantiles, ratio: bool, zero: float, shares: Array | None = None) -> None:
+    def __init__(self, quantiles: Quantiles, ratio: bool, zero: float, proportions: Array | None = None) -> None:
         self.quantiles = quantiles
         self.ratio = ratio
-        self.shares = shares
+        self.proportions = proportions
         self.zero = zero
         self.estimate: Array = self.combine(quantiles.estimate[1::2], quantiles.estimate[::2])
 
@@ -224,75 +226,73 @@ class QuantileContrasts:
         limits = self.quantiles.limits(np.arange(count), np.full(count, threshold))
         return np.diff(np.log(limits - self.zero) if self.ratio else limits).reshape(-1, 2)
 
-    def limits(self, problem: Array, threshold: Array) -> Array:
-        curves = np.concatenate([2 * problem, 2 * problem + 1])
-        if self.shares is not None:
-            both = self.quantiles.limits(curves, (self.shares[problem].T * threshold).ravel())
-            (start, stop), (low, high) = both[: len(problem)].T, both[len(problem) :].T
-            by_question = Segments(np.ones(len(problem), dtype=int))
+    def limits(self, dataset: Array, threshold: Array) -> Array:
+        curves = np.concatenate([2 * dataset, 2 * dataset + 1])
+        if self.proportions is not None:
+            both = self.quantiles.limits(curves, (self.proportions[dataset].T * threshold).ravel())
+            (start, stop), (low, high) = both[: len(dataset)].T, both[len(dataset) :].T
+            by_question = Segments(np.ones(len(dataset), dtype=int))
         else:
             # Pair each step of the first sample with the range of the second that the rest of the threshold allows.
             start, stop, statistic, by_curve = self.quantiles.accepted(curves, np.tile(threshold, 2))
-            by_question = Segments(by_curve.sizes[: len(problem)])
+            by_question = Segments(by_curve.sizes[: len(dataset)])
             first = slice(by_question.total)
             order = by_curve.argsort(statistic)
             rest = by_question.spread(threshold) - statistic[first]
-            allowed = Sorted(statistic[order], by_curve).search(len(problem) + by_question.owner, rest, "right") - 1
+            allowed = Sorted(statistic[order], by_curve).search(len(dataset) + by_question.owner, rest, "right") - 1
             low = by_curve.running(np.minimum, start[order])[allowed]
             high = by_curve.running(np.maximum, stop[order])[allowed]
             start, stop = start[first], stop[first]
         lower = by_question.reduce(np.fmin, self.combine(low, stop), np.nan)
         upper = by_question.reduce(np.fmax, self.combine(high, start), np.nan)
-        return np.column_stack([np.fmin(lower, self.estimate[problem]), np.fmax(upper, self.estimate[problem])])
+        return np.column_stack([np.fmin(lower, self.estimate[dataset]), np.fmax(upper, self.estimate[dataset])])
 
-    def _nuisance_times(self, problem: Array, theta: Array) -> tuple[Array, Array]:
+    def _nuisance_times(self, dataset: Array, theta: Array) -> tuple[Array, Array]:
         """Return the questions' numbers, and the first sample's times at which the least statistic may be.
 
         Each sample's statistic falls to its estimate and rises after, so the least is at a step's end between the two.
         """
         quantiles = self.quantiles
-        curves = np.column_stack([2 * problem, 2 * problem + 1]).ravel()
+        curves = np.column_stack([2 * dataset, 2 * dataset + 1]).ravel()
         shifts = np.column_stack([np.full(len(theta), float(self.ratio)), theta]).ravel()
         ends = self._first_time(
             np.minimum(quantiles.estimate, quantiles.start[quantiles.by_curve.ends])[curves], shifts
         )
         steps, by_curve = quantiles.by_curve.take(curves)
         times = self._first_time(quantiles.start[steps], by_curve.spread(shifts))
-        question = by_curve.owner // 2
-        is_between = (np.fmin(ends[::2], ends[1::2])[question] <= times) & (
-            times <= np.fmax(ends[::2], ends[1::2])[question]
-        )
-        return question[is_between], times[is_between]
+        spec = by_curve.owner // 2
+        is_between = (np.fmin(ends[::2], ends[1::2])[spec] <= times) & (times <= np.fmax(ends[::2], ends[1::2])[spec])
+        return spec[is_between], times[is_between]
 
-    def _least(self, problem: Array, theta: Array) -> tuple[Array, Array]:
-        question, times = self._nuisance_times(problem, theta)
-        others = self.zero + (times - self.zero) * theta[question] if self.ratio else times + theta[question]
+    def _least(self, dataset: Array, theta: Array) -> tuple[Array, Array]:
+        spec, times = self._nuisance_times(dataset, theta)
+        others = self.zero + (times - self.zero) * theta[spec] if self.ratio else times + theta[spec]
         error = np.zeros(len(times)) if self.ratio else self.quantiles.steps.slack(np.fmax(abs(times), abs(others)))
-        curves = 2 * problem[question] + [[0], [1]]
+        curves = 2 * dataset[spec] + [[0], [1]]
         statistic, steps = self.quantiles.at(curves.ravel(), np.append(times, others), np.tile(error, 2))
-        shares = None if self.shares is None else self.shares[problem[question]]
-        total = combined(statistic[: len(times)], statistic[len(times) :], shares)
-        best = Segments.of(question, len(problem)).argmin(total)
+        proportions = None if self.proportions is None else self.proportions[dataset[spec]]
+        total = combined(statistic[: len(times)], statistic[len(times) :], proportions)
+        best = Segments.of(spec, len(dataset)).argmin(total)
         return total[best], steps.reshape(2, -1).T[best]
 
-    def _at_zero(self, problem: Array) -> tuple[Array, Array]:
+    def _at_zero(self, dataset: Array) -> tuple[Array, Array]:
         """Test a ratio of 0, which needs the second quantile at `zero`, or the first beyond every time."""
         quantiles = self.quantiles
-        shares = np.ones((len(problem), 2)) if self.shares is None else self.shares[problem]
-        second, second_step = quantiles.at(2 * problem + 1, np.full(len(problem), self.zero))
-        first, first_step = quantiles.at(2 * problem, np.full(len(problem), np.inf))
-        first = np.where(quantiles.steps.open_end[2 * problem], first, np.inf) / shares[:, 0]
-        is_first = first < second / shares[:, 1]
+        proportions = np.ones((len(dataset), 2)) if self.proportions is None else self.proportions[dataset]
+        second, second_step = quantiles.at(2 * dataset + 1, np.full(len(dataset), self.zero))
+        first, first_step = quantiles.at(2 * dataset, np.full(len(dataset), np.inf))
+        first = np.where(quantiles.steps.open_end[2 * dataset], first, np.inf) / proportions[:, 0]
+        is_first = first < second / proportions[:, 1]
         steps = np.column_stack([np.where(is_first, first_step, -1), np.where(is_first, -1, second_step)])
-        return np.minimum(first, second / shares[:, 1]), steps
+        return np.minimum(first, second / proportions[:, 1]), steps
 
-    def solve(self, problem: Array, theta: Array) -> tuple[Array, Array]:
+    def solve(self, dataset: Array, theta: Array) -> tuple[Array, Array]:
         """Return each question's statistic, and the (questions, 2) steps of the samples at which it is reached."""
-        is_estimate = theta == self.estimate[problem]
+        is_estimate = theta == self.estimate[dataset]
         statistic = np.where(is_estimate, 0.0, np.inf)
-        steps = np.full((len(problem), 2), -1)
+        steps = np.full((len(dataset), 2), -1)
         if (asked := ~is_estimate & ((theta > 0) | (not self.ratio))).any():
-            statistic[asked], steps[asked] = self._least(problem[asked], theta[asked])
+            statistic[asked], steps[asked] = self._least(dataset[asked], theta[asked])
         if self.ratio and (asked := ~is_estimate & (theta == 0)).any():
-            statistic[asked], steps[asked] = self._at_zero(problem[asked])
+            statistic[asked], steps[asked] = self._at_zero(dataset[asked])
         return statistic, steps

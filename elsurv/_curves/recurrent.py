@@ -23,7 +23,7 @@ from elsurv._inference import corrections
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.curve import Curve
 from elsurv._inference.groups import TWO_SAMPLES, GroupCounts
-from elsurv._inference.model import Model, Outcome
+from elsurv._inference.model import ConstrainedFit, Model
 from elsurv._segments import Segments
 from elsurv._types import Array, Contrast, Facts
 
@@ -72,9 +72,9 @@ def read_recurrent(
     refuse(last > after(end), "These subjects have an event after the end of their follow-up", "Correct their times.")
     group = None
     if sample.group is not None:
-        share = np.bincount(subject, sample.group) / np.bincount(subject)
-        refuse(share % 1 > 0, "These subjects are in both groups", "Give each subject one group, or two labels.")
-        group = np.append(sample.group[sample.event], share.astype(sample.group.dtype))
+        proportion = np.bincount(subject, sample.group) / np.bincount(subject)
+        refuse(proportion % 1 > 0, "These subjects are in both groups", "Give each subject one group, or two labels.")
+        group = np.append(sample.group[sample.event], proportion.astype(sample.group.dtype))
 
     rows = np.flatnonzero(sample.event)
     time, cluster = np.append(sample.time[rows], end), np.append(subject[rows], np.arange(count))
@@ -116,7 +116,7 @@ class _Recurrent(Curve):
     def origin(self) -> float:
         return max(self.sample.landmark or 0.0, 0.0)
 
-    def own_times(self) -> Array:
+    def observed_times(self) -> Array:
         times = distinct(np.append(self.origin, self.sample.time))
         return times[times <= after(self.end)]
 
@@ -137,7 +137,7 @@ class _Recurrent(Curve):
 class MeanCount(_Recurrent):
     """A jump d / R may pass 1. So the likelihood is posed with R in units small enough that none does."""
 
-    words = "mean number of events"
+    description = "mean number of events"
     estimand_name = "mean_count"
     bounds = (0.0, math.inf)
 
@@ -180,7 +180,7 @@ class MeanCount(_Recurrent):
 
     def values(self, times: Array | None) -> Array:
         return np.asarray(
-            self.units * self.cumulative.estimate[self._jumps_by(self.own_times() if times is None else times)]
+            self.units * self.cumulative.estimate[self._jumps_by(self.observed_times() if times is None else times)]
         )
 
     def events_by(self, times: Array) -> Array:
@@ -188,14 +188,15 @@ class MeanCount(_Recurrent):
 
     def limits_at(self, times: Array | None, threshold: Array | float) -> Array:
         return (
-            self.units * self.cumulative.limits(self._places(self.own_times() if times is None else times), threshold).T
+            self.units
+            * self.cumulative.limits(self._places(self.observed_times() if times is None else times), threshold).T
         )
 
     def statistic(self, time: Array, theta: float) -> float:
         return float(self.cumulative.statistics(self._places(time), theta / self.units)[0])
 
     def facts(self) -> Facts:
-        return [("estimand", f"{self.words}, with pointwise limits"), _LIKELIHOOD, *self.counts.facts()]
+        return [("estimand", f"{self.description}, with pointwise limits"), _LIKELIHOOD, *self.counts.facts()]
 
 
 def by_group(sample: Sample) -> list[Sample]:
@@ -216,7 +217,7 @@ class CountContrast(_Recurrent):
         self.is_ratio = contrast == "ratio"
         self.no_effect = float(self.is_ratio)
         self.bounds = (0.0 if self.is_ratio else -math.inf, math.inf)
-        self.words = f"{TWO_SAMPLES[contrast].preamble}the {MeanCount.words}"
+        self.description = f"{TWO_SAMPLES[contrast].preamble}the {MeanCount.description}"
         self.end = min(arm.end for arm in arms)
         self._allow_for_unequal_rates([arm.residuals for arm in arms])
 
@@ -224,7 +225,7 @@ class CountContrast(_Recurrent):
         return np.asarray(other / reference if self.is_ratio else other - reference)
 
     def values(self, times: Array | None) -> Array:
-        times = self.own_times() if times is None else times
+        times = self.observed_times() if times is None else times
         values = self._combined(self.other.values(times), self.reference.values(times))
         if np.isnan(values).any():
             cause = f"Neither group has an event by {times[np.isnan(values)].max():.12g}, so their ratio is 0 / 0."
@@ -247,7 +248,7 @@ class CountContrast(_Recurrent):
         return np.asarray(found.reshape(-1, 2) * [-1, 1] + 0.0)
 
     def limits_at(self, times: Array | None, threshold: float) -> Array:
-        times = self.own_times() if times is None else times
+        times = self.observed_times() if times is None else times
         self.values(times)  # This refuses a ratio of 0 / 0.
         limits = np.empty((len(times), 2))
         for start in range(0, len(times), _TIMES_A_BATCH):
@@ -282,7 +283,11 @@ class CountContrast(_Recurrent):
 
     def facts(self) -> Facts:
         joining_word = TWO_SAMPLES[self.contrast].joining_word
-        return [("estimand", f"{self.words}, with pointwise limits"), _LIKELIHOOD, *self.counts.facts(joining_word)]
+        return [
+            ("estimand", f"{self.description}, with pointwise limits"),
+            _LIKELIHOOD,
+            *self.counts.facts(joining_word),
+        ]
 
 
 class _At(Model):
@@ -303,10 +308,10 @@ class _At(Model):
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
         return self.curve.limits_at(self.times, thresholds[0])
 
-    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         statistic = self.curve.statistic(self.times, float(theta[0]))
         shown = slice(int(statistic < math.inf))
-        return Outcome(statistic, {"time": self.times[shown], "value": theta[shown]})
+        return ConstrainedFit(statistic, {"time": self.times[shown], "value": theta[shown]})
 
     def facts(self) -> Facts:
         return self.curve.facts()

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Self, get_args
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from elsurv._base.base_fitter import working
+from elsurv._base.base_fitter import computing
 from elsurv._base.curve_fitter import PointwiseFitter
 from elsurv._base.inference import run_test
 from elsurv._curves.recurrent import CountContrast, MeanCount, by_group, read_recurrent
@@ -174,9 +174,9 @@ class MeanCumulativeELFitter(PointwiseFitter[Curve]):
         label = kwargs.pop("label", None if self.label == self._default_label else self.label)
         arms = {group if label is None else f"{label}: {group}": arm for group, arm in self._arms().items()}
         tables = []
-        with working("Limits"):
+        with computing("Limits"):
             for name, arm in (arms or {label or self.label: self._model}).items():
-                times = arm.own_times() if self._times is None else self._times
+                times = arm.observed_times() if self._times is None else self._times
                 limits = arm.limits(times, self._fitted.alpha).T if ci_show else ()
                 tables.append((name, pd.DataFrame(dict(enumerate([arm.values(times), *limits])), index=times)))
         style: dict[str, Any] = {"drawstyle": "steps-post"} | _plots.line_style(kwargs)

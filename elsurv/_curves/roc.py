@@ -19,7 +19,7 @@ class ROCPoint:
     is itself a cutoff, at which the second curve may take any value in its own jump.
     """
 
-    def __init__(self, steps: Steps, cutoffs: Array, rate: float, shares: Array | None = None) -> None:
+    def __init__(self, steps: Steps, cutoffs: Array, rate: float, proportions: Array | None = None) -> None:
         start = Sorted(cutoffs, Segments.one(len(cutoffs)))
         holding = [np.maximum(steps.containing(i, cutoffs), steps.start.segments.starts[i]) for i in (0, 1)]
         self.first, self.second = (
@@ -30,7 +30,7 @@ class ROCPoint:
         self.cutoffs = cutoffs
         self.reference = Quantiles(self.first, 1 - rate)
         self.centre = int(self.reference.centre[0])
-        self.shares = shares
+        self.proportions = proportions
         self._second_hazard = self.cumulative.estimate_at(self.second.places)
 
     def survival(self, step: int) -> float:
@@ -62,7 +62,7 @@ class ROCPoint:
 
     def _jump_statistic(self) -> float:
         """Return the first sample's statistic at its jump: that of the nearer side, or 0 if ties can be split."""
-        if self.is_tied or self.shares is not None:
+        if self.is_tied or self.proportions is not None:
             return 0.0
         return min(self.beside_jump, _MEDIAN_CHI2)
 
@@ -70,15 +70,15 @@ class ROCPoint:
         """Return the first sample's statistic on a run of steps that includes the two beside its jump."""
         statistic = self._on_steps(first, last)
         centre = self.centre - first
-        if self.shares is not None:  # The cutoff's interval is closed, so it includes the step that it ends on.
+        if self.proportions is not None:  # The cutoff's interval is closed, so it includes the step that it ends on.
             statistic[centre + 1 :] = statistic[centre:-1].copy()
         statistic[max(centre - 1, 0) : centre + 1] = self._jump_statistic()
         return statistic
 
-    def limits(self, problem: Array, threshold: Array) -> Array:
+    def limits(self, dataset: Array, threshold: Array) -> Array:
         return np.array(list(map(self._limits, threshold.tolist())))
 
-    def solve(self, problem: Array, theta: Array) -> tuple[Array, Array]:
+    def solve(self, dataset: Array, theta: Array) -> tuple[Array, Array]:
         """Return the statistic at each θ, and the step whose cutoff gives it."""
         statistics, steps = zip(*map(self._solve, theta.tolist()), strict=True)
         return np.array(statistics), np.array(steps)[:, None]
@@ -88,12 +88,12 @@ class ROCPoint:
         first = max(min(int(accepted.min()), self.centre - 1), 0)
         last = min(int(accepted.max()) + 1, len(self.cutoffs) - 1)
         used = self._cutoff_statistics(first, last)
-        if self.shares is None:
+        if self.proportions is None:
             rows = np.flatnonzero(used <= max(threshold, self._jump_statistic()))
             left = np.maximum(threshold - used[rows], 0)
         else:
-            rows = np.flatnonzero(used <= self.shares[0, 0] * threshold)
-            left = np.full(len(rows), self.shares[0, 1] * threshold)
+            rows = np.flatnonzero(used <= self.proportions[0, 0] * threshold)
+            left = np.full(len(rows), self.proportions[0, 1] * threshold)
         upper, lower = np.exp(-self.cumulative.limits(self.second.places.take(first + rows), left))
         return float(lower.min()), float(upper.max())
 
@@ -114,5 +114,5 @@ class ROCPoint:
             window = self._accepted_steps(DECISIVE)
             first, last = min(first, int(window.min())), max(last, int(window.max()))
         own = self.cumulative.statistics(self.second.places.take(slice(first, last + 1)), target)
-        total = combined(self._cutoff_statistics(first, last), own, self.shares)
+        total = combined(self._cutoff_statistics(first, last), own, self.proportions)
         return float(total.min()), first + int(total.argmin())

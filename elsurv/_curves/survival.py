@@ -17,10 +17,10 @@ from elsurv._data.tables import count
 from elsurv._data.times import after, before, distinct, just_past
 from elsurv._errors import NotEstimableError, UnobservedTimeWarning, UnsupportedError, collected_warnings, warn
 from elsurv._inference import corrections, exact
-from elsurv._inference.batch import Raising
+from elsurv._inference.batch import RaisingNotes
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.curve import SurvivalCurve, warn_past_end
-from elsurv._inference.model import Model, Outcome
+from elsurv._inference.model import ConstrainedFit, Model
 from elsurv._types import Array, Facts
 
 _HALF = 0.5 * (1 + 1e-10)  # A curve within rounding of half its height has reached it.
@@ -35,7 +35,7 @@ class HazardCurve(SurvivalCurve):
         corrections.check_rows_are_independent(calibration, sample)
         super().__init__(sample, calibration)
         self.survival = survival
-        self.words = "survival" if survival else "cumulative hazard"
+        self.description = "survival" if survival else "cumulative hazard"
         self.estimand_name = "survival_at" if survival else "cumulative_hazard"
         self.bounds = (0.0, 1.0 if survival else np.inf)
         self._record_pseudo_events()
@@ -45,7 +45,7 @@ class HazardCurve(SurvivalCurve):
 
     def _timed_curve(self, sample: Sample, calibration: Calibration) -> TimedCurves:
         curve = TimedCurves(count(sample), self.survival, calibration)
-        curve.check_follow_up(np.inf, Raising())
+        curve.check_follow_up(np.inf, RaisingNotes())
         return curve
 
     @functools.cached_property
@@ -55,14 +55,14 @@ class HazardCurve(SurvivalCurve):
 
     @functools.cached_property
     def _own(self) -> tuple[Array, Array]:
-        times, jumps = self.curve.own_times()
+        times, jumps = self.curve.observed_times()
         return times.values, jumps
 
     @property
     def origin(self) -> float:
         return float(self.curve.origin[0])
 
-    def own_times(self) -> Array:
+    def observed_times(self) -> Array:
         return self._own[0]
 
     def values(self, times: Array | None) -> Array:
@@ -104,26 +104,26 @@ class HazardCurve(SurvivalCurve):
     def at(self, time: float) -> Model:
         return CurveAt(self, time)
 
-    def constrain(self, time: float, theta: float) -> Outcome:
+    def constrain(self, time: float, theta: float) -> ConstrainedFit:
         target = float(-np.log(theta) if self.survival else theta)
         if theta == self.values(np.array([time]))[0]:
-            return Outcome(0.0, self.curve.constrained(0, None, target))
+            return ConstrainedFit(0.0, self.curve.constrained(0, None, target))
         statistic = float(self.curve.cumulative.statistics(self.curve.places(0, np.array([time])), target)[0])
         if statistic == math.inf:
-            return Outcome(statistic, {"time": np.empty(0), "jump": np.empty(0)})
-        return Outcome(statistic, functools.partial(self.curve.constrained, 0, time, target))
+            return ConstrainedFit(statistic, {"time": np.empty(0), "jump": np.empty(0)})
+        return ConstrainedFit(statistic, functools.partial(self.curve.constrained, 0, time, target))
 
-    def quantile(self, share: float) -> float:
-        return float(self.curve.quantile(share)[0]) if share else self.origin
+    def quantile(self, proportion: float) -> float:
+        return float(self.curve.quantile(proportion)[0]) if proportion else self.origin
 
-    def quantile_limits(self, share: float, alpha: float) -> tuple[float, float]:
+    def quantile_limits(self, proportion: float, alpha: float) -> tuple[float, float]:
         threshold = np.array([self.calibration.threshold(alpha)])
-        quantiles, _ = self.curve.quantiles(share)
+        quantiles, _ = self.curve.quantiles(proportion)
         ((lower, upper),) = quantiles.limits(np.zeros(1, dtype=int), threshold).tolist()
         return lower, upper
 
     def residual_medians(self, times: Array) -> Array:
-        own = self.own_times()
+        own = self.observed_times()
         falling = -self.values(None)
         reached = falling.searchsorted(-_HALF * self.values(times))
         return np.asarray(np.append(own, np.inf)[reached] - times).clip(min=0)
@@ -162,7 +162,7 @@ class HazardCurve(SurvivalCurve):
                 f"Choose one that overlaps {usable[0]:.12g} to {usable[-1]:.12g}.",
             )
         # With pseudo-events, the limits change at each censoring too.
-        changes = np.append(usable, self.own_times()[curve.needs_pseudo_events(0, *self._own)])
+        changes = np.append(usable, self.observed_times()[curve.needs_pseudo_events(0, *self._own)])
         times = distinct(np.append(first, changes[(changes > first) & (changes <= after(last)) & (changes < extinct)]))
         if times[-1] < before(min(last, self.end)) and last < before(extinct):
             times = np.append(times, min(last, self.end))
@@ -171,7 +171,11 @@ class HazardCurve(SurvivalCurve):
 
     def facts(self) -> Facts:
         likelihood = "empirical, " + ("binomial" if self.survival else "poisson")
-        return [("estimand", f"{self.words}, with pointwise limits"), ("likelihood", likelihood), *self.counts.facts()]
+        return [
+            ("estimand", f"{self.description}, with pointwise limits"),
+            ("likelihood", likelihood),
+            *self.counts.facts(),
+        ]
 
 
 class LeftCensoredCurve(HazardCurve):
@@ -190,14 +194,14 @@ class LeftCensoredCurve(HazardCurve):
     def origin(self) -> float:
         return 0.0
 
-    def own_times(self) -> Array:
+    def observed_times(self) -> Array:
         return distinct(np.append(0.0, -self.curve.tables.time))
 
     def values(self, times: Array | None) -> Array:
-        return 1 - super().values(self._reversed(self.own_times() if times is None else times))
+        return 1 - super().values(self._reversed(self.observed_times() if times is None else times))
 
     def limits_at(self, times: Array | None, threshold: float) -> Array:
-        backwards = self._reversed(self.own_times() if times is None else times)[::-1]
+        backwards = self._reversed(self.observed_times() if times is None else times)[::-1]
         return 1 - super().limits_at(backwards, threshold)[::-1, ::-1]
 
     def events_by(self, times: Array) -> Array:
@@ -214,7 +218,7 @@ class LeftCensoredCurve(HazardCurve):
                 "times. There the estimate is only carried back, and the upper limit of survival is 1.",
             )
 
-    def constrain(self, time: float, theta: float) -> Outcome:
+    def constrain(self, time: float, theta: float) -> ConstrainedFit:
         when = self._reversed(np.array([time]))
         target = float(-np.log1p(-theta))
         is_estimate = theta == self.values(np.array([time]))[0]
@@ -224,15 +228,15 @@ class LeftCensoredCurve(HazardCurve):
         columns: Any = {"time": np.empty(0), "jump": np.empty(0)}
         if statistic < math.inf:
             columns = self.curve.constrained(0, None if is_estimate else float(when[0]), target)
-        return Outcome(statistic, {"time": -columns["time"][::-1], "jump": columns["jump"][::-1]})
+        return ConstrainedFit(statistic, {"time": -columns["time"][::-1], "jump": columns["jump"][::-1]})
 
-    def quantile(self, share: float) -> float:
-        own = self.own_times()
-        return float(np.append(own, np.inf)[(-self.values(None)).searchsorted(share - 1 - 1e-10)])
+    def quantile(self, proportion: float) -> float:
+        own = self.observed_times()
+        return float(np.append(own, np.inf)[(-self.values(None)).searchsorted(proportion - 1 - 1e-10)])
 
-    def quantile_limits(self, share: float, alpha: float) -> tuple[float, float]:
-        lower, upper = super().quantile_limits(1 - share, alpha)
-        estimate = self.quantile(share)
+    def quantile_limits(self, proportion: float, alpha: float) -> tuple[float, float]:
+        lower, upper = super().quantile_limits(1 - proportion, alpha)
+        estimate = self.quantile(proportion)
         return min(max(-upper, 0.0), estimate), max(-lower, estimate)
 
     def wald_variance(self, times: Array) -> Array:
@@ -262,7 +266,7 @@ class CurveAt(Model):
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
         return self.parent.limits_at(self.times, thresholds[0])
 
-    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         return self.parent.constrain(float(self.times[0]), float(theta[0]))
 
     def facts(self) -> Facts:
@@ -290,13 +294,13 @@ class ExactCurve(HazardCurve):
             )
 
     def limits_at(self, times: Array | None, threshold: float) -> Array:
-        times = self.own_times() if times is None else times
+        times = self.observed_times() if times is None else times
         self._check(times)
         limits = exact.binomial_limits(self.events_by(times), self.counts.subjects[0], threshold)
         limits[times < before(self.origin)] = 1
         return limits
 
-    def constrain(self, time: float, theta: float) -> Outcome:
+    def constrain(self, time: float, theta: float) -> ConstrainedFit:
         times = np.array([time])
         self._check(times)
         plain = super().constrain(time, theta)
@@ -304,7 +308,7 @@ class ExactCurve(HazardCurve):
             return plain
         return exact.binomial_test(float(self.events_by(times)[0]), self.counts.subjects[0], theta, plain.constrained)
 
-    def quantile_limits(self, share: float, alpha: float) -> tuple[float, float]:
+    def quantile_limits(self, proportion: float, alpha: float) -> tuple[float, float]:
         raise UnsupportedError("The exact calibration is for survival at a time, and not for quantiles.", _OTHER)
 
     def band(self, start: float | None, stop: float | None, alpha: float) -> tuple[Array, float]:

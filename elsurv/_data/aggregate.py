@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from elsurv._data import columns, settings
-from elsurv._data.columns import DISTINCT_ROWS, Table
+from elsurv._data.columns import DISTINCT_ROWS, InputTable
 from elsurv._data.design import name_list
 from elsurv._data.times import MOST_SLACK, TOLERANCE
 
@@ -27,7 +27,7 @@ def _rounded_up(name: str, step: float, tolerance: float) -> nw.Expr:
 def _selected(frame: Any, keys: Sequence[Any], names: Sequence[str]) -> Any:
     """Return some columns as a lazy frame, under plain names. An engine would parse one like "ph.ecog" or "^t.*$"."""
     if isinstance(frame, pd.DataFrame):
-        return nw.from_native(Table(frame).to_pandas(keys).set_axis(names, axis=1)).lazy()
+        return nw.from_native(InputTable(frame).to_pandas(keys).set_axis(names, axis=1)).lazy()
     if hasattr(frame, "unify_dictionaries"):  # Arrow groups by a dictionary only if all its chunks share it.
         frame = frame.select(keys).unify_dictionaries()
     lazy = nw.from_native(frame).lazy()
@@ -120,7 +120,7 @@ def aggregate(
     counted = lazy.group_by(*plain.values(), drop_null_keys=False).agg(nw.len().alias("count"))
     # By default these two engines would hand their rows over through pyarrow, which may not be installed.
     direct = lazy.implementation.is_duckdb() or lazy.implementation.is_spark_like()
-    result = Table(counted.collect(backend="pandas" if direct else None).to_native()).to_pandas(
+    result = InputTable(counted.collect(backend="pandas" if direct else None).to_native()).to_pandas(
         [*plain.values(), "count"]
     )
     result.columns = pd.Index([*keys, "count"])

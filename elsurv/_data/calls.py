@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elsurv._data import slips
-from elsurv._data.columns import Table
+from elsurv._data.columns import InputTable
 from elsurv._data.design import Design
 from elsurv._data.sample import Sample, read_sample
 from elsurv._types import Distribution
@@ -14,11 +14,11 @@ from elsurv._types import Distribution
 class OtherColumns(NamedTuple):
     """The X of the frame form. With no formula, every column is a covariate."""
 
-    table: Table
+    table: InputTable
     formula: str | None
 
 
-class Call(NamedTuple):
+class FitArguments(NamedTuple):
     durations: Any
     events: Any = None
     entry: Any = None
@@ -32,7 +32,7 @@ class Call(NamedTuple):
     censoring_groups: Any = None
 
     @classmethod
-    def of(cls, X: Any = None, **columns: Any) -> "Call":
+    def of(cls, X: Any = None, **columns: Any) -> "FitArguments":
         """Gather the arguments of the column form."""
         if not isinstance(X, OtherColumns):
             return cls(covariates=X, **columns)

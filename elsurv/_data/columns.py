@@ -61,7 +61,7 @@ def as_column(values: Any) -> Any:
     return values
 
 
-class Table:
+class InputTable:
     """An eager frame whose columns are converted one at a time, so that those not asked for are never read."""
 
     def __init__(self, native: Any, names: Iterable[Any] | None = None, rows: Array | slice = slice(None)) -> None:
@@ -85,35 +85,35 @@ class Table:
             column = pd.Series(column if isinstance(column, ExtensionArray) else np.asarray(column), name=name)
         return column if isinstance(self.rows, slice) else column.iloc[self.rows]
 
-    def without(self, names: Iterable[Any]) -> "Table":
+    def without(self, names: Iterable[Any]) -> "InputTable":
         dropped = list(names)
-        return Table(self.native, [name for name in self.names if name not in dropped], self.rows)
+        return InputTable(self.native, [name for name in self.names if name not in dropped], self.rows)
 
-    def take(self, rows: Array) -> "Table":
-        return Table(self.native, self.names, np.arange(len(self.native))[self.rows][rows])
+    def take(self, rows: Array) -> "InputTable":
+        return InputTable(self.native, self.names, np.arange(len(self.native))[self.rows][rows])
 
     def to_pandas(self, names: Iterable[Any] | None = None) -> pd.DataFrame:
         chosen = self.names if names is None else names
         return pd.DataFrame({name: self[name].array for name in chosen}, index=self.index)
 
 
-def as_table(values: Any) -> Table | None:
-    """Return a pandas, Polars or Arrow frame, or a structured array, as a `Table`, and None for anything else."""
-    if isinstance(values, Table):
+def as_table(values: Any) -> InputTable | None:
+    """Return a pandas, Polars or Arrow frame, or a structured array, as a `InputTable`, and None for anything else."""
+    if isinstance(values, InputTable):
         return values
     if isinstance(values, np.ndarray) and values.dtype.names:
-        return Table(values, values.dtype.names)
+        return InputTable(values, values.dtype.names)
     if values is None or isinstance(values, np.ndarray | list | pd.Series):
         return None
     if isinstance(values, pd.DataFrame) or hasattr(values, "column_names"):
-        return Table(values)
+        return InputTable(values)
     frame = nw.from_native(values, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         raise TypeError(
             f"A lazy frame ({type(values).__name__}) cannot be fitted as it is. Collect it first, or reduce it to "
             "counts with elsurv.aggregate."
         )
-    return Table(values, frame.columns) if isinstance(frame, nw.DataFrame) else None
+    return InputTable(values, frame.columns) if isinstance(frame, nw.DataFrame) else None
 
 
 DISTINCT_ROWS = "distinct rows from elsurv.aggregate"  # A key of the result's `attrs`, which its columns inherit.
@@ -129,7 +129,7 @@ def check_not_aggregated(durations: Any) -> None:
         raise ValueError(_WITHOUT_COUNTS)
 
 
-def check_counts_are_used(table: Table, duration_col: Any, event_col: Any, used: Sequence[Any]) -> None:
+def check_counts_are_used(table: InputTable, duration_col: Any, event_col: Any, used: Sequence[Any]) -> None:
     """Refuse a frame that is laid out as `aggregate` does, as after a round trip through a file, if `count` is idle."""
     if table.names[:2] != [duration_col, event_col] or table.names[-1] != "count" or "count" in map(str, used):
         return
@@ -292,7 +292,7 @@ def flags(values: Any, name: str) -> Array:
     return result
 
 
-def check_aligned(given: Mapping[str, Any], read: Mapping[str, Array | Table]) -> None:
+def check_aligned(given: Mapping[str, Any], read: Mapping[str, Array | InputTable]) -> None:
     """Refuse columns whose lengths differ, or whose pandas indexes do."""
     first, size = "", -1
     indexed, index = "", None
@@ -304,7 +304,7 @@ def check_aligned(given: Mapping[str, Any], read: Mapping[str, Array | Table]) -
                 f"`{name}` has {len(array)} rows but `{first}` has {size}. Pass one value per row in each."
             )
         values = given[name]
-        if isinstance(values.native if isinstance(values, Table) else values, _INDEXED):
+        if isinstance(values.native if isinstance(values, InputTable) else values, _INDEXED):
             if index is None:
                 indexed, index = name, values.index
             elif not index.equals(values.index):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from elsurv._data import columns, labels, settings, terms
-from elsurv._data.columns import Table, as_column, as_table
+from elsurv._data.columns import InputTable, as_column, as_table
 from elsurv._data.formula import TOO_MANY_LEVELS, Formula
 from elsurv._errors import NotEstimableError
 from elsurv._types import Array
@@ -23,7 +23,7 @@ def no_covariates() -> pd.DataFrame:
     return _ONE_EMPTY_ROW.copy()
 
 
-def column_of(table: Table, name: Any, argument: str) -> Any:
+def column_of(table: InputTable, name: Any, argument: str) -> Any:
     """Return the column that an argument names, or None if it names none."""
     if name is None:
         return None
@@ -40,13 +40,13 @@ def name_list(names: Any) -> list[Any]:
     return [] if names is None else list(names) if isinstance(names, list | tuple | pd.Index) else [names]
 
 
-def columns_of(table: Table, names: Any, argument: str) -> pd.DataFrame | None:
+def columns_of(table: InputTable, names: Any, argument: str) -> pd.DataFrame | None:
     """Return the columns that an argument names, one or several, or None if it names none."""
     found = [(name, column_of(table, name, argument).array) for name in name_list(names)]
     return pd.DataFrame(dict(found), index=table.index) if found else None
 
 
-def uncoded_covariates(values: Any, name: str) -> Table:
+def uncoded_covariates(values: Any, name: str) -> InputTable:
     """Read a frame, a column or an array of covariates as a table. Unnamed columns are x0, x1 and so on."""
     table = as_table(values)
     if table is not None:
@@ -54,10 +54,10 @@ def uncoded_covariates(values: Any, name: str) -> Table:
     values = as_column(values)
     if isinstance(values, pd.Series | pd.Categorical):
         label = getattr(values, "name", None)
-        return Table(pd.Series(values).to_frame("x0" if label is None else label))
+        return InputTable(pd.Series(values).to_frame("x0" if label is None else label))
     settings.check_width(values, "covariates")
     matrix = columns.matrix(values, name)
-    return Table(pd.DataFrame(matrix, columns=[f"x{j}" for j in range(matrix.shape[1])], copy=False))
+    return InputTable(pd.DataFrame(matrix, columns=[f"x{j}" for j in range(matrix.shape[1])], copy=False))
 
 
 class Design:
@@ -186,7 +186,7 @@ class Design:
             )
         return pd.Categorical.from_codes(codes, dtype=kind)
 
-    def fit(self, table: Table, name: str, rows: Array | None = None) -> Array:
+    def fit(self, table: InputTable, name: str, rows: Array | None = None) -> Array:
         """Code the rows of a fit: these, or with None all."""
         table = table if rows is None else table.take(rows)
         if self.formula is None:
@@ -197,7 +197,7 @@ class Design:
         settings.check_size(matrix.shape[1], "covariates")
         return matrix
 
-    def _encode(self, table: Table, argument: str) -> Array:
+    def _encode(self, table: InputTable, argument: str) -> Array:
         parts = [np.empty((len(table.index), 0))]
         names: list[Any] = []
         sources: list[Any] = []
@@ -224,7 +224,7 @@ class Design:
         values = self.read(column, argument)
         return np.asarray(values, dtype=object) if column.name in self._texts else values
 
-    def _fit_formula(self, formula: Formula, table: Table) -> Array:
+    def _fit_formula(self, formula: Formula, table: InputTable) -> Array:
         matrix = formula.fit(table, lambda column: self._read_for_formula(column, "df"))
         self._kinds = {name: self._kinds[name] for name in table.names if name in self._kinds}
         self.names, self.sources = formula.names(self._whole), formula.terms()
@@ -233,7 +233,7 @@ class Design:
         self._probes = table.to_pandas(self.inputs).iloc[extremes].copy(), matrix[extremes]
         return matrix
 
-    def _apply_formula(self, formula: Formula, table: Table) -> Array:
+    def _apply_formula(self, formula: Formula, table: InputTable) -> Array:
         return formula.rows(table, lambda column: self._read_for_formula(column, "X"))
 
     def _summarises(self, formula: Formula) -> bool:
@@ -242,7 +242,7 @@ class Design:
             return False
         rows, expected = self._probes
         try:
-            alone = [self._apply_formula(formula, Table(rows.iloc[[i]]))[0] for i in range(len(rows))]
+            alone = [self._apply_formula(formula, InputTable(rows.iloc[[i]]))[0] for i in range(len(rows))]
         except ValueError:
             return True
         return not np.allclose(alone, expected, rtol=1e-9, atol=1e-9 * np.abs(expected).max(initial=0))
@@ -260,13 +260,13 @@ class Design:
             )
         self._probes = None
 
-    def table(self, values: Any, more: list[Any] | None = None) -> Table:
+    def table(self, values: Any, more: list[Any] | None = None) -> InputTable:
         """Read new rows, given as a frame, a dict, a Series or an array. They need the inputs, and `more` columns."""
         needed = [*self.inputs, *(more or [])]
         if values is None:
             if needed:
                 raise ValueError(f"This model has covariates, so pass `X` with {columns.listed(needed)}.")
-            return Table(no_covariates())
+            return InputTable(no_covariates())
         if isinstance(values, pd.Series) and set(needed) <= set(values.index):
             values = pd.DataFrame([values.to_dict()], index=[0 if values.name is None else values.name])
         if isinstance(values, Mapping):
@@ -277,13 +277,13 @@ class Design:
             array = array.reshape((-1, 1) if len(needed) == 1 else (1, -1)) if array.ndim == 1 else array
             if array.ndim != 2 or array.shape[1] != len(needed):
                 raise ValueError(f"`X` must have {len(needed)} column(s): {columns.listed(needed)}.")
-            table = Table(pd.DataFrame(array, columns=needed).infer_objects())
+            table = InputTable(pd.DataFrame(array, columns=needed).infer_objects())
         absent = [label for label in needed if label not in table.names]
         if absent:
             raise ValueError(f"`X` lacks {columns.listed(absent)}. Pass the columns that the model was fitted with.")
         return table
 
-    def rows(self, table: Table) -> Array:
+    def rows(self, table: InputTable) -> Array:
         """Code new rows as the fitted ones were."""
         if not self.inputs:
             return np.empty((len(table.index), 0))
@@ -297,10 +297,10 @@ def standardise(
     matrix: Array, counts: Array, names: list[Any], centred: bool = True, among: str = ""
 ) -> tuple[Array, Array, Array]:
     """Return the covariates with unit spread, their centres and their scales, refusing any that is redundant."""
-    share = counts / counts.sum()
-    centre = share @ matrix
+    proportion = counts / counts.sum()
+    centre = proportion @ matrix
     standard = matrix - centre * centred
-    scale = np.sqrt(share @ standard**2)
+    scale = np.sqrt(proportion @ standard**2)
     constant = scale <= 1e-14 * np.abs(centre) * centred
     if constant.any():
         raise NotEstimableError(

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from elsurv._data import labels
-from elsurv._data.columns import Table, as_column, as_table
-from elsurv._segments import as_run, marked
+from elsurv._data.columns import InputTable, as_column, as_table
+from elsurv._segments import as_slice, true_indices
 from elsurv._types import Array
 
 _NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
@@ -45,7 +45,7 @@ class Features:
             frame = pd.DataFrame(values, copy=False)
             if getattr(values, "name", None) is None:
                 frame.columns = [f"x{j}" for j in range(frame.shape[1])]
-            table = Table(frame)
+            table = InputTable(frame)
         if not table.names:
             raise ValueError("`features` has no columns. Pass at least one.")
         self.table = table
@@ -58,17 +58,17 @@ class Features:
             self._is_plain = np.array(
                 [dtype.is_float() or dtype.is_integer() or dtype == nw.Boolean for dtype in self._frame.schema.values()]
             )
-        for j in marked(~self._is_plain):  # Text is refused now, and not in the middle of the work.
+        for j in true_indices(~self._is_plain):  # Text is refused now, and not in the middle of the work.
             self._other(j)
 
     def _other(self, j: int) -> Array:
         if isinstance(self._frame, pd.DataFrame):
             return _coded(pd.Series(as_column(self._frame.iloc[:, j])))
-        return _coded(Table(self.table.native, [self.index[j]])[self.index[j]])
+        return _coded(InputTable(self.table.native, [self.index[j]])[self.index[j]])
 
     def _plain(self, which: Array) -> Array:
         if isinstance(self._frame, pd.DataFrame):
-            return np.asarray(self._frame.iloc[:, as_run(which)].to_numpy(float, na_value=np.nan))
+            return np.asarray(self._frame.iloc[:, as_slice(which)].to_numpy(float, na_value=np.nan))
         return np.asarray(self._frame[:, which.tolist()].to_numpy(), dtype=float)
 
     def blocks(self, width: int) -> Iterator[tuple[Array, Array]]:
@@ -78,7 +78,7 @@ class Features:
             is_plain = self._is_plain[which]
             block = np.empty((len(self.table), len(which)))
             if is_plain.any():
-                block[:, as_run(is_plain.nonzero()[0])] = self._plain(which[is_plain])
+                block[:, as_slice(is_plain.nonzero()[0])] = self._plain(which[is_plain])
             for j in np.flatnonzero(~is_plain):
                 block[:, j] = self._other(which[j])
             yield which, block

@@ -14,7 +14,7 @@ from formulaic.materializers import PandasMaterializer
 from formulaic.transforms import C
 
 from elsurv._data import columns, settings
-from elsurv._data.columns import Table
+from elsurv._data.columns import InputTable
 from elsurv._data.terms import Factor
 from elsurv._errors import Refusal
 from elsurv._types import Array
@@ -40,7 +40,7 @@ def arrhenius(celsius: Any) -> Any:
 class _OnDemand(Mapping[Any, Any]):
     """The columns that a formula may use, each read once, and only if formulaic asks for it."""
 
-    def __init__(self, table: Table, read: Callable[[pd.Series], Any]) -> None:
+    def __init__(self, table: InputTable, read: Callable[[pd.Series], Any]) -> None:
         self.table = table
         self.index = pd.RangeIndex(len(table))
         self.read = functools.cache(lambda name: pd.Series(read(table[name])))
@@ -136,7 +136,7 @@ class Formula:
             misfit = ValueError(f"The formula {self.text!r} does not fit these columns or levels: {error} {known}")
             raise inputs.failure or misfit from error
 
-    def fit(self, table: Table, read: Callable[[pd.Series], Any]) -> Array:
+    def fit(self, table: InputTable, read: Callable[[pd.Series], Any]) -> Array:
         """Code the rows of a fit. `read` checks each column that is used."""
         table = table.without(list(self._functions))
         if "Intercept" in table.names and (mentions(self.text, "Intercept") or mentions(self.text, ".")):
@@ -163,7 +163,7 @@ class Formula:
         """Whether it keeps a summary of the fitted rows, as center(x) and splines do."""
         return any(self._spec.transform_state.values())
 
-    def rows(self, table: Table, read: Callable[[pd.Series], Any]) -> Array:
+    def rows(self, table: InputTable, read: Callable[[pd.Series], Any]) -> Array:
         """Code new rows."""
         inputs = _OnDemand(table.without(list(self._functions)), read)
         with self._refusing(inputs):
@@ -177,7 +177,7 @@ class Formula:
                 f"A term of the formula {self.text!r} is missing at {columns.rows(dropped, index.to_series())}. "
                 "Give every row a value or a level in each term, or drop those rows."
             )
-        covariates = Table(coded.__wrapped__.set_axis(index)).without(["Intercept"])
+        covariates = InputTable(coded.__wrapped__.set_axis(index)).without(["Intercept"])
         return columns.matrix(covariates, "formula") if covariates.shape[1] else np.empty((len(index), 0))
 
     def names(self, whole: Collection[Any]) -> list[str]:

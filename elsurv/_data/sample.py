@@ -43,9 +43,9 @@ class Sample:
     """Whether the weights are sampling weights. If so, `weight` is never None."""
     landmark: float | None = None
     """Every row is followed past this time."""
-    problem: Array | None = None
-    """Which of several `problems` each row is in. Each is analysed as if it were alone."""
-    problems: int = 1
+    dataset: Array | None = None
+    """Which of several `datasets` each row is in. Each is analysed as if it were alone."""
+    n_datasets: int = 1
     place: Array | None = None
     """Which of the user's rows each is, if some were dropped when they were read."""
     subject: Array | None = None
@@ -70,7 +70,7 @@ class Sample:
 
     def cell(self, rows: Array | slice) -> "Sample":
         """Return some rows as a single sample, with no groups or strata."""
-        plain = replace(self, group=None, stratum=None, groups=(), strata=(), extra={}, problem=None, problems=1)
+        plain = replace(self, group=None, stratum=None, groups=(), strata=(), extra={}, dataset=None, n_datasets=1)
         return plain.take(rows)
 
     def of_group(self, group: int) -> "Sample":
@@ -104,7 +104,7 @@ class Sample:
             counts = np.ones(len(self.time)) if self.robust else self.counts
             design.count(self.extra["X"], counts, is_event, self.subject)
 
-    def places_of(self, rows: Array) -> Array:
+    def input_rows(self, rows: Array) -> Array:
         """Return which of the user's rows some of these are, in a sample that is as it was read."""
         return rows if self.place is None else self.place[rows]
 
@@ -166,13 +166,13 @@ def read_sample(
     covariates: Any = None,
     design: Design | None = None,
     name: str = "durations",
-    problem: Array | None = None,
+    dataset: Array | None = None,
 ) -> Sample:
     """Check the columns, then drop the rows that add nothing.
 
     `competing` allows several causes, and `lifetimes` refuses negative durations. `extra` gives further columns, each
     with the function that reads it. The `design` codes the `covariates` of the rows that are kept, as the extra "X".
-    `problem` is a code for each row, which the sample keeps. With `robust` None, weights that are not all whole numbers
+    `dataset` is a code for each row, which the sample keeps. With `robust` None, weights that are not all whole numbers
     are sampling weights, and subjects with recurrent events are clusters.
     """
     if robust is not None:
@@ -230,7 +230,7 @@ def read_sample(
         causes=levels.get("events", [1]),
         robust=robust,
         landmark=landmark,
-        problem=problem,
+        dataset=dataset,
     )
     is_at_risk = _rows_at_risk(sample, durations)
     if subjects is not None or entry is not None:
@@ -316,8 +316,8 @@ def _with_subjects(sample: Sample, is_at_risk: Array | None, subject: Array | No
     exit, is_event = sample.time[rows], sample.event[rows]
     owner = sample.cluster if subject is None else subject
     if owner is not None:
-        if sample.problem is not None:  # Each problem may number its subjects from 1.
-            owner = pd.factorize(sample.problem * (int(owner.max()) + 1) + owner)[0]
+        if sample.dataset is not None:  # Each problem may number its subjects from 1.
+            owner = pd.factorize(sample.dataset * (int(owner.max()) + 1) + owner)[0]
         found = histories.links(owner[rows], entry, exit)
         if subject is not None:
             _check_histories(sample, rows[found.earlier], rows[found.later], found.overlaps, source)

@@ -33,7 +33,7 @@ def check_alpha(alpha: Any) -> float:
     return value
 
 
-def share(value: Any, name: str) -> float:
+def proportion(value: Any, name: str) -> float:
     if not 0 < number(value, name) < 1:
         raise ValueError(f"`{name}` must be strictly between 0 and 1, not {value}. Write 10% as 0.1.")
     return float(value)

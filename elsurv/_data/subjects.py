@@ -67,7 +67,7 @@ def first_and_last_rows(sample: Sample) -> tuple[Array, Array]:
     if sample.subject is None:
         rows = np.arange(len(sample.time))
         return rows, rows
-    keys = [key for key in (sample.subject, sample.group, sample.problem) if key is not None]
+    keys = [key for key in (sample.subject, sample.group, sample.dataset) if key is not None]
     order = np.lexsort([sample.time, *keys])
     is_new = np.any([np.diff(key[order].astype(np.int64)) != 0 for key in keys], axis=0)
     return order[np.append(True, is_new)], order[np.append(is_new, True)]

@@ -23,18 +23,18 @@ class Cells:
     A problem can be solved only if it has subjects in every group.
     """
 
-    problem: Array
+    dataset: Array
     """(c,)"""
     group: Array
     """(c,)"""
     stratum: Array
     """(c,)"""
-    problems: int
+    n_datasets: int
     group_names: tuple[object, ...]
     stratum_names: tuple[object, ...]
 
     def __len__(self) -> int:
-        return len(self.problem)
+        return len(self.dataset)
 
     @property
     def groups(self) -> int:
@@ -43,28 +43,28 @@ class Cells:
     @functools.cached_property
     def arm(self) -> Array:
         """(c,) An arm is one group of one problem, over all its strata. They are numbered by problem and then group."""
-        return np.asarray(self.problem * self.groups + self.group)
+        return np.asarray(self.dataset * self.groups + self.group)
 
     @functools.cached_property
-    def by_problem(self) -> Segments:
-        return Segments.of(self.problem, self.problems)
+    def by_dataset(self) -> Segments:
+        return Segments.of(self.dataset, self.n_datasets)
 
     @functools.cached_property
     def by_arm(self) -> Segments:
-        return Segments.of(self.arm, self.problems * self.groups)
+        return Segments.of(self.arm, self.n_datasets * self.groups)
 
     @functools.cached_property
-    def layer(self) -> Array:
+    def dataset_stratum(self) -> Array:
         """(c,) A layer is one stratum of one problem, over all its groups. They are numbered in order."""
         if not self.stratum_names:
-            return self.problem
-        return np.unique(self.problem * len(self.stratum_names) + self.stratum, return_inverse=True)[1]
+            return self.dataset
+        return np.unique(self.dataset * len(self.stratum_names) + self.stratum, return_inverse=True)[1]
 
     @functools.cached_property
-    def in_layer(self) -> Array:
+    def cell_of_stratum(self) -> Array:
         """(groups, layers) The number of each cell, or −1 where a group has no subjects."""
-        numbers = np.full((self.groups, self.layer.max() + 1), -1)
-        numbers[self.group, self.layer] = np.arange(len(self))
+        numbers = np.full((self.groups, self.dataset_stratum.max() + 1), -1)
+        numbers[self.group, self.dataset_stratum] = np.arange(len(self))
         return numbers
 
     def where(self, cell: int, with_stratum: bool = True) -> str:
@@ -82,11 +82,11 @@ class Cells:
 class Entries:
     time: Sorted
     """Each cell's entry times."""
-    waiting: Array
+    not_entered: Array
     """How many of the cell enter at or after each."""
 
-    def waiting_from(self, cell: Array | int, place: Array) -> Array:
-        return np.asarray(self.waiting.take(place, mode="clip") * (place < self.time.segments.stops[cell]))
+    def not_entered_from(self, cell: Array | int, place: Array) -> Array:
+        return np.asarray(self.not_entered.take(place, mode="clip") * (place < self.time.segments.stops[cell]))
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class Tables:
     """(m,) d"""
     at_risk: Array
     """(m,) R"""
-    staying: Array
+    not_exited: Array
     """(m,) How many exit at or after the time, whether or not they have entered."""
     landmark: float | None
     entries: Entries | None = None
@@ -154,15 +154,15 @@ class Tables:
     def at_risk_at(self, cell: Array | int, times: Array) -> Array:
         earliest = before(times)
         row = self.times.search(cell, earliest)
-        staying: Array = self.staying.take(row, mode="clip") * (row < self.rows.stops[cell])
-        return self._entered(staying, cell, earliest)
+        not_exited: Array = self.not_exited.take(row, mode="clip") * (row < self.rows.stops[cell])
+        return self._entered(not_exited, cell, earliest)
 
-    def _entered(self, staying: Array, cell: Array | int, earliest: Array) -> Array:
+    def _entered(self, not_exited: Array, cell: Array | int, earliest: Array) -> Array:
         """Take away, from those who are still to leave, those who enter at or after these times."""
         if self.entries is None:
-            return staying
-        entered = staying - self.entries.waiting_from(cell, self.entries.time.search(cell, earliest))
-        return np.where(entered > _UNCANCELLED * staying, entered, 0.0)
+            return not_exited
+        entered = not_exited - self.entries.not_entered_from(cell, self.entries.time.search(cell, earliest))
+        return np.where(entered > _UNCANCELLED * not_exited, entered, 0.0)
 
     def at_risk_after(self, cell: Array | int, times: Array) -> Array:
         """Count those at risk just after each time: after its exits and its entries."""
@@ -183,7 +183,7 @@ class Tables:
     @functools.cached_property
     def outliving_exits(self) -> Array:
         """(m,) How many are `outliving` each row's own time."""
-        outliving = np.append(self.staying[1:], 0.0)
+        outliving = np.append(self.not_exited[1:], 0.0)
         outliving[self.rows.ends] = 0
         if self.entries is not None:
             outliving = self._entered(
@@ -205,13 +205,13 @@ class Tables:
         """Return the tables that weights would give if they were multiplied by each cell's factor."""
         entries = self.entries
         if entries is not None:
-            entries = Entries(entries.time, entries.waiting * entries.time.segments.spread(factors))
+            entries = Entries(entries.time, entries.not_entered * entries.time.segments.spread(factors))
         factor = self.rows.spread(factors)
         return dataclasses.replace(
             self,
             events=factor * self.events,
             at_risk=factor * self.at_risk,
-            staying=factor * self.staying,
+            not_exited=factor * self.not_exited,
             entries=entries,
             by_cause=None if self.by_cause is None else factor[:, None] * self.by_cause,
         )
@@ -220,7 +220,7 @@ class Tables:
         """Return the tables as they would be if each cell's follow-up had ended at one of its rows."""
         rows = Segments(last_rows + 1 - self.rows.starts)
         kept = rows.counted_from(self.rows.starts)
-        columns = {name: getattr(self, name)[kept] for name in ("time", "events", "at_risk", "staying")}
+        columns = {name: getattr(self, name)[kept] for name in ("time", "events", "at_risk", "not_exited")}
         by_cause = None if self.by_cause is None else self.by_cause[kept]
         return dataclasses.replace(self.without_sample(), rows=rows, by_cause=by_cause, **columns)
 
@@ -230,16 +230,16 @@ class Tables:
         entries = self.entries
         if entries is not None:
             entered, segments = entries.time.segments.take(chosen)
-            entries = Entries(Sorted(entries.time.values[entered], segments), entries.waiting[entered])
+            entries = Entries(Sorted(entries.time.values[entered], segments), entries.not_entered[entered])
         by_cause = None if self.by_cause is None else self.by_cause[places]
-        columns = self.time[places], self.events[places], self.at_risk[places], self.staying[places]
+        columns = self.time[places], self.events[places], self.at_risk[places], self.not_exited[places]
         return Tables(cells, rows, *columns, self.landmark, entries, self.causes, by_cause)
 
     def copies(self, count: int) -> "Tables":
         """Return the tables of one problem as this many problems."""
         cells = self.cells
-        problem, chosen = np.divmod(np.arange(count * len(cells)), len(cells))
-        codes = problem, cells.group[chosen], cells.stratum[chosen]
+        dataset, chosen = np.divmod(np.arange(count * len(cells)), len(cells))
+        codes = dataset, cells.group[chosen], cells.stratum[chosen]
         return self._of_cells(chosen, Cells(*codes, count, cells.group_names, cells.stratum_names))
 
 
@@ -252,11 +252,11 @@ def _cells(sample: Sample) -> tuple[Cells, Array | slice, Segments]:
     """Return the cells, the order that puts the sample's rows in them, and each cell's share of that order."""
     groups = max(len(sample.groups), 1)
     strata = max(len(sample.strata), 1)
-    possible = sample.problems * groups * strata
+    possible = sample.n_datasets * groups * strata
     if possible == 1 and not sample.groups and not sample.strata:
         return _ONE_CELL, slice(None), Segments.one(len(sample.time))
     codes = np.zeros(len(sample.time), dtype=np.min_scalar_type(possible))  # Short integers sort fastest.
-    for column, step in ((sample.problem, groups * strata), (sample.group, strata), (sample.stratum, 1)):
+    for column, step in ((sample.dataset, groups * strata), (sample.group, strata), (sample.stratum, 1)):
         if column is not None:
             codes += column.astype(codes.dtype) * codes.dtype.type(step)
     order = codes.argsort(kind="stable")
@@ -264,8 +264,8 @@ def _cells(sample: Sample) -> tuple[Cells, Array | slice, Segments]:
     edges = np.concatenate([[True], codes[1:] != codes[:-1], [True]]).nonzero()[0]
     members = Segments(edges[1:] - edges[:-1])
     arm, stratum = np.divmod(codes[edges[:-1]].astype(np.intp), strata)
-    problem, group = np.divmod(arm, groups)
-    return Cells(problem, group, stratum, sample.problems, tuple(sample.groups), tuple(sample.strata)), order, members
+    dataset, group = np.divmod(arm, groups)
+    return Cells(dataset, group, stratum, sample.n_datasets, tuple(sample.groups), tuple(sample.strata)), order, members
 
 
 def _sorted_exits(time: Array, event: Array, members: Segments) -> tuple[Array, Array]:
@@ -286,8 +286,8 @@ def _entries(sample: Sample, order: Array | slice, members: Segments) -> Entries
     assert sample.entry is not None
     entry = sample.entry[order]
     if sample.weight is None:
-        waiting = members.spread(members.stops) - np.arange(len(entry), dtype=np.float64)
-        return Entries(Sorted(members.sort(entry), members), waiting)
+        not_entered = members.spread(members.stops) - np.arange(len(entry), dtype=np.float64)
+        return Entries(Sorted(members.sort(entry), members), not_entered)
     by_entry = members.argsort(entry)
     return Entries(Sorted(entry[by_entry], members), members.from_end(sample.weight[order][by_entry]))
 
@@ -326,11 +326,11 @@ def count(sample: Sample, causes: Sequence[int] = (), with_rows: bool = False) -
     time = time[firsts] if has_ties else time
     exits = None if weight is None and sample.entry is None else total(np.ones(len(event), dtype=bool))
     if exits is None:
-        staying = np.subtract(rows.spread(members.stops), firsts, dtype=np.float64)
+        not_exited = np.subtract(rows.spread(members.stops), firsts, dtype=np.float64)
     else:
-        staying = rows.from_end(exits)
+        not_exited = rows.from_end(exits)
 
-    at_risk = staying
+    at_risk = not_exited
     entries = None
     if exits is not None and sample.entry is not None:
         entries = _entries(sample, order, members)
@@ -338,7 +338,7 @@ def count(sample: Sample, causes: Sequence[int] = (), with_rows: bool = False) -
         entered = entries.time.search(cell, before(time))
         # Whether anybody remains is decided by counting rows, as sums of fractional weights do not cancel exactly.
         some_remain = entered > np.append(firsts[1:], len(event))
-        at_risk = np.where(some_remain, np.maximum(staying - entries.waiting_from(cell, entered), exits), exits)
+        at_risk = np.where(some_remain, np.maximum(not_exited - entries.not_entered_from(cell, entered), exits), exits)
 
     by_cause = None
     if causes:
@@ -350,7 +350,7 @@ def count(sample: Sample, causes: Sequence[int] = (), with_rows: bool = False) -
         exit_row = np.empty(len(event), dtype=np.intp)
         exit_row[by_time] = np.cumsum(is_first) - 1
     landmark = sample.landmark
-    return Tables(cells, rows, time, events, at_risk, staying, landmark, entries, causes, by_cause, sample, exit_row)
+    return Tables(cells, rows, time, events, at_risk, not_exited, landmark, entries, causes, by_cause, sample, exit_row)
 
 
 def number_at_risk(sample: Sample, times: Array, origin: float) -> Array:

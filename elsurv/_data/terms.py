@@ -25,7 +25,7 @@ class Factor(NamedTuple):
 class Level(NamedTuple):
     """A line of a term. It has a `column` of the design unless it is the reference."""
 
-    words: str
+    description: str
     column: int | None
     counts: Array | None = None
     """Its events and its subjects, if it is a set of them."""
@@ -53,7 +53,7 @@ def levels(factors: Sequence[Factor], names: Mapping[int, Any], totals: Array) -
     if list(columns) == [""] and first.levels and not others:
         columns = {first.levels[1]: columns[""]}
     if others or not set(columns) <= set(first.levels):
-        yield from (Level(words, column) for words, column in columns.items())
+        yield from (Level(description, column) for description, column in columns.items())
         return
     in_reference = totals[:, -1] - totals[:, list(columns.values())].sum(axis=1)
     for level in first.levels:

@@ -5,18 +5,18 @@ from typing import Any, get_args
 import numpy as np
 
 from elsurv._base.inference import named
-from elsurv._base.parameter_fitter import Fitter
+from elsurv._base.parameter_fitter import ParameterFitter
 from elsurv._data import settings
 from elsurv._errors import UnsupportedError, numerical
-from elsurv._hazard.model import HazardProblems
-from elsurv._inference.batch import OneProblem
+from elsurv._hazard.model import HazardBatch
+from elsurv._inference.batch import SingleFit
 from elsurv._inference.model import one_side
 from elsurv._interval.logrank import IntervalLogrank
 from elsurv._types import Alternative
 from elsurv.reporting._result import LikelihoodRatioResult
 
 
-class ScoreTest(Fitter[Any]):
+class ScoreTest(ParameterFitter[Any]):
     @numerical
     def classical_test(self, *, alternative: Alternative = "two-sided") -> LikelihoodRatioResult:
         """Return the classical score test of no effect for a rank weight, which is that of R's `survdiff`.
@@ -31,12 +31,12 @@ class ScoreTest(Fitter[Any]):
         """
         settings.choice(alternative, "alternative", get_args(Alternative))
         model = self._model
-        problems = model.problems if isinstance(model, OneProblem) else None
+        datasets = model.batch if isinstance(model, SingleFit) else None
         if isinstance(model, IntervalLogrank):
             statistic, degrees, p = model.classical_test()
             score = model.estimate
-        elif isinstance(problems, HazardProblems) and problems.is_rank_test:
-            (score,), *results = problems.classical_test()
+        elif isinstance(datasets, HazardBatch) and datasets.is_rank_test:
+            (score,), *results = datasets.classical_test()
             statistic, degrees, p = (values.item() for values in results)
         else:
             raise UnsupportedError(

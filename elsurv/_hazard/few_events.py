@@ -18,23 +18,25 @@ import numpy as np
 from elsurv._data.tables import Cells, Tables
 from elsurv._errors import FewEventsWarning
 from elsurv._inference.batch import Notes
-from elsurv._inference.rows import Rows
+from elsurv._inference.rows import LikelihoodRows
 from elsurv._inference.unseen_events import ALLOWED_FOR, earliest_pseudo_event, most_influential
 from elsurv._segments import Segments
 from elsurv._types import Array
 from elsurv.estimands import cumulative_hazard
 
 
-def unseen_event_rows(candidates_in: Callable[[Array], Rows], is_idle: Array, cells: Cells, notes: Notes) -> Rows:
+def unseen_event_rows(
+    candidates_in: Callable[[Array], LikelihoodRows], is_idle: Array, cells: Cells, notes: Notes
+) -> LikelihoodRows:
     """Return the rows to add for the (arms, e) estimands that are idle. `candidates_in` gives those of some cells."""
     rows = candidates_in(np.flatnonzero(is_idle[cells.arm].any(axis=1)))
     arm = cells.arm[rows.cell]
     by_arm = Segments.of(arm, len(is_idle))
     gains = rows.g * is_idle[arm] / rows.at_risk[:, None]
     picks = np.unique(np.concatenate([most_influential(gain, by_arm) for gain in gains.T]))
-    for problem, group in zip(*np.divmod(np.unique(arm[picks]), cells.groups), strict=True):
+    for dataset, group in zip(*np.divmod(np.unique(arm[picks]), cells.groups), strict=True):
         cause = f"There are no events{cells.where_in(group)} in the range of the estimand. {ALLOWED_FOR}"
-        notes.warn(problem, FewEventsWarning, cause)
+        notes.warn(dataset, FewEventsWarning, cause)
     return rows.take(picks)
 
 
@@ -42,11 +44,11 @@ def pseudo_event_rows(
     tables: Tables,
     wanted: Array,
     parts: Sequence[Any],
-    candidates_in: Callable[[Array], Rows],
+    candidates_in: Callable[[Array], LikelihoodRows],
     has_events: Array,
     events: float,
     binomial: bool,
-) -> list[Rows]:
+) -> list[LikelihoodRows]:
     """Give the arms of the `wanted` cells, for each estimand alone, `events` where they would move it most each way.
 
     For a cumulative hazard that is at its horizon, among those still at risk, and a Poisson row counts at least one.
@@ -62,7 +64,7 @@ def pseudo_event_rows(
             outliving = tables.outliving(wanted, time)
             least = Segments.of(cells.arm[wanted], cells.by_arm.count).argmin(np.where(outliving, outliving, np.inf))
             at_risk = np.maximum(outliving, 0.0 if binomial else 1.0)
-            rows = Rows(wanted, time, time, at_risk, np.ones((len(wanted), 1))).take(least[least >= 0])
+            rows = LikelihoodRows(wanted, time, time, at_risk, np.ones((len(wanted), 1))).take(least[least >= 0])
         else:
             candidates = candidates or candidates_in(wanted)
             by_arm = Segments.of(cells.arm[candidates.cell], cells.by_arm.count)

@@ -6,16 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from elsurv._base.inference import report
-from elsurv._base.parameter_fitter import PosedFitter
+from elsurv._base.parameter_fitter import BatchFitter
 from elsurv._data import settings
 from elsurv._data.frames import takes_frames
 from elsurv._data.sample import Sample, read_groups, read_sample
 from elsurv._data.tables import count
 from elsurv._errors import numerical
 from elsurv._hazard.classical_test import ScoreTest
-from elsurv._hazard.model import HazardProblems
-from elsurv._hazard.rows import HazardQuestion
-from elsurv._inference.batch import OneProblem, Posing
+from elsurv._hazard.model import HazardBatch
+from elsurv._hazard.rows import HazardSpec
+from elsurv._inference.batch import Posing, SingleFit
 from elsurv._inference.estimand import read_estimands
 from elsurv._inference.groups import ONE_SAMPLE, TWO_SAMPLES
 from elsurv._types import CalibrationOrBootstrap, HazardLikelihood
@@ -23,7 +23,7 @@ from elsurv.estimands import HazardEstimand, RankWeight, logrank
 from elsurv.reporting._result import LikelihoodRatioResult
 
 
-class _HazardFitter(PosedFitter[OneProblem[HazardProblems]]):
+class _HazardFitter(BatchFitter[SingleFit[HazardBatch]]):
     estimand: Any
     likelihood: HazardLikelihood
     last_as_event: bool
@@ -38,11 +38,11 @@ class _HazardFitter(PosedFitter[OneProblem[HazardProblems]]):
     def _options(self) -> tuple[bool, bool, bool]:
         return self.likelihood == "binomial", self.last_as_event, isinstance(self.estimand, list | tuple)
 
-    def _question(self) -> HazardQuestion:
+    def _question(self) -> HazardSpec:
         raise NotImplementedError
 
     def _posing(self, sample: Sample) -> Posing:
-        return HazardProblems, count(sample), self._question()
+        return HazardBatch, count(sample), self._question()
 
     @numerical
     def tilt(self, lam: ArrayLike) -> LikelihoodRatioResult:
@@ -58,7 +58,7 @@ class _HazardFitter(PosedFitter[OneProblem[HazardProblems]]):
         every = range(len(model.names))
         if len(multiplier) != len(every):
             raise ValueError(f"`lam` has {len(multiplier)} value(s), and needs one for each of {model.names}.")
-        outcome, theta = model.problems.tilt(multiplier)
+        outcome, theta = model.batch.tilt(multiplier)
         return report(model, outcome, theta, every, "two-sided")
 
 
@@ -157,11 +157,11 @@ class HazardIntegralELFitter(_HazardFitter):
         columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster, "subjects": subjects}
         return self._fit_columns(durations, events, event_observed, label, **columns)
 
-    def _question(self) -> HazardQuestion:
+    def _question(self) -> HazardSpec:
         whole = self.estimand is None
         parts = read_estimands(np.ones_like if whole else self.estimand, (HazardEstimand,), type(self).__name__)
-        words = "cumulative hazard over all follow-up" if whole else "hazard integral of g(t)"
-        return HazardQuestion(parts, parts, ONE_SAMPLE, *self._options(), words)
+        description = "cumulative hazard over all follow-up" if whole else "hazard integral of g(t)"
+        return HazardSpec(parts, parts, ONE_SAMPLE, *self._options(), description)
 
     def _sample(self, **columns: Any) -> Sample:
         lifetimes = self.estimand is None or self._question().has_named_estimand
@@ -243,14 +243,14 @@ class TwoSampleHazardDiffELFitter(_HazardFitter, ScoreTest):
         columns |= {"groups": groups, "reference": reference, "strata": strata}
         return self._fit_columns(durations, events, event_observed, label, **columns)
 
-    def _question(self) -> HazardQuestion:
+    def _question(self) -> HazardSpec:
         accepted = HazardEstimand, RankWeight
         parts = theirs = read_estimands(
             logrank() if self.estimand is None else self.estimand, accepted, type(self).__name__
         )
         if self.reference_estimand is not None:
             theirs = read_estimands(self.reference_estimand, accepted, type(self).__name__)
-        return HazardQuestion(parts, theirs, TWO_SAMPLES["difference"], *self._options())
+        return HazardSpec(parts, theirs, TWO_SAMPLES["difference"], *self._options())
 
     def _sample(self, **columns: Any) -> Sample:
         lifetimes = self._question().has_named_estimand

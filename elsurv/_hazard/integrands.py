@@ -11,7 +11,7 @@ from elsurv._data.settings import check_size
 from elsurv._data.tables import Tables
 from elsurv._hazard.risk_sets import EventTimes, Pooled
 from elsurv._inference import estimand
-from elsurv._inference.rows import Rows
+from elsurv._inference.rows import LikelihoodRows
 from elsurv._inference.unseen_events import candidate_times
 from elsurv._types import Array
 from elsurv.estimands import RankWeight
@@ -31,15 +31,15 @@ class Integrands:
     def _event_times(self) -> EventTimes:
         return EventTimes(self.tables)
 
-    def _rank_weight(self, part: RankWeight, rows: Rows) -> Array:
+    def _rank_weight(self, part: RankWeight, rows: LikelihoodRows) -> Array:
         """Return w R₁R₂ / R, for two groups."""
         cells = self.tables.cells
-        other = cells.in_layer[1 - cells.group, cells.layer][rows.cell]
+        other = cells.cell_of_stratum[1 - cells.group, cells.dataset_stratum][rows.cell]
         others = self.tables.at_risk_at(np.maximum(other, 0), rows.time) * (other >= 0)
-        pooled = Pooled(cells.layer[rows.cell], rows.time, rows.at_risk + others, lambda: self._event_times)
+        pooled = Pooled(cells.dataset_stratum[rows.cell], rows.time, rows.at_risk + others, lambda: self._event_times)
         return np.asarray(pooled.weights([part]) * (rows.at_risk * (others / pooled.at_risk))[:, None])
 
-    def _evaluate(self, is_first: bool, rows: Rows, is_observed: bool) -> Array:
+    def _evaluate(self, is_first: bool, rows: LikelihoodRows, is_observed: bool) -> Array:
         blocks = []
         for i, part in enumerate(self.first if is_first else self.parts):
             if isinstance(part, RankWeight):
@@ -55,7 +55,7 @@ class Integrands:
         self.widths[is_first] = [block.shape[1] for block in blocks]
         return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
 
-    def at(self, rows: Rows, is_observed: bool = True) -> Rows:
+    def at(self, rows: LikelihoodRows, is_observed: bool = True) -> LikelihoodRows:
         """Return the rows with their g, which may be NaN away from the observed events."""
         if self.first is self.parts:
             g = self._evaluate(False, rows, is_observed)
@@ -72,9 +72,9 @@ class Integrands:
             g[is_first] = first
             g[~is_first] = other
         check_size(g.shape[1], "components in the estimand")
-        return Rows(rows.cell, rows.time, rows.events, rows.at_risk, g)
+        return LikelihoodRows(rows.cell, rows.time, rows.events, rows.at_risk, g)
 
-    def candidates_in(self, cells: Array) -> Rows:
+    def candidates_in(self, cells: Array) -> LikelihoodRows:
         """Return a row with no events wherever one of these cells has subjects at risk, and g is defined."""
         horizons = np.tile(estimand.horizons([*self.parts, *self.first]), (len(self.tables.cells), 1))
         rows = candidate_times(self.tables, cells, horizons, pooled=True)

@@ -15,9 +15,9 @@ from elsurv.estimands import RankWeight
 
 def at_risk_by_group(tables: Tables, layer: Array, time: Array) -> Array:
     """Return the (k, T) numbers at risk in each group, at T times in their layers."""
-    in_layer = tables.cells.in_layer
-    at_risk = np.empty((len(in_layer), len(time)))
-    for counts, cells in zip(at_risk, in_layer, strict=True):
+    cell_of_stratum = tables.cells.cell_of_stratum
+    at_risk = np.empty((len(cell_of_stratum), len(time)))
+    for counts, cells in zip(at_risk, cell_of_stratum, strict=True):
         cell = int(cells[0]) if len(cells) == 1 else cells[layer]
         counts[:] = tables.at_risk_at(cell, time) * (cell >= 0)
     return at_risk
@@ -30,12 +30,12 @@ class EventTimes:
         cells = tables.cells
         rows = (tables.events > 0).nonzero()[0]
         cell = tables.rows.among(rows).owner
-        order, is_first = distinct_within(cells.layer[cell], tables.time[rows])
+        order, is_first = distinct_within(cells.dataset_stratum[cell], tables.time[rows])
         rows, cell = rows[order], cell[order]
         self.time = tables.time[rows[is_first]]
-        self.layer = cells.layer[cell[is_first]]
-        self.by_layer = Segments.of(self.layer, cells.in_layer.shape[1])
-        self.by_problem = Segments.of(cells.problem[cell[is_first]], cells.problems)
+        self.layer = cells.dataset_stratum[cell[is_first]]
+        self.by_layer = Segments.of(self.layer, cells.cell_of_stratum.shape[1])
+        self.by_dataset = Segments.of(cells.dataset[cell[is_first]], cells.n_datasets)
         self.sorted = Sorted(self.time, self.by_layer)
         self.at_risk = at_risk_by_group(tables, self.layer, self.time)
         places = cells.group[cell] * len(self.time) + is_first.cumsum() - 1

@@ -39,7 +39,7 @@ class Calibration:
     records the one that it took with `corrected`, so that its pages can name it.
     """
 
-    law = "chi-squared"
+    distribution = "chi-squared"
     correction = ""
 
     def __init__(self, name: str = "chi2") -> None:
@@ -60,12 +60,12 @@ class Calibration:
         return described
 
     @property
-    def words(self) -> str:
+    def description(self) -> str:
         if self.correction:
-            return f"{self.law}, with a small-sample correction: {self.correction}"
-        if self.is_automatic and self.law == Calibration.law:
-            return f"{self.law}, with no small-sample correction"
-        return self.law
+            return f"{self.distribution}, with a small-sample correction: {self.correction}"
+        if self.is_automatic and self.distribution == Calibration.distribution:
+            return f"{self.distribution}, with no small-sample correction"
+        return self.distribution
 
     def threshold(self, alpha: float, which: Sequence[int] = (0,), resample: Resampler | None = None) -> float:
         return _chi2_quantile(alpha, len(which))
@@ -89,7 +89,7 @@ class Calibration:
 class Exact(Calibration):
     """For a model whose statistic is the χ² value that has its exact p. So a threshold stands for a level."""
 
-    law = "exact"
+    distribution = "exact"
 
     def __init__(self) -> None:
         super().__init__("exact")
@@ -107,7 +107,7 @@ class Exact(Calibration):
 class Bootstrap(Calibration):
     """The resampled statistics' own quantile, held between 1 and `_CEILING` times the χ² one."""
 
-    law = f"bootstrap, {RESAMPLES} resamples"
+    distribution = f"bootstrap, {RESAMPLES} resamples"
 
     def __init__(self, seed: int) -> None:
         super().__init__("bootstrap")
@@ -132,8 +132,10 @@ class Bootstrap(Calibration):
         return float(np.clip(quantile, least, _CEILING * least))
 
     def p_value(self, statistic: float, which: Sequence[int] = (0,), resample: Resampler | None = None) -> float:
-        share = np.mean(self.draws(which, resample) >= round(statistic, _DIGITS))
-        return float(np.clip(share, super().p_value(statistic, which), super().p_value(statistic / _CEILING, which)))
+        proportion = np.mean(self.draws(which, resample) >= round(statistic, _DIGITS))
+        return float(
+            np.clip(proportion, super().p_value(statistic, which), super().p_value(statistic / _CEILING, which))
+        )
 
     def for_sample(self, sample: Sample) -> Calibration:
         if sample.robust or (sample.weight is not None and (sample.weight % 1).any()):
@@ -148,10 +150,10 @@ class Bootstrap(Calibration):
 class _Derived(Calibration):
     """A calibration that refers a function of the statistic to another one."""
 
-    def __init__(self, base: Calibration, law: str) -> None:
+    def __init__(self, base: Calibration, distribution: str) -> None:
         super().__init__(base.name)
         self.base = base
-        self.law = law
+        self.distribution = distribution
         self.correction = base.correction
         self.is_automatic, self.allows_correction = base.is_automatic, base.allows_correction
 
@@ -163,7 +165,7 @@ class Inflated(_Derived):
     """Another calibration's threshold times a factor."""
 
     def __init__(self, base: Calibration, factor: float, reason: str) -> None:
-        super().__init__(base, f"{base.law}, times {factor:.4g} {reason}")
+        super().__init__(base, f"{base.distribution}, times {factor:.4g} {reason}")
         self.factor = factor
 
     def threshold(self, alpha: float, which: Sequence[int] = (0,), resample: Resampler | None = None) -> float:
@@ -194,9 +196,9 @@ class Maximal(_Derived):
         return float(np.clip(quantile, least, most))
 
     def p_value(self, statistic: float, which: Sequence[int] = (0,), resample: Resampler | None = None) -> float:
-        share = (np.count_nonzero(self.draws >= statistic) + 1) / (len(self.draws) + 1)
+        proportion = (np.count_nonzero(self.draws >= statistic) + 1) / (len(self.draws) + 1)
         least = self.tails * self.base.p_value(statistic)
-        return float(np.clip(share, least, self.times * least)) if statistic else 1.0
+        return float(np.clip(proportion, least, self.times * least)) if statistic else 1.0
 
 
 def _clusters_and_groups(sample: Sample) -> tuple[int, int]:
@@ -233,8 +235,8 @@ class StudentT(_Derived):
     def threshold(self, alpha: float, which: Sequence[int] = (0,), resample: Resampler | None = None) -> float:
         left, scale = self._f_law(len(which))
         tail = special.chdtrc(len(which), self.base.threshold(alpha, which))
-        share = special.betaincinv(left / 2, len(which) / 2, tail)
-        return float(scale * left * (1 - share) / (len(which) * share))
+        proportion = special.betaincinv(left / 2, len(which) / 2, tail)
+        return float(scale * left * (1 - proportion) / (len(which) * proportion))
 
     def p_value(self, statistic: float, which: Sequence[int] = (0,), resample: Resampler | None = None) -> float:
         left, scale = self._f_law(len(which))

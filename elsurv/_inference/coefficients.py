@@ -36,7 +36,7 @@ class CoefficientModel(Model):
 
     def method_words(self) -> str:
         """Say for a reader where the intervals and the p-values come from."""
-        return f"profile likelihood ratio ({self.calibration.words})"
+        return f"profile likelihood ratio ({self.calibration.description})"
 
     def term_tests(self) -> list[TermTest]:
         """Test each term's coefficients against 0, with all the others free."""

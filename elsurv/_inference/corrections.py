@@ -150,9 +150,9 @@ def stratum_factor(tables: Tables) -> Array:
 
     It is (n − groups) / (n − cells), where a cell is one group in one stratum, and n sums their largest risk sets.
     """
-    by_problem = tables.cells.by_problem
-    subjects = by_problem.sum(tables.rows.max(tables.at_risk))
-    cells = by_problem.sum(np.ones(len(tables.cells)))
+    by_dataset = tables.cells.by_dataset
+    subjects = by_dataset.sum(tables.rows.max(tables.at_risk))
+    cells = by_dataset.sum(np.ones(len(tables.cells)))
     return np.asarray(np.maximum(subjects - tables.cells.groups, 1.0) / np.maximum(subjects - cells, 1.0))
 
 
@@ -200,7 +200,7 @@ def cox_shrinkage(calibration: Calibration, tables: Tables, coefficients: int, t
     on average (e − 1) / 2 have already happened. So κ is reduced by the mean of (e − 1) / 2R over the events.
     """
     if not calibration.allows_correction:
-        return np.ones(tables.cells.problems)
+        return np.ones(tables.cells.n_datasets)
     efficiency = 1.0
     sample = tables.sample
     if sample is not None and sample.robust:
@@ -212,12 +212,12 @@ def cox_shrinkage(calibration: Calibration, tables: Tables, coefficients: int, t
     by_stratum = tables.rows.among(event_rows)
     events, at_risk = tables.events[event_rows], tables.at_risk[event_rows]
     arrivals = np.maximum(at_risk - by_stratum.lagged(at_risk - events, 1.0), 0.0)
-    by_problem = by_stratum.merged(tables.cells.by_problem)
-    size = efficiency * by_problem.sum(arrivals) * by_problem.sum(events * (at_risk >= 2))
+    by_dataset = by_stratum.merged(tables.cells.by_dataset)
+    size = efficiency * by_dataset.sum(arrivals) * by_dataset.sum(events * (at_risk >= 2))
     bias = coefficients / np.sqrt(np.maximum(size, 1.0))
     if ties == "breslow":
-        overcounted = by_problem.sum(events * np.maximum(events - 1, 0.0) / (2 * at_risk))
-        bias -= overcounted / np.maximum(by_problem.sum(events), 1.0)
+        overcounted = by_dataset.sum(events * np.maximum(events - 1, 0.0) / (2 * at_risk))
+        bias -= overcounted / np.maximum(by_dataset.sum(events), 1.0)
     return np.asarray(1 + np.maximum(bias - _NEGLIGIBLE_BIAS, 0.0))
 
 

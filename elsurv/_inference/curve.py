@@ -17,7 +17,7 @@ from elsurv._types import Array, Facts
 class Curve(ABC):
     """An estimate with limits at every time. Methods take times in any order."""
 
-    words: str
+    description: str
     estimand_name: str
     bounds = (0.0, 1.0)
     code: Any = 1
@@ -30,7 +30,7 @@ class Curve(ABC):
         self.counts = GroupCounts.of(sample)
 
     @abstractmethod
-    def own_times(self) -> Array:
+    def observed_times(self) -> Array:
         """Return the origin and every time of entry or exit."""
 
     @abstractmethod
@@ -105,11 +105,11 @@ class SurvivalCurve(Curve):
     def log_likelihood(self) -> float: ...
 
     @abstractmethod
-    def quantile(self, share: float) -> float:
+    def quantile(self, proportion: float) -> float:
         """Return the first time by which this share has had the event."""
 
     @abstractmethod
-    def quantile_limits(self, share: float, alpha: float) -> tuple[float, float]: ...
+    def quantile_limits(self, proportion: float, alpha: float) -> tuple[float, float]: ...
 
     @abstractmethod
     def residual_medians(self, times: Array) -> Array:

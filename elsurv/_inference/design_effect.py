@@ -31,17 +31,17 @@ class DesignEffect:
         self.is_scaled = (ratio > _NO_VARIANCE) & (ratio < 1 / _NO_VARIANCE)
         self.ratio = np.where(self.is_scaled, ratio, 1.0)
 
-    def at(self, problem: Array, which: Array, theta: Array, estimate: Array) -> Array:
+    def at(self, dataset: Array, which: Array, theta: Array, estimate: Array) -> Array:
         """Return the effect in each of some tests, from (tests, w) components, their θ and their estimates."""
-        average: Array = self.ratio[problem[:, None], which].mean(axis=1)
+        average: Array = self.ratio[dataset[:, None], which].mean(axis=1)
         if which.shape[1] == 1:
             return average
-        is_scaled = self.is_scaled[problem[:, None], which]
-        inverse_unit = np.where(is_scaled, self.implied[problem[:, None], which, which] ** -0.5, 0)
+        is_scaled = self.is_scaled[dataset[:, None], which]
+        inverse_unit = np.where(is_scaled, self.implied[dataset[:, None], which, which] ** -0.5, 0)
         direction = np.where(is_scaled, (theta - estimate) * inverse_unit, 0)
 
         def squared_length(variance: Array) -> Array:
-            block = np.nan_to_num(variance[problem[:, None, None], which[:, :, None], which[:, None]])
+            block = np.nan_to_num(variance[dataset[:, None, None], which[:, :, None], which[:, None]])
             unit_free = block * inverse_unit[:, :, None] * inverse_unit[:, None]
             precision = np.linalg.pinv(unit_free, rcond=_SINGULAR, hermitian=True)
             return np.asarray(np.einsum("ti,tij,tj->t", direction, precision, direction))
@@ -53,8 +53,8 @@ class DesignEffect:
         """Return the effect in one test of the first problem."""
         return float(self.at(np.zeros(1, dtype=int), np.array([which]), theta[None], estimate[None])[0])
 
-    def limits(self, limits_at: Limits, problem: Array, component: Array, threshold: Array) -> Array:
-        return limits_at(problem, component, threshold * self.ratio[problem, component])
+    def limits(self, limits_at: Limits, dataset: Array, component: Array, threshold: Array) -> Array:
+        return limits_at(dataset, component, threshold * self.ratio[dataset, component])
 
 
 class RatioEffect:
@@ -76,7 +76,7 @@ class RatioEffect:
         effect = DesignEffect((rows @ self.implied @ rows.T)[None], (rows @ self.actual @ rows.T)[None])
         return effect.of_one(np.zeros(len(which)), rows @ self.values, range(len(which)))
 
-    def at(self, problem: Array, which: Array, theta: Array, estimate: Array) -> Array:
+    def at(self, dataset: Array, which: Array, theta: Array, estimate: Array) -> Array:
         return np.array(list(map(self._at, which, theta)))
 
     def _limit(self, limits_at: Limits, component: Array, threshold: Array, side: int) -> float:
@@ -96,6 +96,6 @@ class RatioEffect:
             near += step
         return float(limit(brentq(excess, near, near + step, xtol=1e-8))[0])
 
-    def limits(self, limits_at: Limits, problem: Array, component: Array, threshold: Array) -> Array:
+    def limits(self, limits_at: Limits, dataset: Array, component: Array, threshold: Array) -> Array:
         pairs = zip(component[:, None], threshold[:, None], strict=True)
         return np.array([[self._limit(limits_at, *pair, side) for side in (0, 1)] for pair in pairs])

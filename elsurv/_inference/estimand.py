@@ -91,5 +91,5 @@ def check_horizons(parts: Sequence[Any], end: float, where: str, landmark: float
 NOT_REACHED = "not reached"
 
 
-def quantile_words(share: float) -> str:
-    return "median" if share == 0.5 else f"time by which {100 * share:.10g}% have had the event"
+def quantile_words(proportion: float) -> str:
+    return "median" if proportion == 0.5 else f"time by which {100 * proportion:.10g}% have had the event"

@@ -9,14 +9,14 @@ from scipy import special, stats
 
 from elsurv._errors import NotEstimableError
 from elsurv._inference.calibration import Exact
-from elsurv._inference.model import Outcome
+from elsurv._inference.model import ConstrainedFit
 from elsurv._types import Array
 
 _MOST_UNITS = 10**12
 _ROUNDING = 1e-12  # So that 0.3² is at most 1 − 0.91.
 
 
-def outcome(plain: Outcome, at_most: float, at_least: float, expects_more: bool) -> Outcome:
+def outcome(plain: ConstrainedFit, at_most: float, at_least: float, expects_more: bool) -> ConstrainedFit:
     """Replace a test by the exact one, from the chances of at most, and at least, the failures that were seen.
 
     Its statistic is the χ² value that has its two-sided p. A hypothesis `expects_more` failures than that, or fewer.
@@ -44,7 +44,7 @@ class Poisson(NamedTuple):
         tail = Exact.tail(threshold)
         return np.array([special.gammaincinv(self.failures, tail), special.gammainccinv(self._before_next, tail)])
 
-    def test(self, plain: Outcome, expected: float) -> Outcome:
+    def test(self, plain: ConstrainedFit, expected: float) -> ConstrainedFit:
         at_most, at_least = special.gammaincc(self._before_next, expected), special.gammainc(self.failures, expected)
         return outcome(plain, at_most, at_least, expected > self.failures)
 
@@ -57,13 +57,13 @@ def binomial_limits(failed: Array, size: float, threshold: float) -> Array:
     return np.column_stack([lower, upper])
 
 
-def binomial_test(failed: float, size: float, survival: float, constrained: Any) -> Outcome:
+def binomial_test(failed: float, size: float, survival: float, constrained: Any) -> ConstrainedFit:
     if not 0 <= survival <= 1:
-        return Outcome(math.inf, constrained)
+        return ConstrainedFit(math.inf, constrained)
     survived = size - failed
     at_most = special.betainc(survived, failed + 1, survival) if survived else 1.0
     at_least = special.betainc(failed, survived + 1, 1 - survival) if failed else 1.0
-    return outcome(Outcome(math.inf, constrained), at_most, at_least, survival * size < survived)
+    return outcome(ConstrainedFit(math.inf, constrained), at_most, at_least, survival * size < survived)
 
 
 def least_units(share_failing: float, failures: int, tail: float) -> int:

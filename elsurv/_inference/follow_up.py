@@ -17,8 +17,8 @@ from elsurv._data.times import after, before
 from elsurv._errors import FewEventsWarning, NotEstimableError, UnobservedTimeWarning
 from elsurv._inference import estimand
 from elsurv._inference.batch import Notes
-from elsurv._inference.rows import Rows
-from elsurv._segments import Segments, marked
+from elsurv._inference.rows import LikelihoodRows
+from elsurv._segments import Segments, true_indices
 from elsurv._types import Array
 
 Finding = tuple[int, str, str]
@@ -35,7 +35,7 @@ _INSIDE = np.array([[0.99, 0.5, 0.01], [0.01, 0.5, 0.99]])  # Where an estimand 
 def _gaps(tables: Tables, start: Array, stop: Array) -> tuple[Array, Array]:
     """Return the cells and the (g, 2) ends of the stretches within the range in which nobody is at risk."""
     assert tables.entries is not None
-    is_emptied = tables.at_risk <= -np.diff(tables.staying, append=0) * (1 + _UNCANCELLED)
+    is_emptied = tables.at_risk <= -np.diff(tables.not_exited, append=0) * (1 + _UNCANCELLED)
     is_emptied[tables.rows.ends] = False
     cell = tables.rows.owner[is_emptied]
     begins = tables.time[is_emptied]
@@ -60,7 +60,7 @@ def _unobserved(tables: Tables, start: Array, stop: Array, g: Callable[[Array], 
         is_spanned = g(inside.ravel()).reshape(len(cell), -1).any(axis=1)
         cell, gaps = cell[is_spanned], gaps[is_spanned]
     by_cell = Segments.of(cell, len(tables.cells))
-    for i in marked(by_cell.sizes):
+    for i in true_indices(by_cell.sizes):
         own = gaps[by_cell.slice(i)]
         more = f", and in {len(own) - 1} later stretch(es)" if len(own) > 1 else ""
         yield (
@@ -80,7 +80,7 @@ def _thin_starts(tables: Tables, start: Array, stop: Array) -> Iterator[Finding]
     is_thin &= (time > rows.spread(np.where(start == 0, -np.inf, start))) & (time <= rows.spread(after(stop)))
     first = rows.first(is_thin)
     last = rows.last(is_early_event & (at_risk < np.minimum(_STEADY, at_risk[peak] / 2)))
-    for i in marked(first >= 0):
+    for i in true_indices(first >= 0):
         yield (
             i,
             f"An event{tables.cells.where(i)} at {time[first[i]]:.12g} falls among only {at_risk[first[i]]:.3g} "
@@ -89,7 +89,7 @@ def _thin_starts(tables: Tables, start: Array, stop: Array) -> Iterator[Finding]
         )
 
 
-def certain_jump(time: float, where: str, consequence: str) -> tuple[str, str]:
+def unit_jump_message(time: float, where: str, consequence: str) -> tuple[str, str]:
     """Return the cause and the remedy for a jump of 1 that comes before the end of follow-up."""
     return (
         f"Everybody at risk{where} has the event at {time:.12g}, before others have entered, so {consequence}.",
@@ -97,12 +97,12 @@ def certain_jump(time: float, where: str, consequence: str) -> tuple[str, str]:
     )
 
 
-def _certain_jumps(tables: Tables, stop: Array, consequence: str) -> Iterator[Finding]:
+def _unit_jumps(tables: Tables, stop: Array, consequence: str) -> Iterator[Finding]:
     is_certain = (tables.events == tables.at_risk) & (tables.time <= tables.rows.spread(stop))
     is_certain[tables.rows.ends] = False
     last = tables.rows.last(is_certain)
-    for i in marked(last >= 0):
-        yield i, *certain_jump(tables.time[last[i]], tables.cells.where(i), consequence)
+    for i in true_indices(last >= 0):
+        yield i, *unit_jump_message(tables.time[last[i]], tables.cells.where(i), consequence)
 
 
 def check_delayed_entry(
@@ -121,10 +121,10 @@ def check_delayed_entry(
         return
     starts = np.full(len(tables.cells), start)
     stops = np.full(len(tables.cells), stop)
-    findings = [] if after_certain_jump is None else list(_certain_jumps(tables, stops, after_certain_jump))
+    findings = [] if after_certain_jump is None else list(_unit_jumps(tables, stops, after_certain_jump))
     findings += [*_unobserved(tables, starts, stops, g), *_thin_starts(tables, starts, stops)]
     for cell, cause, remedy in sorted(findings, key=lambda finding: finding[0]):
-        notes.warn(tables.cells.problem[cell], UnobservedTimeWarning, cause, remedy)
+        notes.warn(tables.cells.dataset[cell], UnobservedTimeWarning, cause, remedy)
 
 
 def last_as_event(tables: Tables) -> Tables:
@@ -137,12 +137,12 @@ def last_as_event(tables: Tables) -> Tables:
     return replace(tables, events=np.where(is_last, tables.at_risk, tables.events), sample=sample)
 
 
-def with_censored_ends(rows: Rows, tables: Tables) -> Rows:
+def with_censored_ends(rows: LikelihoodRows, tables: Tables) -> LikelihoodRows:
     """Give each cell that ends with subjects still event-free a last row, which holds them and has no cause."""
     cell = tables.ends_censored.nonzero()[0]
     last = tables.rows.ends[cell]
     left = tables.at_risk[last] - tables.events[last]
-    ends = Rows(cell, tables.time[last], left, left, cause=np.zeros(len(cell), dtype=int))
+    ends = LikelihoodRows(cell, tables.time[last], left, left, cause=np.zeros(len(cell), dtype=int))
     return rows.inserted(rows.cell.searchsorted(cell, side="right"), ends)
 
 
@@ -157,17 +157,17 @@ def check_cell_horizons(
     is_invalid = horizons > end[:, None]
     if tables.landmark is not None:
         is_invalid |= horizons <= after(tables.landmark)
-    for cell in sorted(marked(is_invalid), key=end.__getitem__):
+    for cell in sorted(true_indices(is_invalid), key=end.__getitem__):
         arguments = parts_of(cell), float(end[cell]), tables.cells.where(cell), tables.landmark
-        notes.attempt(tables.cells.problem[cell], estimand.check_horizons, *arguments)
+        notes.attempt(tables.cells.dataset[cell], estimand.check_horizons, *arguments)
 
 
-def unmoved(rows: Rows, cells: Cells) -> Array:
+def is_zero_in_arm(rows: LikelihoodRows, cells: Cells) -> Array:
     """Mark, as (arms, e), the estimands that are 0 in all of an arm's rows."""
     return ~rows.by_cell(len(cells)).merged(cells.by_arm).any(rows.g != 0)
 
 
-def held_fixed(rows: Rows, tables: Tables, notes: Notes) -> tuple[Rows, Rows | None]:
+def hold_unit_jumps(rows: LikelihoodRows, tables: Tables, notes: Notes) -> tuple[LikelihoodRows, LikelihoodRows | None]:
     """Take the jumps of 1 out of the tilt, as the papers do, unless nothing else in their arm can be tilted.
 
     Return the rows with g at 0 wherever a jump is held, and the held rows with their g, if there are any.
@@ -180,25 +180,25 @@ def held_fixed(rows: Rows, tables: Tables, notes: Notes) -> tuple[Rows, Rows | N
     arm = cells.arm[held.cell]
     rows = replace(rows, g=rows.g.copy())
     rows.g[certain] = 0
-    is_alone = unmoved(rows, cells)[arm] & (held.g != 0)
+    is_alone = is_zero_in_arm(rows, cells)[arm] & (held.g != 0)
     rows.g[certain] = np.where(is_alone, held.g, 0)
 
-    for problem, group in zip(*np.divmod(np.unique(arm[is_alone.any(axis=1)]), cells.groups), strict=True):
+    for dataset, group in zip(*np.divmod(np.unique(arm[is_alone.any(axis=1)]), cells.groups), strict=True):
         cause = f"There are no survivors{cells.where_in(group)} at the only event time that the estimand covers."
-        notes.warn(problem, FewEventsWarning, cause)
+        notes.warn(dataset, FewEventsWarning, cause)
     is_early = (held.time < tables.end[held.cell]) & held.g.any(axis=1)
     latest = Segments.of(arm[is_early], cells.by_arm.count).max(held.time[is_early])
     for early in np.unique(arm[is_early]).tolist():
-        problem, group = divmod(early, cells.groups)
-        words = certain_jump(latest[early], cells.where_in(group), "that jump of 1 is taken as known")
-        notes.warn(problem, UnobservedTimeWarning, *words)
+        dataset, group = divmod(early, cells.groups)
+        description = unit_jump_message(latest[early], cells.where_in(group), "that jump of 1 is taken as known")
+        notes.warn(dataset, UnobservedTimeWarning, *description)
     return rows, replace(held, g=np.where(is_alone, 0, held.g))
 
 
-def refuse_mass_beyond(points: Rows, cells: Cells, notes: Notes) -> None:
+def refuse_mass_after_unit_jump(points: LikelihoodRows, cells: Cells, notes: Notes) -> None:
     """Refuse a mean that depends on those who entered after a jump of 1, since the estimate leaves them no mass."""
     certain = (points.events[:-1] >= points.at_risk[:-1]).nonzero()[0]
     certain = certain[(points.cell[certain] == points.cell[certain + 1]) & (points.at_risk[certain + 1] > 0)]
     for cell, time in dict(zip(points.cell[certain].tolist(), points.time[certain], strict=True)).items():
-        words = certain_jump(time, cells.where(cell), "nothing after it can be estimated")
-        notes.refuse(int(cells.problem[cell]), NotEstimableError(*words))
+        description = unit_jump_message(time, cells.where(cell), "nothing after it can be estimated")
+        notes.refuse(int(cells.dataset[cell]), NotEstimableError(*description))

@@ -44,8 +44,8 @@ class Comparison(NamedTuple):
         is_involved = (
             self.coefficients != 0 if self.divisors is None else (self.coefficients != 0) | (self.divisors != 0)
         )
-        by_problem = is_marked.reshape(-1, is_involved.shape[1], is_marked.shape[-1])
-        return np.asarray(is_involved @ by_problem).reshape(len(by_problem), -1)
+        by_dataset = is_marked.reshape(-1, is_involved.shape[1], is_marked.shape[-1])
+        return np.asarray(is_involved @ by_dataset).reshape(len(by_dataset), -1)
 
 
 ONE_SAMPLE = Comparison(np.ones((1, 1)))

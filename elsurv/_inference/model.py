@@ -29,7 +29,7 @@ Columns = Mapping[str, Any]
 _REGION_POINTS = 72
 
 
-class Outcome(NamedTuple):
+class ConstrainedFit(NamedTuple):
     statistic: float
     constrained: Columns | Callable[[], Columns]
     """The columns of the result's `constrained` frame, or a function that makes them when they are first wanted."""
@@ -67,7 +67,7 @@ class Model(ABC):
         """Return a row of (lower, upper) for each of the components `which`, where W reaches its threshold."""
 
     @abstractmethod
-    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         """Fix the components `which` at θ and profile out the rest."""
 
     @abstractmethod

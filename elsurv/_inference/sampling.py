@@ -13,19 +13,19 @@ from elsurv._types import Array
 _NO_VARIANCE = 1e-12  # A robust variance this far below the likelihood's is 0.
 
 
-class RowPlaces(NamedTuple):
+class RiskRanges(NamedTuple):
     """Row i of a sample is at risk at the points `first[i]` to `stop[i]` − 1, and `failed` at the last or not."""
 
     first: Array
     stop: Array
     failed: Array
 
-    def within(self, size: int) -> "RowPlaces":
+    def within(self, size: int) -> "RiskRanges":
         """Return the places among the first `size` points."""
-        return RowPlaces(np.minimum(self.first, size), np.minimum(self.stop, size), self.failed & (self.stop <= size))
+        return RiskRanges(np.minimum(self.first, size), np.minimum(self.stop, size), self.failed & (self.stop <= size))
 
 
-def row_places(tables: Tables, is_point: Array) -> RowPlaces:
+def risk_ranges(tables: Tables, is_point: Array) -> RiskRanges:
     """Place each row of the sample among the points that are marked in the tables' `events`, or in `by_cause`."""
     sample = tables.sample
     assert sample is not None and tables.exit_row is not None
@@ -36,7 +36,7 @@ def row_places(tables: Tables, is_point: Array) -> RowPlaces:
         column[list(tables.causes)] = np.arange(width - 1)
         own += column[sample.cause.astype(np.intp)]
     passed = np.append(0, np.cumsum(is_point))
-    return RowPlaces(passed[tables.first_rows() * width], passed[own + 1], sample.event & is_point.ravel()[own])
+    return RiskRanges(passed[tables.first_rows() * width], passed[own + 1], sample.event & is_point.ravel()[own])
 
 
 def count_factors(implied: Array, influence: Array, sample: Sample, part: Array | None) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from elsurv._data.tables import Tables
 from elsurv._data.times import after, distinct_within, just_past
 from elsurv._inference import corrections
-from elsurv._inference.rows import Rows
+from elsurv._inference.rows import LikelihoodRows
 from elsurv._segments import Segments
 from elsurv._types import Array
 
@@ -16,14 +16,14 @@ _SAME_GAIN = 1e-14
 ALLOWED_FOR = "The interval allows for unseen ones, at the time where they are hardest to rule out."
 
 
-def candidate_times(tables: Tables, wanted: Array, horizons: Array, pooled: bool = False) -> Rows:
+def candidate_times(tables: Tables, wanted: Array, horizons: Array, pooled: bool = False) -> LikelihoodRows:
     """Return a row with no events at, and just past, each change in the risk sets of the `wanted` cells.
 
     `horizons` is (c, h), with NaN for none. With `pooled`, the other groups' changes in the stratum count too.
     """
     cell = source = wanted
     if pooled:
-        sources = tables.cells.in_layer[:, tables.cells.layer[wanted]].T
+        sources = tables.cells.cell_of_stratum[:, tables.cells.dataset_stratum[wanted]].T
         cell, source = wanted[(sources >= 0).nonzero()[0]], sources[sources >= 0]
     owners = [cell, cell.repeat(horizons.shape[1])]
     times = [tables.origin[source], horizons[cell].ravel()]
@@ -41,7 +41,7 @@ def candidate_times(tables: Tables, wanted: Array, horizons: Array, pooled: bool
     is_observed = time >= tables.origin[owner] if tables.landmark is None else time > after(tables.landmark)
     owner, time = owner[is_observed], time[is_observed]
     order, is_first = distinct_within(owner, time)
-    return Rows.empty_at(tables, owner[order[is_first]], time[order[is_first]])
+    return LikelihoodRows.empty_at(tables, owner[order[is_first]], time[order[is_first]])
 
 
 def most_influential(gain: Array, segments: Segments) -> Array:

@@ -14,8 +14,8 @@ from elsurv._interval import arm
 from elsurv._interval.arm import Arm
 from elsurv._interval.mean import IntervalMean
 from elsurv._interval.quantile import IntervalQuantile, open_quantile
-from elsurv._interval.upper_limit import Rising
-from elsurv._mean.estimand_values import MeanQuestion
+from elsurv._interval.upper_limit import UpperLimit
+from elsurv._mean.estimand_values import MeanSpec
 from elsurv._types import Array, Facts
 from elsurv.estimands import survival_at
 
@@ -26,7 +26,7 @@ _SOLVED_OF_MANY = 200  # this many are solved, and each of the others is the nex
 class IntervalCurve(SurvivalCurve):
     """On each side the likelihood of S(t) depends only on its cut, the number of that side's points up to t."""
 
-    words = "survival"
+    description = "survival"
     estimand_name = "survival_at"
     origin = 0.0
 
@@ -37,7 +37,7 @@ class IntervalCurve(SurvivalCurve):
         self.calibration = arm.for_survival(calibration, self.arm)
         self._solved: dict[tuple[float, bool], dict[int, float]] = {}
 
-    def own_times(self) -> Array:
+    def observed_times(self) -> Array:
         return self.arm.fit.times
 
     def open_range(self, times: Array | None) -> Array:
@@ -64,7 +64,7 @@ class IntervalCurve(SurvivalCurve):
         for count, cut in enumerate(wanted.tolist()):
             if cut not in solved:
                 g = sign * (np.arange(len(side.cells)) >= cut)
-                found = Rising(side.runs, side.mass, self.arm.fit.chance, g).limit(threshold, found)
+                found = UpperLimit(side.runs, side.mass, self.arm.fit.chance, g).limit(threshold, found)
                 later = found.mass[cut:].sum()
                 solved[cut] = later / (later + found.mass[:cut].sum())
             report_progress((is_late + count / len(wanted)) / 2)
@@ -72,7 +72,7 @@ class IntervalCurve(SurvivalCurve):
         return np.asarray(np.array([solved[cut] for cut in wanted.tolist()])[outward])
 
     def limits_at(self, times: Array | None, threshold: float) -> Array:
-        at = self.own_times() if times is None else times
+        at = self.observed_times() if times is None else times
         return np.column_stack([self._one_side(at, threshold, is_late) for is_late in (False, True)])
 
     def events_by(self, times: Array) -> Array:
@@ -85,13 +85,15 @@ class IntervalCurve(SurvivalCurve):
     def at(self, time: float) -> Model:
         if time < 0:
             raise ValueError(f"`at` is {time}, and lifetimes start at 0. Choose a later time.")
-        return IntervalMean([self.arm], MeanQuestion([survival_at(time)]), self.counts, self._plain_calibration)
+        return IntervalMean([self.arm], MeanSpec([survival_at(time)]), self.counts, self._plain_calibration)
 
-    def quantile(self, share: float) -> float:
-        return float(np.mean(open_quantile(self.arm, share))) if share else self.origin
+    def quantile(self, proportion: float) -> float:
+        return float(np.mean(open_quantile(self.arm, proportion))) if proportion else self.origin
 
-    def quantile_limits(self, share: float, alpha: float) -> tuple[float, float]:
-        ((lower, upper),) = IntervalQuantile(self.arm, share, self.counts, self._plain_calibration).limits(alpha, [0])
+    def quantile_limits(self, proportion: float, alpha: float) -> tuple[float, float]:
+        ((lower, upper),) = IntervalQuantile(self.arm, proportion, self.counts, self._plain_calibration).limits(
+            alpha, [0]
+        )
         return lower, upper
 
     def residual_medians(self, times: Array) -> NoReturn:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from elsurv._core.distribution import newton
-from elsurv._core.distribution.means import Layout, Means
+from elsurv._core.distribution.means import CellLayout, MeanContrasts
 from elsurv._core.survival import from_end
 from elsurv._data import settings
 from elsurv._data.sample import Sample
@@ -13,10 +13,10 @@ from elsurv._data.times import after
 from elsurv._errors import FewEventsWarning, NotEstimableError, warn
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.groups import Comparison, GroupCounts, repeat_labels
-from elsurv._inference.model import Model, Outcome
+from elsurv._inference.model import ConstrainedFit, Model
 from elsurv._interval import arm
 from elsurv._interval.arm import Arm
-from elsurv._segments import Segments, marked
+from elsurv._segments import Segments, true_indices
 from elsurv._types import Array, Facts
 
 _DIGITS = 9  # Scores that agree to these are one score, as the estimate has no more.
@@ -30,7 +30,7 @@ def _informative(sample: Sample) -> Sample:
     """
     upper = sample.extra["upper_bound"]
     is_kept = (upper < np.inf) | (after(sample.time) >= upper.min())
-    for group in marked(np.bincount(np.asarray(sample.group), is_kept, len(sample.groups)) == 0):
+    for group in true_indices(np.bincount(np.asarray(sample.group), is_kept, len(sample.groups)) == 0):
         raise NotEstimableError(
             f"Nobody{sample.where(group)} is followed until an event in any group, so the data do not compare it.",
             "Check the bounds, or leave that group out.",
@@ -70,10 +70,12 @@ class IntervalLogrank(Model):
         self._permutation_variance = (
             comparison.of_scores @ of_means @ comparison.of_scores.T * (sample.counts @ scores**2) / (size.sum() - 1)
         )
-        layout = Layout(Segments(np.array(list(map(len, points)))), Segments(np.ones(len(size), dtype=int)), size**0)
+        layout = CellLayout(
+            Segments(np.array(list(map(len, points)))), Segments(np.ones(len(size), dtype=int)), size**0
+        )
         at_risk = np.concatenate(list(map(from_end, counts)))
         g = np.concatenate(points)[:, None]
-        self.means = Means(np.concatenate(counts), at_risk, g, None, layout, comparison.of_scores @ of_means)
+        self.means = MeanContrasts(np.concatenate(counts), at_risk, g, None, layout, comparison.of_scores @ of_means)
 
     def _points(self, sample: Sample, group: int, rows: Array, scores: Array) -> tuple[Array, Array]:
         """Return a group's distinct scores and their counts. With no events or one score, add the two extremes."""
@@ -93,13 +95,13 @@ class IntervalLogrank(Model):
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
         return np.array([self.means.hypothesis(0, [j]).limits(c) for j, c in zip(which, thresholds, strict=True)])
 
-    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         solved = self.means.hypothesis(0, which).solve(theta)
         if solved is None:
-            return Outcome(np.inf, {"score": np.empty(0), "mass": np.empty(0), "group": []})
+            return ConstrainedFit(np.inf, {"score": np.empty(0), "mass": np.empty(0), "group": []})
         points, by_group = self.means.cells.take(groups := self.means.involved(0, which)[1])
         columns = {"score": self.means.g[points, 0], "mass": np.concatenate([point.mass for point in solved])}
-        return Outcome(
+        return ConstrainedFit(
             newton.statistic(solved), columns | {"group": repeat_labels(self.counts.groups, by_group.spread(groups))}
         )
 
@@ -109,8 +111,8 @@ class IntervalLogrank(Model):
         return statistic, len(self.names), self.p_value(statistic, range(len(self.names)))
 
     def facts(self) -> Facts:
-        words = self.comparison.preamble + "Finkelstein's log-rank scores"
-        return [("estimand", words), *arm.facts("anywhere"), *self.counts.facts()]
+        description = self.comparison.preamble + "Finkelstein's log-rank scores"
+        return [("estimand", description), *arm.facts("anywhere"), *self.counts.facts()]
 
     def notes(self) -> list[str]:
         few = f"Few events ({self.fewest_events:.3g} in one group): the p-values may be too small."

@@ -11,12 +11,12 @@ from elsurv._errors import FewEventsWarning, NotConverged, NotEstimableError, Un
 from elsurv._inference import estimand
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.groups import GroupCounts, repeat_labels
-from elsurv._inference.model import Columns, Model, Outcome
+from elsurv._inference.model import Columns, ConstrainedFit, Model
 from elsurv._interval import arm
 from elsurv._interval.arm import Arm, Payoff
 from elsurv._interval.likelihood import Runs
-from elsurv._interval.upper_limit import Rising
-from elsurv._mean.estimand_values import MeanQuestion, cause_of
+from elsurv._interval.upper_limit import UpperLimit
+from elsurv._mean.estimand_values import MeanSpec, cause_of
 from elsurv._types import Array, Facts, Within
 from elsurv.estimands import restricted_mean, survival_at, time_lost
 
@@ -44,7 +44,7 @@ class Combination:
         g = np.concatenate([payoff.g for payoff in self.payoffs])
         mass = np.concatenate([payoff.side.mass for payoff in self.payoffs])
         chance = np.concatenate([own.fit.chance for own in arms])
-        self.rising = Rising(self.runs, mass, chance, coefficients[self.runs.arm] * g)
+        self.rising = UpperLimit(self.runs, mass, chance, coefficients[self.runs.arm] * g)
 
     def at_limit(self, threshold: float) -> Array:
         """Return each arm's θ where the combination has its upper limit."""
@@ -63,15 +63,13 @@ class Combination:
 class IntervalMean(Model):
     """W is 0 over the range that the data leave open. Each side of it is a problem of its own."""
 
-    def __init__(
-        self, arms: Sequence[Arm], question: MeanQuestion, counts: GroupCounts, calibration: Calibration
-    ) -> None:
-        (self.part,) = question.parts
+    def __init__(self, arms: Sequence[Arm], spec: MeanSpec, counts: GroupCounts, calibration: Calibration) -> None:
+        (self.part,) = spec.parts
         self.arms = arms
         self.counts = counts
-        self.comparison = question.comparison
+        self.comparison = spec.comparison
         self.names = [self.part._name()]
-        self.is_vector = question.is_list
+        self.is_vector = spec.is_list
         self.no_effect = self.comparison.no_effect
         self.is_ratio = self.comparison.divisors is not None
         self.fewest_events = min(float(own.events_by(np.array([self.part.horizon]))[0]) for own in arms)
@@ -84,14 +82,14 @@ class IntervalMean(Model):
             self._bounds = [[own.guarded_survival(self.part.horizon, late) for late in (False, True)] for own in arms]
 
     @classmethod
-    def of(cls, sample: Sample, question: MeanQuestion, within: Within, calibration: Calibration) -> "IntervalMean":
+    def of(cls, sample: Sample, spec: MeanSpec, within: Within, calibration: Calibration) -> "IntervalMean":
         groups = sample.partition(sample.group, len(sample.groups))
         arms = [Arm(sample.take(rows), within) for rows in groups]
-        model = cls(arms, question, GroupCounts.of(sample), calibration)
+        model = cls(arms, spec, GroupCounts.of(sample), calibration)
         if not model._greatest:
             raise NotEstimableError(f"{model.names[0]} is 0 whatever the data.", "Choose a later horizon.")
         for group, own in enumerate(arms):
-            estimand.check_horizons(question.parts, own.end, sample.where(group), None)
+            estimand.check_horizons(spec.parts, own.end, sample.where(group), None)
             least, greatest = model.ranges[group]
             if greatest == 0 or math.isclose(least, model._greatest):
                 cause = f"The estimate{sample.where(group)} is that of no events or no survivors."
@@ -149,7 +147,7 @@ class IntervalMean(Model):
         (coefficients,) = self.comparison.coefficients
         return np.array([[coefficients @ self._raising(side * coefficients).at_limit(threshold) for side in (-1, 1)]])
 
-    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         value = float(theta[0])
         coefficients, target = self.comparison.coefficients[0], value
         if self.is_ratio and value >= 0:  # θ₁ − ρθ₀ = 0, scaled so that ρ may be infinite.
@@ -160,7 +158,7 @@ class IntervalMean(Model):
         ]
         worse = int(tests[1][0] > tests[0][0])
         statistic, mass = tests[worse]
-        return Outcome(statistic, combinations[worse].columns(mass, self.counts.groups))
+        return ConstrainedFit(statistic, combinations[worse].columns(mass, self.counts.groups))
 
     def facts(self) -> Facts:
         is_reference = np.arange(len(self.arms)) < len(self.arms) - 1

@@ -12,62 +12,64 @@ from elsurv._errors import UnboundedWarning, warn
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.estimand import NOT_REACHED, quantile_words
 from elsurv._inference.groups import GroupCounts
-from elsurv._inference.model import Model, Outcome
+from elsurv._inference.model import ConstrainedFit, Model
 from elsurv._interval import arm
 from elsurv._interval.arm import Arm
-from elsurv._interval.upper_limit import Rising
+from elsurv._interval.upper_limit import UpperLimit
 from elsurv._types import Array, Facts
 
 _REACHED = 1e-8  # A share of the mass within this of the quantile's has reached it.
 _PRECISION = 1e-9  # Of a limit between two bounds, as a share of their distance.
 
 
-def open_quantile(own: Arm, share: float) -> tuple[float, float]:
+def open_quantile(own: Arm, proportion: float) -> tuple[float, float]:
     """Return the earliest and the latest time at which a maximum of the likelihood reaches a share."""
     fit = own.fit
     running = fit.mass.cumsum()
-    j = int(running.searchsorted(share - _REACHED))
+    j = int(running.searchsorted(proportion - _REACHED))
     start, stop = own.ends[[fit.opens[j] // 2, fit.closes[j] // 2]].tolist()
     if stop == math.inf:
         return stop, stop
     if own.is_uniform:
-        start = stop = stop - (stop - start) * max(running[j] - share, 0.0) / fit.mass[j]
+        start = stop = stop - (stop - start) * max(running[j] - proportion, 0.0) / fit.mass[j]
     return start, stop
 
 
 class IntervalQuantile(Model):
     infinite = NOT_REACHED
 
-    def __init__(self, own: Arm, share: float, counts: GroupCounts, calibration: Calibration) -> None:
+    def __init__(self, own: Arm, proportion: float, counts: GroupCounts, calibration: Calibration) -> None:
         self.arm = own
-        self.share = share
+        self.proportion = proportion
         self.counts = counts
         self.calibration = arm.for_survival(calibration, own)
-        self.names = [f"quantile({share:.12g})"]
-        self.range = open_quantile(own, share)
+        self.names = [f"quantile({proportion:.12g})"]
+        self.range = open_quantile(own, proportion)
         self.fewest_events = float(own.events_by(np.array([min(self.range[1], own.fit.times[-1])]))[0])
 
     def warn_if_not_reached(self) -> None:
         if self.range[1] == math.inf:
-            warn(UnboundedWarning, f"The {self.share:g} quantile is not reached: it lies past the end of follow-up.")
+            warn(
+                UnboundedWarning, f"The {self.proportion:g} quantile is not reached: it lies past the end of follow-up."
+            )
 
     @property
     def estimate(self) -> Array:
         return np.array([np.mean(self.range)])
 
-    def _test(self, time: float, is_late: bool) -> Outcome:
+    def _test(self, time: float, is_late: bool) -> ConstrainedFit:
         """Test that the curve is at 1 − q or above just before a time if `is_late`, and else at or below just after."""
         own, sign = self.arm, 1 if is_late else -1
         at = np.array(min(time, 2 * own.fit.times[-1] + 1))
         beside = -just_past(-at) if is_late else just_past(at)
         payoff = own.guarded_survival(float(beside), is_late)
-        side, target = payoff.side, sign * (1 - self.share)
+        side, target = payoff.side, sign * (1 - self.proportion)
         if sign * payoff.estimate >= target - _REACHED:
-            return Outcome(0.0, own.placed(side.mass, is_late))
-        statistic, mass = Rising(side.runs, side.mass, own.fit.chance, sign * payoff.g).test(target)
-        return Outcome(statistic, own.placed(0 * side.mass if mass is None else mass, is_late))
+            return ConstrainedFit(0.0, own.placed(side.mass, is_late))
+        statistic, mass = UpperLimit(side.runs, side.mass, own.fit.chance, sign * payoff.g).test(target)
+        return ConstrainedFit(statistic, own.placed(0 * side.mass if mass is None else mass, is_late))
 
-    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         time = max(float(theta[0]), -1.0)
         return max((self._test(time, is_late) for is_late in (False, True)), key=lambda outcome: outcome.statistic)
 
@@ -91,7 +93,7 @@ class IntervalQuantile(Model):
 
     def facts(self) -> Facts:
         return [
-            ("estimand", quantile_words(self.share)),
+            ("estimand", quantile_words(self.proportion)),
             *arm.facts(self.arm.within),
             *arm.open_range(*self.range),
             *self.counts.facts(),

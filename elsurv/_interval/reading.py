@@ -4,19 +4,19 @@ from typing import Any, Self, get_args
 
 from numpy.typing import ArrayLike
 
-from elsurv._base.base_fitter import Estimator
-from elsurv._base.parameter_fitter import PosedFitter
+from elsurv._base.base_fitter import BaseFitter
+from elsurv._base.parameter_fitter import BatchFitter
 from elsurv._data import bounds, settings
 from elsurv._data.frames import takes_frames
 from elsurv._data.sample import Sample, read_groups, read_sample
 from elsurv._errors import UnsupportedError
-from elsurv._inference.batch import OneProblem
+from elsurv._inference.batch import SingleFit
 from elsurv._inference.model import Model
 from elsurv._types import Within
 
 
 def read_intervals(
-    fitter: Estimator[Any], lower: Any, upper: Any, entry: Any, robust: bool | None, cluster: Any, **columns: Any
+    fitter: BaseFitter[Any], lower: Any, upper: Any, entry: Any, robust: bool | None, cluster: Any, **columns: Any
 ) -> Sample:
     """Refuse what has no validated form with interval censoring, and check the rows."""
     is_robust = robust is not None and settings.switch(robust, "robust")
@@ -26,9 +26,9 @@ def read_intervals(
         "`landmark`": (vars(fitter)["landmark"] is not None, "A row may lie on either side of it. Set landmark=None."),
         "another `calibration`": (vars(fitter)["calibration"] not in ("auto", "chi2"), "Use calibration='auto'."),
     }
-    for words, (is_given, remedy) in unstudied.items():
+    for description, (is_given, remedy) in unstudied.items():
         if is_given:
-            raise UnsupportedError(f"Interval censoring has no validated form with {words}.", remedy)
+            raise UnsupportedError(f"Interval censoring has no validated form with {description}.", remedy)
     read = read_groups if "groups" in columns else read_sample
     sample = read(lower, **columns, robust=robust, **bounds.reading_options(upper))
     if sample.robust:
@@ -39,7 +39,7 @@ def read_intervals(
     return bounds.with_bounds(sample, lower, upper)
 
 
-class IntervalFitter(PosedFitter[Model]):
+class IntervalFitter(BatchFitter[Model]):
     def _check_for_intervals(self, within: Within) -> None:
         """Refuse an estimand that interval censoring does not take."""
 
@@ -52,7 +52,7 @@ class IntervalFitter(PosedFitter[Model]):
             self._check_for_intervals(within)
             sample = read_intervals(self, *rows, **columns)
             if bounds.is_right_censored(sample):
-                model: Model = OneProblem(*self._posing(sample), self._calibration())
+                model: Model = SingleFit(*self._posing(sample), self._calibration())
             else:
                 model = self._interval_model(sample, within)
         return self._keep(model, notes, label)

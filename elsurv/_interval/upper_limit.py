@@ -17,7 +17,7 @@ _BRACKET_PRECISION = 1e-12
 _BRACKET_MISS = 1e3  # Times the usual miss, since θ is then only as precise as the masses.
 
 
-class Rising:
+class UpperLimit:
     """From the estimate's (J,) `mass`, on points that suit this direction, and its (n,) `chance`.
 
     Inside, g is at most 0 in each arm and has a range of 1. So θ is minus what it lacks of its greatest value, and

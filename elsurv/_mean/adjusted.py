@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from elsurv._core.distribution.means import Means
+from elsurv._core.distribution.means import MeanContrasts
 from elsurv._core.hazard import joint
 from elsurv._core.influence import row_influence
-from elsurv._core.solvers import MOST_SHRINK, ON_THRESHOLD, VANISHED, Pace, crossing, limit_multiplier
+from elsurv._core.solvers import MOST_SHRINK, ON_THRESHOLD, VANISHED, StepDamping, crossing, limit_multiplier
 from elsurv._data.columns import listed
 from elsurv._data.design import Design
 from elsurv._data.sample import Sample
@@ -31,13 +31,13 @@ from elsurv._data.subjects import (
 )
 from elsurv._data.times import after
 from elsurv._errors import NotConverged, NotEstimableError, UnsupportedError
-from elsurv._inference.batch import Raising
+from elsurv._inference.batch import RaisingNotes
 from elsurv._inference.calibration import Calibration, Inflated
 from elsurv._inference.groups import GroupCounts, cell_labels
-from elsurv._inference.model import Columns, Model, Outcome
-from elsurv._mean.estimand_values import MeanQuestion, constant
+from elsurv._inference.model import Columns, ConstrainedFit, Model
+from elsurv._mean.estimand_values import MeanSpec, constant
 from elsurv._mean.support import Observed
-from elsurv._segments import marked
+from elsurv._segments import true_indices
 from elsurv._types import Array, Facts
 
 Parameter = Callable[[Array], tuple[Array, Array]]
@@ -75,7 +75,7 @@ class Balanced:
     def _walk(self, which: list[int], multiplier: Callable[[Array, Array, Array, Array, Array], Array]) -> Array | None:
         """Take steps u + vη, where `multiplier(P, θ, a, u, v)` chooses η. Return None if a weight vanishes."""
         weights = self.weights
-        pace = Pace()
+        pace = StepDamping()
         for _ in range(_MOST_STEPS):
             theta, gradient = self.parameter(weights)
             a = gradient[:, which] / self.root[:, None]
@@ -167,24 +167,22 @@ def _unbalanced(counts: Array, in_second: Array, x: Array, sources: list[Any]) -
 
 
 class AdjustedModel(Model):
-    def __init__(self, sample: Sample, question: MeanQuestion, design: Design, calibration: Calibration) -> None:
+    def __init__(self, sample: Sample, spec: MeanSpec, design: Design, calibration: Calibration) -> None:
         _check_combination(sample, calibration)
         sample = _whole_histories(sample)
         self.counts = GroupCounts.of(sample)
-        self.comparison = question.comparison
-        self.no_effect = question.comparison.no_effect
+        self.comparison = spec.comparison
+        self.no_effect = spec.comparison.no_effect
         self.covariates = design.inputs
-        observed = Observed(
-            question.tables(replace(sample, extra={}), with_rows=True), question, calibration, Raising()
-        )
+        observed = Observed(spec.tables(replace(sample, extra={}), with_rows=True), spec, calibration, RaisingNotes())
         assert sample.group is not None and observed.payoffs is not None
-        self.words = f"adjusted {question.comparison.preamble}{observed.payoffs.describe()}"
+        self.description = f"adjusted {spec.comparison.preamble}{observed.payoffs.describe()}"
         self.cells = observed.cells
         own_names = observed.payoffs.own_names()
         self._common_names = observed.names
         self.names = observed.names if own_names is None else own_names.of(0)
-        self.is_vector = question.is_list or len(self.names) > 1
-        for cell in marked(constant(observed.posed.points, observed.posed.by_cell)):
+        self.is_vector = spec.is_list or len(self.names) > 1
+        for cell in true_indices(constant(observed.posed.points, observed.posed.by_cell)):
             raise NotEstimableError(
                 f"There are no events, or no survivors,{self.cells.where(cell)} in the estimand's range, and the "
                 "adjustment needs both.",
@@ -195,7 +193,7 @@ class AdjustedModel(Model):
         self.fewest_events = float(np.bincount(sample.group, sample.counts * is_counted).min())
         self.points = observed.posed.points.take(observed.posed.kept)
         self.layout = observed.posed.layout
-        self.places = observed.row_places()
+        self.places = observed.risk_ranges()
 
         counts = sample.counts.copy()
         x = sample.extra["X"] - counts @ sample.extra["X"] / counts.sum()
@@ -208,10 +206,10 @@ class AdjustedModel(Model):
         balanced = balancing_weights(counts, sample.group == 1, x)
         if balanced is None:
             raise _unbalanced(counts, sample.group == 1, x, [design.sources[j] for j in kept])
-        self.problem = Balanced(counts, *balanced, self._parameter)
-        check_independent(self._parameter(self.problem.weights)[1], self.names, "estimands")
+        self.dataset = Balanced(counts, *balanced, self._parameter)
+        check_independent(self._parameter(self.dataset.weights)[1], self.names, "estimands")
 
-    def _means(self, weights: Array) -> Means:
+    def _means(self, weights: Array) -> MeanContrasts:
         """Count each arm's events and risk sets under some weights."""
         first, stop, failed = self.places
         points, size = self.points, len(self.points.time) + 1
@@ -220,7 +218,7 @@ class AdjustedModel(Model):
         leaving[self.layout.cells.ends] = 0  # That place counts only the next arm's first entries.
         at_risk = self.layout.cells.from_end(leaving)
         comparison = self.comparison
-        return Means(
+        return MeanContrasts(
             events, at_risk, points.g, points.denominator, self.layout, comparison.coefficients, comparison.divisors
         )
 
@@ -235,14 +233,14 @@ class AdjustedModel(Model):
 
     @property
     def estimate(self) -> Array:
-        return self.problem.estimate
+        return self.dataset.estimate
 
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
-        return np.array([self.problem.limits(j, c) for j, c in zip(which, thresholds, strict=True)])
+        return np.array([self.dataset.limits(j, c) for j, c in zip(which, thresholds, strict=True)])
 
-    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
-        statistic, weights = self.problem.solve(theta, list(which))
-        return Outcome(statistic, functools.partial(self._distributions, weights))
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
+        statistic, weights = self.dataset.solve(theta, list(which))
+        return ConstrainedFit(statistic, functools.partial(self._distributions, weights))
 
     def _distributions(self, weights: Array | None) -> Columns:
         if weights is None:
@@ -254,7 +252,7 @@ class AdjustedModel(Model):
     def facts(self) -> Facts:
         likelihood = ("likelihood", "empirical, of the subjects' weights")
         balanced = ("balanced on", listed(self.covariates))
-        return [("estimand", self.words), likelihood, balanced, *self.counts.facts(self.comparison.joining_word)]
+        return [("estimand", self.description), likelihood, balanced, *self.counts.facts(self.comparison.joining_word)]
 
     def notes(self) -> list[str]:
         needs = "The adjustment needs randomisation: it sharpens the marginal effect, and does not remove confounding."

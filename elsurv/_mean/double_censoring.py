@@ -11,20 +11,20 @@ import numpy as np
 
 from elsurv._core.distribution import newton
 from elsurv._core.distribution.likelihood import DistributionLikelihood
-from elsurv._core.distribution.safeguarded import Cell, Hypothesis
+from elsurv._core.distribution.safeguarded import CellMeans, ConstrainedSolver
 from elsurv._core.survival import from_end
 from elsurv._data.sample import Sample
 from elsurv._data.tables import Tables, count
 from elsurv._data.times import after, before, distinct, first_of_ties, just_past
 from elsurv._errors import NotEstimableError, UnobservedTimeWarning, UnsupportedError, warn
 from elsurv._inference import corrections, estimand
-from elsurv._inference.batch import Raising
+from elsurv._inference.batch import RaisingNotes
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.groups import GroupCounts
-from elsurv._inference.model import Model, Outcome
-from elsurv._inference.rows import Rows
+from elsurv._inference.model import ConstrainedFit, Model
+from elsurv._inference.rows import LikelihoodRows
 from elsurv._mean import restriction
-from elsurv._mean.estimand_values import OTHER_CAUSE, MeanQuestion, Payoffs, cause_of, constant
+from elsurv._mean.estimand_values import OTHER_CAUSE, EstimandValues, MeanSpec, cause_of, constant
 from elsurv._mean.few_events import cheapest
 from elsurv._mean.model import LIKELIHOOD, check_estimands
 from elsurv._types import Array, Facts
@@ -57,13 +57,13 @@ class _Slots(NamedTuple):
         return DistributionLikelihood(events, right, left[:-1], mass)
 
 
-def _rows_at(time: Array) -> Rows:
+def _rows_at(time: Array) -> LikelihoodRows:
     """Return rows of the one cell. Their counts are not used, as these data have no risk sets."""
     none = np.zeros(len(time))
-    return Rows(none.astype(int), time, none, none)
+    return LikelihoodRows(none.astype(int), time, none, none)
 
 
-def _warn_of_loose_mass(slots: _Slots, mass: Array, payoffs: Payoffs) -> None:
+def _warn_of_loose_mass(slots: _Slots, mass: Array, payoffs: EstimandValues) -> None:
     """Warn if an estimand varies between a right-censoring and the next left-censoring, where mass has no one place."""
     places = np.flatnonzero(slots.carries)
     loose = places[(slots.kind[places] == _LEFT) & (places > 0) & (mass > 0)]
@@ -82,7 +82,7 @@ def _warn_of_loose_mass(slots: _Slots, mass: Array, payoffs: Payoffs) -> None:
         )
 
 
-def _maximum(sample: Sample, tables: Tables, payoffs: Payoffs) -> tuple[DistributionLikelihood, Rows]:
+def _maximum(sample: Sample, tables: Tables, payoffs: EstimandValues) -> tuple[DistributionLikelihood, LikelihoodRows]:
     """Return the likelihood, at its maximum, and its points."""
     times = distinct(sample.time)
     kind = np.where(sample.extra["left_censored"], _LEFT, np.where(sample.event, _EVENT, _RIGHT))
@@ -115,8 +115,8 @@ def _maximum(sample: Sample, tables: Tables, payoffs: Payoffs) -> tuple[Distribu
 
 
 def _with_unseen_events(
-    slots: _Slots, keys: Array, times: Array, points: Rows, mass: Array, payoffs: Payoffs
-) -> tuple[_Slots, Rows, Array]:
+    slots: _Slots, keys: Array, times: Array, points: LikelihoodRows, mass: Array, payoffs: EstimandValues
+) -> tuple[_Slots, LikelihoodRows, Array]:
     """Add points with no events. The cost of mass at one is the number of subjects who could not have had it."""
     knots = np.concatenate([[min(0.0, times[0])], times, estimand.horizons(payoffs.parts)])
     time = np.sort(np.append(knots, just_past(knots[knots != 0])))
@@ -125,7 +125,7 @@ def _with_unseen_events(
     right_before = np.append(0, np.cumsum(slots.counts * (slots.kind == _RIGHT)))[at]
     left_after = np.append(from_end(slots.counts * (slots.kind == _LEFT)), 0)[at]
     cost = np.maximum(slots.counts.sum() - right_before - left_after, 1e-9)
-    picks, new = cheapest(points, _rows_at(time), cost, payoffs, Raising())
+    picks, new = cheapest(points, _rows_at(time), cost, payoffs, RaisingNotes())
     at = at[picks]
     among = np.flatnonzero(slots.carries).searchsorted(at)
     added: tuple[Any, ...] = time[picks], _EVENT, 0, True
@@ -136,13 +136,13 @@ def _with_unseen_events(
 class DoublyCensoredModel(Model):
     """One sample with left-censored rows. Everything goes to the safeguarded solver."""
 
-    def __init__(self, sample: Sample, question: MeanQuestion, calibration: Calibration) -> None:
+    def __init__(self, sample: Sample, spec: MeanSpec, calibration: Calibration) -> None:
         if calibration.name not in ("auto", "chi2"):
             raise UnsupportedError(
                 "The small-sample and bootstrap calibrations are for right censoring.", "Use calibration='auto'."
             )
         corrections.check_weights_are_counts(calibration, sample.weight)
-        if any(cause_of(part) is not None for part in question.parts):
+        if any(cause_of(part) is not None for part in spec.parts):
             raise UnsupportedError(
                 "Competing risks need right-censored data.", "Use `fit`, or an estimand with no cause."
             )
@@ -151,12 +151,12 @@ class DoublyCensoredModel(Model):
         self.fewest_events = self.counts.events[0]
         tables = count(sample)
         is_right_censored = ~sample.event & ~sample.extra["left_censored"]
-        payoffs = Payoffs(tables, question, lambda: np.where(is_right_censored.any(), tables.end, np.nan))
+        payoffs = EstimandValues(tables, spec, lambda: np.where(is_right_censored.any(), tables.end, np.nan))
         self.likelihood, self.points = _maximum(sample, tables, payoffs)
-        self.words = payoffs.describe()
+        self.description = payoffs.describe()
         own_names = payoffs.own_names()
-        self.names = estimand.component_names(question.parts, payoffs.widths) if own_names is None else own_names.of(0)
-        self.is_vector = question.is_list or len(self.names) > 1
+        self.names = estimand.component_names(spec.parts, payoffs.widths) if own_names is None else own_names.of(0)
+        self.is_vector = spec.is_list or len(self.names) > 1
 
         scale = np.ones(1) if self.points.denominator is None else self._mean(self.points.denominator)
         if not scale.all():
@@ -167,10 +167,10 @@ class DoublyCensoredModel(Model):
     def _mean(self, payoff: Array) -> Array:
         return np.asarray(payoff[0] + self.likelihood.best.survival @ np.diff(payoff, axis=0))
 
-    def _hypothesis(self, which: Sequence[int]) -> Hypothesis:
+    def _hypothesis(self, which: Sequence[int]) -> ConstrainedSolver:
         points = self.points.with_columns(np.array(which))
-        cell = Cell(self.likelihood, points.g, points.denominator, self.estimate[which])
-        return Hypothesis([cell], np.ones((len(which), 1)))
+        cell = CellMeans(self.likelihood, points.g, points.denominator, self.estimate[which])
+        return ConstrainedSolver([cell], np.ones((len(which), 1)))
 
     @property
     def estimate(self) -> Array:
@@ -179,11 +179,11 @@ class DoublyCensoredModel(Model):
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
         return np.array([self._hypothesis([j]).limits(c) for j, c in zip(which, thresholds, strict=True)])
 
-    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         solved = self._hypothesis(which).solve(theta)
         if solved is None:
-            return Outcome(np.inf, {"time": np.empty(0), "mass": np.empty(0)})
-        return Outcome(newton.statistic(solved), {"time": self.points.time, "mass": solved[0].mass})
+            return ConstrainedFit(np.inf, {"time": np.empty(0), "mass": np.empty(0)})
+        return ConstrainedFit(newton.statistic(solved), {"time": self.points.time, "mass": solved[0].mass})
 
     def facts(self) -> Facts:
-        return [("estimand", self.words), LIKELIHOOD, *self.counts.facts()]
+        return [("estimand", self.description), LIKELIHOOD, *self.counts.facts()]

@@ -15,7 +15,7 @@ from elsurv._data.times import just_past, time_zero
 from elsurv._errors import DataWarning, warn
 from elsurv._inference import estimand
 from elsurv._inference.groups import ONE_SAMPLE, Comparison
-from elsurv._inference.rows import Rows
+from elsurv._inference.rows import LikelihoodRows
 from elsurv._mean import restriction
 from elsurv._segments import Segments
 from elsurv._types import Array
@@ -38,13 +38,13 @@ def cause_of(part: Any) -> Any:
     return getattr(part, "cause", None) if isinstance(part, MeanEstimand) else None
 
 
-class MeanQuestion(NamedTuple):
+class MeanSpec(NamedTuple):
     """What is to be estimated."""
 
     parts: Sequence[Any]
     comparison: Comparison = ONE_SAMPLE
     is_list: bool = False
-    plain_words: str = "mean of g(t)"
+    plain_description: str = "mean of g(t)"
     value_names: Sequence[Any] = ()
     """The names of the sample's own `values`, if those stand in place of `parts`."""
     causes: Sequence[Any] = ()
@@ -52,7 +52,7 @@ class MeanQuestion(NamedTuple):
     horizons: Array | None = None
     """(p,) Each problem's own horizon for the one built-in estimand, if they differ."""
 
-    def with_causes(self, causes: Sequence[Any]) -> "MeanQuestion":
+    def with_causes(self, causes: Sequence[Any]) -> "MeanSpec":
         """Take the data's causes. An estimand's cause that they lack gets a code of its own, and a warning."""
         known = list(causes)
         for cause in map(cause_of, self.parts):
@@ -76,21 +76,21 @@ class MeanQuestion(NamedTuple):
         causes = sorted({code for code in self.codes if code is not None})
         return count(sample, causes, with_rows or bool(self.value_names))
 
-    def parts_of(self, problem: int) -> Sequence[Any]:
+    def parts_of(self, dataset: int) -> Sequence[Any]:
         if self.horizons is None:
             return self.parts
         (part,) = self.parts
-        return [dataclasses.replace(part, **{dataclasses.fields(part)[0].name: float(self.horizons[problem])})]
+        return [dataclasses.replace(part, **{dataclasses.fields(part)[0].name: float(self.horizons[dataset])})]
 
 
-def excess(rows: Rows, which: Array | slice, others: Rows, against: Array) -> Array:
+def excess(rows: LikelihoodRows, which: Array | slice, others: LikelihoodRows, against: Array) -> Array:
     """Return how far mass on some rows would move the parameters from their values on some others."""
     if rows.denominator is None or others.denominator is None:
         return np.asarray(rows.g[which] - others.g[against])
     return np.asarray(rows.g[which] * others.denominator[against] - others.g[against] * rows.denominator[which])
 
 
-def constant(points: Rows, by_cell: Segments) -> Array:
+def constant(points: LikelihoodRows, by_cell: Segments) -> Array:
     """Mark, as (cells, e), the estimands that no distribution on a cell's points can move."""
     if excess(points, by_cell.ends, points, by_cell.starts).all():  # The first point and the last usually differ.
         return np.zeros((by_cell.count, points.g.shape[1]), dtype=bool)
@@ -100,39 +100,39 @@ def constant(points: Rows, by_cell: Segments) -> Array:
 class OwnNames(NamedTuple):
     """The names of e columns, in p problems whose horizons differ. It holds no user's function, so it pickles."""
 
-    question: MeanQuestion | None
+    spec: MeanSpec | None
     """If it gives each problem its own horizon for a built-in estimand."""
     names: Sequence[str]
     is_plain_mean: bool
     ends: Array
     """(p, e) The time to which each column is restricted, or NaN."""
 
-    def of(self, problem: int) -> list[str]:
-        if self.question is not None:
-            return [str(part) for part in self.question.parts_of(problem)]
+    def of(self, dataset: int) -> list[str]:
+        if self.spec is not None:
+            return [str(part) for part in self.spec.parts_of(dataset)]
         names = list(self.names)
-        for j, end in enumerate(self.ends[problem].tolist()):
+        for j, end in enumerate(self.ends[dataset].tolist()):
             if not math.isnan(end):
                 names[j] = f"restricted_mean({end:.12g})" if self.is_plain_mean else f"{names[j]} up to {end:.12g}"
         return names
 
 
-class Payoffs:
+class EstimandValues:
     """The estimands of a question, in the cells of some tables.
 
     Censored data cannot estimate a mean whose g still changes after follow-up has ended. Such an estimand is restricted
     to the `end` of its problem, and is then the mean of g(min(T, end)). It is NaN where there is none.
     """
 
-    def __init__(self, tables: Tables, question: MeanQuestion, end: Callable[[], Array]) -> None:
-        self.question = question
+    def __init__(self, tables: Tables, spec: MeanSpec, end: Callable[[], Array]) -> None:
+        self.spec = spec
         self.cells = cells = tables.cells
-        self.parts = question.parts
-        self.codes = question.codes
-        self.has_own_horizons = question.horizons is not None
+        self.parts = spec.parts
+        self.codes = spec.codes
+        self.has_own_horizons = spec.horizons is not None
         given = np.array([[estimand.horizon(part) for part in self.parts]], dtype=float)
         self.horizons = (
-            given.repeat(len(cells), axis=0) if question.horizons is None else question.horizons[cells.problem, None]
+            given.repeat(len(cells), axis=0) if spec.horizons is None else spec.horizons[cells.dataset, None]
         )
         """(c, parts) NaN for an estimand that has none."""
         self.is_restricted = np.zeros(self.horizons.shape, dtype=bool)
@@ -147,14 +147,14 @@ class Payoffs:
         """(c,) The time after which every estimand is constant, or NaN."""
         self._origins = tables.origin
         self._landmark = tables.landmark
-        self._zero = time_zero(tables.landmark) if question.comparison.divisors is not None else 0.0
+        self._zero = time_zero(tables.landmark) if spec.comparison.divisors is not None else 0.0
         """The time from which a mean life counts. A ratio of two ages past a landmark would say little."""
         self.widths: list[int] = []
         """The columns that each part gives, once `at` has been called."""
 
     def _restrict(self, tables: Tables, end: Array) -> None:
         """Give a horizon to each estimand that needs one, from the (p,) ends, which are NaN if nobody is censored."""
-        end = end[self.cells.problem]
+        end = end[self.cells.dataset]
         is_censored = ~np.isnan(end)
         for j, part in enumerate(self.parts):
             if estimand.horizon(part) is None:
@@ -168,24 +168,24 @@ class Payoffs:
         """Return the columns' names in each problem, or None if no problem has a horizon of its own."""
         if not self.has_own_horizons and not self.is_restricted.any():
             return None
-        first_cells = self.cells.by_problem.starts
+        first_cells = self.cells.by_dataset.starts
         ends = np.where(self.is_restricted, self.horizons, np.nan)[first_cells][:, self.column_parts]
         names = estimand.component_names(self.parts, self.widths)
-        return OwnNames(self.question if self.has_own_horizons else None, names, self.parts[0] is lifetime, ends)
+        return OwnNames(self.spec if self.has_own_horizons else None, names, self.parts[0] is lifetime, ends)
 
     def describe(self) -> str:
         """Say what the estimands are in the first problem."""
-        words = []
+        description = []
         for part, is_restricted, end in zip(self.parts, self.is_restricted[0], self.horizons[0].tolist(), strict=True):
-            own = estimand.describe([part], self.question.plain_words)
+            own = estimand.describe([part], self.spec.plain_description)
             if is_restricted and part is lifetime:
                 own = f"{restricted_mean(end)._describe()}, where follow-up ends"
             elif is_restricted:
                 own = f"{own}, with T restricted to {end:.12g}, where follow-up ends"
             if self._zero and _is_time_lived(part):
                 own += ", counted from the landmark"
-            words.append(own)
-        return "; ".join(words)
+            description.append(own)
+        return "; ".join(description)
 
     @property
     def column_parts(self) -> Array:
@@ -228,7 +228,9 @@ class Payoffs:
             values[origin == start] = own
         return values
 
-    def _assembled(self, rows: Rows, blocks: list[Array], time: Array, cause: Array | int | None) -> Rows:
+    def _assembled(
+        self, rows: LikelihoodRows, blocks: list[Array], time: Array, cause: Array | int | None
+    ) -> LikelihoodRows:
         pairs = zip(blocks, self.codes, strict=True)
         blocks = [g if code is None else g * np.reshape(cause == code, (-1, 1)) for g, code in pairs]
         below = [self._denominator(j, rows.cell, time) for j in range(len(blocks))]
@@ -237,9 +239,9 @@ class Payoffs:
             columns = [np.ones(len(time)) if own is None else own for own in below]
             denominator = np.column_stack(columns).repeat(self.widths, axis=1)
         g = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
-        return Rows(rows.cell, rows.time, rows.events, rows.at_risk, g, denominator, rows.cause)
+        return LikelihoodRows(rows.cell, rows.time, rows.events, rows.at_risk, g, denominator, rows.cause)
 
-    def at(self, points: Rows, censored_ends: Array) -> Rows:
+    def at(self, points: LikelihoodRows, censored_ends: Array) -> LikelihoodRows:
         """Evaluate on the points. Named estimands see the mass at these censored ends as just after them."""
         seen = points.time.copy()
         seen[censored_ends] = just_past(seen[censored_ends])
@@ -249,7 +251,7 @@ class Payoffs:
         check_size(sum(self.widths), "components in the estimand")
         return self._assembled(points, blocks, seen, points.cause)
 
-    def probe(self, rows: Rows, cause: Array | int) -> Rows:
+    def probe(self, rows: LikelihoodRows, cause: Array | int) -> LikelihoodRows:
         """Evaluate away from the points, with NaN wherever an estimand is undefined."""
         blocks = [self._g(j, rows.cell, rows.time, width) for j, width in enumerate(self.widths)]
         return self._assembled(rows, blocks, rows.time, cause)

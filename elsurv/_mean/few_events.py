@@ -13,10 +13,10 @@ from elsurv._data.tables import Tables
 from elsurv._data.times import TOLERANCE, after, before, just_past
 from elsurv._errors import FewEventsWarning, NotEstimableError
 from elsurv._inference.batch import Notes
-from elsurv._inference.rows import Rows, is_point
+from elsurv._inference.rows import LikelihoodRows, is_point
 from elsurv._inference.unseen_events import ALLOWED_FOR, candidate_times, earliest_pseudo_event, most_influential
-from elsurv._mean.estimand_values import Payoffs, constant, excess
-from elsurv._segments import Segments, Sorted, in_order, marked
+from elsurv._mean.estimand_values import EstimandValues, constant, excess
+from elsurv._segments import Segments, Sorted, in_order, true_indices
 from elsurv._types import Array
 
 _SAME_PAYOFF = 10 * TOLERANCE  # A time just past another does not count as having another payoff.
@@ -29,7 +29,9 @@ def nothing_to_estimate(where: str) -> NotEstimableError:
     )
 
 
-def cheapest(points: Rows, rows: Rows, cost: Array, payoffs: Payoffs, notes: Notes) -> tuple[Array, Rows]:
+def cheapest(
+    points: LikelihoodRows, rows: LikelihoodRows, cost: Array, payoffs: EstimandValues, notes: Notes
+) -> tuple[Array, LikelihoodRows]:
     """Choose among candidate `rows` for the means that are constant on `points`, by their gain for the cost of mass.
 
     Return the places of the chosen, and their rows with a cause and the payoffs.
@@ -44,18 +46,18 @@ def cheapest(points: Rows, rows: Rows, cost: Array, payoffs: Payoffs, notes: Not
         # After a jump of 1 nobody is left to have an unseen event, and its cost is infinite.
         is_usable = is_constant[rows.cell, j] & np.isfinite(gain).all(axis=1) & (cost > 0) & (cost < np.inf)
         is_usable &= np.abs(gain[:, j]) > _SAME_PAYOFF * np.abs(points.g[first, j])
-        for cell in marked(is_constant[:, j] & ~by_cell.any(is_usable)):
-            notes.refuse(cells.problem[cell], nothing_to_estimate(cells.where(cell)))
+        for cell in true_indices(is_constant[:, j] & ~by_cell.any(is_usable)):
+            notes.refuse(cells.dataset[cell], nothing_to_estimate(cells.where(cell)))
         chosen = most_influential(np.where(is_usable, gain[:, j] / cost, 0), by_cell)
         picks.append([chosen, np.full(len(chosen), cause)])
     places, causes = np.unique(np.hstack(picks), axis=1)
     for cell in np.unique(rows.cell[places]).tolist():
         lack = f"The estimand does not vary{cells.where(cell)}: there are no events, or no survivors, in its range."
-        notes.warn(cells.problem[cell], FewEventsWarning, f"{lack} {ALLOWED_FOR}")
+        notes.warn(cells.dataset[cell], FewEventsWarning, f"{lack} {ALLOWED_FOR}")
     return places, payoffs.probe(replace(rows.take(places), cause=causes), causes)
 
 
-def with_unseen_events(points: Rows, tables: Tables, payoffs: Payoffs, notes: Notes) -> Rows:
+def with_unseen_events(points: LikelihoodRows, tables: Tables, payoffs: EstimandValues, notes: Notes) -> LikelihoodRows:
     """Add a point wherever a mean is constant on a cell's points. Mass there costs R / S subjects."""
     by_cell = points.by_cell(len(tables.cells))
     wanted = np.flatnonzero(constant(points, by_cell).any(axis=1))
@@ -83,12 +85,14 @@ def _last_greatest(values: Array, by_cell: Segments) -> Array:
     return by_cell.last(values >= by_cell.spread(nearly_top))
 
 
-def _with_subjects(points: Rows, added: Array, cells: int) -> Rows:
+def _with_subjects(points: LikelihoodRows, added: Array, cells: int) -> LikelihoodRows:
     """Add subjects who have the event at their own points, and so are at risk at all those before."""
     return replace(points, events=points.events + added, at_risk=points.at_risk + points.by_cell(cells).from_end(added))
 
 
-def _candidates(points: Rows, tables: Tables, wanted: Array, start: Array, horizons: Array) -> tuple[Rows, Array]:
+def _candidates(
+    points: LikelihoodRows, tables: Tables, wanted: Array, start: Array, horizons: Array
+) -> tuple[LikelihoodRows, Array]:
     """Return the times at which a subject may be added, with their risk sets, and the point that follows each.
 
     In each of the `wanted` cells they are its `start`, the moment after each exit, its (c, h) `horizons`, and a time
@@ -97,7 +101,7 @@ def _candidates(points: Rows, tables: Tables, wanted: Array, start: Array, horiz
     by_cell = points.by_cell(len(tables.cells))
     if tables.entries is not None or tables.landmark is not None:
         start = just_past(start)
-    first = Rows.empty_at(tables, wanted, start[wanted])
+    first = LikelihoodRows.empty_at(tables, wanted, start[wanted])
 
     row, by_wanted = tables.rows.take(wanted)
     cell, time = by_wanted.spread(wanted), tables.time[row]
@@ -106,7 +110,7 @@ def _candidates(points: Rows, tables: Tables, wanted: Array, start: Array, horiz
     is_exit |= row == tables.rows.ends[cell]
     is_exit &= (time >= start[cell]) & ~(time > after(horizons.max(axis=1))[cell])
     row, cell = row[is_exit], cell[is_exit]
-    exits = Rows(cell, time[is_exit], np.zeros(len(row)), tables.outliving_exits[row])
+    exits = LikelihoodRows(cell, time[is_exit], np.zeros(len(row)), tables.outliving_exits[row])
     events_so_far = np.cumsum(is_point(tables)).reshape(len(tables.time), -1)[:, -1]
     earlier_ends = np.cumsum(tables.ends_censored) - tables.ends_censored
     after_exits = events_so_far[row] + earlier_ends[cell]
@@ -114,7 +118,7 @@ def _candidates(points: Rows, tables: Tables, wanted: Array, start: Array, horiz
     horizons = np.column_stack([horizons, just_past(np.fmax.reduce(horizons, axis=1))])[wanted]
     is_horizon = horizons >= start[wanted, None]
     cell, time = wanted[is_horizon.nonzero()[0]], horizons[is_horizon]
-    last = Rows(cell, time, np.zeros(len(cell)), tables.outliving(cell, time))
+    last = LikelihoodRows(cell, time, np.zeros(len(cell)), tables.outliving(cell, time))
     after_horizons = Sorted(points.time, by_cell).search(cell, after(time), "right")
     after_horizons = np.minimum(after_horizons, (by_cell.stops - tables.ends_censored)[cell])
 
@@ -123,7 +127,9 @@ def _candidates(points: Rows, tables: Tables, wanted: Array, start: Array, horiz
     return rows.take(order), np.concatenate([by_cell.starts[wanted], after_exits, after_horizons])[order]
 
 
-def _effect_of_an_event(points: Rows, rows: Rows, following: Array, j: int, estimate: Array) -> Array:
+def _effect_of_an_event(
+    points: LikelihoodRows, rows: LikelihoodRows, following: Array, j: int, estimate: Array
+) -> Array:
     """Return how far one more event at each of the candidate `rows` would move mean j of its cell.
 
     An event at t among R at risk takes the proportion 1 / R of the mass beyond t and puts it at t. So the effect is
@@ -154,8 +160,14 @@ def _effect_of_an_event(points: Rows, rows: Rows, following: Array, j: int, esti
 
 
 def with_pseudo_events(
-    points: Rows, tables: Tables, payoffs: Payoffs, estimates: Array, columns: Array, weight: Array, notes: Notes
-) -> Rows:
+    points: LikelihoodRows,
+    tables: Tables,
+    payoffs: EstimandValues,
+    estimates: Array,
+    columns: Array,
+    weight: Array,
+    notes: Notes,
+) -> LikelihoodRows:
     """Add two subjects of its `weight`, unless that is 0, to each cell: one to raise a mean, and one to lower it.
 
     Each has the event where that moves the mean most. If no event can move it one way, the subject is put at the
@@ -194,12 +206,12 @@ def with_pseudo_events(
     subjects = np.zeros(len(points.time) + len(at))
     subjects[at + np.arange(len(at))] = weight[added.cell] / len(columns)
     points = _with_subjects(points.inserted(at, added), subjects, len(cells)).with_columns(columns)
-    for i in marked(constant(points, points.by_cell(len(cells))).any(axis=1) & (weight > 0)):
-        notes.refuse(cells.problem[i], nothing_to_estimate(cells.where(i)))
+    for i in true_indices(constant(points, points.by_cell(len(cells))).any(axis=1) & (weight > 0)):
+        notes.refuse(cells.dataset[i], nothing_to_estimate(cells.where(i)))
     return points
 
 
-def with_pseudo_values(points: Rows, columns: Array, weight: float) -> Rows:
+def with_pseudo_values(points: LikelihoodRows, columns: Array, weight: float) -> LikelihoodRows:
     """Add the subjects to one sample in which each row has its own values. They join the most extreme points."""
     one_cell = Segments.one(len(points.time))
     places = np.concatenate([_last_greatest(sign * points.g[:, j], one_cell) for j in columns for sign in (1, -1)])

@@ -11,7 +11,7 @@ from elsurv._data.design import Design
 from elsurv._data.frames import takes_frames
 from elsurv._data.sample import Sample, either_events, read_doubly_censored, read_groups, read_sample
 from elsurv._errors import UnsupportedError
-from elsurv._inference.batch import OneProblem, Posing
+from elsurv._inference.batch import Posing, SingleFit
 from elsurv._inference.estimand import read_estimands
 from elsurv._inference.groups import ONE_SAMPLE, TWO_SAMPLES, Comparison
 from elsurv._inference.model import Model
@@ -19,18 +19,18 @@ from elsurv._interval.mean import IntervalMean, check_estimand
 from elsurv._interval.reading import GroupIntervals, IntervalFitter, OneSampleIntervals
 from elsurv._mean.adjusted import AdjustedModel
 from elsurv._mean.double_censoring import DoublyCensoredModel
-from elsurv._mean.estimand_values import MeanQuestion, cause_of, lifetime
-from elsurv._mean.model import MeanProblems
+from elsurv._mean.estimand_values import MeanSpec, cause_of, lifetime
+from elsurv._mean.model import MeanBatch
 from elsurv._types import CalibrationOrBootstrap, Contrast, Within
 from elsurv.estimands import MeanEstimand
 
 
-def reading_options(question: MeanQuestion, landmark: float | None) -> dict[str, Any]:
+def reading_options(spec: MeanSpec, landmark: float | None) -> dict[str, Any]:
     """Return what `read_sample` needs to know of a mean: its landmark, and what the columns may hold."""
     return {
         "landmark": landmark,
-        "lifetimes": any(part is lifetime or isinstance(part, MeanEstimand) for part in question.parts),
-        "competing": any(cause_of(part) is not None for part in question.parts),
+        "lifetimes": any(part is lifetime or isinstance(part, MeanEstimand) for part in spec.parts),
+        "competing": any(cause_of(part) is not None for part in spec.parts),
     }
 
 
@@ -40,19 +40,19 @@ class _MeanFitter(IntervalFitter):
     contrast: Contrast = "difference"
     _calibrations = get_args(CalibrationOrBootstrap)
 
-    def _question(self) -> MeanQuestion:
+    def _question(self) -> MeanSpec:
         comparison = self._comparison()
         if self.estimand is None:
-            return MeanQuestion([lifetime], comparison, False, "mean")
+            return MeanSpec([lifetime], comparison, False, "mean")
         parts = read_estimands(self.estimand, (MeanEstimand,), type(self).__name__)
-        return MeanQuestion(parts, comparison, isinstance(self.estimand, list | tuple))
+        return MeanSpec(parts, comparison, isinstance(self.estimand, list | tuple))
 
     def _comparison(self) -> Comparison:
         return ONE_SAMPLE
 
     def _posing(self, sample: Sample, value_names: Sequence[Any] = ()) -> Posing:
-        question = self._question()._replace(value_names=value_names).with_causes(sample.causes)
-        return MeanProblems, question.tables(sample), question
+        spec = self._question()._replace(value_names=value_names).with_causes(sample.causes)
+        return MeanBatch, spec.tables(sample), spec
 
     def _check_for_intervals(self, within: Within) -> None:
         check_estimand(self._question().parts)
@@ -143,7 +143,7 @@ class CensoredMeanELFitter(_MeanFitter, OneSampleIntervals):
         with self._fitting() as notes:
             sample = self._sample(durations=durations, events=either_events(events, event_observed), **given)
             names = () if values is None else columns.value_names(values, sample.extra["values"].shape[1])
-            model = OneProblem(*self._posing(sample, names), self._calibration())
+            model = SingleFit(*self._posing(sample, names), self._calibration())
         return self._keep(model, notes, label)
 
     def _sample(self, values: Any = None, **given: Any) -> Sample:
@@ -198,7 +198,7 @@ class CensoredMeanELFitter(_MeanFitter, OneSampleIntervals):
         return self._fit_both(durations, events, left_censored, weights, label)
 
     def _fit_both(self, durations: Any, events: Any, left_censored: Any, weights: Any, label: Any) -> Self:
-        question = self._question()
+        spec = self._question()
         if self.landmark is not None:
             raise UnsupportedError(
                 "`landmark` cannot be used with left censoring, as a left-censored row may lie on either side of it.",
@@ -206,12 +206,12 @@ class CensoredMeanELFitter(_MeanFitter, OneSampleIntervals):
             )
         with self._fitting() as notes:
             sample = read_doubly_censored(
-                durations, events, left_censored, weights, **reading_options(question, self.landmark)
+                durations, events, left_censored, weights, **reading_options(spec, self.landmark)
             )
             if sample.extra["left_censored"].any():
-                model: Model = DoublyCensoredModel(sample, question.with_causes(sample.causes), self._calibration())
+                model: Model = DoublyCensoredModel(sample, spec.with_causes(sample.causes), self._calibration())
             else:
-                model = OneProblem(*self._posing(sample), self._calibration())
+                model = SingleFit(*self._posing(sample), self._calibration())
         return self._keep(model, notes, label)
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from elsurv._data.tables import Tables
 from elsurv._data.times import after
 from elsurv._errors import report_progress
-from elsurv._inference.batch import Quiet
+from elsurv._inference.batch import QuietNotes
 from elsurv._inference.calibration import Calibration
-from elsurv._mean.estimand_values import MeanQuestion
-from elsurv._mean.model import MeanProblems
+from elsurv._mean.estimand_values import MeanSpec
+from elsurv._mean.model import MeanBatch
 from elsurv._segments import Segments
 from elsurv._types import Array
 
@@ -18,8 +18,8 @@ _BATCH = 100_000  # Rows in all the tables that are posed at once.
 
 
 def at_horizons(
-    tables: Tables, question: MeanQuestion, times: Array, calibration: Calibration, factors: Array | None = None
-) -> Iterator[tuple[Array, MeanProblems]]:
+    tables: Tables, spec: MeanSpec, times: Array, calibration: Calibration, factors: Array | None = None
+) -> Iterator[tuple[Array, MeanBatch]]:
     """Yield the places of some increasing times, and their problems, whose counts are multiplied by any `factors`.
 
     Tables that have a robust sample are posed a time at a time, as each has its own variance.
@@ -33,14 +33,14 @@ def at_horizons(
         own = tables if is_robust else tables.until(last_rows[:, batch[-1]]).copies(len(batch))
         if factors is not None:
             own = own.scaled(factors[batch].repeat(cells))
-        yield batch, MeanProblems(own, question._replace(horizons=times[batch]), calibration, Quiet(len(batch)))
+        yield batch, MeanBatch(own, spec._replace(horizons=times[batch]), calibration, QuietNotes(len(batch)))
         report_progress(float(work.stops[batch[-1]] / work.total))
 
 
-def limits_at_horizons(batches: Iterator[tuple[Array, MeanProblems]], threshold: float) -> Array:
+def limits_at_horizons(batches: Iterator[tuple[Array, MeanBatch]], threshold: float) -> Array:
     """Return a row of (lower, upper) for each horizon."""
     limits = [np.empty((0, 2))]
-    for batch, problems in batches:
+    for batch, datasets in batches:
         count = len(batch)
-        limits.append(problems.limits(np.arange(count), np.zeros(count, dtype=int), np.full(count, threshold)))
+        limits.append(datasets.limits(np.arange(count), np.zeros(count, dtype=int), np.full(count, threshold)))
     return np.concatenate(limits)

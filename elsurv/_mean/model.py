@@ -7,35 +7,35 @@ from typing import Any
 import numpy as np
 
 from elsurv._core.distribution.constrained import without_restarts
-from elsurv._core.distribution.means import Means
+from elsurv._core.distribution.means import MeanContrasts
 from elsurv._core.distribution.resample import resample
-from elsurv._core.distribution.safeguarded import Hypothesis
+from elsurv._core.distribution.safeguarded import ConstrainedSolver
 from elsurv._core.influence import cluster_sums, robust_variance
 from elsurv._core.solvers import widen_to_estimate
 from elsurv._data.settings import check_independent
 from elsurv._data.tables import Tables
 from elsurv._errors import NotEstimableError, UnsupportedError, report_progress
 from elsurv._inference import corrections
-from elsurv._inference.batch import Notes, Problems
+from elsurv._inference.batch import BatchModel, Notes
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.design_effect import DesignEffect, RatioEffect
 from elsurv._inference.groups import Comparison, GroupCounts, cell_labels, repeat_labels
-from elsurv._inference.model import Columns, Outcome
-from elsurv._mean.estimand_values import MeanQuestion, constant
+from elsurv._inference.model import Columns, ConstrainedFit
+from elsurv._mean.estimand_values import MeanSpec, constant
 from elsurv._mean.support import Observed, Posed
-from elsurv._segments import marked
+from elsurv._segments import true_indices
 from elsurv._types import Array, Facts
 
 LIKELIHOOD = ("likelihood", "empirical, of the distribution")
 
 
-def check_estimands(hypothesis: Hypothesis, names: Sequence[str]) -> None:
+def check_estimands(hypothesis: ConstrainedSolver, names: Sequence[str]) -> None:
     """Refuse estimands of which one is a combination of the others."""
     gradient = hypothesis.gradient([own.inside(0.5) for own in hypothesis.likelihoods])
     check_independent(np.vstack([g - g[0] for g in gradient]), names, "estimands")
 
 
-class MeanProblems(Problems):
+class MeanBatch(BatchModel):
     """`joint` has every component. If there are several, `alone[j]` has estimand j with its own pseudo-events."""
 
     unbounded_ratio = (
@@ -43,18 +43,18 @@ class MeanProblems(Problems):
         "contrast='difference' has finite limits.",
     )
 
-    def __init__(self, tables: Tables, question: MeanQuestion, calibration: Calibration, notes: Notes) -> None:
-        super().__init__(tables, question.comparison, calibration, notes)
-        comparison = question.comparison
-        self.causes = question.causes
-        observed = Observed(tables, question, calibration, notes)
+    def __init__(self, tables: Tables, spec: MeanSpec, calibration: Calibration, notes: Notes) -> None:
+        super().__init__(tables, spec.comparison, calibration, notes)
+        comparison = spec.comparison
+        self.causes = spec.causes
+        observed = Observed(tables, spec, calibration, notes)
         self._own_names = None if observed.payoffs is None else observed.payoffs.own_names()
-        self.has_own_names = self._own_names is not None
-        words = "mean of the given values" if observed.payoffs is None else observed.payoffs.describe()
-        self.words = comparison.preamble + words
+        self.has_names_by_dataset = self._own_names is not None
+        description = "mean of the given values" if observed.payoffs is None else observed.payoffs.describe()
+        self.description = comparison.preamble + description
         self.width = len(observed.names)
         self.names = comparison.names(observed.names)
-        self.is_vector = question.is_list or len(self.names) > 1 or bool(comparison.labels)
+        self.is_vector = spec.is_list or len(self.names) > 1 or bool(comparison.labels)
         if tables.sample is not None and tables.sample.robust:
             self._weigh(observed, tables.sample.unit)
         self.estimate = observed.posed.means.estimate
@@ -63,7 +63,7 @@ class MeanProblems(Problems):
         self.is_corrected = np.zeros(self.estimate.shape, dtype=bool)
         is_small = corrections.needs_pseudo_events(calibration, (len(self.cells), self.width), observed.sample_sizes)
         if is_small.any():
-            has_pseudo_events = self.cells.by_problem.any(np.asarray(is_small.any(axis=1)))
+            has_pseudo_events = self.cells.by_dataset.any(np.asarray(is_small.any(axis=1)))
             added = corrections.pseudo_events(self.cells.groups) * has_pseudo_events
             if self.cells.stratum_names and not (tables.sample is not None and tables.sample.robust):
                 unit = np.tile(np.eye(len(self.names)), (len(has_pseudo_events), 1, 1))
@@ -82,21 +82,21 @@ class MeanProblems(Problems):
         if is_small.any():
             is_constant = constant(observed.posed.points, observed.posed.by_cell)
             small, fixed = (comparison.resting_on(self.cells.by_arm.any(marks)) for marks in (is_small, is_constant))
-            self._record_pseudo_events(small, fixed, tables, question)
+            self._record_pseudo_events(small, fixed, tables, spec)
 
-    def name_of(self, problem: int, component: int) -> Any:
+    def name_of(self, dataset: int, component: int) -> Any:
         if self._own_names is None:
             return self.names[component]
-        return self.comparison.names(self._own_names.of(problem))[component]
+        return self.comparison.names(self._own_names.of(dataset))[component]
 
     def _check_estimable(self) -> None:
-        for problem, component in zip(*np.isnan(self.estimate).nonzero(), strict=True):
-            cause = f"{self.name_of(problem, component)} is 0 in both groups, so the ratio is 0 / 0."
-            self.notes.refuse(problem, NotEstimableError(cause, "Use contrast='difference', or a later horizon."))
+        for dataset, component in zip(*np.isnan(self.estimate).nonzero(), strict=True):
+            cause = f"{self.name_of(dataset, component)} is 0 in both groups, so the ratio is 0 / 0."
+            self.notes.refuse(dataset, NotEstimableError(cause, "Use contrast='difference', or a later horizon."))
         check_independent(self.comparison.coefficients.T, self.comparison.labels, "contrasts")
-        for problem in marked(~self.notes.refused) if self.width > 1 else ():
-            first_row = self.joint.means.hypothesis(problem, range(self.width))
-            self.notes.attempt(problem, check_estimands, first_row, self.names)
+        for dataset in true_indices(~self.notes.refused) if self.width > 1 else ():
+            first_row = self.joint.means.hypothesis(dataset, range(self.width))
+            self.notes.attempt(dataset, check_estimands, first_row, self.names)
 
     def _weigh(self, observed: Observed, cluster: Array | None) -> None:
         """Give each cell its robust variance, and set the design effect for what clusters across cells add to that."""
@@ -108,7 +108,7 @@ class MeanProblems(Problems):
         if self.width == 1 and (cluster is None or len(self.cells) == 1):
             return
 
-        def on_components(means: Means) -> Array:
+        def on_components(means: MeanContrasts) -> Array:
             return np.asarray(np.tile(influence, len(means.coefficients)) * means.slopes()[observed.cell_of_rows()])
 
         means = observed.posed.means
@@ -133,42 +133,42 @@ class MeanProblems(Problems):
         if len(asked := np.flatnonzero(~is_alone)):
             yield self.joint, asked, which[asked]
 
-    def limits_at(self, problem: Array, component: Array, threshold: Array) -> Array:
-        limits = np.empty((len(problem), 2))
+    def limits_at(self, dataset: Array, component: Array, threshold: Array) -> Array:
+        limits = np.empty((len(dataset), 2))
         for posed, asked, own in self._forms(component[:, None]):
-            limits[asked] = posed.lanes.limits(problem[asked], own[:, 0], threshold[asked])
+            limits[asked] = posed.lanes.limits(dataset[asked], own[:, 0], threshold[asked])
             is_flagged = np.isnan(limits[asked]).any(axis=1)
             for i, which in zip(asked[is_flagged], own[is_flagged], strict=True):
-                alone = posed.means.hypothesis(problem[i], which)
-                limits[i] = self.notes.attempt(problem[i], alone.limits, threshold[i], limits[i]) or np.nan
+                alone = posed.means.hypothesis(dataset[i], which)
+                limits[i] = self.notes.attempt(dataset[i], alone.limits, threshold[i], limits[i]) or np.nan
                 report_progress()
-        return widen_to_estimate(limits, self.estimate[problem, component])
+        return widen_to_estimate(limits, self.estimate[dataset, component])
 
-    def may_divide_by_zero(self, problem: Array, limits: Array, threshold: Array) -> Array:
+    def may_divide_by_zero(self, dataset: Array, limits: Array, threshold: Array) -> Array:
         return np.asarray(np.isinf(limits).any(axis=1))
 
-    def _in_form(self, posed: Posed, problem: Array, which: Array, theta: Array) -> Array:
+    def _in_form(self, posed: Posed, dataset: Array, which: Array, theta: Array) -> Array:
         """Move a θ that is at an estimand's own corrected estimate to its estimate in the joint form."""
         if not self.alone or posed is not self.joint or self.corrected_estimate is None:
             return theta
-        places = problem[:, None], which
+        places = dataset[:, None], which
         return np.where(theta == self.corrected_estimate[places], posed.means.estimate[places], theta)
 
-    def statistics_at(self, problem: Array, which: Array, theta: Array) -> Array:
-        statistic = np.empty(len(problem))
+    def statistics_at(self, dataset: Array, which: Array, theta: Array) -> Array:
+        statistic = np.empty(len(dataset))
         for posed, asked, own in self._forms(which):
-            values = self._in_form(posed, problem[asked], own, theta[asked])
-            statistic[asked] = posed.lanes.statistics(problem[asked], own, values)
+            values = self._in_form(posed, dataset[asked], own, theta[asked])
+            statistic[asked] = posed.lanes.statistics(dataset[asked], own, values)
             is_flagged = np.isnan(statistic[asked])
             for i, components, value in zip(asked[is_flagged], own[is_flagged], values[is_flagged], strict=True):
-                found = self.notes.attempt(problem[i], posed.means.hypothesis(problem[i], components).statistic, value)
+                found = self.notes.attempt(dataset[i], posed.means.hypothesis(dataset[i], components).statistic, value)
                 statistic[i] = np.nan if found is None else found
         return statistic
 
-    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         first, asked = np.zeros(1, dtype=int), np.array([which])
         statistic = float(self.statistics_at(first, asked, theta[None])[0])
-        return Outcome(statistic, functools.partial(self._distributions, first, asked, theta, statistic))
+        return ConstrainedFit(statistic, functools.partial(self._distributions, first, asked, theta, statistic))
 
     def _distributions(self, first: Array, which: Array, theta: Array, statistic: float) -> Columns:
         ((posed, _, own),) = self._forms(which)
@@ -200,4 +200,4 @@ class MeanProblems(Problems):
 
     def facts(self, counts: GroupCounts) -> Facts:
         strata = [("strata", f"{len(counts.strata)}, weighted by their shares of the sample")] if counts.strata else []
-        return [("estimand", self.words), LIKELIHOOD, *counts.facts(self.comparison.joining_word), *strata]
+        return [("estimand", self.description), LIKELIHOOD, *counts.facts(self.comparison.joining_word), *strata]

@@ -29,10 +29,10 @@ def common_end(tables: Tables, calibration: Calibration) -> Array:
     """
     is_loss = tables.outliving_exits < tables.at_risk - tables.events - _SAME_COUNT * tables.at_risk
     has_censoring = tables.ends_censored | tables.rows.any(is_loss)
-    by_problem = tables.cells.by_problem
+    by_dataset = tables.cells.by_dataset
     if not corrections.has_common_end(calibration):
-        has_censoring &= by_problem.spread(by_problem.sizes == 1)
-    return by_problem.reduce(np.fmin, np.where(has_censoring, tables.end, np.nan), np.nan)
+        has_censoring &= by_dataset.spread(by_dataset.sizes == 1)
+    return by_dataset.reduce(np.fmin, np.where(has_censoring, tables.end, np.nan), np.nan)
 
 
 def has_no_late_entry(tables: Tables) -> Array:

@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elsurv._base.parameter_fitter import Fitter
-from elsurv._core.distribution.batch_solver import Lanes
-from elsurv._core.distribution.means import Layout, Means
+from elsurv._base.parameter_fitter import ParameterFitter
+from elsurv._core.distribution.batch_solver import BatchSolver
+from elsurv._core.distribution.means import CellLayout, MeanContrasts
 from elsurv._core.hazard import owen
 from elsurv._core.solvers import widen_to_estimate
 from elsurv._core.survival import from_end
@@ -19,7 +19,7 @@ from elsurv._errors import NotEstimableError
 from elsurv._inference import corrections
 from elsurv._inference.batch import is_between
 from elsurv._inference.calibration import Calibration
-from elsurv._inference.model import Model, Outcome
+from elsurv._inference.model import ConstrainedFit, Model
 from elsurv._segments import Segments
 from elsurv._types import Array, CalibrationName, Facts
 
@@ -75,28 +75,28 @@ class OwenModel(Model):
         for j, threshold in zip(which, thresholds, strict=True):
             points, place = np.unique(self.values[:, j], return_inverse=True)
             events = np.bincount(place, self._corrected_weights([j]))
-            layout = Layout(Segments.one(len(points)), Segments.one(1), np.ones(1))
-            means = Means(events, from_end(events), points[:, None], None, layout, np.ones((1, 1)))
-            (found,) = Lanes(means).limits(np.zeros(1, dtype=int), np.zeros(1, dtype=int), np.array([threshold]))
+            layout = CellLayout(Segments.one(len(points)), Segments.one(1), np.ones(1))
+            means = MeanContrasts(events, from_end(events), points[:, None], None, layout, np.ones((1, 1)))
+            (found,) = BatchSolver(means).limits(np.zeros(1, dtype=int), np.zeros(1, dtype=int), np.array([threshold]))
             limits.append(means.hypothesis(0, [0]).limits(threshold, found))
         return widen_to_estimate(np.array(limits), self.estimate[list(which)])
 
-    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         if not np.isfinite(theta).all():
-            return Outcome(np.inf, {"row": self.rows[:0], "mass": np.empty(0)})
+            return ConstrainedFit(np.inf, {"row": self.rows[:0], "mass": np.empty(0)})
         weights = self._corrected_weights(which)
         corrected_estimate = weights @ self.values[:, which] / weights.sum()
         has_pseudo_events = self.is_small[list(which)].any()
         if has_pseudo_events and is_between(theta[None], self.estimate[None, which], corrected_estimate[None])[0]:
-            return Outcome(0.0, {"row": self.rows, "mass": weights / weights.sum()})
+            return ConstrainedFit(0.0, {"row": self.rows, "mass": weights / weights.sum()})
         statistic, mass = owen.solve(self.values[:, which] - theta, weights)
-        return Outcome(statistic, {"row": self.rows[: len(mass)], "mass": mass})
+        return ConstrainedFit(statistic, {"row": self.rows[: len(mass)], "mass": mass})
 
     def facts(self) -> Facts:
         return [("estimand", "mean"), ("likelihood", "empirical"), ("data", f"{self.weights.sum():.12g} subjects")]
 
 
-class UncensoredMeanELFitter(Fitter[OwenModel]):
+class UncensoredMeanELFitter(ParameterFitter[OwenModel]):
     """Owen's empirical likelihood for the mean of uncensored rows, in any dimension.
 
     Parameters
@@ -139,6 +139,6 @@ class UncensoredMeanELFitter(Fitter[OwenModel]):
             model = OwenModel(matrix, counts, index, columns.value_names(values, matrix.shape[1]), self._calibration())
         return self._keep(model, notes, label)
 
-    def _sample(self, values: Any = None, weights: Any = None, problem: Any = None, **_: Any) -> Sample:
+    def _sample(self, values: Any = None, weights: Any = None, dataset: Any = None, **_: Any) -> Sample:
         read_values(values, weights)
-        return read_sample(np.zeros(len(problem)), weights=weights, problem=problem)
+        return read_sample(np.zeros(len(dataset)), weights=weights, dataset=dataset)

@@ -29,10 +29,10 @@ _CLOSE = "Laws within about 2 of the best AIC fit as well as it does. Their live
 class DistributionComparison(Document):
     """The result of `compare_distributions`."""
 
-    def __init__(self, table: pd.DataFrame, fitters: Mapping[str, ParametricLRFitter], share: float) -> None:
+    def __init__(self, table: pd.DataFrame, fitters: Mapping[str, ParametricLRFitter], proportion: float) -> None:
         self._table = table
         self._fitters = fitters
-        self._share = share
+        self._share = proportion
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -129,7 +129,7 @@ def compare_distributions(
     """
     if np.ndim(durations) > 1 and np.shape(durations)[1] > 1:
         raise TypeError("compare_distributions takes columns: compare_distributions(df['hours'], df['failed']).")
-    share = settings.share(quantile, "quantile")
+    proportion = settings.proportion(quantile, "quantile")
     settings.choice(calibration, "calibration", get_args(CalibrationName))
     options: dict[str, Any] = {"landmark": landmark, "calibration": calibration, "alpha": alpha}
     fitters = {law: ParametricLRFitter(law, **options, label=law) for law in name_list(distributions)}
@@ -140,17 +140,17 @@ def compare_distributions(
         fitter.fit(durations, events, entry=entry, weights=weights, subjects=subjects)
         if not fitter._model.fewest_events:
             raise NotEstimableError("There are no failures, so no law fits better than another.")
-        return [fitter.AIC_, math.nan, fitter.log_likelihood_, *fitter.quantile_interval(share).iloc[0]]
+        return [fitter.AIC_, math.nan, fitter.log_likelihood_, *fitter.quantile_interval(proportion).iloc[0]]
 
     notes = Notes(len(fitters))
     found = [notes.attempt(i, numbers, fitter) or [math.nan] * 6 for i, fitter in enumerate(fitters.values())]
     if notes.refused.all():
-        kind, cause, remedy, _ = notes.by_problem[0][0]
+        kind, cause, remedy, _ = notes.by_dataset[0][0]
         raise (UnsupportedError if kind is UnsupportedError else NotEstimableError)(cause, remedy)
     columns = ["AIC", "delta_AIC", "log_likelihood", "estimate", "lower", "upper"]
     table = pd.DataFrame(found, index=pd.Index(fitters, name="distribution"), columns=columns)
     table["delta_AIC"] = table["AIC"] - table["AIC"].min()
-    said = [notes.by_problem.get(i, []) for i in range(len(fitters))]
+    said = [notes.by_dataset.get(i, []) for i in range(len(fitters))]
     of_input = DataWarning, WeightsWarning
     table["note"] = [" ".join(note.cause for note in own if note.kind not in of_input) for own in said]
     for kind, cause, remedy in dict.fromkeys(note[:3] for own in said for note in own if note.kind in of_input):
@@ -158,4 +158,4 @@ def compare_distributions(
     if notes.refused.any():
         warn(NotesWarning, "Some laws have no fit. See the column `note`.")
     table = table.sort_values("AIC", kind="stable")
-    return DistributionComparison(table, {law: fitters[law] for law in table.index[table["AIC"].notna()]}, share)
+    return DistributionComparison(table, {law: fitters[law] for law in table.index[table["AIC"].notna()]}, proportion)

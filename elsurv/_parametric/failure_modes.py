@@ -17,12 +17,12 @@ from elsurv._errors import Note
 from elsurv._inference import corrections
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.groups import GroupCounts
-from elsurv._inference.model import Model, Outcome
+from elsurv._inference.model import ConstrainedFit, Model
 from elsurv._parametric.independent_fits import JointQuantity, Parts
 from elsurv._parametric.joint import Smooth
 from elsurv._parametric.model import ParametricModel
 from elsurv._parametric.quantities import TimeScale
-from elsurv._parametric.shape_scale import UsualParameters
+from elsurv._parametric.shape_scale import ShapeScale
 from elsurv._types import Array, Facts
 
 # The mean is the integral of survival, by the trapezoid rule in v, where log time is its centre plus a multiple of
@@ -62,8 +62,8 @@ class Series(NamedTuple):
         wanted = np.broadcast_to(cumulative, shape).ravel()
         pairs = list(zip(self.scales, parts, strict=True))
         earliest, latest = (
-            np.min([scale.log_quantile(phi[:, 0], phi[:, 1], wanted / share) for scale, phi in pairs], axis=0)
-            for share in (2 * len(parts), 0.5)
+            np.min([scale.log_quantile(phi[:, 0], phi[:, 1], wanted / proportion) for scale, phi in pairs], axis=0)
+            for proportion in (2 * len(parts), 0.5)
         )
         rows = np.flatnonzero(np.isfinite(latest - earliest) & (latest > earliest))
 
@@ -102,15 +102,15 @@ _SYSTEM_PRECISION = 1e-7  # Of one that is found by inverting the limits of surv
 class SystemQuantiles(JointQuantity):
     """The time t at which the cumulative hazard reaches h. To test t is to test H(t) = h, which is the smoother."""
 
-    def __init__(self, parts: Parts, series: Series, shares: Sequence[float], counts: GroupCounts) -> None:
-        names = [f"quantile({share:.12g})" for share in shares]
-        super().__init__(parts, series.log_quantile, -np.log1p(-np.array(shares)), names, counts)
+    def __init__(self, parts: Parts, series: Series, proportions: Sequence[float], counts: GroupCounts) -> None:
+        names = [f"quantile({proportion:.12g})" for proportion in proportions]
+        super().__init__(parts, series.log_quantile, -np.log1p(-np.array(proportions)), names, counts)
         self.series = series
 
     def _hazard_at(self, time: float) -> Smooth:
         return Smooth(self.parts.joint, self.series.log_cumulative_hazard, np.array([time]))
 
-    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         origin, time = self.series.origin, theta[0]
         if time == origin:  # That is only approached.
             time += _EARLIEST * (self.estimate[which[0]] - origin)
@@ -155,7 +155,7 @@ class FailureModes(Model):
         if any(model.has_modified_root for model in models.values()):
             self.calibration = calibration.corrected(corrections.MODIFIED_ROOT_OF_MODES)
         self.fewest_events = self.parts.fewest_events
-        self.modes = [UsualParameters(own, ["scale", "shape"][: len(own.names)]) for own in models.values()]
+        self.modes = [ShapeScale(own, ["scale", "shape"][: len(own.names)]) for own in models.values()]
         self.places = [(mode, j) for mode in self.modes for j in range(len(mode.names))]
         """The mode of each component, and its place there."""
         self.names = [f"{label}: {name}" for label, mode in zip(models, self.modes, strict=True) for name in mode.names]
@@ -179,7 +179,7 @@ class FailureModes(Model):
         places = [self.places[component] for component in which]
         return np.vstack([mode.limits_at([c], [j]) for c, (mode, j) in zip(thresholds, places, strict=True)])
 
-    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         statistic, values = 0.0, []
         for mode in self.modes:
             rows = [i for i, component in enumerate(which) if self.places[component][0] is mode]
@@ -189,10 +189,10 @@ class FailureModes(Model):
             outcome = mode.constrain(theta[rows], [self.places[which[i]][1] for i in rows])
             statistic += outcome.statistic
             if statistic == math.inf:
-                return Outcome(statistic, {"parameter": [], "value": []})
+                return ConstrainedFit(statistic, {"parameter": [], "value": []})
             assert not callable(outcome.constrained)
             values.append(mode.shown(outcome.constrained["value"], range(len(mode.names))))
-        return Outcome(statistic, {"parameter": self.names, "value": np.concatenate(values)})
+        return ConstrainedFit(statistic, {"parameter": self.names, "value": np.concatenate(values)})
 
     def system(self, quantity: str, at: Any, argument: str = "at") -> JointQuantity:
         """Return the system's survival at some times, its quantiles at some shares, or its mean."""
@@ -205,7 +205,9 @@ class FailureModes(Model):
             return JointQuantity(self.parts, series.log_mean, np.zeros(1), ["mean"], self.counts)
         places = settings.points(at, argument)
         if quantity == "quantile":
-            return SystemQuantiles(self.parts, series, [settings.share(own, argument) for own in places], self.counts)
+            return SystemQuantiles(
+                self.parts, series, [settings.proportion(own, argument) for own in places], self.counts
+            )
         names = [f"survival({place:.12g})" for place in places]
         if (places < origin).any():
             raise ValueError(

@@ -12,14 +12,14 @@ from lifelines.plotting import qq_plot
 from lifelines.utils import CensoringType
 from numpy.typing import ArrayLike
 
-from elsurv._base.base_fitter import INTERVAL_COLUMNS, Unavailable, left_to_lifelines, working
-from elsurv._base.inference import complement, plot_profile, run_profile, run_test, sided
+from elsurv._base.base_fitter import INTERVAL_COLUMNS, Unavailable, computing, mark_unavailable
+from elsurv._base.inference import complement, plot_profile, run_profile, run_test, sided_limits
 from elsurv._base.regression_fitter import CovariateFitter
-from elsurv._base.regression_report import Line, ModelPage, read_labels, term_lines
+from elsurv._base.regression_report import ModelPage, ReportLine, read_labels, term_lines
 from elsurv._base.row_labels import legend_labels, row_index
 from elsurv._data import settings
-from elsurv._data.calls import Call, read_lifelines
-from elsurv._data.columns import Table, listed
+from elsurv._data.calls import FitArguments, read_lifelines
+from elsurv._data.columns import InputTable, listed
 from elsurv._data.frames import takes_formulas
 from elsurv._data.sample import Sample, either_events
 from elsurv._data.subjects import check_subjects_are_named
@@ -32,7 +32,7 @@ from elsurv._parametric.lifetimes import Lifetimes, lifetimes_of, read_lifetimes
 from elsurv._parametric.model import ParametricModel
 from elsurv._parametric.quantity_model import QuantityModel
 from elsurv._parametric.report import DISTRIBUTION_NAMES, LIFE_RATIO, life_lines, shape_line
-from elsurv._parametric.shape_scale import STANDS_FOR, UsualParameters, as_fitted, usual_names
+from elsurv._parametric.shape_scale import STANDS_FOR, ShapeScale, as_fitted, usual_names
 from elsurv._types import Alternative, Array, CalibrationOrExact, Distribution, QuantityName
 from elsurv.reporting import _paper as sheets
 from elsurv.reporting import _plots
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 _TIMELINE = 500
 
 
-def _parameter(name: str, families: tuple[str, ...], is_shape: bool, value: Any, words: str) -> property:
+def _parameter(name: str, families: tuple[str, ...], is_shape: bool, value: Any, description: str) -> property:
     """Make a property that is `value` of sigma, or of the intercept, in the families that have this name."""
 
     @numerical
@@ -59,7 +59,7 @@ def _parameter(name: str, families: tuple[str, ...], is_shape: bool, value: Any,
             raise Unavailable(f"With covariates, `{name}` differs from row to row. Use scale_interval(X).")
         return float(value(np.float64(model.sigma if is_shape else model.estimate[0])))
 
-    return property(read, doc=words)
+    return property(read, doc=description)
 
 
 _SPANNED = 0.03, 0.9  # The shares between which a line is on its sheet.
@@ -146,7 +146,7 @@ class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricU
         if self.shape is not None and self.shape != 1 and self.distribution == "exponential":
             raise ValueError("The exponential has a shape of 1. For another, use distribution='weibull'.")
 
-    def _read(self, call: Call) -> Lifetimes:
+    def _read(self, call: FitArguments) -> Lifetimes:
         return read_lifetimes(call, self.landmark, "right", None)
 
     def _build(self, data: Lifetimes, calibration: Calibration) -> ParametricModel:
@@ -154,7 +154,7 @@ class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricU
 
     def _fit_censored(self, censoring: str, upper_bound: Any, label: Any, **columns: Any) -> Self:
         with self._fitting() as notes:
-            data = read_lifetimes(Call.of(**columns), self.landmark, censoring, upper_bound)
+            data = read_lifetimes(FitArguments.of(**columns), self.landmark, censoring, upper_bound)
             model = self._build(data, self._calibration())
         return self._keep(model, notes, label)
 
@@ -256,7 +256,7 @@ class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricU
         usual = (
             usual_names(self._model, [name for name in given if isinstance(name, str)]) if np.iterable(given) else []
         )
-        return UsualParameters(self._model, usual) if usual else self._model
+        return ShapeScale(self._model, usual) if usual else self._model
 
     def _as_fitted(self, theta: Any, covariates: Sequence[Any]) -> Any:
         if not isinstance(theta, Mapping):
@@ -339,10 +339,10 @@ class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricU
     def _interval(
         self, quantity: str, at: Any, X: Any, alpha: float | None, alternative: Alternative, age: Any = None
     ) -> pd.DataFrame:
-        level = self._level(alpha)
-        with working("Limits"):
+        level = self._alpha(alpha)
+        with computing("Limits"):
             model = QuantityModel(self._model, quantity, at, X, "quantile" if quantity == "quantile" else "times", age)
-            limits = sided(lambda a: model.limits(a, range(len(model.names))), level, alternative, model.bounds)
+            limits = sided_limits(lambda a: model.limits(a, range(len(model.names))), level, alternative, model.bounds)
             values = np.column_stack([model.estimate, limits])
             name = "quantile" if quantity == "quantile" else "timeline"
             index = row_index(model.table, self._model.design.inputs, None if at is None else model.places, name)
@@ -419,7 +419,7 @@ class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricU
         self, X: Any, *, use: Any, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
         """Return the acceleration factor of each row of `X`: life at the one row `use`, over life at that row."""
-        model, level = self._model, self._level(alpha)
+        model, level = self._model, self._alpha(alpha)
         design = model.design
         if not design.names:
             raise ValueError("This model has no stresses. Fit it with a formula, such as 'arrhenius(celsius)'.")
@@ -427,7 +427,7 @@ class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricU
         if len(in_use) != 1:
             raise ValueError(f"`use` must be one row of stresses, and has {len(in_use)}.")
         logs = np.zeros((len(table.index), 3))
-        with working("Limits"):
+        with computing("Limits"):
             for row, change in zip(logs, in_use - design.rows(table), strict=True):
                 if change.any():
                     row[:] = self._contrast(np.pad(change, (1, len(model.names) - model.size)), level, alternative)
@@ -436,14 +436,14 @@ class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricU
     def shape_interval(self, *, alpha: float | None = None, alternative: Alternative = "two-sided") -> pd.DataFrame:
         """Return the shape 1 / sigma, with its limits. A known shape is its own two limits."""
         model = self._model
-        level = self._level(alpha)
+        level = self._alpha(alpha)
 
         def limits(own: float) -> Array:
             sigma = np.full((1, 2), model.sigma) if model.sigma_known else model.limits(own, [model.size])
             return np.asarray(1 / sigma[:, ::-1])
 
-        with working("Limits"):
-            row = [np.divide(1, model.sigma), *sided(limits, level, alternative, (0.0, np.inf))[0]]
+        with computing("Limits"):
+            row = [np.divide(1, model.sigma), *sided_limits(limits, level, alternative, (0.0, np.inf))[0]]
         return pd.DataFrame([row], index=["shape"], columns=INTERVAL_COLUMNS)
 
     @numerical
@@ -497,10 +497,10 @@ class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricU
         DataFrame
             A row for each horizon, with the expected count as `estimate`, and whole numbers as `lower` and `upper`.
         """
-        level = self._level(alpha)
-        with working("Forecast"):
+        level = self._alpha(alpha)
+        with computing("Forecast"):
             forecast = Forecast(self._model, horizons, ages, weights, X)
-            limits = sided(forecast.limits, level, alternative, (0, forecast.size)).astype(np.int64)
+            limits = sided_limits(forecast.limits, level, alternative, (0, forecast.size)).astype(np.int64)
             table = dict(zip(INTERVAL_COLUMNS, [forecast.expected(), *limits.T], strict=True))
         return pd.DataFrame(table, index=pd.Index(forecast.horizons, name="horizon"))
 
@@ -528,7 +528,9 @@ class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricU
         """
         fit, model = self._fitted, self._model
         named = read_labels(labels, model)
-        shares = [settings.share(share, "quantiles") for share in settings.points(quantiles, "quantiles")]
+        proportions = [
+            settings.proportion(proportion, "quantiles") for proportion in settings.points(quantiles, "quantiles")
+        ]
         inputs = model.design.inputs
         if X is not None and not inputs:
             raise ValueError("This model has no covariates, so leave `X` out.")
@@ -538,18 +540,20 @@ class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricU
             raise ValueError(f"The page's lives are for one row of `X`, and it has {len(table.index)}.")
 
         notes: list[Note] = []
-        with working("Report", notes):
+        with computing("Report", notes):
             lines = [shape_line(model, fit.alpha)]
             lives = life_lines(
-                model, shares, X, fit.alpha, f", {time_unit}" if settings.text(time_unit, "time_unit") else ""
+                model, proportions, X, fit.alpha, f", {time_unit}" if settings.text(time_unit, "time_unit") else ""
             )
             if inputs:
                 lines.append(
-                    Line("At " + ", ".join(f"{named.get(name, name)} {show(table[name].iloc[0])}" for name in inputs))
+                    ReportLine(
+                        "At " + ", ".join(f"{named.get(name, name)} {show(table[name].iloc[0])}" for name in inputs)
+                    )
                 )
                 lines += [line._replace(label=f"  {line.label}") for line in lives]
                 effects = term_lines(model, self._table(self._limits(fit.alpha)), LIFE_RATIO, named)
-                lines += [Line("Life ratios"), *(line._replace(label=f"  {line.label}") for line in effects)]
+                lines += [ReportLine("Life ratios"), *(line._replace(label=f"  {line.label}") for line in effects)]
             else:
                 lines += lives
 
@@ -565,7 +569,7 @@ class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricU
 
     def _curves(self, quantity: str, at: Any, X: Any, ci_show: bool, label: Any) -> list[tuple[Any, pd.DataFrame]]:
         """Return a label and a frame for each row of covariates."""
-        with working("Limits"):
+        with computing("Limits"):
             model = QuantityModel(self._model, quantity, at, X, "times")
             limits = [model.limits(self._fitted.alpha, range(len(model.names)))] if ci_show else []
             values = np.column_stack([model.estimate, *limits])
@@ -661,13 +665,14 @@ class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricU
         )
         if label is None and self._fitted.label != self._default_label:
             label = self._fitted.label
-        shown: list[Table | None] = [None]
+        shown: list[InputTable | None] = [None]
         names = [f"fit, with {percent(self._fitted.alpha)} limits" if ci_show else "fit"] if label is None else [label]
         if design.inputs:
             distinct = pd.concat(rows, ignore_index=True).drop_duplicates(ignore_index=True)
-            shown = [Table(distinct.iloc[[i]]) for i in range(len(distinct))]
+            shown = [InputTable(distinct.iloc[[i]]) for i in range(len(distinct))]
             names = [
-                own if label is None else f"{label}: {own}" for own in legend_labels(Table(distinct), design.inputs)
+                own if label is None else f"{label}: {own}"
+                for own in legend_labels(InputTable(distinct), design.inputs)
             ]
 
         lines = []
@@ -716,7 +721,7 @@ class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricU
         in_use = [settings.number(conditions.pop(stress), "use")] if conditions else []
         ends = np.append(tested[stress].to_numpy(float), in_use)
         stresses = np.linspace(ends.min(), ends.max(), _STRESSES)
-        shares = settings.points(quantiles, "quantiles")
+        proportions = settings.points(quantiles, "quantiles")
         others = [name for name in inputs if name != stress]
         groups = [own for _, own in tested.groupby(others, observed=True)] if others else [tested]
         levels = [{name: group[name].iloc[0] for name in others} for group in groups]
@@ -728,13 +733,13 @@ class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricU
         for group, level, style in zip(groups, levels, _plots.each_style(kwargs, len(groups)), strict=True):
             rows = {name: [level[name]] * len(stresses) for name in others} | {stress: stresses}
             lives = {}
-            for i, share in enumerate(shares):
-                curves = self._curves("quantile", share, rows, ci_show and not i, None)
-                lives[f"B{100 * share:g} life"] = np.vstack([table for _, table in curves])
-            words = [*([] if label is None else [label]), *(f"{name}={level[name]}" for name in others)]
+            for i, proportion in enumerate(proportions):
+                curves = self._curves("quantile", proportion, rows, ci_show and not i, None)
+                lives[f"B{100 * proportion:g} life"] = np.vstack([table for _, table in curves])
+            description = [*([] if label is None else [label]), *(f"{name}={level[name]}" for name in others)]
             times, is_failed = (group.index.get_level_values(name).to_numpy() for name in ("time", "failed"))
             points = [np.array([group[stress][marked], times[marked]]) for marked in (is_failed, ~is_failed)]
-            _plots.life_stress(ax, "".join(f"{own}, " for own in words), stresses, lives, points, **style)
+            _plots.life_stress(ax, "".join(f"{own}, " for own in description), stresses, lives, points, **style)
         for value in in_use:
             ax.axvline(value, **_plots.GUIDE)
         _plots.ratio_scale(ax, "y")
@@ -799,7 +804,7 @@ class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricU
     @numerical
     def predict_percentile(self, X: Any = None, *, p: float = 0.5) -> pd.Series:
         """Return, for each row of covariates, the time at which the share `p` survives."""
-        model = QuantityModel(self._model, "quantile", 1 - settings.share(p, "p"), X)
+        model = QuantityModel(self._model, "quantile", 1 - settings.proportion(p, "p"), X)
         return pd.Series(model.estimate, index=model.table.index)
 
     def predict_median(self, X: Any = None) -> pd.Series:
@@ -838,7 +843,7 @@ class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricU
         return drawn
 
 
-left_to_lifelines(
+mark_unavailable(
     ParametricLRFitter,
     "conditional_time_to_event_ confidence_interval_cumulative_density_ confidence_interval_cumulative_hazard_ "
     "confidence_interval_density_ confidence_interval_hazard_ confidence_interval_survival_function_ "

@@ -13,7 +13,7 @@ from elsurv._errors import NotEstimableError, UnsupportedError
 from elsurv._inference import corrections
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.groups import GroupCounts, repeat_labels
-from elsurv._inference.model import Model, Outcome
+from elsurv._inference.model import ConstrainedFit, Model
 from elsurv._parametric.joint import Joint, Smooth
 from elsurv._parametric.model import ParametricModel
 from elsurv._parametric.modified_root import solve_for_modified_root
@@ -96,15 +96,15 @@ class JointQuantity(Model):
         """At the origin, survival is 1 by definition."""
         return np.asarray((self.targets.at[rows] > (self.counts.landmark or 0)) | (not self.is_survival))
 
-    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         rows = np.asarray(which)
         value = float(np.log(-np.log(theta[0]) if self.is_survival else theta[0]))
         value = value if self._is_moving(rows)[0] or theta[0] == 1 else math.nan
         return self._outcome(self.targets.take(rows), value)
 
-    def _outcome(self, target: Smooth, value: float) -> Outcome:
+    def _outcome(self, target: Smooth, value: float) -> ConstrainedFit:
         statistic, phi = self._test(target, value)
-        return Outcome(
+        return ConstrainedFit(
             statistic, self.parts.constrained(phi) if statistic < math.inf else {"parameter": [], "value": []}
         )
 
@@ -177,9 +177,9 @@ class TwoPopulations(Ratio):
     """The ratio of one quantile in two groups, each with its own shape and scale."""
 
     def __init__(
-        self, models: Mapping[Any, ParametricModel], share: float, counts: GroupCounts, calibration: Calibration
+        self, models: Mapping[Any, ParametricModel], proportion: float, counts: GroupCounts, calibration: Calibration
     ) -> None:
-        self.share = share
+        self.proportion = proportion
         for label, model in models.items():
             if not model.fewest_events and not model.sigma_known:
                 raise NotEstimableError(
@@ -188,9 +188,9 @@ class TwoPopulations(Ratio):
                 )
         if not any(counts.events):
             raise NotEstimableError("There are no failures in either group, so the ratio of their lives is undefined.")
-        at = np.array([-math.log1p(-share)])
+        at = np.array([-math.log1p(-proportion)])
         own = [Targets(model.time_scale.log_remaining_life, 1, np.ones((1, 1)), at) for model in models.values()]
-        super().__init__(Parts(models, "group", calibration), own, f"quantile({share:.12g})", counts)
+        super().__init__(Parts(models, "group", calibration), own, f"quantile({proportion:.12g})", counts)
 
     def shape_ratio(self) -> Ratio:
         if self.models[0].sigma_known:
@@ -203,7 +203,7 @@ class TwoPopulations(Ratio):
         own = "" if self.models[0].sigma_known else ", with each group's own shape"
         shapes = ", ".join(f"{1 / model.sigma:.4g} in group {label}" for label, model in self.parts.models.items())
         counted = ", counted from the landmark" if time_zero(self.counts.landmark) else ""
-        estimand = ("estimand", f"ratio of the B{100 * self.share:.10g} lives{counted}")
+        estimand = ("estimand", f"ratio of the B{100 * self.proportion:.10g} lives{counted}")
         return [
             estimand,
             ("likelihood", law + own),

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from elsurv._data import bounds, columns
-from elsurv._data.calls import Call
-from elsurv._data.columns import Table
+from elsurv._data.calls import FitArguments
+from elsurv._data.columns import InputTable
 from elsurv._data.design import Design, no_covariates, standardise, uncoded_covariates
 from elsurv._data.sample import Sample
 from elsurv._data.subjects import check_one_event_each
@@ -144,7 +144,7 @@ def refuse_failures_at_zero(failed_by: Array, durations: Any, name: str = "durat
         )
 
 
-def read_lifetimes(call: Call, landmark: float | None, censoring: str, upper_bound: Any = None) -> Lifetimes:
+def read_lifetimes(call: FitArguments, landmark: float | None, censoring: str, upper_bound: Any = None) -> Lifetimes:
     """Read rows whose `censoring` is "right", "left" or "interval". For intervals, durations are lower bounds."""
     if landmark is not None and censoring != "right":
         raise UnsupportedError(
@@ -192,7 +192,7 @@ def _levels(covariates: Any, design: Design, sample: Sample) -> Levels | None:
     if len(first) > MOST_LEVELS:
         return None
     table = uncoded_covariates(covariates, "X")
-    given = table.to_pandas(design.inputs).iloc[sample.places_of(first)].reset_index(drop=True)
+    given = table.to_pandas(design.inputs).iloc[sample.input_rows(first)].reset_index(drop=True)
     order = given.sort_values(design.inputs).index.to_numpy()
     return Levels(given.iloc[order], np.argsort(order)[codes])
 
@@ -207,7 +207,7 @@ class Standardised(NamedTuple):
     jacobian: float
     """What turns the log-likelihood of standardised log time into that of time."""
 
-    def rows(self, design: Design, table: Table) -> Array:
+    def rows(self, design: Design, table: InputTable) -> Array:
         """Return new covariate rows as the model sees them."""
         return self.standardised(design.rows(table))
 

@@ -13,7 +13,7 @@ from elsurv._errors import FewEventsWarning, NotEstimableError, UnboundedWarning
 from elsurv._inference import corrections, exact
 from elsurv._inference.calibration import Calibration, Exact, NoFailures
 from elsurv._inference.coefficients import CoefficientModel
-from elsurv._inference.model import Outcome
+from elsurv._inference.model import ConstrainedFit
 from elsurv._parametric.families import FAMILIES
 from elsurv._parametric.histories import Histories
 from elsurv._parametric.lifetimes import Lifetimes, fit_lifetimes
@@ -135,7 +135,7 @@ class ParametricModel(CoefficientModel):
             : len(self.names)
         ]
 
-    def outcome(self, statistic: float, phi: Array, target: Targets | None) -> Outcome:
+    def outcome(self, statistic: float, phi: Array, target: Targets | None) -> ConstrainedFit:
         """Label a constrained fit. `target` is the one quantity that was fixed, if only one was."""
         if self.has_modified_root and target is not None:
             statistic = self.adjusted.statistic(target, statistic, phi)
@@ -144,7 +144,7 @@ class ParametricModel(CoefficientModel):
             subjects = data.sample.counts @ data.is_informative() if self.histories is None else self.histories.subjects
             statistic /= corrections.joint_test_factor(len(self.names), float(subjects), self.fewest_events)
         shown = len(self.names) * (statistic < math.inf)
-        found = Outcome(statistic, {"parameter": self.names[:shown], "value": self.parameters(phi)[:shown]})
+        found = ConstrainedFit(statistic, {"parameter": self.names[:shown], "value": self.parameters(phi)[:shown]})
         if self.poisson is None or statistic == math.inf:
             return found
         return self.poisson.test(found, self.fewest_events * np.exp(self.contours.maximum.phi[0] - phi[0]))
@@ -179,7 +179,7 @@ class ParametricModel(CoefficientModel):
             limits[is_sigma] = np.exp(self.target_limits(self.log_sigma, thresholds[0]))
         return limits
 
-    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         fixed = dict(zip(which, theta, strict=True))
         sigma = fixed.pop(self.size, None)
         own = list(fixed)

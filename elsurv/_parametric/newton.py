@@ -105,9 +105,9 @@ class Newton(NamedTuple):
                 break
             own = phi[active]
             step, nu_step, bordered = self._step(targets.take(active), own, nu[active], goal[active], on_level)
-            share = self._share_allowed(own, step)
-            step = step * share[:, None]
-            nu[active] += nu_step * share
+            proportion = self._share_allowed(own, step)
+            step = step * proportion[:, None]
+            nu[active] += nu_step * proportion
 
             length = ((step @ self.information) * step).sum(axis=1)
             if self.is_flat:  # The maximum's information does not see a step along the flat direction.

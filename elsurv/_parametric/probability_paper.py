@@ -33,9 +33,14 @@ def _turnbull(lower: Array, upper: Array, counts: Array) -> tuple[Array, Array]:
     mass = np.full(len(ends), 1 / len(ends))
     for _ in range(100_000):
         running = np.append(0, np.cumsum(mass))
-        share = counts / (running[stop] - running[first]) / counts.sum()
+        proportion = counts / (running[stop] - running[first]) / counts.sum()
         previous = mass
-        mass = mass * np.cumsum(np.bincount(first, share, len(ends) + 1) - np.bincount(stop, share, len(ends) + 1))[:-1]
+        mass = (
+            mass
+            * np.cumsum(np.bincount(first, proportion, len(ends) + 1) - np.bincount(stop, proportion, len(ends) + 1))[
+                :-1
+            ]
+        )
         if np.abs(mass - previous).max() < _SETTLED:
             shown = np.isfinite(ends) & (mass > 1e-3 / counts.sum())
             return ends[shown], np.cumsum(mass)[shown]

@@ -7,7 +7,7 @@ from typing import Any, get_args
 import numpy as np
 
 from elsurv._data import columns, settings
-from elsurv._inference.model import Model, Outcome
+from elsurv._inference.model import ConstrainedFit, Model
 from elsurv._parametric.families import LogLogistic
 from elsurv._parametric.model import ParametricModel
 from elsurv._parametric.quantities import Targets
@@ -55,7 +55,7 @@ class QuantityModel(Model):
     def _working_scale(self, argument: str) -> tuple[Callable[[Array, Array, Array], Array], Array]:
         scale, places = self.time_scale, self.places
         if self.quantity == "quantile":
-            return scale.log_quantile, -np.log1p([-settings.share(share, argument) for share in places])
+            return scale.log_quantile, -np.log1p([-settings.proportion(proportion, argument) for proportion in places])
         if self.quantity in ("mean", "scale"):
             return scale.log_mean if self.quantity == "mean" else scale.log_scale, places
         origin = self.origin
@@ -103,7 +103,7 @@ class QuantityModel(Model):
             values[:, 1] += np.inf if largest >= 1 else 0  # The mean is infinite from sigma = 1.
         return self._to_user(values)[:, :: -1 if self.quantity == "survival" else 1]
 
-    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         (value,) = self._to_working(theta)
         contours = self.parent.contours
         if not self.moving[0] or np.isnan(value):

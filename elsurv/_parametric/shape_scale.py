@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from elsurv._inference.model import Model, Outcome
+from elsurv._inference.model import ConstrainedFit, Model
 from elsurv._parametric.model import ParametricModel
 from elsurv._types import Array, Facts
 
@@ -33,7 +33,7 @@ def as_fitted(name: str, value: Any) -> Any:
         return 1 / positive if name == "shape" else np.log(positive)
 
 
-class UsualParameters(Model):
+class ShapeScale(Model):
     """The `parent`, with the parameters that some `usual` names stand for transformed, and their limits too."""
 
     is_vector = True
@@ -69,7 +69,7 @@ class UsualParameters(Model):
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
         return np.sort(self.shown(self.parent.limits_at(thresholds, which), which), axis=1)
 
-    def constrain(self, theta: Array, which: Sequence[int]) -> Outcome:
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         pairs = zip(which, theta, strict=True)
         fitted = [as_fitted(self.usual[j], value) if j in self.usual else value for j, value in pairs]
         return self.parent.constrain(np.array(fitted), which)

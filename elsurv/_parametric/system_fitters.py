@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from elsurv._base.base_fitter import INTERVAL_COLUMNS, working
-from elsurv._base.inference import complement, run_test, sided
-from elsurv._base.parameter_fitter import Fitter
+from elsurv._base.base_fitter import INTERVAL_COLUMNS, computing
+from elsurv._base.inference import complement, run_test, sided_limits
+from elsurv._base.parameter_fitter import ParameterFitter
 from elsurv._data import settings
 from elsurv._data.columns import listed
 from elsurv._data.frames import takes_frames
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 M = TypeVar("M", bound=Model)
 
 
-class PartsFitter(Fitter[M]):
+class PartsFitter(ParameterFitter[M]):
     landmark: float | None
     calibration: CalibrationName
 
@@ -191,11 +191,13 @@ class FailureModesLRFitter(PartsFitter[FailureModes]):
         return dict(self._parts)
 
     def _interval(self, quantity: str, at: Any, alpha: float | None, alternative: Alternative) -> pd.DataFrame:
-        level = self._level(alpha)
+        level = self._alpha(alpha)
         argument = "quantile" if quantity == "quantile" else "times"
-        with working("Limits"):
+        with computing("Limits"):
             model = self._model.system(quantity, at, argument)
-            limits = sided(lambda own: model.limits(own, range(len(model.names))), level, alternative, model.bounds)
+            limits = sided_limits(
+                lambda own: model.limits(own, range(len(model.names))), level, alternative, model.bounds
+            )
             values = np.column_stack([model.estimate, limits])
         name = "quantile" if quantity == "quantile" else "timeline"
         index = None if at is None else pd.Index(settings.points(at, argument), name=name)
@@ -240,7 +242,7 @@ class FailureModesLRFitter(PartsFitter[FailureModes]):
         return run_test(model, theta, alternative)
 
     def _system_curve(self, ci_show: bool, times: Array) -> Array:
-        with working("Limits"):
+        with computing("Limits"):
             model = self._model.system("survival", times)
             limits = [model.limits(self._fitted.alpha, range(len(times)))] if ci_show else []
             return np.asarray(1 - np.column_stack([model.estimate, *limits]))
@@ -306,7 +308,7 @@ class TwoSampleParametricLRFitter(PartsFitter[TwoPopulations]):
     def _check_settings(self) -> None:
         super()._check_settings()
         settings.choice(self.distribution, "distribution", get_args(Distribution))
-        settings.share(self.quantile, "quantile")
+        settings.proportion(self.quantile, "quantile")
 
     def _sample(self, design: Any = None, **columns: Any) -> Sample:
         return read_groups(**columns, exactly_two=True, landmark=self.landmark)

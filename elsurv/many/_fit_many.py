@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from elsurv._base.parameter_fitter import Fitter
+from elsurv._base.parameter_fitter import ParameterFitter
 from elsurv._data import labels
 from elsurv._data.calls import OtherColumns
-from elsurv._data.columns import Table, as_table
+from elsurv._data.columns import InputTable, as_table
 from elsurv._data.design import Design, column_of, name_list
 from elsurv._data.sample import Sample
 from elsurv._data.subjects import first_and_last_rows
@@ -33,7 +33,7 @@ def _codes(key: pd.Series, name: str) -> Array:
     return labels.present(codes, levels)[0]
 
 
-def _read_keys(table: Table, by: Sequence[Any]) -> tuple[Array, dict[Any, pd.Series]]:
+def _read_keys(table: InputTable, by: Sequence[Any]) -> tuple[Array, dict[Any, pd.Series]]:
     """Return each row's problem, in the order of `by` with missing values last, and those columns."""
     if not by:
         raise ValueError("`by` must name a column, or a list of them. For a single fit, call the fitter's `fit`.")
@@ -41,10 +41,10 @@ def _read_keys(table: Table, by: Sequence[Any]) -> tuple[Array, dict[Any, pd.Ser
     if taken := [name for name in by if name in _COLUMNS or by.count(name) > 1]:
         raise ValueError(f"`by` names {taken[0]!r}, which the result would then have twice. Rename that column.")
     keys = dict(zip(by, found, strict=True))
-    problem, *others = (_codes(key, f"by[{name!r}]") for name, key in keys.items())
+    dataset, *others = (_codes(key, f"by[{name!r}]") for name, key in keys.items())
     for codes in others:
-        problem = pd.factorize(problem * (codes.max(initial=0) + 1) + codes, sort=True)[0]
-    return problem, keys
+        dataset = pd.factorize(dataset * (codes.max(initial=0) + 1) + codes, sort=True)[0]
+    return dataset, keys
 
 
 def _whole_if_possible(counts: Array) -> Array:
@@ -53,17 +53,17 @@ def _whole_if_possible(counts: Array) -> Array:
 
 def _counts(sample: Sample, count: int) -> tuple[Array, Array]:
     """Count each problem's subjects and events. Sampling weights are not counted."""
-    assert sample.problem is not None
+    assert sample.dataset is not None
     weight = None if sample.robust else sample.weight
     first = slice(None) if sample.subject is None else first_and_last_rows(replace(sample, group=None))[0]
-    subjects = np.bincount(sample.problem[first], None if weight is None else weight[first], count)
-    events = np.bincount(sample.problem, sample.event if weight is None else sample.event * weight, count)
+    subjects = np.bincount(sample.dataset[first], None if weight is None else weight[first], count)
+    events = np.bincount(sample.dataset, sample.event if weight is None else sample.event * weight, count)
     return _whole_if_possible(subjects), _whole_if_possible(events)
 
 
 @numerical
 def fit_many(
-    fitter: Fitter[Any],
+    fitter: ParameterFitter[Any],
     df: Any,
     duration_col: Any,
     event_col: Any = None,
@@ -134,17 +134,17 @@ def fit_many(
         given["robust"] = robust
 
     with collected_warnings() as cautions:
-        problem, keys = _read_keys(table, name_list(by))
+        dataset, keys = _read_keys(table, name_list(by))
         columns = frame_form_of(fitter).read(fitter, (table, duration_col), given, name_list(by))
         if formula is None and isinstance(fitter, ParametricLRFitter):
             del columns["X"]
         design = Design(formula)
-        sample = fitter._sample(**columns, design=design, problem=problem)
-        assert sample.problem is not None
-        count = int(problem.max()) + 1
+        sample = fitter._sample(**columns, design=design, dataset=dataset)
+        assert sample.dataset is not None
+        count = int(dataset.max()) + 1
         results = Results(fitter, count, theta, [*sample.groups, *design.names])
-        every_row = grouped(problem, count)
-        kept_rows = every_row if sample.problem is problem else grouped(sample.problem, count)
+        every_row = grouped(dataset, count)
+        kept_rows = every_row if sample.dataset is dataset else grouped(sample.dataset, count)
         subjects, events = _counts(sample, count)
 
         results.reference_levels = design.reference_levels()
@@ -157,7 +157,7 @@ def fit_many(
             is_left = results.solve(sample, design, kept_rows, is_wanted)
             if is_left.any():
                 if isinstance(others := columns.get("X"), OtherColumns):
-                    columns["X"] = others._replace(table=Table(others.table.to_pandas(design.inputs)))
+                    columns["X"] = others._replace(table=InputTable(others.table.to_pandas(design.inputs)))
                 results.one_at_a_time(columns, every_row, is_left)
 
         with progress("Fitting"):

@@ -9,15 +9,15 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from elsurv._base.base_fitter import Estimator
+from elsurv._base.base_fitter import BaseFitter
 from elsurv._data.calls import OtherColumns
-from elsurv._data.columns import Table
+from elsurv._data.columns import InputTable
 from elsurv._data.design import Design
 from elsurv._data.frames import FrameForm
 from elsurv._data.sample import Sample
 from elsurv._errors import NotConverged, NotEstimableError, UnsupportedError, collected_warnings, report_progress
-from elsurv._inference.batch import Posing, Solved
-from elsurv._segments import Segments, as_run, marked
+from elsurv._inference.batch import BatchResults, Posing
+from elsurv._segments import Segments, as_slice, true_indices
 from elsurv._types import Array
 from elsurv.reporting._progress import progress
 
@@ -31,7 +31,7 @@ _LARGER_THAN_A_BATCH = 12_000_000  # Bytes.
 _NO_ROWS = "No rows are left once those with no weight, no time at risk or an exit before the landmark are left out."
 
 
-def frame_form_of(fitter: Estimator[Any]) -> FrameForm:
+def frame_form_of(fitter: BaseFitter[Any]) -> FrameForm:
     form: FrameForm = type(fitter).fit.frame_form  # type: ignore[attr-defined]
     return form
 
@@ -50,49 +50,49 @@ class Fits(ABC):
         self._faults: list[Exception] = []
 
     @abstractmethod
-    def _read_solved(self, problems: Array, solved: Solved) -> None:
+    def _read_solved(self, datasets: Array, solved: BatchResults) -> None:
         """Keep the numbers of some problems that were posed together."""
 
     @abstractmethod
-    def _read_fitted(self, problem: int, fitter: Any) -> None:
+    def _read_fitted(self, dataset: int, fitter: Any) -> None:
         """Keep the numbers of one problem's own fit. Whatever may refuse it goes through `_attempt`."""
 
-    def refuse(self, problem: int, reason: str) -> None:
-        self.refused[problem] = True
-        self.notes[problem] = [reason]
+    def refuse(self, dataset: int, reason: str) -> None:
+        self.refused[dataset] = True
+        self.notes[dataset] = [reason]
 
-    def add_solved(self, problems: Array, solved: Solved) -> Array:
+    def add_solved(self, datasets: Array, solved: BatchResults) -> Array:
         """Take the results of a batch. Mark the problems that failed with the whole."""
-        if solved.problems is not None:
-            self._read_solved(problems, solved)
+        if solved.batch is not None:
+            self._read_solved(datasets, solved)
         if isinstance(solved.failure, UnsupportedError):
             raise solved.failure
         if solved.failure is not None:
-            return np.ones(len(problems), dtype=bool)
-        self.refused[problems] = solved.notes.refused
-        for i, notes in solved.notes.by_problem.items():
-            self.notes[int(problems[i])] = [note.text for note in notes]
-        return np.zeros(len(problems), dtype=bool)
+            return np.ones(len(datasets), dtype=bool)
+        self.refused[datasets] = solved.notes.refused
+        for i, notes in solved.notes.by_dataset.items():
+            self.notes[int(datasets[i])] = [note.text for note in notes]
+        return np.zeros(len(datasets), dtype=bool)
 
-    def _settings_for(self, problem: int) -> dict[str, Any]:
+    def _settings_for(self, dataset: int) -> dict[str, Any]:
         return copy.deepcopy(dict(self.fitter.get_params()))
 
-    def fit_alone(self, problem: int, columns: Mapping[str, Any]) -> None:
+    def fit_alone(self, dataset: int, columns: Mapping[str, Any]) -> None:
         """Fit a copy of the fitter to one problem."""
-        fitter = type(self.fitter)(**self._settings_for(problem))
-        self.refused[problem] = False
+        fitter = type(self.fitter)(**self._settings_for(dataset))
+        self.refused[dataset] = False
         with collected_warnings() as cautions, progress("Fitting"):
-            self._attempt(problem, lambda: fitter.fit(**columns))
-            if not self.refused[problem]:
-                self._read_fitted(problem, fitter)
-        if not self.refused[problem]:
-            self.notes[problem] = [caution.text for caution in cautions]
+            self._attempt(dataset, lambda: fitter.fit(**columns))
+            if not self.refused[dataset]:
+                self._read_fitted(dataset, fitter)
+        if not self.refused[dataset]:
+            self.notes[dataset] = [caution.text for caution in cautions]
 
-    def _attempt(self, problem: int, work: Callable[[], T]) -> T | None:
+    def _attempt(self, dataset: int, work: Callable[[], T]) -> T | None:
         try:
             return work()
         except (ValueError, NotConverged) as error:
-            self.refuse(problem, str(error))
+            self.refuse(dataset, str(error))
             if self._may_be_in_call(error):
                 self._faults.append(error.with_traceback(None))
             return None
@@ -118,13 +118,13 @@ class Fits(ABC):
 
     def _refuse_unfit(self, sample: Sample) -> Array:
         """Refuse the problems that have no rows, or nothing to compare. Mark those that have rows in every group."""
-        assert sample.problem is not None
+        assert sample.dataset is not None
         groups = max(len(sample.groups), 1)
-        arm = sample.problem if sample.group is None else sample.problem * groups + sample.group
+        arm = sample.dataset if sample.group is None else sample.dataset * groups + sample.group
         is_present = np.bincount(arm, minlength=self.count * groups).reshape(-1, groups) > 0
-        for problem in marked(~is_present[:, 0] | (is_present.sum(axis=1) < min(groups, 2))):
-            absent = f"There are no subjects{sample.where(int(is_present[problem].argmin()))}."
-            self.refuse(problem, absent if is_present[problem].any() else _NO_ROWS)
+        for dataset in true_indices(~is_present[:, 0] | (is_present.sum(axis=1) < min(groups, 2))):
+            absent = f"There are no subjects{sample.where(int(is_present[dataset].argmin()))}."
+            self.refuse(dataset, absent if is_present[dataset].any() else _NO_ROWS)
         return np.asarray(is_present.all(axis=1))
 
     def _together(
@@ -135,23 +135,23 @@ class Fits(ABC):
         wanted = is_wanted.nonzero()[0]
         has_failed = np.zeros(self.count, dtype=bool)
         for batch in Segments(members.sizes[wanted]).batches(BATCH):
-            problems = wanted[batch]
-            places, rows = members.take(problems)
-            own = replace(sample, problem=None).take(order[as_run(places)])
-            own = replace(own, problem=rows.owner, problems=len(problems))
+            datasets = wanted[batch]
+            places, rows = members.take(datasets)
+            own = replace(sample, dataset=None).take(order[as_slice(places)])
+            own = replace(own, dataset=rows.owner, n_datasets=len(datasets))
             with progress("Batch"):
-                has_failed[problems] = self.add_solved(problems, Solved(*posing(own), self.fitter._calibration()))
+                has_failed[datasets] = self.add_solved(datasets, BatchResults(*posing(own), self.fitter._calibration()))
             report_progress((batch[-1] + 1) / len(wanted))
         return has_failed
 
     def one_at_a_time(self, columns: Mapping[str, Any], grouping: Grouping, is_wanted: Array) -> None:
         def part(column: Any, rows: Array) -> Any:
             if isinstance(column, OtherColumns):
-                return column._replace(table=Table(column.table.native.iloc[rows]))
+                return column._replace(table=InputTable(column.table.native.iloc[rows]))
             return column.iloc[rows] if isinstance(column, pd.Series | pd.DataFrame) else column
 
         order, members = grouping
-        wanted = marked(is_wanted)
+        wanted = true_indices(is_wanted)
         for done, i in enumerate(wanted, 1):
             self.fit_alone(i, {name: part(column, order[members.slice(i)]) for name, column in columns.items()})
             report_progress(done / len(wanted))

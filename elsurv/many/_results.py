@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from elsurv._base.parameter_fitter import Fitter
+from elsurv._base.parameter_fitter import ParameterFitter
 from elsurv._data import settings
 from elsurv._data.columns import listed
 from elsurv._data.design import Design
 from elsurv._errors import Note, NotesWarning, warn
-from elsurv._inference.batch import Solved
+from elsurv._inference.batch import BatchResults
 from elsurv._inference.estimand import is_built_in
 from elsurv._k_sample import KSampleELFitter
-from elsurv._segments import marked
+from elsurv._segments import true_indices
 from elsurv._types import Array
 from elsurv.many._fits import Fits
 
@@ -27,7 +27,9 @@ class Results(Fits):
     A problem may lack some of the `optional` terms, as it does if it has no row with a covariate's level.
     """
 
-    def __init__(self, fitter: Fitter[Any], count: int, theta: Any = None, optional: Sequence[Any] = ()) -> None:
+    def __init__(
+        self, fitter: ParameterFitter[Any], count: int, theta: Any = None, optional: Sequence[Any] = ()
+    ) -> None:
         super().__init__(fitter, count)
         self.theta = theta.to_dict() if isinstance(theta, pd.Series) and theta.index.dtype.kind != "i" else theta
         self.theta = fitter._as_fitted(self.theta, optional)
@@ -59,18 +61,18 @@ class Results(Fits):
                 null[which] = values
         return null
 
-    def _read_solved(self, problems: Array, solved: Solved) -> None:
-        assert solved.problems is not None
-        names = solved.problems.names if self.only is None else solved.problems.names[:1]
-        for j, null in enumerate(self._null_values(names, solved.problems.no_effect).tolist()):
+    def _read_solved(self, datasets: Array, solved: BatchResults) -> None:
+        assert solved.batch is not None
+        names = solved.batch.names if self.only is None else solved.batch.names[:1]
+        for j, null in enumerate(self._null_values(names, solved.batch.no_effect).tolist()):
             numbers = self._numbers(names[j])
-            numbers[problems, :3] = solved.intervals(self.fitter.alpha, j)
-            numbers[problems, 3] = np.nan if np.isnan(null) else solved.p_values([j], theta=null)
-            if solved.problems.has_own_names:
-                for i in marked(~solved.notes.refused):
-                    self._own_names[int(problems[i]), names[j]] = solved.problems.name_of(i, j)
+            numbers[datasets, :3] = solved.intervals(self.fitter.alpha, j)
+            numbers[datasets, 3] = np.nan if np.isnan(null) else solved.p_values([j], theta=null)
+            if solved.batch.has_names_by_dataset:
+                for i in true_indices(~solved.notes.refused):
+                    self._own_names[int(datasets[i]), names[j]] = solved.batch.name_of(i, j)
 
-    def _read_fitted(self, problem: int, fitter: Any) -> None:
+    def _read_fitted(self, dataset: int, fitter: Any) -> None:
         model = fitter._model
         names = list(model.common_names) if self.only is None else [self.only]
         own_names = dict(zip(model.common_names, model.names, strict=True))
@@ -84,12 +86,12 @@ class Results(Fits):
                     continue
                 own = own_names[name]
                 p = np.nan if np.isnan(value) else fitter.test({own: value}).p_value
-                self._numbers(name)[problem] = *table.iloc[list(table.index).index(own)], p
+                self._numbers(name)[dataset] = *table.iloc[list(table.index).index(own)], p
                 if own != name:
-                    self._own_names[problem, name] = own
-            self._fitted_terms[problem] = [name for name in names if name not in rebased]
+                    self._own_names[dataset, name] = own
+            self._fitted_terms[dataset] = [name for name in names if name not in rebased]
 
-        self._attempt(problem, read_terms)
+        self._attempt(dataset, read_terms)
 
     def _against_another_level(self, model: Any) -> set[Any]:
         """Return the terms of one fit whose meaning has changed, because its rows lack a covariate's reference level.
@@ -113,21 +115,21 @@ class Results(Fits):
             return
         if given.get("reference_estimand") is not None or not all(map(is_built_in, parts)):
             return  # A user's own function may have any number of terms.
-        problems = np.flatnonzero(is_refused)
-        self.notes |= {problem: [] for problem in problems.tolist()}
+        datasets = np.flatnonzero(is_refused)
+        self.notes |= {dataset: [] for dataset in datasets.tolist()}
         for j, part in enumerate(parts):
             # With several groups, a list's terms are named "group: estimand", and one estimand's by the group alone.
             suffix = f": {part}" if isinstance(self.fitter, KSampleELFitter) else ""
             fitter = type(self.fitter)(**given | {"estimand": part})
             alone = Results(fitter, self.count, self._theta_of(j, len(parts), str(part), suffix), self.optional)
             fit(alone, is_refused)
-            found = problems[~alone.refused[problems]]
+            found = datasets[~alone.refused[datasets]]
             for term in list(alone.terms) if suffix else [str(part)]:
                 numbers = self._numbers(f"{term}{suffix}")
-                numbers[problems] = np.nan
+                numbers[datasets] = np.nan
                 numbers[found] = alone._numbers(term)[found]
-            for problem in problems.tolist():
-                self.notes[problem] += alone.notes.get(problem, [])
+            for dataset in datasets.tolist():
+                self.notes[dataset] += alone.notes.get(dataset, [])
             self.refused[found] = False
 
     def _theta_of(self, j: int, count: int, name: str, suffix: str) -> Any:
@@ -142,26 +144,26 @@ class Results(Fits):
         terms = list(self.terms)
         if not self._own_names:
             return pd.Index(terms, tupleize_cols=False).take(np.tile(np.arange(len(terms)), self.count))
-        names = [self._own_names.get((problem, term), term) for problem in range(self.count) for term in terms]
+        names = [self._own_names.get((dataset, term), term) for dataset in range(self.count) for term in terms]
         return pd.Index(names, tupleize_cols=False)
 
     def finish(self, cautions: Sequence[Note], noun: str) -> tuple[Array, Array]:
         """Return the (count, terms, 4) numbers and each problem's note. One warning has the input's `cautions` too."""
         self.check_call()
-        for problem, fitted in self._fitted_terms.items():
+        for dataset, fitted in self._fitted_terms.items():
             if absent := [term for term in self.terms if term not in fitted]:
-                self.notes[problem].append(
+                self.notes[dataset].append(
                     f"There is no term {listed(absent)}, as a group or a level has no rows. Without a covariate's "
                     "reference level, none of its other levels has an estimate."
                 )
         numbers = np.stack(list(self.terms.values()) or [self._numbers(None)], axis=1)
         numbers[self.refused] = np.nan
         notes = np.full(self.count, "", dtype=object)
-        for problem, texts in self.notes.items():
-            notes[problem] = " ".join(dict.fromkeys(texts))
+        for dataset, texts in self.notes.items():
+            notes[dataset] = " ".join(dict.fromkeys(texts))
 
         said = list(dict.fromkeys(caution.text for caution in cautions))
-        if noted := len(marked(notes != "")):
+        if noted := len(true_indices(notes != "")):
             refused = np.count_nonzero(self.refused)
             counts = f"Of {self.count:,} {noun}, {refused:,} have no result, and {noted - refused:,} have a warning."
             said.insert(0, f"{counts} See the column `note`.")
@@ -173,7 +175,7 @@ class Results(Fits):
 def check_fitter(fitter: Any) -> None:
     if isinstance(fitter, type):
         raise TypeError(f"`fitter` must be made first: write {fitter.__name__}(...).")
-    if not isinstance(fitter, Fitter):
+    if not isinstance(fitter, ParameterFitter):
         raise TypeError(
             f"`fitter` must be an elsurv fitter with a fixed list of components, not {type(fitter).__name__}. For "
             "points on a curve, use CensoredMeanELFitter with survival_at(t) or incidence_at(t, cause), "

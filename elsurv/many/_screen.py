@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.stats import false_discovery_control
 
-from elsurv._base.parameter_fitter import Fitter
-from elsurv._cox.batch import CoxProblems, CoxQuestion, stack
+from elsurv._base.parameter_fitter import ParameterFitter
+from elsurv._cox.batch import CoxBatch, CoxSpec, stack
 from elsurv._data import columns
 from elsurv._data.columns import as_column, as_table
 from elsurv._data.design import Design, uncoded_covariates
@@ -19,8 +19,8 @@ from elsurv._data.features import Features
 from elsurv._data.sample import Sample
 from elsurv._data.tables import Tables
 from elsurv._errors import UnsupportedError, collected_warnings, numerical, report_progress
-from elsurv._inference.batch import Posing, Solved
-from elsurv._segments import Segments, as_run, marked
+from elsurv._inference.batch import BatchResults, Posing
+from elsurv._segments import Segments, as_slice, true_indices
 from elsurv._types import Array
 from elsurv.many._fits import BATCH, frame_form_of
 from elsurv.many._results import NUMBERS, Results, check_fitter
@@ -47,11 +47,11 @@ class _Screen(ABC):
     def __init__(self, results: Results, given: dict[str, Any], stand_in: dict[str, Any], size: int) -> None:
         self.results = results
         self.design = Design()
-        sample = results.fitter._sample(**given | stand_in, design=self.design, problem=np.arange(size))
-        assert sample.problem is not None
+        sample = results.fitter._sample(**given | stand_in, design=self.design, dataset=np.arange(size))
+        assert sample.dataset is not None
         order = np.lexsort([sample.event, sample.time])
-        self.rows = sample.problem[order]
-        self.sample = replace(sample, problem=None, group=None).take(order)
+        self.rows = sample.dataset[order]
+        self.sample = replace(sample, dataset=None, group=None).take(order)
         self.posing = results.fitter._posing_for_many(self.sample, self.design)
         self.given = {name: _as_pandas(values) for name, values in given.items()}
 
@@ -60,29 +60,29 @@ class _Screen(ABC):
         return block
 
     @abstractmethod
-    def together(self, problems: Array, block: Array) -> Array:
+    def together(self, datasets: Array, block: Array) -> Array:
         """Solve for (rows, B) features at once, and mark those that are left to be fitted alone."""
 
     @abstractmethod
     def _with_feature(self, given: dict[str, Any], values: Array) -> dict[str, Any]:
         """Add a feature to the columns of a single fit."""
 
-    def alone(self, problem: int, values: Array) -> None:
+    def alone(self, dataset: int, values: Array) -> None:
         is_known = ~np.isnan(values)
         given = {name: column[is_known] for name, column in self.given.items()}
-        self.results.fit_alone(problem, self._with_feature(given, values[is_known]))
+        self.results.fit_alone(dataset, self._with_feature(given, values[is_known]))
 
     def _stacked(self, block: Array) -> tuple[Sample, Array]:
         """Return a sample in which each feature is a problem, with the rows that have it, and its value in each."""
         is_known = ~np.isnan(block.T)
         by_feature = Segments(is_known.sum(axis=1))
         sample = self.sample.take(np.broadcast_to(np.arange(len(block)), is_known.shape)[is_known])
-        return replace(sample, problem=by_feature.owner, problems=by_feature.count), block.T[is_known]
+        return replace(sample, dataset=by_feature.owner, n_datasets=by_feature.count), block.T[is_known]
 
-    def _solve(self, problems: Array, posing: Posing) -> Array:
+    def _solve(self, datasets: Array, posing: Posing) -> Array:
         with progress("Block"):
-            solved = Solved(*posing, self.results.fitter._calibration(), len(problems))
-            return self.results.add_solved(problems, solved)
+            solved = BatchResults(*posing, self.results.fitter._calibration(), len(datasets))
+            return self.results.add_solved(datasets, solved)
 
 
 class _AsGroups(_Screen):
@@ -100,10 +100,10 @@ class _AsGroups(_Screen):
         cut = np.where(has_many_values, ordered[each, last // 2], least[:, 0])
         return np.where(is_missing, np.nan, block > cut)
 
-    def together(self, problems: Array, block: Array) -> Array:
+    def together(self, datasets: Array, block: Array) -> Array:
         assert self.posing is not None
         sample, values = self._stacked(block)
-        return self._solve(problems, self.posing(replace(sample, group=values.astype(np.int8), groups=_GROUPS)))
+        return self._solve(datasets, self.posing(replace(sample, group=values.astype(np.int8), groups=_GROUPS)))
 
     def _with_feature(self, given: dict[str, Any], values: Array) -> dict[str, Any]:
         return given | {"groups": pd.Categorical.from_codes(values.astype(int), _GROUPS)}
@@ -129,31 +129,31 @@ class _AsCovariate(_Screen):
         return given | {"X": X}
 
     @functools.cached_property
-    def _shared(self) -> tuple[Tables, CoxQuestion]:
+    def _shared(self) -> tuple[Tables, CoxSpec]:
         """The tables and the risk sets, which serve every feature that has no missing value."""
         assert self.posing is not None
-        _, tables, question = self.posing(replace(self.sample, extra={"X": self.sample.extra["X"][:, 1:]}))
-        return tables, question._replace(stacked=stack(tables, question.settings.ties) if tables.events.any() else None)
+        _, tables, spec = self.posing(replace(self.sample, extra={"X": self.sample.extra["X"][:, 1:]}))
+        return tables, spec._replace(stacked=stack(tables, spec.settings.ties) if tables.events.any() else None)
 
-    def together(self, problems: Array, block: Array) -> Array:
+    def together(self, datasets: Array, block: Array) -> Array:
         assert self.posing is not None
         is_left = np.asarray(np.isnan(block).any(axis=0))
         complete, others = np.flatnonzero(~is_left), np.flatnonzero(is_left)
         if len(complete):
-            tables, question = self._shared
-            posing = CoxProblems, tables, question._replace(features=block[:, as_run(complete)])
-            is_left[complete] = self._solve(problems[complete], posing)
+            tables, spec = self._shared
+            posing = CoxBatch, tables, spec._replace(features=block[:, as_slice(complete)])
+            is_left[complete] = self._solve(datasets[complete], posing)
         if len(others):
             sample, values = self._stacked(block[:, others])
             sample.extra["X"][:, 0] = values
             # A refusal may be for a level of X that these rows lack, which their own fit leaves out.
             is_left[others] = (
-                self._solve(problems[others], self.posing(sample)) | self.results.refused[problems[others]]
+                self._solve(datasets[others], self.posing(sample)) | self.results.refused[datasets[others]]
             )
         return is_left
 
 
-def _kind_of_screen(fitter: Fitter[Any], given: dict[str, Any]) -> type[_AsGroups | _AsCovariate]:
+def _kind_of_screen(fitter: ParameterFitter[Any], given: dict[str, Any]) -> type[_AsGroups | _AsCovariate]:
     form = frame_form_of(fitter)
     arguments = set(form.stands_for.values())
     if not form.has_formula and "groups" not in arguments:
@@ -168,7 +168,7 @@ def _kind_of_screen(fitter: Fitter[Any], given: dict[str, Any]) -> type[_AsGroup
     return _AsCovariate if form.has_formula else _AsGroups
 
 
-def _refuse_unfit(problems: Array, block: Array, coded: Array, results: Results) -> Array:
+def _refuse_unfit(datasets: Array, block: Array, coded: Array, results: Results) -> Array:
     """Refuse the features that cannot be compared with anything, given their (rows, B) values. Mark the others."""
     least, greatest = np.fmin.reduce(block), np.fmax.reduce(block)
     is_unsplit = least == greatest if coded is block else np.fmin.reduce(coded) == np.fmax.reduce(coded)
@@ -179,14 +179,14 @@ def _refuse_unfit(problems: Array, block: Array, coded: Array, results: Results)
         "The feature is not split by its median, as one side has no subjects. Make it two groups.": is_unsplit,
     }
     for reason, has_fault in faults.items():
-        for problem in problems[has_fault & ~results.refused[problems]].tolist():
-            results.refuse(problem, reason)
-    return np.asarray(~results.refused[problems])
+        for dataset in datasets[has_fault & ~results.refused[datasets]].tolist():
+            results.refuse(dataset, reason)
+    return np.asarray(~results.refused[datasets])
 
 
 @numerical
 def screen(
-    fitter: Fitter[Any],
+    fitter: ParameterFitter[Any],
     durations: ArrayLike,
     events: ArrayLike | None,
     features: Any,
@@ -244,24 +244,24 @@ def screen(
         outcome = kind(results, given, len(table.table))
         subjects, deaths = np.zeros((2, results.count), dtype=np.int64)
 
-        for problems, whole in table.blocks(max(BATCH // len(table.table), 1)):
+        for datasets, whole in table.blocks(max(BATCH // len(table.table), 1)):
             coded = outcome.coded(whole)
             block = whole[outcome.rows]
             kept = block if coded is whole else coded[outcome.rows]
             is_known = ~np.isnan(block)
-            subjects[problems], deaths[problems] = is_known.sum(axis=0), is_known[outcome.sample.event].sum(axis=0)
-            is_left = _refuse_unfit(problems, block, kept, results)
+            subjects[datasets], deaths[datasets] = is_known.sum(axis=0), is_known[outcome.sample.event].sum(axis=0)
+            is_left = _refuse_unfit(datasets, block, kept, results)
             if outcome.posing is not None and is_left.any():
-                fit = as_run(is_left.nonzero()[0])
-                is_left[fit] = outcome.together(problems[fit], kept[:, fit])
-            for j in marked(is_left):
-                outcome.alone(problems[j], coded[:, j])
-                report_progress((problems[j] + 1) / results.count)
+                fit = as_slice(is_left.nonzero()[0])
+                is_left[fit] = outcome.together(datasets[fit], kept[:, fit])
+            for j in true_indices(is_left):
+                outcome.alone(datasets[j], coded[:, j])
+                report_progress((datasets[j] + 1) / results.count)
             if len(results.terms) > 1:
                 raise UnsupportedError(
                     "A screen has one result a feature, and this fitter has several.", "Screen each."
                 )
-            report_progress((problems[-1] + 1) / results.count)
+            report_progress((datasets[-1] + 1) / results.count)
 
     numbers, notes = results.finish(cautions, "features")
     found = pd.DataFrame(numbers[:, 0], table.index.copy(), NUMBERS)

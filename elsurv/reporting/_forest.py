@@ -74,8 +74,8 @@ def narrow(heading: str) -> str:
 
 def beneath(ax: "Axes", null: float, favours: Sequence[str], footnote: str) -> None:
     """Write, under the ticks, any words for the two sides of no effect, and under the axis's label any footnote."""
-    for words, side in zip(favours, (-1, 1), strict=False):
-        text = plain(narrow(f"← {words}" if side < 0 else f"{words}\u00a0→"))
+    for description, side in zip(favours, (-1, 1), strict=False):
+        text = plain(narrow(f"← {description}" if side < 0 else f"{description}\u00a0→"))
         where = (null, 0), (6 * side, -_BENEATH), ("data", "axes fraction"), "offset points"
         written = ax.annotate(text, *where, ha="right" if side < 0 else "left", va="top", annotation_clip=False)
         ax.xaxis.labelpad = max(ax.xaxis.labelpad, 10 + written.get_window_extent().height * 72 / ax.figure.dpi)

@@ -38,13 +38,13 @@ def _one_line(text: str) -> str:
 def frame_rows(frame: pd.DataFrame, decimals: int | None, infinite: str | None = None) -> list[list[str]]:
     """Format a frame's rows, each with its label first. `infinite` is the word for an infinite estimate or limit."""
     check_decimals(decimals)
-    words = [None if column == "-log2(p)" else infinite for column in frame]
+    description = [None if column == "-log2(p)" else infinite for column in frame]
     return [
         [
             show(name, digits=8),
             *(
                 "" if value is None else show(value, decimals, infinite=word)
-                for value, word in zip(row, words, strict=True)
+                for value, word in zip(row, description, strict=True)
             ),
         ]
         for name, *row in frame.itertuples(name=None)
@@ -134,8 +134,8 @@ class Page:
         )
 
     def markdown(self) -> str:
-        def text(words: str) -> str:
-            return "&emsp;" * indent_of(words) + _MARKDOWN.sub(r"\\\1", words.strip())
+        def text(description: str) -> str:
+            return "&emsp;" * indent_of(description) + _MARKDOWN.sub(r"\\\1", description.strip())
 
         def line(cells: Sequence[str]) -> str:
             shown = list(map(text, cells))

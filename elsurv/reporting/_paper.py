@@ -42,9 +42,9 @@ class Line(NamedTuple):
 def _rule(ax: "Axes", paper: Paper) -> None:
     from matplotlib import ticker
 
-    def forward(share: Any) -> Any:
+    def forward(proportion: Any) -> Any:
         with np.errstate(all="ignore"):
-            return paper.to_z(np.clip(share, 1e-12, 1 - 1e-12))
+            return paper.to_z(np.clip(proportion, 1e-12, 1 - 1e-12))
 
     def backward(z: Any) -> Any:
         with np.errstate(all="ignore"):
@@ -61,7 +61,7 @@ def _rule(ax: "Axes", paper: Paper) -> None:
 
     _plots.ratio_scale(ax)
     ax.set_yscale("function", functions=(forward, backward))
-    ax.yaxis.set(major_locator=Locator(), major_formatter=lambda share, _: f"{100 * share:g}")
+    ax.yaxis.set(major_locator=Locator(), major_formatter=lambda proportion, _: f"{100 * proportion:g}")
     ax.set(ylabel="percent failed", xlabel="time", title=f"{paper.name} probability paper")
     ax.grid(color="0.9", linewidth=0.6)
     ax.set_axisbelow(True)
@@ -71,11 +71,11 @@ def draw(ax: "Axes | None", paper: Paper, lines: Sequence[Line]) -> "Axes":
     """Draw some fits. Axes that are a sheet already keep their ruling, and grow to hold both the old and the new."""
     ax = _plots.axes(ax)
     failed = np.concatenate([_SHOWN, *(line.failed for line in lines)])
-    shares = paper.from_z(paper.to_z(np.array([failed.min(), failed.max()])) + _MARGINS)
+    proportions = paper.from_z(paper.to_z(np.array([failed.min(), failed.max()])) + _MARGINS)
     spanned = np.concatenate([own for line in lines for own in (line.time, line.span)])
     ends = np.array([spanned.min() / _WIDER, spanned.max() * _WIDER])
     if ax.get_yscale() == "function" and ax.lines:
-        shares, ends = np.append(shares, ax.get_ylim()), np.append(ends, ax.get_xlim())
+        proportions, ends = np.append(proportions, ax.get_ylim()), np.append(ends, ax.get_xlim())
     else:
         _rule(ax, paper)
 
@@ -87,7 +87,7 @@ def draw(ax: "Axes | None", paper: Paper, lines: Sequence[Line]) -> "Axes":
             ax.fill_between(times, limits[1], limits[0], color=drawn.get_color(), alpha=0.15, linewidth=0)
         if len(line.time):
             ax.plot(line.time, line.failed, "o", color=drawn.get_color(), markersize=4, zorder=3)
-    ax.set(xlim=(ends.min(), ends.max()), ylim=(shares.min(), shares.max()))
+    ax.set(xlim=(ends.min(), ends.max()), ylim=(proportions.min(), proportions.max()))
     _plots.clear_legend(ax)
     _plots.make_room(ax)
     return ax

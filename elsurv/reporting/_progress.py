@@ -19,7 +19,7 @@ class progress:
 
     def __init__(self, title: str) -> None:
         self.title = title
-        self.share = 0.0
+        self.proportion = 0.0
         self.bar: _Bar | None = None
         """Made only when it is due, since making one costs as much as a small fit."""
 
@@ -28,16 +28,16 @@ class progress:
         self.outer = progress_listener.get()
         self.token = progress_listener.set(self._update)
 
-    def _update(self, share: float | None) -> None:
+    def _update(self, proportion: float | None) -> None:
         if self.outer is not None:
             self.outer(None)
             return
-        if share is not None:
-            self.share = share
+        if proportion is not None:
+            self.proportion = proportion
         if self.bar is None and time.monotonic() >= self.due:
             self.bar = _Bar(desc=self.title, total=100, miniters=0, bar_format="{l_bar}{bar}| {elapsed}")
         if self.bar is not None:
-            self.bar.update(int(100 * self.share) - self.bar.n)
+            self.bar.update(int(100 * self.proportion) - self.bar.n)
 
     def __exit__(self, error: object, *details: object) -> None:
         progress_listener.reset(self.token)

@@ -14,7 +14,7 @@ from elsurv.reporting._page import Page
 from elsurv.reporting._printer import Printable
 
 
-class Values(NamedTuple):
+class NamedValues(NamedTuple):
     """A value for each of some components. A Series costs as much as a small test, so it is made only if wanted."""
 
     values: Array
@@ -47,7 +47,7 @@ class LikelihoodRatioResult(Printable, StatisticalResult):  # type: ignore[misc]
         self,
         statistic: float,
         p_value: float,
-        theta: Values,
+        theta: NamedValues,
         alternative: str,
         constrained: Mapping[str, Any] | Callable[[], Mapping[str, Any]],
         calibration: str,

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from elsurv._curves.quantile_model import QuantileProblems
+from elsurv._curves.quantile_model import QuantileBatch
 from elsurv._data.times import distinct_within
 from elsurv._errors import NotEstimableError, report_progress
-from elsurv._inference.batch import Notes, Problems
+from elsurv._inference.batch import BatchModel, Notes
 from elsurv._inference.calibration import Calibration, FewClusters
 from elsurv._inference.model import Model
-from elsurv._segments import Segments, marked
+from elsurv._segments import Segments, true_indices
 from elsurv._types import Array
 
 _GRID = 9  # Values that are tried, and as many of the estimates, before the best is refined.
@@ -25,7 +25,7 @@ _SINGULAR = 1e-9  # A correlation matrix with an eigenvalue below this has no in
 class Part(NamedTuple):
     """One component of some problems. The common value is sought for its logarithm if it `is_ratio`."""
 
-    problems: Problems
+    batch: BatchModel
     component: int
     is_ratio: bool
     clusters: Array | None
@@ -33,17 +33,17 @@ class Part(NamedTuple):
 
     @property
     def estimates(self) -> Array:
-        estimates = self.problems.estimate[:, self.component]
+        estimates = self.batch.estimate[:, self.component]
         return np.log(estimates) if self.is_ratio else estimates
 
     def statistics(self, value: float, as_chi2: bool) -> Array:
         report_progress()
-        count = len(self.problems.estimate)
+        count = len(self.batch.estimate)
         theta = np.full((count, 1), np.exp(value) if self.is_ratio else value)
         found = np.minimum(
-            self.problems.statistics(np.arange(count), np.full((count, 1), self.component), theta), _LARGEST
+            self.batch.statistics(np.arange(count), np.full((count, 1), self.component), theta), _LARGEST
         )
-        return np.minimum(found, list(map(self.problems.calibration.as_chi2, found.tolist()))) if as_chi2 else found
+        return np.minimum(found, list(map(self.batch.calibration.as_chi2, found.tolist()))) if as_chi2 else found
 
 
 class ModelPart(NamedTuple):
@@ -88,9 +88,9 @@ def _shared_clusters(parts: Sequence[Part]) -> tuple[Array, FewClusters] | None:
     influence = np.zeros((len(every), len(parts)))
     fitted = 0
     for column, part, clusters in zip(influence.T, parts, codes, strict=True):
-        law = part.problems.calibration
-        assert part.problems.cluster_influence is not None and isinstance(law, FewClusters)
-        column[every.searchsorted(clusters)] = part.problems.cluster_influence[:, part.component]
+        law = part.batch.calibration
+        assert part.batch.cluster_influence is not None and isinstance(law, FewClusters)
+        column[every.searchsorted(clusters)] = part.batch.cluster_influence[:, part.component]
         fitted = max(fitted, law.fitted)
     influence = np.nan_to_num(influence / np.linalg.norm(influence, axis=0))
     correlation = influence.T @ influence
@@ -121,26 +121,26 @@ def common_value_p(parts: Sequence[Part | ModelPart]) -> float:
             z = np.copysign(np.sqrt(squares), estimates - value)
             return float(squares.sum() if precision is None else z @ precision @ z)
 
-        least = _least(total, estimates, any(isinstance(part.problems, QuantileProblems) for part in batched))
+        least = _least(total, estimates, any(isinstance(part.batch, QuantileBatch) for part in batched))
         return law.p_value(least, range(len(estimates) - 1))
 
     p = p_value(Calibration(), as_chi2=True)
     return p if shared is None else max(p, p_value(shared[1], as_chi2=False))
 
 
-def equal_quantiles(arms: Sequence[QuantileProblems], name: str, notes: Notes) -> Array:
+def equal_quantiles(arms: Sequence[QuantileBatch], name: str, notes: Notes) -> Array:
     """Return each problem's p-value for one quantile in all its arms, from the least sum of their statistics.
 
     Each statistic is a step function, so the least sum is at an event time between the estimates.
     """
     estimates = np.hstack([arm.estimate for arm in arms])
-    problem = np.concatenate([arm.curves.times.segments.owner for arm in arms])
+    dataset = np.concatenate([arm.curves.times.segments.owner for arm in arms])
     times = np.concatenate([arm.curves.times.values for arm in arms])
-    order, is_first = distinct_within(problem, times)
-    problem, times = problem[order[is_first]], times[order[is_first]]
-    is_between = (times >= estimates.min(axis=1)[problem]) & (times <= estimates.max(axis=1)[problem])
-    between = Segments.of(problem[is_between], len(estimates))
-    for i in marked(between.sizes == 0):
+    order, is_first = distinct_within(dataset, times)
+    dataset, times = dataset[order[is_first]], times[order[is_first]]
+    is_between = (times >= estimates.min(axis=1)[dataset]) & (times <= estimates.max(axis=1)[dataset])
+    between = Segments.of(dataset[is_between], len(estimates))
+    for i in true_indices(between.sizes == 0):
         notes.refuse(i, NotEstimableError(f"No arm's {name} is reached, so there is nothing to compare."))
 
     tried = Segments(np.minimum(between.sizes, _COMMON_QUANTILES))

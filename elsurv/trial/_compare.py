@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from elsurv._data import labels, settings
-from elsurv._data.columns import Table, as_table, check_counts_are_used, listed
+from elsurv._data.columns import InputTable, as_table, check_counts_are_used, listed
 from elsurv._data.design import Design, column_of, columns_of, name_list
 from elsurv._data.sample import Sample, read_groups
 from elsurv._data.times import after
@@ -22,7 +22,7 @@ from elsurv.trial._report import GroupComparison, Names, Subgroup
 from elsurv.trial._subjects import Subjects, in_batches
 
 
-def _subgroups(table: Table, sample: Sample, by: Sequence[Any]) -> Iterator[Subgroup]:
+def _subgroups(table: InputTable, sample: Sample, by: Sequence[Any]) -> Iterator[Subgroup]:
     """Yield a subgroup, not yet analysed, for each value of each column."""
     for variable in by:
         codes, levels = labels.categories(column_of(table, variable, "by"), f"by[{variable!r}]", allow_missing=True)
@@ -158,7 +158,7 @@ def compare_groups(
         if calibration == "chi2":  # The published methods take the rows as independent, in every line of the report.
             sample = replace(sample, lacks_clusters=False)
         if adjusted_for is not None:  # Bad values are an error now, and not in the middle of the report.
-            Design().fit(Table(adjusted_for), "covariates", sample.extra["row"])
+            Design().fit(InputTable(adjusted_for), "covariates", sample.extra["row"])
         subgroups = list(_subgroups(table, sample, name_list(by)))
         if cause is not None and cause not in sample.causes:
             warn(
@@ -181,9 +181,15 @@ def compare_groups(
         ties=ties,
         firth=firth,
     )
-    words = settings.text(title, "title"), settings.text(time_unit, "time_unit")
+    description = settings.text(title, "title"), settings.text(time_unit, "time_unit")
     names = Names(
-        duration_col, group_col, weights_col, name_list(strata_col), name_list(by), isinstance(by, list | tuple), *words
+        duration_col,
+        group_col,
+        weights_col,
+        name_list(strata_col),
+        name_list(by),
+        isinstance(by, list | tuple),
+        *description,
     )
     for caution in cautions:
         warn(caution.kind, caution.cause, caution.remedy)

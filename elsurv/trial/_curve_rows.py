@@ -7,7 +7,7 @@ import numpy as np
 
 from elsurv import estimands
 from elsurv._curves.contrast import ContrastCurve
-from elsurv._curves.quantile_model import QuantileProblems, QuantileQuestion
+from elsurv._curves.quantile_model import QuantileBatch, QuantileSpec
 from elsurv._data.times import time_zero
 from elsurv._errors import UnsupportedError
 from elsurv._inference import corrections
@@ -15,9 +15,9 @@ from elsurv._inference.batch import Notes, Posing
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.groups import ONE_SAMPLE
 from elsurv._mean.adjusted import AdjustedModel
-from elsurv._mean.estimand_values import MeanQuestion
-from elsurv._mean.model import MeanProblems
-from elsurv._segments import marked
+from elsurv._mean.estimand_values import MeanSpec
+from elsurv._mean.model import MeanBatch
+from elsurv._segments import true_indices
 from elsurv._types import Array
 from elsurv.trial._common_value import ModelPart, Part, equal_quantiles
 from elsurv.trial._lines import Line, Row, Section
@@ -75,18 +75,18 @@ class CurveRows(Section):
             equality = self._begun(measure, times, "test", self.every)
             yield self.solved(equality) if measure in _MEANS else self._equal_quantiles(equality)
 
-    def _mean_question(self, line: Line, problems: Array) -> MeanQuestion:
+    def _mean_question(self, line: Line, datasets: Array) -> MeanSpec:
         comparison = self.comparison(line.kind, line.arms)
-        return MeanQuestion([_MEANS[line.measure]], comparison, causes=(1, 2), horizons=line.times[problems])
+        return MeanSpec([_MEANS[line.measure]], comparison, causes=(1, 2), horizons=line.times[datasets])
 
-    def posing(self, line: Line, problems: Array) -> Posing:
-        tables = self.subjects.tables(line.arms, problems, strata=line.kind == "stratified difference")
+    def posing(self, line: Line, datasets: Array) -> Posing:
+        tables = self.subjects.tables(line.arms, datasets, strata=line.kind == "stratified difference")
         if line.measure in _MEANS:
-            return MeanProblems, tables, self._mean_question(line, problems)
-        return QuantileProblems, tables, QuantileQuestion(_share(line), self.comparison(line.kind, line.arms))
+            return MeanBatch, tables, self._mean_question(line, datasets)
+        return QuantileBatch, tables, QuantileSpec(_share(line), self.comparison(line.kind, line.arms))
 
-    def _adjusted_model(self, line: Line, problem: int) -> AdjustedModel:
-        is_own = self.subjects.only(problem)
+    def _adjusted_model(self, line: Line, dataset: int) -> AdjustedModel:
+        is_own = self.subjects.only(dataset)
         sample = self.subjects.chosen(line.arms, is_own)
         design, x = self.coded_covariates(sample)
         return AdjustedModel(replace(sample, extra={"X": x}), self._mean_question(line, is_own), design, Calibration())
@@ -96,49 +96,49 @@ class CurveRows(Section):
             yield from super().parts(like, arm)
             return
         line = self.contrast(like, arm)
-        yield from (ModelPart(self._adjusted_model(line, problem)) for problem in marked(line.unrefused))
+        yield from (ModelPart(self._adjusted_model(line, dataset)) for dataset in true_indices(line.unrefused))
 
     def _adjusted(self, line: Line) -> Line:
         if self.subjects.sample.robust:
             line.notes.refuse(0, UnsupportedError("There is no adjusted difference with sampling weights or clusters."))
 
-        def numbers(problem: int) -> list[float]:
-            model = self._adjusted_model(line, problem)
+        def numbers(dataset: int) -> list[float]:
+            model = self._adjusted_model(line, dataset)
             p = model.p_value(model.statistic(np.zeros(1), [0]), [0])
             return [*model.estimate, *model.limits(line.two_sided_alpha(self.plan.alpha), [0])[0], p]
 
-        for problem in range(self.subjects.count):
-            line.numbers[problem] = line.notes.attempt(problem, numbers, problem) or np.nan
+        for dataset in range(self.subjects.count):
+            line.numbers[dataset] = line.notes.attempt(dataset, numbers, dataset) or np.nan
         return line
 
     def _equal_quantiles(self, line: Line) -> Line:
         if self.subjects.sample.cluster is not None:
             cause = f"There is no test that several {line.measure}s are equal when there are clusters."
             line.notes.refuse(0, UnsupportedError(cause))
-        if (problems := line.unrefused).any():
-            notes = Notes(int(problems.sum()))
-            question = QuantileQuestion(_share(line), ONE_SAMPLE)
+        if (datasets := line.unrefused).any():
+            notes = Notes(int(datasets.sum()))
+            spec = QuantileSpec(_share(line), ONE_SAMPLE)
             arms = [
-                QuantileProblems(self.subjects.tables([arm], problems), question, line.calibration, notes)
+                QuantileBatch(self.subjects.tables([arm], datasets), spec, line.calibration, notes)
                 for arm in self.every
             ]
-            line.numbers[problems, 3] = equal_quantiles(arms, line.measure, notes)
-            line.notes.take_over(notes, problems)
+            line.numbers[datasets, 3] = equal_quantiles(arms, line.measure, notes)
+            line.notes.take_over(notes, datasets)
             is_corrected = np.any([arm.is_corrected[:, 0] for arm in arms], axis=0)
-            line.corrections[problems] = np.where(is_corrected, corrections.PSEUDO_EVENTS, "")
+            line.corrections[datasets] = np.where(is_corrected, corrections.PSEUDO_EVENTS, "")
         return line
 
     def _maximal(self, arm: int) -> Line:
         line = self.line("maximal", self.no_time, "test" if len(self.groups) == 2 else "pairwise test", [0, arm])
         side, line.side = line.side, "two-sided"  # Its one-sided p-value is not half of the other.
 
-        def p_value(problem: int) -> float:
+        def p_value(dataset: int) -> float:
             curve = ContrastCurve(
-                self.subjects.chosen(line.arms, self.subjects.only(problem)), "difference", line.calibration
+                self.subjects.chosen(line.arms, self.subjects.only(dataset)), "difference", line.calibration
             )
-            line.corrections[problem] = curve.calibration.correction
+            line.corrections[dataset] = curve.calibration.correction
             return curve.maximum(curve.window(None, None), side).p
 
-        for problem in marked(line.unrefused):
-            line.numbers[problem, 3] = line.notes.attempt(problem, p_value, problem)
+        for dataset in true_indices(line.unrefused):
+            line.numbers[dataset, 3] = line.notes.attempt(dataset, p_value, dataset)
         return line

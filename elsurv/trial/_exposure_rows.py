@@ -6,19 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from elsurv._cox.batch import CoxProblems, CoxQuestion
+from elsurv._cox.batch import CoxBatch, CoxSpec
 from elsurv._cox.rows import CoxSettings
-from elsurv._curves.quantile_model import QuantileProblems, QuantileQuestion
+from elsurv._curves.quantile_model import QuantileBatch, QuantileSpec
 from elsurv._data.sample import Sample
 from elsurv._data.subjects import check_recurrent_events_have_clusters, check_subjects_are_named, one_row_each
 from elsurv._data.tables import count
 from elsurv._data.times import time_zero
 from elsurv._errors import NotEstimableError, UnboundedWarning, UnsupportedError
-from elsurv._hazard.model import HazardProblems
-from elsurv._hazard.rows import HazardQuestion
+from elsurv._hazard.model import HazardBatch
+from elsurv._hazard.rows import HazardSpec
 from elsurv._inference.batch import Posing
 from elsurv._inference.groups import ONE_SAMPLE
-from elsurv._segments import marked
+from elsurv._segments import true_indices
 from elsurv._types import Array
 from elsurv.trial._lines import Line, Row, Section
 from elsurv.trial._plan import COUNTS
@@ -55,8 +55,8 @@ class FollowUp(Section):
         lengths = replace(sample, time=sample.time - start, cause=~sample.event, entry=None, landmark=None)
         return Subjects(replace(lengths, recurs=False), None)
 
-    def posing(self, line: Line, problems: Array) -> Posing:
-        return QuantileProblems, self._reversed.tables(line.arms, problems), QuantileQuestion(0.5, ONE_SAMPLE)
+    def posing(self, line: Line, datasets: Array) -> Posing:
+        return QuantileBatch, self._reversed.tables(line.arms, datasets), QuantileSpec(0.5, ONE_SAMPLE)
 
     def lines(self, measure: str, tau: Array) -> Iterator[Line]:
         check = functools.partial(check_subjects_are_named, result="The length of follow-up", strict=True)
@@ -64,11 +64,13 @@ class FollowUp(Section):
             line = self.line(measure, self.no_time, "arm", [arm])
             self.refuse_unless(line, check)
             self.solved(line)
-            for problem in marked(~line.notes.refused):  # The curve's own warnings would call the censorings events.
-                line.notes.by_problem.pop(problem, None)
-                if np.isinf(line.numbers[problem, 0]):
+            for dataset in true_indices(
+                ~line.notes.refused
+            ):  # The curve's own warnings would call the censorings events.
+                line.notes.by_dataset.pop(dataset, None)
+                if np.isinf(line.numbers[dataset, 0]):
                     cause = "Too few subjects are censored for the median follow-up to be reached."
-                    line.notes.warn(problem, UnboundedWarning, cause)
+                    line.notes.warn(dataset, UnboundedWarning, cause)
             yield line
 
 
@@ -91,10 +93,10 @@ class Rates(Section):
     def _pooled(self) -> Subjects:
         events, at_risk = self.subjects.events, self._units * self.subjects.person_time
         weights = np.stack([at_risk - events, events])
-        failed, problem, group = (weights > 0).nonzero()
+        failed, dataset, group = (weights > 0).nonzero()
         count = self.subjects.count
         sample = Sample(np.ones(len(group)), failed > 0, weight=weights[weights > 0], group=group, groups=self.groups)
-        return Subjects(replace(sample, problem=problem if count > 1 else None, problems=count), None)
+        return Subjects(replace(sample, dataset=dataset if count > 1 else None, n_datasets=count), None)
 
     def _begun(self, kind: str, arms: Sequence[int]) -> Line:
         line = self.line("rate", self.no_time, kind, arms, "chi2")
@@ -103,22 +105,22 @@ class Rates(Section):
         if self.subjects.sample.robust:
             cause = "Poisson limits for a rate do not hold with sampling weights or clusters. The average hazard's do."
             line.notes.refuse(0, UnsupportedError(cause))
-        for problem in marked((self.subjects.person_time[:, arms] == 0).any(axis=1)):
-            line.notes.refuse(problem, NotEstimableError("An arm has no time at risk, and so no rate."))
+        for dataset in true_indices((self.subjects.person_time[:, arms] == 0).any(axis=1)):
+            line.notes.refuse(dataset, NotEstimableError("An arm has no time at risk, and so no rate."))
         return line
 
     def contrast(self, like: Row, arm: int) -> Line:
         return self._begun(like.kind, [0, arm])
 
-    def posing(self, line: Line, problems: Array) -> Posing:
+    def posing(self, line: Line, datasets: Array) -> Posing:
         if line.kind in ("ratio", "test"):
-            sample = self._pooled.chosen(line.arms, problems)
+            sample = self._pooled.chosen(line.arms, datasets)
             is_in_arm = np.eye(len(line.arms))[sample.group, 1:]
             tables = count(replace(sample, group=None, groups=(), extra={"X": is_in_arm}), with_rows=True)
-            return CoxProblems, tables, CoxQuestion(list(map(str, sample.groups[1:])), CoxSettings("breslow"))
+            return CoxBatch, tables, CoxSpec(list(map(str, sample.groups[1:])), CoxSettings("breslow"))
         per_unit = [functools.partial(np.full_like, fill_value=self._units)]
-        question = HazardQuestion(per_unit, per_unit, self.comparison(line.kind, line.arms))
-        return HazardProblems, self._pooled.tables(line.arms, problems), question
+        spec = HazardSpec(per_unit, per_unit, self.comparison(line.kind, line.arms))
+        return HazardBatch, self._pooled.tables(line.arms, datasets), spec
 
     def lines(self, measure: str, tau: Array) -> Iterator[Line]:
         lines = [self.solved(self._begun("arm", [arm])) for arm in self.every]

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from elsurv import estimands
-from elsurv._cox.batch import CoxProblems, CoxQuestion
+from elsurv._cox.batch import CoxBatch, CoxSpec
 from elsurv._cox.checks import CoxChecks
 from elsurv._cox.model import CoxModel
 from elsurv._cox.rows import CoxSettings
@@ -16,11 +16,11 @@ from elsurv._data.settings import redundant_columns
 from elsurv._data.subjects import check_recurrent_events_have_clusters
 from elsurv._data.tables import count
 from elsurv._errors import NotEstimableError, UnsupportedError
-from elsurv._hazard.model import HazardProblems
-from elsurv._hazard.rows import HazardQuestion
-from elsurv._inference.batch import Notes, Posing, Raising, Solved
+from elsurv._hazard.model import HazardBatch
+from elsurv._hazard.rows import HazardSpec
+from elsurv._inference.batch import BatchResults, Notes, Posing, RaisingNotes
 from elsurv._inference.calibration import Calibration
-from elsurv._segments import marked
+from elsurv._segments import true_indices
 from elsurv._types import Array
 from elsurv.trial._common_value import ModelPart, Part
 from elsurv.trial._lines import Line, Row, Section
@@ -40,7 +40,7 @@ class RankTests(Section):
 
     def __init__(self, subjects: Subjects, plan: Plan) -> None:
         super().__init__(subjects, plan)
-        self._scores: dict[tuple[int, ...], Solved] = {}
+        self._scores: dict[tuple[int, ...], BatchResults] = {}
         """The small-sample log-rank problems of some arms, which the classical test shares."""
 
     def lines(self, measure: str, tau: Array) -> Iterator[Line]:
@@ -49,41 +49,41 @@ class RankTests(Section):
         if len(self.groups) > 2 and measure != "combined":
             yield from (test(measure, "pairwise test", [0, arm]) for arm in self.every[1:])
 
-    def _solved(self, line: Line, problems: Array, calibration: Calibration) -> Solved:
-        tables = self.subjects.tables(line.arms, problems, strata=True, competing=False)
+    def _solved(self, line: Line, datasets: Array, calibration: Calibration) -> BatchResults:
+        tables = self.subjects.tables(line.arms, datasets, strata=True, competing=False)
         # With no correction, two arms hold their jumps of 1 fixed, as their own fitter does.
         is_pair = len(line.arms) == 2 and not calibration.allows_correction
         comparison = self.comparison("difference" if is_pair else "test", line.arms, ranks=True)
         weights = _RANK_WEIGHTS[line.measure]
-        return Solved(HazardProblems, tables, HazardQuestion(weights, weights, comparison), calibration)
+        return BatchResults(HazardBatch, tables, HazardSpec(weights, weights, comparison), calibration)
 
     def _likelihood_ratio(self, measure: str, kind: str, arms: Sequence[int]) -> Line:
         line = self.line(measure, self.no_time, kind, arms)
         if measure == "combined":
             line.side = "two-sided"
         line.scores = np.zeros(self.subjects.count)
-        if (problems := line.unrefused).any():
-            solved = self._solved(line, problems, line.calibration)
+        if (datasets := line.unrefused).any():
+            solved = self._solved(line, datasets, line.calibration)
             if measure == "logrank" and line.calibration.allows_correction:
                 self._scores[tuple(arms)] = solved
-            line.numbers[problems, 3] = solved.p_values()
-            if solved.problems is not None:
-                line.scores[problems] = solved.problems.estimate[:, 0]
-            line.take_over(problems, solved.problems, solved.notes)
+            line.numbers[datasets, 3] = solved.p_values()
+            if solved.batch is not None:
+                line.scores[datasets] = solved.batch.estimate[:, 0]
+            line.take_over(datasets, solved.batch, solved.notes)
         return line
 
     def _classical(self, measure: str, kind: str, arms: Sequence[int]) -> Line:
         line = self.line(measure, self.no_time, kind, arms, "chi2")
         line.scores = np.zeros(self.subjects.count)
-        if (problems := line.unrefused).any():
-            solved = self._scores.get(tuple(arms)) or self._solved(line, problems, Calibration("small_sample"))
-            if not isinstance(solved.problems, HazardProblems):
-                line.notes.take_over(solved.notes, problems)
+        if (datasets := line.unrefused).any():
+            solved = self._scores.get(tuple(arms)) or self._solved(line, datasets, Calibration("small_sample"))
+            if not isinstance(solved.batch, HazardBatch):
+                line.notes.take_over(solved.notes, datasets)
                 return line
             notes = Notes(solved.count)  # Warnings are about the likelihood ratio, which this test does not use.
-            if found := notes.attempt(0, solved.problems.classical_test):
-                line.scores[problems], line.numbers[problems, 3] = found[0][:, 0], found[3]
-            line.notes.take_over(notes, problems)
+            if found := notes.attempt(0, solved.batch.classical_test):
+                line.scores[datasets], line.numbers[datasets, 3] = found[0][:, 0], found[3]
+            line.notes.take_over(notes, datasets)
         return line
 
 
@@ -115,9 +115,9 @@ class CoxRows(Section):
         line.arms = self.every
         self.refuse_missing(line, self.every)
         if measure == _SUBDISTRIBUTION and self.subjects.sample.entry is not None:
-            for problem in range(len(times)):
+            for dataset in range(len(times)):
                 line.notes.refuse(
-                    problem, UnsupportedError("The Fine-Gray model has no validated form with entry times.")
+                    dataset, UnsupportedError("The Fine-Gray model has no validated form with entry times.")
                 )
         return line
 
@@ -126,9 +126,9 @@ class CoxRows(Section):
         firth = self.plan.firth and not is_subdistribution
         return CoxSettings(self.plan.ties, firth, is_subdistribution=is_subdistribution)
 
-    def _sample(self, problems: Array) -> tuple[Sample, list[str]]:
+    def _sample(self, datasets: Array) -> tuple[Sample, list[str]]:
         """Return the marked subgroups' rows, with the arms but the reference as covariates, and the names of those."""
-        sample = self.subjects.chosen(self.every, problems, strata=True)
+        sample = self.subjects.chosen(self.every, datasets, strata=True)
         is_in_arm = np.eye(len(self.groups))[sample.group, 1:]
         extra = {**sample.extra, "X": is_in_arm, "competing": sample.cause == 2}
         extra["censoring_groups"] = sample.group  # Arms can differ in dropout, so each has its own curve of censoring.
@@ -136,26 +136,26 @@ class CoxRows(Section):
             map(str, self.groups[1:])
         )
 
-    def posing(self, line: Line, problems: Array) -> Posing:
-        sample, names = self._sample(problems)
-        return CoxProblems, count(sample, with_rows=True), CoxQuestion(names, self._settings(line.measure))
+    def posing(self, line: Line, datasets: Array) -> Posing:
+        sample, names = self._sample(datasets)
+        return CoxBatch, count(sample, with_rows=True), CoxSpec(names, self._settings(line.measure))
 
     def _ratios(self, measure: str, times: Array) -> list[Line]:
         lines = [self._begun(measure, times, "ratio", [0, arm]) for arm in self.every[1:]]
         if len(self.groups) > 2:
             lines.append(self._begun(measure, times, "test", self.every))
-        if (problems := lines[0].unrefused).any():
-            solved = Solved(*self.posing(lines[0], problems), lines[0].calibration)
+        if (datasets := lines[0].unrefused).any():
+            solved = BatchResults(*self.posing(lines[0], datasets), lines[0].calibration)
             for component, line in enumerate(lines):
                 if line.kind == "ratio":
-                    line.numbers[problems, :3] = solved.intervals(line.two_sided_alpha(self.plan.alpha), component)
-                line.numbers[problems, 3] = solved.p_values([component] if line.kind == "ratio" else None)
-                line.take_over(problems, solved.problems, solved.notes)
+                    line.numbers[datasets, :3] = solved.intervals(line.two_sided_alpha(self.plan.alpha), component)
+                line.numbers[datasets, 3] = solved.p_values([component] if line.kind == "ratio" else None)
+                line.take_over(datasets, solved.batch, solved.notes)
         return lines
 
-    def _with_covariates(self, problem: int) -> tuple[Sample, list[str]]:
+    def _with_covariates(self, dataset: int) -> tuple[Sample, list[str]]:
         """Return what `_sample` does for one subgroup, with those of the covariates that vary there."""
-        sample, names = self._sample(self.subjects.only(problem))
+        sample, names = self._sample(self.subjects.only(dataset))
         design, x = self.coded_covariates(sample)
         kept = np.flatnonzero(~redundant_columns((x - x.mean(axis=0)) * (np.ptp(x, axis=0) > 0)))
         sample = replace(sample, extra={**sample.extra, "X": np.column_stack([sample.extra["X"], x[:, kept]])})
@@ -165,18 +165,18 @@ class CoxRows(Section):
         lines = [self._begun(measure, self.no_time, "adjusted ratio", [0, arm]) for arm in self.every[1:]]
         alpha, arms = lines[0].two_sided_alpha(self.plan.alpha), range(len(lines))
 
-        def numbers(problem: int) -> Array:
-            model = CoxModel(*self._with_covariates(problem), self._settings(measure), lines[0].calibration)
+        def numbers(dataset: int) -> Array:
+            model = CoxModel(*self._with_covariates(dataset), self._settings(measure), lines[0].calibration)
             for line in lines:
-                line.corrections[problem] = model.calibration.correction
+                line.corrections[dataset] = model.calibration.correction
             p = [model.p_value(statistic, [0]) for statistic in model.statistics_alone(np.zeros(len(arms)), arms)]
             return np.column_stack([model.estimate[arms], model.limits(alpha, arms), p])
 
         notes = lines[0].notes
-        for problem in range(self.subjects.count):
-            found = notes.attempt(problem, numbers, problem)
+        for dataset in range(self.subjects.count):
+            found = notes.attempt(dataset, numbers, dataset)
             for line, own in zip(lines, () if found is None else found, strict=False):
-                line.numbers[problem] = own
+                line.numbers[dataset] = own
         for line in lines:
             line.notes = notes
         return lines
@@ -186,15 +186,15 @@ class CoxRows(Section):
         line.side = "two-sided"
         self.refuse_unless(line, check_recurrent_events_have_clusters)
 
-        def p_value(problem: int) -> float:
-            model = CoxModel(*self._sample(self.subjects.only(problem)), self._settings(line.measure), Calibration())
+        def p_value(dataset: int) -> float:
+            model = CoxModel(*self._sample(self.subjects.only(dataset)), self._settings(line.measure), Calibration())
             ((*_, p),) = CoxChecks.of(model).slope_tests("km", {})
             if np.isnan(p):
                 raise NotEstimableError("There are too few event times or clusters to test proportional hazards.")
             return p
 
-        for problem in range(self.subjects.count):
-            line.numbers[problem, 3] = line.notes.attempt(problem, p_value, problem)
+        for dataset in range(self.subjects.count):
+            line.numbers[dataset, 3] = line.notes.attempt(dataset, p_value, dataset)
         return line
 
     def contrast(self, like: Row, arm: int) -> Line:
@@ -209,8 +209,8 @@ class CoxRows(Section):
             yield from Section.parts(own, like, arm)
             return
         line = self.contrast(like, arm)
-        for problem in marked(line.unrefused):
-            sample, names = self._with_covariates(problem)
-            question = CoxQuestion(names, self._settings(like.measure))
-            problems = CoxProblems(count(sample, with_rows=True), question, line.calibration, Raising())
-            yield Part(problems, self.component(arm), False, self.clusters(line))
+        for dataset in true_indices(line.unrefused):
+            sample, names = self._with_covariates(dataset)
+            spec = CoxSpec(names, self._settings(like.measure))
+            datasets = CoxBatch(count(sample, with_rows=True), spec, line.calibration, RaisingNotes())
+            yield Part(datasets, self.component(arm), False, self.clusters(line))

@@ -10,11 +10,11 @@ import numpy as np
 from elsurv._data.design import Design, uncoded_covariates
 from elsurv._data.sample import Sample
 from elsurv._errors import DataWarning, FewEventsWarning, Note, NotEstimableError, WeightsWarning
-from elsurv._inference.batch import Notes, Posing, Problems, Raising, Solved
+from elsurv._inference.batch import BatchModel, BatchResults, Notes, Posing, RaisingNotes
 from elsurv._inference.calibration import ALMOST_ONE, Calibration
 from elsurv._inference.groups import FEW_EVENTS, ONE_SAMPLE, TWO_SAMPLES, Comparison, several_samples
 from elsurv._inference.model import one_side
-from elsurv._segments import marked
+from elsurv._segments import true_indices
 from elsurv._types import Alternative, Array
 from elsurv.trial._common_value import ModelPart, Part
 from elsurv.trial._plan import Plan
@@ -73,20 +73,20 @@ class Line:
         """Mark the subgroups in which the row may still have a result."""
         return ~self.notes.refused
 
-    def take_over(self, problems: Array, posed: Problems | None, notes: Notes) -> None:
+    def take_over(self, datasets: Array, posed: BatchModel | None, notes: Notes) -> None:
         """Record the notes and the corrections of the marked subgroups, which were fitted together."""
-        self.notes.take_over(notes, problems)
+        self.notes.take_over(notes, datasets)
         if posed is not None:
-            self.corrections[problems] = np.where(posed.is_corrected.any(axis=1), posed.calibration.correction, "")
+            self.corrections[datasets] = np.where(posed.is_corrected.any(axis=1), posed.calibration.correction, "")
 
     def two_sided_alpha(self, alpha: float) -> float:
         return alpha if self.side == "two-sided" else min(2 * alpha, ALMOST_ONE)
 
     def warn_of_few_events(self, events: Array, what: str) -> None:
         """Note where a row that has no small-sample form would need one."""
-        for problem in marked(events < FEW_EVENTS):
+        for dataset in true_indices(events < FEW_EVENTS):
             cause = f"With so few events, the {what}'s interval may cover less often than stated."
-            self.notes.warn(problem, FewEventsWarning, cause)
+            self.notes.warn(dataset, FewEventsWarning, cause)
 
     def rows(self) -> list[Row]:
         numbers = self.numbers.copy()
@@ -99,7 +99,7 @@ class Line:
         if self.is_exponential:
             numbers[:, :3] = np.exp(numbers[:, :3])
         numbers[self.notes.refused] = np.nan
-        notes = [footnotes(self.notes.by_problem.get(problem, ())) for problem in range(len(numbers))]
+        notes = [footnotes(self.notes.by_dataset.get(dataset, ())) for dataset in range(len(numbers))]
         corrections = np.where(self.notes.refused, "", self.corrections).tolist()
         uncorrected = "chi2" if self.calibration.name else ""
         names = ["small_sample" if correction else uncorrected for correction in corrections]
@@ -130,7 +130,7 @@ class Section(ABC):
         """Begin the line of an arm's difference or ratio, which is `like` a row."""
         raise NotImplementedError
 
-    def posing(self, line: Line, problems: Array) -> Posing:
+    def posing(self, line: Line, datasets: Array) -> Posing:
         """Pose a line in the marked subgroups."""
         raise NotImplementedError
 
@@ -154,15 +154,15 @@ class Section(ABC):
         return line
 
     def refuse_missing(self, line: Line, arms: Sequence[int]) -> None:
-        for problem, i in zip(*(self.subjects.sizes[:, arms] == 0).nonzero(), strict=True):
+        for dataset, i in zip(*(self.subjects.sizes[:, arms] == 0).nonzero(), strict=True):
             line.notes.refuse(
-                problem, NotEstimableError(f"There are no subjects{self.subjects.sample.where(arms[i])}.")
+                dataset, NotEstimableError(f"There are no subjects{self.subjects.sample.where(arms[i])}.")
             )
 
     def refuse_unless(self, line: Line, check: Callable[[Sample], None]) -> None:
         """Refuse a line in every subgroup if the whole study fails a check."""
-        for problem in range(self.subjects.count):
-            line.notes.attempt(problem, check, self.subjects.sample)
+        for dataset in range(self.subjects.count):
+            line.notes.attempt(dataset, check, self.subjects.sample)
 
     def comparison(self, kind: str, arms: Sequence[int], ranks: bool = False) -> Comparison:
         if kind == "test":
@@ -178,14 +178,14 @@ class Section(ABC):
         """Fill a line from its `posing`. It takes its p-values from any that has the `same_test`."""
         if same_test is not None:
             line.numbers[:, 3] = same_test.numbers[:, 3]
-        if (problems := line.unrefused).any():
-            solved = Solved(*self.posing(line, problems), line.calibration)
+        if (datasets := line.unrefused).any():
+            solved = BatchResults(*self.posing(line, datasets), line.calibration)
             if line.kind != "arm":
-                p = line.numbers[problems, 3]
-                line.numbers[problems, 3] = np.fmax(p, solved.p_values(asked=np.isnan(p)))
+                p = line.numbers[datasets, 3]
+                line.numbers[datasets, 3] = np.fmax(p, solved.p_values(asked=np.isnan(p)))
             if line.kind != "test":
-                line.numbers[problems, :3] = solved.intervals(line.two_sided_alpha(self.plan.alpha))
-            line.take_over(problems, solved.problems, solved.notes)
+                line.numbers[datasets, :3] = solved.intervals(line.two_sided_alpha(self.plan.alpha))
+            line.take_over(datasets, solved.batch, solved.notes)
         return line
 
     def component(self, arm: int) -> int:
@@ -195,9 +195,9 @@ class Section(ABC):
     def parts(self, like: Row, arm: int) -> Iterator[Part | ModelPart]:
         """Pose an arm's contrast with the reference in every subgroup, for the test that it is the same in all."""
         line = self.contrast(like, arm)
-        if (problems := line.unrefused).any():
-            kind, tables, question = self.posing(line, problems)
-            posed = kind(tables, question, line.calibration, Raising(tables.cells.problems))
+        if (datasets := line.unrefused).any():
+            kind, tables, spec = self.posing(line, datasets)
+            posed = kind(tables, spec, line.calibration, RaisingNotes(tables.cells.n_datasets))
             yield Part(
                 posed, self.component(arm), like.kind == "ratio" and not line.is_exponential, self.clusters(line)
             )

@@ -162,12 +162,12 @@ def read_plan(
     if len(cuts) and cuts[0] <= after(origin := sample.landmark or 0.0):
         raise ValueError(f"The first period starts at {origin:g}, so `periods` must hold only later times.")
     asked = np.unique(settings.points(_QUARTILES if quantiles is None else quantiles, "quantiles"))
-    shares = [settings.share(share, "quantiles") for share in asked]
+    proportions = [settings.proportion(proportion, "quantiles") for proportion in asked]
 
     given = {"survival": bool(len(at)), "quantile": quantiles is not None, "period_hazard_ratio": bool(len(cuts))}
     has_cause = cause is not None
     names = _default_measures(sample, has_cause, given) if measures is None else _chosen_measures(measures, has_cause)
     level = settings.check_alpha(alpha)
-    plan = Plan(names, at, shares, cuts, level, alternative, cause, calibration, covariates, ties, bool(firth))
+    plan = Plan(names, at, proportions, cuts, level, alternative, cause, calibration, covariates, ties, bool(firth))
     _check_all_are_used(plan, sample.stratum is not None, tau is not None, quantiles is not None)
     return plan

@@ -205,12 +205,12 @@ class GroupComparison(Printable):
 
     def _facts(self, plan: Plan, adjustments: Facts) -> Facts:
         """Describe the analysis of a plan's measures, with what is said of its strata and covariates."""
-        sample, words = self._sample, self._words
+        sample, description = self._sample, self._words
         facts = [("reference group", self._arm(0))]
         if plan.has_horizon:
             first, *others = {part.tau for part in self._parts}
             facts.append(
-                ("tau", "the largest that every arm supports in each subgroup" if others else words.time(first))
+                ("tau", "the largest that every arm supports in each subgroup" if others else description.time(first))
             )
         facts.append(("intervals", f"{percent(plan.alpha)}, likelihood ratio"))
         if plan.alternative != "two-sided":
@@ -227,7 +227,7 @@ class GroupComparison(Printable):
                 ("cause", f"{plan.cause}; the hazard ratio and the rank tests are of its cause-specific hazard")
             )
         if sample.landmark is not None:
-            facts.append(("landmark", f"survivors past {words.time(sample.landmark)}"))
+            facts.append(("landmark", f"survivors past {description.time(sample.landmark)}"))
         return [*facts, *adjustments, *self._design_facts()]
 
     def _adjustments(self) -> Facts:
@@ -243,16 +243,16 @@ class GroupComparison(Printable):
 
     def _adjustment_of(self, row: Row) -> str:
         """Say what one contrast allows for, or that it does not, in a report that has strata or covariates."""
-        words = []
+        description = []
         if self._plan.covariates is not None:
             is_adjusted = row.kind.startswith("adjusted")
-            words.append(f"adjusted for {_joined(self._plan.covariates)}" if is_adjusted else "unadjusted")
+            description.append(f"adjusted for {_joined(self._plan.covariates)}" if is_adjusted else "unadjusted")
         if self._names.strata:
             is_stratified = row.measure in COX or row.kind.startswith("stratified")
-            words.append(f"stratified by {_joined(self._names.strata)}" if is_stratified else "unstratified")
+            description.append(f"stratified by {_joined(self._names.strata)}" if is_stratified else "unstratified")
         if self._names.weights is not None and self._sample.robust:
-            words.append(f"weighted by {self._names.weights}")
-        return "; ".join(words)
+            description.append(f"weighted by {self._names.weights}")
+        return "; ".join(description)
 
     @staticmethod
     def _most_adjusted(part: Subgroup, measure: str, contrast: str) -> list[Row]:
@@ -280,7 +280,9 @@ class GroupComparison(Printable):
         legend = [_LEGEND[measure] for measure in measures if measure in _LEGEND]
         if (rate_per := self._words.rate_per) > 1:
             per = f"events per {rate_per:,.0f} {self._names.time_unit or 'units of time'} at risk"
-            legend += [f"The {words} is in {per}." for measure, words in _RATES.items() if measure in measures]
+            legend += [
+                f"The {description} is in {per}." for measure, description in _RATES.items() if measure in measures
+            ]
         written = {word.strip("(,)") for line in lines for cell in line[1:] for word in cell.split()}
         if "NR" in written:
             legend.append("NR is not reached.")
@@ -293,14 +295,14 @@ class GroupComparison(Printable):
         check_decimals(decimals)
         arms, by = len(self._groups), self._names.by
         heading = ["", *map(self._arm, range(arms)), *(["Difference", "Ratio"] if arms == 2 else []), "p"]
-        marks, words, are_whole = _table.Marks(), self._words, not (self._sample.continued or self._sample.recurs)
+        marks, description, are_whole = _table.Marks(), self._words, not (self._sample.continued or self._sample.recurs)
         lines = []
         shown = [self._overall, *self._parts[:most_subgroups]] if by else self._parts
         for part in shown:
             if by:
                 name = f"All {self._unit.lower()}" if part is self._overall else f"{part.variable} = {part.name}"
                 lines.append([name, *[""] * len(heading[1:])])
-            own = _table.lines(part.rows, arms, words, are_whole, decimals, marks)
+            own = _table.lines(part.rows, arms, description, are_whole, decimals, marks)
             lines += [["  " * bool(by) + first, *rest] for first, *rest in own]
 
         legend = self._legend(self._plan.measures, lines)
@@ -385,8 +387,8 @@ class GroupComparison(Printable):
         if not rows:
             raise ValueError("`annotate` writes the hazard ratio, and this report has none. Add it to `measures`.")
         style = _table.Style(rows, self._words, None)
-        sided = "one-sided " * (self._plan.alternative != "two-sided")
-        results = [style.text(row) + f", {sided}p {p_text(row.p, '= ')}" * bool(p_text(row.p)) for row in rows]
+        sided_limits = "one-sided " * (self._plan.alternative != "two-sided")
+        results = [style.text(row) + f", {sided_limits}p {p_text(row.p, '= ')}" * bool(p_text(row.p)) for row in rows]
         heading = [f"{style.title} ({percent(self._plan.alpha)} CI)", self._adjustment_of(rows[0])]
         return _plots.plain("\n".join(filter(None, heading))), ["reference", *results]
 
@@ -495,7 +497,7 @@ class GroupComparison(Printable):
         notes = Notes(1)
         with progress("Interaction"):
             p = notes.attempt(0, compute)
-        return math.nan if p is None else p, footnotes(notes.by_problem.get(0, ()))
+        return math.nan if p is None else p, footnotes(notes.by_dataset.get(0, ()))
 
     def interactions(self, measure: str | None = None, contrast: Contrast = "ratio") -> pd.DataFrame:
         """Test, for each column of `by`, that a contrast is the same in all its subgroups.
@@ -519,13 +521,13 @@ class GroupComparison(Printable):
         return Entry(label, row, events, subjects)
 
     def _entries(self, rows: Sequence[Row]) -> Iterator[Entry]:
-        words = self._words
+        description = self._words
         for row in rows:
             arm = [self._arm(list(self._groups).index(row.group))] if len(self._groups) > 2 else []
             if not self._names.by:
-                yield self._entry(": ".join([words.title(row), *arm]), self._overall, row)
+                yield self._entry(": ".join([description.title(row), *arm]), self._overall, row)
                 continue
-            what = [words.title(row)] if len(set(map(words.title, rows))) > 1 else []
+            what = [description.title(row)] if len(set(map(description.title, rows))) > 1 else []
             yield self._entry(", ".join(["Overall", *what, *arm]), self._overall, row)
             for variable in self._names.by:
                 p, notes = self._interaction(variable, row)
@@ -555,8 +557,8 @@ class GroupComparison(Printable):
         for row in rows:
             titles.setdefault(self._adjustment_of(row), {})[self._words.title(row)] = None
         if len(titles) == 1:
-            return [f"Estimates are {words}." for words in titles if words]
-        return [f"{', '.join(own)}: {words}." for words, own in titles.items()]
+            return [f"Estimates are {description}." for description in titles if description]
+        return [f"{', '.join(own)}: {description}." for description, own in titles.items()]
 
     def subgroup_table(self, measure: str | None = None, contrast: Contrast = "ratio") -> "SubgroupTable":
         """Return a page with a line for each subgroup: its events and subjects by arm, and one contrast.

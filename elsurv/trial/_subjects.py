@@ -29,10 +29,10 @@ class Subjects:
             sample = replace(sample, cause=np.where(self.counted, 1, 2 * sample.event), causes=(1, 2))
         self.sample = sample
         self.has_cause = cause is not None
-        self.count = sample.problems
+        self.count = sample.n_datasets
         self.group: Array = np.asarray(sample.group)
-        self.problem = np.zeros(len(sample.time), dtype=np.intp) if sample.problem is None else sample.problem
-        self._arm = self.problem * len(sample.groups) + self.group
+        self.dataset = np.zeros(len(sample.time), dtype=np.intp) if sample.dataset is None else sample.dataset
+        self._arm = self.dataset * len(sample.groups) + self.group
         self._tables: dict[Any, Tables] = {}
 
     def total(self, marks: Array | bool = True) -> Array:
@@ -61,10 +61,10 @@ class Subjects:
 
     def events_by(self, times: Array) -> Array:
         """Count the events up to each problem's time."""
-        return self.total(self.counted & (self.sample.time <= after(times)[self.problem]))
+        return self.total(self.counted & (self.sample.time <= after(times)[self.dataset]))
 
-    def only(self, problem: int) -> Array:
-        return np.asarray(np.arange(self.count) == problem)
+    def only(self, dataset: int) -> Array:
+        return np.asarray(np.arange(self.count) == dataset)
 
     def during(self, start: float, stop: float) -> "Subjects":
         """Return those who are followed after `start` and by `stop`, and censor them there."""
@@ -77,7 +77,7 @@ class Subjects:
         sample = replace(sample, time=np.where(is_later, stop, sample.time), cause=sample.cause * ~is_later)
         return Subjects(sample, 1 if self.has_cause else None)
 
-    def chosen(self, arms: Sequence[int], problems: Array, strata: bool = False, competing: bool = True) -> Sample:
+    def chosen(self, arms: Sequence[int], datasets: Array, strata: bool = False, competing: bool = True) -> Sample:
         """Return some arms of the marked problems, numbered anew. Unless `competing`, other causes are censorings."""
         sample = self.sample
         place = np.full(len(sample.groups), -1)
@@ -89,22 +89,22 @@ class Subjects:
             groups=[sample.groups[arm] for arm in arms] if len(arms) > 1 else (),
             stratum=sample.stratum if strata else None,
             strata=sample.strata if strata else (),
-            problem=(problems.cumsum() - 1)[self.problem] if self.count > 1 else None,
-            problems=int(problems.sum()),
+            dataset=(datasets.cumsum() - 1)[self.dataset] if self.count > 1 else None,
+            n_datasets=int(datasets.sum()),
         )
-        if len(arms) < len(place) or not problems.all():
-            sample = sample.take(np.flatnonzero((place >= 0)[self.group] & problems[self.problem]))
+        if len(arms) < len(place) or not datasets.all():
+            sample = sample.take(np.flatnonzero((place >= 0)[self.group] & datasets[self.dataset]))
         if sample.cluster is not None:
             sample = replace(sample, cluster=np.unique(sample.cluster, return_inverse=True)[1])
         return sample
 
-    def tables(self, arms: Sequence[int], problems: Array, strata: bool = False, competing: bool = True) -> Tables:
+    def tables(self, arms: Sequence[int], datasets: Array, strata: bool = False, competing: bool = True) -> Tables:
         """Count what `chosen` returns."""
         strata &= self.sample.stratum is not None
         competing &= self.has_cause
-        key = tuple(arms), problems.tobytes(), strata, competing
+        key = tuple(arms), datasets.tobytes(), strata, competing
         if key not in self._tables:
-            self._tables[key] = count(self.chosen(arms, problems, strata, competing), [1] if competing else [])
+            self._tables[key] = count(self.chosen(arms, datasets, strata, competing), [1] if competing else [])
         return self._tables[key]
 
     def supported_horizons(self, strata: bool) -> Array:
@@ -114,14 +114,14 @@ class Subjects:
         """
         tables = self.tables(range(len(self.sample.groups)), np.ones(self.count, dtype=bool), strata)
         cells = tables.cells
-        ends = cells.by_problem.min(np.where(tables.ends_censored, tables.end, np.inf))
-        is_incomplete = cells.by_problem.any(cells.in_layer.min(axis=0)[cells.layer] < 0)
+        ends = cells.by_dataset.min(np.where(tables.ends_censored, tables.end, np.inf))
+        is_incomplete = cells.by_dataset.any(cells.cell_of_stratum.min(axis=0)[cells.dataset_stratum] < 0)
         return np.where(is_incomplete, self.supported_horizons(False), ends) if cells.stratum_names else ends
 
     def default_horizons(self) -> Array:
         """Return the largest horizon that every arm supports, in each stratum too if there can be stratified rows."""
         last = np.full(self.count, -np.inf)
-        np.maximum.at(last, self.problem, self.sample.time)
+        np.maximum.at(last, self.dataset, self.sample.time)
         return np.asarray(np.minimum(self.supported_horizons(True), last))
 
 
@@ -131,6 +131,6 @@ def in_batches(sample: Sample, members: Sequence[Array], cause: Any) -> Iterator
     for batch in np.arange(sizes.count)[:, None] if sample.robust else sizes.batches(_BATCH):
         stacked = sample.take(np.concatenate([members[i] for i in batch]))
         if len(batch) > 1:
-            stacked = replace(stacked, problem=Segments(sizes.sizes[batch]).owner, problems=len(batch))
+            stacked = replace(stacked, dataset=Segments(sizes.sizes[batch]).owner, n_datasets=len(batch))
         yield batch, Subjects(stacked, cause)
         report_progress(float(sizes.stops[batch[-1]] / sizes.total))

@@ -68,7 +68,7 @@ class Words(NamedTuple):
             time=self.time(row.time),
             since=f" from {brief(self.landmark)}" if self.landmark else "",
             in_unit=f" ({self.time_unit})" if self.time_unit else "",
-            share=f"{100 * row.time:g}%",
+            proportion=f"{100 * row.time:g}%",
             period=f"after {self.time(row.time)}" if stop is None else f"{brief(row.time)} to {self.time(stop)}",
         )
 
@@ -88,14 +88,14 @@ def _is_ratio(row: Row) -> bool:
 class Style:
     """How the rows of one measure at one time are written: in what unit, and to how many places."""
 
-    def __init__(self, rows: Sequence[Row], words: Words, decimals: int | None) -> None:
+    def __init__(self, rows: Sequence[Row], description: Words, decimals: int | None) -> None:
         measure = rows[0].measure
         is_share = measure in AT_TIMES
-        self.scale = 100.0 if is_share else words.rate_per if measure in _RATES else 1.0
+        self.scale = 100.0 if is_share else description.rate_per if measure in _RATES else 1.0
         self.unit = "%" if is_share else ""
-        is_scaled = measure in _RATES and words.rate_per > 1
-        self.per = f", per {words.rate_per:,.0f} {words.time_unit or ''}".rstrip() if is_scaled else ""
-        self.title = words.title(rows[0]) + self.per
+        is_scaled = measure in _RATES and description.rate_per > 1
+        self.per = f", per {description.rate_per:,.0f} {description.time_unit or ''}".rstrip() if is_scaled else ""
+        self.title = description.title(rows[0]) + self.per
         self.decimals = decimals
         rows = [row for row in rows if not _is_ratio(row)]
         own = [self.scale * value for row in rows for value in (row.estimate, row.lower, row.upper)]
@@ -157,26 +157,26 @@ def _blocks(rows: Sequence[Row]) -> Iterator[dict[str, list[Row]]]:
     return iter(found.values())
 
 
-def count_lines(rows: Sequence[Row], words: Words, are_whole: bool) -> Iterator[list[str]]:
+def count_lines(rows: Sequence[Row], description: Words, are_whole: bool) -> Iterator[list[str]]:
     """Yield each count's title and cells. Only rows that `are_whole` follow-ups have shares, or censorings."""
-    by_title = {words.title(block["arm"][0]): [row.estimate for row in block["arm"]] for block in _blocks(rows)}
-    sizes = by_title.pop(words.subjects)
-    yield [words.subjects, *map(count_text, sizes)]
+    by_title = {description.title(block["arm"][0]): [row.estimate for row in block["arm"]] for block in _blocks(rows)}
+    sizes = by_title.pop(description.subjects)
+    yield [description.subjects, *map(count_text, sizes)]
     if are_whole:
         by_title["Censored"] = [round(size - sum(own), 9) for size, *own in zip(sizes, *by_title.values(), strict=True)]
     for title, counts in by_title.items():
-        shares = [
+        proportions = [
             f" ({count / size:.1%})" if size and are_whole else "" for count, size in zip(counts, sizes, strict=True)
         ]
-        yield [title, *(count_text(count) + share for count, share in zip(counts, shares, strict=True))]
+        yield [title, *(count_text(count) + proportion for count, proportion in zip(counts, proportions, strict=True))]
 
 
 class _Block:
     """The lines of one measure at one time. Each p-value is beside, or beneath, the estimates that it tests."""
 
-    def __init__(self, by_kind: dict[str, list[Row]], words: Words, decimals: int | None, marks: Marks) -> None:
+    def __init__(self, by_kind: dict[str, list[Row]], description: Words, decimals: int | None, marks: Marks) -> None:
         self.by_kind = by_kind
-        self.style = Style([row for rows in by_kind.values() for row in rows], words, decimals)
+        self.style = Style([row for rows in by_kind.values() for row in rows], description, decimals)
         self.marks = marks
 
     def _estimates(self, kind: str, count: int = 1) -> list[str]:
@@ -216,11 +216,11 @@ class _Block:
 
 
 def lines(
-    rows: Sequence[Row], arms: int, words: Words, are_whole: bool, decimals: int | None, marks: Marks
+    rows: Sequence[Row], arms: int, description: Words, are_whole: bool, decimals: int | None, marks: Marks
 ) -> Iterator[list[str]]:
     """Yield the table's lines. Two arms have columns for the difference and the ratio, and more arms have lines."""
-    for line in count_lines([row for row in rows if row.measure in COUNTS], words, are_whole):
+    for line in count_lines([row for row in rows if row.measure in COUNTS], description, are_whole):
         yield [*line, *[""] * (3 if arms == 2 else 1)]
     for by_kind in _blocks([row for row in rows if row.measure not in COUNTS]):
-        block = _Block(by_kind, words, decimals, marks)
+        block = _Block(by_kind, description, decimals, marks)
         yield from block.of_two_arms() if arms == 2 else block.of_several_arms(arms)

@@ -10,7 +10,7 @@ from elsurv._aft import profile
 from elsurv._aft.search import Search
 from elsurv._core.distribution import batch_solver as lanes
 from elsurv._core.distribution import closed_form
-from elsurv._core.distribution.safeguarded import Hypothesis
+from elsurv._core.distribution.safeguarded import ConstrainedSolver
 from elsurv._core.hazard import scalar, tilt
 from elsurv._cox.prediction_limits import Prediction
 from elsurv._cox.profile import Profile
@@ -52,8 +52,8 @@ def only_the_bracketed_tilt(monkeypatch):
 
 
 def only_the_safeguarded_solver(monkeypatch):
-    monkeypatch.setattr(lanes.Lanes, "limits", lambda self, problem, *_: np.full((len(problem), 2), np.nan))
-    monkeypatch.setattr(lanes.Lanes, "statistics", lambda self, problem, *_: np.full(len(problem), np.nan))
+    monkeypatch.setattr(lanes.BatchSolver, "limits", lambda self, problem, *_: np.full((len(problem), 2), np.nan))
+    monkeypatch.setattr(lanes.BatchSolver, "statistics", lambda self, problem, *_: np.full(len(problem), np.nan))
 
 
 def assert_same_limits(fast, slow, share=1e-8):
@@ -106,7 +106,7 @@ def test_a_few_prefixes_whose_early_rows_enter_by_their_series():
         found, _ = Prefixes(np.ones(500), at_risk, False).statistics(lengths, targets, None)
         rows = Segments(lengths)
         ones = np.ones(rows.total)
-        tilts = tilt.Tilts(ones, at_risk[rows.counted_from(0 * lengths)], ones, rows, False)
+        tilts = tilt.HazardTilts(ones, at_risk[rows.counted_from(0 * lengths)], ones, rows, False)
         np.testing.assert_allclose(found, tilts.statistics(targets)[0], rtol=1e-7, atol=1e-10)
 
 
@@ -123,7 +123,7 @@ def test_components_that_are_solved_together(seed, monkeypatch):
     n = [45, 90, 1400, 2000][seed % 4]
     rows = draw(seed, n) | {"groups": np.arange(n) % 3}
     fitter = elsurv.KSampleELFitter([restricted_mean(2), average_hazard(1.5)])
-    alone = answers(monkeypatch, Hypothesis, "__init__")
+    alone = answers(monkeypatch, ConstrainedSolver, "__init__")
     fast = fitter.fit(**rows).summary.to_numpy()
     assert len(alone) == 1 or n < 100  # One is made to check that the estimands differ.
     only_the_safeguarded_solver(monkeypatch)
@@ -153,7 +153,7 @@ def test_the_stacked_steps_of_a_mean(seed, estimand, monkeypatch):
         fitter = elsurv.TwoSampleMeanELFitter(estimand).fit(**rows)
         return [*fitter.interval().iloc[0], fitter.test().test_statistic]
 
-    alone = answers(monkeypatch, Hypothesis, "__init__")
+    alone = answers(monkeypatch, ConstrainedSolver, "__init__")
     fast = results()
     assert not alone or n < 40
     only_the_safeguarded_solver(monkeypatch)
@@ -243,7 +243,7 @@ def test_the_bounds_that_a_quantile_uses_hold_the_statistic(seed):
     calibration = ["auto", "chi2", "small_sample"][seed % 3]
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         fitter = elsurv.QuantileELFitter(rng.choice([0.1, 0.5, 0.8]), calibration=calibration).fit(**rows)
-        quantiles = fitter._model.problems.quantiles
+        quantiles = fitter._model.batch.quantiles
         curves, places = quantiles.steps.cumulative, quantiles.steps.places
         lower, upper = curves.statistic_bounds(places, quantiles.target)
         statistic = curves.statistics(places, quantiles.target)

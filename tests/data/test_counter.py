@@ -16,13 +16,13 @@ def test_events_and_risk_sets(seed):
     entry = time - rng.integers(1, 5, n) if seed & 1 else None
     weight = rng.uniform(0.5, 2, n) if seed & 2 else None
     problem, group, stratum = (rng.integers(size, size=n) for size in (5, 2, 3))
-    names = {"groups": "ab", "strata": "xyz", "problem": problem, "problems": 5}
+    names = {"groups": "ab", "strata": "xyz", "dataset": problem, "n_datasets": 5}
     sample = Sample(time, cause, entry, weight, group, stratum, **names)
     tables = count(sample, [2] if seed & 4 else [], with_rows=bool(seed & 8))
     cells = tables.cells
     assert len(cells) == len(set(zip(problem, group, stratum, strict=True)))
     for cell in range(len(cells)):
-        member = (problem == cells.problem[cell]) & (group == cells.group[cell]) & (stratum == cells.stratum[cell])
+        member = (problem == cells.dataset[cell]) & (group == cells.group[cell]) & (stratum == cells.stratum[cell])
         rows = tables.rows.slice(cell)
         times = np.unique(time[member])
         counts = sample.counts * member

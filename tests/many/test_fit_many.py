@@ -12,8 +12,8 @@ from sklearn.base import clone
 import elsurv
 from elsurv import estimands as e
 from elsurv import fit_many
-from elsurv._core.hazard.tilt import Tilts
-from elsurv._cox.batch_solver import Several
+from elsurv._core.hazard.tilt import HazardTilts
+from elsurv._cox.batch_solver import CoxBatchSolver
 from elsurv.exceptions import DataWarning, NotConverged, NotesWarning, UnsupportedError
 from elsurv.many import _fits
 from elsurv.many._results import Results
@@ -64,7 +64,7 @@ def test_the_table_of_binomial_survival():
 )
 def test_these_are_solved_together(fitter, more, calibration, monkeypatch):
     fitter = clone(fitter).set_params(**({"calibration": calibration} if "formula" not in more else {}))
-    alone, stepped = answers(monkeypatch, Results, "fit_alone"), answers(monkeypatch, Several, "limits")
+    alone, stepped = answers(monkeypatch, Results, "fit_alone"), answers(monkeypatch, CoxBatchSolver, "limits")
     df = DF.assign(old=DF["age"] > 60, half=DF.index % 2)
     table = fit_many(fitter, df, "time", "died", by="half", entry_col="start", weights_col="n", **more)
     assert not alone and table["lower"].notna().all() and bool(stepped) == ("formula" in more)
@@ -207,7 +207,7 @@ def test_a_batch_that_fails_is_fitted_one_at_a_time(monkeypatch):
         raise NotConverged("the search for a limit did not settle.")
 
     expected = fit_many(elsurv.HazardIntegralELFitter(e.cumulative_hazard(200)), DF, "time", "died", by="trt")
-    monkeypatch.setattr(Tilts, "limits", fail)
+    monkeypatch.setattr(HazardTilts, "limits", fail)
     found = fit_many(elsurv.HazardIntegralELFitter(e.cumulative_hazard(200)), DF, "time", "died", by="trt")
     pd.testing.assert_frame_equal(found, expected, rtol=1e-8)
 

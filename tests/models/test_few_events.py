@@ -110,7 +110,7 @@ def test_a_list_of_means_has_each_ones_own_interval():
     alone = [elsurv.TwoSampleMeanELFitter(one, **SMALL).fit(**two_groups(SIX, EIGHT)).summary for one in estimands]
     np.testing.assert_allclose(together.summary, np.vstack(alone), rtol=1e-6)
     assert together.test(together.estimate_).test_statistic == 0
-    padded = together._model.problems.corrected_estimate[0]
+    padded = together._model.batch.corrected_estimate[0]
     between, beyond = (
         together.test(together.estimate_ + share * (padded - together.estimate_)) for share in (0.4, -0.4)
     )

@@ -9,23 +9,23 @@ import pytest
 
 import elsurv
 from elsurv import estimands as e
-from elsurv._core.distribution.safeguarded import Hypothesis
+from elsurv._core.distribution.safeguarded import ConstrainedSolver
 from elsurv._core.hazard import joint
-from elsurv._cox.batch import CoxProblems, CoxQuestion
-from elsurv._cox.batch_solver import Several
+from elsurv._cox.batch import CoxBatch, CoxSpec
+from elsurv._cox.batch_solver import CoxBatchSolver
 from elsurv._cox.model import CoxModel
 from elsurv._cox.rows import CoxSettings
-from elsurv._curves.quantile_model import QuantileProblems, QuantileQuestion
+from elsurv._curves.quantile_model import QuantileBatch, QuantileSpec
 from elsurv._data.sample import read_sample
 from elsurv._data.tables import count
 from elsurv._errors import Refusal, numerical
-from elsurv._hazard.model import HazardProblems
-from elsurv._hazard.rows import HazardQuestion
-from elsurv._inference.batch import Solved
+from elsurv._hazard.model import HazardBatch
+from elsurv._hazard.rows import HazardSpec
+from elsurv._inference.batch import BatchResults
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.groups import ONE_SAMPLE, TWO_SAMPLES, several_samples
-from elsurv._mean.estimand_values import MeanQuestion
-from elsurv._mean.model import MeanProblems
+from elsurv._mean.estimand_values import MeanSpec
+from elsurv._mean.model import MeanBatch
 from elsurv.exceptions import NotConverged
 from tests.core.test_fast_paths import answers, only_the_safeguarded_solver, served
 from tests.support import g_test, quiet
@@ -40,20 +40,20 @@ def hazard(parts, comparison, **settings):
     else:
         kind = elsurv.KSampleELFitter if comparison.labels else elsurv.TwoSampleHazardDiffELFitter
         fitter = kind(parts if len(parts) > 1 else parts[0], **settings)
-    return fitter, HazardProblems, HazardQuestion(parts, parts, comparison, "likelihood" in settings)
+    return fitter, HazardBatch, HazardSpec(parts, parts, comparison, "likelihood" in settings)
 
 
 def mean(part, comparison):
     fitter = elsurv.CensoredMeanELFitter(part) if comparison is ONE_SAMPLE else elsurv.KSampleELFitter(part)
     if comparison.joining_word:
         fitter = elsurv.TwoSampleMeanELFitter(part, contrast="ratio" if comparison is RATIO else "difference")
-    return fitter, MeanProblems, MeanQuestion([part], comparison, causes=[1, 2])
+    return fitter, MeanBatch, MeanSpec([part], comparison, causes=[1, 2])
 
 
 def quantile(comparison):
     fitter = elsurv.TwoSampleQuantileELFitter(contrast="ratio" if comparison is RATIO else "difference")
     fitter = elsurv.QuantileELFitter() if comparison is ONE_SAMPLE else fitter
-    return fitter, QuantileProblems, QuantileQuestion(0.5, comparison)
+    return fitter, QuantileBatch, QuantileSpec(0.5, comparison)
 
 
 CASES = {
@@ -95,14 +95,14 @@ def draw(seed, groups=1, causes=1, strata=False, sizes=SIZES):
 
 def stacked(df, competing=False, **extra):
     sample = read_sample(**df.drop(columns="problem"), competing=competing)
-    return replace(sample, problem=df["problem"].to_numpy(), problems=df["problem"].max() + 1, extra=extra)
+    return replace(sample, dataset=df["problem"].to_numpy(), n_datasets=df["problem"].max() + 1, extra=extra)
 
 
 @numerical
 def together(*arguments):
     """Return each problem's first interval with the p-value for no effect in all components, and its notes."""
-    solved = Solved(*arguments)
-    p = np.full(solved.count, np.nan) if solved.problems.no_effect is None else solved.p_values()
+    solved = BatchResults(*arguments)
+    p = np.full(solved.count, np.nan) if solved.batch.no_effect is None else solved.p_values()
     return np.column_stack([solved.intervals(0.05), p]), solved
 
 
@@ -126,7 +126,7 @@ def test_each_problem_has_the_results_of_its_own_fit(name, seed):
     seed += 4 * list(CASES).index(name)
     is_small_sample = seed % 3 == 0
     fitter.set_params(calibration="small_sample" if is_small_sample else "chi2")
-    df = draw(seed, groups, causes, strata=groups > 1 and kind is not QuantileProblems and seed % 5 < 2)
+    df = draw(seed, groups, causes, strata=groups > 1 and kind is not QuantileBatch and seed % 5 < 2)
     tables = count(stacked(df, causes > 1), [1] * (causes > 1))
     numbers, solved = together(kind, tables, question, Calibration(fitter.calibration))
     assert not solved.notes.refused.all()
@@ -135,7 +135,7 @@ def test_each_problem_has_the_results_of_its_own_fit(name, seed):
         np.testing.assert_allclose(numbers[problem], expected, rtol=1e-6, atol=1e-9)
         assert solved.notes.refused[problem] == np.isnan(expected[0])
         notes = solved.notes_of(problem)
-        assert {note.problem for note in notes} <= {problem}
+        assert {note.dataset for note in notes} <= {problem}
         # A fitter also checks the limits of the other components, and says if a cause is absent.
         is_same_work = groups < 3 and causes == 1
         assert {note.text for note in notes} == said or not is_same_work
@@ -149,10 +149,10 @@ def test_small_cox_models(width, seed, monkeypatch):
     X = np.column_stack([rng.integers(2, size=len(df)), rng.normal(size=(len(df), width - 1))])
     ties = "breslow" if seed % 4 == 3 else "efron"
     calibration = "auto" if seed < 6 else "chi2"
-    stepped = [answers(monkeypatch, Several, name) for name in ("limits", "statistics")]
+    stepped = [answers(monkeypatch, CoxBatchSolver, name) for name in ("limits", "statistics")]
     tables = count(stacked(df, X=X), with_rows=True)
     numbers, _ = together(
-        CoxProblems, tables, CoxQuestion(["x0", "x1", "x2"][:width], CoxSettings(ties)), Calibration(calibration)
+        CoxBatch, tables, CoxSpec(["x0", "x1", "x2"][:width], CoxSettings(ties)), Calibration(calibration)
     )
     assert all(map(served, stepped))
     for problem, rows in df.assign(row=np.arange(len(df))).groupby("problem"):
@@ -169,7 +169,7 @@ def test_a_cox_model_with_no_events_in_one_arm_needs_no_fit_of_its_own(monkeypat
     df = pd.DataFrame({"durations": [1, 2, 2, 2] * 2, "events": [1, 0, 0, 0, 0, 0, 1, 1], "problem": [0] * 4 + [1] * 4})
     X = np.array([[0, 0, 1, 1, 0, 0, 0, 1]], dtype=float).T
     fitted_alone = answers(monkeypatch, CoxModel, "__init__")
-    numbers, solved = together(CoxProblems, count(stacked(df, X=X), with_rows=True), CoxQuestion(["x"]), Calibration())
+    numbers, solved = together(CoxBatch, count(stacked(df, X=X), with_rows=True), CoxSpec(["x"]), Calibration())
     assert not fitted_alone
     np.testing.assert_allclose(numbers[0], [-np.inf, -np.inf, np.log(np.expm1(3.841459 / 2)), 0.239032], rtol=1e-5)
     assert [note.kind for note in solved.notes_of(0)] == [elsurv.exceptions.UnboundedWarning]
@@ -187,9 +187,9 @@ def test_long_curves_beside_short_ones(name):
 
 def test_a_problem_that_does_not_converge_ends_no_other(monkeypatch):
     df = draw(0, sizes=[60, 61, 62]).assign(events=1)
-    arguments = MeanProblems, count(stacked(df)), MeanQuestion([e.restricted_mean(3)]), Calibration()
+    arguments = MeanBatch, count(stacked(df)), MeanSpec([e.restricted_mean(3)]), Calibration()
     expected, _ = together(*arguments)
-    limits, calls = Hypothesis.limits, []
+    limits, calls = ConstrainedSolver.limits, []
 
     def fail_in_the_second(*given):
         calls.append(given)
@@ -198,7 +198,7 @@ def test_a_problem_that_does_not_converge_ends_no_other(monkeypatch):
         return limits(*given)
 
     only_the_safeguarded_solver(monkeypatch)
-    monkeypatch.setattr(Hypothesis, "limits", fail_in_the_second)
+    monkeypatch.setattr(ConstrainedSolver, "limits", fail_in_the_second)
     numbers, solved = together(*arguments)
     expected[1] = np.nan
     np.testing.assert_allclose(numbers, expected, rtol=1e-7)
@@ -220,7 +220,7 @@ def test_stacked_steps_with_entry_find_what_the_restarts_do(seed, monkeypatch):
         fitter = elsurv.TwoSampleMeanELFitter(e.restricted_mean(1.5)).fit(**rows)
         return [*fitter.interval().iloc[0], fitter.test().test_statistic]
 
-    gone_alone = answers(monkeypatch, Hypothesis, "__init__")
+    gone_alone = answers(monkeypatch, ConstrainedSolver, "__init__")
     fast = results()
     assert not gone_alone or n < 240
     only_the_safeguarded_solver(monkeypatch)
@@ -239,6 +239,6 @@ def test_a_ratio_of_0_among_other_values():
     # In problem 0 the second group's 4 times are all positive. In problem 1, 1 of its 4 is 0, against the median's 2.
     durations = [*[1, 2, 3, 4] * 3, 0, 2, 3, 4]
     df = pd.DataFrame({"durations": durations, "groups": np.arange(16) // 4 % 2, "problem": np.arange(16) // 8})
-    _, solved = together(QuantileProblems, count(stacked(df)), QuantileQuestion(0.5, RATIO), Calibration())
-    found = numerical(solved.problems.statistics)(np.arange(2), np.zeros((2, 1), dtype=int), np.array([[1.0], [0.0]]))
+    _, solved = together(QuantileBatch, count(stacked(df)), QuantileSpec(0.5, RATIO), Calibration())
+    found = numerical(solved.batch.statistics)(np.arange(2), np.zeros((2, 1), dtype=int), np.array([[1.0], [0.0]]))
     assert found == pytest.approx([0, g_test(1, 4, 0.5)])

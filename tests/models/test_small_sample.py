@@ -6,7 +6,7 @@ from scipy import stats
 from sklearn.base import clone
 
 import elsurv
-from elsurv._base.base_fitter import Estimator
+from elsurv._base.base_fitter import BaseFitter
 from elsurv._inference.calibration import Calibration
 from elsurv.estimands import cumulative_hazard, restricted_mean, survival_at
 from elsurv.exceptions import UnsupportedError
@@ -78,7 +78,7 @@ def test_a_stand_in_calibration_moves_every_fitter(blank, monkeypatch):
     blank = clone(blank).set_params(**CHI2)
     expected, usual_test = first_component(clone(blank).fit(**draw(blank)), alpha=0.2)
     usual = usual_test(expected["lower"]).p_value
-    monkeypatch.setattr(Estimator, "_calibration", lambda self: Lenient())
+    monkeypatch.setattr(BaseFitter, "_calibration", lambda self: Lenient())
     found, test = first_component(clone(blank).fit(**draw(blank)))
     np.testing.assert_allclose(found, expected, rtol=1e-9)
     assert test(expected["lower"]).p_value == pytest.approx(usual / 4)

@@ -32,7 +32,7 @@ _NEAR_BOUNDARY = 1e-7  # A lane is given up if the mass of a whole event has shr
 _FRACTION_NEAR_BOUNDARY = 1e-12  # or that of a fraction of one, which costs less to shrink, by this.
 
 
-class Stack(NamedTuple):
+class StackedState(NamedTuple):
     """An entry for each of m points. A lane's q parameters are Σ p g, unless it has `Quotients`."""
 
     events: Array
@@ -45,9 +45,9 @@ class Stack(NamedTuple):
     g: Array
     """(q, m)"""
 
-    def take(self, points: Array, lanes: Segments) -> "Stack":
+    def take(self, points: Array, lanes: Segments) -> "StackedState":
         events, right, mass, survival = (column[points] for column in self[:4])
-        return Stack(events, right, mass, survival, lanes, self.g.take(points, axis=1))
+        return StackedState(events, right, mass, survival, lanes, self.g.take(points, axis=1))
 
     def likelihood(self) -> DistributionLikelihood:
         """Return the likelihood of a stack of one cell."""
@@ -88,7 +88,7 @@ class Quotients(NamedTuple):
         divisors = None if self.divisors is None else self.divisors[arms]
         return Quotients(Segments(self.arms.sizes[arms]), by_lane, denominator, self.coefficients[arms], divisors)
 
-    def at(self, stack: Stack) -> tuple[Array, Array]:
+    def at(self, stack: StackedState) -> tuple[Array, Array]:
         """Return the (lanes, q) parameters, and their (q, m) gradients in the masses."""
         gradient = stack.g
         values = self.arms.sum((stack.g * stack.mass).T)
@@ -116,7 +116,7 @@ class Ends(NamedTuple):
     """(m,) η·a, the gradient in S that the constraints balance. It is kept only if some enter late."""
 
 
-def _solve(stack: Stack, directions: Array, is_gap: Array) -> tuple[Array, Array]:
+def _solve(stack: StackedState, directions: Array, is_gap: Array) -> tuple[Array, Array]:
     """Return ∇ℓ, and the (1 + q, m) H⁻¹ times that and each direction.
 
     Delayed entry can make H indefinite, and then the Hessian in log S stands in for it. S stays 0 at a cell's end.
@@ -177,7 +177,9 @@ class _Step(NamedTuple):
     """(lanes, q, q) a H⁻¹ a′"""
 
 
-def _step(stack: Stack, directions: Array, is_gap: Array, residual: Array | None, shortfall: Array | None) -> _Step:
+def _step(
+    stack: StackedState, directions: Array, is_gap: Array, residual: Array | None, shortfall: Array | None
+) -> _Step:
     """Return the step u + ηv that removes each lane's (q,) `residual`, or else that raises its W by the `shortfall`."""
     lanes = stack.lanes
     gradient, solutions = _solve(stack, directions, is_gap)
@@ -194,7 +196,7 @@ def _step(stack: Stack, directions: Array, is_gap: Array, residual: Array | None
     return _Step(step, eta, np.abs(lanes.sum(gradient * step)), products[:, :, 1:])
 
 
-def _moved(stack: Stack, step: Array, is_gap: Array) -> tuple[Stack, Array, Array]:
+def _moved(stack: StackedState, step: Array, is_gap: Array) -> tuple[StackedState, Array, Array]:
     """Take as much of a step as is safe. Return the stack, each lane's rise in W, and its largest relative change."""
     lanes = stack.lanes
     relative = -step
@@ -203,16 +205,16 @@ def _moved(stack: Stack, step: Array, is_gap: Array) -> tuple[Stack, Array, Arra
     shrink = -lanes.min(relative)
     change = np.maximum(shrink, lanes.max(relative))
     if shrink.max() > MOST_SHRINK:
-        share = lanes.spread(MOST_SHRINK / np.maximum(shrink, MOST_SHRINK))
-        step = step * share
-        relative *= share
+        proportion = lanes.spread(MOST_SHRINK / np.maximum(shrink, MOST_SHRINK))
+        step = step * proportion
+        relative *= proportion
     gain = stack.events * np.log1p(relative) + stack.right * np.log1p(step / (stack.survival + ~is_gap))
-    moved = Stack(stack.events, stack.right, stack.mass * (1 + relative), stack.survival + step, lanes, stack.g)
+    moved = StackedState(stack.events, stack.right, stack.mass * (1 + relative), stack.survival + step, lanes, stack.g)
     return moved, -2 * lanes.sum(gain), change
 
 
 def walk(
-    stack: Stack,
+    stack: StackedState,
     statistic: Array,
     *,
     target: Array | None = None,
@@ -282,7 +284,7 @@ def walk(
     return ends
 
 
-def _parameter(stack: Stack, quotients: Quotients | None, is_gap: Array) -> tuple[Array, Array]:
+def _parameter(stack: StackedState, quotients: Quotients | None, is_gap: Array) -> tuple[Array, Array]:
     """Return the (lanes, q) parameters, and their (q, m) gradients a in S."""
     theta, gradient = (stack.lanes.sum((stack.g * stack.mass).T), stack.g) if quotients is None else quotients.at(stack)
     directions = np.zeros(gradient.shape)
@@ -290,7 +292,7 @@ def _parameter(stack: Stack, quotients: Quotients | None, is_gap: Array) -> tupl
     return theta, directions
 
 
-def statistics(stack: Stack, is_possible: Callable[[Array], Array] | None = None) -> Array:
+def statistics(stack: StackedState, is_possible: Callable[[Array], Array] | None = None) -> Array:
     """Return each lane's W for Σ p g = 0, from its maximum, or infinity if it has no points.
 
     The safeguarded solver finishes those that are left. `is_possible` may mark which of them have any solution.

@@ -1,4 +1,4 @@
-"""The limits and tests of `Means`, as lanes of a `Stack`. NaN marks those that are left to the safeguarded solver."""
+"""The limits and tests of `MeanContrasts`, solved together. NaN marks those that are left to the safeguarded solver."""
 
 import functools
 from typing import NamedTuple
@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from elsurv._core.distribution import closed_form
-from elsurv._core.distribution.batch_newton import UNSEEN, Ends, Quotients, Stack, walk
+from elsurv._core.distribution.batch_newton import UNSEEN, Ends, Quotients, StackedState, walk
 from elsurv._core.distribution.constrained import RESTARTING
 from elsurv._core.distribution.likelihood import SMALL_RISK_SET, right_censored
-from elsurv._core.distribution.means import Means
+from elsurv._core.distribution.means import MeanContrasts
 from elsurv._core.solvers import BATCH, MOST_SHRINK, ROUNDING
 from elsurv._core.survival import restarting_cumsum
 from elsurv._errors import report_progress
-from elsurv._segments import Segments, as_run, marked
+from elsurv._segments import Segments, as_slice, true_indices
 from elsurv._types import Array
 
 _LARGE = 20_000  # Points from which the closed form is tried first.
@@ -51,7 +51,7 @@ class _Asked(NamedTuple):
 class _LaidOut(NamedTuple):
     """Some lanes at their estimates."""
 
-    stack: Stack
+    stack: StackedState
     quotients: Quotients | None
     cells: Segments
     survivors: Array
@@ -59,10 +59,10 @@ class _LaidOut(NamedTuple):
     """(points, w) A, for the lanes' `slopes`."""
 
 
-class Lanes:
+class BatchSolver:
     """The attributes have a value for each point of `means`, with `UNSEEN` events at those that have none."""
 
-    def __init__(self, means: Means) -> None:
+    def __init__(self, means: MeanContrasts) -> None:
         self.means = means
         cells = means.cells
         self.events = means.events.copy()
@@ -95,8 +95,10 @@ class Lanes:
         """The (arms, e) least and greatest that each value can be. For a quotient over strata they are only bounds."""
         means = self.means
         if means.denominator is None:
-            share = means.share[:, None]
-            return means.arms.sum(share * means.cells.min(means.g)), means.arms.sum(share * means.cells.max(means.g))
+            proportion = means.proportion[:, None]
+            return means.arms.sum(proportion * means.cells.min(means.g)), means.arms.sum(
+                proportion * means.cells.max(means.g)
+            )
         rates = means.g / means.denominator
         return means.arm_points.reduce(np.fmin, rates, np.nan), means.arm_points.reduce(np.fmax, rates, np.nan)
 
@@ -105,29 +107,29 @@ class Lanes:
         least, greatest = map(asked.of, self._range)
         return np.asarray(np.where(weights != 0, weights * np.where(weights > 0, greatest, least), 0).sum(axis=1))
 
-    def _asked(self, problem: Array, which: Array) -> _Asked:
+    def _asked(self, dataset: Array, which: Array) -> _Asked:
         means = self.means
         row, column = np.divmod(which, means.width)
-        arm = problem[:, None] * means.groups + np.arange(means.groups)
+        arm = dataset[:, None] * means.groups + np.arange(means.groups)
         slopes = coefficients = means.coefficients[row].transpose(0, 2, 1)
         divisors = None
         if means.divisors is not None:
             divisors = means.divisors[row].transpose(0, 2, 1)
-            top, bottom = (part[problem[:, None], which][:, None] for part in (means.top, means.bottom))
+            top, bottom = (part[dataset[:, None], which][:, None] for part in (means.top, means.bottom))
             slopes = bottom * coefficients - top * divisors
         return _Asked(arm, column, coefficients, divisors, slopes)
 
     def _sizes(self, asked: _Asked) -> Array:
         return np.asarray((self.means.arm_points.sizes[asked.arm] * asked.is_involved).sum(axis=1))
 
-    def limits(self, problem: Array, component: Array, threshold: Array) -> Array:
+    def limits(self, dataset: Array, component: Array, threshold: Array) -> Array:
         """Return a row of (lower, upper) for each of some problems, at its own component and threshold."""
         means = self.means
-        twice = np.arange(len(problem)).repeat(2)
-        side = np.tile([-1.0, 1.0], len(problem))
+        twice = np.arange(len(dataset)).repeat(2)
+        side = np.tile([-1.0, 1.0], len(dataset))
         threshold = threshold[twice]
-        estimate = side * means.estimate[problem, component][twice]
-        asked = self._asked(problem[twice], component[twice, None])
+        estimate = side * means.estimate[dataset, component][twice]
+        asked = self._asked(dataset[twice], component[twice, None])
         signs = side[:, None, None]
         asked = asked._replace(coefficients=signs * asked.coefficients, slopes=signs * asked.slopes)
 
@@ -138,7 +140,7 @@ class Lanes:
         is_at_end = ((asked.slopes == 0) | (room <= _SAME_VALUE * np.abs(values))).all(axis=(1, 2))
         limits = np.where(is_at_end, estimate, np.nan)
         if asked.divisors is None and means.denominator is None:
-            for i in marked(self._sizes(asked)[1::2] > _LARGE) if means.cells.total > _LARGE else ():
+            for i in true_indices(self._sizes(asked)[1::2] > _LARGE) if means.cells.total > _LARGE else ():
                 pair = slice(2 * i, 2 * i + 2)
                 limits[pair] = np.fmin(limits[pair], estimate[pair] + self._closed_form(asked, 2 * i + 1, threshold))
         is_left = np.isnan(limits)
@@ -162,16 +164,16 @@ class Lanes:
             for cell in range(means.arms.starts[arm], means.arms.stops[arm]) if coefficient else ():
                 gaps = slice(means.cells.starts[cell], means.cells.ends[cell])
                 samples.append(
-                    (self.events[gaps], self.survivors[gaps], coefficient * means.share[cell] * strips[gaps])
+                    (self.events[gaps], self.survivors[gaps], coefficient * means.proportion[cell] * strips[gaps])
                 )
         return np.full(2, np.nan) if self.has_unseen else closed_form.distances(samples, threshold[lane])
 
-    def statistics(self, problem: Array, which: Array, theta: Array) -> Array:
+    def statistics(self, dataset: Array, which: Array, theta: Array) -> Array:
         """Return W for each of some problems, when its own (L, w) components are fixed at θ."""
         means = self.means
-        estimate = means.estimate[problem[:, None], which]
+        estimate = means.estimate[dataset[:, None], which]
         is_estimate = ((theta == estimate) | (np.abs(theta - estimate) < ROUNDING * np.abs(theta))).all(axis=1)
-        asked = self._asked(problem, which)
+        asked = self._asked(dataset, which)
         weights, target = asked.coefficients, theta
         if asked.divisors is not None:  # A ratio is tested as numerator − θ × divisor = 0.
             weights, target = weights - theta[:, None] * asked.divisors, 0 * theta
@@ -216,7 +218,7 @@ class Lanes:
         by_lane = Segments.of(lane, len(asked.arm))
         cell, by_arm = means.arms.take(asked.arm[lane, group])
         places, cells = means.cells.take(cell)
-        points = as_run(places) if by_lane.count == 1 else places
+        points = as_slice(places) if by_lane.count == 1 else places
         arms = cells.merged(by_arm)
         lanes = arms.merged(by_lane)
 
@@ -224,7 +226,7 @@ class Lanes:
             """Return the (points, w) values of the lanes' own columns, times their cells' shares and arms' weights."""
             is_one_column = means.width == asked.column.shape[1] == 1
             own = values[points] if is_one_column else values[places[:, None], lanes.spread(asked.column)]
-            factor = means.share[cell, None] * (1 if weights is None else by_arm.spread(weights[lane, group]))
+            factor = means.proportion[cell, None] * (1 if weights is None else by_arm.spread(weights[lane, group]))
             return np.asarray(own * cells.spread(factor))
 
         quotients = None
@@ -235,7 +237,9 @@ class Lanes:
             denominator = None if means.denominator is None else at_points(means.denominator).T
             divisors = None if asked.divisors is None else asked.divisors[lane, group]
             quotients = Quotients(arms, by_lane, denominator, asked.coefficients[lane, group], divisors)
-        stack = Stack(self.events[points], self.right[points], self.mass[points], self.survival[points], lanes, g.T)
+        stack = StackedState(
+            self.events[points], self.right[points], self.mass[points], self.survival[points], lanes, g.T
+        )
         return _LaidOut(stack, quotients, cells, self.survivors[points], at_points(means.area, asked.slopes))
 
     @functools.cached_property
@@ -263,8 +267,8 @@ class Lanes:
 
 
 def _tilted(
-    stack: Stack, cells: Segments, survivors: Array, area: Array, gap: Array | None, threshold: Array | None
-) -> tuple[Stack, Array]:
+    stack: StackedState, cells: Segments, survivors: Array, area: Array, gap: Array | None, threshold: Array | None
+) -> tuple[StackedState, Array]:
     """Move the lanes from their maxima to the hazards d / (R + xA), and return their W there too.
 
     To first order, that raises the parameter by xV and W by x²V, where V is Greenwood's variance.
@@ -287,7 +291,9 @@ def _tilted(
     return stack._replace(mass=mass, survival=stack.survival * growth), statistic
 
 
-def _may_have_other_optima(stack: Stack, cells: Segments, survivors: Array, statistic: Array, pull: Array) -> Array:
+def _may_have_other_optima(
+    stack: StackedState, cells: Segments, survivors: Array, statistic: Array, pull: Array
+) -> Array:
     """Mark the lanes in which delayed entry may have left a better optimum than the one found.
 
     That needs a cell whose risk set grows, and is somewhere small. A solution is the best if it also maximises

@@ -28,7 +28,7 @@ _RESTART_HAZARD = 1e-4  # A restart keeps hazards this far from 0 and 1,
 _RESTART_FACTOR = 1e-6  # and shrinks a hazard or its complement by at most this factor.
 
 
-class Point(NamedTuple):
+class DiscreteDistribution(NamedTuple):
     """A distribution. Every field is updated by differences, so that small masses and small drops stay accurate."""
 
     mass: Array
@@ -139,13 +139,13 @@ class DistributionLikelihood:
         mass = self.inside(1e-3).mass[at]
         return DistributionLikelihood(self.events[at], right, left, mass / mass.sum())
 
-    def _point(self, mass: Array) -> Point:
-        return Point(mass, from_end(mass[1:]), None if self.left is None else np.cumsum(mass[:-1]), 0.0)
+    def _point(self, mass: Array) -> DiscreteDistribution:
+        return DiscreteDistribution(mass, from_end(mass[1:]), None if self.left is None else np.cumsum(mass[:-1]), 0.0)
 
     def set_maximum(self, mass: Array) -> None:
         self.best = self._point(mass)
 
-    def at(self, mass: Array) -> Point:
+    def at(self, mass: Array) -> DiscreteDistribution:
         """Return the distribution with these masses."""
         point = self._point(mass)
         drop = 0.0
@@ -155,15 +155,15 @@ class DistributionLikelihood:
                 drop += counts[used] @ np.log(old[used] / new[used])
         return point._replace(drop=float(drop))
 
-    def inside(self, share: float) -> Point:
-        """Return the maximiser, with about `share` of one subject moved to each optional point."""
+    def inside(self, proportion: float) -> DiscreteDistribution:
+        """Return the maximiser, with about `proportion` of one subject moved to each optional point."""
         if self.optional is None:
             return self.best
         subjects = 1 + self.events.sum() + np.abs(self.right).sum()
-        mass = self.best.mass + self.optional * share / subjects
+        mass = self.best.mass + self.optional * proportion / subjects
         return self.at(mass / mass.sum())
 
-    def moved(self, point: Point, step: Array, relative: Array) -> Point:
+    def moved(self, point: DiscreteDistribution, step: Array, relative: Array) -> DiscreteDistribution:
         """Add `step` to the survival values. `relative` is the change in each mass, as a share of it."""
         # S is a sum of masses, so it shrinks no faster than they do. Rounding could otherwise take a tiny S below 0.
         step = np.maximum(step, relative.min() * point.survival)
@@ -172,9 +172,11 @@ class DistributionLikelihood:
         if self.left is not None and point.failure is not None:
             gain += self.left.dot(np.log1p(-step / point.failure))
             failure = point.failure - step
-        return Point(point.mass + point.mass * relative, point.survival + step, failure, point.drop - float(gain))
+        return DiscreteDistribution(
+            point.mass + point.mass * relative, point.survival + step, failure, point.drop - float(gain)
+        )
 
-    def newton(self, point: Point, directions: Array, barrier: float, definite: bool) -> System:
+    def newton(self, point: DiscreteDistribution, directions: Array, barrier: float, definite: bool) -> System:
         """Solve with H at a point, counting `barrier` events at each optional point.
 
         `definite` makes H positive definite by the smaller of two additions to its diagonal: one brings it up to

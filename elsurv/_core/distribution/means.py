@@ -13,23 +13,23 @@ from typing import NamedTuple
 import numpy as np
 
 from elsurv._core.distribution.likelihood import DistributionLikelihood
-from elsurv._core.distribution.safeguarded import Cell, Hypothesis
+from elsurv._core.distribution.safeguarded import CellMeans, ConstrainedSolver
 from elsurv._segments import Segments
 from elsurv._types import Array
 
 
-class Layout(NamedTuple):
+class CellLayout(NamedTuple):
     """How m points make up c cells, and those the k arms of each problem."""
 
     cells: Segments
     """Each cell's points."""
     arms: Segments
     """Each arm's cells."""
-    share: Array
+    proportion: Array
     """(c,) Each cell's weight in its arm."""
 
 
-class Means:
+class MeanContrasts:
     """From (m,) d and R, and (m, e) g and denominators. A cell's last point takes all the mass that is left."""
 
     def __init__(
@@ -38,7 +38,7 @@ class Means:
         at_risk: Array,
         g: Array,
         denominator: Array | None,
-        layout: Layout,
+        layout: CellLayout,
         coefficients: Array,
         divisors: Array | None = None,
     ) -> None:
@@ -46,7 +46,7 @@ class Means:
         self.at_risk = at_risk
         self.g = g
         self.denominator = denominator
-        self.cells, self.arms, self.share = layout
+        self.cells, self.arms, self.proportion = layout
         self.coefficients = coefficients
         self.divisors = divisors
         self.groups = coefficients.shape[1]
@@ -57,17 +57,17 @@ class Means:
 
         self.cell_means = self._cell_means(g)
         """(c, e)"""
-        self.values = self.arms.sum(self.share[:, None] * self.cell_means)
+        self.values = self.arms.sum(self.proportion[:, None] * self.cell_means)
         """(arms, e) f"""
         self.scale = np.ones(self.values.shape)
         """(arms, e) The means of the denominators."""
         if denominator is not None:
-            self.scale = self.arms.sum(self.share[:, None] * self._cell_means(denominator))
+            self.scale = self.arms.sum(self.proportion[:, None] * self._cell_means(denominator))
             self.values /= self.scale
-        by_problem = self.values.reshape(-1, self.groups, self.width)
-        self.top = (coefficients @ by_problem).reshape(len(by_problem), -1)
+        by_dataset = self.values.reshape(-1, self.groups, self.width)
+        self.top = (coefficients @ by_dataset).reshape(len(by_dataset), -1)
         """(p, q) Σ C f"""
-        self.bottom = np.ones(self.top.shape) if divisors is None else (divisors @ by_problem).reshape(self.top.shape)
+        self.bottom = np.ones(self.top.shape) if divisors is None else (divisors @ by_dataset).reshape(self.top.shape)
         self.estimate = self.top / self.bottom
         self._likelihoods: dict[int, DistributionLikelihood] = {}
 
@@ -119,7 +119,7 @@ class Means:
         slopes = self.coefficients.T.repeat(self.width, axis=1)
         if self.divisors is not None:
             slopes = (slopes - self.estimate[0] * self.divisors.T.repeat(self.width, axis=1)) / self.bottom[0]
-        return np.asarray(self.arms.spread(slopes) * self.share[:, None])
+        return np.asarray(self.arms.spread(slopes) * self.proportion[:, None])
 
     def variance(self) -> Array:
         """Return the (q, q) variance of the estimate that the likelihood implies."""
@@ -141,27 +141,27 @@ class Means:
         """(e,) Whether each column has a denominator. Beside one that has, the others have 1s."""
         return np.asarray((self.denominator != 1).any(axis=0))  # type: ignore[union-attr]
 
-    def _cell(self, cell: int, arm: int, columns: Array) -> Cell:
+    def _cell(self, cell: int, arm: int, columns: Array) -> CellMeans:
         points = self.cells.slice(cell)
         denominator = None if self.denominator is None else self.denominator[points][:, columns]
         own = self.likelihood(cell), self.g[points][:, columns]
         if denominator is None or not self._is_rate[columns].any():
-            return Cell(*own, None, self.cell_means[cell, columns])
+            return CellMeans(*own, None, self.cell_means[cell, columns])
         if self.arms.sizes[arm] == 1:
-            return Cell(*own, denominator, self.values[arm, columns])
-        return Cell(*own, denominator, self.values[arm, columns], arm, self.share[cell])
+            return CellMeans(*own, denominator, self.values[arm, columns])
+        return CellMeans(*own, denominator, self.values[arm, columns], arm, self.proportion[cell])
 
-    def involved(self, problem: int, which: Sequence[int]) -> tuple[Array, Array]:
+    def involved(self, dataset: int, which: Sequence[int]) -> tuple[Array, Array]:
         """Return the cells on which some components depend, and the group of each."""
         rows = np.floor_divide(which, self.width)
         weights = np.abs(self.coefficients) + np.abs(0 if self.divisors is None else self.divisors)
         groups = np.flatnonzero(weights[rows].any(axis=0))
-        cells, by_group = self.arms.take(problem * self.groups + groups)
+        cells, by_group = self.arms.take(dataset * self.groups + groups)
         return cells, by_group.spread(groups)
 
-    def hypothesis(self, problem: int, which: Sequence[int]) -> Hypothesis:
+    def hypothesis(self, dataset: int, which: Sequence[int]) -> ConstrainedSolver:
         rows, columns = np.divmod(which, self.width)
-        cells, group = self.involved(problem, which)
-        own = [self._cell(cell, problem * self.groups + g, columns) for cell, g in zip(cells, group, strict=True)]
-        divisors = None if self.divisors is None else self.divisors[rows][:, group] * self.share[cells]
-        return Hypothesis(own, self.coefficients[rows][:, group] * self.share[cells], divisors)
+        cells, group = self.involved(dataset, which)
+        own = [self._cell(cell, dataset * self.groups + g, columns) for cell, g in zip(cells, group, strict=True)]
+        divisors = None if self.divisors is None else self.divisors[rows][:, group] * self.proportion[cells]
+        return ConstrainedSolver(own, self.coefficients[rows][:, group] * self.proportion[cells], divisors)

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._core.distribution.likelihood import DistributionLikelihood, Point, System, mass_change
-from elsurv._core.solvers import MOST_SHRINK, ON_THRESHOLD, Pace, limit_multiplier, line_search
+from elsurv._core.distribution.likelihood import DiscreteDistribution, DistributionLikelihood, System, mass_change
+from elsurv._core.solvers import MOST_SHRINK, ON_THRESHOLD, StepDamping, limit_multiplier, line_search
 from elsurv._errors import NotConverged, report_progress
 from elsurv._types import Array
 
 Likelihoods = Sequence[DistributionLikelihood]
-Points = list[Point]
+Points = list[DiscreteDistribution]
 Gradient = Callable[[Points], list[Array]]
 Constraint = Callable[[Points], tuple[Array, list[Array]]]
 """Returns a constraint's (q,) residual, and its gradient."""
@@ -123,7 +123,7 @@ def walk_to_limit(
     """Maximise one parameter where W is the threshold, by the limit step. Return None if the steps do not settle."""
     directions = _in_survival(gradient(points))
     for barrier in _barriers(likelihoods):
-        pace = Pace()
+        pace = StepDamping()
         for count in range(_MOST_LIMIT_STEPS):
             step, decrement, exact = _limit_step(likelihoods, points, directions, barrier, threshold)
             if not math.isfinite(decrement):
@@ -201,7 +201,7 @@ def ascend(
     concave = all(own.concave for own in likelihoods)
     for barrier in _barriers(likelihoods):
         previous = math.inf
-        pace = Pace()
+        pace = StepDamping()
         for count in range(_MOST_TEST_STEPS):
             step, decrement, exact = _constrained_step(likelihoods, points, *constraint(points), barrier)
             gives_up = not feasible and count == (_STEPS_TO_A_PLANE if linear else _MOST_LIMIT_STEPS)

@@ -9,7 +9,7 @@ import numpy as np
 
 from elsurv._core.distribution import batch_newton as stack
 from elsurv._core.distribution.likelihood import DistributionLikelihood
-from elsurv._core.distribution.safeguarded import Hypothesis
+from elsurv._core.distribution.safeguarded import ConstrainedSolver
 from elsurv._core.hazard.integral import batch_sizes
 from elsurv._core.survival import kaplan_meier, masses
 from elsurv._segments import Segments
@@ -40,7 +40,7 @@ def _follow(likelihood: DistributionLikelihood, rng: np.random.Generator, size: 
     return events, at_risk
 
 
-def resample(hypothesis: Hypothesis, rng: np.random.Generator, count: int) -> Iterator[Array]:
+def resample(hypothesis: ConstrainedSolver, rng: np.random.Generator, count: int) -> Iterator[Array]:
     """Yield, in batches, tests that θ's gradient has mean 0. For a linear θ, that is the test of the estimate."""
     likelihoods = hypothesis.likelihoods
     gradient = hypothesis.gradient([own.best for own in likelihoods])
@@ -63,6 +63,8 @@ def resample(hypothesis: Hypothesis, rng: np.random.Generator, count: int) -> It
         events, at_risk, mass, survival = (values[sample, point] for values in (events, at_risk, mass, survival))
         right = np.where(survival > 0, at_risk - events - np.append(at_risk[1:], 0), 0)
         lanes = Segments.of(sample, size)
-        statistics = stack.statistics(stack.Stack(events, right, mass, survival, lanes, stacked.T.take(point, axis=1)))
+        statistics = stack.statistics(
+            stack.StackedState(events, right, mass, survival, lanes, stacked.T.take(point, axis=1))
+        )
         statistics[(np.maximum(-low, high) <= _ZERO).all(axis=1)] = 0
         yield statistics

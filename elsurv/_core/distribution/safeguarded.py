@@ -16,10 +16,10 @@ from elsurv._errors import NotConverged
 from elsurv._types import Array
 
 
-class Cell(NamedTuple):
+class CellMeans(NamedTuple):
     """The parameters p′numerator / p′denominator of one group within one stratum. Both are (m, q).
 
-    The cells of one `pool` have one parameter: the sum of their numerators' means, each times its `share`, over that
+    The cells of one `pool` have one parameter: the sum of their numerators' means, times their `proportion`, over that
     of their denominators'. So a group's rate is that of its distribution over all the strata.
     """
 
@@ -29,7 +29,7 @@ class Cell(NamedTuple):
     estimate: Array
     """(q,)"""
     pool: int | None = None
-    share: float = 1.0
+    proportion: float = 1.0
 
     def centred(self, value: Array) -> Array:
         """Return the columns whose mean is 0 exactly when the parameters equal `value`."""
@@ -41,20 +41,20 @@ class Cell(NamedTuple):
         return self.numerator if self.denominator is None else np.asarray(self.centred(value) / divisor)
 
 
-def pool_numbers(cells: Sequence[Cell]) -> Array:
+def pool_numbers(cells: Sequence[CellMeans]) -> Array:
     """Number each cell's pool from 0. A cell that is in none is its own."""
     if cells[0].pool is None:
         return np.arange(len(cells))
     return np.unique(np.array([cell.pool for cell in cells]), return_inverse=True)[1]
 
 
-def pool_means(cells: Sequence[Cell], values: Array) -> Array:
+def pool_means(cells: Sequence[CellMeans], values: Array) -> Array:
     """Replace each of (..., cells) values by its pool's mean. A pool's cells are next to each other."""
     if cells[0].pool is None:
         return values
     pools = pool_numbers(cells)
     starts = pools.searchsorted(np.arange(pools[-1] + 1))
-    return np.add.reduceat(values * [cell.share for cell in cells], starts, axis=-1)[..., pools]
+    return np.add.reduceat(values * [cell.proportion for cell in cells], starts, axis=-1)[..., pools]
 
 
 _LIMIT_START_SHARE = 0.01  # The share of one subject that the walk to a limit first gives each optional point.
@@ -70,13 +70,13 @@ def is_estimate(theta: Array, estimate: Array) -> bool:
     return all(value == own or abs(value - own) < ROUNDING * abs(value) for value, own in pairs)
 
 
-class Hypothesis:
+class ConstrainedSolver:
     """q components that are all fixed at once. Column j of every cell is component j's.
 
     θ is Σ C f over the cells, divided by Σ D f if there is a D. The `coefficients` C and `divisors` D are (q, cells).
     """
 
-    def __init__(self, cells: Sequence[Cell], coefficients: Array, divisors: Array | None = None) -> None:
+    def __init__(self, cells: Sequence[CellMeans], coefficients: Array, divisors: Array | None = None) -> None:
         self.cells = cells
         self.coefficients = coefficients
         self.divisors = divisors
@@ -146,7 +146,7 @@ class Hypothesis:
     def _limits_of(self, row: Array, threshold: float) -> tuple[float, float]:
         """Return the limits of a ratio's numerator or divisor alone."""
         used = row[0].nonzero()[0]
-        return Hypothesis([self.cells[i] for i in used], row[:, used]).limits(threshold)
+        return ConstrainedSolver([self.cells[i] for i in used], row[:, used]).limits(threshold)
 
     def _open_sides(self, threshold: float) -> tuple[bool, bool]:
         """Say whether a ratio has no lower limit, and no upper one, because its divisor may be 0."""
@@ -218,7 +218,7 @@ class Hypothesis:
         """Find a limit by repeated tests: the slow and sure way, for the rare sample where the steps cycle."""
         start = float(self.estimate[0])
         if self.divisors is not None and math.isinf(start):
-            return 1 / Hypothesis(self.cells, self.divisors, self.coefficients)._limit(-side, threshold)
+            return 1 / ConstrainedSolver(self.cells, self.divisors, self.coefficients)._limit(-side, threshold)
         step = 0.1 * side * (abs(start) or float(np.abs(self.values).max()) or 1.0)
         return crossing(lambda t: self.statistic(np.array([t])), start, step, threshold, precision=_BRACKET_PRECISION)
 
@@ -333,7 +333,9 @@ class Hypothesis:
 
         def solve(value: float) -> Points | None:
             centres = np.outer([value, partner(value, 0)], np.ones(len(target)))
-            own = [cell.share * cell.centred(centres[i])[:, [row]] for cell, i in zip(self.cells, pools, strict=True)]
+            own = [
+                cell.proportion * cell.centred(centres[i])[:, [row]] for cell, i in zip(self.cells, pools, strict=True)
+            ]
             if others.any():
                 columns = [np.column_stack([linear[i], own[i] * np.eye(2)[pool]]) for i, pool in enumerate(pools)]
                 return constrained.solve_linear(self.likelihoods, columns)

@@ -8,9 +8,9 @@ import numpy as np
 from elsurv._core.hazard import joint
 from elsurv._core.hazard.joint import Solution
 from elsurv._core.hazard.scalar import JUMP_PRECISION, ScalarTilt
-from elsurv._core.hazard.tilt import Tilts, jump_terms, poles, terms
+from elsurv._core.hazard.tilt import HazardTilts, jump_terms, poles, terms
 from elsurv._core.solvers import BATCH, widen_to_estimate
-from elsurv._segments import Segments, as_run
+from elsurv._segments import Segments, as_slice
 from elsurv._types import Array
 
 _AT_POLE = 1 - 1e-6  # Beyond this share of the way to a row's pole, λ no longer determines that row's jump.
@@ -39,60 +39,60 @@ class HazardIntegrals:
         parts = x[:, None] * g
         self.estimate = self.offset + rows.sum(np.where(g != 0, parts, 0) if binomial else parts)
 
-    def _tilts(self, problem: Array, component: Array) -> Tilts:
-        places, rows = self.rows.take(problem)
-        own = as_run(places) if (problem[1:] > problem[:-1]).all() else places
+    def _tilts(self, dataset: Array, component: Array) -> HazardTilts:
+        places, rows = self.rows.take(dataset)
+        own = as_slice(places) if (dataset[1:] > dataset[:-1]).all() else places
         g = self.g[own, component[0]] if (component == component[0]).all() else self.g[places, rows.spread(component)]
-        return Tilts(self.events[own], self.pole[own], g, rows, self.binomial)
+        return HazardTilts(self.events[own], self.pole[own], g, rows, self.binomial)
 
-    def _scalar(self, problem: int, component: int) -> ScalarTilt:
-        rows = self.rows.slice(problem)
+    def _scalar(self, dataset: int, component: int) -> ScalarTilt:
+        rows = self.rows.slice(dataset)
         return ScalarTilt(self.events[rows], self.pole[rows], self.g[rows, component], self.binomial)
 
-    def _batches(self, problem: Array) -> list[Array]:
-        return Segments(self.rows.sizes[problem]).batches(BATCH)
+    def _batches(self, dataset: Array) -> list[Array]:
+        return Segments(self.rows.sizes[dataset]).batches(BATCH)
 
-    def limits(self, problem: Array, component: Array, threshold: Array) -> Array:
+    def limits(self, dataset: Array, component: Array, threshold: Array) -> Array:
         """Return a row of (lower, upper) for each of some problems, at its own component and threshold."""
-        limits = np.empty((len(problem), 2))
-        left = list(range(len(problem)))
+        limits = np.empty((len(dataset), 2))
+        left = list(range(len(dataset)))
         if self.rows.count == 1:
             for i in tuple(left):
                 if found := self._scalar(0, component[i]).limits(float(threshold[i])):
                     limits[i] = found
                     left.remove(i)
-        for batch in self._batches(problem[left]) if left else ():
+        for batch in self._batches(dataset[left]) if left else ():
             asked = np.take(left, batch)
-            limits[asked] = self._tilts(problem[asked], component[asked]).limits(threshold[asked])
-        limits += self.offset[problem, component, None]
-        return widen_to_estimate(limits, self.estimate[problem, component])
+            limits[asked] = self._tilts(dataset[asked], component[asked]).limits(threshold[asked])
+        limits += self.offset[dataset, component, None]
+        return widen_to_estimate(limits, self.estimate[dataset, component])
 
-    def statistics(self, problem: Array, component: Array, theta: Array) -> Array:
+    def statistics(self, dataset: Array, component: Array, theta: Array) -> Array:
         """Return W for each of some problems, when its own component is fixed at its θ."""
-        if self.rows.count == 1 and len(problem) <= self.g.shape[1]:
+        if self.rows.count == 1 and len(dataset) <= self.g.shape[1]:
             return np.array([self.solve(0, theta[i, None], [j]).statistic for i, j in enumerate(component)])
-        statistic = np.empty(len(problem))
-        target = theta - self.offset[problem, component]
-        for batch in self._batches(problem):
-            statistic[batch] = self._tilts(problem[batch], component[batch]).statistics(target[batch])[0]
-        return np.where(theta == self.estimate[problem, component], 0.0, statistic)
+        statistic = np.empty(len(dataset))
+        target = theta - self.offset[dataset, component]
+        for batch in self._batches(dataset):
+            statistic[batch] = self._tilts(dataset[batch], component[batch]).statistics(target[batch])[0]
+        return np.where(theta == self.estimate[dataset, component], 0.0, statistic)
 
-    def solve(self, problem: int, theta: Array, which: Sequence[int]) -> Solution:
+    def solve(self, dataset: int, theta: Array, which: Sequence[int]) -> Solution:
         """Fix the components `which` of one problem at θ, and leave the others free."""
-        rows = self.rows.slice(problem)
+        rows = self.rows.slice(dataset)
         events, pole = self.events[rows], self.pole[rows]
-        if theta.tolist() == self.estimate[problem].take(which).tolist():
+        if theta.tolist() == self.estimate[dataset].take(which).tolist():
             return Solution(0.0, np.zeros(len(which)), jump_terms(events, pole, self.binomial)[0])
         if not all(map(math.isfinite, theta.tolist())):
             return Solution(np.inf, np.full(len(which), np.inf), None)
-        target = theta - self.offset[problem].take(which)
+        target = theta - self.offset[dataset].take(which)
         if len(which) > 1:
             return joint.solve(events, pole, self.g[rows][:, which], target, self.binomial)
 
         g = self.g[rows, which[0]]
-        found = self._scalar(problem, which[0]).solve(float(target[0]))
+        found = self._scalar(dataset, which[0]).solve(float(target[0]))
         if found is None:
-            (statistic,), (lam,) = self._tilts(np.array([problem]), np.array(which)).statistics(target, JUMP_PRECISION)
+            (statistic,), (lam,) = self._tilts(np.array([dataset]), np.array(which)).statistics(target, JUMP_PRECISION)
             found = float(statistic), float(lam)
         statistic, lam = found
         if statistic == np.inf:
@@ -139,7 +139,7 @@ class HazardIntegrals:
             events = events[is_used]
             pole = poles(events, at_risk[row], self.binomial)
             if len(which) == 1:
-                yield Tilts(events, pole, g[row, 0], tables, self.binomial).statistics(theta[:, 0])[0]
+                yield HazardTilts(events, pole, g[row, 0], tables, self.binomial).statistics(theta[:, 0])[0]
             else:
                 yield joint.statistics(events, pole, g[row], tables, theta, self.binomial)
 

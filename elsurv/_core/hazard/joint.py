@@ -13,7 +13,7 @@ from scipy.optimize import nnls
 from elsurv._core.hazard.tilt import jump_terms, terms
 from elsurv._core.solvers import MOST_SHRINK, RIDGE, TINY, VANISHED, line_search
 from elsurv._errors import NotConverged
-from elsurv._segments import Segments, marked
+from elsurv._segments import Segments, true_indices
 from elsurv._types import Array
 
 _BARRIERS = tuple(10.0**-power for power in range(12))  # Events added to every row, to keep λ off the poles.
@@ -147,12 +147,12 @@ def solve(events: Array, pole: Array, g: Array, theta: Array, binomial: bool = F
         return Solution(0.0, np.zeros(len(theta)), jump_terms(events, pole, binomial)[0])
     basis = axes[:rank].T / spread[:rank] / scale[:, None]
 
-    problem = events, pole, g @ basis, theta @ basis, binomial
-    dual = _Dual(*problem)
+    dataset = events, pole, g @ basis, theta @ basis, binomial
+    dual = _Dual(*dataset)
     barrier = 0.0
     try:
         if not (events.all() and dual.maximise(_MOST_BINOMIAL_STEPS if binomial else _MOST_STEPS)):
-            dual = _Dual(*problem)
+            dual = _Dual(*dataset)
             dual.follow_barriers()
             barrier = _BARRIERS[-1]
     except _Impossible:
@@ -197,7 +197,7 @@ def plain_steps(events: Array, pole: Array, g: Array, rows: Segments, theta: Arr
 def statistics(events: Array, pole: Array, g: Array, rows: Segments, theta: Array, binomial: bool) -> Array:
     """Return `plain_steps`, with `solve` finishing any problems that they leave."""
     result = plain_steps(events, pole, g, rows, theta, binomial)
-    for i in marked(np.isnan(result)):
+    for i in true_indices(np.isnan(result)):
         part = rows.slice(i)
         if rows.sizes[i] and np.isfinite(theta[i]).all():
             result[i] = solve(events[part], pole[part], g[part], theta[i], binomial).statistic

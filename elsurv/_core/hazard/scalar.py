@@ -1,6 +1,6 @@
 """A shortcut for one hazard integral: plain Newton steps on a λ that is a Python float.
 
-For one small table, `Tilts` spends several times as long on its arrays. It takes over wherever this returns None.
+For one small table, `HazardTilts` spends several times as long on its arrays. It takes over wherever this returns None.
 """
 
 import math
@@ -22,7 +22,7 @@ _REACH = 0.8  # Of the way to a pole, beyond which a test gives up.
 
 
 class ScalarTilt:
-    """From (m,) arrays, with g scaled as in `Tilts`."""
+    """From (m,) arrays, with g scaled as in `HazardTilts`."""
 
     def __init__(self, events: Array, pole: Array, g: Array, binomial: bool) -> None:
         rate = g / pole

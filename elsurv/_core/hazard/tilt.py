@@ -20,12 +20,12 @@ _SLIVER = 1e-15  # The share that survives a binomial jump of 1. It moves no sta
 _NEAR_POLE = 34.0  # −log(1 − λ/pole) beyond which λ is its pole, to rounding.
 _FAR = 350.0  # log(1 + λ) beyond which λ² overflows.
 _FURTHEST_START = 2.0  # A search starts at most 1 − e⁻² of the way to its pole.
-LIMIT_PRECISION = 3e-4  # Of λ. `Tilted.at_threshold` leaves an error of about its cube.
-TEST_PRECISION = 1e-4  # The same for `Tilted.at_target`.
+LIMIT_PRECISION = 3e-4  # Of λ. `TiltSolutions.at_threshold` leaves an error of about its cube.
+TEST_PRECISION = 1e-4  # The same for `TiltSolutions.at_target`.
 _CURVED = 0.01  # |W − c| / c beyond which λ has stopped at a pole, where θ is linear in W.
 _LEAST_DIVISOR = 0.5  # A first guess is at most doubled by its bend.
 _SERIES_HOLDS = 0.2  # The series for λ is trusted if it is within this share of that guess.
-_PRECISION = 1e-3  # Of λ, for the limits of `Tilts`. It leaves them within 3e-10 of their width.
+_PRECISION = 1e-3  # Of λ, for the limits of `HazardTilts`. It leaves them within 3e-10 of their width.
 _NO_GAP = 1e-12  # In standard errors: an estimate this near θ is θ.
 
 
@@ -35,7 +35,7 @@ def rest_of_the_way(lam: Number, slope: Number, shortfall: Number) -> tuple[Numb
     return first, -first * first / (2 * lam * slope)
 
 
-class Tilted(NamedTuple):
+class TiltSolutions(NamedTuple):
     """Several solutions, one in each place of these arrays."""
 
     lam: Array
@@ -141,7 +141,7 @@ def search(
     threshold: Array | None = None,
     target: Array | None = None,
     precision: float = LIMIT_PRECISION,
-) -> Tilted:
+) -> TiltSolutions:
     """For each of several problems, find the λ on its `side` at which W is its `threshold`, or θ its `target`.
 
     |λ| starts near `guess` and stays below `pole`, which may be infinite. The search runs in −log(1 − |λ|/pole), or
@@ -172,7 +172,7 @@ def search(
     # Far out, the variable is a logarithm, and a limit needs it to an absolute precision.
     absolute = math.inf if threshold is None else precision
     newton_roots(residual, start, np.where(bounded, _NEAR_POLE, _FAR), precision, absolute)
-    return Tilted(*found)
+    return TiltSolutions(*found)
 
 
 def _guess(x: Array, bend: Array, by_series: Array) -> Array:
@@ -181,7 +181,7 @@ def _guess(x: Array, bend: Array, by_series: Array) -> Array:
     return np.asarray(np.abs(np.where(np.abs(by_series / safe - 1) < _SERIES_HOLDS, by_series, safe)))
 
 
-class Tilts:
+class HazardTilts:
     """A hazard integral for each of p segments of m rows, all solved together.
 
     `events`, `pole` and `g` are (m,). A row with no events bounds λ and adds nothing else. Each g is scaled so that

@@ -8,13 +8,13 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from elsurv._base.parameter_fitter import Fitter
+from elsurv._base.parameter_fitter import ParameterFitter
 from elsurv._cox.base_fitter import ProportionalHazardsFitter
 from elsurv._curves.contrast_fitter import TwoSampleSurvivalELFitter
 from elsurv._data import settings
 from elsurv._data.design import Design
 from elsurv._errors import UnsupportedError, collected_warnings
-from elsurv._inference.batch import Solved
+from elsurv._inference.batch import BatchResults
 from elsurv._inference.estimand import is_built_in
 from elsurv._inference.model import one_side
 from elsurv._mean.fitters import TwoSampleMeanELFitter
@@ -42,7 +42,9 @@ class Analysis:
         fitter = self.fitter
         if isinstance(fitter, type):
             raise TypeError(f"`fitter` must be made first: write {fitter.__name__}(...).")
-        if not self.is_maximal and not (isinstance(fitter, Fitter) and (self.is_regression or self._takes_groups)):
+        if not self.is_maximal and not (
+            isinstance(fitter, ParameterFitter) and (self.is_regression or self._takes_groups)
+        ):
             raise TypeError(
                 "`fitter` must compare two arms, as TwoSampleHazardDiffELFitter, TwoSampleMeanELFitter and "
                 f"CoxPHELFitter do, and not be {type(fitter).__name__}."
@@ -146,34 +148,34 @@ class PValues(Fits):
         design = Design()
         try:
             with collected_warnings():
-                sample = self.fitter._sample(**columns, design=design, problem=trial)
+                sample = self.fitter._sample(**columns, design=design, dataset=trial)
         except ValueError:  # As when a landmark leaves nobody. Each trial's own fit says why.
             return np.ones(self.count, dtype=bool)
-        return self.solve(sample, design, (np.arange(len(sample.time)), Segments.of(sample.problem, self.count)))
+        return self.solve(sample, design, (np.arange(len(sample.time)), Segments.of(sample.dataset, self.count)))
 
-    def _read_solved(self, problems: Array, solved: Solved) -> None:
-        posed, alternative = solved.problems, self.analysis.alternative
+    def _read_solved(self, datasets: Array, solved: BatchResults) -> None:
+        posed, alternative = solved.batch, self.analysis.alternative
         assert posed is not None
         theta, which = self.analysis.hypothesis(posed.names, posed.no_effect)
         p = solved.p_values(which, theta=theta)
         is_above = posed.estimate[:, which[0]] > theta[0]
-        self.p[problems] = p if alternative == "two-sided" else one_side(p, is_above, alternative)
+        self.p[datasets] = p if alternative == "two-sided" else one_side(p, is_above, alternative)
 
     def _may_be_in_call(self, error: Exception) -> bool:
         """The rows are not the user's, so what is wrong with them, such as an empty arm, is only chance."""
         return isinstance(error, UnsupportedError)
 
-    def _settings_for(self, problem: int) -> dict[str, Any]:
+    def _settings_for(self, dataset: int) -> dict[str, Any]:
         """Seed a bootstrap that has no seed of its own, so that results repeat."""
-        given = super()._settings_for(problem)
+        given = super()._settings_for(dataset)
         is_unseeded = given["calibration"] == "bootstrap" and given.get("random_state", 0) is None
-        return given | {"random_state": self.seed + problem} if is_unseeded else given
+        return given | {"random_state": self.seed + dataset} if is_unseeded else given
 
-    def _read_fitted(self, problem: int, fitter: Any) -> None:
+    def _read_fitted(self, dataset: int, fitter: Any) -> None:
         null = []
         if not self.analysis.is_maximal:
             model = fitter._model
             theta, which = self.analysis.hypothesis(model.common_names, model.no_effect)
             null.append({model.names[j]: value for j, value in zip(which, theta.tolist(), strict=True)})
-        result = self._attempt(problem, lambda: fitter.test(*null, alternative=self.analysis.alternative))
-        self.p[problem] = np.nan if result is None else result.p_value
+        result = self._attempt(dataset, lambda: fitter.test(*null, alternative=self.analysis.alternative))
+        self.p[dataset] = np.nan if result is None else result.p_value

@@ -36,8 +36,8 @@ def demonstration_plan(
     >>> demonstration_plan(0.9, confidence=0.9), demonstration_plan(0.9, confidence=0.9, shape=2, lifetimes=1.5)
     (22, 10)
     """
-    hazard = -math.log(settings.share(reliability, "reliability"))
-    if settings.share(confidence, "confidence") < 0.5:
+    hazard = -math.log(settings.proportion(reliability, "reliability"))
+    if settings.proportion(confidence, "confidence") < 0.5:
         raise ValueError(f"`confidence` must be at least 0.5, not {confidence}. It is the level: 0.9 gives 90%.")
     allowed = settings.whole(failures, "failures", 0)
     length = settings.positive(lifetimes, "lifetimes")

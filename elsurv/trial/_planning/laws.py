@@ -12,7 +12,7 @@ from lifelines.fitters import KnownModelParametricUnivariateFitter
 from lifelines.utils import CensoringType
 from scipy import stats
 
-from elsurv._base.base_fitter import Estimator
+from elsurv._base.base_fitter import BaseFitter
 from elsurv._curves.fitters import KaplanMeierELFitter, NelsonAalenELFitter
 from elsurv._data import settings
 from elsurv._errors import collected_warnings
@@ -29,7 +29,7 @@ class Law(NamedTuple):
     """H(t) = −log S(t)"""
     life: Callable[[Array], Array]
     """The first time at which H reaches a value. At a standard exponential draw, that is a life."""
-    words: str
+    description: str
     median: float | None = None
     end: float = math.inf
     """Nothing is known after this time."""
@@ -55,8 +55,8 @@ def _from_scipy(frozen: Any) -> Law:
     if frozen.support()[0] < 0 or frozen.cdf(0) > 0:
         raise ValueError("`control` can give a life of 0 or less. Use a law of positive times, such as weibull_min.")
     given = [*(f"{value:.6g}" for value in frozen.args), *(f"{k}={value:.6g}" for k, value in frozen.kwds.items())]
-    words = f"scipy's law {frozen.dist.name}({', '.join(given)})"
-    return Law(partial(_scipy_hazard, frozen), partial(_scipy_life, frozen), words, float(median))
+    description = f"scipy's law {frozen.dist.name}({', '.join(given)})"
+    return Law(partial(_scipy_hazard, frozen), partial(_scipy_life, frozen), description, float(median))
 
 
 def _step_at(knots: Array, values: Array, side: Any, points: Array) -> Array:
@@ -80,14 +80,14 @@ def _check_starts_at_zero(fitted: Any) -> None:
 def _from_curve(fitted: KaplanMeierELFitter | NelsonAalenELFitter) -> Law:
     """Lives fall at the pilot's event times. Those that outlast its follow-up are infinite."""
     _check_starts_at_zero(fitted)
-    times = fitted._model.own_times()
+    times = fitted._model.observed_times()
     values = fitted._model.values(None)
     is_survival = isinstance(fitted, KaplanMeierELFitter)
     hazard = -np.log(values) if is_survival else values
-    words = f"the {'Kaplan–Meier' if is_survival else 'Nelson–Aalen'} curve of {_pilot_words(fitted)}"
+    description = f"the {'Kaplan–Meier' if is_survival else 'Nelson–Aalen'} curve of {_pilot_words(fitted)}"
     hazard_at = partial(_step_at, times.copy(), np.append(0.0, hazard), "right")
     life_at = partial(_step_at, hazard.copy(), np.append(times, np.inf), "left")
-    return Law(hazard_at, life_at, words, end=math.inf if hazard[-1] == math.inf else float(times[-1]))
+    return Law(hazard_at, life_at, description, end=math.inf if hazard[-1] == math.inf else float(times[-1]))
 
 
 def _from_parametric(fitted: ParametricLRFitter) -> Law:
@@ -98,7 +98,7 @@ def _from_parametric(fitted: ParametricLRFitter) -> Law:
     family = {"lognormal": stats.lognorm, "loglogistic": stats.fisk}.get(model.distribution, stats.weibull_min)
     shape = model.sigma if model.distribution == "lognormal" else 1 / model.sigma
     law = _from_scipy(family(shape, scale=math.exp(model.estimate[0])))
-    return law._replace(words=f"{law.words}, fitted to {_pilot_words(fitted)}", end=model.data.last_time())
+    return law._replace(description=f"{law.description}, fitted to {_pilot_words(fitted)}", end=model.data.last_time())
 
 
 def _refitted(fitted: Any) -> Any:
@@ -125,5 +125,5 @@ def read_control(control: Any) -> Law:
     if not is_parametric and not CensoringType.is_right_censoring(control):
         raise ValueError("A curve of left- or interval-censored times leaves lives open. Use a ParametricLRFitter.")
     with collected_warnings():
-        fitted: Any = control if isinstance(control, Estimator) else _refitted(control)
+        fitted: Any = control if isinstance(control, BaseFitter) else _refitted(control)
     return _from_parametric(fitted) if is_parametric else _from_curve(fitted)

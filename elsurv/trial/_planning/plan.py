@@ -14,7 +14,7 @@ from elsurv._errors import DataWarning, numerical, report_progress, warn
 from elsurv.reporting import _plots
 from elsurv.reporting._progress import progress
 from elsurv.trial._plan import Direction
-from elsurv.trial._planning import words
+from elsurv.trial._planning import sentences
 from elsurv.trial._planning.analysis import ARM, Analysis
 from elsurv.trial._planning.laws import read_control
 from elsurv.trial._planning.power import Tally, power_table, simulate_tests, warn_of
@@ -108,7 +108,7 @@ class TrialPlan:
             object.__setattr__(self, "hazard_ratio", dict(self.hazard_ratio))
 
     def __str__(self) -> str:
-        return words.assumptions(self._scenario, self.time_unit)
+        return sentences.assumptions(self._scenario, self.time_unit)
 
     @numerical
     def simulate(self, n: int, *, random_state: RandomState = 0, run: int = 0) -> pd.DataFrame:
@@ -137,7 +137,7 @@ class TrialPlan:
     def _table(self, analysis: Analysis, tallies: Sequence[Tally], seed: int) -> pd.DataFrame:
         least_refused = min(tallies, key=lambda tally: tally.refused)
         table = power_table(tallies)
-        heading = words.heading(self._scenario, analysis, least_refused, seed)
+        heading = sentences.heading(self._scenario, analysis, least_refused, seed)
         if heading:
             table = HeadedTable(table)
             table.heading = heading
@@ -202,7 +202,7 @@ class TrialPlan:
         The other arguments are those of `power`.
         """
         analysis, seed = Analysis(fitter, alternative, theta), settings.seed_from(random_state)
-        search = Search(self._scenario, analysis, settings.share(power, "power"), seed)
+        search = Search(self._scenario, analysis, settings.proportion(power, "power"), seed)
         with progress("Sample size"):
             found = search.smallest(settings.whole(runs, "runs", 1))
         if self.events is not None:
@@ -227,7 +227,7 @@ class TrialPlan:
         """Return a paragraph for a protocol, with the assumptions, the test and its `power` for one n."""
         analysis, seed = Analysis(fitter, alternative, theta), settings.seed_from(random_state)
         (tally,) = self._tallies(analysis, self._scenario.read_size(n), runs, seed)
-        paragraph = words.protocol(self._scenario, analysis, tally, seed, self.time_unit)
+        paragraph = sentences.protocol(self._scenario, analysis, tally, seed, self.time_unit)
         warn_of([tally])
         return paragraph
 

@@ -29,7 +29,7 @@ def _effect(scenario: Scenario, unit: str | None) -> str:
 
 def assumptions(scenario: Scenario, unit: str | None) -> str:
     law, allocation = scenario.law, scenario.allocation
-    shares = f"{allocation:.4g}:1" if allocation >= 1 else f"1:{1 / allocation:.4g}"
+    proportions = f"{allocation:.4g}:1" if allocation >= 1 else f"1:{1 / allocation:.4g}"
     entry = f"at a constant rate over {_time(scenario.accrual, unit)}" if scenario.accrual else "together"
     median = "" if law.median is None else f", with a median of {_time(law.median, unit)}"
     dropout = "Nobody drops out."
@@ -43,8 +43,8 @@ def assumptions(scenario: Scenario, unit: str | None) -> str:
     else:
         end = f"{_time(scenario.follow_up, unit)} after accrual ends" if scenario.follow_up else "when accrual ends"
     return (
-        f"Subjects enter {entry}, and are allocated {shares} to treatment and control. "
-        f"Time to the event in the control arm follows {law.words}{median}. "
+        f"Subjects enter {entry}, and are allocated {proportions} to treatment and control. "
+        f"Time to the event in the control arm follows {law.description}{median}. "
         f"{_effect(scenario, unit)} {dropout} The analysis is {end}."
     )
 
@@ -110,7 +110,7 @@ def _test(analysis: Analysis, model: Model) -> str:
     details = [f"{key}: {facts[key]}" for key in _SETTINGS if key in facts]
     # The automatic calibration can differ from trial to trial, and the model is that of only one.
     automatic = "chi-squared, with a small-sample correction where the data need one"
-    details.append(f"calibration: {automatic if model.calibration.is_automatic else model.calibration.words}")
+    details.append(f"calibration: {automatic if model.calibration.is_automatic else model.calibration.description}")
     is_two_sided = analysis.alternative == "two-sided"
     kind = f"{'two' if is_two_sided else 'one'}-sided {'maximal ' * analysis.is_maximal}likelihood-ratio test"
     side = "" if is_two_sided else f", against the alternative that it is {analysis.alternative}"
