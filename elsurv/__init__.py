@@ -20,9 +20,12 @@ from elsurv._parametric.system_fitters import FailureModesLRFitter, TwoSamplePar
 from elsurv._wilks import wilks_interval
 from elsurv.many._fit_many import fit_many
 from elsurv.many._screen import screen
+from elsurv.reporting._page import Page
+from elsurv.reporting._result import LikelihoodRatioResult
 from elsurv.trial._compare import compare_groups
 from elsurv.trial._planning.demonstration import demonstration_plan
 from elsurv.trial._planning.plan import TrialPlan
+from elsurv.trial._report import GroupComparison
 
 __version__ = "0.4.0"
 
@@ -34,11 +37,14 @@ __all__ = [
     "CoxPHELFitter",
     "FailureModesLRFitter",
     "FineGrayELFitter",
+    "GroupComparison",
     "HazardIntegralELFitter",
     "KSampleELFitter",
     "KaplanMeierELFitter",
+    "LikelihoodRatioResult",
     "MeanCumulativeELFitter",
     "NelsonAalenELFitter",
+    "Page",
     "ParametricLRFitter",
     "QuantileELFitter",
     "ROCELFitter",

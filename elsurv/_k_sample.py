@@ -6,27 +6,27 @@ from typing import Any, Self, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
+from elsurv._base.parameter_fitter import BatchFitter
+from elsurv._data import bounds, settings
 from elsurv._data.frames import takes_frames
 from elsurv._data.sample import Sample, read_groups
-from elsurv._data.tables import count
-from elsurv._errors import UnsupportedError
-from elsurv._hazard.classical_test import ScoreTest
-from elsurv._hazard.model import HazardBatch
-from elsurv._hazard.rows import HazardSpec
-from elsurv._inference.batch import Posing
+from elsurv._errors import UnsupportedError, numerical
+from elsurv._hazard.classical_test import classical_test
+from elsurv._hazard.model import HazardSpec
+from elsurv._inference.batch import SingleFit
 from elsurv._inference.estimand import read_estimands
 from elsurv._inference.groups import check_contrasts, several_samples
 from elsurv._inference.model import Model
 from elsurv._interval.logrank import IntervalLogrank
-from elsurv._interval.reading import GroupIntervals
-from elsurv._mean.estimand_values import MeanSpec
+from elsurv._interval.reading import read_intervals
 from elsurv._mean.fitters import reading_options
-from elsurv._mean.model import MeanBatch
-from elsurv._types import CalibrationOrBootstrap, Within
+from elsurv._mean.model import MeanSpec
+from elsurv._types import Alternative, CalibrationOrBootstrap, Within
 from elsurv.estimands import HazardEstimand, MeanEstimand, RankWeight, logrank
+from elsurv.reporting._result import LikelihoodRatioResult
 
 
-class KSampleELFitter(GroupIntervals, ScoreTest):
+class KSampleELFitter(BatchFitter[Model]):
     """Empirical likelihood for comparisons of two or more groups.
 
     The components are each other group against the reference, and are named after it. So `test()` is the test of
@@ -56,7 +56,6 @@ class KSampleELFitter(GroupIntervals, ScoreTest):
     estimand: Any
     contrasts: Mapping[Any, Mapping[Any, float]] | None
     landmark: float | None
-    _has_two_groups = False
     _calibrations = get_args(CalibrationOrBootstrap)
 
     def __init__(
@@ -114,17 +113,16 @@ class KSampleELFitter(GroupIntervals, ScoreTest):
 
     def _sample(self, **columns: Any) -> Sample:
         parts, kind = self._estimands()
-        options = reading_options(MeanSpec(parts), self.landmark) if kind is MeanEstimand else {}
+        options = reading_options(parts, self.landmark) if kind is MeanEstimand else {}
         return read_groups(**columns, exactly_two=False, for_more="", **options | {"landmark": self.landmark})
 
-    def _posing(self, sample: Sample) -> Posing:
+    def _spec(self, sample: Sample) -> HazardSpec | MeanSpec:
         parts, kind = self._estimands()
         is_list = isinstance(self.estimand, list | tuple)
         comparison = several_samples(sample.groups, self.contrasts, kind is RankWeight)
         if kind is not MeanEstimand:
-            return HazardBatch, count(sample), HazardSpec(parts, parts, comparison, is_list=is_list)
-        spec = MeanSpec(parts, comparison, is_list).with_causes(sample.causes)
-        return MeanBatch, spec.tables(sample), spec
+            return HazardSpec(parts=parts, reference_parts=parts, comparison=comparison, is_list=is_list)
+        return MeanSpec(parts=parts, comparison=comparison, is_list=is_list).with_causes(sample.causes)
 
     def _check_for_intervals(self, within: Within) -> None:
         if self._estimands()[0] != [logrank()]:
@@ -135,8 +133,62 @@ class KSampleELFitter(GroupIntervals, ScoreTest):
         if within != "anywhere":
             raise UnsupportedError("The log-rank test assumes nothing within intervals.", "Leave `within` out.")
 
-    def _interval_model(self, sample: Sample, within: Within) -> Model:
-        return IntervalLogrank(sample, several_samples(sample.groups, self.contrasts, True), self._calibration())
+    @takes_frames
+    def fit_interval_censoring(
+        self,
+        lower_bound: ArrayLike,
+        upper_bound: ArrayLike,
+        *,
+        groups: ArrayLike | None = None,
+        reference: Any = None,
+        weights: ArrayLike | None = None,
+        within: Within = "anywhere",
+        label: str | None = None,
+        entry: None = None,
+        robust: bool | None = None,
+        cluster: None = None,
+    ) -> Self:
+        """Fit to groups whose events are known only to lie in (`lower_bound`, `upper_bound`].
 
-    def _plots_forest(self) -> bool:
-        return True
+        The groups may be seen on unlike schedules. `groups` and `reference` are as in `fit`, and the other arguments as
+        in `CensoredMeanELFitter.fit_interval_censoring`.
+        """
+        with self._fitting() as notes:
+            settings.choice(within, "within", get_args(Within))
+            self._check_for_intervals(within)
+            sample = read_intervals(
+                self,
+                lower_bound,
+                upper_bound,
+                entry,
+                robust,
+                cluster,
+                groups=groups,
+                reference=reference,
+                weights=weights,
+                exactly_two=False,
+            )
+            if bounds.is_right_censored(sample):
+                spec = self._spec(sample)
+                model: Model = SingleFit(spec, spec.count(sample), self._calibration())
+            else:
+                comparison = several_samples(sample.groups, self.contrasts, ranks=True)
+                model = IntervalLogrank(sample, comparison, self._calibration())
+        return self._keep(model, notes, label)
+
+    @numerical
+    def classical_test(self, *, alternative: Alternative = "two-sided") -> LikelihoodRatioResult:
+        """Return the classical score test of no effect for a rank weight, which is that of R's `survdiff`.
+
+        With `robust` or `cluster` it is the robust score test. With interval censoring it has the variance of the
+        scores' permutations, which holds only if the groups are of like size or are seen on like schedules.
+
+        Parameters
+        ----------
+        alternative : {"two-sided", "less", "greater"}
+            For a single component. "less" is that the other group has fewer events than expected.
+        """
+        return classical_test(self._model, alternative)
+
+    def _forest_rows(self) -> list[int]:
+        return list(range(len(self._model.names)))

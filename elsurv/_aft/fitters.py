@@ -1,21 +1,25 @@
 """Censored linear regression on a transform of time, with a profile interval for each coefficient."""
 
+import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, get_args
+from typing import Any, Self, get_args
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from elsurv._aft.model import RegressionModel, buckley_james, case_weighted, rank
 from elsurv._aft.rows import TRANSFORMS, Regression, read_regression
-from elsurv._base.regression_fitter import CovariateFitter, coefficient_columns
+from elsurv._base.regression_fitter import RegressionFitter, coefficient_columns
 from elsurv._base.regression_report import EffectScale
 from elsurv._data import settings
 from elsurv._data.calls import FitArguments
-from elsurv._errors import numerical
+from elsurv._data.frames import refuses, takes_formulas
+from elsurv._data.sample import Sample, either_events
+from elsurv._errors import NotEstimableError, numerical
 from elsurv._inference.calibration import Calibration
-from elsurv._types import BuckleyJamesMethod, CalibrationName, Facts, RankMethod, RankScore, Transform
+from elsurv._types import Array, BuckleyJamesMethod, CalibrationName, Facts, RankMethod, RankScore, Transform
 from elsurv.reporting._numbers import percent
 
 _EFFECTS = {
@@ -25,12 +29,60 @@ _EFFECTS = {
 }
 
 
-class _RegressionTest(CovariateFitter[RegressionModel]):
+class _RegressionTest(RegressionFitter[RegressionModel]):
     transform: Transform
+    _prints_joint_test = False
 
     def _check_settings(self) -> None:
         super()._check_settings()
         settings.choice(self.transform, "transform", TRANSFORMS)
+
+    def _read(self, call: FitArguments) -> Regression:
+        raise NotImplementedError
+
+    def _build(self, data: Regression, calibration: Calibration) -> RegressionModel:
+        raise NotImplementedError
+
+    def _sample(self, design: Any = None, dataset: Array | None = None, **columns: Any) -> Sample:
+        call = FitArguments.of(**columns)
+        with contextlib.suppress(NotEstimableError):  # That is for each data set to say of its own rows.
+            self._read(call)
+        return call.sample(design, lifetimes=False, dataset=dataset)
+
+    @takes_formulas
+    @refuses(
+        "entry",
+        "subjects",
+        cause="The regression tests do not support delayed `entry` or `subjects`.",
+        remedy="Use ParametricLRFitter or CoxPHELFitter, which do.",
+    )
+    def fit(
+        self,
+        durations: ArrayLike,
+        events: ArrayLike | None = None,
+        *,
+        X: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        label: str | None = None,
+        event_observed: ArrayLike | None = None,
+    ) -> Self:
+        """Fit to right-censored data.
+
+        Parameters
+        ----------
+        durations, events, weights, label, event_observed
+            As in `HazardIntegralELFitter.fit`. Weights are counts, and fractions are refused.
+        X : frame or array, optional
+            The covariates, with no column of ones. Text and categorical columns are coded against their first level.
+        formula : str, optional
+            After a frame, the right-hand side of a formula, such as "age + C(stage)". With none, every column that
+            is not named in another argument is a covariate.
+        """
+        with self._fitting() as notes:
+            events = either_events(events, event_observed)
+            data = self._read(FitArguments.of(X, durations=durations, events=events, weights=weights))
+            model = self._build(data, self._calibration())
+        return self._keep(model, notes, label)
 
     @property
     @numerical
@@ -60,9 +112,9 @@ class _RegressionTest(CovariateFitter[RegressionModel]):
         )
         return title, _EFFECTS[self._model.data.transform], self._model.description[:1]
 
-    def _plotted(self) -> list[int]:
+    def _forest_rows(self) -> list[int]:
         """Leave out the intercept, whose size would hide the effects."""
-        return list(range(len(self._model.names)))[-len(self._model.design.names) :]
+        return super()._forest_rows()[-len(self._model.design.names) :]
 
 
 class BuckleyJamesELTest(_RegressionTest):

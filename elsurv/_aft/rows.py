@@ -39,8 +39,6 @@ def distinct_rows(table: Array, counts: Array) -> tuple[Array, Array]:
 
 
 def read_regression(call: FitArguments, transform: str, intercept: bool, needs_covariates: bool) -> Regression:
-    if call.entry is not None or call.subjects is not None:
-        raise TypeError("The regression tests do not support delayed `entry` or `subjects`. ParametricLRFitter does.")
     design = Design(call.formula, intercept)
     sample = call.sample(design, lifetimes=transform != "identity")
     if not design.names and needs_covariates:
@@ -54,7 +52,7 @@ def read_regression(call: FitArguments, transform: str, intercept: bool, needs_c
             "Give those rows a small positive time, or use transform='identity'."
         )
     sample.count_levels(design, sample.event)
-    matrix = sample.extra.get("X", np.empty((len(sample.time), 0)))
+    matrix = sample.x
     table, counts = distinct_rows(
         np.vstack([TRANSFORMS[transform](merged(sample.time)), sample.event, matrix.T]), sample.counts
     )

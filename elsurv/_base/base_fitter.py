@@ -5,7 +5,8 @@ import copy
 import functools
 import inspect
 import pickle
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, Self, TypeVar, get_args
 
 import pandas as pd
@@ -29,21 +30,37 @@ if TYPE_CHECKING:
     pass
 
 
-class Unavailable(NotImplementedError, AttributeError):
-    """As an AttributeError it makes `hasattr` false."""
+class Unavailable(NotImplementedError, AttributeError, ValueError):
+    """A member that this fitter does not have. As an AttributeError it makes `hasattr` false."""
+
+
+class _UnavailableMember(property):
+    """A member that lifelines' class or a similar fitter has, and this one lacks. Reading it says what to use."""
 
 
 def mark_unavailable(owner: type, names: str, instead: str) -> None:
-    """Give a class, for each of some names, an attribute that says where to go instead."""
+    """Have each of some members of a class raise an error that says what to use `instead`, and hide it from `dir`."""
 
-    def refusal(name: str) -> property:
+    def member(name: str) -> _UnavailableMember:
         def refuse(self: Any) -> NoReturn:
             raise Unavailable(f"{type(self).__name__} has no `{name}`. {instead}")
 
-        return property(refuse, doc=":meta private:")
+        return _UnavailableMember(refuse)
 
     for name in names.split():
-        setattr(owner, name, refusal(name))
+        setattr(owner, name, member(name))
+
+
+def _available(owner: object, names: Iterable[str]) -> list[str]:
+    """Leave out the names that `mark_unavailable` has given to a fitter or to its class."""
+    return [name for name in names if not isinstance(inspect.getattr_static(owner, name, None), _UnavailableMember)]
+
+
+class _FitterClass(type):
+    """The type of the fitters' classes, which lets `dir` and `help` of a class list only the members that work."""
+
+    def __dir__(cls) -> list[str]:
+        return _available(cls, super().__dir__())
 
 
 INTERVAL_COLUMNS = ("estimate", "lower", "upper")
@@ -68,16 +85,23 @@ M = TypeVar("M")
 T = TypeVar("T")
 
 
+@dataclass(kw_only=True)
 class FittedState(Generic[M]):
     """Everything that one call to `fit` leaves behind. It is replaced whole, so a failed refit changes nothing."""
 
-    def __init__(self, model: M, alpha: float, label: Any, notes: list[Note]) -> None:
-        self.model = model
-        self.alpha = alpha
-        self.label = label
-        self.notes = notes
-        """The warnings so far, which the printed page repeats."""
-        self.cache: dict[Any, Any] = {}
+    model: M
+    alpha: float
+    label: Any
+    notes: list[Note]
+    """The warnings so far, which the printed page repeats."""
+    timeline: Array | None = None
+    """The times at which the user asked for a curve to be shown."""
+    ci_labels: list[str] | None = None
+    """The user's names for the columns of the lower and upper limits."""
+    sub_fits: Mapping[Any, Any] = field(default_factory=dict)
+    """Fits that are kept beside the model: a fitter for each failure mode or group, or a curve for each contrast."""
+    cache: dict[Any, Any] = field(default_factory=dict)
+    """Results that were computed on first use. All can be computed again from the other fields."""
 
 
 def lazy(method: Callable[[Any], T]) -> Callable[[Any], T]:
@@ -134,7 +158,7 @@ def _picklable(value: Any) -> Any:
     return value
 
 
-class BaseFitter(Printable, Generic[M]):
+class BaseFitter(Printable, Generic[M], metaclass=_FitterClass):
     alpha: float
     _default_label = "EL_estimate"
     _fit: FittedState[M] | None = None
@@ -184,11 +208,27 @@ class BaseFitter(Printable, Generic[M]):
         self._check_settings()
         return computing("Fitting")
 
-    def _keep(self, model: M, notes: list[Note], label: Any, alpha: float | None = None) -> Self:
-        """End a fit that has succeeded. `notes` are its warnings."""
+    def _keep(
+        self,
+        model: M,
+        notes: list[Note],
+        label: Any,
+        *,
+        alpha: float | None = None,
+        timeline: Array | None = None,
+        ci_labels: list[str] | None = None,
+        sub_fits: Mapping[Any, Any] | None = None,
+    ) -> Self:
+        """End a fit that has succeeded, by storing its `FittedState`. The label and α default to the constructor's."""
         label = vars(self)["label"] if label is None else label
         self._fit = FittedState(
-            model, float(alpha or self.alpha), self._default_label if label is None else label, notes
+            model=model,
+            alpha=float(alpha or self.alpha),
+            label=self._default_label if label is None else label,
+            notes=notes,
+            timeline=timeline,
+            ci_labels=ci_labels,
+            sub_fits=sub_fits or {},
         )
         return self
 
@@ -212,6 +252,9 @@ class BaseFitter(Printable, Generic[M]):
     def __repr__(self) -> str:
         changed = (f"{k}={v!r}" for k, default in self._defaults().items() if repr(v := vars(self)[k]) != repr(default))
         return f"{type(self).__name__}({', '.join(changed)})"
+
+    def __dir__(self) -> list[str]:
+        return _available(self, super().__dir__())
 
     def _warnings(self) -> list[str]:
         return [note.text for note in self._fitted.notes]

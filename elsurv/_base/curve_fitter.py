@@ -1,13 +1,13 @@
 """What the curve of one sample has from lifelines: its attributes and its plots."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from lifelines.plotting import _plot_estimate
-from lifelines.utils import CensoringType, survival_table_from_events
+from lifelines.utils import survival_table_from_events
 from numpy.typing import ArrayLike
 
 from elsurv._base.base_fitter import INTERVAL_COLUMNS, BaseFitter, computing, lazy, limit_columns
@@ -50,20 +50,19 @@ class PointwiseFitter(BaseFitter[C]):
         label: Any,
         alpha: float | None,
         ci_labels: Sequence[str] | None,
+        sub_fits: Mapping[Any, Any] | None = None,
     ) -> Self:
         level = None if alpha is None else settings.check_alpha(alpha)
         if ci_labels is not None and (isinstance(ci_labels, str) or len(ci_labels) != 2):
             raise ValueError(f"`ci_labels` must be two names, for the lower and upper limits, not {ci_labels!r}.")
         shown = None if timeline is None else np.sort(settings.points(timeline, "timeline"))
-        self._keep(curve, notes, label, level)
-        self._fitted.cache |= {"given timeline": shown, "given columns": ci_labels and list(ci_labels)}
-        return self
+        names = None if ci_labels is None else list(ci_labels)
+        return self._keep(curve, notes, label, alpha=level, timeline=shown, ci_labels=names, sub_fits=sub_fits)
 
     @property
     def _times(self) -> Array | None:
         """The user's timeline, or None for the curve's own times."""
-        times: Array | None = self._fitted.cache["given timeline"]
-        return times
+        return self._fitted.timeline
 
     @property
     def timeline(self) -> Array:
@@ -87,8 +86,7 @@ class PointwiseFitter(BaseFitter[C]):
 
     @property
     def ci_labels(self) -> list[str]:
-        labels: list[str] = self._fitted.cache["given columns"] or limit_columns(self.label, self._fitted.alpha)
-        return labels
+        return self._fitted.ci_labels or limit_columns(self.label, self._fitted.alpha)
 
     def _limits(self, times: Array | None, alpha: float) -> Array:
         if times is not None:
@@ -178,7 +176,6 @@ class CurveFitter(PointwiseFitter[C]):
     """lifelines' constructors and `fit` are never called. Its attributes are lazy here."""
 
     _estimate_name: str
-    _censoring_type = CensoringType.RIGHT
     landmark: float | None
 
     _label = PointwiseFitter.label
@@ -194,8 +191,7 @@ class CurveFitter(PointwiseFitter[C]):
     @property
     def event_observed(self) -> Array:
         sample = self._model.sample
-        is_exact = sample.extra.get("upper_bound", sample.time) == sample.time
-        return np.asarray(sample.cause.astype(int) * is_exact)
+        return np.asarray(sample.upper == sample.time).astype(int)
 
     @property
     def entry(self) -> Array | None:
@@ -210,16 +206,14 @@ class CurveFitter(PointwiseFitter[C]):
     @lazy
     def event_table(self) -> pd.DataFrame:
         """lifelines' table of entries and exits. Its `at_risk` includes those who enter at that very time."""
+        return self._entries_and_exits()
+
+    def _entries_and_exits(self) -> pd.DataFrame:
         sample = self._exits()
         times = self._model.observed_times()
         entry = np.maximum(times[0] if sample.entry is None else sample.entry, np.full(len(sample.time), times[0]))
         exits, entries = (times[times.searchsorted(after(t), side="right") - 1] for t in (sample.time, entry))
-        table = survival_table_from_events(exits, sample.event, entries, weights=sample.weight)
-        return table.assign(**self._more_counts(table.index.to_numpy()))
-
-    def _more_counts(self, times: Array) -> dict[str, Array]:
-        """Return any further columns of `event_table`."""
-        return {}
+        return survival_table_from_events(exits, sample.event, entries, weights=sample.weight)
 
     def at_risk_at_times(self, times: ArrayLike) -> pd.Series:
         """Count those with entry < t ≤ duration, and at the origin those who enter then, without sampling weights."""

@@ -9,8 +9,8 @@ import pandas as pd
 from elsurv._base.base_fitter import computing
 from elsurv._data import settings
 from elsurv._errors import Note, numerical, report_progress
-from elsurv._inference.calibration import ALMOST_ONE
-from elsurv._inference.model import ConstrainedFit, Model, sided_p
+from elsurv._inference.model import ConstrainedFit, Model
+from elsurv._inference.one_sided import one_sided_limits, one_sided_p, two_sided_alpha
 from elsurv._types import Alternative, Array
 from elsurv.reporting import _plots
 from elsurv.reporting._numbers import percent
@@ -22,12 +22,6 @@ if TYPE_CHECKING:
 _OTHER_SIDE: dict[str, Alternative] = {"two-sided": "two-sided", "less": "greater", "greater": "less"}
 
 
-def _two_sided_alpha(alpha: float, alternative: Alternative) -> float:
-    """Return the α of the two-sided interval whose end is this one-sided bound."""
-    is_two_sided = settings.choice(alternative, "alternative", get_args(Alternative)) == "two-sided"
-    return alpha if is_two_sided else min(2 * alpha, ALMOST_ONE)
-
-
 def sided_limits(
     limits: Callable[[float], Array],
     alpha: float,
@@ -35,13 +29,7 @@ def sided_limits(
     bounds: tuple[float, float] = (-np.inf, np.inf),
 ) -> Array:
     """Make two-sided `limits` one-sided if asked: one end at twice the α, and the other at its bound."""
-    result = limits(_two_sided_alpha(alpha, alternative))
-    if alternative == "two-sided":
-        return result
-    result = result.copy()
-    side = int(alternative == "greater")
-    result[:, side] = bounds[side]
-    return result
+    return one_sided_limits(limits(two_sided_alpha(alpha, alternative)), alternative, bounds)
 
 
 def complement(interval: Callable[[Alternative], pd.DataFrame], alternative: Alternative) -> pd.DataFrame:
@@ -62,7 +50,14 @@ def report(
     alternative: Alternative,
     notes: Sequence[Note] = (),
 ) -> LikelihoodRatioResult:
-    p = sided_p(model, model.p_value(outcome.statistic, which), theta, which, alternative, outcome.tails)
+    p = model.p_value(outcome.statistic, which)
+    if alternative != "two-sided":
+        is_above = model.estimate[which[0]] > theta[0]
+        if outcome.tails is None:
+            p = float(one_sided_p(p, is_above, alternative))
+        else:
+            towards_estimate, away = outcome.tails
+            p = float(towards_estimate if is_above == (alternative == "greater") else away)
     description = model.calibration.description
     value = named(model, theta, which)
     return LikelihoodRatioResult(

@@ -1,19 +1,27 @@
 """The fitters whose model is the one-problem case of some `BatchModel`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from elsurv._base.base_fitter import INTERVAL_COLUMNS, BaseFitter, computing, frame, lazy, limit_columns
+from elsurv._base.base_fitter import (
+    INTERVAL_COLUMNS,
+    BaseFitter,
+    computing,
+    frame,
+    lazy,
+    limit_columns,
+    mark_unavailable,
+)
 from elsurv._base.inference import named, plot_profile, run_profile, run_test, sided_limits
 from elsurv._data import settings
 from elsurv._data.design import Design
 from elsurv._data.sample import Sample, either_events
 from elsurv._errors import numerical
-from elsurv._inference.batch import Posing, SingleFit
+from elsurv._inference.batch import BatchModel, SingleFit, Spec
 from elsurv._inference.model import Model, if_possible
 from elsurv._types import Alternative, Array
 from elsurv.reporting import _forest, _plots
@@ -34,8 +42,8 @@ class ParameterFitter(BaseFitter[M]):
         """Check the columns of a call to `fit`. With an X comes the `design` to code it, and any `dataset` is kept."""
         raise NotImplementedError
 
-    def _posing_for_many(self, sample: Sample, design: Design) -> Callable[[Sample], Posing] | None:
-        """Return what poses a batch of this sample's problems, or None if they must be fitted one at a time."""
+    def _batch_spec(self, sample: Sample, design: Design) -> Spec[BatchModel] | None:
+        """Return the specification that fits this sample's data sets together, or None if each must be fitted alone."""
         return None
 
     def _named(self, names: Any) -> Model:
@@ -129,10 +137,10 @@ class ParameterFitter(BaseFitter[M]):
         names = self._named(components).names
         chosen = names if components is None else components
         if isinstance(chosen, str) or len(set(chosen)) != 2 or len(chosen) != 2:
-            raise ValueError(
-                f"A joint region needs two components, and this fit has {list(names)}. "
-                "Fit a list of two estimands, or choose two names with `components=`."
-            )
+            remedy = "Choose two names with `components=`."
+            if "estimand" in vars(self):
+                remedy = "Fit a list of two estimands, or choose two names with `components=`."
+            raise ValueError(f"A joint region needs two components, and this fit has {list(names)}. {remedy}")
         return [settings.position(name, names) for name in chosen]
 
     def confidence_region(self, components: Sequence[Any] | None = None, *, alpha: float | None = None) -> pd.DataFrame:
@@ -216,18 +224,17 @@ class ParameterFitter(BaseFitter[M]):
         """
         fit, model = self._fitted, self._model
         kwargs["label"] = _plots.plain(kwargs.get("label", fit.label))
-        if component is not None or not self._plots_forest():
+        rows = self._forest_rows()
+        if component is not None or not rows:
             return plot_profile(self._named(component), component, fit.alpha, ax, **kwargs)
-        rows = self._plotted()
         xlabel = f"estimate ({percent(fit.alpha)} interval)"
         table = self._table(self._limits(fit.alpha))[rows]
         return _forest.forest(ax, [model.names[j] for j in rows], table, model.no_effect, xlabel, **kwargs)
 
-    def _plots_forest(self) -> bool:
-        return len(self._model.names) > 1
-
-    def _plotted(self) -> list[int]:
-        return list(range(len(self._model.names)))
+    def _forest_rows(self) -> list[int]:
+        """Return the components that `plot` shows in a forest plot. With none, it draws the profile instead."""
+        size = len(self._model.names)
+        return list(range(size)) if size > 1 else []
 
     def plot_confidence_region(
         self, components: Sequence[Any] | None = None, ax: "Axes | None" = None, **kwargs: Any
@@ -240,17 +247,33 @@ class ParameterFitter(BaseFitter[M]):
 
 
 class BatchFitter(ParameterFitter[M]):
-    """A subclass reads a `_sample` and gives its `_posing`. The same two serve one fit and many."""
+    """A fitter whose model can be fitted to many data sets at once. A single fit is a batch of one.
 
-    def _posing(self, sample: Sample) -> Posing:
+    A subclass reads its columns in `_sample`, and says what to estimate in `_spec`. The same two methods then serve
+    `fit`, `fit_many`, `screen` and the simulations of a `TrialPlan`.
+    """
+
+    def _spec(self, sample: Sample) -> Spec[BatchModel]:
+        """Turn the fitter's settings into a specification, for a sample with these groups and causes."""
         raise NotImplementedError
 
     def _fit_columns(self, durations: Any, events: Any, event_observed: Any, label: Any, **columns: Any) -> Self:
+        """Do the work of `fit` for right-censored columns."""
         with self._fitting() as notes:
             sample = self._sample(durations=durations, events=either_events(events, event_observed), **columns)
-            model: Any = SingleFit(*self._posing(sample), self._calibration())
+            spec = self._spec(sample)
+            model: Any = SingleFit(spec, spec.count(sample), self._calibration())
         return self._keep(model, notes, label)
 
-    def _posing_for_many(self, sample: Sample, design: Design) -> Callable[[Sample], Posing] | None:
-        is_plain = not sample.robust and not sample.extra and vars(self)["calibration"] != "bootstrap"
-        return self._posing if is_plain else None
+    def _batch_spec(self, sample: Sample, design: Design) -> Spec[BatchModel] | None:
+        has_more_columns = sample.covariates is not None or sample.values is not None
+        if sample.robust or has_more_columns or vars(self)["calibration"] == "bootstrap":
+            return None
+        return self._spec(sample)
+
+
+def mark_single_component(*fitter_classes: type) -> None:
+    """Take the joint regions away from fitters that always estimate one number."""
+    for fitter_class in fitter_classes:
+        instead = "It estimates one number, and a joint region needs two components. Use `interval`."
+        mark_unavailable(fitter_class, "confidence_region plot_confidence_region", instead)

@@ -1,23 +1,17 @@
 """What the fitters with covariates share: `fit`, terms, contrasts, and lifelines' names for results."""
 
-import contextlib
 from collections.abc import Mapping, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from elsurv._base.base_fitter import INTERVAL_COLUMNS, computing, frame, lazy
 from elsurv._base.inference import sided_limits
 from elsurv._base.parameter_fitter import ParameterFitter
 from elsurv._base.regression_report import EffectScale, ModelPage, read_labels, term_lines
 from elsurv._data import settings
-from elsurv._data.calls import FitArguments
-from elsurv._data.frames import takes_formulas
-from elsurv._data.sample import Sample, either_events
-from elsurv._errors import NotEstimableError, UnboundedWarning, warn
-from elsurv._inference.calibration import Calibration
+from elsurv._errors import UnboundedWarning, warn
 from elsurv._inference.coefficients import CoefficientModel, TermTest
 from elsurv._segments import true_indices
 from elsurv._types import Alternative, Array, Facts
@@ -138,52 +132,3 @@ class RegressionFitter(ParameterFitter[M]):
         if not np.isfinite(model.estimate[j]):
             warn(UnboundedWarning, "The data give this contrast no finite estimate. Its limits stand.")
         return np.append(model.estimate[j], limits)
-
-
-class CovariateFitter(RegressionFitter[M]):
-    _prints_joint_test = False
-
-    def _read(self, call: FitArguments) -> Any:
-        raise NotImplementedError
-
-    def _build(self, data: Any, calibration: Calibration) -> M:
-        raise NotImplementedError
-
-    def _sample(self, design: Any = None, dataset: Array | None = None, **columns: Any) -> Sample:
-        call = FitArguments.of(**columns)
-        with contextlib.suppress(NotEstimableError):  # That is for each problem to say of its own rows.
-            self._read(call)
-        return call.sample(design, landmark=vars(self).get("landmark"), lifetimes=False, dataset=dataset)
-
-    @takes_formulas
-    def fit(
-        self,
-        durations: ArrayLike,
-        events: ArrayLike | None = None,
-        *,
-        X: ArrayLike | None = None,
-        entry: ArrayLike | None = None,
-        weights: ArrayLike | None = None,
-        subjects: ArrayLike | None = None,
-        label: str | None = None,
-        event_observed: ArrayLike | None = None,
-    ) -> Self:
-        """Fit to right-censored data. Only `ParametricLRFitter` supports `entry` and `subjects`.
-
-        Parameters
-        ----------
-        durations, events, weights, entry, subjects, label, event_observed
-            As in `HazardIntegralELFitter.fit`. Weights are counts, and fractions are refused.
-        X : frame or array, optional
-            The covariates, with no column of ones. Text and categorical columns are coded against their first level.
-        formula : str, optional
-            After a frame, the right-hand side of a formula, such as "age + C(stage)". With none, every column that
-            is not named in another argument is a covariate.
-        """
-        with self._fitting() as notes:
-            events = either_events(events, event_observed)
-            data = self._read(
-                FitArguments.of(X, durations=durations, events=events, entry=entry, weights=weights, subjects=subjects)
-            )
-            model = self._build(data, self._calibration())
-        return self._keep(model, notes, label)

@@ -22,8 +22,7 @@ from elsurv._cox.rows import CoxSettings
 from elsurv._data import settings
 from elsurv._data.calls import FitArguments
 from elsurv._data.design import name_list
-from elsurv._data.frames import takes_formulas
-from elsurv._data.sample import Sample, either_events
+from elsurv._data.sample import Sample
 from elsurv._errors import numerical, report_progress
 from elsurv._inference.calibration import Calibration
 from elsurv._types import (
@@ -77,66 +76,15 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
     def _calibration(self) -> Calibration:
         return ParametricBootstrap() if self.calibration == "bootstrap" else super()._calibration()
 
-    def _build(self, call: FitArguments, calibration: Calibration) -> CoxModel:
-        kind = BootstrapCox if calibration.name == "bootstrap" else CoxModel
-        return kind.read(call, self._settings(), calibration)
-
-    @takes_formulas
-    def fit(
-        self,
-        durations: ArrayLike,
-        events: ArrayLike | None = None,
-        *,
-        X: ArrayLike | None = None,
-        strata: ArrayLike | None = None,
-        entry: ArrayLike | None = None,
-        weights: ArrayLike | None = None,
-        robust: bool | None = None,
-        cluster: ArrayLike | None = None,
-        subjects: ArrayLike | None = None,
-        censoring_groups: ArrayLike | None = None,
-        timeline: ArrayLike | None = None,
-        label: str | None = None,
-        event_observed: ArrayLike | None = None,
-        show_progress: bool = False,
-        initial_point: Any = None,
-        batch_mode: bool | None = None,
-        fit_options: Any = None,
-    ) -> Self:
-        """Fit to right-censored data.
-
-        Parameters
-        ----------
-        durations, events, X, formula, label, event_observed
-            As in `ParametricLRFitter.fit`. With a `cause`, `events` has 0 for a censoring, and a code or label for
-            each cause.
-        strata : optional
-            One column or several, or after a frame their names. Each stratum has its own baseline.
-        entry : optional
-            When each row came under observation. With this, a subject may have several start-stop rows. The
-            Fine-Gray model refuses it.
-        weights, robust, cluster, subjects : optional
-            As in `HazardIntegralELFitter.fit`. A row with a count equals that many rows, under both rules for ties.
-        censoring_groups : array-like, optional
-            For the Fine-Gray model alone. Each of these groups has its own curve of censoring, as it needs if, for
-            example, one arm drops out sooner.
-        timeline : array-like, optional
-            The default times for predicted curves.
-        show_progress, initial_point, batch_mode, fit_options : optional
-            lifelines' controls of its own solver, which are accepted so that its scripts run, and change no result.
-        """
-        columns = {"durations": durations, "events": either_events(events, event_observed), "entry": entry}
-        columns |= {"weights": weights, "strata": self.strata if strata is None else strata, "cluster": cluster}
-        columns |= {"subjects": subjects, "censoring_groups": censoring_groups}
+    def _fit_columns(self, X: Any, strata: Any, timeline: ArrayLike | None, label: Any, **columns: Any) -> Self:
+        """Do the work of `fit`."""
         times = None if timeline is None else np.sort(settings.points(timeline, "timeline"))
         with self._fitting() as notes:
-            call = FitArguments.of(X, robust=robust, **columns)
-            model = self._build(call, self._calibration())
-        self._keep(model, notes, label)
-        self._fitted.cache["given timeline"] = times
-        return self
-
-    fit_right_censoring = fit
+            call = FitArguments.of(X, strata=self.strata if strata is None else strata, **columns)
+            calibration = self._calibration()
+            model_class = BootstrapCox if calibration.name == "bootstrap" else CoxModel
+            model = model_class.read(call, self._settings(), calibration)
+        return self._keep(model, notes, label, timeline=times)
 
     def _sample(
         self, design: Any = None, dataset: Array | None = None, robust: bool | None = None, **columns: Any
@@ -295,7 +243,7 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
     @property
     def timeline(self) -> Array:
         """The default times for predicted curves."""
-        given: Array | None = self._fitted.cache["given timeline"]
+        given = self._fitted.timeline
         return self._model.exit_times() if given is None else given.copy()
 
     @numerical

@@ -1,8 +1,8 @@
 """Cox models of many problems. Small ones are solved together, and any other goes alone to `CoxModel`."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +11,11 @@ from elsurv._cox.batch_solver import CoxBatchSolver, Stacked
 from elsurv._cox.model import CoxModel, monotone
 from elsurv._cox.risk_sets import RiskSets
 from elsurv._cox.rows import CoxSettings, no_events, risk_sets
-from elsurv._data.tables import Tables
+from elsurv._data.sample import Sample
+from elsurv._data.tables import Tables, count
 from elsurv._errors import UnboundedWarning
 from elsurv._inference import corrections
-from elsurv._inference.batch import BatchModel, Notes, is_between
+from elsurv._inference.batch import BatchModel, Notes, Spec, is_between
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.groups import Comparison
 from elsurv._segments import Segments, grouped, true_indices
@@ -23,14 +24,23 @@ from elsurv._types import Array
 _MOST_COVARIATES = 12  # Solving together takes a sum for each pair.
 
 
-class CoxSpec(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class CoxSpec(Spec["CoxBatch"]):
+    """A Cox model, with the names of its covariates."""
+
     names: Sequence[Any]
-    """Of the columns of the sample's extra "X"."""
-    settings: CoxSettings = CoxSettings()
+    """Of the sample's covariates."""
+    settings: CoxSettings = field(default_factory=CoxSettings)
     features: Array | None = None
-    """(n, B) If given, the one sample has B problems. Each has its own column of these before those of "X"."""
+    """(n, B) If given, the one sample has B problems. Each has its own column of these before the covariates."""
     stacked: tuple[Array, Stacked] | None = None
     """What `stack` gives for the tables, if that is known."""
+
+    def count(self, sample: Sample) -> Tables:
+        return count(sample, with_rows=True)
+
+    def build(self, tables: Tables, calibration: Calibration, notes: Notes) -> "CoxBatch":
+        return CoxBatch(tables, self, calibration, notes)
 
 
 def stack(tables: Tables, ties: str) -> tuple[Array, Stacked]:
@@ -41,15 +51,15 @@ def stack(tables: Tables, ties: str) -> tuple[Array, Stacked]:
     kept = sets.ever_at_risk
     first = np.where(sets.first > times.starts[cell], sets.first, 0)
     sets = RiskSets(first[kept], sets.stop[kept], sets.died[kept], sets.weight[kept], sets.slots)
-    dataset, count = tables.cells.dataset, tables.cells.n_datasets
-    slots = Segments.of(times.spread(dataset)[sets.slots.time], count)
-    return order[kept], Stacked(sets, Segments.of(dataset[cell[kept]], count), times, slots)
+    dataset, n_datasets = tables.cells.dataset, tables.cells.n_datasets
+    slots = Segments.of(times.spread(dataset)[sets.slots.time], n_datasets)
+    return order[kept], Stacked(sets, Segments.of(dataset[cell[kept]], n_datasets), times, slots)
 
 
 def _several(tables: Tables, spec: CoxSpec) -> CoxBatchSolver:
     assert tables.sample is not None
     rows, stacked = spec.stacked or stack(tables, spec.settings.ties)
-    x = tables.sample.extra["X"][rows].T[:, :, None]
+    x = tables.sample.x[rows].T[:, :, None]
     if spec.features is not None:
         own = spec.features[rows]
         x = np.concatenate([own[None], np.broadcast_to(x, (len(x), *own.shape))])
@@ -66,21 +76,23 @@ class CoxBatch(BatchModel):
         self.sample = tables.sample
         self.spec = spec
         self.names = spec.names
-        self.count = count = notes.count
-        for dataset in true_indices(np.resize(self.cells.by_dataset.sum(tables.rows.sum(tables.events)) == 0, count)):
+        self.count = n_datasets = notes.count
+        for dataset in true_indices(
+            np.resize(self.cells.by_dataset.sum(tables.rows.sum(tables.events)) == 0, n_datasets)
+        ):
             notes.refuse(dataset, no_events())
 
         self._given_calibration = calibration
         self.several = None
-        self.shrinkage = np.ones(count)
+        self.shrinkage = np.ones(n_datasets)
         """(p,) As in `CoxModel`."""
-        self.estimate = np.full((count, len(self.names)), np.nan)
+        self.estimate = np.full((n_datasets, len(self.names)), np.nan)
         is_plain = not spec.settings.firth and not spec.settings.is_subdistribution
-        if is_plain and count > 1 and len(self.names) <= _MOST_COVARIATES and not notes.refused.all():
+        if is_plain and n_datasets > 1 and len(self.names) <= _MOST_COVARIATES and not notes.refused.all():
             self.several = _several(tables, spec)
             self.estimate = self.several.estimate.copy()
             shrinkage = corrections.cox_shrinkage(calibration, tables, len(self.names), spec.settings.ties)
-            self.shrinkage = np.resize(shrinkage, count)
+            self.shrinkage = np.resize(shrinkage, n_datasets)
         for dataset in true_indices(np.isinf(self.estimate)):
             notes.warn(dataset, UnboundedWarning, *monotone(self.names, self.estimate[dataset]))
         self._models: dict[int, CoxModel | None] = {}
@@ -90,7 +102,7 @@ class CoxBatch(BatchModel):
                 self.shrinkage[dataset] = model.shrinkage
                 self.calibration, self.cluster_influence = model.calibration, model.cluster_influence
         self.is_corrected = np.broadcast_to(self.shrinkage[:, None] > 1, self.estimate.shape)
-        if self.calibration.correction and count == 1:  # The one model has named its own corrections.
+        if self.calibration.correction and n_datasets == 1:  # The one model has named its own corrections.
             self.is_corrected = np.ones_like(self.is_corrected)
         elif self.is_corrected.any():
             self.calibration = self.calibration.corrected(corrections.SHRINKAGE)
@@ -99,8 +111,8 @@ class CoxBatch(BatchModel):
         if dataset not in self._models and not self.notes.refused[dataset]:
             sample = self.sample if self.sample.dataset is None else self.sample.take(self.sample.dataset == dataset)
             if self.spec.features is not None:
-                x = np.column_stack([self.spec.features[:, dataset], sample.extra["X"]])
-                sample = replace(sample, extra={"X": x})
+                x = np.column_stack([self.spec.features[:, dataset], sample.x])
+                sample = replace(sample, covariates=x)
             sample = replace(sample, dataset=None, n_datasets=1)
             arguments = sample, self.names, self.spec.settings, self._given_calibration
             self._models[dataset] = self.notes.attempt(dataset, CoxModel, *arguments)

@@ -1,7 +1,6 @@
 """The Cox model, with profile-likelihood limits, usable in place of lifelines' own."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -10,16 +9,15 @@ from numpy.typing import ArrayLike
 from elsurv._base.base_fitter import INTERVAL_COLUMNS, computing, mark_unavailable
 from elsurv._base.row_labels import row_index
 from elsurv._cox.base_fitter import ProportionalHazardsFitter, starts
-from elsurv._cox.batch import CoxBatch, CoxSpec
+from elsurv._cox.batch import CoxSpec
 from elsurv._cox.rows import CoxSettings
 from elsurv._data import settings
 from elsurv._data.design import Design, name_list
+from elsurv._data.frames import refuses, takes_formulas
 from elsurv._data.labels import check_cause
-from elsurv._data.sample import Sample
+from elsurv._data.sample import Sample, either_events
 from elsurv._data.subjects import check_one_event_each
-from elsurv._data.tables import count
 from elsurv._errors import CompetingRisksWarning, UnsupportedError, numerical, warn
-from elsurv._inference.batch import Posing
 from elsurv._types import Alternative, CalibrationOrBootstrap, Ties
 
 if TYPE_CHECKING:
@@ -108,17 +106,63 @@ class CoxPHELFitter(ProportionalHazardsFitter):
         if self.cause is not None:
             check_cause(self.cause)
 
+    @takes_formulas
+    @refuses(
+        "censoring_groups",
+        cause="`censoring_groups` is for the Fine-Gray model. Cox's lets censoring depend on its covariates.",
+        remedy="Leave it out.",
+    )
+    def fit(
+        self,
+        durations: ArrayLike,
+        events: ArrayLike | None = None,
+        *,
+        X: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        robust: bool | None = None,
+        cluster: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
+        timeline: ArrayLike | None = None,
+        label: str | None = None,
+        event_observed: ArrayLike | None = None,
+        show_progress: bool = False,
+        initial_point: Any = None,
+        batch_mode: bool | None = None,
+        fit_options: Any = None,
+    ) -> Self:
+        """Fit to right-censored data.
+
+        Parameters
+        ----------
+        durations, events, X, formula, label, event_observed
+            As in `ParametricLRFitter.fit`. With a `cause`, `events` has 0 for a censoring, and a code or label for
+            each cause.
+        strata : optional
+            One column or several, or after a frame their names. Each stratum has its own baseline.
+        entry : optional
+            When each row came under observation. With this, a subject may have several start-stop rows.
+        weights, robust, cluster, subjects : optional
+            As in `HazardIntegralELFitter.fit`. A row with a count equals that many rows, under both rules for ties.
+        timeline : array-like, optional
+            The default times for predicted curves.
+        show_progress, initial_point, batch_mode, fit_options : optional
+            lifelines' controls of its own solver, which are accepted so that its scripts run, and change no result.
+        """
+        columns = {"durations": durations, "events": either_events(events, event_observed), "weights": weights}
+        columns |= {"cluster": cluster, "subjects": subjects, "robust": robust}
+        return self._fit_columns(X, strata, timeline, label, entry=entry, **columns)
+
+    fit_right_censoring = fit
+
     def _settings(self) -> CoxSettings:
         return CoxSettings(self.ties, self.firth, self.landmark, self.cause)
 
-    def _posing_for_many(self, sample: Sample, design: Design) -> Callable[[Sample], Posing] | None:
+    def _batch_spec(self, sample: Sample, design: Design) -> CoxSpec | None:
         if sample.robust or self.firth or self.calibration == "bootstrap" or not design.is_row_wise():
             return None
-        return lambda batch: (
-            CoxBatch,
-            count(batch, with_rows=True),
-            CoxSpec(design.names, CoxSettings(self.ties)),
-        )
+        return CoxSpec(names=design.names, settings=CoxSettings(self.ties))
 
     def _check_survival(self) -> None:
         """Refuse survival if events recur, and warn that it ignores any competing events."""

@@ -1,6 +1,6 @@
 """The Fine–Gray model for the cumulative incidence of one cause."""
 
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,9 @@ from elsurv._base.inference import complement
 from elsurv._cox.base_fitter import ProportionalHazardsFitter
 from elsurv._cox.rows import CoxSettings
 from elsurv._data import settings
+from elsurv._data.frames import refuses, takes_formulas
 from elsurv._data.labels import check_cause
+from elsurv._data.sample import either_events
 from elsurv._errors import numerical
 from elsurv._types import Alternative, CalibrationName, Ties
 
@@ -65,6 +67,57 @@ class FineGrayELFitter(ProportionalHazardsFitter):
         super()._check_settings()
         check_cause(self.cause)
         settings.choice(self.ties, "ties", get_args(Ties))
+
+    @takes_formulas
+    @refuses(
+        "entry",
+        cause="The Fine-Gray model has no validated form with entry times or start-stop rows.",
+        remedy="Use CoxPHELFitter(cause=...) for the cause-specific hazard, or a common `landmark`.",
+    )
+    def fit(
+        self,
+        durations: ArrayLike,
+        events: ArrayLike | None = None,
+        *,
+        X: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        robust: bool | None = None,
+        cluster: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
+        censoring_groups: ArrayLike | None = None,
+        timeline: ArrayLike | None = None,
+        label: str | None = None,
+        event_observed: ArrayLike | None = None,
+        show_progress: bool = False,
+        initial_point: Any = None,
+        batch_mode: bool | None = None,
+        fit_options: Any = None,
+    ) -> Self:
+        """Fit to right-censored data.
+
+        Parameters
+        ----------
+        durations, events, X, formula, label, event_observed
+            As in `ParametricLRFitter.fit`. With a `cause`, `events` has 0 for a censoring, and a code or label for
+            each cause.
+        strata : optional
+            One column or several, or after a frame their names. Each stratum has its own baseline.
+        weights, robust, cluster, subjects : optional
+            As in `HazardIntegralELFitter.fit`. A row with a count equals that many rows, under both rules for ties.
+        censoring_groups : array-like, optional
+            Each of these groups has its own curve of censoring, as it needs if, for
+            example, one arm drops out sooner.
+        timeline : array-like, optional
+            The default times for predicted curves.
+        show_progress, initial_point, batch_mode, fit_options : optional
+            lifelines' controls of its own solver, which are accepted so that its scripts run, and change no result.
+        """
+        columns = {"durations": durations, "events": either_events(events, event_observed), "weights": weights}
+        columns |= {"cluster": cluster, "subjects": subjects, "robust": robust}
+        return self._fit_columns(X, strata, timeline, label, censoring_groups=censoring_groups, **columns)
+
+    fit_right_censoring = fit
 
     def _settings(self) -> CoxSettings:
         return CoxSettings(self.ties, landmark=self.landmark, cause=self.cause, is_subdistribution=True)

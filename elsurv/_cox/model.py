@@ -120,7 +120,7 @@ def monotone(names: Sequence[Any], estimate: Array) -> tuple[str, str]:
 
 
 class CoxModel(CoefficientModel):
-    """The covariates are the sample's extra "X".
+    """The proportional hazards model, fitted to a sample that has covariates.
 
     With few events for each coefficient, the estimates are too far from 0 by the factor `shrinkage`, which is 1 + κ.
     A value θ is then tested by W((1 + κ) θ) / (1 + κ)². The estimate stays as it is, and is always accepted.
@@ -157,14 +157,13 @@ class CoxModel(CoefficientModel):
                 "Use firth=False.",
             )
         self.counts = GroupCounts.of(sample)
-        self.has_censoring_groups = settings.is_subdistribution and "censoring_groups" in sample.extra
-        is_competing = sample.extra.get("competing", np.zeros(len(sample.time), dtype=bool))
-        self.competing_events = (
-            GroupCounts.of(replace(sample, cause=is_competing)).events[0] if is_competing.any() else 0
-        )
+        self.has_censoring_groups = settings.is_subdistribution and sample.censoring_groups is not None
+        self.competing_events = 0.0
+        if sample.competing is not None:
+            self.competing_events = GroupCounts.of(replace(sample, cause=sample.competing)).events[0]
 
         at_risk = rows.sets.ever_at_risk
-        given = sample.extra["X"].take(rows.order, axis=0)
+        given = sample.x.take(rows.order, axis=0)
         x, self.centre, self.scale = standardised(given, rows.sets.weight, at_risk, self.names)
         self.means = (np.average(given, axis=0, weights=rows.sets.weight) - self.centre) / self.scale
         """Of the standardised covariates, over all the rows."""

@@ -157,7 +157,7 @@ class CoxCurves:
             )
         self.model.check_precision()
         events, end = self.follow_up(stratum)
-        where = self.rows.sample.where(0, stratum)
+        where = self.rows.sample.location(0, stratum)
         if not len(events):
             raise NotEstimableError(f"There are no events{where}, so its baseline has no limits.", "Merge strata.")
         if horizons.min() <= after(events[0]) if is_mean else after(horizons.min()) < events[0]:

@@ -15,7 +15,7 @@ from elsurv._data.columns import InputTable, listed
 from elsurv._data.design import Design
 from elsurv._data.sample import Sample
 from elsurv._data.tables import Tables, count
-from elsurv._errors import NotEstimableError, UnsupportedError
+from elsurv._errors import NotEstimableError
 from elsurv._inference.sampling import risk_ranges
 from elsurv._types import Array
 
@@ -35,22 +35,12 @@ class CoxSettings(NamedTuple):
     """Whether the hazard is Fine and Gray's, and not the cause-specific one."""
 
     def read(self, call: FitArguments, design: Design | None, dataset: Array | None = None) -> Sample:
-        """Check a call's rows. With a cause, the events are its own, and the extra "competing" marks the others."""
-        if self.is_subdistribution and call.entry is not None:
-            raise UnsupportedError(
-                "The Fine-Gray model has no validated form with entry times or start-stop rows.",
-                "Use CoxPHELFitter(cause=...) for the cause-specific hazard, or a common `landmark`.",
-            )
-        extra = {}
-        if call.censoring_groups is not None:
-            if not self.is_subdistribution:
-                raise UnsupportedError(
-                    "`censoring_groups` is for the Fine-Gray model. Cox's lets censoring depend on its covariates.",
-                    "Leave it out.",
-                )
-            extra["censoring_groups"] = call.censoring_groups, _censoring_codes
+        """Check a call's rows. With a cause, the events are its own, and `competing` marks the others."""
+        further = (
+            {} if call.censoring_groups is None else {"censoring_groups": (call.censoring_groups, _censoring_codes)}
+        )
         sample = call.sample(
-            design, landmark=self.landmark, dataset=dataset, competing=self.cause is not None, extra=extra
+            design, landmark=self.landmark, dataset=dataset, competing=self.cause is not None, further=further
         )
         if design is not None and not design.names:
             raise ValueError("There are no covariates. Pass `X=`, or a frame with more columns, or a `formula`.")
@@ -63,8 +53,7 @@ class CoxSettings(NamedTuple):
             found = f"The causes there are {listed(sample.causes)}" if sample.causes else "There are no events at all"
             raise NotEstimableError(f"cause={self.cause!r} appears nowhere in the data. {found}.", "Check `events`.")
         is_own = sample.cause == sample.causes.index(self.cause) + 1
-        extra = {**sample.extra, "competing": sample.event & ~is_own}
-        return replace(sample, cause=is_own, causes=[self.cause], extra=extra)
+        return replace(sample, cause=is_own, causes=[self.cause], competing=sample.event & ~is_own)
 
     def _without_baseline_columns(self, sample: Sample, design: Design) -> Sample:
         """Drop the columns that a formula's interactions bring along, but that the baseline hazard already holds.
@@ -76,7 +65,7 @@ class CoxSettings(NamedTuple):
         if not may_go.any() or not sample.event.any() or (sample.entry is None and sample.stratum is None):
             return sample
         rows = CoxRows(sample, self)
-        x = sample.extra["X"][rows.order]
+        x = sample.x[rows.order]
         x = (x - x.mean(axis=0)) / np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1.0)
         term = pd.factorize(pd.Series(design.sources))[0]
         order = np.lexsort([-np.arange(len(term)), term])
@@ -86,7 +75,7 @@ class CoxSettings(NamedTuple):
         if is_kept.all() or not is_kept.any():
             return sample
         design.keep(is_kept)
-        return replace(sample, extra={**sample.extra, "X": sample.extra["X"][:, is_kept]})
+        return replace(sample, covariates=sample.x[:, is_kept])
 
 
 class Source(NamedTuple):
@@ -133,12 +122,12 @@ def risk_sets(tables: Tables, ties: str) -> tuple[Array, RiskSets, Array]:
 def _with_competing(tables: Tables, order: Array, sets: RiskSets, event_rows: Array) -> RiskSets:
     """Keep those with a competing event at risk to the end of their stratum.
 
-    Each stratum has its own Kaplan–Meier curve of censoring, for each of any "censoring_groups" among the extras.
+    Each stratum has its own Kaplan–Meier curve of censoring, for each of any `censoring_groups`.
     """
     sample, exit_row = tables.sample, tables.exit_row
-    assert sample is not None and exit_row is not None
-    is_competing = sample.extra["competing"]
-    group = sample.extra.get("censoring_groups", np.zeros(len(exit_row), dtype=int))
+    assert sample is not None and exit_row is not None and sample.competing is not None
+    is_competing = sample.competing
+    group = np.zeros(len(exit_row), dtype=int) if sample.censoring_groups is None else sample.censoring_groups
     exits = exit_row[order]
     end = tables.rows.among(event_rows).stops[tables.rows.owner[exits]]
     stays = is_competing[order] & (end > sets.stop)
@@ -168,7 +157,7 @@ class CoxRows:
         self.order, self.sets, event_rows = risk_sets(tables, chosen.ties)
         if chosen.is_subdistribution:
             self.sets = _with_competing(tables, self.order, self.sets, event_rows)
-        self.sample = replace(sample, extra={}, place=None).take(self.order)
+        self.sample = replace(sample, covariates=None, input_row=None).take(self.order)
         self.places = sample.input_rows(self.order)
         """Which of the user's rows each is."""
         self.time = tables.time[event_rows]

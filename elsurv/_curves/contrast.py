@@ -24,9 +24,8 @@ from elsurv._inference.calibration import MAXIMAL_DRAWS, Calibration, Maximal
 from elsurv._inference.curve import Curve
 from elsurv._inference.groups import TWO_SAMPLES
 from elsurv._inference.model import Model
-from elsurv._mean.estimand_values import MeanSpec
 from elsurv._mean.horizons import at_horizons, limits_at_horizons
-from elsurv._mean.model import LIKELIHOOD, MeanBatch
+from elsurv._mean.model import LIKELIHOOD, MeanBatch, MeanSpec
 from elsurv._types import Alternative, Array, Contrast, Facts
 from elsurv.estimands import survival_at
 
@@ -83,6 +82,7 @@ class Maximum(NamedTuple):
 class ContrastCurve(Curve):
     """It runs to `end`, the first censored end of a group's follow-up, or else to the last time that it is defined."""
 
+    no_effect: float
     estimand_name = "survival_at"
     bounds = (-math.inf, math.inf)
 
@@ -141,11 +141,11 @@ class ContrastCurve(Curve):
                 f"The largest valid time is {self.end:.15g}.",
             )
 
-    def _question(self, time: float) -> MeanSpec:
-        return MeanSpec([survival_at(time)], self.comparison)
+    def _spec(self, time: float) -> MeanSpec:
+        return MeanSpec(parts=[survival_at(time)], comparison=self.comparison)
 
     def _problems(self, times: Array) -> Iterator[tuple[Array, MeanBatch]]:
-        return at_horizons(self.tables, self._question(0), times, self.plain_calibration)
+        return at_horizons(self.tables, self._spec(0), times, self.plain_calibration)
 
     def limits_at(self, times: Array | None, threshold: float) -> Array:
         times = self._times if times is None else times
@@ -166,7 +166,7 @@ class ContrastCurve(Curve):
         return limits
 
     def at(self, time: float) -> Model:
-        return SingleFit(MeanBatch, self.tables, self._question(time), self.plain_calibration)
+        return SingleFit(self._spec(time), self.tables, self.plain_calibration)
 
     # All the times at once
 

@@ -14,6 +14,7 @@ from elsurv._data import settings
 from elsurv._data.frames import takes_frames
 from elsurv._data.sample import either_events, read_groups
 from elsurv._errors import NotEstimableError, UnsupportedError, collected_warnings
+from elsurv._inference.one_sided import one_sided_limits
 from elsurv._types import Alternative, Array, CalibrationName, Contrast, Facts
 from elsurv.reporting import _plots
 from elsurv.reporting._numbers import p_text, percent, show
@@ -144,10 +145,7 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
             times = self._window(start, stop, alternative)
             threshold = model.over(times, alternative).threshold(level)
             limits = model.limits_at(times, threshold)
-        if alternative != "two-sided":
-            open_side = int(alternative == "greater")
-            limits[:, open_side] = model.bounds[open_side]
-        table = self._table(times, limits)
+        table = self._table(times, one_sided_limits(limits, alternative, model.bounds))
         table.attrs["critical_value"] = math.sqrt(threshold)
         return table
 

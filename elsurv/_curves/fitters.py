@@ -361,7 +361,7 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
 
     @property
     def _has_bounds(self) -> bool:
-        return "upper_bound" in self._model.sample.extra
+        return self._model.sample.upper_bound is not None
 
     def _with_bounds(self, name: str) -> SurvivalCurve:
         if not self._has_bounds:
@@ -374,7 +374,7 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
 
     @property
     def upper_bound(self) -> Array:
-        return self._with_bounds("upper_bound").sample.extra["upper_bound"].copy()
+        return self._with_bounds("upper_bound").sample.upper.copy()
 
     @property
     @numerical
@@ -446,6 +446,7 @@ class NelsonAalenELFitter(_HazardCurveFitter, NelsonAalenFitter):  # type: ignor
 
     _default_label = "NA_estimate"
     _estimate_name = _estimation_method = "cumulative_hazard_"
+    _censoring_type = CensoringType.RIGHT
 
     nelson_aalen_smoothing: bool
 
@@ -491,11 +492,15 @@ class NelsonAalenELFitter(_HazardCurveFitter, NelsonAalenFitter):  # type: ignor
 
 mark_unavailable(
     KaplanMeierELFitter,
-    "plot_cumulative_hazard plot_density plot_hazard",
-    "It plots survival, and its complement. Use NelsonAalenELFitter for the hazard.",
+    "cumulative_hazard_at_times hazard_at_times plot_cumulative_hazard plot_density plot_hazard",
+    "It estimates survival, and its complement. Use NelsonAalenELFitter for the hazard.",
 )
 mark_unavailable(
     NelsonAalenELFitter,
-    "plot_cumulative_density plot_density plot_survival_function",
-    "It plots the hazard. Use KaplanMeierELFitter for survival.",
+    "conditional_time_to_event_ cumulative_density_at_times median_survival_time_ percentile plot_cumulative_density "
+    "plot_density plot_survival_function survival_function_at_times",
+    "It estimates the cumulative hazard. Use KaplanMeierELFitter for survival.",
 )
+
+
+mark_unavailable(NelsonAalenELFitter, "hazard_at_times", "Use smoothed_hazard_(bandwidth) for the hazard itself.")

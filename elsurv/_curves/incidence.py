@@ -1,6 +1,7 @@
 """The cumulative incidence of one cause among several, at every time. At each it is the mean `incidence_at`."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,8 @@ from elsurv._inference.follow_up import check_delayed_entry
 from elsurv._inference.model import Model
 from elsurv._inference.rows import is_point
 from elsurv._inference.sampling import risk_ranges
-from elsurv._mean.estimand_values import MeanSpec
 from elsurv._mean.horizons import at_horizons, limits_at_horizons
-from elsurv._mean.model import LIKELIHOOD, MeanBatch
+from elsurv._mean.model import LIKELIHOOD, MeanSpec
 from elsurv._mean.support import event_points
 from elsurv._types import Array, Facts
 from elsurv.estimands import incidence_at
@@ -43,9 +43,9 @@ class IncidenceCurve(Curve):
         self.plain_calibration = calibration
         self._record_pseudo_events()
         self.description = f"cumulative incidence of cause {cause!r}"
-        self.spec = MeanSpec([incidence_at(0, cause)]).with_causes(sample.causes)
+        self.spec = MeanSpec(parts=[incidence_at(0, cause)]).with_causes(sample.causes)
         (self.code,) = self.spec.codes
-        self.tables = tables = self.spec.tables(self.sample)
+        self.tables = tables = self.spec.count(self.sample)
         points = event_points(tables)
         self.end = float(tables.end[0]) if tables.ends_censored[0] else np.inf
         """After this time the data say nothing."""
@@ -200,8 +200,8 @@ class IncidenceCurve(Curve):
             )
 
     def at(self, time: float) -> Model:
-        spec = self.spec._replace(parts=[incidence_at(time, self.cause)])
-        return SingleFit(MeanBatch, spec.tables(self.sample), spec, self.plain_calibration)
+        spec = replace(self.spec, parts=[incidence_at(time, self.cause)])
+        return SingleFit(spec, spec.count(self.sample), self.plain_calibration)
 
     def name_at(self, time: float) -> str:
         return f"incidence_at({time:.12g}, cause={self.cause!r})"

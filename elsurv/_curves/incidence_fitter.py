@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 from lifelines import AalenJohansenFitter
+from lifelines.utils import CensoringType
 from numpy.typing import ArrayLike
 
 from elsurv._base.base_fitter import computing, lazy, mark_unavailable
@@ -52,6 +53,7 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
 
     _default_label = "AJ_estimate"
     _estimate_name = _estimation_method = "cumulative_density_"
+    _censoring_type = CensoringType.RIGHT
 
     def __init__(
         self,
@@ -115,8 +117,13 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
         sample = self._model.sample
         return np.asarray(pd.Series([0, *sample.causes]).to_numpy()[sample.cause])
 
-    def _more_counts(self, times: Array) -> dict[str, Array]:
-        return {self.label_cmprisk: np.diff(self._model.given_events_by(times), prepend=0.0)}
+    @property
+    @lazy
+    def event_table(self) -> pd.DataFrame:
+        """lifelines' table of entries and exits, with a column for the events of this cause."""
+        table = self._entries_and_exits()
+        table[self.label_cmprisk] = np.diff(self._model.given_events_by(table.index.to_numpy()), prepend=0.0)
+        return table
 
     @property
     def label_cmprisk(self) -> str:
@@ -206,6 +213,7 @@ mark_unavailable(
 )
 mark_unavailable(
     AalenJohansenELFitter,
-    "plot_cumulative_hazard plot_density plot_hazard plot_survival_function",
-    "Use `plot` for the cumulative incidence.",
+    "cumulative_hazard_at_times hazard_at_times plot_cumulative_hazard plot_density plot_hazard "
+    "plot_survival_function survival_function_at_times",
+    "Use `plot` or cumulative_density_at_times for the cumulative incidence.",
 )

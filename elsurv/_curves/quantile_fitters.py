@@ -4,23 +4,22 @@ from typing import Any, Self, get_args
 
 from numpy.typing import ArrayLike
 
-from elsurv._base.parameter_fitter import BatchFitter
-from elsurv._curves.quantile_model import QuantileBatch, QuantileSpec, ROCBatch
-from elsurv._data import settings
+from elsurv._base.parameter_fitter import BatchFitter, mark_single_component
+from elsurv._curves.quantile_model import QuantileSpec, ROCSpec
+from elsurv._data import bounds, settings
 from elsurv._data.design import Design
 from elsurv._data.frames import takes_frames
 from elsurv._data.sample import Sample, read_groups, read_sample
-from elsurv._data.tables import count
-from elsurv._inference.batch import Posing
-from elsurv._inference.groups import ONE_SAMPLE, TWO_SAMPLES, GroupCounts
+from elsurv._inference.batch import SingleFit
+from elsurv._inference.groups import TWO_SAMPLES, GroupCounts
 from elsurv._inference.model import Model
 from elsurv._interval.arm import Arm
 from elsurv._interval.quantile import IntervalQuantile
-from elsurv._interval.reading import OneSampleIntervals
+from elsurv._interval.reading import read_intervals
 from elsurv._types import CalibrationName, Contrast, Within
 
 
-class QuantileELFitter(OneSampleIntervals):
+class QuantileELFitter(BatchFitter[Model]):
     """Empirical likelihood for a quantile of survival time, such as the median.
 
     Both limits are included in the interval. A quantile or limit that is not reached is `inf`.
@@ -87,13 +86,55 @@ class QuantileELFitter(OneSampleIntervals):
     def _sample(self, **columns: Any) -> Sample:
         return read_sample(**columns, landmark=self.landmark, lifetimes=False)
 
-    def _posing(self, sample: Sample) -> Posing:
-        return QuantileBatch, count(sample), QuantileSpec(float(self.quantile), ONE_SAMPLE)
+    def _spec(self, sample: Sample) -> QuantileSpec:
+        return QuantileSpec(proportion=float(self.quantile))
 
-    def _interval_model(self, sample: Sample, within: Within) -> Model:
-        model = IntervalQuantile(Arm(sample, within), float(self.quantile), GroupCounts.of(sample), self._calibration())
-        model.warn_if_not_reached()
-        return model
+    @takes_frames
+    def fit_interval_censoring(
+        self,
+        lower_bound: ArrayLike,
+        upper_bound: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        within: Within = "anywhere",
+        label: str | None = None,
+        entry: None = None,
+        robust: bool | None = None,
+        cluster: None = None,
+    ) -> Self:
+        """Fit to events that are known only to lie in (`lower_bound`, `upper_bound`].
+
+        Parameters
+        ----------
+        lower_bound, upper_bound : array-like
+            Equal for an exact time. A lower bound of 0 is left censoring, and an upper one of `inf` right.
+        weights, label
+            As in `fit`. Weights are counts.
+        within : {"anywhere", "uniform"}
+            What is assumed between neighbouring bounds. With "anywhere" the estimate is the middle of the range that
+            the data leave open, and the interval holds all of it. "uniform" spreads events evenly, and is shorter.
+        entry, robust, cluster
+            Refused, as they have no validated form here. robust=False takes fractional weights as counts.
+
+        Examples
+        --------
+        >>> from elsurv import QuantileELFitter
+        >>> QuantileELFitter().fit_interval_censoring([0, 2, 6], [2, 6, 9], weights=[10, 30, 10]).interval().to_numpy()
+        array([[4., 2., 6.]])
+        """
+        with self._fitting() as notes:
+            settings.choice(within, "within", get_args(Within))
+            sample = read_intervals(self, lower_bound, upper_bound, entry, robust, cluster, weights=weights)
+            if bounds.is_right_censored(sample):
+                spec = self._spec(sample)
+                model: Model = SingleFit(spec, spec.count(sample), self._calibration())
+            else:
+                counts = GroupCounts.of(sample)
+                model = quantile = IntervalQuantile(
+                    Arm(sample, within), float(self.quantile), counts, self._calibration()
+                )
+                quantile.warn_if_not_reached()
+        return self._keep(model, notes, label)
 
 
 class _TwoCurveFitter(BatchFitter[Model]):
@@ -163,8 +204,8 @@ class TwoSampleQuantileELFitter(_TwoCurveFitter):
         settings.proportion(self.quantile, "quantile")
         settings.choice(self.contrast, "contrast", get_args(Contrast))
 
-    def _posing(self, sample: Sample) -> Posing:
-        return QuantileBatch, count(sample), QuantileSpec(float(self.quantile), TWO_SAMPLES[self.contrast])
+    def _spec(self, sample: Sample) -> QuantileSpec:
+        return QuantileSpec(proportion=float(self.quantile), comparison=TWO_SAMPLES[self.contrast])
 
 
 class ROCELFitter(_TwoCurveFitter):
@@ -205,8 +246,11 @@ class ROCELFitter(_TwoCurveFitter):
         super()._check_settings()
         settings.proportion(self.false_positive_rate, "false_positive_rate")
 
-    def _posing(self, sample: Sample) -> Posing:
-        return ROCBatch, count(sample), float(self.false_positive_rate)
+    def _spec(self, sample: Sample) -> ROCSpec:
+        return ROCSpec(false_positive_rate=float(self.false_positive_rate))
 
-    def _posing_for_many(self, sample: Sample, design: Design) -> None:
+    def _batch_spec(self, sample: Sample, design: Design) -> None:
         return None
+
+
+mark_single_component(QuantileELFitter, TwoSampleQuantileELFitter, ROCELFitter)

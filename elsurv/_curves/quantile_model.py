@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,10 +17,10 @@ from elsurv._data.tables import Tables
 from elsurv._data.times import after, distinct, just_past, time_zero
 from elsurv._errors import DataWarning, FewEventsWarning, NotEstimableError, UnboundedWarning
 from elsurv._inference import corrections
-from elsurv._inference.batch import BatchModel, Notes
+from elsurv._inference.batch import BatchModel, Notes, Spec
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.estimand import NOT_REACHED, quantile_words
-from elsurv._inference.groups import Comparison, GroupCounts, cell_labels
+from elsurv._inference.groups import ONE_SAMPLE, Comparison, GroupCounts, cell_labels
 from elsurv._inference.model import Columns, ConstrainedFit
 from elsurv._segments import true_indices
 from elsurv._types import Array, Facts
@@ -30,10 +30,26 @@ _NO_VARIANCE = 1e-12  # A design effect below this is rounding error.
 _FIRST = np.zeros(1, dtype=int)
 
 
-class QuantileSpec(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class QuantileSpec(Spec["QuantileBatch"]):
+    """A quantile of one sample, or its difference or ratio between two."""
+
     proportion: float
-    """That has had the event."""
-    comparison: Comparison
+    """The proportion that has had the event by the quantile."""
+    comparison: Comparison = ONE_SAMPLE
+
+    def build(self, tables: Tables, calibration: Calibration, notes: Notes) -> "QuantileBatch":
+        return QuantileBatch(tables, self, calibration, notes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ROCSpec(Spec["ROCBatch"]):
+    """One point on the ROC curve of two samples."""
+
+    false_positive_rate: float
+
+    def build(self, tables: Tables, calibration: Calibration, notes: Notes) -> "ROCBatch":
+        return ROCBatch(tables, self.false_positive_rate, calibration, notes)
 
 
 class StepBatch(BatchModel):
@@ -56,7 +72,7 @@ class StepBatch(BatchModel):
         has_events = self.curves.times.segments.sizes > 0
         self.has_events = ~cells.by_dataset.any(~has_events)
         for cell in true_indices(~has_events):
-            cause = f"There are no events{cells.where(cell)}. The interval allows for unseen ones."
+            cause = f"There are no events{cells.location_of(cell)}. The interval allows for unseen ones."
             notes.warn(cells.dataset[cell], FewEventsWarning, cause)
 
     def _read_at(self, times: Array) -> None:
@@ -110,7 +126,7 @@ class QuantileBatch(StepBatch):
     )
 
     def __init__(self, tables: Tables, spec: QuantileSpec, calibration: Calibration, notes: Notes) -> None:
-        proportion, comparison = spec
+        proportion, comparison = spec.proportion, spec.comparison
         is_ratio = comparison.divisors is not None
         if is_ratio and tables.time.min() < 0:
             raise ValueError("A ratio of quantiles needs `durations` that are not negative. Use contrast='difference'.")
@@ -141,7 +157,10 @@ class QuantileBatch(StepBatch):
             cause = f"The {proportion:g} quantile {fault} in either group, so their {contrast} is undefined."
             notes.refuse(dataset, NotEstimableError(cause, f"Use a {better} `quantile`, or compare restricted means."))
         for cell in true_indices(np.isinf(quantiles.estimate)):
-            cause = f"The {proportion:g} quantile is not reached{cells.where(cell)}: it lies past the end of follow-up."
+            cause = (
+                f"The {proportion:g} quantile is not reached{cells.location_of(cell)}: "
+                "it lies past the end of follow-up."
+            )
             notes.warn(cells.dataset[cell], UnboundedWarning, cause)
 
     def _contrasts(self, tables: Tables, is_ratio: bool) -> Stepped:
@@ -177,7 +196,8 @@ class ROCBatch(StepBatch):
     """There is only one."""
 
     def __init__(self, tables: Tables, rate: float, calibration: Calibration, notes: Notes) -> None:
-        super().__init__(tables, Comparison(np.array([[0.0, 1.0]]), None, (), rate, "against"), calibration, notes)
+        comparison = Comparison(coefficients=np.array([[0.0, 1.0]]), no_effect=rate, joining_word="against")
+        super().__init__(tables, comparison, calibration, notes)
         steps = self.curves.steps(self.has_pseudo_events)
         starts = steps.start.values
         cutoffs = np.append(starts[np.isinf(starts)][:1], distinct(starts[np.isfinite(starts)]))
@@ -186,7 +206,7 @@ class ROCBatch(StepBatch):
         if cutoff > (after(tables.end[1]) if tables.ends_censored[1] else np.finfo(float).max):
             raise NotEstimableError(
                 f"The cutoff for false_positive_rate={rate:g} lies past the end of follow-up"
-                f"{self.cells.where(int(cutoff < math.inf))}.",
+                f"{self.cells.location_of(int(cutoff < math.inf))}.",
                 "Choose a larger rate.",
             )
         self._read_at(np.full(2, cutoff))

@@ -4,6 +4,7 @@ It is the Poisson cumulative hazard of subjects who stay at risk until their fol
 """
 
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,14 +15,14 @@ from scipy.optimize import minimize_scalar
 from elsurv._core.influence import running_variance
 from elsurv._core.solvers import scan
 from elsurv._curves.cumulative import Cumulative, Places
-from elsurv._data import labels, settings
+from elsurv._data import columns, labels, settings
 from elsurv._data.columns import listed
 from elsurv._data.sample import Sample, read_groups, read_sample
 from elsurv._data.times import after, before, distinct
 from elsurv._errors import NotEstimableError, UnboundedWarning, UnobservedTimeWarning, report_progress, warn
 from elsurv._inference import corrections
 from elsurv._inference.calibration import Calibration
-from elsurv._inference.curve import Curve
+from elsurv._inference.curve import Curve, CurveAt
 from elsurv._inference.groups import TWO_SAMPLES, GroupCounts
 from elsurv._inference.model import ConstrainedFit, Model
 from elsurv._segments import Segments
@@ -43,11 +44,11 @@ def read_recurrent(
     if groups is None and reference is not None:
         raise ValueError("`reference` names one of the `groups`. Give those too.")
     subject, names = labels.present(*labels.categories(subjects, "subjects"))
-    options: dict[str, Any] = {"name": "times", "extra": {"subjects": (subjects, lambda *_: subject)}}
     if groups is None:
-        sample = read_sample(times, events, **options)
+        sample = read_sample(times, events, name="times")
     else:
-        sample = read_groups(times, events, groups=groups, reference=reference, exactly_two=True, **options)
+        sample = read_groups(times, events, groups=groups, reference=reference, exactly_two=True, name="times")
+    columns.check_aligned({"times": times, "subjects": subjects}, {"times": sample.time, "subjects": subject})
 
     def refuse(is_wrong: Array, fault: str, remedy: str) -> None:
         if is_wrong.any():
@@ -100,7 +101,6 @@ class _Recurrent(Curve):
     """Its sample is as `read_recurrent` gives it."""
 
     end: float
-    no_effect: float | None = None
 
     def __init__(self, sample: Sample, calibration: Calibration) -> None:
         super().__init__(sample, calibration)
@@ -128,10 +128,17 @@ class _Recurrent(Curve):
             warn(UnobservedTimeWarning, cause)
 
     def at(self, time: float) -> Model:
-        return _At(self, time)
+        return CurveAt(self, time, self.calibration, self._constrain)
 
+    def _constrain(self, time: float, theta: float) -> ConstrainedFit:
+        statistic = self.statistic(np.array([time]), theta)
+        if statistic < math.inf:
+            return ConstrainedFit(statistic, {"time": np.array([time]), "value": np.array([theta])})
+        return ConstrainedFit(statistic, {"time": np.empty(0), "value": np.empty(0)})
+
+    @abstractmethod
     def statistic(self, time: Array, theta: float) -> float:
-        raise NotImplementedError
+        """Return W for the hypothesis that the curve has the value θ at one time."""
 
 
 class MeanCount(_Recurrent):
@@ -288,30 +295,3 @@ class CountContrast(_Recurrent):
             _LIKELIHOOD,
             *self.counts.facts(joining_word),
         ]
-
-
-class _At(Model):
-    """A curve's value at one time, as a parameter."""
-
-    def __init__(self, curve: _Recurrent, time: float) -> None:
-        self.curve = curve
-        self.times = np.array([time])
-        self.names = [curve.name_at(time)]
-        self.counts = curve.counts
-        self.calibration = curve.calibration
-        self.no_effect = curve.no_effect
-
-    @property
-    def estimate(self) -> Array:
-        return self.curve.values(self.times)
-
-    def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
-        return self.curve.limits_at(self.times, thresholds[0])
-
-    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
-        statistic = self.curve.statistic(self.times, float(theta[0]))
-        shown = slice(int(statistic < math.inf))
-        return ConstrainedFit(statistic, {"time": self.times[shown], "value": theta[shown]})
-
-    def facts(self) -> Facts:
-        return self.curve.facts()

@@ -1,5 +1,6 @@
 """The mean cumulative function, for repairs or for recurrent clinical events."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self, get_args
 
 import pandas as pd
@@ -116,12 +117,10 @@ class MeanCumulativeELFitter(PointwiseFitter[Curve]):
                     arms = [MeanCount(own, calibration) for own in by_group(sample)]
                     curves = {name: CountContrast(sample, arms, name, calibration) for name in get_args(Contrast)}
             curve = curves["difference"] if curves else MeanCount(sample, calibration)
-        self._keep_curve(curve, notes, timeline, label, None, None)
-        self._fitted.cache["contrasts"] = curves
-        return self
+        return self._keep_curve(curve, notes, timeline, label, None, None, curves)
 
     def _contrast(self, contrast: Contrast) -> Curve:
-        curves: dict[str, Curve] = self._fitted.cache["contrasts"]
+        curves: Mapping[str, Curve] = self._fitted.sub_fits
         if not curves:
             raise ValueError("A contrast needs two groups. Fit with `groups=`.")
         return curves[settings.choice(contrast, "contrast", get_args(Contrast))]

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +18,7 @@ from elsurv._errors import NotEstimableError, UnobservedTimeWarning, Unsupported
 from elsurv._inference import corrections, exact
 from elsurv._inference.batch import RaisingNotes
 from elsurv._inference.calibration import Calibration
-from elsurv._inference.curve import SurvivalCurve, warn_past_end
+from elsurv._inference.curve import CurveAt, SurvivalCurve, warn_past_end
 from elsurv._inference.model import ConstrainedFit, Model
 from elsurv._types import Array, Facts
 
@@ -102,7 +101,8 @@ class HazardCurve(SurvivalCurve):
         return float((xlogy(curve.events, curve.hazard) + xlogy(curve.at_risk - curve.events, 1 - curve.hazard)).sum())
 
     def at(self, time: float) -> Model:
-        return CurveAt(self, time)
+        calibration = self.calibration.corrected(self.correction_at(np.array([time])))
+        return CurveAt(self, time, calibration, self.constrain)
 
     def constrain(self, time: float, theta: float) -> ConstrainedFit:
         target = float(-np.log(theta) if self.survival else theta)
@@ -249,28 +249,6 @@ class LeftCensoredCurve(HazardCurve):
 
     def facts(self) -> Facts:
         return [*super().facts(), ("censoring", "left")]
-
-
-class CurveAt(Model):
-    def __init__(self, parent: HazardCurve, time: float) -> None:
-        self.parent = parent
-        self.times = np.array([time])
-        self.counts = parent.counts
-        self.calibration = parent.calibration.corrected(parent.correction_at(self.times))
-        self.names = [parent.name_at(time)]
-
-    @property
-    def estimate(self) -> Array:
-        return self.parent.values(self.times)
-
-    def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
-        return self.parent.limits_at(self.times, thresholds[0])
-
-    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
-        return self.parent.constrain(float(self.times[0]), float(theta[0]))
-
-    def facts(self) -> Facts:
-        return self.parent.facts()
 
 
 _OTHER = "Use calibration='auto'."

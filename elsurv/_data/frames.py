@@ -12,9 +12,11 @@ from elsurv._data.calls import OtherColumns
 from elsurv._data.columns import as_table, check_counts_are_used
 from elsurv._data.design import column_of, columns_of, name_list
 from elsurv._data.formula import mentions
+from elsurv._errors import UnsupportedError
 
 P = ParamSpec("P")
 S = TypeVar("S")
+F = TypeVar("F", bound=Callable[..., Any])
 Fitted = TypeVar("Fitted", covariant=True)
 
 _NAMED_BY = {
@@ -59,6 +61,9 @@ class FrameForm:
         column_names = {parameter.name for parameter in self.parameters}
         self.own_keywords = self.signature.parameters.keys() - column_names
         self.other_keywords = column_names - self.signature.parameters.keys()
+        refused: Mapping[str, tuple[str, str]] = getattr(method, "refused", {})
+        self.refused = {**refused, **{_NAMED_BY[name]: reason for name, reason in refused.items()}}
+        """The cause and the remedy for each argument, of either form, that `refuses` has named."""
 
     def _refuse(self, fault: str) -> NoReturn:
         """Say what is wrong with a call, and show both forms."""
@@ -91,7 +96,10 @@ class FrameForm:
         for name in misplaced.intersection(keywords):
             if keywords[name] is not None:
                 self._refuse(f"`{name}` belongs to the other form of {self.name}.")
-        return {name: value for name, value in keywords.items() if name not in misplaced}
+        for name in self.refused:
+            if keywords.get(name) is not None:
+                raise UnsupportedError(*self.refused[name])
+        return {name: value for name, value in keywords.items() if name not in misplaced and name not in self.refused}
 
     def read(
         self, fitter: Any, args: Sequence[Any], keywords: Mapping[str, Any], reserved: Sequence[Any] = ()
@@ -195,6 +203,16 @@ def _with_form(method: Callable[..., Any], has_formula: bool) -> Any:
     form.describe(either_form)
     vars(either_form)["frame_form"] = form
     return either_form
+
+
+def refuses(*names: str, cause: str, remedy: str) -> Callable[[F], F]:
+    """Name columns that similar fitters take and this method does not. Passing one is an error that says what to do."""
+
+    def mark(method: F) -> F:
+        vars(method)["refused"] = dict.fromkeys(names, (cause, remedy))
+        return method
+
+    return mark
 
 
 def takes_frames(method: Callable[Concatenate[Any, P], Any]) -> _Method[P]:

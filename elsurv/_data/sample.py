@@ -1,8 +1,8 @@
 """Rows of censored data: the rules that tie one column to another, and the split into groups."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from elsurv._errors import DataWarning, NotEstimableError, warn
 from elsurv._types import Array
 
 Reader = Callable[[Any, str], Array]
+FurtherColumn = Literal["values", "upper_bound", "left_censored", "censoring_groups"]
+"""The fields of a `Sample` that only some fitters read, each from the argument of the same name."""
 
 NAME_THE_SUBJECTS = "Name the subject of each row with `subjects=`, or after a frame `subject_col=`."
 
@@ -35,7 +37,18 @@ class Sample:
     """The place in `groups`, so 0 in the reference group."""
     stratum: Array | None = None
     cluster: Array | None = None
-    extra: Mapping[str, Array] = field(default_factory=dict)
+    covariates: Array | None = None
+    """(n, p) The design matrix, with no column of ones."""
+    values: Array | None = None
+    """(n, q) Each row's value of g, if the user gave those in place of an estimand."""
+    upper_bound: Array | None = None
+    """With interval censoring, the event is in (`time`, `upper_bound`]. The two are equal if it is exact."""
+    left_censored: Array | None = None
+    """With double censoring, whether the event is known only to be before `time`."""
+    competing: Array | None = None
+    """In a model of one cause, whether the row ended in an event of another cause, which `cause` takes as censored."""
+    censoring_groups: Array | None = None
+    """In the Fine–Gray model, codes for the groups that each have a separate distribution of censoring."""
     causes: Sequence[Any] = ()
     groups: Sequence[Any] = ()
     strata: Sequence[Any] = ()
@@ -46,7 +59,7 @@ class Sample:
     dataset: Array | None = None
     """Which of several `datasets` each row is in. Each is analysed as if it were alone."""
     n_datasets: int = 1
-    place: Array | None = None
+    input_row: Array | None = None
     """Which of the user's rows each is, if some were dropped when they were read."""
     subject: Array | None = None
     """The subject of each row, if the user has named them, or has given clusters that are subjects."""
@@ -66,11 +79,13 @@ class Sample:
 
     def take(self, rows: Array | slice) -> "Sample":
         taken: dict[str, Any] = {name: column[rows] for name, column in self._columns().items()}
-        return replace(self, **taken, extra={name: column[rows] for name, column in self.extra.items()})
+        return replace(self, **taken)
 
     def cell(self, rows: Array | slice) -> "Sample":
         """Return some rows as a single sample, with no groups or strata."""
-        plain = replace(self, group=None, stratum=None, groups=(), strata=(), extra={}, dataset=None, n_datasets=1)
+        plain = replace(
+            self, group=None, stratum=None, groups=(), strata=(), covariates=None, dataset=None, n_datasets=1
+        )
         return plain.take(rows)
 
     def of_group(self, group: int) -> "Sample":
@@ -94,19 +109,29 @@ class Sample:
         return np.ones(len(self.time)) if self.weight is None else self.weight
 
     @property
+    def x(self) -> Array:
+        """(n, p) The covariates, with p = 0 if there are none."""
+        return np.empty((len(self.time), 0)) if self.covariates is None else self.covariates
+
+    @property
+    def upper(self) -> Array:
+        """The time by which each event is known to have happened. It is infinite for a right-censored row."""
+        return np.where(self.event, self.time, np.inf) if self.upper_bound is None else self.upper_bound
+
+    @property
     def unit(self) -> Array | None:
         """Each row's independent unit, for a robust variance: its cluster, or else its subject. None is the row."""
         return self.subject if self.cluster is None else self.cluster
 
     def count_levels(self, design: Design, is_event: Array) -> None:
-        """Have the design that coded the extra "X" count who is in each level. Sampling weights are not counted."""
+        """Have the design that coded the covariates count who is in each level. Sampling weights are not counted."""
         if design.names:
             counts = np.ones(len(self.time)) if self.robust else self.counts
-            design.count(self.extra["X"], counts, is_event, self.subject)
+            design.count(self.x, counts, is_event, self.subject)
 
     def input_rows(self, rows: Array) -> Array:
         """Return which of the user's rows some of these are, in a sample that is as it was read."""
-        return rows if self.place is None else self.place[rows]
+        return rows if self.input_row is None else self.input_row[rows]
 
     def partition(self, codes: Array | None, count: int) -> list[Array]:
         """Return the numbers of the rows that have each of `count` codes."""
@@ -117,12 +142,17 @@ class Sample:
         order = np.argsort(codes, kind="stable")
         return np.split(order, codes[order].searchsorted(np.arange(1, count)))
 
-    def where(self, group: int, stratum: int | None = None) -> str:
-        """Return the phrase that places a message in a group and a stratum. It is empty for a single sample."""
-        parts = [f"group {self.groups[group]!r}"] if self.groups else []
-        if self.strata and stratum is not None:
-            parts.append(f"stratum {self.strata[stratum]!r}")
-        return f" in {' of '.join(parts)}" if parts else ""
+    def location(self, group: int, stratum: int | None = None) -> str:
+        """Return the phrase, such as " in group 'a'", that says which rows a message is about."""
+        return describe_location(self.groups, group, self.strata, stratum)
+
+
+def describe_location(groups: Sequence[Any], group: int, strata: Sequence[Any], stratum: int | None) -> str:
+    """Name one of the `groups`, and any one of the `strata`, for a message. The phrase is empty for a single sample."""
+    parts = [f"group {groups[group]!r}"] if groups else []
+    if strata and stratum is not None:
+        parts.append(f"stratum {strata[stratum]!r}")
+    return f" in {' of '.join(parts)}" if parts else ""
 
 
 def either_events(events: Any, event_observed: Any) -> Any:
@@ -162,7 +192,7 @@ def read_sample(
     competing: bool = False,
     landmark: float | None = None,
     lifetimes: bool = True,
-    extra: Mapping[str, tuple[Any, Reader]] | None = None,
+    further: Mapping[FurtherColumn, tuple[Any, Reader]] | None = None,
     covariates: Any = None,
     design: Design | None = None,
     name: str = "durations",
@@ -170,8 +200,8 @@ def read_sample(
 ) -> Sample:
     """Check the columns, then drop the rows that add nothing.
 
-    `competing` allows several causes, and `lifetimes` refuses negative durations. `extra` gives further columns, each
-    with the function that reads it. The `design` codes the `covariates` of the rows that are kept, as the extra "X".
+    `competing` allows several causes, and `lifetimes` refuses negative durations. `further` gives more columns, each
+    with the function that reads it. The `design` codes the `covariates` of the rows that are kept.
     `dataset` is a code for each row, which the sample keeps. With `robust` None, weights that are not all whole numbers
     are sampling weights, and subjects with recurrent events are clusters.
     """
@@ -206,8 +236,8 @@ def read_sample(
         if values is not None:
             given[key] = values
             read[key], levels[key] = labels.combinations(values, key)
-    others = {}
-    for key, (values, reader) in (extra or {}).items():
+    others: dict[str, Any] = {}
+    for key, (values, reader) in (further or {}).items():
         given[key] = values
         read[key] = others[key] = reader(values, key)
     uncoded = {} if covariates is None else {"X": uncoded_covariates(covariates, "X")}
@@ -226,11 +256,11 @@ def read_sample(
         group=read.get("groups"),
         stratum=read.get("strata"),
         cluster=read.get("cluster"),
-        extra=others,
         causes=levels.get("events", [1]),
         robust=robust,
         landmark=landmark,
         dataset=dataset,
+        **others,
     )
     is_at_risk = _rows_at_risk(sample, durations)
     if subjects is not None or entry is not None:
@@ -246,9 +276,9 @@ def read_sample(
     kept = None if is_at_risk is None or is_at_risk.all() else np.flatnonzero(is_at_risk)
     if kept is not None:
         not_at_risk = replace(_never_at_risk(sample, kept), groups=levels.get("groups", ()))
-        sample = replace(sample.take(kept), place=kept, not_at_risk=not_at_risk)
+        sample = replace(sample.take(kept), input_row=kept, not_at_risk=not_at_risk)
     if design is not None and uncoded:
-        sample = replace(sample, extra={**sample.extra, "X": design.fit(uncoded["X"], "X", kept)})
+        sample = replace(sample, covariates=design.fit(uncoded["X"], "X", kept))
     if sample.group is not None:
         sample = _with_groups(sample, *labels.present(sample.group, levels["groups"]), reference)
     if sample.stratum is not None:
@@ -390,14 +420,14 @@ def read_groups(*rows: Any, groups: Any = None, exactly_two: bool, for_more: str
 
 
 def read_doubly_censored(durations: Any, events: Any, left_censored: Any, weights: Any, **options: Any) -> Sample:
-    """Read rows with the extra column "left_censored". With None, that is every row that has no event."""
+    """Read doubly censored rows. If `left_censored` is None, it is every row that has no event."""
     if left_censored is None:
         sample = read_sample(durations, events, None, weights, **options)
-        return replace(sample, extra={"left_censored": ~sample.event})
+        return replace(sample, left_censored=~sample.event)
     sample = read_sample(
-        durations, events, None, weights, extra={"left_censored": (left_censored, columns.flags)}, **options
+        durations, events, None, weights, further={"left_censored": (left_censored, columns.flags)}, **options
     )
-    if (sample.event & sample.extra["left_censored"]).any():
+    if (sample.event & sample.left_censored).any():
         both = columns.flags(left_censored, "left_censored") & (events is None or columns.flags(events, "events"))
         raise ValueError(
             f"`events` and `left_censored` are both set at {columns.rows(both, durations)}. "

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from elsurv._data.sample import Sample
+from elsurv._data.sample import Sample, describe_location
 from elsurv._data.subjects import normalised
 from elsurv._data.times import after, before, first_of_ties, just_past
 from elsurv._segments import Segments, Sorted
@@ -67,15 +67,13 @@ class Cells:
         numbers[self.group, self.dataset_stratum] = np.arange(len(self))
         return numbers
 
-    def where(self, cell: int, with_stratum: bool = True) -> str:
-        """Return the phrase that places a message in a cell. It is empty for a single sample."""
-        return self.where_in(self.group[cell], self.stratum[cell] if with_stratum else None)
+    def location(self, group: int, stratum: int | None = None) -> str:
+        """Return the phrase, such as " in group 'a'", that says which rows a message is about."""
+        return describe_location(self.group_names, group, self.stratum_names, stratum)
 
-    def where_in(self, group: int, stratum: int | None = None) -> str:
-        parts = [f"group {self.group_names[group]!r}"] if self.group_names else []
-        if self.stratum_names and stratum is not None:
-            parts.append(f"stratum {self.stratum_names[stratum]!r}")
-        return f" in {' of '.join(parts)}" if parts else ""
+    def location_of(self, cell: int) -> str:
+        """Return that phrase for the group and the stratum of one cell."""
+        return self.location(self.group[cell], self.stratum[cell])
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,10 @@ import numpy as np
 
 from elsurv._data.tables import Cells, Tables
 from elsurv._errors import FewEventsWarning
+from elsurv._inference import corrections
 from elsurv._inference.batch import Notes
 from elsurv._inference.rows import LikelihoodRows
-from elsurv._inference.unseen_events import ALLOWED_FOR, earliest_pseudo_event, most_influential
+from elsurv._inference.unseen_events import ALLOWED_FOR, most_influential
 from elsurv._segments import Segments
 from elsurv._types import Array
 from elsurv.estimands import cumulative_hazard
@@ -35,7 +36,7 @@ def unseen_event_rows(
     gains = rows.g * is_idle[arm] / rows.at_risk[:, None]
     picks = np.unique(np.concatenate([most_influential(gain, by_arm) for gain in gains.T]))
     for dataset, group in zip(*np.divmod(np.unique(arm[picks]), cells.groups), strict=True):
-        cause = f"There are no events{cells.where_in(group)} in the range of the estimand. {ALLOWED_FOR}"
+        cause = f"There are no events{cells.location(group)} in the range of the estimand. {ALLOWED_FOR}"
         notes.warn(dataset, FewEventsWarning, cause)
     return rows.take(picks)
 
@@ -68,7 +69,8 @@ def pseudo_event_rows(
         else:
             candidates = candidates or candidates_in(wanted)
             by_arm = Segments.of(cells.arm[candidates.cell], cells.by_arm.count)
-            is_observed = candidates.time >= earliest_pseudo_event(tables, has_events[cells.arm, j])[candidates.cell]
+            earliest = corrections.earliest_pseudo_event(tables, has_events[cells.arm, j])
+            is_observed = candidates.time >= earliest[candidates.cell]
             rows = candidates.take(most_influential(is_observed * candidates.g[:, j] / candidates.at_risk, by_arm))
         found.append(replace(rows, events=np.full(len(rows.time), events), g=rows.g * unit))
     return found

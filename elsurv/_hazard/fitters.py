@@ -1,5 +1,6 @@
 """Intervals and tests for ∫g dΛ, in one sample or two."""
 
+from collections.abc import Sequence
 from typing import Any, Self, get_args
 
 import numpy as np
@@ -10,16 +11,14 @@ from elsurv._base.parameter_fitter import BatchFitter
 from elsurv._data import settings
 from elsurv._data.frames import takes_frames
 from elsurv._data.sample import Sample, read_groups, read_sample
-from elsurv._data.tables import count
 from elsurv._errors import numerical
-from elsurv._hazard.classical_test import ScoreTest
-from elsurv._hazard.model import HazardBatch
-from elsurv._hazard.rows import HazardSpec
-from elsurv._inference.batch import Posing, SingleFit
+from elsurv._hazard.classical_test import classical_test
+from elsurv._hazard.model import HazardBatch, HazardSpec
+from elsurv._inference.batch import SingleFit
 from elsurv._inference.estimand import read_estimands
-from elsurv._inference.groups import ONE_SAMPLE, TWO_SAMPLES
-from elsurv._types import CalibrationOrBootstrap, HazardLikelihood
-from elsurv.estimands import HazardEstimand, RankWeight, logrank
+from elsurv._inference.groups import ONE_SAMPLE, TWO_SAMPLES, Comparison
+from elsurv._types import Alternative, CalibrationOrBootstrap, HazardLikelihood
+from elsurv.estimands import Estimand, HazardEstimand, RankWeight, logrank
 from elsurv.reporting._result import LikelihoodRatioResult
 
 
@@ -35,14 +34,19 @@ class _HazardFitter(BatchFitter[SingleFit[HazardBatch]]):
         settings.choice(self.likelihood, "likelihood", get_args(HazardLikelihood))
         settings.switch(self.last_as_event, "last_as_event")
 
-    def _options(self) -> tuple[bool, bool, bool]:
-        return self.likelihood == "binomial", self.last_as_event, isinstance(self.estimand, list | tuple)
-
-    def _question(self) -> HazardSpec:
-        raise NotImplementedError
-
-    def _posing(self, sample: Sample) -> Posing:
-        return HazardBatch, count(sample), self._question()
+    def _spec_of(
+        self, parts: Sequence[Any], reference_parts: Sequence[Any], comparison: Comparison, description: str
+    ) -> HazardSpec:
+        """Join some estimands to the fitter's other settings. A plain function g(t) has this `description`."""
+        return HazardSpec(
+            parts=parts,
+            reference_parts=reference_parts,
+            comparison=comparison,
+            binomial=self.likelihood == "binomial",
+            last_as_event=self.last_as_event,
+            is_list=isinstance(self.estimand, list | tuple),
+            plain_description=description,
+        )
 
     @numerical
     def tilt(self, lam: ArrayLike) -> LikelihoodRatioResult:
@@ -157,18 +161,22 @@ class HazardIntegralELFitter(_HazardFitter):
         columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster, "subjects": subjects}
         return self._fit_columns(durations, events, event_observed, label, **columns)
 
-    def _question(self) -> HazardSpec:
-        whole = self.estimand is None
-        parts = read_estimands(np.ones_like if whole else self.estimand, (HazardEstimand,), type(self).__name__)
-        description = "cumulative hazard over all follow-up" if whole else "hazard integral of g(t)"
-        return HazardSpec(parts, parts, ONE_SAMPLE, *self._options(), description)
+    def _estimands(self) -> list[Any]:
+        estimand = np.ones_like if self.estimand is None else self.estimand
+        return read_estimands(estimand, (HazardEstimand,), type(self).__name__)
 
     def _sample(self, **columns: Any) -> Sample:
-        lifetimes = self.estimand is None or self._question().has_named_estimand
+        # Only the user's own function g(t) may be integrated over negative times.
+        lifetimes = self.estimand is None or any(isinstance(part, Estimand) for part in self._estimands())
         return read_sample(**columns, landmark=self.landmark, lifetimes=lifetimes)
 
+    def _spec(self, sample: Sample) -> HazardSpec:
+        parts = self._estimands()
+        description = "cumulative hazard over all follow-up" if self.estimand is None else "hazard integral of g(t)"
+        return self._spec_of(parts, parts, ONE_SAMPLE, description)
 
-class TwoSampleHazardDiffELFitter(_HazardFitter, ScoreTest):
+
+class TwoSampleHazardDiffELFitter(_HazardFitter):
     """Empirical likelihood for a difference of hazard integrals, which includes the weighted log-rank tests.
 
     The difference is the other group's integral minus the reference group's.
@@ -243,17 +251,33 @@ class TwoSampleHazardDiffELFitter(_HazardFitter, ScoreTest):
         columns |= {"groups": groups, "reference": reference, "strata": strata}
         return self._fit_columns(durations, events, event_observed, label, **columns)
 
-    def _question(self) -> HazardSpec:
+    def _estimands(self) -> tuple[list[Any], list[Any]]:
+        """Return the estimands of the other group, and those of the reference group."""
         accepted = HazardEstimand, RankWeight
-        parts = theirs = read_estimands(
-            logrank() if self.estimand is None else self.estimand, accepted, type(self).__name__
-        )
-        if self.reference_estimand is not None:
-            theirs = read_estimands(self.reference_estimand, accepted, type(self).__name__)
-        return HazardSpec(parts, theirs, TWO_SAMPLES["difference"], *self._options())
+        parts = read_estimands(logrank() if self.estimand is None else self.estimand, accepted, type(self).__name__)
+        if self.reference_estimand is None:
+            return parts, parts
+        return parts, read_estimands(self.reference_estimand, accepted, type(self).__name__)
 
     def _sample(self, **columns: Any) -> Sample:
-        lifetimes = self._question().has_named_estimand
+        parts, reference_parts = self._estimands()
+        lifetimes = any(isinstance(part, Estimand) for part in [*parts, *reference_parts])
         return read_groups(
             **columns, exactly_two=True, for_more="KSampleELFitter", landmark=self.landmark, lifetimes=lifetimes
         )
+
+    def _spec(self, sample: Sample) -> HazardSpec:
+        return self._spec_of(*self._estimands(), TWO_SAMPLES["difference"], "hazard integral of g(t)")
+
+    @numerical
+    def classical_test(self, *, alternative: Alternative = "two-sided") -> LikelihoodRatioResult:
+        """Return the classical score test of no effect for a rank weight, which is that of R's `survdiff`.
+
+        With `robust` or `cluster` it is the robust score test.
+
+        Parameters
+        ----------
+        alternative : {"two-sided", "less", "greater"}
+            For a single component. "less" is that the other group has fewer events than expected.
+        """
+        return classical_test(self._model, alternative)

@@ -2,6 +2,8 @@
 
 import functools
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,21 +12,66 @@ from elsurv._core.hazard.integral import HazardIntegrals
 from elsurv._core.hazard.joint import Solution
 from elsurv._data.settings import check_independent, may_be_collinear
 from elsurv._data.tables import Tables
-from elsurv._errors import FewEventsWarning, NotEstimableError
-from elsurv._hazard.rows import HazardSpec, as_integrals, as_scores, check_follow_up, is_moving, rows_by_dataset
+from elsurv._errors import FewEventsWarning, NotEstimableError, UnsupportedError
+from elsurv._hazard.rows import as_integrals, as_scores, check_follow_up, is_moving, rows_by_dataset
 from elsurv._hazard.scores import Scores
 from elsurv._inference import corrections, estimand
-from elsurv._inference.batch import BatchModel, Notes
+from elsurv._inference.batch import BatchModel, Notes, Spec
 from elsurv._inference.calibration import Calibration, FewClusters
 from elsurv._inference.design_effect import DesignEffect
 from elsurv._inference.follow_up import last_as_event
-from elsurv._inference.groups import GroupCounts, cell_labels
+from elsurv._inference.groups import Comparison, GroupCounts, cell_labels
 from elsurv._inference.model import Columns, ConstrainedFit
 from elsurv._inference.rows import LikelihoodRows
 from elsurv._segments import as_slice, true_indices
 from elsurv._types import Array, Facts
+from elsurv.estimands import RankWeight
 
 _SINGULAR = 1e-10  # A direction with this share of the largest variance has none.
+
+
+@dataclass(frozen=True, kw_only=True)
+class HazardSpec(Spec["HazardBatch"]):
+    """What is to be estimated."""
+
+    parts: Sequence[Any]
+    reference_parts: Sequence[Any]
+    comparison: Comparison
+    binomial: bool = False
+    last_as_event: bool = False
+    is_list: bool = False
+    plain_description: str = "hazard integral of g(t)"
+
+    @property
+    def is_rank_test(self) -> bool:
+        return self.parts is self.reference_parts and all(isinstance(part, RankWeight) for part in self.parts)
+
+    @property
+    def has_rank_weights(self) -> bool:
+        return any(isinstance(part, RankWeight) for part in (*self.parts, *self.reference_parts))
+
+    @property
+    def why_no_correction(self) -> UnsupportedError | None:
+        """The reason, if there is no small-sample correction for these estimands."""
+        if self.has_rank_weights and not self.is_rank_test:
+            return UnsupportedError(
+                "calibration='small_sample' takes rank weights alone, with no `reference_estimand` and no other kind "
+                "of estimand beside them.",
+                "Fit those separately.",
+            )
+        if self.is_rank_test and self.binomial:
+            return UnsupportedError(
+                "The small-sample rank test has its own correction for ties, and no binomial form.",
+                "Use likelihood='poisson'.",
+            )
+        return None
+
+    @property
+    def score_coefficients(self) -> Array:
+        return np.array([[0.0, 1.0]]) if self.comparison.of_scores is None else self.comparison.of_scores
+
+    def build(self, tables: Tables, calibration: Calibration, notes: Notes) -> "HazardBatch":
+        return HazardBatch(tables, self, calibration, notes)
 
 
 class HazardBatch(BatchModel):

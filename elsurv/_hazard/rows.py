@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,57 +20,15 @@ from elsurv._inference.batch import Notes
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.design_effect import DesignEffect
 from elsurv._inference.follow_up import check_cell_horizons, check_delayed_entry, hold_unit_jumps, is_zero_in_arm
-from elsurv._inference.groups import Comparison
 from elsurv._inference.rows import LikelihoodRows
 from elsurv._segments import Segments, true_indices
 from elsurv._types import Array
-from elsurv.estimands import Estimand, RankWeight
+from elsurv.estimands import RankWeight
+
+if TYPE_CHECKING:
+    from elsurv._hazard.model import HazardSpec
 
 _TIMES_A_WEIGHT = 4  # With fewer event times, different weights can be collinear through no fault of the call.
-
-
-class HazardSpec(NamedTuple):
-    """What is to be estimated."""
-
-    parts: Sequence[Any]
-    reference_parts: Sequence[Any]
-    comparison: Comparison
-    binomial: bool = False
-    last_as_event: bool = False
-    is_list: bool = False
-    plain_description: str = "hazard integral of g(t)"
-
-    @property
-    def is_rank_test(self) -> bool:
-        return self.parts is self.reference_parts and all(isinstance(part, RankWeight) for part in self.parts)
-
-    @property
-    def has_rank_weights(self) -> bool:
-        return any(isinstance(part, RankWeight) for part in (*self.parts, *self.reference_parts))
-
-    @property
-    def has_named_estimand(self) -> bool:
-        return any(isinstance(part, Estimand) for part in (*self.parts, *self.reference_parts))
-
-    @property
-    def why_no_correction(self) -> UnsupportedError | None:
-        """The reason, if there is no small-sample correction for these estimands."""
-        if self.has_rank_weights and not self.is_rank_test:
-            return UnsupportedError(
-                "calibration='small_sample' takes rank weights alone, with no `reference_estimand` and no other kind "
-                "of estimand beside them.",
-                "Fit those separately.",
-            )
-        if self.is_rank_test and self.binomial:
-            return UnsupportedError(
-                "The small-sample rank test has its own correction for ties, and no binomial form.",
-                "Use likelihood='poisson'.",
-            )
-        return None
-
-    @property
-    def score_coefficients(self) -> Array:
-        return np.array([[0.0, 1.0]]) if self.comparison.of_scores is None else self.comparison.of_scores
 
 
 @dataclass
@@ -129,7 +87,7 @@ def _contrasted(rows: LikelihoodRows, cells: Cells, coefficients: Array) -> Like
     return replace(rows, g=g.reshape(len(g), len(coefficients) * rows.g.shape[1]))
 
 
-def check_follow_up(tables: Tables, spec: HazardSpec, notes: Notes) -> None:
+def check_follow_up(tables: Tables, spec: "HazardSpec", notes: Notes) -> None:
     """Refuse horizons past the end of follow-up, and warn of time that the estimands span but nobody observed."""
     kinds = [(np.ones(len(tables.cells), dtype=bool), spec.parts)]
     if spec.reference_parts is not spec.parts:
@@ -146,7 +104,7 @@ def check_follow_up(tables: Tables, spec: HazardSpec, notes: Notes) -> None:
                 check_delayed_entry(tables, getattr(part, "since", None) or 0.0, stop, notes, g)
 
 
-def as_scores(tables: Tables, spec: HazardSpec, is_small_sample: bool, notes: Notes) -> Posed:
+def as_scores(tables: Tables, spec: "HazardSpec", is_small_sample: bool, notes: Notes) -> Posed:
     """Write a rank test as sums of scores. If a group has no events, the test always gets pseudo-events."""
     cells, comparison, coefficients = tables.cells, spec.comparison, spec.score_coefficients
     weight_names = estimand.component_names(spec.parts, [1] * len(spec.parts))
@@ -172,7 +130,7 @@ def as_scores(tables: Tables, spec: HazardSpec, is_small_sample: bool, notes: No
             notes.warn(
                 i,
                 FewEventsWarning,
-                f"There are no events{cells.where_in(events[i].argmin())} while other groups are at risk. "
+                f"There are no events{cells.location(events[i].argmin())} while other groups are at risk. "
                 "A fraction of an event is added to each group, as in the small-sample calibration.",
             )
 
@@ -184,7 +142,7 @@ def as_scores(tables: Tables, spec: HazardSpec, is_small_sample: bool, notes: No
     return posed
 
 
-def _weighed(tables: Tables, rows: LikelihoodRows, spec: HazardSpec) -> tuple[Array, DesignEffect]:
+def _weighed(tables: Tables, rows: LikelihoodRows, spec: "HazardSpec") -> tuple[Array, DesignEffect]:
     """Return the factors that give each group of a robust design its variance, and the design effect that is left."""
     sample, cells, binomial = tables.sample, tables.cells, spec.binomial
     assert sample is not None
@@ -232,7 +190,7 @@ def _sample_sizes(tables: Tables, rows: LikelihoodRows, integrands: Integrands) 
     return np.asarray(sizes)
 
 
-def as_integrals(tables: Tables, spec: HazardSpec, calibration: Calibration, notes: Notes) -> Posed:
+def as_integrals(tables: Tables, spec: "HazardSpec", calibration: Calibration, notes: Notes) -> Posed:
     """Build the contrasts of each group's own integrals, with pseudo-events in the problems that need them."""
     cells, binomial, coefficients = tables.cells, spec.binomial, spec.comparison.coefficients
     event_rows = (tables.events > 0).nonzero()[0]

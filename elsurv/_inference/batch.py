@@ -9,7 +9,8 @@ import numpy as np
 
 from elsurv._core.no_events import exact_statistic, exact_threshold
 from elsurv._core.solvers import widen_to_estimate
-from elsurv._data.tables import Tables
+from elsurv._data.sample import Sample
+from elsurv._data.tables import Tables, count
 from elsurv._errors import Note, Refusal, UnboundedWarning, collected_warnings, numerical_errors, warn
 from elsurv._inference import corrections
 from elsurv._inference.calibration import Calibration
@@ -88,6 +89,8 @@ class QuietNotes(Notes):
         raise error
 
 
+BATCH_ROWS = 65_536
+"""About this many rows are fitted together, so that their arrays stay in the processor's cache."""
 _ON_SEGMENT = 1e-9  # A point this near a segment, as a share of its length, is on it.
 
 
@@ -159,7 +162,9 @@ class BatchModel(ABC):
         """Mark the rows of `limits` that are unbounded because the divisor of a ratio may be 0."""
         return np.zeros(len(dataset), dtype=bool)
 
-    def _record_pseudo_events(self, is_small: Array, is_constant: Array, tables: Tables, spec: Any) -> None:
+    def _record_pseudo_events(
+        self, is_small: Array, is_constant: Array, tables: Tables, spec: "Spec[BatchModel]"
+    ) -> None:
         """Note which (p, q) components have pseudo-events, and build the problems without them where that is needed.
 
         A component `is_constant` if it rests on a group with no events or no survivors. An unseen event may then be
@@ -177,8 +182,7 @@ class BatchModel(ABC):
         if is_needed.any():
             notes = Notes(len(is_large))
             notes.refused |= ~is_needed
-            kind: Callable[..., BatchModel] = type(self)
-            self.uncorrected = kind(tables, spec, self.calibration.uncorrected(), notes)
+            self.uncorrected = spec.build(tables, self.calibration.uncorrected(), notes)
             self.uncorrected.notes = self.notes
             self._is_constant = is_constant & ~notes.refused[:, None]
             self._is_large = is_large & ~notes.refused[:, None]
@@ -264,18 +268,31 @@ def is_between(point: Array, start: Array, end: Array) -> Array:
     return np.where(np.isfinite(way).all(axis=1), is_on_it.all(axis=1), is_in_box.all(axis=1))
 
 
-Posing = tuple[Callable[..., BatchModel], Tables, Any]
-"""A kind of `BatchModel`, with its tables and its question."""
-
-P = TypeVar("P", bound=BatchModel, covariant=True)
+B = TypeVar("B", bound=BatchModel, covariant=True)
 
 
-class SingleFit(Model, Generic[P]):
-    """The `Model` that a fitter keeps, for a `kind` of `BatchModel`."""
+class Spec(ABC, Generic[B]):
+    """A specification of what is to be estimated, apart from the data. Each subclass is a frozen dataclass.
 
-    def __init__(self, kind: Callable[..., P], tables: Tables, spec: Any, calibration: Calibration) -> None:
+    One specification serves a single fit and a batch alike: it counts the tables that it needs from a sample, and
+    builds the model from them.
+    """
+
+    def count(self, sample: Sample) -> Tables:
+        """Count the events and the risk sets that the model needs."""
+        return count(sample)
+
+    @abstractmethod
+    def build(self, tables: Tables, calibration: Calibration, notes: Notes) -> B:
+        """Fit the model to every data set in the tables."""
+
+
+class SingleFit(Model, Generic[B]):
+    """The `Model` that a fitter keeps: a batch that has only one data set, and that warns and raises at once."""
+
+    def __init__(self, spec: Spec[B], tables: Tables, calibration: Calibration) -> None:
         assert tables.sample is not None
-        self.batch = batch = kind(tables, spec, calibration, RaisingNotes())
+        self.batch = batch = spec.build(tables, calibration, RaisingNotes())
         self.counts = GroupCounts.of(tables.sample)
         self.names = [batch.name_of(0, j) for j in range(len(batch.names))]
         self.calibration = batch.calibration
@@ -320,16 +337,14 @@ class BatchResults:
     `count` is the number of problems, if the question makes more than the tables have.
     """
 
-    def __init__(
-        self, kind: Callable[..., BatchModel], tables: Tables, spec: Any, calibration: Calibration, count: int = 0
-    ) -> None:
+    def __init__(self, spec: Spec[BatchModel], tables: Tables, calibration: Calibration, count: int = 0) -> None:
         self.count = count or tables.cells.n_datasets
         self.notes = Notes(self.count)
         self.batch: BatchModel | None = None
         self.failure: Refusal | None = None
         """What ended all the problems at once, if anything did."""
         with self._for_all():
-            self.batch = kind(tables, spec, calibration, self.notes)
+            self.batch = spec.build(tables, calibration, self.notes)
 
     @contextlib.contextmanager
     def _for_all(self) -> Iterator[None]:

@@ -211,7 +211,7 @@ def _clusters_and_groups(sample: Sample) -> tuple[int, int]:
     by_group = seen.sum(axis=1)
     if by_group.min() < 2:
         raise NotEstimableError(
-            f"There is only one cluster{sample.where(int(by_group.argmin()))}, so the variation between clusters "
+            f"There is only one cluster{sample.location(int(by_group.argmin()))}, so the variation between clusters "
             "cannot be estimated.",
             "Use a finer `cluster`.",
         )

@@ -171,6 +171,11 @@ def start_of_observation(tables: Tables) -> Array:
     return np.where(has_grown, halfway, tables.origin)
 
 
+def earliest_pseudo_event(tables: Tables, has_events: Array) -> Array:
+    """Return each cell's earliest time for a pseudo-event. With no events in range, that is the origin."""
+    return np.where(has_events, start_of_observation(tables), tables.origin)
+
+
 def fewest_at_risk(tables: Tables, cell: Array | int, times: Array, since: Array | float = -math.inf) -> Array:
     """Return the fewest subjects still at risk in a cell, at any time after `since` and up to each of these times."""
     at_the_end = tables.outliving(cell, times)

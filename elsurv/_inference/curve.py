@@ -1,6 +1,7 @@
 """Whole survival and cumulative hazard curves, and the value of any curve at one time as a scalar parameter."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from elsurv._errors import UnobservedTimeWarning, warn
 from elsurv._inference import corrections
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.groups import GroupCounts
-from elsurv._inference.model import Model
+from elsurv._inference.model import ConstrainedFit, Model
 from elsurv._types import Array, Facts
 
 
@@ -20,6 +21,8 @@ class Curve(ABC):
     description: str
     estimand_name: str
     bounds = (0.0, 1.0)
+    no_effect: float | None = None
+    """The value of a contrast between groups that are alike."""
     code: Any = 1
     """Of the events that it counts, among the sample's causes."""
 
@@ -122,3 +125,31 @@ class SurvivalCurve(Curve):
     @abstractmethod
     def band(self, start: float | None, stop: float | None, alpha: float) -> tuple[Array, float]:
         """Return the times of a simultaneous band, and its critical value."""
+
+
+class CurveAt(Model):
+    """The value of a curve at one time, as a scalar parameter. `constrain(time, θ)` fits the curve through a point."""
+
+    def __init__(
+        self, curve: Curve, time: float, calibration: Calibration, constrain: Callable[[float, float], ConstrainedFit]
+    ) -> None:
+        self.curve = curve
+        self.time = time
+        self.names = [curve.name_at(time)]
+        self.counts = curve.counts
+        self.calibration = calibration
+        self.no_effect = curve.no_effect
+        self._constrain = constrain
+
+    @property
+    def estimate(self) -> Array:
+        return self.curve.values(np.array([self.time]))
+
+    def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
+        return self.curve.limits_at(np.array([self.time]), thresholds[0])
+
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
+        return self._constrain(self.time, float(theta[0]))
+
+    def facts(self) -> Facts:
+        return self.curve.facts()

@@ -11,7 +11,7 @@ from elsurv._data.settings import check_size, number
 from elsurv._data.times import after
 from elsurv._errors import NotEstimableError
 from elsurv._types import Array
-from elsurv.estimands import Estimand
+from elsurv.estimands import Estimand, MeanEstimand
 
 
 def read_estimands(estimand: Any, accepted: tuple[type, ...], fitter: str) -> list[Any]:
@@ -93,3 +93,8 @@ NOT_REACHED = "not reached"
 
 def quantile_words(proportion: float) -> str:
     return "median" if proportion == 0.5 else f"time by which {100 * proportion:.10g}% have had the event"
+
+
+def cause_of(part: Any) -> Any:
+    """Return the cause that a mean estimand is about, or None if it is about any event."""
+    return getattr(part, "cause", None) if isinstance(part, MeanEstimand) else None

@@ -65,7 +65,7 @@ def _unobserved(tables: Tables, start: Array, stop: Array, g: Callable[[Array], 
         more = f", and in {len(own) - 1} later stretch(es)" if len(own) > 1 else ""
         yield (
             i,
-            f"Nobody is at risk{tables.cells.where(i)} from {own[0, 0]:.12g} to {own[0, 1]:.12g}{more}, "
+            f"Nobody is at risk{tables.cells.location_of(i)} from {own[0, 0]:.12g} to {own[0, 1]:.12g}{more}, "
             "and the result assumes that no event could happen then.",
             f"To start after that, pass landmark={own[-1, 1]:.12g}.",
         )
@@ -83,7 +83,7 @@ def _thin_starts(tables: Tables, start: Array, stop: Array) -> Iterator[Finding]
     for i in true_indices(first >= 0):
         yield (
             i,
-            f"An event{tables.cells.where(i)} at {time[first[i]]:.12g} falls among only {at_risk[first[i]]:.3g} "
+            f"An event{tables.cells.location_of(i)} at {time[first[i]]:.12g} falls among only {at_risk[first[i]]:.3g} "
             "at risk, before most subjects have entered, and sets the level of all that follows.",
             f"To start later, pass landmark={time[last[i]]:.12g}.",
         )
@@ -102,7 +102,7 @@ def _unit_jumps(tables: Tables, stop: Array, consequence: str) -> Iterator[Findi
     is_certain[tables.rows.ends] = False
     last = tables.rows.last(is_certain)
     for i in true_indices(last >= 0):
-        yield i, *unit_jump_message(tables.time[last[i]], tables.cells.where(i), consequence)
+        yield i, *unit_jump_message(tables.time[last[i]], tables.cells.location_of(i), consequence)
 
 
 def check_delayed_entry(
@@ -158,7 +158,7 @@ def check_cell_horizons(
     if tables.landmark is not None:
         is_invalid |= horizons <= after(tables.landmark)
     for cell in sorted(true_indices(is_invalid), key=end.__getitem__):
-        arguments = parts_of(cell), float(end[cell]), tables.cells.where(cell), tables.landmark
+        arguments = parts_of(cell), float(end[cell]), tables.cells.location_of(cell), tables.landmark
         notes.attempt(tables.cells.dataset[cell], estimand.check_horizons, *arguments)
 
 
@@ -184,13 +184,13 @@ def hold_unit_jumps(rows: LikelihoodRows, tables: Tables, notes: Notes) -> tuple
     rows.g[certain] = np.where(is_alone, held.g, 0)
 
     for dataset, group in zip(*np.divmod(np.unique(arm[is_alone.any(axis=1)]), cells.groups), strict=True):
-        cause = f"There are no survivors{cells.where_in(group)} at the only event time that the estimand covers."
+        cause = f"There are no survivors{cells.location(group)} at the only event time that the estimand covers."
         notes.warn(dataset, FewEventsWarning, cause)
     is_early = (held.time < tables.end[held.cell]) & held.g.any(axis=1)
     latest = Segments.of(arm[is_early], cells.by_arm.count).max(held.time[is_early])
     for early in np.unique(arm[is_early]).tolist():
         dataset, group = divmod(early, cells.groups)
-        description = unit_jump_message(latest[early], cells.where_in(group), "that jump of 1 is taken as known")
+        description = unit_jump_message(latest[early], cells.location(group), "that jump of 1 is taken as known")
         notes.warn(dataset, UnobservedTimeWarning, *description)
     return rows, replace(held, g=np.where(is_alone, 0, held.g))
 
@@ -200,5 +200,5 @@ def refuse_mass_after_unit_jump(points: LikelihoodRows, cells: Cells, notes: Not
     certain = (points.events[:-1] >= points.at_risk[:-1]).nonzero()[0]
     certain = certain[(points.cell[certain] == points.cell[certain + 1]) & (points.at_risk[certain + 1] > 0)]
     for cell, time in dict(zip(points.cell[certain].tolist(), points.time[certain], strict=True)).items():
-        description = unit_jump_message(time, cells.where(cell), "nothing after it can be estimated")
+        description = unit_jump_message(time, cells.location_of(cell), "nothing after it can be estimated")
         notes.refuse(int(cells.dataset[cell]), NotEstimableError(*description))

@@ -157,25 +157,3 @@ def if_possible(method: Callable[..., Any], *arguments: Any) -> Any:
             return method(*arguments)
     except (UnsupportedError, NotEstimableError, NotConverged):
         return None
-
-
-def sided_p(
-    model: Model,
-    p: float,
-    theta: Array,
-    which: Sequence[int],
-    alternative: str,
-    tails: tuple[float, float] | None = None,
-) -> float:
-    """Split a two-sided p-value by the side of θ that the estimate is on."""
-    if alternative == "two-sided":
-        return p
-    is_above = model.estimate[which[0]] > theta[0]
-    if tails is not None:
-        return float(tails[0] if is_above == (alternative == "greater") else tails[1])
-    return float(one_side(p, is_above, alternative))
-
-
-def one_side(p: Array | float, is_above: Array | bool, alternative: str) -> Array:
-    """Return the p-values for "less" or "greater", from two-sided ones and whether each estimate is above its θ."""
-    return np.where(is_above == (alternative == "greater"), p / 2, 1 - p / 2)

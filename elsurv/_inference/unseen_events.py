@@ -7,7 +7,6 @@ import numpy as np
 
 from elsurv._data.tables import Tables
 from elsurv._data.times import after, distinct_within, just_past
-from elsurv._inference import corrections
 from elsurv._inference.rows import LikelihoodRows
 from elsurv._segments import Segments
 from elsurv._types import Array
@@ -52,8 +51,3 @@ def most_influential(gain: Array, segments: Segments) -> Array:
         picks.append(segments.last(is_best))
     places = np.sort(np.concatenate(picks))
     return places[places >= 0]
-
-
-def earliest_pseudo_event(tables: Tables, has_events: Array) -> Array:
-    """Return each cell's earliest time for a pseudo-event. With no events in range, that is the origin."""
-    return np.where(has_events, corrections.start_of_observation(tables), tables.origin)

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from elsurv._core.turnbull.estimate import Side, Turnbull
+from elsurv._data.bounds import distinct_bounds
 from elsurv._data.sample import Sample
-from elsurv._data.times import after, before, first_of_ties, slack
+from elsurv._data.times import after, before, slack
 from elsurv._inference.calibration import Calibration, Inflated
 from elsurv._interval import threshold
-from elsurv._interval.turnbull import Side, Turnbull
 from elsurv._types import Array, Facts, Within
 
 _ASSUMED = {
@@ -40,13 +41,7 @@ class Arm:
     def __init__(self, sample: Sample, within: Within = "anywhere") -> None:
         self.within = within
         self.is_uniform = within == "uniform"
-        bounds, place = np.unique(
-            np.concatenate([[0, np.inf], sample.time, sample.extra["upper_bound"]]), return_inverse=True
-        )
-        is_new = first_of_ties(bounds)
-        self.ends = bounds[is_new]
-        """The distinct bounds, with 0 and infinity."""
-        lower, upper = (is_new.cumsum() - 1)[place[2:]].reshape(2, -1)
+        self.ends, lower, upper = distinct_bounds(sample.time, sample.upper)
         self.fit = fit = Turnbull(self.ends[:-1], lower, upper, sample.counts)
         self.end = float(self.ends[fit.opens[-1] // 2]) if fit.closes[-1] == fit.infinity else np.inf
         """The time after which the data say nothing, if some outlive it."""

@@ -9,13 +9,13 @@ from elsurv._data.times import after
 from elsurv._errors import UnsupportedError, report_progress
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.curve import SurvivalCurve, warn_past_end
+from elsurv._inference.groups import ONE_SAMPLE
 from elsurv._inference.model import Model
 from elsurv._interval import arm
 from elsurv._interval.arm import Arm
 from elsurv._interval.mean import IntervalMean
 from elsurv._interval.quantile import IntervalQuantile, open_quantile
 from elsurv._interval.upper_limit import UpperLimit
-from elsurv._mean.estimand_values import MeanSpec
 from elsurv._types import Array, Facts
 from elsurv.estimands import survival_at
 
@@ -85,7 +85,7 @@ class IntervalCurve(SurvivalCurve):
     def at(self, time: float) -> Model:
         if time < 0:
             raise ValueError(f"`at` is {time}, and lifetimes start at 0. Choose a later time.")
-        return IntervalMean([self.arm], MeanSpec([survival_at(time)]), self.counts, self._plain_calibration)
+        return IntervalMean([self.arm], survival_at(time), ONE_SAMPLE, self.counts, self._plain_calibration)
 
     def quantile(self, proportion: float) -> float:
         return float(np.mean(open_quantile(self.arm, proportion))) if proportion else self.origin

@@ -28,11 +28,11 @@ def _informative(sample: Sample) -> Sample:
     Their intervals hold all the mass of the pooled estimate, so they say nothing of who fails first. Their scores are
     exactly 0, and would only dilute the variance of their group's.
     """
-    upper = sample.extra["upper_bound"]
+    upper = sample.upper
     is_kept = (upper < np.inf) | (after(sample.time) >= upper.min())
     for group in true_indices(np.bincount(np.asarray(sample.group), is_kept, len(sample.groups)) == 0):
         raise NotEstimableError(
-            f"Nobody{sample.where(group)} is followed until an event in any group, so the data do not compare it.",
+            f"Nobody{sample.location(group)} is followed until an event in any group, so the data do not compare it.",
             "Check the bounds, or leave that group out.",
         )
     return sample.take(np.flatnonzero(is_kept))
@@ -84,7 +84,7 @@ class IntervalLogrank(Model):
         if self.counts.events[group] and len(points) > 1:
             return points, counts
         lacks = "are no events" if not self.counts.events[group] else "is only one score"
-        warn(FewEventsWarning, f"There {lacks}{sample.where(group)}. The test allows for unseen ones.")
+        warn(FewEventsWarning, f"There {lacks}{sample.location(group)}. The test allows for unseen ones.")
         unseen = np.setdiff1d([scores.min(), scores.max()], points)
         return np.append(unseen, points), np.append(np.zeros(len(unseen)), counts)
 

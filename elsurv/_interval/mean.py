@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from elsurv._core.turnbull.likelihood import Runs
 from elsurv._data.sample import Sample
 from elsurv._errors import FewEventsWarning, NotConverged, NotEstimableError, UnboundedWarning, UnsupportedError, warn
 from elsurv._inference import estimand
 from elsurv._inference.calibration import Calibration
-from elsurv._inference.groups import GroupCounts, repeat_labels
+from elsurv._inference.estimand import cause_of
+from elsurv._inference.groups import Comparison, GroupCounts, repeat_labels
 from elsurv._inference.model import Columns, ConstrainedFit, Model
 from elsurv._interval import arm
 from elsurv._interval.arm import Arm, Payoff
-from elsurv._interval.likelihood import Runs
 from elsurv._interval.upper_limit import UpperLimit
-from elsurv._mean.estimand_values import MeanSpec, cause_of
 from elsurv._types import Array, Facts, Within
 from elsurv.estimands import restricted_mean, survival_at, time_lost
 
@@ -63,13 +63,14 @@ class Combination:
 class IntervalMean(Model):
     """W is 0 over the range that the data leave open. Each side of it is a problem of its own."""
 
-    def __init__(self, arms: Sequence[Arm], spec: MeanSpec, counts: GroupCounts, calibration: Calibration) -> None:
-        (self.part,) = spec.parts
+    def __init__(
+        self, arms: Sequence[Arm], part: Any, comparison: Comparison, counts: GroupCounts, calibration: Calibration
+    ) -> None:
+        self.part = part
         self.arms = arms
         self.counts = counts
-        self.comparison = spec.comparison
+        self.comparison = comparison
         self.names = [self.part._name()]
-        self.is_vector = spec.is_list
         self.no_effect = self.comparison.no_effect
         self.is_ratio = self.comparison.divisors is not None
         self.fewest_events = min(float(own.events_by(np.array([self.part.horizon]))[0]) for own in arms)
@@ -82,17 +83,19 @@ class IntervalMean(Model):
             self._bounds = [[own.guarded_survival(self.part.horizon, late) for late in (False, True)] for own in arms]
 
     @classmethod
-    def of(cls, sample: Sample, spec: MeanSpec, within: Within, calibration: Calibration) -> "IntervalMean":
+    def of(
+        cls, sample: Sample, part: Any, comparison: Comparison, within: Within, calibration: Calibration
+    ) -> "IntervalMean":
         groups = sample.partition(sample.group, len(sample.groups))
         arms = [Arm(sample.take(rows), within) for rows in groups]
-        model = cls(arms, spec, GroupCounts.of(sample), calibration)
+        model = cls(arms, part, comparison, GroupCounts.of(sample), calibration)
         if not model._greatest:
             raise NotEstimableError(f"{model.names[0]} is 0 whatever the data.", "Choose a later horizon.")
         for group, own in enumerate(arms):
-            estimand.check_horizons(spec.parts, own.end, sample.where(group), None)
+            estimand.check_horizons([part], own.end, sample.location(group), None)
             least, greatest = model.ranges[group]
             if greatest == 0 or math.isclose(least, model._greatest):
-                cause = f"The estimate{sample.where(group)} is that of no events or no survivors."
+                cause = f"The estimate{sample.location(group)} is that of no events or no survivors."
                 warn(FewEventsWarning, f"{cause} The interval allows for unseen ones.")
         if model.is_ratio and not model.ranges.any():
             cause = f"{model.names[0]} is 0 in both groups, so the ratio is 0 / 0."

@@ -6,8 +6,8 @@ and Wellner (2001), which is close to 0.59 χ². A share s says how far the data
 
 import numpy as np
 
-from elsurv._interval.likelihood import Laplacian
-from elsurv._interval.turnbull import Turnbull
+from elsurv._core.turnbull.estimate import Turnbull
+from elsurv._core.turnbull.likelihood import Laplacian
 from elsurv._types import Array
 
 _SPREAD_OUT = 0.59

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from elsurv._core.solvers import VANISHED, crossing, limit_multiplier
+from elsurv._core.turnbull.active_set import Ascent, Quadratic, Steering, Tilted
+from elsurv._core.turnbull.likelihood import Runs
 from elsurv._errors import NotConverged
-from elsurv._interval.active_set import Ascent, Quadratic, Steering, Tilted
-from elsurv._interval.likelihood import Runs
 from elsurv._types import Array
 
 _STEERED_STEPS = 80  # After these, λ is bracketed. Near its boundary, θ takes a step for each halving.

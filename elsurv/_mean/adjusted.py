@@ -35,7 +35,8 @@ from elsurv._inference.batch import RaisingNotes
 from elsurv._inference.calibration import Calibration, Inflated
 from elsurv._inference.groups import GroupCounts, cell_labels
 from elsurv._inference.model import Columns, ConstrainedFit, Model
-from elsurv._mean.estimand_values import MeanSpec, constant
+from elsurv._mean.estimand_values import constant
+from elsurv._mean.model import MeanSpec
 from elsurv._mean.support import Observed
 from elsurv._segments import true_indices
 from elsurv._types import Array, Facts
@@ -149,7 +150,7 @@ def _whole_histories(sample: Sample) -> Sample:
             "Some subjects change arm, or leave and come back, so covariates cannot be balanced between the arms.",
             "Fit without them.",
         )
-    return replace(one_row_each(sample), extra={"X": sample.extra["X"][first]})
+    return replace(one_row_each(sample), covariates=sample.x[first])
 
 
 def _unbalanced(counts: Array, in_second: Array, x: Array, sources: list[Any]) -> NotEstimableError:
@@ -174,7 +175,9 @@ class AdjustedModel(Model):
         self.comparison = spec.comparison
         self.no_effect = spec.comparison.no_effect
         self.covariates = design.inputs
-        observed = Observed(spec.tables(replace(sample, extra={}), with_rows=True), spec, calibration, RaisingNotes())
+        observed = Observed(
+            spec.count(replace(sample, covariates=None), with_rows=True), spec, calibration, RaisingNotes()
+        )
         assert sample.group is not None and observed.payoffs is not None
         self.description = f"adjusted {spec.comparison.preamble}{observed.payoffs.describe()}"
         self.cells = observed.cells
@@ -184,7 +187,7 @@ class AdjustedModel(Model):
         self.is_vector = spec.is_list or len(self.names) > 1
         for cell in true_indices(constant(observed.posed.points, observed.posed.by_cell)):
             raise NotEstimableError(
-                f"There are no events, or no survivors,{self.cells.where(cell)} in the estimand's range, and the "
+                f"There are no events, or no survivors,{self.cells.location_of(cell)} in the estimand's range, and the "
                 "adjustment needs both.",
                 "Leave out `X`.",
             )
@@ -196,7 +199,7 @@ class AdjustedModel(Model):
         self.places = observed.risk_ranges()
 
         counts = sample.counts.copy()
-        x = sample.extra["X"] - counts @ sample.extra["X"] / counts.sum()
+        x = sample.x - counts @ sample.x / counts.sum()
         kept = np.flatnonzero(~redundant_columns(x * (np.ptp(x, axis=0) > 0)))  # Collinear columns add no constraint.
         x = x[:, kept] / np.abs(x[:, kept]).max(axis=0)
         left = counts.sum() - 2 - len(kept)

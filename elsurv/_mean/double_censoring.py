@@ -20,13 +20,14 @@ from elsurv._errors import NotEstimableError, UnobservedTimeWarning, Unsupported
 from elsurv._inference import corrections, estimand
 from elsurv._inference.batch import RaisingNotes
 from elsurv._inference.calibration import Calibration
+from elsurv._inference.estimand import cause_of
 from elsurv._inference.groups import GroupCounts
 from elsurv._inference.model import ConstrainedFit, Model
 from elsurv._inference.rows import LikelihoodRows
 from elsurv._mean import restriction
-from elsurv._mean.estimand_values import OTHER_CAUSE, EstimandValues, MeanSpec, cause_of, constant
+from elsurv._mean.estimand_values import OTHER_CAUSE, EstimandValues, constant
 from elsurv._mean.few_events import cheapest
-from elsurv._mean.model import LIKELIHOOD, check_estimands
+from elsurv._mean.model import LIKELIHOOD, MeanSpec, check_estimands
 from elsurv._types import Array, Facts
 
 _LEFT, _EVENT, _RIGHT = range(3)
@@ -85,7 +86,8 @@ def _warn_of_loose_mass(slots: _Slots, mass: Array, payoffs: EstimandValues) -> 
 def _maximum(sample: Sample, tables: Tables, payoffs: EstimandValues) -> tuple[DistributionLikelihood, LikelihoodRows]:
     """Return the likelihood, at its maximum, and its points."""
     times = distinct(sample.time)
-    kind = np.where(sample.extra["left_censored"], _LEFT, np.where(sample.event, _EVENT, _RIGHT))
+    assert sample.left_censored is not None
+    kind = np.where(sample.left_censored, _LEFT, np.where(sample.event, _EVENT, _RIGHT))
     keys, inverse = np.unique(
         3 * (times.searchsorted(after(sample.time), side="right") - 1) + kind, return_inverse=True
     )
@@ -150,7 +152,8 @@ class DoublyCensoredModel(Model):
         self.counts = GroupCounts.of(sample)
         self.fewest_events = self.counts.events[0]
         tables = count(sample)
-        is_right_censored = ~sample.event & ~sample.extra["left_censored"]
+        assert sample.left_censored is not None
+        is_right_censored = ~sample.event & ~sample.left_censored
         payoffs = EstimandValues(tables, spec, lambda: np.where(is_right_censored.any(), tables.end, np.nan))
         self.likelihood, self.points = _maximum(sample, tables, payoffs)
         self.description = payoffs.describe()

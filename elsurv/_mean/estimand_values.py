@@ -1,25 +1,23 @@
 """What a death at some time, of some cause, adds to each mean estimand."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from elsurv._data.columns import listed
-from elsurv._data.sample import Sample
 from elsurv._data.settings import check_size
-from elsurv._data.tables import Tables, count
+from elsurv._data.tables import Tables
 from elsurv._data.times import just_past, time_zero
-from elsurv._errors import DataWarning, warn
 from elsurv._inference import estimand
-from elsurv._inference.groups import ONE_SAMPLE, Comparison
 from elsurv._inference.rows import LikelihoodRows
 from elsurv._mean import restriction
 from elsurv._segments import Segments
 from elsurv._types import Array
 from elsurv.estimands import MeanEstimand, average_hazard, restricted_mean
+
+if TYPE_CHECKING:
+    from elsurv._mean.model import MeanSpec
 
 OTHER_CAUSE = -1
 """The code of a point whose cause no estimand asks about."""
@@ -32,55 +30,6 @@ def lifetime(t: Array) -> Array:
 
 def _is_time_lived(part: Any) -> bool:
     return part is lifetime or isinstance(part, restricted_mean)
-
-
-def cause_of(part: Any) -> Any:
-    return getattr(part, "cause", None) if isinstance(part, MeanEstimand) else None
-
-
-class MeanSpec(NamedTuple):
-    """What is to be estimated."""
-
-    parts: Sequence[Any]
-    comparison: Comparison = ONE_SAMPLE
-    is_list: bool = False
-    plain_description: str = "mean of g(t)"
-    value_names: Sequence[Any] = ()
-    """The names of the sample's own `values`, if those stand in place of `parts`."""
-    causes: Sequence[Any] = ()
-    """The labels of the causes, whose codes count from 1."""
-    horizons: Array | None = None
-    """(p,) Each problem's own horizon for the one built-in estimand, if they differ."""
-
-    def with_causes(self, causes: Sequence[Any]) -> "MeanSpec":
-        """Take the data's causes. An estimand's cause that they lack gets a code of its own, and a warning."""
-        known = list(causes)
-        for cause in map(cause_of, self.parts):
-            if cause is not None and cause not in known:
-                found = f"The causes there are {listed(causes)}" if causes else "There are no events at all"
-                warn(
-                    DataWarning,
-                    f"cause={cause!r} appears nowhere in the data. {found}.",
-                    "Check that it is not a slip.",
-                )
-                known.append(cause)
-        return self._replace(causes=known)
-
-    @property
-    def codes(self) -> list[int | None]:
-        """The code of each estimand's cause."""
-        return [None if cause is None else self.causes.index(cause) + 1 for cause in map(cause_of, self.parts)]
-
-    def tables(self, sample: Sample, with_rows: bool = False) -> Tables:
-        """Count the tables that this question needs."""
-        causes = sorted({code for code in self.codes if code is not None})
-        return count(sample, causes, with_rows or bool(self.value_names))
-
-    def parts_of(self, dataset: int) -> Sequence[Any]:
-        if self.horizons is None:
-            return self.parts
-        (part,) = self.parts
-        return [dataclasses.replace(part, **{dataclasses.fields(part)[0].name: float(self.horizons[dataset])})]
 
 
 def excess(rows: LikelihoodRows, which: Array | slice, others: LikelihoodRows, against: Array) -> Array:
@@ -100,7 +49,7 @@ def constant(points: LikelihoodRows, by_cell: Segments) -> Array:
 class OwnNames(NamedTuple):
     """The names of e columns, in p problems whose horizons differ. It holds no user's function, so it pickles."""
 
-    spec: MeanSpec | None
+    spec: "MeanSpec | None"
     """If it gives each problem its own horizon for a built-in estimand."""
     names: Sequence[str]
     is_plain_mean: bool
@@ -124,7 +73,7 @@ class EstimandValues:
     to the `end` of its problem, and is then the mean of g(min(T, end)). It is NaN where there is none.
     """
 
-    def __init__(self, tables: Tables, spec: MeanSpec, end: Callable[[], Array]) -> None:
+    def __init__(self, tables: Tables, spec: "MeanSpec", end: Callable[[], Array]) -> None:
         self.spec = spec
         self.cells = cells = tables.cells
         self.parts = spec.parts

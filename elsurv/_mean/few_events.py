@@ -12,9 +12,10 @@ import numpy as np
 from elsurv._data.tables import Tables
 from elsurv._data.times import TOLERANCE, after, before, just_past
 from elsurv._errors import FewEventsWarning, NotEstimableError
+from elsurv._inference import corrections
 from elsurv._inference.batch import Notes
 from elsurv._inference.rows import LikelihoodRows, is_point
-from elsurv._inference.unseen_events import ALLOWED_FOR, candidate_times, earliest_pseudo_event, most_influential
+from elsurv._inference.unseen_events import ALLOWED_FOR, candidate_times, most_influential
 from elsurv._mean.estimand_values import EstimandValues, constant, excess
 from elsurv._segments import Segments, Sorted, in_order, true_indices
 from elsurv._types import Array
@@ -47,12 +48,14 @@ def cheapest(
         is_usable = is_constant[rows.cell, j] & np.isfinite(gain).all(axis=1) & (cost > 0) & (cost < np.inf)
         is_usable &= np.abs(gain[:, j]) > _SAME_PAYOFF * np.abs(points.g[first, j])
         for cell in true_indices(is_constant[:, j] & ~by_cell.any(is_usable)):
-            notes.refuse(cells.dataset[cell], nothing_to_estimate(cells.where(cell)))
+            notes.refuse(cells.dataset[cell], nothing_to_estimate(cells.location_of(cell)))
         chosen = most_influential(np.where(is_usable, gain[:, j] / cost, 0), by_cell)
         picks.append([chosen, np.full(len(chosen), cause)])
     places, causes = np.unique(np.hstack(picks), axis=1)
     for cell in np.unique(rows.cell[places]).tolist():
-        lack = f"The estimand does not vary{cells.where(cell)}: there are no events, or no survivors, in its range."
+        lack = (
+            f"The estimand does not vary{cells.location_of(cell)}: there are no events, or no survivors, in its range."
+        )
         notes.warn(cells.dataset[cell], FewEventsWarning, f"{lack} {ALLOWED_FOR}")
     return places, payoffs.probe(replace(rows.take(places), cause=causes), causes)
 
@@ -179,9 +182,8 @@ def with_pseudo_events(
     wanted = np.flatnonzero(weight)
     varies = ~constant(points, points.by_cell(len(cells)))[:, columns].any(axis=1)
     parts = np.unique(payoffs.column_parts[columns])
-    rows, following = _candidates(
-        points, tables, wanted, earliest_pseudo_event(tables, np.asarray(varies)), payoffs.horizons[:, parts]
-    )
+    earliest = corrections.earliest_pseudo_event(tables, np.asarray(varies))
+    rows, following = _candidates(points, tables, wanted, earliest, payoffs.horizons[:, parts])
     by_wanted = Segments(rows.by_cell(len(cells)).sizes[wanted])
     picks = []
     for j in columns:
@@ -207,7 +209,7 @@ def with_pseudo_events(
     subjects[at + np.arange(len(at))] = weight[added.cell] / len(columns)
     points = _with_subjects(points.inserted(at, added), subjects, len(cells)).with_columns(columns)
     for i in true_indices(constant(points, points.by_cell(len(cells))).any(axis=1) & (weight > 0)):
-        notes.refuse(cells.dataset[i], nothing_to_estimate(cells.where(i)))
+        notes.refuse(cells.dataset[i], nothing_to_estimate(cells.location_of(i)))
     return points
 
 

@@ -1,67 +1,79 @@
 """Intervals and tests for ∫g dF, in one censored sample or two."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elsurv._data import columns, settings
+from elsurv._base.parameter_fitter import BatchFitter
+from elsurv._data import bounds, columns, settings
 from elsurv._data.design import Design
 from elsurv._data.frames import takes_frames
 from elsurv._data.sample import Sample, either_events, read_doubly_censored, read_groups, read_sample
 from elsurv._errors import UnsupportedError
-from elsurv._inference.batch import Posing, SingleFit
-from elsurv._inference.estimand import read_estimands
-from elsurv._inference.groups import ONE_SAMPLE, TWO_SAMPLES, Comparison
+from elsurv._inference.batch import SingleFit
+from elsurv._inference.estimand import cause_of, read_estimands
+from elsurv._inference.groups import ONE_SAMPLE, TWO_SAMPLES
 from elsurv._inference.model import Model
 from elsurv._interval.mean import IntervalMean, check_estimand
-from elsurv._interval.reading import GroupIntervals, IntervalFitter, OneSampleIntervals
+from elsurv._interval.reading import read_intervals
 from elsurv._mean.adjusted import AdjustedModel
 from elsurv._mean.double_censoring import DoublyCensoredModel
-from elsurv._mean.estimand_values import MeanSpec, cause_of, lifetime
-from elsurv._mean.model import MeanBatch
+from elsurv._mean.estimand_values import lifetime
+from elsurv._mean.model import MeanSpec
 from elsurv._types import CalibrationOrBootstrap, Contrast, Within
 from elsurv.estimands import MeanEstimand
 
 
-def reading_options(spec: MeanSpec, landmark: float | None) -> dict[str, Any]:
+def reading_options(parts: Sequence[Any], landmark: float | None) -> dict[str, Any]:
     """Return what `read_sample` needs to know of a mean: its landmark, and what the columns may hold."""
     return {
         "landmark": landmark,
-        "lifetimes": any(part is lifetime or isinstance(part, MeanEstimand) for part in spec.parts),
-        "competing": any(cause_of(part) is not None for part in spec.parts),
+        "lifetimes": any(part is lifetime or isinstance(part, MeanEstimand) for part in parts),
+        "competing": any(cause_of(part) is not None for part in parts),
     }
 
 
-class _MeanFitter(IntervalFitter):
+class _MeanFitter(BatchFitter[Model]):
+    """What the fitters of one mean and of two share: the reading of their estimand, and interval censoring."""
+
     estimand: Any
     landmark: float | None
-    contrast: Contrast = "difference"
+    contrast: Contrast | None = None
     _calibrations = get_args(CalibrationOrBootstrap)
 
-    def _question(self) -> MeanSpec:
-        comparison = self._comparison()
+    def _estimands(self) -> list[Any]:
         if self.estimand is None:
-            return MeanSpec([lifetime], comparison, False, "mean")
-        parts = read_estimands(self.estimand, (MeanEstimand,), type(self).__name__)
-        return MeanSpec(parts, comparison, isinstance(self.estimand, list | tuple))
+            return [lifetime]
+        return read_estimands(self.estimand, (MeanEstimand,), type(self).__name__)
 
-    def _comparison(self) -> Comparison:
-        return ONE_SAMPLE
+    def _spec(self, sample: Sample) -> MeanSpec:
+        spec = MeanSpec(
+            parts=self._estimands(),
+            comparison=ONE_SAMPLE if self.contrast is None else TWO_SAMPLES[self.contrast],
+            is_list=isinstance(self.estimand, list | tuple),
+            plain_description="mean" if self.estimand is None else "mean of g(t)",
+        )
+        return spec.with_causes(sample.causes)
 
-    def _posing(self, sample: Sample, value_names: Sequence[Any] = ()) -> Posing:
-        spec = self._question()._replace(value_names=value_names).with_causes(sample.causes)
-        return MeanBatch, spec.tables(sample), spec
+    def _fit_intervals(self, within: Within, label: Any, *rows: Any, **columns: Any) -> Self:
+        """Do the work of `fit_interval_censoring`."""
+        with self._fitting() as notes:
+            settings.choice(within, "within", get_args(Within))
+            check_estimand(self._estimands())
+            sample = read_intervals(self, *rows, **columns)
+            spec = self._spec(sample)
+            if bounds.is_right_censored(sample):
+                model: Model = SingleFit(spec, spec.count(sample), self._calibration())
+            else:
+                model = IntervalMean.of(sample, spec.parts[0], spec.comparison, within, self._calibration())
+                model.is_vector = spec.is_list
+        return self._keep(model, notes, label)
 
-    def _check_for_intervals(self, within: Within) -> None:
-        check_estimand(self._question().parts)
 
-    def _interval_model(self, sample: Sample, within: Within) -> Model:
-        return IntervalMean.of(sample, self._question(), within, self._calibration())
-
-
-class CensoredMeanELFitter(_MeanFitter, OneSampleIntervals):
+class CensoredMeanELFitter(_MeanFitter):
     """Empirical likelihood for a mean of censored data, such as the restricted mean survival time.
 
     Parameters
@@ -142,20 +154,23 @@ class CensoredMeanELFitter(_MeanFitter, OneSampleIntervals):
         }
         with self._fitting() as notes:
             sample = self._sample(durations=durations, events=either_events(events, event_observed), **given)
-            names = () if values is None else columns.value_names(values, sample.extra["values"].shape[1])
-            model = SingleFit(*self._posing(sample, names), self._calibration())
+            spec = self._spec(sample)
+            if sample.values is not None:
+                spec = replace(spec, value_names=columns.value_names(values, sample.values.shape[1]))
+            model = SingleFit(spec, spec.count(sample), self._calibration())
         return self._keep(model, notes, label)
 
     def _sample(self, values: Any = None, **given: Any) -> Sample:
-        options = reading_options(self._question(), self.landmark)
+        options = reading_options(self._estimands(), self.landmark)
         if values is None:
             return read_sample(**given, **options)
         if self.estimand is not None:
             raise ValueError("`values` stands in place of an estimand. Give one or the other.")
         settings.check_width(values, "columns in `values`")
-        options |= {"lifetimes": False, "extra": {"values": (values, columns.matrix)}}
+        options |= {"lifetimes": False, "further": {"values": (values, columns.matrix)}}
         sample = read_sample(**given, **options)
-        settings.check_size(sample.extra["values"].shape[1], "columns in `values`")
+        assert sample.values is not None
+        settings.check_size(sample.values.shape[1], "columns in `values`")
         return sample
 
     @takes_frames
@@ -198,24 +213,52 @@ class CensoredMeanELFitter(_MeanFitter, OneSampleIntervals):
         return self._fit_both(durations, events, left_censored, weights, label)
 
     def _fit_both(self, durations: Any, events: Any, left_censored: Any, weights: Any, label: Any) -> Self:
-        spec = self._question()
+        options = reading_options(self._estimands(), self.landmark)
         if self.landmark is not None:
             raise UnsupportedError(
                 "`landmark` cannot be used with left censoring, as a left-censored row may lie on either side of it.",
                 "Set landmark=None.",
             )
         with self._fitting() as notes:
-            sample = read_doubly_censored(
-                durations, events, left_censored, weights, **reading_options(spec, self.landmark)
-            )
-            if sample.extra["left_censored"].any():
-                model: Model = DoublyCensoredModel(sample, spec.with_causes(sample.causes), self._calibration())
+            sample = read_doubly_censored(durations, events, left_censored, weights, **options)
+            spec = self._spec(sample)
+            if np.any(sample.left_censored):
+                model: Model = DoublyCensoredModel(sample, spec, self._calibration())
             else:
-                model = SingleFit(*self._posing(sample), self._calibration())
+                model = SingleFit(spec, spec.count(sample), self._calibration())
         return self._keep(model, notes, label)
 
+    @takes_frames
+    def fit_interval_censoring(
+        self,
+        lower_bound: ArrayLike,
+        upper_bound: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        within: Within = "anywhere",
+        label: str | None = None,
+        entry: None = None,
+        robust: bool | None = None,
+        cluster: None = None,
+    ) -> Self:
+        """Fit to events that are known only to lie in (`lower_bound`, `upper_bound`].
 
-class TwoSampleMeanELFitter(_MeanFitter, GroupIntervals):
+        Parameters
+        ----------
+        lower_bound, upper_bound : array-like
+            Equal for an exact time. A lower bound of 0 is left censoring, and an upper one of `inf` right.
+        weights, label
+            As in `fit`. Weights are counts.
+        within : {"anywhere", "uniform"}
+            What is assumed between neighbouring bounds. With "anywhere" the estimate is the middle of the range that
+            the data leave open, and the interval holds all of it. "uniform" spreads events evenly, and is shorter.
+        entry, robust, cluster
+            Refused, as they have no validated form here. robust=False takes fractional weights as counts.
+        """
+        return self._fit_intervals(within, label, lower_bound, upper_bound, entry, robust, cluster, weights=weights)
+
+
+class TwoSampleMeanELFitter(_MeanFitter):
     """Empirical likelihood for the difference or ratio of a mean between two censored samples.
 
     Parameters
@@ -291,11 +334,31 @@ class TwoSampleMeanELFitter(_MeanFitter, GroupIntervals):
         with self._fitting() as notes:
             events = either_events(events, event_observed)
             sample = self._sample(durations=durations, events=events, X=X, design=design, **given)
-            model = AdjustedModel(sample, self._question().with_causes(sample.causes), design, self._calibration())
+            model = AdjustedModel(sample, self._spec(sample), design, self._calibration())
         return self._keep(model, notes, label)
 
-    def _comparison(self) -> Comparison:
-        return TWO_SAMPLES[self.contrast]
+    @takes_frames
+    def fit_interval_censoring(
+        self,
+        lower_bound: ArrayLike,
+        upper_bound: ArrayLike,
+        *,
+        groups: ArrayLike | None = None,
+        reference: Any = None,
+        weights: ArrayLike | None = None,
+        within: Within = "anywhere",
+        label: str | None = None,
+        entry: None = None,
+        robust: bool | None = None,
+        cluster: None = None,
+    ) -> Self:
+        """Fit to groups whose events are known only to lie in (`lower_bound`, `upper_bound`].
+
+        The groups may be seen on unlike schedules. `groups` and `reference` are as in `fit`, and the other arguments as
+        in `CensoredMeanELFitter.fit_interval_censoring`.
+        """
+        columns = {"groups": groups, "reference": reference, "weights": weights, "exactly_two": True}
+        return self._fit_intervals(within, label, lower_bound, upper_bound, entry, robust, cluster, **columns)
 
     def _sample(self, X: Any = None, **given: Any) -> Sample:
         return read_groups(
@@ -303,5 +366,5 @@ class TwoSampleMeanELFitter(_MeanFitter, GroupIntervals):
             covariates=X,
             exactly_two=True,
             for_more="KSampleELFitter",
-            **reading_options(self._question(), self.landmark),
+            **reading_options(self._estimands(), self.landmark),
         )

@@ -1,6 +1,7 @@
 """One question about one sample, or one pair, asked at many horizons. Each horizon is a problem."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,8 +10,7 @@ from elsurv._data.times import after
 from elsurv._errors import report_progress
 from elsurv._inference.batch import QuietNotes
 from elsurv._inference.calibration import Calibration
-from elsurv._mean.estimand_values import MeanSpec
-from elsurv._mean.model import MeanBatch
+from elsurv._mean.model import MeanBatch, MeanSpec
 from elsurv._segments import Segments
 from elsurv._types import Array
 
@@ -33,7 +33,7 @@ def at_horizons(
         own = tables if is_robust else tables.until(last_rows[:, batch[-1]]).copies(len(batch))
         if factors is not None:
             own = own.scaled(factors[batch].repeat(cells))
-        yield batch, MeanBatch(own, spec._replace(horizons=times[batch]), calibration, QuietNotes(len(batch)))
+        yield batch, MeanBatch(own, replace(spec, horizons=times[batch]), calibration, QuietNotes(len(batch)))
         report_progress(float(work.stops[batch[-1]] / work.total))
 
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,19 @@ from elsurv._core.distribution.resample import resample
 from elsurv._core.distribution.safeguarded import ConstrainedSolver
 from elsurv._core.influence import cluster_sums, robust_variance
 from elsurv._core.solvers import widen_to_estimate
+from elsurv._data.columns import listed
+from elsurv._data.sample import Sample
 from elsurv._data.settings import check_independent
-from elsurv._data.tables import Tables
-from elsurv._errors import NotEstimableError, UnsupportedError, report_progress
+from elsurv._data.tables import Tables, count
+from elsurv._errors import DataWarning, NotEstimableError, UnsupportedError, report_progress, warn
 from elsurv._inference import corrections
-from elsurv._inference.batch import BatchModel, Notes
+from elsurv._inference.batch import BatchModel, Notes, Spec
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.design_effect import DesignEffect, RatioEffect
-from elsurv._inference.groups import Comparison, GroupCounts, cell_labels, repeat_labels
+from elsurv._inference.estimand import cause_of
+from elsurv._inference.groups import ONE_SAMPLE, Comparison, GroupCounts, cell_labels, repeat_labels
 from elsurv._inference.model import Columns, ConstrainedFit
-from elsurv._mean.estimand_values import MeanSpec, constant
+from elsurv._mean.estimand_values import constant
 from elsurv._mean.support import Observed, Posed
 from elsurv._segments import true_indices
 from elsurv._types import Array, Facts
@@ -33,6 +37,55 @@ def check_estimands(hypothesis: ConstrainedSolver, names: Sequence[str]) -> None
     """Refuse estimands of which one is a combination of the others."""
     gradient = hypothesis.gradient([own.inside(0.5) for own in hypothesis.likelihoods])
     check_independent(np.vstack([g - g[0] for g in gradient]), names, "estimands")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeanSpec(Spec["MeanBatch"]):
+    """What is to be estimated."""
+
+    parts: Sequence[Any]
+    comparison: Comparison = ONE_SAMPLE
+    is_list: bool = False
+    plain_description: str = "mean of g(t)"
+    value_names: Sequence[Any] = ()
+    """The names of the sample's own `values`, if those stand in place of `parts`."""
+    causes: Sequence[Any] = ()
+    """The labels of the causes, whose codes count from 1."""
+    horizons: Array | None = None
+    """(p,) Each problem's own horizon for the one built-in estimand, if they differ."""
+
+    def with_causes(self, causes: Sequence[Any]) -> "MeanSpec":
+        """Take the data's causes. An estimand's cause that they lack gets a code of its own, and a warning."""
+        known = list(causes)
+        for cause in map(cause_of, self.parts):
+            if cause is not None and cause not in known:
+                found = f"The causes there are {listed(causes)}" if causes else "There are no events at all"
+                warn(
+                    DataWarning,
+                    f"cause={cause!r} appears nowhere in the data. {found}.",
+                    "Check that it is not a slip.",
+                )
+                known.append(cause)
+        return replace(self, causes=known)
+
+    @property
+    def codes(self) -> list[int | None]:
+        """The code of each estimand's cause."""
+        return [None if cause is None else self.causes.index(cause) + 1 for cause in map(cause_of, self.parts)]
+
+    def count(self, sample: Sample, with_rows: bool = False) -> Tables:
+        """Count the tables, with the events of each estimand's cause apart."""
+        causes = sorted({code for code in self.codes if code is not None})
+        return count(sample, causes, with_rows or bool(self.value_names))
+
+    def parts_of(self, dataset: int) -> Sequence[Any]:
+        if self.horizons is None:
+            return self.parts
+        (part,) = self.parts
+        return [replace(part, **{fields(part)[0].name: float(self.horizons[dataset])})]
+
+    def build(self, tables: Tables, calibration: Calibration, notes: Notes) -> "MeanBatch":
+        return MeanBatch(tables, self, calibration, notes)
 
 
 class MeanBatch(BatchModel):

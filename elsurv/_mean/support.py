@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -26,10 +26,13 @@ from elsurv._inference.follow_up import (
 from elsurv._inference.groups import Comparison
 from elsurv._inference.rows import LikelihoodRows, is_point
 from elsurv._mean import restriction
-from elsurv._mean.estimand_values import OTHER_CAUSE, EstimandValues, MeanSpec, constant, excess
+from elsurv._mean.estimand_values import OTHER_CAUSE, EstimandValues, constant, excess
 from elsurv._mean.few_events import with_pseudo_events, with_pseudo_values, with_unseen_events
 from elsurv._segments import Segments, as_slice, true_indices
 from elsurv._types import Array
+
+if TYPE_CHECKING:
+    from elsurv._mean.model import MeanSpec
 
 
 def _one_after_another(tables: Tables, row: Array, events: Array, earlier: Array) -> LikelihoodRows:
@@ -56,7 +59,8 @@ def value_points(tables: Tables) -> LikelihoodRows:
     """Return the points of one cell in which each row has its own g. Tied rows keep separate masses."""
     sample, exit_row = tables.sample, tables.exit_row
     assert sample is not None and exit_row is not None
-    values = sample.extra["values"]
+    values = sample.values
+    assert values is not None
     rows = np.flatnonzero(sample.event | (exit_row == len(tables.time) - 1))
     rows = rows[np.lexsort([*values[rows].T, ~sample.event[rows], exit_row[rows]])]
     row, events = exit_row[rows], sample.counts[rows]
@@ -93,7 +97,7 @@ class Posed:
         )
         for arm in () if own.denominator is None else true_indices(self.means.scale == 0):
             dataset, group = divmod(arm, cells.groups)
-            cause = f"No time is lived{cells.where_in(group)} before the horizon, so the average hazard is undefined."
+            cause = f"No time is lived{cells.location(group)} before the horizon, so the average hazard is undefined."
             notes.refuse(dataset, NotEstimableError(cause))
 
     @property
@@ -156,7 +160,7 @@ def _subjects_by_stratum(sample: Sample) -> Array:
 def _check_strata(cells: Cells, notes: Notes) -> None:
     for group, layer in zip(*(cells.cell_of_stratum < 0).nonzero(), strict=True) if cells.stratum_names else ():
         other = cells.cell_of_stratum[:, layer].max()
-        where = cells.where_in(group, cells.stratum[other])
+        where = cells.location(group, cells.stratum[other])
         cause = f"There are no subjects{where}, so that stratum has no effect to estimate."
         notes.refuse(cells.dataset[other], NotEstimableError(cause, "Merge strata."))
 
@@ -164,7 +168,7 @@ def _check_strata(cells: Cells, notes: Notes) -> None:
 class Observed:
     """The points as they were observed, and their other forms. `payoffs` is None if each row has its own values."""
 
-    def __init__(self, tables: Tables, spec: MeanSpec, calibration: Calibration, notes: Notes) -> None:
+    def __init__(self, tables: Tables, spec: "MeanSpec", calibration: Calibration, notes: Notes) -> None:
         check_one_event_each(tables.sample)
         self.tables = tables
         self.cells = cells = tables.cells
@@ -180,7 +184,9 @@ class Observed:
         else:
             self.payoffs = payoffs = EstimandValues(tables, spec, lambda: restriction.common_end(tables, calibration))
             for cell in true_indices(payoffs.is_cut_short):
-                cause = f"The largest time{cells.where(cell)} is censored. The mass beyond it was put at that time."
+                cause = (
+                    f"The largest time{cells.location_of(cell)} is censored. The mass beyond it was put at that time."
+                )
                 notes.warn(cells.dataset[cell], UnobservedTimeWarning, cause, _USE_HORIZON)
             check_cell_horizons(tables, payoffs.horizons, lambda cell: spec.parts_of(cells.dataset[cell]), notes)
             points = with_censored_ends(event_points(tables), tables)

@@ -13,6 +13,7 @@ import numpy as np
 
 from elsurv._core.solvers import crossing, newton_roots
 from elsurv._data import columns, settings
+from elsurv._data.sample import Sample
 from elsurv._errors import Note
 from elsurv._inference import corrections
 from elsurv._inference.calibration import Calibration
@@ -148,9 +149,10 @@ class FailureModes(Model):
 
     is_vector = True
 
-    def __init__(self, models: Mapping[Any, ParametricModel], counts: GroupCounts, calibration: Calibration) -> None:
+    def __init__(self, models: Mapping[Any, ParametricModel], sample: Sample, calibration: Calibration) -> None:
         self.parts = Parts(models, "mode", calibration)
-        self.counts = counts
+        self.sample = sample.copy()
+        self.counts = GroupCounts.of(sample)
         self.calibration = calibration
         if any(model.has_modified_root for model in models.values()):
             self.calibration = calibration.corrected(corrections.MODIFIED_ROOT_OF_MODES)

@@ -1,5 +1,6 @@
 """Profile-likelihood intervals for Weibull, lognormal, log-logistic and exponential models."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from elsurv._base.base_fitter import INTERVAL_COLUMNS, Unavailable, computing, mark_unavailable
 from elsurv._base.inference import complement, plot_profile, run_profile, run_test, sided_limits
-from elsurv._base.regression_fitter import CovariateFitter
+from elsurv._base.regression_fitter import RegressionFitter
 from elsurv._base.regression_report import ModelPage, ReportLine, read_labels, term_lines
 from elsurv._base.row_labels import legend_labels, row_index
 from elsurv._data import settings
@@ -23,7 +24,7 @@ from elsurv._data.columns import InputTable, listed
 from elsurv._data.frames import takes_formulas
 from elsurv._data.sample import Sample, either_events
 from elsurv._data.subjects import check_subjects_are_named
-from elsurv._errors import Note, UnsupportedError, numerical
+from elsurv._errors import Note, NotEstimableError, UnsupportedError, numerical
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.model import Model
 from elsurv._parametric import probability_paper
@@ -85,7 +86,7 @@ def _read_use(use: Any, stress: Any, inputs: list[Any]) -> dict[Any, Any]:
     return dict(use)
 
 
-class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricUnivariateFitter):  # type: ignore[misc]
+class ParametricLRFitter(RegressionFitter[ParametricModel], KnownModelParametricUnivariateFitter):  # type: ignore[misc]
     """Likelihood-ratio intervals in the model log T = Intercept + Xβ + sigma·Z.
 
     Each ``*_interval`` method returns columns `estimate`, `lower` and `upper`, and takes `alpha` and `alternative`
@@ -125,6 +126,7 @@ class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricU
     shape: float | None
     landmark: float | None
     _calibrations = get_args(CalibrationOrExact)
+    _prints_joint_test = False
 
     def __init__(
         self,
@@ -146,8 +148,11 @@ class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricU
         if self.shape is not None and self.shape != 1 and self.distribution == "exponential":
             raise ValueError("The exponential has a shape of 1. For another, use distribution='weibull'.")
 
-    def _read(self, call: FitArguments) -> Lifetimes:
-        return read_lifetimes(call, self.landmark, "right", None)
+    def _sample(self, design: Any = None, dataset: Array | None = None, **columns: Any) -> Sample:
+        call = FitArguments.of(**columns)
+        with contextlib.suppress(NotEstimableError):  # That is for each data set to say of its own rows.
+            read_lifetimes(call, self.landmark, "right", None)
+        return call.sample(design, landmark=self.landmark, lifetimes=False, dataset=dataset)
 
     def _build(self, data: Lifetimes, calibration: Calibration) -> ParametricModel:
         return ParametricModel(data, self.distribution, self.shape, calibration)
@@ -164,7 +169,36 @@ class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricU
             model = self._build(lifetimes_of(sample), self._calibration())
         return self._keep(model, notes, None)
 
-    fit_right_censoring = CovariateFitter.fit
+    @takes_formulas
+    def fit(
+        self,
+        durations: ArrayLike,
+        events: ArrayLike | None = None,
+        *,
+        X: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        subjects: ArrayLike | None = None,
+        label: str | None = None,
+        event_observed: ArrayLike | None = None,
+    ) -> Self:
+        """Fit to right-censored data.
+
+        Parameters
+        ----------
+        durations, events, weights, entry, subjects, label, event_observed
+            As in `HazardIntegralELFitter.fit`. Weights are counts, and fractions are refused.
+        X : frame or array, optional
+            The covariates, with no column of ones. Text and categorical columns are coded against their first level.
+        formula : str, optional
+            After a frame, the right-hand side of a formula, such as "age + C(stage)". With none, every column that
+            is not named in another argument is a covariate.
+        """
+        events = either_events(events, event_observed)
+        columns = {"entry": entry, "weights": weights, "subjects": subjects}
+        return self._fit_censored("right", None, label, durations=durations, events=events, X=X, **columns)
+
+    fit_right_censoring = fit
 
     @takes_formulas
     def fit_left_censoring(
@@ -332,9 +366,9 @@ class ParametricLRFitter(CovariateFitter[ParametricModel], KnownModelParametricU
             return super().plot(ax, component=component, **kwargs)
         return plot_profile(model, None, self._fitted.alpha, ax, **kwargs)
 
-    def _plotted(self) -> list[int]:
+    def _forest_rows(self) -> list[int]:
         """Show the covariates' effects if there are any."""
-        return list(range(1, self._model.size)) or super()._plotted()
+        return list(range(1, self._model.size)) or super()._forest_rows()
 
     def _interval(
         self, quantity: str, at: Any, X: Any, alpha: float | None, alternative: Alternative, age: Any = None

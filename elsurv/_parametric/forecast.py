@@ -110,11 +110,13 @@ def _own_survivors(model: ParametricModel) -> Fleet:
     sample, remedy = model.data.sample, "Or give the `ages` of the units in service."
     check_subjects_are_named(sample, "The number of units in service", remedy, strict=True)
     _, lower, upper = model.data.bounds()
-    is_running = (upper == np.inf) & ~sample.extra.get("has_failed", np.False_)
+    is_running = upper == np.inf
+    if sample.competing is not None:
+        is_running &= ~sample.competing
     _, rows = first_and_last_rows(sample)
     rows = rows[is_running[rows]]
     ages, counts = lower[rows], sample.counts[rows]
-    matrix = sample.extra["X"][rows] if model.design.names else np.empty((len(rows), 0))
+    matrix = sample.x[rows]
 
     # Units that have only just entered are not in the likelihood, but they are in service.
     unseen = sample.not_at_risk

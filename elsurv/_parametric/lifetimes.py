@@ -113,7 +113,7 @@ class Lifetimes(NamedTuple):
         rows = self.is_informative()
         entry, lower, upper = (bound[rows] for bound in self.bounds())
         subject = self.sample.subject
-        x = self.sample.extra.get("X", np.empty((len(rows), 0))) if subject is None else subject[:, None]
+        x = self.sample.x if subject is None else subject[:, None]
         return Histories(entry, lower, upper == np.inf, x[rows], self.sample.counts[rows])
 
     def has_late_entry(self, histories: Histories | None) -> bool:
@@ -184,7 +184,7 @@ def _levels(covariates: Any, design: Design, sample: Sample) -> Levels | None:
     """Find the stress levels of an accelerated test, if the covariates take few enough values to be those."""
     if not design.names:
         return Levels(no_covariates(), np.zeros(len(sample.time), dtype=np.int8))
-    matrix = sample.extra["X"]
+    matrix = sample.x
     if len(np.unique(matrix[: 20 * MOST_LEVELS], axis=0)) > MOST_LEVELS:
         return None
     key = matrix @ np.sqrt(np.arange(2, matrix.shape[1] + 2))  # Equal only for equal rows, in practice.
@@ -269,7 +269,7 @@ def fit_lifetimes(data: Lifetimes, family: Family, sigma: float | None) -> Stand
             return fitted
     entry, lower, upper = data.bounds()
     useful = data.is_informative()
-    matrix = sample.extra.get("X", np.empty((len(lower), 0)))
+    matrix = sample.x
     return _fit(
         data,
         family,

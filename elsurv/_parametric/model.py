@@ -90,7 +90,7 @@ class ParametricModel(CoefficientModel):
         if not self.design.names:
             return 1 / self.fewest_events
         failed = sample.event if self.data.upper is None else self.data.upper < np.inf
-        x = self.fitted.standardised(sample.extra["X"][failed]).T
+        x = self.fitted.standardised(sample.x[failed]).T
         is_collinear = np.linalg.matrix_rank(x @ x.T) < len(x)
         return math.inf if is_collinear else corrections.largest_leverage(x, sample.counts[failed])
 

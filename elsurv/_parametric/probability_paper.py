@@ -6,15 +6,16 @@ import numpy as np
 import pandas as pd
 
 from elsurv._core.survival import kaplan_meier, lagged
+from elsurv._core.turnbull.estimate import Turnbull
+from elsurv._data.bounds import distinct_bounds
 from elsurv._data.columns import listed
 from elsurv._data.sample import Sample
 from elsurv._data.tables import count
-from elsurv._data.times import after, before, distinct
-from elsurv._errors import NotConverged, UnsupportedError
+from elsurv._errors import UnsupportedError
 from elsurv._parametric.lifetimes import MOST_LEVELS, Lifetimes
 from elsurv._types import Array
 
-_SETTLED = 1e-7  # Of the masses, which is far finer than a plot shows.
+_ROUNDING = 1e-7  # A proportion this near 1 is 1, which is off the paper.
 
 
 class Level(NamedTuple):
@@ -27,24 +28,10 @@ class Level(NamedTuple):
 
 def _turnbull(lower: Array, upper: Array, counts: Array) -> tuple[Array, Array]:
     """Return the inspection times, and Turnbull's (1976) estimate of the share that has failed by each."""
-    ends = distinct(upper)
-    first = np.where(lower == upper, ends.searchsorted(before(lower)), ends.searchsorted(after(lower), side="right"))
-    stop = ends.searchsorted(after(upper), side="right")
-    mass = np.full(len(ends), 1 / len(ends))
-    for _ in range(100_000):
-        running = np.append(0, np.cumsum(mass))
-        proportion = counts / (running[stop] - running[first]) / counts.sum()
-        previous = mass
-        mass = (
-            mass
-            * np.cumsum(np.bincount(first, proportion, len(ends) + 1) - np.bincount(stop, proportion, len(ends) + 1))[
-                :-1
-            ]
-        )
-        if np.abs(mass - previous).max() < _SETTLED:
-            shown = np.isfinite(ends) & (mass > 1e-3 / counts.sum())
-            return ends[shown], np.cumsum(mass)[shown]
-    raise NotConverged("the plotting positions did not settle.")
+    bounds, lower_index, upper_index = distinct_bounds(lower, upper)
+    estimate = Turnbull(bounds[:-1], lower_index, upper_index, counts)
+    times = bounds[estimate.closes // 2]
+    return times[times < np.inf], np.cumsum(estimate.mass)[times < np.inf]
 
 
 def positions(sample: Sample) -> tuple[Array, Array]:
@@ -74,7 +61,7 @@ def levels(data: Lifetimes, required: bool) -> list[Level]:
             time, failed = positions(sample.cell(rows))
         else:
             time, failed = _turnbull(lower[rows], upper[rows], sample.counts[rows])
-        inside = (failed > 0) & (failed < 1 - _SETTLED)
+        inside = (failed > 0) & (failed < 1 - _ROUNDING)
         found.append(Level(covariates.iloc[[code]], time[inside], failed[inside]))
     return found
 

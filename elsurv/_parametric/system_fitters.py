@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from elsurv._base.base_fitter import INTERVAL_COLUMNS, computing
 from elsurv._base.inference import complement, run_test, sided_limits
-from elsurv._base.parameter_fitter import ParameterFitter
+from elsurv._base.parameter_fitter import ParameterFitter, mark_single_component
 from elsurv._data import settings
 from elsurv._data.columns import listed
 from elsurv._data.frames import takes_frames
@@ -65,8 +65,7 @@ class PartsFitter(ParameterFitter[M]):
 
     @property
     def _parts(self) -> Mapping[Any, ParametricLRFitter]:
-        parts: Mapping[Any, ParametricLRFitter] = self._fitted.cache["parts"]
-        return parts
+        return self._fitted.sub_fits
 
     @property
     def log_likelihood_(self) -> float:
@@ -115,7 +114,7 @@ class FailureModesLRFitter(PartsFitter[FailureModes]):
         *,
         shape: float | Mapping[Any, float] | None = None,
         landmark: float | None = None,
-        calibration: CalibrationName = "auto",
+        calibration: Literal["auto", "chi2"] = "auto",
         alpha: float = 0.05,
         label: str | None = None,
     ) -> None:
@@ -177,13 +176,11 @@ class FailureModesLRFitter(PartsFitter[FailureModes]):
             parts = {}
             for code, (cause, law) in enumerate(self._laws(list(sample.causes)).items(), 1):
                 name = cause if isinstance(cause, str) else f"mode {cause}"
-                own = replace(sample, cause=sample.cause == code, extra={"has_failed": sample.event})
+                own = replace(sample, cause=sample.cause == code, competing=sample.event & (sample.cause != code))
                 parts[cause] = self._fit_part(f"For mode {cause!r}", name, own, **law)
             models = {cause: part._model for cause, part in parts.items()}
-            model = FailureModes(models, GroupCounts.of(sample), self._calibration())
-        self._keep(model, notes, label)
-        self._fitted.cache |= {"parts": parts, "sample": sample.copy()}
-        return self
+            model = FailureModes(models, sample, self._calibration())
+        return self._keep(model, notes, label, sub_fits=parts)
 
     @property
     def modes_(self) -> dict[Any, ParametricLRFitter]:
@@ -256,7 +253,7 @@ class FailureModesLRFitter(PartsFitter[FailureModes]):
         parts = list(self._parts.values())
         label = kwargs.pop("label", "system" if self._fitted.label == self._default_label else self._fitted.label)
         system_style, *styles = _plots.each_style(kwargs, 1 + len(parts))
-        points = probability_paper.positions(self._fitted.cache["sample"])
+        points = probability_paper.positions(self._model.sample)
         curve = functools.partial(self._system_curve, ci_show)
         lines = [_paper.Line(label, *points, curve, points[0], system_style)]
         for part, style in zip(parts, styles, strict=True):
@@ -343,9 +340,7 @@ class TwoSampleParametricLRFitter(PartsFitter[TwoPopulations]):
             }
             models = {group: part._model for group, part in parts.items()}
             model = TwoPopulations(models, float(self.quantile), GroupCounts.of(sample), self._calibration())
-        self._keep(model, notes, label)
-        self._fitted.cache["parts"] = parts
-        return self
+        return self._keep(model, notes, label, sub_fits=parts)
 
     @property
     def fitters_(self) -> dict[Any, ParametricLRFitter]:
@@ -365,3 +360,6 @@ class TwoSampleParametricLRFitter(PartsFitter[TwoPopulations]):
             for (group, part), style in zip(self._parts.items(), styles, strict=True)
         ]
         return _paper.draw(ax, next(iter(self._parts.values()))._paper(), [line for own in lines for line in own])
+
+
+mark_single_component(TwoSampleParametricLRFitter)

@@ -16,7 +16,7 @@ from elsurv._data.design import Design
 from elsurv._data.frames import FrameForm
 from elsurv._data.sample import Sample
 from elsurv._errors import NotConverged, NotEstimableError, UnsupportedError, collected_warnings, report_progress
-from elsurv._inference.batch import BatchResults, Posing
+from elsurv._inference.batch import BATCH_ROWS, BatchModel, BatchResults, Spec
 from elsurv._segments import Segments, as_slice, true_indices
 from elsurv._types import Array
 from elsurv.reporting._progress import progress
@@ -25,8 +25,6 @@ T = TypeVar("T")
 Grouping = tuple[Array, Segments]
 """The order that sorts rows by problem, and each problem's share of that order."""
 
-BATCH = 65_536
-"""Rows that are solved together, so that their arrays stay in cache."""
 _LARGER_THAN_A_BATCH = 12_000_000  # Bytes.
 _NO_ROWS = "No rows are left once those with no weight, no time at risk or an exit before the landmark are left out."
 
@@ -109,8 +107,8 @@ class Fits(ABC):
         """Refuse or solve what can be done for the wanted problems together. Mark those left to be fitted alone."""
         is_complete = self._refuse_unfit(sample) & is_wanted
         is_left = ~self.refused & is_wanted
-        if posing := self.fitter._posing_for_many(sample, design):
-            is_left &= self._together(sample, kept_rows, is_complete, posing) | ~is_complete
+        if spec := self.fitter._batch_spec(sample, design):
+            is_left &= self._together(sample, kept_rows, is_complete, spec) | ~is_complete
             if design.names:  # A refusal may be for a level that these rows lack, which their own fit leaves out.
                 order, members = kept_rows
                 is_left |= self.refused & members.any(sample.event[order]) & is_wanted
@@ -123,24 +121,23 @@ class Fits(ABC):
         arm = sample.dataset if sample.group is None else sample.dataset * groups + sample.group
         is_present = np.bincount(arm, minlength=self.count * groups).reshape(-1, groups) > 0
         for dataset in true_indices(~is_present[:, 0] | (is_present.sum(axis=1) < min(groups, 2))):
-            absent = f"There are no subjects{sample.where(int(is_present[dataset].argmin()))}."
+            absent = f"There are no subjects{sample.location(int(is_present[dataset].argmin()))}."
             self.refuse(dataset, absent if is_present[dataset].any() else _NO_ROWS)
         return np.asarray(is_present.all(axis=1))
 
-    def _together(
-        self, sample: Sample, grouping: Grouping, is_wanted: Array, posing: Callable[[Sample], Posing]
-    ) -> Array:
+    def _together(self, sample: Sample, grouping: Grouping, is_wanted: Array, spec: Spec[BatchModel]) -> Array:
         """Solve the marked problems a batch at a time. Mark those whose batch failed."""
         order, members = grouping
         wanted = is_wanted.nonzero()[0]
         has_failed = np.zeros(self.count, dtype=bool)
-        for batch in Segments(members.sizes[wanted]).batches(BATCH):
+        for batch in Segments(members.sizes[wanted]).batches(BATCH_ROWS):
             datasets = wanted[batch]
             places, rows = members.take(datasets)
             own = replace(sample, dataset=None).take(order[as_slice(places)])
             own = replace(own, dataset=rows.owner, n_datasets=len(datasets))
             with progress("Batch"):
-                has_failed[datasets] = self.add_solved(datasets, BatchResults(*posing(own), self.fitter._calibration()))
+                results = BatchResults(spec, spec.count(own), self.fitter._calibration())
+                has_failed[datasets] = self.add_solved(datasets, results)
             report_progress((batch[-1] + 1) / len(wanted))
         return has_failed
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.stats import false_discovery_control
 
 from elsurv._base.parameter_fitter import ParameterFitter
-from elsurv._cox.batch import CoxBatch, CoxSpec, stack
+from elsurv._cox.batch import CoxSpec, stack
 from elsurv._data import columns
 from elsurv._data.columns import as_column, as_table
 from elsurv._data.design import Design, uncoded_covariates
@@ -19,10 +19,10 @@ from elsurv._data.features import Features
 from elsurv._data.sample import Sample
 from elsurv._data.tables import Tables
 from elsurv._errors import UnsupportedError, collected_warnings, numerical, report_progress
-from elsurv._inference.batch import BatchResults, Posing
+from elsurv._inference.batch import BATCH_ROWS, BatchModel, BatchResults, Spec
 from elsurv._segments import Segments, as_slice, true_indices
 from elsurv._types import Array
-from elsurv.many._fits import BATCH, frame_form_of
+from elsurv.many._fits import frame_form_of
 from elsurv.many._results import NUMBERS, Results, check_fitter
 from elsurv.reporting._progress import progress
 
@@ -51,8 +51,9 @@ class _Screen(ABC):
         assert sample.dataset is not None
         order = np.lexsort([sample.event, sample.time])
         self.rows = sample.dataset[order]
-        self.sample = replace(sample, dataset=None, group=None).take(order)
-        self.posing = results.fitter._posing_for_many(self.sample, self.design)
+        groups = _GROUPS if sample.groups else ()
+        self.sample = replace(sample, dataset=None, group=None, groups=groups).take(order)
+        self.spec = results.fitter._batch_spec(self.sample, self.design)
         self.given = {name: _as_pandas(values) for name, values in given.items()}
 
     def coded(self, block: Array) -> Array:
@@ -79,9 +80,9 @@ class _Screen(ABC):
         sample = self.sample.take(np.broadcast_to(np.arange(len(block)), is_known.shape)[is_known])
         return replace(sample, dataset=by_feature.owner, n_datasets=by_feature.count), block.T[is_known]
 
-    def _solve(self, datasets: Array, posing: Posing) -> Array:
+    def _solve(self, datasets: Array, spec: Spec[BatchModel], tables: Tables) -> Array:
         with progress("Block"):
-            solved = BatchResults(*posing, self.results.fitter._calibration(), len(datasets))
+            solved = BatchResults(spec, tables, self.results.fitter._calibration(), len(datasets))
             return self.results.add_solved(datasets, solved)
 
 
@@ -101,9 +102,9 @@ class _AsGroups(_Screen):
         return np.where(is_missing, np.nan, block > cut)
 
     def together(self, datasets: Array, block: Array) -> Array:
-        assert self.posing is not None
+        assert self.spec is not None
         sample, values = self._stacked(block)
-        return self._solve(datasets, self.posing(replace(sample, group=values.astype(np.int8), groups=_GROUPS)))
+        return self._solve(datasets, self.spec, self.spec.count(replace(sample, group=values.astype(np.int8))))
 
     def _with_feature(self, given: dict[str, Any], values: Array) -> dict[str, Any]:
         return given | {"groups": pd.Categorical.from_codes(values.astype(int), _GROUPS)}
@@ -131,24 +132,27 @@ class _AsCovariate(_Screen):
     @functools.cached_property
     def _shared(self) -> tuple[Tables, CoxSpec]:
         """The tables and the risk sets, which serve every feature that has no missing value."""
-        assert self.posing is not None
-        _, tables, spec = self.posing(replace(self.sample, extra={"X": self.sample.extra["X"][:, 1:]}))
-        return tables, spec._replace(stacked=stack(tables, spec.settings.ties) if tables.events.any() else None)
+        assert isinstance(self.spec, CoxSpec)
+        tables = self.spec.count(replace(self.sample, covariates=self.sample.x[:, 1:]))
+        return tables, replace(
+            self.spec, stacked=stack(tables, self.spec.settings.ties) if tables.events.any() else None
+        )
 
     def together(self, datasets: Array, block: Array) -> Array:
-        assert self.posing is not None
+        assert self.spec is not None
         is_left = np.asarray(np.isnan(block).any(axis=0))
         complete, others = np.flatnonzero(~is_left), np.flatnonzero(is_left)
         if len(complete):
             tables, spec = self._shared
-            posing = CoxBatch, tables, spec._replace(features=block[:, as_slice(complete)])
-            is_left[complete] = self._solve(datasets[complete], posing)
+            spec = replace(spec, features=block[:, as_slice(complete)])
+            is_left[complete] = self._solve(datasets[complete], spec, tables)
         if len(others):
             sample, values = self._stacked(block[:, others])
-            sample.extra["X"][:, 0] = values
+            sample.x[:, 0] = values
             # A refusal may be for a level of X that these rows lack, which their own fit leaves out.
             is_left[others] = (
-                self._solve(datasets[others], self.posing(sample)) | self.results.refused[datasets[others]]
+                self._solve(datasets[others], self.spec, self.spec.count(sample))
+                | self.results.refused[datasets[others]]
             )
         return is_left
 
@@ -244,14 +248,14 @@ def screen(
         outcome = kind(results, given, len(table.table))
         subjects, deaths = np.zeros((2, results.count), dtype=np.int64)
 
-        for datasets, whole in table.blocks(max(BATCH // len(table.table), 1)):
+        for datasets, whole in table.blocks(max(BATCH_ROWS // len(table.table), 1)):
             coded = outcome.coded(whole)
             block = whole[outcome.rows]
             kept = block if coded is whole else coded[outcome.rows]
             is_known = ~np.isnan(block)
             subjects[datasets], deaths[datasets] = is_known.sum(axis=0), is_known[outcome.sample.event].sum(axis=0)
             is_left = _refuse_unfit(datasets, block, kept, results)
-            if outcome.posing is not None and is_left.any():
+            if outcome.spec is not None and is_left.any():
                 fit = as_slice(is_left.nonzero()[0])
                 is_left[fit] = outcome.together(datasets[fit], kept[:, fit])
             for j in true_indices(is_left):

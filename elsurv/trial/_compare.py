@@ -26,7 +26,7 @@ def _subgroups(table: InputTable, sample: Sample, by: Sequence[Any]) -> Iterator
     """Yield a subgroup, not yet analysed, for each value of each column."""
     for variable in by:
         codes, levels = labels.categories(column_of(table, variable, "by"), f"by[{variable!r}]", allow_missing=True)
-        codes = np.where(codes < 0, len(levels), codes)[sample.extra["row"]]
+        codes = np.where(codes < 0, len(levels), codes)[sample.input_row]
         missing = "missing"
         while missing in levels:  # A real subgroup has that name.
             missing = f"({missing})"
@@ -153,12 +153,12 @@ def compare_groups(
             robust=robust,
             competing=cause is not None,
             landmark=landmark,
-            extra={"row": (rows[0], lambda values, _: np.arange(len(values)))},
         ).copy()
+        sample = replace(sample, input_row=sample.input_rows(np.arange(len(sample.time))))
         if calibration == "chi2":  # The published methods take the rows as independent, in every line of the report.
             sample = replace(sample, lacks_clusters=False)
         if adjusted_for is not None:  # Bad values are an error now, and not in the middle of the report.
-            Design().fit(InputTable(adjusted_for), "covariates", sample.extra["row"])
+            Design().fit(InputTable(adjusted_for), "covariates", sample.input_row)
         subgroups = list(_subgroups(table, sample, name_list(by)))
         if cause is not None and cause not in sample.causes:
             warn(

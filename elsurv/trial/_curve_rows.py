@@ -7,16 +7,16 @@ import numpy as np
 
 from elsurv import estimands
 from elsurv._curves.contrast import ContrastCurve
-from elsurv._curves.quantile_model import QuantileBatch, QuantileSpec
+from elsurv._curves.quantile_model import QuantileSpec
+from elsurv._data.tables import Tables
 from elsurv._data.times import time_zero
 from elsurv._errors import UnsupportedError
 from elsurv._inference import corrections
-from elsurv._inference.batch import Notes, Posing
+from elsurv._inference.batch import BatchModel, Notes, Spec
 from elsurv._inference.calibration import Calibration
-from elsurv._inference.groups import ONE_SAMPLE
+from elsurv._inference.one_sided import two_sided_alpha
 from elsurv._mean.adjusted import AdjustedModel
-from elsurv._mean.estimand_values import MeanSpec
-from elsurv._mean.model import MeanBatch
+from elsurv._mean.model import MeanSpec
 from elsurv._segments import true_indices
 from elsurv._types import Array
 from elsurv.trial._common_value import ModelPart, Part, equal_quantiles
@@ -75,21 +75,23 @@ class CurveRows(Section):
             equality = self._begun(measure, times, "test", self.every)
             yield self.solved(equality) if measure in _MEANS else self._equal_quantiles(equality)
 
-    def _mean_question(self, line: Line, datasets: Array) -> MeanSpec:
+    def _mean_spec(self, line: Line, datasets: Array) -> MeanSpec:
         comparison = self.comparison(line.kind, line.arms)
-        return MeanSpec([_MEANS[line.measure]], comparison, causes=(1, 2), horizons=line.times[datasets])
+        return MeanSpec(
+            parts=[_MEANS[line.measure]], comparison=comparison, causes=(1, 2), horizons=line.times[datasets]
+        )
 
-    def posing(self, line: Line, datasets: Array) -> Posing:
+    def specify(self, line: Line, datasets: Array) -> tuple[Spec[BatchModel], Tables]:
         tables = self.subjects.tables(line.arms, datasets, strata=line.kind == "stratified difference")
         if line.measure in _MEANS:
-            return MeanBatch, tables, self._mean_question(line, datasets)
-        return QuantileBatch, tables, QuantileSpec(_share(line), self.comparison(line.kind, line.arms))
+            return self._mean_spec(line, datasets), tables
+        return QuantileSpec(proportion=_share(line), comparison=self.comparison(line.kind, line.arms)), tables
 
     def _adjusted_model(self, line: Line, dataset: int) -> AdjustedModel:
         is_own = self.subjects.only(dataset)
         sample = self.subjects.chosen(line.arms, is_own)
         design, x = self.coded_covariates(sample)
-        return AdjustedModel(replace(sample, extra={"X": x}), self._mean_question(line, is_own), design, Calibration())
+        return AdjustedModel(replace(sample, covariates=x), self._mean_spec(line, is_own), design, Calibration())
 
     def parts(self, like: Row, arm: int) -> Iterator[Part | ModelPart]:
         if like.kind != "adjusted difference":
@@ -105,7 +107,7 @@ class CurveRows(Section):
         def numbers(dataset: int) -> list[float]:
             model = self._adjusted_model(line, dataset)
             p = model.p_value(model.statistic(np.zeros(1), [0]), [0])
-            return [*model.estimate, *model.limits(line.two_sided_alpha(self.plan.alpha), [0])[0], p]
+            return [*model.estimate, *model.limits(two_sided_alpha(self.plan.alpha, line.side), [0])[0], p]
 
         for dataset in range(self.subjects.count):
             line.numbers[dataset] = line.notes.attempt(dataset, numbers, dataset) or np.nan
@@ -117,11 +119,8 @@ class CurveRows(Section):
             line.notes.refuse(0, UnsupportedError(cause))
         if (datasets := line.unrefused).any():
             notes = Notes(int(datasets.sum()))
-            spec = QuantileSpec(_share(line), ONE_SAMPLE)
-            arms = [
-                QuantileBatch(self.subjects.tables([arm], datasets), spec, line.calibration, notes)
-                for arm in self.every
-            ]
+            spec = QuantileSpec(proportion=_share(line))
+            arms = [spec.build(self.subjects.tables([arm], datasets), line.calibration, notes) for arm in self.every]
             line.numbers[datasets, 3] = equal_quantiles(arms, line.measure, notes)
             line.notes.take_over(notes, datasets)
             is_corrected = np.any([arm.is_corrected[:, 0] for arm in arms], axis=0)

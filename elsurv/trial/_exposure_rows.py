@@ -6,18 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from elsurv._cox.batch import CoxBatch, CoxSpec
+from elsurv._cox.batch import CoxSpec
 from elsurv._cox.rows import CoxSettings
-from elsurv._curves.quantile_model import QuantileBatch, QuantileSpec
+from elsurv._curves.quantile_model import QuantileSpec
 from elsurv._data.sample import Sample
 from elsurv._data.subjects import check_recurrent_events_have_clusters, check_subjects_are_named, one_row_each
-from elsurv._data.tables import count
+from elsurv._data.tables import Tables, count
 from elsurv._data.times import time_zero
 from elsurv._errors import NotEstimableError, UnboundedWarning, UnsupportedError
-from elsurv._hazard.model import HazardBatch
-from elsurv._hazard.rows import HazardSpec
-from elsurv._inference.batch import Posing
-from elsurv._inference.groups import ONE_SAMPLE
+from elsurv._hazard.model import HazardSpec
+from elsurv._inference.batch import BatchModel, Spec
 from elsurv._segments import true_indices
 from elsurv._types import Array
 from elsurv.trial._lines import Line, Row, Section
@@ -55,8 +53,8 @@ class FollowUp(Section):
         lengths = replace(sample, time=sample.time - start, cause=~sample.event, entry=None, landmark=None)
         return Subjects(replace(lengths, recurs=False), None)
 
-    def posing(self, line: Line, datasets: Array) -> Posing:
-        return QuantileBatch, self._reversed.tables(line.arms, datasets), QuantileSpec(0.5, ONE_SAMPLE)
+    def specify(self, line: Line, datasets: Array) -> tuple[Spec[BatchModel], Tables]:
+        return QuantileSpec(proportion=0.5), self._reversed.tables(line.arms, datasets)
 
     def lines(self, measure: str, tau: Array) -> Iterator[Line]:
         check = functools.partial(check_subjects_are_named, result="The length of follow-up", strict=True)
@@ -112,15 +110,15 @@ class Rates(Section):
     def contrast(self, like: Row, arm: int) -> Line:
         return self._begun(like.kind, [0, arm])
 
-    def posing(self, line: Line, datasets: Array) -> Posing:
+    def specify(self, line: Line, datasets: Array) -> tuple[Spec[BatchModel], Tables]:
         if line.kind in ("ratio", "test"):
             sample = self._pooled.chosen(line.arms, datasets)
             is_in_arm = np.eye(len(line.arms))[sample.group, 1:]
-            tables = count(replace(sample, group=None, groups=(), extra={"X": is_in_arm}), with_rows=True)
-            return CoxBatch, tables, CoxSpec(list(map(str, sample.groups[1:])), CoxSettings("breslow"))
+            tables = count(replace(sample, group=None, groups=(), covariates=is_in_arm), with_rows=True)
+            return CoxSpec(names=list(map(str, sample.groups[1:])), settings=CoxSettings("breslow")), tables
         per_unit = [functools.partial(np.full_like, fill_value=self._units)]
-        spec = HazardSpec(per_unit, per_unit, self.comparison(line.kind, line.arms))
-        return HazardBatch, self._pooled.tables(line.arms, datasets), spec
+        spec = HazardSpec(parts=per_unit, reference_parts=per_unit, comparison=self.comparison(line.kind, line.arms))
+        return spec, self._pooled.tables(line.arms, datasets)
 
     def lines(self, measure: str, tau: Array) -> Iterator[Line]:
         lines = [self.solved(self._begun("arm", [arm])) for arm in self.every]

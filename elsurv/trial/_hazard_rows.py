@@ -7,19 +7,19 @@ from dataclasses import replace
 import numpy as np
 
 from elsurv import estimands
-from elsurv._cox.batch import CoxBatch, CoxSpec
+from elsurv._cox.batch import CoxSpec
 from elsurv._cox.checks import CoxChecks
 from elsurv._cox.model import CoxModel
 from elsurv._cox.rows import CoxSettings
 from elsurv._data.sample import Sample
 from elsurv._data.settings import redundant_columns
 from elsurv._data.subjects import check_recurrent_events_have_clusters
-from elsurv._data.tables import count
+from elsurv._data.tables import Tables
 from elsurv._errors import NotEstimableError, UnsupportedError
-from elsurv._hazard.model import HazardBatch
-from elsurv._hazard.rows import HazardSpec
-from elsurv._inference.batch import BatchResults, Notes, Posing, RaisingNotes
+from elsurv._hazard.model import HazardBatch, HazardSpec
+from elsurv._inference.batch import BatchModel, BatchResults, Notes, RaisingNotes, Spec
 from elsurv._inference.calibration import Calibration
+from elsurv._inference.one_sided import two_sided_alpha
 from elsurv._segments import true_indices
 from elsurv._types import Array
 from elsurv.trial._common_value import ModelPart, Part
@@ -55,7 +55,8 @@ class RankTests(Section):
         is_pair = len(line.arms) == 2 and not calibration.allows_correction
         comparison = self.comparison("difference" if is_pair else "test", line.arms, ranks=True)
         weights = _RANK_WEIGHTS[line.measure]
-        return BatchResults(HazardBatch, tables, HazardSpec(weights, weights, comparison), calibration)
+        spec = HazardSpec(parts=weights, reference_parts=weights, comparison=comparison)
+        return BatchResults(spec, tables, calibration)
 
     def _likelihood_ratio(self, measure: str, kind: str, arms: Sequence[int]) -> Line:
         line = self.line(measure, self.no_time, kind, arms)
@@ -130,25 +131,33 @@ class CoxRows(Section):
         """Return the marked subgroups' rows, with the arms but the reference as covariates, and the names of those."""
         sample = self.subjects.chosen(self.every, datasets, strata=True)
         is_in_arm = np.eye(len(self.groups))[sample.group, 1:]
-        extra = {**sample.extra, "X": is_in_arm, "competing": sample.cause == 2}
-        extra["censoring_groups"] = sample.group  # Arms can differ in dropout, so each has its own curve of censoring.
-        return replace(sample, cause=sample.cause == 1, group=None, groups=(), extra=extra), list(
-            map(str, self.groups[1:])
+        sample = replace(
+            sample,
+            cause=sample.cause == 1,
+            competing=sample.cause == 2,
+            covariates=is_in_arm,
+            censoring_groups=sample.group,  # Arms can differ in dropout, so each has its own curve of censoring.
+            group=None,
+            groups=(),
         )
+        return sample, list(map(str, self.groups[1:]))
 
-    def posing(self, line: Line, datasets: Array) -> Posing:
+    def specify(self, line: Line, datasets: Array) -> tuple[Spec[BatchModel], Tables]:
         sample, names = self._sample(datasets)
-        return CoxBatch, count(sample, with_rows=True), CoxSpec(names, self._settings(line.measure))
+        spec = CoxSpec(names=names, settings=self._settings(line.measure))
+        return spec, spec.count(sample)
 
     def _ratios(self, measure: str, times: Array) -> list[Line]:
         lines = [self._begun(measure, times, "ratio", [0, arm]) for arm in self.every[1:]]
         if len(self.groups) > 2:
             lines.append(self._begun(measure, times, "test", self.every))
         if (datasets := lines[0].unrefused).any():
-            solved = BatchResults(*self.posing(lines[0], datasets), lines[0].calibration)
+            solved = BatchResults(*self.specify(lines[0], datasets), lines[0].calibration)
             for component, line in enumerate(lines):
                 if line.kind == "ratio":
-                    line.numbers[datasets, :3] = solved.intervals(line.two_sided_alpha(self.plan.alpha), component)
+                    line.numbers[datasets, :3] = solved.intervals(
+                        two_sided_alpha(self.plan.alpha, line.side), component
+                    )
                 line.numbers[datasets, 3] = solved.p_values([component] if line.kind == "ratio" else None)
                 line.take_over(datasets, solved.batch, solved.notes)
         return lines
@@ -158,12 +167,12 @@ class CoxRows(Section):
         sample, names = self._sample(self.subjects.only(dataset))
         design, x = self.coded_covariates(sample)
         kept = np.flatnonzero(~redundant_columns((x - x.mean(axis=0)) * (np.ptp(x, axis=0) > 0)))
-        sample = replace(sample, extra={**sample.extra, "X": np.column_stack([sample.extra["X"], x[:, kept]])})
+        sample = replace(sample, covariates=np.column_stack([sample.x, x[:, kept]]))
         return sample, names + [design.names[j] for j in kept]
 
     def _adjusted(self, measure: str) -> list[Line]:
         lines = [self._begun(measure, self.no_time, "adjusted ratio", [0, arm]) for arm in self.every[1:]]
-        alpha, arms = lines[0].two_sided_alpha(self.plan.alpha), range(len(lines))
+        alpha, arms = two_sided_alpha(self.plan.alpha, lines[0].side), range(len(lines))
 
         def numbers(dataset: int) -> Array:
             model = CoxModel(*self._with_covariates(dataset), self._settings(measure), lines[0].calibration)
@@ -211,6 +220,6 @@ class CoxRows(Section):
         line = self.contrast(like, arm)
         for dataset in true_indices(line.unrefused):
             sample, names = self._with_covariates(dataset)
-            spec = CoxSpec(names, self._settings(like.measure))
-            datasets = CoxBatch(count(sample, with_rows=True), spec, line.calibration, RaisingNotes())
-            yield Part(datasets, self.component(arm), False, self.clusters(line))
+            spec = CoxSpec(names=names, settings=self._settings(like.measure))
+            batch = spec.build(spec.count(sample), line.calibration, RaisingNotes())
+            yield Part(batch, self.component(arm), False, self.clusters(line))

@@ -9,11 +9,12 @@ import numpy as np
 
 from elsurv._data.design import Design, uncoded_covariates
 from elsurv._data.sample import Sample
+from elsurv._data.tables import Tables
 from elsurv._errors import DataWarning, FewEventsWarning, Note, NotEstimableError, WeightsWarning
-from elsurv._inference.batch import BatchModel, BatchResults, Notes, Posing, RaisingNotes
-from elsurv._inference.calibration import ALMOST_ONE, Calibration
+from elsurv._inference.batch import BatchModel, BatchResults, Notes, RaisingNotes, Spec
+from elsurv._inference.calibration import Calibration
 from elsurv._inference.groups import FEW_EVENTS, ONE_SAMPLE, TWO_SAMPLES, Comparison, several_samples
-from elsurv._inference.model import one_side
+from elsurv._inference.one_sided import one_sided_limits, one_sided_p, two_sided_alpha
 from elsurv._segments import true_indices
 from elsurv._types import Alternative, Array
 from elsurv.trial._common_value import ModelPart, Part
@@ -79,9 +80,6 @@ class Line:
         if posed is not None:
             self.corrections[datasets] = np.where(posed.is_corrected.any(axis=1), posed.calibration.correction, "")
 
-    def two_sided_alpha(self, alpha: float) -> float:
-        return alpha if self.side == "two-sided" else min(2 * alpha, ALMOST_ONE)
-
     def warn_of_few_events(self, events: Array, what: str) -> None:
         """Note where a row that has no small-sample form would need one."""
         for dataset in true_indices(events < FEW_EVENTS):
@@ -93,9 +91,8 @@ class Line:
         if self.side != "two-sided":
             no_effect = float(self.kind.endswith("ratio") and not self.is_exponential)
             is_above = (numbers[:, 0] if self.scores is None else self.scores) > no_effect
-            numbers[:, 3] = one_side(numbers[:, 3], is_above, self.side)
-            open_end, bound = (1, -np.inf) if self.side == "less" else (2, np.inf)
-            numbers[~np.isnan(numbers[:, open_end]), open_end] = bound
+            numbers[:, 3] = one_sided_p(numbers[:, 3], is_above, self.side)
+            numbers[:, 1:3] = one_sided_limits(numbers[:, 1:3], self.side)
         if self.is_exponential:
             numbers[:, :3] = np.exp(numbers[:, :3])
         numbers[self.notes.refused] = np.nan
@@ -130,7 +127,7 @@ class Section(ABC):
         """Begin the line of an arm's difference or ratio, which is `like` a row."""
         raise NotImplementedError
 
-    def posing(self, line: Line, datasets: Array) -> Posing:
+    def specify(self, line: Line, datasets: Array) -> tuple[Spec[BatchModel], Tables]:
         """Pose a line in the marked subgroups."""
         raise NotImplementedError
 
@@ -156,7 +153,7 @@ class Section(ABC):
     def refuse_missing(self, line: Line, arms: Sequence[int]) -> None:
         for dataset, i in zip(*(self.subjects.sizes[:, arms] == 0).nonzero(), strict=True):
             line.notes.refuse(
-                dataset, NotEstimableError(f"There are no subjects{self.subjects.sample.where(arms[i])}.")
+                dataset, NotEstimableError(f"There are no subjects{self.subjects.sample.location(arms[i])}.")
             )
 
     def refuse_unless(self, line: Line, check: Callable[[Sample], None]) -> None:
@@ -172,19 +169,19 @@ class Section(ABC):
     def coded_covariates(self, sample: Sample) -> tuple[Design, Array]:
         assert self.plan.covariates is not None
         design = Design()
-        return design, design.fit(uncoded_covariates(self.plan.covariates.iloc[sample.extra["row"]], "X"), "X")
+        return design, design.fit(uncoded_covariates(self.plan.covariates.iloc[sample.input_row], "X"), "X")
 
     def solved(self, line: Line, same_test: Line | None = None) -> Line:
-        """Fill a line from its `posing`. It takes its p-values from any that has the `same_test`."""
+        """Fill a line from its `specify`. It takes its p-values from any that has the `same_test`."""
         if same_test is not None:
             line.numbers[:, 3] = same_test.numbers[:, 3]
         if (datasets := line.unrefused).any():
-            solved = BatchResults(*self.posing(line, datasets), line.calibration)
+            solved = BatchResults(*self.specify(line, datasets), line.calibration)
             if line.kind != "arm":
                 p = line.numbers[datasets, 3]
                 line.numbers[datasets, 3] = np.fmax(p, solved.p_values(asked=np.isnan(p)))
             if line.kind != "test":
-                line.numbers[datasets, :3] = solved.intervals(line.two_sided_alpha(self.plan.alpha))
+                line.numbers[datasets, :3] = solved.intervals(two_sided_alpha(self.plan.alpha, line.side))
             line.take_over(datasets, solved.batch, solved.notes)
         return line
 
@@ -196,8 +193,8 @@ class Section(ABC):
         """Pose an arm's contrast with the reference in every subgroup, for the test that it is the same in all."""
         line = self.contrast(like, arm)
         if (datasets := line.unrefused).any():
-            kind, tables, spec = self.posing(line, datasets)
-            posed = kind(tables, spec, line.calibration, RaisingNotes(tables.cells.n_datasets))
+            spec, tables = self.specify(line, datasets)
+            posed = spec.build(tables, line.calibration, RaisingNotes(tables.cells.n_datasets))
             yield Part(
                 posed, self.component(arm), like.kind == "ratio" and not line.is_exponential, self.clusters(line)
             )

@@ -65,7 +65,7 @@ class Plan(NamedTuple):
     cause: Any
     calibration: str
     covariates: pd.DataFrame | None
-    """Indexed by the sample's extra column "row"."""
+    """Indexed by the sample's `input_row`."""
     ties: Ties
     firth: bool
 

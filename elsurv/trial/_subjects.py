@@ -12,10 +12,9 @@ from elsurv._data.subjects import first_and_last_rows
 from elsurv._data.tables import Tables, count
 from elsurv._data.times import after, time_zero
 from elsurv._errors import report_progress
+from elsurv._inference.batch import BATCH_ROWS
 from elsurv._segments import Segments
 from elsurv._types import Array
-
-_BATCH = 65_536  # Subjects in the subgroups that are solved together.
 
 
 class Subjects:
@@ -128,7 +127,7 @@ class Subjects:
 def in_batches(sample: Sample, members: Sequence[Array], cause: Any) -> Iterator[tuple[Array, Subjects]]:
     """Yield the numbers of some subgroups, given by their rows, with their subjects. A robust design goes alone."""
     sizes = Segments(np.array([len(rows) for rows in members], dtype=int))
-    for batch in np.arange(sizes.count)[:, None] if sample.robust else sizes.batches(_BATCH):
+    for batch in np.arange(sizes.count)[:, None] if sample.robust else sizes.batches(BATCH_ROWS):
         stacked = sample.take(np.concatenate([members[i] for i in batch]))
         if len(batch) > 1:
             stacked = replace(stacked, dataset=Segments(sizes.sizes[batch]).owner, n_datasets=len(batch))

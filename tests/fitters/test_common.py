@@ -96,7 +96,8 @@ def first_component(fitter, **options):
 
 def test_every_public_class_is_covered():
     """The mean cumulative function takes other rows, and a plan takes none. Each has these checks in its own file."""
-    assert {"MeanCumulativeELFitter", "TrialPlan", *(type(fitter).__name__ for fitter in FITTERS)} == {
+    results = "GroupComparison", "LikelihoodRatioResult", "Page"
+    assert {"MeanCumulativeELFitter", "TrialPlan", *results, *(type(fitter).__name__ for fitter in FITTERS)} == {
         name for name in elsurv.__all__ if name[0].isupper()
     }
 

@@ -110,7 +110,7 @@ def test_with_no_formula_a_regression_takes_the_other_columns_and_a_distribution
 
 @pytest.mark.parametrize("engine", [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas])
 def test_parts_are_those_of_pandas(engine, monkeypatch):
-    monkeypatch.setattr(_fits, "BATCH", 30)
+    monkeypatch.setattr(_fits, "BATCH_ROWS", 30)
     size = pd.Categorical(
         np.where(DF.index % 7, np.where(DF["age"] > 60, "old", "young"), None), ["young", "no", "old"]
     )

@@ -39,7 +39,7 @@ def test_blocks_of_columns_need_no_model_of_their_own(adjusted, monkeypatch):
     features.loc[:5, [3, 4]] = np.nan
     more = {"X": DF[["age", "celltype"]], "strata": DF["trt"]} if adjusted else {}
     expected = screen(COX, *OUTCOME, features, **more)
-    monkeypatch.setattr(_screen, "BATCH", 137 * 5)
+    monkeypatch.setattr(_screen, "BATCH_ROWS", 137 * 5)
     alone = answers(monkeypatch, CoxModel, "__init__")
     pd.testing.assert_frame_equal(screen(COX, *OUTCOME, features, **more), expected)
     assert not alone
@@ -77,7 +77,7 @@ def test_fits_that_go_alone_take_strata_in_any_frame(engine):
 
 
 def test_text_in_the_last_block_and_bad_settings_are_refused_before_any_fit(monkeypatch):
-    monkeypatch.setattr(_screen, "BATCH", 137)
+    monkeypatch.setattr(_screen, "BATCH_ROWS", 137)
     fits = answers(monkeypatch, Results, "fit_alone")
     with pytest.raises(TypeError, match="celltype"):
         screen(elsurv.CoxPHELFitter(firth=True), *OUTCOME, DF[["age", "celltype"]])

@@ -11,21 +11,19 @@ import elsurv
 from elsurv import estimands as e
 from elsurv._core.distribution.safeguarded import ConstrainedSolver
 from elsurv._core.hazard import joint
-from elsurv._cox.batch import CoxBatch, CoxSpec
+from elsurv._cox.batch import CoxSpec
 from elsurv._cox.batch_solver import CoxBatchSolver
 from elsurv._cox.model import CoxModel
 from elsurv._cox.rows import CoxSettings
-from elsurv._curves.quantile_model import QuantileBatch, QuantileSpec
+from elsurv._curves.quantile_model import QuantileSpec
 from elsurv._data.sample import read_sample
 from elsurv._data.tables import count
 from elsurv._errors import Refusal, numerical
-from elsurv._hazard.model import HazardBatch
-from elsurv._hazard.rows import HazardSpec
+from elsurv._hazard.model import HazardSpec
 from elsurv._inference.batch import BatchResults
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.groups import ONE_SAMPLE, TWO_SAMPLES, several_samples
-from elsurv._mean.estimand_values import MeanSpec
-from elsurv._mean.model import MeanBatch
+from elsurv._mean.model import MeanSpec
 from elsurv.exceptions import NotConverged
 from tests.core.test_fast_paths import answers, only_the_safeguarded_solver, served
 from tests.support import g_test, quiet
@@ -40,20 +38,22 @@ def hazard(parts, comparison, **settings):
     else:
         kind = elsurv.KSampleELFitter if comparison.labels else elsurv.TwoSampleHazardDiffELFitter
         fitter = kind(parts if len(parts) > 1 else parts[0], **settings)
-    return fitter, HazardBatch, HazardSpec(parts, parts, comparison, "likelihood" in settings)
+    return fitter, HazardSpec(
+        parts=parts, reference_parts=parts, comparison=comparison, binomial="likelihood" in settings
+    )
 
 
 def mean(part, comparison):
     fitter = elsurv.CensoredMeanELFitter(part) if comparison is ONE_SAMPLE else elsurv.KSampleELFitter(part)
     if comparison.joining_word:
         fitter = elsurv.TwoSampleMeanELFitter(part, contrast="ratio" if comparison is RATIO else "difference")
-    return fitter, MeanBatch, MeanSpec([part], comparison, causes=[1, 2])
+    return fitter, MeanSpec(parts=[part], comparison=comparison, causes=[1, 2])
 
 
 def quantile(comparison):
     fitter = elsurv.TwoSampleQuantileELFitter(contrast="ratio" if comparison is RATIO else "difference")
     fitter = elsurv.QuantileELFitter() if comparison is ONE_SAMPLE else fitter
-    return fitter, QuantileBatch, QuantileSpec(0.5, comparison)
+    return fitter, QuantileSpec(proportion=0.5, comparison=comparison)
 
 
 CASES = {
@@ -93,9 +93,9 @@ def draw(seed, groups=1, causes=1, strata=False, sizes=SIZES):
     return df.sample(frac=1, random_state=seed)
 
 
-def stacked(df, competing=False, **extra):
+def stacked(df, competing=False, X=None):
     sample = read_sample(**df.drop(columns="problem"), competing=competing)
-    return replace(sample, dataset=df["problem"].to_numpy(), n_datasets=df["problem"].max() + 1, extra=extra)
+    return replace(sample, dataset=df["problem"].to_numpy(), n_datasets=df["problem"].max() + 1, covariates=X)
 
 
 @numerical
@@ -120,15 +120,15 @@ def alone(fitter, *rows, **columns):
 @pytest.mark.seeds(4)
 @pytest.mark.parametrize("name", CASES)
 def test_each_problem_has_the_results_of_its_own_fit(name, seed):
-    fitter, kind, question = CASES[name]
-    groups = question.comparison.coefficients.shape[1]
+    fitter, spec = CASES[name]
+    groups = spec.comparison.coefficients.shape[1]
     causes = 2 if "lost" in name else 1
     seed += 4 * list(CASES).index(name)
     is_small_sample = seed % 3 == 0
     fitter.set_params(calibration="small_sample" if is_small_sample else "chi2")
-    df = draw(seed, groups, causes, strata=groups > 1 and kind is not QuantileBatch and seed % 5 < 2)
+    df = draw(seed, groups, causes, strata=groups > 1 and not isinstance(spec, QuantileSpec) and seed % 5 < 2)
     tables = count(stacked(df, causes > 1), [1] * (causes > 1))
-    numbers, solved = together(kind, tables, question, Calibration(fitter.calibration))
+    numbers, solved = together(spec, tables, Calibration(fitter.calibration))
     assert not solved.notes.refused.all()
     for problem, rows in df.groupby("problem"):
         expected, said = alone(fitter, **rows.drop(columns="problem"))
@@ -152,7 +152,7 @@ def test_small_cox_models(width, seed, monkeypatch):
     stepped = [answers(monkeypatch, CoxBatchSolver, name) for name in ("limits", "statistics")]
     tables = count(stacked(df, X=X), with_rows=True)
     numbers, _ = together(
-        CoxBatch, tables, CoxSpec(["x0", "x1", "x2"][:width], CoxSettings(ties)), Calibration(calibration)
+        CoxSpec(names=["x0", "x1", "x2"][:width], settings=CoxSettings(ties)), tables, Calibration(calibration)
     )
     assert all(map(served, stepped))
     for problem, rows in df.assign(row=np.arange(len(df))).groupby("problem"):
@@ -169,7 +169,7 @@ def test_a_cox_model_with_no_events_in_one_arm_needs_no_fit_of_its_own(monkeypat
     df = pd.DataFrame({"durations": [1, 2, 2, 2] * 2, "events": [1, 0, 0, 0, 0, 0, 1, 1], "problem": [0] * 4 + [1] * 4})
     X = np.array([[0, 0, 1, 1, 0, 0, 0, 1]], dtype=float).T
     fitted_alone = answers(monkeypatch, CoxModel, "__init__")
-    numbers, solved = together(CoxBatch, count(stacked(df, X=X), with_rows=True), CoxSpec(["x"]), Calibration())
+    numbers, solved = together(CoxSpec(names=["x"]), count(stacked(df, X=X), with_rows=True), Calibration())
     assert not fitted_alone
     np.testing.assert_allclose(numbers[0], [-np.inf, -np.inf, np.log(np.expm1(3.841459 / 2)), 0.239032], rtol=1e-5)
     assert [note.kind for note in solved.notes_of(0)] == [elsurv.exceptions.UnboundedWarning]
@@ -177,9 +177,9 @@ def test_a_cox_model_with_no_events_in_one_arm_needs_no_fit_of_its_own(monkeypat
 
 @pytest.mark.parametrize("name", ["median", "median difference"])
 def test_long_curves_beside_short_ones(name):
-    fitter, kind, question = CASES[name]
-    df = draw(0, question.comparison.coefficients.shape[1], sizes=[40, 5000, 5000, 30, 12_000])
-    numbers, _ = together(kind, count(stacked(df)), question, Calibration())
+    fitter, spec = CASES[name]
+    df = draw(0, spec.comparison.coefficients.shape[1], sizes=[40, 5000, 5000, 30, 12_000])
+    numbers, _ = together(spec, count(stacked(df)), Calibration())
     fitter.set_params(calibration="chi2")
     expected = [alone(fitter, **rows.drop(columns="problem"))[0] for _, rows in df.groupby("problem")]
     np.testing.assert_allclose(numbers, expected, rtol=1e-7)
@@ -187,7 +187,7 @@ def test_long_curves_beside_short_ones(name):
 
 def test_a_problem_that_does_not_converge_ends_no_other(monkeypatch):
     df = draw(0, sizes=[60, 61, 62]).assign(events=1)
-    arguments = MeanBatch, count(stacked(df)), MeanSpec([e.restricted_mean(3)]), Calibration()
+    arguments = MeanSpec(parts=[e.restricted_mean(3)]), count(stacked(df)), Calibration()
     expected, _ = together(*arguments)
     limits, calls = ConstrainedSolver.limits, []
 
@@ -229,8 +229,8 @@ def test_stacked_steps_with_entry_find_what_the_restarts_do(seed, monkeypatch):
 
 def test_joint_tests_of_hazards_take_their_steps_together(monkeypatch):
     stepped = answers(monkeypatch, joint, "plain_steps")
-    _, kind, question = CASES["two rank weights"]
-    together(kind, count(stacked(draw(0, 2, sizes=[80] * 4).assign(events=1))), question, Calibration())
+    _, spec = CASES["two rank weights"]
+    together(spec, count(stacked(draw(0, 2, sizes=[80] * 4).assign(events=1))), Calibration())
     assert np.isfinite(np.concatenate(stepped)).tolist() == [True] * 4
 
 
@@ -239,6 +239,6 @@ def test_a_ratio_of_0_among_other_values():
     # In problem 0 the second group's 4 times are all positive. In problem 1, 1 of its 4 is 0, against the median's 2.
     durations = [*[1, 2, 3, 4] * 3, 0, 2, 3, 4]
     df = pd.DataFrame({"durations": durations, "groups": np.arange(16) // 4 % 2, "problem": np.arange(16) // 8})
-    _, solved = together(QuantileBatch, count(stacked(df)), QuantileSpec(0.5, RATIO), Calibration())
+    _, solved = together(QuantileSpec(proportion=0.5, comparison=RATIO), count(stacked(df)), Calibration())
     found = numerical(solved.batch.statistics)(np.arange(2), np.zeros((2, 1), dtype=int), np.array([[1.0], [0.0]]))
     assert found == pytest.approx([0, g_test(1, 4, 0.5)])

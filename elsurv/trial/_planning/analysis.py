@@ -16,7 +16,7 @@ from elsurv._data.design import Design
 from elsurv._errors import UnsupportedError, collected_warnings
 from elsurv._inference.batch import BatchResults
 from elsurv._inference.estimand import is_built_in
-from elsurv._inference.model import one_side
+from elsurv._inference.one_sided import one_sided_p
 from elsurv._mean.fitters import TwoSampleMeanELFitter
 from elsurv._segments import Segments
 from elsurv._types import Alternative, Array
@@ -159,7 +159,7 @@ class PValues(Fits):
         theta, which = self.analysis.hypothesis(posed.names, posed.no_effect)
         p = solved.p_values(which, theta=theta)
         is_above = posed.estimate[:, which[0]] > theta[0]
-        self.p[datasets] = p if alternative == "two-sided" else one_side(p, is_above, alternative)
+        self.p[datasets] = p if alternative == "two-sided" else one_sided_p(p, is_above, alternative)
 
     def _may_be_in_call(self, error: Exception) -> bool:
         """The rows are not the user's, so what is wrong with them, such as an empty arm, is only chance."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from elsurv._errors import NotesWarning, report_progress, warn
-from elsurv.many._fits import BATCH
+from elsurv._inference.batch import BATCH_ROWS
 from elsurv.reporting._progress import progress
 from elsurv.trial._planning.analysis import Analysis, PValues
 from elsurv.trial._planning.scenario import Scenario
@@ -65,7 +65,7 @@ class Tally:
 def simulate_tests(scenario: Scenario, analysis: Analysis, n: int, runs: int, seed: int) -> Tally:
     """Draw and test a batch of trials at a time, and keep only the totals."""
     tally = Tally(n, runs)
-    step = max(BATCH // n, 1)
+    step = max(BATCH_ROWS // n, 1)
     for start in range(0, runs, step):
         batch = range(start, min(start + step, runs))
         trials = scenario.draw(n, seed, batch)

@@ -8,8 +8,9 @@ from sklearn.isotonic import IsotonicRegression
 
 import elsurv
 from elsurv import estimands as e
+from elsurv._core.turnbull import active_set, likelihood
 from elsurv._data import bounds
-from elsurv._interval import active_set, likelihood, threshold
+from elsurv._interval import threshold
 from elsurv._interval import upper_limit as rising
 from elsurv.exceptions import NotConverged, NotEstimableError
 from tests import agreement, properties

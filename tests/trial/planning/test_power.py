@@ -89,7 +89,7 @@ def test_power_is_that_of_a_loop_of_single_fits(seed, monkeypatch):
         return found[-1]
 
     monkeypatch.setattr(power, "PValues", recorded)
-    monkeypatch.setattr(power, "BATCH", 4 * n)
+    monkeypatch.setattr(power, "BATCH_ROWS", 4 * n)
     row = plan.power(fitter, n, runs=runs, alternative=alternative, theta=theta, random_state=seed).loc[n]
     np.testing.assert_allclose(np.concatenate([tests.p for tests in found]), expected, rtol=1e-5, atol=1e-9)
     share = np.mean(expected < fitter.alpha)
@@ -211,7 +211,7 @@ def test_warnings_and_unreached_counts_are_shown():
 
 
 def test_memory_does_not_grow_with_the_runs(monkeypatch):
-    monkeypatch.setattr(power, "BATCH", 3000)
+    monkeypatch.setattr(power, "BATCH_ROWS", 3000)
     monkeypatch.setattr(elsurv.many._fits, "_LARGER_THAN_A_BATCH", 1)
     peaks = []
     for runs in (30, 30, 300):

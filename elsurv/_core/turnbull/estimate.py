@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from elsurv._core.survival import from_end
-from elsurv._interval.active_set import Ascent, Tilted
-from elsurv._interval.likelihood import Runs
+from elsurv._core.turnbull.active_set import Ascent, Tilted
+from elsurv._core.turnbull.likelihood import Runs
 from elsurv._types import Array
 
 _EM_STEPS = 5

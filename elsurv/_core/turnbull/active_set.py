@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from elsurv._core.solvers import VANISHED, line_search
+from elsurv._core.turnbull.likelihood import Laplacian, Runs
 from elsurv._errors import NotConverged, report_progress
-from elsurv._interval.likelihood import Laplacian, Runs
 from elsurv._types import Array
 
 _SETTLED = 1e-8  # The shortfall in ℓ, and the miss in W, that a solution may have beyond rounding.
