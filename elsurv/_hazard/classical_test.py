@@ -1,4 +1,4 @@
-"""The classical score test, which the fitters of rank weights give beside their likelihood ratio."""
+"""The classical score test of a rank weight, such as the Mantel–Haenszel log-rank test."""
 
 from typing import get_args
 
@@ -24,8 +24,8 @@ def classical_test(model: Model, alternative: Alternative) -> LikelihoodRatioRes
         statistic, degrees, p = model.classical_test()
         score = model.estimate
     elif isinstance(batch, HazardBatch) and batch.is_rank_test:
-        (score,), *results = batch.classical_test()
-        statistic, degrees, p = (values.item() for values in results)
+        test = batch.classical_test()
+        score, statistic, degrees, p = test.scores[0], test.statistic.item(), test.degrees.item(), test.p.item()
     else:
         raise UnsupportedError(
             "The classical test is for rank weights, such as logrank().", "Use `test` for this estimand."

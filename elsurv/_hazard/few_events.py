@@ -1,12 +1,13 @@
-"""The small-sample form: a fraction of an event, where one would matter most. See "Small samples" in docs/methods.md.
+"""Rows that are added to a hazard integral when events are few. See "Pseudo-events" in docs/methods.md.
 
-A cell is one group within one stratum, and an arm is one group over all its strata. A point is a time at which the
-estimated distribution has mass. A rank test's pseudo-events must leave the sums of its scores as they are, and are in
-`hazard.scores`.
+The likelihood lets the hazard jump only at the rows that it is given. One more event at a time with R at risk would
+move the integral by g / R, so both kinds of added row go where g / R is greatest, and where it is least.
 
-The unseen event. Where no event moves an estimand, a row with no events goes where one is hardest to rule out.
+- A row for an *unseen event* has no events. It leaves the estimate as it is, and lets the interval reach away from it.
+- A row for a *pseudo-event* has a fraction of an event. That is the small-sample correction.
 
-Such a row leaves the estimate as it is, and lets the interval reach away from it.
+An arm is one group of one data set, over all its strata. There are e estimands. The pseudo-events of a rank test must
+leave its statistic as it is, and are made in `scores`.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,50 +28,69 @@ from elsurv.estimands import cumulative_hazard
 
 
 def unseen_event_rows(
-    candidates_in: Callable[[Array], LikelihoodRows], is_idle: Array, cells: Cells, notes: Notes
+    candidates_in: Callable[[Array], LikelihoodRows], lacks_events: Array, cells: Cells, notes: Notes
 ) -> LikelihoodRows:
-    """Return the rows to add for the (arms, e) estimands that are idle. `candidates_in` gives those of some cells."""
-    rows = candidates_in(np.flatnonzero(is_idle[cells.arm].any(axis=1)))
+    """Return rows for unseen events, wherever the (arms, e) mask says that an arm has no event in an estimand's range.
+
+    Such an arm still has an uncertain hazard. We allow it one jump in each direction, at the time where a jump changes
+    θ most for a given loss of likelihood. `candidates_in` returns the possible times in some cells.
+    """
+    rows = candidates_in(np.flatnonzero(lacks_events[cells.arm].any(axis=1)))
     arm = cells.arm[rows.cell]
-    by_arm = Segments.of(arm, len(is_idle))
-    gains = rows.g * is_idle[arm] / rows.at_risk[:, None]
-    picks = np.unique(np.concatenate([most_influential(gain, by_arm) for gain in gains.T]))
-    for dataset, group in zip(*np.divmod(np.unique(arm[picks]), cells.groups), strict=True):
+    by_arm = Segments.of(arm, len(lacks_events))
+    effects = rows.g * lacks_events[arm] / rows.at_risk[:, None]
+    best = np.unique(np.concatenate([most_influential(effect, by_arm) for effect in effects.T]))
+    for dataset, group in zip(*np.divmod(np.unique(arm[best]), cells.groups), strict=True):
         cause = f"There are no events{cells.location(group)} in the range of the estimand. {ALLOWED_FOR}"
         notes.warn(dataset, FewEventsWarning, cause)
-    return rows.take(picks)
+    return rows.take(best)
 
 
 def pseudo_event_rows(
     tables: Tables,
-    wanted: Array,
-    parts: Sequence[Any],
+    small_cells: Array,
+    estimands: Sequence[Any],
     candidates_in: Callable[[Array], LikelihoodRows],
     has_events: Array,
-    events: float,
+    fraction: float,
     binomial: bool,
 ) -> list[LikelihoodRows]:
-    """Give the arms of the `wanted` cells, for each estimand alone, `events` where they would move it most each way.
+    """Return, for each estimand, rows that give every arm a `fraction` of an event where that moves it most each way.
 
-    For a cumulative hazard that is at its horizon, among those still at risk, and a Poisson row counts at least one.
-    For any other g it is among the rows from `candidates_in`. `parts` has the estimand behind each column of g, and
-    `has_events` is (arms, e).
+    An estimand's rows have g = 0 in the other estimands' columns, so that its interval does not depend on which others
+    are fitted beside it.
+
+    Parameters
+    ----------
+    small_cells : array
+        The cells whose arms get pseudo-events.
+    estimands : sequence
+        The estimand behind each of the e columns of g.
+    candidates_in : function
+        Returns the possible times in some cells.
+    has_events : (arms, e) array
+        Whether each arm has an event in each estimand's range.
     """
     cells = tables.cells
     candidates = None
-    found = []
-    for j, (unit, part) in enumerate(zip(np.eye(len(parts)), parts, strict=True)):
-        if isinstance(part, cumulative_hazard):
-            time = np.full(len(wanted), part.horizon)
-            outliving = tables.outliving(wanted, time)
-            least = Segments.of(cells.arm[wanted], cells.by_arm.count).argmin(np.where(outliving, outliving, np.inf))
-            at_risk = np.maximum(outliving, 0.0 if binomial else 1.0)
-            rows = LikelihoodRows(wanted, time, time, at_risk, np.ones((len(wanted), 1))).take(least[least >= 0])
+    added = []
+    for j, estimand in enumerate(estimands):
+        if isinstance(estimand, cumulative_hazard):
+            # The pseudo-event goes at the horizon, in the stratum with the fewest still at risk there. The Nelson–Aalen
+            # curve puts it there too. A Poisson row has at least one subject at risk.
+            horizon = np.full(len(small_cells), estimand.horizon)
+            survivors = tables.outliving(small_cells, horizon)
+            by_arm = Segments.of(cells.arm[small_cells], cells.by_arm.count)
+            fewest = by_arm.argmin(np.where(survivors > 0, survivors, np.inf))
+            at_risk = np.maximum(survivors, 0.0 if binomial else 1.0)
+            g = np.ones((len(small_cells), 1))
+            rows = LikelihoodRows(small_cells, horizon, np.zeros_like(horizon), at_risk, g).take(fewest[fewest >= 0])
         else:
-            candidates = candidates or candidates_in(wanted)
+            candidates = candidates or candidates_in(small_cells)
             by_arm = Segments.of(cells.arm[candidates.cell], cells.by_arm.count)
             earliest = corrections.earliest_pseudo_event(tables, has_events[cells.arm, j])
             is_observed = candidates.time >= earliest[candidates.cell]
             rows = candidates.take(most_influential(is_observed * candidates.g[:, j] / candidates.at_risk, by_arm))
-        found.append(replace(rows, events=np.full(len(rows.time), events), g=rows.g * unit))
-    return found
+        only_column_j = np.eye(len(estimands))[j]
+        added.append(replace(rows, events=np.full(len(rows.time), fraction), g=rows.g * only_column_j))
+    return added

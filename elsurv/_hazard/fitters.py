@@ -1,4 +1,4 @@
-"""Intervals and tests for ∫g dΛ, in one sample or two."""
+"""The fitters of a hazard integral ∫ g dΛ, in one sample or as the difference of two."""
 
 from collections.abc import Sequence
 from typing import Any, Self, get_args
@@ -23,6 +23,8 @@ from elsurv.reporting._result import LikelihoodRatioResult
 
 
 class _HazardFitter(BatchFitter[SingleFit[HazardBatch]]):
+    """What the fitters of one sample and of two share: their settings, and `tilt`."""
+
     estimand: Any
     likelihood: HazardLikelihood
     last_as_event: bool
@@ -35,12 +37,12 @@ class _HazardFitter(BatchFitter[SingleFit[HazardBatch]]):
         settings.switch(self.last_as_event, "last_as_event")
 
     def _spec_of(
-        self, parts: Sequence[Any], reference_parts: Sequence[Any], comparison: Comparison, description: str
+        self, estimands: Sequence[Any], reference_estimands: Sequence[Any], comparison: Comparison, description: str
     ) -> HazardSpec:
         """Join some estimands to the fitter's other settings. A plain function g(t) has this `description`."""
         return HazardSpec(
-            parts=parts,
-            reference_parts=reference_parts,
+            parts=estimands,
+            reference_parts=reference_estimands,
             comparison=comparison,
             binomial=self.likelihood == "binomial",
             last_as_event=self.last_as_event,
@@ -59,11 +61,10 @@ class _HazardFitter(BatchFitter[SingleFit[HazardBatch]]):
         """
         model = self._model
         multiplier = settings.points(lam, "lam")
-        every = range(len(model.names))
-        if len(multiplier) != len(every):
+        if len(multiplier) != len(model.names):
             raise ValueError(f"`lam` has {len(multiplier)} value(s), and needs one for each of {model.names}.")
-        outcome, theta = model.batch.tilt(multiplier)
-        return report(model, outcome, theta, every, "two-sided")
+        constrained, theta = model.batch.tilt(multiplier)
+        return report(model, constrained, theta, range(len(theta)), "two-sided")
 
 
 class HazardIntegralELFitter(_HazardFitter):
@@ -167,13 +168,13 @@ class HazardIntegralELFitter(_HazardFitter):
 
     def _sample(self, **columns: Any) -> Sample:
         # Only the user's own function g(t) may be integrated over negative times.
-        lifetimes = self.estimand is None or any(isinstance(part, Estimand) for part in self._estimands())
+        lifetimes = self.estimand is None or any(isinstance(estimand, Estimand) for estimand in self._estimands())
         return read_sample(**columns, landmark=self.landmark, lifetimes=lifetimes)
 
     def _spec(self, sample: Sample) -> HazardSpec:
-        parts = self._estimands()
+        estimands = self._estimands()
         description = "cumulative hazard over all follow-up" if self.estimand is None else "hazard integral of g(t)"
-        return self._spec_of(parts, parts, ONE_SAMPLE, description)
+        return self._spec_of(estimands, estimands, ONE_SAMPLE, description)
 
 
 class TwoSampleHazardDiffELFitter(_HazardFitter):
@@ -254,14 +255,15 @@ class TwoSampleHazardDiffELFitter(_HazardFitter):
     def _estimands(self) -> tuple[list[Any], list[Any]]:
         """Return the estimands of the other group, and those of the reference group."""
         accepted = HazardEstimand, RankWeight
-        parts = read_estimands(logrank() if self.estimand is None else self.estimand, accepted, type(self).__name__)
+        given = logrank() if self.estimand is None else self.estimand
+        estimands = read_estimands(given, accepted, type(self).__name__)
         if self.reference_estimand is None:
-            return parts, parts
-        return parts, read_estimands(self.reference_estimand, accepted, type(self).__name__)
+            return estimands, estimands
+        return estimands, read_estimands(self.reference_estimand, accepted, type(self).__name__)
 
     def _sample(self, **columns: Any) -> Sample:
-        parts, reference_parts = self._estimands()
-        lifetimes = any(isinstance(part, Estimand) for part in [*parts, *reference_parts])
+        estimands, reference_estimands = self._estimands()
+        lifetimes = any(isinstance(estimand, Estimand) for estimand in [*estimands, *reference_estimands])
         return read_groups(
             **columns, exactly_two=True, for_more="KSampleELFitter", landmark=self.landmark, lifetimes=lifetimes
         )

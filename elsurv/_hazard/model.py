@@ -1,9 +1,12 @@
-"""∫g dΛ in one sample, and its contrasts over several, the rank tests among them."""
+"""The model of a hazard integral ∫ g dΛ in one sample, or of its contrasts over several, such as the rank tests.
+
+W stands for the likelihood-ratio statistic, −2 log R. There are p data sets, each with the same q components.
+"""
 
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +16,8 @@ from elsurv._core.hazard.joint import Solution
 from elsurv._data.settings import check_independent, may_be_collinear
 from elsurv._data.tables import Tables
 from elsurv._errors import FewEventsWarning, NotEstimableError, UnsupportedError
-from elsurv._hazard.rows import as_integrals, as_scores, check_follow_up, is_moving, rows_by_dataset
-from elsurv._hazard.scores import Scores
+from elsurv._hazard.rows import check_follow_up, has_nonzero_g, integral_rows, rows_by_dataset, score_rows
+from elsurv._hazard.scores import RankScores
 from elsurv._inference import corrections, estimand
 from elsurv._inference.batch import BatchModel, Notes, Spec
 from elsurv._inference.calibration import Calibration, FewClusters
@@ -27,28 +30,35 @@ from elsurv._segments import as_slice, true_indices
 from elsurv._types import Array, Facts
 from elsurv.estimands import RankWeight
 
-_SINGULAR = 1e-10  # A direction with this share of the largest variance has none.
+_ZERO_EIGENVALUE = 1e-10  # An eigenvalue of a variance matrix is 0 if it is below this fraction of the largest.
 
 
 @dataclass(frozen=True, kw_only=True)
 class HazardSpec(Spec["HazardBatch"]):
-    """What is to be estimated."""
+    """Which hazard integrals to estimate, how the groups are compared, and under which likelihood."""
 
     parts: Sequence[Any]
+    """The estimands: named ones, rank weights, or functions g(t)."""
     reference_parts: Sequence[Any]
+    """The estimands of the reference group. This is the very same list, unless the user gave others."""
     comparison: Comparison
     binomial: bool = False
+    """Whether the likelihood is the binomial one, and not the Poisson one."""
     last_as_event: bool = False
+    """Whether the largest time is taken as an event, even if it is censored."""
     is_list: bool = False
+    """Whether the user gave a list of estimands. Results are then vectors, even if it has only one."""
     plain_description: str = "hazard integral of g(t)"
+    """What a summary calls an estimand that is a plain function."""
 
     @property
     def is_rank_test(self) -> bool:
-        return self.parts is self.reference_parts and all(isinstance(part, RankWeight) for part in self.parts)
+        """Whether every estimand is a rank weight, and all the groups have the same ones."""
+        return self.parts is self.reference_parts and all(isinstance(weight, RankWeight) for weight in self.parts)
 
     @property
     def has_rank_weights(self) -> bool:
-        return any(isinstance(part, RankWeight) for part in (*self.parts, *self.reference_parts))
+        return any(isinstance(weight, RankWeight) for weight in (*self.parts, *self.reference_parts))
 
     @property
     def why_no_correction(self) -> UnsupportedError | None:
@@ -68,16 +78,38 @@ class HazardSpec(Spec["HazardBatch"]):
 
     @property
     def score_coefficients(self) -> Array:
+        """(r, k) Each group's coefficient in the r contrasts of a rank test. Two samples test the second group."""
         return np.array([[0.0, 1.0]]) if self.comparison.of_scores is None else self.comparison.of_scores
 
     def build(self, tables: Tables, calibration: Calibration, notes: Notes) -> "HazardBatch":
         return HazardBatch(tables, self, calibration, notes)
 
 
-class HazardBatch(BatchModel):
-    """`rows` has every row, with a column of g for each component. `integrals` has the `used` ones, which move some.
+class ScoreTests(NamedTuple):
+    """The classical score test of a rank statistic in each of p data sets."""
 
-    A sum of scores may have a component that no row moves. That is not `informative`, and every θ is accepted for it.
+    scores: Array
+    """(p, q) The rank statistics U."""
+    statistic: Array
+    """(p,) U′V⁻¹U"""
+    degrees: Array
+    """(p,) The degrees of freedom, which are the rank of V."""
+    p: Array
+
+
+class HazardBatch(BatchModel):
+    """The empirical likelihood of q hazard integrals, or of their contrasts, in each of p data sets.
+
+    Attributes
+    ----------
+    rows : LikelihoodRows
+        Every event time and added row, in order of data set, with a column of g for each component.
+    used : array or slice
+        Which of those rows have some g that is not 0. The jumps of the others are never changed.
+    integrals : HazardIntegrals
+        The solver, which is given only those rows.
+    is_informative : (p, q) array
+        Whether any row bears on a component. A rank score may be 0 at every event, and every θ is then accepted.
     """
 
     design_effect: DesignEffect | None
@@ -87,103 +119,119 @@ class HazardBatch(BatchModel):
         super().__init__(tables, spec.comparison, calibration, notes)
         self.description = _describe(spec)
         self.is_robust = tables.sample is not None and tables.sample.robust
+        self.is_rank_test = spec.is_rank_test
         counted = last_as_event(tables) if spec.last_as_event else tables
         check_follow_up(counted, spec, notes)
-        may_correct = corrections.applies(calibration, spec.why_no_correction)
-        if spec.is_rank_test and (may_correct or spec.comparison.labels):
-            posed = as_scores(counted, spec, may_correct, notes)
-        else:
-            posed = as_integrals(counted, spec, calibration if may_correct else Calibration(), notes)
-        self.names = posed.names
-        self.is_vector = spec.is_list or len(self.names) > 1 or bool(spec.comparison.labels)
-        self.fewest_events = None if may_correct else posed.fewest_events
-        self.design_effect = posed.design_effect
-        self.is_rank_test = spec.is_rank_test
-        self._scores = posed.scores
-        self._for_scores = (counted.without_sample(), spec) if self.is_rank_test else None
 
-        self.rows, segments = rows_by_dataset(posed.rows, self.cells)
-        used = is_moving(self.rows.g).nonzero()[0]
+        # A rank test of two samples with no correction is built as a difference of integrals, as it was published.
+        may_correct = corrections.applies(calibration, spec.why_no_correction)
+        if self.is_rank_test and (may_correct or spec.comparison.labels):
+            built = score_rows(counted, spec, may_correct, notes)
+        else:
+            built = integral_rows(counted, spec, calibration if may_correct else Calibration(), notes)
+        self.names = built.names
+        self.is_vector = spec.is_list or len(self.names) > 1 or bool(spec.comparison.labels)
+        self.fewest_events = None if may_correct else built.fewest_events
+        self.design_effect = built.design_effect
+        self._scores = built.scores
+        self._rank_test_input = (counted.without_sample(), spec) if self.is_rank_test else None
+
+        self.rows, by_dataset = rows_by_dataset(built.rows, self.cells)
+        used = has_nonzero_g(self.rows.g).nonzero()[0]
         self.used = as_slice(used)
         events, at_risk, g = self.rows.events[self.used], self.rows.at_risk[self.used], self.rows.g[self.used]
-        self.integrals = HazardIntegrals(events, at_risk, g, segments.among(used), posed.offset, spec.binomial)
-        self.informative = self.integrals.rows.any(g != 0)
+        self.integrals = HazardIntegrals(events, at_risk, g, by_dataset.among(used), built.offset, spec.binomial)
+        self.is_informative = self.integrals.rows.any(g != 0)
         self.estimate = self.integrals.estimate
-        if posed.estimate is not None:
-            self.estimate, self.corrected_estimate = posed.estimate, self.integrals.estimate
-        self._check_estimable(posed.everywhere)
-        self.is_corrected = np.full(self.estimate.shape, may_correct and spec.is_rank_test)
-        if posed.is_small is not None and posed.is_constant is not None:
-            self._record_pseudo_events(posed.is_small, posed.is_constant, tables, spec)
+        if built.estimate is not None:  # Pseudo-events move the maximum of the likelihood, but not what is reported.
+            self.estimate, self.corrected_estimate = built.estimate, self.integrals.estimate
+        self._check_estimable(built.candidates)
+
+        self.is_corrected = np.full(self.estimate.shape, may_correct and self.is_rank_test)
+        if built.has_pseudo_events is not None and built.is_degenerate is not None:
+            self._record_pseudo_events(built.has_pseudo_events, built.is_degenerate, tables, spec)
         elif self.is_corrected.any():
             self.calibration = self.calibration.corrected(corrections.PSEUDO_EVENTS)
 
-    def _check_estimable(self, everywhere: LikelihoodRows | None) -> None:
+    def _check_estimable(self, candidates: LikelihoodRows | None) -> None:
+        """Refuse the data sets in which an integral is always 0, is collinear with others, or is undefined."""
         integrals, notes = self.integrals, self.notes
-        for dataset in () if self.informative.all() else true_indices(~self.informative.all(axis=1)):
-            name = self.names[self.informative[dataset].argmin()]
-            nothing = "is 0 wherever subjects are at risk, so there is nothing to"
-            if self._scores is None:
-                remedy = "Check its times against those of the data; a rank weight needs both groups at risk at once."
-                notes.refuse(dataset, NotEstimableError(f"{name} {nothing} estimate.", remedy))
-            notes.warn(dataset, FewEventsWarning, f"The score for {name!r} {nothing} test, and its p-value is 1.")
+        if not self.is_informative.all():
+            for dataset in true_indices(~self.is_informative.all(axis=1)):
+                name = self.names[self.is_informative[dataset].argmin()]
+                is_zero = "is 0 wherever subjects are at risk, so there is nothing to"
+                if self._scores is None:
+                    remedy = (
+                        "Check its times against those of the data; a rank weight needs both groups at risk at once."
+                    )
+                    notes.refuse(dataset, NotEstimableError(f"{name} {is_zero} estimate.", remedy))
+                notes.warn(dataset, FewEventsWarning, f"The score for {name!r} {is_zero} test, and its p-value is 1.")
         if self._scores is None and len(self.names) > 1:
             g, by_dataset = integrals.g, integrals.rows
-            if everywhere is not None:
-                everywhere, by_dataset = rows_by_dataset(everywhere, self.cells)
-                g = everywhere.g
+            if candidates is not None:
+                candidates, by_dataset = rows_by_dataset(candidates, self.cells)
+                g = candidates.g
             for dataset in true_indices(may_be_collinear(by_dataset.products(g, g))):
                 notes.attempt(dataset, check_independent, g[by_dataset.slice(dataset)], self.names, "estimands")
-        for dataset in true_indices(np.isnan(self.estimate)) if integrals.binomial else ():
-            cause = "Nobody survives in either group, so the binomial estimate is ∞ − ∞."
-            notes.refuse(dataset, NotEstimableError(cause, "Use likelihood='poisson', or an earlier horizon."))
+        if integrals.binomial:
+            for dataset in true_indices(np.isnan(self.estimate)):
+                cause = "Nobody survives in either group, so the binomial estimate is ∞ − ∞."
+                notes.refuse(dataset, NotEstimableError(cause, "Use likelihood='poisson', or an earlier horizon."))
 
     def limits_at(self, dataset: Array, component: Array, threshold: Array) -> Array:
-        known = self.informative[dataset, component]
-        if known.all():
+        informative = self.is_informative[dataset, component]
+        if informative.all():
             return self.integrals.limits(dataset, component, threshold)
         limits = np.tile([-np.inf, np.inf], (len(dataset), 1))
-        limits[known] = self.integrals.limits(dataset[known], component[known], threshold[known])
+        limits[informative] = self.integrals.limits(
+            dataset[informative], component[informative], threshold[informative]
+        )
         return limits
 
     def statistics_at(self, dataset: Array, which: Array, theta: Array) -> Array:
         integrals = self.integrals
-        known = self.informative[dataset[:, None], which]
-        theta = np.where(known, theta, integrals.estimate[dataset[:, None], which])
+        informative = self.is_informative[dataset[:, None], which]
+        theta = np.where(informative, theta, integrals.estimate[dataset[:, None], which])
         if which.shape[1] == 1:
             return integrals.statistics(dataset, which[:, 0], theta[:, 0])
-        places, rows = integrals.rows.take(dataset)
-        g = integrals.g[places[:, None], rows.spread(which)]
+
+        # Joint tests take plain Newton steps together. Any that does not converge goes alone to the safeguarded solver.
+        rows, by_test = integrals.rows.take(dataset)
+        g = integrals.g[rows[:, None], by_test.spread(which)]
         target = theta - integrals.offset[dataset[:, None], which]
-        found = joint.plain_steps(integrals.events[places], integrals.pole[places], g, rows, target, integrals.binomial)
-        for i in true_indices(np.isnan(found)):
+        statistics = joint.plain_steps(
+            integrals.events[rows], integrals.pole[rows], g, by_test, target, integrals.binomial
+        )
+        for i in true_indices(np.isnan(statistics)):
             solution = self.notes.attempt(dataset[i], self._solve, dataset[i], theta[i], which[i])
-            found[i] = np.nan if solution is None else solution.statistic
-        return found
+            statistics[i] = np.nan if solution is None else solution.statistic
+        return statistics
 
     def _solve(self, dataset: int, theta: Array, which: Sequence[int]) -> Solution:
-        known = self.informative[dataset, which]
-        solution = self.integrals.solve(dataset, theta[known], np.compress(known, which).tolist())
+        """Maximise one data set's likelihood with the components `which` held at θ. Uninformative ones get λ = 0."""
+        informative = self.is_informative[dataset, which]
+        solution = self.integrals.solve(dataset, theta[informative], np.compress(informative, which).tolist())
         lam = np.zeros(len(which))
-        lam[known] = solution.lam
+        lam[informative] = solution.lam
         return solution._replace(lam=lam)
 
     def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
-        return self._outcome(self._solve(0, theta, which))
+        return self._constrained_fit(self._solve(0, theta, which))
 
     def tilt(self, lam: Array) -> tuple[ConstrainedFit, Array]:
-        """Return the first problem's outcome at a given multiplier, and its θ."""
-        solution, reached = self.integrals.at_multiplier(lam)
-        theta = np.where(self.informative[0], reached, self.estimate[0])
+        """Return the fit of the first data set that has the jumps d / (R − λg), and the θ that those jumps give."""
+        solution, integral = self.integrals.at_multiplier(lam)
+        theta = np.where(self.is_informative[0], integral, self.estimate[0])
         effect = 1.0
         if self.design_effect is not None:
             effect = self.design_effect.of_one(theta, self.estimate[0], range(len(theta)))
-        return self._outcome(solution._replace(statistic=solution.statistic / effect)), theta
+        return self._constrained_fit(solution._replace(statistic=solution.statistic / effect)), theta
 
-    def _outcome(self, solution: Solution) -> ConstrainedFit:
+    def _constrained_fit(self, solution: Solution) -> ConstrainedFit:
         return ConstrainedFit(solution.statistic, functools.partial(self._jumps, solution.x), {"lam": solution.lam})
 
     def _jumps(self, x: Array | None) -> Columns:
+        """Return the table of the hazard's jumps at a solution x. It has no rows if θ was impossible, and x is None."""
         rows = self.rows
         jumps = rows.events / rows.at_risk
         if x is not None:
@@ -194,21 +242,26 @@ class HazardBatch(BatchModel):
     def resample(self, which: Sequence[int], rng: np.random.Generator, count: int) -> Iterator[Array]:
         return self.integrals.resample(which, rng, count)
 
-    def classical_test(self) -> tuple[Array, Array, Array, Array]:
-        """Return each problem's scores U, U′V⁻¹U, its degrees of freedom and p. V is hypergeometric, or robust."""
-        assert self._for_scores is not None
-        tables, spec = self._for_scores
-        scores = self._scores or Scores(tables, spec.parts, spec.score_coefficients)
+    def classical_test(self) -> ScoreTests:
+        """Refer U′V⁻¹U to χ², where U are the rank statistics, and V is their hypergeometric or robust variance.
+
+        V may be singular, so the quadratic form is summed over the eigenvectors that have some variance. With clusters,
+        the reference distribution allows for their number.
+        """
+        assert self._rank_test_input is not None
+        tables, spec = self._rank_test_input
+        scores = self._scores or RankScores(tables, spec.parts, spec.score_coefficients)
         sums = scores.sums()
         robust = self.design_effect if self.is_robust else None
-        spread, axes = np.linalg.eigh(scores.variances()[1] if robust is None else robust.actual)
-        is_kept = spread > _SINGULAR * spread[:, -1:]
-        squares = np.einsum("pi,pij->pj", sums, axes) ** 2 / spread
-        statistic = np.where(is_kept, squares, 0).sum(axis=1)
-        degrees = np.maximum(is_kept.sum(axis=1), 1)
-        law = self.calibration if isinstance(self.calibration, FewClusters) else Calibration()
-        p = [law.p_value(value, range(size)) for value, size in zip(statistic.tolist(), degrees.tolist(), strict=True)]
-        return sums, statistic, degrees, np.array(p)
+        eigenvalues, eigenvectors = np.linalg.eigh(scores.variances()[1] if robust is None else robust.actual)
+        has_variance = eigenvalues > _ZERO_EIGENVALUE * eigenvalues[:, -1:]
+        squares = np.einsum("pi,pij->pj", sums, eigenvectors) ** 2 / eigenvalues
+        statistics = np.where(has_variance, squares, 0).sum(axis=1)
+        degrees = np.maximum(has_variance.sum(axis=1), 1)
+        reference = self.calibration if isinstance(self.calibration, FewClusters) else Calibration()
+        tests = zip(statistics.tolist(), degrees.tolist(), strict=True)
+        p = [reference.p_value(statistic, range(size)) for statistic, size in tests]
+        return ScoreTests(scores=sums, statistic=statistics, degrees=degrees, p=np.array(p))
 
     def facts(self, counts: GroupCounts) -> Facts:
         strata = [("strata", f"{len(counts.strata)}, summed over")] if counts.strata else []
@@ -216,9 +269,12 @@ class HazardBatch(BatchModel):
 
 
 def _describe(spec: HazardSpec) -> Facts:
-    description = [("estimand", spec.comparison.preamble + estimand.describe(spec.parts, spec.plain_description))]
+    """Return the lines of a summary that name the estimand and the likelihood."""
+    facts = [("estimand", spec.comparison.preamble + estimand.describe(spec.parts, spec.plain_description))]
     if spec.reference_parts is not spec.parts:
-        own = estimand.describe(spec.reference_parts, "hazard integral of its own g(t)")
-        description.append(("in the reference group", own))
-    rule = ", with the largest time taken as an event" if spec.last_as_event else ""
-    return [*description, ("likelihood", f"empirical, {'binomial' if spec.binomial else 'poisson'}{rule}")]
+        reference = estimand.describe(spec.reference_parts, "hazard integral of its own g(t)")
+        facts.append(("in the reference group", reference))
+    likelihood = "empirical, binomial" if spec.binomial else "empirical, poisson"
+    if spec.last_as_event:
+        likelihood += ", with the largest time taken as an event"
+    return [*facts, ("likelihood", likelihood)]
