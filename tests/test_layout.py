@@ -1,4 +1,4 @@
-"""Imports run one way, as the table in docs/contributing.md says."""
+"""Imports run one way, as the table in docs/contributing.md says, and no test file is imported."""
 
 import ast
 import sys
@@ -77,3 +77,11 @@ def test_the_fitters_do_no_linear_algebra():
     nodes = [node for path in FILES if "fitter" in path.name for node in ast.walk(tree(path))]
     assert nodes
     assert not any(isinstance(node, ast.MatMult) or getattr(node, "attr", "") == "linalg" for node in nodes)
+
+
+def test_nothing_imports_a_test_file():
+    """A builder that several files need belongs in a `support.py`."""
+    paths = sorted(Path(__file__).parent.rglob("*.py"))
+    imported = [(path, name) for path in paths for name in imports(path) if name[0] == "tests"]
+    assert imported
+    assert [(path, name) for path, name in imported if any(part.startswith("test_") for part in name)] == []

@@ -6,7 +6,7 @@ import pytest
 from elsurv._segments import Segments, Sorted, as_slice, grouped, in_order, inserted
 
 
-def draw(seed):
+def random_segments(seed):
     rng = np.random.default_rng(seed)
     sizes = rng.choice([0, 1, 2, 5, 40], [1, 3, 30][seed % 3]) + (seed % 3 == 0)
     parts = [rng.integers(9, size=size) * 10.0 ** rng.integers(-20, 20) for size in sizes]
@@ -15,7 +15,7 @@ def draw(seed):
 
 @pytest.mark.seeds(12)
 def test_one_result_for_each_segment(seed):
-    _, segments, parts, values = draw(seed)
+    _, segments, parts, values = random_segments(seed)
     np.testing.assert_allclose(segments.sum(values), [part.sum() for part in parts], rtol=1e-14)
     assert segments.max(values).tolist() == [max(part, default=-np.inf) for part in parts]
     marked = [start + np.flatnonzero(part > 0) for start, part in zip(segments.starts, parts, strict=True)]
@@ -29,7 +29,7 @@ def test_one_result_for_each_segment(seed):
 
 @pytest.mark.seeds(12)
 def test_running_sums_keep_the_digits_of_a_small_segment_beside_a_large_one(seed):
-    _, segments, parts, values = draw(seed)
+    _, segments, parts, values = random_segments(seed)
     assert segments.running(np.add, values).tolist() == [total for part in parts for total in part.cumsum()]
     assert segments.from_end(values).tolist() == [total for part in parts for total in part[::-1].cumsum()[::-1]]
     assert segments.lagged(values, -1).tolist() == [value for part in parts for value in [-1, *part][:-1]]
@@ -37,7 +37,7 @@ def test_running_sums_keep_the_digits_of_a_small_segment_beside_a_large_one(seed
 
 @pytest.mark.seeds(12)
 def test_sorting_and_searching(seed):
-    rng, segments, parts, values = draw(seed)
+    rng, segments, parts, values = random_segments(seed)
     ordered = segments.sort(values)
     assert ordered.tolist() == [value for part in parts for value in sorted(part)]
     assert (values[segments.argsort(values)] == ordered).all()

@@ -46,7 +46,7 @@ def summary(kind, *settings, **rows):
     return kind(*settings).fit(**rows).summary
 
 
-def simulate(n, entry=False):
+def exponential_rows(n, entry=False):
     """Draw distinct exponential times, 30% censored."""
     rng = np.random.default_rng(0)
     rows = {"durations": rng.exponential(size=n), "events": rng.random(n) < 0.7}
@@ -57,7 +57,7 @@ def simulate(n, entry=False):
 
 
 def at_scale(name, kind, estimand):
-    rows = simulate(10**6)
+    rows = exponential_rows(10**6)
     run = interval(kind, estimand, **rows)
     yield within(f"{name}, n = 10⁶", run, "np.argsort", partial(np.argsort, rows["durations"]))
     yield memory(f"{name}, n = 10⁶, peak extra memory", peak_bytes(run) / 1e6, "bytes a row")
@@ -77,11 +77,11 @@ def hazards():
     peer = partial(r_seconds, "emplik", TRIAL, setup, call + "fun1 = g, fun2 = g)")
     yield faster("Hazard difference, pbc", interval(two, estimand, **TWO), "emplikH2P in findUL", peer)
     yield from at_scale("Cumulative hazard", one, cumulative_hazard(2))
-    rows = simulate(10**6) | {"groups": np.arange(10**6) % 2}
+    rows = exponential_rows(10**6) | {"groups": np.arange(10**6) % 2}
     strata = interval(two, **rows, strata=np.arange(10**6) // 10)
     yield within("Log-rank, n = 10⁶ in 10⁵ strata", strata, "no strata", interval(two, **rows))
-    rows = simulate(10**7)
-    large, small = (interval(one, cumulative_hazard(2), **own) for own in (rows, simulate(10**6)))
+    rows = exponential_rows(10**7)
+    large, small = (interval(one, cumulative_hazard(2), **own) for own in (rows, exponential_rows(10**6)))
     yield within("Cumulative hazard, n = 10⁷", large, "np.argsort", partial(np.argsort, rows["durations"]))
     yield within("Cumulative hazard, n = 10⁷, user CPU time", large, "n = 10⁶", small, user_time)
 
@@ -107,7 +107,7 @@ def means():
         yield faster(f"Censored mean, pbc, against {name}", risk, f"{name} in findUL2", peer)
     pooled = interval(one, restricted_mean(3650), durations=TWO["durations"], events=TWO["events"])
     yield within("RMST difference, pbc", interval(two, restricted_mean(3650), **TWO), "one sample", pooled)
-    pair = one([restricted_mean(1.5), survival_at(1)]).fit(**simulate(26, entry=True))
+    pair = one([restricted_mean(1.5), survival_at(1)]).fit(**exponential_rows(26, entry=True))
     yield alone("`confidence_region` of two means, n = 26, delayed entry", pair.confidence_region)
     fifty, twenty = (interval(two, restricted_mean(1), **_late_strata(count)) for count in (50, 20))
     yield within("RMST difference, n = 2,000, delayed entry, 50 strata", fifty, "20 strata", twenty)
@@ -120,7 +120,7 @@ def curves():
     )
     yield faster("Survival curve, pbc", interval(elsurv.KaplanMeierELFitter, **ONE), "km.ci", peer)
     for late in (False, True):
-        rows = simulate(10**6, late)
+        rows = exponential_rows(10**6, late)
         theirs = partial(lifelines.KaplanMeierFitter().fit, rows["durations"], rows["events"], entry=rows.get("entry"))
         task = "Survival curve, n = 10⁶" + ", delayed entry" * late
         yield faster(task, interval(elsurv.KaplanMeierELFitter, **rows), "lifelines' fit", partial(seconds, theirs))
@@ -137,7 +137,7 @@ def curves():
     yield within(
         "Difference of curves, pbc: limits, band and test", two_curves, "lifelines' two curves", lifelines_curves
     )
-    rows = simulate(10**5) | {"groups": np.arange(10**5) % 2}
+    rows = exponential_rows(10**5) | {"groups": np.arange(10**5) % 2}
     rows["durations"] *= 1 + 0.3 * rows["groups"]
     for name, kind in (("Median difference", elsurv.TwoSampleQuantileELFitter), ("ROC point", elsurv.ROCELFitter)):
         yield alone(f"{name}, n = 10⁵, with `summary`", lambda kind=kind: kind().fit(**rows).summary)
@@ -223,10 +223,10 @@ def parametric():
     task = "Weibull fit and 100-time hazard band, genfan"
     yield faster(f"{task}, against Wald", band, "lifelines' Wald band", wald)
     yield faster(f"{task}, against likelihood ratios", band, "surpyval's `lr`", nested)
-    rows = simulate(10**6)
+    rows = exponential_rows(10**6)
     large = partial(band, **rows, times=times / 5000)
     yield within("Weibull fit and band, n = 10⁶", large, "np.argsort", partial(np.argsort, rows["durations"]))
-    late = simulate(1000, entry=True) | {"X": np.random.default_rng(1).normal(size=(1000, 3))}
+    late = exponential_rows(1000, entry=True) | {"X": np.random.default_rng(1).normal(size=(1000, 3))}
     with_entry, without = (partial(summary, elsurv.ParametricLRFitter, **late | own) for own in ({}, {"entry": None}))
     yield within("Weibull `summary`, n = 1,000, three covariates, entry", with_entry, "no entry", without)
 
@@ -242,7 +242,7 @@ print(time.perf_counter() - start, open("/proc/self/status").read().split("VmHWM
 
 def reports():
     n = 10**5
-    df = pd.DataFrame(simulate(n)).assign(arm=np.arange(n) % 2, site=np.arange(n) // 2 % 20)
+    df = pd.DataFrame(exponential_rows(n)).assign(arm=np.arange(n) % 2, site=np.arange(n) // 2 % 20)
     report = partial(elsurv.compare_groups, df, "durations", "events", "arm", tau=2, by="site")
     yield alone("Report with 20 subgroups, n = 10⁵", lambda: report().summary)
     sites = df[:20_000].assign(site=np.arange(20_000) // 100)
@@ -273,7 +273,7 @@ def reports():
             "their report",
             lambda: by_site(hundred).summary,
         )
-    rows = simulate(50)
+    rows = exponential_rows(50)
     for name, kind, estimand, more in [
         ("cumulative hazard", elsurv.HazardIntegralELFitter, cumulative_hazard(1), {}),
         ("log-rank", elsurv.TwoSampleHazardDiffELFitter, None, {"groups": np.arange(50) % 2}),

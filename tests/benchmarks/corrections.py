@@ -7,7 +7,7 @@ import numpy as np
 import elsurv
 from elsurv import datasets
 from elsurv.estimands import cumulative_hazard, restricted_mean
-from tests.benchmarks.cases import ONE, TWO, linear_model, simulate
+from tests.benchmarks.cases import ONE, TWO, exponential_rows, linear_model
 from tests.benchmarks.harness import within
 from tests.benchmarks.many import genes, segments
 
@@ -31,7 +31,7 @@ def _limits(rows):
 
 
 def _single_fits(n, words):
-    one = simulate(n)
+    one = exponential_rows(n)
     two, regression = one | {"groups": np.arange(n) % 2}, linear_model(n, 2)
     for name, make, rows in [
         ("Cumulative hazard", HAZARD, one),
@@ -53,13 +53,13 @@ def _single_fits(n, words):
 def _curves():
     causes, n = datasets.load_mgus2(), 10**5
     competing = {"durations": causes["time"], "events": causes["cause"], "event_of_interest": 1}
-    weighted = simulate(n) | {"weights": np.random.default_rng(1).uniform(0.5, 2, n)}
+    weighted = exponential_rows(n) | {"weights": np.random.default_rng(1).uniform(0.5, 2, n)}
     for name, make, rows in [
         ("Survival curve, pbc", elsurv.KaplanMeierELFitter, ONE),
         ("Incidence curve, mgus2", elsurv.AalenJohansenELFitter, competing),
         ("Survival curve, n = 10⁵, sampling weights", elsurv.KaplanMeierELFitter, weighted),
-        ("Survival curve, n = 10⁶", elsurv.KaplanMeierELFitter, simulate(10**6)),
-        ("Survival curve, n = 10⁶, delayed entry", elsurv.KaplanMeierELFitter, simulate(10**6, entry=True)),
+        ("Survival curve, n = 10⁶", elsurv.KaplanMeierELFitter, exponential_rows(10**6)),
+        ("Survival curve, n = 10⁶, delayed entry", elsurv.KaplanMeierELFitter, exponential_rows(10**6, entry=True)),
     ]:
         yield _row(name, make, _limits(rows))
     fans, times = datasets.load_genfan(), np.linspace(100, 11_500, 100)
@@ -71,7 +71,7 @@ def _curves():
 
 
 def _bands():
-    rows, times = simulate(10**6), np.linspace(0.02, 2.3, 100)
+    rows, times = exponential_rows(10**6), np.linspace(0.02, 2.3, 100)
     yield _row(
         "Weibull fit and 100-time hazard band, n = 10⁶",
         elsurv.ParametricLRFitter,

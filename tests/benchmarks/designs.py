@@ -9,7 +9,7 @@ import pandas as pd
 
 import elsurv
 from elsurv.estimands import incidence_at, restricted_mean
-from tests.benchmarks.cases import TRIAL, interval, linear_model, simulate
+from tests.benchmarks.cases import TRIAL, exponential_rows, interval, linear_model
 from tests.benchmarks.harness import Missing, faster, memory, peak_bytes, r_seconds, seconds, within
 from tests.calibration.visits import SCHEDULES, seen
 
@@ -19,7 +19,7 @@ def competing():
     curve = interval(elsurv.AalenJohansenELFitter, durations=df["time"], events=df["cause"], event_of_interest=1)
     theirs = partial(lifelines.AalenJohansenFitter(seed=0).fit, df["time"], df["cause"], 1)
     yield faster("Incidence curve, mgus2", curve, "lifelines' fit", partial(seconds, theirs))
-    rows = simulate(10**6)
+    rows = exponential_rows(10**6)
     rows["events"] = rows["events"] * (1 + np.arange(10**6) % 2)
     run = interval(elsurv.CensoredMeanELFitter, incidence_at(2, 1), **rows)
     yield within("Incidence at a time, n = 10⁶", run, "np.argsort", partial(np.argsort, rows["durations"]))
@@ -96,7 +96,7 @@ def visits():
 
 def weights():
     n, rng = 10**5, np.random.default_rng(1)
-    rows = simulate(n) | {"groups": np.arange(n) % 2}
+    rows = exponential_rows(n) | {"groups": np.arange(n) % 2}
     difference = partial(interval, elsurv.TwoSampleMeanELFitter, restricted_mean(2), **rows)
     for name, more in [
         ("sampling weights", {"weights": rng.uniform(0.5, 2, n), "robust": True}),
@@ -107,7 +107,7 @@ def weights():
     trial = {"durations": TRIAL["time"], "events": TRIAL["died"], "groups": TRIAL["trt"]}
     pbc = partial(interval, elsurv.TwoSampleMeanELFitter, restricted_mean(3650), **trial)
     yield within("RMST difference, pbc, three covariates", pbc(X=TRIAL[["age", "bili", "albumin"]]), "plain", pbc())
-    curve = partial(interval, elsurv.KaplanMeierELFitter, **simulate(10**6))
+    curve = partial(interval, elsurv.KaplanMeierELFitter, **exponential_rows(10**6))
     robust = curve(weights=rng.uniform(0.5, 2, 10**6), robust=True)
     yield within("Survival curve, n = 10⁶, sampling weights", robust, "plain", curve())
 

@@ -6,7 +6,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from elsurv import BuckleyJamesELTest, CaseWeightedELTest, RankRegELTest
-from tests.models.aft.test_regression import fitted, simulate
+from tests.aft.support import censored_responses, fitted
 from tests.support import C95
 
 CASES = {
@@ -19,7 +19,7 @@ CASES = {
 
 def shortfalls(fitter, seed):
     """Scan outward from each limit in steps of 0.2% of the width, over a grid of the other coefficients."""
-    fitter = fitted(fitter, *simulate(seed, [50, 150][seed % 2]))
+    fitter = fitted(fitter, *censored_responses(seed, [50, 150][seed % 2]))
     model, table = fitter._model, fitter.interval().to_numpy()
     width, size, found = table[:, 2] - table[:, 1], len(table), []
     for j in range(size)[-2:]:

@@ -18,7 +18,7 @@ LAWS = {
 }
 
 
-def draw(rng, law, sizes, grid=0.0, late=False):
+def two_arms(rng, law, sizes, grid=0.0, late=False):
     group = np.repeat([0, 1], sizes)
     entry = rng.uniform(0, 0.5, len(group)) * (rng.random(len(group)) < 0.5) * late
     left = rng.random(len(group))
@@ -42,7 +42,7 @@ def covers(fitter, law):
 
 
 def trial(rng, law, **design):
-    rows = draw(rng, law, **design)
+    rows = two_arms(rng, law, **design)
     difference = elsurv.TwoSampleSurvivalELFitter().fit(**rows)
     plain = elsurv.TwoSampleSurvivalELFitter(calibration="chi2").fit(**rows)
     ratio = elsurv.TwoSampleSurvivalELFitter("ratio").fit(**rows)
@@ -60,7 +60,7 @@ def trial(rng, law, **design):
 
 def late_trial(rng):
     """With late entry a band takes a second, so only the test is run."""
-    rows = draw(rng, LAWS["Equal"], (60, 60), late=True)
+    rows = two_arms(rng, LAWS["Equal"], (60, 60), late=True)
     return rows["events"].sum(), elsurv.TwoSampleSurvivalELFitter().fit(**rows).test().p_value
 
 

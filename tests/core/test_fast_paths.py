@@ -8,7 +8,6 @@ import pytest
 import elsurv
 from elsurv._aft import profile
 from elsurv._aft.search import Search
-from elsurv._core.distribution import batch_solver as lanes
 from elsurv._core.distribution import closed_form
 from elsurv._core.distribution.safeguarded import ConstrainedSolver
 from elsurv._core.hazard import scalar, tilt
@@ -18,8 +17,9 @@ from elsurv._curves.prefixes import Prefixes
 from elsurv._parametric import lifetimes
 from elsurv._segments import Segments
 from elsurv.estimands import average_hazard, cumulative_hazard, restricted_mean, survival_at
-from tests.models.aft.test_regression import fitted, simulate
-from tests.support import awkward_rows, limits_of, quiet
+from tests.aft.support import censored_responses as simulate
+from tests.aft.support import fitted
+from tests.support import answers, awkward_rows, limits_of, only_the_safeguarded_solver, quiet, served
 
 pytestmark = quiet
 
@@ -33,27 +33,10 @@ def draw(seed, n):
     return {"durations": durations, "events": rng.random(n) < 0.7}
 
 
-def answers(monkeypatch, owner, name):
-    """Record what a shortcut returns, to show that it ran."""
-    found, shortcut = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *args, **kwargs: found.append(shortcut(*args, **kwargs)) or found[-1])
-    return found
-
-
-def served(found):
-    """Say whether a shortcut gave any answer. It gives None or NaN where it leaves one to the general solver."""
-    return any(answer is not None and np.isfinite(np.hstack([answer])).any() for answer in found)
-
-
 def only_the_bracketed_tilt(monkeypatch):
     monkeypatch.setattr(scalar, "_LIMIT_STEPS", 0)
     monkeypatch.setattr(scalar, "_TEST_STEPS", -1)
     monkeypatch.setitem(tilt.search.__kwdefaults__, "precision", 1e-12)
-
-
-def only_the_safeguarded_solver(monkeypatch):
-    monkeypatch.setattr(lanes.BatchSolver, "limits", lambda self, problem, *_: np.full((len(problem), 2), np.nan))
-    monkeypatch.setattr(lanes.BatchSolver, "statistics", lambda self, problem, *_: np.full(len(problem), np.nan))
 
 
 def assert_same_limits(fast, slow, share=1e-8):

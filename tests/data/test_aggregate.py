@@ -9,8 +9,10 @@ import pyarrow as pa
 import pytest
 from distributed import Client, LocalCluster
 
+import elsurv
 from elsurv import TwoSampleMeanELFitter, aggregate, fit_many
 from elsurv.estimands import restricted_mean
+from tests.support import quiet
 
 
 @pytest.fixture(scope="module")
@@ -115,3 +117,9 @@ def test_refusals(change, options, message):
 def test_a_large_whole_time_just_past_a_step_is_rounded_up():
     table = aggregate(pd.DataFrame({"t": [10**12, 10**12 + 1], "d": 1}), "t", "d", resolution=1000)
     assert table["t"].tolist() == [10**12, 10**12 + 1000]
+
+
+@quiet
+def test_times_as_text_are_not_aggregated():
+    with pytest.raises(TypeError, match="times must be numbers"):
+        elsurv.aggregate(pd.DataFrame({"t": ["1", "10", "2"], "d": [1, 0, 1]}), "t", "d")

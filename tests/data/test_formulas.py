@@ -5,10 +5,11 @@ import pandas as pd
 import polars as pl
 import pytest
 
+import elsurv
 from elsurv import BuckleyJamesELTest, CoxPHELFitter, ParametricLRFitter, TwoSampleMeanELFitter
 from elsurv.datasets import load_veteran
 from elsurv.estimands import restricted_mean
-from tests.support import peak_megabytes, quiet
+from tests.support import ARMS, E, T, peak_megabytes, quiet
 
 VETERAN = load_veteran()
 GRADES = pl.Enum(["low", "mid", "high"])
@@ -148,3 +149,11 @@ def test_a_frame_codes_text_against_its_first_level_and_new_rows_come_in_any_for
 def test_a_lazy_frame_is_sent_to_aggregate(kind):
     with pytest.raises(TypeError, match="aggregate"):
         params(kind, pl.from_pandas(VETERAN).lazy(), formula="age")
+
+
+@quiet
+def test_a_boolean_column_is_negated_in_a_formula():
+    df = pd.DataFrame({"t": T, "d": E, "flag": ARMS > 0})
+    plain, negated = (elsurv.CoxPHELFitter().fit(df, "t", "d", formula=text).params_ for text in ("flag", "I(~flag)"))
+    assert negated.item() == pytest.approx(-plain.item()) and negated.index.tolist() == ["I(~flag)"]
+    assert abs(plain.item()) > 0.1

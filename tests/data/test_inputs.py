@@ -13,7 +13,7 @@ from lifelines.exceptions import StatisticalWarning
 import elsurv
 from elsurv import CensoredMeanELFitter, HazardIntegralELFitter, TwoSampleHazardDiffELFitter, datasets
 from elsurv.estimands import cumulative_hazard, gehan, logrank, restricted_mean
-from tests.support import E, T, quiet
+from tests.support import ARMS, SMALL, E, T, quiet
 
 H7 = 1 / 8 + 1 / 7 + 1 / 5
 DTYPES = ["int32", "uint8", "float32", "Int64", "Float64", "object", "category", "double[pyarrow]", "int16[pyarrow]"]
@@ -209,3 +209,41 @@ def test_each_data_set_is_a_new_frame():
         load = getattr(datasets, name)
         load().drop(index=0, inplace=True)
         assert load().index[0] == 0
+
+
+@quiet
+def test_covariates_and_strata_in_any_container():
+    df = pd.DataFrame({"t": T, "e": E, "x": [1.0, 0, 2, 1, 0, 3, 0, 1], "s": [0, 0, 0, 1, 1, 1, 0, 1], "u": ARMS * 0})
+    expected = elsurv.CoxPHELFitter().fit(df, "t", "e", formula="x", strata="s").params_
+    for frame in (df.to_records(index=False), pl.from_pandas(df), pa.table(df)):
+        assert elsurv.CoxPHELFitter().fit(frame, "t", "e", formula="x", strata=["s", "u"]).params_.equals(expected)
+    two = np.column_stack([df["s"], df["u"]])
+    assert elsurv.CoxPHELFitter().fit(T, E, X=df["x"], strata=two).params_.equals(expected)
+    assert elsurv.CoxPHELFitter().fit(T, E, X=pd.Categorical(list("ab") * 4)).params_.index.tolist() == ["x0[T.b]"]
+    crossed = elsurv.TwoSampleHazardDiffELFitter().fit(T, E, groups=ARMS, strata=df[["s"]].assign(v=list("aaaabbbb")))
+    assert set(crossed.test().constrained["stratum"]) == {(0, "a"), (1, "a"), (0, "b"), (1, "b")}
+
+
+@quiet
+def test_groups_keep_the_order_of_their_container():
+    labels = ["z", "a"] * 4
+    ordered = (
+        pl.Series(labels, dtype=pl.Enum(["z", "a"])),
+        pa.array(labels).dictionary_encode(),
+        pd.Categorical(labels, ["z", "a"]),
+    )
+    arrow = pd.Series(ordered[1], dtype=pd.ArrowDtype(ordered[1].type))
+    for groups, reference in [
+        *((own, "z") for own in (*ordered, arrow, pd.DataFrame({"g": ordered[2]}))),
+        (pl.Series(labels, dtype=pl.Categorical), "a"),
+    ]:
+        assert (
+            f"reference group: {reference}"
+            in elsurv.TwoSampleQuantileELFitter(**SMALL).fit(T, groups=groups).to_markdown()
+        )
+
+
+@quiet
+def test_float32_times_tie_with_the_decimals_that_they_stand_for():
+    curve = elsurv.KaplanMeierELFitter().fit(np.float32([0.1, 0.7, 123456.7, 1 / 3]))
+    assert curve.timeline.tolist() == [0, 0.1, float(np.float32(1 / 3)), 0.7, 123456.7]

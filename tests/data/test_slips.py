@@ -9,8 +9,7 @@ from sklearn.base import clone
 
 import elsurv
 from elsurv.exceptions import DataWarning
-from tests.fitters.test_common import FITTERS, draw
-from tests.support import quiet
+from tests.support import FITTERS, fit_arguments, quiet
 
 DF = elsurv.datasets.load_veteran().set_axis(range(100, 237))
 USES = {
@@ -84,7 +83,7 @@ def test_a_missing_end_date_is_a_survivor():
 @quiet
 @pytest.mark.parametrize("blank", FITTERS, ids=lambda fitter: type(fitter).__name__)
 def test_durations_found_by_subtraction_keep_their_ties(blank):
-    rows = draw(blank, 1, 40)
+    rows = fit_arguments(blank, 1, 40)
     name = "values" if "values" in rows else "durations"
     rows[name] = np.ceil(rows[name]) * 1.1
     start = 2000 + np.arange(40) * 17.3
@@ -122,10 +121,19 @@ def test_a_loop_of_fits_warns_once_of_what_differs_only_in_its_times():
 
 @pytest.mark.parametrize("blank", [*FITTERS[:3], elsurv.CoxPHELFitter(), elsurv.KaplanMeierELFitter(), None])
 def test_editing_a_summary_changes_no_later_one_and_no_export(blank):
-    result = elsurv.compare_groups(DF, "time", "died", "trt") if blank is None else clone(blank).fit(**draw(blank))
+    result = (
+        elsurv.compare_groups(DF, "time", "died", "trt") if blank is None else clone(blank).fit(**fit_arguments(blank))
+    )
     page, table = result.to_markdown(), result.summary.copy()
     edited = result.summary
     edited[edited.select_dtypes("number").columns] *= 2
     getattr(result, "timeline", np.zeros(1))[:] = 0
     assert result.to_markdown() == page
     pd.testing.assert_frame_equal(result.summary, table)
+
+
+@quiet
+def test_ties_are_found_in_every_block_of_a_long_column():
+    exact = np.arange(1, 70_002).repeat(2)[1:] / 10
+    blurred = np.where(np.arange(len(exact)) % 2, np.nextafter(exact, np.inf), exact)
+    assert len(elsurv.KaplanMeierELFitter().fit(blurred).survival_function_) == 70_002

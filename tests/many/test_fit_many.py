@@ -17,9 +17,8 @@ from elsurv._cox.batch_solver import CoxBatchSolver
 from elsurv.exceptions import DataWarning, NotConverged, NotesWarning, UnsupportedError
 from elsurv.many import _fits
 from elsurv.many._results import Results
-from tests.core.test_fast_paths import answers
 from tests.many import loops
-from tests.support import g_test, quiet, veteran_design
+from tests.support import answers, g_test, quiet, veteran_design
 
 pytestmark = quiet
 DF = veteran_design()

@@ -1,4 +1,4 @@
-"""One outcome against each of many columns. `test_fit_many.py` holds it to a loop of single fits."""
+"""One outcome against each of many columns."""
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,7 @@ from elsurv.exceptions import NotesWarning, UnsupportedError
 from elsurv.many import _screen
 from elsurv.many._results import Results
 from tests.calibration import tails
-from tests.core.test_fast_paths import answers
-from tests.support import peak_megabytes, quiet, veteran_design
+from tests.support import answers, peak_megabytes, quiet, veteran_design
 
 pytestmark = quiet
 DF = veteran_design()

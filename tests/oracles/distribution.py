@@ -70,3 +70,23 @@ def maximise(likelihoods, constraint=None, starts=3, near=None):
         if -found.fun > best[0] and (constraint is None or np.abs(constraint(masses(found.x))).max() < 1e-10):
             best = -found.fun, masses(found.x)
     return best
+
+
+def least_drop(samples, gap):
+    """Return W from a general optimiser. Each sample has masses on its events, and `gap` of them must be 0."""
+    cuts = np.cumsum([np.count_nonzero(cause) for _, cause in samples])
+
+    def masses(x):
+        return [special.softmax(part) for part in np.split(x, cuts[:-1])]
+
+    def cost(x):
+        total = 0.0
+        for (time, cause), mass in zip(samples, masses(x), strict=True):
+            total += np.log(mass).sum() + np.log((time[cause > 0] > time[cause == 0, None]) @ mass).sum()
+        return -2 * total
+
+    options = {"method": "SLSQP", "options": {"ftol": 1e-13, "maxiter": 500}}
+    free = optimize.minimize(cost, np.zeros(cuts[-1]), **options)
+    held = optimize.minimize(cost, free.x, constraints={"type": "eq", "fun": lambda x: gap(masses(x))}, **options)
+    assert held.success
+    return held.fun - free.fun

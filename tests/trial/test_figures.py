@@ -2,15 +2,17 @@
 
 import pickle
 
+import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from matplotlib.collections import PathCollection
 
 import elsurv
 from elsurv import compare_groups
-from tests.support import shaded
-from tests.trial.test_report import NUMBERS, VETERAN, pick
+from tests.support import ARMS, E, T, quiet, shaded
+from tests.trial.support import NUMBERS, VETERAN, pick
 
 REPORT = compare_groups(VETERAN, "time", "died", "trt", tau=90, time_unit="days")
 BY = compare_groups(
@@ -189,3 +191,12 @@ def test_fractional_counts_at_risk_and_markers_of_a_given_size(ax):
     BY.plot_forest(ax, ms=7)
     assert ax.lines[0].get_markersize() == 7 and not any(isinstance(own, PathCollection) for own in ax.collections)
     assert ax.get_ylim() == pytest.approx((4.6, -0.6))
+
+
+@quiet
+@pytest.mark.parametrize(("contrast", "scale"), [("ratio", "log"), ("difference", "linear")])
+def test_a_forest_of_ratios_has_a_log_scale(contrast, scale):
+    report = elsurv.compare_groups(pd.DataFrame({"t": T, "d": E, "arm": ARMS}), "t", "d", "arm")
+    ax = report.plot_forest(contrast=contrast)
+    plt.close()
+    assert ax.get_xscale() == scale

@@ -14,7 +14,7 @@ from elsurv.estimands import fleming_harrington, logrank, restricted_mean
 from elsurv.exceptions import DataWarning
 from elsurv.trial._plan import Measure
 from tests.support import C95, quiet, veteran_design
-from tests.trial.test_report import NUMBERS, pick
+from tests.trial.support import NUMBERS, pick
 
 DF = veteran_design().assign(old=lambda df: df["age"] > 60)
 ROWS = {"durations": DF["time"], "events": DF["died"], "groups": DF["trt"]}

@@ -10,17 +10,12 @@ from sklearn.base import clone
 
 import elsurv
 from elsurv import compare_groups
-from elsurv.datasets import load_channing, load_mgus2, load_veteran
+from elsurv import estimands as e
+from elsurv.datasets import load_channing, load_mgus2
 from elsurv.estimands import fleming_harrington, incidence_at, logrank, restricted_mean, survival_at, time_lost
 from elsurv.exceptions import UnboundedWarning
-from tests.support import quiet, shaded, veteran_design, warned
-
-VETERAN = load_veteran()
-NUMBERS = ["estimate", "lower", "upper"]
-
-
-def pick(report, measure, kind):
-    return report.summary.query(f"measure == {measure!r} and kind == {kind!r}")
+from tests.support import ARMS, SMALL, E, T, quiet, shaded, veteran_design, warned
+from tests.trial.support import NUMBERS, VETERAN, pick
 
 
 def test_the_veteran_trial():
@@ -489,3 +484,49 @@ def test_stratified_and_competing_risks_rows_have_the_published_methods_values()
     report = compare_groups(load_mgus2(), "time", "cause", "male", cause=1, tau=240, calibration="chi2")
     found = pick(report, "incidence", "difference")[NUMBERS]
     np.testing.assert_allclose(found, [[-0.00928991916, -0.0484784316, 0.0300366318]], rtol=1e-6)
+
+
+@quiet
+def test_a_test_of_several_arms_has_no_estimate():
+    df = pd.DataFrame({"t": np.arange(1.0, 13), "d": 1, "arm": np.arange(12) % 3})
+    tests = elsurv.compare_groups(df, "t", "d", "arm", tau=9).summary.query("kind == 'test'")
+    assert tests[["estimate", "lower", "upper"]].isna().all(axis=None) and tests["p"].notna().all()
+
+
+@quiet
+def test_a_report_counts_rows_under_sampling_weights_and_subjects_under_counts():
+    df = pd.DataFrame({"t": T, "d": E, "arm": ARMS, "w": 3})
+    for robust, expected in ((True, 4), (False, 12)):
+        summary = elsurv.compare_groups(df, "t", "d", "arm", weights_col="w", robust=robust).summary
+        assert summary.loc[summary["measure"] == "subjects", "estimate"].tolist() == [expected] * 2
+
+
+@quiet
+def test_the_default_horizon_is_the_last_time_when_every_curve_reaches_zero():
+    assert elsurv.compare_groups(pd.DataFrame({"t": T, "d": 1, "arm": ARMS}), "t", "d", "arm").tau == max(T)
+
+
+@quiet
+def test_the_report_adjusts_only_its_adjusted_rows():
+    df = elsurv.datasets.load_veteran()
+    summary = elsurv.compare_groups(df, "time", "died", "trt", tau=200, covariates="karno").summary
+    rows = summary[summary["measure"] == "rmst"].set_index("kind")[["estimate", "lower", "upper"]]
+    fitter = elsurv.TwoSampleMeanELFitter(e.restricted_mean(200))
+    for kind, X in (("difference", None), ("adjusted difference", df[["karno"]])):
+        expected = fitter.fit(df["time"], df["died"], groups=df["trt"], X=X).interval().to_numpy()[0]
+        assert rows.loc[kind].to_numpy() == pytest.approx(expected)
+    assert "adjusted difference" not in summary.loc[summary["measure"] == "median", "kind"].tolist()
+
+
+@quiet
+def test_a_report_with_clusters_or_a_chosen_calibration_has_the_fitters_rows():
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame({"t": 1 + rng.exponential(size=80), "e": 1, "g": np.arange(80) % 2, "c": np.arange(80) // 2})
+    for options, settings, design in [({"cluster_col": "c"}, {}, {"cluster": df["c"]}), (SMALL, SMALL, {})]:
+        table = elsurv.compare_groups(df, "t", "e", "g", tau=3, **options).summary
+        found = table.query("measure == 'rmst' and kind == 'arm'")[["estimate", "lower", "upper"]].iloc[0]
+        own = {name: column[::2] for name, column in design.items()}
+        np.testing.assert_allclose(
+            found,
+            elsurv.CensoredMeanELFitter(e.restricted_mean(3), **settings).fit(df["t"][::2], **own).interval().iloc[0],
+        )

@@ -1,0 +1,3 @@
+"""Constants that the tests of the hazard fitters share."""
+
+LIKELIHOODS = ["poisson", "binomial"]
