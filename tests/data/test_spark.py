@@ -1,4 +1,4 @@
-"""`aggregate` on Spark, which needs Java and a large download. `.ci/run spark` runs it."""
+"""`aggregate` on Spark, which needs Java and a large download, and is run by `.ci/run spark`."""
 
 import pandas as pd
 import pytest

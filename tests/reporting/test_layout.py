@@ -1,4 +1,4 @@
-"""How Word and LaTeX tables are fitted to paper. `rendered.py` checks the same on paper itself."""
+"""How Word and LaTeX tables are fitted to paper, which `rendered.py` checks on the paper itself."""
 
 import re
 
