@@ -205,7 +205,7 @@ def test_many_groups_share_padded_rows_with_little_change(monkeypatch):
         return peak_megabytes(lambda: found.append(elsurv.KSampleELFitter(**options).fit(**rows).test().test_statistic))
 
     assert peak() < 5 * peak(**CHI2)
-    monkeypatch.setattr(rank_scores, "_SMALL_TABLE", 10**9)
+    monkeypatch.setattr(rank_scores, "_MOST_NUMBERS_UNMERGED", 10**9)
     assert peak() > 10 * peak(**CHI2)
     assert found[0] == pytest.approx(found[2], rel=1e-4)
 
