@@ -1,4 +1,7 @@
-"""Tests of equality, and contrasts, over any number of groups."""
+"""Tests of equality, and contrasts, over any number of groups.
+
+This fitter takes rank weights, hazards and means alike, so it stands above those families and has no model of its own.
+"""
 
 from collections.abc import Mapping
 from typing import Any, Self, get_args
@@ -101,28 +104,31 @@ class KSampleELFitter(BatchFitter[Model]):
         return self._fit_columns(durations, events, event_observed, label, **columns)
 
     def _estimands(self) -> tuple[list[Any], type]:
-        """Return the estimands, and the one kind that they are all of."""
+        """Return the estimands, and the one base class that they all have. A plain function counts as a mean."""
         kinds = RankWeight, HazardEstimand, MeanEstimand
-        parts = read_estimands(logrank() if self.estimand is None else self.estimand, kinds, type(self).__name__)
-        found = {next((kind for kind in kinds if isinstance(part, kind)), MeanEstimand) for part in parts}
-        if len(found) > 1:
+        given = logrank() if self.estimand is None else self.estimand
+        estimands = read_estimands(given, kinds, type(self).__name__)
+        their_kinds = {
+            next((kind for kind in kinds if isinstance(estimand, kind)), MeanEstimand) for estimand in estimands
+        }
+        if len(their_kinds) > 1:
             raise TypeError(
                 "The estimands must be all rank weights, all hazards or all means. Fit each kind separately."
             )
-        return parts, found.pop()
+        return estimands, their_kinds.pop()
 
     def _sample(self, **columns: Any) -> Sample:
-        parts, kind = self._estimands()
-        options = reading_options(parts, self.landmark) if kind is MeanEstimand else {}
+        estimands, kind = self._estimands()
+        options = reading_options(estimands, self.landmark) if kind is MeanEstimand else {}
         return read_groups(**columns, exactly_two=False, for_more="", **options | {"landmark": self.landmark})
 
     def _spec(self, sample: Sample) -> HazardSpec | MeanSpec:
-        parts, kind = self._estimands()
+        estimands, kind = self._estimands()
         is_list = isinstance(self.estimand, list | tuple)
         comparison = several_samples(sample.groups, self.contrasts, kind is RankWeight)
         if kind is not MeanEstimand:
-            return HazardSpec(parts=parts, reference_parts=parts, comparison=comparison, is_list=is_list)
-        return MeanSpec(parts=parts, comparison=comparison, is_list=is_list).with_causes(sample.causes)
+            return HazardSpec(parts=estimands, reference_parts=estimands, comparison=comparison, is_list=is_list)
+        return MeanSpec(parts=estimands, comparison=comparison, is_list=is_list).with_causes(sample.causes)
 
     def _check_for_intervals(self, within: Within) -> None:
         if self._estimands()[0] != [logrank()]:

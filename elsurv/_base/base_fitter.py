@@ -1,4 +1,4 @@
-"""What every fitter has whatever it estimates: settings, a fitted state, and pickling."""
+"""What every fitter has, whatever it estimates: settings, a fitted state, and pickling."""
 
 import contextlib
 import copy
@@ -7,7 +7,7 @@ import inspect
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Generic, NoReturn, Self, TypeVar, get_args
+from typing import Any, Generic, NoReturn, Self, TypeVar, get_args
 
 import pandas as pd
 
@@ -26,8 +26,10 @@ from elsurv._types import Array, CalibrationName
 from elsurv.reporting._printer import Printable
 from elsurv.reporting._progress import progress
 
-if TYPE_CHECKING:
-    pass
+M = TypeVar("M")
+T = TypeVar("T")
+
+INTERVAL_COLUMNS = ("estimate", "lower", "upper")
 
 
 class Unavailable(NotImplementedError, AttributeError, ValueError):
@@ -63,26 +65,20 @@ class _FitterClass(type):
         return _available(cls, super().__dir__())
 
 
-INTERVAL_COLUMNS = ("estimate", "lower", "upper")
-
-
 @functools.lru_cache(maxsize=256, typed=True)
 def _index(*names: Any) -> pd.Index:
     return pd.Index(names, tupleize_cols=False)
 
 
 def frame(values: Array, rows: Sequence[Any], columns: Sequence[str]) -> pd.DataFrame:
-    """Label a copy of a small array. Building an Index costs as much as an interval, so cached ones are viewed."""
+    """Label a copy of a small array. Building an Index costs as much as an interval, so indexes are cached."""
     return pd.DataFrame(values.copy(), index=_index(*rows).view(), columns=_index(*columns).view(), copy=False)
 
 
 def limit_columns(label: Any, alpha: float) -> list[str]:
+    """Return lifelines' names for the columns of the lower and upper limits, such as "KM_estimate_lower_0.95"."""
     level = f"{1 - alpha:g}"
     return [f"{label}_lower_{level}", f"{label}_upper_{level}"]
-
-
-M = TypeVar("M")
-T = TypeVar("T")
 
 
 @dataclass(kw_only=True)
@@ -120,13 +116,18 @@ def lazy(method: Callable[[Any], T]) -> Callable[[Any], T]:
 
 @contextlib.contextmanager
 def computing(title: str, notes: list[Note] | None = None) -> Iterator[list[Note]]:
-    """Work under a progress bar. Its warnings are issued at the end, and added to the `notes` that it yields."""
+    """Run a computation for the user, under a progress bar with this `title`.
+
+    Inside it, numpy's warnings about infinities and NaN are off, as the solvers check for those themselves. elsurv's
+    own warnings are collected, and each is issued once at the end. They are also added to the list of `notes` that is
+    yielded.
+    """
     issued = [] if notes is None else notes
     cautions: list[Note] = []
     try:
         with numerical_errors(), progress(title), collected_warnings() as cautions:
             yield issued
-    except ValueError:  # Only a slip in the input is still worth a warning, as it may be the cause.
+    except ValueError:  # Only a mistake in the input is still worth a warning, as it may be the cause.
         cautions = [caution for caution in cautions if caution.kind is DataWarning]
         raise
     finally:
@@ -149,6 +150,7 @@ class _LostFunction:
 
 
 def _picklable(value: Any) -> Any:
+    """Return an estimand, or a list of them, with a stand-in for each that pickle cannot store."""
     if isinstance(value, list | tuple):
         return type(value)(map(_picklable, value))
     try:
@@ -159,10 +161,18 @@ def _picklable(value: Any) -> Any:
 
 
 class BaseFitter(Printable, Generic[M], metaclass=_FitterClass):
+    """The base of every fitter. `M` is the type of the model that it fits.
+
+    It follows scikit-learn's conventions. The constructor only stores and checks its arguments, which are the settings.
+    A `fit` method does its work inside `_fitting`, and ends by calling `_keep`. Results are read from the stored
+    `FittedState`, and most are computed on first use.
+    """
+
     alpha: float
     _default_label = "EL_estimate"
     _fit: FittedState[M] | None = None
     _calibrations: tuple[str, ...] = get_args(CalibrationName)
+    """The values of the `calibration` setting that this class accepts."""
 
     def _store(self, arguments: dict[str, Any]) -> None:
         """Keep the constructor's arguments under their own names, as scikit-learn requires, and check them."""
@@ -183,7 +193,7 @@ class BaseFitter(Printable, Generic[M], metaclass=_FitterClass):
         check_random_state(settings.get("random_state"))
 
     def _calibration(self) -> Calibration:
-        """Return the object that the settings name."""
+        """Return the `Calibration` that the settings name."""
         name = vars(self)["calibration"]
         if name == "bootstrap":
             return Bootstrap(seed_from(vars(self)["random_state"]))
@@ -191,6 +201,7 @@ class BaseFitter(Printable, Generic[M], metaclass=_FitterClass):
 
     @property
     def _fitted(self) -> FittedState[M]:
+        """The state of the last successful fit."""
         if self._fit is None:
             raise NotFittedError(f"This {type(self).__name__} has no results yet. Call `fit` with your data first.")
         return self._fit
@@ -200,11 +211,11 @@ class BaseFitter(Printable, Generic[M], metaclass=_FitterClass):
         return self._fitted.model
 
     def _alpha(self, alpha: float | None) -> float:
-        """Return a method's own `alpha`, or by default the fit's."""
+        """Check the `alpha` that was passed to a method, or return the fit's if there was none."""
         return self._fitted.alpha if alpha is None else check_alpha(alpha)
 
     def _fitting(self) -> contextlib.AbstractContextManager[list[Note]]:
-        """Check the settings, which may have been changed by hand, and begin a fit."""
+        """Check the settings, which may have been changed by hand, and return the context in which to fit."""
         self._check_settings()
         return computing("Fitting")
 
@@ -250,13 +261,17 @@ class BaseFitter(Printable, Generic[M], metaclass=_FitterClass):
         return self
 
     def __repr__(self) -> str:
-        changed = (f"{k}={v!r}" for k, default in self._defaults().items() if repr(v := vars(self)[k]) != repr(default))
+        given = {name: repr(value) for name, value in self.get_params().items()}
+        changed = [
+            f"{name}={given[name]}" for name, default in self._defaults().items() if given[name] != repr(default)
+        ]
         return f"{type(self).__name__}({', '.join(changed)})"
 
     def __dir__(self) -> list[str]:
         return _available(self, super().__dir__())
 
     def _warnings(self) -> list[str]:
+        """Return the texts of the fit's warnings, which a printed summary repeats."""
         return [note.text for note in self._fitted.notes]
 
     def _repr_html_(self) -> str | None:
@@ -271,14 +286,14 @@ class BaseFitter(Printable, Generic[M], metaclass=_FitterClass):
     # Copies keep their functions, which they would lose by going through __getstate__.
 
     def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
+        duplicate = object.__new__(type(self))
+        vars(duplicate).update(vars(self))
+        return duplicate
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        twin = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(vars(self), memo))
-        return twin
+        duplicate = object.__new__(type(self))
+        vars(duplicate).update(copy.deepcopy(vars(self), memo))
+        return duplicate
 
 
 mark_unavailable(

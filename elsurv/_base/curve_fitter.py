@@ -1,4 +1,4 @@
-"""What the curve of one sample has from lifelines: its attributes and its plots."""
+"""The bases of the fitters that estimate a function of time, with pointwise limits."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -29,10 +29,12 @@ if TYPE_CHECKING:
 
 C = TypeVar("C", bound=Curve)
 
-_PRINTED_ROWS = 20
+_PRINTED_ROWS = 20  # A longer curve is printed at this many evenly spaced rows.
 
 
 class PointwiseFitter(BaseFitter[C]):
+    """A fitter whose result is a `Curve`. This class supplies its timeline, limits, profiles and summary."""
+
     @property
     def label(self) -> Any:
         """The fitted curve's label, as in lifelines; before a fit, the constructor's."""
@@ -52,16 +54,17 @@ class PointwiseFitter(BaseFitter[C]):
         ci_labels: Sequence[str] | None,
         sub_fits: Mapping[Any, Any] | None = None,
     ) -> Self:
-        level = None if alpha is None else settings.check_alpha(alpha)
+        """Check lifelines' arguments about how a curve is shown, and end the fit."""
+        alpha = None if alpha is None else settings.check_alpha(alpha)
         if ci_labels is not None and (isinstance(ci_labels, str) or len(ci_labels) != 2):
             raise ValueError(f"`ci_labels` must be two names, for the lower and upper limits, not {ci_labels!r}.")
         shown = None if timeline is None else np.sort(settings.points(timeline, "timeline"))
         names = None if ci_labels is None else list(ci_labels)
-        return self._keep(curve, notes, label, alpha=level, timeline=shown, ci_labels=names, sub_fits=sub_fits)
+        return self._keep(curve, notes, label, alpha=alpha, timeline=shown, ci_labels=names, sub_fits=sub_fits)
 
     @property
     def _times(self) -> Array | None:
-        """The user's timeline, or None for the curve's own times."""
+        """The user's timeline, or None for the observed times."""
         return self._fitted.timeline
 
     @property
@@ -70,12 +73,14 @@ class PointwiseFitter(BaseFitter[C]):
         return (self._model.observed_times() if self._times is None else self._times).copy()
 
     def _frame(self, values: Array, columns: Sequence[Any], index_name: str | None = "timeline") -> pd.DataFrame:
+        """Label values that have a row for each time in the timeline."""
         index = pd.Index(self.timeline, name=index_name)
         return pd.DataFrame(values, index=index, columns=pd.Index(columns, tupleize_cols=False), copy=True)
 
     @numerical
     @lazy
     def _values(self) -> Array:
+        """Return the curve on the timeline."""
         return self._model.values(self._times)
 
     @property
@@ -86,15 +91,18 @@ class PointwiseFitter(BaseFitter[C]):
 
     @property
     def ci_labels(self) -> list[str]:
+        """The names of the columns of the lower and upper limits."""
         return self._fitted.ci_labels or limit_columns(self.label, self._fitted.alpha)
 
     def _limits(self, times: Array | None, alpha: float) -> Array:
+        """Return the two-sided limits at these times, or with None at the observed ones."""
         if times is not None:
             self._model.warn_if_unobserved(times)
         return self._model.limits(times, alpha)
 
     @lazy
     def _pointwise(self) -> Array:
+        """Return the limits on the timeline, at the fit's level."""
         with computing("Limits", self._fitted.notes):
             return self._limits(self._times, self._fitted.alpha)
 
@@ -106,28 +114,30 @@ class PointwiseFitter(BaseFitter[C]):
 
     @numerical
     def _table(self, times: Array, limits: Array, curve: Curve | None = None) -> pd.DataFrame:
+        """Put the values of the fitted curve, or of another `curve`, beside some limits."""
         values = np.column_stack([(curve or self._model).values(times), limits])
         return pd.DataFrame(values, index=pd.Index(times, name="timeline", copy=True), columns=INTERVAL_COLUMNS)
 
     def _interval(
         self, times: ArrayLike, alpha: float | None, alternative: Alternative, curve: Curve | None = None
     ) -> pd.DataFrame:
-        """Return the limits of the fit's own curve, or of another."""
+        """Return the interval of the fitted curve, or of another `curve`, at the user's times."""
         model = curve or self._model
         at = settings.points(times, "times")
-        level = self._alpha(alpha)
+        alpha = self._alpha(alpha)
         with computing("Limits"):
-            limits = sided_limits(lambda a: model.checked_limits(at, a), level, alternative, model.bounds)
+            limits = sided_limits(functools.partial(model.checked_limits, at), alpha, alternative, model.bounds)
         return self._table(at, limits, model)
 
     def interval(self, *, alpha: float | None = None, alternative: Alternative = "two-sided") -> pd.DataFrame:
         """Return `estimate`, `lower` and `upper` on the timeline, at any level or on one side, with no refit."""
-        level = self._alpha(alpha)
+        alpha = self._alpha(alpha)
         with computing("Limits"):
-            limits = sided_limits(lambda a: self._limits(self._times, a), level, alternative, self._model.bounds)
+            limits = sided_limits(functools.partial(self._limits, self._times), alpha, alternative, self._model.bounds)
         return self._table(self.timeline, limits)
 
     def _at(self, time: float, curve: Curve | None = None) -> Any:
+        """Return the value at one time of the fitted curve, or of another `curve`, as a `Model`."""
         model = curve or self._model
         at = settings.number(time, "at")
         with computing("Fitting"):
@@ -156,6 +166,7 @@ class PointwiseFitter(BaseFitter[C]):
         return self._summary_at(self.timeline, self._pointwise())
 
     def _more_facts(self, decimals: int | None) -> Facts:
+        """Return any lines that a subclass adds to the heading of a summary, such as the median."""
         return []
 
     @numerical
@@ -173,7 +184,11 @@ class PointwiseFitter(BaseFitter[C]):
 
 
 class CurveFitter(PointwiseFitter[C]):
-    """lifelines' constructors and `fit` are never called. Its attributes are lazy here."""
+    """The curve of one sample, with the attributes and plots that lifelines' curves have.
+
+    A subclass also inherits from a lifelines class, so that lifelines' helpers accept it. That class's constructor and
+    `fit` are never called, and the attributes that they would set are properties here.
+    """
 
     _estimate_name: str
     landmark: float | None
@@ -181,25 +196,29 @@ class CurveFitter(PointwiseFitter[C]):
     _label = PointwiseFitter.label
 
     def _exits(self) -> Sample:
-        """Return the rows, for what needs their times of exit."""
+        """Return the fitted rows, for a result that needs their exit times. Interval-censored rows have none."""
         return self._model.sample
 
     @property
     def durations(self) -> Array:
+        """The exit time of each fitted row."""
         return self._exits().time.copy()
 
     @property
     def event_observed(self) -> Array:
+        """1 for each fitted row whose event was seen at a known time, and otherwise 0."""
         sample = self._model.sample
         return np.asarray(sample.upper == sample.time).astype(int)
 
     @property
     def entry(self) -> Array | None:
+        """The entry time of each fitted row, if any were given."""
         entry = self._model.sample.entry
         return None if entry is None else entry.copy()
 
     @property
     def weights(self) -> Array:
+        """The weight of each fitted row."""
         return self._model.sample.counts.copy()
 
     @property

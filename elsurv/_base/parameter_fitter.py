@@ -1,4 +1,4 @@
-"""The fitters whose model is the one-problem case of some `BatchModel`."""
+"""The base of the fitters that estimate a parameter with a few named components."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar
@@ -36,10 +36,17 @@ M = TypeVar("M", bound=Model)
 
 
 class ParameterFitter(BaseFitter[M]):
+    """A fitter whose result is a `Model`. This class supplies its intervals, tests, profiles, summary and plots."""
+
     _prints_joint_test = True
+    """Whether a printed summary ends with the test of no effect in all the components together."""
 
     def _sample(self, **columns: Any) -> Sample:
-        """Check the columns of a call to `fit`. With an X comes the `design` to code it, and any `dataset` is kept."""
+        """Read and check the columns of a call to `fit`, which come under the names of its arguments.
+
+        `fit_many` calls this once for all its data sets. It then also passes `dataset`, the code of each row's data
+        set, and the `design` that is to code any covariates.
+        """
         raise NotImplementedError
 
     def _batch_spec(self, sample: Sample, design: Design) -> Spec[BatchModel] | None:
@@ -47,11 +54,14 @@ class ParameterFitter(BaseFitter[M]):
         return None
 
     def _named(self, names: Any) -> Model:
-        """Return the model whose components have these names, or the keys of this θ. Some have a second name."""
+        """Return the model whose components have these names, which may be the keys of a θ.
+
+        That is the fitted model, unless a subclass has a second parametrisation, as a Weibull's shape and scale are.
+        """
         return self._model
 
     def _as_fitted(self, theta: Any, covariates: Sequence[Any]) -> Any:
-        """Return a θ under the components' first names, for a fit that is to have these covariates."""
+        """Translate a θ from any second parametrisation, for a fit that is to have these covariates."""
         return theta
 
     def _limits(self, alpha: float) -> Array:
@@ -70,6 +80,7 @@ class ParameterFitter(BaseFitter[M]):
             return self._model.estimate
 
     def _table(self, limits: Array) -> Array:
+        """Put the estimates beside rows of (lower, upper)."""
         return np.column_stack([self._estimate(), limits])
 
     @property
@@ -134,6 +145,7 @@ class ParameterFitter(BaseFitter[M]):
         return run_profile(self._named(component), thetas, component, self._fitted.alpha)
 
     def _pair(self, components: Sequence[Any] | None) -> list[int]:
+        """Return the indices of the two components of a joint region."""
         names = self._named(components).names
         chosen = names if components is None else components
         if isinstance(chosen, str) or len(set(chosen)) != 2 or len(chosen) != 2:
@@ -155,12 +167,13 @@ class ParameterFitter(BaseFitter[M]):
         """
         model = self._named(components)
         which = self._pair(components)
-        level = self._alpha(alpha)
+        alpha = self._alpha(alpha)
         with computing("Region"):
-            points = model.region(level, which)
+            points = model.region(alpha, which)
         return pd.DataFrame(points, columns=[model.names[j] for j in which])
 
     def _summary_table(self) -> pd.DataFrame:
+        """Build the frame behind `summary`. A subclass may add rows or columns to it."""
         fit, model = self._fitted, self._model
         level = percent(fit.alpha)
         values = self._table(self._limits(fit.alpha))
@@ -185,7 +198,7 @@ class ParameterFitter(BaseFitter[M]):
         return self._summary_table()
 
     def _printed(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Return what is printed for a summary."""
+        """Return the form of the summary that is printed. A subclass may reorder or shorten it."""
         return table
 
     def _joint_test(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""What the fitters with covariates share: `fit`, terms, contrasts, and lifelines' names for results."""
+"""The base of the fitters that have covariates: terms, contrasts, a journal's page, and lifelines' names."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
@@ -30,24 +30,29 @@ def coefficient_columns(table: pd.DataFrame, level: str) -> pd.DataFrame:
 
 
 def tests_frame(tests: Sequence[TermTest]) -> pd.DataFrame:
+    """Return a frame with a row for each term's test."""
     terms = pd.Index([test[0] for test in tests], name="term", tupleize_cols=False)
     return pd.DataFrame([test[1:] for test in tests], terms, ["test_statistic", "degrees_of_freedom", "p"])
 
 
 def _contrast_name(names: Sequence[Any], multipliers: Array) -> str:
     """Write a contrast as a sum, such as "a - 2 * b"."""
-    description = ""
+    text = ""
     for j in true_indices(multipliers):
         size = "" if abs(multipliers[j]) == 1 else f"{abs(multipliers[j]):g} * "
-        description += f" {'-' if multipliers[j] < 0 else '+'} {size}{names[j]}"
-    return description.removeprefix(" + ").lstrip(" ")
+        text += f" {'-' if multipliers[j] < 0 else '+'} {size}{names[j]}"
+    return text.removeprefix(" + ").lstrip(" ")
 
 
 class RegressionFitter(ParameterFitter[M]):
+    """A fitter whose components include the coefficients of covariates."""
+
     @property
     def params_(self) -> pd.Series:
         """The estimates, under lifelines' name."""
-        return self.estimate_
+        return pd.Series(
+            self._estimate(), pd.Index(self._model.names, name="covariate", tupleize_cols=False), name="coef", copy=True
+        )
 
     @property
     @lazy
@@ -90,14 +95,14 @@ class RegressionFitter(ParameterFitter[M]):
             Words for some of the variables, such as ``{"age": "Age, per year"}``.
         """
         fit, model = self._fitted, self._model
-        named = read_labels(labels, model)
+        labels = read_labels(labels, model)
         default_title, effect, facts = self._report_heading()
         title = settings.text(title, "title") or default_title
         if not model.terms:
             raise ValueError("This model has no covariates, so it has no table. Use print_summary.")
         table = self._table(self._limits(fit.alpha))
         with computing("Report"):
-            lines = list(term_lines(model, table, effect, named))
+            lines = list(term_lines(model, table, effect, labels))
         facts = [*model.counts.facts(), *facts]
         return ModelPage(model, title, facts, f"Events/{model.counts.unit}", effect.name, fit.alpha, lines, fit.notes)
 
@@ -119,16 +124,16 @@ class RegressionFitter(ParameterFitter[M]):
         DataFrame
             One row, with `estimate`, `lower` and `upper`.
         """
-        level = self._alpha(alpha)
+        alpha = self._alpha(alpha)
         multipliers = self._model.read_contrast(contrast)
         with computing("Limits"):
-            row = self._contrast(multipliers, level, alternative)
+            row = self._contrast(multipliers, alpha, alternative)
         return frame(row[None], [_contrast_name(self._model.names, multipliers)], INTERVAL_COLUMNS)
 
     def _contrast(self, multipliers: Array, alpha: float, alternative: Alternative) -> Array:
         """Return a contrast's estimate and its two limits."""
         model, j = self._model.recombined(multipliers)
-        limits = sided_limits(lambda own: model.limits(own, [j]), alpha, alternative)
+        limits = sided_limits(lambda two_sided: model.limits(two_sided, [j]), alpha, alternative)
         if not np.isfinite(model.estimate[j]):
             warn(UnboundedWarning, "The data give this contrast no finite estimate. Its limits stand.")
         return np.append(model.estimate[j], limits)

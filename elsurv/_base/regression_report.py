@@ -31,11 +31,11 @@ _INTERACTION = (
 )
 _ARRHENIUS = re.compile(r"arrhenius\(.*\)")
 _LARGEST_LOG_RATIO = 14.0  # A ratio of over a million for one unit, as of 1 / temperature, tells a reader nothing.
-_CODED_LEVEL = re.compile(r"\[T\.(.*?)\]")
+_CODED_LEVEL = re.compile(r"\[T\.(.*?)\]")  # formulaic writes a level of a factor as "stage[T.II]".
 
 
 class EffectScale(NamedTuple):
-    """What a model's coefficients say, once they are transformed."""
+    """The scale on which a model's effects are reported, such as exp(coefficient) for a hazard ratio."""
 
     name: str
     transform: Callable[[Array], Array]
@@ -45,6 +45,8 @@ class EffectScale(NamedTuple):
 
 
 class ReportLine(NamedTuple):
+    """One line of the table: a term, one of its levels, or a heading."""
+
     label: str
     counts: Array | None = None
     """Its events and subjects."""
@@ -55,16 +57,20 @@ class ReportLine(NamedTuple):
     notes: Sequence[Note] = ()
 
     def estimate(self, decimals: int | None) -> str:
+        """Write the estimate and its limits, as "0.32 (0.18, 0.56)"."""
         if isinstance(self.numbers, str):
             return self.numbers
-        places = ratio_places if self.is_ratio else significant_places
-        return interval_text(self.numbers, places(*self.numbers) if decimals is None else decimals)
+        default_decimals = ratio_places if self.is_ratio else significant_places
+        return interval_text(self.numbers, default_decimals(*self.numbers) if decimals is None else decimals)
 
 
 def term_lines(
     model: CoefficientModel, table: Array, effect: EffectScale, labels: Mapping[Any, str]
 ) -> Iterator[ReportLine]:
-    """Yield the lines of each term, from the rows of (estimate, lower, upper) of all the model's coefficients."""
+    """Yield the lines of each term. `table` has a row of (estimate, lower, upper) for each of the model's coefficients.
+
+    A numeric term has one line. A factor has a heading with the term's p-value, and then a line for each level.
+    """
     design = model.design
     for term, which in model.terms.items():
         factors = design.factors(term)
@@ -93,10 +99,12 @@ def term_lines(
 
 
 def _p_value(model: CoefficientModel, which: Sequence[int]) -> float:
+    """Return the p-value for the hypothesis that the coefficients `which` are all 0."""
     return model.p_value(model.statistic(np.zeros(len(which)), which), which)
 
 
 def read_labels(labels: Mapping[Any, str] | None, model: CoefficientModel) -> Mapping[Any, str]:
+    """Check that the user's `labels` name only the model's variables."""
     if labels is not None and not isinstance(labels, Mapping):
         raise TypeError(f"`labels` must be a dict of variables and the words for them, not {labels!r:.60}.")
     variables = list(dict.fromkeys(factor.variable for term in model.terms for factor in model.design.factors(term)))
@@ -106,7 +114,7 @@ def read_labels(labels: Mapping[Any, str] | None, model: CoefficientModel) -> Ma
 
 
 class ModelPage(Document):
-    """The result of a fitter's `report`. `counted` names its counts, such as "Events/subjects"."""
+    """The page that a regression's `report` returns. `counted` heads the counts, such as "Events/subjects"."""
 
     def __init__(
         self,
@@ -123,10 +131,12 @@ class ModelPage(Document):
         self._facts = [*facts, ("intervals and tests", model.method_words())]
         self._heading = ["", counted, f"{estimated} ({percent(alpha)} CI)", "p"]
         self._lines = lines
-        has_interaction = any(len(model.design.factors(term)) > 1 for term in model.terms)
-        is_said = any(note.kind is FewEventsWarning for note in notes)
-        causes = [note.cause for note in [*([] if is_said else model.cautions()), *notes]]
-        self._notes = [_INTERACTION * has_interaction, *(for_reader(_CODED_LEVEL.sub(r" \1", own)) for own in causes)]
+        self._notes = []
+        if any(len(model.design.factors(term)) > 1 for term in model.terms):
+            self._notes.append(_INTERACTION)
+        if not any(note.kind is FewEventsWarning for note in notes):
+            notes = [*model.cautions(), *notes]
+        self._notes += [for_reader(_CODED_LEVEL.sub(r" \1", note.cause)) for note in notes]
 
     def _page(self, decimals: int | None) -> Page:
         check_decimals(decimals)
@@ -140,7 +150,7 @@ class ModelPage(Document):
             ]
             for line in self._lines
         ]
-        legend = "NE is not estimable." * any("NE" in cell for row in rows for cell in row[1:])
+        legend = "NE is not estimable." if any("NE" in text for row in rows for text in row[1:]) else ""
         used = [j for j in range(len(self._heading)) if any(row[j] for row in rows)]
         heading, *rows = ([row[j] for j in used] for row in [self._heading, *rows])
         return Page(self._title, self._facts, heading, rows, [legend, *self._notes, *footnotes.lines()], is_formal=True)

@@ -1,4 +1,4 @@
-"""Labels for results at given rows of covariates."""
+"""The labels of predictions at given rows of covariates, for the index of a frame or the legend of a plot."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -34,21 +34,25 @@ def legend_labels(table: InputTable, names: Sequence[Any]) -> list[str]:
     return list(map(str, table.index)) if table.index.inferred_type == "string" else describe_rows(table, names)
 
 
-def row_index(table: InputTable, names: Sequence[Any], places: Array | None, place_name: str = "timeline") -> pd.Index:
-    """Return the index for each pair of a row and a time or share. Unnamed rows show their covariates."""
+def row_index(table: InputTable, names: Sequence[Any], points: Array | None, point_name: str = "timeline") -> pd.Index:
+    """Return the index for each pair of a row of covariates and one of some `points`, which are times or proportions.
+
+    A single row needs no label. Rows that are merely numbered are shown by their covariates.
+    """
     rows = table.index.to_flat_index()
-    if places is not None and len(rows) == 1:
-        return pd.Index(places, name=place_name)
+    if points is not None and len(rows) == 1:
+        return pd.Index(points, name=point_name)
     if names and rows.inferred_type == "integer" and rows.name is None and rows.is_unique:
         numbered = [_NamedRow(number) for number in rows]
         for row, description in zip(numbered, describe_rows(table, names), strict=True):
             row.description = description
         rows = pd.Index(numbered, dtype=object)
-    if places is None:
+    if points is None:
         return rows
-    (row_codes, row_levels), (place_codes, place_levels) = (pd.factorize(own) for own in (rows.to_numpy(), places))
+    row_codes, row_levels = pd.factorize(rows.to_numpy())
+    point_codes, point_levels = pd.factorize(points)
     return pd.MultiIndex(
-        [pd.Index(row_levels, dtype=rows.dtype, tupleize_cols=False), place_levels],
-        [np.repeat(row_codes, len(places)), np.tile(place_codes, len(rows))],
-        names=[rows.name or "covariates", place_name],
+        [pd.Index(row_levels, dtype=rows.dtype, tupleize_cols=False), point_levels],
+        [np.repeat(row_codes, len(points)), np.tile(point_codes, len(rows))],
+        names=[rows.name or "covariates", point_name],
     )

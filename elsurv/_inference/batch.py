@@ -1,4 +1,13 @@
-"""The results of many problems: their numbers, their status and their notes. No problem's fault ends another."""
+"""Fitting one model to many data sets at once, such as the subgroups of a report or the trials of a simulation.
+
+A batch is solved with array operations over all its data sets, which is far quicker than a loop of small fits. Each
+data set gets the result that it would get alone, and a fault in one does not end the others. A single fit is a batch of
+one, so there is only one implementation of each method.
+
+    Spec ──count──▶ Tables ──build──▶ BatchModel ──▶ SingleFit (one data set) or BatchResults (many)
+
+Throughout, there are p data sets that each have the same q components, and W is the likelihood-ratio statistic.
+"""
 
 import contextlib
 from abc import ABC, abstractmethod
@@ -22,9 +31,16 @@ from elsurv._types import Array, Facts
 
 T = TypeVar("T")
 
+BATCH_ROWS = 65_536
+"""About this many rows are fitted together, so that their arrays stay in the processor's cache."""
+_ON_SEGMENT = 1e-9  # A point is on a line segment if its distance is below this fraction of the segment's length.
+
 
 class Notes:
-    """The notes of `count` problems. A refused problem is carried along, and is never solved."""
+    """The warnings about each of `count` data sets, or the reason why it has no result.
+
+    A data set that is `refused` stays in the arrays of its batch, but is never solved.
+    """
 
     def __init__(self, count: int) -> None:
         self.count = count
@@ -32,17 +48,18 @@ class Notes:
         self.by_dataset: dict[int, list[Note]] = {}
 
     def warn(self, dataset: int, kind: type[Exception], cause: str, remedy: str = "") -> None:
+        """Record a warning about one data set, unless it has been refused."""
         if not self.refused[dataset]:
             self.by_dataset.setdefault(int(dataset), []).append(Note(kind, cause, remedy, int(dataset)))
 
     def refuse(self, dataset: int, error: Refusal) -> None:
-        """End a problem. The first reason stands, in place of any warnings."""
+        """Record that a data set has no result. The first reason stands, and replaces any warnings."""
         if not self.refused[dataset]:
             self.refused[dataset] = True
             self.by_dataset[int(dataset)] = [Note(type(error), error.cause, error.remedy, int(dataset))]
 
     def attempt(self, dataset: int, work: Callable[..., T], *arguments: Any) -> T | None:
-        """Do some work for one problem alone, and note what it warns of or raises. Return None if it is refused."""
+        """Call `work` for one data set, and record its warnings or its refusal. Return None if it is refused."""
         if self.refused[dataset]:
             return None
         with collected_warnings() as cautions:
@@ -56,15 +73,15 @@ class Notes:
         return result
 
     def take_over(self, other: "Notes", datasets: Array) -> None:
-        """Adopt the notes of a batch that was made of the marked problems."""
-        numbers = datasets.nonzero()[0].tolist()
+        """Copy in the notes of a smaller batch, which was made of the data sets in the mask `datasets`."""
+        indices = datasets.nonzero()[0].tolist()
         self.refused[datasets] = other.refused
         for i, notes in other.by_dataset.items():
-            self.by_dataset[numbers[i]] = [note._replace(dataset=numbers[i]) for note in notes]
+            self.by_dataset[indices[i]] = [note._replace(dataset=indices[i]) for note in notes]
 
 
 class RaisingNotes(Notes):
-    """The notes of a single fit, which warns and raises at once."""
+    """The notes of a single fit, which are not stored. A warning is issued, and a refusal raised, at once."""
 
     def __init__(self, count: int = 1) -> None:
         super().__init__(count)
@@ -80,7 +97,10 @@ class RaisingNotes(Notes):
 
 
 class QuietNotes(Notes):
-    """The notes of problems that are parts of one result. That gives its own warnings, and fails with any part."""
+    """The notes of data sets that are only parts of one result, such as the times of a curve.
+
+    That result gives its own warnings, so these are dropped. A refusal of any part is raised, and ends the whole.
+    """
 
     def warn(self, dataset: int, kind: type[Exception], cause: str, remedy: str = "") -> None:
         pass
@@ -89,16 +109,16 @@ class QuietNotes(Notes):
         raise error
 
 
-BATCH_ROWS = 65_536
-"""About this many rows are fitted together, so that their arrays stay in the processor's cache."""
-_ON_SEGMENT = 1e-9  # A point this near a segment, as a share of its length, is on it.
-
-
 class BatchModel(ABC):
-    """p problems with the same q components. A subclass poses them from `Tables`, and solves for plain W.
+    """The likelihoods of p data sets, each with the same q components.
 
-    Questions are asked as arrays with an entry for each: the `dataset`, its `component` or its several components
-    `which`, and a `threshold` or θ. A problem may be asked many things. One that is refused is asked nothing.
+    A subclass builds them from `Tables`, and supplies `limits_at` and `statistics_at` for the plain W. This class adds
+    what is the same in every family: the design effect, and the handling of pseudo-events. Callers use `limits`,
+    `statistics` and `test`, which include both.
+
+    Limits and tests are requested in arrays, with an entry for each request: its `dataset`, its `component` (or for a
+    joint test its w components `which`), and its `threshold` or θ. A data set may be in many requests. One that has
+    been refused must be in none.
     """
 
     names: Sequence[Any]
@@ -110,15 +130,18 @@ class BatchModel(ABC):
     """(p,) The least number of events that any group has, for a method that has no correction."""
     design_effect: DesignEffect | RatioEffect | None = None
     cluster_influence: Array | None = None
-    """(clusters, q) Each cluster's influence on the estimate of one problem, up to a factor for each component."""
+    """(clusters, q) Each cluster's influence on the estimate, up to a factor. Clustered batches have one data set."""
     corrected_estimate: Array | None = None
     """(p, q) Where W is 0, if a correction has moved that from the estimate."""
     uncorrected: "BatchModel | None" = None
-    """The same problems with no pseudo-events, if some components need those too. See `_record_pseudo_events`."""
+    """The same model with no pseudo-events, if some components need those too. See `_record_pseudo_events`."""
     has_names_by_dataset = False
     """Whether `name_of` can differ from `names`."""
     is_vector = False
+    """As in `Model`, and so is `infinite`."""
     infinite: str | None = None
+    unbounded_ratio: tuple[str, str]
+    """The cause and the remedy to give when the interval of a ratio is unbounded."""
 
     def __init__(self, tables: Tables, comparison: Comparison, calibration: Calibration, notes: Notes) -> None:
         self.cells = tables.cells
@@ -129,20 +152,20 @@ class BatchModel(ABC):
 
     @abstractmethod
     def limits_at(self, dataset: Array, component: Array, threshold: Array) -> Array:
-        """Return a row of (lower, upper) for each question, where plain W reaches its threshold."""
+        """Return a row of (lower, upper) for each request, where the plain W reaches its threshold."""
 
     @abstractmethod
     def statistics_at(self, dataset: Array, which: Array, theta: Array) -> Array:
-        """Return plain W for each question. `which` and θ are (questions, w), and the other components are free."""
+        """Return the plain W of each request. `which` and θ are (requests, w), and other components are free."""
 
     def name_of(self, dataset: int, component: int) -> Any:
-        """Return a component's name in one problem, which may have a horizon of its own."""
+        """Return a component's name in one data set, whose horizon may differ from the others'."""
         return self.names[component]
 
     # What a single fit needs too
 
     def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
-        """Return plain W for the first problem, with the solution that goes with it."""
+        """Return the plain W of the first data set, with the constrained maximum that gives it."""
         raise NotImplementedError
 
     def facts(self, counts: GroupCounts) -> Facts:
@@ -150,44 +173,49 @@ class BatchModel(ABC):
         raise NotImplementedError
 
     def resample(self, which: Sequence[int], rng: np.random.Generator, count: int) -> Iterator[Array]:
+        """Yield the statistics of `count` bootstrap samples of the first data set, some at a time."""
         raise NotImplementedError
 
     def boundary(self, trace: Callable[[], Array], statistic: Callable[[Array], float]) -> Array:
-        """Return the boundary of the first problem's joint region, which `trace` finds from the `statistic`."""
+        """Return the boundary of the first data set's joint region, which `trace` finds from the `statistic`."""
         return trace()
 
     # Limits and tests
 
     def may_divide_by_zero(self, dataset: Array, limits: Array, threshold: Array) -> Array:
-        """Mark the rows of `limits` that are unbounded because the divisor of a ratio may be 0."""
+        """Say which rows of `limits` are unbounded because the denominator of a ratio may be 0."""
         return np.zeros(len(dataset), dtype=bool)
 
     def _record_pseudo_events(
-        self, is_small: Array, is_constant: Array, tables: Tables, spec: "Spec[BatchModel]"
+        self, is_small: Array, is_degenerate: Array, tables: Tables, spec: "Spec[BatchModel]"
     ) -> None:
-        """Note which (p, q) components have pseudo-events, and build the problems without them where that is needed.
+        """Record which (p, q) components have pseudo-events, and build the model without them if that is needed too.
 
-        A component `is_constant` if it rests on a group with no events or no survivors. An unseen event may then be
-        more plausible elsewhere than where the pseudo-event is, so it has the wider of the two intervals, and the
-        lesser statistic. A component that is not small, in a problem that has some that are, has no pseudo-events.
+        The model without them serves two kinds of component:
+
+        - One that `is_degenerate` rests on a group with no events or no survivors. An unseen event may then be more
+          plausible elsewhere than where the pseudo-event is. So it takes the wider of the two intervals, and the
+          lesser of the two statistics.
+        - One that does not need pseudo-events, in a data set where others do, takes the uncorrected result alone.
         """
         self.is_corrected = is_small
         self._is_exact = corrections.is_exact_without_events(self.calibration, self.cells.groups)
         is_large = ~is_small & is_small.any(axis=1, keepdims=True)
         description = corrections.PSEUDO_EVENTS_IN_PART if is_large.any() else corrections.PSEUDO_EVENTS
-        if self._is_exact and is_constant.any():
+        if self._is_exact and is_degenerate.any():
             description = f"{description}, and {corrections.EXACT_WITHOUT_EVENTS}"
         self.calibration = self.calibration.corrected(description)
-        is_needed = np.any(is_constant | is_large, axis=1)
+        is_needed = np.any(is_degenerate | is_large, axis=1)
         if is_needed.any():
             notes = Notes(len(is_large))
             notes.refused |= ~is_needed
             self.uncorrected = spec.build(tables, self.calibration.uncorrected(), notes)
             self.uncorrected.notes = self.notes
-            self._is_constant = is_constant & ~notes.refused[:, None]
+            self._is_degenerate = is_degenerate & ~notes.refused[:, None]
             self._is_large = is_large & ~notes.refused[:, None]
 
-    def _within(self, dataset: Array, component: Array, threshold: Array) -> Array:
+    def _corrected_limits(self, dataset: Array, component: Array, threshold: Array) -> Array:
+        """Return the limits of each request, allowing for the design effect and for pseudo-events."""
         if self.design_effect is None:
             limits = self.limits_at(dataset, component, threshold)
         else:
@@ -196,76 +224,83 @@ class BatchModel(ABC):
             limits = widen_to_estimate(limits, self.estimate[dataset, component])
         if self.uncorrected is None:
             return limits
-        if (asked := self._is_large[dataset, component]).any():
-            limits[asked] = self.uncorrected._within(dataset[asked], component[asked], threshold[asked])
-        if (asked := self._is_constant[dataset, component]).any():
-            own = exact_threshold(threshold[asked]) if self._is_exact else threshold[asked]
-            wider = self.uncorrected._within(dataset[asked], component[asked], own)
-            limits[asked, 0] = np.minimum(limits[asked, 0], wider[:, 0])
-            limits[asked, 1] = np.maximum(limits[asked, 1], wider[:, 1])
+        if (large := self._is_large[dataset, component]).any():
+            limits[large] = self.uncorrected._corrected_limits(dataset[large], component[large], threshold[large])
+        if (degenerate := self._is_degenerate[dataset, component]).any():
+            plain_threshold = exact_threshold(threshold[degenerate]) if self._is_exact else threshold[degenerate]
+            wider = self.uncorrected._corrected_limits(dataset[degenerate], component[degenerate], plain_threshold)
+            limits[degenerate, 0] = np.minimum(limits[degenerate, 0], wider[:, 0])
+            limits[degenerate, 1] = np.maximum(limits[degenerate, 1], wider[:, 1])
         return limits
 
     def limits(self, dataset: Array, component: Array, threshold: Array) -> Array:
-        """Return a row of (lower, upper) for each question, where `statistics` reaches its threshold."""
-        limits = self._within(dataset, component, threshold)
+        """Return a row of (lower, upper) for each request, where `statistics` reaches its threshold."""
+        limits = self._corrected_limits(dataset, component, threshold)
         if self.comparison.divisors is not None:
             for unbounded in np.unique(dataset[self.may_divide_by_zero(dataset, limits, threshold)]):
                 self.notes.warn(unbounded, UnboundedWarning, *self.unbounded_ratio)
         return limits
 
-    unbounded_ratio: tuple[str, str]
-    """The cause and the remedy to give when that is so."""
+    def _move_to_corrected_estimate(self, dataset: Array, which: Array, theta: Array) -> Array:
+        """Replace any θ that lies between the estimate and the corrected estimate by the corrected estimate.
 
-    def _stretched(self, dataset: Array, which: Array, theta: Array) -> Array:
-        """Move to the corrected estimate any θ between that and the estimate, as the interval must hold both."""
+        Its statistic is then 0, so that the test accepts the estimate at every level, just as the interval holds it.
+        """
         if self.corrected_estimate is None:
             return theta
         corrected = self.corrected_estimate[dataset[:, None], which]
         return np.where(is_between(theta, self.estimate[dataset[:, None], which], corrected)[:, None], corrected, theta)
 
-    def _effects(self, dataset: Array, which: Array, theta: Array) -> Array:
+    def _design_effects(self, dataset: Array, which: Array, theta: Array) -> Array:
+        """Return the design effect by which each request's W is divided."""
         if self.design_effect is None:
             return np.ones(len(dataset))
         return self.design_effect.at(dataset, which, theta, self.estimate[dataset[:, None], which])
 
     def statistics(self, dataset: Array, which: Array, theta: Array) -> Array:
-        """Return the statistic for each question, from (questions, w) components and their θ."""
-        moved = self._stretched(dataset, which, theta)
-        statistic: Array = self.statistics_at(dataset, which, moved) / self._effects(dataset, which, moved)
+        """Return the statistic of each request, from its (requests, w) components and their θ."""
+        moved = self._move_to_corrected_estimate(dataset, which, theta)
+        statistic: Array = self.statistics_at(dataset, which, moved) / self._design_effects(dataset, which, moved)
         if self.uncorrected is None:
             return statistic
-        if (asked := self._is_large[dataset[:, None], which].all(axis=1)).any():
-            statistic[asked] = self.uncorrected.statistics(dataset[asked], which[asked], theta[asked])
-        if (asked := self._is_constant[dataset[:, None], which].any(axis=1) & (statistic > 0)).any():
-            other = self.uncorrected.statistics(dataset[asked], which[asked], theta[asked])
+        if (large := self._is_large[dataset[:, None], which].all(axis=1)).any():
+            statistic[large] = self.uncorrected.statistics(dataset[large], which[large], theta[large])
+        if (degenerate := self._is_degenerate[dataset[:, None], which].any(axis=1) & (statistic > 0)).any():
+            other = self.uncorrected.statistics(dataset[degenerate], which[degenerate], theta[degenerate])
             is_exact = self._is_exact and which.shape[1] == 1
-            statistic[asked] = np.minimum(statistic[asked], exact_statistic(other) if is_exact else other)
+            statistic[degenerate] = np.minimum(statistic[degenerate], exact_statistic(other) if is_exact else other)
         return statistic
 
     def test(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
-        """Return the first problem's statistic, as `statistics` does, with the solution that goes with it."""
+        """Return the first data set's statistic, as `statistics` does, with the constrained maximum."""
         if self.uncorrected is not None and self._is_large[0, which].all():
             return self.uncorrected.test(theta, which)
-        spec = np.zeros(1, dtype=int), np.array([which])
-        (moved,) = self._stretched(*spec, theta[None])
-        outcome = self.constrain(moved, which)
-        outcome = outcome._replace(statistic=outcome.statistic / float(self._effects(*spec, moved[None])[0]))
-        if self.uncorrected is None or not self._is_constant[0, which].any():
-            return outcome
+        request = np.zeros(1, dtype=int), np.array([which])
+        (moved,) = self._move_to_corrected_estimate(*request, theta[None])
+        fit = self.constrain(moved, which)
+        fit = fit._replace(statistic=fit.statistic / float(self._design_effects(*request, moved[None])[0]))
+        if self.uncorrected is None or not self._is_degenerate[0, which].any():
+            return fit
         other = self.uncorrected.test(theta, which)
         if self._is_exact and len(which) == 1:
             other = other._replace(statistic=float(exact_statistic(other.statistic)))
-        return min(outcome, other, key=lambda found: found.statistic)
+        return min(fit, other, key=lambda fit: fit.statistic)
 
 
 def is_between(point: Array, start: Array, end: Array) -> Array:
-    """Mark the rows whose point is on the segment from `start` to `end`, which no choice of reference group changes."""
-    way = end - start
-    longest = np.arange(len(way)), np.abs(way).argmax(axis=1)
-    proportion = np.fmin(np.fmax((point - start)[longest] / way[longest], 0), 1)
-    is_on_it = np.abs(start + proportion[:, None] * way - point) <= _ON_SEGMENT * np.abs(way[longest])[:, None]
+    """Say, for each row of the (m, w) arrays, whether `point` is on the line segment from `start` to `end`.
+
+    With several components a segment is used, and not a box, since a box would depend on the choice of the reference
+    group. Only where an end is infinite does the box serve.
+    """
+    direction = end - start
+    longest = np.arange(len(direction)), np.abs(direction).argmax(axis=1)
+    proportion = np.fmin(np.fmax((point - start)[longest] / direction[longest], 0), 1)
+    is_on_it = (
+        np.abs(start + proportion[:, None] * direction - point) <= _ON_SEGMENT * np.abs(direction[longest])[:, None]
+    )
     is_in_box = (np.minimum(start, end) <= point) & (point <= np.maximum(start, end))
-    return np.where(np.isfinite(way).all(axis=1), is_on_it.all(axis=1), is_in_box.all(axis=1))
+    return np.where(np.isfinite(direction).all(axis=1), is_on_it.all(axis=1), is_in_box.all(axis=1))
 
 
 B = TypeVar("B", bound=BatchModel, covariant=True)
@@ -318,8 +353,8 @@ class SingleFit(Model, Generic[B]):
 
     def statistics_alone(self, theta: Array, which: Sequence[int]) -> list[float]:
         first = np.zeros(len(which), dtype=int)
-        found: list[float] = self.batch.statistics(first, np.array(which)[:, None], theta[:, None]).tolist()
-        return found
+        statistics: list[float] = self.batch.statistics(first, np.array(which)[:, None], theta[:, None]).tolist()
+        return statistics
 
     def resample(self, which: Sequence[int], rng: np.random.Generator, count: int) -> Iterator[Array]:
         return self.batch.resample(which, rng, count)
@@ -332,9 +367,10 @@ class SingleFit(Model, Generic[B]):
 
 
 class BatchResults:
-    """Poses a `kind` of `BatchModel`. Its methods give NaN for a problem that is refused, and add to the `notes`.
+    """The intervals and p-values of many data sets, with NaN and a note for each that has no result.
 
-    `count` is the number of problems, if the question makes more than the tables have.
+    `count` is the number of data sets, if the specification makes more than the tables have. A screen of many features
+    does so, as they all share one outcome.
     """
 
     def __init__(self, spec: Spec[BatchModel], tables: Tables, calibration: Calibration, count: int = 0) -> None:
@@ -342,13 +378,13 @@ class BatchResults:
         self.notes = Notes(self.count)
         self.batch: BatchModel | None = None
         self.failure: Refusal | None = None
-        """What ended all the problems at once, if anything did."""
-        with self._for_all():
+        """What ended all the data sets at once, if anything did."""
+        with self._noting_for_all():
             self.batch = spec.build(tables, calibration, self.notes)
 
     @contextlib.contextmanager
-    def _for_all(self) -> Iterator[None]:
-        """Give every problem the warnings and the refusal that name none, as those about the settings do not."""
+    def _noting_for_all(self) -> Iterator[None]:
+        """Give every data set the warnings, and any refusal, that name no data set, as those about settings do not."""
         with collected_warnings() as cautions:
             try:
                 with numerical_errors():
@@ -357,22 +393,21 @@ class BatchResults:
                 self.failure = error
                 for dataset in range(self.count):
                     self.notes.refuse(dataset, error)
-        for dataset in true_indices(~self.notes.refused) if cautions else ():
-            self.notes.by_dataset[dataset] = [
-                *(note._replace(dataset=dataset) for note in cautions),
-                *self.notes_of(dataset),
-            ]
+        if cautions:
+            for dataset in true_indices(~self.notes.refused):
+                shared = [note._replace(dataset=dataset) for note in cautions]
+                self.notes.by_dataset[dataset] = [*shared, *self.notes_of(dataset)]
 
     def notes_of(self, dataset: int) -> Sequence[Note]:
         return self.notes.by_dataset.get(dataset, ())
 
     def intervals(self, alpha: float, component: int = 0) -> Array:
-        """Return a row of (estimate, lower, upper) for each problem."""
+        """Return a row of (estimate, lower, upper) of one component for each data set."""
         table = np.full((self.count, 3), np.nan)
         dataset = np.flatnonzero(~self.notes.refused)
         if self.batch is None or not len(dataset):
             return table
-        with self._for_all():
+        with self._noting_for_all():
             threshold = np.full(len(dataset), self.batch.calibration.threshold(alpha))
             table[dataset, 0] = self.batch.estimate[dataset, component]
             table[dataset, 1:] = self.batch.limits(dataset, np.full(len(dataset), component), threshold)
@@ -382,16 +417,19 @@ class BatchResults:
     def p_values(
         self, which: Sequence[int] | None = None, asked: Array | bool = True, theta: Array | float | None = None
     ) -> Array:
-        """Return each problem's p-value for θ, by default no effect, in some components, which by default are all."""
+        """Return each data set's p-value for the joint hypothesis that the components `which` equal θ.
+
+        By default all the components are tested for no effect. Data sets outside the mask `asked` get NaN.
+        """
         p = np.full(self.count, np.nan)
         dataset = np.flatnonzero(~self.notes.refused & asked)
         if self.batch is None or not len(dataset):
             return p
         components = range(len(self.batch.names)) if which is None else which
-        with self._for_all():
-            each = np.tile(components, (len(dataset), 1))
-            null = np.full(each.shape, self.batch.no_effect if theta is None else theta)
-            statistics = self.batch.statistics(dataset, each, null)
+        with self._noting_for_all():
+            which_each = np.tile(components, (len(dataset), 1))
+            null = np.full(which_each.shape, self.batch.no_effect if theta is None else theta)
+            statistics = self.batch.statistics(dataset, which_each, null)
             p[dataset] = [self.batch.calibration.p_value(value, components) for value in statistics.tolist()]
         p[self.notes.refused] = np.nan
         return p

@@ -1,4 +1,4 @@
-"""What every model with covariates can do with its coefficients: take them a term at a time, and combine them."""
+"""What every model with covariates can do with its coefficients: test them a term at a time, and combine them."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -19,20 +19,25 @@ TermTest = tuple[Any, float, int, float]
 
 
 class CoefficientModel(Model):
+    """A regression model, whose components include the coefficients of the columns that its `design` coded."""
+
     is_vector = True
     design: Design
 
     @abstractmethod
     def recombined(self, contrast: Array) -> tuple[Self, int]:
-        """Return the same model with one coefficient replaced by a (p,) contrast of them all, and which that is."""
+        """Reparametrise the model so that a (p,) contrast of the coefficients is one of them.
+
+        Return the new model, and the index of that coefficient. Its profile interval is then the contrast's.
+        """
 
     @property
     def terms(self) -> dict[Any, list[int]]:
-        """The places among `names` of each term's coefficients. A factor or a spline has several."""
-        places: dict[Any, list[int]] = {}
+        """The indices among `names` of each term's coefficients. A factor or a spline has several."""
+        indices: dict[Any, list[int]] = {}
         for term, name in zip(self.design.sources, self.design.names, strict=True):
-            places.setdefault(term, []).append(settings.position(name, self.names))
-        return places
+            indices.setdefault(term, []).append(settings.position(name, self.names))
+        return indices
 
     def method_words(self) -> str:
         """Say for a reader where the intervals and the p-values come from."""

@@ -4,7 +4,7 @@ Every choice here is made from the data alone, and never from the level α or th
 agree with their tests, and one quantity has one interval whichever fitter gives it. `calibration="small_sample"` takes
 the same corrections at any sample size, and refuses where a method has none. The other calibrations take none.
 
-A cell is one group within one stratum, and a problem is one of the data sets that are fitted together in a batch.
+A cell is one group within one stratum, and a batch has several data sets that are fitted together.
 The constants were chosen by simulation. See "Small samples" in docs/methods.md, and docs/coverage.md.
 """
 
@@ -22,7 +22,7 @@ from elsurv._errors import NotEstimableError, Refusal, UnsupportedError, Weights
 from elsurv._inference.calibration import Calibration, FewClusters, StudentT
 from elsurv._types import Array
 
-# The corrections, in the words that pages use.
+# The corrections, in the words that summaries use.
 PSEUDO_EVENTS = "fractional pseudo-events"
 PSEUDO_EVENTS_IN_PART = "fractional pseudo-events, wherever there are few events or few at risk"
 PSEUDO_OBSERVATIONS = "fractional pseudo-observations at the extreme values"
@@ -42,7 +42,7 @@ _ROUNDING = 1e-9  # So that an m of exactly 20, or a risk set that has not chang
 _NEGLIGIBLE_BIAS = 1 / 50  # Cox's coefficients need no shrinkage while their relative bias is below this.
 _LEAST_LEVERAGE = 1 / 200  # A regression in which no event has this much leverage needs no score test.
 _MANY_FAILURES = 5000  # A parametric model with so many in every level needs no r*.
-# The lines beyond which case weighting is refused, for a mean and for a quantile. `check_case_weighting` has the units.
+# Case weighting is refused beyond these limits, for a mean and for a quantile. `check_case_weighting` has the units.
 _MOST_CENSORED = {"mean": 0.3, "quantile": 0.6}
 _MOST_CENSORED_AT_END = {"mean": 0.2, "quantile": 0.4}
 _MOST_SURVIVING = {"mean": 1.0, "quantile": math.inf}
@@ -104,9 +104,9 @@ def satterthwaite_degrees(residuals: Sequence[Array]) -> float:
     They are 2 (Σ r²)² / Σ (r² − s²)², where s² is the mean of r² in its group (Satterthwaite 1946). That is about n
     for normal residuals. It is far less if a few subjects have most of the events, and the variance rests on them.
     """
-    total = sum(float(own @ own) for own in residuals)
-    spread = sum(len(own) * float(np.var(own**2)) for own in residuals)
-    return 2 * total**2 / spread if spread > _ROUNDING * total**2 else math.inf
+    total = sum(float(group @ group) for group in residuals)
+    variation = sum(len(group) * float(np.var(group**2)) for group in residuals)
+    return 2 * total**2 / variation if variation > _ROUNDING * total**2 else math.inf
 
 
 # Means, hazard integrals, curves and single quantiles
@@ -129,7 +129,7 @@ def pseudo_events(groups: int) -> float:
 
 
 def needs_pseudo_events(calibration: Calibration, shape: tuple[int, ...], sample_size: Callable[[], Array]) -> Array:
-    """Mark the estimates that get pseudo-events. `sample_size` returns the m of each, in an array of this shape.
+    """Say which estimates get pseudo-events. `sample_size` returns the m of each, in an array of this shape.
 
     m is the fewest subjects at risk anywhere in the estimand's range of time, multiplied by the estimated proportion
     who have the event in that range. With no censoring it is the binomial variance n S (1 − S). A count of events
@@ -146,7 +146,7 @@ def is_exact_without_events(calibration: Calibration, groups: int) -> bool:
 
 
 def stratum_factor(tables: Tables) -> Array:
-    """Return what each problem's W is divided by for a stratified mean, as a t test allows for each cell's own mean.
+    """Return what each data set's W is divided by for a stratified mean, as a t test allows for each cell's own mean.
 
     It is (n − groups) / (n − cells), where a cell is one group in one stratum, and n sums their largest risk sets.
     """
@@ -195,7 +195,7 @@ def fewest_at_risk(tables: Tables, cell: Array | int, times: Array, since: Array
 
 
 def cox_shrinkage(calibration: Calibration, tables: Tables, coefficients: int, ties: str) -> Array:
-    """Return 1 + κ for each problem's Cox model, with κ = max(p / √(N d) − 1/50, 0) for p coefficients.
+    """Return 1 + κ for each data set's Cox model, with κ = max(p / √(N d) − 1/50, 0) for p coefficients.
 
     The estimates, and the spread of the signed root of W, are both too large by about this factor. d counts the events
     with two or more at risk. N counts the subjects who are compared: in each stratum, those at risk at the first event
@@ -263,18 +263,18 @@ def check_case_weighting(subjects: float, censored: float, at_end: float, surviv
 
     Of the `subjects`, some are `censored`, and `at_end` of those at the last time. The Kaplan–Meier curve takes
     `surviving` of the censored to reach that time, where the method cuts their lives short. The bias from that is in
-    proportion to their share of the n subjects, and the standard error to 1 / √n. So both counts are divided by √n.
+    proportion to their number divided by n, and the standard error to 1 / √n. So both counts are divided by √n.
     """
-    kind = "quantile" if is_quantile else "mean"
+    target = "quantile" if is_quantile else "mean"
     remedy = "Use BuckleyJamesELTest or RankRegELTest. For the uncorrected numbers, pass calibration='chi2'."
-    if censored / subjects > _MOST_CENSORED[kind]:
+    if censored / subjects > _MOST_CENSORED[target]:
         raise NotEstimableError(
-            f"{censored / subjects:.1%} of the subjects are censored. Beyond {_MOST_CENSORED[kind]:.0%} a few "
+            f"{censored / subjects:.1%} of the subjects are censored. Beyond {_MOST_CENSORED[target]:.0%} a few "
             "late events carry much of the weight, and a case-weighted regression's intervals cannot be trusted.",
             remedy,
         )
     scale = math.sqrt(subjects)
-    if at_end - 1 > _MOST_CENSORED_AT_END[kind] * scale or surviving > _MOST_SURVIVING[kind] * scale:
+    if at_end - 1 > _MOST_CENSORED_AT_END[target] * scale or surviving > _MOST_SURVIVING[target] * scale:
         raise NotEstimableError(
             f"Follow-up ends while an estimated {surviving:.0f} subjects are still event-free. Case weighting takes "
             "them to fail there, which biases its coefficients.",
@@ -283,7 +283,7 @@ def check_case_weighting(subjects: float, censored: float, at_end: float, surviv
 
 
 def jackknife_degrees(effective_events: float, coefficients: int) -> float:
-    """Return the degrees of freedom of a case-weighted regression's t law, from Kish's effective number of events."""
+    """Return the degrees of freedom of a case-weighted regression's t, from Kish's effective number of events."""
     if effective_events - coefficients < _FEWEST_DEGREES - _ROUNDING:
         raise NotEstimableError(
             f"The events count as {effective_events:.3g}, which is too few to estimate the variance of {coefficients} "

@@ -1,4 +1,4 @@
-"""Whole survival and cumulative hazard curves, and the value of any curve at one time as a scalar parameter."""
+"""The interface of an estimate over time, such as a survival curve, and its value at one time as a parameter."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -16,15 +16,22 @@ from elsurv._types import Array, Facts
 
 
 class Curve(ABC):
-    """An estimate with limits at every time. Methods take times in any order."""
+    """An estimate with pointwise limits at every time.
+
+    A subclass gives the values and the limits at any threshold of W. Unless a method says otherwise, it takes times in
+    any order, and None stands for the `observed_times`.
+    """
 
     description: str
+    """What the curve is, in words, such as "survival"."""
     estimand_name: str
+    """The name of its value at one time, such as "survival_at"."""
     bounds = (0.0, 1.0)
+    """The least and the greatest possible value."""
     no_effect: float | None = None
     """The value of a contrast between groups that are alike."""
     code: Any = 1
-    """Of the events that it counts, among the sample's causes."""
+    """The code of the cause whose events it counts."""
 
     def __init__(self, sample: Sample, calibration: Calibration) -> None:
         # A copy, which lifelines' attributes are made from when they are first wanted.
@@ -38,11 +45,11 @@ class Curve(ABC):
 
     @abstractmethod
     def values(self, times: Array | None) -> Array:
-        """Return the estimate at these times, or with None at its own."""
+        """Return the estimate at these times."""
 
     @abstractmethod
     def limits_at(self, times: Array | None, threshold: float) -> Array:
-        """Return a row of (lower, upper) for each of these increasing times, or with None for its own."""
+        """Return a row of (lower, upper) for each of these increasing times, where W reaches the threshold."""
 
     @abstractmethod
     def events_by(self, times: Array) -> Array:
@@ -53,21 +60,23 @@ class Curve(ABC):
         """Return the curve's value at one time as a parameter."""
 
     @abstractmethod
-    def warn_if_unobserved(self, times: Array) -> None: ...
+    def warn_if_unobserved(self, times: Array) -> None:
+        """Warn if any of these times is outside the follow-up."""
 
     def _record_pseudo_events(self) -> None:
-        """Have the calibration say that this kind of curve takes pseudo-events."""
+        """Have the calibration's description say that this kind of curve takes pseudo-events."""
         if self.calibration.is_automatic:
             self.calibration = self.calibration.corrected(corrections.PSEUDO_EVENTS_IN_PART)
         elif self.calibration.allows_correction:
             self.calibration = self.calibration.corrected(corrections.PSEUDO_EVENTS)
 
     def limits(self, times: Array | None, alpha: float) -> Array:
+        """Return a row of two-sided (lower, upper) at level 1 − α for each time."""
         threshold = self.calibration.threshold(alpha)
         if times is None or (times[1:] >= times[:-1]).all():
             return self.limits_at(times, threshold)
-        ordered, place = np.unique(times, return_inverse=True)
-        return np.asarray(self.limits_at(ordered, threshold)[place])
+        ordered, index = np.unique(times, return_inverse=True)
+        return np.asarray(self.limits_at(ordered, threshold)[index])
 
     def checked_limits(self, times: Array, alpha: float) -> Array:
         """Return the limits at times that the user has named, with any warnings about them."""
@@ -76,16 +85,19 @@ class Curve(ABC):
 
     @property
     @abstractmethod
-    def origin(self) -> float: ...
+    def origin(self) -> float:
+        """The time at which the curve starts."""
 
     def name_at(self, time: float) -> str:
         return f"{self.estimand_name}({time:.12g})"
 
     @abstractmethod
-    def facts(self) -> Facts: ...
+    def facts(self) -> Facts:
+        """Say in words what was estimated, how, and from which data."""
 
 
 def warn_past_end(end: float, limit: str) -> None:
+    """Warn of times after a censored end of follow-up. `limit` says what becomes of the limits there."""
     warn(
         UnobservedTimeWarning,
         f"Follow-up ends at {end:.12g} with subjects still event-free, so the data say nothing of later times. There "
@@ -98,21 +110,27 @@ class SurvivalCurve(Curve):
 
     @property
     def as_survival(self) -> "SurvivalCurve":
+        """The same fit on the scale of survival, which a cumulative hazard needs for its quantiles."""
         return self
 
     @abstractmethod
     def open_range(self, times: Array | None) -> Array:
-        """Return a row of the lowest and highest survival that a maximum of the likelihood has at each time."""
+        """Return a row of the lowest and the highest survival that any maximum of the likelihood has at each time.
+
+        They differ only under interval censoring, where the data may leave the curve undetermined within an interval.
+        """
 
     @abstractmethod
-    def log_likelihood(self) -> float: ...
+    def log_likelihood(self) -> float:
+        """Return the maximised nonparametric log-likelihood."""
 
     @abstractmethod
     def quantile(self, proportion: float) -> float:
-        """Return the first time by which this share has had the event."""
+        """Return the first time by which this proportion has had the event."""
 
     @abstractmethod
-    def quantile_limits(self, proportion: float, alpha: float) -> tuple[float, float]: ...
+    def quantile_limits(self, proportion: float, alpha: float) -> tuple[float, float]:
+        """Return the two-sided limits of that time, at level 1 − α."""
 
     @abstractmethod
     def residual_medians(self, times: Array) -> Array:

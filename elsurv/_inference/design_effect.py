@@ -1,4 +1,9 @@
-"""What W is divided by, when sampling weights or clusters give an estimate another variance than its likelihood's."""
+"""The design effect of Rao and Scott (1981), by which W is divided under sampling weights or clusters.
+
+The likelihood treats its rows as independent counts, and so implies a variance for the estimate. The design effect is
+the actual, robust variance divided by that implied one. An interval from the scaled W has the width of the sandwich
+interval, and the shape of the likelihood.
+"""
 
 import functools
 import math
@@ -10,18 +15,19 @@ from scipy.optimize import brentq
 from elsurv._types import Array
 
 Limits = Callable[[Array, Array, Array], Array]
-"""Given some problems, with a component and a threshold each, returns a row of (lower, upper) for each."""
+"""Given some data sets, with a component and a threshold each, returns a row of (lower, upper) for each."""
 
 _NO_VARIANCE = 1e-12  # A variance this far below the other one of its pair is 0.
-_SINGULAR = 1e-10  # A direction with this share of the largest variance has none.
+_ZERO_EIGENVALUE = 1e-10  # An eigenvalue of a variance matrix is 0 if it is below this fraction of the largest.
 _BRACKET_STEP = 0.25  # In the logarithm of a design effect.
 
 
 class DesignEffect:
-    """In each of p problems the estimate's variance is `actual`, and the likelihood takes it as `implied`: (p, q, q).
+    """The design effects of q components in p data sets, from their (p, q, q) `implied` and `actual` variances.
 
-    For one component the effect is their ratio. For several it is their ratio along the line from the estimate to θ,
-    which leaves W with a χ² law on all its degrees of freedom. A component with either variance at 0 is not scaled.
+    For one component the effect is the ratio of the two variances. For a joint test of θ, with δ = θ − estimate, it is
+    (δ′ implied⁻¹ δ) / (δ′ actual⁻¹ δ), which leaves W with a χ² distribution on all its degrees of freedom. A component
+    is not scaled if either of its variances is 0.
     """
 
     def __init__(self, implied: Array, actual: Array) -> None:
@@ -37,31 +43,33 @@ class DesignEffect:
         if which.shape[1] == 1:
             return average
         is_scaled = self.is_scaled[dataset[:, None], which]
-        inverse_unit = np.where(is_scaled, self.implied[dataset[:, None], which, which] ** -0.5, 0)
-        direction = np.where(is_scaled, (theta - estimate) * inverse_unit, 0)
+        inverse_error = np.where(is_scaled, self.implied[dataset[:, None], which, which] ** -0.5, 0)
+        direction = np.where(is_scaled, (theta - estimate) * inverse_error, 0)
 
         def squared_length(variance: Array) -> Array:
             block = np.nan_to_num(variance[dataset[:, None, None], which[:, :, None], which[:, None]])
-            unit_free = block * inverse_unit[:, :, None] * inverse_unit[:, None]
-            precision = np.linalg.pinv(unit_free, rcond=_SINGULAR, hermitian=True)
+            standardised = block * inverse_error[:, :, None] * inverse_error[:, None]
+            precision = np.linalg.pinv(standardised, rcond=_ZERO_EIGENVALUE, hermitian=True)
             return np.asarray(np.einsum("ti,tij,tj->t", direction, precision, direction))
 
         effect = squared_length(self.implied) / squared_length(self.actual)
         return np.where((effect > 0) & (effect < np.inf), effect, average)
 
     def of_one(self, theta: Array, estimate: Array, which: Sequence[int]) -> float:
-        """Return the effect in one test of the first problem."""
+        """Return the effect in one test of the first data set."""
         return float(self.at(np.zeros(1, dtype=int), np.array([which]), theta[None], estimate[None])[0])
 
     def limits(self, limits_at: Limits, dataset: Array, component: Array, threshold: Array) -> Array:
+        """Return the limits at which W divided by the effect reaches each threshold."""
         return limits_at(dataset, component, threshold * self.ratio[dataset, component])
 
 
 class RatioEffect:
-    """A ratio is tested as numerator − θ × divisor = 0, and has that contrast's design effect, which varies with θ.
+    """The design effect of a ratio, which depends on the value θ that is tested.
 
-    So a ratio of 1 and a difference of 0 are one test. There is one problem, whose `values` are q numerators and then
-    q divisors, with (2q, 2q) variances.
+    A ratio is tested as numerator − θ × denominator = 0, and takes the design effect of that contrast. So a ratio of 1
+    and a difference of 0 have one test. There is one data set, whose `values` are the q numerators and then the q
+    denominators, with (2q, 2q) variances.
     """
 
     def __init__(self, values: Array, implied: Array, actual: Array) -> None:
@@ -70,17 +78,23 @@ class RatioEffect:
         self.actual = actual
 
     def _at(self, which: Array, theta: Array) -> float:
-        numerators, divisors = np.split(np.eye(len(self.values)), 2)
+        """Return the effect in the test that the ratios `which` equal θ."""
+        numerators, denominators = np.split(np.eye(len(self.values)), 2)
         angle = np.arctan(theta)[:, None]  # This scales the contrast, so that an infinite θ is the divisor alone.
-        rows = np.cos(angle) * numerators[which] - np.sin(angle) * divisors[which]
-        effect = DesignEffect((rows @ self.implied @ rows.T)[None], (rows @ self.actual @ rows.T)[None])
-        return effect.of_one(np.zeros(len(which)), rows @ self.values, range(len(which)))
+        contrasts = np.cos(angle) * numerators[which] - np.sin(angle) * denominators[which]
+        effect = DesignEffect(
+            (contrasts @ self.implied @ contrasts.T)[None], (contrasts @ self.actual @ contrasts.T)[None]
+        )
+        return effect.of_one(np.zeros(len(which)), contrasts @ self.values, range(len(which)))
 
     def at(self, dataset: Array, which: Array, theta: Array, estimate: Array) -> Array:
         return np.array(list(map(self._at, which, theta)))
 
     def _limit(self, limits_at: Limits, component: Array, threshold: Array, side: int) -> float:
-        """Find the limit of one component whose threshold is scaled by the design effect at that very limit."""
+        """Find one limit of a ratio, whose threshold is scaled by the design effect at that very limit.
+
+        This is a fixed point. We search for the logarithm of an effect whose limit has that same effect.
+        """
 
         @functools.cache
         def limit(log_effect: float) -> Array:
@@ -97,5 +111,5 @@ class RatioEffect:
         return float(limit(brentq(excess, near, near + step, xtol=1e-8))[0])
 
     def limits(self, limits_at: Limits, dataset: Array, component: Array, threshold: Array) -> Array:
-        pairs = zip(component[:, None], threshold[:, None], strict=True)
-        return np.array([[self._limit(limits_at, *pair, side) for side in (0, 1)] for pair in pairs])
+        requests = zip(component[:, None], threshold[:, None], strict=True)
+        return np.array([[self._limit(limits_at, *request, side) for side in (0, 1)] for request in requests])

@@ -1,4 +1,4 @@
-"""Who was in the data, for summaries and for the labels of results."""
+"""The groups of a sample: which are compared with which, and how many subjects and events each has."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -13,25 +13,34 @@ from elsurv._data.tables import Cells
 from elsurv._errors import DataWarning, warn
 from elsurv._types import Array, Facts
 
+FEW_EVENTS = 15
+"""With fewer in a group, a method that has no small-sample correction says so in its summary."""
+
 
 class Comparison(NamedTuple):
-    """Each of r rows is Σ coefficient × value over the k groups, or that divided by Σ divisor × value."""
+    """The r contrasts of k groups that are to be estimated. The reference group is the first.
+
+    Each contrast is Σ coefficient × (the group's value). If there are `divisors`, it is that sum divided by Σ divisor ×
+    (the group's value), which is how a ratio is written.
+    """
 
     coefficients: Array
     """(r, k)"""
     divisors: Array | None = None
     """(r, k)"""
     labels: Sequence[Any] = ()
-    """A name for each row. There are none for one sample or two, whose components are named by estimand."""
+    """A name for each contrast. There are none for one sample or two, whose components are named by estimand."""
     no_effect: float | None = None
+    """The value of every contrast when the groups are alike, if there is one."""
     joining_word: str = ""
+    """The word between the names of two groups in a summary, such as "minus"."""
     preamble: str = ""
     """What goes before the estimand's description."""
     of_scores: Array | None = None
-    """(r, k) The rows for a k-sample rank test, which combine each group's observed minus expected events."""
+    """(r, k) The contrasts for a k-sample rank test, which combine each group's observed minus expected events."""
 
     def names(self, estimands: Sequence[Any]) -> list[Any]:
-        """Name the components, which are each row for each estimand."""
+        """Name the components. There is one for each pair of a contrast and an estimand."""
         if not self.labels:
             return list(estimands)
         settings.check_size(len(self.labels) * len(estimands), "components")
@@ -40,7 +49,10 @@ class Comparison(NamedTuple):
         return [f"{label}: {name}" for label in self.labels for name in estimands]
 
     def resting_on(self, is_marked: Array) -> Array:
-        """Mark the (p, r e) components that involve a marked estimand of a group, from (p k, e) marks."""
+        """Say which components depend on some of the groups' estimands.
+
+        `is_marked` is a (p k, e) mask of the e estimands in each group of p data sets. The result is (p, r e).
+        """
         is_involved = (
             self.coefficients != 0 if self.divisors is None else (self.coefficients != 0) | (self.divisors != 0)
         )
@@ -50,12 +62,21 @@ class Comparison(NamedTuple):
 
 ONE_SAMPLE = Comparison(np.ones((1, 1)))
 TWO_SAMPLES = {
-    "difference": Comparison(np.array([[-1.0, 1.0]]), None, (), 0.0, "minus", "difference in "),
-    "ratio": Comparison(np.array([[0.0, 1.0]]), np.array([[1.0, 0.0]]), (), 1.0, "divided by", "ratio of "),
+    "difference": Comparison(
+        coefficients=np.array([[-1.0, 1.0]]), no_effect=0.0, joining_word="minus", preamble="difference in "
+    ),
+    "ratio": Comparison(
+        coefficients=np.array([[0.0, 1.0]]),
+        divisors=np.array([[1.0, 0.0]]),
+        no_effect=1.0,
+        joining_word="divided by",
+        preamble="ratio of ",
+    ),
 }
 
 
 def check_contrasts(contrasts: Any) -> None:
+    """Refuse a `contrasts` argument that is not a dict of dicts."""
     if contrasts is None:
         return
     if not (
@@ -70,14 +91,19 @@ def check_contrasts(contrasts: Any) -> None:
 def several_samples(
     groups: Sequence[Any], contrasts: Mapping[Any, Mapping[Any, float]] | None, ranks: bool
 ) -> Comparison:
-    """Compare each other group with the reference, or form the user's own contrasts."""
+    """Return the comparison of each other group with the reference, or that of the user's own `contrasts`.
+
+    With `ranks` the values compared are rank scores, which sum to 0 over the groups.
+    """
     if contrasts is None:
         scores = np.eye(len(groups))[1:]
         preamble = "observed minus expected events in each group: " if ranks else "each group minus the reference in "
-        return Comparison(scores - np.eye(len(groups))[0], None, list(groups[1:]), 0.0, "", preamble, scores)
+        return Comparison(
+            scores - np.eye(len(groups))[0], labels=list(groups[1:]), no_effect=0.0, preamble=preamble, of_scores=scores
+        )
     matrix = np.zeros((len(contrasts), len(groups)))
-    for row, (name, own) in zip(matrix, contrasts.items(), strict=True):
-        for group, coefficient in own.items():
+    for row, (name, coefficients) in zip(matrix, contrasts.items(), strict=True):
+        for group, coefficient in coefficients.items():
             if group not in groups:
                 raise ValueError(
                     f"The contrast {name!r} names {group!r}, which is not a group. They are {listed(groups)}."
@@ -93,15 +119,12 @@ def several_samples(
             "groups are alike, and has no default test.",
             "For a trend, subtract the coefficients' mean.",
         )
-        return Comparison(matrix, None, list(contrasts), None, "", "combinations of ")
-    return Comparison(matrix, None, list(contrasts), 0.0, "", "contrasts of ", matrix)
-
-
-FEW_EVENTS = 15
-"""With fewer in a group, a method that has no small-sample correction says so on its page."""
+        return Comparison(matrix, labels=list(contrasts), preamble="combinations of ")
+    return Comparison(matrix, labels=list(contrasts), no_effect=0.0, preamble="contrasts of ", of_scores=matrix)
 
 
 def repeat_labels(labels: Sequence[Any], codes: Array) -> Array:
+    """Return the label of each code. Numbers of one type stay numbers, and anything else becomes objects."""
     is_one_type = len(set(map(type, labels))) == 1 and isinstance(labels[0], int | float)
     table = np.array(labels) if is_one_type else np.fromiter(labels, dtype=object)
     result: Array = table[codes]
@@ -109,7 +132,10 @@ def repeat_labels(labels: Sequence[Any], codes: Array) -> Array:
 
 
 class GroupCounts(NamedTuple):
-    """A value for each group, the reference first. Sampling weights are not counted."""
+    """The numbers of subjects and of events in each group, the reference first, for summaries.
+
+    Weights that are counts are counted, and sampling weights are not.
+    """
 
     subjects: Sequence[float]
     events: Sequence[float]
@@ -119,11 +145,13 @@ class GroupCounts(NamedTuple):
     effective: Sequence[float] | None = None
     """Kish's effective sample size, if the design is robust and has no clusters."""
     design: str = ""
+    """A description of any sampling weights and clusters."""
     unit: str = "subjects"
-    """What `subjects` counts."""
+    """What `subjects` counts. It is "rows" if a subject may have several, and the user has not named them."""
 
     @classmethod
     def of(cls, sample: Sample) -> "GroupCounts":
+        """Count a sample's subjects and events."""
         size = max(len(sample.groups), 1)
 
         def total(rows: Array | slice) -> list[float]:
@@ -145,7 +173,7 @@ class GroupCounts(NamedTuple):
         effective = [effective_size(sample.cell(rows)) for rows in sample.partition(sample.group, size)]
         return counts._replace(effective=effective, design=f"robust: {design}")
 
-    def _of_group(self, i: int) -> str:
+    def _describe_group(self, i: int) -> str:
         subjects, events = (
             f"{count:.0f}" if count % 1 == 0 else f"{count:.1f}" for count in (self.subjects[i], self.events[i])
         )
@@ -158,11 +186,11 @@ class GroupCounts(NamedTuple):
         if self.design:
             facts.append(("design", self.design))
         if not self.groups:
-            return [*facts, ("data", self._of_group(0))]
+            return [*facts, ("data", self._describe_group(0))]
         if contrast:
             facts.append(("contrast", f"group {self.groups[1]} {contrast} group {self.groups[0]}"))
         facts.append(("reference group", str(self.groups[0])))
-        return facts + [(f"group {self.groups[i]}", self._of_group(i)) for i in [*range(1, len(self.groups)), 0]]
+        return facts + [(f"group {self.groups[i]}", self._describe_group(i)) for i in [*range(1, len(self.groups)), 0]]
 
 
 def cell_labels(cells: Cells, cell: Array) -> dict[str, Array]:

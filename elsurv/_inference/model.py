@@ -1,4 +1,8 @@
-"""What a family of models supplies, and what is done with any: its thresholds, limits, p-values and regions."""
+"""The interface between a family's likelihood and the fitters.
+
+A family supplies the estimate, the statistic W at any θ, and the limits at any threshold of W. From those and a
+`Calibration`, this module gives intervals, p-values and joint regions.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -25,11 +29,14 @@ from elsurv._inference.groups import FEW_EVENTS, GroupCounts
 from elsurv._types import Array, Facts
 
 Columns = Mapping[str, Any]
+"""The columns of a frame, by name."""
 
 _REGION_POINTS = 72
 
 
 class ConstrainedFit(NamedTuple):
+    """The maximum of a likelihood under a hypothesis: the statistic W, and the fit that attains it."""
+
     statistic: float
     constrained: Columns | Callable[[], Columns]
     """The columns of the result's `constrained` frame, or a function that makes them when they are first wanted."""
@@ -40,12 +47,17 @@ class ConstrainedFit(NamedTuple):
 
 
 class Model(ABC):
-    """A fitted likelihood for a few named components. A subclass solves at given thresholds, and gives W."""
+    """A fitted likelihood for a parameter θ with a few named components.
+
+    It need not be a statistical model in the usual sense: the value of a curve at one time is a `Model` too. In every
+    method `which` lists the indices of some components, and the others are profiled out.
+    """
 
     names: Sequence[Any]
     counts: GroupCounts
     calibration: Calibration
     is_vector = False
+    """Whether results are Series and not floats. They are if the user gave a list, even one of a single estimand."""
     no_effect: float | None = None
     """The natural null value of each component, if there is one."""
     infinite: str | None = None
@@ -60,7 +72,8 @@ class Model(ABC):
 
     @property
     @abstractmethod
-    def estimate(self) -> Array: ...
+    def estimate(self) -> Array:
+        """The maximum likelihood estimate of each component."""
 
     @abstractmethod
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
@@ -75,9 +88,11 @@ class Model(ABC):
         """Say in words what was estimated, how, and from which data."""
 
     def resample(self, which: Sequence[int], rng: np.random.Generator, count: int) -> Iterator[Array]:
+        """Yield the statistics of `count` bootstrap samples, some at a time, if the model has a bootstrap."""
         raise NotImplementedError
 
     def null(self) -> Array | None:
+        """Return the value of every component under no effect, or None if there is no such natural value."""
         return None if self.no_effect is None else np.full(len(self.names), self.no_effect)
 
     def default_theta(self) -> Any:
@@ -89,6 +104,7 @@ class Model(ABC):
         return settings.hypothesis(theta, self.names)
 
     def threshold(self, alpha: float, which: Sequence[int]) -> float:
+        """Return the critical value of W at level α, for the components `which` together."""
         return self.calibration.threshold(alpha, which, self.resample)
 
     def p_value(self, statistic: float, which: Sequence[int]) -> float:
@@ -106,17 +122,22 @@ class Model(ABC):
         return [self.statistic(value, [j]) for value, j in zip(theta[:, None], which, strict=True)]
 
     def null_statistics(self, null: Array) -> list[float]:
+        """Test each component alone against its value in `null`, as the p-values of a summary do."""
         return self.statistics_alone(null, range(len(null)))
 
     def region(self, alpha: float, which: list[int]) -> Array:
-        """Return points, in order, on the boundary of the joint region of two components."""
+        """Return points, in order, on the boundary of the joint region of two components.
+
+        The boundary is traced along rays from the estimate, after each component is scaled by the width of its
+        interval.
+        """
         centre = self.estimate[which]
         if not np.isfinite(centre).all():
             raise NotEstimableError(
                 "An estimate is infinite, so the region has no centre.", "Use `test` on the points you need."
             )
-        reach = np.abs(self.limits(alpha, which) - centre[:, None])
-        scale = np.where(np.isfinite(reach), reach, 0).max(axis=1)
+        half_widths = np.abs(self.limits(alpha, which) - centre[:, None])
+        scale = np.where(np.isfinite(half_widths), half_widths, 0).max(axis=1)
         threshold = self.threshold(alpha, which)
 
         def statistic(theta: Array) -> float:
@@ -147,11 +168,12 @@ class Model(ABC):
         return [Note(FewEventsWarning, cause)]
 
     def notes(self) -> list[str]:
+        """Return the sentences that are printed under a summary."""
         return [caution.text for caution in self.cautions()]
 
 
 def if_possible(method: Callable[..., Any], *arguments: Any) -> Any:
-    """Work out something that the user did not ask for. Return None if it has no answer."""
+    """Call a method for a result that the user did not ask for. Drop its warnings, and return None if it fails."""
     try:
         with collected_warnings():
             return method(*arguments)

@@ -1,4 +1,4 @@
-"""The rows that an engine sees: times in cells, each with its counts and the estimands' values there."""
+"""The table that a nonparametric solver is given: times, with their events, risk sets and values of g."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -12,26 +12,31 @@ from elsurv._types import Array
 
 @dataclass(frozen=True)
 class LikelihoodRows:
-    """m rows, in order of cell and then time unless they were `joined`. The conventions take these and return them."""
+    """m times at which the hazard may jump, or at which the distribution may have mass.
+
+    They start as the observed event times. The rules for the ends of the data and for small samples then add rows, or
+    change them. Rows are in order of cell and then of time, unless they have been `joined`.
+    """
 
     cell: Array
+    """The cell, which is one group within one stratum of one data set."""
     time: Array
     events: Array
-    """d"""
+    """The number of events, d. It may be a fraction, or 0."""
     at_risk: Array
-    """R"""
+    """The number at risk, R."""
     g: Array = field(default_factory=lambda: np.empty((0, 0)))
-    """(m, e) The e estimands, once they have been evaluated."""
+    """(m, e) The functions g of the e estimands, once they have been evaluated."""
     denominator: Array | None = None
     """(m, e) For means, a second function by whose mean that of g is divided."""
     cause: Array | None = None
-    """With competing risks. The causes at one time come one after another, each with its own risk set."""
+    """With competing risks, the cause's code. Causes at one time follow one another, each with its own risk set."""
 
     @classmethod
-    def of(cls, tables: Tables, places: Array) -> "LikelihoodRows":
-        """Return some increasing rows of the tables."""
-        cell = tables.rows.among(places).owner
-        return cls(cell, tables.time[places], tables.events[places], tables.at_risk[places])
+    def of(cls, tables: Tables, indices: Array) -> "LikelihoodRows":
+        """Return the rows of the tables that have these increasing indices."""
+        cell = tables.rows.among(indices).owner
+        return cls(cell, tables.time[indices], tables.events[indices], tables.at_risk[indices])
 
     @classmethod
     def empty_at(cls, tables: Tables, cell: Array, time: Array) -> "LikelihoodRows":
@@ -41,9 +46,11 @@ class LikelihoodRows:
     def _each(self, change: Callable[..., Array], *others: "LikelihoodRows") -> "LikelihoodRows":
         """Apply a function to each column that is in use, together with the same column of some other rows."""
         columns = zip(*(vars(rows).values() for rows in (self, *others)), strict=True)
-        return LikelihoodRows(
-            *[own[0] if own[0] is None or own[0].shape == (0, 0) else change(*own) for own in columns]
-        )
+        changed = []
+        for arrays in columns:
+            is_unused = arrays[0] is None or arrays[0].shape == (0, 0)
+            changed.append(arrays[0] if is_unused else change(*arrays))
+        return LikelihoodRows(*changed)
 
     def take(self, which: Array | slice) -> "LikelihoodRows":
         return self._each(lambda column: column[which])
@@ -58,13 +65,14 @@ class LikelihoodRows:
         return self._each(lambda *columns: np.concatenate(columns), *others)
 
     def inserted(self, at: Array, new: "LikelihoodRows") -> "LikelihoodRows":
-        """Put each of the `new` rows before the row that it is `at`."""
+        """Insert each of the `new` rows before the row whose index is in `at`."""
         return self._each(lambda column, added: inserted(column, at, added), new)
 
     def by_cell(self, cells: int) -> Segments:
+        """Return the segment of the rows that belongs to each of so many cells."""
         return Segments.of(self.cell, cells)
 
 
 def is_point(tables: Tables) -> Array:
-    """Mark the events in the tables, as (m,) or with competing risks (m, causes + 1)."""
+    """Say where the tables have events: an (m,) mask, or with competing risks an (m, causes + 1) one."""
     return (tables.events if tables.by_cause is None else tables.by_cause) > 0

@@ -1,6 +1,9 @@
-"""The unseen event. Where no event moves an estimand, a row with no events goes where one is hardest to rule out.
+"""Where to allow for an event that was not observed.
 
-Such a row leaves the estimate as it is, and lets the interval reach away from it.
+An empirical likelihood puts mass only on the observed events. If none of those bears on an estimand, its interval would
+have no width, although the estimate is far from certain. So the hazard and mean families add a row with no events, at
+the time when an event would move θ most for a given loss of likelihood. Such a row leaves the estimate as it is, and
+lets the interval reach away from it. Pseudo-events are placed by the same search.
 """
 
 import numpy as np
@@ -11,25 +14,29 @@ from elsurv._inference.rows import LikelihoodRows
 from elsurv._segments import Segments
 from elsurv._types import Array
 
-_SAME_GAIN = 1e-14
+_SAME_GAIN = 1e-14  # Gains that differ by less than this fraction are equal.
 ALLOWED_FOR = "The interval allows for unseen ones, at the time where they are hardest to rule out."
 
 
-def candidate_times(tables: Tables, wanted: Array, horizons: Array, pooled: bool = False) -> LikelihoodRows:
-    """Return a row with no events at, and just past, each change in the risk sets of the `wanted` cells.
+def candidate_times(tables: Tables, cells: Array, horizons: Array, pooled: bool = False) -> LikelihoodRows:
+    """Return rows with no events at the times where an added event could matter most, in some `cells`.
 
-    `horizons` is (c, h), with NaN for none. With `pooled`, the other groups' changes in the stratum count too.
+    A risk set is constant between its changes, so the candidates are the origin, each exit, entry and horizon, and a
+    time just past each of those. `horizons` has a row for every cell of the tables, with NaN for none. With `pooled`,
+    the other groups' changes in the stratum count too, since a rank weight depends on them.
     """
-    cell = source = wanted
+    # Each `cell` takes candidates from the times of a `source` cell.
+    cell = source = cells
     if pooled:
-        sources = tables.cells.cell_of_stratum[:, tables.cells.dataset_stratum[wanted]].T
-        cell, source = wanted[(sources >= 0).nonzero()[0]], sources[sources >= 0]
+        sources = tables.cells.cell_of_stratum[:, tables.cells.dataset_stratum[cells]].T
+        cell, source = cells[(sources >= 0).nonzero()[0]], sources[sources >= 0]
     owners = [cell, cell.repeat(horizons.shape[1])]
     times = [tables.origin[source], horizons[cell].ravel()]
-    for changes in [tables.times] if tables.entries is None else [tables.times, tables.entries.time]:
-        places, segments = changes.segments.take(source)
+    exits_and_entries = [tables.times] if tables.entries is None else [tables.times, tables.entries.time]
+    for changes in exits_and_entries:
+        indices, segments = changes.segments.take(source)
         owners.append(segments.spread(cell))
-        times.append(changes.values[places])
+        times.append(changes.values[indices])
     owner, time = np.concatenate(owners), np.concatenate(times)
 
     is_change = np.isfinite(time)
@@ -44,10 +51,13 @@ def candidate_times(tables: Tables, wanted: Array, horizons: Array, pooled: bool
 
 
 def most_influential(gain: Array, segments: Segments) -> Array:
-    """Pick in each segment the candidates that move θ up and down most for their cost, and the last among equals."""
+    """Return the indices of each segment's greatest positive `gain` and its most negative one, if it has them.
+
+    These are the candidates that move θ up and down most for their cost. Among equals, the last is taken.
+    """
     picks = []
     for signed in (gain, -gain):
         is_best = (signed > 0) & (signed >= segments.spread(segments.max(signed)) * (1 - _SAME_GAIN))
         picks.append(segments.last(is_best))
-    places = np.sort(np.concatenate(picks))
-    return places[places >= 0]
+    indices = np.sort(np.concatenate(picks))
+    return indices[indices >= 0]
