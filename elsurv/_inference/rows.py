@@ -46,10 +46,10 @@ class LikelihoodRows:
     def _each(self, change: Callable[..., Array], *others: "LikelihoodRows") -> "LikelihoodRows":
         """Apply a function to each column that is in use, together with the same column of some other rows."""
         columns = zip(*(vars(rows).values() for rows in (self, *others)), strict=True)
-        changed = []
-        for arrays in columns:
-            is_unused = arrays[0] is None or arrays[0].shape == (0, 0)
-            changed.append(arrays[0] if is_unused else change(*arrays))
+        # A column that is not in use is None or, for a g that has not been evaluated, has the shape (0, 0).
+        changed = [
+            first if first is None or first.shape == (0, 0) else change(first, *rest) for first, *rest in columns
+        ]
         return LikelihoodRows(*changed)
 
     def take(self, which: Array | slice) -> "LikelihoodRows":
