@@ -1,4 +1,11 @@
-"""How elsurv warns, fails, and says that it is still working."""
+"""The errors and warnings of elsurv, and the functions that issue warnings and report progress.
+
+The public classes are exported by `elsurv.exceptions`. A message usually has two parts: its *cause* says what happened,
+and its *remedy* says what the user can do. They are kept apart so that a table of many fits can show the cause alone.
+
+All warnings go through `warn`. Inside `collected_warnings` they are stored as `Note`s and not issued, which is how a
+fit keeps them for its summary.
+"""
 
 import contextlib
 import os
@@ -16,16 +23,20 @@ from lifelines.exceptions import ConvergenceError, StatisticalWarning
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_NOT_THE_USER = os.path.dirname(__file__) + os.sep, contextlib.__file__
-_FRACTION = re.compile(r"\d+\.\d+(e[-+]\d+)?")
+# A warning is attributed to the innermost frame whose file is not under one of these paths.
+_INTERNAL_PATHS = os.path.dirname(__file__) + os.sep, contextlib.__file__
+_DECIMAL_NUMBER = re.compile(r"\d+\.\d+(e[-+]\d+)?")
 
 
 class NotFittedError(ValueError, AttributeError):
-    """A result was asked for before `fit`. As an AttributeError it makes `hasattr` false."""
+    """A result was asked for before `fit` was called. This is also an AttributeError, so that `hasattr` is false."""
 
 
 class Refusal(Exception):
-    """An error that ends one problem and need not end others. Its text is the `cause`, and then the `remedy`."""
+    """The base class of the errors that stop the fit of one data set, and need not stop the others in its batch.
+
+    Its text is the `cause`, which says what happened, followed by the `remedy`, which says what to do.
+    """
 
     def __init__(self, cause: str = "", remedy: str = "") -> None:
         super().__init__(f"{cause} {remedy}".rstrip())
@@ -61,7 +72,7 @@ class FewClustersWarning(StatisticalWarning):  # type: ignore[misc]
 
 
 class UnobservedTimeWarning(StatisticalWarning):  # type: ignore[misc]
-    """A result depends on a stretch of time in which few subjects, or none, were observed."""
+    """A result depends on an interval of time in which few subjects, or none, were observed."""
 
 
 class UnboundedWarning(StatisticalWarning):  # type: ignore[misc]
@@ -73,24 +84,31 @@ class WeightsWarning(StatisticalWarning):  # type: ignore[misc]
 
 
 class DataWarning(StatisticalWarning):  # type: ignore[misc]
-    """Something in the input may be a slip."""
+    """Something in the input is probably a mistake, such as a label that is spelt in two ways."""
 
 
 class CompetingRisksWarning(StatisticalWarning):  # type: ignore[misc]
-    """A result treats competing events as censored, and so is not the chance of anything that is observed."""
+    """A result treats competing events as censored, and so is not the probability of anything that is observed."""
 
 
 class NotesWarning(StatisticalWarning):  # type: ignore[misc]
-    """Some of many fits have a warning or no result. Their `note` says which."""
+    """Some of many fits have a warning or no result. The `note` column of the table says which."""
 
 
 class Note(NamedTuple):
-    """A warning or a refusal, kept for later. A warning gives its `text`, and a footnote its `cause`."""
+    """A warning or a `Refusal` that is stored, to be issued or printed later.
+
+    A warning shows its whole `text`, and a footnote shows only its `cause`.
+    """
 
     kind: type[Exception]
+    """The class of the warning or error."""
     cause: str
+    """What happened."""
     remedy: str = ""
+    """What the user can do about it, if anything."""
     dataset: int = 0
+    """The index of the data set that it concerns, in a batch."""
 
     @property
     def text(self) -> str:
@@ -98,18 +116,23 @@ class Note(NamedTuple):
 
 
 _collector: ContextVar[list[Note] | None] = ContextVar("collector", default=None)
+"""The list to which `warn` appends, inside `collected_warnings`."""
 progress_listener: ContextVar[Callable[[float | None], None] | None] = ContextVar("progress_listener", default=None)
+"""The function to which `report_progress` reports, if anything is listening."""
 
 
 def report_progress(proportion: float | None = None) -> None:
-    """Tell any progress bar what share of the work is done, or with None only that it goes on."""
+    """Tell any progress bar what proportion of the work is done. None says only that the work is still going on."""
     listener = progress_listener.get()
     if listener is not None:
         listener(proportion)
 
 
 class collected_warnings:
-    """Gather elsurv's warnings in a list. Unlike `warnings.catch_warnings`, this is safe across threads."""
+    """A context manager that stores elsurv's warnings in a list of `Note`s, and does not issue them.
+
+    Unlike `warnings.catch_warnings`, it is safe across threads.
+    """
 
     def __enter__(self) -> list[Note]:
         notes: list[Note] = []
@@ -120,39 +143,43 @@ class collected_warnings:
         _collector.reset(self._token)
 
 
-class _Message(str):
-    """A warning's text, which equals any that differs only in its decimal fractions.
+class _WarningText(str):
+    """The text of a warning, which compares equal to any text that differs from it only in its decimal numbers.
 
-    By default Python shows each text once for each line of the user's code. So a loop of fits gives one warning of a
-    kind, and not one for every sample's own times and limits.
+    By default Python shows each distinct text once for each line of the user's code. With this comparison, a loop of
+    fits shows a warning once, and not again for every sample whose times or limits differ.
     """
 
     def __hash__(self) -> int:
-        return hash(_FRACTION.sub("", self))
+        return hash(_DECIMAL_NUMBER.sub("", self))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, str) and _FRACTION.sub("", self) == _FRACTION.sub("", other)
+        return isinstance(other, str) and _DECIMAL_NUMBER.sub("", self) == _DECIMAL_NUMBER.sub("", other)
 
 
 def warn(kind: type[Exception], cause: str, remedy: str = "") -> None:
-    """Issue a warning that points at the user's own line."""
+    """Issue a warning of the class `kind`, attributed to the user's line. Inside `collected_warnings`, store it."""
     note = Note(kind, cause, remedy)
     collected = _collector.get()
     if collected is not None:
         collected.append(note)
         return
     frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_USER):
+    stack_level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_INTERNAL_PATHS):
         frame = frame.f_back
-        level += 1
+        stack_level += 1
     assert issubclass(kind, Warning)
-    warnings.warn(_Message(note.text), kind, stacklevel=level)
+    warnings.warn(_WarningText(note.text), kind, stacklevel=stack_level)
 
 
 @contextlib.contextmanager
 def numerical_errors() -> Iterator[None]:
-    """Ignore the user's `np.seterr`, and report a singular system as a failure."""
+    """Silence numpy's floating-point errors, whatever `np.seterr` says, and raise `NotConverged` if a matrix fails.
+
+    The solvers let infinities and NaNs arise and then test for them. A `LinAlgError`, as from a singular matrix, means
+    that a solver has failed.
+    """
     try:
         with np.errstate(all="ignore"):
             yield
@@ -161,5 +188,5 @@ def numerical_errors() -> Iterator[None]:
 
 
 def numerical(function: Callable[P, T]) -> Callable[P, T]:
-    """Mark a way into the core, which runs under `numerical_errors`."""
+    """Decorate an entry point to the numerical code, so that it runs under `numerical_errors`."""
     return numerical_errors()(function)

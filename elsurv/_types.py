@@ -6,14 +6,15 @@ from typing import Any, Literal
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+"""A numpy array of any dtype. Docstrings give its shape, as in "(n, p)"."""
 
 Progress = Callable[[float], None]
-"""Called during long work with the share of it that is done."""
+"""A function that is called during long work, with the proportion of the work that is done."""
 
 Facts = list[tuple[str, str]]
-"""The lines at the head of a summary, as (subject, text)."""
+"""The lines at the head of a printed summary, each as a pair of a label and its text."""
 
-# The options that are chosen by name, so that an editor completes them.
+# The values of the options that are chosen by name. As literal types, they are completed by editors.
 Alternative = Literal["two-sided", "less", "greater"]
 CalibrationName = Literal["auto", "chi2", "small_sample"]
 CalibrationOrBootstrap = Literal[CalibrationName, "bootstrap"]

@@ -1,7 +1,15 @@
-"""Named estimands: picklable objects that label themselves in summaries.
+"""Named estimands: the quantities that a fitter can estimate, such as a restricted mean or a cumulative hazard.
 
-Any function g(t) is an estimand too, and a list of estimands is a vector parameter. To name one of your own,
-subclass `MeanEstimand`, `HazardEstimand` or `RankWeight` as a frozen dataclass.
+Let T be the time to event, with distribution function F, survival function S = 1 − F and cumulative hazard Λ. There are
+three kinds of estimand:
+
+- A `MeanEstimand` is the mean ∫g dF of a function g(T), such as `restricted_mean` or `survival_at`.
+- A `HazardEstimand` is an integral ∫g dΛ, such as `cumulative_hazard`.
+- A `RankWeight` is the weight of a weighted log-rank comparison of groups, such as `logrank` or `gehan`.
+
+Any function g(t) is an estimand too, and a list of estimands is a vector parameter. The advantage of a named estimand
+is that it can be pickled, and labels itself in summaries. To name one of your own, subclass one of the three kinds as a
+frozen dataclass.
 """
 
 from __future__ import annotations
@@ -42,11 +50,11 @@ __all__ = [
     "time_lost",
 ]
 
-_NUMBER = (float, int, Real)  # The abstract class is last, as it is slow to check.
+_NUMBER_TYPES = (float, int, Real)  # The abstract class is last, as it is slow to check.
 
 
 class Estimand(ABC):
-    """What all named estimands share. Subclass one of its three kinds, and not this.
+    """The base class of named estimands. Subclass `MeanEstimand`, `HazardEstimand` or `RankWeight`, and not this.
 
     An estimand's name in tables is its class name and its fields, such as ``restricted_mean(365)``.
 
@@ -58,9 +66,9 @@ class Estimand(ABC):
 
     description: ClassVar[str] = ""
     _fitters: ClassVar[str]
-    """Where it belongs, for error messages."""
+    """The fitters that accept this kind of estimand, for error messages."""
     _keywords: ClassVar[tuple[str, ...]] = ("since", "cause")
-    """The fields that its name shows with their keywords."""
+    """The fields that its name shows as keywords, as in ``time_lost(5, cause=1)``."""
 
     @property
     def horizon(self) -> float | None:
@@ -68,13 +76,15 @@ class Estimand(ABC):
         return None
 
     def _fields(self) -> dict[str, str]:
+        """Return the fields that are not None, each formatted as text."""
         return {
-            name: f"{float(value):.12g}" if isinstance(value, _NUMBER) else repr(value)
+            name: f"{float(value):.12g}" if isinstance(value, _NUMBER_TYPES) else repr(value)
             for name, value in vars(self).items()
             if value is not None
         }
 
     def _name(self) -> str:
+        """Return the label for tables, such as ``restricted_mean(365)``."""
         shown = [f"{name}={value}" if name in self._keywords else value for name, value in self._fields().items()]
         return f"{type(self).__name__}({', '.join(shown)})"
 
@@ -82,11 +92,15 @@ class Estimand(ABC):
         return self._name()
 
     def _describe(self) -> str:
+        """Return the phrase for summaries, such as "restricted mean survival time up to 365"."""
         return self.description.format(**self._fields()) or self._name()
 
 
 class HazardEstimand(Estimand):
-    """The integral ∫g dΛ. A subclass defines `__call__`, which is g, and its `horizon` if it has one."""
+    """The integral ∫g dΛ of a function g against the cumulative hazard Λ.
+
+    A subclass defines `__call__`, which is g, and its `horizon` if it has one.
+    """
 
     _fitters = "HazardIntegralELFitter, TwoSampleHazardDiffELFitter or KSampleELFitter"
 
@@ -96,28 +110,33 @@ class HazardEstimand(Estimand):
 
 
 class PooledSample(Protocol):
-    """What a rank weight may know of all the groups together, at each event time, within that time's stratum."""
+    """The data of all the groups together, from which a rank weight is computed.
+
+    Each array has one value for each event time. With strata, the groups are pooled within that time's stratum.
+    """
 
     @property
     def time(self) -> Array:
-        """The times."""
+        """The event times."""
 
     @property
     def at_risk(self) -> Array:
-        """The number at risk."""
+        """The number at risk, in all the groups."""
 
     @property
     def survival(self) -> Array:
-        """The Kaplan–Meier curve just before the time."""
+        """The pooled Kaplan–Meier curve just before each time."""
 
     def survival_at(self, t: float) -> Array:
-        """Return the Kaplan–Meier curve at `t`."""
+        """Return the pooled Kaplan–Meier curve at the fixed time `t`."""
 
 
 class RankWeight(Estimand):
-    """Observed minus expected events, each weighted by w. A subclass defines `weight`.
+    """The weight w(t) of a weighted log-rank comparison. A subclass defines `weight`.
 
-    For two groups this is ∫w R₁R₂/R d(Λ₁ − Λ₂), where R = R₁ + R₂ counts those at risk.
+    The estimate is the sum over event times of w times the observed minus the expected number of events. For two groups
+    this is ∫w R₁R₂/R d(Λ₁ − Λ₂), where Rᵢ is the number at risk in group i, Λᵢ is its cumulative hazard, and R = R₁ +
+    R₂.
     """
 
     _fitters = "TwoSampleHazardDiffELFitter or KSampleELFitter"
@@ -128,9 +147,10 @@ class RankWeight(Estimand):
 
 
 class MeanEstimand(Estimand):
-    """The mean ∫g dF. A subclass defines `__call__`, which is g, and its `horizon` if it has one.
+    """The mean ∫g dF of a function g of the time to event, whose distribution is F.
 
-    If it has a field called `cause` that is not None, g counts only for events of that cause, and is 0 otherwise.
+    A subclass defines `__call__`, which is g, and its `horizon` if it has one. If it has a field called `cause` that is
+    not None, g counts only for events of that cause, and is 0 otherwise.
     """
 
     _fitters = "CensoredMeanELFitter, TwoSampleMeanELFitter or KSampleELFitter"
@@ -140,26 +160,34 @@ class MeanEstimand(Estimand):
         """Return g at an array of times."""
 
     def denominator(self, t: Array, origin: float) -> Array | None:
-        """Return a second function, by whose mean the first is divided, or None. Observation begins at `origin`."""
+        """Return a second function h at an array of times, if the estimand is a ratio of means, ∫g dF / ∫h dF.
+
+        `origin` is the time at which observation begins. The default, None, means that there is no denominator.
+        """
         return None
 
 
-class _NonNegative:
-    """Checks that the numbers which define one of the estimands below are finite and not negative."""
-
-    def __post_init__(self: Any) -> None:
-        for field in _dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if value is None and field.default is None:
-                continue
-            if field.name == "cause":
-                _check_cause(value)
-            elif _number(value, field.name) < 0:
-                raise ValueError(f"`{field.name}` must not be negative in {type(self).__name__}, but is {value}.")
+def _check_fields(estimand: Any) -> None:
+    """Check the fields of a built-in estimand: a `cause` must be valid, and numbers finite and not negative."""
+    for field in _dataclasses.fields(estimand):
+        value = getattr(estimand, field.name)
+        if value is None and field.default is None:
+            continue
+        if field.name == "cause":
+            _check_cause(value)
+        elif _number(value, field.name) < 0:
+            raise ValueError(f"`{field.name}` must not be negative in {type(estimand).__name__}, but is {value}.")
 
 
-class _ToHorizon(MeanEstimand):
-    """A built-in mean. Its g is written for any horizons, so that many problems can each have their own."""
+class _BuiltInMean(MeanEstimand):
+    """The base class of the built-in means, each of whose g is constant after a horizon.
+
+    A subclass defines the static method `_g`, which takes the horizon as an argument. So one call can evaluate g for a
+    batch of data sets that each have a different horizon.
+    """
+
+    def __post_init__(self) -> None:
+        _check_fields(self)
 
     @property
     @abstractmethod
@@ -167,7 +195,8 @@ class _ToHorizon(MeanEstimand):
 
     @staticmethod
     @abstractmethod
-    def _g(t: ArrayLike, horizon: Array | float) -> Array: ...
+    def _g(t: ArrayLike, horizon: Array | float) -> Array:
+        """Return g at an array of times, given one horizon or a horizon for each time."""
 
     def __call__(self, t: ArrayLike) -> Array:
         """Return g at an array of times."""
@@ -175,8 +204,8 @@ class _ToHorizon(MeanEstimand):
 
 
 @dataclass(frozen=True, repr=False)
-class cumulative_hazard(_NonNegative, HazardEstimand):
-    """The hazard accumulated up to and including `t`.
+class cumulative_hazard(HazardEstimand):
+    """The cumulative hazard Λ(t): the hazard accumulated up to and including `t`.
 
     Parameters
     ----------
@@ -196,7 +225,7 @@ class cumulative_hazard(_NonNegative, HazardEstimand):
     description = "cumulative hazard up to {t}"
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        _check_fields(self)
         if self.since is not None and self.since >= self.t:
             raise ValueError(f"`since` must be before `t`, but {self.since} is not before {self.t}.")
 
@@ -215,7 +244,7 @@ class cumulative_hazard(_NonNegative, HazardEstimand):
 
 
 @dataclass(frozen=True, repr=False)
-class logrank(_NonNegative, RankWeight):
+class logrank(RankWeight):
     """The log-rank weight, w = 1. The estimate is the other group's observed minus expected events.
 
     Examples
@@ -231,8 +260,8 @@ class logrank(_NonNegative, RankWeight):
 
 
 @dataclass(frozen=True, repr=False)
-class gehan(_NonNegative, RankWeight):
-    """Gehan's weight, w = R, which stresses early differences.
+class gehan(RankWeight):
+    """Gehan's weight, w = R, where R is the number at risk in all the groups. It stresses early differences.
 
     Examples
     --------
@@ -247,8 +276,8 @@ class gehan(_NonNegative, RankWeight):
 
 
 @dataclass(frozen=True, repr=False)
-class tarone_ware(_NonNegative, RankWeight):
-    """The Tarone–Ware weight, w = √R.
+class tarone_ware(RankWeight):
+    """The Tarone–Ware weight, w = √R, where R is the number at risk in all the groups.
 
     Examples
     --------
@@ -264,8 +293,8 @@ class tarone_ware(_NonNegative, RankWeight):
 
 
 @dataclass(frozen=True, repr=False)
-class fleming_harrington(_NonNegative, RankWeight):
-    """The weight Sᵖ(1 − S)^q, with S the pooled Kaplan–Meier curve just before t.
+class fleming_harrington(RankWeight):
+    """The Fleming–Harrington weight, w = S^p (1 − S)^q, with S the pooled Kaplan–Meier curve just before each time.
 
     Parameters
     ----------
@@ -282,14 +311,19 @@ class fleming_harrington(_NonNegative, RankWeight):
     q: float
     description = "Fleming-Harrington ({p}, {q}) weighted hazard"
 
+    def __post_init__(self) -> None:
+        _check_fields(self)
+
     def weight(self, pooled: PooledSample) -> Array:
         weight: Array = pooled.survival**self.p * (1 - pooled.survival) ** self.q
         return weight
 
 
 @dataclass(frozen=True, repr=False)
-class modestly_weighted(_NonNegative, RankWeight):
-    """The weight 1 / max(S, S(t)), for delayed effects. S is the pooled Kaplan–Meier curve.
+class modestly_weighted(RankWeight):
+    """The weight of the modestly weighted log-rank test, w = 1 / max(S, S(t)), which suits delayed effects.
+
+    S is the pooled Kaplan–Meier curve just before each event time, and S(t) is that curve at the fixed time `t`.
 
     Parameters
     ----------
@@ -305,13 +339,16 @@ class modestly_weighted(_NonNegative, RankWeight):
     t: float
     description = "modestly weighted hazard, rising until {t}"
 
+    def __post_init__(self) -> None:
+        _check_fields(self)
+
     def weight(self, pooled: PooledSample) -> Array:
         weight: Array = 1 / np.maximum(pooled.survival, pooled.survival_at(float(self.t)))
         return weight
 
 
 @dataclass(frozen=True, repr=False)
-class restricted_mean(_NonNegative, _ToHorizon):
+class restricted_mean(_BuiltInMean):
     """The restricted mean survival time: the mean of min(T, τ).
 
     Parameters
@@ -338,7 +375,7 @@ class restricted_mean(_NonNegative, _ToHorizon):
 
 
 @dataclass(frozen=True, repr=False)
-class time_lost(_NonNegative, _ToHorizon):
+class time_lost(_BuiltInMean):
     """The restricted mean time lost: τ minus the restricted mean survival time.
 
     Parameters
@@ -371,7 +408,7 @@ class time_lost(_NonNegative, _ToHorizon):
 
 
 @dataclass(frozen=True, repr=False)
-class survival_at(_NonNegative, _ToHorizon):
+class survival_at(_BuiltInMean):
     """The probability of surviving past `t`.
 
     Parameters
@@ -398,7 +435,7 @@ class survival_at(_NonNegative, _ToHorizon):
 
 
 @dataclass(frozen=True, repr=False)
-class incidence_at(_NonNegative, _ToHorizon):
+class incidence_at(_BuiltInMean):
     """The probability of an event of one cause by `t`, when other causes compete (Aalen and Johansen 1978).
 
     Parameters
@@ -428,9 +465,10 @@ class incidence_at(_NonNegative, _ToHorizon):
 
 
 @dataclass(frozen=True, repr=False)
-class average_hazard(_NonNegative, _ToHorizon):
-    """Events per unit of time alive up to τ: (1 − S(τ)) / RMST(τ).
+class average_hazard(_BuiltInMean):
+    """The average hazard up to τ, or events per unit of time alive: (1 − S(τ)) / RMST(τ).
 
+    S is the survival function, and RMST the restricted mean survival time.
     Time alive is counted from the landmark, or else from the first entry.
 
     Parameters
@@ -453,8 +491,9 @@ class average_hazard(_NonNegative, _ToHorizon):
 
     @staticmethod
     def _g(t: ArrayLike, horizon: Array | float) -> Array:
-        """Return the numerator's g(t), which marks an event by τ."""
+        """Return the numerator's g(t), the indicator of an event by τ."""
         return 1 - survival_at._g(t, horizon)
 
     def denominator(self, t: Array, origin: float) -> Array:
+        """Return the time alive up to τ, which is min(t, τ) − `origin`."""
         return restricted_mean(self.tau)(t) - origin

@@ -1,4 +1,7 @@
-"""A table of very many columns, read a block at a time. It is never copied whole."""
+"""`Features`, the very wide table that `screen` tests one column at a time.
+
+The table may have many thousands of columns, so it is converted to floats a block at a time, and never copied whole.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,13 +16,17 @@ from elsurv._data.columns import InputTable, as_column, as_table
 from elsurv._segments import as_slice, true_indices
 from elsurv._types import Array
 
-_NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
+# What `pandas.api.types.infer_dtype` may call a column whose values are numbers, whatever its dtype.
+_NUMERIC_CONTENTS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
-def _coded(column: pd.Series) -> Array:
-    """Read a column that is not plainly numeric: as numbers, or as 0 and 1 for two labels. Missing values are NaN."""
+def _as_floats(column: pd.Series) -> Array:
+    """Convert a column whose dtype is not numeric to floats, with NaN for a missing value.
+
+    The column must hold either numbers or at most two labels, which become 0 and 1.
+    """
     name = f"features[{column.name!r}]"
-    if pd.api.types.infer_dtype(column) in _NUMBERS:
+    if pd.api.types.infer_dtype(column) in _NUMERIC_CONTENTS:
         return np.asarray(column.astype(object).where(column.notna(), np.nan), dtype=float)
     codes, _ = labels.categories(column, name, allow_missing=True, may_be_number=True)
     present = np.unique(codes[codes >= 0])
@@ -32,7 +39,17 @@ def _coded(column: pd.Series) -> Array:
 
 
 class Features:
-    """A frame, a column or an array of features. Unnamed columns are x0, x1 and so on."""
+    """A table of candidate features, with a row for each subject and a column for each feature.
+
+    It is built from a frame, a column or an array. Unnamed columns are called x0, x1 and so on.
+
+    Attributes
+    ----------
+    table : InputTable
+        The features, as the user gave them.
+    index : pandas.Index
+        The name of each feature.
+    """
 
     def __init__(self, values: Any) -> None:
         table = as_table(values)
@@ -52,33 +69,36 @@ class Features:
         native = pd.DataFrame(table.native) if isinstance(table.native, np.ndarray) else table.native
         if isinstance(native, pd.DataFrame):
             self.index, self._frame = native.columns, native
-            self._is_plain = np.array([dtype.kind in "fiub" for dtype in native.dtypes])
+            self._is_numeric = np.array([dtype.kind in "fiub" for dtype in native.dtypes])
         else:
             self.index, self._frame = pd.Index(table.names), nw.from_native(native)
-            self._is_plain = np.array(
+            self._is_numeric = np.array(
                 [dtype.is_float() or dtype.is_integer() or dtype == nw.Boolean for dtype in self._frame.schema.values()]
             )
-        for j in true_indices(~self._is_plain):  # Text is refused now, and not in the middle of the work.
-            self._other(j)
+        # Convert each non-numeric column once, so that a bad one is refused now and not in the middle of the work.
+        for j in true_indices(~self._is_numeric):
+            self._non_numeric_column(j)
 
-    def _other(self, j: int) -> Array:
+    def _non_numeric_column(self, j: int) -> Array:
+        """Return the (n,) values of column `j`, whose dtype is not numeric, as floats."""
         if isinstance(self._frame, pd.DataFrame):
-            return _coded(pd.Series(as_column(self._frame.iloc[:, j])))
-        return _coded(InputTable(self.table.native, [self.index[j]])[self.index[j]])
+            return _as_floats(pd.Series(as_column(self._frame.iloc[:, j])))
+        return _as_floats(InputTable(self.table.native, [self.index[j]])[self.index[j]])
 
-    def _plain(self, which: Array) -> Array:
+    def _numeric_columns(self, positions: Array) -> Array:
+        """Return the (n, k) values of the k numeric columns at these positions, as floats."""
         if isinstance(self._frame, pd.DataFrame):
-            return np.asarray(self._frame.iloc[:, as_slice(which)].to_numpy(float, na_value=np.nan))
-        return np.asarray(self._frame[:, which.tolist()].to_numpy(), dtype=float)
+            return np.asarray(self._frame.iloc[:, as_slice(positions)].to_numpy(float, na_value=np.nan))
+        return np.asarray(self._frame[:, positions.tolist()].to_numpy(), dtype=float)
 
     def blocks(self, width: int) -> Iterator[tuple[Array, Array]]:
-        """Yield the numbers of `width` columns at a time, with their (n, width) values. Missing values are NaN."""
+        """Yield the positions of up to `width` columns at a time, and their (n, width) values, with NaN if missing."""
         for start in range(0, len(self.index), width):
-            which = np.arange(start, min(start + width, len(self.index)))
-            is_plain = self._is_plain[which]
-            block = np.empty((len(self.table), len(which)))
-            if is_plain.any():
-                block[:, as_slice(is_plain.nonzero()[0])] = self._plain(which[is_plain])
-            for j in np.flatnonzero(~is_plain):
-                block[:, j] = self._other(which[j])
-            yield which, block
+            positions = np.arange(start, min(start + width, len(self.index)))
+            is_numeric = self._is_numeric[positions]
+            block = np.empty((len(self.table), len(positions)))
+            if is_numeric.any():
+                block[:, as_slice(is_numeric.nonzero()[0])] = self._numeric_columns(positions[is_numeric])
+            for j in np.flatnonzero(~is_numeric):
+                block[:, j] = self._non_numeric_column(positions[j])
+            yield positions, block

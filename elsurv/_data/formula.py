@@ -1,4 +1,8 @@
-"""Formulas, through formulaic, with a refusal wherever it would drop a row or lose a level."""
+"""Model formulas, such as "age + C(stage)", which are parsed and evaluated by the formulaic package.
+
+Left to itself, formulaic drops a row that has a missing value, and codes an unknown level as if it were the reference
+level. Either would silently change the analysis, so `Formula` raises an error instead.
+"""
 
 import contextlib
 import functools
@@ -19,26 +23,38 @@ from elsurv._data.terms import Factor
 from elsurv._errors import Refusal
 from elsurv._types import Array
 
-TOO_MANY_LEVELS = "Leave out an id, merge rare levels, or convert numbers that arrived as text with pd.to_numeric."
-_DECLARED = re.compile(r"\bC\(\s*(`?)(?P<name>(?<=`)[^`]+|[\w.]+)\1\s*[,)]")  # A categorical column.
-_KELVIN = 273.15
-_KELVIN_AN_ELECTRONVOLT = 11604.518  # The reciprocal of Boltzmann's constant.
+TOO_MANY_LEVELS_REMEDY = (
+    "Leave out an id, merge rare levels, or convert numbers that arrived as text with pd.to_numeric."
+)
+_CATEGORICAL_CALL = re.compile(r"\bC\(\s*(`?)(?P<name>(?<=`)[^`]+|[\w.]+)\1\s*[,)]")
+"""Matches a call that declares a column categorical, such as C(stage) or C(`tumour stage`, ...)."""
+_ZERO_CELSIUS_IN_KELVIN = 273.15
+_KELVIN_PER_ELECTRONVOLT = 11604.518  # The reciprocal of Boltzmann's constant.
 
 
 def mentions(formula: Any, name: Any) -> bool:
-    """Say whether a name stands in a formula as a word of its own."""
+    """Say whether a name occurs in a formula as a whole word."""
     return bool(re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w.])", f"{formula}"))
 
 
 def arrhenius(celsius: Any) -> Any:
-    """Return 1 / kT, whose coefficient in a model of log life is the activation energy in electronvolts."""
-    if np.any(celsius <= -_KELVIN):
-        raise ValueError(f"arrhenius takes degrees Celsius, which are above {-_KELVIN}. Check the column.")
-    return _KELVIN_AN_ELECTRONVOLT / (celsius + _KELVIN)
+    """Return the Arrhenius transform 1 / kT of a temperature in degrees Celsius, for use in a formula.
+
+    T is the temperature in kelvins, and k is Boltzmann's constant. In a model of log lifetime, the coefficient of this
+    covariate is the activation energy in electronvolts.
+    """
+    if np.any(celsius <= -_ZERO_CELSIUS_IN_KELVIN):
+        raise ValueError(
+            f"arrhenius takes degrees Celsius, which are above {-_ZERO_CELSIUS_IN_KELVIN}. Check the column."
+        )
+    return _KELVIN_PER_ELECTRONVOLT / (celsius + _ZERO_CELSIUS_IN_KELVIN)
 
 
-class _OnDemand(Mapping[Any, Any]):
-    """The columns that a formula may use, each read once, and only if formulaic asks for it."""
+class _LazyColumns(Mapping[Any, Any]):
+    """The columns that a formula may use, as a mapping that reads each one only when formulaic first asks for it.
+
+    `read` checks and converts one column of the `table`. If it raises an error, that is kept as `failure`.
+    """
 
     def __init__(self, table: InputTable, read: Callable[[pd.Series], Any]) -> None:
         self.table = table
@@ -52,7 +68,7 @@ class _OnDemand(Mapping[Any, Any]):
         try:
             return self.read(name)
         except (TypeError, ValueError) as error:
-            self.failure = error  # formulaic would report it in its own words.
+            self.failure = error  # formulaic will wrap the error in one of its own, but ours is the clearer.
             raise
 
     def __contains__(self, name: object) -> bool:
@@ -66,9 +82,9 @@ class _OnDemand(Mapping[Any, Any]):
 
 
 def _check_levels(values: Any, levels: Collection[Any]) -> None:
-    """Refuse values that are not among some levels, which formulaic would code as the reference level."""
-    if others := [value for value in pd.Series(values).dropna().unique() if value not in levels]:
-        raise ValueError(f"it has the levels {columns.listed(list(levels))}, and not {columns.listed(others)}.")
+    """Refuse values that are not among the `levels`, which formulaic would code as the reference level."""
+    if unknown := [value for value in pd.Series(values).dropna().unique() if value not in levels]:
+        raise ValueError(f"it has the levels {columns.listed(list(levels))}, and not {columns.listed(unknown)}.")
 
 
 def _categorical(data: Any, *contrasts: Any, levels: Collection[Any] | None = None, **options: Any) -> Any:
@@ -78,21 +94,26 @@ def _categorical(data: Any, *contrasts: Any, levels: Collection[Any] | None = No
     return C(data, *contrasts, levels=levels, **options)
 
 
-class _Checked(PandasMaterializer):  # type: ignore[misc]
-    """Looks at the factors once they are evaluated. It refuses new levels, or too many columns, before any is made."""
+class _CheckedMaterializer(PandasMaterializer):  # type: ignore[misc]
+    """formulaic's builder of design matrices, with checks between evaluating the factors and coding them.
+
+    It refuses new levels, or too many columns, before any column is built. It looks up columns in `inputs`, and the
+    formula may call the extra `functions`.
+    """
 
     INTERFACE_EXPLICIT_OVERRIDES = False
 
-    def __init__(self, inputs: _OnDemand, functions: Mapping[str, Any]) -> None:
+    def __init__(self, inputs: _LazyColumns, functions: Mapping[str, Any]) -> None:
         self._inputs = inputs
         super().__init__(pd.DataFrame(np.empty((len(inputs.index), 0))), context={"C": _categorical, **functions})
 
     @property
-    def data_context(self) -> _OnDemand:
+    def data_context(self) -> _LazyColumns:
         """Where formulaic looks a column up."""
         return self._inputs
 
-    def _contrasts(self, expression: str) -> int:
+    def _n_columns(self, expression: str) -> int:
+        """Return the number of columns for a factor: 1 if it is numeric, and otherwise its number of contrasts."""
         factor = self.factor_cache[expression]
         if factor.metadata.kind.value != "categorical":
             return 1
@@ -102,75 +123,87 @@ class _Checked(PandasMaterializer):  # type: ignore[misc]
         for expression, (_, state) in spec.encoder_state.items():
             if "categories" in state:
                 _check_levels(self.factor_cache[expression].values.__wrapped__, state["categories"])
-        counts = {str(term): math.prod(self._contrasts(own.expr) for own in term.factors) for term in spec.formula}
+        counts = {
+            str(term): math.prod(self._n_columns(factor.expr) for factor in term.factors) for term in spec.formula
+        }
         counts.pop("1", None)
         for term, count in counts.items():
-            settings.check_size(count, f"covariates in the term {term!r}", TOO_MANY_LEVELS)
-        settings.check_size(sum(counts.values()), "covariates", TOO_MANY_LEVELS)
+            settings.check_size(count, f"covariates in the term {term!r}", TOO_MANY_LEVELS_REMEDY)
+        settings.check_size(sum(counts.values()), "covariates", TOO_MANY_LEVELS_REMEDY)
         return super()._build_model_matrix(spec, drop_rows)
 
 
 class Formula:
-    """The right-hand side of a formula. Once it is fitted, it codes new rows as it did the first."""
+    """The right-hand side of a model formula. Once it is fitted, it codes new rows as it did the fitted ones.
+
+    `text` is the formula, and `intercept` says whether the model has an intercept, which decides how categorical terms
+    are coded. The matrices that are returned never include the column of ones.
+    """
 
     def __init__(self, text: str, intercept: bool) -> None:
         self.text = text
         self.intercept = intercept
         self._spec: Any = None
+        """formulaic's `ModelSpec`, which records the fitted coding. It is None before `fit`."""
         self._functions = {"arrhenius": arrhenius} if re.search(r"\barrhenius\s*\(", f"{text}") else {}
-        """Those of our own that it calls. They hide any column of the same name."""
+        """The functions of elsurv that the formula calls. They hide any column of the same name."""
 
     def declares(self, name: Any) -> bool:
         """Say whether a column is declared to be categorical, as in C(stage)."""
-        return str(name) in (found["name"] for found in _DECLARED.finditer(f"{self.text}"))
+        return str(name) in (match["name"] for match in _CATEGORICAL_CALL.finditer(f"{self.text}"))
 
     @contextlib.contextmanager
-    def _refusing(self, inputs: _OnDemand) -> Iterator[None]:
-        """Make a ValueError of whatever goes wrong in a formula, which is code and may raise anything."""
+    def _as_value_errors(self, inputs: _LazyColumns) -> Iterator[None]:
+        """Turn whatever goes wrong in a formula into a ValueError. A formula is code, and so may raise anything.
+
+        A `Refusal`, and an error from reading one of the columns, are raised as they are.
+        """
         try:
             yield
         except Refusal:
             raise
         except Exception as error:
             known = f"The columns are {columns.listed(inputs.table.names)}."
-            misfit = ValueError(f"The formula {self.text!r} does not fit these columns or levels: {error} {known}")
-            raise inputs.failure or misfit from error
+            mismatch = ValueError(f"The formula {self.text!r} does not fit these columns or levels: {error} {known}")
+            raise inputs.failure or mismatch from error
 
     def fit(self, table: InputTable, read: Callable[[pd.Series], Any]) -> Array:
-        """Code the rows of a fit. `read` checks each column that is used."""
+        """Learn the coding from a table, and return its (n, p) design matrix. `read` checks each column in use."""
         table = table.without(list(self._functions))
         if "Intercept" in table.names and (mentions(self.text, "Intercept") or mentions(self.text, ".")):
             raise ValueError("A column is named 'Intercept', which in a formula is the constant's name. Rename it.")
-        inputs = _OnDemand(table, read)
-        with self._refusing(inputs):
+        inputs = _LazyColumns(table, read)
+        with self._as_value_errors(inputs):
+            # The parser needs the names of the columns in order to expand ".".
             every_column = {"__formulaic_variables_available__": [str(name) for name in table.names]}
             parsed = formulaic.Formula(f"{self.text}" + ("" if self.intercept else " - 1"), _context=every_column)
         if not isinstance(parsed, formulaic.SimpleFormula):
             raise ValueError(
                 "`formula` is the right-hand side only, with no '~' or '|', as in lifelines: 'age + C(stage)'."
             )
-        with self._refusing(inputs):
-            coded = _Checked(inputs, self._functions).get_model_matrix(parsed)
+        with self._as_value_errors(inputs):
+            coded = _CheckedMaterializer(inputs, self._functions).get_model_matrix(parsed)
         if self.intercept and "Intercept" not in coded.columns:
             raise ValueError(
                 "`formula` removes the intercept. Leave it in, or pass fit_intercept=False where that is offered."
             )
         self._spec = coded.model_spec
-        return self._numbers(coded, table.index)
+        return self._to_matrix(coded, table.index)
 
     @property
     def remembers_data(self) -> bool:
-        """Whether it keeps a summary of the fitted rows, as center(x) and splines do."""
+        """Whether the coding uses a stored summary of the fitted rows, as center(x) and splines do."""
         return any(self._spec.transform_state.values())
 
     def rows(self, table: InputTable, read: Callable[[pd.Series], Any]) -> Array:
-        """Code new rows."""
-        inputs = _OnDemand(table.without(list(self._functions)), read)
-        with self._refusing(inputs):
-            coded = _Checked(inputs, self._functions).get_model_matrix(self._spec)
-        return self._numbers(coded, table.index)
+        """Return the design matrix of new rows. `read` checks each column that is used."""
+        inputs = _LazyColumns(table.without(list(self._functions)), read)
+        with self._as_value_errors(inputs):
+            coded = _CheckedMaterializer(inputs, self._functions).get_model_matrix(self._spec)
+        return self._to_matrix(coded, table.index)
 
-    def _numbers(self, coded: Any, index: pd.Index) -> Array:
+    def _to_matrix(self, coded: Any, index: pd.Index) -> Array:
+        """Convert formulaic's result to an array with no intercept, and refuse it if any row of `index` was dropped."""
         dropped = ~np.isin(np.arange(len(index)), coded.index)
         if dropped.any():
             raise ValueError(
@@ -180,28 +213,34 @@ class Formula:
         covariates = InputTable(coded.__wrapped__.set_axis(index)).without(["Intercept"])
         return columns.matrix(covariates, "formula") if covariates.shape[1] else np.empty((len(index), 0))
 
-    def names(self, whole: Collection[Any]) -> list[str]:
-        """Name the columns. The inputs in `whole` were read as floats, and their levels are written as integers."""
+    def names(self, integer_inputs: Collection[Any]) -> list[str]:
+        """Return the name of each column of the design matrix.
+
+        The `integer_inputs` were read as floats, so their levels are written as integers again: C(stage)[T.2.0] becomes
+        C(stage)[T.2].
+        """
         names = [name for name in self._spec.column_names if name != "Intercept"]
         for factor, variables in self._spec.factor_variables.items():
-            if any(variable in whole for variable in variables):
+            if any(variable in integer_inputs for variable in variables):
                 level = re.compile(rf"({re.escape(factor.expr)}\[(?:\w+\.)?-?\d+)\.0\]")
                 names = [level.sub(r"\1]", name) for name in names]
         return names
 
     def terms(self) -> list[str]:
-        """Name the term that each column belongs to."""
-        return [str(part.term) for part in self._spec.structure for name in part.columns if name != "Intercept"]
+        """Return the term that each column of the design matrix belongs to."""
+        return [str(coded.term) for coded in self._spec.structure for name in coded.columns if name != "Intercept"]
 
-    def factors(self, term: str, whole: Collection[Any]) -> list[Factor]:
-        """Return what is multiplied in a term. `whole` is as in `names`."""
-        (found,) = (part.term for part in self._spec.structure if str(part.term) == term)
+    def factors(self, term: str, integer_inputs: Collection[Any]) -> list[Factor]:
+        """Return the variables whose product is a term. `integer_inputs` is as in `names`."""
+        (parsed_term,) = (coded.term for coded in self._spec.structure if str(coded.term) == term)
         factors = []
-        for factor in found.factors:
+        for factor in parsed_term.factors:
             _, state = self._spec.encoder_state.get(factor.expr, (None, {}))
-            is_whole = any(variable in whole for variable in self._spec.factor_variables[factor])
+            is_integer = any(variable in integer_inputs for variable in self._spec.factor_variables[factor])
             levels = [str(level) for level in state.get("categories", ())]
-            levels = [level.removesuffix(".0") for level in levels] if is_whole else levels
-            declared = _DECLARED.match(factor.expr)
-            factors.append(Factor(factor.expr, declared["name"] if declared else factor.expr, levels))
+            levels = [level.removesuffix(".0") for level in levels] if is_integer else levels
+            declared = _CATEGORICAL_CALL.match(factor.expr)
+            factors.append(
+                Factor(expression=factor.expr, variable=declared["name"] if declared else factor.expr, levels=levels)
+            )
         return factors

@@ -1,4 +1,8 @@
-"""Checks on the arguments that are not columns."""
+"""Checks on the arguments that are not columns, and on the size and the rank of a model.
+
+A function that is named after a kind of value, such as `number` or `choice`, takes the user's `value` and the `name` of
+the argument. It returns the value as a plain Python type, or raises an error that names the argument.
+"""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -13,12 +17,17 @@ from elsurv._errors import NotEstimableError, UnsupportedError
 from elsurv._types import Array
 
 MAX_COMPONENTS = 200
+"""The most components that a parameter may have, and the most covariates or groups that a model may have."""
 MAX_PREDICTED = 100_000_000
-_COLLINEAR = 1e-9  # A column with less than this share of its length outside the span of the others is redundant.
-_CLEARLY_INDEPENDENT = 1e-6  # A smallest eigenvalue of the correlations above this needs no closer look.
+"""The most numbers that one prediction may need."""
+# A column is redundant if no more than this fraction of its length lies outside the span of the earlier columns.
+_COLLINEARITY_TOLERANCE = 1e-9
+# Columns are clearly independent if the smallest eigenvalue of their correlation matrix is above this.
+_SAFE_EIGENVALUE = 1e-6
 
 
 def number(value: Any, name: str, *, finite: bool = True) -> float:
+    """Read a real number, which must not be a boolean or NaN. It may be infinite only if `finite` is False."""
     if type(value) is not float and (not isinstance(value, Real) or isinstance(value, bool | np.timedelta64)):
         raise TypeError(f"`{name}` must be a number, not {value!r:.60}.")
     if math.isnan(value) or (finite and math.isinf(value)):
@@ -34,6 +43,7 @@ def check_alpha(alpha: Any) -> float:
 
 
 def proportion(value: Any, name: str) -> float:
+    """Read a number that is strictly between 0 and 1."""
     if not 0 < number(value, name) < 1:
         raise ValueError(f"`{name}` must be strictly between 0 and 1, not {value}. Write 10% as 0.1.")
     return float(value)
@@ -46,6 +56,7 @@ def positive(value: Any, name: str, *, may_be_zero: bool = False) -> float:
 
 
 def whole(value: Any, name: str, least: int) -> int:
+    """Read a whole number that is no smaller than `least`."""
     if number(value, name) % 1 or value < least:
         raise ValueError(f"`{name}` must be a whole number from {least}, not {value}.")
     return int(value)
@@ -67,31 +78,50 @@ def seed_from(state: Any) -> int:
 
 
 def choice(value: Any, name: str, options: Collection[str]) -> str:
+    """Read a string that must be one of the `options`."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, options))}, not {value!r:.60}.")
     return value
 
 
 def text(value: Any, name: str) -> str | None:
+    """Read a string, or None."""
     if value is not None and not isinstance(value, str):
         raise TypeError(f"`{name}` must be text, not {value!r:.60}.")
     return value
 
 
 def switch(value: Any, name: str) -> bool:
+    """Read True or False. Other values that Python would treat as true or false are refused."""
     if not isinstance(value, (bool, np.bool_)):
         raise TypeError(f"`{name}` must be True or False, not {value!r:.60}.")
     return bool(value)
 
 
 def points(values: Any, name: str, *, allow: float | None = None) -> Array:
-    """Read one number or several, as a new array."""
+    """Read one number or several, as a new one-dimensional array. `allow` is an infinity that they may include."""
     return numbers(np.atleast_1d(values) if np.ndim(values) == 0 else values, name, allow=allow).copy()
 
 
+def window(start: Any, stop: Any) -> tuple[float | None, float | None]:
+    """Read the two ends of an interval of time, each of which may be None or infinite."""
+    return (
+        None if start is None else number(start, "start", finite=False),
+        None if stop is None else number(stop, "stop", finite=False),
+    )
+
+
 def check_size(count: int, what: str, remedy: str = "Use fewer.") -> None:
+    """Refuse more than `MAX_COMPONENTS` of something. `what` is its name in the plural, for the message."""
     if count > MAX_COMPONENTS:
         raise UnsupportedError(f"There are {count} {what}, and the limit is {MAX_COMPONENTS}.", remedy)
+
+
+def check_width(values: Any, what: str) -> None:
+    """Refuse a frame or an array that has too many columns, before any of them is read."""
+    shape: Sequence[int] = getattr(values, "shape", ())
+    if len(shape) == 2:
+        check_size(shape[1], what)
 
 
 def check_prediction_size(numbers: int) -> None:
@@ -103,33 +133,39 @@ def check_prediction_size(numbers: int) -> None:
 
 
 def position(name: Any, names: Sequence[Any]) -> int:
+    """Return the index of the component called `name` among the `names` of a parameter's components."""
     if name not in names:
         raise ValueError(f"There is no component {name!r}. The names are {listed(names)}.")
     return list(names).index(name)
 
 
 def _null_values(theta: Any) -> Array:
-    """Read values of a parameter, which may be infinite, as an estimate or a limit can be."""
+    """Read the null values of a parameter. They may be infinite, as an estimate or a limit can be."""
     given = theta.tolist() if isinstance(theta, np.ndarray) and theta.dtype == float else theta
     floats = given if type(given) is list else [given]
     if all(isinstance(value, float) and not math.isnan(value) for value in floats):  # Nothing is left to check.
         return np.array(floats)
+    # `points` refuses infinities, so they are set aside while the other values are checked.
     values = np.atleast_1d(np.array(theta, dtype=object))
-    infinite = (values == np.inf) | (values == -np.inf)
-    finite = points(np.where(infinite, 0, values), "theta")
-    finite[infinite.ravel()] = values[infinite]
-    return finite
+    is_infinite = (values == np.inf) | (values == -np.inf)
+    checked = points(np.where(is_infinite, 0, values), "theta")
+    checked[is_infinite.ravel()] = values[is_infinite]
+    return checked
 
 
 def hypothesis(theta: Any, names: Sequence[Any]) -> tuple[Array, list[int]]:
-    """Read a null value, as a vector or by name, and return it with the positions that it fixes."""
+    """Read a null hypothesis about a parameter whose components have these `names`.
+
+    `theta` is either a value for every component, or a dict or Series that gives values to some components by name. The
+    result is the null values, and the increasing indices of the components that they fix.
+    """
     if isinstance(theta, pd.Series) and not (isinstance(theta.index, pd.RangeIndex) and len(theta) == len(names)):
         theta = theta.to_dict()
     if isinstance(theta, Mapping):
         if not theta:
             raise ValueError(f"`theta` is empty. Name at least one of {listed(names)}.")
-        which = sorted(position(name, names) for name in theta)
-        return _null_values([theta[names[j]] for j in which]), which
+        fixed = sorted(position(name, names) for name in theta)
+        return _null_values([theta[names[j]] for j in fixed]), fixed
     values = _null_values(theta)
     if len(values) != len(names):
         raise ValueError(
@@ -140,51 +176,46 @@ def hypothesis(theta: Any, names: Sequence[Any]) -> tuple[Array, list[int]]:
 
 
 def may_be_collinear(products: Array) -> Array:
-    """Mark the matrices X that need a closer look, from their (..., q, q) products X′X."""
+    """Screen matrices X for collinearity, from their (..., q, q) cross-products X′X.
+
+    The result has shape (...), and is False where the columns of X are clearly independent. The test is on the smallest
+    eigenvalue of X′X, scaled to have a unit diagonal. It is cheap, but too coarse to prove collinearity, which
+    `redundant_columns` decides.
+    """
     length = np.sqrt(products.diagonal(axis1=-2, axis2=-1))
     correlation = products / length[..., None] / length[..., None, :]
-    correlation[~np.isfinite(correlation).all(axis=(-2, -1))] = 0
-    return np.asarray(np.linalg.eigvalsh(correlation)[..., 0] <= _CLEARLY_INDEPENDENT)
+    correlation[~np.isfinite(correlation).all(axis=(-2, -1))] = 0  # A column of zeros, or overflow, fails the screen.
+    return np.asarray(np.linalg.eigvalsh(correlation)[..., 0] <= _SAFE_EIGENVALUE)
 
 
 def redundant_columns(matrix: Array) -> Array:
-    """Mark the columns that are combinations of those before them."""
+    """Return a (q,) mask of the columns of an (n, q) matrix that are linear combinations of earlier columns.
+
+    In the QR decomposition of the matrix, |Rⱼⱼ| is the length of the residual of column j after regression on the
+    earlier columns. A column is redundant if that is a negligible fraction of its own length.
+    """
     if not may_be_collinear(matrix.T @ matrix):
         return np.zeros(matrix.shape[1], dtype=bool)
     scale = np.abs(matrix).max(axis=0)
-    unit = matrix / np.where(scale > 0, scale, 1)
-    redundant = np.zeros(matrix.shape[1], dtype=bool)
-    while True:  # A redundant column spoils the factors of those after it, so it is taken out before they are judged.
-        kept = np.flatnonzero(~redundant)
-        left = np.zeros(len(kept))
-        diagonal = np.abs(np.diagonal(np.linalg.qr(unit[:, kept], mode="r")))
-        left[: len(diagonal)] = diagonal
-        found = kept[left <= _COLLINEAR * np.linalg.norm(unit[:, kept], axis=0)]
-        redundant[found[:1]] = True
-        if not len(found) or redundant.all():
-            return redundant
+    scaled = matrix / np.where(scale > 0, scale, 1)
+    is_redundant = np.zeros(matrix.shape[1], dtype=bool)
+    # A redundant column spoils the decomposition of those after it, so only the first is removed in each pass.
+    while True:
+        kept = np.flatnonzero(~is_redundant)
+        residual_length = np.zeros(len(kept))  # With more columns than rows, the last ones have no residual.
+        diagonal = np.abs(np.diagonal(np.linalg.qr(scaled[:, kept], mode="r")))
+        residual_length[: len(diagonal)] = diagonal
+        negligible = kept[residual_length <= _COLLINEARITY_TOLERANCE * np.linalg.norm(scaled[:, kept], axis=0)]
+        is_redundant[negligible[:1]] = True
+        if not len(negligible) or is_redundant.all():
+            return is_redundant
 
 
 def check_independent(matrix: Array, names: Sequence[Any], what: str) -> None:
-    """Refuse a matrix in which a column is a combination of those before it."""
+    """Refuse a matrix with linearly dependent columns. The message uses their `names`, and calls them all `what`."""
     if matrix.shape[1] > 1 and (redundant := redundant_columns(matrix)).any():
         raise NotEstimableError(
             f"The {what} are collinear on these data: {names[int(redundant.argmax())]!r} is redundant, "
             "being constant or a combination of those before it.",
             "Remove it.",
         )
-
-
-def check_width(values: Any, what: str) -> None:
-    """Refuse too many columns before any is read."""
-    shape: Sequence[int] = getattr(values, "shape", ())
-    if len(shape) == 2:
-        check_size(shape[1], what)
-
-
-def window(start: Any, stop: Any) -> tuple[float | None, float | None]:
-    """Read the two ends of a stretch of time, each of which may be None or infinite."""
-    return (
-        None if start is None else number(start, "start", finite=False),
-        None if stop is None else number(stop, "stop", finite=False),
-    )

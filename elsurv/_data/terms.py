@@ -1,4 +1,8 @@
-"""A design's terms as a reader knows them: their variables, their levels, and who is in each."""
+"""The terms of a regression model as its table of results shows them: their variables, and their levels.
+
+A categorical term has one line for each level, including the reference level, which has no column in the design matrix.
+Each such line gives the numbers of events and of subjects at that level.
+"""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,54 +12,59 @@ import numpy as np
 
 from elsurv._types import Array
 
-_FLAG_LEVELS = {"b": ("No", "Yes")}
-
 
 class Factor(NamedTuple):
-    """One of the variables that are multiplied in a term."""
+    """One of the variables whose product is a term. A main effect has one factor, and an interaction has several."""
 
     expression: str
-    """As it stands in the names of the columns, such as "C(stage)"."""
+    """The factor as it is written in the names of the design matrix's columns, such as "C(stage)"."""
     variable: Any
-    """The column that it is, or if it is a function of columns, its expression."""
+    """The name of the user's column, such as "stage". For any other function of columns, it is the expression."""
     levels: Sequence[str] = ()
-    """If it is categorical."""
+    """The levels in order, if the factor is categorical, and otherwise empty."""
 
 
-class Level(NamedTuple):
-    """A line of a term. It has a `column` of the design unless it is the reference."""
+class TermLevel(NamedTuple):
+    """One line of a term in a regression table: a level of a categorical term, or else one column of the term."""
 
     description: str
+    """What distinguishes the line within its term, such as the name of the level. It may be empty."""
     column: int | None
+    """The index of its column in the design matrix. It is None for the reference level."""
     counts: Array | None = None
-    """Its events and its subjects, if it is a set of them."""
+    """(2,) The numbers of events and of subjects at the level. It is None if the line is not a level."""
 
 
-def flag(name: Any, kind: str) -> Factor:
-    """Return a column of zeros and ones as a factor. `kind` is its dtype's."""
-    return Factor(str(name), name, _FLAG_LEVELS.get(kind, ("0", "1")))
+def binary_factor(name: Any, dtype_kind: str) -> Factor:
+    """Return the factor of a column that holds only 0 and 1. Its levels are "No" and "Yes" if its dtype is boolean."""
+    return Factor(expression=str(name), variable=name, levels=("No", "Yes") if dtype_kind == "b" else ("0", "1"))
 
 
-def _words(name: str, factors: Sequence[Factor]) -> str:
-    """Return what a column's name says beyond its term's: its levels, or its place in a spline."""
-    pattern = ":".join(re.escape(factor.expression) + r"(?:\[(?:T\.)?(.*)\])?" for factor in factors)
-    found = re.fullmatch(pattern, name, re.DOTALL)
-    return name if found is None else ", ".join(part for part in found.groups() if part is not None)
+def _column_description(name: str, factors: Sequence[Factor]) -> str:
+    """Return what the name of a column adds to the name of its term: its levels, or its index in a spline basis.
 
-
-def levels(factors: Sequence[Factor], names: Mapping[int, Any], totals: Array) -> Iterator[Level]:
-    """Yield the lines of a term whose columns have these `names`, by their places.
-
-    `totals` is (2, p + 1): each column's sum over the events and over the subjects, and last the numbers of those.
+    For example, "C(stage)[T.II]:sex[T.m]" gives "II, m", and "age" gives "".
     """
-    columns = {_words(str(name), factors): column for column, name in names.items()}
+    pattern = ":".join(re.escape(factor.expression) + r"(?:\[(?:T\.)?(.*)\])?" for factor in factors)
+    match = re.fullmatch(pattern, name, re.DOTALL)
+    return name if match is None else ", ".join(level for level in match.groups() if level is not None)
+
+
+def levels(factors: Sequence[Factor], names: Mapping[int, Any], totals: Array) -> Iterator[TermLevel]:
+    """Yield the lines of the term that is the product of `factors`.
+
+    `names` maps the index of each of the term's columns in the design matrix to its name. `totals` is (2, p + 1). Its
+    rows are sums over the events and over the subjects: first of each of the p columns, and last of 1.
+    """
+    columns = {_column_description(str(name), factors): column for column, name in names.items()}
     (first, *others) = factors
-    if list(columns) == [""] and first.levels and not others:
+    if list(columns) == [""] and first.levels and not others:  # A column of 0 and 1 indicates its second level.
         columns = {first.levels[1]: columns[""]}
-    if others or not set(columns) <= set(first.levels):
-        yield from (Level(description, column) for description, column in columns.items())
+    if others or not set(columns) <= set(first.levels):  # The columns are not indicators of one variable's levels.
+        yield from (TermLevel(description, column) for description, column in columns.items())
         return
     in_reference = totals[:, -1] - totals[:, list(columns.values())].sum(axis=1)
     for level in first.levels:
         column = columns.get(level)
-        yield Level(level, column, np.round(in_reference if column is None else totals[:, column], 9))
+        counts = in_reference if column is None else totals[:, column]
+        yield TermLevel(description=level, column=column, counts=np.round(counts, 9))

@@ -1,4 +1,4 @@
-"""Public data sets, each returned as a new frame."""
+"""Public data sets for the examples and the documentation. Each loader returns a new pandas frame."""
 
 from importlib import resources as _resources
 
@@ -26,8 +26,9 @@ def _load(name: str) -> pd.DataFrame:
 def load_pbc() -> pd.DataFrame:
     """Load the Mayo Clinic study of primary biliary cirrhosis.
 
-    ``time`` is in days, and ``died`` marks ``status`` 2. ``trt`` is 1 for D-penicillamine, 2 for placebo and
-    missing outside the trial. From Therneau and Grambsch (2000), through R's survival 3.5-3 (LGPL ≥ 2).
+    ``time`` is in days, and ``died`` indicates a death, which is ``status`` 2. ``trt`` is 1 for D-penicillamine,
+    2 for placebo and missing outside the trial.
+    From Therneau and Grambsch (2000), through R's survival 3.5-3 (LGPL ≥ 2).
 
     Examples
     --------
@@ -108,8 +109,8 @@ def load_mgus2() -> pd.DataFrame:
 def load_rotterdam() -> pd.DataFrame:
     """Load the Rotterdam breast cancer cohort, in which hormonal treatment was not randomised.
 
-    ``time`` is the days to death or censoring, ``died`` marks a death, and ``hormon`` the treatment. The rest are
-    recorded at surgery. From Royston and Altman (2013), through R's survival (LGPL ≥ 2).
+    ``time`` is the days to death or censoring, ``died`` indicates a death, and ``hormon`` the treatment. The other
+    columns were recorded at surgery. From Royston and Altman (2013), through R's survival (LGPL ≥ 2).
 
     Examples
     --------
@@ -149,7 +150,7 @@ def load_ifluid() -> pd.DataFrame:
 def load_imotor() -> pd.DataFrame:
     """Load the accelerated test of motor insulation at four temperatures, of which the lowest had no failures.
 
-    ``time`` is in hours, ``event`` marks a failure, and ``temp`` is in degrees Celsius.
+    ``time`` is in hours, ``event`` indicates a failure, and ``temp`` is in degrees Celsius.
     From Meeker and Escobar (1998), through R's survival (LGPL ≥ 2).
 
     Examples
