@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import elsurv
-from elsurv._data.histories import signs_of_histories
+from elsurv._data.histories import detect_split_rows
 from elsurv.estimands import cumulative_hazard, restricted_mean
 from elsurv.exceptions import NotEstimableError
 from tests.support import quiet
@@ -245,7 +245,7 @@ def test_their_report_has_hazards_and_follow_up_alone():
 
 
 def signs(df):
-    return signs_of_histories(df["start"].to_numpy(float), df["t"].to_numpy(float), df["e"].to_numpy() == 1)
+    return detect_split_rows(df["start"].to_numpy(float), df["t"].to_numpy(float), df["e"].to_numpy() == 1)
 
 
 def test_rows_are_judged_by_how_they_adjoin():

@@ -1,4 +1,4 @@
-"""The tables of every cell of every problem, against counting rows one time after another."""
+"""The tables of every cell of every data set, against counting rows one time after another."""
 
 import numpy as np
 import pytest

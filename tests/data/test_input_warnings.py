@@ -1,4 +1,4 @@
-"""Input that is probably a slip, times that differ by rounding, and how often a warning is shown."""
+"""Input that is probably a mistake, times that differ by rounding, and how often a warning is shown."""
 
 import warnings
 
@@ -30,7 +30,7 @@ def labelled(usual, odd):
     return DF.assign(label=labels)
 
 
-def slips(use, df):
+def data_warnings(use, df):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         USES[use](df)
@@ -46,16 +46,16 @@ def slips(use, df):
         (["40", "50"], "45,5", "such as '45,5' at rows 103, 105"),
     ],
 )
-def test_a_slip_in_any_column_names_its_rows(use, usual, odd, words):
-    assert words in slips(use, labelled(usual, odd))
+def test_a_mistake_in_any_column_names_its_rows(use, usual, odd, words):
+    assert words in data_warnings(use, labelled(usual, odd))
 
 
 def test_labels_may_look_like_numbers_but_a_covariate_must_say_so():
     df = labelled(["10", "20"], "placebo")
-    assert slips("groups", df) == slips("formula", df.astype({"label": "category"})) == ""
-    assert slips("formula", labelled(["a", "b"], "7")) == ""
-    assert "'placebo' at rows 103, 105" in slips("formula", df)
-    assert "such as '10', '20' at rows 100, 101" in slips("formula", labelled(["10", "20"], "10"))
+    assert data_warnings("groups", df) == data_warnings("formula", df.astype({"label": "category"})) == ""
+    assert data_warnings("formula", labelled(["a", "b"], "7")) == ""
+    assert "'placebo' at rows 103, 105" in data_warnings("formula", df)
+    assert "such as '10', '20' at rows 100, 101" in data_warnings("formula", labelled(["10", "20"], "10"))
     with warnings.catch_warnings(action="error"):
         elsurv.CoxPHELFitter().fit(df, "time", "died", formula="C(label)")
 
