@@ -1,4 +1,9 @@
-"""Many arrays of unequal length, laid end to end so that one numpy call works on them all."""
+"""Ragged arrays: many arrays of unequal length, laid end to end so that one numpy call works on them all.
+
+Each of the short arrays is a segment of the long one. For example, the risk tables of a thousand data sets are stored
+as one table with a thousand segments. `Segments` records where the segments lie, and computes sums, running sums and
+sorts within each. `Sorted` searches within them. A few functions on arrays of indices follow.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,16 +13,27 @@ import numpy as np
 
 from elsurv._types import Array
 
-Places = Array | slice
+Indexer = Array | slice
 
-_FEW = 4  # So few segments are taken one at a time, and more are padded into the rows of a matrix.
-_LONG = 2000  # Values from which it also pays to search those few one at a time.
+_MAX_LOOPED_SEGMENTS = 4  # Up to this many segments are handled in a loop. More are copied into the rows of a matrix.
+_MIN_LOOPED_SEARCH = 2000  # With more values and queries than this, it also pays to search those few in a loop.
 
 
 class Segments:
-    """Segment i holds the places from `starts[i]` to `stops[i]` − 1 of a long array, and may be empty.
+    """A partition of a long array into consecutive segments, any of which may be empty.
 
-    Methods work along the first axis. Places are always those of the long array.
+    The methods take the long array as an argument, and work along its first axis. A position is always an index into
+    the long array, never into one segment.
+
+    Attributes
+    ----------
+    count : int
+        The number of segments.
+    sizes, starts, stops : (count,) arrays
+        Segment i has `sizes[i]` elements, at the positions from `starts[i]` to `stops[i]` − 1. The constructor computes
+        `stops` unless the caller has it already.
+    total : int
+        The length of the long array.
     """
 
     def __init__(self, sizes: Array, stops: Array | None = None) -> None:
@@ -31,12 +47,12 @@ class Segments:
     @staticmethod
     @functools.lru_cache(maxsize=512)
     def one(size: int) -> "Segments":
-        """Return a single segment. A small fit asks for many, so they are shared: never write to a segment's arrays."""
+        """Return a single segment. A small fit needs many, so they are cached and shared: never modify their arrays."""
         return Segments(np.array([size]))
 
     @classmethod
     def of(cls, owner: Array, count: int) -> "Segments":
-        """Return the segments of `count` codes, from the sorted code of each place."""
+        """Return `count` segments, given the segment number of each position. Those numbers must be sorted."""
         if count == 1:
             return cls.one(len(owner))
         edges = owner.searchsorted(np.arange(count + 1))
@@ -44,45 +60,51 @@ class Segments:
 
     @property
     def owner(self) -> Array:
-        """The segment that each place is in."""
+        """The (total,) number of the segment that each position is in."""
         return np.arange(self.count).repeat(self.sizes)
 
     @property
     def ends(self) -> Array:
-        """The last place in each segment."""
+        """The (count,) last position in each segment."""
         return self.stops - 1
 
     def slice(self, i: int) -> slice:
         return slice(self.starts[i], self.stops[i])
 
     def spread(self, values: Array) -> Array:
-        """Give each place its segment's value."""
+        """Repeat each segment's value at all of its positions, which turns (count, ...) values into (total, ...)."""
         return values.repeat(self.sizes, axis=0)
 
     def counted_from(self, firsts: Array) -> Array:
-        """Number each segment's places upward from its own first number."""
+        """Return (total,) consecutive integers that start again in each segment i from `firsts[i]`."""
         return np.asarray(np.arange(self.total) + (firsts - self.starts).repeat(self.sizes))
 
-    def take(self, which: Array) -> tuple[Array, "Segments"]:
-        """Return the places of some segments, which may repeat, and their segments once those places are taken."""
-        taken = Segments(self.sizes[which])
-        return taken.counted_from(self.starts[which]), taken
+    def take(self, indices: Array) -> tuple[Array, "Segments"]:
+        """Select some segments, which may repeat.
 
-    def among(self, places: Array) -> "Segments":
-        """Return the segments that are left when only these increasing places are taken."""
+        Return their positions in the long array, and the segments of the new array that indexing by those gives.
+        """
+        taken = Segments(self.sizes[indices])
+        return taken.counted_from(self.starts[indices]), taken
+
+    def among(self, positions: Array) -> "Segments":
+        """Return the segments of the shorter array that keeps only these increasing positions."""
         if self.count == 1:
-            return self.one(len(places))
-        stops = places.searchsorted(self.stops)
+            return self.one(len(positions))
+        stops = positions.searchsorted(self.stops)
         sizes = stops.copy()
         sizes[1:] -= stops[:-1]
         return Segments(sizes, stops)
 
     def merged(self, runs: "Segments") -> "Segments":
-        """Join each run of neighbouring segments into one."""
+        """Join neighbouring segments. `runs` partitions the segments themselves, and each of its runs becomes one."""
         return self.one(self.total) if runs.count == 1 else Segments(runs.sum(self.sizes))
 
     def batches(self, most: int) -> list[Array]:
-        """Split the segments' numbers into runs of about `most` places. A longer segment starts a run of its own."""
+        """Split the segment numbers into consecutive batches, each of which covers about `most` positions.
+
+        A segment that is longer than that starts a new batch.
+        """
         if self.total <= most:
             return [np.arange(self.count)] if self.count else []
         return np.split(np.arange(self.count), np.flatnonzero(np.diff(self.stops // most)) + 1)
@@ -90,7 +112,7 @@ class Segments:
     # One result for each segment
 
     def reduce(self, operation: np.ufunc, values: Array, empty: float) -> Array:
-        """Combine each segment's values. One that has none gives `empty`."""
+        """Reduce each segment's values by a ufunc, such as `np.add`. An empty segment gives `empty`."""
         if not self._has_empty:
             return operation.reduceat(values, self.starts)
         is_filled = self.sizes > 0
@@ -112,102 +134,115 @@ class Segments:
     def min(self, values: Array) -> Array:
         return self.reduce(np.minimum, values, np.inf)
 
-    def any(self, marks: Array) -> Array:
-        return self.reduce(np.logical_or, marks, False)
+    def any(self, mask: Array) -> Array:
+        return self.reduce(np.logical_or, mask, False)
 
-    def first(self, marks: Array) -> Array:
-        """Return each segment's first marked place, or −1."""
-        marked = np.concatenate([marks.nonzero()[0], [self.total]])
-        found = marked[marked.searchsorted(self.starts)]
-        return np.where(found < self.stops, found, -1)
+    def first(self, mask: Array) -> Array:
+        """Return the first position in each segment at which a boolean mask is true, or −1 if there is none."""
+        true_positions = np.concatenate([mask.nonzero()[0], [self.total]])
+        next_true = true_positions[true_positions.searchsorted(self.starts)]
+        return np.where(next_true < self.stops, next_true, -1)
 
-    def last(self, marks: Array) -> Array:
-        """Return each segment's last marked place, or −1."""
-        marked = np.concatenate([[-1], marks.nonzero()[0]])
-        found = marked[marked.searchsorted(self.stops) - 1]
-        return np.where(found >= self.starts, found, -1)
+    def last(self, mask: Array) -> Array:
+        """Return the last position in each segment at which a boolean mask is true, or −1 if there is none."""
+        true_positions = np.concatenate([[-1], mask.nonzero()[0]])
+        last_true = true_positions[true_positions.searchsorted(self.stops) - 1]
+        return np.where(last_true >= self.starts, last_true, -1)
 
     def argmin(self, values: Array) -> Array:
-        """Return the first place of each segment's least value."""
+        """Return the first position at which each segment has its smallest value."""
         return self.first(values == self.spread(self.min(values)))
 
     def products(self, left: Array, right: Array) -> Array:
-        """Return each segment's (a, b) matrix product left′ right, of (places, a) and (places, b) values."""
-        if self.count <= _FEW or left.shape[1] * right.shape[1] > _FEW**2:
-            parts = map(slice, self.starts.tolist(), self.stops.tolist())
-            return np.array([left[part].T @ right[part] for part in parts])
+        """Return each segment's matrix product left′ right, as (count, a, b), from (total, a) and (total, b) values."""
+        if self.count <= _MAX_LOOPED_SEGMENTS or left.shape[1] * right.shape[1] > _MAX_LOOPED_SEGMENTS**2:
+            slices = map(slice, self.starts.tolist(), self.stops.tolist())
+            return np.array([left[span].T @ right[span] for span in slices])
         return self.sum(left[:, :, None] * right[:, None])
 
-    # One result for each place
+    # One result for each position
 
     @functools.cached_property
-    def _matrices(self) -> list[tuple[Places, Array, tuple[int, int]]]:
-        """For the segments of about one size: their places, and where those are in a matrix of this shape."""
+    def _matrices(self) -> list[tuple[Indexer, Array, tuple[int, int]]]:
+        """A plan for copying the segments into the rows of a few matrices, one for each power of 2 in their sizes.
+
+        Grouping by size keeps every row at least half full. Each entry holds the positions of those segments in the
+        long array, their positions in the flattened matrix, and the shape of the matrix.
+        """
         size_class = np.frexp(self.sizes)[1]
         matrices = []
         for value in np.unique(size_class[self.sizes > 0]):
-            places, rows = self.take(np.flatnonzero(size_class == value))
+            positions, rows = self.take(np.flatnonzero(size_class == value))
             width = int(rows.sizes.max())
-            matrices.append((as_slice(places), rows.counted_from(width * np.arange(rows.count)), (rows.count, width)))
+            matrix_positions = rows.counted_from(width * np.arange(rows.count))
+            matrices.append((as_slice(positions), matrix_positions, (rows.count, width)))
         return matrices
 
-    def _along(self, function: Callable[[Array], Array], values: Array, filler: float) -> Array:
-        """Apply a function that works along the second axis to each segment, padded at its end with `filler`.
+    def _apply_by_segment(self, function: Callable[[Array], Array], values: Array, filler: float) -> Array:
+        """Apply a function to each segment. The function takes a matrix, and works along each of its rows.
 
-        Running sums are taken in this way, as one sum through all the segments would lose a small one's digits.
+        A segment that is shorter than its row is followed by `filler`. Running sums are taken in this way because one
+        sum through all the segments would lose the digits of a small segment that follows a large one.
         """
         if self.count == 1 or not self.total:
             return np.asarray(function(values[None])[0])
-        if self.count <= _FEW:
-            parts = map(slice, self.starts.tolist(), self.stops.tolist())
-            return np.concatenate([function(values[None, part])[0] for part in parts])
-        if self.total == self.count * self.sizes.max():
+        if self.count <= _MAX_LOOPED_SEGMENTS:
+            slices = map(slice, self.starts.tolist(), self.stops.tolist())
+            return np.concatenate([function(values[None, span])[0] for span in slices])
+        if self.total == self.count * self.sizes.max():  # Segments of equal size already form a matrix.
             return function(values.reshape(self.count, -1, *values.shape[1:])).reshape(values.shape)
         result = None
-        for places, cells, shape in self._matrices:
+        for positions, matrix_positions, shape in self._matrices:
             matrix = np.full((shape[0] * shape[1], *values.shape[1:]), filler, dtype=values.dtype)
-            matrix[cells] = values[places]
-            found = function(matrix.reshape(*shape, *values.shape[1:])).reshape(matrix.shape).take(cells, axis=0)
-            result = np.empty(values.shape, dtype=found.dtype) if result is None else result
-            result[places] = found
+            matrix[matrix_positions] = values[positions]
+            output = function(matrix.reshape(*shape, *values.shape[1:]))
+            output = output.reshape(matrix.shape).take(matrix_positions, axis=0)
+            result = np.empty(values.shape, dtype=output.dtype) if result is None else result
+            result[positions] = output
         assert result is not None
         return result
 
     def running(self, operation: np.ufunc, values: Array) -> Array:
-        """Combine each value with those before it in its segment."""
-        return self._along(lambda rows: operation.accumulate(rows, axis=1), values, 0)
+        """Accumulate the values within each segment by a ufunc. With `np.add`, this is a cumulative sum."""
+        return self._apply_by_segment(lambda rows: operation.accumulate(rows, axis=1), values, 0)
 
     def from_end(self, values: Array, operation: np.ufunc = np.add, neutral: float = 0) -> Array:
-        """Sum each value with those after it in its segment, or combine them by another operation."""
-        return self._along(lambda rows: operation.accumulate(rows[:, ::-1], axis=1)[:, ::-1], values, neutral)
+        """Return the reverse cumulative sum within each segment: the sum of each value and those after it.
+
+        Another `operation` may be given, with the `neutral` value that leaves its result unchanged.
+        """
+        return self._apply_by_segment(
+            lambda rows: operation.accumulate(rows[:, ::-1], axis=1)[:, ::-1], values, neutral
+        )
 
     def lagged(self, values: Array, first: float) -> Array:
-        """Move every value one place later. For a survival curve and `first` = 1, this is S just before each time."""
+        """Shift the values one position later, and start each segment with `first`. This turns S(t) into S(t−)."""
         moved = np.empty_like(values)
         moved[1:] = values[:-1]
         moved[self.starts[self.sizes > 0] if self._has_empty else self.starts] = first
         return moved
 
     def _is_sorted(self, values: Array) -> bool:
-        """Say whether many segments are in order already, as a screen's are. A few are sorted without asking."""
-        return self.count > _FEW and bool((self.lagged(values, 0) <= values).all())
+        """Say whether many segments are sorted already, as they are in `screen`. For a few, checking does not pay."""
+        return self.count > _MAX_LOOPED_SEGMENTS and bool((self.lagged(values, 0) <= values).all())
 
     def sort(self, values: Array) -> Array:
-        """Sort each segment's floats, or its unsigned integers."""
+        """Sort the values within each segment. They must be floats or unsigned integers."""
         if self._is_sorted(values):
             return values.copy()
-        return self._along(np.sort, values, np.nan if values.dtype.kind == "f" else 256**values.itemsize - 1)
+        sorts_last = np.nan if values.dtype.kind == "f" else 256**values.itemsize - 1
+        return self._apply_by_segment(np.sort, values, sorts_last)
 
     def argsort(self, values: Array) -> Array:
-        """Return the places that sort each segment's floats."""
+        """Return the positions that sort the values within each segment. They must be floats."""
         if self._is_sorted(values):
             return np.arange(self.total)
-        order = self._along(np.argsort, values, np.nan)
+        order = self._apply_by_segment(np.argsort, values, np.nan)
         return order if self.count == 1 else order + self.spread(self.starts)
 
 
 class Sorted:
-    """Values that increase within each segment, ready to be searched."""
+    """A ragged array whose (total,) `values` increase within each of its `segments`, prepared for binary search."""
 
     def __init__(self, values: Array, segments: Segments) -> None:
         self.values = values
@@ -215,26 +250,32 @@ class Sorted:
 
     @functools.cached_property
     def _keys(self) -> Array:
-        return _pairs(self.segments.owner, self.values)
+        return _lexicographic_keys(self.segments.owner, self.values)
 
     def search(self, segment: Array | int, queries: Array, side: Literal["left", "right"] = "left") -> Array:
-        """Return the place at which each query would go in its own segment, as `searchsorted` does."""
+        """Return the position at which each query would be inserted into its segment, as `np.searchsorted` does.
+
+        `segment` holds the segment number of each query, or is one number for them all.
+        """
         if self.segments.count == 1:
             return self.values.searchsorted(queries, side)
         if isinstance(segment, int):
-            part = self.segments.slice(segment)
-            return np.asarray(part.start + self.values[part].searchsorted(queries, side))
-        if self.segments.count <= _FEW and len(queries) + len(self.values) > _LONG:
-            places = np.empty(len(queries), dtype=np.intp)
+            span = self.segments.slice(segment)
+            return np.asarray(span.start + self.values[span].searchsorted(queries, side))
+        if self.segments.count <= _MAX_LOOPED_SEGMENTS and len(queries) + len(self.values) > _MIN_LOOPED_SEARCH:
+            positions = np.empty(len(queries), dtype=np.intp)
             for i in range(self.segments.count):
-                is_own = segment == i
-                places[is_own] = self.search(i, queries[is_own], side)
-            return places
-        return self._keys.searchsorted(_pairs(segment, queries), side)
+                in_segment = segment == i
+                positions[in_segment] = self.search(i, queries[in_segment], side)
+            return positions
+        return self._keys.searchsorted(_lexicographic_keys(segment, queries), side)
 
 
-def _pairs(segment: Array, values: Array) -> Array:
-    """Return complex numbers, which numpy orders by their real part and then their imaginary one."""
+def _lexicographic_keys(segment: Array, values: Array) -> Array:
+    """Return keys that order by segment and then by value.
+
+    They are complex numbers, which numpy compares by their real parts and then by their imaginary parts.
+    """
     pairs = np.empty(values.shape, dtype=np.complex128)
     pairs.real = segment
     pairs.imag = values
@@ -242,35 +283,38 @@ def _pairs(segment: Array, values: Array) -> Array:
 
 
 def inserted(values: Array, at: Array, new: Array | float) -> Array:
-    """Put new values before the places that they are `at`, which are in order. `np.insert` takes far longer."""
-    places = at + np.arange(len(at))
+    """Insert `new` values before the sorted positions `at`. This does what `np.insert` does, in far less time."""
+    positions = at + np.arange(len(at))
     is_old = np.ones(len(values) + len(at), dtype=bool)
-    is_old[places] = False
+    is_old[positions] = False
     result = np.empty((len(is_old), *values.shape[1:]), dtype=values.dtype)
     result[is_old] = values
-    result[places] = new
+    result[positions] = new
     return result
 
 
-def as_slice(places: Array) -> Places:
-    """Return increasing places as a slice if they are one run, so that taking them copies nothing."""
-    is_run = len(places) and places.item(-1) - places.item(0) + 1 == len(places)
-    return slice(places.item(0), places.item(-1) + 1) if is_run else places
+def as_slice(positions: Array) -> Indexer:
+    """Return increasing positions as a slice if they are consecutive, so that indexing by them copies nothing."""
+    is_run = len(positions) and positions.item(-1) - positions.item(0) + 1 == len(positions)
+    return slice(positions.item(0), positions.item(-1) + 1) if is_run else positions
 
 
-def true_indices(marks: Array | np.bool_) -> list[int]:
-    """List the numbers of the marked places, or rows, for a loop over the few that need something said or done."""
-    numbers: list[int] = np.asarray(marks).nonzero()[0].tolist()
-    return numbers
+def true_indices(mask: Array | np.bool_) -> list[int]:
+    """List the indices at which a boolean mask is true, for a loop over the few items that need attention.
+
+    If the mask is a matrix, the row of each true element is listed.
+    """
+    indices: list[int] = np.asarray(mask).nonzero()[0].tolist()
+    return indices
 
 
 def grouped(codes: Array, count: int) -> tuple[Array, Segments]:
-    """Return the stable order that sorts codes below `count`, and the segment of each code."""
+    """Group integer codes that are below `count`. Return the stable order that sorts them, and a segment for each."""
     order = codes.astype(np.min_scalar_type(count), copy=False).argsort(kind="stable")  # Short integers sort fastest.
     return order, Segments(np.bincount(codes, minlength=count))
 
 
 def in_order(segment: Array, values: Array) -> Array:
-    """Return the stable order by segment and then value. It is quick where they come in a few sorted runs."""
+    """Return the stable order by segment and then by value. It is quick if the input has a few sorted runs."""
     is_one = not len(segment) or segment.min() == segment.max()
-    return (values if is_one else _pairs(segment, values)).argsort(kind="stable")
+    return (values if is_one else _lexicographic_keys(segment, values)).argsort(kind="stable")

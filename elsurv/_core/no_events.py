@@ -1,7 +1,8 @@
-"""The exact test for a sample with no events, on the scale of the χ² distribution.
+"""The exact test for a sample with no events, expressed on the scale of the χ² distribution.
 
-If no event was seen, the likelihood ratio exp(−W / 2) is itself the chance of seeing none under the hypothesis. That
-chance is the exact one-sided p-value, so a two-sided interval at level 1 − α ends where W = −2 log(α / 2).
+Let W = −2 log R be the likelihood-ratio statistic. If no event was seen, the maximum of the likelihood is 1, so the
+ratio R = exp(−W / 2) is itself the probability of seeing no event under the hypothesis. That probability is the exact
+one-sided p-value. A two-sided interval at level 1 − α therefore ends where W = −2 log(α / 2).
 """
 
 import numpy as np
@@ -11,10 +12,10 @@ from elsurv._types import Array
 
 
 def exact_threshold(chi2_threshold: Array | float) -> Array:
-    """Return −2 log(α / 2), for the α at which χ² on one degree of freedom has this threshold."""
+    """Return the exact threshold −2 log(α / 2) that replaces the 1 − α quantile of χ² on one degree of freedom."""
     return np.asarray(-2 * special.log_ndtr(-np.sqrt(chi2_threshold)))
 
 
 def exact_statistic(statistic: Array | float) -> Array:
-    """Return the χ² value whose p-value is the exact two-sided one, min(2 exp(−W / 2), 1)."""
+    """Convert W to the χ² value whose p-value is the exact two-sided one, min(2 exp(−W / 2), 1)."""
     return np.asarray(np.minimum(special.ndtri_exp(-np.divide(statistic, 2)), 0.0) ** 2)

@@ -1,4 +1,4 @@
-"""The boundary of a joint confidence region, traced along rays from the estimate."""
+"""The boundary of a joint confidence region for two parameters, traced along rays from the estimate."""
 
 from collections.abc import Callable
 
@@ -7,35 +7,43 @@ import numpy as np
 from elsurv._core.solvers import crossing, secant
 from elsurv._types import Array
 
-_PRECISION = 1e-11
+_RADIUS_PRECISION = 1e-11  # The relative precision of a radius that is found by bracketing.
 
 
 def boundary(statistic: Callable[[Array], float], centre: Array, scale: Array, threshold: float, points: int) -> Array:
-    """Return points, in order, at which a statistic of two parameters is the threshold.
+    """Return a (points, 2) array of parameter values, in order around the region, at which W equals the threshold.
 
-    Four rays fit an ellipse. The rest are spaced evenly on it, so that a thin region is traced as well as a round one.
+    `statistic` computes the likelihood-ratio statistic W = −2 log R for a pair of values. `centre` is the (2,)
+    estimate, and `scale` is a rough size of the region along each axis.
+
+    The region's width in four directions determines an approximating ellipse. The rays are spaced evenly around that
+    ellipse, so that a thin region is traced as well as a round one.
     """
 
-    def reach(direction: Array) -> float:
-        return crossing(lambda r: statistic(centre + r * direction), 0.0, 1.0, threshold, precision=_PRECISION)
+    def radius_along(direction: Array) -> float:
+        return crossing(lambda r: statistic(centre + r * direction), 0.0, 1.0, threshold, precision=_RADIUS_PRECISION)
 
+    # On the ellipse x′Qx = 1, the radius along a direction e is 1 / √(e′Qe). Four directions determine Q.
     probes = np.array([[1, 0], [0, 1], [1, 1], [1, -1]]) * scale
-    a, b, plus, minus = 1 / np.array([(reach(ray) + reach(-ray)) / 2 for ray in probes]) ** 2
-    form = np.array([[a, (plus - minus) / 4], [(plus - minus) / 4, b]])
-    shape = np.eye(2)
-    if np.isfinite(form).all() and a > 0 and np.linalg.det(form) > 0:
-        shape = np.linalg.inv(np.linalg.cholesky(form))
+    half_widths = np.array([(radius_along(ray) + radius_along(-ray)) / 2 for ray in probes])
+    first_axis, second_axis, diagonal, antidiagonal = 1 / half_widths**2
+    cross_term = (diagonal - antidiagonal) / 4
+    quadratic_form = np.array([[first_axis, cross_term], [cross_term, second_axis]])
+    circle_to_ellipse = np.eye(2)
+    if np.isfinite(quadratic_form).all() and first_axis > 0 and np.linalg.det(quadratic_form) > 0:
+        circle_to_ellipse = np.linalg.inv(np.linalg.cholesky(quadratic_form))
     angles = np.linspace(0, 2 * np.pi, points, endpoint=False)
-    rays = np.column_stack([np.cos(angles), np.sin(angles)]) @ shape * scale
+    rays = np.column_stack([np.cos(angles), np.sin(angles)]) @ circle_to_ellipse * scale
 
-    # √W is nearly linear along a ray, and the radius changes smoothly from one ray to the next.
+    # √W is nearly linear along a ray, and the radius changes smoothly from one ray to the next. So the secant
+    # method, started by quadratic extrapolation from the last three radii, usually saves the slower bracketing.
     radii: list[float] = []
     slope = root = np.sqrt(threshold)
     for ray in rays:
-        found = None
+        solution = None
         if len(radii) >= 3 and np.isfinite(radii[-3:]).all():
             guess = radii[-3] + 3 * (radii[-1] - radii[-2])
-            found = secant(lambda r, ray=ray: np.sqrt(statistic(centre + r * ray)) - root, guess, slope)  # type: ignore[misc]
-        radius, slope = found or (reach(ray), root)
+            solution = secant(lambda r, ray=ray: np.sqrt(statistic(centre + r * ray)) - root, guess, slope)  # type: ignore[misc]
+        radius, slope = solution or (radius_along(ray), root)
         radii.append(radius)
     return np.asarray(centre + np.where(rays == 0, 0, np.array(radii)[:, None] * rays))

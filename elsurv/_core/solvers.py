@@ -1,6 +1,11 @@
-"""The searches that the engines share, and the tolerances that they share.
+"""General numerical methods that the likelihoods share: root finders, a grid search, a line search and Newton's steps.
 
-A constant that belongs to one algorithm is named and explained at the top of that algorithm's file.
+W = −2 log R is the likelihood-ratio statistic, c is its threshold, and ℓ is the log-likelihood. Several functions here
+solve many independent problems at once. They pass their callback the indices of the problems that are still active,
+so that finished ones cost nothing.
+
+The public constants are the tolerances that several solvers share. A constant that belongs to one algorithm is named
+and explained at the top of that algorithm's file.
 """
 
 import math
@@ -15,29 +20,38 @@ from elsurv._types import Array
 ROUNDING = 4e-16
 """Two numbers this close, relative to their size, differ only in their last bit or two."""
 TINY = 1e-300
-"""Stands in for 0 where a quantity must be positive, and is still a normal float."""
+"""This stands in for 0 where a quantity must be positive. It is still a normal float."""
 RIDGE = 1e-14
-"""Added to a diagonal, as a share of it, so that a system that is singular to rounding can be solved."""
+"""A matrix's diagonal is raised by this fraction of itself, so that a numerically singular system can be solved."""
 VANISHED = 1e-13
-"""A mass or a jump that has shrunk by this factor is 0 to rounding, so θ is on or outside the boundary."""
+"""A mass or a jump that has shrunk by this factor is 0 to rounding, so θ is on or beyond the edge of its range."""
 MOST_SHRINK = 0.8
-"""No positive quantity loses more than this share of itself in one step, which keeps Newton off the boundary."""
+"""No positive quantity may lose more than this fraction of itself in one Newton step, so that it stays positive."""
 BATCH = 32_768
-"""About this many rows of many small problems are solved at a time, so that their arrays stay in cache."""
+"""Many small problems are solved in batches of about this many rows, so that their arrays stay in cache."""
 ON_THRESHOLD = 1e-7
-"""A limit is returned only if its statistic is within this of the threshold, relative to 1 + c."""
+"""A confidence limit is returned only if its W is within this distance of c, relative to 1 + c."""
 
-_SUFFICIENT_RISE = 0.05  # A step must gain this share of what its slope promises (Armijo's rule).
-_MOST_HALVINGS = 60  # By then the step is below rounding.
-_MOST_ROOT_STEPS = 2000  # Bisection alone crosses the whole range of floats in about 1,100.
-_SLOW_PROGRESS = 0.9  # A Newton step that is not this much shorter than the last gives way to bisection.
-_MOST_GROWTH = 9  # Before a root is bracketed, a step goes at most this many times as far again.
-_NO_CROSSING = 1e150  # A statistic that has not crossed at this many times the start never will.
-_DOUBLINGS = 100  # A bracket grows by doubling this often, and only then by leaps.
-_ZOOMS = 12  # Each narrows a scan fourfold.
-_SECANT_STEPS = 6
-_LAST_SECANT = 1e-6  # A secant step this short leaves an error of about its 1.6th power.
-_LONGEST_SECANT = 0.25  # A longer one, as a share of x, may have jumped a corner.
+# For `newton_roots`
+_MAX_ROOT_STEPS = 2000  # Bisection alone crosses the whole range of floats in about 1,100 steps.
+_MAX_STEP_RATIO = 0.9  # A Newton step that is longer than this fraction of the last one gives way to bisection.
+_MAX_GROWTH = 9  # Until the root is bracketed, a step from x is at most this multiple of x + 1.
+
+# For `crossing`
+_MAX_DISTANCE = 1e150  # A statistic that has not crossed at this multiple of the starting value never will.
+_MAX_DOUBLINGS = 100  # A bracket is doubled this many times, and only then grows by larger factors.
+
+# For `scan`
+_MAX_ZOOMS = 12  # Each zoom makes the grid four times finer.
+
+# For `secant`
+_MAX_SECANT_STEPS = 6
+_SECANT_TOLERANCE = 1e-6  # A relative step this short leaves an error of about its 1.6th power.
+_MAX_SECANT_STEP = 0.25  # A step longer than this fraction of x may have jumped over a corner of the function.
+
+# For `line_search`
+_ARMIJO_FRACTION = 0.05  # A step must gain this fraction of what its initial slope predicts.
+_MAX_HALVINGS = 60  # After this many, the step is lost in rounding.
 
 
 def newton_roots(
@@ -47,77 +61,94 @@ def newton_roots(
     tolerance: float,
     absolute: float = math.inf,
 ) -> Array:
-    """Find the root in (0, cap] of each of several increasing functions, by Newton's method inside a bracket.
+    """Find the root in (0, cap] of each of several increasing functions, by Newton's method safeguarded by bisection.
 
-    `function(x, which)` returns the values and slopes of the functions numbered `which`. Its last call for each is
-    within both the relative `tolerance` and the `absolute` one of the root returned. A function that is still negative
-    at `cap` returns that.
+    Parameters
+    ----------
+    function : callable
+        ``function(x, active)`` returns the values and the slopes, at `x`, of the functions whose indices are `active`.
+        Its last call for each function is within the tolerances of the root that is returned, so a caller may keep
+        other results from that call.
+    start : (p,) array
+        A positive starting value for each function.
+    cap : (p,) array or float
+        The upper bound of the search. It is returned for a function that is still negative there.
+    tolerance, absolute : float
+        The relative and the absolute tolerance. A search ends when Newton's step is within both.
     """
     x = np.minimum(start, cap)
     caps = np.zeros(len(x)) + cap
     roots = np.empty(len(x))
-    which = np.arange(len(x))
+    active = np.arange(len(x))
     if not len(x):
         return roots
 
-    value, slope = function(x, which)
+    value, slope = function(x, active)
     low = np.zeros(len(x))
     high = last_step = np.full(len(x), np.inf)
-    for _ in range(_MOST_ROOT_STEPS):
-        below = value < 0
-        low = np.where(below, x, low)
-        high = np.where(below, high, x)
-        step = np.where((slope > 0) & (slope < np.inf), -value / slope, np.where(below, np.inf, -np.inf))
+    for _ in range(_MAX_ROOT_STEPS):
+        is_below = value < 0
+        low = np.where(is_below, x, low)
+        high = np.where(is_below, high, x)
+        # With no usable slope, the step is infinite and towards the root. The safeguards below then shorten it.
+        step = np.where((slope > 0) & (slope < np.inf), -value / slope, np.where(is_below, np.inf, -np.inf))
         proposed = x + step
         length = np.abs(step)
-        close = length <= np.minimum(tolerance * x, absolute)
-        roots[which] = np.where(close, proposed, x)
-        done = close | (below & (x == caps)) | (value == 0) | (high - low <= ROUNDING * x + TINY)
-        if done.all():
+        is_close = length <= np.minimum(tolerance * x, absolute)
+        roots[active] = np.where(is_close, proposed, x)
+        is_done = is_close | (is_below & (x == caps)) | (value == 0) | (high - low <= ROUNDING * x + TINY)
+        if is_done.all():
             return roots
 
-        trusted = (low < proposed) & (proposed < high) & (length <= _SLOW_PROGRESS * last_step)
-        bracketed = np.where(trusted, proposed, (low + high) / 2)
-        proposed = np.where(high == np.inf, np.minimum(proposed, x + _MOST_GROWTH * (x + 1)), bracketed)
+        # Bisect if Newton's step leaves the bracket or shrinks too slowly. With no bracket yet, limit its growth.
+        is_trusted = (low < proposed) & (proposed < high) & (length <= _MAX_STEP_RATIO * last_step)
+        bracketed = np.where(is_trusted, proposed, (low + high) / 2)
+        proposed = np.where(high == np.inf, np.minimum(proposed, x + _MAX_GROWTH * (x + 1)), bracketed)
         last_step = np.abs(proposed - x)
         x = np.minimum(proposed, caps)
-        if done.any():
-            going = ~done
-            x, low, high, last_step, caps, which = (a[going] for a in (x, low, high, last_step, caps, which))
-        value, slope = function(x, which)
-    raise NotConverged("the search for a limit did not settle.")
+        if is_done.any():
+            unfinished = ~is_done
+            x, low, high, last_step, caps, active = (a[unfinished] for a in (x, low, high, last_step, caps, active))
+        value, slope = function(x, active)
+    raise NotConverged("the search for a limit did not converge.")
 
 
 def crossing(
     statistic: Callable[[float], float], start: float, step: float, threshold: float, *, precision: float = 1e-16
 ) -> float:
-    """Find where a statistic passes a threshold, going from the accepted `start` in the direction of `step`.
+    """Find where a statistic crosses a threshold, by bracketing the crossing and then applying Brent's method.
 
-    This is the search for a statistic with no derivative: it may jump and may be infinite. `step` is a guess at the
-    distance, good or bad, and `precision` is relative to the distance found. The point returned is an accepted one,
-    or is infinite if the statistic never passes.
+    A value is accepted if its statistic is at most the threshold. The search goes from `start`, which must be
+    accepted, in the direction of `step`. The size of `step` is a guess at the distance, and may be a poor one.
+    `precision` is relative to the distance that is found.
+
+    No derivative is needed, and the statistic may jump or be infinite. The result is the furthest accepted value
+    that was tried, or ±∞ if the statistic never crosses the threshold.
     """
     root = math.sqrt(threshold)
     accepted = start
 
     def excess(x: float) -> float:
+        """Return √W − √c, which is nearly linear in x, and record the furthest accepted x."""
         nonlocal accepted
         value = statistic(x)
-        gap = min(math.sqrt(max(value, 0.0)), 10 * root + 1) - root  # Capped, since Brent's method needs numbers.
-        # The gap is never exactly 0, so that a step at the height of the threshold is followed to its end.
+        gap = min(math.sqrt(max(value, 0.0)), 10 * root + 1) - root  # Brent's method needs a finite value.
+        # The gap is never exactly 0, so that a flat stretch at the height of the threshold is followed to its end.
         if not value <= threshold:
             return max(gap, ROUNDING**2)
         if abs(x - start) > abs(accepted - start):
             accepted = x
         return min(gap, -(ROUNDING**2))
 
-    tries = 0
+    # Go outward until a value is rejected.
+    expansions = 0
     while excess(start + step) < 0:
-        tries += 1
-        step *= 2.0 if tries < _DOUBLINGS else 1e4
-        if abs(step) > _NO_CROSSING * max(abs(start), 1.0) or math.isinf(start + step):
+        expansions += 1
+        step *= 2.0 if expansions < _MAX_DOUBLINGS else 1e4
+        if abs(step) > _MAX_DISTANCE * max(abs(start), 1.0) or math.isinf(start + step):
             return math.copysign(math.inf, step)
     rejected = start + step
+    # If the first guess was already too far, come back until a value other than the start is accepted.
     while accepted == start:
         step /= 16
         if start + step == start:
@@ -127,7 +158,7 @@ def crossing(
     tolerance = max(precision * abs(accepted - start), math.ulp(0.0))
     _, report = brentq(excess, accepted, rejected, xtol=tolerance, maxiter=1000, full_output=True, disp=False)
     if not report.converged:
-        raise NotConverged("the search for a limit did not settle.")
+        raise NotConverged("the search for a limit did not converge.")
     return accepted
 
 
@@ -137,43 +168,61 @@ def scan(
     size: int,
     is_enough: Callable[[Array, Array], Array] | None = None,
 ) -> tuple[Array, Array, Array]:
-    """Maximise `size` functions by zooming in on a grid. Return the maxima, where they are, and the grid's values.
+    """Maximise `size` functions of one variable, by evaluating them on a grid and then zooming in on the best point.
 
-    `objective(x, which)` evaluates function `which[i]` at `x[i]`. The zooming ends early once every maximum so far
-    `is_enough`, given how far it is above the lower of its neighbours, which for a concave function bounds its error.
+    Parameters
+    ----------
+    objective : callable
+        ``objective(x, index)`` evaluates function ``index[i]`` at ``x[i]``, for every i. NaN counts as −∞.
+    grid : (k,) array
+        The increasing points at which every function is first evaluated.
+    size : int
+        The number of functions.
+    is_enough : callable, optional
+        ``is_enough(best, rise)`` says which maxima are precise enough, and the zooming ends early once all are.
+        `rise` is the height of each maximum above the lower of its two neighbours on the current grid. For a concave
+        function, that bounds the error.
+
+    Returns
+    -------
+    maxima, locations : (size,) arrays
+    grid_values : (size, k) array
+        The values of the functions on the first grid.
     """
-    each = np.arange(size)
+    functions = np.arange(size)
     points = np.tile(grid, (size, 1))
-    first = None
-    for _ in range(_ZOOMS):
-        values = objective(points.ravel(), np.repeat(each, points.shape[1])).reshape(points.shape)
+    grid_values = None
+    for _ in range(_MAX_ZOOMS):
+        values = objective(points.ravel(), np.repeat(functions, points.shape[1])).reshape(points.shape)
         values[np.isnan(values)] = -np.inf
-        first = values if first is None else first
-        best, middle = values.max(axis=1), points[each, values.argmax(axis=1)]
-        below = np.maximum((points < middle[:, None]).sum(axis=1) - 1, 0)
-        above = np.minimum((points <= middle[:, None]).sum(axis=1), points.shape[1] - 1)
-        rise = best - np.minimum(values[each, below], values[each, above])
+        grid_values = values if grid_values is None else grid_values
+        best, argmax = values.max(axis=1), points[functions, values.argmax(axis=1)]
+        # These are the positions of the best point's two neighbours.
+        below = np.maximum((points < argmax[:, None]).sum(axis=1) - 1, 0)
+        above = np.minimum((points <= argmax[:, None]).sum(axis=1), points.shape[1] - 1)
+        rise = best - np.minimum(values[functions, below], values[functions, above])
         if len(grid) == 1 or (is_enough is not None and (is_enough(best, rise) | np.isinf(best)).all()):
             break
-        left, right = points[each, below], points[each, above]
+        left, right = points[functions, below], points[functions, above]
         points = np.hstack(
-            [np.linspace(left, middle, 4, endpoint=False, axis=1), np.linspace(middle, right, 5, axis=1)]
+            [np.linspace(left, argmax, 4, endpoint=False, axis=1), np.linspace(argmax, right, 5, axis=1)]
         )
-    assert first is not None
-    return best, middle, first
+    assert grid_values is not None
+    return best, argmax, grid_values
 
 
 def secant(function: Callable[[float], float], x: float, slope: float) -> tuple[float, float] | None:
-    """Find the positive root of an increasing function from good guesses at it and at the slope there.
+    """Find the positive root of an increasing function by the secant method, from good guesses `x` and `slope`.
 
-    Return both, or None if the guesses were poor. It serves a run of similar roots, in front of `crossing`.
+    Return the root and the slope there, or None if the guesses were poor. This is a shortcut for a sequence of similar
+    roots, each of which gives the guesses for the next. The caller falls back on `crossing`.
     """
     value = function(x)
-    for count in range(_SECANT_STEPS):
+    for count in range(_MAX_SECANT_STEPS):
         step = -value / slope
-        if not (slope > 0 and abs(step) < _LONGEST_SECANT * x):
+        if not (slope > 0 and abs(step) < _MAX_SECANT_STEP * x):
             return None
-        if not step or (count and abs(step) < _LAST_SECANT * x):
+        if not step or (count and abs(step) < _SECANT_TOLERANCE * x):
             return x + step, slope
         x += step
         previous = value
@@ -183,54 +232,81 @@ def secant(function: Callable[[float], float], x: float, slope: float) -> tuple[
 
 
 def line_search(rise: Callable[[Array, Array], Array], size: Array, slope: Array, noise: Array | float = 0.0) -> Array:
-    """Halve each of several steps until it raises its objective enough. Return the sizes, with 0 where none does.
+    """Run several backtracking line searches: halve each step until it raises its objective enough (Armijo's rule).
 
-    `rise(size, which)` is the gain of the searches numbered `which`, and its last call for each is at the size
-    returned. `slope` is the gain per unit of size at 0, and a shortfall within `noise` is put down to rounding.
+    Parameters
+    ----------
+    rise : callable
+        ``rise(size, active)`` returns the gains in the objectives whose indices are `active`, for steps of these
+        sizes. Its last call for each search is at the size that is returned.
+    size : (p,) array
+        The step sizes to try first.
+    slope : (p,) array
+        The derivative of each objective with respect to the step size, at size 0.
+    noise : (p,) array or float
+        A gain that falls short by no more than this is accepted, as the difference may be rounding error.
+
+    Returns
+    -------
+    (p,) array
+        The accepted step sizes, with 0 where no size gains enough.
     """
     size = size.copy()
-    which = np.arange(len(size))
-    promised = _SUFFICIENT_RISE * slope
-    for _ in range(_MOST_HALVINGS):
-        if not len(which):
+    active = np.arange(len(size))
+    required_slope = _ARMIJO_FRACTION * slope
+    for _ in range(_MAX_HALVINGS):
+        if not len(active):
             return size
-        wanted = np.minimum(size, 1.0) * promised - noise
-        which = which[~(rise(size[which], which) >= wanted[which])]
-        if len(which):
-            size[which] /= 2
-    size[which] = 0
+        required_gain = np.minimum(size, 1.0) * required_slope - noise
+        active = active[~(rise(size[active], active) >= required_gain[active])]
+        if len(active):
+            size[active] /= 2
+    size[active] = 0
     return size
 
 
 def limit_multiplier(shortfall: Array | float, variance: Array | float) -> Array:
-    """Return the η of the limit step (Venzon and Moolgavkar 1988).
+    """Return the multiplier η of the limit step, which is Newton's step towards a confidence limit.
 
-    With H = −∇²ℓ and a = ∇θ, let u = H⁻¹∇ℓ and v = H⁻¹a. In the quadratic model of ℓ, the step u + ηv goes to the
-    largest θ at which W = c when η² (a·v) = c − W + ∇ℓ·u. `shortfall` is that right side, and `variance` is a·v.
+    The method is that of Venzon and Moolgavkar (1988). It seeks the largest θ at which W = c directly, with no outer
+    search over θ. With H = −∇²ℓ and a = ∇θ, let u = H⁻¹∇ℓ and v = H⁻¹a. In the quadratic approximation to ℓ, the step
+    u + ηv maximises ℓ + ηθ, and changes W by η² (a·v) − ∇ℓ·u. So it lands on W = c when
+
+        η² = (c − W + ∇ℓ·u) / (a·v).
+
+    `shortfall` is that numerator, and `variance` is the denominator. If their ratio is negative then η is 0, which
+    gives the ordinary Newton step towards the maximum of ℓ.
     """
     multiplier: Array = np.sqrt(np.maximum(np.divide(shortfall, variance), 0.0))
     return multiplier
 
 
 class StepDamping:
-    """The share of each step to take, which halves whenever a step undoes over half of the last.
+    """A damping factor for an iteration that may oscillate.
 
-    The limit step leaves out the curvature of θ, and without this it can swing between two points for ever.
+    The limit step leaves out the second derivatives of θ, so without damping it can swing between two points for ever.
+    `fraction` is the fraction of each step to take. It starts at 1, and is halved whenever a step undoes more than
+    half of the one before.
     """
 
     def __init__(self) -> None:
-        self.proportion = 1.0
-        self._last: Array | None = None
+        self.fraction = 1.0
+        self._last_step: Array | None = None
 
     def of(self, step: Array) -> float:
-        if self._last is not None and step @ self._last < -0.5 * (self._last @ self._last):
-            self.proportion /= 2
-        self._last = step
-        return self.proportion
+        """Record the next proposed step, and return the fraction of it to take."""
+        if self._last_step is not None and step @ self._last_step < -0.5 * (self._last_step @ self._last_step):
+            self.fraction /= 2
+        self._last_step = step
+        return self.fraction
 
 
 def solve_definite(matrix: Array, vector: Array) -> Array:
-    """Solve (b, p, p) symmetric systems for (b, p) vectors, after making each eigenvalue positive."""
+    """Solve (b, p, p) symmetric systems for (b, p) right-hand sides, after making each matrix positive definite.
+
+    Each eigenvalue is replaced by its absolute value, and is kept away from 0. A Newton step that is computed in this
+    way goes uphill even where the objective is not concave.
+    """
     if vector.shape[1] == 1:
         return np.asarray(vector / np.maximum(np.abs(matrix[:, 0]), 1e-100))
     values, axes = np.linalg.eigh(matrix)
@@ -240,7 +316,7 @@ def solve_definite(matrix: Array, vector: Array) -> Array:
 
 
 def widen_to_estimate(limits: Array, estimate: Array) -> Array:
-    """Stretch rows of (lower, upper), in place, to hold their estimates."""
+    """Widen (p, 2) rows of (lower, upper) limits, in place, so that each interval contains its estimate."""
     limits[:, 0] = np.minimum(limits[:, 0], estimate)
     limits[:, 1] = np.maximum(limits[:, 1], estimate)
     return limits

@@ -1,4 +1,4 @@
-"""The Kaplan–Meier product and the running sums that every engine shares. All work along the last axis."""
+"""The Kaplan–Meier product, and the running sums that the solvers share. All work along the last axis."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from elsurv._types import Array
 
 
 def from_end(values: Array) -> Array:
-    """Return the sum of each value and those after it."""
+    """Return the reverse cumulative sum: the sum of each value and all those after it."""
     return np.add.accumulate(values[..., ::-1], axis=-1)[..., ::-1]
 
 
@@ -17,7 +17,7 @@ def kaplan_meier(hazard: Array) -> Array:
 
 
 def lagged(values: Array, first: float) -> Array:
-    """Move every value one place later. For a survival curve and `first` = 1, this is S just before each time."""
+    """Shift the values one position later, and put `first` in front. With `first` = 1, this turns S(t) into S(t−)."""
     moved = np.empty_like(values)
     moved[..., :1] = first
     moved[..., 1:] = values[..., :-1]
@@ -25,13 +25,13 @@ def lagged(values: Array, first: float) -> Array:
 
 
 def masses(hazard: Array) -> Array:
-    """Return the probabilities that go with discrete hazards: pᵢ = hᵢ Sᵢ₋₁."""
+    """Return the probability masses pᵢ = hᵢ Sᵢ₋₁ of the distribution that has the discrete hazards h."""
     mass: Array = hazard * lagged(kaplan_meier(hazard), 1.0)
     return mass
 
 
 def restarting_cumsum(values: Array, first: Array) -> Array:
-    """Return running sums of (n,) values that start again wherever `first` is true, as it must be at 0."""
+    """Return cumulative sums of (n,) values that restart wherever the mask `first` is true, as `first[0]` must be."""
     total = values.cumsum()
     starts = first.nonzero()[0]
     before = total[starts] - values[starts]
