@@ -1,4 +1,10 @@
-"""Vectors of hazard integrals, for one problem or many."""
+"""Estimates, confidence limits, tests and the bootstrap for vectors of hazard integrals, in one data set or many.
+
+The notation is that of `tilt`: a row of a risk table has d events among R at risk, x is its hazard jump h (Poisson
+likelihood) or −log(1 − h) (binomial), and W is the likelihood-ratio statistic. This file chooses the solver.
+`ScalarTilt` is tried first for one component in one data set, `HazardTilts` takes one component in any number of data
+sets, and `joint` tests several components together.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -13,14 +19,32 @@ from elsurv._core.solvers import BATCH, widen_to_estimate
 from elsurv._segments import Segments, as_slice
 from elsurv._types import Array
 
-_AT_POLE = 1 - 1e-6  # Beyond this share of the way to a row's pole, λ no longer determines that row's jump.
-_RESAMPLED = 200_000  # Numbers in each array of a batch of resamples.
+_AT_POLE_FRACTION = 1 - 1e-6  # Beyond this fraction of the way to a row's pole, λ does not determine its jump.
+_RESAMPLE_BATCH_SIZE = 200_000  # Each array of a batch of resamples holds about this many numbers.
 
 
 class HazardIntegrals:
-    """In each of p problems, θ = offset + Σ g x over its `rows` of d events among R at risk.
+    """The empirical likelihood of q hazard integrals θ = offset + Σ g x, in each of p data sets.
 
-    `events` and `at_risk` are (m,), `g` is (m, q), and `offset` is (p, q). x is as in `tilt`.
+    Parameters
+    ----------
+    events, at_risk : (m,) arrays
+        The counts d and R of all the data sets' risk tables, laid end to end.
+    g : (m, q) array
+        The integrands, with a column for each component of θ.
+    rows : Segments
+        The rows of each data set.
+    offset : (p, q) array or float
+        A part of θ that is fixed, and does not depend on these jumps.
+    binomial : bool
+        Whether the likelihood is binomial, and not Poisson.
+
+    Attributes
+    ----------
+    pole : (m,) array
+        The value of λ·g at which each row's x is infinite.
+    estimate : (p, q) array
+        θ at the observed jumps d / R.
     """
 
     def __init__(
@@ -36,39 +60,50 @@ class HazardIntegrals:
         x = events / self.pole
         if binomial:  # A jump of 1 makes −log(1 − h) infinite.
             x = np.where(events == at_risk, np.inf, np.log1p(x))
-        parts = x[:, None] * g
-        self.estimate = self.offset + rows.sum(np.where(g != 0, parts, 0) if binomial else parts)
+        contributions = x[:, None] * g
+        # An infinite x contributes nothing where g is 0.
+        self.estimate = self.offset + rows.sum(np.where(g != 0, contributions, 0) if binomial else contributions)
 
     def _tilts(self, dataset: Array, component: Array) -> HazardTilts:
-        places, rows = self.rows.take(dataset)
-        own = as_slice(places) if (dataset[1:] > dataset[:-1]).all() else places
-        g = self.g[own, component[0]] if (component == component[0]).all() else self.g[places, rows.spread(component)]
-        return HazardTilts(self.events[own], self.pole[own], g, rows, self.binomial)
+        """Return the batched solver for some pairs of a data set and a component."""
+        positions, rows = self.rows.take(dataset)
+        indexer = as_slice(positions) if (dataset[1:] > dataset[:-1]).all() else positions
+        if (component == component[0]).all():
+            g = self.g[indexer, component[0]]
+        else:
+            g = self.g[positions, rows.spread(component)]
+        return HazardTilts(self.events[indexer], self.pole[indexer], g, rows, self.binomial)
 
     def _scalar(self, dataset: int, component: int) -> ScalarTilt:
+        """Return the shortcut solver for one component in one data set."""
         rows = self.rows.slice(dataset)
         return ScalarTilt(self.events[rows], self.pole[rows], self.g[rows, component], self.binomial)
 
     def _batches(self, dataset: Array) -> list[Array]:
+        """Split the positions in `dataset` into batches whose rows fit in cache."""
         return Segments(self.rows.sizes[dataset]).batches(BATCH)
 
     def limits(self, dataset: Array, component: Array, threshold: Array) -> Array:
-        """Return a row of (lower, upper) for each of some problems, at its own component and threshold."""
+        """Return (k, 2) lower and upper confidence limits.
+
+        The arguments are (k,). Row i is the interval for `component[i]` in `dataset[i]`, on which W ≤ `threshold[i]`.
+        """
         limits = np.empty((len(dataset), 2))
-        left = list(range(len(dataset)))
+        unsolved = list(range(len(dataset)))
         if self.rows.count == 1:
-            for i in tuple(left):
-                if found := self._scalar(0, component[i]).limits(float(threshold[i])):
-                    limits[i] = found
-                    left.remove(i)
-        for batch in self._batches(dataset[left]) if left else ():
-            asked = np.take(left, batch)
-            limits[asked] = self._tilts(dataset[asked], component[asked]).limits(threshold[asked])
+            for i in tuple(unsolved):
+                if shortcut_limits := self._scalar(0, component[i]).limits(float(threshold[i])):
+                    limits[i] = shortcut_limits
+                    unsolved.remove(i)
+        if unsolved:
+            for batch in self._batches(dataset[unsolved]):
+                selected = np.take(unsolved, batch)
+                limits[selected] = self._tilts(dataset[selected], component[selected]).limits(threshold[selected])
         limits += self.offset[dataset, component, None]
         return widen_to_estimate(limits, self.estimate[dataset, component])
 
     def statistics(self, dataset: Array, component: Array, theta: Array) -> Array:
-        """Return W for each of some problems, when its own component is fixed at its θ."""
+        """Return the (k,) statistics W for the hypotheses that `component[i]` in `dataset[i]` equals `theta[i]`."""
         if self.rows.count == 1 and len(dataset) <= self.g.shape[1]:
             return np.array([self.solve(0, theta[i, None], [j]).statistic for i, j in enumerate(component)])
         statistic = np.empty(len(dataset))
@@ -77,80 +112,89 @@ class HazardIntegrals:
             statistic[batch] = self._tilts(dataset[batch], component[batch]).statistics(target[batch])[0]
         return np.where(theta == self.estimate[dataset, component], 0.0, statistic)
 
-    def solve(self, dataset: int, theta: Array, which: Sequence[int]) -> Solution:
-        """Fix the components `which` of one problem at θ, and leave the others free."""
+    def solve(self, dataset: int, theta: Array, components: Sequence[int]) -> Solution:
+        """Maximise one data set's likelihood with some `components` fixed at `theta`, and the others left free."""
         rows = self.rows.slice(dataset)
         events, pole = self.events[rows], self.pole[rows]
-        if theta.tolist() == self.estimate[dataset].take(which).tolist():
-            return Solution(0.0, np.zeros(len(which)), jump_terms(events, pole, self.binomial)[0])
+        if theta.tolist() == self.estimate[dataset].take(components).tolist():
+            return Solution(statistic=0.0, lam=np.zeros(len(components)), x=jump_terms(events, pole, self.binomial)[0])
         if not all(map(math.isfinite, theta.tolist())):
-            return Solution(np.inf, np.full(len(which), np.inf), None)
-        target = theta - self.offset[dataset].take(which)
-        if len(which) > 1:
-            return joint.solve(events, pole, self.g[rows][:, which], target, self.binomial)
+            return Solution(statistic=np.inf, lam=np.full(len(components), np.inf), x=None)
+        target = theta - self.offset[dataset].take(components)
+        if len(components) > 1:
+            return joint.solve(events, pole, self.g[rows][:, components], target, self.binomial)
 
-        g = self.g[rows, which[0]]
-        found = self._scalar(dataset, which[0]).solve(float(target[0]))
-        if found is None:
-            (statistic,), (lam,) = self._tilts(np.array([dataset]), np.array(which)).statistics(target, JUMP_PRECISION)
-            found = float(statistic), float(lam)
-        statistic, lam = found
+        g = self.g[rows, components[0]]
+        statistic_and_lam = self._scalar(dataset, components[0]).solve(float(target[0]))
+        if statistic_and_lam is None:
+            tilts = self._tilts(np.array([dataset]), np.array(components))
+            (statistic,), (lam,) = tilts.statistics(target, JUMP_PRECISION)
+            statistic_and_lam = float(statistic), float(lam)
+        statistic, lam = statistic_and_lam
         if statistic == np.inf:
-            return Solution(statistic, np.array([lam]), None)
+            return Solution(statistic=statistic, lam=np.array([lam]), x=None)
         shift = lam * g
         x = jump_terms(events, pole - shift, self.binomial)[0]
         nearest = int((shift / pole).argmax())
-        if shift[nearest] > _AT_POLE * pole[nearest]:  # θ still determines the jump.
+        if shift[nearest] > _AT_POLE_FRACTION * pole[nearest]:
+            # λ does not determine the jump of a row at its pole. That jump is whatever makes the constraint hold.
             x[nearest] += (target[0] - g @ x) / g[nearest]
-        return Solution(statistic, np.array([lam]), x)
+        return Solution(statistic=statistic, lam=np.array([lam]), x=x)
 
     def jumps(self, x: Array) -> Array:
-        """Turn each row's x into its jump h."""
+        """Convert each row's x to its hazard jump h."""
         return -np.expm1(-x) if self.binomial else x
 
-    # For one problem
+    # Methods for a single data set
 
     def at_multiplier(self, lam: Array) -> tuple[Solution, Array]:
-        """Return the solution at a given λ, and its θ. Past a pole, θ is infinite."""
+        """Return the constrained maximum that has the (q,) multipliers λ, and its θ. Past a pole, θ is infinite."""
         shift = self.g @ lam
-        beyond = (shift > self.pole) | ((shift == self.pole) & (self.events > 0))
-        if beyond.any():
-            return Solution(np.inf, lam, None), np.copysign(np.inf, self.g[beyond].sum(axis=0))
-        x, _, half = terms(self.events, self.pole, np.where(self.events > 0, shift, 0), self.binomial)
+        is_past_pole = (shift > self.pole) | ((shift == self.pole) & (self.events > 0))
+        if is_past_pole.any():
+            return Solution(statistic=np.inf, lam=lam, x=None), np.copysign(np.inf, self.g[is_past_pole].sum(axis=0))
+        x, _, half_statistic = terms(self.events, self.pole, np.where(self.events > 0, shift, 0), self.binomial)
         theta = self.offset[0] + x @ self.g if lam.any() else self.estimate[0].copy()
-        return Solution(max(2 * float(half.sum()), 0.0), lam, x), theta
+        return Solution(statistic=max(2 * float(half_statistic.sum()), 0.0), lam=lam, x=x), theta
 
-    def resample(self, which: Sequence[int], rng: np.random.Generator, count: int) -> Iterator[Array]:
-        """Yield, in batches, the statistic at the estimate in `count` tables drawn from the fitted hazards.
+    def resample(self, components: Sequence[int], rng: np.random.Generator, count: int) -> Iterator[Array]:
+        """Yield bootstrap statistics, in batches: W for the test of the estimate in each of `count` simulated tables.
 
-        Each event count is binomial on its observed risk set, which keeps rank weights as they are.
+        Each event count is drawn as binomial, with the observed risk set and the fitted hazard. As the risk sets are
+        fixed, the weights of a rank test stay as they are.
         """
         at_risk = self.at_risk
-        g = self.g[:, which]
+        g = self.g[:, components]
         g = g / np.abs(g / at_risk[:, None]).max(axis=0)
         x = jump_terms(self.events, self.pole, self.binomial)[0]
         for size in batch_sizes(count, len(at_risk)):
-            events = rng.binomial(np.rint(at_risk).astype(np.int64), self.events / at_risk, (size, len(x))) * 1.0
-            counted = (events < at_risk) | (not self.binomial)  # A binomial integral leaves out its jumps of 1.
-            theta = (counted * x) @ g
-            is_used = counted & (events > 0)
+            trials = np.rint(at_risk).astype(np.int64)
+            events = rng.binomial(trials, self.events / at_risk, (size, len(x))) * 1.0
+            # A binomial integral leaves out its jumps of 1, so the value that is tested leaves out those rows too.
+            is_counted = (events < at_risk) | (not self.binomial)
+            theta = (is_counted * x) @ g
+            is_used = is_counted & (events > 0)
             row = is_used.nonzero()[1]
             tables = Segments(is_used.sum(axis=1))
             events = events[is_used]
             pole = poles(events, at_risk[row], self.binomial)
-            if len(which) == 1:
+            if len(components) == 1:
                 yield HazardTilts(events, pole, g[row, 0], tables, self.binomial).statistics(theta[:, 0])[0]
             else:
                 yield joint.statistics(events, pole, g[row], tables, theta, self.binomial)
 
 
 def variance(events: Array, at_risk: Array, g: Array, rows: Segments, binomial: bool) -> Array:
-    """Return each segment's (q, q) variance in the likelihood, Σ g g′ dx/dλ. A binomial jump of 1 has none."""
+    """Return the (p, q, q) variances of the estimates that the likelihood implies, one for each segment of `rows`.
+
+    The variance is Σ g g′ d / R² for the Poisson likelihood, and Greenwood's Σ g g′ d / (R (R − d)) for the binomial.
+    A binomial jump of 1 contributes nothing.
+    """
     slope = events / at_risk / (at_risk - events * binomial)
     return rows.products(g * np.where(slope < np.inf, slope, 0)[:, None], g)
 
 
 def batch_sizes(count: int, width: int) -> Iterator[int]:
-    """Split `count` resamples of `width` numbers into batches that stay in cache."""
-    size = max(_RESAMPLED // width, 20)
+    """Split `count` resamples of `width` numbers each into batches that fit in cache, and yield their sizes."""
+    size = max(_RESAMPLE_BATCH_SIZE // width, 20)
     return (min(size, count - done) for done in range(0, count, size))
