@@ -1,7 +1,16 @@
-"""Turnbull's (1976) estimate, and the points on which its constrained forms put their mass.
+"""Turnbull's (1976) estimate of a distribution from interval-censored data, and the support of its constrained forms.
 
-The m distinct ends cut time into cells. Cell 2k is the end k itself, cell 2k + 1 the gap after it, and cell 2m is
-infinity. A row (L, R] starts in the gap after L and stops at R, and an exact row holds one cell.
+The m distinct endpoints of the data cut the time axis into elementary intervals, which are numbered in order:
+
+- number 2k is endpoint k itself, a single time;
+- number 2k + 1 is the open gap that follows endpoint k;
+- number 2m is infinity.
+
+A row (L, R] covers the elementary intervals from the gap after L up to R. An exact time covers just one.
+
+The estimate has mass only on innermost intervals, each of which runs from a left end to the next right end with no
+other left end between. Under a constraint that is no longer so, because it can pay to move mass earlier or later than
+the likelihood alone would. `Turnbull.early` and `Turnbull.late` hold the support points that are then needed.
 """
 
 import functools
@@ -14,45 +23,77 @@ from elsurv._core.turnbull.active_set import Ascent, Tilted
 from elsurv._core.turnbull.likelihood import Runs
 from elsurv._types import Array
 
-_EM_STEPS = 5
-_SPARE_POINTS = 10
-_NO_MASS = 1e-4  # Of the lightest row's share.
+_EM_STEPS = 5  # This many steps of the EM algorithm improve the starting masses.
+_EXTRA_START_POINTS = 10  # The start has this many evenly spaced points, besides those that the rows need.
+_MASS_TOLERANCE = 1e-4  # A mass is 0 if it is below this fraction of the lightest row's proportion of the total weight.
 
 
 class Side(NamedTuple):
-    """The points that serve to move the estimate one way, and the estimate with its masses on them."""
+    """The J support points that are needed to move the estimate in one direction, earlier or later."""
 
     cells: Array
+    """(J,) The elementary interval of each point."""
     runs: Runs
+    """The rows of the data, on these points."""
     mass: Array
+    """(J,) The estimate, with the mass of each innermost interval at its end in that direction."""
 
 
 class Turnbull:
-    """From (m,) increasing `times` that start at 0, and the (n,) places among them of each row's ends, with m for ∞."""
+    """The nonparametric maximum likelihood estimate of a distribution, from interval-censored rows.
+
+    Parameters
+    ----------
+    times : (m,) array
+        The distinct finite endpoints, in increasing order and starting with 0.
+    lower, upper : (n,) arrays
+        The indices in `times` of each row's L and R, with m for infinity. They are equal for an exact time.
+    weight : (n,) array
+        The weight of each row.
+
+    Attributes
+    ----------
+    infinity : int
+        The number 2m of the elementary interval at infinity.
+    left, right, weight : arrays
+        The first and the last elementary interval of each distinct row, and its total weight.
+    distinct_row : (n,) array
+        The distinct row that each given row equals.
+    opens, closes : (K,) arrays
+        The first and the last elementary interval of each of the K innermost intervals that have mass.
+    mass : (K,) array
+        The estimated masses of those.
+    support : Runs
+        The distinct rows, with those K intervals as the support points.
+    chance : array
+        The estimated probability P of each distinct row.
+    """
 
     def __init__(self, times: Array, lower: Array, upper: Array, weight: Array) -> None:
         self.times = times
         self.infinity = 2 * len(times)
-        rows, alike = np.unique((2 * lower + (lower < upper)) * (self.infinity + 1) + 2 * upper, return_inverse=True)
+        # Encode each row's first and last elementary interval as one integer, to find the distinct rows.
+        codes = (2 * lower + (lower < upper)) * (self.infinity + 1) + 2 * upper
+        rows, distinct_row = np.unique(codes, return_inverse=True)
         self.left, self.right = np.divmod(rows, self.infinity + 1)
-        """The first and last cell of each distinct row."""
-        self.weight = np.bincount(alike, weight)
-        self.alike = alike
-        """(n,) Which of them each given row is."""
+        self.weight = np.bincount(distinct_row, weight)
+        self.distinct_row = distinct_row
 
-        # Mass can only lie in an innermost interval: a left end with no other before the next right end.
-        self._lefts, self._rights = (np.flatnonzero(np.bincount(cells)) for cells in (self.left, self.right))
-        closing = self._rights[self._rights.searchsorted(self._lefts)]
-        is_innermost = np.append(closing[:-1] < closing[1:], True)
-        runs = self.runs_over(closing[is_innermost])
+        # A left end opens an innermost interval if no other left end comes before the next right end.
+        self._left_ends, self._right_ends = (
+            np.flatnonzero(np.bincount(intervals)) for intervals in (self.left, self.right)
+        )
+        next_right_end = self._right_ends[self._right_ends.searchsorted(self._left_ends)]
+        is_innermost = np.append(next_right_end[:-1] < next_right_end[1:], True)
+        runs = self._runs_on(next_right_end[is_innermost])
         merged = runs.merged()
-        mass = Ascent(merged, np.zeros(len(runs.arm)), Tilted(_first_guess(merged), 0.0)).maximise().mass
-        has_mass = mass > _NO_MASS * self.weight.min() / self.weight.sum()
-        self.opens, self.closes = self._lefts[is_innermost][has_mass], closing[is_innermost][has_mass]
-        """(K,) The first and last cell of each innermost interval that has mass."""
+        start = Tilted(mass=_starting_masses(merged), multiplier=0.0)
+        mass = Ascent(merged, g=np.zeros(len(runs.arm)), start=start).maximise().mass
+        has_mass = mass > _MASS_TOLERANCE * self.weight.min() / self.weight.sum()
+        self.opens, self.closes = self._left_ends[is_innermost][has_mass], next_right_end[is_innermost][has_mass]
         self.support = runs.among(has_mass)
         self.mass = mass[has_mass] / mass[has_mass].sum()
-        self.chance = self.support.chances(self.mass)
+        self.chance = self.support.probabilities(self.mass)
 
     @property
     def log_likelihood(self) -> float:
@@ -60,46 +101,62 @@ class Turnbull:
 
     @property
     def survival(self) -> Array:
-        """(K + 1,) The curve before each interval that has mass, and after the last."""
+        """The (K + 1,) estimated survival before each innermost interval that has mass, and after the last."""
         return np.concatenate([[1.0], from_end(self.mass[1:]), [0.0]])
 
-    def runs_over(self, cells: Array) -> Runs:
-        earlier = np.bincount(cells + 1, minlength=self.infinity + 2).cumsum()  # How many lie before each cell.
-        first, stop = earlier[self.left], earlier[self.right + 1]
-        return Runs(first, stop, self.weight, np.zeros(1, dtype=int), np.zeros(len(cells), dtype=int))
+    def _runs_on(self, intervals: Array) -> Runs:
+        """Return the distinct rows, on support points that lie in these increasing elementary intervals."""
+        # Count the support points that lie before each elementary interval.
+        n_before = np.bincount(intervals + 1, minlength=self.infinity + 2).cumsum()
+        first, stop = n_before[self.left], n_before[self.right + 1]
+        return Runs(first, stop, self.weight, starts=np.zeros(1, dtype=int), arm=np.zeros(len(intervals), dtype=int))
 
-    def _side(self, cells: Array, support: Array) -> Side:
-        return Side(cells, self.runs_over(cells), np.bincount(cells.searchsorted(support), self.mass, len(cells)))
+    def _side(self, intervals: Array, support: Array) -> Side:
+        """Return the support points `intervals`, with the estimate's K masses placed in the intervals `support`."""
+        mass = np.bincount(intervals.searchsorted(support), self.mass, len(intervals))
+        return Side(intervals, runs=self._runs_on(intervals), mass=mass)
 
     @functools.cached_property
     def early(self) -> Side:
-        """Mass that is moved back to the last left end loses no row. So those, and 0, serve to shorten life."""
-        return self._side(np.append(0, self._lefts[self._lefts > 0]), self.opens)
+        """The support for constraints that shorten life: 0, and every left end.
+
+        Mass can be moved back to the nearest left end without leaving any row's interval, so no other point is needed.
+        """
+        return self._side(np.append(0, self._left_ends[self._left_ends > 0]), self.opens)
 
     @functools.cached_property
     def late(self) -> Side:
-        """Likewise the right ends, and infinity, serve to lengthen it."""
-        return self._side(np.append(self._rights[self._rights < self.infinity], self.infinity), self.closes)
+        """The support for constraints that lengthen life: every right end, and infinity. It mirrors `early`."""
+        return self._side(np.append(self._right_ends[self._right_ends < self.infinity], self.infinity), self.closes)
 
     def scores(self) -> Array:
-        """Return each given row's log-rank score, [S(L) log S(L) − S(R) log S(R)] / P (Finkelstein 1986)."""
+        """Return the (n,) log-rank scores of the given rows (Finkelstein 1986).
+
+        The score of a row (L, R] is [S(L) log S(L) − S(R) log S(R)] / P, where S is the estimated survival function.
+        """
         survival = self.survival
         entropy = np.where(survival > 0, survival * np.log(survival), 0.0)
-        return np.asarray(((entropy[self.support.first] - entropy[self.support.stop]) / self.chance)[self.alike])
+        return np.asarray(((entropy[self.support.first] - entropy[self.support.stop]) / self.chance)[self.distinct_row])
 
 
-def _first_guess(runs: Runs) -> Array:
-    """Take a few EM steps on the fewest points that touch every row, and some evenly spaced ones."""
+def _starting_masses(runs: Runs) -> Array:
+    """Return starting masses that give every row a positive probability, and have few points.
+
+    The points are the fewest that put one in every row's interval, and some evenly spaced ones. A few steps of
+    Turnbull's self-consistency (EM) algorithm then set their masses.
+    """
     size = len(runs.arm)
-    soonest = np.full(size + 1, size + 1)
-    np.minimum.at(soonest, runs.first, runs.stop)
-    next_stop = np.minimum.accumulate(soonest[::-1])[::-1].tolist()  # Of the rows that start at each point or later.
+    earliest_stop = np.full(size + 1, size + 1)
+    np.minimum.at(earliest_stop, runs.first, runs.stop)
+    # For each point, this is the earliest stop among the rows that start there or later. Greedily choose the last point
+    # of the row that stops first, and repeat among the rows that start after it.
+    next_stop = np.minimum.accumulate(earliest_stop[::-1])[::-1].tolist()
     stops = [next_stop[0]]
     while next_stop[stops[-1]] <= size:
         stops.append(next_stop[stops[-1]])
     mass = np.zeros(size)
-    mass[np.array(stops) - 1] = mass[np.linspace(0, size - 1, _SPARE_POINTS).astype(int)] = 1
+    mass[np.array(stops) - 1] = mass[np.linspace(0, size - 1, _EXTRA_START_POINTS).astype(int)] = 1
     for _ in range(_EM_STEPS):
-        mass *= runs.at_points(runs.weight / runs.sums(mass))
+        mass *= runs.point_sums(runs.weight / runs.row_sums(mass))
         mass /= mass.sum()
     return mass
