@@ -49,14 +49,13 @@ def cluster_sums(values: Array, cluster: Array | None) -> Array:
 def robust_variance(influence: Array, cluster: Array | None) -> Array:
     """Return the (q, q) robust variance V* = Σ s s′, where s is a cluster's sum of the (n, q) influences."""
     sums = cluster_sums(influence, cluster)
-    variance: Array = sums.T @ sums
-    return variance
+    return np.asarray(sums.T @ sums)
 
 
 def running_variance(
     effect: Array, hazard: Array, first: Array, stop: Array, failed: Array, weight: Array, cluster: Array | None
 ) -> Array:
-    """Return the (m,) robust variances V* of a cumulative estimate, such as a cumulative hazard, at all its time points.
+    """Return the (m,) robust variances V* of a cumulative estimate, such as a cumulative hazard, at each time point.
 
     The arguments are those of `row_influence`, except that `effect` is (m,). `weight` and `cluster` are (n,).
 
@@ -80,16 +79,14 @@ def running_variance(
         a[1::2] += a[::2]
         b[1::2] = 0
     else:
-        change_cluster = np.repeat(cluster.astype(np.int64), 2)
-        order = np.argsort(change_cluster * (n_points + 1) + position)
-        change_cluster, position = change_cluster[order], position[order]
-        change_a, change_b = change_a[order], change_b[order]
-        is_first = np.append(True, change_cluster[1:] != change_cluster[:-1])
+        clusters = np.repeat(cluster.astype(np.int64), 2)
+        order = np.argsort(clusters * (n_points + 1) + position)
+        clusters, position, change_a, change_b = clusters[order], position[order], change_a[order], change_b[order]
+        is_first = np.append(True, clusters[1:] != clusters[:-1])
         a, b = (restarting_cumsum(change, is_first) for change in (change_a, change_b))
     old_a = a - change_a
     old_b = b - change_b
     # These are the changes in a², ab and b².
     changes = change_a * (a + old_a), a * b - old_a * old_b, change_b * (b + old_b)
     aa, ab, bb = (np.cumsum(np.bincount(position, change, n_points + 1))[1:] for change in changes)
-    variance: Array = aa + expected[1:] * (2 * ab + expected[1:] * bb)
-    return variance
+    return np.asarray(aa + expected[1:] * (2 * ab + expected[1:] * bb))

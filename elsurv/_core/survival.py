@@ -12,8 +12,7 @@ def from_end(values: Array) -> Array:
 
 def kaplan_meier(hazard: Array) -> Array:
     """Return the survival just after each discrete hazard: Sᵢ = Π (1 − hⱼ) over j ≤ i (Kaplan and Meier 1958)."""
-    survival: Array = np.multiply.accumulate(1.0 - hazard, axis=-1)
-    return survival
+    return np.multiply.accumulate(1.0 - hazard, axis=-1)
 
 
 def lagged(values: Array, first: float) -> Array:
@@ -26,8 +25,7 @@ def lagged(values: Array, first: float) -> Array:
 
 def masses(hazard: Array) -> Array:
     """Return the probability masses pᵢ = hᵢ Sᵢ₋₁ of the distribution that has the discrete hazards h."""
-    mass: Array = hazard * lagged(kaplan_meier(hazard), 1.0)
-    return mass
+    return np.asarray(hazard * lagged(kaplan_meier(hazard), 1.0))
 
 
 def restarting_cumsum(values: Array, first: Array) -> Array:

@@ -1,4 +1,17 @@
-"""The limits and tests of `MeanContrasts`, solved together. NaN marks those that are left to the safeguarded solver."""
+"""The batched solver for contrasts of means: many confidence limits and tests, found together.
+
+The notation is that of `means`. A problem is one optimisation: one limit, or one test, in one data set.
+W is the likelihood-ratio statistic, twice the drop in the log-likelihood ℓ. Each problem goes through these stages:
+
+1. It may need no iteration, because its answer is the estimate, is beyond the range of θ, or comes from `closed_form`.
+2. Otherwise the cells on which it depends are copied into a stack, for `batch_newton`.
+3. A problem with one component starts from the hazards d / (R + λA). The exact solution has that form, and the start
+   takes A at the estimate and λ from Greenwood's variance.
+4. Newton's steps are taken in the whole stack.
+
+The answer is NaN if the steps do not converge, or if the optimum that they found may be only a local one. The caller
+passes those problems to the safeguarded solver.
+"""
 
 import functools
 from typing import NamedTuple
@@ -6,7 +19,13 @@ from typing import NamedTuple
 import numpy as np
 
 from elsurv._core.distribution import closed_form
-from elsurv._core.distribution.batch_newton import UNSEEN, Ends, Quotients, StackedState, walk
+from elsurv._core.distribution.batch_newton import (
+    NEGLIGIBLE_EVENTS,
+    NonlinearParameters,
+    StackedState,
+    StackSolutions,
+    walk,
+)
 from elsurv._core.distribution.constrained import RESTARTING
 from elsurv._core.distribution.likelihood import SMALL_RISK_SET, right_censored
 from elsurv._core.distribution.means import MeanContrasts
@@ -16,274 +35,349 @@ from elsurv._errors import report_progress
 from elsurv._segments import Segments, as_slice, true_indices
 from elsurv._types import Array
 
-_LARGE = 20_000  # Points from which the closed form is tried first.
-_SAME_VALUE = 1e-14  # A value this close to the end of its range, relative to its size, is there.
-_LEAST_STATISTIC = 2.0  # A risk set is judged against a W of at least this.
+_MIN_CLOSED_FORM_POINTS = 20_000  # The closed form is tried first for a problem with more support points than this.
+_RANGE_TOLERANCE = 1e-14  # A value that is this close to the end of its range, relative to its size, is at the end.
+_MIN_STATISTIC = 2.0  # In judging whether a risk set is small beside W, W counts as at least this.
 
 
-class _Asked(NamedTuple):
-    """L lanes with w components each. Every array of three axes is (L, k, w), with an entry for each arm."""
+class _ContrastProblems(NamedTuple):
+    """The contrasts that n problems constrain. Each problem has w components, and a data set has k arms."""
 
     arm: Array
-    """(L, k)"""
+    """(n, k) The indices of the arms of each problem's data set."""
     column: Array
-    """(L, w)"""
+    """(n, w) The estimand of each component, as a column of the values f."""
     coefficients: Array
+    """(n, k, w) Each component's row of C."""
     divisors: Array | None
+    """(n, k, w) Each component's row of D, if the contrasts are ratios."""
     slopes: Array
-    """A positive multiple of the parameters' derivatives in the arms' values, at the estimate."""
+    """(n, k, w) A positive multiple of the derivatives ∂θ/∂f at the estimate."""
 
-    def take(self, lanes: Array) -> "_Asked":
-        divisors = None if self.divisors is None else self.divisors[lanes]
-        return _Asked(self.arm[lanes], self.column[lanes], self.coefficients[lanes], divisors, self.slopes[lanes])
+    def take(self, indices: Array) -> "_ContrastProblems":
+        return _ContrastProblems(
+            arm=self.arm[indices],
+            column=self.column[indices],
+            coefficients=self.coefficients[indices],
+            divisors=None if self.divisors is None else self.divisors[indices],
+            slopes=self.slopes[indices],
+        )
 
-    def of(self, values: Array) -> Array:
-        """Look up (arms, e) values for every arm and component."""
+    def look_up(self, values: Array) -> Array:
+        """Select from (arms, e) values the (n, k, w) ones for each problem's arms and components."""
         return values[self.arm[:, :, None], self.column[:, None]]
 
     @property
     def is_involved(self) -> Array:
-        """(L, k)"""
+        """An (n, k) mask of the arms on which each problem's contrast depends."""
         weights = self.coefficients if self.divisors is None else np.abs(self.coefficients) + np.abs(self.divisors)
         return np.asarray(weights.any(axis=2))
 
 
-class _LaidOut(NamedTuple):
-    """Some lanes at their estimates."""
+class _InitialStack(NamedTuple):
+    """A stack of problems at their estimates, with what is needed to choose their starting values."""
 
     stack: StackedState
-    quotients: Quotients | None
+    nonlinear: NonlinearParameters | None
     cells: Segments
+    """The points of each cell in the stack."""
     survivors: Array
+    """(points,) K."""
     area: Array
-    """(points, w) A, for the lanes' `slopes`."""
+    """(points, w) The sums A, weighted by the problems' `slopes`, so that they are those of θ and not of f."""
 
 
 class BatchSolver:
-    """The attributes have a value for each point of `means`, with `UNSEEN` events at those that have none."""
+    """The solver that finds many limits and tests of one `MeanContrasts` together.
+
+    A point with no events, which is called optional, is given `NEGLIGIBLE_EVENTS`, so that every mass is positive.
+    The arrays below have an element for each support point, and allow for those events.
+
+    Attributes
+    ----------
+    events : (m,) array
+        The counts d. At the last point of a cell, everybody who is at risk counts as an event.
+    survivors : (m,) array
+        K = R − d, with 1 at the last point of each cell, where there is no hazard to tilt.
+    right : (m,) array
+        The right-censorings minus the entries in the gap after each point.
+    survival : (m,) array
+        The estimate of S.
+    has_entry, has_optional : bool
+        Whether entries outnumber censorings in any gap, and whether any point is optional.
+    """
 
     def __init__(self, means: MeanContrasts) -> None:
         self.means = means
         cells = means.cells
+        ends = cells.ends
         self.events = means.events.copy()
-        self.events[cells.ends] = means.at_risk[cells.ends]
-        self.survivors = means.survivors
-        """K, with 1 at each cell's end, where there is no hazard to tilt."""
-        self.survivors[cells.ends] = 1
+        self.events[ends] = means.at_risk[ends]
+        self.survivors = means.at_risk - means.events
+        self.survivors[ends] = 1
         self.right = np.zeros(cells.total)
         self.right[:-1] = right_censored(means.events, means.at_risk)
-        self.right[cells.ends] = 0
+        self.right[ends] = 0
         self.has_entry = bool(self.right.min() < 0)
         self.survival = means.survival
-        self.has_unseen = not self.events.all()
-        if self.has_unseen:
-            unseen = UNSEEN * (self.events == 0)
-            self.events = self.events + unseen
-            self.survivors += cells.from_end(unseen) - unseen
+        self.has_optional = not self.events.all()
+        if self.has_optional:
+            added_events = NEGLIGIBLE_EVENTS * (self.events == 0)
+            self.events = self.events + added_events
+            self.survivors += cells.from_end(added_events) - added_events  # They survive all the earlier points.
             surviving = self.survivors / (self.survivors + self.events)
-            surviving[cells.ends] = 0
+            surviving[ends] = 0
             self.survival = cells.running(np.multiply, surviving)
 
     @functools.cached_property
     def mass(self) -> Array:
+        """The (m,) estimated masses p, which are all positive."""
         hazard = self.events / (self.events + self.survivors)
         hazard[self.means.cells.ends] = 1
         return np.asarray(hazard * self.means.cells.lagged(self.survival, 1.0))
 
     @functools.cached_property
     def _range(self) -> tuple[Array, Array]:
-        """The (arms, e) least and greatest that each value can be. For a quotient over strata they are only bounds."""
+        """The (arms, e) least and greatest possible values f. For a quotient over strata, they are only bounds."""
         means = self.means
         if means.denominator is None:
-            proportion = means.proportion[:, None]
-            return means.arms.sum(proportion * means.cells.min(means.g)), means.arms.sum(
-                proportion * means.cells.max(means.g)
-            )
+            weights = means.cell_weights[:, None]
+            least, greatest = means.cells.min(means.g), means.cells.max(means.g)
+            return means.arms.sum(weights * least), means.arms.sum(weights * greatest)
         rates = means.g / means.denominator
         return means.arm_points.reduce(np.fmin, rates, np.nan), means.arm_points.reduce(np.fmax, rates, np.nan)
 
-    def _reach(self, asked: _Asked, weights: Array) -> Array:
-        """Return the (L, w) greatest that Σ weights × value can be."""
-        least, greatest = map(asked.of, self._range)
-        return np.asarray(np.where(weights != 0, weights * np.where(weights > 0, greatest, least), 0).sum(axis=1))
+    def _greatest_possible(self, problems: _ContrastProblems, weights: Array) -> Array:
+        """Return the (n, w) greatest values that Σ weights × f can take, for (n, k, w) weights."""
+        least, greatest = map(problems.look_up, self._range)
+        terms = weights * np.where(weights > 0, greatest, least)
+        return np.asarray(np.where(weights != 0, terms, 0).sum(axis=1))
 
-    def _asked(self, dataset: Array, which: Array) -> _Asked:
+    def _build_problems(self, dataset: Array, components: Array) -> _ContrastProblems:
+        """Describe n problems, given the (n,) data set of each and its (n, w) components of θ."""
         means = self.means
-        row, column = np.divmod(which, means.width)
-        arm = dataset[:, None] * means.groups + np.arange(means.groups)
+        row, column = np.divmod(components, means.width)
+        arm = dataset[:, None] * means.n_groups + np.arange(means.n_groups)
         slopes = coefficients = means.coefficients[row].transpose(0, 2, 1)
         divisors = None
         if means.divisors is not None:
             divisors = means.divisors[row].transpose(0, 2, 1)
-            top, bottom = (part[dataset[:, None], which][:, None] for part in (means.top, means.bottom))
-            slopes = bottom * coefficients - top * divisors
-        return _Asked(arm, column, coefficients, divisors, slopes)
+            numerator = means.contrast_numerator[dataset[:, None], components][:, None]
+            divisor = means.contrast_divisor[dataset[:, None], components][:, None]
+            slopes = divisor * coefficients - numerator * divisors  # The quotient rule, times the divisor squared.
+        return _ContrastProblems(arm=arm, column=column, coefficients=coefficients, divisors=divisors, slopes=slopes)
 
-    def _sizes(self, asked: _Asked) -> Array:
-        return np.asarray((self.means.arm_points.sizes[asked.arm] * asked.is_involved).sum(axis=1))
+    def _sizes(self, problems: _ContrastProblems) -> Array:
+        """Return the number of support points that each problem involves."""
+        return np.asarray((self.means.arm_points.sizes[problems.arm] * problems.is_involved).sum(axis=1))
 
     def limits(self, dataset: Array, component: Array, threshold: Array) -> Array:
-        """Return a row of (lower, upper) for each of some problems, at its own component and threshold."""
+        """Return (n, 2) lower and upper confidence limits, with NaN for those that are left to the safeguarded solver.
+
+        The arguments are (n,). Row i is the interval for `component[i]` in `dataset[i]`, on which W ≤ `threshold[i]`.
+        """
         means = self.means
-        twice = np.arange(len(dataset)).repeat(2)
+        # Each interval is two problems. The lower limit of θ is minus the upper limit of −θ, so both are upper limits.
+        interval = np.arange(len(dataset)).repeat(2)
         side = np.tile([-1.0, 1.0], len(dataset))
-        threshold = threshold[twice]
-        estimate = side * means.estimate[dataset, component][twice]
-        asked = self._asked(dataset[twice], component[twice, None])
+        threshold = threshold[interval]
+        estimate = side * means.estimate[dataset, component][interval]
+        problems = self._build_problems(dataset[interval], component[interval, None])
         signs = side[:, None, None]
-        asked = asked._replace(coefficients=signs * asked.coefficients, slopes=signs * asked.slopes)
+        problems = problems._replace(coefficients=signs * problems.coefficients, slopes=signs * problems.slopes)
 
-        # Each lane is now an upper limit. One whose estimate is at the end of its range has nowhere to go.
-        values = asked.of(means.values)
-        least, greatest = map(asked.of, self._range)
-        room = np.where(asked.slopes > 0, greatest - values, values - least)
-        is_at_end = ((asked.slopes == 0) | (room <= _SAME_VALUE * np.abs(values))).all(axis=(1, 2))
+        # If the estimate is already the greatest possible value, it is the limit.
+        values = problems.look_up(means.values)
+        least, greatest = map(problems.look_up, self._range)
+        room = np.where(problems.slopes > 0, greatest - values, values - least)
+        is_at_end = ((problems.slopes == 0) | (room <= _RANGE_TOLERANCE * np.abs(values))).all(axis=(1, 2))
         limits = np.where(is_at_end, estimate, np.nan)
-        if asked.divisors is None and means.denominator is None:
-            for i in true_indices(self._sizes(asked)[1::2] > _LARGE) if means.cells.total > _LARGE else ():
+        # The closed form serves a large data set, if θ is linear in the masses.
+        if problems.divisors is None and means.denominator is None and means.cells.total > _MIN_CLOSED_FORM_POINTS:
+            for i in true_indices(self._sizes(problems)[1::2] > _MIN_CLOSED_FORM_POINTS):
                 pair = slice(2 * i, 2 * i + 2)
-                limits[pair] = np.fmin(limits[pair], estimate[pair] + self._closed_form(asked, 2 * i + 1, threshold))
-        is_left = np.isnan(limits)
-        if asked.divisors is not None:  # With negative values, a divisor may pass through 0.
-            is_signed = (least < 0).any(axis=(1, 2))
-            limits[is_signed] = np.nan
-            is_left &= ~is_signed
+                limits[pair] = np.fmin(limits[pair], estimate[pair] + self._closed_form(problems, 2 * i + 1, threshold))
+        is_unsolved = np.isnan(limits)
+        if problems.divisors is not None:
+            # With negative values a divisor may pass through 0, which only the safeguarded solver allows for.
+            has_negative_values = (least < 0).any(axis=(1, 2))
+            limits[has_negative_values] = np.nan
+            is_unsolved &= ~has_negative_values
 
-        left = is_left.nonzero()[0]
-        limits[left] = self._solve(asked.take(left), None, threshold[left])[0][:, 0]
-        if asked.divisors is None:
-            limits = np.minimum(limits, self._reach(asked, asked.coefficients)[:, 0])
+        unsolved = is_unsolved.nonzero()[0]
+        limits[unsolved] = self._solve(problems.take(unsolved), target=None, threshold=threshold[unsolved])[0][:, 0]
+        if problems.divisors is None:
+            limits = np.minimum(limits, self._greatest_possible(problems, problems.coefficients)[:, 0])
         return np.asarray(side * np.maximum(limits, estimate)).reshape(-1, 2)
 
-    def _closed_form(self, asked: _Asked, lane: int, threshold: Array) -> Array:
-        """Return how far a large problem's limits are below its estimate and above, or NaN."""
+    def _closed_form(self, problems: _ContrastProblems, problem: int, threshold: Array) -> Array:
+        """Return how far a large data set's two limits are from its estimate, or NaN if the series does not apply.
+
+        `problem` is the index of the problem for its upper limit.
+        """
         means = self.means
-        strips = means.strips()[:, asked.column[lane, 0]]
+        survival_terms = means.survival_terms()[:, problems.column[problem, 0]]
         samples = []
-        for arm, coefficient in zip(asked.arm[lane], asked.coefficients[lane, :, 0], strict=True):
-            for cell in range(means.arms.starts[arm], means.arms.stops[arm]) if coefficient else ():
+        for arm, coefficient in zip(problems.arm[problem], problems.coefficients[problem, :, 0], strict=True):
+            if not coefficient:
+                continue
+            for cell in range(means.arms.starts[arm], means.arms.stops[arm]):
                 gaps = slice(means.cells.starts[cell], means.cells.ends[cell])
-                samples.append(
-                    (self.events[gaps], self.survivors[gaps], coefficient * means.proportion[cell] * strips[gaps])
-                )
-        return np.full(2, np.nan) if self.has_unseen else closed_form.distances(samples, threshold[lane])
+                terms = coefficient * means.cell_weights[cell] * survival_terms[gaps]
+                samples.append((self.events[gaps], self.survivors[gaps], terms))
+        return np.full(2, np.nan) if self.has_optional else closed_form.distances(samples, threshold[problem])
 
-    def statistics(self, dataset: Array, which: Array, theta: Array) -> Array:
-        """Return W for each of some problems, when its own (L, w) components are fixed at θ."""
+    def statistics(self, dataset: Array, components: Array, theta: Array) -> Array:
+        """Return W for each of n tests, with NaN for those that are left to the safeguarded solver.
+
+        Test i holds the components `components[i]` of `dataset[i]` at `theta[i]`. Both of those arrays are (n, w).
+        """
         means = self.means
-        estimate = means.estimate[dataset[:, None], which]
+        estimate = means.estimate[dataset[:, None], components]
         is_estimate = ((theta == estimate) | (np.abs(theta - estimate) < ROUNDING * np.abs(theta))).all(axis=1)
-        asked = self._asked(dataset, which)
-        weights, target = asked.coefficients, theta
-        if asked.divisors is not None:  # A ratio is tested as numerator − θ × divisor = 0.
-            weights, target = weights - theta[:, None] * asked.divisors, 0 * theta
-        asked = _Asked(asked.arm, asked.column, weights, None, weights)
-        is_outside = ((target > self._reach(asked, weights)) | (-target > self._reach(asked, -weights))).any(axis=1)
-        statistic = np.where(is_estimate, 0.0, np.where(is_outside, np.inf, np.nan))
+        problems = self._build_problems(dataset, components)
+        weights, target = problems.coefficients, theta
+        if problems.divisors is not None:  # A ratio is tested as numerator − θ × divisor = 0.
+            weights, target = weights - theta[:, None] * problems.divisors, 0 * theta
+        problems = _ContrastProblems(problems.arm, problems.column, coefficients=weights, divisors=None, slopes=weights)
+        is_too_high = target > self._greatest_possible(problems, weights)
+        is_too_low = -target > self._greatest_possible(problems, -weights)
+        statistic = np.where((is_too_high | is_too_low).any(axis=1), np.inf, np.nan)
+        statistic[is_estimate] = 0.0
 
-        left = (np.isnan(statistic) & np.isfinite(target).all(axis=1)).nonzero()[0]
-        asked, target = asked.take(left), target[left]
-        found = self._solve(asked, target, None)[1]
+        unsolved = (np.isnan(statistic) & np.isfinite(target).all(axis=1)).nonzero()[0]
+        problems, target = problems.take(unsolved), target[unsolved]
+        solved = self._solve(problems, target=target, threshold=None)[1]
         if means.denominator is not None:
-            found[~self._has_one_optimum(asked, target, found)] = np.nan
-        statistic[left] = found
+            solved[~self._has_one_optimum(problems, target, solved)] = np.nan
+        statistic[unsolved] = solved
         return statistic
 
-    def _has_one_optimum(self, asked: _Asked, target: Array, statistic: Array) -> Array:
-        """Mark the tests of quotients that cannot bend enough to hold a second optimum.
+    def _has_one_optimum(self, problems: _ContrastProblems, target: Array, statistic: Array) -> Array:
+        """Say which tests of quotients cannot have a second local optimum, although their constraints are not linear.
 
-        In one arm the constraint is linear. For two in a fixed ratio, each one's W rises ever faster away from its
-        estimate, on the log scale. Otherwise W must be small beside the counts, so that ℓ is close to quadratic.
+        A constraint on one arm can be rewritten as a linear one. If two arms are held in a fixed ratio, each arm's W is
+        convex in the logarithm of its value, so their sum has one minimum. In any other case, W must be smaller than
+        every arm's count of events, so that ℓ is close to quadratic.
         """
         events = self.means.arm_points.sum(self.events * (self.survival > 0))
-        fewest = np.where(asked.is_involved, events[asked.arm], np.inf).min(axis=1)
-        arms = asked.is_involved.sum(axis=1)
+        fewest = np.where(problems.is_involved, events[problems.arm], np.inf).min(axis=1)
+        arms = problems.is_involved.sum(axis=1)
         is_fixed_ratio = (arms == 2) & (target.shape[1] == 1) & (target[:, 0] == 0)
         return np.asarray((arms == 1) | is_fixed_ratio | (statistic < fewest))
 
-    def _solve(self, asked: _Asked, target: Array | None, threshold: Array | None) -> tuple[Array, Array]:
-        """Return each lane's (L, w) parameters and its W, a batch at a time."""
-        theta = np.empty(asked.column.shape)
+    def _solve(self, problems: _ContrastProblems, target: Array | None, threshold: Array | None) -> tuple[Array, Array]:
+        """Return the (n, w) θ and the (n,) W at each problem's solution, solving in batches that fit in cache.
+
+        Give an (n, w) `target` for tests, or an (n,) `threshold` for upper limits.
+        """
+        theta = np.empty(problems.column.shape)
         statistic = np.empty(len(theta))
-        batches = Segments(self._sizes(asked) * asked.column.shape[1]).batches(BATCH)
+        batches = Segments(self._sizes(problems) * problems.column.shape[1]).batches(BATCH)
         for batch in batches:
             goals = (None if goal is None else goal[batch] for goal in (target, threshold))
-            theta[batch], statistic[batch], _ = self._walk(asked.take(batch) if len(batches) > 1 else asked, *goals)
+            in_batch = problems.take(batch) if len(batches) > 1 else problems
+            theta[batch], statistic[batch], _ = self._solve_batch(in_batch, *goals)
             report_progress()
         return theta, statistic
 
-    def _lay_out(self, asked: _Asked) -> _LaidOut:
+    def _build_stack(self, problems: _ContrastProblems) -> _InitialStack:
+        """Copy the cells that each problem involves into one stack, with the masses at their estimates."""
         means = self.means
-        lane, group = asked.is_involved.nonzero()
-        by_lane = Segments.of(lane, len(asked.arm))
-        cell, by_arm = means.arms.take(asked.arm[lane, group])
-        places, cells = means.cells.take(cell)
-        points = as_slice(places) if by_lane.count == 1 else places
+        # Go from the problems to the arms that they involve, then to those arms' cells, and to those cells' points.
+        problem, group = problems.is_involved.nonzero()
+        by_problem = Segments.of(problem, len(problems.arm))
+        cell, by_arm = means.arms.take(problems.arm[problem, group])
+        positions, cells = means.cells.take(cell)
+        points = as_slice(positions) if by_problem.count == 1 else positions
         arms = cells.merged(by_arm)
-        lanes = arms.merged(by_lane)
+        problem_points = arms.merged(by_problem)
 
         def at_points(values: Array, weights: Array | None = None) -> Array:
-            """Return the (points, w) values of the lanes' own columns, times their cells' shares and arms' weights."""
-            is_one_column = means.width == asked.column.shape[1] == 1
-            own = values[points] if is_one_column else values[places[:, None], lanes.spread(asked.column)]
-            factor = means.proportion[cell, None] * (1 if weights is None else by_arm.spread(weights[lane, group]))
-            return np.asarray(own * cells.spread(factor))
+            """Select from (m, e) values the (points, w) ones for the stack's points and their problems' estimands.
 
-        quotients = None
-        if asked.divisors is None and means.denominator is None:
-            g = at_points(self._centred, asked.coefficients)
+            Each is multiplied by the weight of its cell, and by the (n, k, w) `weights` of its arm if those are given.
+            """
+            if means.width == problems.column.shape[1] == 1:
+                selected = values[points]
+            else:
+                selected = values[positions[:, None], problem_points.spread(problems.column)]
+            arm_weights = 1 if weights is None else by_arm.spread(weights[problem, group])
+            factor = means.cell_weights[cell, None] * arm_weights
+            return np.asarray(selected * cells.spread(factor))
+
+        nonlinear = None
+        if problems.divisors is None and means.denominator is None:
+            g = at_points(self._centred, problems.coefficients)
         else:
             g = at_points(means.g)
             denominator = None if means.denominator is None else at_points(means.denominator).T
-            divisors = None if asked.divisors is None else asked.divisors[lane, group]
-            quotients = Quotients(arms, by_lane, denominator, asked.coefficients[lane, group], divisors)
+            divisors = None if problems.divisors is None else problems.divisors[problem, group]
+            nonlinear = NonlinearParameters(
+                arms=arms,
+                by_problem=by_problem,
+                denominator=denominator,
+                coefficients=problems.coefficients[problem, group],
+                divisors=divisors,
+            )
         stack = StackedState(
-            self.events[points], self.right[points], self.mass[points], self.survival[points], lanes, g.T
+            self.events[points], self.right[points], self.mass[points], self.survival[points], problem_points, g.T
         )
-        return _LaidOut(stack, quotients, cells, self.survivors[points], at_points(means.area, asked.slopes))
+        return _InitialStack(
+            stack, nonlinear, cells, survivors=self.survivors[points], area=at_points(means.area, problems.slopes)
+        )
 
     @functools.cached_property
     def _centred(self) -> Array:
-        """g less its mean in each cell, which loses no digits to a distant origin."""
+        """The (m, e) values of g minus their cell's mean, so that no digits are lost if g is far from 0."""
         return np.asarray(self.means.g - self.means.cells.spread(self.means.cell_means))
 
-    def _walk(self, asked: _Asked, target: Array | None, threshold: Array | None) -> Ends:
-        stack, quotients, cells, survivors, area = self._lay_out(asked)
-        estimate = (asked.coefficients * asked.of(self.means.values)).sum(axis=1)
+    def _solve_batch(
+        self, problems: _ContrastProblems, target: Array | None, threshold: Array | None
+    ) -> StackSolutions:
+        """Stack some problems, choose their starting values, and take Newton's steps to their solutions."""
+        stack, nonlinear, cells, survivors, area = self._build_stack(problems)
+        estimate = (problems.coefficients * problems.look_up(self.means.values)).sum(axis=1)
         statistic = np.zeros(len(estimate))
         if len(stack.g) == 1:
             gap = None if target is None else (target - estimate)[:, 0]
-            stack, statistic = _tilted(stack, cells, survivors, area[:, 0], gap, threshold)
+            stack, statistic = _tilted_start(stack, cells, survivors, area[:, 0], gap, threshold)
         del area
 
-        offset = estimate if quotients is None else 0.0
-        shifted = None if target is None else target - offset
-        ends = walk(stack, statistic, target=shifted, threshold=threshold, quotients=quotients)
-        ends.theta[:] += offset
-        if ends.pull is not None and RESTARTING.get():
-            is_doubtful = _may_have_other_optima(stack, cells, survivors, ends.statistic, ends.pull)
-            ends.theta[is_doubtful] = ends.statistic[is_doubtful] = np.nan
-        return ends
+        # A linear parameter has a centred g, so the stack measures it from its estimate.
+        offset = estimate if nonlinear is None else 0.0
+        target = None if target is None else target - offset
+        solutions = walk(stack, statistic, target=target, threshold=threshold, nonlinear=nonlinear)
+        solutions.theta[:] += offset
+        if solutions.constraint_gradient is not None and RESTARTING.get():
+            may_be_local = _may_have_other_optima(
+                stack, cells, survivors, solutions.statistic, solutions.constraint_gradient
+            )
+            solutions.theta[may_be_local] = solutions.statistic[may_be_local] = np.nan
+        return solutions
 
 
-def _tilted(
+def _tilted_start(
     stack: StackedState, cells: Segments, survivors: Array, area: Array, gap: Array | None, threshold: Array | None
 ) -> tuple[StackedState, Array]:
-    """Move the lanes from their maxima to the hazards d / (R + xA), and return their W there too.
+    """Move each problem from its maximum to the hazards d / (R + λA), and return the new stack with its W.
 
-    To first order, that raises the parameter by xV and W by x²V, where V is Greenwood's variance.
+    To leading order, that raises θ by λV and W by λ²V, where V = Σ A² d / (RK) is Greenwood's variance. So a test takes
+    λ = gap / V, where `gap` is the target minus the estimate, and a limit takes λ = √(threshold / V). Either is reduced
+    if it would bring some K + λA close to 0, where the hazard is 1.
     """
-    lanes, events = stack.lanes, stack.events
+    problems, events = stack.lanes, stack.events
     at_risk = survivors + events
     rate = area / survivors
-    variance = lanes.sum(rate * area * events / at_risk)
-    x = np.sqrt(threshold / variance) if gap is None else gap / variance
-    x = np.where(np.isfinite(x), x, 0.0)
-    x *= MOST_SHRINK / np.maximum(-lanes.min(lanes.spread(x) * rate), MOST_SHRINK)
-    shift = lanes.spread(x) * area
+    variance = problems.sum(rate * area * events / at_risk)
+    lam = np.sqrt(threshold / variance) if gap is None else gap / variance
+    lam = np.where(np.isfinite(lam), lam, 0.0)
+    lam *= MOST_SHRINK / np.maximum(-problems.min(problems.spread(lam) * rate), MOST_SHRINK)
+    shift = problems.spread(lam) * area
 
-    survival_gain = np.log1p(events * shift / (survivors * (at_risk + shift)))  # Of log(1 − h).
-    statistic = 2 * lanes.sum(events * np.log1p(shift / at_risk) - survivors * survival_gain)
+    # This is the change in each log(1 − h). Its cumulative sum within a cell is the change in log S.
+    survival_gain = np.log1p(events * shift / (survivors * (at_risk + shift)))
+    statistic = 2 * problems.sum(events * np.log1p(shift / at_risk) - survivors * survival_gain)
     is_first = np.zeros(len(events), dtype=bool)
     is_first[cells.starts] = True
     growth = np.exp(restarting_cumsum(np.where(np.isfinite(survival_gain), survival_gain, 0), is_first))
@@ -292,22 +386,29 @@ def _tilted(
 
 
 def _may_have_other_optima(
-    stack: StackedState, cells: Segments, survivors: Array, statistic: Array, pull: Array
+    stack: StackedState, cells: Segments, survivors: Array, statistic: Array, constraint_gradient: Array
 ) -> Array:
-    """Mark the lanes in which delayed entry may have left a better optimum than the one found.
+    """Say in which problems delayed entry may have left a better optimum than the one that was found.
 
-    That needs a cell whose risk set grows, and is somewhere small. A solution is the best if it also maximises
-    ℓ + ηθ, whose stationary hazards are d / (R + B) with B = Σ ηaS. That sum lies between −`fall` and `rise`, and it is
-    unique if the map from B through the hazards to B is a contraction. One cell with a monotone g has one optimum too.
+    That needs a cell whose risk set grows, and is somewhere small beside W. Even then, two arguments can rule it out.
+
+    First, a solution is the best if it also maximises ℓ + ηθ. The stationary points of that have hazards d / (R + B),
+    where Bᵢ = Σ ηaⱼSⱼ over j ≥ i, and ηa is the `constraint_gradient`. There is only one if the map from B, through
+    the hazards and S, back to B is a contraction. As 0 ≤ S ≤ 1, B lies between the sum of the negative ηa and the sum
+    of the positive ones, and that gives a bound on the contraction factor.
+
+    Second, a problem with one cell and one monotone g has only one optimum.
     """
-    by_lane = Segments.of(stack.lanes.owner[cells.starts], stack.lanes.count)
+    by_problem = Segments.of(stack.lanes.owner[cells.starts], stack.lanes.count)
     smallest = cells.min(np.where(stack.survival > 0, survivors, np.inf))
-    is_small = smallest < SMALL_RISK_SET * by_lane.spread(np.maximum(statistic, _LEAST_STATISTIC))
+    is_small = smallest < SMALL_RISK_SET * by_problem.spread(np.maximum(statistic, _MIN_STATISTIC))
 
-    rise = cells.from_end(np.maximum(pull, 0))
-    fall = cells.from_end(np.maximum(-pull, 0))
-    room = np.maximum(survivors - fall, 0)
-    contraction = cells.sum(np.where(rise > 0, rise * stack.events / (room * (room + stack.events)), 0))
-    is_monotone = (rise[cells.starts] == 0) | (fall[cells.starts] == 0)
-    is_alone = by_lane.spread(by_lane.sizes == 1) & (len(stack.g) == 1)
-    return by_lane.any(cells.any(stack.right < 0) & is_small & ~(contraction < 1) & ~(is_alone & is_monotone))
+    max_shift = cells.from_end(np.maximum(constraint_gradient, 0))
+    max_negative_shift = cells.from_end(np.maximum(-constraint_gradient, 0))
+    least_survivors = np.maximum(survivors - max_negative_shift, 0)  # A lower bound on K + B.
+    bounds = max_shift * stack.events / (least_survivors * (least_survivors + stack.events))
+    contraction = cells.sum(np.where(max_shift > 0, bounds, 0))
+    is_monotone = (max_shift[cells.starts] == 0) | (max_negative_shift[cells.starts] == 0)
+    is_single_mean = by_problem.spread(by_problem.sizes == 1) & (len(stack.g) == 1)
+    is_unique = (contraction < 1) | (is_single_mean & is_monotone)
+    return by_problem.any(cells.any(stack.right < 0) & is_small & ~is_unique)

@@ -163,13 +163,11 @@ class HazardIntegrals:
         Each event count is drawn as binomial, with the observed risk set and the fitted hazard. As the risk sets are
         fixed, the weights of a rank test stay as they are.
         """
-        at_risk = self.at_risk
-        g = self.g[:, components]
+        at_risk, g = self.at_risk, self.g[:, components]
         g = g / np.abs(g / at_risk[:, None]).max(axis=0)
         x = jump_terms(self.events, self.pole, self.binomial)[0]
         for size in batch_sizes(count, len(at_risk)):
-            trials = np.rint(at_risk).astype(np.int64)
-            events = rng.binomial(trials, self.events / at_risk, (size, len(x))) * 1.0
+            events = rng.binomial(np.rint(at_risk).astype(np.int64), self.events / at_risk, (size, len(x))) * 1.0
             # A binomial integral leaves out its jumps of 1, so the value that is tested leaves out those rows too.
             is_counted = (events < at_risk) | (not self.binomial)
             theta = (is_counted * x) @ g

@@ -200,8 +200,8 @@ def solve(events: Array, pole: Array, g: Array, theta: Array, binomial: bool = F
     dual = _HazardDual(*whitened_problem)
     barrier = 0.0
     try:
-        max_steps = _MAX_BINOMIAL_STEPS if binomial else _MAX_STEPS
-        if not (events.all() and dual.maximise(max_steps)):
+        # The barrier is needed if some row has no events, or if Newton's method does not converge without it.
+        if not (events.all() and dual.maximise(_MAX_BINOMIAL_STEPS if binomial else _MAX_STEPS)):
             dual = _HazardDual(*whitened_problem)
             dual.follow_barriers()
             barrier = _BARRIERS[-1]
@@ -236,8 +236,7 @@ def plain_steps(events: Array, pole: Array, g: Array, rows: Segments, theta: Arr
         x, slope, half_statistic = terms(events[positions], pole[positions], shift, binomial)
         gap = theta[active] - segments.sum(x[:, None] * active_g)
         curvature = segments.products(active_g * slope[:, None], active_g)
-        variances = curvature.diagonal(axis1=1, axis2=2)
-        is_regular = np.linalg.det(curvature) > _MIN_DETERMINANT * np.prod(variances, axis=1)
+        is_regular = np.linalg.det(curvature) > _MIN_DETERMINANT * np.prod(curvature.diagonal(axis1=1, axis2=2), axis=1)
         step = np.linalg.solve(curvature + identity * (RIDGE * curvature + TINY), gap[..., None])[..., 0]
 
         approach = np.einsum("ij,ij->i", segments.spread(step), active_g) / (pole[positions] - shift)
