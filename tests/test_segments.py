@@ -18,10 +18,10 @@ def test_one_result_for_each_segment(seed):
     _, segments, parts, values = random_segments(seed)
     np.testing.assert_allclose(segments.sum(values), [part.sum() for part in parts], rtol=1e-14)
     assert segments.max(values).tolist() == [max(part, default=-np.inf) for part in parts]
-    marked = [start + np.flatnonzero(part > 0) for start, part in zip(segments.starts, parts, strict=True)]
-    assert segments.first(values > 0).tolist() == [min(places, default=-1) for places in marked]
-    assert segments.last(values > 0).tolist() == [max(places, default=-1) for places in marked]
-    assert segments.among(np.flatnonzero(values > 0)).sizes.tolist() == list(map(len, marked))
+    true_positions = [start + np.flatnonzero(part > 0) for start, part in zip(segments.starts, parts, strict=True)]
+    assert segments.first(values > 0).tolist() == [min(positions, default=-1) for positions in true_positions]
+    assert segments.last(values > 0).tolist() == [max(positions, default=-1) for positions in true_positions]
+    assert segments.among(np.flatnonzero(values > 0)).sizes.tolist() == list(map(len, true_positions))
     pairs = np.column_stack([values, np.ones(len(values))])
     expected = [[[part @ part, part.sum()], [part.sum(), len(part)]] for part in parts]
     np.testing.assert_allclose(segments.products(pairs, pairs), expected, rtol=1e-14)
@@ -42,9 +42,9 @@ def test_sorting_and_searching(seed):
     assert ordered.tolist() == [value for part in parts for value in sorted(part)]
     assert (values[segments.argsort(values)] == ordered).all()
     assert (values[in_order(segments.owner, values)] == ordered).all()
-    found = Sorted(ordered, segments).search(segments.owner, values, "right")
+    insertion_points = Sorted(ordered, segments).search(segments.owner, values, "right")
     passed = [(part <= value).sum() for part in parts for value in part]
-    assert (found - segments.spread(segments.starts)).tolist() == passed
+    assert (insertion_points - segments.spread(segments.starts)).tolist() == passed
     codes = rng.permutation(segments.owner)
     order, regrouped = grouped(codes, segments.count)
     assert (codes[order] == segments.owner).all() and (regrouped.sizes == segments.sizes).all()
@@ -57,8 +57,10 @@ def test_batches_hold_every_segment_once():
 
 def test_searching_a_few_long_segments():
     values = np.concatenate([np.arange(3000.0), np.arange(0.0, 3000, 2)])
-    found = Sorted(values, Segments(np.array([3000, 1500]))).search(np.array([1, 0, 1]), np.array([10, 10, 1e4]))
-    assert found.tolist() == [3005, 10, 4500]
+    insertion_points = Sorted(values, Segments(np.array([3000, 1500]))).search(
+        np.array([1, 0, 1]), np.array([10, 10, 1e4])
+    )
+    assert insertion_points.tolist() == [3005, 10, 4500]
 
 
 def test_inserting_and_taking_runs():

@@ -34,14 +34,14 @@ def draw(seed, n):
 
 
 def only_the_bracketed_tilt(monkeypatch):
-    monkeypatch.setattr(scalar, "_LIMIT_STEPS", 0)
-    monkeypatch.setattr(scalar, "_TEST_STEPS", -1)
+    monkeypatch.setattr(scalar, "_MAX_LIMIT_STEPS", 0)
+    monkeypatch.setattr(scalar, "_MAX_TEST_STEPS", -1)
     monkeypatch.setitem(tilt.search.__kwdefaults__, "precision", 1e-12)
 
 
-def assert_same_limits(fast, slow, share=1e-8):
-    """Compare rows of (lower, upper), to within a share of their width."""
-    assert (np.abs(fast - slow) <= share * (slow[:, 1:] - slow[:, :1])).all(), (fast, slow)
+def assert_same_limits(fast, slow, fraction=1e-8):
+    """Compare rows of (lower, upper), to within a fraction of their width."""
+    assert (np.abs(fast - slow) <= fraction * (slow[:, 1:] - slow[:, :1])).all(), (fast, slow)
 
 
 @pytest.mark.seeds(24)

@@ -68,7 +68,7 @@ def _feasible_start(likelihoods: Likelihoods, masses: Sequence[Array], columns: 
     """Return distributions near `masses` that satisfy the constraints, or None if no positive masses satisfy them.
 
     The given masses are treated as the weights of uncensored data. Owen's empirical likelihood then tilts them to
-    meet the constraints. That is a concave problem, which the hazard solver `joint` can solve from any distance.
+    meet the constraints. That is a concave problem, which `hazard.joint` solves with no need of a good start.
     """
     sizes = np.concatenate([np.full(len(mass), float(len(mass))) for mass in masses])
     x = joint.solve(np.concatenate(masses) * sizes, sizes, *_equality_constraints(columns)).x
@@ -99,12 +99,10 @@ def _possible_points(likelihoods: Likelihoods, columns: list[Array]) -> list[Arr
     if not program.success:
         raise NotConverged("it could not be decided whether any distribution satisfies θ.")
     can_have_mass = _by_sample(program.x[:size] > 0.5, columns)
-    pairs = zip(likelihoods, can_have_mass, strict=True)
-    return (
-        can_have_mass
-        if all(is_kept.any() and is_kept[likelihood.events > 0].all() for likelihood, is_kept in pairs)
-        else None
-    )
+    for likelihood, is_kept in zip(likelihoods, can_have_mass, strict=True):
+        if not (is_kept.any() and is_kept[likelihood.events > 0].all()):
+            return None
+    return can_have_mass
 
 
 def _solve_on_boundary(likelihoods: Likelihoods, columns: list[Array], tolerance: float) -> Points | None:
@@ -144,9 +142,7 @@ def _maximise_from(
     """Run Newton's method under Σ p′g = 0. Return None if there is no start, or if the steps do not converge."""
 
     def constraint(distributions: Points) -> tuple[Array, list[Array]]:
-        return np.sum(
-            [distribution.mass @ g for distribution, g in zip(distributions, columns, strict=True)], axis=0
-        ), columns
+        return np.sum([fit.mass @ g for fit, g in zip(distributions, columns, strict=True)], axis=0), columns
 
     return None if start is None else constrained_maximum(likelihoods, start, constraint, feasible=feasible)
 

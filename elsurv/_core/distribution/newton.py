@@ -68,9 +68,7 @@ class _SurvivalStep(NamedTuple):
     @classmethod
     def of(cls, distributions: Points, steps: list[Array]) -> "_SurvivalStep":
         """Describe the step that changes each sample's S by its element of `steps`."""
-        relative = [
-            mass_change(step) / distribution.mass for distribution, step in zip(distributions, steps, strict=True)
-        ]
+        relative = [mass_change(step) / start.mass for start, step in zip(distributions, steps, strict=True)]
         shrink = -min([float(changes.min()) for changes in relative])
         growth = max([float(changes.max()) for changes in relative])
         max_size = MOST_SHRINK / shrink if shrink > 0 else math.inf
@@ -80,8 +78,7 @@ class _SurvivalStep(NamedTuple):
         """Return the distributions after `size` times this step."""
         by_sample = zip(likelihoods, distributions, self.survival, self.relative, strict=True)
         return [
-            likelihood.moved(distribution, size * step, size * relative)
-            for likelihood, distribution, step, relative in by_sample
+            likelihood.moved(start, size * step, size * relative) for likelihood, start, step, relative in by_sample
         ]
 
     def decrement(self, systems: list[NewtonSystem], directions: list[Array], eta: Array) -> float:
@@ -107,9 +104,8 @@ class _SurvivalStep(NamedTuple):
         if barrier:
             return decrement < 0.05 * barrier
         # A true Newton step leaves an error of about its decrement times its change. Any other converges linearly.
-        return (
-            decrement * (self.change if quadratic else 100) < _LIKELIHOOD_TOLERANCE and self.change < _CHANGE_TOLERANCE
-        )
+        error = decrement * (self.change if quadratic else 100)
+        return error < _LIKELIHOOD_TOLERANCE and self.change < _CHANGE_TOLERANCE
 
 
 def statistic(distributions: Points) -> float:
@@ -146,8 +142,7 @@ def _limit_step(
     """
     for definite in (False, True):
         systems = _newton_systems(likelihoods, distributions, directions, barrier, definite)
-        shortfall = threshold
-        variance = 0.0
+        shortfall, variance = threshold, 0.0
         for distribution, a, (gradient, (u, v), _) in zip(distributions, directions, systems, strict=True):
             shortfall += float(gradient.dot(u)) - 2 * distribution.drop
             variance += float(a[0].dot(v))
@@ -175,14 +170,14 @@ def walk_to_limit(
     for barrier in _barriers(likelihoods):
         damping = StepDamping()
         for count in range(_MAX_LIMIT_STEPS):
-            step, decrement, is_true_hessian = _limit_step(likelihoods, distributions, directions, barrier, threshold)
+            step, decrement, true_hessian = _limit_step(likelihoods, distributions, directions, barrier, threshold)
             if not math.isfinite(decrement):
                 return None
             size = 1.0 if linear or count < _UNDAMPED_STEPS else damping.of(np.concatenate(step.relative))
             distributions = step.take(likelihoods, distributions, min(size, step.max_size))
             if not linear:
                 directions = _survival_directions(gradient(distributions))
-            if step.is_last(decrement, barrier, linear and is_true_hessian):
+            if step.is_last(decrement, barrier, linear and true_hessian):
                 break
         else:
             return None
@@ -207,12 +202,13 @@ def _constrained_step(
         if not n_negative or (np.isfinite(schur).all() and n_negative == (np.linalg.eigvalsh(schur) < 0).sum()):
             break
     required_change = -residual - products[:, 0]
+    # The complement is scaled to a unit diagonal, so that the units of the constraints do not matter.
     scale = np.sqrt(np.abs(schur.diagonal()))
     scaled_schur = schur / scale / scale[:, None]
     if len(residual) > 1 and np.isfinite(scaled_schur).all():
         eta = np.linalg.lstsq(scaled_schur, required_change / scale, rcond=1e-15)[0] / scale
     else:
-        # There is one constraint, or one that no mass affects. Then the step is not finite, and the caller stops.
+        # This solves a single constraint. If no mass affects some constraint, η is not finite and the caller stops.
         eta = required_change / schur.diagonal()
     step = _SurvivalStep.of(distributions, [system.solutions[0] + eta @ system.solutions[1:] for system in systems])
     return step, abs(step.decrement(systems, directions, eta)), not definite
@@ -224,7 +220,7 @@ def _step_size(
     step: _SurvivalStep,
     decrement: float,
     barrier: float,
-    is_true_hessian: bool,
+    true_hessian: bool,
 ) -> float:
     """Choose the multiple of a step to take along a constraint that already holds, so that ℓ rises."""
 
@@ -245,7 +241,7 @@ def _step_size(
     if size * step.change > _LINE_SEARCH_CHANGE and decrement > _DECREMENT_NOISE:
         (size,) = line_search(rise, np.array([size]), np.array([decrement]))
     # Near a saddle point the modified H gives steps that are too short, so longer ones are tried too.
-    while not is_true_hessian and 2 * size <= min(step.max_size, _MAX_STEP_SIZE) and gain(2 * size) > gain(size):
+    while not true_hessian and 2 * size <= min(step.max_size, _MAX_STEP_SIZE) and gain(2 * size) > gain(size):
         size *= 2
     return size
 
@@ -264,14 +260,14 @@ def constrained_maximum(
         last_decrement = math.inf
         damping = StepDamping()
         for count in range(_MAX_TEST_STEPS):
-            step, decrement, is_true_hessian = _constrained_step(
+            step, decrement, true_hessian = _constrained_step(
                 likelihoods, distributions, *constraint(distributions), barrier
             )
             gives_up = not feasible and count == (_MAX_INFEASIBLE_STEPS if linear else _MAX_LIMIT_STEPS)
             if gives_up or not math.isfinite(decrement + step.change):
                 return None
             if feasible:
-                size = _step_size(likelihoods, distributions, step, decrement, barrier, is_true_hessian)
+                size = _step_size(likelihoods, distributions, step, decrement, barrier, true_hessian)
             else:
                 size = 1.0 if count < _UNDAMPED_STEPS else damping.of(np.concatenate(step.relative))
                 size = min(size, step.max_size)
@@ -280,27 +276,18 @@ def constrained_maximum(
 
             if not concave:
                 decrement = max(decrement, step.length(likelihoods))
-            is_rounding_error = is_true_hessian and last_decrement <= decrement < _DECREMENT_NOISE * (
-                1 + statistic(distributions)
-            )
+            is_noise = true_hessian and last_decrement <= decrement < _DECREMENT_NOISE * (1 + statistic(distributions))
             # An optional mass can become smaller than the rounding error of the residual, and then the steps cycle.
-            is_cycling = (
-                0 < barrier < _LIKELIHOOD_TOLERANCE
-                and count >= _CYCLING_STEPS
-                and decrement < 0.1 * _LIKELIHOOD_TOLERANCE
-            )
-            if (feasible and (is_rounding_error or is_cycling)) or step.is_last(
-                decrement, barrier, linear and is_true_hessian
-            ):
+            is_tiny_barrier = 0 < barrier < _LIKELIHOOD_TOLERANCE
+            is_cycling = is_tiny_barrier and count >= _CYCLING_STEPS and decrement < 0.1 * _LIKELIHOOD_TOLERANCE
+            if (feasible and (is_noise or is_cycling)) or step.is_last(decrement, barrier, linear and true_hessian):
                 break
             last_decrement = decrement if step.change < _LINE_SEARCH_CHANGE else math.inf
         else:
             return None
     # Steps also stop where constraints contradict each other, so check that they hold.
     residual, gradient = constraint(distributions)
-    scale = np.sum(
-        [distribution.mass @ np.abs(g) for distribution, g in zip(distributions, gradient, strict=True)], axis=0
-    )
+    scale = np.sum([fit.mass @ np.abs(g) for fit, g in zip(distributions, gradient, strict=True)], axis=0)
     return distributions if (np.abs(residual) <= _RESIDUAL_TOLERANCE * scale + 1e-15).all() else None
 
 

@@ -68,16 +68,12 @@ def resample(solver: ConstrainedSolver, rng: np.random.Generator, count: int) ->
         events, at_risk, mass, survival = map(np.hstack, zip(*tables, strict=True))
         # A resample whose range does not contain 0 is given no points, which makes its statistic infinite.
         is_possible = ((low < -_ZERO_TOLERANCE) & (high > _ZERO_TOLERANCE)).all(axis=1, keepdims=True)
-        resample_index, point_index = np.nonzero((events > 0) & is_possible)
-        events, at_risk, mass, survival = (
-            values[resample_index, point_index] for values in (events, at_risk, mass, survival)
-        )
+        draw, point = np.nonzero((events > 0) & is_possible)
+        events, at_risk, mass, survival = (values[draw, point] for values in (events, at_risk, mass, survival))
         right = np.where(survival > 0, at_risk - events - np.append(at_risk[1:], 0), 0)
-        by_resample = Segments.of(resample_index, size)
+        by_resample = Segments.of(draw, size)
         statistics = batch_newton.statistics(
-            batch_newton.StackedState(
-                events, right, mass, survival, by_resample, g=all_columns.T.take(point_index, axis=1)
-            )
+            batch_newton.StackedState(events, right, mass, survival, by_resample, g=all_columns.T.take(point, axis=1))
         )
         # If the range is the single value 0, the constraint holds whatever the masses are.
         statistics[(np.maximum(-low, high) <= _ZERO_TOLERANCE).all(axis=1)] = 0

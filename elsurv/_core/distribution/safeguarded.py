@@ -399,8 +399,7 @@ class ConstrainedSolver:
         is_linear_row = np.arange(len(target)) != row
         linear = [columns[:, is_linear_row] for columns in self._linear_columns(weights, target)]
 
-        pools = self._pools
-        pool_weights = self._by_pool(weights)[row]
+        pools, pool_weights = self._pools, self._by_pool(weights)[row]
         values = self.values[row, [0, -1]]
 
         # Return the other pool's value that meets the target, when the pool numbered `of` has this one.

@@ -201,21 +201,20 @@ class Ascent:
         `steer` chooses the new λ, and by default keeps it. `is_careful` selects the careful rule for dropping points.
         """
         report_progress()
-        weight = self.runs.weight
         target, multiplier = self._feasible_maximum(steer, is_careful)
         change = target - self.mass
         growth = self.runs.row_sums(change) / self.chance
         size = 1.0
         if np.abs(growth).max() > _LINE_SEARCH_CHANGE:
             theta_gain = multiplier * (self.g @ change)
-            slope = weight @ growth + theta_gain
+            slope = self.runs.weight @ growth + theta_gain
             if slope <= 0 and not is_careful:  # The quick rule gave a step that goes downhill, so try again.
                 self._move_to(self.mass, multiplier)
                 self.step(is_careful=True)
                 return
 
             def rise(size: Array, _: Array) -> Array:
-                return np.asarray(weight @ np.log1p(size * growth) + size * theta_gain)
+                return np.asarray(self.runs.weight @ np.log1p(size * growth) + size * theta_gain)
 
             max_size = _MAX_SHRINK / max(-growth.min(), _MAX_SHRINK)
             (size,) = line_search(rise, np.array([max_size]), np.array([slope]), self.tolerance)
