@@ -17,7 +17,7 @@ _TITLES = {
     "follow_up": "Median follow-up{since}{in_unit}",
     "person_time": "Person-time{in_unit}",
     "median": "Median{since}{in_unit}",
-    "quantile": "Time{since} to {share} with the event{in_unit}",
+    "quantile": "Time{since} to {proportion} with the event{in_unit}",
     "survival": "Survival at {time}",
     "incidence": "Incidence at {time}",
     "rmst": "RMST{since} to {time}",
