@@ -1,29 +1,33 @@
-"""The rows of the report, each solved for a whole batch of subgroups at once."""
+"""The analysis of a batch of subgroups, in which each measure is sent to the builder of its rows."""
 
 from collections.abc import Iterator, Sequence
 
 from elsurv._types import Array
-from elsurv.trial._common_value import ModelPart, Part
-from elsurv.trial._curve_rows import CurveRows
-from elsurv.trial._exposure_rows import FollowUp, Rates, Totals
-from elsurv.trial._hazard_rows import CoxRows, RankTests
-from elsurv.trial._lines import Row
-from elsurv.trial._plan import COUNTS, Plan
-from elsurv.trial._subjects import Subjects
+from elsurv.trial._common_value import BatchEffects, ModelEffect
+from elsurv.trial._curve_rows import CurveRowBuilder
+from elsurv.trial._exposure_rows import FollowUpRowBuilder, RateRowBuilder, TotalRowBuilder
+from elsurv.trial._hazard_rows import CoxRowBuilder, RankTestRowBuilder
+from elsurv.trial._rows import ReportRow
+from elsurv.trial._settings import COUNTS, ReportSettings
+from elsurv.trial._subgroup_batch import SubgroupBatch
+
+_BUILDERS = TotalRowBuilder, FollowUpRowBuilder, RateRowBuilder, CurveRowBuilder, CoxRowBuilder, RankTestRowBuilder
 
 
-class Analysis:
-    def __init__(self, subjects: Subjects, plan: Plan) -> None:
-        self.subjects = subjects
-        self.plan = plan
-        sections = [kind(subjects, plan) for kind in (Totals, FollowUp, Rates, CurveRows, CoxRows, RankTests)]
-        self._sections = {measure: section for section in sections for measure in section.measures}
+class ReportAnalysis:
+    """The analysis that a report's `settings` call for, applied to the `data` of a batch of k subgroups."""
 
-    def rows(self, tau: Array) -> list[Sequence[Row]]:
-        """Return the rows of each subgroup, which has its own horizon."""
-        measures = *COUNTS[: 2 + self.subjects.has_cause], *self.plan.measures
-        lines = [line for measure in measures for line in self._sections[measure].lines(measure, tau)]
-        return list(zip(*(line.rows() for line in lines), strict=True))
+    def __init__(self, data: SubgroupBatch, settings: ReportSettings) -> None:
+        counts = COUNTS if data.has_cause else ("subjects", "events")
+        self._measures = *counts, *settings.measures
+        builders = [builder_class(data, settings) for builder_class in _BUILDERS]
+        self._builder_of = {measure: builder for builder in builders for measure in builder.measures}
 
-    def parts(self, like: Row, arm: int) -> Iterator[Part | ModelPart]:
-        return self._sections[like.measure].parts(like, arm)
+    def rows(self, tau: Array) -> list[Sequence[ReportRow]]:
+        """Return, for each subgroup, all its rows in order. `tau` is (k,), and holds each subgroup's horizon."""
+        row_batches = [row for measure in self._measures for row in self._builder_of[measure].rows(measure, tau)]
+        return list(zip(*(row.to_rows() for row in row_batches), strict=True))
+
+    def effects(self, template: ReportRow, arm: int) -> Iterator[BatchEffects | ModelEffect]:
+        """Yield the subgroups' models of an arm's contrast, which has the measure, time and kind of `template`."""
+        return self._builder_of[template.measure].effects(template, arm)

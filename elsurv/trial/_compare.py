@@ -1,4 +1,4 @@
-"""Reading the arguments of `compare_groups`, and splitting its subjects into subgroups."""
+"""The public function `compare_groups`, which reads a study's data, splits it into subgroups and analyses them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -15,24 +15,13 @@ from elsurv._data.times import after
 from elsurv._errors import DataWarning, NotEstimableError, collected_warnings, numerical, warn
 from elsurv._types import Array, CalibrationName, Ties
 from elsurv.estimands import incidence_at
+from elsurv.reporting._footnotes import for_reader
 from elsurv.reporting._progress import progress
-from elsurv.trial._analysis import Analysis
-from elsurv.trial._plan import Direction, Measure, read_plan
-from elsurv.trial._report import GroupComparison, Names, Subgroup
-from elsurv.trial._subjects import Subjects, in_batches
-
-
-def _subgroups(table: InputTable, sample: Sample, by: Sequence[Any]) -> Iterator[Subgroup]:
-    """Yield a subgroup, not yet analysed, for each value of each column."""
-    for variable in by:
-        codes, levels = labels.categories(column_of(table, variable, "by"), f"by[{variable!r}]", allow_missing=True)
-        codes = np.where(codes < 0, len(levels), codes)[sample.input_row]
-        missing = "missing"
-        while missing in levels:  # A real subgroup has that name.
-            missing = f"({missing})"
-        for name, rows in zip([*levels, missing], sample.partition(codes, len(levels) + 1), strict=True):
-            if len(rows):
-                yield Subgroup(variable, name, rows, name is missing)
+from elsurv.trial._analysis import ReportAnalysis
+from elsurv.trial._report import GroupComparison
+from elsurv.trial._settings import Direction, Measure, ReportSettings, read_settings
+from elsurv.trial._study import AnalysedStudy, Subgroup, UserLabels
+from elsurv.trial._subgroup_batch import SubgroupBatch, in_batches
 
 
 @numerical
@@ -108,7 +97,8 @@ def compare_groups(
         the fifth give way to "incidence" and "time_lost", and "subdistribution_hazard_ratio" is added. There are also
         "quantile", "person_time", "rate", "period_hazard_ratio", "proportional_hazards" and "maximal".
     quantiles : array-like, optional
-        Add the times by which these shares have had the event. The measure "quantile" alone gives the quartiles.
+        Add the times by which these proportions of the subjects have had the event. The measure "quantile" alone gives
+        the quartiles.
     periods : array-like, optional
         Add the hazard ratio in each period between these times, before the first and after the last.
     ties, firth
@@ -136,14 +126,15 @@ def compare_groups(
         raise TypeError(f"`df` must be a pandas, Polars or Arrow frame, not {type(df).__name__}.")
     if cause is not None:
         incidence_at(0, cause)  # This refuses anything that cannot be a cause.
-    named = {"duration_col": duration_col, "event_col": event_col, "entry_col": entry_col, "weights_col": weights_col}
-    rows = [column_of(table, name, argument) for argument, name in named.items()]
+    names = {"duration_col": duration_col, "event_col": event_col, "entry_col": entry_col, "weights_col": weights_col}
+    columns = [column_of(table, name, argument) for argument, name in names.items()]
     check_counts_are_used(table, duration_col, event_col, [weights_col, *name_list(covariates), *name_list(by)])
-    adjusted_for = columns_of(table, covariates, "covariates")
+    covariate_frame = columns_of(table, covariates, "covariates")
 
-    with collected_warnings() as cautions:
+    # Warnings about the data are collected for the page's footnotes, and are given once the arguments are checked.
+    with collected_warnings() as input_warnings:
         sample = read_groups(
-            *rows,
+            *columns,
             groups=column_of(table, group_col, "group_col"),
             exactly_two=False,
             reference=reference,
@@ -154,19 +145,20 @@ def compare_groups(
             competing=cause is not None,
             landmark=landmark,
         ).copy()
+        # Each row keeps its position in the user's frame, by which its covariates and its subgroups are found.
         sample = replace(sample, input_row=sample.input_rows(np.arange(len(sample.time))))
-        if calibration == "chi2":  # The published methods take the rows as independent, in every line of the report.
+        if calibration == "chi2":  # The published methods take the rows as independent, throughout the report.
             sample = replace(sample, lacks_clusters=False)
-        if adjusted_for is not None:  # Bad values are an error now, and not in the middle of the report.
-            Design().fit(InputTable(adjusted_for), "covariates", sample.input_row)
-        subgroups = list(_subgroups(table, sample, name_list(by)))
+        if covariate_frame is not None:  # Bad values raise an error now, and not in the middle of the report.
+            Design().fit(InputTable(covariate_frame), "covariates", sample.input_row)
+        subgroups = list(_split_into_subgroups(table, sample, name_list(by)))
         if cause is not None and cause not in sample.causes:
             warn(
                 DataWarning,
                 f"cause={cause!r} appears nowhere in the data, whose causes are {listed(sample.causes)}.",
-                "Check that it is not a slip.",
+                "Check that it is not a mistake.",
             )
-    plan = read_plan(
+    report_settings = read_settings(
         sample,
         measures=measures,
         tau=tau,
@@ -177,39 +169,77 @@ def compare_groups(
         alternative=alternative,
         cause=cause,
         calibration=calibration,
-        covariates=None if adjusted_for is None else adjusted_for.copy(),
+        covariates=None if covariate_frame is None else covariate_frame.copy(),
         ties=ties,
         firth=firth,
     )
-    description = settings.text(title, "title"), settings.text(time_unit, "time_unit")
-    names = Names(
-        duration_col,
-        group_col,
-        weights_col,
-        name_list(strata_col),
-        name_list(by),
-        isinstance(by, list | tuple),
-        *description,
+    user_labels = UserLabels(
+        duration=duration_col,
+        group=group_col,
+        weights=weights_col,
+        strata=name_list(strata_col),
+        by=name_list(by),
+        by_is_list=isinstance(by, list | tuple),
+        title=settings.text(title, "title"),
+        time_unit=settings.text(time_unit, "time_unit"),
     )
-    for caution in cautions:
-        warn(caution.kind, caution.cause, caution.remedy)
-    everybody = Subjects(sample, cause)
-    largest = everybody.supported_horizons(strata=False)[0]
-    if not names.by and tau is not None and tau > after(largest):
+    for note in input_warnings:
+        warn(note.kind, note.cause, note.remedy)
+
+    all_subjects, subgroups = _analyse(sample, subgroups, report_settings, tau)
+    study = AnalysedStudy(
+        sample=sample,
+        settings=report_settings,
+        labels=user_labels,
+        all_subjects=all_subjects,
+        subgroups=subgroups,
+        input_warnings=[for_reader(note.cause) for note in input_warnings],
+    )
+    return GroupComparison(study)
+
+
+def _split_into_subgroups(table: InputTable, sample: Sample, by: Sequence[Any]) -> Iterator[Subgroup]:
+    """Yield a subgroup, with no results yet, for each value that occurs in each column, and for its missing values."""
+    for variable in by:
+        codes, levels = labels.categories(column_of(table, variable, "by"), f"by[{variable!r}]", allow_missing=True)
+        codes = np.where(codes < 0, len(levels), codes)[sample.input_row]  # Missing values get the last code.
+        missing = "missing"
+        while missing in levels:  # A real subgroup has that name.
+            missing = f"({missing})"
+        for name, members in zip([*levels, missing], sample.partition(codes, len(levels) + 1), strict=True):
+            if len(members):
+                yield Subgroup(variable=variable, name=name, members=members, is_missing=name is missing)
+
+
+def _analyse(
+    sample: Sample, subgroups: Sequence[Subgroup], report_settings: ReportSettings, tau: float | None
+) -> tuple[Subgroup, list[Subgroup]]:
+    """Return all the subjects with their horizon, and the subgroups with their horizons and results.
+
+    If there are no subgroups, all the subjects are analysed as one. A `tau` that they cannot support is then an error,
+    whereas with subgroups it only refuses the rows that it affects.
+    """
+
+    def horizons(data: SubgroupBatch) -> Array:
+        return data.default_horizons() if tau is None else np.full(data.n_datasets, float(tau))
+
+    all_data = SubgroupBatch(sample, report_settings.cause)
+    largest = all_data.supported_horizons(strata=False)[0]
+    if not subgroups and tau is not None and tau > after(largest):
         raise NotEstimableError(
             f"tau={tau} is past the end of follow-up in one arm. The largest valid horizon is {largest:.15g}."
         )
+    all_subjects = Subgroup(
+        variable=None, name=None, members=np.arange(len(sample.time)), tau=float(horizons(all_data)[0])
+    )
 
-    def horizons(subjects: Subjects) -> Array:
-        return subjects.default_horizons() if tau is None else np.full(subjects.count, float(tau))
-
-    whole = Subgroup(None, None, np.arange(len(sample.time)), False, float(horizons(everybody)[0]))
-    parts = []
+    analysed = []
     with progress("Report"):
-        for batch, subjects in in_batches(sample, [part.members for part in subgroups], cause):
-            own = horizons(subjects)
-            found = zip(batch, own.tolist(), Analysis(subjects, plan).rows(own), strict=True)
-            parts += [subgroups[i]._replace(tau=horizon, rows=results) for i, horizon, results in found]
         if not subgroups:
-            parts = [whole._replace(rows=Analysis(everybody, plan).rows(np.array([whole.tau]))[0])]
-    return GroupComparison(sample, whole, parts, plan, names, [caution.cause for caution in cautions])
+            (rows,) = ReportAnalysis(all_data, report_settings).rows(np.array([all_subjects.tau]))
+            return all_subjects, [all_subjects._replace(rows=rows)]
+        for indices, data in in_batches(sample, [subgroup.members for subgroup in subgroups], report_settings.cause):
+            taus = horizons(data)
+            results = zip(indices, taus.tolist(), ReportAnalysis(data, report_settings).rows(taus), strict=True)
+            analysed += [subgroups[i]._replace(tau=horizon, rows=rows) for i, horizon, rows in results]
+    return all_subjects, analysed

@@ -1,4 +1,9 @@
-"""The report's rows as a table that a reader of trials expects."""
+"""The report's rows as a table of text, laid out as a reader of trial reports expects.
+
+A line of the table is a list of strings: a title, and then one entry for each column. With two arms, the columns are
+the arms, their difference, their ratio and the p-value. With more, the columns are the arms and the p-value, and the
+contrasts with the reference have lines of their own. "NR" is not reached, and "NE" is not estimable.
+"""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -6,18 +11,18 @@ from typing import Any, NamedTuple
 
 from elsurv.reporting._footnotes import Footnotes
 from elsurv.reporting._numbers import brief, count_text, interval_text, p_text, places_for, ratio_places
-from elsurv.trial._lines import Row
-from elsurv.trial._plan import AT_TIMES, COUNTS
+from elsurv.trial._rows import ReportRow
+from elsurv.trial._settings import AT_TIMES, COUNTS
 
 _RATES = "average_hazard", "rate"
 _QUANTILES = "median", "quantile"
-_TITLES = {
+_TITLE_TEMPLATES = {
     "events": "Events",
     "competing_events": "Competing events",
     "follow_up": "Median follow-up{since}{in_unit}",
     "person_time": "Person-time{in_unit}",
     "median": "Median{since}{in_unit}",
-    "quantile": "Time{since} to {proportion} with the event{in_unit}",
+    "quantile": "Time{since} to {percentage} with the event{in_unit}",
     "survival": "Survival at {time}",
     "incidence": "Incidence at {time}",
     "rmst": "RMST{since} to {time}",
@@ -33,7 +38,7 @@ _TITLES = {
     "logrank_classical": "Log-rank test, standard",
     "maximal": "Maximal test",
 }
-_NAMES = {  # Within a sentence, for the measures whose titles have a time or a unit.
+_NAMES_IN_A_SENTENCE = {  # Any other measure is named by its title, in lower case.
     "follow_up": "follow-up",
     "median": "median",
     "quantile": "quantiles",
@@ -47,180 +52,230 @@ _NAMES = {  # Within a sentence, for the measures whose titles have a time or a 
 }
 
 
-class Words(NamedTuple):
-    """What the titles of one report share."""
+class RowTitles(NamedTuple):
+    """The units and times that the titles of one report's rows have in common."""
 
     time_unit: str | None = None
     rate_per: float = 1.0
-    """The amount of time that rates are given for."""
+    """Rates are shown as events per this much time at risk."""
     periods: Sequence[float] = ()
+    """The times at which one period ends and the next starts."""
     subjects: str = "Subjects"
+    """The title of the count of subjects, which is "Rows" if it is not known which rows are one subject."""
     landmark: float = 0.0
 
     def time(self, time: float) -> str:
+        """Write a time with its unit."""
         return brief(time) + (f" {self.time_unit}" if self.time_unit else "")
 
-    def title(self, row: Row) -> str:
+    def title(self, row: ReportRow) -> str:
+        """Return a row's title, such as "RMST to 24 months"."""
         if row.measure == "subjects":
             return self.subjects
-        stop = next((cut for cut in self.periods if cut > row.time), None)
-        return _TITLES[row.measure].format(
+        stop = next((end for end in self.periods if end > row.time), None)
+        return _TITLE_TEMPLATES[row.measure].format(
             time=self.time(row.time),
             since=f" from {brief(self.landmark)}" if self.landmark else "",
             in_unit=f" ({self.time_unit})" if self.time_unit else "",
-            proportion=f"{100 * row.time:g}%",
+            percentage=f"{100 * row.time:g}%",
             period=f"after {self.time(row.time)}" if stop is None else f"{brief(row.time)} to {self.time(stop)}",
         )
 
 
-def rate_unit(rows: Sequence[Row]) -> float:
-    """Return the round amount of time that gives the largest rate one digit before the point, or two."""
+def rate_unit(rows: Sequence[ReportRow]) -> float:
+    """Return the power of ten, at least 1, by which the arms' rates are multiplied so that the largest is 1 or more."""
     rates = [
         row.estimate for row in rows if row.measure in _RATES and row.kind == "arm" and 0 < row.estimate < math.inf
     ]
     return float(10 ** max(-math.floor(math.log10(max(rates))), 0)) if rates else 1.0
 
 
-def _is_ratio(row: Row) -> bool:
+def _is_ratio(row: ReportRow) -> bool:
     return row.kind.endswith("ratio")
 
 
-class Style:
-    """How the rows of one measure at one time are written: in what unit, and to how many places."""
+class MeasureFormat:
+    """The number format for the rows of one measure: their unit, and their decimal places.
 
-    def __init__(self, rows: Sequence[Row], description: Words, decimals: int | None) -> None:
-        measure = rows[0].measure
-        is_share = measure in AT_TIMES
-        self.scale = 100.0 if is_share else description.rate_per if measure in _RATES else 1.0
-        self.unit = "%" if is_share else ""
-        is_scaled = measure in _RATES and description.rate_per > 1
-        self.per = f", per {description.rate_per:,.0f} {description.time_unit or ''}".rstrip() if is_scaled else ""
-        self.title = description.title(rows[0]) + self.per
+    Parameters
+    ----------
+    rows : sequence of ReportRow
+        The rows that are shown together. Their values and differences all get the same number of decimal places.
+    titles : RowTitles
+    decimals : int or None
+        The decimal places that the user wants, or None to choose them from the numbers.
+
+    Attributes
+    ----------
+    scale : float
+        The factor by which values and differences are multiplied: 100 for a percentage, and `rate_per` for a rate.
+    unit : str
+        The text after an estimate, which is "%" or nothing.
+    per : str
+        For a rate that is scaled, text such as ", per 1,000 days".
+    title : str
+        The measure's title, followed by `per`.
+    """
+
+    def __init__(self, rows: Sequence[ReportRow], titles: RowTitles, decimals: int | None) -> None:
+        self.scale, self.unit, self.per = 1.0, "", ""
+        if rows[0].measure in AT_TIMES:
+            self.scale, self.unit = 100.0, "%"
+        elif rows[0].measure in _RATES and titles.rate_per > 1:
+            self.scale = titles.rate_per
+            self.per = f", per {titles.rate_per:,.0f} {titles.time_unit or ''}".rstrip()
+        self.title = titles.title(rows[0]) + self.per
         self.decimals = decimals
-        rows = [row for row in rows if not _is_ratio(row)]
-        own = [self.scale * value for row in rows for value in (row.estimate, row.lower, row.upper)]
+        self._default_decimals = self._choose_decimals([row for row in rows if not _is_ratio(row)])
+
+    def _choose_decimals(self, rows: Sequence[ReportRow]) -> int:
+        """Return the decimal places for some values and differences.
+
+        They give three digits of the largest estimate, or one place of a percentage, and at least two digits of the
+        width of the narrowest interval. Whole numbers that are not percentages get no places.
+        """
+        numbers = [self.scale * value for row in rows for value in (row.estimate, row.lower, row.upper)]
+        if self.unit != "%" and not any(value % 1 for value in numbers if math.isfinite(value)):
+            return 0
         estimates = [self.scale * row.estimate for row in rows]
         if not any(0 < abs(value) < math.inf for value in estimates):  # As when no median is reached.
-            estimates = own
+            estimates = numbers
         widths = [self.scale * (row.upper - row.lower) for row in rows]
-        # Three digits of the largest estimate, and at least two of the narrowest interval.
         narrowest = min((width for width in widths if 0 < width < math.inf), default=0)
-        places = max(
-            1 if is_share else places_for([value + 1e-9 * value for value in estimates]),
-            places_for([narrowest * (1 + 1e-9)], 2),
-        )
-        self.places = places if any(value % 1 for value in own if math.isfinite(value)) or is_share else 0
+        # Each number is raised a little, because `places_for` would give a whole number no places.
+        for_estimates = 1 if self.unit == "%" else places_for([value + 1e-9 * value for value in estimates])
+        return max(for_estimates, places_for([narrowest * (1 + 1e-9)], 2))
 
-    def text(self, row: Row) -> str:
+    def text(self, row: ReportRow) -> str:
+        """Write a row's estimate with its limits, such as "54.7% (42.9, 66.1)". A total has no limits."""
         if row.measure in COUNTS:
             return count_text(row.estimate)
         numbers = row.estimate, row.lower, row.upper
-        if _is_ratio(row) and row.measure in _QUANTILES:  # A 0 is a time divided by one that is not reached.
-            numbers = row.estimate or math.nan, row.lower or math.nan, row.upper
-        places = self.decimals
-        if places is None:
-            places = ratio_places(row.estimate, row.lower, row.upper) if _is_ratio(row) else self.places
+        decimals = self.decimals
+        if decimals is None:
+            decimals = ratio_places(*numbers) if _is_ratio(row) else self._default_decimals
         if row.measure == "person_time":
-            return f"{row.estimate:.{places}f}"
+            return f"{row.estimate:.{decimals}f}"
         if _is_ratio(row):
-            return interval_text(numbers, places, side=row.side)
+            if row.measure in _QUANTILES:  # A ratio of 0 is a time divided by one that is not reached, so it is "NE".
+                numbers = row.estimate or math.nan, row.lower or math.nan, row.upper
+            return interval_text(numbers, decimals, side=row.side)
         infinite = "NR" if row.kind == "arm" and row.measure in (*_QUANTILES, "follow_up") else "NE"
-        return interval_text([self.scale * value for value in numbers], places, self.unit, row.side, infinite)
+        return interval_text([self.scale * value for value in numbers], decimals, self.unit, row.side, infinite)
 
 
-class Marks(Footnotes):
-    """Adds its footnote marks to the text of each cell of a page."""
-
-    def __call__(self, text: str, row: Row) -> str:
-        return text + self.mark(row.notes)
-
-
-def corrections_used(rows: Iterable[Row]) -> str:
+def corrections_used(rows: Iterable[ReportRow]) -> str:
     """Return the sentence that names each small-sample correction in some rows, and the measures that have it."""
-    measures: dict[str, dict[str, None]] = {}
+    measures_with: dict[str, dict[str, None]] = {}  # The inner dictionaries are ordered sets.
     for row in rows:
         if row.correction:
-            name = _NAMES.get(row.measure) or _TITLES[row.measure].lower()
-            measures.setdefault(row.correction, {})[name] = None
-    if not measures:
+            name = _NAMES_IN_A_SENTENCE.get(row.measure) or _TITLE_TEMPLATES[row.measure].lower()
+            measures_with.setdefault(row.correction, {})[name] = None
+    if not measures_with:
         return "No small-sample correction was used."
-    listed = "; ".join(f"{correction} ({', '.join(names)})" for correction, names in measures.items())
+    listed = "; ".join(f"{correction} ({', '.join(names)})" for correction, names in measures_with.items())
     return f"Small-sample corrections were used where needed: {listed}."
 
 
-def _blocks(rows: Sequence[Row]) -> Iterator[dict[str, list[Row]]]:
-    """Gather the rows of each measure at each time, by their kind."""
-    found: dict[tuple[str, Any], dict[str, list[Row]]] = {}
-    for row in rows:
-        block = found.setdefault((row.measure, None if math.isnan(row.time) else row.time), {})
-        block.setdefault(row.kind, []).append(row)
-    return iter(found.values())
-
-
-def count_lines(rows: Sequence[Row], description: Words, are_whole: bool) -> Iterator[list[str]]:
-    """Yield each count's title and cells. Only rows that `are_whole` follow-ups have shares, or censorings."""
-    by_title = {description.title(block["arm"][0]): [row.estimate for row in block["arm"]] for block in _blocks(rows)}
-    sizes = by_title.pop(description.subjects)
-    yield [description.subjects, *map(count_text, sizes)]
-    if are_whole:
-        by_title["Censored"] = [round(size - sum(own), 9) for size, *own in zip(sizes, *by_title.values(), strict=True)]
-    for title, counts in by_title.items():
-        proportions = [
-            f" ({count / size:.1%})" if size and are_whole else "" for count, size in zip(counts, sizes, strict=True)
-        ]
-        yield [title, *(count_text(count) + proportion for count, proportion in zip(counts, proportions, strict=True))]
-
-
-class _Block:
-    """The lines of one measure at one time. Each p-value is beside, or beneath, the estimates that it tests."""
-
-    def __init__(self, by_kind: dict[str, list[Row]], description: Words, decimals: int | None, marks: Marks) -> None:
-        self.by_kind = by_kind
-        self.style = Style([row for rows in by_kind.values() for row in rows], description, decimals)
-        self.marks = marks
-
-    def _estimates(self, kind: str, count: int = 1) -> list[str]:
-        return [self.marks(self.style.text(row), row) for row in self.by_kind.get(kind, [])] or [""] * count
-
-    def _tests(self, kind: str) -> list[str]:
-        return [self.marks(p_text(row.p) or "NE", row) for row in self.by_kind.get(kind, [])]
-
-    def _p_values(self, *kinds: str) -> list[str]:
-        """Return each arm's p-value for kinds of contrast that test one hypothesis, of which some may be refused."""
-        by_arm = zip(*(self.by_kind[kind] for kind in kinds if kind in self.by_kind), strict=True)
-        return [max(p_text(row.p) for row in rows) for rows in by_arm]
-
-    def _refined(self) -> list[str]:
-        """Return the kinds of contrast that are stratified or adjusted."""
-        return [kind for kind in self.by_kind if kind.startswith(("stratified", "adjusted"))]
-
-    def of_two_arms(self) -> Iterator[list[str]]:
-        estimates = [*self._estimates("arm", 2), *self._estimates("difference"), *self._estimates("ratio")]
-        yield [self.style.title, *estimates, *(self._tests("test") or self._p_values("difference", "ratio") or [""])]
-        for kind in self._refined():
-            how, contrast = kind.split()
-            cells = [*self._estimates(kind), ""] if contrast == "difference" else ["", *self._estimates(kind)]
-            yield [f"  {how}", "", "", *cells, *self._p_values(kind)]
-
-    def of_several_arms(self, arms: int) -> Iterator[list[str]]:
-        plain: list[str] = [kind for kind in ("difference", "ratio") if kind in self.by_kind]
-        leading = self._estimates("arm") if "arm" in self.by_kind else ["", *self._estimates("ratio", arms - 1)]
-        yield [self.style.title, *leading, *(self._tests("test") or [""])]
-        for kind in plain if "arm" in self.by_kind else ():
-            yield [f"  {kind}", "", *self._estimates(kind), ""]
-        if against := self._tests("pairwise test") or [p or "NE" for p in self._p_values(*plain)]:
-            yield ["  p against the reference", "", *against, ""]
-        for kind in self._refined():
-            yield [f"  {kind}", "", *self._estimates(kind), ""]
-            yield [f"  {kind.split()[0]} p", "", *(p or "NE" for p in self._p_values(kind)), ""]
-
-
-def lines(
-    rows: Sequence[Row], arms: int, description: Words, are_whole: bool, decimals: int | None, marks: Marks
+def table_lines(
+    rows: Sequence[ReportRow],
+    n_arms: int,
+    titles: RowTitles,
+    footnotes: Footnotes,
+    *,
+    decimals: int | None,
+    has_one_outcome_each: bool,
 ) -> Iterator[list[str]]:
-    """Yield the table's lines. Two arms have columns for the difference and the ratio, and more arms have lines."""
-    for line in count_lines([row for row in rows if row.measure in COUNTS], description, are_whole):
-        yield [*line, *[""] * (3 if arms == 2 else 1)]
-    for by_kind in _blocks([row for row in rows if row.measure not in COUNTS]):
-        block = _Block(by_kind, description, decimals, marks)
-        yield from block.of_two_arms() if arms == 2 else block.of_several_arms(arms)
+    """Yield the lines of the table for one subgroup's rows, and add the rows' notes to the page's `footnotes`.
+
+    `has_one_outcome_each` is false if events recur, or if the rows look like pieces of unnamed subjects' follow-up.
+    """
+    for line in _count_lines([row for row in rows if row.measure in COUNTS], titles, has_one_outcome_each):
+        yield [*line, *[""] * (3 if n_arms == 2 else 1)]  # A count has no contrasts and no p-value.
+    for rows_by_kind in _by_measure_and_time([row for row in rows if row.measure not in COUNTS]):
+        layout = _MeasureLayout(rows_by_kind, titles, decimals, footnotes)
+        yield from layout.for_two_arms() if n_arms == 2 else layout.for_several_arms(n_arms)
+
+
+def _by_measure_and_time(rows: Sequence[ReportRow]) -> Iterable[dict[str, list[ReportRow]]]:
+    """Return, for each measure at each time, a dictionary from a kind of row to the rows of that kind."""
+    grouped: dict[tuple[str, Any], dict[str, list[ReportRow]]] = {}
+    for row in rows:
+        rows_by_kind = grouped.setdefault((row.measure, None if math.isnan(row.time) else row.time), {})
+        rows_by_kind.setdefault(row.kind, []).append(row)
+    return grouped.values()
+
+
+def _count_lines(rows: Sequence[ReportRow], titles: RowTitles, has_one_outcome_each: bool) -> Iterator[list[str]]:
+    """Yield the title of each count, and its value in each arm.
+
+    Percentages and the number censored are given only if each subject has one outcome, either an event or a censoring.
+    """
+    arm_rows = [rows_by_kind["arm"] for rows_by_kind in _by_measure_and_time(rows)]
+    counts_by_title = {titles.title(by_arm[0]): [row.estimate for row in by_arm] for by_arm in arm_rows}
+    sizes = counts_by_title.pop(titles.subjects)
+    yield [titles.subjects, *map(count_text, sizes)]
+    if has_one_outcome_each:
+        sizes_and_events = zip(sizes, *counts_by_title.values(), strict=True)
+        counts_by_title["Censored"] = [round(size - sum(events), 9) for size, *events in sizes_and_events]
+    for title, counts in counts_by_title.items():
+        texts = [
+            f"{count_text(count)} ({count / size:.1%})" if size and has_one_outcome_each else count_text(count)
+            for count, size in zip(counts, sizes, strict=True)
+        ]
+        yield [title, *texts]
+
+
+class _MeasureLayout:
+    """The layout of one measure at one time, in which each p-value is beside or beneath the estimates that it tests.
+
+    `rows_by_kind` maps a kind of row, such as "arm" or "difference", to the rows of that kind in the order of the arms.
+    """
+
+    def __init__(
+        self, rows_by_kind: dict[str, list[ReportRow]], titles: RowTitles, decimals: int | None, footnotes: Footnotes
+    ) -> None:
+        self.rows_by_kind = rows_by_kind
+        self.format = MeasureFormat([row for rows in rows_by_kind.values() for row in rows], titles, decimals)
+        self.footnotes = footnotes
+        self.adjusted_kinds = [kind for kind in rows_by_kind if kind.startswith(("stratified", "adjusted"))]
+
+    def for_two_arms(self) -> Iterator[list[str]]:
+        """Yield one line with the arms and their contrasts, and then one for each stratified or adjusted contrast."""
+        estimates = [*self._estimates("arm", 2), *self._estimates("difference"), *self._estimates("ratio")]
+        p = self._test_p("test") or self._contrast_p("difference", "ratio") or [""]
+        yield [self.format.title, *estimates, *p]
+        for kind in self.adjusted_kinds:
+            adjustment, contrast = kind.split()
+            contrasts = [*self._estimates(kind), ""] if contrast == "difference" else ["", *self._estimates(kind)]
+            yield [f"  {adjustment}", "", "", *contrasts, *self._contrast_p(kind)]
+
+    def for_several_arms(self, n_arms: int) -> Iterator[list[str]]:
+        """Yield one line with the arms and the test of them all, and then the contrasts and their p-values."""
+        plain_kinds: list[str] = [kind for kind in ("difference", "ratio") if kind in self.rows_by_kind]
+        if "arm" in self.rows_by_kind:
+            yield [self.format.title, *self._estimates("arm"), *(self._test_p("test") or [""])]
+            for kind in plain_kinds:
+                yield [f"  {kind}", "", *self._estimates(kind), ""]
+        else:  # A hazard ratio has no value in one arm, so the ratios go on the first line.
+            yield [self.format.title, "", *self._estimates("ratio", n_arms - 1), *(self._test_p("test") or [""])]
+        if pairwise_p := self._test_p("pairwise test") or [p or "NE" for p in self._contrast_p(*plain_kinds)]:
+            yield ["  p against the reference", "", *pairwise_p, ""]
+        for kind in self.adjusted_kinds:
+            yield [f"  {kind}", "", *self._estimates(kind), ""]
+            yield [f"  {kind.split()[0]} p", "", *(p or "NE" for p in self._contrast_p(kind)), ""]
+
+    def _estimates(self, kind: str, n_blanks: int = 1) -> list[str]:
+        """Write the estimates of one kind with their footnote numbers, or `n_blanks` blanks if there are none."""
+        rows = self.rows_by_kind.get(kind, [])
+        return [self.format.text(row) + self.footnotes.mark(row.notes) for row in rows] or [""] * n_blanks
+
+    def _test_p(self, kind: str) -> list[str]:
+        """Write the p-values of one kind of test, with their footnote numbers."""
+        return [(p_text(row.p) or "NE") + self.footnotes.mark(row.notes) for row in self.rows_by_kind.get(kind, [])]
+
+    def _contrast_p(self, *kinds: str) -> list[str]:
+        """Write each arm's p-value, which is common to these kinds of contrast, as they test the same hypothesis."""
+        by_arm = zip(*(self.rows_by_kind[kind] for kind in kinds if kind in self.rows_by_kind), strict=True)
+        # The text of a refused contrast is empty, so the maximum is that of a contrast that has a p-value.
+        return [max(p_text(row.p) for row in rows) for rows in by_arm]

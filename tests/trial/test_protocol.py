@@ -12,7 +12,7 @@ from elsurv import compare_groups
 from elsurv.datasets import load_mgus2
 from elsurv.estimands import fleming_harrington, logrank, restricted_mean
 from elsurv.exceptions import DataWarning
-from elsurv.trial._plan import Measure
+from elsurv.trial._settings import Measure
 from tests.support import C95, quiet, veteran_design
 from tests.trial.support import NUMBERS, pick
 

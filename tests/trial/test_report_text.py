@@ -7,8 +7,8 @@ import pytest
 import elsurv
 from elsurv import compare_groups
 from elsurv.reporting._numbers import brief
-from elsurv.trial._lines import Row
-from elsurv.trial._table import Style, Words, rate_unit
+from elsurv.trial._rows import ReportRow
+from elsurv.trial._table import MeasureFormat, RowTitles, rate_unit
 from tests.support import quiet
 
 NAN = np.nan
@@ -20,7 +20,7 @@ BY = compare_groups(TRIAL, "t", "e", "g", times=[10, 18], by="s", calibration="c
 
 
 def row(measure, kind, *numbers, time=10.0):
-    return Row(measure, time, kind, "b", *numbers, NAN)
+    return ReportRow(measure, time, kind, "b", *numbers, NAN)
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,7 @@ def row(measure, kind, *numbers, time=10.0):
     ],
 )
 def test_numbers_have_the_digits_that_their_size_and_width_call_for(rows, expected):
-    assert Style(rows, Words(), None).text(rows[0]) == expected
+    assert MeasureFormat(rows, RowTitles(), None).text(rows[0]) == expected
 
 
 def test_horizons_and_rates_are_written_in_round_units():
@@ -55,7 +55,7 @@ def test_horizons_and_rates_are_written_in_round_units():
     ]
     assert units == [1000, 10, 1, 1]
     rate = [row("average_hazard", "arm", 3.0, 2.0, 4.0)]
-    assert [Style(rate, Words(rate_per=unit), None).title for unit in (1, 10)] == [
+    assert [MeasureFormat(rate, RowTitles(rate_per=unit), None).title for unit in (1, 10)] == [
         "Average hazard to 10",
         "Average hazard to 10, per 10",
     ]

@@ -1,4 +1,4 @@
-"""`TrialPlan`: the assumptions of a two-arm trial, and the power that a test has under them."""
+"""The public class `TrialPlan`: the assumptions of a two-arm trial, and the power that a test has under them."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -13,14 +13,14 @@ from elsurv._data import settings
 from elsurv._errors import DataWarning, numerical, report_progress, warn
 from elsurv.reporting import _plots
 from elsurv.reporting._progress import progress
-from elsurv.trial._plan import Direction
 from elsurv.trial._planning import sentences
-from elsurv.trial._planning.analysis import ARM, Analysis
-from elsurv.trial._planning.laws import read_control
-from elsurv.trial._planning.power import Tally, power_table, simulate_tests, warn_of
-from elsurv.trial._planning.scenario import Scenario, read_ratios
-from elsurv.trial._planning.search import Search
+from elsurv.trial._planning.control import read_control
+from elsurv.trial._planning.planned_test import ARM, PlannedTest
+from elsurv.trial._planning.power import SimulationTotals, power_table, simulate_tests, warn_of_caveats
+from elsurv.trial._planning.scenario import Scenario, read_hazard_ratios
+from elsurv.trial._planning.search import SampleSizeSearch
 from elsurv.trial._planning.table import HeadedTable
+from elsurv.trial._settings import Direction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,11 +29,13 @@ RandomState = int | np.random.Generator | None
 
 
 def _name_of(fitter: Any) -> Any:
+    """Return a fitter's name in a legend, which is its label if it has one, and otherwise its settings."""
     label = fitter.get_params()["label"]
     return repr(fitter) if label is None else label
 
 
-def _for_each(value: Any, name: str, count: int) -> Sequence[Any]:
+def _one_for_each_fitter(value: Any, name: str, count: int) -> Sequence[Any]:
+    """Return a value of the argument `name` for each of `count` fitters, from a list of them or from a single value."""
     if not isinstance(value, list | tuple):
         return [value] * count
     if len(value) != count:
@@ -51,22 +53,23 @@ class TrialPlan:
 
     Parameters
     ----------
-    control : float, frozen scipy law or fitted curve
-        The control arm's time to the event: the median of an exponential law, a law such as
+    control : float, frozen scipy distribution or fitted curve
+        The control arm's time to the event: the median of an exponential distribution, a distribution such as
         ``scipy.stats.weibull_min(1.5, scale=15)``, or a pilot study's Kaplan-Meier, Nelson-Aalen or parametric fit,
         from elsurv or lifelines. No subject may be followed for longer than the pilot was.
     hazard_ratio : float or dict
-        Treated over control. ``{0: 1, 6: 0.6}`` is an effect that starts 6 after a subject's entry.
+        The hazard under treatment over the hazard under control. A dict gives the ratio from each time after a
+        subject's entry, so ``{0: 1, 6: 0.6}`` is an effect that starts at time 6.
     accrual : float
         Entry is uniform over this time.
     follow_up : float, optional
         The analysis is this long after accrual ends.
     events : int, optional
-        Or it is at this many events, even if accrual has not ended.
+        In place of `follow_up`, the analysis is when this many events have occurred, even if accrual has not ended.
     dropout : float
-        The hazard of dropping out, in each arm. For a share q lost in a time t, it is −log(1 − q) / t.
+        The hazard of dropping out, in each arm. For a proportion q lost in a time t, it is −log(1 − q) / t.
     allocation : float
-        Treated subjects for each control.
+        The number of treated subjects for each control.
     time_unit : str, optional
         A word such as "months", for the printed paragraph.
 
@@ -93,16 +96,18 @@ class TrialPlan:
     def __post_init__(self) -> None:
         settings.text(self.time_unit, "time_unit")
         scenario = Scenario(
-            read_control(self.control),
-            read_ratios(self.hazard_ratio),
-            settings.positive(self.accrual, "accrual", may_be_zero=True),
-            None if self.follow_up is None else settings.positive(self.follow_up, "follow_up", may_be_zero=True),
-            None if self.events is None else settings.whole(self.events, "events", 1),
-            settings.positive(self.dropout, "dropout", may_be_zero=True),
-            settings.positive(self.allocation, "allocation"),
+            control=read_control(self.control),
+            hazard_ratios=read_hazard_ratios(self.hazard_ratio),
+            accrual=settings.positive(self.accrual, "accrual", may_be_zero=True),
+            follow_up=None
+            if self.follow_up is None
+            else settings.positive(self.follow_up, "follow_up", may_be_zero=True),
+            events=None if self.events is None else settings.whole(self.events, "events", 1),
+            dropout=settings.positive(self.dropout, "dropout", may_be_zero=True),
+            allocation=settings.positive(self.allocation, "allocation"),
         )
         object.__setattr__(self, "_scenario", scenario)
-        # A variant is made from the fields, so they must not follow the user's later changes.
+        # `dataclasses.replace` makes a variant from the fields, so they are copied in case the user changes them later.
         object.__setattr__(self, "control", copy.copy(self.control))
         if isinstance(self.hazard_ratio, Mapping):
             object.__setattr__(self, "hazard_ratio", dict(self.hazard_ratio))
@@ -117,31 +122,10 @@ class TrialPlan:
         Runs 0, 1, 2 and so on are the very trials that `power` tests for this `random_state`. Those who would enter
         after the analysis have no row.
         """
-        size, first = self._scenario.read_size(n), settings.whole(run, "run", 0)
-        _, time, event, arm = self._scenario.draw(
-            size, settings.seed_from(random_state), range(first, first + 1)
-        ).rows()
+        size, run = self._scenario.read_size(n), settings.whole(run, "run", 0)
+        trials = self._scenario.draw(size, settings.seed_from(random_state), range(run, run + 1))
+        _, time, event, arm = trials.to_columns()
         return pd.DataFrame({"time": time, "event": event, ARM: arm.astype(int)})
-
-    def _tallies(self, analysis: Analysis, n: ArrayLike, runs: int, seed: int) -> list[Tally]:
-        sizes = [self._scenario.read_size(size) for size in np.atleast_1d(np.asarray(n, dtype=object))]
-        if not sizes:
-            raise ValueError("`n` is empty. Give a number of subjects, or several.")
-        count = settings.whole(runs, "runs", 1)
-        tallies = []
-        for size in sizes:
-            with progress(f"n={size}"):
-                tallies.append(simulate_tests(self._scenario, analysis, size, count, seed))
-        return tallies
-
-    def _table(self, analysis: Analysis, tallies: Sequence[Tally], seed: int) -> pd.DataFrame:
-        least_refused = min(tallies, key=lambda tally: tally.refused)
-        table = power_table(tallies)
-        heading = sentences.heading(self._scenario, analysis, least_refused, seed)
-        if heading:
-            table = HeadedTable(table)
-            table.heading = heading
-        return table
 
     @numerical
     def power(
@@ -154,7 +138,7 @@ class TrialPlan:
         theta: Any = None,
         random_state: RandomState = 0,
     ) -> pd.DataFrame:
-        """Return the share of simulated trials in which the fitter's test rejects.
+        """Return the proportion of simulated trials in which the fitter's test rejects.
 
         Parameters
         ----------
@@ -182,8 +166,8 @@ class TrialPlan:
             trials that the fitter `refused`. Those do not reject, and a warning gives the first one's reason. With a
             side or a margin, a line above the table says what the test sets out to show.
         """
-        analysis, seed = Analysis(fitter, alternative, theta), settings.seed_from(random_state)
-        return self._table(analysis, self._tallies(analysis, n, runs, seed), seed)
+        test, seed = PlannedTest(fitter, alternative, theta), settings.seed_from(random_state)
+        return self._headed_table(test, self._simulate_each_size(test, n, runs, seed), seed)
 
     @numerical
     def sample_size(
@@ -201,17 +185,17 @@ class TrialPlan:
         In 10,000 runs, that n is good to about 2%. A power that no n reaches raises `NotEstimableError`.
         The other arguments are those of `power`.
         """
-        analysis, seed = Analysis(fitter, alternative, theta), settings.seed_from(random_state)
-        search = Search(self._scenario, analysis, settings.proportion(power, "power"), seed)
+        test, seed = PlannedTest(fitter, alternative, theta), settings.seed_from(random_state)
+        search = SampleSizeSearch(self._scenario, test, settings.proportion(power, "power"), seed)
         with progress("Sample size"):
-            found = search.smallest(settings.whole(runs, "runs", 1))
+            totals = search.smallest(settings.whole(runs, "runs", 1))
         if self.events is not None:
             warn(
                 DataWarning,
                 "With `events` fixed, n sets the trial's duration far more than its power, and the least n is slowest.",
                 "Compare several with `power`, or plan a `follow_up` to find the events that are needed.",
             )
-        return self._table(analysis, [found], seed)
+        return self._headed_table(test, [totals], seed)
 
     @numerical
     def describe(
@@ -225,10 +209,10 @@ class TrialPlan:
         random_state: RandomState = 0,
     ) -> str:
         """Return a paragraph for a protocol, with the assumptions, the test and its `power` for one n."""
-        analysis, seed = Analysis(fitter, alternative, theta), settings.seed_from(random_state)
-        (tally,) = self._tallies(analysis, self._scenario.read_size(n), runs, seed)
-        paragraph = sentences.protocol(self._scenario, analysis, tally, seed, self.time_unit)
-        warn_of([tally])
+        test, seed = PlannedTest(fitter, alternative, theta), settings.seed_from(random_state)
+        (totals,) = self._simulate_each_size(test, self._scenario.read_size(n), runs, seed)
+        paragraph = sentences.protocol(self._scenario, test, totals, seed, self.time_unit)
+        warn_of_caveats([totals])
         return paragraph
 
     @numerical
@@ -258,17 +242,42 @@ class TrialPlan:
         **kwargs
             Passed to matplotlib's `errorbar`.
         """
-        given = fitters.values() if isinstance(fitters, Mapping) else fitters
-        chosen = list(given) if isinstance(fitters, Mapping | list | tuple) else [fitters]
-        if not chosen:
+        if isinstance(fitters, Mapping):
+            fitter_list = list(fitters.values())
+        else:
+            fitter_list = list(fitters) if isinstance(fitters, list | tuple) else [fitters]
+        if not fitter_list:
             raise ValueError("`fitters` is empty. Give a fitter, a list of them, or a dict of them by name.")
-        sides, nulls = _for_each(alternative, "alternative", len(chosen)), _for_each(theta, "theta", len(chosen))
-        analyses = list(map(Analysis, chosen, sides, nulls))
-        names = list(fitters) if isinstance(fitters, Mapping) else list(map(_name_of, chosen))
+        alternatives = _one_for_each_fitter(alternative, "alternative", len(fitter_list))
+        null_values = _one_for_each_fitter(theta, "theta", len(fitter_list))
+        tests = list(map(PlannedTest, fitter_list, alternatives, null_values))
+        names = list(fitters) if isinstance(fitters, Mapping) else list(map(_name_of, fitter_list))
         seed = settings.seed_from(random_state)
         tables = []
         with progress("Power"):
-            for name, analysis in zip(names, analyses, strict=True):
-                tables.append((name, power_table(self._tallies(analysis, n, runs, seed), f"{name}: ")))
+            for name, test in zip(names, tests, strict=True):
+                tables.append((name, power_table(self._simulate_each_size(test, n, runs, seed), f"{name}: ")))
                 report_progress(len(tables) / len(names))
         return _plots.power(ax, tables, **kwargs)
+
+    def _simulate_each_size(self, test: PlannedTest, n: ArrayLike, runs: int, seed: int) -> list[SimulationTotals]:
+        """Check the user's `n` and `runs`, and return the totals of that many trials for each sample size."""
+        sizes = [self._scenario.read_size(size) for size in np.atleast_1d(np.asarray(n, dtype=object))]
+        if not sizes:
+            raise ValueError("`n` is empty. Give a number of subjects, or several.")
+        runs = settings.whole(runs, "runs", 1)
+        totals_by_size = []
+        for size in sizes:
+            with progress(f"n={size}"):
+                totals_by_size.append(simulate_tests(self._scenario, test, size, runs, seed))
+        return totals_by_size
+
+    def _headed_table(self, test: PlannedTest, totals_by_size: Sequence[SimulationTotals], seed: int) -> pd.DataFrame:
+        """Return the table of power, under a heading if the test has a side or a margin."""
+        table = power_table(totals_by_size)
+        # The heading is worded from a fit to one trial, so it takes the size at which the fewest trials are refused.
+        least_refused = min(totals_by_size, key=lambda totals: totals.refused)
+        if heading := sentences.heading(self._scenario, test, least_refused, seed):
+            table = HeadedTable(table)
+            table.heading = heading
+        return table

@@ -1,4 +1,4 @@
-"""The share of simulated trials in which the planned test rejects."""
+"""The simulated power of a test, which is the proportion of simulated trials in which it rejects."""
 
 import math
 from collections.abc import Sequence
@@ -10,25 +10,30 @@ import pandas as pd
 from elsurv._errors import NotesWarning, report_progress, warn
 from elsurv._inference.batch import BATCH_ROWS
 from elsurv.reporting._progress import progress
-from elsurv.trial._planning.analysis import Analysis, PValues
+from elsurv.trial._planning.planned_test import PlannedTest, TrialPValues
 from elsurv.trial._planning.scenario import Scenario
 
-_WORTH_A_WARNING = 0.01  # A smaller share of the trials can hardly change the power.
+_MIN_PROPORTION_TO_WARN = 0.01  # A smaller proportion of the trials can hardly change the power.
 
 
 @dataclass
-class Tally:
-    """Totals over `runs` trials of n subjects."""
+class SimulationTotals:
+    """The totals over `runs` simulated trials, each of n subjects."""
 
     n: int
     runs: int
     rejected: int = 0
+    """The number of trials in which the test rejected the null hypothesis."""
     events: int = 0
+    """The sum of the trials' numbers of events."""
     duration: float = 0.0
+    """The sum of the trials' durations."""
     refused: int = 0
+    """The number of trials that the fitter refused. They count as not rejecting."""
     warned: int = 0
+    """The number of trials that were tested, but with a warning."""
     unfinished: int = 0
-    """Those that ran out of subjects before their count of events."""
+    """The number of trials that ran out of subjects before they had their count of events."""
     first_refusal: str = ""
     first_warning: str = ""
 
@@ -38,59 +43,65 @@ class Tally:
 
     @property
     def standard_error(self) -> float:
+        """The binomial standard error of the power."""
         return math.sqrt(self.power * (1 - self.power) / self.runs)
 
-    def add_notes(self, tests: PValues) -> None:
-        for trial, notes in sorted(tests.notes.items()):
-            if tests.refused[trial]:
+    def add_notes(self, results: TrialPValues) -> None:
+        """Count the refusals and the warnings in a batch of trials, and keep the text of the first of each."""
+        for trial, notes in sorted(results.notes.items()):
+            if results.refused[trial]:
                 self.refused += 1
                 self.first_refusal = self.first_refusal or notes[0]
             elif notes:
                 self.warned += 1
                 self.first_warning = self.first_warning or notes[0]
 
-    def remarks(self) -> list[str]:
-        """Say what the power rests on, if that is not plain."""
+    def caveats(self) -> list[str]:
+        """Return a sentence about any refused trials, and one each if many trials are unfinished or have warnings."""
         of_all = f"of {self.runs:,} trials with n={self.n}"
-        said = []
+        caveats = []
         if self.refused:
-            said.append(f"{self.refused:,} {of_all} are refused, and do not reject. The first: {self.first_refusal}")
-        if self.unfinished >= _WORTH_A_WARNING * self.runs:
-            said.append(f"{self.unfinished:,} {of_all} never reach their `events`, and end when everybody has left.")
-        if self.warned >= _WORTH_A_WARNING * self.runs:
-            said.append(f"{self.warned:,} {of_all} have a warning. The first: {self.first_warning}")
-        return said
+            caveats.append(f"{self.refused:,} {of_all} are refused, and do not reject. The first: {self.first_refusal}")
+        if self.unfinished >= _MIN_PROPORTION_TO_WARN * self.runs:
+            caveats.append(f"{self.unfinished:,} {of_all} never reach their `events`, and end when everybody has left.")
+        if self.warned >= _MIN_PROPORTION_TO_WARN * self.runs:
+            caveats.append(f"{self.warned:,} {of_all} have a warning. The first: {self.first_warning}")
+        return caveats
 
 
-def simulate_tests(scenario: Scenario, analysis: Analysis, n: int, runs: int, seed: int) -> Tally:
-    """Draw and test a batch of trials at a time, and keep only the totals."""
-    tally = Tally(n, runs)
-    step = max(BATCH_ROWS // n, 1)
-    for start in range(0, runs, step):
-        batch = range(start, min(start + step, runs))
+def simulate_tests(scenario: Scenario, test: PlannedTest, n: int, runs: int, seed: int) -> SimulationTotals:
+    """Simulate and test `runs` trials of n subjects.
+
+    They are drawn a batch at a time and only their totals are kept, so memory does not grow with the number of runs.
+    """
+    totals = SimulationTotals(n, runs)
+    batch_size = max(BATCH_ROWS // n, 1)
+    for start in range(0, runs, batch_size):
+        batch = range(start, min(start + batch_size, runs))
         trials = scenario.draw(n, seed, batch)
         with progress("Batch"):
-            tests = PValues(analysis, trials, seed + start)
-        if not start:
-            tests.check_call()
+            results = TrialPValues(test, trials, seed + start)
+        if start == 0:  # If the user's call is at fault, that is raised at once, and not counted as refusals.
+            results.check_call()
         events = trials.event.sum(axis=1)
-        tally.rejected += int(np.count_nonzero(tests.p < analysis.fitter.alpha))
-        tally.events += int(events.sum())
-        tally.duration += float(trials.duration.sum())
-        tally.unfinished += int(np.count_nonzero(events < (scenario.events or 0)))
-        tally.add_notes(tests)
+        totals.rejected += int(np.count_nonzero(results.p < test.fitter.alpha))
+        totals.events += int(events.sum())
+        totals.duration += float(trials.duration.sum())
+        totals.unfinished += int(np.count_nonzero(events < (scenario.events or 0)))
+        totals.add_notes(results)
         report_progress(batch.stop / runs)
-    return tally
+    return totals
 
 
-def warn_of(tallies: Sequence[Tally], preface: str = "") -> None:
-    if remarks := [remark for tally in tallies for remark in tally.remarks()]:
-        warn(NotesWarning, preface + " ".join(remarks))
+def warn_of_caveats(totals_by_size: Sequence[SimulationTotals], preface: str = "") -> None:
+    """Give one warning, which starts with the `preface`, for the caveats at all the sample sizes."""
+    if caveats := [caveat for totals in totals_by_size for caveat in totals.caveats()]:
+        warn(NotesWarning, preface + " ".join(caveats))
 
 
-def power_table(tallies: Sequence[Tally], preface: str = "") -> pd.DataFrame:
-    """Return a row for each tally. One warning has all their remarks."""
-    warn_of(tallies, preface)
-    rows = [(t.power, t.standard_error, t.events / t.runs, t.duration / t.runs, t.refused) for t in tallies]
-    index = pd.Index([tally.n for tally in tallies], name="n")
-    return pd.DataFrame(rows, index, ["power", "standard_error", "events", "duration", "refused"])
+def power_table(totals_by_size: Sequence[SimulationTotals], preface: str = "") -> pd.DataFrame:
+    """Return the table of `TrialPlan.power`, with a row for each sample size, and warn of any caveats."""
+    warn_of_caveats(totals_by_size, preface)
+    rows = [(t.power, t.standard_error, t.events / t.runs, t.duration / t.runs, t.refused) for t in totals_by_size]
+    index = pd.Index([totals.n for totals in totals_by_size], name="n")
+    return pd.DataFrame(rows, index=index, columns=["power", "standard_error", "events", "duration", "refused"])

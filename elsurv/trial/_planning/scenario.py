@@ -1,4 +1,13 @@
-"""A plan's checked assumptions, and the trials that are drawn from them."""
+"""A plan's checked assumptions, and the trials that are drawn from them.
+
+Each subject has three uniform draws, which give the date of entry, the time to the event and the time to dropout. A
+date counts from the start of accrual, and a time from the subject's entry. The time to the event is the first at which
+the arm's cumulative hazard reaches a standard exponential draw. In each period, the treated arm's cumulative hazard
+grows by that period's hazard ratio times as much as the control arm's does.
+
+Every trial has its own stretch of one random stream. So a subject's draws do not depend on the number of subjects, on
+the number of trials or on the test, and two powers differ by less simulation noise than they otherwise would.
+"""
 
 import math
 from collections.abc import Mapping
@@ -12,45 +21,48 @@ from elsurv._data.times import after
 from elsurv._errors import NotEstimableError, UnsupportedError
 from elsurv._types import Array
 from elsurv.reporting._numbers import brief
-from elsurv.trial._planning.laws import EXTRAPOLATE, Law
+from elsurv.trial._planning.control import HOW_TO_EXTRAPOLATE, ControlDistribution
 
-# Each trial has its own stretch of one random stream. They are this far apart: the golden section of its period.
-_STRIDE = 0x9E3779B97F4A7C15F39CC0605CEDC835
-_PERIOD = 2**128
-_LARGEST_TRIAL = 10_000_000  # Subjects. One such trial and its test take about 2 GB.
-
-
-class PastThePilot(NotEstimableError):
-    """A trial would follow a subject for longer than the pilot study did."""
+_STREAM_PERIOD = 2**128
+# Successive trials start this many draws apart. It is the golden section of the period, which spreads them evenly.
+_DRAWS_BETWEEN_TRIALS = 0x9E3779B97F4A7C15F39CC0605CEDC835
+_MAX_TRIAL_SIZE = 10_000_000  # Subjects. One such trial and its test take about 2 GB.
 
 
-def _past_the_pilot(what: str, end: float, remedy: str) -> PastThePilot:
-    return PastThePilot(f"{what}, but the curve `control` was observed only to {brief(end)}.", remedy + EXTRAPOLATE)
+class BeyondPilotError(NotEstimableError):
+    """The error that a trial would follow a subject for longer than the pilot study did."""
 
 
-class Trials(NamedTuple):
-    """k trials, each planned for n subjects."""
+def _beyond_pilot_error(cause: str, known_until: float, remedy: str) -> BeyondPilotError:
+    return BeyondPilotError(
+        f"{cause}, but the curve `control` was observed only to {brief(known_until)}.",
+        f"{remedy} {HOW_TO_EXTRAPOLATE}",
+    )
+
+
+class SimulatedTrials(NamedTuple):
+    """The data of k simulated trials, each of which was planned for n subjects."""
 
     time: Array
-    """(k, n) From entry to the event or the censoring."""
+    """(k, n) The time from entry to the event or the censoring."""
     event: Array
-    """(k, n)"""
+    """(k, n) Whether the event was observed."""
     has_entered: Array
-    """(k, n) A trial may reach its count of events before accrual ends."""
+    """(k, n) Whether the subject entered by the analysis. A trial may reach its count of events during accrual."""
     arm: Array
-    """(n,) 0 for control and 1 for treated."""
+    """(n,) 0 for control and 1 for treated, which is the same in every trial."""
     duration: Array
-    """(k,) From the start of accrual to the analysis."""
+    """(k,) The time from the start of accrual to the analysis."""
 
-    def rows(self) -> tuple[Array, Array, Array, Array]:
-        """Return the trial, time, event and arm of every subject who has entered."""
+    def to_columns(self) -> tuple[Array, Array, Array, Array]:
+        """Return the index of the trial, the time, the event and the arm of every subject who has entered."""
         kept = slice(None) if self.has_entered.all() else self.has_entered.ravel()
         trial = np.arange(len(self.time)).repeat(len(self.arm))
         return trial[kept], self.time.ravel()[kept], self.event.ravel()[kept], np.tile(self.arm, len(self.time))[kept]
 
 
-def read_ratios(hazard_ratio: Any) -> dict[float, float]:
-    """Return the hazard ratio from each start, in order."""
+def read_hazard_ratios(hazard_ratio: Any) -> dict[float, float]:
+    """Check the argument `hazard_ratio`, and return the ratio in each period by the period's start, in order."""
     if not isinstance(hazard_ratio, Mapping):
         return {0.0: settings.positive(hazard_ratio, "hazard_ratio")}
     ratios = {
@@ -62,61 +74,73 @@ def read_ratios(hazard_ratio: Any) -> dict[float, float]:
     return dict(sorted(ratios.items()))
 
 
-def _uniforms(seed: int, runs: range, n: int) -> Array:
-    """Return (k, n, 3) draws. A subject's depend neither on n nor on which other trials are drawn."""
-    stream = np.random.PCG64DXSM(seed).advance(runs.start * _STRIDE % _PERIOD)
+def _uniform_draws(seed: int, runs: range, n: int) -> Array:
+    """Return (k, n, 3) uniform draws for the k trials numbered `runs`, each from its own stretch of the stream."""
+    stream = np.random.PCG64DXSM(seed).advance(runs.start * _DRAWS_BETWEEN_TRIALS % _STREAM_PERIOD)
     generator = np.random.Generator(stream)
     draws = np.empty((len(runs), n, 3))
     for trial in draws:
         generator.random(out=trial)
-        stream.advance(_STRIDE - trial.size)
+        stream.advance(_DRAWS_BETWEEN_TRIALS - trial.size)
     return draws
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """The fields are those of `TrialPlan`."""
+    """The checked assumptions of a `TrialPlan`, from which trials can be drawn."""
 
-    law: Law
-    ratios: Mapping[float, float]
+    control: ControlDistribution
+    hazard_ratios: Mapping[float, float]
+    """The hazard ratio in each period, by the period's start. The starts increase from 0."""
     accrual: float
+    """The length of the time over which entry is uniform."""
     follow_up: float | None
+    """The time from the end of accrual to the analysis, or None if the trial waits for `events`."""
     events: int | None
+    """The number of events at which the analysis takes place, or None if the trial has a fixed `follow_up`."""
     dropout: float
+    """The constant hazard of dropping out."""
     allocation: float
+    """The number of treated subjects for each control."""
 
     def __post_init__(self) -> None:
         if (self.follow_up is None) == (self.events is None):
             raise ValueError("Give either `follow_up` or `events`, to say when the trial ends.")
         if self.follow_up is None:
             return
-        longest = self.accrual + self.follow_up
-        if not longest:
+        duration = self.accrual + self.follow_up
+        if not duration:
             raise ValueError("`accrual` and `follow_up` are both 0, so nobody is followed. Make one positive.")
-        if longest > after(self.law.end):
-            what = f"The first subject would be followed to {brief(longest)}"
-            raise _past_the_pilot(what, self.law.end, "Shorten `accrual` or `follow_up`. ")
+        if duration > after(self.control.known_until):
+            raise _beyond_pilot_error(
+                f"The first subject would be followed to {brief(duration)}",
+                self.control.known_until,
+                "Shorten `accrual` or `follow_up`.",
+            )
 
     @property
     def has_effect(self) -> bool:
-        longest = math.inf if self.follow_up is None else self.accrual + self.follow_up
-        return any(ratio != 1 for start, ratio in self.ratios.items() if start < longest)
+        """Whether the hazard ratio differs from 1 at any time that a subject can reach."""
+        duration = math.inf if self.follow_up is None else self.accrual + self.follow_up
+        return any(ratio != 1 for start, ratio in self.hazard_ratios.items() if start < duration)
 
     def treated_among(self, n: Any) -> Any:
+        """Return how many of the first n subjects are treated, for a number n or for an array of them."""
         return np.floor(n * self.allocation / (1 + self.allocation) + 0.5).astype(int)
 
     @property
     def fewest_subjects(self) -> int:
-        """The least n that has a subject in each arm, and as many as the events to be waited for."""
+        """The smallest n that puts a subject in each arm, and is at least the number of events to be waited for."""
         n = math.floor((1 + max(self.allocation, 1 / self.allocation)) / 2)
         while not 0 < self.treated_among(n) < n:
             n += 1
         return max(n, self.events or 0)
 
     def read_size(self, n: Any) -> int:
+        """Check that a trial can be simulated with the user's number of subjects, and return that number."""
         size = settings.whole(n, "n", 2)
-        if size > _LARGEST_TRIAL:
-            raise UnsupportedError(f"n={size} is too many to simulate: the limit is {_LARGEST_TRIAL:,}.", "Lower `n`.")
+        if size > _MAX_TRIAL_SIZE:
+            raise UnsupportedError(f"n={size} is too many to simulate: the limit is {_MAX_TRIAL_SIZE:,}.", "Lower `n`.")
         if self.events is not None and size < self.events:
             raise ValueError(
                 f"The trial waits for {self.events} events, which n={size} subjects cannot have. Raise `n`."
@@ -125,38 +149,56 @@ class Scenario:
             raise ValueError(f"n={size} leaves an arm empty at this `allocation`. Use at least {self.fewest_subjects}.")
         return size
 
-    def _on_control_scale(self, hazard: Array) -> Array:
-        """Return the control arm's cumulative hazard at the time when the treated arm's has reached these values."""
-        starts, ratios = np.array(list(self.ratios.items())).T
-        control = np.append(0.0, self.law.hazard(starts[1:]))
-        treated = np.append(0.0, np.cumsum(ratios[:-1] * np.diff(control)))
-        period = treated[1:].searchsorted(hazard)
-        return np.asarray(control[period] + (hazard - treated[period]) / ratios[period])
+    def draw(self, n: int, seed: int, runs: range) -> SimulatedTrials:
+        """Simulate the trials numbered `runs`, with n subjects each."""
+        u_entry, u_event, u_dropout = np.moveaxis(_uniform_draws(seed, runs, n), 2, 0)
+        # The arms take turns in the planned ratio, so a subject's arm does not depend on n.
+        arm = np.diff(self.treated_among(np.arange(n + 1))).astype(np.int8)
+        treated = arm.nonzero()[0]
+        entry_date = self.accrual * u_entry
+        cumulative_hazard = -np.log(1 - u_event)
+        cumulative_hazard[:, treated] = self._on_control_scale(cumulative_hazard[:, treated])
+        event_time = self.control.inverse_cumulative_hazard(cumulative_hazard)
+        exit_time = np.minimum(event_time, -np.log(1 - u_dropout) / self.dropout) if self.dropout else event_time
 
-    def _cut(self, event_date: Array, exit_date: Array) -> Array:
-        """Return the date of each trial's analysis. One that runs out of subjects ends with its last exit."""
+        # Events are decided by their dates and not by their times. Otherwise the event that ends a trial could be lost,
+        # since the date of the analysis less the date of entry can round to below its time.
+        exit_date = entry_date + exit_time
+        event_date = np.where(event_time == exit_time, exit_date, np.inf)
+        analysis_date = self._analysis_dates(event_date, exit_date)[:, None]
+        time = np.where(exit_date <= analysis_date, exit_time, analysis_date - entry_date)
+        if time.max() > after(self.control.known_until):
+            raise _beyond_pilot_error(
+                f"With n={n}, some trials follow a subject for too long before they have {self.events} events",
+                self.control.known_until,
+                "Plan more subjects, fewer `events` or a fixed `follow_up`.",
+            )
+        return SimulatedTrials(
+            time=time,
+            event=event_date <= analysis_date,
+            has_entered=entry_date <= analysis_date,
+            arm=arm,
+            duration=analysis_date[:, 0],
+        )
+
+    def _on_control_scale(self, treated_hazard: Array) -> Array:
+        """Return the control arm's cumulative hazard H₀ at the times when the treated arm's, H₁, has these values.
+
+        In a period that starts at s and has the hazard ratio ρ, H₀(t) = H₀(s) + (H₁(t) − H₁(s)) / ρ.
+        """
+        starts, ratios = np.array(list(self.hazard_ratios.items())).T
+        control_at_start = np.append(0.0, self.control.cumulative_hazard(starts[1:]))
+        treated_at_start = np.append(0.0, np.cumsum(ratios[:-1] * np.diff(control_at_start)))
+        period = treated_at_start[1:].searchsorted(treated_hazard)
+        return np.asarray(control_at_start[period] + (treated_hazard - treated_at_start[period]) / ratios[period])
+
+    def _analysis_dates(self, event_date: Array, exit_date: Array) -> Array:
+        """Return the (k,) dates of the trials' analyses, from the subjects' (k, n) dates of event and of exit.
+
+        A trial that runs out of subjects before it has its count of events ends at its last exit.
+        """
         if self.events is None:
             assert self.follow_up is not None
             return np.full(len(event_date), self.accrual + self.follow_up)
-        last_event = np.partition(event_date, self.events - 1, axis=1)[:, self.events - 1]
-        return np.asarray(np.minimum(last_event, exit_date.max(axis=1)))
-
-    def draw(self, n: int, seed: int, runs: range) -> Trials:
-        for_entry, for_life, for_dropout = np.moveaxis(_uniforms(seed, runs, n), 2, 0)
-        arm = np.diff(self.treated_among(np.arange(n + 1))).astype(np.int8)
-        treated = arm.nonzero()[0]
-        entry = self.accrual * for_entry
-        hazard = -np.log(1 - for_life)
-        hazard[:, treated] = self._on_control_scale(hazard[:, treated])
-        life = self.law.life(hazard)
-        stay = np.minimum(life, -np.log(1 - for_dropout) / self.dropout) if self.dropout else life
-
-        # Events are decided by their dates, since the cut less the entry can round below the last one's time.
-        exit_date = entry + stay
-        event_date = np.where(life == stay, exit_date, np.inf)
-        cut = self._cut(event_date, exit_date)[:, None]
-        time = np.where(exit_date <= cut, stay, cut - entry)
-        if time.max() > after(self.law.end):
-            what = f"With n={n}, some trials follow a subject for too long before they have {self.events} events"
-            raise _past_the_pilot(what, self.law.end, "Plan more subjects, fewer `events` or a fixed `follow_up`. ")
-        return Trials(time, event_date <= cut, entry <= cut, arm, cut[:, 0])
+        last_event_date = np.partition(event_date, self.events - 1, axis=1)[:, self.events - 1]
+        return np.asarray(np.minimum(last_event_date, exit_date.max(axis=1)))

@@ -1,4 +1,18 @@
-"""The least number of subjects that has a wanted power. Few trials find its size, and more and more refine it."""
+"""The search for the smallest number of subjects n at which a test has a target power.
+
+Let r be the signed square root of the likelihood-ratio statistic W = −2 log R, and z its normal critical value. Under
+the alternative, r is about normal with variance 1 and a mean that grows as √n. So if the power at n is π, that mean is
+z + Φ⁻¹(π), and the target power is expected at
+
+    n × [(z + Φ⁻¹(target)) / (z + Φ⁻¹(π))]².
+
+The search takes such steps in log n, within a bracket of the sizes that have failed and passed. It stops at a power
+that is at most one standard error above the target, or at a bracket whose width is 1% of n.
+
+Simulation is costly, so the search has stages. The first finds n roughly from a few trials, and each later stage
+refines the last one's answer with eight times as many. It gives up as soon as the best power at any n is three standard
+errors short of the target.
+"""
 
 import dataclasses
 import math
@@ -8,129 +22,162 @@ from scipy.special import ndtri
 
 from elsurv._errors import NotEstimableError
 from elsurv.reporting._progress import progress
-from elsurv.trial._plan import Direction
-from elsurv.trial._planning.analysis import Analysis
-from elsurv.trial._planning.power import Tally, simulate_tests
-from elsurv.trial._planning.scenario import PastThePilot, Scenario
+from elsurv.trial._planning.planned_test import PlannedTest
+from elsurv.trial._planning.power import SimulationTotals, simulate_tests
+from elsurv.trial._planning.scenario import BeyondPilotError, Scenario
+from elsurv.trial._settings import Direction
 
-_OPPOSITE: dict[str, Direction] = {"less": "greater", "greater": "less", "benefit": "harm", "harm": "benefit"}
-MOST_SUBJECTS = 250_000
-_SUBJECTS_AN_EVENT = 8  # The most that are tried for a count of events. More would hardly ever help.
-_FIRST_GUESS = 100
-_FEWEST_RUNS = 16
+MAX_SUBJECTS = 250_000
+_MAX_SUBJECTS_PER_EVENT = 8  # The limit if the trial waits for a count of events. More would hardly ever help.
+_INITIAL_SUBJECTS = 100
+_MIN_STAGE_RUNS = 16
 _STAGE_FACTOR = 8  # Each stage has this many times the runs of the one before.
-_LONGEST_STEP = math.log(4)
-_LONGEST_STEP_FOR_EVENTS = math.log(2)  # Their power can rise and fall again, as more subjects make a shorter trial.
-_CLOSE = 0.01  # n is known no better than this share of itself, in the usual number of runs.
-_OUT_OF_REACH = 3.0  # Standard errors.
-_SURE_FAILURES = 2  # With fewer trials expected not to reject, a power of 1 would pass for the wanted one.
+_MAX_LOG_STEP = math.log(4)
+# With a fixed count of events the steps are shorter. More subjects make a shorter trial, so the power can rise and then
+# fall again, and a long step could pass over its peak.
+_MAX_LOG_STEP_WITH_EVENTS = math.log(2)
+_SIZE_TOLERANCE = 0.01  # In the usual number of runs, n is known no better than to this fraction of itself.
+_GIVE_UP_STANDARD_ERRORS = 3.0
+_MIN_EXPECTED_FAILURES = 2  # If fewer trials are expected not to reject, a power of 1 would pass for the target.
+_OPPOSITE_DIRECTION: dict[str, Direction] = {"less": "greater", "greater": "less", "benefit": "harm", "harm": "benefit"}
 
 
-class Search:
-    def __init__(self, scenario: Scenario, analysis: Analysis, wanted: float, seed: int) -> None:
+class SampleSizeSearch:
+    """The search for the smallest n at which a `test` has the `target` power in trials drawn from a `scenario`.
+
+    Attributes
+    ----------
+    seed : int
+        The seed of the trials, which is the same at every n.
+    min_n, max_n : int
+        The range of the sample sizes that may be tried.
+    max_step : float
+        The longest step in log n.
+    critical_value : float
+        The normal critical value z of the test's signed root.
+    """
+
+    def __init__(self, scenario: Scenario, test: PlannedTest, target: float, seed: int) -> None:
         self.scenario = scenario
-        self.analysis = analysis
-        self.wanted = wanted
+        self.test = test
+        self.target = target
         self.seed = seed
-        self.least = scenario.fewest_subjects
-        self.most = max(MOST_SUBJECTS if scenario.events is None else _SUBJECTS_AN_EVENT * scenario.events, self.least)
-        self.longest_step = _LONGEST_STEP if scenario.events is None else _LONGEST_STEP_FOR_EVENTS
-        self.critical = -ndtri(analysis.fitter.alpha / (2 if analysis.alternative == "two-sided" else 1))
+        self.min_n = scenario.fewest_subjects
+        size_limit = MAX_SUBJECTS if scenario.events is None else _MAX_SUBJECTS_PER_EVENT * scenario.events
+        self.max_n = max(size_limit, self.min_n)
+        self.max_step = _MAX_LOG_STEP if scenario.events is None else _MAX_LOG_STEP_WITH_EVENTS
+        self.critical_value = -ndtri(test.fitter.alpha / (2 if test.alternative == "two-sided" else 1))
 
-    def smallest(self, runs: int) -> Tally:
-        self._check(runs)
+    def smallest(self, runs: int) -> SimulationTotals:
+        """Run all the stages, of which the last has `runs` trials, and return the totals at the n that it finds."""
+        self._check_target(runs)
         stages = [runs]
-        while stages[0] >= _STAGE_FACTOR * _FEWEST_RUNS:
+        while stages[0] >= _STAGE_FACTOR * _MIN_STAGE_RUNS:
             stages.insert(0, stages[0] // _STAGE_FACTOR)
-        n = max(_FIRST_GUESS, self.least) if self.scenario.events is None else self.least
-        for own_runs in stages:
-            best = self._stage(n, own_runs)
-            leeway = 0.0 if own_runs == runs else _OUT_OF_REACH * self._error(own_runs)
-            if best.power + leeway < self.wanted:
-                raise self._out_of_reach(best)
-            n = self._within_range(best.n * math.exp(self._step(best))) if best.power >= self.wanted else best.n
+        n = max(_INITIAL_SUBJECTS, self.min_n) if self.scenario.events is None else self.min_n
+        for stage_runs in stages:
+            best = self._search_stage(n, stage_runs)
+            leeway = 0.0 if stage_runs == runs else _GIVE_UP_STANDARD_ERRORS * self._standard_error(stage_runs)
+            if best.power + leeway < self.target:
+                raise self._unreachable_error(best)
+            n = best.n
+            if best.power >= self.target:  # The next stage starts from where the target is expected.
+                n = min(max(round(n * math.exp(self._log_step(best))), self.min_n), self.max_n)
         return best
 
-    def _check(self, runs: int) -> None:
-        alpha = self.analysis.fitter.alpha
-        if self.wanted <= alpha:
-            raise ValueError(f"`power` must be above the fitter's alpha of {alpha:g}. Write 90% as 0.9.")
-        if round(runs * (1 - self.wanted), 6) < _SURE_FAILURES:
-            least = math.ceil(round(_SURE_FAILURES / (1 - self.wanted), 6))
-            raise ValueError(f"runs={runs} cannot tell a power of {self.wanted:g} from 1. Use at least {least}.")
-        if not self.scenario.has_effect and self.analysis.theta is None:
-            raise NotEstimableError(
-                f"A power of {self.wanted:g} cannot be reached, as the arms are alike throughout the trial.",
-                "Change `hazard_ratio`, or for non-inferiority give the margin as `theta`.",
-            )
+    def _search_stage(self, n: int, runs: int) -> SimulationTotals:
+        """Search from n with a fixed number of runs.
 
-    def _error(self, runs: int) -> float:
-        return math.sqrt(self.wanted * (1 - self.wanted) / runs)
-
-    def _within_range(self, n: float) -> int:
-        return min(max(round(n), self.least), self.most)
-
-    def _step(self, tally: Tally) -> float:
-        """Return the change in log n that would give just over the wanted power, if the signed root grows as √n."""
-        aim = min(self.wanted + self._error(tally.runs) / 2, (1 + self.wanted) / 2)
-        seen = np.clip(tally.power, 0.5 / tally.runs, 1 - 0.5 / tally.runs)
-        drift = self.critical + ndtri(seen)
-        step = 2 * math.log((self.critical + ndtri(aim)) / drift) if drift > 0 else math.inf
-        return min(max(step, -self.longest_step), self.longest_step)
-
-    def _try(self, n: int, runs: int) -> Tally:
-        try:
-            with progress("Power"):
-                return simulate_tests(self.scenario, self.analysis, n, runs, self.seed)
-        except PastThePilot:  # More subjects have their events sooner.
-            if n == self.most:
-                raise
-            return Tally(n, runs)
-
-    def _stage(self, n: int, runs: int) -> Tally:
-        """Return the least n that is found to have the power, or else the one with the most power."""
-        failed: list[Tally] = []
+        Return the totals at the smallest n that is found to have the target power, or else at the n with most power.
+        """
+        failed: list[SimulationTotals] = []  # Their sizes increase, so the last is the lower end of the bracket.
         passed = None
-        shortest_step = _CLOSE
+        min_step = _SIZE_TOLERANCE
         while True:
-            tally = self._try(n, runs)
-            if tally.power >= self.wanted:
-                passed = tally
+            latest = self._simulate(n, runs)
+            if latest.power >= self.target:
+                passed = latest
             else:
-                failed.append(tally)
-                self._check_side(tally)
-            below = failed[-1].n if failed else self.least - 1
-            above = passed.n if passed else self.most + 1
-            is_close = above - below <= max(1, _CLOSE * above * bool(passed and failed))
-            if is_close or (passed and passed.power <= self.wanted + self._error(runs)):
-                return passed or max(failed, key=lambda own: (own.power, own.n))
+                failed.append(latest)
+                self._check_direction(latest)
+            below = failed[-1].n if failed else self.min_n - 1
+            above = passed.n if passed else self.max_n + 1
+            is_narrow = above - below <= (max(1, _SIZE_TOLERANCE * above) if passed and failed else 1)
+            if is_narrow or (passed and passed.power <= self.target + self._standard_error(runs)):
+                return passed or max(failed, key=lambda totals: (totals.power, totals.n))
 
-            # The shortest step doubles, so that a power that hardly changes with n is soon crossed.
-            size = min(max(abs(self._step(tally)), shortest_step), self.longest_step)
-            shortest_step *= 2
-            guess = n * math.exp(-size if tally is passed else size)
-            if passed and failed and not below < guess < above:
+            # The shortest step doubles each time, so that a power that hardly changes with n is soon crossed.
+            step = min(max(abs(self._log_step(latest)), min_step), self.max_step)
+            min_step *= 2
+            guess = n * math.exp(-step if latest is passed else step)
+            if passed and failed and not below < guess < above:  # Bisect the bracket in log n.
                 guess = math.sqrt(below * above)
             n = min(max(round(guess), below + 1), above - 1)
 
-    def _check_side(self, tally: Tally) -> None:
-        """Stop at once if a one-sided test never rejects, and would have the wanted power on its other side."""
-        side = self.analysis.alternative
-        if side == "two-sided" or tally.rejected or tally.refused == tally.runs or not tally.events:
-            return
-        direction = self.analysis.direction
-        other = dataclasses.replace(self.analysis, direction=_OPPOSITE[direction])
-        if simulate_tests(self.scenario, other, tally.n, tally.runs, self.seed).power >= max(self.wanted, 0.5):
+    def _simulate(self, n: int, runs: int) -> SimulationTotals:
+        """Return the totals at n. A size at which the trials outlast the pilot study's curve counts as having no power.
+
+        That sends the search to larger sizes, whose trials have their count of events sooner.
+        """
+        try:
+            with progress("Power"):
+                return simulate_tests(self.scenario, self.test, n, runs, self.seed)
+        except BeyondPilotError:
+            if n == self.max_n:
+                raise
+            return SimulationTotals(n, runs)
+
+    def _log_step(self, totals: SimulationTotals) -> float:
+        """Return the change in log n that should give just over the target power, by the formula of this module."""
+        # The aim is the middle of the powers at which the search stops, but at most halfway from the target to 1.
+        aim = min(self.target + self._standard_error(totals.runs) / 2, (1 + self.target) / 2)
+        power = np.clip(totals.power, 0.5 / totals.runs, 1 - 0.5 / totals.runs)  # This keeps Φ⁻¹ finite.
+        mean_root = self.critical_value + ndtri(power)
+        step = 2 * math.log((self.critical_value + ndtri(aim)) / mean_root) if mean_root > 0 else math.inf
+        return min(max(step, -self.max_step), self.max_step)
+
+    def _standard_error(self, runs: int) -> float:
+        """Return the binomial standard error of a simulated power, if the true power is the target."""
+        return math.sqrt(self.target * (1 - self.target) / runs)
+
+    # Targets that cannot be reached
+
+    def _check_target(self, runs: int) -> None:
+        """Refuse a target that needs no subjects, that so few runs cannot measure, or that has no effect to detect."""
+        alpha = self.test.fitter.alpha
+        if self.target <= alpha:
+            raise ValueError(f"`power` must be above the fitter's alpha of {alpha:g}. Write 90% as 0.9.")
+        if round(runs * (1 - self.target), 6) < _MIN_EXPECTED_FAILURES:
+            min_runs = math.ceil(round(_MIN_EXPECTED_FAILURES / (1 - self.target), 6))
+            raise ValueError(f"runs={runs} cannot tell a power of {self.target:g} from 1. Use at least {min_runs}.")
+        if not self.scenario.has_effect and self.test.theta is None:
             raise NotEstimableError(
-                f"A power of {self.wanted:g} cannot be reached, as the effect is not on the side of "
-                f"alternative={direction!r}.",
-                f"Use {other.direction!r}, or check `theta`. A benefit is less hazard, but a greater mean life.",
+                f"A power of {self.target:g} cannot be reached, as the arms are alike throughout the trial.",
+                "Change `hazard_ratio`, or for non-inferiority give the margin as `theta`.",
             )
 
-    def _out_of_reach(self, best: Tally) -> NotEstimableError:
-        cause = f"A power of {self.wanted:g} cannot be reached with {self.least:,} to {self.most:,} subjects."
-        if best.refused > (1 - self.wanted) * best.runs:
+    def _check_direction(self, totals: SimulationTotals) -> None:
+        """Stop at once if a one-sided test never rejects, and would have the target power on its other side."""
+        if (
+            self.test.alternative == "two-sided"
+            or totals.rejected
+            or totals.refused == totals.runs
+            or not totals.events
+        ):
+            return
+        opposite = dataclasses.replace(self.test, direction=_OPPOSITE_DIRECTION[self.test.direction])
+        if simulate_tests(self.scenario, opposite, totals.n, totals.runs, self.seed).power >= max(self.target, 0.5):
+            raise NotEstimableError(
+                f"A power of {self.target:g} cannot be reached, as the effect is not on the side of "
+                f"alternative={self.test.direction!r}.",
+                f"Use {opposite.direction!r}, or check `theta`. A benefit is less hazard, but a greater mean life.",
+            )
+
+    def _unreachable_error(self, best: SimulationTotals) -> NotEstimableError:
+        """Return the error for a search that failed, given the totals at the n that had the most power."""
+        cause = f"A power of {self.target:g} cannot be reached with {self.min_n:,} to {self.max_n:,} subjects."
+        if best.refused > (1 - self.target) * best.runs:
             return NotEstimableError(f"{cause} Too many trials are refused: {best.first_refusal}")
-        found = f"The most found is {best.power:.2f}, in {best.runs:,} trials with n={best.n}."
+        best_power = f"The most found is {best.power:.2f}, in {best.runs:,} trials with n={best.n}."
         remedy = "Check the effect, the horizon and `theta`." if self.scenario.events is None else "Plan more `events`."
-        return NotEstimableError(f"{cause} {found}", remedy)
+        return NotEstimableError(f"{cause} {best_power}", remedy)

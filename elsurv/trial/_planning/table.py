@@ -1,4 +1,4 @@
-"""The table of power that a plan returns."""
+"""A frame that is printed under a heading, which a plan's table of power uses to say what was tested."""
 
 from html import escape
 from typing import ClassVar
@@ -15,11 +15,12 @@ class HeadedTable(pd.DataFrame):  # type: ignore[misc]
 
     @property
     def _constructor(self) -> type["HeadedTable"]:
+        """The class that pandas gives to any frame that is derived from this one."""
         return HeadedTable
 
     def __repr__(self) -> str:
         return f"{self.heading}\n{super().__repr__()}" if self.heading else str(super().__repr__())
 
     def _repr_html_(self) -> str | None:
-        table: str | None = super()._repr_html_()
+        table: str | None = super()._repr_html_()  # It is None if pandas is set not to write HTML.
         return table and f"<p>{escape(self.heading)}</p>\n{table}"

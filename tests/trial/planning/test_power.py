@@ -17,7 +17,7 @@ from elsurv import CoxPHELFitter, TrialPlan, TwoSampleHazardDiffELFitter, TwoSam
 from elsurv import estimands as e
 from elsurv.exceptions import NotConverged, NotesWarning, UnsupportedError
 from elsurv.trial._planning import power
-from elsurv.trial._planning.analysis import Analysis, PValues
+from elsurv.trial._planning.planned_test import PlannedTest, TrialPValues
 from tests.agreement import pick
 
 LOGRANK = TwoSampleHazardDiffELFitter(calibration="small_sample")
@@ -85,10 +85,10 @@ def test_power_is_that_of_a_loop_of_single_fits(seed, monkeypatch):
     found = []
 
     def recorded(*arguments):
-        found.append(PValues(*arguments))
+        found.append(TrialPValues(*arguments))
         return found[-1]
 
-    monkeypatch.setattr(power, "PValues", recorded)
+    monkeypatch.setattr(power, "TrialPValues", recorded)
     monkeypatch.setattr(power, "BATCH_ROWS", 4 * n)
     row = plan.power(fitter, n, runs=runs, alternative=alternative, theta=theta, random_state=seed).loc[n]
     np.testing.assert_allclose(np.concatenate([tests.p for tests in found]), expected, rtol=1e-5, atol=1e-9)
@@ -160,11 +160,11 @@ def test_a_plan_keeps_its_own_hazard_ratios():
 def test_a_bootstrap_repeats_and_keeps_its_own_seed():
     trials = PLAN._scenario.draw(40, 5, range(4))
     fitter = TwoSampleHazardDiffELFitter(calibration="bootstrap")
-    first, second = (PValues(Analysis(fitter, "two-sided", None), trials, 5).p for _ in range(2))
+    first, second = (TrialPValues(PlannedTest(fitter, "two-sided", None), trials, 5).p for _ in range(2))
     np.testing.assert_array_equal(first, second)
     fitter.set_params(random_state=3)
     expected = [fitter.fit(*rows, groups=trials.arm).test().p_value for rows in zip(*trials[:2], strict=True)]
-    np.testing.assert_array_equal(PValues(Analysis(fitter, "two-sided", None), trials, 5).p, expected)
+    np.testing.assert_array_equal(TrialPValues(PlannedTest(fitter, "two-sided", None), trials, 5).p, expected)
 
 
 def test_refused_trials_are_counted_and_shown():

@@ -12,7 +12,7 @@ from elsurv import CoxPHELFitter, TrialPlan, TwoSampleHazardDiffELFitter, TwoSam
 from elsurv.estimands import restricted_mean
 from elsurv.exceptions import DataWarning, NotEstimableError
 from elsurv.trial._planning import search
-from elsurv.trial._planning.power import Tally
+from elsurv.trial._planning.power import SimulationTotals
 
 LOGRANK = TwoSampleHazardDiffELFitter(calibration="small_sample")
 
@@ -44,11 +44,11 @@ def known_power(monkeypatch):
     def install(power_at, seed=None):
         asked = []
 
-        def simulate_tests(scenario, analysis, n, runs, _):
+        def simulate_tests(scenario, test, n, runs, _):
             asked.append((n, runs))
             if seed is None:
-                return Tally(n, runs, math.floor(runs * power_at(n) + 1e-9))
-            return Tally(n, runs, int(np.sum(np.random.default_rng(seed).random(runs) < power_at(n))))
+                return SimulationTotals(n, runs, math.floor(runs * power_at(n) + 1e-9))
+            return SimulationTotals(n, runs, int(np.sum(np.random.default_rng(seed).random(runs) < power_at(n))))
 
         monkeypatch.setattr(search, "simulate_tests", simulate_tests)
         return asked
@@ -124,12 +124,12 @@ def test_a_pilot_may_need_more_subjects_than_the_power_does():
 def test_a_power_out_of_reach_is_found_from_few_trials(plan, fitter, options, words, monkeypatch):
     simulate_tests = search.simulate_tests
 
-    def only_few(scenario, analysis, n, runs, seed):
+    def only_few(scenario, test, n, runs, seed):
         assert runs < 20
-        return simulate_tests(scenario, analysis, n, runs, seed)
+        return simulate_tests(scenario, test, n, runs, seed)
 
     monkeypatch.setattr(search, "simulate_tests", only_few)
-    monkeypatch.setattr(search, "MOST_SUBJECTS", 2000)
+    monkeypatch.setattr(search, "MAX_SUBJECTS", 2000)
     with pytest.raises(ValueError, match=words):
         plan.sample_size(fitter, **options)
 

@@ -143,7 +143,11 @@ def test_a_curve_that_reaches_0_has_no_end():
         (lambda: elsurv.ParametricLRFitter().fit(*PILOT, entry=[1] * 7 + [2]), ValueError, "starts at 1"),
         (lambda: elsurv.ParametricLRFitter().fit(*PILOT, X=np.arange(8) % 2), ValueError, "no covariates"),
         (lambda: elsurv.ParametricLRFitter(shape=2).fit([40, 50], [0, 0]), ValueError, "finite estimate"),
-        (lambda: elsurv.KaplanMeierELFitter().fit_interval_censoring([0, 1], [2, 3]), ValueError, "lives open"),
+        (
+            lambda: elsurv.KaplanMeierELFitter().fit_interval_censoring([0, 1], [2, 3]),
+            ValueError,
+            "does not say when in each interval",
+        ),
         (lambda: elsurv.AalenJohansenELFitter().fit(*PILOT, 1), TypeError, "must be a median"),
     ],
 )
@@ -192,14 +196,16 @@ def test_the_assumptions_in_words():
     plan = TrialPlan(12, **BASE, dropout=0.01, allocation=2, time_unit="months")
     assert str(plan) == (
         "Subjects enter at a constant rate over 18 months, and are allocated 2:1 to treatment and control. Time to the "
-        "event in the control arm follows an exponential law, with a median of 12 months. The hazard ratio of treated "
-        "to control is 0.7 throughout. Dropout is independent, at a constant hazard of 0.01 (once in 100 months) in "
+        "event in the control arm follows an exponential distribution, with a median of 12 months. "
+        "The hazard ratio of treated to control is 0.7 throughout. "
+        "Dropout is independent, at a constant hazard of 0.01 (once in 100 months) in "
         "each arm. The analysis is 12 months after accrual ends."
     )
-    law = stats.weibull_min(2, scale=10)
-    assert str(TrialPlan(law, hazard_ratio={0: 1.2, 3: 1, 6: 0.5}, accrual=0, events=90, allocation=0.5)) == (
+    weibull = stats.weibull_min(2, scale=10)
+    assert str(TrialPlan(weibull, hazard_ratio={0: 1.2, 3: 1, 6: 0.5}, accrual=0, events=90, allocation=0.5)) == (
         "Subjects enter together, and are allocated 1:2 to treatment and control. Time to the event in the control arm "
-        "follows scipy's law weibull_min(2, scale=10), with a median of 8.326. The hazard ratio of treated to control "
+        "follows scipy's distribution weibull_min(2, scale=10), with a median of 8.326. "
+        "The hazard ratio of treated to control "
         "is 1.2 at first, 1 after 3 and 0.5 after 6 of follow-up. Nobody drops out. The analysis is when 90 events "
         "have occurred."
     )
