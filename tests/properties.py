@@ -18,7 +18,7 @@ from sklearn.base import clone
 import elsurv
 from elsurv import estimands as e
 from elsurv.exceptions import NotConverged, NotEstimableError, UnsupportedError
-from elsurv.trial._plan import Measure
+from elsurv.trial._settings import Measure
 from tests import agreement
 from tests.agreement import ALPHA, fitted, pick
 

@@ -129,6 +129,8 @@ def read_settings(
     if len(period_ends) and period_ends[0] <= after(origin := sample.landmark or 0.0):
         raise ValueError(f"The first period starts at {origin:g}, so `periods` must hold only later times.")
     distinct_quantiles = np.unique(settings.points(_QUARTILES if quantiles is None else quantiles, "quantiles"))
+    if not len(distinct_quantiles):
+        raise ValueError("`quantiles` is empty. Give at least one proportion, such as 0.25, or leave it out.")
     proportions = [settings.proportion(proportion, "quantiles") for proportion in distinct_quantiles]
 
     if measures is None:

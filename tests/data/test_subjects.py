@@ -229,6 +229,11 @@ def test_a_cox_model_of_recurrent_events_has_satterthwaites_degrees(formula):
     assert ("shrinkage towards no effect and Satterthwaite" in fitter.to_markdown()) == (x.shape[1] > 1)
 
 
+def test_it_is_not_named_where_the_subjects_give_fewer_degrees():
+    fitter = elsurv.CoxPHELFitter().fit(RECURRENT, **COLUMNS, formula="arm", subject_col="id")
+    assert "t on 28 degrees of freedom" in fitter.to_markdown() and "Satterthwaite" not in fitter.to_markdown()
+
+
 def test_the_report_has_that_models_limits_and_names_its_correction():
     options = COLUMNS | {"subject_col": "id"}
     report = elsurv.compare_groups(UNEQUAL, **options, group_col="arm", measures=["hazard_ratio"])
@@ -296,7 +301,7 @@ def test_follow_up_and_a_forecast_are_refused_even_if_rows_may_adjoin_by_chance(
         elsurv.ParametricLRFitter().fit(df, **columns, formula="1").forecast(12)
 
     # An entry at the time of a death continues nobody.
-    ages = pd.DataFrame({"entry": [0, 0, 3, 0, 1], "exit": [3, 4, 7, 6, 9], "died": [1, 1, 1, 0, 0]})
+    ages = pd.DataFrame({"entry": [0, 0, 3, 0, 7], "exit": [3, 4, 7, 6, 9], "died": [1, 1, 1, 0, 0]})
     fitter = elsurv.ParametricLRFitter().fit(ages, **columns)
     assert fitter.forecast(2).equals(fitter.forecast(2, ages=[6, 9]))
 

@@ -530,3 +530,18 @@ def test_a_report_with_clusters_or_a_chosen_calibration_has_the_fitters_rows():
             found,
             elsurv.CensoredMeanELFitter(e.restricted_mean(3), **settings).fit(df["t"][::2], **own).interval().iloc[0],
         )
+
+
+@quiet
+@pytest.mark.parametrize("measure", ["hazard_ratio", "subdistribution_hazard_ratio"])
+def test_each_subgroups_hazard_ratio_says_whether_it_was_shrunk(measure):
+    """By κ = 1 / √(N d) − 1/50, hundreds of patients with dozens of events need no shrinkage, and 80 patients do."""
+    df = load_mgus2().assign(size=lambda df: np.where(df.index % 17 == 0, "small", "large"))
+    report = compare_groups(df, "time", "cause", "male", cause=2, by="size", measures=[measure])
+    ratios = report.summary.query("measure == @measure").set_index("subgroup")["calibration"]
+    assert ratios[["large", "small"]].tolist() == ["chi2", "small_sample"]
+
+
+def test_an_empty_list_of_quantiles_is_refused():
+    with pytest.raises(ValueError, match="`quantiles` is empty"):
+        compare_groups(VETERAN, "time", "died", "trt", quantiles=[])
