@@ -535,8 +535,8 @@ def test_a_report_with_clusters_or_a_chosen_calibration_has_the_fitters_rows():
 @quiet
 @pytest.mark.parametrize("measure", ["hazard_ratio", "subdistribution_hazard_ratio"])
 def test_each_subgroups_hazard_ratio_says_whether_it_was_shrunk(measure):
-    """By κ = 1 / √(N d) − 1/50, hundreds of patients with dozens of events need no shrinkage, and 80 patients do."""
-    df = load_mgus2().assign(size=lambda df: np.where(df.index % 17 == 0, "small", "large"))
+    """By κ = 1 / √(N d) − 1/50, hundreds of events need no shrinkage, and those of 31 patients do."""
+    df = load_mgus2().assign(size=lambda df: np.where(df.index % 45 == 0, "small", "large"))
     report = compare_groups(df, "time", "cause", "male", cause=2, by="size", measures=[measure])
     ratios = report.summary.query("measure == @measure").set_index("subgroup")["calibration"]
     assert ratios[["large", "small"]].tolist() == ["chi2", "small_sample"]
