@@ -1,8 +1,14 @@
-"""The small-sample form: a fraction of an event, where one would matter most. See "Small samples" in docs/methods.md.
+"""The support points that are added to a mean when there are few events. See "Small samples" in docs/methods.md.
 
-A cell is one group within one stratum, and an arm is one group over all its strata. A point is a time at which the
-estimated distribution has mass. A rank test's pseudo-events must leave the sums of its scores as they are, and are in
-`hazard.scores`.
+Empirical likelihood puts mass only where an event was seen, and there are two remedies when that is too few times.
+
+An *unseen event* is a support point with no events. It is added only where a mean has one value on all the observed
+points, as it does with no events or no survivors. The estimate stays as it is, and the interval can reach away from it.
+
+A *pseudo-event* is a fraction of a subject who has the event at a chosen time. One is added where it raises the mean
+most, and one where it lowers it most. This is the default's correction for small samples.
+
+A cell is one group within one stratum of one data set. There are c cells, and e columns of the function g.
 """
 
 from dataclasses import replace
@@ -16,118 +22,135 @@ from elsurv._inference import corrections
 from elsurv._inference.batch import Notes
 from elsurv._inference.rows import LikelihoodRows, is_point
 from elsurv._inference.unseen_events import ALLOWED_FOR, candidate_times, most_influential
-from elsurv._mean.estimand_values import EstimandValues, constant, excess
+from elsurv._mean.estimand_values import EstimandValues, constant_estimands, difference_in_g
 from elsurv._segments import Segments, Sorted, in_order, true_indices
 from elsurv._types import Array
 
-_SAME_PAYOFF = 10 * TOLERANCE  # A time just past another does not count as having another payoff.
+# These are relative differences within which two numbers are equal.
+_G_TOLERANCE = 10 * TOLERANCE  # For values of g, so that a time just past another does not count as changing g.
+_TIE_TOLERANCE = 1e-12  # For the effects of pseudo-events.
+_COUNT_TOLERANCE = 1e-9  # For sums of fractional weights.
 
 
-def nothing_to_estimate(where: str) -> NotEstimableError:
+def _nothing_to_estimate(where: str) -> NotEstimableError:
     return NotEstimableError(
         f"The estimand takes one value at every time that the data{where} cover, so there is nothing to estimate.",
         "Check its times against those of the data.",
     )
 
 
-def cheapest(
-    points: LikelihoodRows, rows: LikelihoodRows, cost: Array, payoffs: EstimandValues, notes: Notes
-) -> tuple[Array, LikelihoodRows]:
-    """Choose among candidate `rows` for the means that are constant on `points`, by their gain for the cost of mass.
+# Unseen events
 
-    Return the places of the chosen, and their rows with a cause and the payoffs.
+
+def choose_unseen_events(
+    points: LikelihoodRows, candidates: LikelihoodRows, cost: Array, estimands: EstimandValues, notes: Notes
+) -> tuple[Array, LikelihoodRows]:
+    """Choose the unseen events of the means that have one value on all of a cell's `points`.
+
+    A small mass ε at a candidate time moves a mean by ε × gain, where the gain is the change in g, and lowers the
+    log-likelihood by ε × `cost`. The candidates with the greatest gain / cost, upward and downward, are chosen.
+    Return their indices, and their rows with a cause and g.
     """
-    cells = payoffs.cells
-    is_constant = constant(points, points.by_cell(len(cells)))
-    first = points.cell.searchsorted(rows.cell)
-    by_cell = rows.by_cell(len(cells))
+    cells = estimands.cells
+    is_constant = constant_estimands(points, points.by_cell(len(cells)))
+    first_point = points.cell.searchsorted(candidates.cell)
+    by_cell = candidates.by_cell(len(cells))
     picks = []
-    for j, cause in enumerate(payoffs.column_causes):
-        gain = excess(payoffs.probe(rows, cause), slice(None), points, first)
+    for j, cause in enumerate(estimands.column_causes):
+        gain = difference_in_g(estimands.probe(candidates, cause), slice(None), points, first_point)
         # After a jump of 1 nobody is left to have an unseen event, and its cost is infinite.
-        is_usable = is_constant[rows.cell, j] & np.isfinite(gain).all(axis=1) & (cost > 0) & (cost < np.inf)
-        is_usable &= np.abs(gain[:, j]) > _SAME_PAYOFF * np.abs(points.g[first, j])
+        is_usable = is_constant[candidates.cell, j] & np.isfinite(gain).all(axis=1) & (cost > 0) & (cost < np.inf)
+        is_usable &= np.abs(gain[:, j]) > _G_TOLERANCE * np.abs(points.g[first_point, j])
         for cell in true_indices(is_constant[:, j] & ~by_cell.any(is_usable)):
-            notes.refuse(cells.dataset[cell], nothing_to_estimate(cells.location_of(cell)))
-        chosen = most_influential(np.where(is_usable, gain[:, j] / cost, 0), by_cell)
-        picks.append([chosen, np.full(len(chosen), cause)])
-    places, causes = np.unique(np.hstack(picks), axis=1)
-    for cell in np.unique(rows.cell[places]).tolist():
-        lack = (
+            notes.refuse(cells.dataset[cell], _nothing_to_estimate(cells.location_of(cell)))
+        best = most_influential(np.where(is_usable, gain[:, j] / cost, 0), by_cell)
+        picks.append([best, np.full(len(best), cause)])
+    indices, causes = np.unique(np.hstack(picks), axis=1)
+    for cell in np.unique(candidates.cell[indices]).tolist():
+        reason = (
             f"The estimand does not vary{cells.location_of(cell)}: there are no events, or no survivors, in its range."
         )
-        notes.warn(cells.dataset[cell], FewEventsWarning, f"{lack} {ALLOWED_FOR}")
-    return places, payoffs.probe(replace(rows.take(places), cause=causes), causes)
+        notes.warn(cells.dataset[cell], FewEventsWarning, f"{reason} {ALLOWED_FOR}")
+    return indices, estimands.probe(replace(candidates.take(indices), cause=causes), causes)
 
 
-def with_unseen_events(points: LikelihoodRows, tables: Tables, payoffs: EstimandValues, notes: Notes) -> LikelihoodRows:
-    """Add a point wherever a mean is constant on a cell's points. Mass there costs R / S subjects."""
+def with_unseen_events(
+    points: LikelihoodRows, tables: Tables, estimands: EstimandValues, notes: Notes
+) -> LikelihoodRows:
+    """Add unseen events to the right-censored cells in which some mean has one value on all the points.
+
+    Mass at a time t costs R / S, where R are at risk at t, and S is the Kaplan–Meier estimate just before it.
+    """
     by_cell = points.by_cell(len(tables.cells))
-    wanted = np.flatnonzero(constant(points, by_cell).any(axis=1))
-    if not len(wanted):
+    constant_cells = np.flatnonzero(constant_estimands(points, by_cell).any(axis=1))
+    if not len(constant_cells):
         return points
-    rows = candidate_times(tables, wanted, payoffs.horizons)
+    candidates = candidate_times(tables, constant_cells, estimands.horizons)
     survival = tables.rows.lagged(tables.rows.running(np.multiply, 1 - tables.events / tables.at_risk), 1.0)
-    last = tables.rows.ends[rows.cell]
-    next_row = tables.times.search(rows.cell, before(rows.time))
+    last_row = tables.rows.ends[candidates.cell]
+    next_row = tables.times.search(candidates.cell, before(candidates.time))
     # Where follow-up ends with no survivors, an unseen one would be one of those who died last.
-    is_survivor = (next_row > last) & ~tables.ends_censored[rows.cell]
-    cost = np.where(is_survivor, tables.at_risk[last], rows.at_risk) / survival[np.minimum(next_row, last)]
-    _, added = cheapest(points, rows, cost, payoffs, notes)
+    is_survivor = (next_row > last_row) & ~tables.ends_censored[candidates.cell]
+    at_risk = np.where(is_survivor, tables.at_risk[last_row], candidates.at_risk)
+    cost = at_risk / survival[np.minimum(next_row, last_row)]
+    _, added = choose_unseen_events(points, candidates, cost, estimands, notes)
     return points.inserted(Sorted(points.time, by_cell).search(added.cell, before(added.time)), added)
 
 
-_TIED_VALUES = 1e-12
-_SAME_COUNT = 1e-9  # Sums of fractional weights that differ by this share are equal.
+# Pseudo-events
 
 
 def _last_greatest(values: Array, by_cell: Segments) -> Array:
-    """Return the index of each cell's greatest value, which is the last among its equals."""
+    """Return the index of each cell's greatest value, taking the last if several tie."""
     top = by_cell.reduce(np.fmax, values, np.nan)
-    nearly_top = np.where(np.isfinite(top), top - _TIED_VALUES * np.abs(top), top)
+    nearly_top = np.where(np.isfinite(top), top - _TIE_TOLERANCE * np.abs(top), top)
     return by_cell.last(values >= by_cell.spread(nearly_top))
 
 
-def _with_subjects(points: LikelihoodRows, added: Array, cells: int) -> LikelihoodRows:
-    """Add subjects who have the event at their own points, and so are at risk at all those before."""
-    return replace(points, events=points.events + added, at_risk=points.at_risk + points.by_cell(cells).from_end(added))
+def _with_subjects(points: LikelihoodRows, added: Array, n_cells: int) -> LikelihoodRows:
+    """Add to each point `added` subjects who have the event there, and so are at risk at all the earlier points."""
+    added_at_risk = points.by_cell(n_cells).from_end(added)
+    return replace(points, events=points.events + added, at_risk=points.at_risk + added_at_risk)
 
 
-def _candidates(
-    points: LikelihoodRows, tables: Tables, wanted: Array, start: Array, horizons: Array
+def _pseudo_event_candidates(
+    points: LikelihoodRows, tables: Tables, small_cells: Array, start: Array, horizons: Array
 ) -> tuple[LikelihoodRows, Array]:
-    """Return the times at which a subject may be added, with their risk sets, and the point that follows each.
+    """Return rows for the times at which a pseudo-event may go, and the index of the support point that follows each.
 
-    In each of the `wanted` cells they are its `start`, the moment after each exit, its (c, h) `horizons`, and a time
-    just past the last of those. A horizon of NaN is none.
+    In each of the `small_cells` the times are its `start`, the moment after each exit, its `horizons`, and a time just
+    past the last of those. `start` is (c,), and `horizons` is (c, estimands), with NaN for none.
     """
     by_cell = points.by_cell(len(tables.cells))
     if tables.entries is not None or tables.landmark is not None:
         start = just_past(start)
-    first = LikelihoodRows.empty_at(tables, wanted, start[wanted])
+    at_start = LikelihoodRows.empty_at(tables, small_cells, start[small_cells])
 
-    row, by_wanted = tables.rows.take(wanted)
-    cell, time = by_wanted.spread(wanted), tables.time[row]
+    # The moment after each exit.
+    row, by_small_cell = tables.rows.take(small_cells)
+    cell, time = by_small_cell.spread(small_cells), tables.time[row]
     # Where a row ends and another enters, follow-up only continues, and nobody has left.
-    is_exit = (tables.events[row] > 0) | (tables.outliving_exits[row] < tables.at_risk[row] * (1 - _SAME_COUNT))
+    is_exit = (tables.events[row] > 0) | (tables.outliving_exits[row] < tables.at_risk[row] * (1 - _COUNT_TOLERANCE))
     is_exit |= row == tables.rows.ends[cell]
     is_exit &= (time >= start[cell]) & ~(time > after(horizons.max(axis=1))[cell])
     row, cell = row[is_exit], cell[is_exit]
-    exits = LikelihoodRows(cell, time[is_exit], np.zeros(len(row)), tables.outliving_exits[row])
+    at_exits = LikelihoodRows(cell, time[is_exit], np.zeros(len(row)), tables.outliving_exits[row])
+    # The points so far are the events, and the censored ends of earlier cells.
     events_so_far = np.cumsum(is_point(tables)).reshape(len(tables.time), -1)[:, -1]
     earlier_ends = np.cumsum(tables.ends_censored) - tables.ends_censored
     after_exits = events_so_far[row] + earlier_ends[cell]
 
-    horizons = np.column_stack([horizons, just_past(np.fmax.reduce(horizons, axis=1))])[wanted]
-    is_horizon = horizons >= start[wanted, None]
-    cell, time = wanted[is_horizon.nonzero()[0]], horizons[is_horizon]
-    last = LikelihoodRows(cell, time, np.zeros(len(cell)), tables.outliving(cell, time))
+    # The horizons. An event there comes before the point that holds a censored end.
+    horizons = np.column_stack([horizons, just_past(np.fmax.reduce(horizons, axis=1))])[small_cells]
+    is_horizon = horizons >= start[small_cells, None]
+    cell, time = small_cells[is_horizon.nonzero()[0]], horizons[is_horizon]
+    at_horizons = LikelihoodRows(cell, time, np.zeros(len(cell)), tables.outliving(cell, time))
     after_horizons = Sorted(points.time, by_cell).search(cell, after(time), "right")
     after_horizons = np.minimum(after_horizons, (by_cell.stops - tables.ends_censored)[cell])
 
-    rows = first.joined(exits, last)
+    rows = at_start.joined(at_exits, at_horizons)
     order = in_order(rows.cell, rows.time)
-    return rows.take(order), np.concatenate([by_cell.starts[wanted], after_exits, after_horizons])[order]
+    return rows.take(order), np.concatenate([by_cell.starts[small_cells], after_exits, after_horizons])[order]
 
 
 def _effect_of_an_event(
@@ -143,79 +166,89 @@ def _effect_of_an_event(
     Where g is constant over several candidates, only the last has an effect, so that a step is placed as on a curve.
     """
     by_cell = points.by_cell(len(estimate))
-    on_points, on_rows = points.g[:, j], rows.g[:, j]
+    g_points, g_rows = points.g[:, j], rows.g[:, j]
     if points.denominator is not None and rows.denominator is not None:
-        on_points = on_points - estimate[points.cell] * points.denominator[:, j]
-        on_rows = on_rows - estimate[rows.cell] * rows.denominator[:, j]
-    final = on_points[by_cell.ends]
-    on_points, on_rows = on_points - by_cell.spread(final), on_rows - final[rows.cell]
+        g_points = g_points - estimate[points.cell] * points.denominator[:, j]
+        g_rows = g_rows - estimate[rows.cell] * rows.denominator[:, j]
+    # Only differences in g matter, so it is measured from its value at the cell's last point.
+    final_g = g_points[by_cell.ends]
+    g_points, g_rows = g_points - by_cell.spread(final_g), g_rows - final_g[rows.cell]
 
     hazard = np.fmin(points.events / points.at_risk, 1.0)
     hazard[by_cell.ends] = 1
-    reaching = by_cell.lagged(by_cell.running(np.multiply, 1 - hazard), 1.0)
-    later = by_cell.from_end(reaching * hazard * on_points)
-    gain = reaching.take(following, mode="clip") * on_rows - later.take(following, mode="clip")
+    survival_before = by_cell.lagged(by_cell.running(np.multiply, 1 - hazard), 1.0)
+    tail_sum = by_cell.from_end(survival_before * hazard * g_points)
+    gain = survival_before.take(following, mode="clip") * g_rows - tail_sum.take(following, mode="clip")
 
-    rounding = _TIED_VALUES * np.fmax(by_cell.max(np.abs(on_points))[rows.cell], np.abs(on_rows))
+    rounding = _TIE_TOLERANCE * np.fmax(by_cell.max(np.abs(g_points))[rows.cell], np.abs(g_rows))
     has_effect = (following < by_cell.stops[rows.cell]) & (rows.at_risk > 0) & (np.abs(gain) > rounding)
-    has_effect[:-1] &= (on_rows[:-1] != on_rows[1:]) | (rows.cell[:-1] != rows.cell[1:])
+    has_effect[:-1] &= (g_rows[:-1] != g_rows[1:]) | (rows.cell[:-1] != rows.cell[1:])
     return np.where(has_effect, gain / rows.at_risk, 0.0)
 
 
 def with_pseudo_events(
     points: LikelihoodRows,
     tables: Tables,
-    payoffs: EstimandValues,
+    estimands: EstimandValues,
     estimates: Array,
     columns: Array,
     weight: Array,
     notes: Notes,
 ) -> LikelihoodRows:
-    """Add two subjects of its `weight`, unless that is 0, to each cell: one to raise a mean, and one to lower it.
+    """Return the points with pseudo-events, and with only these `columns` of g.
 
+    Each cell whose (c,) `weight` is not 0 gains two subjects of that weight: one to raise a mean, and one to lower it.
     Each has the event where that moves the mean most. If no event can move it one way, the subject is put at the
     latest time at which g is most extreme. So a restricted mean gains an event and a subject who outlives the horizon.
-    The mean of a complete sample gains its least value and its greatest, as it does in `value_points`.
-    Several means, which are `columns` of the (cells, e) `estimates`, share the weight.
+    The mean of a complete sample gains its least value and its greatest, as it does in `with_pseudo_values`.
+
+    With several columns, each gets its own two subjects, and the weight is divided equally among them. `estimates`
+    has the (c, e) estimates of each cell's group.
     """
     cells = tables.cells
-    wanted = np.flatnonzero(weight)
-    varies = ~constant(points, points.by_cell(len(cells)))[:, columns].any(axis=1)
-    parts = np.unique(payoffs.column_parts[columns])
+    small_cells = np.flatnonzero(weight)
+    varies = ~constant_estimands(points, points.by_cell(len(cells)))[:, columns].any(axis=1)
+    horizons = estimands.horizons[:, np.unique(estimands.column_estimands[columns])]
     earliest = corrections.earliest_pseudo_event(tables, np.asarray(varies))
-    rows, following = _candidates(points, tables, wanted, earliest, payoffs.horizons[:, parts])
-    by_wanted = Segments(rows.by_cell(len(cells)).sizes[wanted])
+    candidates, following = _pseudo_event_candidates(points, tables, small_cells, earliest, horizons)
+    by_small_cell = Segments(candidates.by_cell(len(cells)).sizes[small_cells])
+
+    # For each column and each direction, pick a candidate in every small cell.
     picks = []
     for j in columns:
-        own = payoffs.probe(rows, payoffs.column_causes[j])
-        value = own.g[:, j] if own.denominator is None else own.g[:, j] / own.denominator[:, j]
-        effect = _effect_of_an_event(points, own, following, j, estimates[:, j])
-        is_complete = payoffs.is_complete[wanted, payoffs.column_parts[j]]
-        if is_complete.any():
+        probed = estimands.probe(candidates, estimands.column_causes[j])
+        value = probed.g[:, j] if probed.denominator is None else probed.g[:, j] / probed.denominator[:, j]
+        effect = _effect_of_an_event(points, probed, following, j, estimates[:, j])
+        is_complete = estimands.is_complete[small_cells, estimands.column_estimands[j]]
+        if is_complete.any():  # The start of follow-up is not one of a complete sample's values.
             value = value.copy()
-            value[by_wanted.starts[is_complete]] = np.nan
+            value[by_small_cell.starts[is_complete]] = np.nan
         for sign in (1, -1):
-            has_effect = (by_wanted.max(sign * effect) > 0) & ~is_complete
-            ranking = sign * np.where(by_wanted.spread(has_effect), effect, value)
-            picks.append(_last_greatest(ranking, by_wanted))
-    places = np.concatenate(picks)
-    causes = payoffs.column_causes[columns].repeat(2 * len(wanted))
-    order = np.lexsort([causes, places])
-    places, causes = places[order], causes[order]
+            has_effect = (by_small_cell.max(sign * effect) > 0) & ~is_complete
+            ranking = sign * np.where(by_small_cell.spread(has_effect), effect, value)
+            picks.append(_last_greatest(ranking, by_small_cell))
+    indices = np.concatenate(picks)
+    causes = estimands.column_causes[columns].repeat(2 * len(small_cells))
+    order = np.lexsort([causes, indices])
+    indices, causes = indices[order], causes[order]
 
-    added = payoffs.probe(replace(rows.take(places), cause=causes), causes)
-    at = np.maximum.accumulate(following[places])  # They are out of order only in a problem that has been refused.
-    subjects = np.zeros(len(points.time) + len(at))
-    subjects[at + np.arange(len(at))] = weight[added.cell] / len(columns)
-    points = _with_subjects(points.inserted(at, added), subjects, len(cells)).with_columns(columns)
-    for i in true_indices(constant(points, points.by_cell(len(cells))).any(axis=1) & (weight > 0)):
-        notes.refuse(cells.dataset[i], nothing_to_estimate(cells.location_of(i)))
+    # Insert those as points, and give them their subjects.
+    added = estimands.probe(replace(candidates.take(indices), cause=causes), causes)
+    positions = np.maximum.accumulate(following[indices])  # They are out of order only in a refused data set.
+    subjects = np.zeros(len(points.time) + len(positions))
+    subjects[positions + np.arange(len(positions))] = weight[added.cell] / len(columns)
+    points = _with_subjects(points.inserted(positions, added), subjects, len(cells)).with_columns(columns)
+    for cell in true_indices(constant_estimands(points, points.by_cell(len(cells))).any(axis=1) & (weight > 0)):
+        notes.refuse(cells.dataset[cell], _nothing_to_estimate(cells.location_of(cell)))
     return points
 
 
 def with_pseudo_values(points: LikelihoodRows, columns: Array, weight: float) -> LikelihoodRows:
-    """Add the subjects to one sample in which each row has its own values. They join the most extreme points."""
+    """Add pseudo-events to one sample in which the user has given each row its own values of g.
+
+    There is no function to evaluate at other times, so the subjects join the points with the least and the greatest g.
+    """
     one_cell = Segments.one(len(points.time))
-    places = np.concatenate([_last_greatest(sign * points.g[:, j], one_cell) for j in columns for sign in (1, -1)])
-    subjects = np.bincount(places, minlength=len(points.time)) * weight / len(columns)
+    extremes = np.concatenate([_last_greatest(sign * points.g[:, j], one_cell) for j in columns for sign in (1, -1)])
+    subjects = np.bincount(extremes, minlength=len(points.time)) * weight / len(columns)
     return _with_subjects(points, subjects, 1).with_columns(columns)

@@ -1,4 +1,8 @@
-"""Intervals and tests for ∫g dF, in one censored sample or two."""
+"""The public fitters of a mean ∫ g dF, in one censored sample or two.
+
+They read the input and choose a model. Right-censored data go to `MeanBatch`, or with covariates to `AdjustedModel`.
+Left-censored rows need `DoublyCensoredModel`, and other intervals need `IntervalMean`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,17 +31,17 @@ from elsurv._types import CalibrationOrBootstrap, Contrast, Within
 from elsurv.estimands import MeanEstimand
 
 
-def reading_options(parts: Sequence[Any], landmark: float | None) -> dict[str, Any]:
-    """Return what `read_sample` needs to know of a mean: its landmark, and what the columns may hold."""
+def reading_options(estimands: Sequence[Any], landmark: float | None) -> dict[str, Any]:
+    """Return the arguments of `read_sample`: the landmark, and whether the data are lifetimes and may have causes."""
     return {
         "landmark": landmark,
-        "lifetimes": any(part is lifetime or isinstance(part, MeanEstimand) for part in parts),
-        "competing": any(cause_of(part) is not None for part in parts),
+        "lifetimes": any(estimand is lifetime or isinstance(estimand, MeanEstimand) for estimand in estimands),
+        "competing": any(cause_of(estimand) is not None for estimand in estimands),
     }
 
 
 class _MeanFitter(BatchFitter[Model]):
-    """What the fitters of one mean and of two share: the reading of their estimand, and interval censoring."""
+    """The base of the fitters of one mean and of two. It reads their estimand, and fits interval-censored data."""
 
     estimand: Any
     landmark: float | None
@@ -58,12 +62,12 @@ class _MeanFitter(BatchFitter[Model]):
         )
         return spec.with_causes(sample.causes)
 
-    def _fit_intervals(self, within: Within, label: Any, *rows: Any, **columns: Any) -> Self:
-        """Do the work of `fit_interval_censoring`."""
+    def _fit_intervals(self, within: Within, label: Any, *rows: Any, **keywords: Any) -> Self:
+        """Fit to interval-censored data. `rows` and `keywords` are the arguments of `read_intervals`."""
         with self._fitting() as notes:
             settings.choice(within, "within", get_args(Within))
             check_estimand(self._estimands())
-            sample = read_intervals(self, *rows, **columns)
+            sample = read_intervals(self, *rows, **keywords)
             spec = self._spec(sample)
             if bounds.is_right_censored(sample):
                 model: Model = SingleFit(spec, spec.count(sample), self._calibration())
@@ -187,7 +191,7 @@ class CensoredMeanELFitter(_MeanFitter):
 
         The arguments are those of `fit`.
         """
-        return self._fit_both(durations, either_events(events, event_observed), None, weights, label)
+        return self._fit_doubly_censored(durations, either_events(events, event_observed), None, weights, label)
 
     @takes_frames
     def fit_double_censoring(
@@ -210,9 +214,10 @@ class CensoredMeanELFitter(_MeanFitter):
         """
         if left_censored is None:
             raise TypeError("`left_censored` must be a column of 0 and 1. With right censoring only, call `fit`.")
-        return self._fit_both(durations, events, left_censored, weights, label)
+        return self._fit_doubly_censored(durations, events, left_censored, weights, label)
 
-    def _fit_both(self, durations: Any, events: Any, left_censored: Any, weights: Any, label: Any) -> Self:
+    def _fit_doubly_censored(self, durations: Any, events: Any, left_censored: Any, weights: Any, label: Any) -> Self:
+        """Fit to data that may have left-censored rows. If there are none, this is an ordinary right-censored fit."""
         options = reading_options(self._estimands(), self.landmark)
         if self.landmark is not None:
             raise UnsupportedError(
@@ -321,7 +326,7 @@ class TwoSampleMeanELFitter(_MeanFitter):
         durations, events, groups, reference, entry, weights, robust, cluster, subjects, label, event_observed
             As in `TwoSampleHazardDiffELFitter.fit`.
         strata : array-like, optional
-            Estimate each group within these strata, and average over them at the sample's own mix.
+            Estimate each group within these strata, and average over them, weighted by their numbers of subjects.
         X : frame or array, optional
             Baseline covariates of a randomised trial, whose means are then balanced between the groups. The effect
             is still the marginal one. Text and categories are allowed. After a frame, name them as `covariates`.
@@ -354,11 +359,11 @@ class TwoSampleMeanELFitter(_MeanFitter):
     ) -> Self:
         """Fit to groups whose events are known only to lie in (`lower_bound`, `upper_bound`].
 
-        The groups may be seen on unlike schedules. `groups` and `reference` are as in `fit`, and the other arguments as
-        in `CensoredMeanELFitter.fit_interval_censoring`.
+        The groups may be seen on different schedules. `groups` and `reference` are as in `fit`, and the other arguments
+        as in `CensoredMeanELFitter.fit_interval_censoring`.
         """
-        columns = {"groups": groups, "reference": reference, "weights": weights, "exactly_two": True}
-        return self._fit_intervals(within, label, lower_bound, upper_bound, entry, robust, cluster, **columns)
+        keywords = {"groups": groups, "reference": reference, "weights": weights, "exactly_two": True}
+        return self._fit_intervals(within, label, lower_bound, upper_bound, entry, robust, cluster, **keywords)
 
     def _sample(self, X: Any = None, **given: Any) -> Sample:
         return read_groups(

@@ -1,4 +1,7 @@
-"""One question about one sample, or one pair, asked at many horizons. Each horizon is a problem."""
+"""One estimand at many horizons, such as the cumulative incidence at each time of a curve.
+
+The tables are copied once for each horizon, and the copies are fitted together as the data sets of a batch.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,33 +17,36 @@ from elsurv._mean.model import MeanBatch, MeanSpec
 from elsurv._segments import Segments
 from elsurv._types import Array
 
-_BATCH = 100_000  # Rows in all the tables that are posed at once.
+_BATCH_ROWS = 100_000  # About this many rows, summed over the copies of the tables, are fitted at once.
 
 
 def at_horizons(
     tables: Tables, spec: MeanSpec, times: Array, calibration: Calibration, factors: Array | None = None
 ) -> Iterator[tuple[Array, MeanBatch]]:
-    """Yield the places of some increasing times, and their problems, whose counts are multiplied by any `factors`.
+    """Fit `spec` with each of the increasing `times` as its horizon. Yield each batch, after the indices of its times.
 
-    Tables that have a robust sample are posed a time at a time, as each has its own variance.
+    `factors` has a number for each time, by which the counts are multiplied. With sampling weights or clusters each
+    horizon has its own robust variance, and so is a batch of its own.
     """
-    cells = len(tables.cells)
-    following = np.array([tables.times.search(cell, after(times), "right") for cell in range(cells)])
+    n_cells = len(tables.cells)
+    # Nothing after a horizon bears on the estimand, so a copy can stop at the first row beyond it.
+    following = np.array([tables.times.search(cell, after(times), "right") for cell in range(n_cells)])
     last_rows = np.minimum(following, tables.rows.ends[:, None])
-    work = Segments((last_rows + 1 - tables.rows.starts[:, None]).sum(axis=0))
+    by_horizon = Segments((last_rows + 1 - tables.rows.starts[:, None]).sum(axis=0))
     is_robust = tables.sample is not None and tables.sample.robust
-    for batch in np.arange(len(times))[:, None] if is_robust else work.batches(_BATCH):
-        own = tables if is_robust else tables.until(last_rows[:, batch[-1]]).copies(len(batch))
+    batches = np.arange(len(times))[:, None] if is_robust else by_horizon.batches(_BATCH_ROWS)
+    for indices in batches:
+        copies = tables if is_robust else tables.until(last_rows[:, indices[-1]]).copies(len(indices))
         if factors is not None:
-            own = own.scaled(factors[batch].repeat(cells))
-        yield batch, MeanBatch(own, replace(spec, horizons=times[batch]), calibration, QuietNotes(len(batch)))
-        report_progress(float(work.stops[batch[-1]] / work.total))
+            copies = copies.scaled(factors[indices].repeat(n_cells))
+        yield indices, MeanBatch(copies, replace(spec, horizons=times[indices]), calibration, QuietNotes(len(indices)))
+        report_progress(float(by_horizon.stops[indices[-1]] / by_horizon.total))
 
 
 def limits_at_horizons(batches: Iterator[tuple[Array, MeanBatch]], threshold: float) -> Array:
-    """Return a row of (lower, upper) for each horizon."""
+    """Return a row of (lower, upper) for each horizon, from the batches that `at_horizons` yields."""
     limits = [np.empty((0, 2))]
-    for batch, datasets in batches:
-        count = len(batch)
-        limits.append(datasets.limits(np.arange(count), np.zeros(count, dtype=int), np.full(count, threshold)))
+    for indices, batch in batches:
+        count = len(indices)
+        limits.append(batch.limits(np.arange(count), np.zeros(count, dtype=int), np.full(count, threshold)))
     return np.concatenate(limits)

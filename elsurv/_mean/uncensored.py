@@ -1,4 +1,10 @@
-"""Owen's empirical likelihood for the mean of uncensored rows."""
+"""Owen's empirical likelihood for the mean of uncensored rows (Owen 1988), and its public fitter.
+
+Each of n rows has a vector x of q values, a count w, and a mass p. The log-likelihood is Σ w log p, whose maximum has p
+in proportion to w. When the mean is held at θ, the best p is in proportion to w / (1 + λ′(x − θ)), where λ is a
+Lagrange multiplier. The likelihood-ratio statistic is then W = −2 log R = 2 Σ w log(1 + λ′(x − θ)). It is infinite if θ
+is not inside the convex hull of the rows.
+"""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -25,7 +31,11 @@ from elsurv._types import Array, CalibrationName, Facts
 
 
 class OwenModel(Model):
-    """The small-sample correction adds a sixth of an observation at the least value, and at the greatest."""
+    """The empirical likelihood of the mean of (n, q) `values`, whose rows have the (n,) counts `weights`.
+
+    `rows` has the rows' labels, for the constrained fit, and `names` has those of the columns. The small-sample
+    correction adds a sixth of an observation at a column's least value, and a sixth at its greatest.
+    """
 
     def __init__(
         self, values: Array, weights: Array, rows: Array, names: Sequence[Any], calibration: Calibration
@@ -48,14 +58,20 @@ class OwenModel(Model):
         self.calibration = calibration.corrected(corrections.PSEUDO_OBSERVATIONS) if is_corrected else calibration
 
     def _sample_sizes(self) -> Array:
-        """Return each column's m, which is the binomial variance of the count at its rarer extreme."""
+        """Return each column's size m, by which `corrections.needs_pseudo_events` judges whether it is small.
+
+        It is the lesser binomial variance, k (1 − k / Σ w), of the counts k at the least value and at the greatest.
+        """
         counts = np.array(
             [self.weights @ (self.values == extreme(self.values, axis=0)) for extreme in (np.min, np.max)]
         )
         return np.asarray(np.min(counts * (1 - counts / self.weights.sum()), axis=0))
 
     def _corrected_weights(self, which: Sequence[int]) -> Array:
-        """Return the weights with the pseudo-observations of some columns. Rows that tie at an extreme share one."""
+        """Return the weights after the pseudo-observations of the columns `which` are added.
+
+        The added weight is divided equally among the columns, and among rows that tie at an extreme by their weights.
+        """
         weights = self.weights.copy()
         if self.is_small[list(which)].any():
             for column in self.values.T[list(which)]:
@@ -70,15 +86,17 @@ class OwenModel(Model):
         return mean
 
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
-        """Each column is a censored mean in which nobody is censored."""
+        """Return the limits of some columns. Each is solved as a censored mean in which nobody is censored."""
         limits = []
         for j, threshold in zip(which, thresholds, strict=True):
-            points, place = np.unique(self.values[:, j], return_inverse=True)
-            events = np.bincount(place, self._corrected_weights([j]))
+            points, point_of_row = np.unique(self.values[:, j], return_inverse=True)
+            events = np.bincount(point_of_row, self._corrected_weights([j]))
             layout = CellLayout(Segments.one(len(points)), Segments.one(1), np.ones(1))
             means = MeanContrasts(events, from_end(events), points[:, None], None, layout, np.ones((1, 1)))
-            (found,) = BatchSolver(means).limits(np.zeros(1, dtype=int), np.zeros(1, dtype=int), np.array([threshold]))
-            limits.append(means.hypothesis(0, [0]).limits(threshold, found))
+            first = np.zeros(1, dtype=int)
+            (fast_limits,) = BatchSolver(means).limits(first, first, np.array([threshold]))
+            # The safeguarded solver finds any limit that the fast one has left as NaN.
+            limits.append(means.hypothesis(0, [0]).limits(threshold, fast_limits))
         return widen_to_estimate(np.array(limits), self.estimate[list(which)])
 
     def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
@@ -87,6 +105,7 @@ class OwenModel(Model):
         weights = self._corrected_weights(which)
         corrected_estimate = weights @ self.values[:, which] / weights.sum()
         has_pseudo_events = self.is_small[list(which)].any()
+        # W is 0 between the estimates with and without the pseudo-observations, so that the interval holds both.
         if has_pseudo_events and is_between(theta[None], self.estimate[None, which], corrected_estimate[None])[0]:
             return ConstrainedFit(0.0, {"row": self.rows, "mass": weights / weights.sum()})
         statistic, mass = owen.solve(self.values[:, which] - theta, weights)
@@ -140,5 +159,6 @@ class UncensoredMeanELFitter(ParameterFitter[OwenModel]):
         return self._keep(model, notes, label)
 
     def _sample(self, values: Any = None, weights: Any = None, dataset: Any = None, **_: Any) -> Sample:
+        """Check the input of `fit_many`, and return a sample with dummy times, from which it counts the subjects."""
         read_values(values, weights)
         return read_sample(np.zeros(len(dataset)), weights=weights, dataset=dataset)

@@ -43,15 +43,19 @@ def test_a_stratified_contrast_is_that_of_the_standardised_distributions(estiman
     far = upper + 1.2 * (upper - estimate)
     best, held = (fitter.test(theta) for theta in (estimate, far))
     best_masses, masses = (
-        [cell["mass"].to_numpy() for _, cell in own.constrained.groupby(["group", "stratum"])] for own in (best, held)
+        [cell["mass"].to_numpy() for _, cell in result.constrained.groupby(["group", "stratum"])]
+        for result in (best, held)
     )
     likelihoods = [Likelihood(time, cause > 0, more=set(time[cause > 0])) for time, cause in cells]
-    drop = sum(own(top) - own(mass) for own, top, mass in zip(likelihoods, best_masses, masses, strict=True))
-    assert [parameter(masses, [own.points for own in likelihoods]), 2 * drop] == pytest.approx(
+    drop = sum(
+        likelihood(top) - likelihood(mass)
+        for likelihood, top, mass in zip(likelihoods, best_masses, masses, strict=True)
+    )
+    assert [parameter(masses, [likelihood.points for likelihood in likelihoods]), 2 * drop] == pytest.approx(
         [far, held.test_statistic]
     )
     assert held.test_statistic <= least_drop(cells, lambda masses: parameter(masses) - far) + 1e-5
-    assert "2, weighted by their shares" in fitter.to_html()
+    assert "2, weighted by their numbers of subjects" in fitter.to_html()
 
 
 def test_a_stratum_needs_every_group():

@@ -58,7 +58,7 @@ def test_two_censored_means_are_compared_over_one_range():
     pd.testing.assert_frame_equal(found.summary, expected.summary, rtol=1e-6)
     with pytest.warns(UnobservedTimeWarning, match="largest time"):
         published = elsurv.TwoSampleMeanELFitter(**CHI2).fit(**rows)
-    alone = [elsurv.CensoredMeanELFitter().fit(*own).estimate_ for own in ((T, E), TEN.values())]
+    alone = [elsurv.CensoredMeanELFitter().fit(*sample).estimate_ for sample in ((T, E), TEN.values())]
     assert published.estimate_ == pytest.approx(alone[1] - alone[0])
 
 

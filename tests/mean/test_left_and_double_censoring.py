@@ -47,8 +47,8 @@ def test_with_no_events_in_range_double_censoring_counts_those_who_could_not_hav
     _, lower, upper = fitter.interval().iloc[0]
 
     def best(early):  # The masses are by 1, at 2 and 3 equally, and at 5 and 6 equally.
-        share = np.linspace(1e-6, 1 - 1e-6, 200_001)
-        middle, late = (1 - early) * share, (1 - early) * (1 - share)
+        fraction = np.linspace(1e-6, 1 - 1e-6, 200_001)
+        middle, late = (1 - early) * fraction, (1 - early) * (1 - fraction)
         return (2 * np.log(middle) + np.log(early + middle) + 2 * np.log(late)).max()
 
     assert upper == 1 and 2 * (best(0) - best(1 - lower)) == pytest.approx(C95, abs=1e-6)

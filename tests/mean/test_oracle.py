@@ -1,4 +1,4 @@
-"""The distribution engine on small, awkward samples, against a general optimiser."""
+"""The distribution solver on small, awkward samples, against a general optimiser."""
 
 from typing import ClassVar
 
@@ -59,7 +59,9 @@ class Checker:
             Likelihood(**rows, more=frame["time"])
             for rows, frame in zip(samples, self.frames(self.fitted()), strict=True)
         ]
-        self.top = sum(own(mass) for own, mass in zip(self.likelihoods, self.masses(self.fitted()), strict=True))
+        self.top = sum(
+            likelihood(mass) for likelihood, mass in zip(self.likelihoods, self.masses(self.fitted()), strict=True)
+        )
         assert self.top >= maximise(self.likelihoods, starts=1)[0] - 1e-8
 
     def fitted(self):
@@ -74,7 +76,7 @@ class Checker:
 
     def check(self, theta):
         def gap(masses):
-            return np.atleast_1d(self.parameter([own.points for own in self.likelihoods], masses) - theta)
+            return np.atleast_1d(self.parameter([likelihood.points for likelihood in self.likelihoods], masses) - theta)
 
         result = self.fitter.test(theta)
         near = self.masses(result) if result.test_statistic < np.inf else None
@@ -85,7 +87,9 @@ class Checker:
         masses = self.masses(result)
         assert all(mass.min() >= 0 and mass.sum() == pytest.approx(1, abs=1e-9) for mass in masses)
         np.testing.assert_allclose(gap(masses), 0, atol=1e-8 * (1 + np.abs(theta).max()))
-        plain = 2 * (self.top - sum(own(mass) for own, mass in zip(self.likelihoods, masses, strict=True)))
+        plain = 2 * (
+            self.top - sum(likelihood(mass) for likelihood, mass in zip(self.likelihoods, masses, strict=True))
+        )
         assert result.test_statistic == pytest.approx(plain, rel=1e-7, abs=1e-7)
         assert result.test_statistic <= best + 1e-6 * (1 + best)
         Checker.found.append(bool(np.isfinite(best)))
@@ -119,7 +123,7 @@ def test_one_sample(seed, double):
     rng, fitter, samples, parameter = first_estimable(seed, lambda rng: one_sample(rng, double))
     checker = Checker(fitter, samples, parameter)
     checker.check_limits()
-    (points,) = [own.points for own in checker.likelihoods]
+    (points,) = [likelihood.points for likelihood in checker.likelihoods]
     with np.errstate(divide="ignore"):
         corners = np.array([parameter([points], [mass]) for mass in np.eye(len(points))])
     edge = rng.choice([corners.min(), corners[np.isfinite(corners)].max()])
@@ -204,7 +208,7 @@ def test_the_optimiser_seldom_comes_back_empty_handed():
 )
 def test_competing_risks_limits(seed, estimand, g):
     time, cause = times_and_causes(seed)
-    payoff = (np.maximum(g(time), 0) * (cause == 1))[cause > 0]
+    values_of_g = (np.maximum(g(time), 0) * (cause == 1))[cause > 0]
     for limit in limits_of(elsurv.CensoredMeanELFitter(estimand, calibration="chi2").fit(time, cause)):
-        found = least_drop([(time, cause)], lambda masses, limit=limit: masses[0] @ payoff - limit)
+        found = least_drop([(time, cause)], lambda masses, limit=limit: masses[0] @ values_of_g - limit)
         assert found == pytest.approx(C95, abs=1e-5)

@@ -130,7 +130,7 @@ def test_a_joint_test_with_a_ratio_of_zero_still_tests_the_other_components():
 
 
 @quiet
-def test_tied_rows_with_their_own_values_each_keep_their_share():
+def test_tied_rows_with_their_own_values_each_keep_their_mass():
     time, event, weights = np.array([1.0, 1, 1, 2, 3, 3, 4]), [1, 1, 1, 0, 1, 1, 1], [1, 2, 3, 2, 1, 2, 1]
     values = np.array([5.0, 1, 3, 0, 2, 7, 4])
     tied, apart = (
@@ -168,8 +168,8 @@ def test_events_tied_with_a_censored_end_are_not_among_those_left():
     )
     expected = 2 * np.log(np.array([0.2, 0.4, 0.4]) / [0.1, 0.1, 0.8]) @ [1, 2, 2]
     assert fitter.test([0.9, 0.8]).test_statistic == pytest.approx(expected)
-    padded = elsurv.CensoredMeanELFitter(e.survival_at(3), calibration="small_sample")
-    result = padded.fit([1, 2, 3, 3, 3], [1, 1, 1, 0, 0]).test(0.8)
+    corrected = elsurv.CensoredMeanELFitter(e.survival_at(3), calibration="small_sample")
+    result = corrected.fit([1, 2, 3, 3, 3], [1, 1, 1, 0, 0]).test(0.8)
     assert result.test_statistic == pytest.approx(2 * np.log(np.array([19, 13]) / 32 / [0.2, 0.8]) @ [19, 13] / 6)
 
 

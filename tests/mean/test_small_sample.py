@@ -12,12 +12,12 @@ from tests.support import C95, CHI2, EIGHT, SIX, SMALL, TEN, E, T, limits_of, qu
 
 
 @quiet
-def test_it_is_the_plain_interval_of_data_padded_by_hand():
+def test_it_is_the_plain_interval_of_data_with_pseudo_events_added_by_hand():
     small = elsurv.CensoredMeanELFitter(restricted_mean(10), **SMALL).fit(**EIGHT)
-    padded = elsurv.CensoredMeanELFitter(restricted_mean(10), **CHI2).fit(
+    by_hand = elsurv.CensoredMeanELFitter(restricted_mean(10), **CHI2).fit(
         [0, *EIGHT["durations"], 20], [1, *EIGHT["events"], 1], weights=[1 / 6, *[1] * 8, 1 / 6], robust=False
     )
-    np.testing.assert_allclose(limits_of(small), limits_of(padded), rtol=1e-8)
+    np.testing.assert_allclose(limits_of(small), limits_of(by_hand), rtol=1e-8)
     assert small.estimate_ == pytest.approx(50 / 7)
 
 
@@ -28,9 +28,11 @@ def test_a_page_names_the_exact_limit_if_any_estimand_has_it():
 
 
 def test_one_small_group_brings_the_correction_to_both():
-    for second, own in ((stopped_sample(45, 100), CHI2), (stopped_sample(10, 100), SMALL)):
+    for second, settings in ((stopped_sample(45, 100), CHI2), (stopped_sample(10, 100), SMALL)):
         rows = two_groups(stopped_sample(50, 100), second)
-        default, expected = (elsurv.TwoSampleMeanELFitter(restricted_mean(1), **kind).fit(**rows) for kind in ({}, own))
+        default, expected = (
+            elsurv.TwoSampleMeanELFitter(restricted_mean(1), **kind).fit(**rows) for kind in ({}, settings)
+        )
         assert_allclose(default.summary, expected.summary, rtol=1e-9)
 
 
@@ -78,7 +80,7 @@ def test_a_null_within_rounding_of_a_small_sample_estimate_is_the_estimate():
 
 @quiet
 @pytest.mark.parametrize("estimand", [e.restricted_mean, e.survival_at])
-def test_each_of_several_horizons_is_padded_as_it_is_alone(estimand):
+def test_each_of_several_horizons_gets_the_pseudo_events_that_it_gets_alone(estimand):
     def table(wanted):
         return elsurv.CensoredMeanELFitter(wanted, calibration="small_sample").fit(T, E).interval().to_numpy()
 
@@ -87,7 +89,7 @@ def test_each_of_several_horizons_is_padded_as_it_is_alone(estimand):
 
 
 @quiet
-def test_a_joint_null_beside_the_stretch_to_the_padded_estimate_is_not_accepted_outright():
+def test_a_joint_null_beside_the_stretch_to_the_corrected_estimate_is_not_accepted_outright():
     fitter = elsurv.CensoredMeanELFitter([e.survival_at(4), e.survival_at(12)], calibration="small_sample").fit(T, E)
     assert fitter.test(fitter.estimate_).test_statistic == pytest.approx(0, abs=1e-12)
     assert fitter.test(fitter.estimate_ - [0, -0.25]).test_statistic > 1
@@ -95,14 +97,14 @@ def test_a_joint_null_beside_the_stretch_to_the_padded_estimate_is_not_accepted_
 
 
 @quiet
-def test_a_restricted_mean_is_padded_at_the_landmark_or_the_first_entry():
+def test_a_restricted_mean_gets_its_pseudo_event_at_the_landmark_or_the_first_entry():
     small = elsurv.CensoredMeanELFitter(e.restricted_mean(10), landmark=1, **SMALL).fit(T, E)
-    padded = elsurv.CensoredMeanELFitter(e.restricted_mean(10), calibration="chi2").fit(
+    by_hand = elsurv.CensoredMeanELFitter(e.restricted_mean(10), calibration="chi2").fit(
         [1, *T, 20], [1, *E, 1], weights=[1 / 6, *[1] * 8, 1 / 6], robust=False
     )
-    np.testing.assert_allclose(limits_of(small), limits_of(padded), rtol=1e-7)
+    np.testing.assert_allclose(limits_of(small), limits_of(by_hand), rtol=1e-7)
     late = elsurv.CensoredMeanELFitter(e.restricted_mean(10), **SMALL).fit(T, E, entry=[1] * 8)
-    np.testing.assert_allclose(limits_of(late), limits_of(padded), rtol=1e-7)
+    np.testing.assert_allclose(limits_of(late), limits_of(by_hand), rtol=1e-7)
 
 
 @quiet
@@ -112,25 +114,25 @@ def test_a_list_of_means_has_each_ones_own_interval():
     alone = [elsurv.TwoSampleMeanELFitter(one, **SMALL).fit(**two_groups(SIX, EIGHT)).summary for one in estimands]
     np.testing.assert_allclose(together.summary, np.vstack(alone), rtol=1e-6)
     assert together.test(together.estimate_).test_statistic == 0
-    padded = together._model.batch.corrected_estimate[0]
+    corrected = together._model.batch.corrected_estimate[0]
     between, beyond = (
-        together.test(together.estimate_ + share * (padded - together.estimate_)) for share in (0.4, -0.4)
+        together.test(together.estimate_ + fraction * (corrected - together.estimate_)) for fraction in (0.4, -0.4)
     )
     assert between.test_statistic == 0 < beyond.test_statistic
 
 
 @quiet
-def test_padding_by_hand_with_causes_strata_and_values():
+def test_pseudo_events_by_hand_with_causes_strata_and_values():
     time, cause = np.append(EIGHT["durations"], 13), np.array([0, 1, 2, 1, 2, 0, 0, 1, 0])
     small = elsurv.CensoredMeanELFitter(incidence_at(10, 1), **SMALL).fit(time, cause)
-    padded = elsurv.CensoredMeanELFitter(incidence_at(10, 1), calibration="chi2").fit(
+    by_hand = elsurv.CensoredMeanELFitter(incidence_at(10, 1), calibration="chi2").fit(
         [*time, 10, 20], [*cause, 1, 0], weights=[1] * 9 + [1 / 6] * 2, robust=False
     )
-    np.testing.assert_allclose(limits_of(small), limits_of(padded), rtol=1e-7)
+    np.testing.assert_allclose(limits_of(small), limits_of(by_hand), rtol=1e-7)
     values = np.array([3.0, 1, 4, 1.5, 5, 9, 2, 6])
     small = elsurv.CensoredMeanELFitter(**SMALL).fit(EIGHT["durations"], values=values)
-    padded = elsurv.UncensoredMeanELFitter(calibration="chi2").fit(values, weights=1 + np.isin(values, [1, 9]) / 6)
-    np.testing.assert_allclose(limits_of(small), limits_of(padded), rtol=1e-7)
+    by_hand = elsurv.UncensoredMeanELFitter(calibration="chi2").fit(values, weights=1 + np.isin(values, [1, 9]) / 6)
+    np.testing.assert_allclose(limits_of(small), limits_of(by_hand), rtol=1e-7)
     rows = two_groups(SIX | {"events": np.array([1, 0, 0, 1, 0, 0])}, EIGHT)
     twice = {name: np.tile(column, 2) for name, column in rows.items()}
     plain, stratified = (
