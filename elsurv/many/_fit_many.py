@@ -1,4 +1,4 @@
-"""One fit for each part of a frame."""
+"""`fit_many`, which fits once for each segment of a frame. Each segment is one data set."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,14 +18,15 @@ from elsurv._errors import collected_warnings, numerical
 from elsurv._parametric.fitter import ParametricLRFitter
 from elsurv._segments import grouped
 from elsurv._types import Array
-from elsurv.many._fits import frame_form_of
-from elsurv.many._results import NUMBERS, Results, check_fitter
+from elsurv.many._fits import Grouping, frame_form_of
+from elsurv.many._results import NUMBERS, TermResults, check_fitter
 from elsurv.reporting._progress import progress
 
-_COLUMNS = ("term", *NUMBERS, "subjects", "events", "note")
+_RESULT_COLUMNS = ("term", *NUMBERS, "subjects", "events", "note")
 
 
-def _codes(key: pd.Series, name: str) -> Array:
+def _key_codes(key: pd.Series, name: str) -> Array:
+    """Return codes from 0 for the values that occur in one `by` column, in order, with missing values last."""
     codes, levels = labels.categories(key, name, allow_missing=True)
     codes = codes.astype(np.intp, copy=False)
     if codes.min(initial=0) < 0:
@@ -34,31 +35,79 @@ def _codes(key: pd.Series, name: str) -> Array:
 
 
 def _read_keys(table: InputTable, by: Sequence[Any]) -> tuple[Array, dict[Any, pd.Series]]:
-    """Return each row's problem, in the order of `by` with missing values last, and those columns."""
+    """Return the index of each row's data set, and the `by` columns. Data sets are in order of those columns."""
     if not by:
         raise ValueError("`by` must name a column, or a list of them. For a single fit, call the fitter's `fit`.")
-    found = [column_of(table, name, "by") for name in by]
-    if taken := [name for name in by if name in _COLUMNS or by.count(name) > 1]:
+    key_columns = [column_of(table, name, "by") for name in by]
+    if taken := [name for name in by if name in _RESULT_COLUMNS or by.count(name) > 1]:
         raise ValueError(f"`by` names {taken[0]!r}, which the result would then have twice. Rename that column.")
-    keys = dict(zip(by, found, strict=True))
-    dataset, *others = (_codes(key, f"by[{name!r}]") for name, key in keys.items())
+    keys = dict(zip(by, key_columns, strict=True))
+    dataset, *others = (_key_codes(key, f"by[{name!r}]") for name, key in keys.items())
     for codes in others:
         dataset = pd.factorize(dataset * (codes.max(initial=0) + 1) + codes, sort=True)[0]
     return dataset, keys
 
 
 def _whole_if_possible(counts: Array) -> Array:
+    """Return counts as integers, unless some are fractional or too large to be exact."""
     return counts if (counts % 1).any() or counts.max() >= 2.0**53 else counts.astype(np.int64)
 
 
-def _counts(sample: Sample, count: int) -> tuple[Array, Array]:
-    """Count each problem's subjects and events. Sampling weights are not counted."""
+def _count_subjects_and_events(sample: Sample, count: int) -> tuple[Array, Array]:
+    """Count each data set's subjects and events. Sampling weights are not counted."""
     assert sample.dataset is not None
     weight = None if sample.robust else sample.weight
     first = slice(None) if sample.subject is None else first_and_last_rows(replace(sample, group=None))[0]
     subjects = np.bincount(sample.dataset[first], None if weight is None else weight[first], count)
     events = np.bincount(sample.dataset, sample.event if weight is None else sample.event * weight, count)
     return _whole_if_possible(subjects), _whole_if_possible(events)
+
+
+def _fit_datasets(
+    fitter: ParameterFitter[Any], columns: dict[str, Any], design: Design, sample: Sample, dataset: Array, theta: Any
+) -> tuple[TermResults, Grouping]:
+    """Fit every data set. Return the results, and the grouping of the frame's rows by data set.
+
+    `columns` has the arguments of `fit` for the whole frame, and `dataset` has the index of each of its rows. The fits
+    that are made one at a time use those. Batches use `sample`, which has the checked rows, and may have left some out.
+    """
+    assert sample.dataset is not None
+    count = int(dataset.max()) + 1
+    results = TermResults(fitter, count, theta, [*sample.groups, *design.names])
+    results.reference_levels = design.reference_levels()
+    every_row = grouped(dataset, count)
+    kept_rows = every_row if sample.dataset is dataset else grouped(sample.dataset, count)
+    # Sampling weights and the reference group mean one thing in every data set, whatever its own rows would suggest.
+    if sample.robust and (sample.counts % 1).any():
+        columns["robust"] = True
+    if sample.groups:
+        columns["reference"] = sample.groups[0]
+
+    def fit(results: TermResults, is_selected: Array | bool = True) -> None:
+        is_left = results.solve(sample, design, kept_rows, is_selected)
+        if is_left.any():
+            if isinstance(others := columns.get("X"), OtherColumns):  # Rows are taken by position, from pandas.
+                columns["X"] = others._replace(table=InputTable(others.table.to_pandas(design.inputs)))
+            results.one_at_a_time(columns, every_row, is_left)
+
+    with progress("Fitting"):
+        fit(results)
+        results.retry_each_estimand(fit)
+    return results, every_row
+
+
+def _result_frame(
+    results: TermResults, numbers: Array, keys: dict[Any, pd.Series], every_row: Grouping, by_dataset: dict[str, Array]
+) -> pd.DataFrame:
+    """Return a row for each term of each data set. `by_dataset` has the columns that all its terms share."""
+    dataset = np.arange(results.count).repeat(len(results.terms))
+    order, segments = every_row
+    return pd.DataFrame(
+        {name: key.array.take(order[segments.starts][dataset]) for name, key in keys.items()}
+        | {"term": results.term_column()}
+        | dict(zip(NUMBERS, numbers.reshape(-1, len(NUMBERS)).T, strict=True))
+        | {name: column[dataset] for name, column in by_dataset.items()}
+    )
 
 
 @numerical
@@ -86,7 +135,7 @@ def fit_many(
     """Fit once for each value of `by`, and return every interval and p-value in one frame.
 
     Hazards, rank tests, means, quantiles and Cox models are solved together, which is many times faster than a loop.
-    A part of the data that cannot support the fit gets NaN and its reason, and one warning counts the notes.
+    A segment of the data that cannot support the fit gets NaN and its reason, and one warning counts the notes.
 
     Parameters
     ----------
@@ -126,49 +175,33 @@ def fit_many(
     table = as_table(df)
     if table is None:
         raise TypeError(f"`df` must be a pandas, Polars or Arrow frame, not {type(df).__name__}.")
-    named = {"event_col": event_col, "group_col": group_col, "strata_col": strata_col, "entry_col": entry_col}
-    named |= {"weights_col": weights_col, "cluster_col": cluster_col, "values_col": values_col, "strata": strata}
-    named |= {"reference": reference, "formula": formula, "covariates": covariates, "subject_col": subject_col}
-    given = {name: value for name, value in named.items() if value is not None}
+    keywords = {
+        "event_col": event_col,
+        "group_col": group_col,
+        "strata_col": strata_col,
+        "entry_col": entry_col,
+        "weights_col": weights_col,
+        "cluster_col": cluster_col,
+        "values_col": values_col,
+        "strata": strata,
+        "reference": reference,
+        "formula": formula,
+        "covariates": covariates,
+        "subject_col": subject_col,
+    }
+    given = {name: value for name, value in keywords.items() if value is not None}
     if robust or "robust" in frame_form_of(fitter).stands_for:
         given["robust"] = robust
 
-    with collected_warnings() as cautions:
+    with collected_warnings() as input_warnings:
         dataset, keys = _read_keys(table, name_list(by))
         columns = frame_form_of(fitter).read(fitter, (table, duration_col), given, name_list(by))
         if formula is None and isinstance(fitter, ParametricLRFitter):
             del columns["X"]
         design = Design(formula)
         sample = fitter._sample(**columns, design=design, dataset=dataset)
-        assert sample.dataset is not None
-        count = int(dataset.max()) + 1
-        results = Results(fitter, count, theta, [*sample.groups, *design.names])
-        every_row = grouped(dataset, count)
-        kept_rows = every_row if sample.dataset is dataset else grouped(sample.dataset, count)
-        subjects, events = _counts(sample, count)
+        results, every_row = _fit_datasets(fitter, columns, design, sample, dataset, theta)
+        subjects, events = _count_subjects_and_events(sample, results.count)
 
-        results.reference_levels = design.reference_levels()
-        if sample.robust and (sample.counts % 1).any():
-            columns["robust"] = True  # The weights mean one thing in every part, even where they are whole numbers.
-        if sample.groups:
-            columns["reference"] = sample.groups[0]
-
-        def fit(results: Results, is_wanted: Array | bool = True) -> None:
-            is_left = results.solve(sample, design, kept_rows, is_wanted)
-            if is_left.any():
-                if isinstance(others := columns.get("X"), OtherColumns):
-                    columns["X"] = others._replace(table=InputTable(others.table.to_pandas(design.inputs)))
-                results.one_at_a_time(columns, every_row, is_left)
-
-        with progress("Fitting"):
-            fit(results)
-            results.retry_each_estimand(fit)
-
-    numbers, notes = results.finish(cautions, "fits")
-    terms = list(results.terms)
-    row = np.arange(count).repeat(len(terms))
-    order, members = every_row
-    found = {name: key.array.take(order[members.starts][row]) for name, key in keys.items()}
-    found["term"] = results.term_column()
-    found |= dict(zip(NUMBERS, numbers.reshape(-1, len(NUMBERS)).T, strict=True))
-    return pd.DataFrame(found | {"subjects": subjects[row], "events": events[row], "note": notes[row]})
+    numbers, notes = results.finish(input_warnings, "fits")
+    return _result_frame(results, numbers, keys, every_row, {"subjects": subjects, "events": events, "note": notes})

@@ -1,4 +1,7 @@
-"""Each term's estimate, limits and p-value in many fits, and their notes."""
+"""Collecting each term's estimate, limits and p-value from many fits, with their notes.
+
+A term is one row of a fitter's summary, such as an estimand, a contrast of groups or a regression coefficient.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -19,31 +22,43 @@ from elsurv._types import Array
 from elsurv.many._fits import Fits
 
 NUMBERS = ("estimate", "lower", "upper", "p")
+"""The columns of each term's results."""
 
 
-class Results(Fits):
-    """For `count` problems, each term's (count, 4) `NUMBERS`. `theta` is the user's null value.
+class TermResults(Fits):
+    """The estimate, limits and p-value of each term, in the fits to `count` data sets.
 
-    A problem may lack some of the `optional` terms, as it does if it has no row with a covariate's level.
+    Attributes
+    ----------
+    terms : dict
+        A (count, 4) array of `NUMBERS` for each term, with NaN where a data set has none.
+    theta : float, sequence, dict or None
+        The user's null values.
+    optional_terms : list
+        The terms that a data set may lack, as it does if it has no row in a group or at a covariate's level.
+    reference_levels : dict
+        The reference level of each categorical covariate, as chosen from all the data sets together.
+    only_term : optional
+        If this is set, no other term is read. It must be the first term of a batch.
     """
 
     def __init__(
-        self, fitter: ParameterFitter[Any], count: int, theta: Any = None, optional: Sequence[Any] = ()
+        self, fitter: ParameterFitter[Any], count: int, theta: Any = None, optional_terms: Sequence[Any] = ()
     ) -> None:
         super().__init__(fitter, count)
         self.theta = theta.to_dict() if isinstance(theta, pd.Series) and theta.index.dtype.kind != "i" else theta
-        self.theta = fitter._as_fitted(self.theta, optional)
-        self.optional = optional
+        self.theta = fitter._as_fitted(self.theta, optional_terms)
+        self.optional_terms = optional_terms
         self.terms: dict[Any, Array] = {}
         self.reference_levels: Mapping[str, str] = {}
-        """Of the categorical covariates, over all the problems."""
-        self.only: Any = None
-        """If set, the one term that is wanted. A batch has it first."""
+        self.only_term: Any = None
         self._fitted_terms: dict[int, Sequence[Any]] = {}
-        self._own_names: dict[tuple[int, Any], Any] = {}
-        """A term's name in one problem, where that has a horizon of its own."""
+        """The terms of each data set that was fitted alone."""
+        self._names_by_dataset: dict[tuple[int, Any], Any] = {}
+        """The name of a (data set, term) that has a horizon of its own, such as a mean restricted to the last time."""
 
     def _numbers(self, term: Any) -> Array:
+        """Return a term's (count, 4) array, which starts as NaN when the term is first seen."""
         if term not in self.terms:
             self.terms[term] = np.full((self.count, len(NUMBERS)), np.nan)
         return self.terms[term]
@@ -52,48 +67,48 @@ class Results(Fits):
         """Return the value to test in each component: the user's, or else that of no effect, or else NaN."""
         theta = self.theta
         if isinstance(theta, Mapping) and theta:
-            absent = {*self.optional, *self.terms}.difference(names)
+            absent = {*self.optional_terms, *self.terms}.difference(names)
             theta = {name: value for name, value in theta.items() if name not in absent} or None
         null = np.full(len(names), np.nan)
-        for given in (no_effect, theta):
+        for given in (no_effect, theta):  # The user's values come second, and so replace the others.
             if given is not None:
                 values, which = settings.hypothesis([given] * len(names) if np.isscalar(given) else given, names)
                 null[which] = values
         return null
 
-    def _read_solved(self, datasets: Array, solved: BatchResults) -> None:
-        assert solved.batch is not None
-        names = solved.batch.names if self.only is None else solved.batch.names[:1]
-        for j, null in enumerate(self._null_values(names, solved.batch.no_effect).tolist()):
+    def _read_solved(self, datasets: Array, batch_results: BatchResults) -> None:
+        assert batch_results.batch is not None
+        names = batch_results.batch.names if self.only_term is None else batch_results.batch.names[:1]
+        for j, null in enumerate(self._null_values(names, batch_results.batch.no_effect).tolist()):
             numbers = self._numbers(names[j])
-            numbers[datasets, :3] = solved.intervals(self.fitter.alpha, j)
-            numbers[datasets, 3] = np.nan if np.isnan(null) else solved.p_values([j], theta=null)
-            if solved.batch.has_names_by_dataset:
-                for i in true_indices(~solved.notes.refused):
-                    self._own_names[int(datasets[i]), names[j]] = solved.batch.name_of(i, j)
+            numbers[datasets, :3] = batch_results.intervals(self.fitter.alpha, j)
+            numbers[datasets, 3] = np.nan if np.isnan(null) else batch_results.p_values([j], theta=null)
+            if batch_results.batch.has_names_by_dataset:
+                for i in true_indices(~batch_results.notes.refused):
+                    self._names_by_dataset[int(datasets[i]), names[j]] = batch_results.batch.name_of(i, j)
 
     def _read_fitted(self, dataset: int, fitter: Any) -> None:
         model = fitter._model
-        names = list(model.common_names) if self.only is None else [self.only]
-        own_names = dict(zip(model.common_names, model.names, strict=True))
-        null = self._null_values(names, model.default_theta() if self.only is None else 0.0)
-        rebased = self._against_another_level(model)
+        names = list(model.common_names) if self.only_term is None else [self.only_term]
+        fitted_names = dict(zip(model.common_names, model.names, strict=True))
+        null = self._null_values(names, model.default_theta() if self.only_term is None else 0.0)
+        rebased = self._terms_with_another_reference(model)
 
         def read_terms() -> None:
             table = fitter.interval()
             for name, value in zip(names, null.tolist(), strict=True):
                 if name in rebased:
                     continue
-                own = own_names[name]
-                p = np.nan if np.isnan(value) else fitter.test({own: value}).p_value
-                self._numbers(name)[dataset] = *table.iloc[list(table.index).index(own)], p
-                if own != name:
-                    self._own_names[dataset, name] = own
+                fitted_name = fitted_names[name]
+                p = np.nan if np.isnan(value) else fitter.test({fitted_name: value}).p_value
+                self._numbers(name)[dataset] = *table.iloc[list(table.index).index(fitted_name)], p
+                if fitted_name != name:
+                    self._names_by_dataset[dataset, name] = fitted_name
             self._fitted_terms[dataset] = [name for name in names if name not in rebased]
 
         self._attempt(dataset, read_terms)
 
-    def _against_another_level(self, model: Any) -> set[Any]:
+    def _terms_with_another_reference(self, model: Any) -> set[Any]:
         """Return the terms of one fit whose meaning has changed, because its rows lack a covariate's reference level.
 
         Those are the covariate's own levels and interactions, the main effects in those, and any intercept.
@@ -102,53 +117,63 @@ class Results(Fits):
             return set()
         design: Design = model.design
         moved = {name for name, level in design.reference_levels().items() if level != self.reference_levels.get(name)}
-        parts = design.variables_by_column()
-        affected = [own for own in parts if own & moved]
-        names = {name for name, own in zip(design.names, parts, strict=True) if any(own <= other for other in affected)}
-        return names | {"Intercept"} if moved else set()
+        if not moved:
+            return set()
+        variables = design.variables_by_column()
+        affected = [used for used in variables if used & moved]
+        columns = zip(design.names, variables, strict=True)
+        return {"Intercept", *(name for name, used in columns if any(used <= other for other in affected))}
 
-    def retry_each_estimand(self, fit: Callable[["Results", Array], None]) -> None:
-        """Fit a list's estimands one by one in the problems that were refused, which may reach only some horizons."""
-        given, is_refused = self.fitter.get_params(), self.refused.copy()
-        parts = given.get("estimand")
-        if not isinstance(parts, list | tuple) or len(parts) < 2 or not is_refused.any():
+    def retry_each_estimand(self, fit: Callable[["TermResults", Array], None]) -> None:
+        """Fit a list's estimands one by one in the refused data sets, whose follow-up may reach only some horizons.
+
+        `fit(results, is_selected)` must fit the selected data sets with the fitter of `results`, and record them there.
+        """
+        parameters, is_refused = self.fitter.get_params(), self.refused.copy()
+        estimands = parameters.get("estimand")
+        if not isinstance(estimands, list | tuple) or len(estimands) < 2 or not is_refused.any():
             return
-        if given.get("reference_estimand") is not None or not all(map(is_built_in, parts)):
+        if parameters.get("reference_estimand") is not None or not all(map(is_built_in, estimands)):
             return  # A user's own function may have any number of terms.
         datasets = np.flatnonzero(is_refused)
         self.notes |= {dataset: [] for dataset in datasets.tolist()}
-        for j, part in enumerate(parts):
+        for j, estimand in enumerate(estimands):
             # With several groups, a list's terms are named "group: estimand", and one estimand's by the group alone.
-            suffix = f": {part}" if isinstance(self.fitter, KSampleELFitter) else ""
-            fitter = type(self.fitter)(**given | {"estimand": part})
-            alone = Results(fitter, self.count, self._theta_of(j, len(parts), str(part), suffix), self.optional)
-            fit(alone, is_refused)
-            found = datasets[~alone.refused[datasets]]
-            for term in list(alone.terms) if suffix else [str(part)]:
+            suffix = f": {estimand}" if isinstance(self.fitter, KSampleELFitter) else ""
+            fitter = type(self.fitter)(**parameters | {"estimand": estimand})
+            theta = self._theta_of(j, len(estimands), str(estimand), suffix)
+            single = TermResults(fitter, self.count, theta, self.optional_terms)
+            fit(single, is_refused)
+            fitted = datasets[~single.refused[datasets]]
+            terms = list(single.terms) if suffix else [str(estimand)]
+            for term in terms:
                 numbers = self._numbers(f"{term}{suffix}")
                 numbers[datasets] = np.nan
-                numbers[found] = alone._numbers(term)[found]
+                numbers[fitted] = single._numbers(term)[fitted]
             for dataset in datasets.tolist():
-                self.notes[dataset] += alone.notes.get(dataset, [])
-            self.refused[found] = False
+                self.notes[dataset] += single.notes.get(dataset, [])
+            self.refused[fitted] = False
 
-    def _theta_of(self, j: int, count: int, name: str, suffix: str) -> Any:
-        """Return the user's null values for estimand j of so many, as its own fit would take them."""
+    def _theta_of(self, j: int, n_estimands: int, name: str, suffix: str) -> Any:
+        """Return the user's null values for estimand j of the list, as a fit of that estimand alone takes them."""
         if not isinstance(self.theta, Mapping):
-            return list(self.theta)[j::count] if np.ndim(self.theta) else self.theta
-        groups = {f"{group}{suffix}": group for group in self.optional} if suffix else {name: name}
-        return {groups[term]: value for term, value in self.theta.items() if term in groups} or None
+            return list(self.theta)[j::n_estimands] if np.ndim(self.theta) else self.theta
+        single_names = {f"{group}{suffix}": group for group in self.optional_terms} if suffix else {name: name}
+        return {single_names[term]: value for term, value in self.theta.items() if term in single_names} or None
 
     def term_column(self) -> pd.Index:
-        """Return the name of each term in each problem, in order of problem."""
+        """Return the name of each term in each data set, in order of data set."""
         terms = list(self.terms)
-        if not self._own_names:
+        if not self._names_by_dataset:
             return pd.Index(terms, tupleize_cols=False).take(np.tile(np.arange(len(terms)), self.count))
-        names = [self._own_names.get((dataset, term), term) for dataset in range(self.count) for term in terms]
+        names = [self._names_by_dataset.get((dataset, term), term) for dataset in range(self.count) for term in terms]
         return pd.Index(names, tupleize_cols=False)
 
-    def finish(self, cautions: Sequence[Note], noun: str) -> tuple[Array, Array]:
-        """Return the (count, terms, 4) numbers and each problem's note. One warning has the input's `cautions` too."""
+    def finish(self, input_warnings: Sequence[Note], noun: str) -> tuple[Array, Array]:
+        """Return the (count, terms, 4) numbers, and each data set's note as text.
+
+        A single warning counts the notes, calling the data sets by the plural `noun`, and repeats the `input_warnings`.
+        """
         self.check_call()
         for dataset, fitted in self._fitted_terms.items():
             if absent := [term for term in self.terms if term not in fitted]:
@@ -162,17 +187,21 @@ class Results(Fits):
         for dataset, texts in self.notes.items():
             notes[dataset] = " ".join(dict.fromkeys(texts))
 
-        said = list(dict.fromkeys(caution.text for caution in cautions))
-        if noted := len(true_indices(notes != "")):
-            refused = np.count_nonzero(self.refused)
-            counts = f"Of {self.count:,} {noun}, {refused:,} have no result, and {noted - refused:,} have a warning."
-            said.insert(0, f"{counts} See the column `note`.")
-        if said:
-            warn(NotesWarning if noted else cautions[0].kind, " ".join(said))
+        sentences = list(dict.fromkeys(warning.text for warning in input_warnings))
+        if n_noted := len(true_indices(notes != "")):
+            n_refused = np.count_nonzero(self.refused)
+            sentences.insert(
+                0,
+                f"Of {self.count:,} {noun}, {n_refused:,} have no result, and {n_noted - n_refused:,} have a warning. "
+                "See the column `note`.",
+            )
+        if sentences:
+            warn(NotesWarning if n_noted else input_warnings[0].kind, " ".join(sentences))
         return numbers, notes
 
 
 def check_fitter(fitter: Any) -> None:
+    """Raise an error unless this is a fitter with a fixed list of terms, and valid settings."""
     if isinstance(fitter, type):
         raise TypeError(f"`fitter` must be made first: write {fitter.__name__}(...).")
     if not isinstance(fitter, ParameterFitter):

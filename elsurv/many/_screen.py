@@ -1,4 +1,8 @@
-"""One outcome against each of many columns."""
+"""`screen`, which tests one outcome against each of many columns, or features.
+
+The outcome with one feature is a data set. The features are read in blocks of B columns, and each block is solved as a
+batch. A two-sample fitter takes a feature as its groups, and a regression takes it as a covariate.
+"""
 
 import functools
 from abc import ABC, abstractmethod
@@ -23,10 +27,10 @@ from elsurv._inference.batch import BATCH_ROWS, BatchModel, BatchResults, Spec
 from elsurv._segments import Segments, as_slice, true_indices
 from elsurv._types import Array
 from elsurv.many._fits import frame_form_of
-from elsurv.many._results import NUMBERS, Results, check_fitter
+from elsurv.many._results import NUMBERS, TermResults, check_fitter
 from elsurv.reporting._progress import progress
 
-_GROUPS = ("lower", "higher")
+_GROUPS = ("lower", "higher")  # The labels of a feature's two groups. The first is the reference.
 
 
 def _as_pandas(values: Any) -> pd.Series | pd.DataFrame:
@@ -34,20 +38,31 @@ def _as_pandas(values: Any) -> pd.Series | pd.DataFrame:
     table = as_table(values)
     if table is not None:
         return table.to_pandas().reset_index(drop=True)
-    kind = pd.DataFrame if np.ndim(values) == 2 else pd.Series
-    return kind(as_column(values)).reset_index(drop=True)
+    container = pd.DataFrame if np.ndim(values) == 2 else pd.Series
+    return container(as_column(values)).reset_index(drop=True)
 
 
 class _Screen(ABC):
-    """The outcome, checked and sorted once, against which blocks of features are then solved.
+    """An outcome that has been checked and sorted once, against which blocks of features are then solved.
 
-    `sample` has the rows that the fitter keeps, in order of time, and `rows` has their places among the user's.
+    `given` has the arguments of the fitter's `fit`, apart from the feature. The fitter cannot check them without one,
+    so `placeholder` has an argument that stands for it. There are `n_rows` rows.
+
+    Attributes
+    ----------
+    sample : Sample
+        The rows that the fitter keeps, in order of time.
+    rows : array
+        The position of each of those among the user's rows.
+    spec : Spec or None
+        It is None if the fitter has no batched form.
     """
 
-    def __init__(self, results: Results, given: dict[str, Any], stand_in: dict[str, Any], size: int) -> None:
+    def __init__(self, results: TermResults, given: dict[str, Any], placeholder: dict[str, Any], n_rows: int) -> None:
         self.results = results
         self.design = Design()
-        sample = results.fitter._sample(**given | stand_in, design=self.design, dataset=np.arange(size))
+        # Each row is labelled with its own position, to learn which rows the fitter keeps.
+        sample = results.fitter._sample(**given | placeholder, design=self.design, dataset=np.arange(n_rows))
         assert sample.dataset is not None
         order = np.lexsort([sample.event, sample.time])
         self.rows = sample.dataset[order]
@@ -61,47 +76,55 @@ class _Screen(ABC):
         return block
 
     @abstractmethod
-    def together(self, datasets: Array, block: Array) -> Array:
-        """Solve for (rows, B) features at once, and mark those that are left to be fitted alone."""
+    def solve_block(self, datasets: Array, block: Array) -> Array:
+        """Solve the (rows, B) features as a batch, and return a mask of those that are left to be fitted alone."""
 
     @abstractmethod
     def _with_feature(self, given: dict[str, Any], values: Array) -> dict[str, Any]:
-        """Add a feature to the columns of a single fit."""
+        """Return the arguments of a single fit, with the feature's values among them."""
 
-    def alone(self, dataset: int, values: Array) -> None:
+    def fit_alone(self, dataset: int, values: Array) -> None:
+        """Fit one feature by itself, on the rows where it is not missing."""
         is_known = ~np.isnan(values)
         given = {name: column[is_known] for name, column in self.given.items()}
         self.results.fit_alone(dataset, self._with_feature(given, values[is_known]))
 
     def _stacked(self, block: Array) -> tuple[Sample, Array]:
-        """Return a sample in which each feature is a problem, with the rows that have it, and its value in each."""
+        """Return a sample with a data set for each feature, and the feature's value in each of its rows.
+
+        A data set is a copy of the outcome's rows, less those where its feature is missing.
+        """
         is_known = ~np.isnan(block.T)
         by_feature = Segments(is_known.sum(axis=1))
         sample = self.sample.take(np.broadcast_to(np.arange(len(block)), is_known.shape)[is_known])
         return replace(sample, dataset=by_feature.owner, n_datasets=by_feature.count), block.T[is_known]
 
     def _solve(self, datasets: Array, spec: Spec[BatchModel], tables: Tables) -> Array:
+        """Solve a batch and record its results. Return a mask of the data sets that must be fitted alone."""
         with progress("Block"):
-            solved = BatchResults(spec, tables, self.results.fitter._calibration(), len(datasets))
-            return self.results.add_solved(datasets, solved)
+            batch_results = BatchResults(spec, tables, self.results.fitter._calibration(), len(datasets))
+            return self.results.add_batch(datasets, batch_results)
 
 
-class _AsGroups(_Screen):
-    def __init__(self, results: Results, given: dict[str, Any], size: int) -> None:
-        super().__init__(results, given, {"groups": np.arange(size) % 2}, size)
+class _GroupScreen(_Screen):
+    """A screen by a two-sample fitter, in which each feature splits the subjects into two groups."""
+
+    def __init__(self, results: TermResults, given: dict[str, Any], n_rows: int) -> None:
+        super().__init__(results, given, {"groups": np.arange(n_rows) % 2}, n_rows)
 
     def coded(self, block: Array) -> Array:
+        """Return 1 for the higher of a feature's two values, or if it has more, for a value above its median."""
         ordered = np.sort(block.T, axis=1)  # Missing values come last.
         is_missing = np.isnan(block)
         last = len(block) - 1 - is_missing.sum(axis=0)
-        each = np.arange(len(ordered))
-        least, greatest = ordered[:, :1], ordered[each, last, None]
+        features = np.arange(len(ordered))
+        least, greatest = ordered[:, :1], ordered[features, last, None]
         has_many_values = ((ordered > least) & (ordered < greatest)).any(axis=1)
         # To be above the median is to be above the lower of the two middle values.
-        cut = np.where(has_many_values, ordered[each, last // 2], least[:, 0])
+        cut = np.where(has_many_values, ordered[features, last // 2], least[:, 0])
         return np.where(is_missing, np.nan, block > cut)
 
-    def together(self, datasets: Array, block: Array) -> Array:
+    def solve_block(self, datasets: Array, block: Array) -> Array:
         assert self.spec is not None
         sample, values = self._stacked(block)
         return self._solve(datasets, self.spec, self.spec.count(replace(sample, group=values.astype(np.int8))))
@@ -110,19 +133,20 @@ class _AsGroups(_Screen):
         return given | {"groups": pd.Categorical.from_codes(values.astype(int), _GROUPS)}
 
 
-class _AsCovariate(_Screen):
-    """The feature is the first column of X."""
+class _CovariateScreen(_Screen):
+    """A screen by a regression, in which each feature is the first covariate, before the columns of `X`."""
 
-    def __init__(self, results: Results, given: dict[str, Any], size: int) -> None:
-        others = uncoded_covariates(given.get("X", pd.DataFrame(index=range(size))), "X").to_pandas()
+    def __init__(self, results: TermResults, given: dict[str, Any], n_rows: int) -> None:
+        others = uncoded_covariates(given.get("X", pd.DataFrame(index=range(n_rows))), "X").to_pandas()
         self.term = "feature"
-        while self.term in others:
+        while self.term in others:  # Its name must differ from those in `X`.
             self.term += "_"
-        results.only = self.term
+        results.only_term = self.term
         given = given | {"X": others}
-        index = next((own.index for own in given.values() if isinstance(own, pd.Series)), others.index)
-        stand_in = self._with_feature({"X": others}, np.sin(np.arange(size)))["X"].set_axis(index)
-        super().__init__(results, given, {"X": stand_in}, size)
+        index = next((column.index for column in given.values() if isinstance(column, pd.Series)), others.index)
+        # The placeholder's values are arbitrary, but are neither constant nor likely to be collinear with `X`.
+        placeholder = self._with_feature({"X": others}, np.sin(np.arange(n_rows)))["X"].set_axis(index)
+        super().__init__(results, given, {"X": placeholder}, n_rows)
 
     def _with_feature(self, given: dict[str, Any], values: Array) -> dict[str, Any]:
         X = given["X"].copy()
@@ -130,34 +154,34 @@ class _AsCovariate(_Screen):
         return given | {"X": X}
 
     @functools.cached_property
-    def _shared(self) -> tuple[Tables, CoxSpec]:
-        """The tables and the risk sets, which serve every feature that has no missing value."""
+    def _shared_risk_sets(self) -> tuple[Tables, CoxSpec]:
+        """The tables, and a specification with the Cox risk sets. They serve every feature with no missing value."""
         assert isinstance(self.spec, CoxSpec)
         tables = self.spec.count(replace(self.sample, covariates=self.sample.x[:, 1:]))
-        return tables, replace(
-            self.spec, stacked=stack(tables, self.spec.settings.ties) if tables.events.any() else None
-        )
+        risk_sets = stack(tables, self.spec.settings.ties) if tables.events.any() else None
+        return tables, replace(self.spec, stacked=risk_sets)
 
-    def together(self, datasets: Array, block: Array) -> Array:
+    def solve_block(self, datasets: Array, block: Array) -> Array:
         assert self.spec is not None
         is_left = np.asarray(np.isnan(block).any(axis=0))
-        complete, others = np.flatnonzero(~is_left), np.flatnonzero(is_left)
+        complete, incomplete = np.flatnonzero(~is_left), np.flatnonzero(is_left)
         if len(complete):
-            tables, spec = self._shared
+            tables, spec = self._shared_risk_sets
             spec = replace(spec, features=block[:, as_slice(complete)])
             is_left[complete] = self._solve(datasets[complete], spec, tables)
-        if len(others):
-            sample, values = self._stacked(block[:, others])
+        if len(incomplete):
+            sample, values = self._stacked(block[:, incomplete])
             sample.x[:, 0] = values
             # A refusal may be for a level of X that these rows lack, which their own fit leaves out.
-            is_left[others] = (
-                self._solve(datasets[others], self.spec, self.spec.count(sample))
-                | self.results.refused[datasets[others]]
+            is_left[incomplete] = (
+                self._solve(datasets[incomplete], self.spec, self.spec.count(sample))
+                | self.results.refused[datasets[incomplete]]
             )
         return is_left
 
 
-def _kind_of_screen(fitter: ParameterFitter[Any], given: dict[str, Any]) -> type[_AsGroups | _AsCovariate]:
+def _screen_class(fitter: ParameterFitter[Any], given: dict[str, Any]) -> type[_GroupScreen | _CovariateScreen]:
+    """Choose the screen that suits the fitter, having checked that it takes the `given` arguments."""
     form = frame_form_of(fitter)
     arguments = set(form.stands_for.values())
     if not form.has_formula and "groups" not in arguments:
@@ -165,25 +189,30 @@ def _kind_of_screen(fitter: ParameterFitter[Any], given: dict[str, Any]) -> type
             f"A screen needs a regression or a two-sample fitter, and {type(fitter).__name__} is for one sample. "
             "For each of many samples, use fit_many."
         )
-    for name in sorted(given.keys() - arguments):
-        raise TypeError(f"{type(fitter).__name__} takes no `{name}`. Leave it out, or screen with CoxPHELFitter.")
+    if unknown := given.keys() - arguments:
+        raise TypeError(
+            f"{type(fitter).__name__} takes no `{min(unknown)}`. Leave it out, or screen with CoxPHELFitter."
+        )
     if vars(fitter).get("strata") is not None:
         raise ValueError("The fitter's own `strata` cannot be used in a screen. Pass their values to `screen` instead.")
-    return _AsCovariate if form.has_formula else _AsGroups
+    return _CovariateScreen if form.has_formula else _GroupScreen
 
 
-def _refuse_unfit(datasets: Array, block: Array, coded: Array, results: Results) -> Array:
-    """Refuse the features that cannot be compared with anything, given their (rows, B) values. Mark the others."""
+def _refuse_unusable(datasets: Array, block: Array, coded: Array, results: TermResults) -> Array:
+    """Refuse the features that are missing, infinite or constant, and return a mask of the others.
+
+    `block` has their (rows, B) values, and `coded` has the same as the fitter is to see them.
+    """
     least, greatest = np.fmin.reduce(block), np.fmax.reduce(block)
     is_unsplit = least == greatest if coded is block else np.fmin.reduce(coded) == np.fmax.reduce(coded)
-    faults = {
+    reasons = {
         "The feature is missing in every row.": np.isnan(least),
         "The feature has an infinite value. Make that finite or missing.": np.isinf(least) | np.isinf(greatest),
         "The feature is constant.": least == greatest,
         "The feature is not split by its median, as one side has no subjects. Make it two groups.": is_unsplit,
     }
-    for reason, has_fault in faults.items():
-        for dataset in datasets[has_fault & ~results.refused[datasets]].tolist():
+    for reason, applies in reasons.items():
+        for dataset in datasets[applies & ~results.refused[datasets]].tolist():
             results.refuse(dataset, reason)
     return np.asarray(~results.refused[datasets])
 
@@ -238,28 +267,30 @@ def screen(
     check_fitter(fitter)
     given = {"durations": durations, "events": events, "X": X, "strata": strata}
     given = {name: values for name, values in given.items() if values is not None}
-    kind = _kind_of_screen(fitter, given)
-    with collected_warnings() as cautions, progress("Screening"):
+    screen_class = _screen_class(fitter, given)
+    with collected_warnings() as input_warnings, progress("Screening"):
         table = Features(features)
-        read: dict[str, Any] = {"durations": columns.numbers(durations, "durations"), "features": table.table}
-        read |= {} if X is None else {"X": uncoded_covariates(X, "X")}
-        columns.check_aligned(given | {"features": features}, read)
-        results = Results(fitter, len(table.index))
-        outcome = kind(results, given, len(table.table))
-        subjects, deaths = np.zeros((2, results.count), dtype=np.int64)
+        checked: dict[str, Any] = {"durations": columns.numbers(durations, "durations"), "features": table.table}
+        if X is not None:
+            checked["X"] = uncoded_covariates(X, "X")
+        columns.check_aligned(given | {"features": features}, checked)
+        results = TermResults(fitter, len(table.index))
+        screener = screen_class(results, given, len(table.table))
+        n_subjects, n_events = np.zeros((2, results.count), dtype=np.int64)
 
-        for datasets, whole in table.blocks(max(BATCH_ROWS // len(table.table), 1)):
-            coded = outcome.coded(whole)
-            block = whole[outcome.rows]
-            kept = block if coded is whole else coded[outcome.rows]
+        for datasets, all_rows in table.blocks(max(BATCH_ROWS // len(table.table), 1)):
+            # A single fit takes the user's rows, and a batch takes those that the fitter keeps.
+            coded = screener.coded(all_rows)
+            block = all_rows[screener.rows]
+            coded_block = block if coded is all_rows else coded[screener.rows]
             is_known = ~np.isnan(block)
-            subjects[datasets], deaths[datasets] = is_known.sum(axis=0), is_known[outcome.sample.event].sum(axis=0)
-            is_left = _refuse_unfit(datasets, block, kept, results)
-            if outcome.spec is not None and is_left.any():
-                fit = as_slice(is_left.nonzero()[0])
-                is_left[fit] = outcome.together(datasets[fit], kept[:, fit])
+            n_subjects[datasets], n_events[datasets] = is_known.sum(axis=0), is_known[screener.sample.event].sum(axis=0)
+            is_left = _refuse_unusable(datasets, block, coded_block, results)
+            if screener.spec is not None and is_left.any():
+                usable = as_slice(is_left.nonzero()[0])
+                is_left[usable] = screener.solve_block(datasets[usable], coded_block[:, usable])
             for j in true_indices(is_left):
-                outcome.alone(datasets[j], coded[:, j])
+                screener.fit_alone(datasets[j], coded[:, j])
                 report_progress((datasets[j] + 1) / results.count)
             if len(results.terms) > 1:
                 raise UnsupportedError(
@@ -267,8 +298,8 @@ def screen(
                 )
             report_progress((datasets[-1] + 1) / results.count)
 
-    numbers, notes = results.finish(cautions, "features")
-    found = pd.DataFrame(numbers[:, 0], table.index.copy(), NUMBERS)
-    q = found["p"].to_numpy(copy=True)
+    numbers, notes = results.finish(input_warnings, "features")
+    frame = pd.DataFrame(numbers[:, 0], table.index.copy(), NUMBERS)
+    q = frame["p"].to_numpy(copy=True)
     q[~np.isnan(q)] = false_discovery_control(q[~np.isnan(q)])
-    return found.assign(q=q, subjects=subjects, events=deaths, note=notes)
+    return frame.assign(q=q, subjects=n_subjects, events=n_events, note=notes)

@@ -1,4 +1,4 @@
-"""`fit_many` and `screen` against loops of single fits, on awkward problems: python -m tests.many.loops [START] STOP"""
+"""`fit_many` and `screen` against loops of single fits, on awkward data: python -m tests.many.loops [START] STOP"""
 
 import sys
 import warnings
@@ -22,7 +22,7 @@ SCREENED = ["cox", "hazard difference", "cox", "two means", "two quantiles", "co
 SCREENED += ["cause-specific", "fine-gray"]
 
 
-def problem(rng, family):
+def draw_case(rng, family):
     fitter, rows = agreement.FAMILIES[family](rng, {"calibration": pick(rng, "chi2", "small_sample")})
     if "landmark" in fitter.get_params() and rng.random() < 0.2:
         fitter.set_params(landmark=0.5 * float(np.quantile(rows["durations"], 0.3)))
@@ -54,7 +54,7 @@ def compare(name, found, expected):
 
 
 def fit_many_faults(rng, family):
-    fitter, rows = problem(rng, family)
+    fitter, rows = draw_case(rng, family)
     covariates = {f"x{j}": column for j, column in enumerate(rows.pop("X").T)} if "X" in rows else {}
     whole = pd.DataFrame({name: value for name, value in rows.items() if properties.is_column(value)} | covariates)
     sizes = [len(whole), 1, 3, 2 * len(whole), 120][: 5 if family in BATCHED else 3]
@@ -76,9 +76,9 @@ def fit_many_faults(rng, family):
 
     kept = df[(df.get("weights", 1) > 0) & (df["durations"] > (fitter.get_params().get("landmark") or -1))]
     more = {"reference": kept["groups"].min()} if "groups" in rows else {}
-    for part, own in df.groupby("part"):
-        columns = dict(own.drop(columns=["part", *covariates]).items()) | (
-            {"X": own[[*covariates]]} if covariates else {}
+    for part, segment in df.groupby("part"):
+        columns = dict(segment.drop(columns=["part", *covariates]).items()) | (
+            {"X": segment[[*covariates]]} if covariates else {}
         )
         columns |= more | ({"robust": True} if "robust" in rows else {})
         expected = single(fitter, null, **columns)
@@ -95,7 +95,7 @@ def fit_many_faults(rng, family):
 
 
 def screen_faults(rng, family):
-    fitter, rows = problem(rng, family)
+    fitter, rows = draw_case(rng, family)
     if isinstance(vars(fitter).get("estimand"), list):
         fitter.set_params(estimand=fitter.estimand[0])
     n = properties.size(rows) * pick(rng, 1, 4)
@@ -110,18 +110,18 @@ def screen_faults(rng, family):
 
     null = vars(fitter).get("false_positive_rate", float(vars(fitter).get("contrast") == "ratio"))
     for name, column in features.items():
-        own = {key: value[column.notna()] for key, value in outcome.items()}
+        given = {key: value[column.notna()] for key, value in outcome.items()}
         x = column.dropna().rename("x")
         if family in ("cox", "parametric", "cause-specific", "fine-gray"):
-            own["X"] = pd.concat([x, own.get("X")], axis=1)
+            given["X"] = pd.concat([x, given.get("X")], axis=1)
         else:
-            own["groups"] = x if x.nunique() == 2 else x > x.median()
-        expected = single(fitter, lambda term: null if term == "x" or "groups" in own else None, **own)  # noqa: B023
+            given["groups"] = x if x.nunique() == 2 else x > x.median()
+        expected = single(fitter, lambda term: null if term == "x" or "groups" in given else None, **given)  # noqa: B023
         yield from compare(f"column {name}", table.loc[name], expected.get("x", next(iter(expected.values()), None)))
 
 
 def faults(seed):
-    """Return what is wrong with the results of a seed's problems, or None if the whole call is refused."""
+    """Return what is wrong with the results of a seed's data sets, or None if the whole call is refused."""
     rng = np.random.default_rng([seed, 2])
     check, families = (screen_faults, SCREENED) if seed % 3 == 2 else (fit_many_faults, FAMILIES)
     family = families[seed // 3 % len(families)]
@@ -139,4 +139,4 @@ if __name__ == "__main__":
     results = dict(zip(seeds, Parallel(-1)(map(delayed(faults), seeds)), strict=True))
     print(*(f"{seed} {found[0]:.250}" for seed, found in results.items() if found), sep="\n")
     failed = sum(map(bool, results.values()))
-    print(f"{len(seeds)} problems, {list(results.values()).count(None)} refused, {failed} failed")
+    print(f"{len(seeds)} seeds, {list(results.values()).count(None)} refused, {failed} failed")

@@ -16,7 +16,7 @@ from elsurv._core.hazard.tilt import HazardTilts
 from elsurv._cox.batch_solver import CoxBatchSolver
 from elsurv.exceptions import DataWarning, NotConverged, NotesWarning, UnsupportedError
 from elsurv.many import _fits
-from elsurv.many._results import Results
+from elsurv.many._results import TermResults
 from tests.many import loops
 from tests.support import answers, g_test, quiet, veteran_design
 
@@ -63,7 +63,7 @@ def test_the_table_of_binomial_survival():
 )
 def test_these_are_solved_together(fitter, more, calibration, monkeypatch):
     fitter = clone(fitter).set_params(**({"calibration": calibration} if "formula" not in more else {}))
-    alone, stepped = answers(monkeypatch, Results, "fit_alone"), answers(monkeypatch, CoxBatchSolver, "limits")
+    alone, stepped = answers(monkeypatch, TermResults, "fit_alone"), answers(monkeypatch, CoxBatchSolver, "limits")
     df = DF.assign(old=DF["age"] > 60, half=DF.index % 2)
     table = fit_many(fitter, df, "time", "died", by="half", entry_col="start", weights_col="n", **more)
     assert not alone and table["lower"].notna().all() and bool(stepped) == ("formula" in more)
@@ -107,15 +107,15 @@ def test_with_no_formula_a_regression_takes_the_other_columns_and_a_distribution
     assert table["term"].tolist() == ["Intercept", "sigma"] * 2 and table["p"].isna().all()
 
 
-@pytest.mark.parametrize("engine", [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas])
-def test_parts_are_those_of_pandas(engine, monkeypatch):
+@pytest.mark.parametrize("to_frame", [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas])
+def test_parts_are_those_of_pandas(to_frame, monkeypatch):
     monkeypatch.setattr(_fits, "BATCH_ROWS", 30)
     size = pd.Categorical(
         np.where(DF.index % 7, np.where(DF["age"] > 60, "old", "young"), None), ["young", "no", "old"]
     )
     df = DF.assign(size=size, dose=DF["trt"].where(DF.index % 5 > 0)).sample(frac=1, random_state=0)
-    table = fit_many(elsurv.HazardIntegralELFitter(), engine(df), "time", "died", by=["size", "dose"])
-    if engine == pl.from_pandas:  # A Polars Categorical has no order of its own.
+    table = fit_many(elsurv.HazardIntegralELFitter(), to_frame(df), "time", "died", by=["size", "dose"])
+    if to_frame == pl.from_pandas:  # A Polars Categorical has no order of its own.
         df["size"] = df["size"].cat.reorder_categories(["no", "old", "young"])
     expected = df.groupby(["size", "dose"], observed=True, dropna=False)["died"].agg(["size", "sum"])
     assert str(list(zip(table["size"], table["dose"], strict=True))) == str(list(expected.index))
@@ -168,7 +168,7 @@ def test_weights_mean_one_thing_in_every_part():
     assert counted["subjects"].tolist() == DF.groupby("trt")["w"].sum().tolist()
     df = DF.assign(w=DF["w"].where(DF["trt"] == 1, DF["n"]))
     default, robust = (
-        fit_many(MEDIAN, df, "time", "died", by="trt", weights_col="w", robust=own) for own in (None, True)
+        fit_many(MEDIAN, df, "time", "died", by="trt", weights_col="w", robust=robust) for robust in (None, True)
     )
     assert default.equals(robust) and robust["subjects"].tolist() == [69, 68]
 
@@ -203,7 +203,7 @@ def test_the_reference_is_the_same_in_every_part():
 
 def test_a_batch_that_fails_is_fitted_one_at_a_time(monkeypatch):
     def fail(*_):
-        raise NotConverged("the search for a limit did not settle.")
+        raise NotConverged("the search for a limit did not converge.")
 
     expected = fit_many(elsurv.HazardIntegralELFitter(e.cumulative_hazard(200)), DF, "time", "died", by="trt")
     monkeypatch.setattr(HazardTilts, "limits", fail)

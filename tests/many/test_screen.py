@@ -13,7 +13,7 @@ from elsurv import screen
 from elsurv._cox.model import CoxModel
 from elsurv.exceptions import NotesWarning, UnsupportedError
 from elsurv.many import _screen
-from elsurv.many._results import Results
+from elsurv.many._results import TermResults
 from tests.calibration import tails
 from tests.support import answers, peak_megabytes, quiet, veteran_design
 
@@ -46,9 +46,9 @@ def test_blocks_of_columns_need_no_model_of_their_own(adjusted, monkeypatch):
     np.testing.assert_allclose(expected.iloc[8, :3].astype(float), one.interval().iloc[0], rtol=1e-6)
 
 
-@pytest.mark.parametrize("engine", [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas])
+@pytest.mark.parametrize("to_frame", [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas])
 @pytest.mark.parametrize("fitter", [COX, LOGRANK])
-def test_two_values_of_any_kind_are_the_groups(engine, fitter):
+def test_two_values_of_any_kind_are_the_groups(to_frame, fitter):
     known = DF["trt"].where(DF.index > 6)
     features = pd.DataFrame(
         {
@@ -59,7 +59,7 @@ def test_two_values_of_any_kind_are_the_groups(engine, fitter):
             "category": pd.Categorical(known.map({1: "a", 2: "b"}), ["a", "unused", "b"]),
         }
     )
-    table = screen(fitter, *OUTCOME, engine(features))
+    table = screen(fitter, *OUTCOME, to_frame(features))
     rows = DF[7:]
     more = {"X": rows["trt"]} if fitter is COX else {"groups": rows["trt"]}
     expected = type(fitter)().fit(rows["time"], rows["died"], **more).interval()
@@ -68,16 +68,16 @@ def test_two_values_of_any_kind_are_the_groups(engine, fitter):
     assert table[["subjects", "events"]].to_numpy().tolist() == [[130, rows["died"].sum()]] * 5
 
 
-@pytest.mark.parametrize("engine", [pl.from_pandas, pa.Table.from_pandas])
-def test_fits_that_go_alone_take_strata_in_any_frame(engine):
+@pytest.mark.parametrize("to_frame", [pl.from_pandas, pa.Table.from_pandas])
+def test_fits_that_go_alone_take_strata_in_any_frame(to_frame):
     firth, strata = elsurv.CoxPHELFitter(firth=True), DF[["trt", "celltype"]]
-    found = screen(firth, *OUTCOME, DF["karno"], strata=engine(strata))["estimate"].item()
+    found = screen(firth, *OUTCOME, DF["karno"], strata=to_frame(strata))["estimate"].item()
     assert found == pytest.approx(firth.fit(*OUTCOME, X=DF["karno"], strata=strata).params_.item())
 
 
 def test_text_in_the_last_block_and_bad_settings_are_refused_before_any_fit(monkeypatch):
     monkeypatch.setattr(_screen, "BATCH_ROWS", 137)
-    fits = answers(monkeypatch, Results, "fit_alone")
+    fits = answers(monkeypatch, TermResults, "fit_alone")
     with pytest.raises(TypeError, match="celltype"):
         screen(elsurv.CoxPHELFitter(firth=True), *OUTCOME, DF[["age", "celltype"]])
     unsupported = elsurv.TwoSampleHazardDiffELFitter(likelihood="binomial", calibration="small_sample")
