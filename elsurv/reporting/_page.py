@@ -9,11 +9,11 @@ import pandas as pd
 
 from elsurv.reporting._numbers import check_decimals, show
 
-_RULE = "1px solid #888"
-_MARKDOWN = re.compile(r"([\\`*_\[\]<>|$#~&])")
-# Controls, line separators, and what XML or TeX cannot hold: lone surrogates and two non-characters.
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
-_MARKS = re.compile(r"[†‡]*( \[\d+(, \d+)*\])?$")
+_CSS_RULE = "1px solid #888"
+_MARKDOWN_SPECIALS = re.compile(r"([\\`*_\[\]<>|$#~&])")
+# Control characters, line separators, and what XML or TeX cannot hold: lone surrogates and two non-characters.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
+_FOOTNOTE_MARKS = re.compile(r"[†‡]*( \[\d+(, \d+)*\])?$")
 
 
 def indent_of(label: str) -> int:
@@ -22,29 +22,30 @@ def indent_of(label: str) -> int:
 
 
 def is_heading(row: Sequence[str]) -> bool:
+    """Say whether a row is a heading within the table, which has a label and no results."""
     return not any(row[1:])
 
 
 def split_marks(cell: str) -> tuple[str, str]:
-    """Part a result from the footnote marks that follow it, which documents raise."""
-    text = _MARKS.sub("", cell)
+    """Separate a result from the footnote marks that follow it, which documents set as superscripts."""
+    text = _FOOTNOTE_MARKS.sub("", cell)
     return text, cell[len(text) :]
 
 
 def _one_line(text: str) -> str:
-    return _CONTROL.sub(" ", text)
+    return _UNPRINTABLE.sub(" ", text)
 
 
 def frame_rows(frame: pd.DataFrame, decimals: int | None, infinite: str | None = None) -> list[list[str]]:
     """Format a frame's rows, each with its label first. `infinite` is the word for an infinite estimate or limit."""
     check_decimals(decimals)
-    description = [None if column == "-log2(p)" else infinite for column in frame]
+    infinite_words = [None if column == "-log2(p)" else infinite for column in frame]
     return [
         [
             show(name, digits=8),
             *(
                 "" if value is None else show(value, decimals, infinite=word)
-                for value, word in zip(row, description, strict=True)
+                for value, word in zip(row, infinite_words, strict=True)
             ),
         ]
         for name, *row in frame.itertuples(name=None)
@@ -53,7 +54,25 @@ def frame_rows(frame: pd.DataFrame, decimals: int | None, infinite: str | None =
 
 @dataclass
 class Page:
-    """A title, some facts, one table of text and some notes. A row with only its first cell is a heading."""
+    """A printed result, with a title, some facts, one table of text and some notes.
+
+    Every text is kept on one line: control characters become spaces.
+
+    Attributes
+    ----------
+    title : str
+    facts : list of (str, str)
+        The name and the value of each line under the title, such as the estimand and the data.
+    columns : list of str
+        The table's headings. The first is that of the rows' labels.
+    rows : list of list of str
+        Each row's label, which may be indented by pairs of spaces, and then its results. A row with no results is a
+        heading.
+    notes : list of str
+        The sentences under the table. Empty and repeated ones are dropped.
+    is_formal : bool
+        Whether the page is for a journal, so that documents begin each fact with a capital.
+    """
 
     title: str
     facts: Sequence[tuple[str, str]]
@@ -61,7 +80,6 @@ class Page:
     rows: Sequence[Sequence[str]]
     notes: Sequence[str] = ()
     is_formal: bool = False
-    """Whether it is for a journal, so that documents begin each fact with a capital."""
 
     def __post_init__(self) -> None:
         self.title = _one_line(self.title)
@@ -80,6 +98,7 @@ class Page:
         notes: Sequence[str] = (),
         infinite: str | None = None,
     ) -> "Page":
+        """Return the page whose table is a frame of numbers. `infinite` is the word for an infinite value."""
         columns = [str(frame.index.name or ""), *map(str, frame.columns)]
         return cls(title, facts, columns, frame_rows(frame, decimals, infinite), notes)
 
@@ -87,15 +106,20 @@ class Page:
         return [f"{key.capitalize() if self.is_formal else key}: {value}" for key, value in self.facts]
 
     def stays_with_next(self) -> list[bool]:
-        """Mark the rows after which paper must not end: headings, and those with indented rows of their own."""
-        following = [indent_of(row[0]) for row in self.rows[1:]] + [0]
-        return [is_heading(row) or indent_of(row[0]) < own for row, own in zip(self.rows, following, strict=False)]
+        """Say which rows a page break must not follow: headings, and rows with indented rows beneath them."""
+        next_indents = [indent_of(row[0]) for row in self.rows[1:]] + [0]
+        return [
+            is_heading(row) or indent_of(row[0]) < next_indent
+            for row, next_indent in zip(self.rows, next_indents, strict=False)
+        ]
 
     def frame(self) -> pd.DataFrame:
+        """Return the table as a frame of text, indexed by the rows' labels."""
         labels = pd.Index([row[0] for row in self.rows], name=self.columns[0] or None)
         return pd.DataFrame([row[1:] for row in self.rows], index=labels, columns=list(self.columns[1:]))
 
     def ascii(self) -> str:
+        """Return the page as plain text, with its columns aligned by spaces."""
         width = max((len(key) for key, _ in self.facts), default=0)
         lines = [self.title, *(f"  {key:>{width}} = {value}" for key, value in self.facts), ""]
         table = [self.columns, *self.rows]
@@ -106,27 +130,29 @@ class Page:
         return "\n".join([*lines, *([""] if self.notes else []), *self.notes])
 
     def html(self) -> str:
+        """Return the page as a fragment of HTML, with its styles inline."""
+
         def line(cells: Sequence[str], tag: str, style: str) -> str:
             def text(i: int) -> str:
                 result, marks = split_marks(cells[i]) if i and tag == "td" else (cells[i], "")
                 return html.escape(result) + (f'<sup style="line-height:0">{marks}</sup>' if marks else "")
 
             def layout(i: int) -> str:
-                wraps = tag == "th" and " " in cells[i]
-                return f"text-align:{'right' if i else 'left'};padding:3px 10px;{'white-space:pre;' * (not wraps)}"
+                wrapping = "" if tag == "th" and " " in cells[i] else "white-space:pre;"  # Only headings may wrap.
+                return f"text-align:{'right' if i else 'left'};padding:3px 10px;{wrapping}"
 
             items = (f'<{tag} style="{layout(i)}{style}">{text(i)}</{tag}>' for i in range(len(cells)))
             return f"<tr>{''.join(items)}</tr>"
 
         def body(cells: Sequence[str]) -> str:
-            return line(cells, "td", "font-weight:bold;padding-top:10px" * is_heading(cells))
+            return line(cells, "td", "font-weight:bold;padding-top:10px" if is_heading(cells) else "")
 
         facts = "<br>".join(map(html.escape, self.fact_lines()))
         return "\n".join(
             [
                 f"<div><p><strong>{html.escape(self.title)}</strong><br>{facts}</p>",
-                f'<table style="border-collapse:collapse;border-top:{_RULE};border-bottom:{_RULE}">',
-                f"<thead>{line(self.columns, 'th', f'vertical-align:bottom;border-bottom:{_RULE}')}</thead>",
+                f'<table style="border-collapse:collapse;border-top:{_CSS_RULE};border-bottom:{_CSS_RULE}">',
+                f"<thead>{line(self.columns, 'th', f'vertical-align:bottom;border-bottom:{_CSS_RULE}')}</thead>",
                 f"<tbody>{''.join(map(body, self.rows))}</tbody></table>",
                 *(f'<p style="font-size:90%;margin:4px 0">{html.escape(note)}</p>' for note in self.notes),
                 "</div>",
@@ -134,8 +160,10 @@ class Page:
         )
 
     def markdown(self) -> str:
-        def text(description: str) -> str:
-            return "&emsp;" * indent_of(description) + _MARKDOWN.sub(r"\\\1", description.strip())
+        """Return the page as Markdown."""
+
+        def text(content: str) -> str:
+            return "&emsp;" * indent_of(content) + _MARKDOWN_SPECIALS.sub(r"\\\1", content.strip())
 
         def line(cells: Sequence[str]) -> str:
             shown = list(map(text, cells))

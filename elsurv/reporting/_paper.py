@@ -1,4 +1,8 @@
-"""Probability paper, on which a law of life is a straight line."""
+"""Probability paper, on which a lifetime distribution is a straight line (Nelson 1982).
+
+The horizontal axis is log time. The vertical axis is labelled with the proportion failed, F, but is linear in z, the
+quantile at F of the family's standard distribution. On Weibull paper, z = log(−log(1 − F)).
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,34 +16,42 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _TICKS = [1e-6, 1e-5, 1e-4, 1e-3, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9, 0.99, 0.999]
-_TICK_ROOM = 11.0  # Points.
-_SHOWN = 0.05, 0.8  # Every sheet has these shares,
-_MARGINS = np.array([-0.6, 0.4])  # and this much more of z than its points need.
-_WIDER = 1.3  # The same for the times, as a factor.
-_TIMES = 40  # At which a line is drawn.
+_LEAST_TICK_SPACING = 11.0  # In points.
+_ALWAYS_SHOWN = 0.05, 0.8  # The vertical axis covers at least these proportions failed.
+_Z_MARGINS = np.array([-0.6, 0.4])  # It reaches this much further in z, below and above, than it needs to.
+_TIME_MARGIN = 1.3  # The horizontal axis reaches further by this factor, at each end.
+_TIMES_PER_CURVE = 40
 
 
 class Paper(NamedTuple):
+    """The probability paper of one family of distributions."""
+
     name: str
     to_z: Callable[[Array], Array]
+    """Returns z, given proportions failed."""
     from_z: Callable[[Array], Array]
+    """The inverse of `to_z`."""
     origin: float
-    """No time before this has a share."""
+    """The landmark, or 0. The proportion failed is defined only after this time."""
 
 
 class Line(NamedTuple):
+    """One fitted distribution to draw on probability paper, with the points of its data."""
+
     label: Any
     time: Array
+    """The times of the points."""
     failed: Array
-    """The plotting positions, at those times."""
+    """Their plotting positions, which are nonparametric estimates of the proportion failed."""
     curve: Callable[[Array], Array]
-    """Returns, for some times, a column of the fitted shares, and any of their limits."""
+    """Given some times, returns a column of the fitted proportions failed, and perhaps two more of their limits."""
     span: Array
-    """Times that the sheet must have."""
+    """Further times that the horizontal axis must cover."""
     style: Mapping[str, Any]
 
 
-def _rule(ax: "Axes", paper: Paper) -> None:
+def _set_up_axes(ax: "Axes", paper: Paper) -> None:
+    """Give the axes the scales, ticks, labels and grid of this paper."""
     from matplotlib import ticker
 
     def forward(proportion: Any) -> Any:
@@ -50,36 +62,38 @@ def _rule(ax: "Axes", paper: Paper) -> None:
         with np.errstate(all="ignore"):
             return paper.from_z(np.asarray(z))
 
-    class Locator(ticker.Locator):
+    class ProbabilityLocator(ticker.Locator):
+        """The ticks of the vertical axis. From the highest down, it keeps each round proportion that has room."""
+
         def __call__(self) -> Any:
-            """Return the round shares that have room, from the highest down."""
-            points_a_z = ax.bbox.height * 72 / ax.figure.dpi / np.ptp(forward(ax.get_ylim()))
+            points_per_z = ax.bbox.height * 72 / ax.figure.dpi / np.ptp(forward(ax.get_ylim()))
             ticks = [_TICKS[-1]]
             for tick in _TICKS[-2::-1]:
-                ticks += [tick] * bool(points_a_z * (forward(ticks[-1]) - forward(tick)) >= _TICK_ROOM)
+                if points_per_z * (forward(ticks[-1]) - forward(tick)) >= _LEAST_TICK_SPACING:
+                    ticks.append(tick)
             return ticks[::-1]
 
     _plots.ratio_scale(ax)
     ax.set_yscale("function", functions=(forward, backward))
-    ax.yaxis.set(major_locator=Locator(), major_formatter=lambda proportion, _: f"{100 * proportion:g}")
+    ax.yaxis.set(major_locator=ProbabilityLocator(), major_formatter=lambda proportion, _: f"{100 * proportion:g}")
     ax.set(ylabel="percent failed", xlabel="time", title=f"{paper.name} probability paper")
     ax.grid(color="0.9", linewidth=0.6)
     ax.set_axisbelow(True)
 
 
 def draw(ax: "Axes | None", paper: Paper, lines: Sequence[Line]) -> "Axes":
-    """Draw some fits. Axes that are a sheet already keep their ruling, and grow to hold both the old and the new."""
+    """Draw some fits. Axes that are probability paper already keep their scales, and grow to hold old and new."""
     ax = _plots.axes(ax)
-    failed = np.concatenate([_SHOWN, *(line.failed for line in lines)])
-    proportions = paper.from_z(paper.to_z(np.array([failed.min(), failed.max()])) + _MARGINS)
-    spanned = np.concatenate([own for line in lines for own in (line.time, line.span)])
-    ends = np.array([spanned.min() / _WIDER, spanned.max() * _WIDER])
+    failed = np.concatenate([_ALWAYS_SHOWN, *(line.failed for line in lines)])
+    proportions = paper.from_z(paper.to_z(np.array([failed.min(), failed.max()])) + _Z_MARGINS)
+    spanned = np.concatenate([times for line in lines for times in (line.time, line.span)])
+    time_range = np.array([spanned.min() / _TIME_MARGIN, spanned.max() * _TIME_MARGIN])
     if ax.get_yscale() == "function" and ax.lines:
-        proportions, ends = np.append(proportions, ax.get_ylim()), np.append(ends, ax.get_xlim())
+        proportions, time_range = np.append(proportions, ax.get_ylim()), np.append(time_range, ax.get_xlim())
     else:
-        _rule(ax, paper)
+        _set_up_axes(ax, paper)
 
-    times = np.geomspace(max(ends.min(), paper.origin * 1.001), ends.max(), _TIMES)
+    times = np.geomspace(max(time_range.min(), paper.origin * 1.001), time_range.max(), _TIMES_PER_CURVE)
     for line in lines:
         fitted, *limits = line.curve(times).T
         (drawn,) = ax.plot(times, fitted, label=_plots.plain(line.label), **line.style)
@@ -87,7 +101,7 @@ def draw(ax: "Axes | None", paper: Paper, lines: Sequence[Line]) -> "Axes":
             ax.fill_between(times, limits[1], limits[0], color=drawn.get_color(), alpha=0.15, linewidth=0)
         if len(line.time):
             ax.plot(line.time, line.failed, "o", color=drawn.get_color(), markersize=4, zorder=3)
-    ax.set(xlim=(ends.min(), ends.max()), ylim=(proportions.min(), proportions.max()))
+    ax.set(xlim=(time_range.min(), time_range.max()), ylim=(proportions.min(), proportions.max()))
     _plots.clear_legend(ax)
     _plots.make_room(ax)
     return ax

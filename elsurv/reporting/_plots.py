@@ -1,4 +1,8 @@
-"""The plots that the fitters and the report share."""
+"""The plots that several fitters and the study report draw, and the tools that all plots use.
+
+The tools come first. A plot takes its axes as `ax`, where None means the current axes, and passes any further keywords
+to matplotlib as the style of its lines.
+"""
 
 import math
 import re
@@ -15,12 +19,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "linestyle": "--"}
+"""The style of a reference line, such as that at a threshold or at no effect."""
 
-_MATHEMATICS = re.compile(r"(?<!\\)\$(?!\s)[^$]*[^$\s\\]\$(?!\d)")  # As in pandoc, so that "$5 to $10" is not.
-_RATIO_STEPS = (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)  # The ticks in a decade, from the most to the fewest.
-_LEGEND_ROOM = 4  # Pixels.
-_DASHES = "-", "--", ":"
-_TICK_CHARACTER = 6  # Points.
+# Text between two dollar signs is mathtext. The rule is pandoc's, so that "$5 to $10" is not.
+_MATHTEXT = re.compile(r"(?<!\\)\$(?!\s)[^$]*[^$\s\\]\$(?!\d)")
+_TICKS_PER_DECADE = (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)  # The choices for a log axis, from the densest.
+_TICK_CHARACTER_WIDTH = 6  # In points.
+_LEGEND_MARGIN = 4  # In pixels.
+_LINE_STYLES = "-", "--", ":"
+
+
+# Tools
 
 
 def axes(ax: "Axes | None") -> "Axes":
@@ -40,7 +49,7 @@ def plain(label: Any) -> str:
     text = str(label)
     if text.startswith("_") and text != "_nolegend_":
         text = f"\N{ZERO WIDTH SPACE}{text}"
-    if "$" in text and "$" not in _MATHEMATICS.sub("", text).replace(r"\$", ""):
+    if "$" in text and "$" not in _MATHTEXT.sub("", text).replace(r"\$", ""):
         from matplotlib.mathtext import MathTextParser
 
         try:
@@ -82,41 +91,23 @@ def make_room(ax: "Axes") -> None:
         figure.set_layout_engine("tight")
 
 
-def profile(
-    ax: "Axes | None", curve: pd.DataFrame, limits: Array, threshold: float, name: str, level: str, **kwargs: Any
-) -> "Axes":
-    """Draw a statistic against θ, with the threshold and the limits marked."""
-    ax = axes(ax)
-    (line,) = ax.plot(curve["theta"], np.minimum(curve["statistic"], 100 * threshold), **kwargs)
-    ax.axhline(threshold, **GUIDE)
-    for limit, side in zip(limits, (1, -1), strict=True):
-        if np.isfinite(limit):
-            ax.plot([limit, limit], [0, threshold], ":o", color=line.get_color(), markevery=[1], markersize=4)
-            align = "left" if side > 0 else "right"
-            ax.annotate(show(limit, digits=4), (limit, threshold), (5 * side, 4), textcoords="offset points", ha=align)
-    ax.annotate(level, (0.5, threshold), (0, 4), ("axes fraction", "data"), "offset points", ha="center", color="0.35")
-    ax.set(xlabel=plain(name), ylabel="−2 log likelihood ratio", ylim=(0, 2 * threshold))
-    make_room(ax)
-    return ax
-
-
 def _tick_text(tick: float) -> str:
     return f"{tick:,.0f}" if 1e4 <= tick < 1e10 else f"{tick:g}"
 
 
-def _ratio_ticks(low: float, high: float, length: float, is_upright: bool) -> Array:
-    """Return the most round ratios that have room on a log axis which is this many points long."""
+def _ratio_ticks(low: float, high: float, length: float, is_vertical: bool) -> Array:
+    """Return the densest set of round ticks whose labels have room on a log axis that is `length` points long."""
     from matplotlib import ticker
 
     decades = 10.0 ** np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
-    choices = [np.outer(decades, steps).ravel() for steps in _RATIO_STEPS]
+    choices = [np.outer(decades, steps).ravel() for steps in _TICKS_PER_DECADE]
     choices += [decades[np.log10(decades).round() % every == 0] for every in (2, 3, 5, 10, 20, 50, 100)]
-    if high < 3 * low:
+    if high < 3 * low:  # So short a range is nearly linear.
         choices = [ticker.MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high) for bins in (6, 4, 2)]  # type: ignore[misc]
     for choice in choices:
         ticks = choice[(low <= choice) & (choice <= high)]
-        widest = 2 if is_upright else max((len(_tick_text(tick)) for tick in ticks), default=0)
-        if (length * np.diff(np.log(ticks)) / math.log(high / low) >= _TICK_CHARACTER * (widest + 1)).all():
+        widest = 2 if is_vertical else max((len(_tick_text(tick)) for tick in ticks), default=0)
+        if (length * np.diff(np.log(ticks)) / math.log(high / low) >= _TICK_CHARACTER_WIDTH * (widest + 1)).all():
             break
     return np.asarray(ticks)
 
@@ -127,14 +118,19 @@ def ratio_scale(ax: "Axes", which: Literal["x", "y"] = "x") -> None:
 
     axis = ax.xaxis if which == "x" else ax.yaxis
 
-    class Locator(ticker.LogLocator):
+    class RatioLocator(ticker.LogLocator):
+        """The ticks of a log axis, chosen for its length and limits at the time of drawing."""
+
         def __call__(self) -> Any:
             low, high = sorted(axis.get_view_interval())
-            return _ratio_ticks(low, high, ax.bbox.size[int(which == "y")] * 72 / ax.figure.dpi, which == "y")
+            pixels = ax.bbox.width if which == "x" else ax.bbox.height
+            return _ratio_ticks(low, high, pixels * 72 / ax.figure.dpi, is_vertical=which == "y")
 
     ax.set(**{f"{which}scale": "log"})
     axis.set(
-        major_locator=Locator(), major_formatter=lambda tick, _: _tick_text(tick), minor_locator=ticker.NullLocator()
+        major_locator=RatioLocator(),
+        major_formatter=lambda tick, _: _tick_text(tick),
+        minor_locator=ticker.NullLocator(),
     )
 
 
@@ -149,15 +145,52 @@ def text_width(ax: "Axes", texts: Sequence[str], weight: str = "normal") -> floa
 
 def fit_height(ax: "Axes") -> None:
     """End the vertical axis just above whatever is drawn within the horizontal one."""
-    drawn = [line.get_xydata() for line in ax.lines] + [
-        path.vertices for own in ax.collections for path in own.get_paths()
-    ]
+    drawn = [line.get_xydata() for line in ax.lines]
+    drawn += [path.vertices for collection in ax.collections for path in collection.get_paths()]
     x, y = np.vstack(drawn).T
     if (top := np.nanmax(y[x <= max(ax.get_xlim())], initial=0.0)) > 0:
         ax.set_ylim(top=1.05 * top)
 
 
+def clear_legend(ax: "Axes") -> None:
+    """Put the legend where it hides no line or point: inside the axes if it can, and else beside them."""
+    box = ax.legend(loc="best", fontsize="small").get_window_extent().padded(_LEGEND_MARGIN)
+
+    def is_hidden(line: Any) -> bool:
+        path = line.get_transform().transform_path(line.get_path())
+        is_joined = line.get_linestyle() != "None"
+        return bool(path.intersects_bbox(box, filled=False) if is_joined else box.count_contains(path.vertices))
+
+    if any(map(is_hidden, ax.lines)):
+        ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0, fontsize="small")
+
+
+# Plots
+
+
+def profile(
+    ax: "Axes | None", curve: pd.DataFrame, limits: Array, threshold: float, name: str, level: str, **kwargs: Any
+) -> "Axes":
+    """Draw the likelihood-ratio statistic against θ, with a line at the threshold and a mark at each limit.
+
+    `curve` has the columns `theta` and `statistic`. `level` is the text of the confidence level.
+    """
+    ax = axes(ax)
+    (line,) = ax.plot(curve["theta"], np.minimum(curve["statistic"], 100 * threshold), **kwargs)
+    ax.axhline(threshold, **GUIDE)
+    for limit, side in zip(limits, (1, -1), strict=True):
+        if np.isfinite(limit):
+            ax.plot([limit, limit], [0, threshold], ":o", color=line.get_color(), markevery=[1], markersize=4)
+            align = "left" if side > 0 else "right"
+            ax.annotate(show(limit, digits=4), (limit, threshold), (5 * side, 4), textcoords="offset points", ha=align)
+    ax.annotate(level, (0.5, threshold), (0, 4), ("axes fraction", "data"), "offset points", ha="center", color="0.35")
+    ax.set(xlabel=plain(name), ylabel="−2 log likelihood ratio", ylim=(0, 2 * threshold))
+    make_room(ax)
+    return ax
+
+
 def region(ax: "Axes | None", points: pd.DataFrame, centre: Array, **kwargs: Any) -> "Axes":
+    """Draw a joint confidence region from the `points` of its boundary, with a cross at the estimate, `centre`."""
     ax = axes(ax)
     x, y = np.vstack([points, points.iloc[:1]]).T
     (line,) = ax.plot(x, y, **kwargs)
@@ -169,7 +202,10 @@ def region(ax: "Axes | None", points: pd.DataFrame, centre: Array, **kwargs: Any
 
 
 def curves(ax: "Axes | None", tables: Sequence[tuple[Any, pd.DataFrame]], ylabel: str, **kwargs: Any) -> "Axes":
-    """Draw labelled curves, each from a frame of estimates that may be followed by its limits."""
+    """Draw a curve for each (label, frame) in `tables`.
+
+    A frame is indexed by time. It has a column of estimates, and perhaps two more of their lower and upper limits.
+    """
     ax = axes(ax)
     for (label, table), style in zip(tables, each_style(kwargs, len(tables)), strict=True):
         estimate, *limits = table.to_numpy().T
@@ -195,7 +231,11 @@ def contrast(
     ylabel: str,
     **kwargs: Any,
 ) -> "Axes":
-    """Draw a stepped contrast of two curves, its band, and a bar on the line of no effect where that is outside it."""
+    """Draw the difference or the ratio of two survival curves, with any pointwise limits and simultaneous band.
+
+    `null` is the value of no effect, which is 0 for a difference and 1 for a ratio. Wherever the band excludes it,
+    a bar is drawn along that line.
+    """
     style: dict[str, Any] = {"drawstyle": "steps-post"} | line_style(kwargs)
     ax = curves(ax, [(label, curve.replace(np.inf, np.nan))], ylabel, **style)
     colour = ax.lines[-1].get_color()
@@ -208,10 +248,11 @@ def contrast(
         is_apart = ((band["lower"] > null) | (band["upper"] < null)).to_numpy()
         if is_apart.any():
             until = np.append(band.index[1:], band.index[-1])
-            stretches = np.column_stack([band.index, until, np.full(len(band), np.nan)])[is_apart].ravel()
-            heights = np.full(len(stretches), null)
+            # One line draws all the bars, as a NaN breaks it after each.
+            intervals = np.column_stack([band.index, until, np.full(len(band), np.nan)])[is_apart].ravel()
+            heights = np.full(len(intervals), null)
             bar: dict[str, Any] = {"linewidth": 4, "solid_capstyle": "butt", "marker": "|", "markersize": 4}
-            ax.plot(stretches, heights, color=colour, label="the curves differ", **bar)
+            ax.plot(intervals, heights, color=colour, label="the curves differ", **bar)
     ax.axhline(null, color=GUIDE["color"], linewidth=GUIDE["linewidth"], zorder=1)
     if null:
         ratio_scale(ax, "y")
@@ -220,7 +261,7 @@ def contrast(
 
 
 def power(ax: "Axes | None", tables: Sequence[tuple[Any, pd.DataFrame]], **kwargs: Any) -> "Axes":
-    """Draw each named table's power against its index, with two standard errors on each side."""
+    """Draw power against sample size for each (name, frame) in `tables`, with bars of ± 2 standard errors."""
     from matplotlib.ticker import MaxNLocator, PercentFormatter
 
     ax = axes(ax)
@@ -238,27 +279,18 @@ def power(ax: "Axes | None", tables: Sequence[tuple[Any, pd.DataFrame]], **kwarg
     return ax
 
 
-def clear_legend(ax: "Axes") -> None:
-    """Put the legend where it hides no line or point: inside the axes if it can, and else beside them."""
-    box = ax.legend(loc="best", fontsize="small").get_window_extent().padded(_LEGEND_ROOM)
-
-    def is_hidden(line: Any) -> bool:
-        path = line.get_transform().transform_path(line.get_path())
-        is_joined = line.get_linestyle() != "None"
-        return bool(path.intersects_bbox(box, filled=False) if is_joined else box.count_contains(path.vertices))
-
-    if any(map(is_hidden, ax.lines)):
-        ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0, fontsize="small")
-
-
 def life_stress(
     ax: "Axes", label: str, stresses: Array, lives: Mapping[str, Array], points: Sequence[Array], **style: Any
 ) -> None:
-    """Draw each named life, with any limits. `points` has the failures' stresses and times, then the survivors'."""
+    """Draw lifetimes against the stress of an accelerated test, with the observed times.
+
+    Each entry of `lives`, such as the B10 life, has a row for each of the `stresses`, with its estimate and any limits.
+    `points` has the stresses and the times of the failures, and then those of the units that are still running.
+    """
     for i, (name, table) in enumerate(lives.items()):
         estimate, *limits = table.T
-        own: dict[str, Any] = {"linestyle": _DASHES[i % len(_DASHES)]} | style
-        (line,) = ax.plot(stresses, estimate, label=plain(f"{label}{name}"), **own)
+        life_style: dict[str, Any] = {"linestyle": _LINE_STYLES[i % len(_LINE_STYLES)]} | style
+        (line,) = ax.plot(stresses, estimate, label=plain(f"{label}{name}"), **life_style)
         style["color"] = line.get_color()
         if limits:
             ax.fill_between(stresses, limits[0], limits[1], color=line.get_color(), alpha=0.15, linewidth=0)

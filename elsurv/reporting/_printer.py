@@ -17,7 +17,10 @@ _STYLES = {"ascii": Page.ascii, "html": Page.html, "latex": latex, "markdown": P
 
 
 class Printable:
+    """A result that can be printed and exported. A subclass has only to provide `_page`."""
+
     def _page(self, decimals: int | None) -> Page:
+        """Lay the result out as a page, with these decimal places or, with None, significant digits."""
         raise NotImplementedError
 
     def print_summary(
@@ -44,6 +47,7 @@ class Printable:
             kept = [0, *(position(name, page.columns) for name in columns)]
             heading, *rows = ([row[i] for i in kept] for row in [page.columns, *page.rows])
             page = dataclasses.replace(page, columns=heading, rows=rows)
+        # A notebook has imported IPython already, and unlike a terminal it has a kernel.
         ipython = sys.modules.get("IPython")
         if style is None and ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
             from IPython.display import display
@@ -79,7 +83,7 @@ class Printable:
 
 
 class Document(Printable):
-    """A result that is a page, and shows as one at a prompt."""
+    """A result that is meant only to be read, and so shows its whole page at a prompt."""
 
     def __repr__(self) -> str:
         return self._page(None).ascii()

@@ -1,4 +1,4 @@
-"""The result of a test."""
+"""The result of a likelihood-ratio test, which extends lifelines' `StatisticalResult`."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -15,13 +15,17 @@ from elsurv.reporting._printer import Printable
 
 
 class NamedValues(NamedTuple):
-    """A value for each of some components. A Series costs as much as a small test, so it is made only if wanted."""
+    """A value for each of some named components of a parameter.
+
+    Making a Series costs as much as a small test, so that is left until the user asks for it.
+    """
 
     values: Array
     names: Sequence[Any]
     is_vector: bool
 
     def labelled(self) -> float | pd.Series:
+        """Return a Series if the parameter is a vector, and otherwise a float."""
         if not self.is_vector:
             return float(self.values[0])
         return pd.Series(self.values, index=pd.Index(self.names, tupleize_cols=False), copy=True)
@@ -37,6 +41,7 @@ class LikelihoodRatioResult(Printable, StatisticalResult):  # type: ignore[misc]
         `cluster`, it is divided by the design effect.
     p_value : float
     degrees_of_freedom : int
+    alternative : {"two-sided", "less", "greater"}
     theta : float or Series
         The value under the hypothesis.
     constrained : DataFrame
@@ -78,6 +83,7 @@ class LikelihoodRatioResult(Printable, StatisticalResult):  # type: ignore[misc]
 
     @functools.cached_property
     def lam(self) -> float | pd.Series:
+        """The Lagrange multiplier λ of the constraint, for the tests of the hazard fitters."""
         if self._lam is None:
             raise AttributeError("Only the tests of the hazard fitters have a multiplier `lam`.")
         return self._theta._replace(values=self._lam).labelled()
@@ -89,6 +95,7 @@ class LikelihoodRatioResult(Printable, StatisticalResult):  # type: ignore[misc]
 
     @property
     def summary(self) -> pd.DataFrame:
+        """A frame of one row, with the statistic and its p-value."""
         row = [self.test_statistic, self.p_value, surprise(self.p_value, self.test_statistic, self.degrees_of_freedom)]
         return pd.DataFrame([row], columns=["test_statistic", "p", "-log2(p)"])
 
@@ -105,6 +112,7 @@ class LikelihoodRatioResult(Printable, StatisticalResult):  # type: ignore[misc]
         )
 
     def to_ascii(self, decimals: int | None = None) -> str:
+        """Return the printed page as plain text."""
         return self._page(decimals).ascii()
 
     def _repr_latex_(self) -> None:

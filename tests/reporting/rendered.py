@@ -60,7 +60,7 @@ def test_each_row_is_whole_under_its_headings(name, render, tmp_path):
     lines = "\n".join(found).splitlines()
     for label, cells in table.iterrows():
         numbers = [NUMBER.findall(cell.partition(" [")[0]) for cell in cells]
-        assert all(any(holds(line, [number]) for line in lines) for own in numbers for number in own), label
+        assert all(any(holds(line, [number]) for line in lines) for cell in numbers for number in cell), label
         estimates = NUMBER.findall(" ".join(re.split(r" [(\[]", cell)[0] for cell in cells))
         if name != "cox_summary" or render is word:  # Its eleven columns are too many for an upright page.
             assert any(holds(line, estimates) for line in lines), label

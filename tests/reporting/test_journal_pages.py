@@ -59,9 +59,9 @@ def test_levels_flags_interactions_and_splines_are_named_in_words():
         *["second", "  0", "  1", "Over 60 × celltype", "  adeno", "  smallcell", "  squamous"],
     ]
     counts = [
-        f"{(own['n'] * own['died']).sum()}/{own['n'].sum()}"
+        f"{(rows['n'] * rows['died']).sum()}/{rows['n'].sum()}"
         for name in ("old", "celltype", "k", "my group", "second")
-        for _, own in df.groupby(name)
+        for _, rows in df.groupby(name)
     ]
     assert [cell for cell in table.iloc[:, 0] if cell] == counts
     assert np.flatnonzero(table.iloc[:, 1] == "Reference").tolist() == [1, 5, 9, 13, 20]

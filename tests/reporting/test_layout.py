@@ -42,7 +42,7 @@ def test_word_gives_every_number_room_and_has_three_rules(name):
                 sum(map(str.isalnum, cell.text)) / 2 + len(re.findall(r"\W", cell.text)) / 4
             )
     rules = [re.findall(r"<w:(top|bottom) ", row._tr.xml) for row in table.rows]
-    assert [set(own) for own in rules if own] == [{"top", "bottom"}, {"bottom"}] and rules[-1]
+    assert [set(sides) for sides in rules if sides] == [{"top", "bottom"}, {"bottom"}] and rules[-1]
     assert ["tblHeader" in row._tr.xml for row in table.rows[:2]] == [True, False]
 
 
