@@ -229,7 +229,7 @@ def test_a_batch_that_fails_is_fitted_one_at_a_time(monkeypatch):
         (LOGRANK, {}, TypeError, "group_col="),
         (LOGRANK, {"group_col": "n"}, ValueError, "exactly two"),
         (elsurv.ParametricLRFitter(), {"df": DF.assign(time=DF["time"] - 1)}, ValueError, "is 0 at rows"),
-        (elsurv.RankRegELTest(), {"entry_col": "start", "formula": "age"}, TypeError, "delayed"),
+        (elsurv.RankRegELTest(), {"entry_col": "start", "formula": "age"}, UnsupportedError, "delayed"),
         (elsurv.CoxPHELFitter(firth=True), {"robust": True, "formula": "age"}, UnsupportedError, "Firth"),
         (
             elsurv.TwoSampleHazardDiffELFitter(likelihood="binomial", calibration="small_sample"),
