@@ -1,4 +1,8 @@
-"""An interval from the user's own statistic."""
+"""A confidence interval from a likelihood-ratio statistic that the user supplies.
+
+By Wilks' theorem, the statistic W(θ) = −2 log R of one parameter has about a χ² distribution on one degree of freedom
+at the true θ. So the values at which W is at most that distribution's 1 − α quantile form a confidence interval.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,10 +14,18 @@ from elsurv._errors import numerical
 from elsurv._inference.calibration import Calibration
 
 
-def invert(statistic: Callable[[float], Any], estimate: float, threshold: float) -> tuple[float, float]:
-    """Go outward from the estimate, on each side, to where the statistic passes the threshold."""
+class Interval(NamedTuple):
+    """A confidence interval, as its `lower` and `upper` limits."""
+
+    lower: float
+    upper: float
+
+
+def _invert(statistic: Callable[[float], Any], estimate: float, threshold: float) -> Interval:
+    """Return the values, below and above the estimate, at which the statistic passes the threshold."""
 
     def checked(theta: float) -> float:
+        """Return W(θ). The user's function may give it as a number, or as the result of a test."""
         result = statistic(theta)
         value = float(getattr(result, "test_statistic", result))
         if math.isnan(value):
@@ -26,13 +38,10 @@ def invert(statistic: Callable[[float], Any], estimate: float, threshold: float)
             f"`statistic` is {at_estimate:.6g} at estimate={estimate}, above the threshold of {threshold:.6g}. "
             "Pass the value that minimises it."
         )
-    step = 1e-3 * abs(estimate) or 1e-6
-    return crossing(checked, estimate, -step, threshold), crossing(checked, estimate, step, threshold)
-
-
-class Interval(NamedTuple):
-    lower: float
-    upper: float
+    step = 1e-3 * abs(estimate) or 1e-6  # This is only a first guess, which the search lengthens or shortens.
+    return Interval(
+        lower=crossing(checked, estimate, -step, threshold), upper=crossing(checked, estimate, step, threshold)
+    )
 
 
 @numerical
@@ -45,7 +54,7 @@ def wilks_interval(statistic: Callable[[float], Any], estimate: float, *, alpha:
     Parameters
     ----------
     statistic : function
-        Returns −2 log of the likelihood ratio at θ. It may be stepped, and should return `inf` where θ is impossible.
+        Returns −2 log of the likelihood ratio at θ. It may have jumps, and should return `inf` where θ is impossible.
     estimate : float
         A value that the statistic accepts.
     alpha : float
@@ -65,4 +74,4 @@ def wilks_interval(statistic: Callable[[float], Any], estimate: float, *, alpha:
     threshold = Calibration().threshold(settings.check_alpha(alpha))
     if not callable(statistic):
         raise TypeError(f"`statistic` must be a function of θ, not {statistic!r:.60}.")
-    return Interval(*invert(statistic, settings.number(estimate, "estimate"), threshold))
+    return _invert(statistic, settings.number(estimate, "estimate"), threshold)

@@ -1,4 +1,8 @@
-"""Censored linear regression on a transform of time, with a profile interval for each coefficient."""
+"""The public classes for censored linear regression: Buckley–James, rank and case-weighted.
+
+Each regresses a transform of the duration on the covariates, assumes no distribution for the errors, and gives every
+coefficient a profile empirical-likelihood interval. They differ only in their settings and the model that they build.
+"""
 
 import contextlib
 import functools
@@ -9,8 +13,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from elsurv._aft.model import RegressionModel, buckley_james, case_weighted, rank
-from elsurv._aft.rows import TRANSFORMS, Regression, read_regression
+from elsurv._aft.model import RegressionModel, build_buckley_james, build_case_weighted, build_rank
+from elsurv._aft.rows import TRANSFORMS, RegressionData, read_regression
 from elsurv._base.regression_fitter import RegressionFitter, coefficient_columns
 from elsurv._base.regression_report import EffectScale
 from elsurv._data import settings
@@ -22,14 +26,20 @@ from elsurv._inference.calibration import Calibration
 from elsurv._types import Array, BuckleyJamesMethod, CalibrationName, Facts, RankMethod, RankScore, Transform
 from elsurv.reporting._numbers import percent
 
-_EFFECTS = {
+# How a report shows a coefficient, for each transform of the duration.
+_EFFECT_SCALES = {
     "log": EffectScale("Time ratio", np.exp, is_of_life=True),
     "log10": EffectScale("Time ratio", functools.partial(np.power, 10.0)),
     "identity": EffectScale("Difference in time", np.positive, is_ratio=False),
 }
 
 
-class _RegressionTest(RegressionFitter[RegressionModel]):
+class _CensoredRegressionFitter(RegressionFitter[RegressionModel]):
+    """The base of the three fitters for censored linear regression, with their `fit`, `predict` and `intercept_`.
+
+    A subclass stores its settings, and supplies `_read` and `_build`.
+    """
+
     transform: Transform
     _prints_joint_test = False
 
@@ -37,15 +47,19 @@ class _RegressionTest(RegressionFitter[RegressionModel]):
         super()._check_settings()
         settings.choice(self.transform, "transform", TRANSFORMS)
 
-    def _read(self, call: FitArguments) -> Regression:
+    def _read(self, call: FitArguments) -> RegressionData:
+        """Check the arguments of `fit`, and return the rows, with an intercept if the settings call for one."""
         raise NotImplementedError
 
-    def _build(self, data: Regression, calibration: Calibration) -> RegressionModel:
+    def _build(self, data: RegressionData, calibration: Calibration) -> RegressionModel:
+        """Return the model for this class's estimator."""
         raise NotImplementedError
 
     def _sample(self, design: Any = None, dataset: Array | None = None, **columns: Any) -> Sample:
+        """Read the rows of all the data sets in a batch together, and refuse any input that `fit` would refuse."""
         call = FitArguments.of(**columns)
-        with contextlib.suppress(NotEstimableError):  # That is for each data set to say of its own rows.
+        # Whether the coefficients can be estimated is decided later, for each data set from its own rows.
+        with contextlib.suppress(NotEstimableError):
             self._read(call)
         return call.sample(design, lifetimes=False, dataset=dataset)
 
@@ -66,17 +80,30 @@ class _RegressionTest(RegressionFitter[RegressionModel]):
         label: str | None = None,
         event_observed: ArrayLike | None = None,
     ) -> Self:
-        """Fit to right-censored data.
+        """Fit the linear model to right-censored data.
+
+        The data are checked here. The estimates, limits and p-values are computed when they are first used.
 
         Parameters
         ----------
-        durations, events, weights, label, event_observed
-            As in `HazardIntegralELFitter.fit`. Weights are counts, and fractions are refused.
+        durations, events, label, event_observed
+            As in `HazardIntegralELFitter.fit`. Durations must be positive, unless `transform` is "identity".
         X : frame or array, optional
-            The covariates, with no column of ones. Text and categorical columns are coded against their first level.
+            The covariates, with no column of ones. Text and categorical columns are coded against their first level,
+            except that with ``fit_intercept=False`` the first such column has a coefficient for every level. Covariates
+            are required unless the intercept is among `params_`, which it never is for `RankRegELTest`, or for
+            `BuckleyJamesELTest` with ``method="hazard"``.
+        weights : array-like, optional
+            How many subjects each row stands for. Sampling weights are not supported, so fractions are refused, except
+            that ``calibration="chi2"`` takes them as counts and warns.
         formula : str, optional
             After a frame, the right-hand side of a formula, such as "age + C(stage)". With none, every column that
             is not named in another argument is a covariate.
+
+        Returns
+        -------
+        self
+            The fitted object.
         """
         with self._fitting() as notes:
             events = either_events(events, event_observed)
@@ -105,19 +132,16 @@ class _RegressionTest(RegressionFitter[RegressionModel]):
         return coefficient_columns(super()._summary_table(), percent(self._fitted.alpha))
 
     def _report_heading(self) -> tuple[str, EffectScale, Facts]:
-        title = (
-            "Censored linear regression"
-            if self._model.data.transform == "identity"
-            else "Accelerated failure time model"
-        )
-        return title, _EFFECTS[self._model.data.transform], self._model.description[:1]
+        transform = self._model.data.transform
+        title = "Censored linear regression" if transform == "identity" else "Accelerated failure time model"
+        return title, _EFFECT_SCALES[transform], self._model.method_facts[:1]
 
     def _forest_rows(self) -> list[int]:
         """Leave out the intercept, whose size would hide the effects."""
         return super()._forest_rows()[-len(self._model.design.names) :]
 
 
-class BuckleyJamesELTest(_RegressionTest):
+class BuckleyJamesELTest(_CensoredRegressionFitter):
     """Least-squares regression for censored durations (Buckley and James 1979).
 
     Parameters
@@ -128,7 +152,7 @@ class BuckleyJamesELTest(_RegressionTest):
     transform : {"log", "log10", "identity"}
         The function of duration that is linear in the covariates.
     fit_intercept : bool
-        False needs a `method` other than "hazard".
+        Whether the model has an intercept. False needs a `method` other than "hazard".
     calibration : {"auto", "chi2", "small_sample"}
         With few events the likelihood ratio is too large, so "small_sample" takes the lesser of it and the score
         statistic. "auto" does that unless hundreds of events bear on every coefficient. "chi2" never does.
@@ -169,16 +193,15 @@ class BuckleyJamesELTest(_RegressionTest):
                 "Keep fit_intercept=True, or use method='distribution'."
             )
 
-    def _read(self, call: FitArguments) -> Regression:
-        return read_regression(
-            call, self.transform, self.fit_intercept, self.method == "hazard" or not self.fit_intercept
-        )
+    def _read(self, call: FitArguments) -> RegressionData:
+        needs_covariates = self.method == "hazard" or not self.fit_intercept
+        return read_regression(call, self.transform, intercept=self.fit_intercept, needs_covariates=needs_covariates)
 
-    def _build(self, data: Regression, calibration: Calibration) -> RegressionModel:
-        return buckley_james(data, self.method, calibration)
+    def _build(self, data: RegressionData, calibration: Calibration) -> RegressionModel:
+        return build_buckley_james(data, self.method, calibration)
 
 
-class RankRegELTest(_RegressionTest):
+class RankRegELTest(_CensoredRegressionFitter):
     """Rank regression for censored durations: the accelerated failure time model with no error distribution.
 
     Parameters
@@ -219,14 +242,14 @@ class RankRegELTest(_RegressionTest):
         settings.choice(self.score, "score", get_args(RankScore))
         settings.choice(self.method, "method", get_args(RankMethod))
 
-    def _read(self, call: FitArguments) -> Regression:
-        return read_regression(call, self.transform, True, True)
+    def _read(self, call: FitArguments) -> RegressionData:
+        return read_regression(call, self.transform, intercept=True, needs_covariates=True)
 
-    def _build(self, data: Regression, calibration: Calibration) -> RegressionModel:
-        return rank(data, self.score, self.method, calibration)
+    def _build(self, data: RegressionData, calibration: Calibration) -> RegressionModel:
+        return build_rank(data, self.score, self.method, calibration)
 
 
-class CaseWeightedELTest(_RegressionTest):
+class CaseWeightedELTest(_CensoredRegressionFitter):
     """Least-squares, quantile or M-regression with Kaplan–Meier weights.
 
     It is valid only if censoring does not depend on the covariates.
@@ -279,8 +302,10 @@ class CaseWeightedELTest(_RegressionTest):
         if self.psi is not None and not callable(self.psi):
             raise TypeError(f"`psi` must be a function of the residual, not {self.psi!r:.60}.")
 
-    def _read(self, call: FitArguments) -> Regression:
-        return read_regression(call, self.transform, self.fit_intercept, not self.fit_intercept)
+    def _read(self, call: FitArguments) -> RegressionData:
+        return read_regression(
+            call, self.transform, intercept=self.fit_intercept, needs_covariates=not self.fit_intercept
+        )
 
-    def _build(self, data: Regression, calibration: Calibration) -> RegressionModel:
-        return case_weighted(data, self.quantile, self.psi, calibration)
+    def _build(self, data: RegressionData, calibration: Calibration) -> RegressionModel:
+        return build_case_weighted(data, self.quantile, self.psi, calibration)

@@ -1,4 +1,12 @@
-"""Censored linear regression on a transform of time, with a profile interval for each coefficient."""
+"""The fitted model of a censored regression, and the functions that build one for each estimator.
+
+The model converts between the user's coefficients and the standardised ones β, caches the searches for limits, and
+applies the small-sample corrections to the likelihood-ratio statistic W = −2 log R. There are two of those, which
+"Regression with few events" in docs/methods.md describes:
+
+- Rank and Buckley–James regression take the lesser of W and the score statistic.
+- Case-weighted regression divides W by the ratio of the jackknife variance to the variance that the likelihood implies.
+"""
 
 import copy
 import functools
@@ -8,12 +16,18 @@ from typing import Any, Self
 import numpy as np
 
 from elsurv._aft import estimators
-from elsurv._aft.covariance import covariances
-from elsurv._aft.equations import CaseWeighted, Equation, EventScores, QuantileWeighted, Redistributed, RiskSetScores
-from elsurv._aft.estimators import MANY_ROWS
-from elsurv._aft.profile import Profiler
-from elsurv._aft.residuals import RegressionRows
-from elsurv._aft.rows import Regression
+from elsurv._aft.covariance import implied_and_jackknife_covariances
+from elsurv._aft.equations import (
+    BuckleyJamesEquation,
+    CaseWeightedEquation,
+    EstimatingEquation,
+    EventScoreEquation,
+    QuantileEquation,
+    ScoreTestEquation,
+)
+from elsurv._aft.estimators import SMOOTH_FROM_ROWS
+from elsurv._aft.profile import ProfileOptima, RegressionProfiler
+from elsurv._aft.rows import RegressionData, RegressionRows
 from elsurv._data import functions
 from elsurv._errors import (
     FewEventsWarning,
@@ -30,108 +44,140 @@ from elsurv._inference.design_effect import DesignEffect
 from elsurv._inference.model import Columns, ConstrainedFit
 from elsurv._types import Array, Facts
 
-_ALONE = 1 - 1e-10  # An event with this leverage determines a coefficient by itself.
+_MAX_LEVERAGE = 1 - 1e-10  # An event with more leverage than this determines a coefficient by itself.
 
 
 class RegressionModel(CoefficientModel):
-    """`estimator` returns standardised coefficients. If the equation has no intercept, neither has the estimate.
+    """A censored linear regression, with profile-likelihood limits and tests for its p coefficients.
 
-    The first of the `equations` has the likelihood ratio. A second has the score statistic, and the model then takes
-    the lesser of the two, so that its interval is the hull of theirs.
+    Nothing is computed until it is needed. The coefficients are those of the equations, so if these have no intercept,
+    then neither has `estimate`.
+
+    Parameters
+    ----------
+    data
+        The rows, and how they were made from the user's.
+    equations
+        One or two forms of the estimating equation. The first has the likelihood ratio. A second has the score
+        statistic, and the model then takes the lesser of the two, so that its interval is the least that holds both.
+    estimator
+        Returns the standardised estimate. Any intercept that the equations lack is dropped from it.
+    method_facts
+        The lines of a summary that name the estimator and the likelihood.
+    calibration
+        Gives the thresholds and the p-values.
+    uses_jackknife
+        Whether W is scaled by the jackknife variance, which needs a case-weighted equation.
     """
 
     no_effect = 0.0
 
     def __init__(
         self,
-        data: Regression,
-        equations: Sequence[Equation],
+        data: RegressionData,
+        equations: Sequence[EstimatingEquation],
         estimator: Callable[[], Array],
-        description: Facts,
+        method_facts: Facts,
         calibration: Calibration,
-        takes_jackknife: bool = False,
+        uses_jackknife: bool = False,
     ) -> None:
         corrections.check_weights_are_counts(calibration, data.weights)
         self.data = data
         self.design = data.design
         self.equations = equations
-        self.equation = equation = equations[0]
+        self.equation = equations[0]
         self.estimator = estimator
-        self.description = description
-        self.takes_jackknife = takes_jackknife
+        self.method_facts = method_facts
+        self.uses_jackknife = uses_jackknife
         self.calibration = calibration
         self.counts = data.counts
         self.fewest_events = data.counts.events[0]
-        size = len(equation.rows.x)
-        self.to_user = data.to_user[-size:, -size:]
-        self.names = ["Intercept", *data.design.names][-size:]
-        self._found: dict[tuple[float, int], tuple[Array, Array]] = {}
-        """For a threshold and a coefficient, each equation's two limits, and the β behind each of those."""
+        p = len(self.equation.rows.x)
+        self.to_user = data.to_user[-p:, -p:]
+        """(p, p) The matrix that converts the standardised coefficients β to the user's."""
+        self.names = ["Intercept", *data.design.names][-p:]
+        self._limit_cache: dict[tuple[float, int], ProfileOptima] = {}
+        """For a threshold and a coefficient's index, the (equations, 2) limits and their (equations, 2, p) β."""
+
+    # Estimates
 
     @functools.cached_property
     def _beta(self) -> Array:
         return self.estimator()[-len(self.names) :]
 
-    @functools.cached_property
-    def _profilers(self) -> list[Profiler]:
-        return [Profiler(equation, self._beta) for equation in self.equations]
-
-    @functools.cached_property
-    def _covariances(self) -> tuple[Array, Array]:
-        assert isinstance(self.equation, CaseWeighted)
-        return covariances(self.equation, self._beta)
-
-    @property
-    def _design_effect(self) -> DesignEffect | None:
-        """What W is divided by, to give a case-weighted estimate the jackknife's variance."""
-        if not self.takes_jackknife:
-            return None
-        return DesignEffect(*((self.to_user @ own @ self.to_user.T)[None] for own in self._covariances))
-
     @property
     def estimate(self) -> Array:
         return self.to_user @ self._beta
 
-    def recombined(self, contrast: Array) -> tuple[Self, int]:
-        j = int(np.abs(contrast).argmax())
-        twin = copy.copy(self)
-        twin._beta = self._beta
-        twin._found = {}
-        twin.to_user = self.to_user.copy()
-        twin.to_user[j] = contrast @ self.to_user
-        return twin, j
-
     @functools.cached_property
     def intercept(self) -> float:
+        """The intercept in the user's units. If the equations lack it, it is the Kaplan–Meier mean of the residuals."""
         if len(self.names) < len(self.data.to_user):
-            level = estimators.residual_mean(self.equation.rows, self._beta)
-            return float(self.data.to_user[0] @ np.append(level, self._beta))
+            standardised = estimators.residual_mean(self.equation.rows, self._beta)
+            return float(self.data.to_user[0] @ np.append(standardised, self._beta))
         return float(self.estimate[0]) if self.design.intercept else 0.0
 
     def predict(self, matrix: Array) -> Array:
-        """Return the duration on the fitted line, for coded covariates."""
-        line = self.intercept + matrix @ self.estimate[len(self.names) - matrix.shape[1] :]
-        return np.asarray({"log": np.exp(line), "log10": 10**line, "identity": line}[self.data.transform])
+        """Return the duration on the fitted line for each row of coded covariates, which have no column of ones."""
+        slopes = self.estimate[len(self.names) - matrix.shape[1] :]
+        response = self.intercept + matrix @ slopes
+        return np.asarray({"log": np.exp(response), "log10": 10**response, "identity": response}[self.data.transform])
 
-    def _search_limits(self, threshold: float, which: Sequence[int]) -> None:
-        missing = [j for j in which if (threshold, j) not in self._found]
+    def recombined(self, contrast: Array) -> tuple[Self, int]:
+        # The standardised problem is the same, and only one row of the conversion to the user's coefficients changes.
+        j = int(np.abs(contrast).argmax())
+        model = copy.copy(self)
+        model._beta = self._beta
+        model._limit_cache = {}
+        model.to_user = self.to_user.copy()
+        model.to_user[j] = contrast @ self.to_user
+        return model, j
+
+    # The jackknife scaling
+
+    @functools.cached_property
+    def _covariances(self) -> tuple[Array, Array]:
+        assert isinstance(self.equation, CaseWeightedEquation)
+        return implied_and_jackknife_covariances(self.equation, self._beta)
+
+    @property
+    def _design_effect(self) -> DesignEffect | None:
+        """The ratio by which W is divided to give a case-weighted estimate the jackknife variance, if it is used."""
+        if not self.uses_jackknife:
+            return None
+        implied, jackknife = (self.to_user @ covariance @ self.to_user.T for covariance in self._covariances)
+        return DesignEffect(implied[None], jackknife[None])
+
+    # Limits
+
+    @functools.cached_property
+    def _profilers(self) -> list[RegressionProfiler]:
+        return [RegressionProfiler(equation, self._beta) for equation in self.equations]
+
+    def _cache_limits(self, threshold: float, which: Sequence[int]) -> None:
+        """Find each equation's two limits for those of the coefficients `which` that are not yet in the cache."""
+        missing = [j for j in which if (threshold, j) not in self._limit_cache]
         if not missing:
             return
-        sides = np.tile([-1.0, 1.0], len(missing))
-        combinations = np.repeat(self.to_user[missing], 2, axis=0) * sides[:, None]
-        effect = self._design_effect
-        thresholds = np.full(len(sides), threshold) * (1.0 if effect is None else effect.ratio[0, missing].repeat(2))
-        found = [profiler.limits(combinations, thresholds, report_progress) for profiler in self._profilers]
-        values, betas = map(np.array, zip(*found, strict=True))
+        # Each coefficient has two searches. Its lower limit is minus the upper limit of its negative.
+        signs = np.tile([-1.0, 1.0], len(missing))
+        combinations = np.repeat(self.to_user[missing], 2, axis=0) * signs[:, None]
+        thresholds = np.full(len(signs), threshold, dtype=float)
+        if (effect := self._design_effect) is not None:
+            thresholds *= effect.ratio[0, missing].repeat(2)
+        optima = [profiler.limits(combinations, thresholds, report_progress) for profiler in self._profilers]
+        values, betas = map(np.array, zip(*optima, strict=True))
         for i, j in enumerate(missing):
-            limits, behind = (sides * values)[:, 2 * i : 2 * i + 2], betas[:, 2 * i : 2 * i + 2]
-            self._found[threshold, j] = np.clip(limits, [-np.inf, self.estimate[j]], [self.estimate[j], np.inf]), behind
+            pair = slice(2 * i, 2 * i + 2)
+            # An interval always holds its estimate.
+            limits = np.clip((signs * values)[:, pair], [-np.inf, self.estimate[j]], [self.estimate[j], np.inf])
+            self._limit_cache[threshold, j] = ProfileOptima(limits, betas[:, pair])
 
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
-        threshold = thresholds[0]
-        self._search_limits(threshold, which)
-        each = np.array([self._found[threshold, j][0] for j in which])
-        limits = np.column_stack([each[:, :, 0].min(axis=1), each[:, :, 1].max(axis=1)])
+        threshold = thresholds[0]  # It is the same for every coefficient.
+        self._cache_limits(threshold, which)
+        by_equation = np.array([self._limit_cache[threshold, j].values for j in which])
+        limits = np.column_stack([by_equation[:, :, 0].min(axis=1), by_equation[:, :, 1].max(axis=1)])
         if np.isinf(limits).any():
             warn(
                 UnboundedWarning,
@@ -144,140 +190,172 @@ class RegressionModel(CoefficientModel):
             )
         return limits
 
-    def _behind_limit(self, j: int, value: float) -> tuple[Equation, Array] | None:
-        """Return the equation and the β at which a limit was found, if this value is one."""
-        for (_, k), (limits, betas) in self._found.items():
-            if k == j and value in limits:
-                number, side = np.argwhere(limits == value)[-1]
-                return self.equations[number], betas[number, side]
+    # Tests
+
+    def _cached_limit(self, j: int, value: float) -> tuple[EstimatingEquation, Array] | None:
+        """If this value is a cached limit of coefficient j, return the equation and the β at which it was found."""
+        for (_, coefficient), (limits, betas) in self._limit_cache.items():
+            if coefficient == j and value in limits:
+                equation_index, side = np.argwhere(limits == value)[-1]
+                return self.equations[equation_index], betas[equation_index, side]
         return None
 
     def _minimise(self, thetas: Array, which: Array) -> tuple[Array, Array]:
-        """Return each equation's statistics and β for several hypotheses, each of which fixes as many coefficients."""
-        if which.shape[1] == len(self.names):
+        """Test s hypotheses, each of which fixes q coefficients: those in a row of `which`, at that row of `thetas`.
+
+        Both arrays are (s, q). Return the (equations, s) statistics, before any scaling by the jackknife, and the
+        (equations, s, p) β at which they were found.
+        """
+        if which.shape[1] == len(self.names):  # No coefficient is left to profile out.
             betas = np.linalg.solve(self.to_user, thetas.T).T
-            found = [(equation.evaluate(betas)[0], betas) for equation in self.equations]
+            optima = [ProfileOptima(equation.evaluate(betas)[0], betas) for equation in self.equations]
         else:
-            starts: Any = [None] * len(self.equations)
-            if which.shape[1] == 1 and len(self.equation.rows.y) < MANY_ROWS:
-                # The search starts from the 95% limit on its side too, whatever has been asked for before.
+            limit_betas: Any = [None] * len(self.equations)
+            if which.shape[1] == 1 and len(self.equation.rows.y) < SMOOTH_FROM_ROWS:
+                # The search also starts from the limit on its side of the estimate. That is always the 95% limit, so
+                # that the result does not depend on which intervals have been asked for before.
                 threshold = self.threshold(0.05, [0])
-                self._search_limits(threshold, range(len(self.names)))
-                pairs = zip(which[:, 0].tolist(), thetas[:, 0], strict=True)
-                behind = [self._found[threshold, j][1][:, int(value > self.estimate[j])] for j, value in pairs]
-                starts = np.stack(behind, axis=1)
-            found = [
-                profiler.minimise(self.to_user[which], thetas, report_progress, known)
-                for profiler, known in zip(self._profilers, starts, strict=True)
+                self._cache_limits(threshold, range(len(self.names)))
+                nearer_limits = [
+                    self._limit_cache[threshold, j].betas[:, int(value > self.estimate[j])]
+                    for j, value in zip(which[:, 0].tolist(), thetas[:, 0], strict=True)
+                ]
+                limit_betas = np.stack(nearer_limits, axis=1)
+            optima = [
+                profiler.minimise(self.to_user[which], thetas, report_progress, starts)
+                for profiler, starts in zip(self._profilers, limit_betas, strict=True)
             ]
-        statistics, betas = map(np.array, zip(*found, strict=True))
+        statistics, betas = map(np.array, zip(*optima, strict=True))
         return statistics, betas
 
     def null_statistics(self, null: Array) -> list[float]:
+        """Test each coefficient alone at its value in `null`, with all the searches run together."""
         statistics = self._minimise(null[:, None], np.arange(len(null))[:, None])[0].min(axis=0)
         if (effect := self._design_effect) is not None:
             statistics = statistics / effect.ratio[0]
         return list(np.where(null == self.estimate, 0.0, statistics))
 
     def default_theta(self) -> Any:
+        """Return the hypothesis that every slope is 0, which leaves any intercept free."""
         return dict.fromkeys(self.design.names, 0.0) or None
 
     def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
-        behind = self._behind_limit(which[0], float(theta[0])) if len(which) == 1 else None
+        cached_limit = self._cached_limit(which[0], float(theta[0])) if len(which) == 1 else None
         statistic, equation, beta = np.inf, self.equation, np.zeros(len(self.names))
-        if np.isfinite(theta).all():  # Otherwise only a limit can be accepted.
+        if np.isfinite(theta).all():  # An infinite value is rejected, unless it is a limit.
             statistics, betas = self._minimise(theta[None], np.array([which]))
             least = int(statistics.argmin())
             statistic, equation, beta = statistics[least, 0], self.equations[least], betas[least, 0]
-        if behind is not None:
-            (at_limit,), _ = behind[0].evaluate(behind[1][None])
+        if cached_limit is not None:  # Its own β is tried too, so that no limit is rejected by its test.
+            limit_equation, limit_beta = cached_limit
+            (at_limit,), _ = limit_equation.evaluate(limit_beta[None])
             if at_limit < statistic:
-                statistic, (equation, beta) = at_limit, behind
+                statistic, equation, beta = at_limit, limit_equation, limit_beta
         if (effect := self._design_effect) is not None:
             statistic /= effect.of_one(theta, self.estimate[which], which)
-        outcome = ConstrainedFit(float(statistic), functools.partial(self._constrained, equation, statistic, beta))
-        # A stepped equation changes sign at the estimate without being 0 there, so the estimate is accepted by rule.
+        # A U with jumps changes sign at the estimate without being 0 there, so the estimate is accepted by rule.
+        # A test of all the coefficients needs no estimate, and none is computed only for this comparison.
         is_estimate = "_beta" in vars(self) and np.array_equal(theta, self.estimate[which])
-        return outcome._replace(statistic=0.0) if is_estimate else outcome
+        columns = functools.partial(self._constrained_columns, equation, statistic, beta)
+        return ConstrainedFit(0.0 if is_estimate else float(statistic), columns)
 
-    def _constrained(self, equation: Equation, statistic: float, beta: Array) -> Columns:
-        time, mass = equation.constrained(beta) if statistic < np.inf else (np.empty(0), np.empty(0))
+    def _constrained_columns(self, equation: EstimatingEquation, statistic: float, beta: Array) -> Columns:
+        """Return the residuals at β as `time`, with their constrained `mass`. Both are empty if W is infinite."""
+        residuals, mass = equation.constrained_distribution(beta) if statistic < np.inf else (np.empty(0), np.empty(0))
         if len(self.names) < len(self.data.to_user):
-            time = time + self.data.to_user[0, 1:] @ beta  # Undo the centring of the covariates.
-        return {"time": time, "mass": mass}
+            residuals = residuals + self.data.to_user[0, 1:] @ beta  # Undo the centring of the covariates.
+        return {"time": residuals, "mass": mass}
+
+    # Descriptions
 
     def facts(self) -> Facts:
         transform = self.data.transform
         response = "duration" if transform == "identity" else f"{transform}(duration)"
-        return [("estimand", f"coefficients of a linear model for {response}"), *self.description, *self.counts.facts()]
+        return [
+            ("estimand", f"coefficients of a linear model for {response}"),
+            *self.method_facts,
+            *self.counts.facts(),
+        ]
 
     def method_words(self) -> str:
         return f"profile empirical likelihood ratio ({self.calibration.description})"
 
     def notes(self) -> list[str]:
-        scale = [] if self.data.transform == "log" else ["exp(coef) is a time ratio only with transform='log'."]
-        return [*super().notes(), *scale]
+        if self.data.transform == "log":
+            return super().notes()
+        return [*super().notes(), "exp(coef) is a time ratio only with transform='log'."]
 
 
-def _event_scores(
+def _event_score_equations(
     rows: RegressionRows, weight: str, method: str, calibration: Calibration
-) -> tuple[list[Equation], Calibration]:
-    """Return the equations in the slopes alone, with the score test's if it is needed, and their calibration."""
-    slopes = rows._replace(x=rows.x[1:], extent=rows.extent[1:])
-    equations: list[Equation] = [EventScores(slopes, weight, method == "distribution")]
+) -> tuple[list[EstimatingEquation], Calibration]:
+    """Return the weighted log-rank equation for the slopes of rows that have an intercept, and its calibration.
+
+    If few events bear on some coefficient, the score test is added as a second equation, and the calibration says so.
+    """
+    slope_rows = rows._replace(x=rows.x[1:], x_magnitude=rows.x_magnitude[1:])
+    equation = EventScoreEquation(slope_rows, weight, is_distribution_form=method == "distribution")
     leverage = corrections.largest_leverage(rows.x[:, rows.event], rows.counts[rows.event])
     if not corrections.needs_score_test(calibration, leverage):
-        return equations, calibration
-    return [*equations, RiskSetScores(slopes, weight, False)], calibration.corrected(corrections.LESSER_STATISTIC)
+        return [equation], calibration
+    return [equation, ScoreTestEquation(slope_rows, weight)], calibration.corrected(corrections.LESSER_STATISTIC)
 
 
-def buckley_james(data: Regression, method: str, calibration: Calibration) -> RegressionModel:
+def build_buckley_james(data: RegressionData, method: str, calibration: Calibration) -> RegressionModel:
+    """Build the model of `BuckleyJamesELTest`. Its hazard form is for the slopes, and the others for all of β."""
     if method == "hazard":
-        equations, calibration = _event_scores(data.rows, "least squares", method, calibration)
+        equations, calibration = _event_score_equations(data.rows, "least squares", method, calibration)
     else:
-        no_form = UnsupportedError("The small-sample test is of the slopes alone.", "Use it with method='hazard'.")
-        corrections.applies(calibration, no_form)
-        equations = [Redistributed(data.rows, method == "distribution")]
-    description = [("estimator", "Buckley-James"), ("likelihood", f"empirical, {method} form")]
-    return RegressionModel(
-        data, equations, functools.partial(estimators.buckley_james, data.rows), description, calibration
-    )
+        # These forms have no small-sample correction, so a calibration that insists on one is refused.
+        refusal = UnsupportedError("The small-sample test is of the slopes alone.", "Use it with method='hazard'.")
+        corrections.applies(calibration, refusal)
+        equations = [BuckleyJamesEquation(data.rows, is_distribution_form=method == "distribution")]
+    estimator = functools.partial(estimators.buckley_james, data.rows)
+    method_facts = [("estimator", "Buckley-James"), ("likelihood", f"empirical, {method} form")]
+    return RegressionModel(data, equations, estimator, method_facts, calibration)
 
 
-def rank(data: Regression, score: str, method: str, calibration: Calibration) -> RegressionModel:
-    equations, calibration = _event_scores(data.rows, score, method, calibration)
+def build_rank(data: RegressionData, score: str, method: str, calibration: Calibration) -> RegressionModel:
+    """Build the model of `RankRegELTest`, whose coefficients are the slopes alone."""
+    equations, calibration = _event_score_equations(data.rows, score, method, calibration)
     estimator = functools.partial(estimators.rank, equations[0].rows, score)
     name = "rank, Gehan's score" if score == "gehan" else "rank, log-rank score"
-    description = [("estimator", name), ("likelihood", f"empirical, {method} form")]
-    return RegressionModel(data, equations, estimator, description, calibration)
+    method_facts = [("estimator", name), ("likelihood", f"empirical, {method} form")]
+    return RegressionModel(data, equations, estimator, method_facts, calibration)
 
 
-def case_weighted(data: Regression, quantile: float | None, psi: Any, calibration: Calibration) -> RegressionModel:
+def build_case_weighted(
+    data: RegressionData, quantile: float | None, psi: Any, calibration: Calibration
+) -> RegressionModel:
+    """Build the model of `CaseWeightedELTest`. With the jackknife, refuse data that are too heavily censored for it."""
+    rows = data.rows
     if quantile is not None:
-        equation: CaseWeighted = QuantileWeighted(data.rows, quantile)
+        equation: CaseWeightedEquation = QuantileEquation(rows, quantile)
         loss = f"{quantile:g} quantile"
     else:
-        equation = CaseWeighted(data.rows, None if psi is None else functools.partial(functions.evaluate, psi))
+        equation = CaseWeightedEquation(rows, None if psi is None else functools.partial(functions.evaluate, psi))
         loss = "least squares" if psi is None else "M-regression"
-    points = equation.points
-    if (np.linalg.qr(points.g.T)[0] ** 2).sum(axis=1).max() > _ALONE:
+    leverages = (np.linalg.qr(equation.x.T)[0] ** 2).sum(axis=1)
+    if leverages.max() > _MAX_LEVERAGE:
         raise NotEstimableError(
             "There are too few events: one of them determines a coefficient alone, as when a level of a covariate has "
             "a single event.",
             "Merge levels, or use RankRegELTest.",
         )
-    takes_jackknife = corrections.applies(calibration)
-    if takes_jackknife:
-        rows = data.rows
-        size, censored = rows.counts.sum(), rows.counts * ~rows.event
+
+    uses_jackknife = corrections.applies(calibration)
+    if uses_jackknife:
+        km = equation.kaplan_meier
+        n_subjects, censored = rows.counts.sum(), rows.counts * ~rows.event
         is_last = rows.y == rows.y.max()
-        at_end, last = censored @ is_last, rows.counts @ is_last
-        # All at the last time count as events, and each of them stands for as many subjects.
-        surviving = size * points.mass[-1] / points.events[-1] * last - (last - at_end)
-        corrections.check_case_weighting(size, censored.sum(), at_end, surviving, quantile is not None)
-        effective_events = 1 / float(points.mass @ (points.mass / points.events))  # Kish's number.
+        n_censored_last, n_last = censored @ is_last, rows.counts @ is_last
+        # Everyone at the last time counts as an event, and has the same mass. So the first term is the number whom the
+        # Kaplan–Meier curve takes to reach that time, and the second is the number who are seen to fail there.
+        n_surviving = n_subjects * km.mass[-1] / km.events[-1] * n_last - (n_last - n_censored_last)
+        corrections.check_case_weighting(n_subjects, censored.sum(), n_censored_last, n_surviving, quantile is not None)
+        effective_events = 1 / float(km.mass @ (km.mass / km.events))  # Kish's number: 1 / Σ (a subject's mass)².
         degrees = corrections.jackknife_degrees(effective_events, len(rows.x))
         calibration = StudentT(calibration, degrees).corrected(corrections.JACKKNIFE)
-    description = [("estimator", f"{loss}, Kaplan-Meier weighted"), ("likelihood", "empirical, distribution form")]
     estimator = functools.partial(estimators.case_weighted, equation)
-    return RegressionModel(data, [equation], estimator, description, calibration, takes_jackknife)
+    method_facts = [("estimator", f"{loss}, Kaplan-Meier weighted"), ("likelihood", "empirical, distribution form")]
+    return RegressionModel(data, [equation], estimator, method_facts, calibration, uses_jackknife)

@@ -1,11 +1,40 @@
-"""Searches over β for a regression statistic, which jumps whenever two residuals change order.
+"""The steps of a search over β, for a regression statistic that is a step function.
 
-A search runs in a frame of coordinates z, in which the sandwich covariance is the identity and the coefficients of
-interest come first. So distances are in standard errors, and the trend of W is about |z|². Gauss–Newton steps find
-the optimum of that trend, and quasi-random points then find the best of the jumps around it.
+Why there is a search
+---------------------
+Let U(β) be the estimating function, and W(β) = −2 log R the likelihood-ratio statistic for U(β) = 0. A β is *accepted*
+if W is at most a threshold c. Profiling leads to two problems of optimisation:
 
-Everything is deterministic. Arrays have a leading axis of s searches, which share each batch of evaluations:
-frames are (s, p, p), thresholds are (s,), and points are (s, p), or (s, k, p) for k points each.
+- A confidence limit is the largest value of a coefficient at any accepted β.
+- A test is the least W among the β that give some coefficients their null values.
+
+W jumps whenever two residuals change order, or in a quantile regression whenever one changes sign. It is a roughly
+quadratic *trend* with many small jumps on top, so its derivatives say nothing, and it has many local optima. The
+accepted set has a ragged edge, and may be in several pieces. The search returns only points at which it has evaluated
+W. So a limit can fall short of the true one but never pass it, and a test's W can be too large but never too small.
+
+Coordinates
+-----------
+Each search has its own *frame*, a (p, p) matrix F, and works with points z that stand for β = estimate + Fz. The frame
+is chosen so that FF′ is the sandwich covariance. Distances in z are then in standard errors, and the trend of W is
+about |z|². It is also rotated so that the coefficients of interest depend only on the leading coordinates. A limit is
+therefore the accepted point with the largest first coordinate z₁, and *outward* means toward larger z₁. A test holds
+its leading coordinates fixed. The other coordinates are the nuisance parameters.
+
+The stages, which `profile` puts together
+-----------------------------------------
+1. `follow_trend` solves the problem for the trend, by Gauss–Newton steps whose differences span many jumps.
+2. `bisect_line` finds where a line leaves the accepted set, which turns that solution into an accepted point.
+3. `explore_limits` and `explore_minima` try quasi-random points in a shrinking neighbourhood, and keep the best.
+4. `best_corner` tries the points at which a quantile regression's limit must lie.
+
+With very many rows the jumps are negligible, and the last two stages are left out. Nothing is random, so the same data
+always give the same result.
+
+Shapes
+------
+One call of the equation can evaluate many points, so s searches run together. `frames` is (s, p, p), `thresholds` is
+(s,), and points are (s, p), or (s, k, p) where each search has k of them. `active` indexes the unfinished searches.
 """
 
 import functools
@@ -16,274 +45,363 @@ import numpy as np
 from scipy.stats import qmc
 
 from elsurv._aft.covariance import sandwich
-from elsurv._aft.equations import Equation, QuantileWeighted
-from elsurv._aft.estimators import MANY_ROWS
+from elsurv._aft.equations import EstimatingEquation, QuantileEquation
+from elsurv._aft.estimators import SMOOTH_FROM_ROWS
 from elsurv._types import Array, Progress
 
-UNBOUNDED = 1e3
-"""A limit further out than this is infinite."""
+UNBOUNDED_DISTANCE = 1e3
+"""A limit that is this many standard errors from the estimate, or more, is reported as infinite."""
 
-_FURTHEST = 100 * UNBOUNDED
-_UNDERFLOW = 40.0  # Beyond this distance a p-value underflows, so the cheaper score statistic may steer.
-_DIGITS = 9  # W is rounded, so that points on one step tie exactly, whatever the covariates' units.
+_MAX_LINE_LENGTH = 100 * UNBOUNDED_DISTANCE  # A line that is still accepted at this length is followed no further.
+_ROUNDING_DIGITS = 9  # W is rounded, so that points on one of its steps tie exactly, whatever the covariates' units.
 
 # Gauss–Newton steps
-_DIFFERENCE = 0.3  # Slopes are taken over this distance, which spans many jumps.
-_TREND_STEPS = 8
-_TREND_PRECISION = 0.03  # The jumps hide anything finer.
-_REVERSAL = 0.6  # Steps shrink by this factor each time one reverses.
-_TREND_SHARE = 0.3  # Of the progress bar.
+_MAX_TREND_STEPS = 8
+_DIFFERENCE_WIDTH = 0.3  # Slopes are differences over this distance, which spans many jumps.
+_TREND_TOLERANCE = 0.03  # A shorter step ends the iteration, since the jumps hide anything finer.
+_REVERSAL_SHRINKAGE = 0.6  # The step size is multiplied by this each time that the direction reverses.
+_UNDERFLOW_DISTANCE = 40.0  # Beyond this a p-value underflows, so the cheaper score statistic can stand in for W.
+_TREND_PROGRESS = 0.3  # The fraction of the progress bar that these steps fill.
 
 # The quasi-random search. These were chosen against a fine grid: see tests/calibration/profile_accuracy.py.
-_MOST_ROUNDS = 40
-_TEST_ROUNDS = 14  # By then the radius is a fiftieth of the first, and inside one step.
-_TRIES_A_DIMENSION = 32
-_FEWEST_TRIES = 16
-_MOST_TRIES = 192
-_TRIES_BUDGET = 2e5  # Rows times tries in a round. With more rows the jumps are smaller, and fewer tries do.
-_SCREENED_EVENTS = 300  # From here a quantile regression's score statistic ranks its tries much as W does,
-_SHORTLIST = 8  # so W is found for only this many of them.
-_SCREEN_MARGIN = 0.05  # It predicts a short move's change in √W to within this.
-_PUSHED = 3  # The most promising tries of a round are pushed outward,
-_LADDER = np.array([0.004, 0.015, 0.04, 0.08, 0.14, 0.22, 0.35, 0.6])  # by these shares of the radius.
-_STALL = 0.02  # A round that gains less than this share of the radius has stalled,
-_NARROWING = 0.72  # and the radius shrinks by this factor.
+_MAX_LIMIT_ROUNDS = 40
+_TEST_ROUNDS = 14  # By then the radius is a fiftieth of the first, and lies within one step of W.
+_CANDIDATES_PER_DIMENSION = 32  # In each round, for each nuisance coordinate of a limit.
+_MIN_CANDIDATES = 16
+_MAX_CANDIDATES = 192
+_ROUND_BUDGET = 2e5  # Rows times candidates. With more rows the jumps are smaller, and fewer candidates are needed.
+_N_PUSHED = 3  # This many of a round's most promising candidates are pushed outward,
+_PUSH_DISTANCES = np.array([0.004, 0.015, 0.04, 0.08, 0.14, 0.22, 0.35, 0.6])  # by these fractions of the radius.
+_STALL_GAIN = 0.02  # A round that moves the limit by less than this fraction of the radius has stalled,
+_STALL_SHRINKAGE = 0.72  # and the radius is then multiplied by this.
 
-# The corners of a quantile regression's cells
-_MOST_CORNERS = 5000
-_NEAREST_PLANES = 60
-_CORNERS_TESTED = 100
-_INSIDE_CORNER = 1e-7
+# Screening a quantile regression's candidates by the score statistic
+_MIN_EVENTS_TO_SCREEN = 300  # With this many, the score statistic ranks the candidates much as W does,
+_SHORTLIST_SIZE = 8  # so W is computed for only this many of them.
+_SCREENING_MARGIN = 0.05  # The root of the score statistic predicts a short move's change in √W to within this.
 
-
-@functools.lru_cache(maxsize=8)
-def _halton(width: int, count: int) -> Array:
-    """Return `count` points in the cube [−1, 1] for each round."""
-    points: Array = 2 * qmc.Halton(width, seed=0).random(_MOST_ROUNDS * count).reshape(_MOST_ROUNDS, count, width) - 1
-    return points
+# The corners of the regions on which a quantile regression's W is constant
+_MAX_PLANES = 60  # At most this many of the nearest planes are intersected,
+_MAX_CORNERS = 5000  # and no more than make this many corners.
+_MAX_CORNERS_TESTED = 100  # W is computed at this many of those.
+_CORNER_OFFSET = 1e-7  # A corner is tested where its planes' residuals are this far from 0, so that they have signs.
 
 
 @functools.lru_cache(maxsize=8)
-def _subsets(count: int, size: int) -> Array:
-    return np.array(list(itertools.combinations(range(count), size)))
+def _halton_points(p: int, n_candidates: int) -> Array:
+    """Return a (rounds, n_candidates, p) array of Halton points, which fill the cube [−1, 1]ᵖ evenly."""
+    in_unit_cube = qmc.Halton(p, seed=0).random(_MAX_LIMIT_ROUNDS * n_candidates)
+    return np.asarray(2 * in_unit_cube.reshape(_MAX_LIMIT_ROUNDS, n_candidates, p) - 1)
 
 
-class Search:
-    def __init__(self, equation: Equation, estimate: Array) -> None:
+@functools.lru_cache(maxsize=8)
+def _subsets(n: int, size: int) -> Array:
+    """Return every subset of this size of the indices below n, one in each row."""
+    return np.array(list(itertools.combinations(range(n), size)))
+
+
+class CoefficientSearch:
+    """The stages of the search over β, for one estimating `equation` and its (p,) `estimate`.
+
+    Attributes
+    ----------
+    p
+        The number of coefficients.
+    axes
+        A (p, p) square root of the sandwich covariance. Every frame is a rotation or reflection of it.
+    whitening
+        The (p, p) matrix that gives U unit variance. The squared length of the whitened U is the score statistic.
+    has_jumps
+        Whether there are few enough rows for the jumps of W to matter.
+    radius
+        The half-width of the neighbourhood in which the quasi-random search begins.
+    n_candidates
+        The number of points that it tries in each round.
+    """
+
+    def __init__(self, equation: EstimatingEquation, estimate: Array) -> None:
         self.equation = equation
         self.estimate = estimate
-        self.size = len(estimate)
-        self.axes, self.whiten = sandwich(equation, estimate)
+        self.p = len(estimate)
+        self.axes, self.whitening = sandwich(equation, estimate)
         rows = equation.rows
-        self.is_rough = len(rows.y) < MANY_ROWS
-        # The jumps of √W are of order events^(−1/2), and a quadratic trend outgrows them at events^(−1/4).
+        self.has_jumps = len(rows.y) < SMOOTH_FROM_ROWS
+        # With d events the jumps of √W are of order d^(−1/2). The trend is quadratic in the nuisance coordinates, so it
+        # outgrows them at a distance of order d^(−1/4), and no better point is likely to lie further away than that.
         self.radius = min(1.0, 3 * float(rows.event.sum()) ** -0.25)
-        affordable = np.clip(_TRIES_BUDGET / len(rows.y), 1.5 * _FEWEST_TRIES, _MOST_TRIES)
-        self.tries = int(np.clip(_TRIES_A_DIMENSION * (self.size - 1), _FEWEST_TRIES, affordable))
+        affordable = np.clip(_ROUND_BUDGET / len(rows.y), 1.5 * _MIN_CANDIDATES, _MAX_CANDIDATES)
+        self.n_candidates = int(np.clip(_CANDIDATES_PER_DIMENSION * (self.p - 1), _MIN_CANDIDATES, affordable))
 
-    def frame(self, fixed: Array) -> tuple[Array, Array]:
-        """Return axes whose first q alone move the (q, p) combinations `fixed` of β, and how much they move them."""
-        turn, moves = np.linalg.qr((fixed @ self.axes).T, mode="complete")
-        signs = np.ones(self.size)
-        signs[: len(fixed)] = np.sign(moves.diagonal())
-        return self.axes @ (turn * signs), (moves * signs[:, None])[: len(fixed)].T
+    # Coordinates and evaluation
 
-    def betas(self, frames: Array, z: Array) -> Array:
-        """Return the β of (s, k, p) points, a row each."""
-        betas: Array = (self.estimate + z @ frames.transpose(0, 2, 1)).reshape(-1, self.size)
-        return betas
+    def frame(self, combinations: Array) -> tuple[Array, Array]:
+        """Return a frame in which q linear combinations of β depend only on the first q coordinates.
 
-    def coordinates(self, frames: Array, betas: Array) -> Array:
-        """Return the (s, p) points that go with one β for each search."""
+        `combinations` is (q, p). The second result is the (q, q) matrix of their slopes in those coordinates. It is
+        lower triangular with a positive diagonal, so a single combination increases with z₁.
+        """
+        q = len(combinations)
+        rotation, triangle = np.linalg.qr((combinations @ self.axes).T, mode="complete")
+        signs = np.ones(self.p)
+        signs[:q] = np.sign(triangle.diagonal())
+        return self.axes @ (rotation * signs), (triangle * signs[:, None])[:q].T
+
+    def to_betas(self, frames: Array, points: Array) -> Array:
+        """Convert (s, k, p) points to an (s × k, p) array of β."""
+        return np.asarray(self.estimate + points @ frames.transpose(0, 2, 1)).reshape(-1, self.p)
+
+    def to_points(self, frames: Array, betas: Array) -> Array:
+        """Convert an (s, p) array, with one β for each search, to (s, p) points."""
         return np.asarray(np.linalg.solve(frames, (betas - self.estimate)[..., None])[..., 0])
 
-    def evaluate(self, frames: Array, z: Array) -> tuple[Array, Array]:
-        """Return W and the whitened U at (s, k, p) points."""
-        statistic, totals = self.equation.evaluate(self.betas(frames, z))
-        return statistic.round(_DIGITS).reshape(z.shape[:2]), (totals @ self.whiten.T).reshape(z.shape)
+    def _evaluate(self, frames: Array, points: Array) -> tuple[Array, Array]:
+        """Return the (s, k) values of W and the (s, k, p) whitened U, at (s, k, p) points."""
+        statistics, totals = self.equation.evaluate(self.to_betas(frames, points))
+        whitened = totals @ self.whitening.T
+        return statistics.round(_ROUNDING_DIGITS).reshape(points.shape[:2]), whitened.reshape(points.shape)
 
-    def _linearise(self, frames: Array, z: Array, held: int) -> tuple[Array, Array, Array]:
-        """Return W, a vector r along U with |r|² = W, and the slopes of r in the coordinates after the first `held`."""
+    # Stage 1: the trend
+
+    def _linearise(self, frames: Array, z: Array, n_fixed: int) -> tuple[Array, Array, Array]:
+        """Write W as a sum of squares |r|², and return W, r and the Jacobian of r at the (s, p) points z.
+
+        The vector r is the whitened U, rescaled to the length √W. It is nearly linear in z, which is what Gauss–Newton
+        steps need. The Jacobian is (s, p, p − n_fixed), and has a column for each coordinate that is free to move.
+        """
         distance = np.linalg.norm(z, axis=1)
-        width = _DIFFERENCE + 0.01 * distance[:, None, None]
-        ahead = np.eye(self.size)[held:]
-        # A smooth statistic needs differences on one side only.
-        points = z[:, None] + width * np.vstack([np.zeros(self.size), ahead, -ahead][: 2 + self.is_rough])
-        statistic = np.full(points.shape[:2], np.inf)
+        width = _DIFFERENCE_WIDTH + 0.01 * distance[:, None, None]
+        free_axes = np.eye(self.p)[n_fixed:]
+        # Differences are central if W has jumps. For a smooth W, forward differences are enough.
+        moves = [np.zeros(self.p), free_axes, -free_axes] if self.has_jumps else [np.zeros(self.p), free_axes]
+        points = z[:, None] + width * np.vstack(moves)
+
+        statistics = np.full(points.shape[:2], np.inf)
         r = np.empty(points.shape)
-        far = distance > _UNDERFLOW
-        if not far.all():
-            statistic[~far], r[~far] = self.evaluate(frames[~far], points[~far])
-        if far.any():
-            totals = self.equation.totals(self.betas(frames[far], points[far]))
-            r[far] = (totals @ self.whiten.T).reshape(points[far].shape)
-        stretch = np.sqrt(statistic) / np.linalg.norm(r, axis=2)
-        r *= np.where(np.isfinite(stretch).all(axis=1, keepdims=True), stretch, 1)[..., None]
-        behind = r[:, 1 + len(ahead) :] if self.is_rough else r[:, :1]
-        slopes = (r[:, 1 : 1 + len(ahead)] - behind) / (width * (1 + self.is_rough))
-        return statistic[:, 0], r[:, 0], slopes.transpose(0, 2, 1)
+        is_far = distance > _UNDERFLOW_DISTANCE
+        if not is_far.all():
+            statistics[~is_far], r[~is_far] = self._evaluate(frames[~is_far], points[~is_far])
+        if is_far.any():
+            totals = self.equation.totals(self.to_betas(frames[is_far], points[is_far]))
+            r[is_far] = (totals @ self.whitening.T).reshape(points[is_far].shape)
+        # If W is infinite or was not computed at any of a search's points, they all keep the whitened U as their r.
+        rescaling = np.sqrt(statistics) / np.linalg.norm(r, axis=2)
+        r *= np.where(np.isfinite(rescaling).all(axis=1, keepdims=True), rescaling, 1)[..., None]
+
+        ahead = r[:, 1 : 1 + len(free_axes)]
+        slopes = (ahead - r[:, 1 + len(free_axes) :]) / (width * 2) if self.has_jumps else (ahead - r[:, :1]) / width
+        return statistics[:, 0], r[:, 0], slopes.transpose(0, 2, 1)
 
     def follow_trend(
-        self, frames: Array, z: Array, held: int, threshold: Array | None, progress: Progress
+        self, frames: Array, z: Array, n_fixed: int, thresholds: Array | None, progress: Progress
     ) -> tuple[Array, Array]:
-        """Head for the furthest first coordinate at the threshold or, with none, for the least W.
+        """Take Gauss–Newton steps from the (s, p) points z, toward the solution that a smooth W would have.
 
-        Return the last point, and the one with the least W.
+        With `thresholds`, the aim is a limit: the largest z₁ at which W = c. With None it is a test: the least W with
+        the first `n_fixed` coordinates held as they are. Each step solves its problem exactly for the linear
+        approximation of r, where W = |r|².
+
+        Return the last points, which have not been evaluated, and the evaluated points that had the least W.
         """
         z = z.copy()
         best = z.copy()
         least = np.full(len(z), np.inf)
         active = np.arange(len(z))
-        pace = np.ones(len(z))
-        previous = np.zeros((len(z), self.size - held))
-        for count in range(_TREND_STEPS):
-            statistic, r, slopes = self._linearise(frames[active], z[active], held)
-            better = active[statistic < least[active]]
-            best[better] = z[better]
-            least[active] = np.minimum(least[active], statistic)
+        step_size = np.ones(len(z))
+        previous_step = np.zeros((len(z), self.p - n_fixed))
+        for iteration in range(_MAX_TREND_STEPS):
+            statistics, r, jacobian = self._linearise(frames[active], z[active], n_fixed)
+            improved = active[statistics < least[active]]
+            best[improved] = z[improved]
+            least[active] = np.minimum(least[active], statistics)
 
-            inverse = np.linalg.pinv(slopes, rcond=1e-6)
-            if threshold is not None:  # Aim at the r of length √c that has the largest first coordinate.
+            # A test aims at r = 0. A limit aims at the r of length √c that gives the largest z₁, and that r points
+            # along the gradient of z₁ in r, which is the first row of the inverse Jacobian.
+            inverse = np.linalg.pinv(jacobian, rcond=1e-6)
+            if thresholds is not None:
                 outward = inverse[:, 0] / np.linalg.norm(inverse[:, 0], axis=1, keepdims=True)
-                r = r - np.sqrt(threshold[active, None]) * outward
+                r = r - np.sqrt(thresholds[active, None]) * outward
             step = np.nan_to_num(-(inverse @ r[..., None])[..., 0])
-            pace[active] *= np.where((step * previous[active]).sum(axis=1) < 0, _REVERSAL, 1)
-            previous[active] = step
-            length = pace[active] * np.linalg.norm(step, axis=1)
+
+            # The jumps can make the steps swing to and fro, so they are damped. They also stay within a trust region.
+            step_size[active] *= np.where((step * previous_step[active]).sum(axis=1) < 0, _REVERSAL_SHRINKAGE, 1)
+            previous_step[active] = step
+            length = step_size[active] * np.linalg.norm(step, axis=1)
             distance = np.linalg.norm(z[active], axis=1)
-            trusted = _DIFFERENCE * (1 + distance)
-            z[active, held:] += step * (pace[active] / np.maximum(1, length / trusted))[:, None]
-            progress(_TREND_SHARE * (count + 1) / _TREND_STEPS)
-            active = active[length > _TREND_PRECISION * (1 + 0.05 * distance)]
+            trust_radius = _DIFFERENCE_WIDTH * (1 + distance)
+            z[active, n_fixed:] += step * (step_size[active] / np.maximum(1, length / trust_radius))[:, None]
+            progress(_TREND_PROGRESS * (iteration + 1) / _MAX_TREND_STEPS)
+            active = active[length > _TREND_TOLERANCE * (1 + 0.05 * distance)]
             if not len(active):
                 break
         return z, best
 
-    def push(self, frames: Array, base: Array, direction: Array, start: float, gap: float, threshold: Array) -> Array:
-        """Bisect for the threshold on each line from `base`, first trying `start` ± `gap`. Return the accepted ends."""
-        low = np.zeros(len(base))
-        high = np.full(len(base), np.inf)
-        trial = np.full(len(base), start)
-        active = np.arange(len(base))
-        precision = 1e-5 if self.is_rough else 5e-4
+    # Stage 2: an accepted point on a line
+
+    def bisect_line(
+        self, frames: Array, origin: Array, direction: Array, thresholds: Array, *, guess: float, stride: float
+    ) -> Array:
+        """Find where each line `origin` + t × `direction`, for t ≥ 0, passes from accepted points to rejected ones.
+
+        `origin` and `direction` are (s, p), and the origins are taken to be accepted. The first trial is t = `guess`.
+        Later trials move from it by a `stride` that triples each time, until the crossing is bracketed, and then
+        bisect. A line may cross more than once, and this finds a crossing near the guess.
+
+        Return the (s, p) points at the accepted ends of the brackets.
+        """
+        accepted = np.zeros(len(origin))
+        rejected = np.full(len(origin), np.inf)
+        trial = np.full(len(origin), guess)
+        active = np.arange(len(origin))
+        tolerance = 1e-5 if self.has_jumps else 5e-4
         while len(active):
-            points = base[active] + trial[active, None] * direction[active]
-            inside = self.evaluate(frames[active], points[:, None])[0][:, 0] <= threshold[active]
-            low[active[inside]] = trial[active[inside]]
-            high[active[~inside]] = trial[active[~inside]]
-            bracketed = np.maximum((low + high) / 2, np.where(low, 0, high - gap))
-            trial = np.where(high == np.inf, low + gap, bracketed)
-            gap *= 3
-            active = np.flatnonzero((high - low > precision * (1 + low)) & (low < _FURTHEST))
-        result: Array = base + low[:, None] * direction
-        return result
+            points = origin[active] + trial[active, None] * direction[active]
+            is_accepted = self._evaluate(frames[active], points[:, None])[0][:, 0] <= thresholds[active]
+            accepted[active[is_accepted]] = trial[active[is_accepted]]
+            rejected[active[~is_accepted]] = trial[active[~is_accepted]]
+            # Stride outward until a trial is rejected, or inward until one is accepted, but never past the midpoint.
+            inward_trial = np.maximum((accepted + rejected) / 2, np.where(accepted, 0, rejected - stride))
+            trial = np.where(rejected == np.inf, accepted + stride, inward_trial)
+            stride *= 3
+            active = np.flatnonzero((rejected - accepted > tolerance * (1 + accepted)) & (accepted < _MAX_LINE_LENGTH))
+        return np.asarray(origin + accepted[:, None] * direction)
+
+    # Stage 3: the jumps around that point
 
     @property
     def _is_screened(self) -> bool:
-        return isinstance(self.equation, QuantileWeighted) and len(self.equation.y) >= _SCREENED_EVENTS
+        """Whether the score statistic chooses the candidates at which W, which costs far more, is computed."""
+        return isinstance(self.equation, QuantileEquation) and len(self.equation.y) >= _MIN_EVENTS_TO_SCREEN
 
-    def _score_lengths(self, frames: Array, points: Array) -> Array:
-        """Return the root of the score statistic at (s, k, p) points, which is cheap, and close to √W."""
-        whitened = self.equation.totals(self.betas(frames, points)) @ self.whiten.T
-        return np.asarray(np.linalg.norm(whitened, axis=1).reshape(points.shape[:2]).round(_DIGITS))
+    def _score_roots(self, frames: Array, points: Array) -> Array:
+        """Return the (s, k) square roots of the score statistic at (s, k, p) points. They are close to √W."""
+        whitened = self.equation.totals(self.to_betas(frames, points)) @ self.whitening.T
+        return np.asarray(np.linalg.norm(whitened, axis=1).reshape(points.shape[:2]).round(_ROUNDING_DIGITS))
 
     def _shortlist(self, frames: Array, points: Array, allowance: Array | float) -> Array:
-        """Keep the points worth evaluating: those whose score's length is least, beyond an allowance."""
+        """Return those of the (s, k, p) points that are worth evaluating, which is all of them if none are screened.
+
+        They are the points at which the root of the score statistic, minus the (s, k) `allowance`, is least.
+        """
         if not self._is_screened:
             return points
-        excess = (self._score_lengths(frames, points) - allowance).round(_DIGITS)
-        return np.take_along_axis(points, np.argsort(excess, axis=1, kind="stable")[:, :_SHORTLIST, None], axis=1)
+        excess = (self._score_roots(frames, points) - allowance).round(_ROUNDING_DIGITS)
+        return np.take_along_axis(points, np.argsort(excess, axis=1, kind="stable")[:, :_SHORTLIST_SIZE, None], axis=1)
 
-    def explore_limits(self, frames: Array, z: Array, threshold: Array, patience: int, progress: Progress) -> Array:
-        """Try points around each limit, push the most promising outward, and keep the furthest that is accepted.
+    def explore_limits(self, frames: Array, z: Array, thresholds: Array, max_stalls: int, progress: Progress) -> Array:
+        """Move the accepted (s, p) points z outward, by looking around them for nuisance values at which W dips.
 
-        A search ends when it has stalled `patience` times.
+        Each round has three steps:
+
+        1. Evaluate W at quasi-random candidates a little beyond the current limit.
+        2. Take the candidates at which W is lowest for their z₁, and try their nuisance values at several other z₁.
+        3. Move to the accepted point with the largest z₁, if any is beyond the limit.
+
+        The neighbourhood doubles after a large gain, and shrinks after a *stall*, which is a round that gains almost
+        nothing. A search ends when it has stalled `max_stalls` times in all, or when its limit is unbounded.
         """
         z = z.copy()
         radius = self.radius * np.maximum(1, z[:, 0] / 2)
         stalls = np.zeros(len(z))
-        for offsets in _halton(self.size, self.tries):
-            active = np.flatnonzero((stalls < patience) & (z[:, 0] < UNBOUNDED))
+        for offsets in _halton_points(self.p, self.n_candidates):
+            active = np.flatnonzero((stalls < max_stalls) & (z[:, 0] < UNBOUNDED_DISTANCE))
             if not len(active):
                 break
             scale = radius[active, None, None]
-            each = np.arange(len(active))
-            level = threshold[active, None]
-            # Tries lie a little beyond the limit, and anywhere within the radius in the other coordinates.
-            tried = z[active, None] + scale * np.column_stack([0.06 * (1 + offsets[:, 0]) ** 2, offsets[:, 1:]])
-            # The trend of √W is a straight line, which says how far each point could go.
-            reach = np.maximum(z[active, :1], 1) / np.sqrt(level)
-            tried = self._shortlist(frames[active], tried, tried[..., 0] / reach)
-            statistic = self.evaluate(frames[active], tried)[0]
-            promise = tried[..., 0] - np.sqrt(statistic) * reach
-            chosen = np.argsort(-promise, axis=1, kind="stable")[:, :_PUSHED]
-            chosen = np.repeat(chosen, len(_LADDER), axis=1)
-            parents = tried[each[:, None], chosen]
-            pushed = parents.copy()
-            pushed[..., 0] = z[active, :1] + scale[:, 0] * np.tile(_LADDER, _PUSHED)
-            if self._is_screened:  # A push that is sure to be rejected is taken back, to where W is remembered.
-                rise = self._score_lengths(frames[active], pushed) - self._score_lengths(frames[active], parents)
-                hopeless = np.sqrt(statistic[each[:, None], chosen]) + rise > np.sqrt(level) + _SCREEN_MARGIN
-                pushed[hopeless] = parents[hopeless]
+            searches = np.arange(len(active))
+            threshold = thresholds[active, None]
 
-            points = np.concatenate([tried, pushed], axis=1)
-            accepted = np.hstack([statistic, self.evaluate(frames[active], pushed)[0]]) <= level
-            gains = np.where(accepted, points[..., 0] - z[active, :1], 0)
+            # Step 1. Candidates lie up to 0.24 radii beyond the limit, and within one radius in the other coordinates.
+            candidates = z[active, None] + scale * np.column_stack([0.06 * (1 + offsets[:, 0]) ** 2, offsets[:, 1:]])
+            # The trend of √W is a straight line, from 0 at the estimate to √c at the limit.
+            distance_per_root = np.maximum(z[active, :1], 1) / np.sqrt(threshold)
+            candidates = self._shortlist(frames[active], candidates, candidates[..., 0] / distance_per_root)
+            statistics = self._evaluate(frames[active], candidates)[0]
+
+            # Step 2. Up to a constant, a candidate's promise is the z₁ at which that slope would take its W to c.
+            promise = candidates[..., 0] - np.sqrt(statistics) * distance_per_root
+            promising = np.argsort(-promise, axis=1, kind="stable")[:, :_N_PUSHED]
+            promising = np.repeat(promising, len(_PUSH_DISTANCES), axis=1)
+            unpushed = candidates[searches[:, None], promising]
+            pushed = unpushed.copy()
+            pushed[..., 0] = z[active, :1] + scale[:, 0] * np.tile(_PUSH_DISTANCES, _N_PUSHED)
+            if self._is_screened:
+                # A push that is sure to be rejected is undone. It then costs nothing, as its candidate's W is cached.
+                rise = self._score_roots(frames[active], pushed) - self._score_roots(frames[active], unpushed)
+                predicted_root = np.sqrt(statistics[searches[:, None], promising]) + rise
+                is_hopeless = predicted_root > np.sqrt(threshold) + _SCREENING_MARGIN
+                pushed[is_hopeless] = unpushed[is_hopeless]
+
+            # Step 3.
+            points = np.concatenate([candidates, pushed], axis=1)
+            is_accepted = np.hstack([statistics, self._evaluate(frames[active], pushed)[0]]) <= threshold
+            gains = np.where(is_accepted, points[..., 0] - z[active, :1], 0)
             gain = gains.max(axis=1)
-            z[active[gain > 0]] = points[each, gains.argmax(axis=1)][gain > 0]
-            stalled = gain < _STALL * radius[active]
-            radius[active] *= np.where(stalled, _NARROWING, np.where(gain > radius[active] / 2, 2, 1))
-            stalls[active] += stalled
-            progress(_TREND_SHARE + (1 - _TREND_SHARE) * float(stalls.mean()) / patience)
+            z[active[gain > 0]] = points[searches, gains.argmax(axis=1)][gain > 0]
+
+            has_stalled = gain < _STALL_GAIN * radius[active]
+            radius[active] *= np.select([has_stalled, gain > radius[active] / 2], [_STALL_SHRINKAGE, 2], default=1)
+            stalls[active] += has_stalled
+            progress(_TREND_PROGRESS + (1 - _TREND_PROGRESS) * float(stalls.mean()) / max_stalls)
         return z
 
-    def explore_minima(self, frames: Array, starts: Array, held: int, progress: Progress) -> tuple[Array, Array]:
-        """Return the least W found from (s, k, p) starts, and its point, moving the coordinates after `held`."""
-        each = np.arange(len(starts))
-        radius = self.radius * (1 + 0.1 * np.linalg.norm(starts[:, 0, :held], axis=1))
-        rounds = _TEST_ROUNDS if self.is_rough and held < self.size else 0
-        offsets = _halton(self.size, self.tries) * (np.arange(self.size) >= held)
-        for done in range(rounds + 1):
-            statistic = self.evaluate(frames, starts)[0]
-            z = starts[each, statistic.argmin(axis=1)]
-            least = statistic.min(axis=1)
-            tried = self._shortlist(frames, z[:, None] + radius[:, None, None] * offsets[done], 0.0)
-            starts = np.concatenate([z[:, None], tried], axis=1)
-            radius = radius * np.where(least < np.inf, 0.75, 1.3)  # Widen until a possible β is found.
-            progress(_TREND_SHARE + (1 - _TREND_SHARE) * done / _TEST_ROUNDS)
+    def explore_minima(self, frames: Array, starts: Array, n_fixed: int, progress: Progress) -> tuple[Array, Array]:
+        """Look for the least W near the (s, k, p) `starts`, with the first `n_fixed` coordinates held as they are.
+
+        Each round keeps the best point so far, and surrounds it with quasi-random candidates in a smaller neighbourhood
+        than the last. If W is smooth, or no coordinate is free, the best start is taken as it is.
+
+        Return the (s,) least values of W, and the (s, p) points at which they were found.
+        """
+        searches = np.arange(len(starts))
+        radius = self.radius * (1 + 0.1 * np.linalg.norm(starts[:, 0, :n_fixed], axis=1))
+        n_rounds = _TEST_ROUNDS if self.has_jumps and n_fixed < self.p else 0
+        offsets = _halton_points(self.p, self.n_candidates) * (np.arange(self.p) >= n_fixed)
+        for rounds_done in range(n_rounds + 1):
+            statistics = self._evaluate(frames, starts)[0]
+            z = starts[searches, statistics.argmin(axis=1)]
+            least = statistics.min(axis=1)
+            candidates = self._shortlist(frames, z[:, None] + radius[:, None, None] * offsets[rounds_done], 0.0)
+            starts = np.concatenate([z[:, None], candidates], axis=1)
+            radius = radius * np.where(least < np.inf, 0.75, 1.3)  # Until a finite W is found, the neighbourhood grows.
+            progress(_TREND_PROGRESS + (1 - _TREND_PROGRESS) * rounds_done / _TEST_ROUNDS)
         return least, z
 
-    def best_corner(self, equation: QuantileWeighted, frame: Array, z: Array, threshold: float) -> Array:
-        """Try the corners beyond a quantile regression's limit.
+    # Stage 4: the corners of a quantile regression
 
-        Its statistic is constant on cells cut out by one plane for each event, and a limit is at the corner of a
-        cell, which may be too thin for a random search to hit. Corners are where p planes meet.
+    def best_corner(self, equation: QuantileEquation, frame: Array, z: Array, threshold: float) -> Array:
+        """Move one accepted (p,) point z outward, to the furthest accepted corner that can be found near it.
+
+        Each event's residual is 0 on one plane. These planes cut the space into convex regions, on each of which a
+        quantile regression's W is constant. So a limit is at a corner of a region, where p planes meet, and that region
+        may be too thin for a quasi-random point to hit. Each round intersects every p of the planes nearest to z, tests
+        the corners that lie a moderate way beyond z, and moves to the furthest that is accepted.
         """
-        normals = equation.points.g.T @ frame
-        offsets = equation.y - self.estimate @ equation.points.g
-        size = self.size
-        count = max(
-            k for k in range(size, min(len(offsets), _NEAREST_PLANES) + 1) if math.comb(k, size) <= _MOST_CORNERS
-        )
-        # With a discrete covariate many corners are equally far out. A slight slant chooses, where rounding would.
-        outward = np.append(1, 1e-5 * np.sqrt(np.arange(2, size + 1)))
+        # An event's residual at z is its residual at the estimate, minus normal·z.
+        normals = equation.x.T @ frame
+        residuals = equation.y - self.estimate @ equation.x
+        p = self.p
+        n_planes = max(k for k in range(p, min(len(residuals), _MAX_PLANES) + 1) if math.comb(k, p) <= _MAX_CORNERS)
+        # With a discrete covariate many corners have the same z₁. A slight slant, and not rounding, breaks the tie.
+        outward = np.append(1, 1e-5 * np.sqrt(np.arange(2, p + 1)))
+        n_tested = 2 * _SHORTLIST_SIZE if self._is_screened else _MAX_CORNERS_TESTED
         for _ in range(10):
-            distance = np.abs(offsets - normals @ z) / np.linalg.norm(normals, axis=1)
-            planes = np.argsort(distance.round(_DIGITS), kind="stable")[_subsets(count, size)]
+            distance = np.abs(residuals - normals @ z) / np.linalg.norm(normals, axis=1)
+            planes = np.argsort(distance.round(_ROUNDING_DIGITS), kind="stable")[_subsets(n_planes, p)]
+            # A set of planes meets in one point only if its normals are linearly independent.
             planes = planes[np.abs(np.linalg.det(normals[planes] / np.abs(normals).max())) > 1e-10]
             inverse = np.linalg.inv(normals[planes])
-            corners = (inverse @ offsets[planes, None])[..., 0]
-            ahead = (corners[:, 0] > z[0] + 1e-4) & (corners[:, 0] < 1.5 * z[0] + 0.5)
-            if not ahead.any():
+            corners = (inverse @ residuals[planes, None])[..., 0]
+            is_ahead = (corners[:, 0] > z[0] + 1e-4) & (corners[:, 0] < 1.5 * z[0] + 0.5)
+            if not is_ahead.any():
                 break
-            # Of the cells around a corner, only the one that it is the tip of can have its limit there.
-            inward = np.where(outward @ inverse[ahead] > 0, -_INSIDE_CORNER, _INSIDE_CORNER)
-            points = corners[ahead] + (inverse[ahead] @ inward[..., None])[..., 0]
-            score = self._score_lengths(frame[None], points[None])[0]
-            points = points[
-                np.argsort(score, kind="stable")[: 2 * _SHORTLIST if self._is_screened else _CORNERS_TESTED]
-            ]
-            accepted = points[self.evaluate(frame[None], points[None])[0][0] <= threshold]
+
+            # Of the 2ᵖ regions around a corner, only one has the corner as its outermost point, and so could have the
+            # limit there. Step just inside it, by leaving each plane along the edge that leads inward.
+            inward = np.where(outward @ inverse[is_ahead] > 0, -_CORNER_OFFSET, _CORNER_OFFSET)
+            points = corners[is_ahead] + (inverse[is_ahead] @ inward[..., None])[..., 0]
+            score_roots = self._score_roots(frame[None], points[None])[0]
+            points = points[np.argsort(score_roots, kind="stable")[:n_tested]]
+            accepted = points[self._evaluate(frame[None], points[None])[0][0] <= threshold]
             if not len(accepted):
                 break
             z = accepted[(accepted @ outward).argmax()]
