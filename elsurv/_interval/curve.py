@@ -1,4 +1,9 @@
-"""Turnbull's survival curve, with pointwise limits."""
+"""Turnbull's (1976) survival curve for interval-censored data, with pointwise likelihood-ratio limits.
+
+The lower limit of S(t) puts mass on the early support points that `arm` defines, and the upper limit on the late ones.
+On either set, S(t) is the total mass of the points after t. So a limit depends on t only through its *cut*, which is
+the number of points up to t, and it is solved once for each distinct cut.
+"""
 
 from typing import NoReturn
 
@@ -11,20 +16,23 @@ from elsurv._inference.calibration import Calibration
 from elsurv._inference.curve import SurvivalCurve, warn_past_end
 from elsurv._inference.groups import ONE_SAMPLE
 from elsurv._inference.model import Model
-from elsurv._interval import arm
-from elsurv._interval.arm import Arm
+from elsurv._interval.arm import Arm, likelihood_facts, open_range_facts, survival_calibration
 from elsurv._interval.mean import IntervalMean
-from elsurv._interval.quantile import IntervalQuantile, open_quantile
-from elsurv._interval.upper_limit import UpperLimit
+from elsurv._interval.quantile import IntervalQuantile, quantile_open_range
+from elsurv._interval.upper_limit import UpperLimitSolver
 from elsurv._types import Array, Facts
 from elsurv.estimands import survival_at
 
-_MOST_SOLVED = 2000  # If more limits than this are wanted on one side,
-_SOLVED_OF_MANY = 200  # this many are solved, and each of the others is the next one outward.
+_MAX_EXACT_CUTS = 2000  # If the limits on one side have more distinct cuts than this,
+_N_THINNED_CUTS = 200  # only this many are solved, and each of the others takes the next solved limit that is wider.
 
 
 class IntervalCurve(SurvivalCurve):
-    """On each side the likelihood of S(t) depends only on its cut, the number of that side's points up to t."""
+    """The survival curve of one interval-censored `sample`, which assumes nothing about where in a gap the events lie.
+
+    Its limits are pointwise, and have the threshold and the edge guard that `threshold` describes. It has no band, Wald
+    variance or median remaining life.
+    """
 
     description = "survival"
     estimand_name = "survival_at"
@@ -33,67 +41,77 @@ class IntervalCurve(SurvivalCurve):
     def __init__(self, sample: Sample, calibration: Calibration) -> None:
         super().__init__(sample, calibration)
         self.arm = Arm(sample)
-        self._plain_calibration = calibration
-        self.calibration = arm.for_survival(calibration, self.arm)
-        self._solved: dict[tuple[float, bool], dict[int, float]] = {}
+        self._unadjusted_calibration = calibration  # For the models of one time or one quantile, which adjust it.
+        self.calibration = survival_calibration(calibration, self.arm)
+        self._limit_cache: dict[tuple[float, bool], dict[int, float]] = {}
+        """For a threshold and a value of `is_late`, the limit at each cut that has been solved."""
 
     def observed_times(self) -> Array:
-        return self.arm.fit.times
+        return self.arm.turnbull.times
 
     def open_range(self, times: Array | None) -> Array:
-        fit = self.arm.fit
-        cell = self.arm.cell(fit.times if times is None else times)
-        survival = fit.survival
-        return np.column_stack([survival[cells.searchsorted(cell, side="right")] for cells in (fit.opens, fit.closes)])
+        """Return the lowest and the highest survival that any maximum of the likelihood has, in a row for each time.
+
+        The lowest curve drops at the start of each innermost interval, and the highest at its end.
+        """
+        turnbull = self.arm.turnbull
+        intervals = self.arm.interval_at(turnbull.times if times is None else times)
+        n_drops = [drops.searchsorted(intervals, side="right") for drops in (turnbull.opens, turnbull.closes)]
+        return np.asarray(turnbull.survival[np.column_stack(n_drops)])
 
     def values(self, times: Array | None) -> Array:
         """Return the middle of the open range. Past the end of follow-up, carry the curve forward."""
-        return np.asarray(self.open_range(None if times is None else np.minimum(times, self.arm.end)).mean(axis=1))
+        observed = None if times is None else np.minimum(times, self.arm.follow_up_end)
+        return np.asarray(self.open_range(observed).mean(axis=1))
 
     def log_likelihood(self) -> float:
-        return self.arm.fit.log_likelihood
+        return self.arm.turnbull.log_likelihood
 
-    def _one_side(self, times: Array, threshold: float, is_late: bool) -> Array:
-        side, sign = self.arm.side(is_late), 1.0 if is_late else -1.0
-        cuts = side.cells.searchsorted(self.arm.cell(self.arm.safe_times(times, is_late)), side="right")
-        wanted = np.unique(cuts)
-        if len(wanted) > _MOST_SOLVED:
-            wanted = wanted[np.linspace(0, len(wanted) - 1, _SOLVED_OF_MANY).round().astype(int)]
-        solved = self._solved.setdefault((threshold, is_late), {})
-        found = None
-        for count, cut in enumerate(wanted.tolist()):
-            if cut not in solved:
-                g = sign * (np.arange(len(side.cells)) >= cut)
-                found = UpperLimit(side.runs, side.mass, self.arm.fit.chance, g).limit(threshold, found)
-                later = found.mass[cut:].sum()
-                solved[cut] = later / (later + found.mass[:cut].sum())
-            report_progress((is_late + count / len(wanted)) / 2)
-        outward = wanted.searchsorted(cuts, side="right") - 1 if is_late else wanted.searchsorted(cuts)
-        return np.asarray(np.array([solved[cut] for cut in wanted.tolist()])[outward])
+    def _one_sided_limits(self, times: Array, threshold: float, is_late: bool) -> Array:
+        """Return the upper limit of survival at each time if `is_late`, and otherwise the lower limit."""
+        support, sign = self.arm.support(is_late), 1.0 if is_late else -1.0
+        cuts = support.cells.searchsorted(self.arm.interval_at(self.arm.safe_times(times, is_late)), side="right")
+        solved_cuts = np.unique(cuts)
+        if len(solved_cuts) > _MAX_EXACT_CUTS:
+            solved_cuts = solved_cuts[np.linspace(0, len(solved_cuts) - 1, _N_THINNED_CUTS).round().astype(int)]
+
+        limits = self._limit_cache.setdefault((threshold, is_late), {})
+        solution = None  # Each cut starts from the solution at the one before.
+        for n_done, cut in enumerate(solved_cuts.tolist()):
+            if cut not in limits:
+                g = sign * (np.arange(len(support.cells)) >= cut)
+                solver = UpperLimitSolver(support.runs, support.mass, self.arm.turnbull.chance, g)
+                solution = solver.limit(threshold, start=solution)
+                # Dividing by the total makes the limit exactly 1 if there is no mass before the cut.
+                mass_after = solution.mass[cut:].sum()
+                limits[cut] = mass_after / (mass_after + solution.mass[:cut].sum())
+            report_progress((is_late + n_done / len(solved_cuts)) / 2)
+        # A cut that was skipped takes an earlier cut's upper limit, or a later cut's lower limit.
+        nearest = solved_cuts.searchsorted(cuts, side="right") - 1 if is_late else solved_cuts.searchsorted(cuts)
+        return np.asarray(np.array([limits[cut] for cut in solved_cuts.tolist()])[nearest])
 
     def limits_at(self, times: Array | None, threshold: float) -> Array:
-        at = self.observed_times() if times is None else times
-        return np.column_stack([self._one_side(at, threshold, is_late) for is_late in (False, True)])
+        times = self.observed_times() if times is None else times
+        return np.column_stack([self._one_sided_limits(times, threshold, is_late) for is_late in (False, True)])
 
     def events_by(self, times: Array) -> Array:
         return self.arm.events_by(times)
 
     def warn_if_unobserved(self, times: Array) -> None:
-        if (times > after(self.arm.end)).any():
-            warn_past_end(self.arm.end, "lower limit of survival is 0")
+        if (times > after(self.arm.follow_up_end)).any():
+            warn_past_end(self.arm.follow_up_end, "lower limit of survival is 0")
 
     def at(self, time: float) -> Model:
         if time < 0:
             raise ValueError(f"`at` is {time}, and lifetimes start at 0. Choose a later time.")
-        return IntervalMean([self.arm], survival_at(time), ONE_SAMPLE, self.counts, self._plain_calibration)
+        return IntervalMean([self.arm], survival_at(time), ONE_SAMPLE, self.counts, self._unadjusted_calibration)
 
     def quantile(self, proportion: float) -> float:
-        return float(np.mean(open_quantile(self.arm, proportion))) if proportion else self.origin
+        return float(np.mean(quantile_open_range(self.arm, proportion))) if proportion else self.origin
 
     def quantile_limits(self, proportion: float, alpha: float) -> tuple[float, float]:
-        ((lower, upper),) = IntervalQuantile(self.arm, proportion, self.counts, self._plain_calibration).limits(
-            alpha, [0]
-        )
+        model = IntervalQuantile(self.arm, proportion, self.counts, self._unadjusted_calibration)
+        lower, upper = model.limits(alpha, [0])[0]
         return lower, upper
 
     def residual_medians(self, times: Array) -> NoReturn:
@@ -108,18 +126,25 @@ class IntervalCurve(SurvivalCurve):
     def band(self, start: float | None, stop: float | None, alpha: float) -> NoReturn:
         raise UnsupportedError("A band has no validated form for interval censoring.", "Use the pointwise limits.")
 
-    def _widest_opening(self) -> Facts:
-        """Say where, before the end of follow-up, the data leave the curve most open."""
-        fit = self.arm.fit
-        heights = fit.mass * ((fit.opens < fit.closes) & (fit.closes < fit.infinity))
-        if not heights.any():
+    def _widest_range_facts(self) -> Facts:
+        """Return the line of a summary that says where, before the end of follow-up, the open range is widest.
+
+        Inside an innermost interval, the width of the open range is that interval's mass. An exact time has no inside.
+        """
+        turnbull = self.arm.turnbull
+        widths = turnbull.mass * ((turnbull.opens < turnbull.closes) & (turnbull.closes < turnbull.infinity))
+        if not widths.any():
             return []
-        j = int(heights.argmax())
-        start, stop = self.arm.ends[[fit.opens[j] // 2, fit.closes[j] // 2]]
-        highest, lowest = fit.survival[j : j + 2]
+        j = int(widths.argmax())
+        start, stop = self.arm.bounds[[turnbull.opens[j] // 2, turnbull.closes[j] // 2]]
+        highest, lowest = turnbull.survival[j : j + 2]
         return [("most open", f"from {lowest:.4g} to {highest:.4g}, between {start:.6g} and {stop:.6g}")]
 
     def facts(self) -> Facts:
-        estimand = ("estimand", "survival, with pointwise limits")
-        median = arm.open_range(*open_quantile(self.arm, 0.5), "median")
-        return [estimand, *arm.facts("anywhere"), *self._widest_opening(), *median, *self.counts.facts()]
+        return [
+            ("estimand", "survival, with pointwise limits"),
+            *likelihood_facts("anywhere"),
+            *self._widest_range_facts(),
+            *open_range_facts(*quantile_open_range(self.arm, 0.5), "median"),
+            *self.counts.facts(),
+        ]

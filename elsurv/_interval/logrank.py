@@ -1,4 +1,13 @@
-"""The log-rank test of interval-censored groups: Owen's test that their mean scores in the pooled fit are equal."""
+"""The log-rank test for interval-censored groups.
+
+Let S be Turnbull's estimate from all the groups pooled. A row (L, R] has the log-rank score of Finkelstein (1986),
+
+    [S(L) log S(L) − S(R) log S(R)] / [S(L) − S(R)],
+
+which is positive for an early event. If the groups have one distribution, their mean scores are equal. That is tested
+by Owen's (1988) empirical likelihood for means, with the scores taken as uncensored observations. Each group keeps its
+own variance, so unlike the classical permutation test this one does not need the groups to have the same visits.
+"""
 
 from collections.abc import Sequence
 
@@ -14,79 +23,93 @@ from elsurv._errors import FewEventsWarning, NotEstimableError, warn
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.groups import Comparison, GroupCounts, repeat_labels
 from elsurv._inference.model import ConstrainedFit, Model
-from elsurv._interval import arm
-from elsurv._interval.arm import Arm
-from elsurv._segments import Segments, true_indices
+from elsurv._interval.arm import Arm, likelihood_facts
+from elsurv._segments import Segments
 from elsurv._types import Array, Facts
 
-_DIGITS = 9  # Scores that agree to these are one score, as the estimate has no more.
+_SCORE_DIGITS = 9  # Scores that agree to this many decimal places are equal, since the estimate is no more precise.
 
 
-def _informative(sample: Sample) -> Sample:
+def _informative_rows(sample: Sample) -> Sample:
     """Drop the subjects who were last seen before any event is known to have happened.
 
     Their intervals hold all the mass of the pooled estimate, so they say nothing of who fails first. Their scores are
-    exactly 0, and would only dilute the variance of their group's.
+    exactly 0, and would only dilute the variance of their group's scores.
     """
-    upper = sample.upper
-    is_kept = (upper < np.inf) | (after(sample.time) >= upper.min())
-    for group in true_indices(np.bincount(np.asarray(sample.group), is_kept, len(sample.groups)) == 0):
+    is_kept = (sample.upper < np.inf) | (after(sample.time) >= sample.upper.min())
+    n_kept = np.bincount(np.asarray(sample.group), is_kept, len(sample.groups))
+    if not n_kept.all():
         raise NotEstimableError(
-            f"Nobody{sample.location(group)} is followed until an event in any group, so the data do not compare it.",
+            f"Nobody{sample.location(int(n_kept.argmin()))} is followed until an event in any group, so the data do "
+            "not compare it.",
             "Check the bounds, or leave that group out.",
         )
     return sample.take(np.flatnonzero(is_kept))
 
 
 class IntervalLogrank(Model):
-    """A component is a sum of scores, which like observed minus expected events is positive for early failure."""
+    """The model for the log-rank comparison of k interval-censored groups.
+
+    A group's total score plays the part of its observed minus expected events, and is positive if it fails early. Each
+    component of the model is one of the linear combinations of those totals that the `comparison` lists. `means` is the
+    empirical likelihood of the components, as contrasts of the groups' mean scores.
+    """
 
     is_vector = True
     no_effect = 0.0
 
     def __init__(self, sample: Sample, comparison: Comparison, calibration: Calibration) -> None:
-        assert comparison.of_scores is not None
+        contrasts = comparison.of_scores
+        assert contrasts is not None
+        # The totals sum to 0, so adding a constant to a contrast's coefficients does not make it a new one.
         settings.check_independent(
-            (comparison.of_scores - comparison.of_scores.mean(axis=1, keepdims=True)).T, comparison.labels, "contrasts"
+            (contrasts - contrasts.mean(axis=1, keepdims=True)).T, comparison.labels, "contrasts"
         )
         self.comparison = comparison
         self.names = list(comparison.labels)
         self.calibration = calibration
         self.counts = GroupCounts.of(sample)
         self.fewest_events = min(self.counts.events)
-        sample = _informative(sample)
-        scores = Arm(sample).fit.scores().round(_DIGITS)
+
+        sample = _informative_rows(sample)
+        scores = Arm(sample).turnbull.scores().round(_SCORE_DIGITS)
         if not np.ptp(scores):
             raise NotEstimableError(
                 "All the intervals overlap, so the data put no subject before another.", "Check the bounds."
             )
-        groups = sample.partition(sample.group, len(sample.groups))
-        points, counts = zip(
-            *(self._points(sample, group, rows, scores) for group, rows in enumerate(groups)), strict=True
+        group_rows = sample.partition(sample.group, len(sample.groups))
+        supports, counts = zip(
+            *(self._score_support(sample, group, rows, scores) for group, rows in enumerate(group_rows)), strict=True
         )
 
-        size = np.array([sample.counts[rows].sum() for rows in groups])
-        of_means = np.diag(size) - np.outer(size, size) / size.sum()  # A group's total is n (its mean − the mean).
+        # A group's total is its size times (its mean − the pooled mean), and this (k, k) matrix takes the means to the
+        # totals. Multiplied by the variance of the pooled scores, it is also the totals' permutation covariance.
+        sizes = np.array([sample.counts[rows].sum() for rows in group_rows])
+        to_totals = np.diag(sizes) - np.outer(sizes, sizes) / sizes.sum()
         self._permutation_variance = (
-            comparison.of_scores @ of_means @ comparison.of_scores.T * (sample.counts @ scores**2) / (size.sum() - 1)
+            contrasts @ to_totals @ contrasts.T * (sample.counts @ scores**2) / (sizes.sum() - 1)
         )
-        layout = CellLayout(
-            Segments(np.array(list(map(len, points)))), Segments(np.ones(len(size), dtype=int)), size**0
-        )
-        at_risk = np.concatenate(list(map(from_end, counts)))
-        g = np.concatenate(points)[:, None]
-        self.means = MeanContrasts(np.concatenate(counts), at_risk, g, None, layout, comparison.of_scores @ of_means)
+        # Each group is one uncensored sample, in which every score is an event, and there are no strata.
+        points_by_group = Segments(np.array([len(support) for support in supports]))
+        layout = CellLayout(points_by_group, Segments(np.ones(len(sizes), dtype=int)), np.ones_like(sizes))
+        at_risk = np.concatenate([from_end(group_counts) for group_counts in counts])
+        g = np.concatenate(supports)[:, None]
+        self.means = MeanContrasts(np.concatenate(counts), at_risk, g, None, layout, contrasts @ to_totals)
 
-    def _points(self, sample: Sample, group: int, rows: Array, scores: Array) -> tuple[Array, Array]:
-        """Return a group's distinct scores and their counts. With no events or one score, add the two extremes."""
-        points, place = np.unique(scores[rows], return_inverse=True)
-        counts = np.bincount(place, sample.counts[rows])
-        if self.counts.events[group] and len(points) > 1:
-            return points, counts
-        lacks = "are no events" if not self.counts.events[group] else "is only one score"
-        warn(FewEventsWarning, f"There {lacks}{sample.location(group)}. The test allows for unseen ones.")
-        unseen = np.setdiff1d([scores.min(), scores.max()], points)
-        return np.append(unseen, points), np.append(np.zeros(len(unseen)), counts)
+    def _score_support(self, sample: Sample, group: int, rows: Array, scores: Array) -> tuple[Array, Array]:
+        """Return the distinct scores of a group, whose indices in the sample are `rows`, and the count of each.
+
+        A group with no events, or with only one score, would seem to have a mean with almost no uncertainty. So it may
+        also put mass on the lowest and the highest score of all the groups, which are added with counts of 0.
+        """
+        distinct, index = np.unique(scores[rows], return_inverse=True)
+        counts = np.bincount(index, sample.counts[rows])
+        if self.counts.events[group] and len(distinct) > 1:
+            return distinct, counts
+        reason = "is only one score" if self.counts.events[group] else "are no events"
+        warn(FewEventsWarning, f"There {reason}{sample.location(group)}. The test allows for unseen ones.")
+        unseen = np.setdiff1d([scores.min(), scores.max()], distinct)
+        return np.append(unseen, distinct), np.append(np.zeros(len(unseen)), counts)
 
     @property
     def estimate(self) -> Array:
@@ -96,23 +119,29 @@ class IntervalLogrank(Model):
         return np.array([self.means.hypothesis(0, [j]).limits(c) for j, c in zip(which, thresholds, strict=True)])
 
     def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
-        solved = self.means.hypothesis(0, which).solve(theta)
-        if solved is None:
+        distributions = self.means.hypothesis(0, which).solve(theta)
+        if distributions is None:
             return ConstrainedFit(np.inf, {"score": np.empty(0), "mass": np.empty(0), "group": []})
-        points, by_group = self.means.cells.take(groups := self.means.involved(0, which)[1])
-        columns = {"score": self.means.g[points, 0], "mass": np.concatenate([point.mass for point in solved])}
-        return ConstrainedFit(
-            newton.statistic(solved), columns | {"group": repeat_labels(self.counts.groups, by_group.spread(groups))}
-        )
+        _, groups = self.means.involved(0, which)
+        points, by_group = self.means.cells.take(groups)
+        columns = {
+            "score": self.means.g[points, 0],
+            "mass": np.concatenate([distribution.mass for distribution in distributions]),
+            "group": repeat_labels(self.counts.groups, by_group.spread(groups)),
+        }
+        return ConstrainedFit(newton.statistic(distributions), columns)
 
     def classical_test(self) -> tuple[float, int, float]:
-        """Return the statistic, degrees of freedom and p-value, with the variance of the scores' permutations."""
+        """Return the statistic, degrees of freedom and p-value of the χ² test with the permutation covariance."""
         statistic = float(self.estimate @ np.linalg.solve(self._permutation_variance, self.estimate))
         return statistic, len(self.names), self.p_value(statistic, range(len(self.names)))
 
     def facts(self) -> Facts:
-        description = self.comparison.preamble + "Finkelstein's log-rank scores"
-        return [("estimand", description), *arm.facts("anywhere"), *self.counts.facts()]
+        return [
+            ("estimand", self.comparison.preamble + "Finkelstein's log-rank scores"),
+            *likelihood_facts("anywhere"),
+            *self.counts.facts(),
+        ]
 
     def notes(self) -> list[str]:
         few = f"Few events ({self.fewest_events:.3g} in one group): the p-values may be too small."

@@ -11,15 +11,20 @@ from elsurv._errors import UnsupportedError
 def read_intervals(
     fitter: BaseFitter[Any], lower: Any, upper: Any, entry: Any, robust: bool | None, cluster: Any, **columns: Any
 ) -> Sample:
-    """Refuse what has no validated form with interval censoring, and check the rows."""
+    """Check the `lower` and `upper` bounds and the other columns, and return them as a sample.
+
+    Delayed entry, sampling weights, clusters, a landmark and calibrations other than "auto" and "chi2" have not been
+    validated with interval censoring. They are refused, whether they come as arguments or as settings of the `fitter`.
+    """
     is_robust = robust is not None and settings.switch(robust, "robust")
-    unstudied = {
+    # For each option, whether it was given, and what to do instead.
+    unsupported = {
         "`entry`": (entry is not None, "With exact times, use `fit`."),
         "`robust` or `cluster`": (is_robust or cluster is not None, "`weights` may be counts."),
         "`landmark`": (vars(fitter)["landmark"] is not None, "A row may lie on either side of it. Set landmark=None."),
         "another `calibration`": (vars(fitter)["calibration"] not in ("auto", "chi2"), "Use calibration='auto'."),
     }
-    for description, (is_given, remedy) in unstudied.items():
+    for description, (is_given, remedy) in unsupported.items():
         if is_given:
             raise UnsupportedError(f"Interval censoring has no validated form with {description}.", remedy)
     read = read_groups if "groups" in columns else read_sample
