@@ -215,7 +215,7 @@ class IntervalMean(Model):
     def facts(self) -> Facts:
         # A contrast is lowest where the reference arm is at the top of its open range, and the other arm at the bottom.
         is_reference = np.arange(len(self.arms)) < len(self.arms) - 1
-        least, greatest = self.open_ranges.T
+        least, greatest = self.open_ranges[:, 0], self.open_ranges[:, 1]
         return [
             ("estimand", self.comparison.preamble + self.estimand._describe()),
             *likelihood_facts(self.arms[0].within),
