@@ -28,10 +28,10 @@ def test_order_units_and_counts_change_nothing(fitter, tied):
 
 def test_shifting_rounded_responses_keeps_their_ties():
     y, event, X = censored_responses(0, tied=True)
-    found = [
+    statistics = [
         fitted(RankRegELTest(), y + shift, event, X).test([0.7, -0.3]).test_statistic for shift in (0, 0.1, 1 / 3, 1e3)
     ]
-    assert found == pytest.approx([found[0]] * 4, rel=1e-10)
+    assert statistics == pytest.approx([statistics[0]] * 4, rel=1e-10)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -55,7 +55,7 @@ def test_frames_formulas_and_lifelines_columns():
 def test_a_full_test_needs_no_estimate_and_settings_are_those_at_fit():
     fitter = RankRegELTest().fit(HEARTS, "time", "event")
     assert fitter.test([0, 0]).p_value == fitter.test().p_value
-    assert "_centre" not in vars(fitter._model)
+    assert "_beta" not in vars(fitter._model)
     assert fitter.set_params(transform="log10").params_["age"] == pytest.approx(-0.0211119075 * np.log(10))
 
 

@@ -16,9 +16,9 @@ def grid_limits(fitter, j, size=161):
     model, table = fitter._model, fitter.interval().to_numpy()
     width, ends = table[:, 2] - table[:, 1], []
     for side in (-1, 1):
-        own = table[j, 1 + (side > 0)] + side * width[j] * np.arange(-0.02, 0.08, 0.002)
+        profiled = table[j, 1 + (side > 0)] + side * width[j] * np.arange(-0.02, 0.08, 0.002)
         other = table[1 - j, 0] + width[1 - j] * np.linspace(-0.7, 0.7, size)
-        points = np.stack(np.meshgrid(own, other), axis=-1).reshape(-1, 2)[:, :: 1 - 2 * j]
+        points = np.stack(np.meshgrid(profiled, other), axis=-1).reshape(-1, 2)[:, :: 1 - 2 * j]
         accepted = model.equation.evaluate(np.linalg.solve(model.to_user, points.T).T)[0] <= C95
         ends.append(side * (side * points[accepted, j]).max())
     return np.array(ends), table[j, 1:], width[j]
@@ -77,8 +77,8 @@ def test_the_other_statistics_as_censored_means_of_their_definitions(seed, tied)
 @pytest.mark.parametrize(("tied", "width"), [(False, 1), (False, 4), (True, 2)])
 def test_gehan_is_the_minimum_over_all_pairs(seed, tied, width):
     y, event, X = censored_responses(seed, 50, tied, width)
-    found = fitted(RankRegELTest(), y, event, X).params_.to_numpy()
-    assert oracle.gehan_loss(y, event, X, found) == pytest.approx(
+    estimate = fitted(RankRegELTest(), y, event, X).params_.to_numpy()
+    assert oracle.gehan_loss(y, event, X, estimate) == pytest.approx(
         oracle.gehan_loss(y, event, X, oracle.gehan(y, event, X)), rel=1e-11
     )
 
@@ -125,8 +125,8 @@ def test_the_log_rank_estimate_nearly_solves_its_equation():
 def test_limits_are_within_one_percent_of_a_fine_grid(seed, fitter):
     fitter = fitted(clone(fitter).set_params(calibration="chi2"), *censored_responses(seed, [65, 150][seed % 2]))
     for j in (0, 1):
-        grid, found, width = grid_limits(fitter, j)
-        assert np.abs(found - grid).max() < 0.01 * width
+        grid, limits, width = grid_limits(fitter, j)
+        assert np.abs(limits - grid).max() < 0.01 * width
 
 
 @pytest.mark.filterwarnings("ignore::elsurv.exceptions.WeightsWarning")

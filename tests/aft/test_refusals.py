@@ -58,7 +58,7 @@ def test_case_weighting_refuses_a_level_with_one_event():
 
 
 @pytest.mark.parametrize(
-    ("fitter", "rows", "kind", "message"),
+    ("fitter", "rows", "error", "message"),
     [
         (RankRegELTest(), {}, ValueError, "no covariates"),
         (BuckleyJamesELTest(), {}, ValueError, "no covariates"),
@@ -69,8 +69,8 @@ def test_case_weighting_refuses_a_level_with_one_event():
         (RankRegELTest(), {"X": np.c_[X, ~EVENT], "events": EVENT}, NotEstimableError, "'x2' predicts censoring"),
     ],
 )
-def test_refusals(fitter, rows, kind, message):
-    with pytest.raises(kind, match=message):
+def test_refusals(fitter, rows, error, message):
+    with pytest.raises(error, match=message):
         fitter.fit(**{"durations": np.exp(Y)} | rows)
 
 

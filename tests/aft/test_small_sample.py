@@ -53,9 +53,11 @@ def test_a_rank_regression_takes_the_lesser_of_the_ratio_and_the_score_statistic
     x = rows["X"][:, 0]
     residual = np.log(rows["durations"]) - slope * x
     risk_sets = [(x[i], x[residual >= residual[i]]) for i in np.flatnonzero(rows["events"])]
-    score = sum(len(others) * (own - others.mean()) for own, others in risk_sets)
+    score = sum(len(others) * (x_event - others.mean()) for x_event, others in risk_sets)
     variance = sum(len(others) ** 2 * others.var() for _, others in risk_sets)
-    default, plain = (elsurv.RankRegELTest(**own).fit(**rows).test([slope]).test_statistic for own in ({}, CHI2))
+    default, plain = (
+        elsurv.RankRegELTest(**settings).fit(**rows).test([slope]).test_statistic for settings in ({}, CHI2)
+    )
     assert default == pytest.approx(min(plain, score**2 / variance))
 
 
@@ -70,7 +72,7 @@ def test_case_weighting_has_the_variance_of_a_jackknife_that_refits_the_curve():
     rows = linear_rows(40, 2.5)
     rows["events"][rows["durations"].argmin()] = False
     y, died, x = np.log(rows["durations"]), rows["events"], np.column_stack([np.ones(40), rows["X"]])
-    default, plain = (elsurv.CaseWeightedELTest(**own).fit(**rows) for own in ({}, CHI2))
+    default, plain = (elsurv.CaseWeightedELTest(**settings).fit(**rows) for settings in ({}, CHI2))
     mass = kaplan_meier_masses(y, died)
     inverse = np.linalg.inv(x.T * mass @ x)
     terms = (y - x @ default.params_.to_numpy())[:, None] * x

@@ -61,8 +61,8 @@ def test_the_threshold_is_the_rules(schedule, n):
     fit = curve(**rows)
     left, right, mass = support(fit)
     assert (len(mass) > 150) == (n > 400)
-    share = oracle.diffuse_share(*rows.values(), left, right, mass, is_tridiagonal=n > 400)
-    assert factor_of(fit) == pytest.approx(1 - 0.41 * share, rel=1e-7)
+    diffuseness = oracle.diffuse_share(*rows.values(), left, right, mass, is_tridiagonal=n > 400)
+    assert factor_of(fit) == pytest.approx(1 - 0.41 * diffuseness, rel=1e-7)
 
 
 @pytest.mark.parametrize(("schedule", "exact"), [("Narrow windows", 0), ("Trial", 0), ("Narrow windows", 0.5)])
@@ -80,16 +80,16 @@ def test_limits_at_unsafe_times_are_those_of_the_next_safe_one(schedule, exact):
         assert_allclose(limits[:, column], limits[used, column])
         arm = fit._model.arm
         assert_allclose(arm.safe_times(times, sign < 0), times[used])
-    for place in np.linspace(1, len(times) - 2, 7).astype(int):
-        for limit in limits[place][(limits[place] > 0) & (limits[place] < 1)]:
-            assert fit.test(limit, at=times[place]).p_value == pytest.approx(0.05, rel=1e-5)
+    for i in np.linspace(1, len(times) - 2, 7).astype(int):
+        for limit in limits[i][(limits[i] > 0) & (limits[i] < 1)]:
+            assert fit.test(limit, at=times[i]).p_value == pytest.approx(0.05, rel=1e-5)
     assert (np.diff(limits, axis=0) <= 1e-9).all()
 
 
 @pytest.mark.parametrize("counts", [[1, 1, 12, 1, 0], [1, 1, 1, 1, 22]])
 def test_the_guards_windows_hold_their_far_ends(counts, monkeypatch):
     """Four intervals have mass and the last bound is 8, so the widths are 4, 2 and 1, and reach other bounds."""
-    monkeypatch.setattr(threshold, "_LEAST_GUARDED", -1)
+    monkeypatch.setattr(threshold, "_MIN_DIFFUSENESS_TO_GUARD", -1)
     lower, upper = np.repeat([[0.0, 1, 2, 4, 0], [1, 2, 4, 8, 8]], counts, axis=1)
     arm = curve(0.1 * 3 * lower, 0.3 * upper)._model.arm
     times = 0.3 * np.array([0, 1, 2, 4, 8])
@@ -102,12 +102,12 @@ def test_two_arms_have_the_mean_threshold_and_each_its_own_guard():
     first, second = visits("Narrow windows"), visits("Current status")
     rows = {name: np.append(first[name], second[name]) for name in first} | {"groups": np.repeat([0, 1], 150)}
     result = elsurv.TwoSampleMeanELFitter(e.survival_at(0.99)).fit_interval_censoring(**rows).test(0.3)
-    factors = [factor_of(curve(**own)) for own in (first, second)]
+    factors = [factor_of(curve(**arm_rows)) for arm_rows in (first, second)]
     assert result.p_value == pytest.approx(stats.chi2.sf(result.test_statistic / np.mean(factors), 1))
 
     held, statistics = result.constrained, []
-    for group, own in enumerate((first, second)):
-        fit = curve(**own)
+    for group, arm_rows in enumerate((first, second)):
+        fit = curve(**arm_rows)
         safe = fit._model.arm.safe_times(np.array([0.99]), group == 1).item()
         assert (safe > 0.99) == (group == 0)
         survival = held.loc[(held["group"] == group) & (held["time"] >= safe + 1e-9 * group), "mass"].sum()
@@ -121,9 +121,9 @@ def test_a_quantiles_limits_invert_the_curves(schedule):
     fit = curve(**visits(schedule))
     times = fit.timeline
     after = fit.survival_interval(times[:-1] + 1e-7)
-    for share in (0.1, 0.25, 0.5):
-        expected = [times[np.argmax(after["lower"] <= 1 - share)], times[np.argmax(after["upper"] < 1 - share)]]
-        assert fit.quantile_interval(share).iloc[0, 1:].tolist() == expected
+    for q in (0.1, 0.25, 0.5):
+        expected = [times[np.argmax(after["lower"] <= 1 - q)], times[np.argmax(after["upper"] < 1 - q)]]
+        assert fit.quantile_interval(q).iloc[0, 1:].tolist() == expected
 
 
 def test_quantiles_by_hand():
@@ -225,8 +225,8 @@ def test_the_curves_frames_by_hand():
         high[2],
         low[6],
     ]
-    found = [g_test(failed, 50, 1 - side[t]) for failed, t in ((10, 2), (30, 6)) for side in (low, high)]
-    assert_allclose(found, stats.chi2.isf(0.1, 1))
+    statistics = [g_test(failed, 50, 1 - side[t]) for failed, t in ((10, 2), (30, 6)) for side in (low, high)]
+    assert_allclose(statistics, stats.chi2.isf(0.1, 1))
     assert_allclose(fit.survival_interval(2, alpha=0.05, alternative="greater"), [[0.8, low[2], 1]])
     assert fit.survival_interval(0, alpha=0.05)["lower"].item() == pytest.approx(np.exp(-C95 / 100))
     assert fit.median_survival_time_ == 4 and fit.profile(at=4)["statistic"].min() == 0
@@ -238,8 +238,8 @@ def test_the_curves_frames_by_hand():
 def test_very_many_limits_are_stepped_outward(monkeypatch):
     rows = visits("Two visits")
     exact = curve(**rows).confidence_interval_.to_numpy()
-    monkeypatch.setattr(curves, "_MOST_SOLVED", 50)
-    monkeypatch.setattr(curves, "_SOLVED_OF_MANY", 12)
+    monkeypatch.setattr(curves, "_MAX_EXACT_CUTS", 50)
+    monkeypatch.setattr(curves, "_N_THINNED_CUTS", 12)
     fit = curve(**rows)
     outward = (fit.confidence_interval_.to_numpy() - exact) * [-1, 1]
     assert outward.min() > -1e-8 and outward.max() > 0.01 and (fit.confidence_interval_.nunique() <= 12).all()
@@ -266,7 +266,9 @@ def test_the_plot_shades_where_the_curve_is_open(density, ax):
 def test_the_plots_options(ax):
     fit = curve(**STEPS)
     fit.plot(ax=ax, ci_show=False, loc=slice(0, 2))
-    assert len(ax.collections) == 1 and not fit._model._solved and ax.collections[0].get_datalim(ax.transData).x1 == 2
+    assert (
+        len(ax.collections) == 1 and not fit._model._limit_cache and ax.collections[0].get_datalim(ax.transData).x1 == 2
+    )
     for option in ("at_risk_counts", "show_censors", "band"):
         with pytest.raises((NotImplementedError, UnsupportedError), match=r"no exit times|band has no"):
             fit.plot(ax=ax, **{option: True})
@@ -312,7 +314,7 @@ class TestEveryFitter:
     def test_refusals_leave_the_last_fit(self, fitter):
         df, groups = (
             self.df.set_index(self.df.index + 100),
-            {key: own.to_numpy() for key, own in self.groups(fitter).items()},
+            {key: column.to_numpy() for key, column in self.groups(fitter).items()},
         )
         lower, upper = df["last"], df["next"]
         before = fitter.fit_interval_censoring(lower, upper, **groups).summary

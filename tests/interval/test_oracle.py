@@ -1,4 +1,4 @@
-"""The interval-censored likelihood, against a general optimiser, closed forms and the right-censored engines."""
+"""The interval-censored likelihood, against a general optimiser, closed forms and the right-censored solvers."""
 
 import numpy as np
 import pytest
@@ -10,8 +10,7 @@ import elsurv
 from elsurv import estimands as e
 from elsurv._core.turnbull import active_set, likelihood
 from elsurv._data import bounds
-from elsurv._interval import threshold
-from elsurv._interval import upper_limit as rising
+from elsurv._interval import threshold, upper_limit
 from elsurv.exceptions import NotConverged, NotEstimableError
 from tests import agreement, properties
 from tests.agreement import pick
@@ -28,7 +27,7 @@ def curve(*rows, **options):
 
 @pytest.mark.seeds(40)
 def test_a_general_optimiser_agrees_on_small_problems(seed, monkeypatch):
-    monkeypatch.setattr(threshold, "_LEAST_GUARDED", 1)
+    monkeypatch.setattr(threshold, "_MIN_DIFFUSENESS_TO_GUARD", 1)
     rng = np.random.default_rng(seed)
     arms = [agreement.draw_bounds(rng, most=7) for _ in range(1 + seed % 2)]
     for rows in arms:  # Each has an inexact row, and is followed past the horizon.
@@ -36,16 +35,16 @@ def test_a_general_optimiser_agrees_on_small_problems(seed, monkeypatch):
         rows["weights"] = np.append([1, 1], rows.get("weights", np.ones(properties.size(rows)))[2:])
     estimand = pick(rng, e.restricted_mean, e.survival_at, e.time_lost)(pick(rng, 2, 4, 5.3))
     within, contrast = pick(rng, "anywhere", "uniform"), pick(rng, "difference", "ratio")
-    rows = {name: np.concatenate([own[name] for own in arms]) for name in arms[0]} | {"within": within}
+    rows = {name: np.concatenate([arm[name] for arm in arms]) for name in arms[0]} | {"within": within}
     if len(arms) == 1:
         fitter = elsurv.CensoredMeanELFitter(estimand).fit_interval_censoring(**rows)
     else:
         groups = np.repeat([0, 1], list(map(properties.size, arms)))
         fitter = elsurv.TwoSampleMeanELFitter(estimand, contrast=contrast).fit_interval_censoring(**rows, groups=groups)
 
-    plain = [oracle.Plain(**own, marks=[estimand.horizon] * (within == "anywhere")) for own in arms]
+    plain = [oracle.Plain(**arm, marks=[estimand.horizon] * (within == "anywhere")) for arm in arms]
     assert curve(**arms[0]).log_likelihood_ == pytest.approx(oracle.maximum(plain[:1]), abs=1e-6)
-    g = [own.spread(estimand) if within == "uniform" else estimand(own.points) for own in plain]
+    g = [arm.spread(estimand) if within == "uniform" else estimand(arm.points) for arm in plain]
 
     def statistic(theta):
         if len(arms) == 1:
@@ -71,8 +70,8 @@ def test_current_status_data_have_the_isotonic_estimate_and_its_two_sided_form()
     def pooled(rows):
         return IsotonicRegression().fit_transform(visit[rows], failed[rows])
 
-    def log_likelihood(chance):
-        return stats.bernoulli.logpmf(failed, chance).sum()
+    def log_likelihood(probability):
+        return stats.bernoulli.logpmf(failed, probability).sum()
 
     best = pooled(visit > 0)
     assert_allclose(1 - fit.predict(visit), best, atol=1e-9)
@@ -92,7 +91,7 @@ def test_one_visit_for_all_is_a_binomial(scale):
     assert_allclose(fit.survival_interval([2, 6]), [[0.85, limits[0], 1], [0.7, 0, limits[1]]], rtol=1e-7)
 
 
-def test_the_engine_has_the_right_censored_engines_results(monkeypatch):
+def test_the_solver_has_the_right_censored_solvers_results(monkeypatch):
     df = veteran_design()
     rows = df["time"], np.where(df["died"], df["time"], np.inf)
     monkeypatch.setattr(bounds, "is_right_censored", lambda sample: False)
@@ -102,8 +101,10 @@ def test_the_engine_has_the_right_censored_engines_results(monkeypatch):
     assert_allclose(curve(*rows).quantile_interval([0.2, 0.5]), expected.quantile_interval([0.2, 0.5]))
     for estimand in (e.restricted_mean(200), e.time_lost(60), e.survival_at(90)):
         fitter = elsurv.TwoSampleMeanELFitter(estimand, contrast="ratio", calibration="chi2")
-        found = fitter.fit_interval_censoring(*rows, groups=df["trt"], weights=df["n"]).summary
-        assert_allclose(found, fitter.fit(df["time"], df["died"], groups=df["trt"], weights=df["n"]).summary, rtol=1e-6)
+        summary = fitter.fit_interval_censoring(*rows, groups=df["trt"], weights=df["n"]).summary
+        assert_allclose(
+            summary, fitter.fit(df["time"], df["died"], groups=df["trt"], weights=df["n"]).summary, rtol=1e-6
+        )
 
 
 def results(rows):
@@ -116,7 +117,7 @@ def results(rows):
 @pytest.mark.parametrize("schedule", ["Two visits, half exact", "Trial"])
 @pytest.mark.parametrize(
     ("module", "name", "value"),
-    [(likelihood, "_MOST_DENSE", 0), (rising, "_STEERED_STEPS", 0), (active_set, "_NEARLY_QUADRATIC", 0)],
+    [(likelihood, "_MOST_DENSE", 0), (upper_limit, "_MAX_JOINT_STEPS", 0), (active_set, "_NEARLY_QUADRATIC", 0)],
 )
 def test_conjugate_gradients_and_the_bracket_agree_with_the_usual_path(schedule, module, name, value, monkeypatch):
     rows = seen(np.random.default_rng(1), 120, SCHEDULES[schedule])
@@ -127,7 +128,7 @@ def test_conjugate_gradients_and_the_bracket_agree_with_the_usual_path(schedule,
 
 def test_the_usual_path_needs_no_bracket_and_the_careful_one_agrees(monkeypatch):
     rows = seen(np.random.default_rng(2), 150, SCHEDULES["Two visits"])
-    monkeypatch.setattr(rising, "crossing", None)
+    monkeypatch.setattr(upper_limit, "crossing", None)
     expected = results(rows)
     target = active_set.Ascent._target
     monkeypatch.setattr(active_set.Ascent, "_target", lambda self, steer, _: target(self, steer, True))
@@ -170,8 +171,8 @@ def test_the_log_rank_test_by_hand():
     held = result.constrained
     assert np.ptp((held["score"] * held["mass"]).groupby(held["group"]).sum()) < 1e-7
     classical = (totals**2 / size).sum() / (table.sum(axis=0) @ scores**2 / 55)
-    found = fitter.classical_test()
-    assert (found.test_statistic, found.p_value) == pytest.approx((classical, stats.chi2.sf(classical, 2)))
+    permutation = fitter.classical_test()
+    assert (permutation.test_statistic, permutation.p_value) == pytest.approx((classical, stats.chi2.sf(classical, 2)))
     for limit in fitter.interval().loc["b"].iloc[1:]:
         assert fitter.test({"b": limit}).test_statistic == pytest.approx(C95, rel=1e-6)
 
@@ -185,9 +186,13 @@ def test_the_log_rank_test_by_hand():
         trend.set_params(contrasts={"x": {"b": 1}, "y": {"a": 1, "c": 1}}).fit_interval_censoring(**rows)
 
 
-@pytest.mark.parametrize("kind", [elsurv.KSampleELFitter, lambda: elsurv.TwoSampleMeanELFitter(e.survival_at(1))])
-def test_a_group_with_no_events_gives_the_g_test(kind):
+@pytest.mark.parametrize(
+    "make_fitter", [elsurv.KSampleELFitter, lambda: elsurv.TwoSampleMeanELFitter(e.survival_at(1))]
+)
+def test_a_group_with_no_events_gives_the_g_test(make_fitter):
     with pytest.warns(elsurv.exceptions.FewEventsWarning, match="no events.*unseen"):
-        fitter = kind().fit_interval_censoring([0, 1, 1], [1, np.inf, np.inf], groups=[0, 0, 1], weights=[3, 17, 20])
+        fitter = make_fitter().fit_interval_censoring(
+            [0, 1, 1], [1, np.inf, np.inf], groups=[0, 0, 1], weights=[3, 17, 20]
+        )
     assert fitter.test().test_statistic == pytest.approx(g_test(3, 20, 3 / 40) + g_test(0, 20, 3 / 40), rel=1e-6)
     assert "Few events (0 in one group)" in fitter.to_markdown()
