@@ -97,7 +97,7 @@ class KSampleELFitter(BatchFitter[Model]):
     ) -> Self:
         """Fit to right-censored samples. The arguments are as in `TwoSampleHazardDiffELFitter.fit`.
 
-        With `strata`, scores and hazards are summed over them, and means are averaged at the sample's own mix.
+        With `strata`, scores and hazards are summed over them, and means are averaged, weighted by the strata's sizes.
         """
         columns = {"entry": entry, "weights": weights, "robust": robust, "cluster": cluster, "subjects": subjects}
         columns |= {"groups": groups, "reference": reference, "strata": strata}

@@ -30,7 +30,7 @@ SLACK = 1e-5
 NO_MAXIMUM = (
     "grows without bound",
     "is flat in some direction",
-    "neither settles nor cycles",
+    "neither converges nor cycles",
     "score of 0",
     "no root near",
 )

@@ -72,7 +72,7 @@ class MeanSpec(Spec["MeanBatch"]):
                 warn(
                     DataWarning,
                     f"cause={cause!r} appears nowhere in the data. {present}.",
-                    "Check that it is not a slip.",
+                    "Check that it is not a mistake.",
                 )
                 known.append(cause)
         return replace(self, causes=known)

@@ -6,7 +6,7 @@ import pytest
 
 import elsurv
 from elsurv import BuckleyJamesELTest, CaseWeightedELTest, RankRegELTest
-from elsurv.exceptions import NotEstimableError
+from elsurv.exceptions import NotEstimableError, UnsupportedError
 from tests.aft.support import EVENT, HEARTS, X, Y
 from tests.support import quiet
 
@@ -40,7 +40,7 @@ def test_bad_calls():
     ]:
         with pytest.raises(TypeError, match=r"fit\(durations, events, X="):
             fitter.fit(*args, **keywords)
-    with pytest.raises(TypeError, match="ParametricLRFitter"):
+    with pytest.raises(UnsupportedError, match="ParametricLRFitter"):
         fitter.fit(HEARTS["time"], X=X, entry=HEARTS["time"] / 2)
     with pytest.raises(ValueError, match="limit is 200"):
         fitter.fit(HEARTS["time"], X=np.ones((157, 201)))

@@ -7,7 +7,7 @@ import pytest
 
 import elsurv
 from elsurv._aft import profile
-from elsurv._aft.search import Search
+from elsurv._aft.search import CoefficientSearch
 from elsurv._core.distribution import closed_form
 from elsurv._core.distribution.safeguarded import ConstrainedSolver
 from elsurv._core.hazard import scalar, tilt
@@ -17,14 +17,13 @@ from elsurv._curves.prefixes import Prefixes
 from elsurv._parametric import lifetimes
 from elsurv._segments import Segments
 from elsurv.estimands import average_hazard, cumulative_hazard, restricted_mean, survival_at
-from tests.aft.support import censored_responses as simulate
-from tests.aft.support import fitted
+from tests.aft.support import censored_responses, fitted
 from tests.support import answers, awkward_rows, limits_of, only_the_safeguarded_solver, quiet, served
 
 pytestmark = quiet
 
 
-def draw(seed, n):
+def two_group_rows(seed, n):
     rng = np.random.default_rng(seed)
     durations = rng.exponential(1.5, n)
     durations[:3] = 9  # Each of three groups is followed past every horizon.
@@ -47,7 +46,7 @@ def assert_same_limits(fast, slow, fraction=1e-8):
 @pytest.mark.seeds(24)
 @pytest.mark.parametrize("likelihood", ["poisson", "binomial"])
 def test_the_plain_steps_of_a_hazard_integral(seed, likelihood, monkeypatch):
-    rows = draw(seed, [8, 12, 20, 50, 400, 10_000, 9, 15][seed % 8])
+    rows = two_group_rows(seed, [8, 12, 20, 50, 400, 10_000, 9, 15][seed % 8])
     estimand = cumulative_hazard(2) if seed % 2 else lambda t: np.cos(3 * t) * (t < 3)
 
     def results():
@@ -67,7 +66,7 @@ def test_the_plain_steps_of_a_hazard_integral(seed, likelihood, monkeypatch):
 @pytest.mark.parametrize("late", [False, True])
 @pytest.mark.parametrize("n", [30, 330, 400, 3000, 60_000])
 def test_a_whole_curve_is_a_hazard_integral_at_each_time(n, late, monkeypatch):
-    rows = draw(0, n)
+    rows = two_group_rows(0, n)
     if late:
         rows["entry"] = rows["durations"] * np.random.default_rng(1).random(n) * (np.arange(n) % 10 > 0)
     series = answers(monkeypatch, Prefixes, "_by_series")
@@ -104,7 +103,7 @@ def test_a_curve_that_reaches_0(seed, monkeypatch):
 @pytest.mark.seeds(8)
 def test_components_that_are_solved_together(seed, monkeypatch):
     n = [45, 90, 1400, 2000][seed % 4]
-    rows = draw(seed, n) | {"groups": np.arange(n) % 3}
+    rows = two_group_rows(seed, n) | {"groups": np.arange(n) % 3}
     fitter = elsurv.KSampleELFitter([restricted_mean(2), average_hazard(1.5)])
     alone = answers(monkeypatch, ConstrainedSolver, "__init__")
     fast = fitter.fit(**rows).summary.to_numpy()
@@ -118,7 +117,7 @@ def test_components_that_are_solved_together(seed, monkeypatch):
 def test_the_closed_form_of_a_mean_at_its_cut_off(monkeypatch):
     fitter = elsurv.CensoredMeanELFitter(restricted_mean(2))
     distances = answers(monkeypatch, closed_form, "distances")
-    samples = [draw(0, n) for n in (400_000, 1_000_000)]
+    samples = [two_group_rows(0, n) for n in (400_000, 1_000_000)]
     fast = np.vstack([fitter.fit(**rows).confidence_interval_ for rows in samples])
     assert [served([answer]) for answer in distances] == [False, True]
     only_the_safeguarded_solver(monkeypatch)
@@ -145,40 +144,40 @@ def test_the_stacked_steps_of_a_mean(seed, estimand, monkeypatch):
 
 @pytest.mark.seeds(3)
 def test_least_squares_limits_with_no_search(seed, monkeypatch):
-    rows = simulate(seed, 150)
-    direct = answers(monkeypatch, profile.LeastSquares, "limit")
+    rows = censored_responses(seed, 150)
+    direct = answers(monkeypatch, profile.LeastSquaresSolver, "limit")
     fast = fitted(elsurv.CaseWeightedELTest(calibration="chi2"), *rows).interval()
     assert served(direct)
-    monkeypatch.setattr(profile, "LeastSquares", lambda _: None)
+    monkeypatch.setattr(profile, "LeastSquaresSolver", lambda _: None)
     np.testing.assert_allclose(fast, fitted(elsurv.CaseWeightedELTest(calibration="chi2"), *rows).interval(), atol=1e-5)
 
 
 def test_corners_reach_limits_that_the_random_search_misses(monkeypatch):
     def widths():
         tables = [
-            fitted(elsurv.CaseWeightedELTest(0.5, calibration="chi2"), *simulate(seed, 100)).interval()
+            fitted(elsurv.CaseWeightedELTest(0.5, calibration="chi2"), *censored_responses(seed, 100)).interval()
             for seed in range(2)
         ]
         return np.concatenate([table["upper"] - table["lower"] for table in tables])
 
     with_corners = widths()
-    monkeypatch.setattr(Search, "best_corner", lambda self, equation, frame, z, threshold: z)
+    monkeypatch.setattr(CoefficientSearch, "best_corner", lambda self, equation, frame, z, threshold: z)
     assert (with_corners / widths()).max() > 1.005
 
 
 def test_screening_the_tries_of_a_median_regression(monkeypatch):
-    rows = simulate(0, 550)
+    rows = censored_responses(0, 550)
     fitter = fitted(elsurv.CaseWeightedELTest(0.5), *rows)
     fast = fitter.interval()
     assert fitter._model._profilers[0].search._is_screened
-    monkeypatch.setattr(Search, "_is_screened", False)
+    monkeypatch.setattr(CoefficientSearch, "_is_screened", False)
     slow = fitted(elsurv.CaseWeightedELTest(0.5), *rows).interval()
     np.testing.assert_allclose(fast, slow, atol=0.01 * (slow["upper"] - slow["lower"]).min())
 
 
 @pytest.mark.parametrize("firth", [False, True])
 def test_the_limit_step_of_a_cox_coefficient(firth, monkeypatch):
-    rows = draw(1, 80) | {"X": np.random.default_rng(0).normal(size=(80, 2))}
+    rows = two_group_rows(1, 80) | {"X": np.random.default_rng(0).normal(size=(80, 2))}
     stepped = answers(monkeypatch, Profile, "_quick_limit")
     fast = elsurv.CoxPHELFitter(firth=firth).fit(**rows).confidence_interval_.to_numpy()
     assert None not in stepped and len(stepped) == 4
@@ -187,7 +186,7 @@ def test_the_limit_step_of_a_cox_coefficient(firth, monkeypatch):
 
 
 def test_the_limit_step_of_a_cox_prediction(monkeypatch):
-    cox = elsurv.CoxPHELFitter().fit(**draw(1, 40), X=np.random.default_rng(0).normal(size=40))
+    cox = elsurv.CoxPHELFitter().fit(**two_group_rows(1, 40), X=np.random.default_rng(0).normal(size=40))
 
     def limits():
         return np.vstack([cox.survival_interval(1, [0.5]), cox.restricted_mean_interval(1, [0.5])])[:, 1:]
@@ -200,7 +199,7 @@ def test_the_limit_step_of_a_cox_prediction(monkeypatch):
 
 
 def test_a_long_parametric_sample_is_compressed(monkeypatch):
-    rows = draw(0, 30_000)
+    rows = two_group_rows(0, 30_000)
     compressed = answers(monkeypatch, lifetimes, "_fit_compressed")
     fast = elsurv.ParametricLRFitter().fit(**rows)
     assert len(compressed[0].contours.likelihood.counts) < 10_000

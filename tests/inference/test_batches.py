@@ -71,7 +71,7 @@ CASES = {
 }
 
 
-def draw(seed, groups=1, causes=1, strata=False, sizes=SIZES):
+def datasets_of_sizes(seed, groups=1, causes=1, strata=False, sizes=SIZES):
     """Draw a problem of each size, and by the bits of the seed add ties, entry and counts."""
     rng = np.random.default_rng(seed)
     problem = np.repeat(np.arange(len(sizes)), sizes)
@@ -125,7 +125,9 @@ def test_each_problem_has_the_results_of_its_own_fit(name, seed):
     seed += 4 * list(CASES).index(name)
     is_small_sample = seed % 3 == 0
     fitter.set_params(calibration="small_sample" if is_small_sample else "chi2")
-    df = draw(seed, groups, causes, strata=groups > 1 and not isinstance(spec, QuantileSpec) and seed % 5 < 2)
+    df = datasets_of_sizes(
+        seed, groups, causes, strata=groups > 1 and not isinstance(spec, QuantileSpec) and seed % 5 < 2
+    )
     tables = count(stacked(df, causes > 1), [1] * (causes > 1))
     numbers, solved = together(spec, tables, Calibration(fitter.calibration))
     assert not solved.notes.refused.all()
@@ -143,7 +145,7 @@ def test_each_problem_has_the_results_of_its_own_fit(name, seed):
 @pytest.mark.seeds(8)
 @pytest.mark.parametrize("width", [1, 3])
 def test_small_cox_models(width, seed, monkeypatch):
-    df = draw(seed, strata=seed % 3 == 0)
+    df = datasets_of_sizes(seed, strata=seed % 3 == 0)
     rng = np.random.default_rng(seed)
     X = np.column_stack([rng.integers(2, size=len(df)), rng.normal(size=(len(df), width - 1))])
     ties = "breslow" if seed % 4 == 3 else "efron"
@@ -177,7 +179,7 @@ def test_a_cox_model_with_no_events_in_one_arm_needs_no_fit_of_its_own(monkeypat
 @pytest.mark.parametrize("name", ["median", "median difference"])
 def test_long_curves_beside_short_ones(name):
     fitter, spec = CASES[name]
-    df = draw(0, spec.comparison.coefficients.shape[1], sizes=[40, 5000, 5000, 30, 12_000])
+    df = datasets_of_sizes(0, spec.comparison.coefficients.shape[1], sizes=[40, 5000, 5000, 30, 12_000])
     numbers, _ = together(spec, count(stacked(df)), Calibration())
     fitter.set_params(calibration="chi2")
     expected = [alone(fitter, **rows.drop(columns="problem"))[0] for _, rows in df.groupby("problem")]
@@ -185,7 +187,7 @@ def test_long_curves_beside_short_ones(name):
 
 
 def test_a_problem_that_does_not_converge_ends_no_other(monkeypatch):
-    df = draw(0, sizes=[60, 61, 62]).assign(events=1)
+    df = datasets_of_sizes(0, sizes=[60, 61, 62]).assign(events=1)
     arguments = MeanSpec(parts=[e.restricted_mean(3)]), count(stacked(df)), Calibration()
     expected, _ = together(*arguments)
     limits, calls = ConstrainedSolver.limits, []
@@ -229,7 +231,7 @@ def test_stacked_steps_with_entry_find_what_the_restarts_do(seed, monkeypatch):
 def test_joint_tests_of_hazards_take_their_steps_together(monkeypatch):
     stepped = answers(monkeypatch, joint, "plain_steps")
     _, spec = CASES["two rank weights"]
-    together(spec, count(stacked(draw(0, 2, sizes=[80] * 4).assign(events=1))), Calibration())
+    together(spec, count(stacked(datasets_of_sizes(0, 2, sizes=[80] * 4).assign(events=1))), Calibration())
     assert np.isfinite(np.concatenate(stepped)).tolist() == [True] * 4
 
 

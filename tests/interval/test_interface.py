@@ -61,7 +61,7 @@ def test_the_threshold_is_the_rules(schedule, n):
     fit = curve(**rows)
     left, right, mass = support(fit)
     assert (len(mass) > 150) == (n > 400)
-    diffuseness = oracle.diffuse_share(*rows.values(), left, right, mass, is_tridiagonal=n > 400)
+    diffuseness = oracle.diffuseness(*rows.values(), left, right, mass, is_tridiagonal=n > 400)
     assert factor_of(fit) == pytest.approx(1 - 0.41 * diffuseness, rel=1e-7)
 
 

@@ -117,7 +117,7 @@ def results(rows):
 @pytest.mark.parametrize("schedule", ["Two visits, half exact", "Trial"])
 @pytest.mark.parametrize(
     ("module", "name", "value"),
-    [(likelihood, "_MOST_DENSE", 0), (upper_limit, "_MAX_JOINT_STEPS", 0), (active_set, "_NEARLY_QUADRATIC", 0)],
+    [(likelihood, "_MAX_DENSE_NODES", 0), (upper_limit, "_MAX_JOINT_STEPS", 0), (active_set, "_LINE_SEARCH_CHANGE", 0)],
 )
 def test_conjugate_gradients_and_the_bracket_agree_with_the_usual_path(schedule, module, name, value, monkeypatch):
     rows = seen(np.random.default_rng(1), 120, SCHEDULES[schedule])
@@ -130,10 +130,10 @@ def test_the_usual_path_needs_no_bracket_and_the_careful_one_agrees(monkeypatch)
     rows = seen(np.random.default_rng(2), 150, SCHEDULES["Two visits"])
     monkeypatch.setattr(upper_limit, "crossing", None)
     expected = results(rows)
-    target = active_set.Ascent._target
-    monkeypatch.setattr(active_set.Ascent, "_target", lambda self, steer, _: target(self, steer, True))
+    target = active_set.Ascent._feasible_maximum
+    monkeypatch.setattr(active_set.Ascent, "_feasible_maximum", lambda self, steer, _: target(self, steer, True))
     assert_allclose(results(rows), expected, rtol=1e-6)
-    monkeypatch.setattr(active_set, "_MOST_STEPS", 1)
+    monkeypatch.setattr(active_set, "_MAX_STEPS", 1)
     with pytest.raises(NotConverged, match="not reached"):
         curve(**rows)
 

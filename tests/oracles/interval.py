@@ -65,7 +65,7 @@ def statistic(arms, payoffs, theta):
     return 2 * (maximum(arms) - maximum(arms, payoffs, theta))
 
 
-def diffuse_share(lower, upper, left, right, mass, is_tridiagonal=False):
+def diffuseness(lower, upper, left, right, mass, is_tridiagonal=False):
     """The threshold's s, from the support's intervals and masses, with each matrix written out."""
     holds = (
         (lower[:, None] <= left) & (right <= upper[:, None]) & ((lower[:, None] < right) | (lower == upper)[:, None])
