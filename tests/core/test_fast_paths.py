@@ -23,7 +23,7 @@ from tests.support import answers, awkward_rows, limits_of, only_the_safeguarded
 pytestmark = quiet
 
 
-def two_group_rows(seed, n):
+def censored_rows(seed, n):
     rng = np.random.default_rng(seed)
     durations = rng.exponential(1.5, n)
     durations[:3] = 9  # Each of three groups is followed past every horizon.
@@ -46,7 +46,7 @@ def assert_same_limits(fast, slow, fraction=1e-8):
 @pytest.mark.seeds(24)
 @pytest.mark.parametrize("likelihood", ["poisson", "binomial"])
 def test_the_plain_steps_of_a_hazard_integral(seed, likelihood, monkeypatch):
-    rows = two_group_rows(seed, [8, 12, 20, 50, 400, 10_000, 9, 15][seed % 8])
+    rows = censored_rows(seed, [8, 12, 20, 50, 400, 10_000, 9, 15][seed % 8])
     estimand = cumulative_hazard(2) if seed % 2 else lambda t: np.cos(3 * t) * (t < 3)
 
     def results():
@@ -66,7 +66,7 @@ def test_the_plain_steps_of_a_hazard_integral(seed, likelihood, monkeypatch):
 @pytest.mark.parametrize("late", [False, True])
 @pytest.mark.parametrize("n", [30, 330, 400, 3000, 60_000])
 def test_a_whole_curve_is_a_hazard_integral_at_each_time(n, late, monkeypatch):
-    rows = two_group_rows(0, n)
+    rows = censored_rows(0, n)
     if late:
         rows["entry"] = rows["durations"] * np.random.default_rng(1).random(n) * (np.arange(n) % 10 > 0)
     series = answers(monkeypatch, Prefixes, "_by_series")
@@ -103,7 +103,7 @@ def test_a_curve_that_reaches_0(seed, monkeypatch):
 @pytest.mark.seeds(8)
 def test_components_that_are_solved_together(seed, monkeypatch):
     n = [45, 90, 1400, 2000][seed % 4]
-    rows = two_group_rows(seed, n) | {"groups": np.arange(n) % 3}
+    rows = censored_rows(seed, n) | {"groups": np.arange(n) % 3}
     fitter = elsurv.KSampleELFitter([restricted_mean(2), average_hazard(1.5)])
     alone = answers(monkeypatch, ConstrainedSolver, "__init__")
     fast = fitter.fit(**rows).summary.to_numpy()
@@ -117,7 +117,7 @@ def test_components_that_are_solved_together(seed, monkeypatch):
 def test_the_closed_form_of_a_mean_at_its_cut_off(monkeypatch):
     fitter = elsurv.CensoredMeanELFitter(restricted_mean(2))
     distances = answers(monkeypatch, closed_form, "distances")
-    samples = [two_group_rows(0, n) for n in (400_000, 1_000_000)]
+    samples = [censored_rows(0, n) for n in (400_000, 1_000_000)]
     fast = np.vstack([fitter.fit(**rows).confidence_interval_ for rows in samples])
     assert [served([answer]) for answer in distances] == [False, True]
     only_the_safeguarded_solver(monkeypatch)
@@ -177,7 +177,7 @@ def test_screening_the_tries_of_a_median_regression(monkeypatch):
 
 @pytest.mark.parametrize("firth", [False, True])
 def test_the_limit_step_of_a_cox_coefficient(firth, monkeypatch):
-    rows = two_group_rows(1, 80) | {"X": np.random.default_rng(0).normal(size=(80, 2))}
+    rows = censored_rows(1, 80) | {"X": np.random.default_rng(0).normal(size=(80, 2))}
     stepped = answers(monkeypatch, Profile, "_quick_limit")
     fast = elsurv.CoxPHELFitter(firth=firth).fit(**rows).confidence_interval_.to_numpy()
     assert None not in stepped and len(stepped) == 4
@@ -186,7 +186,7 @@ def test_the_limit_step_of_a_cox_coefficient(firth, monkeypatch):
 
 
 def test_the_limit_step_of_a_cox_prediction(monkeypatch):
-    cox = elsurv.CoxPHELFitter().fit(**two_group_rows(1, 40), X=np.random.default_rng(0).normal(size=40))
+    cox = elsurv.CoxPHELFitter().fit(**censored_rows(1, 40), X=np.random.default_rng(0).normal(size=40))
 
     def limits():
         return np.vstack([cox.survival_interval(1, [0.5]), cox.restricted_mean_interval(1, [0.5])])[:, 1:]
@@ -199,7 +199,7 @@ def test_the_limit_step_of_a_cox_prediction(monkeypatch):
 
 
 def test_a_long_parametric_sample_is_compressed(monkeypatch):
-    rows = two_group_rows(0, 30_000)
+    rows = censored_rows(0, 30_000)
     compressed = answers(monkeypatch, lifetimes, "_fit_compressed")
     fast = elsurv.ParametricLRFitter().fit(**rows)
     assert len(compressed[0].contours.likelihood.counts) < 10_000
