@@ -1,1 +1,33 @@
-"""Cox."""
+"""Cox's proportional hazards model and the Fine–Gray model, with profile-likelihood limits.
+
+A subject with covariates x has the hazard λ₀(t) exp(xβ), where the baseline hazard λ₀ is unspecified and may differ
+between strata. The coefficients β maximise Cox's (1972) partial likelihood. A value of some coefficients is tested by
+the likelihood-ratio statistic W = −2 log R, which is twice the fall in the log-likelihood when they are held at that
+value and the others are estimated again. A confidence interval is the set of values whose W is at most a critical
+value. Limits for predictions, such as survival, profile the baseline hazard as well as β. The model of Fine and Gray
+(1999) for one of several competing causes has the same likelihood with larger risk sets, so it shares this code.
+
+Each file builds on those above it.
+
+The likelihood
+    risk_sets.py            Who is at risk at each event, the methods for ties, and sums over risk sets.
+    fine_gray_risk_sets.py  The risk sets in which a subject stays after a competing event.
+    likelihood.py           The partial log-likelihood, its score and information, and Firth's penalty.
+    profile.py              Its maximum, and the profile tests and limits of the coefficients.
+One fitted model
+    rows.py                 The settings of a model, and the step from the user's data to risk sets.
+    model.py                The fit in the user's units, with robust variances and the small-sample correction.
+    prediction_limits.py    The full likelihood of β and the baseline hazard, and the limits of one prediction.
+    predictions.py          Cumulative hazards, survival, quantiles and restricted means at given covariates.
+    concordance.py          Harrell's concordance with weights, strata and late entry.
+    checks.py               The test of proportional hazards, residuals, and scores on new data.
+Many models at once
+    batch_solver.py         Newton's method on many small models in the same arrays.
+    batch.py                The batches behind `fit_many`, `screen`, the study report and the trial plans.
+    bootstrap_samples.py    Samples that are simulated from a fitted model, and their likelihood ratios.
+    bootstrap.py            The calibration of tests and limits by those samples.
+The public classes
+    base_fitter.py          What the two fitters have in common.
+    cox_fitter.py           `CoxPHELFitter`.
+    fine_gray_fitter.py     `FineGrayELFitter`.
+"""

@@ -1,4 +1,4 @@
-"""What the Cox and Fine–Gray fitters share: `fit`, the tables and the forest plot."""
+"""The base class of the Cox and Fine–Gray fitters, which turns a fitted `CoxModel` into labelled tables and plots."""
 
 import textwrap
 from collections.abc import Callable, Sequence
@@ -10,14 +10,13 @@ from lifelines.exceptions import ProportionalHazardAssumptionError
 from numpy.typing import ArrayLike
 
 from elsurv._base.base_fitter import INTERVAL_COLUMNS, computing, lazy
-from elsurv._base.inference import sided_limits
 from elsurv._base.regression_fitter import RegressionFitter, coefficient_columns, tests_frame
 from elsurv._base.regression_report import EffectScale
 from elsurv._base.row_labels import legend_labels, row_index
-from elsurv._cox.bootstrap import BootstrapCox, ParametricBootstrap
+from elsurv._cox.bootstrap import BootstrapCoxModel, CoxBootstrapCalibration
 from elsurv._cox.checks import CoxChecks
 from elsurv._cox.model import CoxModel
-from elsurv._cox.predictions import CoxCurves
+from elsurv._cox.predictions import CoxPredictor
 from elsurv._cox.rows import CoxSettings
 from elsurv._data import settings
 from elsurv._data.calls import FitArguments
@@ -25,6 +24,7 @@ from elsurv._data.design import name_list
 from elsurv._data.sample import Sample
 from elsurv._errors import numerical, report_progress
 from elsurv._inference.calibration import Calibration
+from elsurv._inference.one_sided import one_sided_limits, two_sided_alpha
 from elsurv._types import (
     Alternative,
     Array,
@@ -43,20 +43,9 @@ from elsurv.reporting._result import LikelihoodRatioResult
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_PLOTTED = 150  # A plot shows at most this many of the event times.
-
-
-def starts(conditional_after: ArrayLike | None, count: int) -> Array | None:
-    start = None if conditional_after is None else settings.points(conditional_after, "conditional_after")
-    if start is not None and len(start) != count:
-        raise ValueError(
-            f"`conditional_after` has {len(start)} value(s), and needs one for each of the {count} rows of `X`."
-        )
-    return start
-
-
-_CHECKED: tuple[TimeTransform, ...] = ("km", "rank")
-_ADVICE = (
+_MAX_PLOTTED_TIMES = 150  # A curve with confidence limits is drawn at no more than this many of the event times.
+_CHECKED_TRANSFORMS: tuple[TimeTransform, ...] = ("km", "rank")
+_NON_PROPORTIONAL_ADVICE = (
     "The hazard ratio of such a term is an average over time. If the term is only adjusted for, make it, or bands of "
     "it, the `strata`. If it is of interest, fit again with a `landmark`, or compare restricted means with "
     "TwoSampleMeanELFitter. A curved effect that was entered as a straight line can fail this test too. "
@@ -65,31 +54,45 @@ _ADVICE = (
 
 
 class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
+    """The base class of the fitters of proportional hazards regression, `CoxPHELFitter` and `FineGrayELFitter`.
+
+    It has what the two have in common: the coefficients, the checks of the model, and the predicted hazards. A subclass
+    adds its constructor, `_settings` and `fit`, and the predictions that have a meaning for its own type of hazard.
+    """
+
+    # Settings
+
     ties: Ties
     strata: Any
     landmark: float | None
     calibration: CalibrationOrBootstrap
 
     def _settings(self) -> CoxSettings:
+        """Return the constructor's arguments that define the model."""
         raise NotImplementedError
 
     def _calibration(self) -> Calibration:
-        return ParametricBootstrap() if self.calibration == "bootstrap" else super()._calibration()
+        return CoxBootstrapCalibration() if self.calibration == "bootstrap" else super()._calibration()
+
+    # Fitting
 
     def _fit_columns(self, X: Any, strata: Any, timeline: ArrayLike | None, label: Any, **columns: Any) -> Self:
-        """Do the work of `fit`."""
+        """Fit the model to the arguments of `fit`, and keep the result."""
         times = None if timeline is None else np.sort(settings.points(timeline, "timeline"))
         with self._fitting() as notes:
             call = FitArguments.of(X, strata=self.strata if strata is None else strata, **columns)
             calibration = self._calibration()
-            model_class = BootstrapCox if calibration.name == "bootstrap" else CoxModel
+            model_class = BootstrapCoxModel if calibration.name == "bootstrap" else CoxModel
             model = model_class.read(call, self._settings(), calibration)
         return self._keep(model, notes, label, timeline=times)
 
     def _sample(
         self, design: Any = None, dataset: Array | None = None, robust: bool | None = None, **columns: Any
     ) -> Sample:
+        """Check the columns of a batch of data sets as `fit` would, without fitting them."""
         return self._settings().read(FitArguments.of(robust=robust, **columns), design, dataset)
+
+    # Estimates
 
     def _by_covariate(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, index=pd.Index(self._model.names, name="covariate"), name=name, copy=True)
@@ -107,12 +110,12 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
 
     @property
     def standard_errors_(self) -> pd.Series:
-        """Wald's standard errors, robust if the fit is. The limits do not use them."""
+        """The Wald standard errors, which are robust if the fit is. The confidence limits do not use them."""
         return self._by_covariate(self._model.standard_errors, "se")
 
     @property
     def variance_matrix_(self) -> pd.DataFrame:
-        """The covariance matrix behind `standard_errors_`."""
+        """The covariance matrix of the coefficients: the inverse information, or in a robust fit the sandwich."""
         return pd.DataFrame(self._model.covariance, index=self.params_.index, columns=self.params_.index)
 
     @property
@@ -122,213 +125,46 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
 
     @property
     def AIC_partial_(self) -> float:
-        """Akaike's criterion, from the partial likelihood."""
+        """Akaike's information criterion, from the partial likelihood."""
         return 2 * len(self._model.names) - 2 * self.log_likelihood_
 
-    def log_likelihood_ratio_test(self) -> LikelihoodRatioResult:
-        """Test that every coefficient is 0."""
-        return self.test()
-
     def _summary_table(self) -> pd.DataFrame:
+        """Return the summary with lifelines' columns, in lifelines' order."""
         table = coefficient_columns(super()._summary_table(), percent(self._fitted.alpha))
         table.insert(2, "se(coef)", self._model.standard_errors)
         table.insert(7, "cmp to", 0.0)
         table.insert(8, "z", self._model.signed_roots)
         return table
 
-    def _report_heading(self) -> tuple[str, EffectScale, Facts]:
-        model = self._model
-        chosen = model.settings
-        facts = [("ties", f"{chosen.ties.capitalize()}'s method"), *[("penalty", "Firth's")] * chosen.firth]
-        if model.counts.strata:
-            facts.append(("strata", f"{', '.join(map(str, model.strata_names))} ({len(model.counts.strata)})"))
-        if chosen.cause is None:
-            return "Cox proportional hazards model", EffectScale("Hazard ratio", np.exp), facts
-        facts.insert(0, ("cause", f"{chosen.cause}, beside {count_text(model.competing_events)} competing events"))
-        if chosen.is_subdistribution:
-            return (
-                "Fine-Gray model",
-                EffectScale("Subdistribution hazard ratio", np.exp),
-                [*facts, *model.censoring_facts()],
-            )
-        return "Cox model of a cause-specific hazard", EffectScale("Hazard ratio", np.exp), facts
-
     def _printed(self, table: pd.DataFrame) -> pd.DataFrame:
         return table.drop(columns="cmp to")
 
-    def plot(
-        self,
-        ax: "Axes | Sequence[Any] | None" = None,
-        *,
-        columns: Sequence[Any] | None = None,
-        hazard_ratios: bool = True,
-        component: Any = None,
-        **kwargs: Any,
-    ) -> "Axes":
-        """Draw a forest plot of the hazard ratios, or one coefficient's profile.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            A list here is taken as `columns`, which lifelines has first.
-        columns : list of str, optional
-            The coefficients to show.
-        hazard_ratios : bool
-            False shows the coefficients themselves.
-        component : str, optional
-            Plot the profile of this coefficient instead.
-        **kwargs
-            Passed to matplotlib's `plot`.
-        """
-        if isinstance(ax, Sequence | pd.Index):
-            if columns is not None:
-                raise TypeError("plot() got `columns` twice. Pass the axes or the columns first, and name the other.")
-            columns, ax = name_list(ax), None
-        if component is not None:
-            return super().plot(ax, component=component, **kwargs)
-        fit, names = self._fitted, self._model.names
-        rows = [settings.position(name, names) for name in (names if columns is None else name_list(columns))]
-        table = self._table(self._limits(fit.alpha))[rows]
-        resize = ax is None
-        ax = _plots.axes(ax)
-        if hazard_ratios:
-            with np.errstate(all="ignore"):
-                table = np.exp(table)
-            _plots.ratio_scale(ax)
-        description = "log " * (not hazard_ratios) + "subdistribution " * self._model.settings.is_subdistribution
-        description += "hazard ratio"
-        style = {
-            name: value for name, value in kwargs.items() if name not in ("ecolor", "elinewidth", "capsize", "fmt")
-        }
-        _forest.forest(ax, [names[j] for j in rows], table, float(hazard_ratios), description, **style)
-        texts = [interval_text(row, max(places_for(row[:1]), 2)) for row in table]
-        _forest.columns(ax, [(f"Estimate ({percent(fit.alpha)} interval)", texts)], resize)
-        return ax
-
-    @property
-    @lazy
-    def _curves(self) -> CoxCurves:
-        return CoxCurves(self._model)
-
-    @property
-    def _given_names(self) -> list[Any]:
-        return list(dict.fromkeys([*self._model.design.inputs, *self._model.strata_names]))
-
-    def _intervals(
-        self, solve: Callable[..., Array], at: Any, X: Any, alpha: float | None, alternative: Alternative, most: float
-    ) -> tuple[Any, Array]:
-        """Return the rows of `X`, and the table that `solve(row, stratum, at, alpha)` gives for each in turn."""
-        level = self._alpha(alpha)
-        with computing("Limits"):
-            table, x, strata = self._curves.new_rows(X)
-            settings.check_prediction_size(len(INTERVAL_COLUMNS) * len(x) * np.size(at))
-
-            def every(own: float) -> Array:
-                parts = []
-                for row, stratum in zip(x, strata.tolist(), strict=True):
-                    with progress("Limits"):
-                        parts.append(solve(row, stratum, at, own))
-                    report_progress(len(parts) / len(x))
-                return np.vstack([np.empty((0, 3)), *parts])
-
-            found: list[Array] = []
-
-            def limits(own: float) -> Array:
-                found.append(every(own))
-                return found[0][:, 1:]
-
-            ends = sided_limits(limits, level, alternative, (0.0, most))
-            return table, np.column_stack([found[0][:, 0], ends])
-
-    @property
-    def timeline(self) -> Array:
-        """The default times for predicted curves."""
-        given = self._fitted.timeline
-        return self._model.exit_times() if given is None else given.copy()
-
-    @numerical
-    def _baseline(self, name: str) -> pd.DataFrame:
+    def _report_heading(self) -> tuple[str, EffectScale, Facts]:
         model = self._model
-        times = model.exit_times()
-        columns = list(model.counts.strata) or [name]
-        return pd.DataFrame(self._curves.baselines(times), index=times, columns=pd.Index(columns, tupleize_cols=False))
+        facts = [("ties", f"{model.settings.ties.capitalize()}'s method")]
+        if model.settings.firth:
+            facts.append(("penalty", "Firth's"))
+        if model.counts.strata:
+            facts.append(("strata", f"{', '.join(map(str, model.strata_names))} ({len(model.counts.strata)})"))
+        if (cause := model.settings.cause) is None:
+            return "Cox proportional hazards model", EffectScale("Hazard ratio", np.exp), facts
+        facts.insert(0, ("cause", f"{cause}, beside {count_text(model.competing_events)} competing events"))
+        if model.settings.is_subdistribution:
+            facts += model.censoring_facts()
+            return "Fine-Gray model", EffectScale("Subdistribution hazard ratio", np.exp), facts
+        return "Cox model of a cause-specific hazard", EffectScale("Hazard ratio", np.exp), facts
 
-    @property
-    def baseline_cumulative_hazard_(self) -> pd.DataFrame:
-        """The estimate at the covariates' means, by the fit's own method for ties, with a column for each stratum."""
-        return self._baseline("baseline cumulative hazard")
+    # Tests and checks
 
-    @property
-    @numerical
-    def baseline_hazard_(self) -> pd.DataFrame:
-        """The jumps of `baseline_cumulative_hazard_`."""
-        cumulative = self._baseline("baseline hazard")
-        return cumulative - cumulative.shift(fill_value=0.0)
-
-    @numerical
-    def predict_log_partial_hazard(self, X: Any) -> pd.Series:
-        """Return (x − x̄)β for each row of covariates."""
-        table, x, _ = self._curves.new_rows(X, with_strata=False)
-        return pd.Series(self._curves.log_partial_hazard(x), index=table.index)
-
-    @numerical
-    def predict_partial_hazard(self, X: Any) -> pd.Series:
-        """Return exp((x − x̄)β) for each row of covariates."""
-        return np.exp(self.predict_log_partial_hazard(X))
-
-    @numerical
-    def predict_cumulative_hazard(
-        self, X: Any, times: ArrayLike | None = None, conditional_after: ArrayLike | None = None
-    ) -> pd.DataFrame:
-        """Return the cumulative hazard, with a row for each time and a column for each row of `X`.
-
-        `conditional_after` gives a time that each row has survived already, from which its `times` are counted.
-        """
-        table, x, strata = self._curves.new_rows(X)
-        at = self.timeline if times is None else settings.points(times, "times", allow=np.inf)
-        start = starts(conditional_after, len(x))
-        return pd.DataFrame(self._curves.cumulative_hazards(x, strata, at, start), index=at, columns=table.index)
-
-    def _survival_interval(
-        self, times: ArrayLike, X: Any, alpha: float | None, alternative: Alternative
-    ) -> pd.DataFrame:
-        at = settings.points(times, "times")
-        table, values = self._intervals(self._curves.survival, at, X, alpha, alternative, 1.0)
-        return pd.DataFrame(values, index=row_index(table, self._given_names, at), columns=INTERVAL_COLUMNS)
-
-    def _survival_curves(self, X: Any, ci_show: bool) -> list[tuple[str, pd.DataFrame]]:
-        """Return the legend's label for each row of `X`, and the curve to draw, with any limits."""
-        model = self._curves
-        with computing("Limits"):
-            table, x, strata = model.new_rows(X)
-            curves = []
-            for label, row, stratum in zip(legend_labels(table, self._given_names), x, strata.tolist(), strict=True):
-                events, end = model.follow_up(stratum)
-                if ci_show and len(events):
-                    times = np.append(
-                        events[np.unique(np.linspace(0, len(events) - 1, _PLOTTED).round().astype(int))], end
-                    )
-                    values = model.survival(row, stratum, times, self._fitted.alpha)
-                else:
-                    times = np.append(events, end)
-                    values = np.exp(-model.cumulative_hazards(row[None], np.array([stratum]), times, None))
-                values = np.vstack([[1.0, np.nan, np.nan][: values.shape[1]], values])
-                curves.append(
-                    (label, pd.DataFrame(values, index=np.append(self._model.settings.landmark or 0.0, times)))
-                )
-        return curves
-
-    @staticmethod
-    def _draw_curves(curves: list[tuple[str, pd.DataFrame]], ax: "Axes | None", ylabel: str, **kwargs: Any) -> "Axes":
-        if "label" in kwargs:
-            label = kwargs.pop("label")
-            curves = [(label if len(curves) == 1 else f"{label}: {own}", table) for own, table in curves]
-        return _plots.curves(ax, curves, ylabel, **{"drawstyle": "steps-post"} | _plots.line_style(kwargs))
+    def log_likelihood_ratio_test(self) -> LikelihoodRatioResult:
+        """Test that every coefficient is 0."""
+        return self.test()
 
     def proportional_hazards_test(self, transform: TimeTransform = "km") -> pd.DataFrame:
         """Test whether each term's effect changes with time, as R's `cox.zph` does.
 
-        This is the score test of γ = 0 in β + γ g(t) (Grambsch and Therneau 1994). A robust fit uses the sandwich.
+        The coefficients are allowed to be β + γ g(t), and this is the score test of γ = 0 (Grambsch and Therneau 1994).
+        A robust fit uses the sandwich variance of the score.
 
         Parameters
         ----------
@@ -343,62 +179,6 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
         settings.choice(transform, "transform", get_args(TimeTransform))
         with computing("Testing"):
             return tests_frame(CoxChecks.of(self._model).slope_tests(transform, self._model.terms))
-
-    def _coefficients(self, columns: Any) -> list[int]:
-        """Return the places of some coefficients, or of those of some terms. None is all."""
-        names, terms = self._model.names, self._model.terms
-        chosen = name_list(columns) or names
-        return [j for name in chosen for j in (terms[name] if name in terms else [settings.position(name, names)])]
-
-    def plot_proportional_hazards(
-        self,
-        transform: TimeTransform = "km",
-        *,
-        columns: Sequence[Any] | None = None,
-        ax: "Axes | Sequence[Axes] | None" = None,
-        ci_show: bool = True,
-        **kwargs: Any,
-    ) -> Any:
-        """Plot each coefficient against time: its scaled Schoenfeld residuals, their smooth, and the fitted constant.
-
-        Parameters
-        ----------
-        transform
-            As in `proportional_hazards_test`. It spaces the time axis.
-        columns : list of str, optional
-            The terms or coefficients to show.
-        ax : matplotlib Axes, or one for each coefficient, optional
-            The default is a new figure.
-        ci_show : bool
-            Shade the smooth's pointwise Wald band.
-        **kwargs
-            Passed to matplotlib's `plot`, for the smooth.
-
-        Returns
-        -------
-        Axes, or an array of them if there are several coefficients.
-        """
-        settings.choice(transform, "transform", get_args(TimeTransform))
-        panels = self._draw_trends(
-            CoxChecks.of(self._model), transform, self._coefficients(columns), ax, ci_show, **kwargs
-        )
-        return panels[0] if len(panels) == 1 else panels
-
-    def _draw_trends(
-        self, checks: CoxChecks, transform: str, shown: list[int], ax: Any, ci_show: bool, /, **kwargs: Any
-    ) -> Any:
-        model = self._model
-        with computing("Smoothing"):
-            tests = zip(model.terms.values(), checks.slope_tests(transform, self._model.terms), strict=False)
-            tested = {j: (term, p) for which, (term, _, _, p) in tests for j in which}
-            trend = checks.trend(transform, self._fitted.alpha)
-        panels = _residual_plots.panels(ax, len(shown))
-        for panel, j in zip(panels, shown, strict=True):
-            margin = trend.margin[:, j] if ci_show else None
-            _residual_plots.residuals(panel, trend.transformed, trend.residuals[:, j], model.estimate[j])
-            _residual_plots.smooth(panel, trend.grid, trend.smooth[:, j], margin, **kwargs)
-            _residual_plots.label(panel, trend.transformed, trend.time, model.names[j], *tested[j])
-        return panels
 
     def check_assumptions(
         self,
@@ -432,28 +212,36 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
         threshold = settings.number(p_value_threshold, "p_value_threshold")
         if not 0 <= threshold <= 1:
             raise ValueError(f"`p_value_threshold` must be from 0 to 1, not {p_value_threshold}.")
-        chosen = self._coefficients(columns)
-        terms = [i for i, which in enumerate(self._model.terms.values()) if set(which).intersection(chosen)]
+        coefficients, terms = self._coefficient_indices(columns), self._model.terms
+        term_rows = [i for i, indices in enumerate(terms.values()) if set(indices).intersection(coefficients)]
         with computing("Testing"):
             checks = CoxChecks.of(self._model, training_df)
-            tests = {name: tests_frame(checks.slope_tests(name, self._model.terms)).iloc[terms] for name in _CHECKED}
-        p = pd.DataFrame({f"p, {name}": table["p"] for name, table in tests.items()})
-        failed = p.index[p.min(axis=1) < threshold]
+            tests = {transform: tests_frame(checks.slope_tests(transform, terms)) for transform in _CHECKED_TRANSFORMS}
+        p_values = pd.DataFrame({f"p, {transform}": table["p"].iloc[term_rows] for transform, table in tests.items()})
+        failed = p_values.index[p_values.min(axis=1) < threshold]
 
         if len(failed):
-            print(p.rename_axis(None).to_string(float_format=p_text), end="\n\n")
+            print(p_values.rename_axis(None).to_string(float_format=p_text), end="\n\n")
             print(f"The effect changes with time (p < {threshold:g}) for: {', '.join(map(str, failed))}.")
             if advice:
-                print(textwrap.fill(_ADVICE, 100))
+                print(textwrap.fill(_NON_PROPORTIONAL_ADVICE, 100))
         else:
             print(f"No term shows a change with time at p < {threshold:g}.")
-        panels = self._draw_trends(checks, "km", chosen, None, bool(plot_n_bootstraps)) if show_plots else []
+        panels = self._draw_trends(checks, "km", coefficients, None, bool(plot_n_bootstraps)) if show_plots else []
         if len(failed) and raise_on_fail:
             raise ProportionalHazardAssumptionError(f"Hazards are not proportional in {list(failed)}.")
         return [[panel] for panel in panels]
 
+    def _coefficient_indices(self, columns: Any) -> list[int]:
+        """Return the indices of the coefficients that `columns` names, singly or by term. None names them all."""
+        names, terms = self._model.names, self._model.terms
+        indices = []
+        for name in name_list(columns) or names:
+            indices += terms[name] if name in terms else [settings.position(name, names)]
+        return indices
+
     def compute_residuals(self, training_dataframe: Any = None, kind: Residual = "martingale") -> pd.DataFrame:
-        """Return residuals, labelled as the rows were, in order of stratum and time. They are R's for the same fit.
+        """Return residuals, labelled as the rows were, in order of stratum and time. They equal R's for the same fit.
 
         Parameters
         ----------
@@ -469,31 +257,290 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
         settings.choice(kind, "kind", get_args(Residual))
         with computing("Residuals"):
             checks = CoxChecks.of(self._model, training_dataframe)
-            values = checks.residuals(kind)
-        rows, names = checks.rows, checks.source.columns
-        index = checks.source.labels[rows.places]
+            residuals = checks.residuals(kind)
+        rows, names = checks.rows, checks.input_labels.column_names
+        index = checks.input_labels.row_labels[rows.input_rows]
         if kind in ("martingale", "deviance"):
-            labels = [names.get("durations", "durations"), names.get("events", "events"), kind]
-            table = pd.DataFrame(dict(enumerate([rows.sample.time, rows.sets.died, values[:, 0]])), index)
-            table = table.set_axis(labels, axis=1)
+            # The columns are named afterwards, since the user's names may repeat.
+            table = pd.DataFrame({0: rows.sample.time, 1: rows.sets.has_event, 2: residuals[:, 0]}, index)
+            table = table.set_axis([names.get("durations", "durations"), names.get("events", "events"), kind], axis=1)
         else:
-            table = pd.DataFrame(values, index, self.params_.index)
-        order = rows.sorted()
-        return table.iloc[order[rows.sets.died[order]] if kind.endswith("schoenfeld") else order]
+            table = pd.DataFrame(residuals, index, self.params_.index)
+        order = rows.display_order()
+        return table.iloc[order[rows.sets.has_event[order]] if kind.endswith("schoenfeld") else order]
 
     @property
     @lazy
     def concordance_index_(self) -> float:
-        """Harrell's concordance: of the pairs in a stratum whose order is known, the weighted share ranked rightly."""
+        """Harrell's concordance index on the fitted rows.
+
+        Among the pairs of subjects in one stratum of whom we know which had the event first, it is the weighted
+        proportion in which that subject has the higher predicted hazard. Tied predictions count a half.
+        """
         return self.score(scoring_method="concordance_index")
 
     def score(self, df: Any = None, scoring_method: ScoringMethod = "log_likelihood") -> float:
-        """Score the fitted coefficients on a frame that has the fit's columns, or by default on the fitted rows.
+        """Measure how well the fitted coefficients predict some data. A higher score is better.
 
-        "log_likelihood" is the partial log-likelihood over the number of rows, or the sum of their weights.
-        "concordance_index" is as in `concordance_index_`.
+        Parameters
+        ----------
+        df : frame, optional
+            A frame that has the columns of the fit. The default is the fitted rows.
+        scoring_method : {"log_likelihood", "concordance_index"}
+            The first is the partial log-likelihood, divided by the number of rows or by the sum of their weights. The
+            second is as in `concordance_index_`.
         """
         settings.choice(scoring_method, "scoring_method", get_args(ScoringMethod))
         with computing("Scoring"):
             checks = CoxChecks.of(self._model, df)
             return checks.mean_log_likelihood() if scoring_method == "log_likelihood" else checks.concordance()
+
+    # Predictions
+
+    @property
+    @lazy
+    def _predictor(self) -> CoxPredictor:
+        return CoxPredictor(self._model)
+
+    @property
+    def _input_names(self) -> list[Any]:
+        """The columns that a row of `X` must have: the variables of the model, and then those of the strata."""
+        return list(dict.fromkeys([*self._model.design.inputs, *self._model.strata_names]))
+
+    @property
+    def timeline(self) -> Array:
+        """The default times for predicted curves: those that `fit` was given, or else the distinct exit times."""
+        given = self._fitted.timeline
+        return self._model.exit_times() if given is None else given.copy()
+
+    @property
+    def baseline_cumulative_hazard_(self) -> pd.DataFrame:
+        """The cumulative hazard at the means of the covariates, with a column for each stratum.
+
+        It treats tied events by the same method as the fit.
+        """
+        return self._baseline_frame("baseline cumulative hazard")
+
+    @property
+    @numerical
+    def baseline_hazard_(self) -> pd.DataFrame:
+        """The jumps of `baseline_cumulative_hazard_`."""
+        cumulative = self._baseline_frame("baseline hazard")
+        return cumulative - cumulative.shift(fill_value=0.0)
+
+    @numerical
+    def _baseline_frame(self, name: str) -> pd.DataFrame:
+        """Return the baseline cumulative hazard at the exit times. With no strata, its one column has this `name`."""
+        times = self._model.exit_times()
+        columns = pd.Index(list(self._model.counts.strata) or [name], tupleize_cols=False)
+        return pd.DataFrame(self._predictor.baseline_hazards(times), index=times, columns=columns)
+
+    @numerical
+    def predict_log_partial_hazard(self, X: Any) -> pd.Series:
+        """Return (x − x̄)β for each row x of `X`, which is its log hazard ratio against the covariates' means x̄."""
+        table, x, _ = self._predictor.read_rows(X, with_strata=False)
+        return pd.Series(self._predictor.log_partial_hazard(x), index=table.index)
+
+    @numerical
+    def predict_partial_hazard(self, X: Any) -> pd.Series:
+        """Return exp((x − x̄)β) for each row x of `X`, which is its hazard ratio against the covariates' means x̄."""
+        return np.exp(self.predict_log_partial_hazard(X))
+
+    @numerical
+    def predict_cumulative_hazard(
+        self, X: Any, times: ArrayLike | None = None, conditional_after: ArrayLike | None = None
+    ) -> pd.DataFrame:
+        """Return the cumulative hazard, with a row for each time and a column for each row of `X`.
+
+        Parameters
+        ----------
+        X : frame, dict or array
+            Rows of covariates. With strata, each row also names its stratum.
+        times : array-like, optional
+            The default is `timeline`.
+        conditional_after : array-like, optional
+            For each row, a time that it has already survived. Its hazard and its `times` are counted from there.
+        """
+        table, x, strata = self._predictor.read_rows(X)
+        times = self.timeline if times is None else settings.points(times, "times", allow=np.inf)
+        hazards = self._predictor.cumulative_hazards(x, strata, times, self._start_times(conditional_after, len(x)))
+        return pd.DataFrame(hazards, index=times, columns=table.index)
+
+    @staticmethod
+    def _start_times(conditional_after: ArrayLike | None, n_rows: int) -> Array | None:
+        """Read the argument `conditional_after`, which must have one time for each row of `X`."""
+        start = None if conditional_after is None else settings.points(conditional_after, "conditional_after")
+        if start is not None and len(start) != n_rows:
+            raise ValueError(
+                f"`conditional_after` has {len(start)} value(s), and needs one for each of the {n_rows} rows of `X`."
+            )
+        return start
+
+    def _prediction_intervals(
+        self,
+        limits_of_row: Callable[..., Array],
+        points: Any,
+        X: Any,
+        alpha: float | None,
+        alternative: Alternative,
+        bounds: tuple[float, float],
+    ) -> tuple[Any, Array]:
+        """Return the rows of `X` as a table, and (estimate, lower, upper) for each of them at each of the `points`.
+
+        `limits_of_row(row, stratum, points, alpha)` is a method of the predictor that gives one row's two-sided limits.
+        `bounds` is the range of the predicted quantity, which supplies the open end of a one-sided interval.
+        """
+        alpha = self._alpha(alpha)
+        with computing("Limits"):
+            table, x, strata = self._predictor.read_rows(X)
+            settings.check_prediction_size(len(INTERVAL_COLUMNS) * len(x) * np.size(points))
+            alpha = two_sided_alpha(alpha, alternative)
+            intervals = []
+            for row, stratum in zip(x, strata.tolist(), strict=True):
+                with progress("Limits"):
+                    intervals.append(limits_of_row(row, stratum, points, alpha))
+                report_progress(len(intervals) / len(x))
+            values = np.vstack([np.empty((0, 3)), *intervals])
+            return table, np.column_stack([values[:, 0], one_sided_limits(values[:, 1:], alternative, bounds)])
+
+    def _survival_interval(
+        self, times: ArrayLike, X: Any, alpha: float | None, alternative: Alternative
+    ) -> pd.DataFrame:
+        """Return intervals for exp(−Λ), which is survival in Cox's model, and 1 − incidence in Fine and Gray's."""
+        times = settings.points(times, "times")
+        table, values = self._prediction_intervals(
+            self._predictor.survival_limits, times, X, alpha, alternative, bounds=(0.0, 1.0)
+        )
+        return pd.DataFrame(values, index=row_index(table, self._input_names, times), columns=INTERVAL_COLUMNS)
+
+    # Plots
+
+    def plot(
+        self,
+        ax: "Axes | Sequence[Any] | None" = None,
+        *,
+        columns: Sequence[Any] | None = None,
+        hazard_ratios: bool = True,
+        component: Any = None,
+        **kwargs: Any,
+    ) -> "Axes":
+        """Draw a forest plot of the hazard ratios, or one coefficient's profile likelihood.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            A list here is taken as `columns`, which is the first argument in lifelines.
+        columns : list of str, optional
+            The coefficients to show.
+        hazard_ratios : bool
+            False shows the coefficients themselves.
+        component : str, optional
+            Plot the profile of this coefficient instead.
+        **kwargs
+            Passed to matplotlib's `plot`.
+        """
+        if isinstance(ax, Sequence | pd.Index):
+            if columns is not None:
+                raise TypeError("plot() got `columns` twice. Pass the axes or the columns first, and name the other.")
+            columns, ax = name_list(ax), None
+        if component is not None:
+            return super().plot(ax, component=component, **kwargs)
+        alpha, names = self._fitted.alpha, self._model.names
+        shown = [settings.position(name, names) for name in (names if columns is None else name_list(columns))]
+        table = self._table(self._limits(alpha))[shown]
+        is_new_figure = ax is None
+        ax = _plots.axes(ax)
+        axis_label = "subdistribution hazard ratio" if self._model.settings.is_subdistribution else "hazard ratio"
+        if hazard_ratios:
+            with np.errstate(all="ignore"):
+                table = np.exp(table)
+            _plots.ratio_scale(ax)
+        else:
+            axis_label = f"log {axis_label}"
+        # lifelines draws with `errorbar`. The keywords that only that function takes are accepted, and ignored.
+        style = {key: value for key, value in kwargs.items() if key not in ("ecolor", "elinewidth", "capsize", "fmt")}
+        no_effect = 1.0 if hazard_ratios else 0.0
+        _forest.forest(ax, [names[j] for j in shown], table, no_effect, axis_label, **style)
+        texts = [interval_text(row, max(places_for(row[:1]), 2)) for row in table]
+        _forest.columns(ax, [(f"Estimate ({percent(alpha)} interval)", texts)], is_new_figure)
+        return ax
+
+    def plot_proportional_hazards(
+        self,
+        transform: TimeTransform = "km",
+        *,
+        columns: Sequence[Any] | None = None,
+        ax: "Axes | Sequence[Axes] | None" = None,
+        ci_show: bool = True,
+        **kwargs: Any,
+    ) -> Any:
+        """Plot each coefficient against time: its scaled Schoenfeld residuals, their smooth, and the fitted constant.
+
+        Parameters
+        ----------
+        transform
+            As in `proportional_hazards_test`. It sets the spacing of the time axis.
+        columns : list of str, optional
+            The terms or coefficients to show.
+        ax : matplotlib Axes, or one for each coefficient, optional
+            The default is a new figure.
+        ci_show : bool
+            Shade the smooth's pointwise Wald band.
+        **kwargs
+            Passed to matplotlib's `plot`, for the smooth.
+
+        Returns
+        -------
+        Axes, or an array of them if there are several coefficients.
+        """
+        settings.choice(transform, "transform", get_args(TimeTransform))
+        checks = CoxChecks.of(self._model)
+        panels = self._draw_trends(checks, transform, self._coefficient_indices(columns), ax, ci_show, **kwargs)
+        return panels[0] if len(panels) == 1 else panels
+
+    def _draw_trends(
+        self, checks: CoxChecks, transform: str, coefficients: list[int], ax: Any, ci_show: bool, /, **kwargs: Any
+    ) -> Any:
+        """Draw a panel of residuals for each of some coefficients, labelled with its term's test. Return the axes."""
+        model = self._model
+        with computing("Smoothing"):
+            # The global test comes last, and is left out.
+            tests = zip(model.terms.values(), checks.slope_tests(transform, model.terms), strict=False)
+            term_and_p = {j: (term, p) for indices, (term, _, _, p) in tests for j in indices}
+            trend = checks.trend(transform, self._fitted.alpha)
+        panels = _residual_plots.panels(ax, len(coefficients))
+        for panel, j in zip(panels, coefficients, strict=True):
+            half_width = trend.half_width[:, j] if ci_show else None
+            _residual_plots.residuals(panel, trend.transformed_time, trend.residuals[:, j], model.estimate[j])
+            _residual_plots.smooth(panel, trend.grid, trend.smooth[:, j], half_width, **kwargs)
+            _residual_plots.label(panel, trend.transformed_time, trend.time, model.names[j], *term_and_p[j])
+        return panels
+
+    def _survival_curves(self, X: Any, ci_show: bool) -> list[tuple[str, pd.DataFrame]]:
+        """Return a legend label and a frame of exp(−Λ) by time for each row of `X`, with its limits if `ci_show`."""
+        predictor = self._predictor
+        with computing("Limits"):
+            table, x, strata = predictor.read_rows(X)
+            curves = []
+            for label, row, stratum in zip(legend_labels(table, self._input_names), x, strata.tolist(), strict=True):
+                event_times, end = predictor.follow_up(stratum)
+                if ci_show and len(event_times):
+                    shown = np.unique(np.linspace(0, len(event_times) - 1, _MAX_PLOTTED_TIMES).round().astype(int))
+                    times = np.append(event_times[shown], end)
+                    values = predictor.survival_limits(row, stratum, times, self._fitted.alpha)
+                else:
+                    times = np.append(event_times, end)
+                    values = np.exp(-predictor.cumulative_hazards(row[None], np.array([stratum]), times, start=None))
+                # The curve starts at 1, and has no limits before the first event.
+                values = np.vstack([[1.0, np.nan, np.nan][: values.shape[1]], values])
+                times = np.append(self._model.settings.landmark or 0.0, times)
+                curves.append((label, pd.DataFrame(values, index=times)))
+        return curves
+
+    @staticmethod
+    def _draw_curves(curves: list[tuple[str, pd.DataFrame]], ax: "Axes | None", ylabel: str, **kwargs: Any) -> "Axes":
+        """Draw labelled step curves. A `label` keyword replaces one curve's label, or goes before those of several."""
+        if "label" in kwargs:
+            label = kwargs.pop("label")
+            curves = [(label if len(curves) == 1 else f"{label}: {row_label}", table) for row_label, table in curves]
+        return _plots.curves(ax, curves, ylabel, **{"drawstyle": "steps-post"} | _plots.line_style(kwargs))

@@ -1,4 +1,4 @@
-"""The Cox model, with profile-likelihood limits, usable in place of lifelines' own."""
+"""`CoxPHELFitter`: Cox regression with profile-likelihood limits, which can replace lifelines' `CoxPHFitter`."""
 
 from typing import TYPE_CHECKING, Any, Self, get_args
 
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from elsurv._base.base_fitter import INTERVAL_COLUMNS, computing, mark_unavailable
 from elsurv._base.row_labels import row_index
-from elsurv._cox.base_fitter import ProportionalHazardsFitter, starts
+from elsurv._cox.base_fitter import ProportionalHazardsFitter
 from elsurv._cox.batch import CoxSpec
 from elsurv._cox.rows import CoxSettings
 from elsurv._data import settings
@@ -23,23 +23,25 @@ from elsurv._types import Alternative, CalibrationOrBootstrap, Ties
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
 _USE_LIFELINES = "Use lifelines' CoxPHFitter for that."
 
 
 class CoxPHELFitter(ProportionalHazardsFitter):
-    """The proportional hazards model, with likelihood-ratio limits for hazard ratios, survival and restricted means.
+    """Cox's proportional hazards model, with likelihood-ratio limits for hazard ratios and for predictions.
 
-    A script written for lifelines' `CoxPHFitter` runs with this class for fitting, printing, plotting and predicting.
+    A subject with covariates x has the hazard λ₀(t) exp(xβ), where the baseline hazard λ₀ is unspecified. The estimate
+    of β maximises the partial likelihood, and the limits and p-values come from its profile. A script written for
+    lifelines' `CoxPHFitter` runs with this class for fitting, printing, plotting and predicting.
 
     Parameters
     ----------
     ties : {"efron", "breslow"}
-        The rule for tied deaths.
+        The method for tied event times.
     firth : bool
-        Add Firth's penalty, which keeps estimates finite and covers better with few events.
+        Add Firth's penalty, which keeps the estimates finite, and improves coverage when there are few events.
     cause : optional
-        The code or label of one kind of event. The model is of its cause-specific hazard: the others count as censored.
+        With competing risks, the code or label of one cause. The model is then of its cause-specific hazard, and
+        events of the other causes count as censored.
     strata : str or list of str, optional
         The columns to stratify by, unless `fit` names some.
     landmark : float, optional
@@ -67,6 +69,8 @@ class CoxPHELFitter(ProportionalHazardsFitter):
     [-0.0344, -0.0446, -0.0241]
     """
 
+    # Settings
+
     firth: bool
     cause: Any
     _calibrations = get_args(CalibrationOrBootstrap)
@@ -93,18 +97,23 @@ class CoxPHELFitter(ProportionalHazardsFitter):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        own = vars(self)
-        if np.any(own["penalizer"]):
+        arguments = vars(self)
+        if np.any(arguments["penalizer"]):
             raise UnsupportedError(
                 f"A `penalizer` has no likelihood-ratio limits here. {_USE_LIFELINES} For few events, use firth=True."
             )
-        splines = any(own[name] is not None for name in ("n_baseline_knots", "knots", "breakpoints"))
-        if splines or own["baseline_estimation_method"] != "breslow" or self.ties in ("spline", "piecewise"):
+        has_knots = any(arguments[name] is not None for name in ("n_baseline_knots", "knots", "breakpoints"))
+        if has_knots or arguments["baseline_estimation_method"] != "breslow" or self.ties in ("spline", "piecewise"):
             raise UnsupportedError(f"The baseline here is nonparametric, with no splines or pieces. {_USE_LIFELINES}")
         settings.choice(self.ties, "ties", get_args(Ties))
         settings.switch(self.firth, "firth")
         if self.cause is not None:
             check_cause(self.cause)
+
+    def _settings(self) -> CoxSettings:
+        return CoxSettings(ties=self.ties, firth=self.firth, landmark=self.landmark, cause=self.cause)
+
+    # Fitting
 
     @takes_formulas
     @refuses(
@@ -132,40 +141,50 @@ class CoxPHELFitter(ProportionalHazardsFitter):
         batch_mode: bool | None = None,
         fit_options: Any = None,
     ) -> Self:
-        """Fit to right-censored data.
+        """Fit the Cox model to right-censored data, which may have late entry or start-stop rows.
 
         Parameters
         ----------
         durations, events, X, formula, label, event_observed
-            As in `ParametricLRFitter.fit`. With a `cause`, `events` has 0 for a censoring, and a code or label for
-            each cause.
+            As in `ParametricLRFitter.fit`. If the fitter has a `cause`, `events` has 0 for a censoring, and a code or
+            label for each cause.
         strata : optional
-            One column or several, or after a frame their names. Each stratum has its own baseline.
-        entry : optional
-            When each row came under observation. With this, a subject may have several start-stop rows.
+            One column or several, or after a frame their names. Each stratum has its own baseline hazard.
+        entry : array-like, optional
+            The time at which each row came under observation. With this, a subject may have several start-stop rows.
         weights, robust, cluster, subjects : optional
-            As in `HazardIntegralELFitter.fit`. A row with a count equals that many rows, under both rules for ties.
+            As in `HazardIntegralELFitter.fit`. A row with a count equals that many rows, under both methods for ties.
         timeline : array-like, optional
             The default times for predicted curves.
         show_progress, initial_point, batch_mode, fit_options : optional
             lifelines' controls of its own solver, which are accepted so that its scripts run, and change no result.
         """
-        columns = {"durations": durations, "events": either_events(events, event_observed), "weights": weights}
-        columns |= {"cluster": cluster, "subjects": subjects, "robust": robust}
-        return self._fit_columns(X, strata, timeline, label, entry=entry, **columns)
+        return self._fit_columns(
+            X,
+            strata,
+            timeline,
+            label,
+            durations=durations,
+            events=either_events(events, event_observed),
+            entry=entry,
+            weights=weights,
+            robust=robust,
+            cluster=cluster,
+            subjects=subjects,
+        )
 
     fit_right_censoring = fit
 
-    def _settings(self) -> CoxSettings:
-        return CoxSettings(self.ties, self.firth, self.landmark, self.cause)
-
     def _batch_spec(self, sample: Sample, design: Design) -> CoxSpec | None:
+        """Return the specification that fits many data sets together, or None if each must be fitted alone."""
         if sample.robust or self.firth or self.calibration == "bootstrap" or not design.is_row_wise():
             return None
-        return CoxSpec(names=design.names, settings=CoxSettings(self.ties))
+        return CoxSpec(names=design.names, settings=CoxSettings(ties=self.ties))
+
+    # Predictions
 
     def _check_survival(self) -> None:
-        """Refuse survival if events recur, and warn that it ignores any competing events."""
+        """Refuse to predict survival if events recur, and warn that it ignores any competing events."""
         check_one_event_each(self._model.rows.sample)
         if self._model.competing_events:
             warn(
@@ -175,45 +194,21 @@ class CoxPHELFitter(ProportionalHazardsFitter):
                 "For that risk, use FineGrayELFitter's predict_cumulative_incidence.",
             )
 
-    def survival_interval(
-        self, times: ArrayLike, X: Any, *, alpha: float | None = None, alternative: Alternative = "two-sided"
-    ) -> pd.DataFrame:
-        """Return `estimate`, `lower` and `upper` for survival, profiling the coefficients and the baseline together.
-
-        Parameters
-        ----------
-        times : array-like
-            None may be before the stratum's first event.
-        X : frame, dict or array
-            Rows of covariates. With strata it also names each row's, in the columns that `fit` was given, or else in
-            one called "stratum". With several rows, the result has one for each pair of a row and a time.
-        alpha, alternative
-            As in `interval`.
-        """
-        self._check_survival()
-        return self._survival_interval(times, X, alpha, alternative)
-
-    def restricted_mean_interval(
-        self, tau: float, X: Any, *, alpha: float | None = None, alternative: Alternative = "two-sided"
-    ) -> pd.DataFrame:
-        """Return the restricted mean survival time up to `tau` for each row of `X`, as `survival_interval` does."""
-        self._check_survival()
-        horizon = settings.number(tau, "tau")
-        table, values = self._intervals(self._curves.restricted_mean, horizon, X, alpha, alternative, horizon)
-        return pd.DataFrame(values, index=row_index(table, self._given_names, None), columns=INTERVAL_COLUMNS)
-
     @property
     @numerical
     def baseline_survival_(self) -> pd.DataFrame:
-        """The survival that goes with `baseline_cumulative_hazard_`."""
+        """The survival at the means of the covariates, which is exp(−`baseline_cumulative_hazard_`)."""
         self._check_survival()
-        return np.exp(-self._baseline("baseline survival"))
+        return np.exp(-self._baseline_frame("baseline survival"))
 
     @numerical
     def predict_survival_function(
         self, X: Any, times: ArrayLike | None = None, conditional_after: ArrayLike | None = None
     ) -> pd.DataFrame:
-        """Return survival, as `predict_cumulative_hazard` returns its negative logarithm."""
+        """Return the probability of survival, with a row for each time and a column for each row of `X`.
+
+        It is exp(−`predict_cumulative_hazard`), and takes the same arguments.
+        """
         self._check_survival()
         return np.exp(-self.predict_cumulative_hazard(X, times, conditional_after))
 
@@ -221,24 +216,80 @@ class CoxPHELFitter(ProportionalHazardsFitter):
     def predict_percentile(
         self, X: Any, p: float = 0.5, conditional_after: ArrayLike | None = None
     ) -> float | pd.Series:
-        """Return the first time at which the share `p`, or less, survives: a float for one row, and `inf` if never."""
+        """Return the first time at which the predicted survival is at most `p`, or `inf` if it never falls so far.
+
+        The result is a float if `X` has one row, and otherwise a Series. `X` and `conditional_after` are as in
+        `predict_cumulative_hazard`.
+        """
         self._check_survival()
-        table, x, strata = self._curves.new_rows(X)
-        values = self._curves.percentiles(x, strata, settings.proportion(p, "p"), starts(conditional_after, len(x)))
-        times = pd.Series(values, index=table.index, name=p)
+        table, x, strata = self._predictor.read_rows(X)
+        survival, start = settings.proportion(p, "p"), self._start_times(conditional_after, len(x))
+        times = pd.Series(self._predictor.percentiles(x, strata, survival, start), index=table.index, name=p)
         return float(times.iloc[0]) if len(times) == 1 else times
 
     def predict_median(self, X: Any, conditional_after: ArrayLike | None = None) -> float | pd.Series:
-        """Return the median survival time for each row of covariates."""
+        """Return the median survival time for each row of `X`, which is `predict_percentile` with p = 0.5."""
         return self.predict_percentile(X, 0.5, conditional_after)
 
     def predict_expectation(self, X: Any, conditional_after: ArrayLike | None = None) -> pd.Series:
-        """Return the area under each curve up to the last exit time, which is its mean life restricted to that time."""
+        """Return the mean survival time for each row of `X`, restricted to the last exit time in the data.
+
+        This is the area under the row's predicted curve. The arguments are as in `predict_cumulative_hazard`.
+        """
         self._check_survival()
         with computing("Predicting"):
-            table, x, strata = self._curves.new_rows(X)
-            areas = self._curves.areas(x, strata, starts(conditional_after, len(x)))
+            table, x, strata = self._predictor.read_rows(X)
+            areas = self._predictor.areas(x, strata, self._start_times(conditional_after, len(x)))
             return pd.Series(areas, index=table.index)
+
+    def survival_interval(
+        self, times: ArrayLike, X: Any, *, alpha: float | None = None, alternative: Alternative = "two-sided"
+    ) -> pd.DataFrame:
+        """Return the probability of surviving past each time, with limits that allow for both β and the baseline.
+
+        Parameters
+        ----------
+        times : array-like
+            One time or several, which must not be before the first event in the row's stratum.
+        X : frame, dict or array
+            Rows of covariates. With strata, each row also names its stratum, in the columns that `fit` was given, or
+            else in one called "stratum".
+        alpha, alternative
+            As in `interval`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `lower` and `upper` for each time. If `X` has several rows, the index is of rows and times.
+        """
+        self._check_survival()
+        return self._survival_interval(times, X, alpha, alternative)
+
+    def restricted_mean_interval(
+        self, tau: float, X: Any, *, alpha: float | None = None, alternative: Alternative = "two-sided"
+    ) -> pd.DataFrame:
+        """Return the restricted mean survival time, which is the area under the survival curve, with its limits.
+
+        Parameters
+        ----------
+        tau : float
+            The horizon. It must be after the first event in the row's stratum, and within that stratum's follow-up.
+        X, alpha, alternative
+            As in `survival_interval`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `lower` and `upper` for each row of `X`.
+        """
+        self._check_survival()
+        horizon = settings.number(tau, "tau")
+        table, values = self._prediction_intervals(
+            self._predictor.restricted_mean_limits, horizon, X, alpha, alternative, bounds=(0.0, horizon)
+        )
+        return pd.DataFrame(values, index=row_index(table, self._input_names, None), columns=INTERVAL_COLUMNS)
+
+    # Plots
 
     def plot_survival_function(
         self, X: Any, ax: "Axes | None" = None, *, ci_show: bool = True, **kwargs: Any
@@ -252,20 +303,31 @@ class CoxPHELFitter(ProportionalHazardsFitter):
     ) -> "Axes":
         """Plot survival at some values of some covariates, with the others at their medians or commonest levels.
 
-        There is a curve for each stratum. Other keywords are those of `plot_survival_function`.
+        Parameters
+        ----------
+        covariates : str or list of str
+            The covariates to vary.
+        values : array-like
+            Their values, with an entry for each curve. With strata, each curve is drawn in every stratum.
+        plot_baseline : bool
+            Add `baseline_survival_` as a dotted line.
+        ax : matplotlib Axes, optional
+        **kwargs
+            Passed to `plot_survival_function`. Here `ci_show` is False by default.
         """
         model = self._model
         names = name_list(covariates)
         for name in names:
-            settings.position(name, model.design.inputs)
+            settings.position(name, model.design.inputs)  # This refuses a name that the model lacks.
         if kwargs.pop("y", "survival_function") != "survival_function":
             raise ValueError("Only y='survival_function' is drawn here. Use lifelines' CoxPHFitter for the others.")
         varied = pd.DataFrame(np.array(values, dtype=object).reshape(-1, len(names)), columns=names).infer_objects()
-        rows = [model.design.typical | own for own in varied.to_dict("records")]
+        rows = [model.design.typical | changes for changes in varied.to_dict("records")]
         levels = [level if isinstance(level, tuple) else (level,) for level in model.counts.strata] or [()]
         strata = [dict(zip(model.strata_names, level, strict=True)) for level in levels]
+        X = pd.DataFrame([row | stratum for stratum in strata for row in rows])
         kwargs.setdefault("ci_show", False)
-        ax = self.plot_survival_function(pd.DataFrame([row | own for own in strata for row in rows]), ax, **kwargs)
+        ax = self.plot_survival_function(X, ax, **kwargs)
         if plot_baseline:
             baseline = self.baseline_survival_
             lines = ax.step(baseline.index, baseline.to_numpy(), ":", where="post", color="black")

@@ -1,4 +1,4 @@
-"""The Fine–Gray model for the cumulative incidence of one cause."""
+"""`FineGrayELFitter`: regression for the cumulative incidence of one of several competing causes."""
 
 from typing import TYPE_CHECKING, Any, Self, get_args
 
@@ -22,10 +22,15 @@ if TYPE_CHECKING:
 
 
 class FineGrayELFitter(ProportionalHazardsFitter):
-    """Proportional subdistribution hazards: how covariates change the cumulative incidence of one cause.
+    """The Fine–Gray model of proportional subdistribution hazards, for the cumulative incidence of one cause.
 
-    It has the calls, tables and checks of `CoxPHELFitter`. The likelihood ratio is scaled by the sandwich variance.
-    Censoring may depend on the strata and on any `censoring_groups` of `fit`, but not otherwise on the covariates.
+    A subject with covariates x has the cumulative incidence F(t) = 1 − exp(−Λ₀(t) exp(xβ)), where the baseline Λ₀ is
+    unspecified. So a positive coefficient raises the probability of this cause by every time. The estimate maximises a
+    partial likelihood in which subjects stay at risk after a competing event, weighted by their probability of still
+    being uncensored. Because of those weights, the likelihood ratio is always scaled by the sandwich variance.
+
+    Censoring may depend on the strata and on any `censoring_groups` of `fit`, but not otherwise on the covariates. The
+    tables, tests and checks are those of `CoxPHELFitter`.
 
     Parameters
     ----------
@@ -48,6 +53,8 @@ class FineGrayELFitter(ProportionalHazardsFitter):
     {'age': 0.983, 'male': 0.771}
     """
 
+    # Settings
+
     cause: Any
 
     def __init__(
@@ -67,6 +74,11 @@ class FineGrayELFitter(ProportionalHazardsFitter):
         super()._check_settings()
         check_cause(self.cause)
         settings.choice(self.ties, "ties", get_args(Ties))
+
+    def _settings(self) -> CoxSettings:
+        return CoxSettings(ties=self.ties, landmark=self.landmark, cause=self.cause, is_subdistribution=True)
+
+    # Fitting
 
     @takes_formulas
     @refuses(
@@ -94,44 +106,65 @@ class FineGrayELFitter(ProportionalHazardsFitter):
         batch_mode: bool | None = None,
         fit_options: Any = None,
     ) -> Self:
-        """Fit to right-censored data.
+        """Fit the Fine–Gray model to right-censored data with competing risks. It takes no entry times.
 
         Parameters
         ----------
-        durations, events, X, formula, label, event_observed
-            As in `ParametricLRFitter.fit`. With a `cause`, `events` has 0 for a censoring, and a code or label for
-            each cause.
+        durations, X, formula, label
+            As in `ParametricLRFitter.fit`.
+        events, event_observed : array-like
+            0 or "censored" for a censoring, and otherwise the code or label of the cause. The fitter's `cause` must be
+            among them, and all the other causes compete with it.
         strata : optional
-            One column or several, or after a frame their names. Each stratum has its own baseline.
+            One column or several, or after a frame their names. Each stratum has its own baseline, and its own
+            Kaplan–Meier curve of censoring.
         weights, robust, cluster, subjects : optional
-            As in `HazardIntegralELFitter.fit`. A row with a count equals that many rows, under both rules for ties.
+            As in `HazardIntegralELFitter.fit`, except that the sandwich variance is used whatever `robust` is. A row
+            with a count equals that many rows, under both methods for ties.
         censoring_groups : array-like, optional
-            Each of these groups has its own curve of censoring, as it needs if, for
-            example, one arm drops out sooner.
+            The group of each row, if censoring differs between groups, as when one arm drops out sooner. Each group
+            then has its own curve of censoring.
         timeline : array-like, optional
             The default times for predicted curves.
         show_progress, initial_point, batch_mode, fit_options : optional
             lifelines' controls of its own solver, which are accepted so that its scripts run, and change no result.
         """
-        columns = {"durations": durations, "events": either_events(events, event_observed), "weights": weights}
-        columns |= {"cluster": cluster, "subjects": subjects, "robust": robust}
-        return self._fit_columns(X, strata, timeline, label, censoring_groups=censoring_groups, **columns)
+        return self._fit_columns(
+            X,
+            strata,
+            timeline,
+            label,
+            durations=durations,
+            events=either_events(events, event_observed),
+            weights=weights,
+            robust=robust,
+            cluster=cluster,
+            subjects=subjects,
+            censoring_groups=censoring_groups,
+        )
 
     fit_right_censoring = fit
 
-    def _settings(self) -> CoxSettings:
-        return CoxSettings(self.ties, landmark=self.landmark, cause=self.cause, is_subdistribution=True)
+    # Predictions
 
     @numerical
     def predict_cumulative_incidence(self, X: Any, times: ArrayLike | None = None) -> pd.DataFrame:
-        """Return the chance of this cause by each time, with a row for each time and a column for each row of `X`."""
+        """Return the probability of an event of this cause by each time, with a column for each row of `X`.
+
+        It is 1 − exp(−`predict_cumulative_hazard`), and `X` and `times` are as in that method.
+        """
         return -np.expm1(-self.predict_cumulative_hazard(X, times))
 
     def incidence_interval(
         self, times: ArrayLike, X: Any, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
-        """Return `estimate`, `lower` and `upper` for the incidence, as `CoxPHELFitter.survival_interval` does."""
-        return complement(lambda side: self._survival_interval(times, X, alpha, side), alternative)
+        """Return the cumulative incidence by each time, with limits that allow for both β and the baseline.
+
+        The arguments and the layout of the result are those of `CoxPHELFitter.survival_interval`.
+        """
+        return complement(lambda opposite: self._survival_interval(times, X, alpha, opposite), alternative)
+
+    # Plots
 
     def plot_cumulative_incidence(
         self, X: Any, ax: "Axes | None" = None, *, ci_show: bool = True, **kwargs: Any

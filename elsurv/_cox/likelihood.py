@@ -1,8 +1,16 @@
-"""Cox's (1972) partial likelihood, with or without Firth's (1993) penalty.
+"""Cox's (1972) partial log-likelihood and its derivatives, with or without Firth's (1993) penalty.
 
-With x̄ⱼ the mean of x over slot j's risk set, in the notation of `risk_sets`,
+The notation is that of `risk_sets`: row i has covariates xᵢ and weight wᵢ, denominator j has the value S⁰ⱼ and the
+multiplicity mⱼ, and π is the matrix of event probabilities. Let x̄ⱼ = Σᵢ πⱼᵢ xᵢ be the mean of the covariates over the
+j-th risk set, and Vⱼ their covariance matrix there. The log-likelihood, the score and the information are
 
-    ℓ = Σ_deaths w xβ − Σ m log S⁰,   ∇ℓ = Σ_deaths w x − Σ m x̄,   I = X′ diag(π′m) X − Σ m x̄x̄′.
+    ℓ = Σ_events wᵢ xᵢβ − Σⱼ mⱼ log S⁰ⱼ,
+    U = Σ_events wᵢ xᵢ − Σⱼ mⱼ x̄ⱼ,
+    I = Σⱼ mⱼ Vⱼ = X′ diag(π′m) X − Σⱼ mⱼ x̄ⱼ x̄ⱼ′.
+
+The last form needs no (p, p) matrix for each risk set. In it, π′m is each row's expected number of events.
+
+Firth's penalty adds ½ log det I to ℓ, which keeps the estimate finite (Heinze and Schemper 2001).
 """
 
 import functools
@@ -11,93 +19,125 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._cox.risk_sets import RiskSets, Shares
+from elsurv._cox.risk_sets import EventProbabilities, RiskSets
 from elsurv._errors import report_progress
 from elsurv._types import Array
 
-_NO_INFORMATION = 1e-11  # For each event, in a standardised covariate.
+_MIN_INFORMATION_PER_EVENT = 1e-11  # For a standardised covariate, less information than this is rounding error.
 
 
-def without_information(information: Array, events: float) -> Array:
-    """Mark the covariates that do not vary within any risk set, beyond what those before them do."""
-    is_lost = np.zeros(len(information), dtype=bool)
-    for j in range(len(information)):
-        is_lost[j] = not information[j, j] > _NO_INFORMATION * events
-        if not is_lost[j]:
-            information = information - information[:, j, None] * information[j] / information[j, j]
-    return is_lost
-
-
-class Local(NamedTuple):
-    """ℓ and its derivatives at one β. With Firth's penalty, `information` is still that of the plain likelihood."""
+class CoxDerivatives(NamedTuple):
+    """The partial log-likelihood and its first two derivatives at one value of β."""
 
     beta: Array
+    """(p,)"""
     value: float
+    """ℓ, including any penalty. It is −∞ where it cannot be computed."""
     score: Array
+    """(p,) The gradient of `value`."""
     information: Array
+    """(p, p) The information I. With Firth's penalty it is still that of the unpenalised likelihood."""
 
 
 class PartialLikelihood:
-    """For standardised (n, p) covariates."""
+    """Cox's partial log-likelihood. Calling it with (p,) coefficients gives its value, score and information.
+
+    Parameters
+    ----------
+    sets : RiskSets
+        The risk sets, which also determine the method for ties.
+    x : (n, p) array
+        The standardised covariates.
+    firth : bool
+        Whether to add Firth's penalty.
+
+    Attributes
+    ----------
+    multiplicity : (J, 1) array
+        The multiplicities m of the denominators.
+    event_x_sum : (p,) array
+        The weighted sum of the covariates over the rows with an event.
+    """
 
     def __init__(self, sets: RiskSets, x: Array, firth: bool) -> None:
         self.sets = sets
         self.x = x
         self.firth = firth
-        self.count = sets.slots.deaths[:, None]
-        self.death_total = (sets.weight * sets.died) @ x
+        self.multiplicity = sets.denominators.multiplicity[:, None]
+        self.event_x_sum = (sets.weight * sets.has_event) @ x
 
-    def __call__(self, beta: Array) -> Local:
+    def __call__(self, beta: Array) -> CoxDerivatives:
         report_progress()
-        proportions = self.sets.proportions(self.x @ beta)
-        mean = proportions.slot_means(self.x)
-        value = float(self.death_total @ beta - self.count[:, 0] @ proportions.log_total)
-        score = self.death_total - self.count[:, 0] @ mean
-        information = self.information(proportions, mean, self.count)
+        probabilities = self.sets.probabilities(self.x @ beta)
+        x_mean = probabilities.risk_set_means(self.x)
+        value = float(self.event_x_sum @ beta - self.multiplicity[:, 0] @ probabilities.log_denominator)
+        score = self.event_x_sum - self.multiplicity[:, 0] @ x_mean
+        information = self.information(probabilities, x_mean, self.multiplicity)
         if self.firth:
             sign, log_determinant = np.linalg.slogdet(information)
             if sign <= 0:
-                return Local(beta, -np.inf, score, information)
+                return CoxDerivatives(beta=beta, value=-np.inf, score=score, information=information)
             value += log_determinant / 2
-            score = score + self._penalty_gradient(proportions, mean, np.linalg.inv(information))
-        return Local(beta, value if math.isfinite(value) else -np.inf, score, information)
-
-    def information(self, proportions: Shares, mean: Array, count: Array) -> Array:
-        """Return the sum of the slots' covariances of x, each taken its (J, 1) `count` of times."""
-        return np.asarray((self.x * proportions.row_sums(count)).T @ self.x - (count * mean).T @ mean)
+            score = score + self._penalty_gradient(probabilities, x_mean, np.linalg.inv(information))
+        return CoxDerivatives(
+            beta=beta, value=value if math.isfinite(value) else -np.inf, score=score, information=information
+        )
 
     @functools.cached_property
-    def at_zero(self) -> Local:
+    def at_zero(self) -> CoxDerivatives:
+        """The value and derivatives at β = 0."""
         return self(np.zeros(self.x.shape[1]))
 
     @functools.cached_property
-    def reach(self) -> Array:
-        """(p,) Each covariate's largest size."""
+    def max_abs_x(self) -> Array:
+        """(p,) The largest |x| of each covariate: the most that a unit of its coefficient changes any log hazard."""
         return np.asarray(np.abs(self.x).max(axis=0))
 
-    def _penalty_gradient(self, proportions: Shares, mean: Array, inverse: Array) -> Array:
-        """Return the gradient of ½ log det I, which is ½ Σ m E[(x − x̄)′A(x − x̄) (x − x̄)] with A = I⁻¹.
+    def information(self, probabilities: EventProbabilities, x_mean: Array, weights: Array) -> Array:
+        """Return Σⱼ weightsⱼ Vⱼ from the (J, p) means x̄ and (J, 1) weights. With the weights m, this is I."""
+        return np.asarray((self.x * probabilities.row_sums(weights)).T @ self.x - (weights * x_mean).T @ x_mean)
 
-        Multiplied out with q = x′Ax, it needs no array with three covariate axes (Heinze and Schemper 2001).
+    def _penalty_gradient(self, probabilities: EventProbabilities, x_mean: Array, inverse: Array) -> Array:
+        """Return the (p,) gradient of Firth's penalty ½ log det I, given the `inverse` A = I⁻¹.
+
+        With Eⱼ the mean over the j-th risk set, the gradient is ½ Σⱼ mⱼ Eⱼ[(x − x̄ⱼ)′A(x − x̄ⱼ) (x − x̄ⱼ)] (Heinze and
+        Schemper 2001). We multiply this out in terms of qᵢ = xᵢ′Axᵢ, which leaves one sum over the rows and one over
+        the denominators, and needs no (p, p, p) array of third moments.
         """
         x = self.x
         q = ((x @ inverse) * x).sum(axis=1)
-        turned = mean @ inverse
-        expected = proportions.row_sums(self.count)[:, 0]  # Each row's expected number of deaths.
-        by_row = q * expected - 2 * (x * proportions.row_sums(self.count * turned)).sum(axis=1)
-        by_slot = 2 * (turned * mean).sum(axis=1) - proportions.slot_means(q[:, None])[:, 0]
-        return np.asarray((by_row @ x + (self.count[:, 0] * by_slot) @ mean) / 2)
+        a_mean = x_mean @ inverse  # A x̄
+        expected_events = probabilities.row_sums(self.multiplicity)[:, 0]
+        by_row = q * expected_events - 2 * (x * probabilities.row_sums(self.multiplicity * a_mean)).sum(axis=1)
+        by_denominator = 2 * (a_mean * x_mean).sum(axis=1) - probabilities.risk_set_means(q[:, None])[:, 0]
+        return np.asarray((by_row @ x + (self.multiplicity[:, 0] * by_denominator) @ x_mean) / 2)
 
     def score_residuals(self, beta: Array, g: Array | None = None) -> Array:
-        """Return each row's (n, p) share of the plain score, ∫ (x − x̄) dM. Times I⁻¹, it is the row's influence.
+        """Return the (n, p) score residuals ∫ (xᵢ − x̄) dMᵢ, which sum to the unpenalised score.
 
-        With (T,) values `g`, it is ∫ g (x − x̄) dM.
+        Mᵢ is the row's martingale residual process: its observed events less its expected ones, times its weight.
+        A row's score residual times I⁻¹ is its influence on the estimate. If `g` gives a function's values at the T
+        event times, the result is ∫ g (xᵢ − x̄) dMᵢ.
         """
         sets = self.sets
-        proportions = sets.proportions(self.x @ beta)
-        mean = proportions.slot_means(self.x)
-        weight, count = sets.weight, self.count
+        probabilities = sets.probabilities(self.x @ beta)
+        x_mean = probabilities.risk_set_means(self.x)
+        weight, m = sets.weight, self.multiplicity
         if g is not None:
-            weight, count = weight * g[sets.stop - 1], count * g[sets.slots.time, None]
-        observed = weight[:, None] * (self.x * sets.died[:, None] - sets.own_slot_means(mean))
-        return np.asarray(observed - self.x * proportions.row_sums(count) + proportions.row_sums(count * mean))
+            weight, m = weight * g[sets.stop - 1], m * g[sets.denominators.time_index, None]
+        observed = weight[:, None] * (self.x * sets.has_event[:, None] - sets.means_at_event(x_mean))
+        return np.asarray(observed - self.x * probabilities.row_sums(m) + probabilities.row_sums(m * x_mean))
+
+
+def lacks_information(information: Array, n_events: float) -> Array:
+    """Return a (p,) mask of the covariates whose coefficients the data cannot determine.
+
+    Within every risk set, such a covariate is constant or is collinear with the covariates before it. So its pivot is
+    0, up to rounding, in Gaussian elimination on the (p, p) `information`.
+    """
+    is_redundant = np.zeros(len(information), dtype=bool)
+    for j in range(len(information)):
+        is_redundant[j] = not information[j, j] > _MIN_INFORMATION_PER_EVENT * n_events
+        if not is_redundant[j]:
+            information = information - information[:, j, None] * information[j] / information[j, j]
+    return is_redundant

@@ -1,4 +1,17 @@
-"""The Cox model on the user's scales. Its predictions are in `curves`."""
+"""A fitted Cox or Fine–Gray model: its estimates, variances, tests and limits, in the units of the user's covariates.
+
+`CoxProfile` works with standardised covariates, and with the plain likelihood-ratio statistic W = −2 log R. This file
+converts to and from those units, refuses the data that cannot support a fit, and adjusts W in two ways.
+
+Robust fits
+    With sampling weights or clusters, and always in the Fine–Gray model, the inverse information is not the variance of
+    the estimate. W is then divided by the design effect, which is the sandwich variance over the inverse information
+    (Rao and Scott 1981).
+Few events
+    With few events for each coefficient, the estimates are too far from 0 by a factor of about 1 + κ. A value θ is then
+    tested by W((1 + κ) θ) / (1 + κ)², which shrinks the limits towards 0. The estimate stays as it is, and is always
+    accepted. See "Shrinkage in the Cox model" in docs/methods.md for κ.
+"""
 
 import copy
 import math
@@ -9,9 +22,9 @@ from typing import Any, Self
 import numpy as np
 
 from elsurv._core.influence import cluster_sums
-from elsurv._cox.likelihood import PartialLikelihood, without_information
-from elsurv._cox.profile import Profile
-from elsurv._cox.rows import CoxRows, CoxSettings, Source
+from elsurv._cox.likelihood import PartialLikelihood, lacks_information
+from elsurv._cox.profile import CoxProfile
+from elsurv._cox.rows import CoxInputLabels, CoxRows, CoxSettings
 from elsurv._data.calls import FitArguments
 from elsurv._data.columns import as_table, listed
 from elsurv._data.design import Design, standardise
@@ -29,119 +42,73 @@ from elsurv._inference.model import ConstrainedFit
 from elsurv._segments import true_indices
 from elsurv._types import Array, Facts
 
-_TYPICAL_ROWS = 4096  # A covariate's typical spread is judged from at most this many rows.
-_FAR = 100.0  # A standard deviation this many times the typical spread is that of a few far values.
-_FURTHEST = 1e8  # In typical spreads. The square of a value further out leaves the information no digits.
-_NO_SHARE = 1e-9  # A share of a sum of squares that is rounding error.
-
-
-def standardised(given: Array, weight: Array, at_risk: Array, names: list[Any]) -> tuple[Array, Array, Array]:
-    """Return the (n, p) covariates with unit spread, their centres and their scales.
-
-    Only the rows that are `at_risk` at some event count, and the others are set to 0. A covariate with far values is
-    measured from its median, in units of its median distance from there.
-    """
-    rows = given if at_risk.all() else given[at_risk]
-    _, centre, scale = standardise(rows, weight[at_risk], names, among=" among those at risk at an event")
-    for j, column in enumerate(rows[:: 1 + len(rows) // _TYPICAL_ROWS].T):
-        middle = np.sort(column)[len(column) // 2]
-        distances = np.sort(np.abs(column[column != middle] - middle))
-        if len(distances) and scale[j] > _FAR * distances[len(distances) // 2]:
-            centre[j], scale[j] = middle, distances[len(distances) // 2]
-            furthest = rows[np.abs(rows[:, j] - middle).argmax(), j]
-            if abs(furthest - middle) > _FURTHEST * scale[j]:
-                raise NotEstimableError(
-                    f"The covariate {names[j]!r} has the value {furthest:.12g}, which is over {_FURTHEST:g} times as "
-                    "far out as is typical.",
-                    "If that is a code for missing, drop its rows. Otherwise take logarithms.",
-                )
-    x = (given - centre) / scale
-    x[~at_risk] = 0
-    return x, centre, scale
-
-
-def _within(x: Array, codes: Array) -> Array:
-    """Subtract from each row the mean of the rows that have its code."""
-    return np.asarray(x - cluster_sums(x, codes)[codes] / np.bincount(codes)[codes, None])
-
-
-def fitted_between_clusters(x: Array, cluster: Array, stratum: Array, names: list[Any]) -> int:
-    """Count the parameters that use up clusters: the baseline, and each direction of x that is constant within them.
-
-    Refuse covariates that single out one cluster, as an arm of one cluster does. That cluster's residuals then sum
-    to 0, so the robust variance leaves out its own variation.
-    """
-    if not np.ptp(cluster):
-        raise NotEstimableError(
-            "There is only one cluster, so the variation between clusters cannot be estimated.",
-            "Use a finer `cluster`.",
-        )
-    basis, factor = np.linalg.qr(_within(x, stratum))
-    # A cluster's indicator, centred within strata, is in the span of x if its projection there has all its length.
-    cells, sizes = np.unique(cluster.astype(np.int64) * (stratum.max() + 1) + stratum, return_counts=True)
-    cell_cluster, cell_stratum = np.divmod(cells, stratum.max() + 1)
-    length = np.bincount(cell_cluster, sizes * (1 - sizes / np.bincount(stratum)[cell_stratum]))
-    projection = cluster_sums(basis, cluster)
-    is_alone = (length > 0) & ((projection**2).sum(axis=1) > (1 - _NO_SHARE) * length)
-    if is_alone.any():
-        name = names[int(np.abs(np.linalg.solve(factor, projection[is_alone.argmax()])).argmax())]
-        raise NotEstimableError(
-            f"The covariate {name!r} sets one cluster apart, as when an arm is a single cluster, so the variation "
-            "between clusters cannot be estimated.",
-            "Use a finer `cluster`, merge levels, or make them strata.",
-        )
-    share_within = np.linalg.svd(_within(x, cluster) @ np.linalg.inv(factor), compute_uv=False) ** 2
-    return 1 + int(np.count_nonzero(share_within < _NO_SHARE))
-
-
-_MOST_EVENTS = 1e13  # With more, rounding hides whether a search has settled.
-
-
-def _strata_names(strata: Any) -> list[Any]:
-    """Return the columns in which new rows are to name their stratum."""
-    table = as_table(strata)
-    if table is not None:
-        return table.names
-    return [] if strata is None else [getattr(strata, "name", None) or "stratum"]
-
-
-def _monotone_in(names: Sequence[Any], estimate: Array) -> str:
-    infinite = listed([name for name, value in zip(names, estimate, strict=True) if not math.isfinite(value)])
-    return f"The likelihood is monotone in {infinite}: it rises for ever, as when one group has no events."
-
-
-def monotone(names: Sequence[Any], estimate: Array) -> tuple[str, str]:
-    """Return the cause and the remedy for an estimate that is not finite."""
-    cause = _monotone_in(names, estimate)
-    cause += " The estimate and one limit are infinite, and the other limit and the test stand."
-    if np.isnan(estimate).any():
-        cause += " An estimate that is NaN is not determined by the data at all."
-    return cause, "firth=True gives finite ones."
+_MAX_EVENTS = 1e13  # With more weighted events, rounding error hides whether a search has converged.
+_MAX_ROWS_FOR_MEDIAN = 4096  # A covariate's median and median deviation are taken from at most this many rows.
+_OUTLIER_SD_RATIO = 100.0  # A standard deviation this many times the median deviation is due to a few outliers.
+_MAX_OUTLIER_DISTANCE = 1e8  # In median deviations. The square of a larger value leaves the information no digits.
+_SUM_OF_SQUARES_ROUNDING = 1e-9  # A smaller fraction of a sum of squares is rounding error.
 
 
 class CoxModel(CoefficientModel):
-    """The proportional hazards model, fitted to a sample that has covariates.
+    """A proportional hazards model that has been fitted to one sample of n rows with p covariates.
 
-    With few events for each coefficient, the estimates are too far from 0 by the factor `shrinkage`, which is 1 + κ.
-    A value θ is then tested by W((1 + κ) θ) / (1 + κ)². The estimate stays as it is, and is always accepted.
+    Parameters
+    ----------
+    sample : Sample
+        The checked data, with their covariates.
+    names : sequence
+        The names of the p coefficients.
+    settings : CoxSettings
+        Which model to fit.
+    calibration : Calibration
+        The user's choice of critical values. The attribute of this name also holds any corrections that the fit needs.
+
+    Attributes
+    ----------
+    rows : CoxRows
+        The sorted rows and their risk sets.
+    centre, scale : (p,) arrays
+        The standardised covariates are (x − centre) / scale, so their coefficients are the user's times `scale`.
+    x_mean : (p,) array
+        The weighted mean of the standardised covariates over all the rows. The baseline hazard is reported there.
+    likelihood : PartialLikelihood
+    profile : CoxProfile
+        The likelihood of the standardised coefficients, and its profile.
+    model_variance, variance : (p, p) arrays
+        Two covariance matrices of the standardised coefficients. The first is the inverse information. The second is
+        the sandwich variance if the fit `is_robust`, and otherwise equals the first.
+    design_effect : DesignEffect or None
+        In a robust fit, the factor by which W is divided.
+    cluster_influence : (clusters, p) array or None
+        Each cluster's influence on the standardised coefficients.
+    shrinkage : float
+        The factor 1 + κ, which is 1 if there is no correction for few events.
+    counts : GroupCounts
+    competing_events : float
+        The numbers of subjects and events, and the number of events of other causes, for the printed summary.
+    strata_names : list
+    input_labels : CoxInputLabels
+        The columns in which new rows name their stratum, and the user's other labels. Only `read` sets these two.
     """
 
     no_effect = 0.0
     design_effect: DesignEffect | None = None
     cluster_influence: Array | None = None
     strata_names: list[Any]
-    source: Source
+    input_labels: CoxInputLabels
+
+    # Fitting
 
     @classmethod
     def read(cls, call: FitArguments, settings: CoxSettings, calibration: Calibration) -> Self:
-        """Fit to a user's call, and keep what is needed to read new rows."""
+        """Fit the model to the arguments of a call to `fit`, and keep what is needed to read new rows later."""
         design = Design(call.formula)
         sample = settings.read(call, design)
         sample.count_levels(design, sample.event)
         model = cls(sample, design.names, settings, calibration)
         model.design = design
         model.strata_names = _strata_names(call.strata)
-        model.source = Source.of(call)
+        model.input_labels = CoxInputLabels.of(call)
         return model
 
     def __init__(self, sample: Sample, names: Sequence[Any], settings: CoxSettings, calibration: Calibration) -> None:
@@ -162,79 +129,93 @@ class CoxModel(CoefficientModel):
         if sample.competing is not None:
             self.competing_events = GroupCounts.of(replace(sample, cause=sample.competing)).events[0]
 
-        at_risk = rows.sets.ever_at_risk
-        given = sample.x.take(rows.order, axis=0)
-        x, self.centre, self.scale = standardised(given, rows.sets.weight, at_risk, self.names)
-        self.means = (np.average(given, axis=0, weights=rows.sets.weight) - self.centre) / self.scale
-        """Of the standardised covariates, over all the rows."""
+        # Build the likelihood of the standardised covariates.
+        is_at_risk = rows.sets.ever_at_risk
+        covariates = sample.x.take(rows.order, axis=0)
+        x, self.centre, self.scale = _standardise_covariates(covariates, rows.sets.weight, is_at_risk, self.names)
+        self.x_mean = (np.average(covariates, axis=0, weights=rows.sets.weight) - self.centre) / self.scale
         self.likelihood = PartialLikelihood(rows.sets, x, settings.firth)
         self._check_information()
+
+        # Choose the corrections for few events and for few clusters.
         self.shrinkage = 1.0
-        with_firth = UnsupportedError(
+        firth_refusal = UnsupportedError(
             "Firth's penalty is itself a correction for small samples, and takes no other.", "Use calibration='auto'."
         )
-        if corrections.applies(calibration, with_firth if settings.firth else None):
+        if corrections.applies(calibration, firth_refusal if settings.firth else None):
             self.shrinkage = float(corrections.cox_shrinkage(calibration, tables, len(self.names), settings.ties)[0])
-        if self.shrinkage > 1:
-            calibration = calibration.corrected(corrections.SHRINKAGE)
-        self.calibration = calibration
+        self.calibration = calibration.corrected(corrections.SHRINKAGE) if self.shrinkage > 1 else calibration
         if (cluster := rows.sample.cluster) is not None:
-            strata = np.zeros(len(x), dtype=int) if rows.sample.stratum is None else rows.sample.stratum
-            fitted = fitted_between_clusters(x[at_risk], cluster[at_risk], strata[at_risk], self.names)
-            self.calibration = FewClusters(calibration, int(cluster.max()) + 1, fitted)
+            stratum = np.zeros(len(x), dtype=int) if rows.sample.stratum is None else rows.sample.stratum
+            n_between = _count_cluster_parameters(x[is_at_risk], cluster[is_at_risk], stratum[is_at_risk], self.names)
+            self.calibration = FewClusters(self.calibration, int(cluster.max()) + 1, n_between)
+
         self._maximise()
         if not np.isfinite(self.estimate).all():
-            self._explain_monotone()
+            self._report_monotone_likelihood()
+        # With recurrent events, a few subjects may have most of the events, and then the variance rests on them alone.
         if sample.recurs and self.cluster_influence is not None:
             degrees = [corrections.satterthwaite_degrees([column]) for column in self.cluster_influence.T]
             self.calibration = corrections.for_unequal_rates(self.calibration, float(np.median(degrees)))
 
+    def _check_information(self) -> None:
+        """Refuse a covariate that is constant, or collinear with those before it, within every risk set."""
+        for j in true_indices(lacks_information(self.likelihood.at_zero.information, self.rows.event_counts.sum())):
+            fault = "constant, or collinear with those before it," if j else "constant"
+            raise NotEstimableError(
+                f"The covariate {self.names[j]!r} is {fault} among those at risk at each event, as it is when the "
+                "strata determine it. The data say nothing of its effect: remove it."
+            )
+
     def _maximise(self) -> None:
-        """Find the estimate of the `likelihood`, and its variance."""
-        self.profile = Profile(self.likelihood)
+        """Maximise the `likelihood`, and compute the variance of the estimate.
+
+        The sandwich variance is the sum of the outer products of the independent units' influences. A row's influence
+        is its score residual times the inverse information.
+        """
+        self.profile = CoxProfile(self.likelihood)
         self._estimate = self.profile.estimate / self.scale
-        self._against_zero: list[float] = []
-        self.model_variance = self.variance = np.linalg.pinv(self.profile.best.information, hermitian=True)
-        """Of the standardised coefficients. `variance` is the robust one, if the fit is."""
+        self._null_statistics: list[float] = []
+        self.model_variance = self.variance = np.linalg.pinv(self.profile.maximum.information, hermitian=True)
         if self.is_robust:
-            influence = self.likelihood.score_residuals(self.profile.best.beta) @ self.model_variance
-            influence = self.rows.by_unit(influence)
+            influence = self.likelihood.score_residuals(self.profile.maximum.beta) @ self.model_variance
+            influence = self.rows.unit_influence(influence)
             self.cluster_influence = None if self.rows.sample.cluster is None else influence
             self.variance = influence.T @ influence
-            units = np.outer(self.scale, self.scale)
-            self.design_effect = DesignEffect((self.model_variance / units)[None], (self.variance / units)[None])
+            scales = np.outer(self.scale, self.scale)
+            self.design_effect = DesignEffect((self.model_variance / scales)[None], (self.variance / scales)[None])
 
-    def recombined(self, contrast: Array) -> tuple[Self, int]:
-        """With c the contrast, scaled so that |cⱼ| = 1, xβ is cⱼxⱼ times c·β, plus (xₖ − cₖcⱼxⱼ)βₖ for each other k."""
-        standard = contrast / self.scale
-        j = int(np.abs(standard).argmax())
-        x = self.likelihood.x
-        column = np.sign(standard[j]) * x[:, j]
-        x = x - np.outer(column, standard / abs(standard[j]))
-        x[:, j] = column
-        twin = copy.copy(self)
-        twin.scale = self.scale.copy()
-        twin.scale[j] = 1 / abs(standard[j])
-        twin.likelihood = PartialLikelihood(self.likelihood.sets, x, self.settings.firth)
-        twin._maximise()
-        return twin, j
-
-    def _check_information(self) -> None:
-        """Refuse a covariate that does not vary within any risk set, beyond what those before it do."""
-        for j in true_indices(without_information(self.likelihood.at_zero.information, self.rows.deaths.sum())):
-            how = "constant, or collinear with those before it," if j else "constant"
-            raise NotEstimableError(
-                f"The covariate {self.names[j]!r} is {how} among those at risk at each event, as it is when the strata "
-                "determine it. The data say nothing of its effect: remove it."
-            )
-
-    def _explain_monotone(self) -> None:
+    def _report_monotone_likelihood(self) -> None:
+        """Warn of an infinite estimate, or refuse it in a robust fit."""
         if self.is_robust:
             raise NotEstimableError(
-                f"{_monotone_in(self.names, self.estimate)} There is then no robust variance.",
+                f"{_describe_monotone(self.names, self.estimate)} There is then no robust variance.",
                 "Merge levels, or leave that covariate out.",
             )
-        warn(UnboundedWarning, *monotone(self.names, self.estimate))
+        warn(UnboundedWarning, *monotone_warning(self.names, self.estimate))
+
+    def recombined(self, contrast: Array) -> tuple[Self, int]:
+        """Reparametrise the model so that a (p,) contrast is one of its coefficients. Return it and that one's index.
+
+        Let c be the contrast of the standardised coefficients, scaled so that its largest entry has |cⱼ| = 1. Then
+
+            xβ = cⱼxⱼ (c·β) + Σ_{k ≠ j} (xₖ − cₖcⱼxⱼ) βₖ,
+
+        so c·β is the coefficient of the new covariate cⱼxⱼ.
+        """
+        c = contrast / self.scale
+        j = int(np.abs(c).argmax())
+        column = np.sign(c[j]) * self.likelihood.x[:, j]
+        x = self.likelihood.x - np.outer(column, c / abs(c[j]))
+        x[:, j] = column
+        model = copy.copy(self)
+        model.scale = self.scale.copy()
+        model.scale[j] = 1 / abs(c[j])
+        model.likelihood = PartialLikelihood(self.likelihood.sets, x, self.settings.firth)
+        model._maximise()
+        return model, j
+
+    # Estimates
 
     @property
     def estimate(self) -> Array:
@@ -242,87 +223,106 @@ class CoxModel(CoefficientModel):
 
     @property
     def covariance(self) -> Array:
-        finite = np.isfinite(self.estimate)
-        return np.where(finite & finite[:, None], self.variance / self.scale / self.scale[:, None], np.inf)
+        """(p, p) The covariance matrix in the user's units. It is infinite wherever a coefficient is not finite."""
+        is_finite = np.isfinite(self.estimate)
+        return np.where(is_finite & is_finite[:, None], self.variance / self.scale / self.scale[:, None], np.inf)
 
     @property
     def standard_errors(self) -> Array:
         return np.asarray(np.sqrt(self.covariance.diagonal()))
 
+    @property
+    def log_likelihood(self) -> float:
+        """The maximised partial log-likelihood, for the user's own weights and covariates.
+
+        Multiplying the weights by s turns ℓ into s ℓ − d log s, where d is the rescaled number of events.
+        """
+        value, weight_scale = self.profile.maximum.value, self.rows.weight_scale
+        if self.settings.firth:  # The penalty ½ log det I depends on the units of the covariates.
+            value += np.log(self.scale).sum()
+        return float((value + self.rows.event_counts.sum() * math.log(weight_scale)) / weight_scale)
+
+    def exit_times(self) -> Array:
+        """Return the distinct times of events and censorings, in all the strata together."""
+        return distinct(self.rows.sample.time)
+
+    # Tests and limits
+
+    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
+        """Test that the coefficients with the indices `which` equal θ, with the others profiled out."""
+        # An infinite value is rejected, unless the estimate equals it or is NaN. That coefficient is then left free.
+        is_finite = np.isfinite(theta)
+        if not ((theta == self.estimate[which]) | np.isnan(self.estimate[which]))[~is_finite].all():
+            return ConstrainedFit(math.inf, {"parameter": [], "value": np.empty(0)})
+        fixed = np.asarray(which)[is_finite]
+        if self.shrinkage > 1:
+            # Every value from the shrunken estimate to the estimate itself has W = 0.
+            estimate = self.estimate[None, which]
+            is_at_estimate = is_between(theta[None], estimate, estimate / self.shrinkage)[0]
+            theta = estimate[0] if is_at_estimate else theta * self.shrinkage
+        statistic, beta = self.profile.constrain(theta[is_finite] * self.scale[fixed], fixed.tolist())
+        statistic = self._adjusted_statistic(statistic, theta, which) / self.shrinkage**2
+        return ConstrainedFit(statistic, {"parameter": self.names, "value": beta / self.scale / self.shrinkage})
+
     def null_statistics(self, null: Array) -> list[float]:
-        self._against_zero = self._against_zero or super().null_statistics(null)
-        return self._against_zero
+        """Return the statistic for each coefficient's test of no effect. `null` is always 0, so they are cached."""
+        self._null_statistics = self._null_statistics or super().null_statistics(null)
+        return self._null_statistics
 
     @property
     def signed_roots(self) -> Array:
+        """(p,) The square root of each coefficient's statistic for no effect, with the sign of its estimate."""
         return np.asarray(np.copysign(np.sqrt(self.null_statistics(np.zeros(len(self.names)))), self.estimate))
 
-    @property
-    def log_likelihood(self) -> float:
-        """The maximum, for the user's own weights and covariates."""
-        value = self.profile.best.value + self.settings.firth * np.log(self.scale).sum()
-        return float((value + self.rows.deaths.sum() * math.log(self.rows.weight_scale)) / self.rows.weight_scale)
-
-    def check_precision(self) -> None:
-        if (events := self.rows.deaths.sum()) > _MOST_EVENTS:
-            raise UnsupportedError(
-                f"The weights count {events:.3g} events, and the limit for an interval is {_MOST_EVENTS:g}.",
-                "If they are sampling weights, pass robust=True. Otherwise use standard_errors_, which is exact here.",
-            )
-
-    def exit_times(self) -> Array:
-        return distinct(self.rows.sample.time)
-
-    def _calibrated(self, statistic: float, theta: Array, which: Sequence[int]) -> float:
-        """Turn the plain W into the statistic that is referred to the calibration's law."""
-        effect = self.design_effect
-        return statistic if effect is None else statistic / effect.of_one(theta, self.estimate[which], which)
-
-    def _plain_threshold(self, threshold: float, j: int, side: int) -> float:
-        """Return the plain W at which, on one side of coefficient j, that statistic reaches a threshold."""
-        return threshold if self.design_effect is None else threshold * float(self.design_effect.ratio[0, j])
-
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
+        """Return a row of (lower, upper) for each of the coefficients `which`, given a critical value for each."""
         self.check_precision()
         limits = np.empty((len(which), 2))
         for i, (j, threshold) in enumerate(zip(which, thresholds, strict=True)):
             inflated = threshold * self.shrinkage**2
-            found = [self.profile.limit(j, side, self._plain_threshold(inflated, j, side)) for side in (-1, 1)]
-            limits[i] = found / self.scale[j] / self.shrinkage
+            standardised = [self.profile.limit(j, side, self._plain_threshold(inflated, j, side)) for side in (-1, 1)]
+            limits[i] = standardised / self.scale[j] / self.shrinkage
             report_progress((i + 1) / len(which))
+        # A shrunken interval is stretched, if necessary, to contain the estimate.
         estimate = self.estimate[list(which)]
         return np.column_stack([np.fmin(limits[:, 0], estimate), np.fmax(limits[:, 1], estimate)])
 
-    def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
-        finite = np.isfinite(theta)
-        if not ((theta == self.estimate[which]) | np.isnan(self.estimate[which]))[~finite].all():
-            return ConstrainedFit(math.inf, {"parameter": [], "value": np.empty(0)})
-        held = np.asarray(which)[finite]
-        if self.shrinkage > 1:
-            estimate = self.estimate[None, which]
-            theta = (
-                estimate[0]
-                if is_between(theta[None], estimate, estimate / self.shrinkage)[0]
-                else theta * self.shrinkage
+    def _adjusted_statistic(self, statistic: float, theta: Array, which: Sequence[int]) -> float:
+        """Turn the plain W at θ into the statistic that is compared with the critical value."""
+        effect = self.design_effect
+        return statistic if effect is None else statistic / effect.of_one(theta, self.estimate[which], which)
+
+    def _plain_threshold(self, threshold: float, j: int, side: int) -> float:
+        """Return the plain W at which the adjusted statistic reaches a threshold, on one side of coefficient j."""
+        return threshold if self.design_effect is None else threshold * float(self.design_effect.ratio[0, j])
+
+    def check_precision(self) -> None:
+        """Refuse to compute limits if the weights are so large that rounding error would determine them."""
+        if (n_events := self.rows.event_counts.sum()) > _MAX_EVENTS:
+            raise UnsupportedError(
+                f"The weights count {n_events:.3g} events, and the limit for an interval is {_MAX_EVENTS:g}.",
+                "If they are sampling weights, pass robust=True. Otherwise use standard_errors_, which is exact here.",
             )
-        statistic, beta = self.profile.solve(theta[finite] * self.scale[held], held.tolist())
-        statistic = self._calibrated(statistic, theta, which) / self.shrinkage**2
-        return ConstrainedFit(statistic, {"parameter": self.names, "value": beta / self.scale / self.shrinkage})
+
+    # Text for the printed summary
 
     def facts(self) -> Facts:
-        likelihood = f"partial, {self.settings.ties.capitalize()}'s ties" + ", Firth's penalty" * self.settings.firth
-        likelihood += ", scaled by the sandwich" * self.settings.is_subdistribution
+        likelihood = f"partial, {self.settings.ties.capitalize()}'s ties"
+        if self.settings.firth:
+            likelihood += ", Firth's penalty"
+        if self.settings.is_subdistribution:
+            likelihood += ", scaled by the sandwich"
         strata = [("strata", str(len(self.counts.strata)))] if self.counts.strata else []
-        fit = ("log-likelihood", f"{self.log_likelihood:.8g}")
+        maximum = ("log-likelihood", f"{self.log_likelihood:.8g}")
         shrunk = [("limits shrunk by", f"a factor of {self.shrinkage:.4g}")] if self.shrinkage > 1 else []
-        return [*self._estimand(), ("likelihood", likelihood), *self.counts.facts(), *strata, fit, *shrunk]
+        return [*self._estimand_facts(), ("likelihood", likelihood), *self.counts.facts(), *strata, maximum, *shrunk]
 
-    def _estimand(self) -> Facts:
+    def _estimand_facts(self) -> Facts:
         if self.settings.cause is None:
             return [("estimand", "log hazard ratios")]
-        kind = "subdistribution" if self.settings.is_subdistribution else "cause-specific"
+        hazard = "subdistribution" if self.settings.is_subdistribution else "cause-specific"
         cause = f"{self.settings.cause}, beside {self.competing_events:.12g} competing events"
-        return [("estimand", f"log {kind} hazard ratios"), ("cause", cause), *self.censoring_facts()]
+        return [("estimand", f"log {hazard} hazard ratios"), ("cause", cause), *self.censoring_facts()]
 
     def censoring_facts(self) -> Facts:
         return [("censoring", "estimated in each of the censoring groups")] if self.has_censoring_groups else []
@@ -332,4 +332,95 @@ class CoxModel(CoefficientModel):
         return [method, *super().notes()]
 
     def method_words(self) -> str:
-        return super().method_words() + ", scaled by the sandwich variance" * self.is_robust
+        method = super().method_words()
+        return f"{method}, scaled by the sandwich variance" if self.is_robust else method
+
+
+def _standardise_covariates(
+    covariates: Array, weight: Array, is_at_risk: Array, names: list[Any]
+) -> tuple[Array, Array, Array]:
+    """Return the standardised (n, p) covariates, and their (p,) centres and scales.
+
+    The centre and scale are the weighted mean and standard deviation among the rows that are at risk at some event.
+    The other rows are not in the likelihood, and are set to 0. If outliers dominate a covariate's standard deviation,
+    we use its median and its median deviation, which is the median of its nonzero distances from the median.
+    """
+    at_risk = covariates if is_at_risk.all() else covariates[is_at_risk]
+    _, centre, scale = standardise(at_risk, weight[is_at_risk], names, among=" among those at risk at an event")
+    for j, column in enumerate(at_risk[:: 1 + len(at_risk) // _MAX_ROWS_FOR_MEDIAN].T):
+        median = np.sort(column)[len(column) // 2]
+        distances = np.sort(np.abs(column[column != median] - median))
+        if len(distances) and scale[j] > _OUTLIER_SD_RATIO * distances[len(distances) // 2]:
+            centre[j], scale[j] = median, distances[len(distances) // 2]
+            outlier = at_risk[np.abs(at_risk[:, j] - median).argmax(), j]
+            if abs(outlier - median) > _MAX_OUTLIER_DISTANCE * scale[j]:
+                raise NotEstimableError(
+                    f"The covariate {names[j]!r} has the value {outlier:.12g}, which is over "
+                    f"{_MAX_OUTLIER_DISTANCE:g} times as far out as is typical.",
+                    "If that is a code for missing, drop its rows. Otherwise take logarithms.",
+                )
+    x = (covariates - centre) / scale
+    x[~is_at_risk] = 0
+    return x, centre, scale
+
+
+def _count_cluster_parameters(x: Array, cluster: Array, stratum: Array, names: list[Any]) -> int:
+    """Count the parameters that are estimated between clusters, each of which costs a degree of freedom.
+
+    They are the baseline hazard, and each linear combination of the (n, p) covariates that is constant within clusters.
+
+    Covariates that single out one cluster are refused, as when an arm consists of one cluster. That cluster's residuals
+    then sum to 0, so the robust variance would leave out its variation.
+    """
+    if not np.ptp(cluster):
+        raise NotEstimableError(
+            "There is only one cluster, so the variation between clusters cannot be estimated.",
+            "Use a finer `cluster`.",
+        )
+    basis, triangle = np.linalg.qr(_centred_within(x, stratum))
+
+    # Centre each cluster's indicator within strata. It is a combination of the covariates if its projection on their
+    # orthonormal basis has its whole squared length.
+    pairs, sizes = np.unique(cluster.astype(np.int64) * (stratum.max() + 1) + stratum, return_counts=True)
+    pair_cluster, pair_stratum = np.divmod(pairs, stratum.max() + 1)
+    squared_length = np.bincount(pair_cluster, sizes * (1 - sizes / np.bincount(stratum)[pair_stratum]))
+    projection = cluster_sums(basis, cluster)
+    is_apart = (squared_length > 0) & ((projection**2).sum(axis=1) > (1 - _SUM_OF_SQUARES_ROUNDING) * squared_length)
+    if is_apart.any():
+        combination = np.linalg.solve(triangle, projection[is_apart.argmax()])
+        raise NotEstimableError(
+            f"The covariate {names[int(np.abs(combination).argmax())]!r} sets one cluster apart, as when an arm is a "
+            "single cluster, so the variation between clusters cannot be estimated.",
+            "Use a finer `cluster`, merge levels, or make them strata.",
+        )
+
+    # For each of p orthogonal combinations of the covariates, find the fraction of its variation within clusters.
+    fraction_within = np.linalg.svd(_centred_within(x, cluster) @ np.linalg.inv(triangle), compute_uv=False) ** 2
+    return 1 + int(np.count_nonzero(fraction_within < _SUM_OF_SQUARES_ROUNDING))
+
+
+def _centred_within(x: Array, group: Array) -> Array:
+    """Subtract from each row of `x` the mean of the rows in its group."""
+    return np.asarray(x - cluster_sums(x, group)[group] / np.bincount(group)[group, None])
+
+
+def _strata_names(strata: Any) -> list[Any]:
+    """Return the names of the columns in which new rows must give their stratum."""
+    if strata is None:
+        return []
+    table = as_table(strata)
+    return [getattr(strata, "name", None) or "stratum"] if table is None else table.names
+
+
+def _describe_monotone(names: Sequence[Any], estimate: Array) -> str:
+    infinite = listed([name for name, value in zip(names, estimate, strict=True) if not math.isfinite(value)])
+    return f"The likelihood is monotone in {infinite}: it rises for ever, as when one group has no events."
+
+
+def monotone_warning(names: Sequence[Any], estimate: Array) -> tuple[str, str]:
+    """Return the cause and the remedy that make up the warning for an estimate that is not finite."""
+    cause = _describe_monotone(names, estimate)
+    cause += " The estimate and one limit are infinite, and the other limit and the test stand."
+    if np.isnan(estimate).any():
+        cause += " An estimate that is NaN is not determined by the data at all."
+    return cause, "firth=True gives finite ones."

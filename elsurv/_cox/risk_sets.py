@@ -1,19 +1,25 @@
-"""The risk sets of Fine and Gray (1999), in which a subject with a competing event stays at risk.
+"""The risk sets of a Cox model, and the sums over them that its partial likelihood needs.
 
-After a competing event at s, the subject has the weight G(t−) / G(s−) at t, where G is the chance of being uncensored.
-That is a factor of the row times a factor of the time. So a risk set is the usual one, plus G(t−) times a second one
-that only ever gains rows, and no row has to be repeated for each time. Groups that have their own G have a second
-risk set each.
+There are n rows and T distinct event times. Row i has covariates xᵢ, a weight wᵢ and the risk score rᵢ = wᵢ exp(xᵢβ).
+Each event contributes a ratio to the partial likelihood, whose *denominator* is a sum of risk scores over the risk set.
+If d events are tied at one time, R is the sum of r over that time's risk set, and D is the sum over the d events, then
 
-Who is at risk for each death, and sums over them. Everything here is O(n), or O(n log n) at extreme hazards.
+- Breslow's method uses the one denominator R, with multiplicity m = d;
+- Efron's (1977) method uses the d denominators R − f D, for f = 0, 1/d, ..., (d − 1)/d, each with multiplicity m = 1.
 
-Deaths are put in J slots. A slot has a time, a count m, and the fraction f by which its time's deaths have already
-left its risk set. For Breslow's ties a time has one slot, with f = 0. For Efron's (1977) it has d, with f = l / d.
-With rᵢ = wᵢ exp(xᵢβ) and S⁰ⱼ the sum of r over slot j's risk set, row i's share of that slot is πⱼᵢ = rᵢ / S⁰ⱼ.
+We number the denominators of all the times j = 0, ..., J − 1, and write S⁰ⱼ for their values. The *event probability*
+
+    πⱼᵢ = rᵢ / S⁰ⱼ
+
+is the conditional probability that row i is the one in the j-th risk set to have the event. It is 0 if the row is not
+at risk, and it has the further factor 1 − fⱼ if the row is one of that time's events, so that Σᵢ πⱼᵢ = 1.
+
+The likelihood and all its derivatives can be written as products with the (J, n) matrix π or its transpose. That
+matrix is never formed. A product takes O(n) time by cumulative sums, or O(n log n) by a binary tree when the hazards
+are so unequal that cumulative sums would be inaccurate.
 """
 
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -22,291 +28,310 @@ from scipy import sparse
 from elsurv._segments import Segments
 from elsurv._types import Array
 
-_EXACT_SLOTS = 400  # The last slots of a time are kept one by one. Earlier ones are taken in runs, by two nodes each,
-_RUN = 0.01  # of this share of the slots that follow, which changes ℓ by under 1e-11 of itself.
-_MOST_CANCELLATION = 1e7  # The ratio of risk-set sums up to which differences of running sums keep nine digits.
-_SMALLEST_SUM = 1e-250
+# Of Efron's denominators at one time, this many of the last are kept exactly. The earlier ones are grouped into runs,
+# each as long as this fraction of the number that follow it. That changes the log-likelihood by under 1e-11 of itself.
+_EXACT_DENOMINATORS = 400
+_RUN_FRACTION = 0.01
+_MAX_DENOMINATOR_RATIO = 1e7  # Up to this ratio of denominators, differences of cumulative sums keep nine digits.
+_MIN_DENOMINATOR = 1e-250  # A smaller sum of risk scores is too close to underflow.
 
 
-class Slots(NamedTuple):
-    time: Array
+class Denominators(NamedTuple):
+    """The J denominators of the partial likelihood, in order of event time."""
+
+    time_index: Array
+    """(J,) The index of each one's event time."""
     fraction: Array
-    deaths: Array
+    """(J,) The fraction f of that time's events that has been removed from the risk set."""
+    multiplicity: Array
+    """(J,) The weighted number m of events that have this denominator."""
 
 
-def breslow_slots(deaths: Array) -> Slots:
-    """Give each time one slot for all its (T,) `deaths`."""
-    return Slots(np.arange(len(deaths)), np.zeros(len(deaths)), deaths)
+def breslow_denominators(events: Array) -> Denominators:
+    """Return Breslow's denominators, one for each time, from the (T,) weighted numbers of `events`."""
+    return Denominators(time_index=np.arange(len(events)), fraction=np.zeros(len(events)), multiplicity=events)
 
 
-def efron_slots(deaths: Array, tied: Array) -> Slots:
-    """Give each time `tied` slots, which share its `deaths` equally. Both are (T,), and `tied` is whole."""
-    if np.count_nonzero(tied == 1) == len(tied):
-        return breslow_slots(deaths)
-    exact = np.minimum(tied, _EXACT_SLOTS).astype(np.int64)
-    time = np.repeat(np.arange(len(tied)), exact)
-    left = np.repeat(np.cumsum(exact), exact) - np.arange(len(time)) * 1.0  # d − l
-    size = np.ones(len(time))
-    if tied.max() > _EXACT_SLOTS:
-        runs = np.arange(np.log(tied.max() / _EXACT_SLOTS) / np.log1p(_RUN) + 2)
-        large = np.flatnonzero(tied > _EXACT_SLOTS)
-        edges = np.minimum(np.floor(_EXACT_SLOTS * (1 + _RUN) ** runs), tied[large, None])
+def efron_denominators(events: Array, n_tied: Array) -> Denominators:
+    """Return Efron's denominators, `n_tied` for each time, which divide its weighted `events` equally.
+
+    Both arguments are (T,), and `n_tied` holds whole numbers. Frequency weights can tie millions of events, so a run of
+    nearly equal denominators is replaced by two, at the mean of its f plus and minus their standard deviation. This is
+    the two-point Gaussian quadrature of the sum over the run.
+    """
+    if np.count_nonzero(n_tied == 1) == len(n_tied):
+        return breslow_denominators(events)
+    n_exact = np.minimum(n_tied, _EXACT_DENOMINATORS).astype(np.int64)
+    time_index = np.repeat(np.arange(len(n_tied)), n_exact)
+    # The number of the time's events that are still in the risk set, d (1 − f), counts down to 1.
+    remaining = np.repeat(np.cumsum(n_exact), n_exact) - np.arange(len(time_index)) * 1.0
+    n_represented = np.ones(len(time_index))
+    if n_tied.max() > _EXACT_DENOMINATORS:
+        powers = np.arange(np.log(n_tied.max() / _EXACT_DENOMINATORS) / np.log1p(_RUN_FRACTION) + 2)
+        crowded_times = np.flatnonzero(n_tied > _EXACT_DENOMINATORS)
+        edges = np.minimum(np.floor(_EXACT_DENOMINATORS * (1 + _RUN_FRACTION) ** powers), n_tied[crowded_times, None])
         row, run = np.nonzero(np.diff(edges, axis=1))
         length = edges[row, run + 1] - edges[row, run]
-        middle = edges[row, run] + (length + 1) / 2
-        spread = np.sqrt((length**2 - 1) / 12)
-        time = np.concatenate([time, large[row], large[row]])
-        left = np.concatenate([left, middle - spread, middle + spread])
-        size = np.concatenate([size, length / 2, length / 2])
-        order = np.lexsort([-left, time])
-        time, left, size = time[order], left[order], size[order]
-    return Slots(time, 1 - left / tied[time], size * (deaths / tied)[time])
+        mean = edges[row, run] + (length + 1) / 2
+        deviation = np.sqrt((length**2 - 1) / 12)
+        time_index = np.concatenate([time_index, crowded_times[row], crowded_times[row]])
+        remaining = np.concatenate([remaining, mean - deviation, mean + deviation])
+        n_represented = np.concatenate([n_represented, length / 2, length / 2])
+        order = np.lexsort([-remaining, time_index])
+        time_index, remaining, n_represented = time_index[order], remaining[order], n_represented[order]
+    return Denominators(
+        time_index=time_index,
+        fraction=1 - remaining / n_tied[time_index],
+        multiplicity=n_represented * (events / n_tied)[time_index],
+    )
 
 
-class Shares(Protocol):
-    """The matrix π at one β, which is never formed."""
+class EventProbabilities(Protocol):
+    """The (J, n) matrix π of event probabilities at one value of β, known through its products with other arrays."""
 
-    log_total: Array
+    log_denominator: Array
     """(J,) log S⁰"""
 
-    def slot_means(self, values: Array) -> Array:
-        """Return π times (n, k) values: their mean over each slot's risk set."""
+    def risk_set_means(self, values: Array) -> Array:
+        """Return the (J, k) product of π with (n, k) values: their risk-weighted mean over each risk set."""
 
     def row_sums(self, values: Array) -> Array:
-        """Return π′ times (J, k) values: each row's share of them."""
+        """Return the (n, k) product of π′ with (J, k) values: for each row i, the sum Σⱼ πⱼᵢ valuesⱼ."""
 
 
-class _Ties(NamedTuple):
-    """The s `slots` whose fraction is not 0, at t times, and the r `rows` that died at those times."""
+class _EfronCorrection(NamedTuple):
+    """The sparse matrices that give the term f D of Efron's denominators, at the t times that have tied events."""
 
-    slots: Array
+    denominators: Array
+    """(s,) The indices of the denominators whose fraction f is not 0."""
     rows: Array
-    deaths: sparse.csr_matrix
-    """(t, r) 1 where a row died."""
+    """(r,) The indices of the rows that have their event at one of those times."""
+    events: sparse.csr_matrix
+    """(t, r) 1 at each row's event time."""
     fractions: sparse.csr_matrix
-    """(s, t) Each slot's f, at its time."""
-    deaths_by_row: sparse.csc_matrix
-    fractions_by_time: sparse.csc_matrix
+    """(s, t) Each denominator's f, at its time."""
+    events_transposed: sparse.csc_matrix
+    fractions_transposed: sparse.csc_matrix
 
 
 class RiskSets:
-    """Row i is at risk at the event times `first[i]` to `stop[i]` − 1, and if it `died`, did so at the last.
+    """The risk sets of a partial likelihood, given as the range of event times at which each row is at risk.
 
-    Times are numbered through all the strata, so a stratum is only a range of them.
+    The event times are numbered through all the strata, one stratum after another. A stratum is therefore only a range
+    of indices, and needs no special treatment.
+
+    Parameters
+    ----------
+    first, stop : (n,) arrays of int
+        Row i is at risk at the event times with indices `first[i]` to `stop[i]` − 1.
+    has_event : (n,) array of bool
+        Whether the row has its event at the last of those times.
+    weight : (n,) array
+        The weights w.
+    denominators : Denominators
+        The denominators of Breslow's or Efron's method.
+
+    Attributes
+    ----------
+    n_times : int
+        The number T of event times.
+    has_efron_ties : bool
+        Whether any time has more than one denominator.
+    has_late_starts : bool
+        Whether any row is first at risk after the first event time, because of late entry or a later stratum. The sums
+        over risk sets then involve subtraction, which can lose digits.
+    increments : (T, n) sparse matrix
+        Each row of the data has +1 at its last time at risk, and −1 at the time before its first. Cumulative sums from
+        the last time backwards give the indicators of being at risk. `increments_by_row` is the transpose.
+    by_time : Segments
+        The range of denominators that belongs to each event time.
     """
 
-    def __init__(self, first: Array, stop: Array, died: Array, weight: Array, slots: Slots) -> None:
+    def __init__(self, first: Array, stop: Array, has_event: Array, weight: Array, denominators: Denominators) -> None:
         self.first = first
         self.stop = stop
-        self.died = died
+        self.has_event = has_event
         self.weight = weight
-        self.slots = slots
-        self.times = int(slots.time[-1]) + 1
-        self.has_ties = bool(slots.fraction.any())
-        self.cancels = bool(first.any())
-        ends = [stop - 1, first - 1] if self.cancels else [stop - 1]
-        signs = [stop > first, -1.0 * ((first > 0) & (stop > first))] if self.cancels else [stop > 0]
-        self.changes_by_row = self._marking(ends, signs)
-        self.changes = self.changes_by_row.T
-        """(T, n) Summed from the end, its rows give each time's risk set."""
-        self.by_time = Segments.of(slots.time, self.times)
-        """Each time's slots."""
+        self.denominators = denominators
+        self.n_times = int(denominators.time_index[-1]) + 1
+        self.has_efron_ties = bool(denominators.fraction.any())
+        self.has_late_starts = bool(first.any())
+        if self.has_late_starts:
+            times, signs = [stop - 1, first - 1], [stop > first, -1.0 * ((first > 0) & (stop > first))]
+        else:
+            times, signs = [stop - 1], [stop > 0]
+        self.increments_by_row = self._sparse_by_time(times, signs)
+        self.increments = self.increments_by_row.T
+        self.by_time = Segments.of(denominators.time_index, self.n_times)
+
+    def _sparse_by_time(self, times: list[Array], values: list[Array]) -> sparse.csr_matrix:
+        """Return the (n, T) matrix whose row i has `values[k][i]` in the column `times[k][i]`, for each k."""
+        columns = np.maximum(np.column_stack(times).ravel(), 0)  # The index −1 occurs only with the value 0.
+        entries = np.column_stack(values).ravel().astype(np.float64)
+        row_starts = np.arange(0, len(columns) + 1, len(times))
+        matrix = sparse.csr_matrix((entries, columns, row_starts), (len(self.stop), self.n_times))
+        matrix.eliminate_zeros()
+        return matrix
 
     @property
     def ever_at_risk(self) -> Array:
         """(n,) Whether each row is in any risk set."""
         return np.asarray(self.stop > self.first)
 
-    def _marking(self, times: list[Array], values: list[Array]) -> sparse.csr_matrix:
-        """Return the (n, T) matrix in which every row has each of its `values` at one of its `times`."""
-        size = len(self.stop)
-        columns = np.maximum(np.column_stack(times).ravel(), 0)  # A time before the first has the value 0.
-        entries = np.column_stack(values).ravel().astype(np.float64)
-        marks = sparse.csr_matrix((entries, columns, np.arange(0, len(columns) + 1, len(times))), (size, self.times))
-        marks.eliminate_zeros()
-        return marks
+    def probabilities(self, predictor: Array) -> EventProbabilities:
+        """Return the event probabilities π for the (n,) linear predictor xβ."""
+        by_cumulative_sums = _CumulativeSumProbabilities(self, predictor)
+        return by_cumulative_sums if by_cumulative_sums.is_accurate else _TreeProbabilities(self, predictor)
+
+    def means_at_event(self, values: Array) -> Array:
+        """Return, for each row with an event, the mean of (J, k) values over the denominators of its event time.
+
+        The result is (n, k), and is 0 in the censored rows.
+        """
+        multiplicity = self.denominators.multiplicity[:, None]
+        means = self.by_time.sum(multiplicity * values) / self.by_time.sum(multiplicity)
+        return np.where(self.has_event[:, None], means[self.stop - 1], 0.0)
+
+    def sums_by_denominator(self, sums_by_time: Array, values: Array) -> Array:
+        """Return the (J, k) sums of (n, k) values over each denominator's risk set.
+
+        `sums_by_time` holds their (T, k) sums over each time's whole risk set. Efron's method subtracts from those the
+        fraction f of the values of that time's events.
+        """
+        if not self.has_efron_ties:
+            return sums_by_time
+        efron = self._efron_correction
+        sums = sums_by_time.take(self.denominators.time_index, axis=0)
+        sums[efron.denominators] -= efron.fractions @ (efron.events @ values[efron.rows])
+        return sums
+
+    def sums_by_row(self, cumulative: Array, values: Array) -> Array:
+        """Return the (n, k) sums of (J, k) values over the denominators in which each row is at risk.
+
+        `cumulative` holds the cumulative sums of the values. Under Efron's method, a row counts with the weight 1 − f
+        in the denominators of its own event time.
+        """
+        if not self.has_efron_ties:
+            return np.asarray(self.increments_by_row @ cumulative)
+        efron = self._efron_correction
+        sums: Array = self.increments_by_row @ cumulative.take(self.by_time.ends, axis=0)
+        sums[efron.rows] -= efron.events_transposed @ (efron.fractions_transposed @ values[efron.denominators])
+        return sums
 
     @functools.cached_property
-    def _ties(self) -> _Ties:
-        later = self.slots.fraction.nonzero()[0]
-        times, number = np.unique(self.slots.time[later], return_inverse=True)
-        rows = (self.died & np.isin(self.stop - 1, times)).nonzero()[0]
-        places = times.searchsorted(self.stop[rows] - 1), np.arange(len(rows))
-        deaths = sparse.csr_matrix((np.ones(len(rows)), places), (len(times), len(rows)))
-        fractions = sparse.csr_matrix((self.slots.fraction[later], (np.arange(len(later)), number)))
-        return _Ties(later, rows, deaths, fractions, deaths.T, fractions.T)
-
-    def by_slot(self, sums: Array, values: Array) -> Array:
-        """Turn the (T, k) sums of (n, k) values over each time's risk set into those over each slot's."""
-        if not self.has_ties:
-            return sums
-        ties = self._ties
-        sums = sums.take(self.slots.time, axis=0)
-        sums[ties.slots] -= ties.fractions @ (ties.deaths @ values[ties.rows])
-        return sums
-
-    def by_row(self, running: Array, values: Array) -> Array:
-        """Sum (J, k) values over the slots at which each row is at risk, given their `running` sums."""
-        if not self.has_ties:
-            return np.asarray(self.changes_by_row @ running)
-        ties = self._ties
-        sums: Array = self.changes_by_row @ running.take(self.by_time.ends, axis=0)
-        sums[ties.rows] -= ties.deaths_by_row @ (ties.fractions_by_time @ values[ties.slots])
-        return sums
-
-    def own_slot_means(self, values: Array) -> Array:
-        """Give each row that died the mean of (J, k) values over its time's slots, and the other rows 0."""
-        count = self.slots.deaths[:, None]
-        means = self.by_time.sum(count * values) / self.by_time.sum(count)
-        return np.where(self.died[:, None], means[self.stop - 1], 0.0)
-
-    def proportions(self, predictor: Array) -> Shares:
-        """Return π for the (n,) linear predictor xβ."""
-        quick = _RunningShares(self, predictor)
-        return quick if quick.is_accurate else _TreeShares(self, predictor)
+    def _efron_correction(self) -> _EfronCorrection:
+        reduced = self.denominators.fraction.nonzero()[0]
+        tied_times, time_position = np.unique(self.denominators.time_index[reduced], return_inverse=True)
+        rows = (self.has_event & np.isin(self.stop - 1, tied_times)).nonzero()[0]
+        coordinates = tied_times.searchsorted(self.stop[rows] - 1), np.arange(len(rows))
+        events = sparse.csr_matrix((np.ones(len(rows)), coordinates), (len(tied_times), len(rows)))
+        fractions = sparse.csr_matrix((self.denominators.fraction[reduced], (np.arange(len(reduced)), time_position)))
+        return _EfronCorrection(
+            denominators=reduced,
+            rows=rows,
+            events=events,
+            fractions=fractions,
+            events_transposed=events.T,
+            fractions_transposed=fractions.T,
+        )
 
     @functools.cached_property
     def tree(self) -> tuple[Array, Array, Array, Array, Array]:
-        """Cover each row's range with the nodes of a binary tree over the times, and list the nodes above each slot.
+        """The risk sets as a segment tree, in which every sum over a risk set is one of positive terms.
 
-        A row that died is at its last time through a node of that time's deaths, which slots weigh by 1 − f.
-        Return (node, row) pairs, then (slot, node, weight) triples.
+        The leaves of a binary tree are the event times. Each row is assigned to the O(log T) nodes that together cover
+        its range of times, so a time's risk set is made up of the rows of the nodes on the path from its leaf to the
+        root. Each time has one extra node for the rows that have their event then, which a denominator weights by
+        1 − f.
+
+        Returns
+        -------
+        row_node, row : arrays of int
+            The pairs of a node and a row that is assigned to it.
+        denominator, path_node, path_weight : arrays
+            The triples of a denominator, a node on its path, and the weight of that node.
         """
-        leaves = 1 << (self.times - 1).bit_length()
-        low = self.first + leaves
-        high = self.stop - self.died + leaves
-        nodes = [2 * leaves + self.stop[self.died] - 1]
-        rows = [self.died.nonzero()[0]]
+        # The root is node 1, and node k has the children 2k and 2k + 1. So time t is the leaf n_leaves + t, and its
+        # extra node can be numbered 2 n_leaves + t.
+        n_leaves = 1 << (self.n_times - 1).bit_length()
+        low = self.first + n_leaves
+        high = self.stop - self.has_event + n_leaves
+        nodes = [2 * n_leaves + self.stop[self.has_event] - 1]
+        rows = [self.has_event.nonzero()[0]]
+        # Climb one level at a time. A node at an end of the range [low, high) is taken if its sibling is outside it.
         while (low < high).any():
-            odd = (low < high) & (low % 2 == 1)
-            nodes.append(low[odd])
-            rows.append(odd.nonzero()[0])
-            low = low + odd
-            odd = (low < high) & (high % 2 == 1)
-            high = high - odd
-            nodes.append(high[odd])
-            rows.append(odd.nonzero()[0])
+            takes_low = (low < high) & (low % 2 == 1)
+            nodes.append(low[takes_low])
+            rows.append(takes_low.nonzero()[0])
+            low = low + takes_low
+            takes_high = (low < high) & (high % 2 == 1)
+            high = high - takes_high
+            nodes.append(high[takes_high])
+            rows.append(takes_high.nonzero()[0])
             low, high = low // 2, high // 2
-        time = self.slots.time
-        above = np.column_stack([(time[:, None] + leaves) >> np.arange(leaves.bit_length()), 2 * leaves + time])
-        weight = np.ones(above.shape)
-        weight[:, -1] = 1 - self.slots.fraction
-        slot = np.repeat(np.arange(len(time)), above.shape[1])
-        return np.concatenate(nodes), np.concatenate(rows), slot, above.ravel(), weight.ravel()
+        time = self.denominators.time_index
+        paths = np.column_stack([(time[:, None] + n_leaves) >> np.arange(n_leaves.bit_length()), 2 * n_leaves + time])
+        path_weight = np.ones(paths.shape)
+        path_weight[:, -1] = 1 - self.denominators.fraction
+        denominator = np.repeat(np.arange(len(time)), paths.shape[1])
+        return np.concatenate(nodes), np.concatenate(rows), denominator, paths.ravel(), path_weight.ravel()
 
 
-class _RunningShares:
-    """π by running sums of exits minus entries."""
+class _CumulativeSumProbabilities:
+    """The event probabilities π, computed from cumulative sums of the rows that exit less those that enter.
+
+    The (n, 1) `risk` scores and the (J, 1) `denominator` are divided by the largest exp(xβ), so that they cannot
+    overflow. `is_accurate` is False if some denominator may have lost its digits to cancellation or underflow.
+    """
 
     def __init__(self, sets: RiskSets, predictor: Array) -> None:
         self.sets = sets
         largest = predictor.item(predictor.argmax())
         self.risk = (sets.weight * np.exp(predictor - largest))[:, None]
-        self.total = self._slot_sums(self.risk)
-        self.log_total = np.log(self.total[:, 0]) + largest
-        floor = self.total.max() / _MOST_CANCELLATION if sets.cancels else _SMALLEST_SUM
-        self.is_accurate = bool(self.total.item(self.total.argmin()) > floor)
+        self.denominator = self._risk_set_sums(self.risk)
+        self.log_denominator = np.log(self.denominator[:, 0]) + largest
+        floor = self.denominator.max() / _MAX_DENOMINATOR_RATIO if sets.has_late_starts else _MIN_DENOMINATOR
+        self.is_accurate = bool(self.denominator.item(self.denominator.argmin()) > floor)
 
-    def _slot_sums(self, values: Array) -> Array:
-        by_time = np.add.accumulate((self.sets.changes @ values)[::-1])[::-1]
-        return self.sets.by_slot(by_time, values)
+    def _risk_set_sums(self, values: Array) -> Array:
+        sums_by_time = np.add.accumulate((self.sets.increments @ values)[::-1])[::-1]
+        return self.sets.sums_by_denominator(sums_by_time, values)
 
-    def slot_means(self, values: Array) -> Array:
-        return np.asarray(self._slot_sums(self.risk * values) / self.total)
+    def risk_set_means(self, values: Array) -> Array:
+        return np.asarray(self._risk_set_sums(self.risk * values) / self.denominator)
 
     def row_sums(self, values: Array) -> Array:
-        values = values / self.total
-        return np.asarray(self.risk * self.sets.by_row(np.add.accumulate(values), values))
+        values = values / self.denominator
+        return np.asarray(self.risk * self.sets.sums_by_row(np.add.accumulate(values), values))
 
 
-class _TreeShares:
-    """π as a product of two sparse matrices with no negative entry, each row scaled by its own largest term.
+class _TreeProbabilities:
+    """The event probabilities π, as the product of two sparse matrices that follow `RiskSets.tree`.
 
-    This serves when hazards differ by many orders of magnitude, as they do on the way to an infinite coefficient.
+    `rows_to_nodes` sums the rows of each node, and `nodes_to_denominators` sums the nodes on each denominator's path.
+    Neither has a negative entry, and each sum is scaled by its own largest term. So the products stay accurate when
+    hazards differ by many orders of magnitude, as they do on the way to an infinite coefficient.
     """
 
     def __init__(self, sets: RiskSets, predictor: Array) -> None:
-        node, row, slot, above, weight = sets.tree
+        row_node, row, denominator, path_node, path_weight = sets.tree
+        n_nodes, n_denominators = max(row_node.max(), path_node.max()) + 1, len(sets.denominators.time_index)
         log_risk = predictor + np.log(sets.weight)
-        largest = np.full(max(node.max(), above.max()) + 1, -np.inf)
-        np.maximum.at(largest, node, log_risk[row])
-        shape = len(largest), len(predictor)
-        self.cover = sparse.csr_matrix((np.exp(log_risk[row] - largest[node]), (node, row)), shape=shape)
-        count = len(sets.slots.time)
-        level = largest[above].reshape(count, -1).max(axis=1)
-        terms = weight * np.exp(largest[above] - level[slot])
-        total = np.bincount(slot, terms * (self.cover @ np.ones(len(predictor)))[above])
-        self.combine = sparse.csr_matrix((terms / total[slot], (slot, above)), shape=(count, len(largest)))
-        self.log_total = np.log(total) + level
+        node_max = np.full(n_nodes, -np.inf)
+        np.maximum.at(node_max, row_node, log_risk[row])
+        self.rows_to_nodes = sparse.csr_matrix(
+            (np.exp(log_risk[row] - node_max[row_node]), (row_node, row)), shape=(n_nodes, len(predictor))
+        )
+        path_max = node_max[path_node].reshape(n_denominators, -1).max(axis=1)
+        node_factor = path_weight * np.exp(node_max[path_node] - path_max[denominator])
+        total = np.bincount(denominator, node_factor * (self.rows_to_nodes @ np.ones(len(predictor)))[path_node])
+        self.nodes_to_denominators = sparse.csr_matrix(
+            (node_factor / total[denominator], (denominator, path_node)), shape=(n_denominators, n_nodes)
+        )
+        self.log_denominator = np.log(total) + path_max
 
-    def slot_means(self, values: Array) -> Array:
-        return np.asarray(self.combine @ (self.cover @ values))
-
-    def row_sums(self, values: Array) -> Array:
-        return np.asarray(self.cover.T @ (self.combine.T @ values))
-
-
-class SecondSets:
-    """k `rows` of some `sets` that share a curve of censoring. Each stays at risk from its `stop` to its `end` − 1.
-
-    `at_exit` is those rows' (k,) G(s−), and `uncensored` is the (T,) G(t−).
-    """
-
-    def __init__(self, sets: RiskSets, rows: Array, end: Array, at_exit: Array, uncensored: Array) -> None:
-        self.rows = rows
-        edges = np.append(sets.by_time.starts, sets.by_time.total)
-        first, stop = edges[sets.stop[rows]], edges[end]
-        changes = np.bincount(first, minlength=edges[-1] + 1) - np.bincount(stop, minlength=edges[-1] + 1)
-        is_reached = np.cumsum(changes)[:-1] > 0
-        self.reached = np.flatnonzero(is_reached)[::-1]
-        """The slots at which any of the rows is at risk. Taken from the last, their second sets only lose rows."""
-        self.log_uncensored = np.log(uncensored[sets.slots.time[self.reached]])
-        later = np.append(np.cumsum(is_reached[::-1])[::-1], 0)
-        nobody = np.zeros(len(rows), dtype=bool)
-        slots = breslow_slots(np.zeros(len(self.reached)))
-        self.sets = RiskSets(later[stop], later[first], nobody, sets.weight[rows] / at_exit, slots)
-
-
-class FineGrayRiskSets(RiskSets):
-    """Some `sets`, together with the `seconds` of each group that has its own curve of censoring."""
-
-    def __init__(self, sets: RiskSets, seconds: Sequence[SecondSets]) -> None:
-        super().__init__(sets.first, sets.stop, sets.died, sets.weight, sets.slots)
-        self.seconds = seconds
-
-    @property
-    def ever_at_risk(self) -> Array:
-        marks = super().ever_at_risk
-        for second in self.seconds:
-            marks[second.rows] = True
-        return marks
-
-    def proportions(self, predictor: Array) -> Shares:
-        proportions = super().proportions(predictor)
-        for second in self.seconds:
-            proportions = _MixedShares(second, proportions, second.sets.proportions(predictor[second.rows]))
-        return proportions
-
-
-class _MixedShares:
-    """π as a mixture of the `usual` one and that of some second sets, each in proportion to its part of S⁰."""
-
-    def __init__(self, sets: SecondSets, usual: Shares, second: Shares) -> None:
-        self.sets = sets
-        self.usual = usual
-        self.second = second
-        log_second = second.log_total + sets.log_uncensored
-        self.log_total = usual.log_total.copy()
-        self.log_total[sets.reached] = np.logaddexp(usual.log_total[sets.reached], log_second)
-        self.usual_part = np.exp(usual.log_total - self.log_total)[:, None]
-        self.second_part = np.exp(log_second - self.log_total[sets.reached])[:, None]
-
-    def slot_means(self, values: Array) -> Array:
-        means: Array = self.usual_part * self.usual.slot_means(values)
-        means[self.sets.reached] += self.second_part * self.second.slot_means(values.take(self.sets.rows, axis=0))
-        return means
+    def risk_set_means(self, values: Array) -> Array:
+        return np.asarray(self.nodes_to_denominators @ (self.rows_to_nodes @ values))
 
     def row_sums(self, values: Array) -> Array:
-        sums = self.usual.row_sums(self.usual_part * values)
-        sums[self.sets.rows] += self.second.row_sums(self.second_part * values[self.sets.reached])
-        return sums
+        return np.asarray(self.rows_to_nodes.T @ (self.nodes_to_denominators.T @ values))

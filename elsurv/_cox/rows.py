@@ -1,4 +1,4 @@
-"""The rows behind a Cox model: how they are read, and their risk sets."""
+"""From the user's data to risk sets: the settings of a Cox model, and its rows in order of exit."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from elsurv._core.influence import cluster_sums
-from elsurv._cox.likelihood import PartialLikelihood, without_information
-from elsurv._cox.risk_sets import FineGrayRiskSets, RiskSets, SecondSets, breslow_slots, efron_slots
+from elsurv._cox.fine_gray_risk_sets import fine_gray_risk_sets
+from elsurv._cox.likelihood import PartialLikelihood, lacks_information
+from elsurv._cox.risk_sets import RiskSets, breslow_denominators, efron_denominators
 from elsurv._data import labels, settings
 from elsurv._data.calls import FitArguments
 from elsurv._data.columns import InputTable, listed
@@ -20,159 +21,185 @@ from elsurv._inference.sampling import risk_ranges
 from elsurv._types import Array
 
 
-def _censoring_codes(values: Any, name: str) -> Array:
-    codes, levels = labels.present(*labels.categories(values, name))
-    settings.check_size(len(levels), "censoring groups", "Merge them: each needs enough subjects for a curve.")
-    return codes
-
-
 class CoxSettings(NamedTuple):
+    """The choices that define a Cox or Fine–Gray model, apart from its data."""
+
     ties: str = "efron"
+    """The method for tied events, "efron" or "breslow"."""
     firth: bool = False
+    """Whether to add Firth's penalty to the likelihood."""
     landmark: float | None = None
+    """If given, the model is of the subjects who survive past this time."""
     cause: Any = None
+    """With competing risks, the code or label of the cause whose hazard is modelled."""
     is_subdistribution: bool = False
-    """Whether the hazard is Fine and Gray's, and not the cause-specific one."""
+    """Whether that hazard is Fine and Gray's subdistribution hazard, and not the cause-specific one."""
 
     def read(self, call: FitArguments, design: Design | None, dataset: Array | None = None) -> Sample:
-        """Check a call's rows. With a cause, the events are its own, and `competing` marks the others."""
-        further = (
-            {} if call.censoring_groups is None else {"censoring_groups": (call.censoring_groups, _censoring_codes)}
-        )
+        """Check the arguments of a call to `fit`, and return them as a sample.
+
+        `design` codes the covariates, and is None if they are not needed. In a batch, `dataset` says which data set
+        each row is in.
+        """
+        further = {}
+        if call.censoring_groups is not None:
+            further["censoring_groups"] = (call.censoring_groups, _censoring_group_codes)
         sample = call.sample(
             design, landmark=self.landmark, dataset=dataset, competing=self.cause is not None, further=further
         )
         if design is not None and not design.names:
             raise ValueError("There are no covariates. Pass `X=`, or a frame with more columns, or a `formula`.")
         if self.cause is not None:
-            sample = self._of_one_cause(sample)
-        return sample if design is None else self._without_baseline_columns(sample, design)
+            sample = self._select_cause(sample)
+        return sample if design is None else self._drop_absorbed_columns(sample, design)
 
-    def _of_one_cause(self, sample: Sample) -> Sample:
+    def _select_cause(self, sample: Sample) -> Sample:
+        """Keep only the modelled cause's events as events, and record those of the other causes in `competing`."""
         if self.cause not in sample.causes:
-            found = f"The causes there are {listed(sample.causes)}" if sample.causes else "There are no events at all"
-            raise NotEstimableError(f"cause={self.cause!r} appears nowhere in the data. {found}.", "Check `events`.")
-        is_own = sample.cause == sample.causes.index(self.cause) + 1
-        return replace(sample, cause=is_own, causes=[self.cause], competing=sample.event & ~is_own)
+            detail = f"The causes there are {listed(sample.causes)}" if sample.causes else "There are no events at all"
+            raise NotEstimableError(f"cause={self.cause!r} appears nowhere in the data. {detail}.", "Check `events`.")
+        has_cause = sample.cause == sample.causes.index(self.cause) + 1
+        return replace(sample, cause=has_cause, causes=[self.cause], competing=sample.event & ~has_cause)
 
-    def _without_baseline_columns(self, sample: Sample, design: Design) -> Sample:
-        """Drop the columns that a formula's interactions bring along, but that the baseline hazard already holds.
+    def _drop_absorbed_columns(self, sample: Sample, design: Design) -> Sample:
+        """Drop the columns that come with a formula's interactions, but that the baseline hazard absorbs.
 
-        In `arm:period` or `grade * site`, the period or the stratum is the same for all in a risk set. So it has no
-        coefficient of its own, though its interactions have. A term's later columns are kept before its earlier ones.
+        In `arm:period`, or in `grade * site` with the sites as strata, the period or the site is the same for everybody
+        in a risk set. So it has no coefficient of its own, though its interactions have. The columns are dropped from
+        the `design` too.
         """
-        may_go = design.in_interactions()
-        if not may_go.any() or not sample.event.any() or (sample.entry is None and sample.stratum is None):
+        is_droppable = design.in_interactions()
+        if not is_droppable.any() or not sample.event.any() or (sample.entry is None and sample.stratum is None):
             return sample
         rows = CoxRows(sample, self)
         x = sample.x[rows.order]
         x = (x - x.mean(axis=0)) / np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1.0)
+        # Of a collinear set of columns, the last is dropped. Reversing each term makes that its first level.
         term = pd.factorize(pd.Series(design.sources))[0]
         order = np.lexsort([-np.arange(len(term)), term])
         information = PartialLikelihood(rows.sets, x[:, order], firth=False).at_zero.information
         is_kept = np.ones(len(order), dtype=bool)
-        is_kept[order] = ~(without_information(information, rows.deaths.sum()) & may_go[order])
+        is_kept[order] = ~(lacks_information(information, rows.event_counts.sum()) & is_droppable[order])
         if is_kept.all() or not is_kept.any():
             return sample
         design.keep(is_kept)
         return replace(sample, covariates=sample.x[:, is_kept])
 
 
-class Source(NamedTuple):
-    """Where the rows of a fit came from."""
+def _censoring_group_codes(values: Any, name: str) -> Array:
+    """Return an integer code for each row's censoring group, and refuse too many groups."""
+    codes, levels = labels.present(*labels.categories(values, name))
+    settings.check_size(len(levels), "censoring groups", "Merge them: each needs enough subjects for a curve.")
+    return codes
 
-    labels: pd.Index
-    """Of all the user's rows."""
-    columns: dict[str, Any]
-    """After a frame, the column that each argument named."""
+
+class CoxInputLabels(NamedTuple):
+    """The labels of the user's rows and columns, which are kept to label residuals and to read another frame."""
+
+    row_labels: pd.Index
+    """The labels of all the rows that were given, including any that the fit dropped."""
+    column_names: dict[str, Any]
+    """The name of the column behind each argument of `fit`. It is empty unless the data were given as a frame."""
 
     @classmethod
-    def of(cls, call: FitArguments) -> "Source":
+    def of(cls, call: FitArguments) -> "CoxInputLabels":
+        """Collect the labels from a call to `fit`. Separate columns take the index of the first that has one."""
         given = {name: getattr(call, name) for name in ("durations", "events", "entry", "weights", "censoring_groups")}
         if isinstance(call.covariates, InputTable):
-            return cls(call.covariates.index, {name: own.name for name, own in given.items() if own is not None})
-        labelled = [own for own in (*given.values(), call.covariates) if isinstance(own, pd.Series | pd.DataFrame)]
-        return cls(labelled[0].index if labelled else pd.RangeIndex(len(call.durations)), {})
+            names = {argument: column.name for argument, column in given.items() if column is not None}
+            return cls(row_labels=call.covariates.index, column_names=names)
+        indexed = [data for data in (*given.values(), call.covariates) if isinstance(data, pd.Series | pd.DataFrame)]
+        return cls(row_labels=indexed[0].index if indexed else pd.RangeIndex(len(call.durations)), column_names={})
 
 
-def no_events() -> NotEstimableError:
+def no_events_error() -> NotEstimableError:
     return NotEstimableError(
         "There are no events, and a hazard ratio is estimated from events alone.", "Check `events`."
     )
 
 
-def risk_sets(tables: Tables, ties: str) -> tuple[Array, RiskSets, Array]:
-    """Return the sample's rows in order of exit, their risk sets, and the rows of the tables that have events."""
+def build_risk_sets(tables: Tables, ties: str) -> tuple[Array, RiskSets, Array]:
+    """Build the risk sets from tables of events that were counted together with their sample's rows.
+
+    Returns
+    -------
+    order : (n,) array of int
+        The order that sorts the sample's rows by data set, stratum and exit time.
+    sets : RiskSets
+        The risk sets of the rows in that order.
+    event_rows : (T,) array of int
+        The rows of the tables that have events, which are the event times of `sets`.
+    """
     sample, exit_row = tables.sample, tables.exit_row
     assert sample is not None and exit_row is not None
     event_rows = (tables.events > 0).nonzero()[0]
-    deaths = tied = tables.events[event_rows]
+    events = n_tied = tables.events[event_rows]
     if ties != "breslow" and sample.weight is not None:
-        # Counts are so many deaths. Other weights share out each time's rows, as in R.
+        # Efron's method needs the number of tied events. A row with a frequency weight counts as that many events.
+        # With any other weights each row counts once, and the time's weight is divided equally among them, as in R.
         dataset = tables.rows.spread(tables.cells.dataset)
-        fractions = np.bincount(dataset[exit_row], sample.weight % 1, tables.cells.n_datasets)
-        are_counts = (fractions[dataset[event_rows]] == 0) & (not sample.robust)
-        tied = np.where(are_counts, deaths, np.bincount(exit_row, sample.event)[event_rows])
-    slots = breslow_slots(deaths) if ties == "breslow" else efron_slots(deaths, tied)
+        fractional_parts = np.bincount(dataset[exit_row], sample.weight % 1, tables.cells.n_datasets)
+        are_frequencies = (fractional_parts[dataset[event_rows]] == 0) & (not sample.robust)
+        n_tied = np.where(are_frequencies, events, np.bincount(exit_row, sample.event)[event_rows])
+    denominators = breslow_denominators(events) if ties == "breslow" else efron_denominators(events, n_tied)
     order = exit_row.argsort()
-    first, stop, died = (column[order] for column in risk_ranges(tables, tables.events > 0))
-    return order, RiskSets(first, stop, died, sample.counts[order], slots), event_rows
-
-
-def _with_competing(tables: Tables, order: Array, sets: RiskSets, event_rows: Array) -> RiskSets:
-    """Keep those with a competing event at risk to the end of their stratum.
-
-    Each stratum has its own Kaplan–Meier curve of censoring, for each of any `censoring_groups`.
-    """
-    sample, exit_row = tables.sample, tables.exit_row
-    assert sample is not None and exit_row is not None and sample.competing is not None
-    is_competing = sample.competing
-    group = np.zeros(len(exit_row), dtype=int) if sample.censoring_groups is None else sample.censoring_groups
-    exits = exit_row[order]
-    end = tables.rows.among(event_rows).stops[tables.rows.owner[exits]]
-    stays = is_competing[order] & (end > sets.stop)
-    seconds = []
-    for code in np.unique(group[order][stays]):
-        counts = sample.counts * (group == code)
-        leaving = np.bincount(exit_row, counts)
-        censored = np.bincount(exit_row, counts * ~(sample.event | is_competing))
-        # Events come first, so only those who outlive a time, and those censored at it, could be censored at it.
-        outliving = np.append(tables.rows.from_end(leaving)[1:], 0.0)
-        outliving[tables.rows.ends] = 0
-        staying = np.where(censored > 0, outliving / (outliving + censored), 1.0)
-        uncensored = tables.rows.lagged(tables.rows.running(np.multiply, staying), 1.0)
-        rows = np.flatnonzero(stays & (group[order] == code))
-        seconds.append(SecondSets(sets, rows, end[rows], uncensored[exits[rows]], uncensored[event_rows]))
-    return FineGrayRiskSets(sets, seconds) if seconds else sets
+    first, stop, has_event = (column[order] for column in risk_ranges(tables, tables.events > 0))
+    return order, RiskSets(first, stop, has_event, sample.counts[order], denominators), event_rows
 
 
 class CoxRows:
-    """A sample's rows in order of exit, and their risk `sets`. `time`, `stratum` and `deaths` are the event times'."""
+    """The n rows of one sample, sorted by stratum and exit time, with their risk sets at the T event times.
 
-    def __init__(self, sample: Sample, chosen: CoxSettings, tables: Tables | None = None) -> None:
-        """`tables` are those of the sample, with its rows, if they have been counted."""
+    Parameters
+    ----------
+    sample : Sample
+        The checked data.
+    settings : CoxSettings
+        These give the method for ties, and say whether the risk sets are Fine and Gray's.
+    tables : Tables, optional
+        The sample's tables of events, with its rows, if they have already been counted.
+
+    Attributes
+    ----------
+    order : (n,) array of int
+        The order that sorts the rows of the given sample.
+    sample : Sample
+        The sorted rows, without their covariates.
+    input_rows : (n,) array of int
+        The position of each sorted row in the user's data.
+    sets : RiskSets
+        The risk sets of the sorted rows.
+    event_times, event_strata, event_counts : (T,) arrays
+        Each event time, the code of its stratum, and its weighted number of events.
+    weight_scale : float
+        The ratio of the weights in `sets` to the user's. It is 1 unless they are sampling weights, which are rescaled.
+    """
+
+    def __init__(self, sample: Sample, settings: CoxSettings, tables: Tables | None = None) -> None:
         if not sample.event.any():
-            raise no_events()
+            raise no_events_error()
         tables = tables or count(sample, with_rows=True)
-        self.order, self.sets, event_rows = risk_sets(tables, chosen.ties)
-        if chosen.is_subdistribution:
-            self.sets = _with_competing(tables, self.order, self.sets, event_rows)
+        self.order, self.sets, event_rows = build_risk_sets(tables, settings.ties)
+        if settings.is_subdistribution:
+            self.sets = fine_gray_risk_sets(tables, self.order, self.sets, event_rows)
         self.sample = replace(sample, covariates=None, input_row=None).take(self.order)
-        self.places = sample.input_rows(self.order)
-        """Which of the user's rows each is."""
-        self.time = tables.time[event_rows]
-        self.stratum = tables.rows.among(event_rows).spread(tables.cells.stratum)
-        self.deaths = tables.events[event_rows]
+        self.input_rows = sample.input_rows(self.order)
+        self.event_times = tables.time[event_rows]
+        self.event_strata = tables.rows.among(event_rows).spread(tables.cells.stratum)
+        self.event_counts = tables.events[event_rows]
         self.weight_scale = float(self.sets.weight[0] / sample.counts[self.order[0]])
-        """The weights in `sets` over the user's."""
 
-    def sorted(self) -> Array:
-        """Return the order by stratum, time and event, in which the user's own settles what is left."""
+    def display_order(self) -> Array:
+        """Return the order that sorts the rows by stratum, time and event indicator, and then as the user gave them."""
         strata = [] if self.sample.stratum is None else [self.sample.stratum]
-        return np.lexsort([self.places, self.sets.died, self.sample.time, *strata])
+        return np.lexsort([self.input_rows, self.sets.has_event, self.sample.time, *strata])
 
-    def by_unit(self, influence: Array) -> Array:
-        """Turn the rows' (n, q) influences into those of independent units, as rows whose squares sum to V*."""
+    def unit_influence(self, influence: Array) -> Array:
+        """Turn the rows' (n, q) influences on an estimate into a matrix Z for which Z′Z is the robust variance.
+
+        In a robust design, Z has a row for each independent unit, which is a cluster, a subject or a row. Otherwise
+        the weights are frequencies: a row of weight w stands for w subjects, each with 1 / w of its influence.
+        """
         if self.sample.robust:
             return cluster_sums(influence, self.sample.unit)
-        return np.asarray(influence / np.sqrt(self.sets.weight)[:, None])  # w subjects have influence / w each.
+        return np.asarray(influence / np.sqrt(self.sets.weight)[:, None])
