@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import elsurv
-from elsurv._cox import bootstrap as draws
-from elsurv._cox.bootstrap import Standardised
+from elsurv._cox import bootstrap_samples
+from elsurv._cox.bootstrap import StandardisedRoot
 from elsurv.exceptions import UnboundedWarning, UnsupportedError
 from tests.support import veteran_design
 
@@ -53,7 +53,7 @@ def standardised_exactly():
 
 
 def test_the_root_is_standardised_at_no_effect_and_at_the_plain_limits(standardised_exactly, monkeypatch):
-    monkeypatch.setattr(draws, "DRAWS", 40_000)
+    monkeypatch.setattr(bootstrap_samples, "N_SAMPLES", 40_000)
     rows = {"durations": np.arange(1, 8), "events": DIED, "X": X}
     plain, fitter = (elsurv.CoxPHELFitter(calibration=name).fit(**rows) for name in ("chi2", "bootstrap"))
     assert fitter.params_.equals(plain.params_)
@@ -68,7 +68,7 @@ def test_the_root_is_standardised_at_no_effect_and_at_the_plain_limits(standardi
 
 @pytest.mark.filterwarnings("ignore::elsurv.exceptions.UnboundedWarning")
 def test_a_joint_statistic_is_divided_by_its_mean(monkeypatch):
-    monkeypatch.setattr(draws, "DRAWS", 20_000)
+    monkeypatch.setattr(bootstrap_samples, "N_SAMPLES", 20_000)
     x, died = np.column_stack([X, [0.3, -1, 1, 2, -0.5, 0.1, 0.6]])[:5], np.array([1, 0, 1, 1, 0], dtype=bool)
 
     def statistic(rows):
@@ -82,10 +82,10 @@ def test_a_joint_statistic_is_divided_by_its_mean(monkeypatch):
     assert result.p_value == pytest.approx(stats.chi2.sf(result.test_statistic, 2))
 
 
-def test_who_leaves_has_the_law_of_the_partial_likelihood_in_each_stratum():
+def test_the_exit_order_has_the_distribution_of_the_partial_likelihood_in_each_stratum():
     log_risk, died = np.array([1.0, 0, -1, 0.5, 3, 2]), np.array([1, 0, 1, 1, 1, 0], dtype=bool)
     clocks = np.random.default_rng(0).exponential(size=(2, 30_000, 6))
-    leaving = draws.who_leaves(log_risk, died, np.array([0, 0, 0, 0, 1, 1]), clocks)
+    leaving = bootstrap_samples.draw_exit_order(log_risk, died, np.array([0, 0, 0, 0, 1, 1]), clocks)
     orders, counts = np.unique(leaving[:4].T, axis=0, return_counts=True)
     assert orders.tolist() == list(map(list, itertools.permutations(range(4))))
     assert stats.chisquare(counts, 30_000 * chances(log_risk[orders], died[:4])).pvalue > 0.01
@@ -95,20 +95,20 @@ def test_who_leaves_has_the_law_of_the_partial_likelihood_in_each_stratum():
 @pytest.mark.filterwarnings("ignore::elsurv.exceptions.UnboundedWarning")
 @pytest.mark.parametrize(("ties", "steps"), [("efron", 40), ("breslow", 40), ("efron", 1)])
 def test_each_draw_has_the_root_of_a_fit_of_its_own(ties, steps, monkeypatch):
-    """With one step allowed, no draw settles and each goes alone."""
+    """With one step allowed, no sample converges, and each is fitted alone."""
     seen = {}
-    leaves, roots = draws.who_leaves, draws.Draws.signed_roots
-    monkeypatch.setattr(draws, "DRAWS", 12)
-    monkeypatch.setattr(draws, "_BLOCK", 300)
-    monkeypatch.setattr(draws, "_MOST_STEPS", steps)
-    monkeypatch.setattr(draws, "who_leaves", lambda *given: seen.setdefault("leaving", leaves(*given)))
+    leaves, roots = bootstrap_samples.draw_exit_order, bootstrap_samples.CoxBootstrapSampler.signed_roots
+    monkeypatch.setattr(bootstrap_samples, "N_SAMPLES", 12)
+    monkeypatch.setattr(bootstrap_samples, "_MAX_BLOCK_SIZE", 300)
+    monkeypatch.setattr(bootstrap_samples, "_MAX_STEPS", steps)
+    monkeypatch.setattr(bootstrap_samples, "draw_exit_order", lambda *given: seen.setdefault("leaving", leaves(*given)))
     df = DF.assign(time=DF["time"] // 40 + 1)
     model = resampled("score + age", df, elsurv.CoxPHELFitter(ties), strata="trt")._model
-    own, beta = model._draws, np.array([-0.6, 0.3])
-    found = roots(own, beta, [1])
+    sampler, beta = model._sampler, np.array([-0.6, 0.3])
+    found = roots(sampler, beta, [1])
     for root, leaving in zip(found, seen["leaving"].T, strict=True):
         fit = elsurv.CoxPHELFitter(ties, calibration="chi2").fit(
-            own.sets.stop, own.sets.died, X=own.x[leaving], strata=own.stratum
+            sampler.sets.stop, sampler.sets.has_event, X=sampler.x[leaving], strata=sampler.stratum
         )
         expected = np.sign(fit.params_["x1"] - beta[1]) * np.sqrt(fit.test({"x1": beta[1]}).test_statistic)
         assert root == pytest.approx(expected, abs=2e-3)
@@ -118,19 +118,19 @@ def test_each_draw_has_the_root_of_a_fit_of_its_own(ties, steps, monkeypatch):
 def test_a_draw_whose_supremum_is_very_far_out_reaches_it():
     """The deaths are in order of x, the first two by a hair, so ℓ nears 0 only where xβ is in the thousands."""
     x = np.array([3.003, 3, 0, -0.2, -0.4, -0.6])
-    own = elsurv.CoxPHELFitter(calibration="bootstrap").fit(np.arange(1, 7), X=x)._model._draws
+    sampler = elsurv.CoxPHELFitter(calibration="bootstrap").fit(np.arange(1, 7), X=x)._model._sampler
     with np.errstate(all="ignore"):
-        roots = own.signed_roots(np.array([3.0]), [0])
-    assert roots.max() == pytest.approx(np.sqrt(-2 * log_likelihood(3 * own.x[:, 0], np.ones(6, dtype=bool))))
+        roots = sampler.signed_roots(np.array([3.0]), [0])
+    assert roots.max() == pytest.approx(np.sqrt(-2 * log_likelihood(3 * sampler.x[:, 0], np.ones(6, dtype=bool))))
     assert np.sum(np.isclose(roots, roots.max())) > 5
 
 
 def test_the_line_through_the_anchors():
-    line = Standardised([(1.0, 0.2, 1.0), (2.0, 0.5, 1.0), (-2.0, 0.4, 1.2), (1.1, 0.0, 1.0), (3.0, 2.0, 1.0)])
+    line = StandardisedRoot([(1.0, 0.2, 1.0), (2.0, 0.5, 1.0), (-2.0, 0.4, 1.2), (1.1, 0.0, 1.0), (3.0, 2.0, 1.0)])
     pairs = [(1, 0.8), (1.5, 1.15), (2, 1.5), (4, 3.5), (-2, -2), (-3.2, -3), (0, 0), (0.1, 0.025)]
     for root, z in pairs:  # The fourth anchor is too near the first, and the fifth would turn the line down.
-        assert (line.of(root), line.root_for(z)) == pytest.approx((z, root))
-    assert Standardised([]).of(1.7) == 1.7
+        assert (line(root), line.inverse(z)) == pytest.approx((z, root))
+    assert StandardisedRoot([])(1.7) == 1.7
 
 
 @pytest.mark.parametrize("settings", [{}, {"strata": "trt", "landmark": 15, "ties": "breslow"}])

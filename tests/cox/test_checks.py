@@ -63,7 +63,7 @@ def test_a_robust_fit_has_the_sandwich_score_test(cluster):
 
 def test_firths_estimate_is_allowed_for():
     """The score is not 0 there, and that would otherwise count as a slope."""
-    plain, firth = (cox(fitter=CoxPHELFitter(firth=own)).proportional_hazards_test() for own in (False, True))
+    plain, firth = (cox(fitter=CoxPHELFitter(firth=flag)).proportional_hazards_test() for flag in (False, True))
     assert_allclose(firth["test_statistic"], plain["test_statistic"], rtol=0.02)
 
 
@@ -123,11 +123,11 @@ def test_the_plots_axes_and_counts():
     assert (np.diff(panels[0].lines[0].get_xdata()) >= 0).all()
     repeated = cox("karno + celltype", DF.loc[DF.index.repeat(DF["n"])], **STRATIFIED).plot_proportional_hazards()
     assert_allclose(shaded(panels[2]), shaded(repeated[2]), atol=1e-7)
-    _, own = pyplot.subplots(3)
-    assert list(fitter.plot_proportional_hazards(columns="celltype", ax=own, ci_show=False)) == list(own)
-    assert not own[0].collections
+    _, axes = pyplot.subplots(3)
+    assert list(fitter.plot_proportional_hazards(columns="celltype", ax=axes, ci_show=False)) == list(axes)
+    assert not axes[0].collections
     with pytest.raises(ValueError, match="3 axes for 4 coefficient"):
-        fitter.plot_proportional_hazards(ax=own)
+        fitter.plot_proportional_hazards(ax=axes)
 
 
 def test_check_assumptions(capsys):

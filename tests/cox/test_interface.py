@@ -17,7 +17,7 @@ def test_splitting_rows_in_time_changes_nothing(seed):
     df = tied_frame_with_entry(seed)
     middle = (df["entry"] + df["time"]) / 2
     split = pd.concat([df.assign(time=middle, died=False), df.assign(entry=middle)], ignore_index=True)
-    whole, pieces = (CoxPHELFitter().fit(own, "time", "died", entry_col="entry").summary for own in (df, split))
+    whole, pieces = (CoxPHELFitter().fit(rows, "time", "died", entry_col="entry").summary for rows in (df, split))
     pd.testing.assert_frame_equal(whole, pieces, rtol=1e-7)
 
 

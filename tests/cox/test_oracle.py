@@ -17,8 +17,8 @@ def partial_likelihood(df, beta):
         time, entry, died = (site[name].to_numpy() for name in ("time", "entry", "died"))
         for t in np.unique(time[died]):
             dying, at_risk = risk[died & (time == t)], risk[(entry < t) & (t <= time)]
-            shares = np.arange(len(dying)) / len(dying)
-            total += np.log(dying).sum() - np.log(at_risk.sum() - shares * dying.sum()).sum()
+            fractions = np.arange(len(dying)) / len(dying)
+            total += np.log(dying).sum() - np.log(at_risk.sum() - fractions * dying.sum()).sum()
     return total
 
 

@@ -57,7 +57,7 @@ def competing(n):
 def test_censoring_groups_remove_a_false_effect():
     df = competing(4000)
     pooled, apart = (
-        FineGrayELFitter(1).fit(df, "t", "e", formula="arm", censoring_group_col=own) for own in (None, "arm")
+        FineGrayELFitter(1).fit(df, "t", "e", formula="arm", censoring_group_col=name) for name in (None, "arm")
     )
     assert pooled.test().p_value < 1e-3 and apart.test().p_value > 0.05
 
@@ -72,7 +72,7 @@ def test_they_give_the_cox_model_of_weighted_rows():
             times = np.sort(df["t"][(df["e"] == 1) & (df["site"] == site) & (df["t"] > row["t"])])
             weights = uncensored(times).to_numpy() / uncensored(row["t"]).item()
             rows.append(pd.DataFrame(dict(row, t=times, e=False, start=np.append(row["t"], times)[:-1], w=weights)))
-    weighted = pd.concat(own for own in rows if len(own))
+    weighted = pd.concat(piece for piece in rows if len(piece))
     options = {"formula": "arm + x", "strata_col": "site"}
     expected = CoxPHELFitter().fit(weighted, "t", "e", entry_col="start", weights_col="w", robust=False, **options)
     found = FineGrayELFitter(1).fit(df, "t", "e", censoring_group_col="arm", **options)

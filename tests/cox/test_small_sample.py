@@ -36,7 +36,7 @@ def test_cox_limits_are_the_plain_ones_at_a_larger_threshold_and_shrunk(design):
     if design == "competing":
         rows["events"], fitter = rows["events"] * (1 + (np.arange(40) % 4 == 0)), elsurv.FineGrayELFitter(1)
     factor = shrinkage_by_hand(rows)
-    default, plain = (type(fitter)(**fitter.get_params() | own).fit(**rows) for own in ({}, CHI2))
+    default, plain = (type(fitter)(**fitter.get_params() | options).fit(**rows) for options in ({}, CHI2))
     assert factor > 1.05 and default.params_.equals(plain.params_)
     expected = plain.interval(alpha=stats.chi2.sf(C95 * factor**2, 1))[["lower", "upper"]] / factor
     assert_allclose(default.interval()[["lower", "upper"]], expected, rtol=1e-6)
@@ -53,7 +53,7 @@ def test_breslows_bias_with_ties_is_set_against_the_shrinkage(ties):
     died = rows["events"]
     overcounted = np.mean([(died[time == t].sum() - 1) / (2 * (time >= t).sum()) for t in time[died]])
     factor = shrinkage_by_hand(rows) - overcounted * (ties == "breslow")
-    default, plain = (elsurv.CoxPHELFitter(ties, **own).fit(**rows) for own in ({}, CHI2))
+    default, plain = (elsurv.CoxPHELFitter(ties, **options).fit(**rows) for options in ({}, CHI2))
     assert overcounted > 0.02 and factor > 1.02
     assert default.test({"x1": 0}).test_statistic == pytest.approx(plain.test({"x1": 0}).test_statistic / factor**2)
     df = pd.DataFrame(rows.pop("X")).add_prefix("x").assign(**rows)
@@ -64,7 +64,7 @@ def test_breslows_bias_with_ties_is_set_against_the_shrinkage(ties):
 
 def test_a_cox_prediction_takes_the_larger_threshold_alone():
     rows = cox_rows()
-    default, plain = (elsurv.CoxPHELFitter(**own).fit(**rows) for own in ({}, CHI2))
+    default, plain = (elsurv.CoxPHELFitter(**options).fit(**rows) for options in ({}, CHI2))
     alpha = stats.chi2.sf(C95 * shrinkage_by_hand(rows) ** 2, 1)
     expected = plain.survival_interval(0.5, [1, 0, 0, 0], alpha=alpha)
     assert_allclose(default.survival_interval(0.5, [1, 0, 0, 0]), expected, rtol=1e-6)
@@ -73,7 +73,7 @@ def test_a_cox_prediction_takes_the_larger_threshold_alone():
 def test_a_large_cox_model_has_the_plain_limits():
     rows = cox_rows(n=200, width=3)
     assert shrinkage_by_hand(rows) == 1
-    default, plain = (elsurv.CoxPHELFitter(**own).fit(**rows) for own in ({}, CHI2))
+    default, plain = (elsurv.CoxPHELFitter(**options).fit(**rows) for options in ({}, CHI2))
     pd.testing.assert_frame_equal(default.summary, plain.summary)
 
 
@@ -84,15 +84,15 @@ def test_with_late_entry_cox_counts_the_net_arrivals():
     at_risk = np.array([((entry < t) & (t <= time)).sum() for t in np.sort(time[died])])
     subjects = at_risk[0] - 1 + np.maximum(np.diff(at_risk) + 1, 0).sum()
     factor = 0.98 + 4 / np.sqrt(subjects * (at_risk >= 2).sum())
-    default, plain = (elsurv.CoxPHELFitter(**own).fit(**rows, entry=entry) for own in ({}, CHI2))
+    default, plain = (elsurv.CoxPHELFitter(**options).fit(**rows, entry=entry) for options in ({}, CHI2))
     assert default.test({"x1": 0}).test_statistic == pytest.approx(plain.test({"x1": 0}).test_statistic / factor**2)
 
 
 def test_with_sampling_weights_cox_counts_effective_subjects_and_events():
     rows, weights = cox_rows(), np.random.default_rng(0).lognormal(0, 0.5, 40)
     rows["events"][rows["durations"].argmax()] = False
-    efficiency = np.prod([own.mean() ** 2 / np.mean(own**2) for own in (weights, weights[rows["events"]])])
+    efficiency = np.prod([w.mean() ** 2 / np.mean(w**2) for w in (weights, weights[rows["events"]])])
     factor = 0.98 + (shrinkage_by_hand(rows) - 0.98) / np.sqrt(efficiency)
-    default, plain = (elsurv.CoxPHELFitter(**own).fit(**rows, weights=weights) for own in ({}, CHI2))
+    default, plain = (elsurv.CoxPHELFitter(**options).fit(**rows, weights=weights) for options in ({}, CHI2))
     expected = plain.test({"x1": 0}).test_statistic / factor**2
     assert default.test({"x1": 0}).test_statistic == pytest.approx(expected)
