@@ -18,6 +18,7 @@ One fitted model
     rows.py                 The settings of a model, and the step from the user's data to risk sets.
     model.py                The fit in the user's units, with robust variances and the small-sample correction.
     prediction_limits.py    The full likelihood of β and the baseline hazard, and the limits of one prediction.
+    quantile_limits.py      The limits of a quantile, which invert those of survival.
     predictions.py          Cumulative hazards, survival, quantiles and restricted means at given covariates.
     concordance.py          Harrell's concordance with weights, strata and late entry.
     checks.py               The test of proportional hazards, residuals, and scores on new data.

@@ -265,6 +265,44 @@ class CoxPHELFitter(ProportionalHazardsFitter):
         self._check_survival()
         return self._survival_interval(times, X, alpha, alternative)
 
+    def quantile_interval(
+        self, quantile: ArrayLike, X: Any, *, alpha: float | None = None, alternative: Alternative = "two-sided"
+    ) -> pd.DataFrame:
+        """Return the time by which a given proportion of subjects have had the event, with its limits.
+
+        The estimate is `predict_percentile(X, 1 - quantile)`. The limits invert `survival_interval`, by Brookmeyer and
+        Crowley's construction. The lower limit is the first event time at which the lower limit of survival is at most
+        1 − `quantile`, and the upper limit is the first at which the upper limit of survival is.
+
+        Parameters
+        ----------
+        quantile : float or array-like
+            One proportion or several, strictly between 0 and 1. The median is 0.5.
+        X, alpha, alternative
+            As in `survival_interval`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `lower` and `upper` for each quantile. If `X` has several rows, the index is of rows and
+            quantiles. A value of `inf` means that the curve, or its limit, has not fallen so far by the last event in
+            the row's stratum. With a landmark, the times are still counted from 0.
+
+        Examples
+        --------
+        >>> from elsurv.datasets import load_veteran
+        >>> fitter = CoxPHELFitter().fit(load_veteran(), "time", "died", formula="karno + trt")
+        >>> fitter.quantile_interval(0.5, {"karno": 70, "trt": 1}).loc[0.5].tolist()
+        [117.0, 90.0, 153.0]
+        """
+        self._check_survival()
+        quantiles = np.array([settings.proportion(q, "quantile") for q in settings.points(quantile, "quantile")])
+        table, values = self._prediction_intervals(
+            self._predictor.quantile_limits, quantiles, X, alpha, alternative, bounds=(self._predictor.origin, np.inf)
+        )
+        index = row_index(table, self._input_names, quantiles, "quantile")
+        return pd.DataFrame(values, index=index, columns=INTERVAL_COLUMNS)
+
     def restricted_mean_interval(
         self, tau: float, X: Any, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:

@@ -177,6 +177,6 @@ class FineGrayELFitter(ProportionalHazardsFitter):
 mark_unavailable(
     FineGrayELFitter,
     "baseline_survival_ plot_partial_effects_on_outcome plot_survival_function predict_expectation predict_median "
-    "predict_percentile predict_survival_function restricted_mean_interval survival_interval",
+    "predict_percentile predict_survival_function quantile_interval restricted_mean_interval survival_interval",
     "One cause's incidence is not a survival curve. Use predict_cumulative_incidence or incidence_interval.",
 )

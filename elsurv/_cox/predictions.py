@@ -4,8 +4,8 @@ A subject with covariates x has the cumulative hazard Λ(t) = Λ₀(t) exp(xβ) 
 stratum has its own baseline Λ₀, which is a step function with a jump at each of the stratum's event times. Hazards are
 kept as logarithms for as long as possible, so that they cannot overflow.
 
-The confidence limits come from `prediction_limits`. This file chooses their thresholds, and refuses those that the data
-cannot support.
+The confidence limits come from `prediction_limits` and `quantile_limits`. This file chooses their thresholds, and
+refuses those that the data cannot support.
 """
 
 import functools
@@ -18,6 +18,7 @@ import numpy as np
 
 from elsurv._cox.model import CoxModel
 from elsurv._cox.prediction_limits import CoxPredictionProfile
+from elsurv._cox.quantile_limits import CoxQuantileSearch
 from elsurv._data.columns import InputTable, listed
 from elsurv._data.settings import MAX_COMPONENTS, check_prediction_size
 from elsurv._data.tables import Tables, count
@@ -91,6 +92,11 @@ class CoxPredictor:
         sample = self.rows.sample
         exit_times = sample.time if sample.stratum is None else sample.time[sample.stratum == stratum]
         return self.rows.event_times[self._time_indices(stratum)], float(exit_times.max())
+
+    @property
+    def origin(self) -> float:
+        """The time at which observation begins. It is 0, unless a landmark or the first entry is later."""
+        return float(self._unweighted_tables.origin.min())
 
     def _log_baselines(self, strata: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Yield, for each distinct code in `strata`, the indices at which it occurs, its event times, and log Λ₀.
@@ -203,6 +209,43 @@ class CoxPredictor:
         threshold = self.model.threshold(alpha, [0])
         mean_survival = self._mean_survival_limits(row, stratum, np.diff(event_times, append=tau), threshold)
         return np.asarray(event_times[0] + (tau - event_times[0]) * mean_survival)
+
+    def quantile_limits(self, row: Array, stratum: int, quantiles: Array, alpha: float) -> Array:
+        """Return a row of (estimate, lower, upper) for each quantile of the survival time, at the level 1 − α.
+
+        Each entry is one of the stratum's event times, or is infinite if it is not reached by the last of them.
+        """
+        if not len(quantiles):
+            return np.empty((0, 3))
+        self._check_row(row, stratum)
+        event_times = self.follow_up(stratum)[0]
+
+        def limit_of_phi(index: int, side: int, threshold: float) -> float:
+            last_only = 1.0 * (np.arange(index + 1) == index)
+            return self._profile(row, stratum, last_only).limit(side, threshold)
+
+        search = CoxQuantileSearch(
+            self.model,
+            row,
+            first_time=self._time_indices(stratum).start,
+            threshold=self.model.threshold(alpha, [0]) * self.model.shrinkage**2,
+            limit_of_phi=limit_of_phi,
+        )
+        indices = np.empty((len(quantiles), 3), dtype=int)
+        for i, quantile in enumerate(quantiles):
+            survival = min(1 - quantile, math.nextafter(1.0, 0.0))  # For a tiny quantile, 1 − q rounds to 1.
+            estimate = int(
+                event_times.searchsorted(self.percentiles(row[None], np.array([stratum]), survival, None)[0])
+            )
+            target = math.log(-math.log(survival)) - _QUANTILE_TOLERANCE
+            # The upper limit of φ reaches the target no later than the estimate does, and the lower limit no sooner.
+            lower = search.first_crossing(1, target, start=0, stop=estimate)
+            upper = search.first_crossing(-1, target, start=estimate, stop=len(event_times))
+            indices[i] = estimate, lower, upper
+            report_progress((i + 1) / len(quantiles))
+        # The result rests on the follow-up to its latest time, or to the last event if that is not reached.
+        self._check_times(stratum, event_times.take([indices.max()], mode="clip"), is_mean=False)
+        return np.asarray(np.append(event_times, np.inf)[indices])
 
     def _profile(self, row: Array, stratum: int, weights: Array) -> CoxPredictionProfile:
         """Return the profile likelihood of a weighted mean of survival after a stratum's first few event times."""
