@@ -47,12 +47,14 @@ def _contrast_name(names: Sequence[Any], multipliers: Array) -> str:
 class RegressionFitter(ParameterFitter[M]):
     """A fitter whose components include the coefficients of covariates."""
 
+    def _by_covariate(self, values: Array, name: str) -> pd.Series:
+        index = pd.Index(self._model.names, name="covariate", tupleize_cols=False)
+        return pd.Series(values, index=index, name=name, copy=True)
+
     @property
     def params_(self) -> pd.Series:
-        """The estimates, under lifelines' name."""
-        return pd.Series(
-            self._estimate(), pd.Index(self._model.names, name="covariate", tupleize_cols=False), name="coef", copy=True
-        )
+        """The estimated coefficients, under lifelines' name. In a Cox model they are log hazard ratios."""
+        return self._by_covariate(self._estimate(), "coef")
 
     @property
     @lazy

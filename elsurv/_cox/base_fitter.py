@@ -94,14 +94,6 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
 
     # Estimates
 
-    def _by_covariate(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(values, index=pd.Index(self._model.names, name="covariate"), name=name, copy=True)
-
-    @property
-    def params_(self) -> pd.Series:
-        """The log hazard ratios."""
-        return self._by_covariate(self._estimate(), "coef")
-
     @property
     def hazard_ratios_(self) -> pd.Series:
         """The hazard ratios."""

@@ -285,8 +285,8 @@ class CoxPHELFitter(ProportionalHazardsFitter):
         -------
         DataFrame
             `estimate`, `lower` and `upper` for each quantile. If `X` has several rows, the index is of rows and
-            quantiles. A value of `inf` means that the curve, or its limit, has not fallen so far by the last event in
-            the row's stratum. With a landmark, the times are still counted from 0.
+            quantiles. An estimate or an upper limit is `inf` if it is not reached by the last event in the row's
+            stratum, and a lower limit is then the end of follow-up. With a landmark, times still count from 0.
 
         Examples
         --------

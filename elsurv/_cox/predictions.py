@@ -213,12 +213,13 @@ class CoxPredictor:
     def quantile_limits(self, row: Array, stratum: int, quantiles: Array, alpha: float) -> Array:
         """Return a row of (estimate, lower, upper) for each quantile of the survival time, at the level 1 − α.
 
-        Each entry is one of the stratum's event times, or is infinite if it is not reached by the last of them.
+        Each entry is one of the stratum's event times, or is infinite if it is not reached by the last of them. But a
+        lower limit that is not reached is the end of follow-up, after which the data no longer bound survival.
         """
         if not len(quantiles):
             return np.empty((0, 3))
         self._check_row(row, stratum)
-        event_times = self.follow_up(stratum)[0]
+        event_times, end = self.follow_up(stratum)
 
         def limit_of_phi(index: int, side: int, threshold: float) -> float:
             last_only = 1.0 * (np.arange(index + 1) == index)
@@ -245,7 +246,9 @@ class CoxPredictor:
             report_progress((i + 1) / len(quantiles))
         # The result rests on the follow-up to its latest time, or to the last event if that is not reached.
         self._check_times(stratum, event_times.take([indices.max()], mode="clip"), is_mean=False)
-        return np.asarray(np.append(event_times, np.inf)[indices])
+        table: Array = np.append(event_times, np.inf)[indices]
+        table[:, 1] = np.minimum(table[:, 1], end)
+        return table
 
     def _profile(self, row: Array, stratum: int, weights: Array) -> CoxPredictionProfile:
         """Return the profile likelihood of a weighted mean of survival after a stratum's first few event times."""

@@ -1,9 +1,9 @@
 """Confidence limits for a quantile of the survival time at given covariates, by inverting the limits of survival.
 
 The q-th quantile is the first event time at which the survival S(t) is at most 1 − q. Its lower limit is the first
-event time at which the lower limit of S(t) is at most 1 − q, and likewise for its upper limit. This is Brookmeyer and
-Crowley's construction. As in `prediction_limits`, we work with φ(t) = log(−log S(t)), which rises with time. So we need
-the first time at which a limit of φ reaches the target log(−log(1 − q)).
+event time at which the lower limit of S(t) is at most 1 − q, and likewise for its upper limit. This is the
+construction of Brookmeyer and Crowley (1982). As in `prediction_limits`, we work with φ(t) = log(−log S(t)), which
+rises with time. So we need the first time at which a limit of φ reaches the target log(−log(1 − q)).
 
 Solving for the limits at every event time would be slow, so we bisect. The limits of φ(t) are its extremes over the
 parameters whose likelihood-ratio statistic is at most a threshold c, and that gives two facts.

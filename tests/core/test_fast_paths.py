@@ -11,8 +11,8 @@ from elsurv._aft.search import CoefficientSearch
 from elsurv._core.distribution import closed_form
 from elsurv._core.distribution.safeguarded import ConstrainedSolver
 from elsurv._core.hazard import scalar, tilt
-from elsurv._cox.prediction_limits import Prediction
-from elsurv._cox.profile import Profile
+from elsurv._cox.prediction_limits import CoxPredictionProfile
+from elsurv._cox.profile import CoxProfile
 from elsurv._curves.prefixes import Prefixes
 from elsurv._parametric import lifetimes
 from elsurv._segments import Segments
@@ -178,10 +178,10 @@ def test_screening_the_tries_of_a_median_regression(monkeypatch):
 @pytest.mark.parametrize("firth", [False, True])
 def test_the_limit_step_of_a_cox_coefficient(firth, monkeypatch):
     rows = censored_rows(1, 80) | {"X": np.random.default_rng(0).normal(size=(80, 2))}
-    stepped = answers(monkeypatch, Profile, "_quick_limit")
+    stepped = answers(monkeypatch, CoxProfile, "_newton_limit")
     fast = elsurv.CoxPHELFitter(firth=firth).fit(**rows).confidence_interval_.to_numpy()
     assert None not in stepped and len(stepped) == 4
-    monkeypatch.setattr(Profile, "_quick_limit", lambda *_: None)
+    monkeypatch.setattr(CoxProfile, "_newton_limit", lambda *_: None)
     assert_same_limits(fast, elsurv.CoxPHELFitter(firth=firth).fit(**rows).confidence_interval_.to_numpy(), 1e-6)
 
 
@@ -191,10 +191,10 @@ def test_the_limit_step_of_a_cox_prediction(monkeypatch):
     def limits():
         return np.vstack([cox.survival_interval(1, [0.5]), cox.restricted_mean_interval(1, [0.5])])[:, 1:]
 
-    stepped = answers(monkeypatch, Prediction, "_quick_limit")
+    stepped = answers(monkeypatch, CoxPredictionProfile, "_newton_limit")
     fast = limits()
     assert None not in stepped and len(stepped) == 4
-    monkeypatch.setattr(Prediction, "_quick_limit", lambda *_: None)
+    monkeypatch.setattr(CoxPredictionProfile, "_newton_limit", lambda *_: None)
     assert_same_limits(fast, limits(), 1e-6)
 
 

@@ -31,8 +31,10 @@ def first_times(survival, quantiles):
     return [[survival.index[survival[name] <= 1 - q].min() for name in survival] for q in quantiles]
 
 
-def assert_inverts(table, survival, quantiles):
-    assert_array_equal(table, np.nan_to_num(first_times(survival, quantiles), nan=np.inf))
+def assert_inverts(table, survival, quantiles, end=np.inf):
+    """A lower limit that is not reached is the `end` of follow-up, after which the lower limit of survival is 0."""
+    times = np.array(first_times(survival, quantiles), dtype=float)
+    assert_array_equal(table, np.where(np.isnan(times), [np.inf, end, np.inf], times))
 
 
 @quiet
@@ -48,7 +50,8 @@ def test_against_a_scan_of_the_limits_of_survival(seed, design):
     events = df[df["died"] & (df["time"] > settings.get("landmark", 0))]
     for i in ROWS.index:
         times = np.unique(events["time"][events["site"] == i] if "strata" in options else events["time"])
-        assert_inverts(table.loc[i], cox.survival_interval(times, ROWS.loc[[i]], alpha=0.1), QUANTILES)
+        end = (df["time"][df["site"] == i] if "strata" in options else df["time"]).max()
+        assert_inverts(table.loc[i], cox.survival_interval(times, ROWS.loc[[i]], alpha=0.1), QUANTILES, end)
     assert_array_equal(table["estimate"].xs(0.5, level="quantile"), cox.predict_percentile(ROWS, 0.5))
 
 
@@ -113,7 +116,8 @@ def test_the_layout_and_the_extreme_quantiles():
     assert cox.quantile_interval([], ROWS).shape == (0, 3)
     assert_array_equal(cox.quantile_interval(1e-20, ROWS[:1]), df["time"][df["died"]].min())
     early = fitted(df.assign(died=df["died"] & (df["time"] < 3)))
-    assert not warned(lambda: assert_array_equal(early.quantile_interval(0.99, ROWS[:1]), np.inf))
+    not_reached = [[np.inf, df["time"].max(), np.inf]]
+    assert not warned(lambda: assert_array_equal(early.quantile_interval(0.99, ROWS[:1]), not_reached))
 
 
 @quiet
