@@ -8,8 +8,9 @@ value. Limits for predictions, such as survival, profile the baseline hazard as 
 (1999) for one of several competing causes has the same likelihood with larger risk sets, so it shares this code.
 
 Three shared tools appear throughout. `Segments` divides one long array into consecutive runs, such as the event times
-of each stratum, and sums or searches all the runs at once. `after(t)` and `before(t)` move a time by its rounding error,
-so that times which differ only by rounding count as tied. `Tables` holds the events and risk sets at each exit time.
+of each stratum, and sums or searches all the runs at once. `after(t)` and `before(t)` move a time by its rounding
+error, so that times which differ only by rounding count as tied. `Tables` holds the events and risk sets at each exit
+time.
 
 Each file builds on those above it.
 
