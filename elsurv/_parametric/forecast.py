@@ -1,9 +1,11 @@
-"""The failures to come among the units that are still in service.
+"""Prediction limits for the number of failures among the units that are still in service.
 
-Prediction limits for the failures among units in service (after Tian, Nordman and Meeker 2022).
+The method follows Tian, Nordman and Meeker (2022). Let W(φ) be the likelihood-ratio statistic of the fitted data at the
+parameters φ, and π(φ) the proportion of the N units that is expected to fail within the horizon. A count y is accepted
+if, for some φ, W(φ) plus the binomial deviance of y from Nπ(φ) is at most the threshold c.
 
-A count y among N is accepted if, for some φ, W(φ) plus the binomial deviance of y at the share that φ expects is at
-most c. So the furthest y splits c as r² + ρ²: the share is its own limit at r², and y has the deviance ρ² from it.
+So the furthest accepted count splits c as r² + ρ²: π is at its own confidence limit for the threshold r², and y has the
+deviance ρ² from it. With r = √c sin(a) and ρ = √c cos(a), a scan over the angle a finds the best split.
 """
 
 import math
@@ -20,55 +22,63 @@ from elsurv._data.sample import read_weights
 from elsurv._data.subjects import check_subjects_are_named, first_and_last_rows
 from elsurv._errors import NotEstimableError, UnsupportedError, report_progress
 from elsurv._inference.calibration import NoFailures
-from elsurv._parametric.independent_fits import Parts
-from elsurv._parametric.joint import Smooth
+from elsurv._parametric.independent_fits import IndependentFits
+from elsurv._parametric.joint import JointTargets
 from elsurv._parametric.lifetimes import compress
 from elsurv._parametric.model import ParametricModel
 from elsurv._parametric.quantities import TimeScale
 from elsurv._types import Array
 
-_CELLS = 200_000  # Units times points that are handled at once.
-_MANY_UNITS = 2000  # From here, units with the same covariates are compressed,
-_BIN = 0.01  # in bins this wide in z.
-_ANGLES = np.linspace(0, math.pi / 2, 9)
-_LARGEST_LOG_ODDS = 700.0
+_BLOCK_ELEMENTS = 200_000  # The units times values of φ that are handled at once.
+_MANY_UNITS = 2000  # A fleet with one row of covariates is compressed if it has this many ages.
+_BIN_WIDTH = 0.01  # Its bins of age are this wide in the standardised error z.
+_SPLIT_ANGLES = np.linspace(0, math.pi / 2, 9)  # The first grid of the angle a.
+_MAX_LOG_ODDS = 700.0  # A little beyond this, the odds overflow.
 
 
 class Fleet(NamedTuple):
-    """The n kinds of unit in service."""
+    """The units in service, in n groups that each have one age and one row of covariates."""
 
     scale: TimeScale
     ages: Array
-    """(n,)"""
+    """(n,) The age that each group has reached."""
     x: Array
-    """(n, p)"""
+    """(n, p) Its standardised covariates, with a first column of ones."""
     counts: Array
-    """(n,)"""
+    """(n,) Its number of units."""
 
     def merged(self, tau: float) -> "Fleet":
-        """Return fewer kinds of unit that fail at the same rate, at about this τ."""
+        """Return a fleet of fewer groups that expects nearly the same failures, for values of τ near this one.
+
+        A fleet that is small, has several rows of covariates, or has widely scattered ages is returned as it is.
+        """
         if len(self.ages) < _MANY_UNITS or np.ptp(self.x, axis=0).any():
             return self
         is_new = self.ages == 0
-        log_ages, width = np.log(self.ages[~is_new]), _BIN * self.scale.unit / tau
+        log_ages, width = np.log(self.ages[~is_new]), _BIN_WIDTH * self.scale.unit / tau
         ages, counts = np.zeros(1), self.counts[is_new].sum(keepdims=True)
         if len(log_ages):
             if np.ptp(log_ages) > width * len(log_ages):
                 return self
-            log_ages, _, more = compress(log_ages, np.zeros(len(log_ages), dtype=bool), self.counts[~is_new], width)
-            ages, counts = np.append(ages, np.exp(log_ages)), np.append(counts, more)
-        return Fleet(self.scale, ages, self.x[:1].repeat(len(ages), axis=0), counts)
+            log_ages, _, bin_counts = compress(
+                log_ages, np.zeros(len(log_ages), dtype=bool), self.counts[~is_new], width
+            )
+            ages, counts = np.append(ages, np.exp(log_ages)), np.append(counts, bin_counts)
+        return Fleet(scale=self.scale, ages=ages, x=self.x[:1].repeat(len(ages), axis=0), counts=counts)
 
-    def log_odds(self, parts: Sequence[Array], horizons: Array) -> Array:
-        """Return the log odds of the share that fails within each horizon."""
-        (phi,) = parts
+    def log_odds(self, phis: Sequence[Array], horizons: Array) -> Array:
+        """Return log(π / (1 − π)), where π is the proportion of the fleet that is expected to fail within each horizon.
+
+        `phis` holds one fit's (..., k, p + 1) φ, and `horizons` is (k,).
+        """
+        (phi,) = phis
         tau = phi[..., -1:]
         failing, surviving = np.zeros((2, *phi.shape[:-1]))
-        size = max(_CELLS // max(tau.size, 1), 1)
-        for start in range(0, len(self.ages), size):
-            ages, x, counts = (column[start : start + size] for column in (self.ages, self.x, self.counts))
+        block_size = max(_BLOCK_ELEMENTS // max(tau.size, 1), 1)
+        for start in range(0, len(self.ages), block_size):
+            ages, x, counts = (column[start : start + block_size] for column in (self.ages, self.x, self.counts))
             z = tau * self.scale.y(ages + horizons[:, None]) - phi[..., :-1] @ x.T
-            cumulative = self.scale.family.between(z, tau * np.log1p(horizons[:, None] / ages) / self.scale.unit)
+            cumulative = self.scale.family.hazard_between(z, tau * np.log1p(horizons[:, None] / ages) / self.scale.unit)
             failing -= np.expm1(-cumulative) @ counts
             surviving += np.exp(-cumulative) @ counts
             report_progress()
@@ -76,37 +86,44 @@ class Fleet(NamedTuple):
 
 
 def _most_failures(log_odds: Array, size: float, root: Array) -> Array:
-    """Return the largest count, not yet whole, whose binomial deviance from a share has this root."""
-    log_odds = log_odds.clip(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)
-    expected, rest = size * special.expit(log_odds), size * special.expit(-log_odds)
+    """Return the count y above Nπ whose binomial deviance is `root`², or N if none is. It need not be whole.
 
-    def miss(more: Array, which: Array) -> tuple[Array, Array]:
-        failed, left = expected[which] + more, np.maximum(rest[which] - more, 0.0)
-        deviance = 2 * (special.kl_div(failed, expected[which]) + special.kl_div(left, rest[which]))
-        return np.sqrt(deviance) - root[which], (np.log(failed / left) - log_odds[which]) / np.sqrt(deviance)
+    N is `size`, and π has these `log_odds`. The deviance is 2[y log(y / Nπ) + (N − y) log((N − y) / (N − Nπ))].
+    """
+    log_odds = log_odds.clip(-_MAX_LOG_ODDS, _MAX_LOG_ODDS)
+    expected, expected_survivors = size * special.expit(log_odds), size * special.expit(-log_odds)
 
-    guess = root * np.sqrt(expected * rest / size) + root**2 / 8
-    return np.asarray(expected + newton_roots(miss, np.maximum(guess, 1e-9), rest, 1e-10))
+    def residual(excess: Array, which: Array) -> tuple[Array, Array]:
+        failed, survived = expected[which] + excess, np.maximum(expected_survivors[which] - excess, 0.0)
+        deviance = 2 * (special.kl_div(failed, expected[which]) + special.kl_div(survived, expected_survivors[which]))
+        return np.sqrt(deviance) - root[which], (np.log(failed / survived) - log_odds[which]) / np.sqrt(deviance)
+
+    guess = root * np.sqrt(expected * expected_survivors / size) + root**2 / 8
+    return np.asarray(expected + newton_roots(residual, np.maximum(guess, 1e-9), expected_survivors, 1e-10))
 
 
-def prediction_limits(targets: Smooth, size: float, threshold: float) -> Array:
-    """Return the least and the greatest whole count that is accepted, for each of some log odds among `size` units."""
+def prediction_limits(targets: JointTargets, size: float, threshold: float) -> Array:
+    """Return the (k, 2) least and greatest whole counts that are accepted among `size` units.
+
+    `targets` are the log odds of failure within each of k horizons.
+    """
     sides = np.tile([-1.0, 1.0], len(targets.at))
 
     def furthest(angle: Array, which: Array) -> Array:
-        """On the lower side, this is the greatest count of survivors."""
+        """Return the greatest count of failures for a split of c, or for a lower limit the greatest of survivors."""
         log_odds = targets.joint.limits(targets.take(which // 2), sides[which] * math.sqrt(threshold) * np.sin(angle))
         return _most_failures(sides[which] * log_odds, size, math.sqrt(threshold) * np.cos(angle))
 
     def whole(count: Array) -> Array:
         return np.minimum(np.floor(count + 1e-9 * size), size)
 
-    counts, _, _ = scan(furthest, _ANGLES, len(sides), lambda best, rise: whole(best) == whole(best + rise))
+    # The scan stops refining once that could no longer change the whole count.
+    counts, _, _ = scan(furthest, _SPLIT_ANGLES, len(sides), lambda best, rise: whole(best) == whole(best + rise))
     return np.sort(np.column_stack([size - whole(counts[::2]), whole(counts[1::2])]), axis=1)
 
 
-def _own_survivors(model: ParametricModel) -> Fleet:
-    """Return the fit's units that are still running: those whose last row is censored, and not by another mode."""
+def _surviving_units(model: ParametricModel) -> Fleet:
+    """Return the fitted units that are still running: those whose last row is censored, and not by another mode."""
     sample, remedy = model.data.sample, "Or give the `ages` of the units in service."
     check_subjects_are_named(sample, "The number of units in service", remedy, strict=True)
     _, lower, upper = model.data.bounds()
@@ -130,28 +147,37 @@ def _own_survivors(model: ParametricModel) -> Fleet:
         matrix = np.empty((len(ages), 0))
     if not len(ages):
         raise NotEstimableError("Every unit in the data has failed.", "Give the `ages` of those in service.")
-    return Fleet(model.time_scale, ages, model.fitted.standardised(matrix), counts)
+    return Fleet(scale=model.time_scale, ages=ages, x=model.fitted.standardised(matrix), counts=counts)
 
 
 def _read_fleet(model: ParametricModel, ages: Any, weights: Any, X: Any) -> Fleet:
+    """Return the fleet that the user describes, or with no `ages` the fitted units that are still running."""
     if ages is None:
         if weights is not None or X is not None:
             raise ValueError("`weights` and `X` describe the units whose `ages` are given. Give those too.")
-        return _own_survivors(model)
-    found = model.read_ages(ages, "ages")
+        return _surviving_units(model)
+    unit_ages = model.read_ages(ages, "ages")
     if X is not None and not model.design.inputs:
         raise ValueError("This model has no covariates, so leave `X` out.")
     x = model.fitted.rows(model.design, model.design.table(X))
-    counts = np.ones(len(found))
+    counts = np.ones(len(unit_ages))
     if weights is not None:
-        weights = weights if np.ndim(weights) else np.full(len(found), weights)
+        weights = weights if np.ndim(weights) else np.full(len(unit_ages), weights)
         counts = read_weights(weights)
-    read = {"ages": found, "weights": counts} | ({} if len(x) == 1 else {"X": x})
-    columns.check_aligned({"ages": ages, "weights": weights, "X": X if len(x) > 1 else None}, read)
-    return Fleet(model.time_scale, found, np.broadcast_to(x, (len(found), x.shape[1])), counts)
+    arrays = {"ages": unit_ages, "weights": counts} | ({} if len(x) == 1 else {"X": x})
+    columns.check_aligned({"ages": ages, "weights": weights, "X": X if len(x) > 1 else None}, arrays)
+    return Fleet(
+        scale=model.time_scale, ages=unit_ages, x=np.broadcast_to(x, (len(unit_ages), x.shape[1])), counts=counts
+    )
 
 
 class Forecast:
+    """The number of failures to come in a fleet within each of some horizons, under a fitted `model`.
+
+    The other arguments are those of `ParametricLRFitter.forecast`. `size` is the number of units, and `targets` holds
+    the log odds of failure within each horizon.
+    """
+
     def __init__(self, model: ParametricModel, horizons: Any, ages: Any, weights: Any, X: Any) -> None:
         if not (model.calibration.name in ("auto", "chi2") or isinstance(model.calibration, NoFailures)):
             raise UnsupportedError("A forecast has no small-sample or exact form.", "Fit with calibration='auto'.")
@@ -166,14 +192,14 @@ class Forecast:
         if (fleet.counts % 1).any():
             raise ValueError("A forecast counts units, so their `weights` must be whole numbers.")
         self.size = float(fleet.counts.sum())
-        self.parts = Parts({None: model}, "", model.calibration)
-        joint = self.parts.joint
-        self.targets = Smooth(joint, fleet.merged(joint.split(joint.newton.phi)[0][-1]).log_odds, self.horizons)
+        self.fits = IndependentFits({None: model}, "", model.calibration)
+        tau = self.fits.joint.split(self.fits.joint.newton.phi)[0][-1]
+        self.targets = JointTargets(joint=self.fits.joint, function=fleet.merged(tau).log_odds, at=self.horizons)
 
     def expected(self) -> Array:
-        return np.asarray(self.size * expit(self.parts.joint.estimate(self.targets)))
+        return np.asarray(self.size * expit(self.fits.joint.estimate(self.targets)))
 
     def limits(self, alpha: float) -> Array:
-        threshold = self.parts.calibration.threshold(alpha)
-        self.parts.check_bounded(threshold)
+        threshold = self.fits.calibration.threshold(alpha)
+        self.fits.check_bounded(threshold)
         return prediction_limits(self.targets, self.size, threshold)

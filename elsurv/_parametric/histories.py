@@ -1,4 +1,8 @@
-"""Start–stop rows that continue one another. The likelihood does not care who is who, but its correction r* does."""
+"""The links between start–stop rows that belong to one subject.
+
+The likelihood is the same however a subject's follow-up is cut into rows. But the modified signed root r* sums scores
+over subjects, so it must know which rows continue one another.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -8,12 +12,29 @@ from elsurv._data.times import merged
 from elsurv._types import Array
 
 
-class Histories:
-    """The subjects behind n rows with (n, p) covariates `x`, which run from `entry` to `stop`.
+class LinkedHistories:
+    """The subjects behind n start–stop rows, as far as the rows reveal them.
 
-    A row is taken to continue a censored one if it enters as that one stops, with the same covariates. Such a pair of
-    a time and covariates is a junction. Where several rows meet at one, each is equally likely to continue each. If the
-    subjects are named, their codes take the place of the covariates, and nothing is left to chance.
+    A row is taken to continue a censored one if it enters as that one stops, with the same covariates. We call such a
+    pair of a time and covariates a junction. Where several rows meet at a junction, each that enters is equally likely
+    to continue each that stops.
+
+    Parameters
+    ----------
+    entry, stop : (n,) arrays
+        The times at which the rows start and end.
+    is_censored : (n,) boolean array
+    x : (n, p) array
+        The covariates. If the subjects are named, their codes are passed instead, and every link is then known.
+    counts : (n,) array
+        The number of units that each row stands for.
+
+    Attributes
+    ----------
+    subjects : float
+        The number of subjects.
+    has_earlier, has_later : (n,) arrays
+        The probability that each row continues an earlier one, and that a later one continues it.
     """
 
     def __init__(self, entry: Array, stop: Array, is_censored: Array, x: Array, counts: Array) -> None:
@@ -22,35 +43,40 @@ class Histories:
         junction = np.unique(times, return_inverse=True)[1]
         if x.shape[1] and np.isin(times[: len(entry)], times[len(entry) :]).any():
             junction = np.unique(np.column_stack([junction, np.vstack([x, x])]), axis=0, return_inverse=True)[1].ravel()
-        self._size = int(junction.max()) + 1
-        self._start, self._stop = np.split(junction, 2)
-        self._entering = np.bincount(self._start, counts, self._size)
-        self._stopping = np.bincount(self._stop, counts * is_censored, self._size)
+        self._n_junctions = int(junction.max()) + 1
+        self._entry_junction, self._stop_junction = np.split(junction, 2)
+        self._entering = np.bincount(self._entry_junction, counts, self._n_junctions)
+        self._stopping = np.bincount(self._stop_junction, counts * is_censored, self._n_junctions)
         self._is_censored = is_censored
         continuing = np.minimum(self._entering, self._stopping)
         self.subjects = float(counts.sum() - continuing.sum())
-        self.has_earlier = (continuing / self._entering)[self._start]
-        """(n,) The chance that each row continues an earlier one."""
-        self.has_later = np.where(is_censored, (continuing / self._stopping)[self._stop], 0.0)
-        """(n,) The chance that a later row continues it."""
+        self.has_earlier = (continuing / self._entering)[self._entry_junction]
+        self.has_later = np.where(is_censored, (continuing / self._stopping)[self._stop_junction], 0.0)
 
-    def _along(self, values: Array, near: Array, far: Array, weight: Array, is_linked: Array) -> Array:
-        """Return the expected sum of (n, q) values over the rows on one side of each row, along its history.
+    def _sum_along(self, values: Array, near: Array, far: Array, weight: Array, link_probability: Array) -> Array:
+        """Return the expected sum of (n, q) `values` over all the earlier rows, or all the later rows, of each subject.
 
-        Each row meets its neighbours on that side at its `far` junction, and `is_linked` to one with some chance. The
-        neighbours are the rows whose `near` junction that is, and each is the one with the chance `weight`.
+        A row has a neighbour in that direction with probability `link_probability`, and meets it at its `far` junction.
+        The candidates are the rows that have this as their `near` junction, and each is the neighbour with probability
+        `weight`. So the expected sums s from the junctions on solve s = average @ values + onward @ s.
         """
-        shape = self._size, len(values)
+        shape = self._n_junctions, len(values)
         average = sparse.csc_array((weight, (near, np.arange(len(values)))), shape)
-        onward = sparse.csc_array((weight * is_linked, (near, far)), (self._size, self._size))
-        at_junction = spsolve(sparse.csc_array(sparse.identity(self._size)) - onward, average @ values)
-        return np.asarray(is_linked[:, None] * at_junction.reshape(self._size, -1)[far])
+        onward = sparse.csc_array((weight * link_probability, (near, far)), (self._n_junctions, self._n_junctions))
+        at_junction = spsolve(sparse.csc_array(sparse.identity(self._n_junctions)) - onward, average @ values)
+        return np.asarray(link_probability[:, None] * at_junction.reshape(self._n_junctions, -1)[far])
 
     def subject_totals(self, values: Array) -> Array:
-        """Give each row the expected sum of the (n, q) values over all the rows of its subject."""
+        """Return, for each row, the expected sum of the (n, q) `values` over all the rows of its subject."""
         if not self.has_earlier.any():
             return values
-        stopping = np.where(self._is_censored, self.counts / self._stopping[self._stop], 0.0)
-        earlier = self._along(values, self._stop, self._start, stopping, self.has_earlier)
-        later = self._along(values, self._start, self._stop, self.counts / self._entering[self._start], self.has_later)
+        stopping = np.where(self._is_censored, self.counts / self._stopping[self._stop_junction], 0.0)
+        earlier = self._sum_along(values, self._stop_junction, self._entry_junction, stopping, self.has_earlier)
+        later = self._sum_along(
+            values,
+            self._entry_junction,
+            self._stop_junction,
+            self.counts / self._entering[self._entry_junction],
+            self.has_later,
+        )
         return np.asarray(earlier + values + later)

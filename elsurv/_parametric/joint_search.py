@@ -1,4 +1,8 @@
-"""The safeguarded search for a limit or a test of a `Joint` likelihood."""
+"""The safeguarded search for a limit or a test of a function g of several independent fits.
+
+With W for the joint likelihood-ratio statistic, a limit is the extreme of g subject to W ≤ c, and a test minimises W
+subject to g reaching its hypothesised value. Both are solved by scipy's sequential quadratic programming (SLSQP).
+"""
 
 import functools
 import itertools
@@ -15,106 +19,128 @@ from elsurv._errors import NotConverged, report_progress
 from elsurv._types import Array
 
 if TYPE_CHECKING:
-    from elsurv._parametric.joint import Joint, Smooth
+    from elsurv._parametric.joint import JointLikelihood, JointTargets
 
-_STEP = 1e-5  # Of the central differences.
-_ENDLESS = 700.0  # A quantity is a logarithm, so one of this size stands for infinity.
-_IDLE_TAUS = 1e-5, 1.0, 1e3, 1e5  # The search starts such a fit from each of these, as the data say nothing of τ.
-_OFF_CONSTRAINT = 1e-7
-_SAME_OPTIMUM = 1e-5  # A search that still creeps towards an end of τ may be this far ahead of one that has settled.
-_TIGHT, _LOOSE = ({"ftol": tolerance, "maxiter": 200} for tolerance in (1e-11, 1e-8))
-"""Rounding can keep a search from meeting the first, and it is then finished under the second."""
+_DIFFERENCE_STEP = 1e-5  # The step of the central differences.
+_INFINITE_LOG = 700.0  # A quantity is a logarithm, so one of this size stands for infinity.
+# A fit with no failures says nothing about its τ, so the search starts from each of these.
+_FAILURE_FREE_START_TAUS = 1e-5, 1.0, 1e3, 1e5
+_CONSTRAINT_TOLERANCE = 1e-7
+# A search that is still creeping towards an end of τ may be this far ahead of one that has converged.
+_OPTIMUM_TOLERANCE = 1e-5
+# Rounding can keep a search from meeting the tight tolerance. It is then finished under the loose one.
+_TIGHT_OPTIONS, _LOOSE_OPTIONS = ({"ftol": tolerance, "maxiter": 200} for tolerance in (1e-11, 1e-8))
 
 
-class Search:
-    """Sequential quadratic programming from several starts, for one quantity.
+class JointSearch:
+    """A constrained search over a joint likelihood for one `target` quantity, from several starting points.
 
-    It has log τ in place of τ, and z at a part's latest time in place of its intercept. A part with no failures has the
-    root of twice the number that it expects by then, so that its W is near the square of that at every τ.
+    The search is in coordinates u that are better scaled than φ. Each fit has log τ in place of τ, and the standardised
+    error z at its latest time in place of its intercept. A fit with no failures has √(2m) instead of z, where m is the
+    number of failures expected if all its units ran until then. Its W is near the square of that at every τ.
+
+    `points` are values of φ to start from, beside the estimate.
     """
 
-    def __init__(self, joint: "Joint", target: "Smooth", points: Iterable[Array]) -> None:
+    def __init__(self, joint: "JointLikelihood", target: "JointTargets", points: Iterable[Array]) -> None:
         self.points = [joint.newton.phi, *points]
         self.joint = joint
         self.target = target
         self.bounds: list[tuple[float | None, float | None]] = [(None, None)] * len(joint.is_tau)
-        for part, place in zip(joint.parts, joint.places, strict=True):
-            if not part.likelihood.fixed_scale:
-                self.bounds[place.stop - 1] = part.slices.floor, part.slices.ceiling
+        for fit, block in zip(joint.fits, joint.blocks, strict=True):
+            if not fit.likelihood.fixed_scale:
+                self.bounds[block.stop - 1] = fit.slices.min_log_tau, fit.slices.max_log_tau
 
     def _phi(self, u: Array) -> Array:
+        """Convert the search's coordinates u to the joint φ."""
         joint = self.joint
         phi = np.where(joint.is_tau, np.exp(u), u)
-        for part, place, own, is_idle in zip(joint.parts, joint.places, joint.split(phi), joint.is_idle, strict=True):
-            likelihood, z = part.likelihood, u[..., place.start]
-            if is_idle:
-                z = likelihood.family.inverse(np.maximum(z**2 / 2 / likelihood.counts.sum(), TINY))
-            phi[..., place.start] = own[..., -1] * likelihood.latest - z
+        for fit, block, fit_phi, is_failure_free in zip(
+            joint.fits, joint.blocks, joint.split(phi), joint.is_failure_free, strict=True
+        ):
+            likelihood, z = fit.likelihood, u[..., block.start]
+            if is_failure_free:
+                z = likelihood.family.inverse_cumulative_hazard(np.maximum(z**2 / 2 / likelihood.counts.sum(), TINY))
+            phi[..., block.start] = fit_phi[..., -1] * likelihood.latest - z
         return phi
 
     def _coordinates(self, phi: Array) -> Array:
+        """Convert one joint φ to the search's coordinates u."""
         joint = self.joint
         u = np.where(joint.is_tau, np.log(phi), phi)
-        for part, place, own, is_idle in zip(joint.parts, joint.places, joint.split(phi), joint.is_idle, strict=True):
-            likelihood, z = part.likelihood, own[-1] * part.likelihood.latest - own[0]
-            u[place.start] = np.sqrt(2 * likelihood.counts.sum() * likelihood.family.cumulative(z)) if is_idle else z
+        for fit, block, fit_phi, is_failure_free in zip(
+            joint.fits, joint.blocks, joint.split(phi), joint.is_failure_free, strict=True
+        ):
+            likelihood, z = fit.likelihood, fit_phi[-1] * fit.likelihood.latest - fit_phi[0]
+            u[block.start] = (
+                np.sqrt(2 * likelihood.counts.sum() * likelihood.family.cumulative_hazard(z)) if is_failure_free else z
+            )
         return u
 
     def _starts(self, threshold: float) -> Iterator[Array]:
-        """Yield the `points`. Then yield the maximum with each idle part, at each of its τ, given some threshold."""
+        """Yield the starting points in u: the estimate, the given `points`, and some for each fit with no failures.
+
+        In those, that fit has a W of about half the `threshold`, at each of several values of τ.
+        """
         joint = self.joint
         centre, *others = map(self._coordinates, self.points)
         yield from [centre, *others]
-        for part, place in itertools.compress(zip(joint.parts, joint.places, strict=True), joint.is_idle):
-            for tau in _IDLE_TAUS[: 1 if part.likelihood.fixed_scale else None]:
+        for fit, block in itertools.compress(zip(joint.fits, joint.blocks, strict=True), joint.is_failure_free):
+            for tau in _FAILURE_FREE_START_TAUS[: 1 if fit.likelihood.fixed_scale else None]:
                 start = centre.copy()
-                start[place] = [math.sqrt(threshold / 2), math.log(tau)][: part.free]
+                start[block] = [math.sqrt(threshold / 2), math.log(tau)][: fit.n_free]
                 yield start
 
     def _quantity(self, u: Array) -> Array:
-        return np.clip(self.target.value(self._phi(u)[:, None])[:, 0], -_ENDLESS, _ENDLESS)
+        return np.clip(self.target.value(self._phi(u)[:, None])[:, 0], -_INFINITE_LOG, _INFINITE_LOG)
 
-    def _size(self, u: Array) -> Array:
+    def _log_statistic(self, u: Array) -> Array:
         """Return log(1 + W), which is far less steep than W."""
         return np.log1p(np.minimum(self.joint.statistics(self._phi(u)), 1 / TINY))
 
-    def _least(
+    def _minimise(
         self, objective: Callable[[Array], Array], slack: Callable[[Array], Array], starts: Iterable[Array]
     ) -> tuple[float, Array]:
-        """Minimise an objective where the `slack` is not negative. Return the least, and its φ."""
+        """Minimise `objective(u)` subject to `slack(u)` ≥ 0, from each start. Return the least value and its φ."""
 
         def with_slope(function: Callable[[Array], Array], u: Array) -> tuple[float, Array]:
-            steps = _STEP * np.eye(len(u))
+            steps = _DIFFERENCE_STEP * np.eye(len(u))
             values = function(np.vstack([u, u + steps, u - steps]))
-            return float(values[0]), np.subtract(*np.split(values[1:], 2)) / (2 * _STEP)
+            return float(values[0]), np.subtract(*np.split(values[1:], 2)) / (2 * _DIFFERENCE_STEP)
 
         constraint = {"type": "ineq", "fun": lambda u: slack(u[None])[0], "jac": lambda u: with_slope(slack, u)[1]}
-        fixed = {"method": "SLSQP", "jac": True, "bounds": self.bounds, "constraints": constraint}
-        search = functools.partial(minimize, functools.partial(with_slope, objective), **fixed)
+        arguments = {"method": "SLSQP", "jac": True, "bounds": self.bounds, "constraints": constraint}
+        search = functools.partial(minimize, functools.partial(with_slope, objective), **arguments)
         with warnings.catch_warnings():  # Older scipy steps past a bound by rounding, steps back, and says so.
             warnings.filterwarnings("ignore", "Values in x were outside bounds", RuntimeWarning)
-            results = [search(start, options=_TIGHT) for start in starts]
-            results = [result if result.success else search(result.x, options=_LOOSE) for result in results]
+            results = [search(start, options=_TIGHT_OPTIONS) for start in starts]
+            results = [result if result.success else search(result.x, options=_LOOSE_OPTIONS) for result in results]
         report_progress()
-        allowed = [result for result in results if slack(result.x[None])[0] > -_OFF_CONSTRAINT]
-        best = min(allowed, key=lambda result: result.fun, default=None)
-        if best is None or not any(own.success and own.fun < best.fun + _SAME_OPTIMUM for own in allowed):
+        feasible = [result for result in results if slack(result.x[None])[0] > -_CONSTRAINT_TOLERANCE]
+        best = min(feasible, key=lambda result: result.fun, default=None)
+        if best is None or not any(
+            result.success and result.fun < best.fun + _OPTIMUM_TOLERANCE for result in feasible
+        ):
             raise NotConverged(
-                "the search over the fits' parameters did not settle.",
-                "Use a law whose shape is fixed, such as the exponential.",
+                "the search over the fits' parameters did not converge.",
+                "Use a distribution whose shape is fixed, such as the exponential.",
             )
         return float(best.fun), self._phi(best.x)
 
     def limit(self, root: float) -> tuple[float, Array]:
+        """Return the limit at which W = `root`², on the side given by the sign of `root`, and its φ."""
         side, threshold = math.copysign(1, root), root * root
-        least, phi = self._least(
+        least, phi = self._minimise(
             lambda u: -side * self._quantity(u),
-            lambda u: math.log1p(threshold) - self._size(u),
+            lambda u: math.log1p(threshold) - self._log_statistic(u),
             self._starts(threshold),
         )
-        return -side * (least if abs(least) < _ENDLESS else math.copysign(math.inf, least)), phi
+        return -side * (least if abs(least) < _INFINITE_LOG else math.copysign(math.inf, least)), phi
 
     def test(self, value: float) -> tuple[float, Array]:
+        """Return the least W at which the quantity reaches `value`, and its φ."""
         side = 1 if value > self.joint.estimate(self.target)[0] else -1
-        least, phi = self._least(self._size, lambda u: side * (self._quantity(u) - value), self._starts(1.0))
+        least, phi = self._minimise(
+            self._log_statistic, lambda u: side * (self._quantity(u) - value), self._starts(1.0)
+        )
         return math.expm1(least), phi

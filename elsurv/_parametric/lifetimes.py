@@ -1,4 +1,9 @@
-"""From right-, left- or interval-censored rows to a parametric likelihood."""
+"""Reading right-, left- or interval-censored lifetimes, and fitting a parametric likelihood to them.
+
+Every row is put in one form: it survives from `entry` to `lower`, and fails by `upper`. Log times and covariates are
+then centred and scaled, and the likelihood is maximised in φ = (b, τ), where the standardised error is z = τy − x·b for
+standardised log time y. A long right-censored sample is first compressed to a few thousand weighted points.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,76 +20,86 @@ from elsurv._data.subjects import check_one_event_each
 from elsurv._data.times import after
 from elsurv._errors import NotEstimableError, UnsupportedError
 from elsurv._inference.groups import GroupCounts
-from elsurv._parametric.contour import Contours
-from elsurv._parametric.families import Family
-from elsurv._parametric.histories import Histories
-from elsurv._parametric.likelihood import Likelihood
+from elsurv._parametric.contour import LikelihoodContours
+from elsurv._parametric.families import LocationScaleFamily
+from elsurv._parametric.histories import LinkedHistories
+from elsurv._parametric.likelihood import ParametricLikelihood
 from elsurv._parametric.quantities import TimeScale
 from elsurv._types import Array
 
-_BLOCK = 32768  # Rows handled at a time, so that temporaries stay in cache.
+MAX_LEVELS = 12
+"""The largest number of distinct rows of covariates that are plotted as the levels of a life test."""
+
+_BLOCK_ROWS = 32768  # The rows that are handled at a time, so that temporary arrays stay in cache.
+_MANY_ROWS = 20_000  # A right-censored sample with no covariates is compressed if it has this many rows.
+_BIN_WIDTH = 0.025  # Its bins are this wide in z, which moves a limit by about 1e-9 of itself.
+_MAX_START_Z = 10.0  # The first guess at τ keeps every |z| below this.
 
 
-def compress(y: Array, kind: Array, counts: Array | None, width: float) -> tuple[Array, Array, Array]:
-    """Replace the (n,) values in each bin of this width, and each boolean `kind`, by two. Return y, kind and counts.
+def compress(y: Array, failed: Array, counts: Array | None, width: float) -> tuple[Array, Array, Array]:
+    """Replace the (n,) values y in each bin of a given `width` by two weighted points with the same first moments.
 
-    The two match the bin's count, mean m, variance v and third moment μ₃: they are m + s/2 ∓ ρ, with s = μ₃/v and
-    ρ = √(v + s²/4), and have the shares ½ ± s/4ρ. A sum of exp(τy) is then off by about (τ × width)⁴ / 4320 of itself.
+    Failures and censored rows, which the mask `failed` tells apart, are binned separately. `counts` is None if every
+    row is one unit. Return the new y, `failed` and `counts`.
+
+    The two points match the bin's count, mean m, variance v and third central moment μ₃. With s = μ₃/v and ρ = √(v +
+    s²/4), they are m + s/2 ∓ ρ, and they have the fractions ½ ± s/4ρ of the count. A sum of exp(τy) then has a relative
+    error of about (τ × width)⁴ / 4320.
     """
     lowest = y.min()
     size = 2 * (int((y.max() - lowest) / width) + 1)
     moments = np.zeros((4, size))
-    for start in range(0, len(y), _BLOCK):
-        part = slice(start, start + _BLOCK)
-        place = (y[part] - lowest) / width
-        cell = place.astype(np.intp)
-        place -= cell
-        cell = 2 * cell + kind[part]
-        term = np.ones(len(cell)) if counts is None else counts[part]
+    for start in range(0, len(y), _BLOCK_ROWS):
+        block = slice(start, start + _BLOCK_ROWS)
+        # Positions are measured in bin widths from the left edge of the bin. Odd bins hold the failures.
+        position = (y[block] - lowest) / width
+        bins = position.astype(np.intp)
+        position -= bins
+        bins = 2 * bins + failed[block]
+        term = np.ones(len(bins)) if counts is None else counts[block]
         for power in range(4):
-            moments[power] += np.bincount(cell, term, size)
-            term = term * place
-    cell = np.flatnonzero(moments[0])
-    total = moments[0, cell]
-    mean, square, cube = moments[1:, cell] / total
+            moments[power] += np.bincount(bins, term, size)
+            term = term * position
+    bins = np.flatnonzero(moments[0])
+    total = moments[0, bins]
+    mean, square, cube = moments[1:, bins] / total
     variance = np.maximum(square - mean**2, 0)
-    spread = variance > 1e-10  # Otherwise the bin holds one value, to rounding.
-    skew = np.where(spread, (cube - 3 * mean * variance - mean**3) / variance, 0)
-    radius = np.sqrt(variance + skew**2 / 4) * spread
-    tilt = np.where(spread, skew / (4 * radius), 0)
-    middle = cell // 2 + mean + skew / 2
+    has_spread = variance > 1e-10  # Otherwise the bin holds one value, to rounding.
+    skew = np.where(has_spread, (cube - 3 * mean * variance - mean**3) / variance, 0)
+    radius = np.sqrt(variance + skew**2 / 4) * has_spread
+    tilt = np.where(has_spread, skew / (4 * radius), 0)
+    middle = bins // 2 + mean + skew / 2
     points = lowest + width * np.concatenate([middle - radius, middle + radius])
-    return points, np.tile(cell % 2 == 1, 2), np.concatenate([total * (0.5 + tilt), total * (0.5 - tilt)])
+    return points, np.tile(bins % 2 == 1, 2), np.concatenate([total * (0.5 + tilt), total * (0.5 - tilt)])
 
 
-MOST_LEVELS = 12
-"""Of the covariates, on probability paper."""
+class CovariateLevels(NamedTuple):
+    """The distinct rows of the covariates, such as the stress levels of an accelerated test.
 
-_MANY_ROWS = 20_000  # From here, right-censored rows with no covariates are compressed,
-_BIN = 0.025  # in bins this wide in z, which moves a limit by about 1e-9 of itself.
-_LARGEST_START = 10.0  # The first guess at τ keeps every |z| below this.
-
-
-class Levels(NamedTuple):
-    """The distinct rows of the covariates as the user gave them, and which of them each row of the sample has."""
+    `covariates` holds them sorted, as the user gave them. The (n,) `codes` say which of them each row of the sample
+    has.
+    """
 
     covariates: pd.DataFrame
     codes: Array
 
 
 class Lifetimes(NamedTuple):
-    """Rows that survive from `entry` to `lower` and fail by `upper`, in the user's own units."""
+    """Censored lifetimes in the user's own units: each row survives from `entry` to `lower`, and fails by `upper`."""
 
     sample: Sample
     upper: Array | None
-    """None for right censoring, where the sample says it all."""
+    """(n,) The upper bounds for left or interval censoring, or None for right censoring, which `sample` describes."""
     design: Design
+    """The coding of the covariates."""
     censoring: str
+    """One of "right", "left" and "interval"."""
     landmark: float | None
-    levels: "Levels | None"
+    levels: CovariateLevels | None
+    """The distinct rows of the covariates, or None if there are more than `MAX_LEVELS`."""
 
     def bounds(self) -> tuple[Array, Array, Array]:
-        """Return `entry`, `lower` and `upper`."""
+        """Return the (n,) times `entry`, `lower` and `upper`. No row enters before the landmark."""
         sample = self.sample
         entry = np.maximum(
             np.zeros(len(sample.time)) if sample.entry is None else sample.entry, max(self.landmark or 0.0, 0.0)
@@ -94,6 +109,7 @@ class Lifetimes(NamedTuple):
         return entry, np.maximum(lower, entry), upper
 
     def last_time(self) -> float:
+        """Return the largest finite time in the data."""
         _, lower, upper = self.bounds()
         return float(np.where(upper < np.inf, upper, lower).max())
 
@@ -102,29 +118,32 @@ class Lifetimes(NamedTuple):
         return GroupCounts.of(replace(self.sample, cause=failed, landmark=self.landmark))
 
     def is_informative(self) -> Array:
-        """Mark the rows that are in the likelihood, which are all but those censored at time 0."""
+        """Return a mask of the rows that are in the likelihood, which are all but those censored at time 0."""
         _, lower, upper = self.bounds()
         return np.asarray((lower > 0) | (upper < np.inf))
 
-    def histories(self) -> Histories | None:
-        """Return the subjects behind the informative rows, or None if there are no entry times to cut them by."""
+    def histories(self) -> LinkedHistories | None:
+        """Return the links between the informative rows, or None if there are no entry times and so no links."""
         if self.sample.entry is None:
             return None
         rows = self.is_informative()
         entry, lower, upper = (bound[rows] for bound in self.bounds())
         subject = self.sample.subject
         x = self.sample.x if subject is None else subject[:, None]
-        return Histories(entry, lower, upper == np.inf, x[rows], self.sample.counts[rows])
+        return LinkedHistories(entry, lower, upper == np.inf, x[rows], self.sample.counts[rows])
 
-    def has_late_entry(self, histories: Histories | None) -> bool:
-        """Say whether some subject is first seen after the start, which is the landmark if there is one."""
+    def has_late_entry(self, histories: LinkedHistories | None) -> bool:
+        """Return whether some subject is first seen after the start, which is the landmark if there is one."""
         if histories is None:
             return False
         entry = self.bounds()[0][self.is_informative()]
         return bool(((entry > max(self.landmark or 0.0, 0.0)) & (histories.has_earlier < 1)).any())
 
-    def stopped_at_failure(self, histories: Histories | None) -> bool:
-        """Say whether all were watched from the start, and the data are complete or censored at their last failure."""
+    def stopped_at_failure(self, histories: LinkedHistories | None) -> bool:
+        """Return whether the data are complete or Type II censored, with every subject observed from the start.
+
+        Under Type II censoring, the life test stops at a failure, and all the survivors are censored then.
+        """
         time, is_event = self.sample.time, self.sample.event
         if self.upper is not None or not is_event.any() or self.has_late_entry(histories):
             return False
@@ -136,6 +155,7 @@ class Lifetimes(NamedTuple):
 
 
 def refuse_failures_at_zero(failed_by: Array, durations: Any, name: str = "durations") -> None:
+    """Raise an error if any of the times `failed_by` is 0. The user's `durations` serve to name the rows."""
     if not failed_by.all():
         rows = columns.rows(columns.numbers(durations, name) == 0, durations)
         raise ValueError(
@@ -162,104 +182,143 @@ def read_lifetimes(call: FitArguments, landmark: float | None, censoring: str, u
     refuse_failures_at_zero(sample.time[sample.event] if upper is None else upper, call.durations, name)
     for reserved in {"Intercept", "sigma"} & set(design.names):
         raise ValueError(f"A covariate is named {reserved!r}, as a parameter is. Rename or remove it.")
-    _check_something_is_seen(sample, upper, name)
+    _check_has_follow_up(sample, upper, name)
     sample.count_levels(design, sample.event if upper is None else upper < np.inf)
-    return Lifetimes(sample, upper, design, censoring, landmark, _levels(call.covariates, design, sample))
+    return Lifetimes(
+        sample=sample,
+        upper=upper,
+        design=design,
+        censoring=censoring,
+        landmark=landmark,
+        levels=_covariate_levels(call.covariates, design, sample),
+    )
 
 
 def lifetimes_of(sample: Sample) -> Lifetimes:
-    """Return right-censored rows that have been read already, as one part of a larger model, with no covariates."""
+    """Return the lifetimes in a right-censored sample with no covariates, such as one group of a larger model."""
     check_one_event_each(sample)
-    _check_something_is_seen(sample, None, "durations")
+    _check_has_follow_up(sample, None, "durations")
     design = Design()
-    return Lifetimes(sample.copy(), None, design, "right", sample.landmark, _levels(None, design, sample))
+    return Lifetimes(
+        sample=sample.copy(),
+        upper=None,
+        design=design,
+        censoring="right",
+        landmark=sample.landmark,
+        levels=_covariate_levels(None, design, sample),
+    )
 
 
-def _check_something_is_seen(sample: Sample, upper: Array | None, name: str) -> None:
+def _check_has_follow_up(sample: Sample, upper: Array | None, name: str) -> None:
     if not sample.time.any() and (upper is None or np.isinf(upper).all()):
         raise NotEstimableError("Every row is censored at time 0, so there is nothing to fit.", f"Check `{name}`.")
 
 
-def _levels(covariates: Any, design: Design, sample: Sample) -> Levels | None:
-    """Find the stress levels of an accelerated test, if the covariates take few enough values to be those."""
+def _covariate_levels(covariates: Any, design: Design, sample: Sample) -> CovariateLevels | None:
+    """Return the distinct rows of the covariates, or None if they are too many to be the levels of a life test."""
     if not design.names:
-        return Levels(no_covariates(), np.zeros(len(sample.time), dtype=np.int8))
-    matrix = sample.x
-    if len(np.unique(matrix[: 20 * MOST_LEVELS], axis=0)) > MOST_LEVELS:
+        return CovariateLevels(no_covariates(), np.zeros(len(sample.time), dtype=np.int8))
+    # The first rows are usually enough to show that there are too many.
+    if len(np.unique(sample.x[: 20 * MAX_LEVELS], axis=0)) > MAX_LEVELS:
         return None
-    key = matrix @ np.sqrt(np.arange(2, matrix.shape[1] + 2))  # Equal only for equal rows, in practice.
+    # Irrational multipliers give keys that are, in practice, equal only for equal rows.
+    key = sample.x @ np.sqrt(np.arange(2, sample.x.shape[1] + 2))
     _, first, codes = np.unique(key, return_index=True, return_inverse=True)
-    if len(first) > MOST_LEVELS:
+    if len(first) > MAX_LEVELS:
         return None
     table = uncoded_covariates(covariates, "X")
     given = table.to_pandas(design.inputs).iloc[sample.input_rows(first)].reset_index(drop=True)
     order = given.sort_values(design.inputs).index.to_numpy()
-    return Levels(given.iloc[order], np.argsort(order)[codes])
+    return CovariateLevels(given.iloc[order], np.argsort(order)[codes])
 
 
-class Standardised(NamedTuple):
-    """A likelihood on standardised scales, at its maximum, and the way back to the user's."""
+class StandardisedFit(NamedTuple):
+    """A likelihood that has been maximised on standardised scales, with what is needed to return to the user's."""
 
-    contours: Contours
+    contours: LikelihoodContours
     time_scale: TimeScale
     centre: Array
+    """(p − 1,) What is subtracted from each covariate, other than the intercept."""
     scale: Array
+    """(p − 1,) What each is then divided by."""
     jacobian: float
-    """What turns the log-likelihood of standardised log time into that of time."""
+    """The log Jacobian, which is added to the log-likelihood of standardised log time to give that of time."""
 
     def rows(self, design: Design, table: InputTable) -> Array:
-        """Return new covariate rows as the model sees them."""
+        """Return the standardised design matrix for a table of new covariates."""
         return self.standardised(design.rows(table))
 
     def standardised(self, matrix: Array) -> Array:
+        """Centre and scale the columns of a design matrix, and put a column of ones before them."""
         return np.column_stack([np.ones(len(matrix)), (matrix - self.centre) / self.scale])
 
 
-def _fit(
-    data: Lifetimes, family: Family, sigma: float | None, logs: Array, matrix: Array, counts: Array
-) -> Standardised:
-    """Standardise and maximise, from the (3, n) logarithms of `entry`, `lower` and `upper`."""
+def _standardise_and_fit(
+    data: Lifetimes, family: LocationScaleFamily, sigma: float | None, logs: Array, matrix: Array, counts: Array
+) -> StandardisedFit:
+    """Standardise the log times and the covariates, and maximise the likelihood.
+
+    `logs` holds the (3, n) logarithms of `entry`, `lower` and `upper`, and `matrix` the (n, p − 1) covariates. A known
+    `sigma` is taken as the unit of log time, so that τ is 1.
+    """
     x, centre, scale = standardise(matrix, counts, data.design.names)
     _, lower, upper = logs
     failed = upper < np.inf
-    seen = np.where(failed, upper, lower)
-    middle = float(np.average(seen, weights=counts))
-    unit = sigma or (float(np.sqrt(np.average((seen - middle) ** 2, weights=counts))) if np.ptp(seen) else 1.0)
-    y = (seen - middle) / unit
-    likelihood = Likelihood(
-        family, sigma is not None, *(logs - middle) / unit, np.vstack([np.ones(len(y)), x.T]), counts
-    )  # type: ignore[call-arg]
+    log_time = np.where(failed, upper, lower)
+    middle = float(np.average(log_time, weights=counts))
+    unit = sigma or (float(np.sqrt(np.average((log_time - middle) ** 2, weights=counts))) if np.ptp(log_time) else 1.0)
+    y = (log_time - middle) / unit
+    entry_y, lower_y, upper_y = (logs - middle) / unit
+    likelihood = ParametricLikelihood(
+        family,
+        fixed_scale=sigma is not None,
+        entry=entry_y,
+        lower=lower_y,
+        upper=upper_y,
+        x=np.vstack([np.ones(len(y)), x.T]),
+        counts=counts,
+    )
 
-    # The start is the Weibull fit with no covariates at a cautious τ.
+    # Start from the Weibull fit with no covariates at a cautious τ, whose intercept has a closed form.
     start = np.zeros(likelihood.size)
-    start[-1] = 1.0 if sigma else min(1.0, _LARGEST_START / max(np.abs(y).max(), 1))
+    start[-1] = 1.0 if sigma else min(1.0, _MAX_START_Z / max(np.abs(y).max(), 1))
     largest = start[-1] * y.max()
     start[0] = largest + np.log(counts @ np.exp(start[-1] * y - largest) / (counts @ failed or 0.5))
     origin = (np.log(data.landmark) - middle) / unit if data.landmark and data.landmark > 0 else -np.inf
-    jacobian = -float(counts @ np.where(lower == upper, seen + np.log(unit), 0))
-    return Standardised(Contours(likelihood, start), TimeScale(family, middle, unit, origin), centre, scale, jacobian)
+    jacobian = -float(counts @ np.where(lower == upper, log_time + np.log(unit), 0))
+    return StandardisedFit(
+        contours=LikelihoodContours(likelihood, start),
+        time_scale=TimeScale(family=family, centre=middle, unit=unit, start=origin),
+        centre=centre,
+        scale=scale,
+        jacobian=jacobian,
+    )
 
 
-def _fit_compressed(data: Lifetimes, family: Family, sigma: float | None) -> Standardised | None:
-    """Fit to a few weighted points. Return None if bins that are narrow enough for the fitted sigma are too many."""
+def _fit_compressed(data: Lifetimes, family: LocationScaleFamily, sigma: float | None) -> StandardisedFit | None:
+    """Fit a long right-censored sample through the few weighted points that `compress` gives.
+
+    The bins must be narrow relative to σ, which is not yet known. So σ is guessed, and the fit is repeated if it proves
+    much smaller. Return None if narrow enough bins are too many to save time, or if the fit has no maximum.
+    """
     sample = data.sample
     log_time = np.log(sample.time)
     span = float(np.ptp(log_time))
-    guess = sigma or 0.7 * float(log_time[:: len(log_time) // _MANY_ROWS].std())
-    while 0 < span < _BIN * guess * len(log_time) / 20:
-        y, failed, counts = compress(log_time, sample.event, sample.weight, _BIN * guess)
+    guessed_sigma = sigma or 0.7 * float(log_time[:: len(log_time) // _MANY_ROWS].std())
+    while 0 < span < _BIN_WIDTH * guessed_sigma * len(log_time) / 20:
+        y, failed, counts = compress(log_time, sample.event, sample.weight, _BIN_WIDTH * guessed_sigma)
         logs = np.array([np.full(len(y), -np.inf), y, np.where(failed, y, np.inf)])
-        fitted = _fit(data, family, sigma, logs, np.empty((len(y), 0)), counts)
-        found = fitted.time_scale.unit / fitted.contours.maximum.phi[-1]
+        fitted = _standardise_and_fit(data, family, sigma, logs, np.empty((len(y), 0)), counts)
+        fitted_sigma = fitted.time_scale.unit / fitted.contours.maximum.phi[-1]
         if not fitted.contours.maximum.exists:
             return None
-        if found > 0.6 * guess:
+        if fitted_sigma > 0.6 * guessed_sigma:
             return fitted
-        guess = 0.8 * found
+        guessed_sigma = 0.8 * fitted_sigma
     return None
 
 
-def fit_lifetimes(data: Lifetimes, family: Family, sigma: float | None) -> Standardised:
+def fit_lifetimes(data: Lifetimes, family: LocationScaleFamily, sigma: float | None) -> StandardisedFit:
     """Maximise the likelihood, with `sigma` known if it is given."""
     sample = data.sample
     is_plain = data.upper is None and sample.entry is None and data.landmark is None and not data.design.names
@@ -268,13 +327,6 @@ def fit_lifetimes(data: Lifetimes, family: Family, sigma: float | None) -> Stand
         if fitted is not None:
             return fitted
     entry, lower, upper = data.bounds()
-    useful = data.is_informative()
-    matrix = sample.x
-    return _fit(
-        data,
-        family,
-        sigma,
-        np.log([entry[useful], lower[useful], upper[useful]]),
-        matrix[useful],
-        sample.counts[useful],
-    )
+    is_informative = data.is_informative()
+    logs = np.log([entry[is_informative], lower[is_informative], upper[is_informative]])
+    return _standardise_and_fit(data, family, sigma, logs, sample.x[is_informative], sample.counts[is_informative])

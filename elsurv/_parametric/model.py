@@ -1,4 +1,9 @@
-"""A fitted parametric model, on the user's scales."""
+"""A fitted parametric model, with limits and tests for its coefficients and σ on the user's scales.
+
+The user's model is log T = Intercept + Xβ + σZ. The solvers work in φ = (b, τ), on standardised log times and
+covariates. This file converts between the two. It also decides whether inference rests on the likelihood-ratio
+statistic W = −2 log R, on the modified signed root r*, or on the exact distribution of the number of failures.
+"""
 
 import copy
 import functools
@@ -15,32 +20,60 @@ from elsurv._inference.calibration import Calibration, Exact, NoFailures
 from elsurv._inference.coefficients import CoefficientModel
 from elsurv._inference.model import ConstrainedFit
 from elsurv._parametric.families import FAMILIES
-from elsurv._parametric.histories import Histories
+from elsurv._parametric.histories import LinkedHistories
 from elsurv._parametric.lifetimes import Lifetimes, fit_lifetimes
-from elsurv._parametric.modified_root import AdjustedRoots
-from elsurv._parametric.quantities import Targets
+from elsurv._parametric.modified_root import ModifiedRootSolver
+from elsurv._parametric.quantities import TargetQuantities
 from elsurv._types import Array, Facts
 
 
 class ParametricModel(CoefficientModel):
-    """The coefficients are `offset` plus `rows` times b / τ."""
+    """An accelerated failure time model, fitted by maximum likelihood.
+
+    Its components are the intercept, the coefficients of the covariates, and σ unless that is known.
+
+    Parameters
+    ----------
+    data : Lifetimes
+    distribution : str
+        A key of `FAMILIES`.
+    shape : float or None
+        The known value of 1/σ, if there is one.
+    calibration : Calibration
+        The calibration that the user asked for. The attribute of this name is the one that applies to these data.
+
+    Attributes
+    ----------
+    size : int
+        The number p of coefficients, with the intercept.
+    sigma_known : float or None
+        The value of σ, if it is not estimated.
+    offset, coefficient_map : (p,) and (p, p) arrays
+        The user's coefficients are offset + coefficient_map @ b / τ.
+    poisson : Poisson or None
+        The distribution of the number of failures, if limits and tests are exact.
+    can_have_modified_root, has_modified_root : bool
+        Whether r* is allowed for this fit, and whether it is used.
+    """
 
     def __init__(self, data: Lifetimes, distribution: str, shape: float | None, calibration: Calibration) -> None:
         corrections.check_weights_are_counts(calibration, data.sample.weight)
         self.data = data
         self.design = data.design
         self.distribution = distribution
-        self.sigma_known = 1.0 if distribution == "exponential" else None if shape is None else 1 / shape
+        self.sigma_known = None if shape is None else 1 / shape
+        if distribution == "exponential":
+            self.sigma_known = 1.0
         self.fitted = fitted = fit_lifetimes(data, FAMILIES[distribution], self.sigma_known)
         self.contours = fitted.contours
         self.time_scale = fitted.time_scale
         self.counts = data.counts()
         self.fewest_events = self.counts.events[0]
         self.size = self.contours.likelihood.size - 1
-        self.names = ["Intercept", *data.design.names, "sigma"][: self.contours.free]
+        self.names = ["Intercept", *data.design.names, "sigma"][: self.contours.n_free]
         self.no_effect = 0.0 if data.design.names else None
-        self.rows = np.diag(np.append(1, 1 / fitted.scale)) * self.time_scale.unit
-        self.rows[0, 1:] = -self.time_scale.unit * fitted.centre / fitted.scale
+        self.coefficient_map = np.diag(np.append(1, 1 / fitted.scale)) * self.time_scale.unit
+        self.coefficient_map[0, 1:] = -self.time_scale.unit * fitted.centre / fitted.scale
         self.offset = np.append(self.time_scale.centre, np.zeros(self.size - 1))
         self._calibrate(calibration)
         if not self.fewest_events:
@@ -58,6 +91,7 @@ class ParametricModel(CoefficientModel):
             )
 
     def _calibrate(self, calibration: Calibration) -> None:
+        """Choose among exact limits, the modified signed root and the plain likelihood ratio, or refuse the choice."""
         self.calibration = calibration if self.fewest_events else NoFailures(calibration)
         data = self.data
         is_weibull = self.distribution in ("weibull", "exponential")
@@ -70,14 +104,14 @@ class ParametricModel(CoefficientModel):
             )
         is_exact = isinstance(self.calibration, Exact)
         self.poisson = exact.Poisson(self.fewest_events, data.stopped_at_failure(self.histories)) if is_exact else None
-        too_few = None
+        refusal = None
         if not self.contours.maximum.exists or self.fewest_events < len(self.names):
-            too_few = NotEstimableError(
+            refusal = NotEstimableError(
                 f"calibration='small_sample' needs a finite estimate and a failure for each of the {len(self.names)} "
                 f"parameter(s), and there are {self.fewest_events:g}.",
                 "Use calibration='auto'.",
             )
-        self.can_have_modified_root = corrections.applies(self.calibration, too_few)
+        self.can_have_modified_root = corrections.applies(self.calibration, refusal)
         self.has_modified_root = self.can_have_modified_root and corrections.needs_modified_root(
             calibration, self.fewest_events, self._largest_leverage
         )
@@ -85,7 +119,7 @@ class ParametricModel(CoefficientModel):
             self.calibration = self.calibration.corrected(corrections.MODIFIED_ROOT)
 
     def _largest_leverage(self) -> float:
-        """Return the largest leverage of a failure among the failures."""
+        """Return the largest leverage in the design matrix of the failures alone, or infinity if that is singular."""
         sample = self.data.sample
         if not self.design.names:
             return 1 / self.fewest_events
@@ -95,7 +129,7 @@ class ParametricModel(CoefficientModel):
         return math.inf if is_collinear else corrections.largest_leverage(x, sample.counts[failed])
 
     @functools.cached_property
-    def histories(self) -> Histories | None:
+    def histories(self) -> LinkedHistories | None:
         return self.data.histories()
 
     def recombined(self, contrast: Array) -> tuple[Self, int]:
@@ -105,64 +139,84 @@ class ParametricModel(CoefficientModel):
             )
         contrast = contrast[: self.size]
         j = int(np.abs(contrast).argmax())
-        twin = copy.copy(self)
-        vars(twin).pop("estimate", None)
-        twin.rows, twin.offset = self.rows.copy(), self.offset.copy()
-        twin.rows[j], twin.offset[j] = contrast @ self.rows, contrast @ self.offset
-        return twin, j
+        model = copy.copy(self)
+        # The copy must not keep the cached estimate of the old coefficients.
+        vars(model).pop("estimate", None)
+        model.coefficient_map, model.offset = self.coefficient_map.copy(), self.offset.copy()
+        model.coefficient_map[j], model.offset[j] = contrast @ self.coefficient_map, contrast @ self.offset
+        return model, j
 
     @functools.cached_property
-    def adjusted(self) -> AdjustedRoots:
+    def modified_root(self) -> ModifiedRootSolver:
+        """The solver of limits and tests from r*."""
         # Past a landmark the model is no longer one of location and scale, which the form for a stopped test needs.
         has_landmark = (self.data.landmark or 0) > 0
         is_stopped = self.data.stopped_at_failure(self.histories) and not has_landmark
         has_late_entry = has_landmark or self.data.has_late_entry(self.histories)
         subject_totals = np.asarray if self.histories is None else self.histories.subject_totals
-        return AdjustedRoots(self.contours, self.fewest_events, is_stopped, has_late_entry, subject_totals)
+        return ModifiedRootSolver(
+            self.contours,
+            failures=self.fewest_events,
+            stopped_at_failure=is_stopped,
+            has_late_entry=has_late_entry,
+            subject_totals=subject_totals,
+        )
 
-    def target_limits(self, targets: Targets, threshold: float) -> Array:
-        """Return the limits of quantities on their working scales, from r* if the model has it."""
-        if self.poisson is not None:  # The failures expected are in proportion to exp(−b).
+    def working_limits(self, targets: TargetQuantities, threshold: float) -> Array:
+        """Return the (k, 2) limits of k quantities on their working scale: exact, from r*, or from W."""
+        if self.poisson is not None:
+            # The only parameter is b, and the expected number of failures is proportional to exp(−b). At the estimate
+            # it equals the number observed, so its exact limits give those of b.
             both, _ = targets.on_both_sides()
             phi = self.contours.maximum.repeated(len(both.at))
             phi[:, 0] -= np.tile(np.log(self.poisson.limits(threshold) / self.fewest_events), len(targets.at))
             return np.sort(both.value(phi).reshape(-1, 2), axis=1)
-        return (self.adjusted if self.has_modified_root else self.contours).limits(targets, threshold)
+        return (self.modified_root if self.has_modified_root else self.contours).limits(targets, threshold)
 
     def parameters(self, phi: Array) -> Array:
-        """Return the value of each of the `names` at a point."""
-        return np.append(self.offset + self.rows @ phi[:-1] / phi[-1], self.time_scale.unit / phi[-1])[
-            : len(self.names)
-        ]
+        """Return the user's parameters at one φ, in the order of `names`."""
+        betas = self.offset + self.coefficient_map @ phi[:-1] / phi[-1]
+        return np.append(betas, self.time_scale.unit / phi[-1])[: len(self.names)]
 
-    def outcome(self, statistic: float, phi: Array, target: Targets | None) -> ConstrainedFit:
-        """Label a constrained fit. `target` is the one quantity that was fixed, if only one was."""
+    def outcome(self, statistic: float, phi: Array, target: TargetQuantities | None) -> ConstrainedFit:
+        """Return the result of a test, given its W and its constrained maximum φ, with the model's correction applied.
+
+        `target` is the quantity that was fixed, or None if several were. One quantity takes r*² in place of W, and a
+        joint test divides W by a Bartlett-type factor.
+        """
         if self.has_modified_root and target is not None:
-            statistic = self.adjusted.statistic(target, statistic, phi)
+            statistic = self.modified_root.statistic(target, statistic, phi)
         elif self.has_modified_root:
             data = self.data
             subjects = data.sample.counts @ data.is_informative() if self.histories is None else self.histories.subjects
             statistic /= corrections.joint_test_factor(len(self.names), float(subjects), self.fewest_events)
-        shown = len(self.names) * (statistic < math.inf)
-        found = ConstrainedFit(statistic, {"parameter": self.names[:shown], "value": self.parameters(phi)[:shown]})
+        # An impossible hypothesis has no constrained parameters to show.
+        n_shown = len(self.names) if statistic < math.inf else 0
+        result = ConstrainedFit(statistic, {"parameter": self.names[:n_shown], "value": self.parameters(phi)[:n_shown]})
         if self.poisson is None or statistic == math.inf:
-            return found
-        return self.poisson.test(found, self.fewest_events * np.exp(self.contours.maximum.phi[0] - phi[0]))
+            return result
+        return self.poisson.test(result, self.fewest_events * np.exp(self.contours.maximum.phi[0] - phi[0]))
 
-    def coefficients(self, which: Sequence[int]) -> tuple[Targets, Array]:
-        """Return targets of unit length, and their lengths."""
-        norms = np.linalg.norm(self.rows[which], axis=1)
-        return Targets(self.time_scale.location, 1, self.rows[which] / norms[:, None], np.zeros(len(norms))), norms
+    def coefficient_targets(self, which: Sequence[int]) -> tuple[TargetQuantities, Array]:
+        """Return the coefficients `which` as quantities x·b / τ, with each x of unit length, and the lengths.
+
+        A coefficient is its offset, plus its length times its quantity.
+        """
+        norms = np.linalg.norm(self.coefficient_map[which], axis=1)
+        x = self.coefficient_map[which] / norms[:, None]
+        return TargetQuantities(function=self.time_scale.location, direction=1, x=x, at=np.zeros(len(norms))), norms
 
     @property
-    def log_sigma(self) -> Targets:
-        return Targets(self.time_scale.log_sigma, 0, np.zeros((1, self.size)), np.zeros(1))
+    def log_sigma(self) -> TargetQuantities:
+        return TargetQuantities(
+            function=self.time_scale.log_sigma, direction=0, x=np.zeros((1, self.size)), at=np.zeros(1)
+        )
 
     @functools.cached_property
     def estimate(self) -> Array:
-        targets, norms = self.coefficients(range(self.size))
-        coefficients = self.offset + norms * self.contours.estimate(targets)
-        return np.append(coefficients, np.exp(self.contours.estimate(self.log_sigma)))[: len(self.names)]
+        targets, norms = self.coefficient_targets(range(self.size))
+        betas = self.offset + norms * self.contours.estimate(targets)
+        return np.append(betas, np.exp(self.contours.estimate(self.log_sigma)))[: len(self.names)]
 
     @property
     def sigma(self) -> float:
@@ -170,52 +224,48 @@ class ParametricModel(CoefficientModel):
 
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
         is_sigma = np.equal(which, self.size)
-        own = [j for j in which if j < self.size]
+        indices = [j for j in which if j < self.size]
         limits = np.empty((len(which), 2))
-        if own:
-            targets, norms = self.coefficients(own)
-            limits[~is_sigma] = self.offset[own, None] + norms[:, None] * self.target_limits(targets, thresholds[0])
+        if indices:
+            targets, norms = self.coefficient_targets(indices)
+            limits[~is_sigma] = self.offset[indices, None] + norms[:, None] * self.working_limits(
+                targets, thresholds[0]
+            )
         if is_sigma.any():
-            limits[is_sigma] = np.exp(self.target_limits(self.log_sigma, thresholds[0]))
+            limits[is_sigma] = np.exp(self.working_limits(self.log_sigma, thresholds[0]))
         return limits
 
     def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         fixed = dict(zip(which, theta, strict=True))
         sigma = fixed.pop(self.size, None)
-        own = list(fixed)
-        targets, norms = self.coefficients(own)
-        target = None if len(which) > 1 else targets if own else self.log_sigma
+        indices = list(fixed)
+        targets, norms = self.coefficient_targets(indices)
+        single_target = targets if indices else self.log_sigma
+        target = None if len(which) > 1 else single_target
         if not np.isfinite(theta).all() or (sigma is not None and sigma <= 0):
             is_estimate = np.array_equal(theta, self.estimate[which])
             return self.outcome(0.0 if is_estimate else math.inf, self.contours.maximum.phi, target)
-        values = (list(fixed.values()) - self.offset[own]) / norms
+        values = (list(fixed.values()) - self.offset[indices]) / norms
         tau = None if sigma is None else self.time_scale.unit / sigma
         return self.outcome(*self.contours.test_parameters(targets.x, values, tau), target)
 
     def null(self) -> Array | None:
+        """Return the values that the summary tests, 0 for each coefficient and 1 for σ, or None with no covariates."""
         return None if self.no_effect is None else np.append(np.zeros(self.size), 1.0)[: len(self.names)]
 
     def default_theta(self) -> Any:
         return dict.fromkeys(self.design.names, 0.0) or None
 
     def facts(self) -> Facts:
-        known = (
-            []
-            if self.sigma_known is None or self.distribution == "exponential"
-            else [("known shape", f"{1 / self.sigma_known:.8g}")]
-        )
-        return [
-            ("estimand", f"parameters of log(duration) = Intercept{' + X b' * (self.size > 1)} + sigma Z"),
+        facts = [
+            ("estimand", f"parameters of log(duration) = Intercept{' + X b' if self.size > 1 else ''} + sigma Z"),
             ("likelihood", f"{self.distribution}, {self.data.censoring}-censored"),
-            *known,
-            *(
-                [("test stopped", "at a failure" if self.poisson.stopped_at_failure else "at a time")]
-                if self.poisson
-                else []
-            ),
-            *self.counts.facts(),
-            ("log-likelihood", f"{self.log_likelihood:.8g}"),
         ]
+        if self.sigma_known is not None and self.distribution != "exponential":
+            facts.append(("known shape", f"{1 / self.sigma_known:.8g}"))
+        if self.poisson:
+            facts.append(("test stopped", "at a failure" if self.poisson.stopped_at_failure else "at a time"))
+        return [*facts, *self.counts.facts(), ("log-likelihood", f"{self.log_likelihood:.8g}")]
 
     def notes(self) -> list[str]:
         if self.size == 1 or self.sigma_known:
@@ -228,17 +278,18 @@ class ParametricModel(CoefficientModel):
     def log_likelihood(self) -> float:
         return float(self.contours.maximum.value + self.fitted.jacobian)
 
-    def read_ages(self, ages: Any, name: str, one: bool = False) -> Array:
-        """Read the ages that some units have survived to."""
-        found = np.array([settings.number(ages, name)]) if one else settings.points(ages, name)
+    def read_ages(self, ages: Any, name: str, is_scalar: bool = False) -> Array:
+        """Read the ages that some units have survived to, and refuse any before the landmark or before time 0."""
+        values = np.array([settings.number(ages, name)]) if is_scalar else settings.points(ages, name)
         origin = max(self.counts.landmark or 0.0, 0.0)
-        if (found < origin).any():
-            raise ValueError(f"`{name}` holds {columns.listed(found[found < origin])}. Use ages from {origin:g} on.")
-        return found
+        if (values < origin).any():
+            raise ValueError(f"`{name}` holds {columns.listed(values[values < origin])}. Use ages from {origin:g} on.")
+        return values
 
-    def paper(self, failed: Array) -> Array:
-        """Return the z by which these shares have failed, which is the vertical axis of probability paper."""
-        return self.time_scale.family.inverse(-np.log1p(-failed))
+    def to_paper(self, failed: Array) -> Array:
+        """Return the quantiles of Z at these proportions failed, which form the vertical axis of probability paper."""
+        return self.time_scale.family.inverse_cumulative_hazard(-np.log1p(-failed))
 
     def from_paper(self, z: Array) -> Array:
-        return np.asarray(-np.expm1(-self.time_scale.family.cumulative(z)))
+        """Return the proportions failed at these values of Z, which is the inverse of `to_paper`."""
+        return np.asarray(-np.expm1(-self.time_scale.family.cumulative_hazard(z)))

@@ -1,30 +1,41 @@
-"""What can be asked of a model. Each quantity depends on φ through η = x·b and τ, and is monotone in η."""
+"""The quantities that a parametric model estimates, as functions of its parameters φ = (b, τ).
+
+With y for standardised log time, the standardised error is z = τy − η, where η = x·b is the linear predictor. Its
+hazard is h and its cumulative hazard H. Each quantity depends on φ only through η and τ, and is monotone in η. Each is
+computed on a working scale, such as its logarithm, on which it is nearly linear in φ. That helps Newton's method, and
+does not change a likelihood-ratio limit.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._parametric.families import Family
+from elsurv._parametric.families import LocationScaleFamily
 from elsurv._types import Array
 
-_STEP = 1e-4  # Of the central differences, which balances their truncation and rounding errors.
-_LARGEST_ETA = 30.0  # η is bisected in its inverse sinh, which this bounds.
-# The stencil: the centre, ±η, ±τ, and both together.
-_ETA, _TAU = np.array([[0, 1, -1, 0, 0, 1, -1], [0, 0, 0, 1, -1, 1, -1]])[..., None] * _STEP
-# What turns the changes from the centre into the two first derivatives, and then the three second ones.
-_DIFFERENCES = np.vstack(
+_DIFFERENCE_STEP = 1e-4  # The step of the central differences, which balances their truncation and rounding errors.
+_MAX_ASINH_ETA = 30.0  # Bisection for η is on the scale of its inverse sinh, within ± this.
+# The seven points of the differences: the centre, a step each way in η, in τ, and in both together.
+_ETA_OFFSETS, _TAU_OFFSETS = np.array([[0, 1, -1, 0, 0, 1, -1], [0, 0, 0, 1, -1, 1, -1]])[..., None] * _DIFFERENCE_STEP
+# These turn the six changes from the centre into the two first derivatives, and then the three second ones.
+_DIFFERENCE_WEIGHTS = np.vstack(
     [
-        np.array([[1, -1, 0, 0, 0, 0], [0, 0, 1, -1, 0, 0]]) / (2 * _STEP),
-        np.array([[1, 1, 0, 0, 0, 0], [-0.5, -0.5, -0.5, -0.5, 0.5, 0.5], [0, 0, 1, 1, 0, 0]]) / _STEP**2,
+        np.array([[1, -1, 0, 0, 0, 0], [0, 0, 1, -1, 0, 0]]) / (2 * _DIFFERENCE_STEP),
+        np.array([[1, 1, 0, 0, 0, 0], [-0.5, -0.5, -0.5, -0.5, 0.5, 0.5], [0, 0, 1, 1, 0, 0]]) / _DIFFERENCE_STEP**2,
     ]
 )
 
 
 class TimeScale(NamedTuple):
-    """The model's time scale, y = (log t − centre) / unit. Quantities are conditional on y > `start`."""
+    """A model's standardised log time, y = (log t − centre) / unit, and the quantities that are defined on it.
 
-    family: Family
+    Quantities are conditional on survival to y = `start`, which is −∞ if there is no such condition. The methods that
+    take `eta` and `tau` serve as the `function` of `TargetQuantities`. Their third argument is the point at which the
+    quantity is taken, and is ignored if it needs none.
+    """
+
+    family: LocationScaleFamily
     centre: float
     unit: float
     start: float
@@ -33,9 +44,11 @@ class TimeScale(NamedTuple):
         return np.asarray((np.log(times) - self.centre) / self.unit)
 
     def location(self, eta: Array, tau: Array, at: Array) -> Array:
+        """Return η / τ, which is the location of the distribution of y."""
         return np.asarray(eta / tau)
 
     def log_scale(self, eta: Array, tau: Array, at: Array) -> Array:
+        """Return μ, the location of the distribution of log T. The scale of T is exp(μ)."""
         return np.asarray(self.centre + self.unit * eta / tau)
 
     def log_sigma(self, eta: Array, tau: Array, at: Array) -> Array:
@@ -45,19 +58,24 @@ class TimeScale(NamedTuple):
         return -self.log_sigma(eta, tau, at)
 
     def z(self, eta: Array, tau: Array, y: Array) -> Array:
-        """Return the z whose H is the cumulative hazard since the start."""
+        """Return the z for which H(z) is the cumulative hazard from the start to y. It is survival's working scale."""
         if self.start == -np.inf:
             return np.asarray(tau * y - eta)
-        return self.family.inverse(self.family.between(tau * y - eta, tau * (y - self.start)))
+        return self.family.inverse_cumulative_hazard(self.family.hazard_between(tau * y - eta, tau * (y - self.start)))
 
     def log_hazard(self, eta: Array, tau: Array, y: Array) -> Array:
+        """Return the logarithm of the hazard of T at y, which is h(z) / (σt)."""
         log_time = self.centre + self.unit * y
         return np.asarray(self.family.log_hazard(tau * y - eta)[0] + np.log(tau / self.unit) - log_time)
 
     def log_quantile(self, eta: Array, tau: Array, cumulative: Array) -> Array:
+        """Return the log time at which the cumulative hazard since the start reaches `cumulative`.
+
+        For the quantile by which a proportion q has failed, `cumulative` is −log(1 − q).
+        """
         if self.start > -np.inf:
-            cumulative = cumulative + self.family.cumulative(tau * self.start - eta)
-        y = (self.family.inverse(cumulative) + eta) / tau
+            cumulative = cumulative + self.family.cumulative_hazard(tau * self.start - eta)
+        y = (self.family.inverse_cumulative_hazard(cumulative) + eta) / tau
         return np.asarray(self.centre + self.unit * np.where(cumulative < np.inf, y, self.start))
 
     def log_remaining_life(self, eta: Array, tau: Array, cumulative: Array) -> Array:
@@ -69,26 +87,28 @@ class TimeScale(NamedTuple):
         return np.asarray(log_time + np.log(-np.expm1(np.fmin(log_start - log_time, 0.0))))
 
     def log_mean(self, eta: Array, tau: Array, at: Array) -> Array:
+        """Return log E[T | survival to the start], with T counted from time 0."""
         sigma = self.unit / tau
         return np.asarray(self.centre + sigma * eta + self.family.log_mean(sigma, tau * self.start - eta))
 
 
-class Targets(NamedTuple):
-    """A batch of one kind of quantity, on a scale on which it is close to linear."""
+class TargetQuantities(NamedTuple):
+    """A batch of k quantities g(φ) of one type, on their working scale, for which limits or tests are wanted."""
 
     function: Callable[[Array, Array, Array], Array]
+    """The quantity as a function of η, τ and `at`, such as `TimeScale.log_hazard`."""
     direction: int
     """Whether it rises (1) or falls (−1) with η, or does not depend on it (0)."""
     x: Array
-    """(k, p)"""
+    """(k, p) The standardised covariates of each, so that η = x·b."""
     at: Array
-    """(k,) Each one's y, or for a quantile its cumulative hazard."""
+    """(k,) The standardised log time y of each, or for a quantile its cumulative hazard."""
 
-    def take(self, rows: Array) -> "Targets":
-        return Targets(self.function, self.direction, self.x[rows], self.at[rows])
+    def take(self, rows: Array) -> "TargetQuantities":
+        return TargetQuantities(function=self.function, direction=self.direction, x=self.x[rows], at=self.at[rows])
 
-    def on_both_sides(self) -> tuple["Targets", Array]:
-        """Return each quantity twice, with the sides −1 and 1."""
+    def on_both_sides(self) -> tuple["TargetQuantities", Array]:
+        """Return each quantity twice, and the (2k,) sides: −1 for its lower limit and then 1 for its upper."""
         count = len(self.at)
         return self.take(np.arange(count).repeat(2)), np.arange(2 * count) % 2 * 2.0 - 1
 
@@ -97,12 +117,16 @@ class Targets(NamedTuple):
         return self.function((self.x * phi[:, :-1]).sum(axis=1), phi[:, -1], self.at)
 
     def derivatives(self, phi: Array) -> tuple[Array, Array, Array]:
-        """Return the value, gradient and Hessian in φ, by differences. At a limit their error counts squared."""
+        """Return the (k,) values, (k, p + 1) gradients and (k, p + 1, p + 1) Hessians of the quantities in φ.
+
+        The derivatives in η and τ are central differences, with a relative step in τ. A limit is a stationary value of
+        g, so their error affects it only to second order.
+        """
         x, tau = self.x, phi[:, -1]
         eta = np.add.reduce(x * phi[:, :-1], axis=1)
-        values = self.function(eta + _ETA, tau * (1 + _TAU), self.at)
+        values = self.function(eta + _ETA_OFFSETS, tau * (1 + _TAU_OFFSETS), self.at)
         g = values[0]
-        by_eta, by_tau, by_eta_twice, by_both, by_tau_twice = _DIFFERENCES @ (values[1:] - g)
+        by_eta, by_tau, by_eta_twice, by_both, by_tau_twice = _DIFFERENCE_WEIGHTS @ (values[1:] - g)
         gradient = np.empty(phi.shape)
         gradient[:, :-1] = by_eta[:, None] * x
         gradient[:, -1] = by_tau / tau
@@ -113,13 +137,13 @@ class Targets(NamedTuple):
         return g, gradient, hessian
 
     def eta(self, value: Array, tau: Array) -> Array:
-        """Return the η at which each quantity has a value, or NaN if there is none."""
-        high = np.full(len(tau), _LARGEST_ETA)
+        """Return the η at which each quantity equals `value` at its own τ, by bisection, or NaN if there is none."""
+        high = np.full(len(tau), _MAX_ASINH_ETA)
         low = -high
         for _ in range(60):
             middle = (low + high) / 2
-            short = self.direction * (self.function(np.sinh(middle), tau, self.at) - value) < 0
-            low = np.where(short, middle, low)
-            high = np.where(short, high, middle)
-        found = np.abs(self.function(np.sinh(low), tau, self.at) - value) < 1e-6 * (1 + np.abs(value))
-        return np.where(found, np.sinh(low), np.nan)
+            is_below_root = self.direction * (self.function(np.sinh(middle), tau, self.at) - value) < 0
+            low = np.where(is_below_root, middle, low)
+            high = np.where(is_below_root, high, middle)
+        is_root = np.abs(self.function(np.sinh(low), tau, self.at) - value) < 1e-6 * (1 + np.abs(value))
+        return np.where(is_root, np.sinh(low), np.nan)

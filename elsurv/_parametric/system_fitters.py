@@ -1,4 +1,4 @@
-"""Two populations of parts, each with its own shape and scale."""
+"""The fitters that combine several independent parametric fits: competing failure modes, and two populations."""
 
 import functools
 from collections.abc import Mapping
@@ -28,10 +28,10 @@ from elsurv._errors import (
 )
 from elsurv._inference.groups import GroupCounts
 from elsurv._inference.model import Model
-from elsurv._parametric import probability_paper
-from elsurv._parametric.failure_modes import FailureModes
+from elsurv._parametric import plots, probability_paper
+from elsurv._parametric.failure_modes import FailureModesModel
 from elsurv._parametric.fitter import ParametricLRFitter
-from elsurv._parametric.independent_fits import TwoPopulations
+from elsurv._parametric.independent_fits import BLifeRatio
 from elsurv._parametric.lifetimes import refuse_failures_at_zero
 from elsurv._types import Alternative, Array, CalibrationName, Distribution
 from elsurv.reporting import _paper, _plots
@@ -43,14 +43,16 @@ if TYPE_CHECKING:
 M = TypeVar("M", bound=Model)
 
 
-class PartsFitter(ParameterFitter[M]):
+class CompositeParametricFitter(ParameterFitter[M]):
+    """The base of the fitters that fit a `ParametricLRFitter` to each failure mode or group, and combine the fits."""
+
     landmark: float | None
     calibration: CalibrationName
 
-    def _fit_part(self, where: str, label: Any, sample: Sample, **law: Any) -> ParametricLRFitter:
-        """Fit one law to some checked rows. Its warnings and errors say `where` they are from."""
+    def _sub_fit(self, where: str, label: Any, sample: Sample, **options: Any) -> ParametricLRFitter:
+        """Fit one distribution to rows that have been checked. Its warnings and errors are prefixed with `where`."""
         fitter = ParametricLRFitter(
-            **law, landmark=self.landmark, calibration=self.calibration, alpha=self.alpha, label=label
+            **options, landmark=self.landmark, calibration=self.calibration, alpha=self.alpha, label=label
         )
         with collected_warnings() as cautions:
             try:
@@ -59,34 +61,34 @@ class PartsFitter(ParameterFitter[M]):
                 error.cause = f"{where}: {error.cause}"
                 error.args = (f"{error.cause} {error.remedy}",)
                 raise
-        for kind, cause, remedy, _ in cautions:
-            warn(kind, cause if kind is WeightsWarning else f"{where}: {cause}", remedy)
+        for category, cause, remedy, _ in cautions:
+            warn(category, cause if category is WeightsWarning else f"{where}: {cause}", remedy)
         return fitter
 
     @property
-    def _parts(self) -> Mapping[Any, ParametricLRFitter]:
+    def _sub_fits(self) -> Mapping[Any, ParametricLRFitter]:
         return self._fitted.sub_fits
 
     @property
     def log_likelihood_(self) -> float:
-        """The maximised log-likelihood, which is the sum of the parts'."""
-        return sum(part.log_likelihood_ for part in self._parts.values())
+        """The maximised log-likelihood, which is the sum over the separate fits."""
+        return sum(fitter.log_likelihood_ for fitter in self._sub_fits.values())
 
     @property
     def AIC_(self) -> float:
         """Akaike's information criterion."""
-        return sum(part.AIC_ for part in self._parts.values())
+        return sum(fitter.AIC_ for fitter in self._sub_fits.values())
 
 
-class FailureModesLRFitter(PartsFitter[FailureModes]):
-    """A law for each cause of failure, and likelihood-ratio limits for the system that has them all.
+class FailureModesLRFitter(CompositeParametricFitter[FailureModesModel]):
+    """A life distribution for each mode of failure, and likelihood-ratio limits for the system that has them all.
 
     The modes are taken as independent, which the data cannot check. The components are each mode's scale and shape.
 
     Parameters
     ----------
     distribution : str or dict
-        One law for all the modes, or a law for each. A dict may name a mode that has not been seen.
+        One distribution for all the modes, or one for each. A dict may name a mode that has not been seen.
     shape : float or dict, optional
         A known shape for all the modes, or for some.
     landmark, alpha, label
@@ -124,27 +126,30 @@ class FailureModesLRFitter(PartsFitter[FailureModes]):
         super()._check_settings()
         if self.calibration == "small_sample":
             raise UnsupportedError("A system of failure modes has no validated small-sample form.", "Use 'auto'.")
-        for law in self.distribution.values() if isinstance(self.distribution, Mapping) else [self.distribution]:
-            settings.choice(law, "distribution", get_args(Distribution))
+        for distribution in (
+            self.distribution.values() if isinstance(self.distribution, Mapping) else [self.distribution]
+        ):
+            settings.choice(distribution, "distribution", get_args(Distribution))
+        # Constructing a fitter checks its shape.
         for shape in self.shape.values() if isinstance(self.shape, Mapping) else [self.shape]:
             ParametricLRFitter(shape=shape)
 
-    def _laws(self, causes: list[Any]) -> dict[Any, dict[str, Any]]:
-        """Return the settings of each mode: those in the data, and then any others that are named."""
-        laws, shapes = self.distribution, self.shape
-        named = [cause for own in (laws, shapes) if isinstance(own, Mapping) for cause in own]
+    def _mode_settings(self, causes: list[Any]) -> dict[Any, dict[str, Any]]:
+        """Return the `distribution` and `shape` of each mode: those in the data, and then any others that are named."""
+        distributions, shapes = self.distribution, self.shape
+        named = [cause for setting in (distributions, shapes) if isinstance(setting, Mapping) for cause in setting]
         modes = list(dict.fromkeys([*causes, *named]))
         for cause in named:
             check_cause(cause)
-        if isinstance(laws, Mapping) and (lacking := [cause for cause in modes if cause not in laws]):
-            raise ValueError(f"`distribution` has no law for {listed(lacking)}. Give one for each mode.")
+        if isinstance(distributions, Mapping) and (missing := [cause for cause in modes if cause not in distributions]):
+            raise ValueError(f"`distribution` has no entry for {listed(missing)}. Give one for each mode.")
         if not causes:
             raise NotEstimableError(
                 "There are no failures of any mode.", "Use ParametricLRFitter with a known `shape`."
             )
         return {
             cause: {
-                "distribution": laws[cause] if isinstance(laws, Mapping) else laws,
+                "distribution": distributions[cause] if isinstance(distributions, Mapping) else distributions,
                 "shape": shapes.get(cause) if isinstance(shapes, Mapping) else shapes,
             }
             for cause in modes
@@ -173,19 +178,21 @@ class FailureModesLRFitter(PartsFitter[FailureModes]):
         with self._fitting() as notes:
             sample = self._sample(durations=durations, events=events, entry=entry, weights=weights, subjects=subjects)
             refuse_failures_at_zero(sample.time[sample.event], durations)
-            parts = {}
-            for code, (cause, law) in enumerate(self._laws(list(sample.causes)).items(), 1):
+            fitters = {}
+            for code, (cause, options) in enumerate(self._mode_settings(list(sample.causes)).items(), 1):
                 name = cause if isinstance(cause, str) else f"mode {cause}"
-                own = replace(sample, cause=sample.cause == code, competing=sample.event & (sample.cause != code))
-                parts[cause] = self._fit_part(f"For mode {cause!r}", name, own, **law)
-            models = {cause: part._model for cause, part in parts.items()}
-            model = FailureModes(models, sample, self._calibration())
-        return self._keep(model, notes, label, sub_fits=parts)
+                mode_sample = replace(
+                    sample, cause=sample.cause == code, competing=sample.event & (sample.cause != code)
+                )
+                fitters[cause] = self._sub_fit(f"For mode {cause!r}", name, mode_sample, **options)
+            models = {cause: fitter._model for cause, fitter in fitters.items()}
+            model = FailureModesModel(models, sample, self._calibration())
+        return self._keep(model, notes, label, sub_fits=fitters)
 
     @property
     def modes_(self) -> dict[Any, ParametricLRFitter]:
         """Each mode's own fit, in which the others' failures are censored. It describes that mode acting alone."""
-        return dict(self._parts)
+        return dict(self._sub_fits)
 
     def _interval(self, quantity: str, at: Any, alpha: float | None, alternative: Alternative) -> pd.DataFrame:
         level = self._alpha(alpha)
@@ -193,7 +200,10 @@ class FailureModesLRFitter(PartsFitter[FailureModes]):
         with computing("Limits"):
             model = self._model.system(quantity, at, argument)
             limits = sided_limits(
-                lambda own: model.limits(own, range(len(model.names))), level, alternative, model.bounds
+                lambda two_sided_alpha: model.limits(two_sided_alpha, range(len(model.names))),
+                level,
+                alternative,
+                model.bounds,
             )
             values = np.column_stack([model.estimate, limits])
         name = "quantile" if quantity == "quantile" else "timeline"
@@ -209,13 +219,13 @@ class FailureModesLRFitter(PartsFitter[FailureModes]):
     def cumulative_density_interval(
         self, times: ArrayLike, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
-        """Return the share of systems that have failed by each time, with its limits."""
+        """Return the proportion of systems that have failed by each time, with its limits."""
         return complement(lambda side: self._interval("survival", times, alpha, side), alternative)
 
     def quantile_interval(
         self, quantile: ArrayLike, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
-        """Return the time by which each share of systems has failed, with its limits."""
+        """Return the time by which each proportion of systems has failed, with its limits."""
         return self._interval("quantile", quantile, alpha, alternative)
 
     def mean_interval(self, *, alpha: float | None = None, alternative: Alternative = "two-sided") -> pd.DataFrame:
@@ -238,7 +248,8 @@ class FailureModesLRFitter(PartsFitter[FailureModes]):
         model: Model = self._model if quantity is None else self._model.system(quantity, one)
         return run_test(model, theta, alternative)
 
-    def _system_curve(self, ci_show: bool, times: Array) -> Array:
+    def _proportion_failed(self, ci_show: bool, times: Array) -> Array:
+        """Return a column of the proportion of systems failed by each time, and if `ci_show` two of its limits."""
         with computing("Limits"):
             model = self._model.system("survival", times)
             limits = [model.limits(self._fitted.alpha, range(len(times)))] if ci_show else []
@@ -250,20 +261,20 @@ class FailureModesLRFitter(PartsFitter[FailureModes]):
 
         The paper is that of the first mode. The arguments are as in `ParametricLRFitter.plot_probability`.
         """
-        parts = list(self._parts.values())
+        fitters = list(self._sub_fits.values())
         label = kwargs.pop("label", "system" if self._fitted.label == self._default_label else self._fitted.label)
-        system_style, *styles = _plots.each_style(kwargs, 1 + len(parts))
-        points = probability_paper.positions(self._model.sample)
-        curve = functools.partial(self._system_curve, ci_show)
-        lines = [_paper.Line(label, *points, curve, points[0], system_style)]
-        for part, style in zip(parts, styles, strict=True):
-            if part._model.fewest_events:
-                (line,) = part._paper_lines(None, False, None, {"linestyle": "--"} | style)
-                lines.append(line._replace(span=points[0]))
-        return _paper.draw(ax, parts[0]._paper(), lines)
+        system_style, *styles = _plots.each_style(kwargs, 1 + len(fitters))
+        time, failed = probability_paper.plotting_positions(self._model.sample)
+        curve = functools.partial(self._proportion_failed, ci_show)
+        lines = [_paper.Line(label=label, time=time, failed=failed, curve=curve, span=time, style=system_style)]
+        for fitter, style in zip(fitters, styles, strict=True):
+            if fitter._model.fewest_events:
+                (line,) = fitter._paper_lines(X=None, ci_show=False, label=None, style={"linestyle": "--"} | style)
+                lines.append(line._replace(span=time))
+        return _paper.draw(ax, plots.paper_for(fitters[0]._model), lines)
 
 
-class TwoSampleParametricLRFitter(PartsFitter[TwoPopulations]):
+class TwoSampleParametricLRFitter(CompositeParametricFitter[BLifeRatio]):
     """The ratio of two populations' B-lives, when each has its own shape and scale.
 
     The ratio is the other group's life over the reference group's. If the shapes differ it depends on the quantile,
@@ -274,7 +285,7 @@ class TwoSampleParametricLRFitter(PartsFitter[TwoPopulations]):
     distribution, landmark, calibration, alpha, label
         As in `ParametricLRFitter`, but with no exact limits.
     quantile : float
-        The share that has failed. The default is the B10 life.
+        The proportion that has failed by the B-life. The default is the B10 life.
 
     Examples
     --------
@@ -334,18 +345,18 @@ class TwoSampleParametricLRFitter(PartsFitter[TwoPopulations]):
         with self._fitting() as notes:
             sample = self._sample(durations=durations, groups=groups, reference=reference, **columns)
             refuse_failures_at_zero(sample.time[sample.event], durations)
-            parts = {
-                group: self._fit_part(f"In group {group!r}", group, sample.of_group(i), distribution=self.distribution)
+            fitters = {
+                group: self._sub_fit(f"In group {group!r}", group, sample.of_group(i), distribution=self.distribution)
                 for i, group in enumerate(sample.groups)
             }
-            models = {group: part._model for group, part in parts.items()}
-            model = TwoPopulations(models, float(self.quantile), GroupCounts.of(sample), self._calibration())
-        return self._keep(model, notes, label, sub_fits=parts)
+            models = {group: fitter._model for group, fitter in fitters.items()}
+            model = BLifeRatio(models, float(self.quantile), GroupCounts.of(sample), self._calibration())
+        return self._keep(model, notes, label, sub_fits=fitters)
 
     @property
     def fitters_(self) -> dict[Any, ParametricLRFitter]:
         """Each group's own fit, with the reference first."""
-        return dict(self._parts)
+        return dict(self._sub_fits)
 
     def equal_shape_test(self, *, alternative: Alternative = "two-sided") -> LikelihoodRatioResult:
         """Test that the groups have one shape, as a regression assumes. "greater" is that the other's is larger."""
@@ -355,11 +366,10 @@ class TwoSampleParametricLRFitter(PartsFitter[TwoPopulations]):
         """Plot both groups on one sheet, as `ParametricLRFitter.plot_probability` does. Equal shapes are parallel."""
         label = kwargs.pop("label", None)
         styles = _plots.each_style(kwargs, 2)
-        lines = [
-            part._paper_lines(None, ci_show, group if label is None else f"{label}: {group}", style)
-            for (group, part), style in zip(self._parts.items(), styles, strict=True)
-        ]
-        return _paper.draw(ax, next(iter(self._parts.values()))._paper(), [line for own in lines for line in own])
+        lines = []
+        for (group, fitter), style in zip(self._sub_fits.items(), styles, strict=True):
+            lines += fitter._paper_lines(None, ci_show, group if label is None else f"{label}: {group}", style)
+        return _paper.draw(ax, plots.paper_for(self._model.models[0]), lines)
 
 
 mark_single_component(TwoSampleParametricLRFitter)

@@ -6,8 +6,8 @@ import pytest
 from lifelines.exceptions import StatisticalWarning
 
 from elsurv import ParametricLRFitter
-from elsurv._parametric.contour import Contours
-from elsurv._parametric.slices import Slices
+from elsurv._parametric.contour import LikelihoodContours
+from elsurv._parametric.slices import LikelihoodSlices
 from elsurv.exceptions import FewEventsWarning
 from tests.oracles import parametric as oracle
 from tests.parametric.support import DISTRIBUTIONS, FANS, THEIRS
@@ -79,9 +79,11 @@ def test_levels_with_no_failures_have_the_bracketed_methods_limits_without_its_s
         return np.append(np.vstack(limits), fitter.test({"x0[T.2]": 0.5}).test_statistic)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Slices, "span", lambda *_: pytest.fail("The scan ran."))
+        patch.setattr(LikelihoodSlices, "log_tau_range", lambda *_: pytest.fail("The scan ran."))
         fast = results()
-    monkeypatch.setattr(Contours, "has_peak_in_tau", property(lambda _: False, lambda *_: None), raising=False)
+    monkeypatch.setattr(
+        LikelihoodContours, "has_peak_in_tau", property(lambda _: False, lambda *_: None), raising=False
+    )
     np.testing.assert_allclose(fast, results(), rtol=1e-6, atol=1e-8)
 
 

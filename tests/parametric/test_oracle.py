@@ -8,7 +8,7 @@ from scipy import stats
 
 import elsurv
 from elsurv import ParametricLRFitter
-from elsurv._parametric.newton import Newton
+from elsurv._parametric.newton import LagrangeNewton
 from elsurv.datasets import load_channing, load_veteran
 from tests.oracles import parametric as oracle
 from tests.parametric.support import DISTRIBUTIONS, THEIRS, every_quantity
@@ -91,12 +91,12 @@ def test_newton_and_the_bracketed_method_agree(distribution, monkeypatch):
         ]
 
     direct = results()
-    stationary = Newton.solve
+    stationary = LagrangeNewton.solve
 
     def unsolved(self, targets, goal, on_level, start=None):
         return stationary(self, targets, goal, on_level, start)._replace(solved=np.zeros(len(goal), bool))
 
-    monkeypatch.setattr(Newton, "solve", unsolved)
+    monkeypatch.setattr(LagrangeNewton, "solve", unsolved)
     np.testing.assert_allclose(results(), direct, rtol=1e-7)
 
 

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 import elsurv
 from elsurv import FailureModesLRFitter, ParametricLRFitter, TwoSampleParametricLRFitter
 from elsurv._parametric import forecast
-from elsurv._parametric.newton import Newton
+from elsurv._parametric.newton import LagrangeNewton
 from elsurv.exceptions import NotConverged, NotEstimableError, UnsupportedError
 from tests.parametric.support import FANS, FLUID, MODE, TIME, least, weibull_log_likelihood
 from tests.support import C95, quiet, warned
@@ -74,7 +74,7 @@ def test_refusals_name_the_part():
         (lambda: two.fit([5, 7, 9, 0, 30], groups=groups), "is 0 at .*3"),
         (lambda: FailureModesLRFitter(calibration="small_sample"), "no validated small-sample"),
         (lambda: TwoSampleParametricLRFitter(quantile=10), "`quantile`"),
-        (lambda: FailureModesLRFitter({1: "weibull"}).fit(TIME, MODE), "no law for 2"),
+        (lambda: FailureModesLRFitter({1: "weibull"}).fit(TIME, MODE), "no entry for 2"),
         (lambda: FailureModesLRFitter({1: "gamma"}), "must be one of"),
         (lambda: FailureModesLRFitter(shape={1: -1}), "must be positive"),
         (lambda: FailureModesLRFitter(shape={0: 1}).fit(TIME, MODE), "one kind of event"),
@@ -216,8 +216,8 @@ def test_newton_and_the_search_agree(monkeypatch):
         limits = fitter.survival_interval(200), fitter.quantile_interval(0.3), fitter.mean_interval()
         return [*np.ravel(limits), fitter.test(250, quantity="mean").test_statistic]
 
-    expected, solve = results(), Newton.solve
-    monkeypatch.setattr(Newton, "solve", lambda *a: solve(*a)._replace(solved=np.zeros(len(a[2]), dtype=bool)))
+    expected, solve = results(), LagrangeNewton.solve
+    monkeypatch.setattr(LagrangeNewton, "solve", lambda *a: solve(*a)._replace(solved=np.zeros(len(a[2]), dtype=bool)))
     assert results() == pytest.approx(expected, rel=1e-6)
 
 
