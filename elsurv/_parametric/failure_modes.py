@@ -58,12 +58,7 @@ class SeriesSystem(NamedTuple):
     def _cumulative_hazard(self, phis: Sequence[Array], log_time: Array) -> Array:
         total = np.zeros(1)
         for scale, phi in zip(self.scales, phis, strict=True):
-            eta, tau, y = phi[..., 0], phi[..., 1], (log_time - scale.centre) / scale.unit
-            z = tau * y - eta
-            if scale.start == -np.inf:
-                total = total + scale.family.cumulative_hazard(z)
-            else:
-                total = total + scale.family.hazard_between(z, tau * (y - scale.start))
+            total = total + scale.cumulative_hazard(phi[..., 0], phi[..., 1], (log_time - scale.centre) / scale.unit)
         return total
 
     def log_cumulative_hazard(self, phis: Sequence[Array], times: Array) -> Array:

@@ -362,6 +362,21 @@ class ParametricLRFitter(RegressionFitter[ParametricModel], KnownModelParametric
         """Return the mean life, with its limits."""
         return self._interval("mean", None, X, alpha, alternative, conditional_after)
 
+    def restricted_mean_interval(
+        self,
+        tau: float,
+        X: Any = None,
+        *,
+        conditional_after: float | None = None,
+        alpha: float | None = None,
+        alternative: Alternative = "two-sided",
+    ) -> pd.DataFrame:
+        """Return the restricted mean life, the mean of min(T, `tau`), with its limits.
+
+        `tau` must be past any landmark. It and the result count from time 0, or from `conditional_after` if given.
+        """
+        return self._interval("restricted_mean", settings.number(tau, "tau"), X, alpha, alternative, conditional_after)
+
     def scale_interval(
         self, X: Any = None, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
@@ -405,12 +420,14 @@ class ParametricLRFitter(RegressionFitter[ParametricModel], KnownModelParametric
     ) -> pd.DataFrame:
         """Return the table of one quantity's estimates and limits, for units that have survived to any `age`."""
         level = self._alpha(alpha)
+        argument = {"quantile": "quantile", "restricted_mean": "tau"}.get(quantity, "times")
         with computing("Limits"):
-            model = QuantityModel(self._model, quantity, at, X, "quantile" if quantity == "quantile" else "times", age)
+            model = QuantityModel(self._model, quantity, at, X, argument, age)
             limits = sided_limits(lambda a: model.limits(a, range(len(model.names))), level, alternative, model.bounds)
             values = np.column_stack([model.estimate, limits])
             name = "quantile" if quantity == "quantile" else "timeline"
-            index = row_index(model.table, self._model.design.inputs, None if at is None else model.points, name)
+            points = None if at is None or quantity == "restricted_mean" else model.points
+            index = row_index(model.table, self._model.design.inputs, points, name)
             return pd.DataFrame(values, index=index, columns=INTERVAL_COLUMNS)
 
     # Tests and profiles
@@ -431,10 +448,10 @@ class ParametricLRFitter(RegressionFitter[ParametricModel], KnownModelParametric
         theta : float, sequence or dict, optional
             For the parameters, a value each, a dict of some, or a term's name. The default is no effect of any
             covariate.
-        quantity : {"hazard", "survival", "cumulative_hazard", "quantile", "mean", "scale"}, optional
+        quantity : {"hazard", "survival", "cumulative_hazard", "quantile", "mean", "restricted_mean", "scale"}, optional
             Test this in place of the parameters.
         at : float, optional
-            The quantity's time, or for a quantile the proportion failed.
+            The quantity's time. For a quantile it is the proportion failed, and for a restricted mean it is `tau`.
         X : optional
             The quantity's row of covariates.
         alternative : {"two-sided", "less", "greater"}

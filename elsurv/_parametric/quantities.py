@@ -27,6 +27,15 @@ _DIFFERENCE_WEIGHTS = np.vstack(
 )
 
 
+# A restricted mean is integrated over log time by the Gauss–Legendre rule, in panels whose edges follow both factors of
+# the integrand t S(t). Some edges are where the cumulative hazard reaches these multiples of its value at the horizon,
+# or of 1 if that is less. Before the first of them S is 1 to rounding, and after the last it is 0.
+_EDGE_HAZARDS = np.append(np.exp([-37.0, -28, -20, -14, -9, -6, -4, -2, -1]), 2.0 ** np.arange(11))
+_EDGE_DISTANCES = np.array([0.0, 2, 5, 10, 20, 40, 80])  # The other edges are this far before the horizon, in log time.
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(10)
+_BLOCK_INTEGRALS = 128  # The restricted means that are integrated at a time, so that temporary arrays stay in cache.
+
+
 class TimeScale(NamedTuple):
     """A model's standardised log time, y = (log t − centre) / unit, and the quantities that are defined on it.
 
@@ -56,6 +65,12 @@ class TimeScale(NamedTuple):
 
     def log_shape(self, eta: Array, tau: Array, at: Array) -> Array:
         return -self.log_sigma(eta, tau, at)
+
+    def cumulative_hazard(self, eta: Array, tau: Array, y: Array) -> Array:
+        """Return the cumulative hazard from the start to y."""
+        if self.start == -np.inf:
+            return self.family.cumulative_hazard(tau * y - eta)
+        return self.family.hazard_between(tau * y - eta, tau * (y - self.start))
 
     def z(self, eta: Array, tau: Array, y: Array) -> Array:
         """Return the z for which H(z) is the cumulative hazard from the start to y. It is survival's working scale."""
@@ -90,6 +105,42 @@ class TimeScale(NamedTuple):
         """Return log E[T | survival to the start], with T counted from time 0."""
         sigma = self.unit / tau
         return np.asarray(self.centre + sigma * eta + self.family.log_mean(sigma, tau * self.start - eta))
+
+    def logit_restricted_mean(self, eta: Array, tau: Array, y: Array) -> Array:
+        """Return log(A / L), which is the working scale of the mean life restricted to the horizon y.
+
+        Let S be survival given survival to the start. From there to the horizon, A = ∫ S dt is the expected time lived
+        and L = ∫ (1 − S) dt the expected time lost. The restricted mean is the start time plus A. Near a short horizon
+        it is almost constant in φ, but log L is not, so each integral is computed to its own relative precision.
+        """
+        arguments = np.array(np.broadcast_arrays(eta, tau, y))
+        columns = arguments.reshape(3, -1, 1)
+        logits = np.empty(columns.shape[1])
+        for first in range(0, len(logits), _BLOCK_INTEGRALS):
+            block = slice(first, first + _BLOCK_INTEGRALS)
+            lived, lost = self._time_lived_and_lost(*columns[:, block])
+            logits[block] = np.log(lived) - np.log(lost)
+        return logits.reshape(arguments.shape[1:])
+
+    def _time_lived_and_lost(self, eta: Array, tau: Array, horizon: Array) -> tuple[Array, Array]:
+        """Return the (k,) integrals A and L as fractions of the horizon's time, for (k, 1) arguments."""
+        hazard_scale = np.fmin(self.cumulative_hazard(eta, tau, horizon), 1.0)
+        quantiles = (self.log_quantile(eta, tau, hazard_scale * _EDGE_HAZARDS) - self.centre) / self.unit
+        edges = np.hstack([quantiles, horizon - _EDGE_DISTANCES / self.unit])
+        first_edge = np.maximum(quantiles[:, :1], self.start)
+        edges = np.sort(edges.clip(first_edge, horizon), axis=1)
+
+        half_widths = np.diff(edges, axis=1)[..., None] / 2
+        y = (edges[:, :-1, None] + half_widths * (1 + _GAUSS_NODES)).reshape(len(eta), -1)
+        weights = (self.unit * half_widths * _GAUSS_WEIGHTS).reshape(y.shape) * np.exp(self.unit * (y - horizon))
+        cumulative = self.cumulative_hazard(eta, tau, y)
+        # Edges that coincide, or are at time 0, leave empty panels whose terms may be NaN.
+        has_weight = weights > 0
+        lived = np.sum(weights * np.exp(-cumulative), axis=1, where=has_weight)
+        lost = np.sum(weights * -np.expm1(-cumulative), axis=1, where=has_weight)
+        # All the time from the start to the first edge is lived.
+        at_first_edge, at_start = (np.exp(self.unit * (end - horizon[:, 0])) for end in (edges[:, 0], self.start))
+        return lived + (at_first_edge - at_start), lost
 
 
 class TargetQuantities(NamedTuple):

@@ -1,7 +1,8 @@
 """Limits and tests for the survival, hazard, quantiles and means of a parametric fit, on the user's scales.
 
 The solvers see each quantity on a working scale. That of the survival S and the cumulative hazard is the z for which
-H(z) = −log S, where H is the cumulative hazard of the standardised error. That of the others is their logarithm.
+H(z) = −log S, where H is the cumulative hazard of the standardised error. That of a restricted mean is the
+logit of its position between the origin and its horizon. That of the others is their logarithm.
 """
 
 import math
@@ -9,8 +10,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, get_args
 
 import numpy as np
+from scipy.special import expit
 
 from elsurv._data import columns, settings
+from elsurv._data.times import after
+from elsurv._errors import NotEstimableError
 from elsurv._inference.model import ConstrainedFit, Model
 from elsurv._parametric.families import LogLogistic
 from elsurv._parametric.model import ParametricModel
@@ -29,7 +33,8 @@ class QuantityModel(Model):
     quantity : str
         One of the names in `QuantityName`.
     at : array-like or None
-        The points: times, or for quantiles the proportions failed. The mean and the scale take None.
+        The points: times, or for quantiles the proportions failed. The mean and the scale take None, and the
+        restricted mean takes one horizon.
     X : optional
         The rows of covariates. The components run through all the points for one row, and then for the next.
     argument : str
@@ -45,6 +50,8 @@ class QuantityModel(Model):
         The earliest time that may be asked for: the landmark, or 0.
     targets : TargetQuantities
         The components on their working scale.
+    bounds : pair of floats
+        The least and the greatest value that the quantity can have.
     is_estimated : boolean array
         Whether each component depends on the parameters. At the origin, survival is 1 by definition.
     """
@@ -71,7 +78,7 @@ class QuantityModel(Model):
         self.points = points = np.zeros(1) if at is None else settings.points(at, argument)
         settings.check_prediction_size(x.size * len(points))
         function, working_points = self._working_scale(argument)
-        direction = 1 if quantity in ("quantile", "mean", "scale") else -1
+        direction = 1 if quantity in ("quantile", "mean", "restricted_mean", "scale") else -1
         self.targets = TargetQuantities(
             function=function,
             direction=direction,
@@ -81,6 +88,8 @@ class QuantityModel(Model):
         self.is_on_z_scale = quantity in ("survival", "cumulative_hazard")
         self.is_estimated = np.tile((points > self.origin) | (not self.is_on_z_scale), len(x))
         self.bounds = (0.0, 1.0 if quantity == "survival" else np.inf)
+        if quantity == "restricted_mean":
+            self.bounds = (max(self.origin, 0.0), settings.number(at, argument))
         self.names = [quantity + ("" if at is None else f"({point:.12g})") for point in points.tolist()] * len(x)
 
     def _working_scale(self, argument: str) -> tuple[Callable[[Array, Array, Array], Array], Array]:
@@ -90,6 +99,9 @@ class QuantityModel(Model):
             return scale.log_quantile, -np.log1p([-settings.proportion(proportion, argument) for proportion in points])
         if self.quantity in ("mean", "scale"):
             return scale.log_mean if self.quantity == "mean" else scale.log_scale, points
+        if self.quantity == "restricted_mean":
+            self._check_horizon(points.min(), argument)
+            return scale.logit_restricted_mean, scale.y(self.age + points)
         if (points < self.origin).any():
             raise ValueError(
                 f"`{argument}` holds {columns.listed(points[points < self.origin])}. Use times from {self.origin:g} on."
@@ -97,13 +109,31 @@ class QuantityModel(Model):
         y = np.maximum(scale.y(self.age + points), _LOG_TIME_ZERO / scale.unit)
         return (scale.log_hazard if self.quantity == "hazard" else scale.z), y
 
+    def _check_horizon(self, horizon: float, argument: str) -> None:
+        """Refuse the horizon of a restricted mean if it leaves no time after the origin."""
+        if self.origin > 0 and horizon <= after(self.origin):
+            raise NotEstimableError(
+                f"restricted_mean({horizon:.12g}) ends before landmark={self.origin} is passed.",
+                "Choose a later horizon.",
+            )
+        if self.age + horizon <= after(self.age):
+            raise ValueError(
+                f"`{argument}` must be positive, and more than a rounding error in any age, not {horizon:g}."
+            )
+
     def _to_user(self, values: Array) -> Array:
+        if self.quantity == "restricted_mean":
+            origin, horizon = self.bounds
+            return np.asarray(np.minimum(origin + (horizon - origin) * expit(values), horizon))
         if not self.is_on_z_scale:
             return np.maximum(np.exp(values) - self.age, 0.0)
         cumulative = self.parent.time_scale.family.cumulative_hazard(values)
         return np.exp(-cumulative) if self.quantity == "survival" else cumulative
 
     def _to_working(self, values: Array) -> Array:
+        if self.quantity == "restricted_mean":
+            origin, horizon = self.bounds
+            return np.asarray(np.log(values - origin) - np.log(horizon - values))
         if not self.is_on_z_scale:
             return np.asarray(np.log(values + self.age))
         return self.parent.time_scale.family.inverse_cumulative_hazard(
@@ -139,8 +169,13 @@ class QuantityModel(Model):
         return limits[:, ::-1] if self.quantity == "survival" else limits
 
     def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
-        (value,) = self._to_working(theta)
         parent = self.parent
+        if self.quantity == "restricted_mean" and theta[0] == self.bounds[1]:
+            # No finite parameters reach the horizon, but an estimate or a limit can round to it, and must be accepted.
+            if theta[0] == self.estimate[0]:
+                return parent.outcome(0.0, parent.contours.maximum.phi, self.targets)
+            theta = np.nextafter(theta, 0)
+        (value,) = self._to_working(theta)
         # A value that is known by definition, or is outside the quantity's range, needs no maximisation.
         if not self.is_estimated[0] or np.isnan(value):
             return parent.outcome(0.0 if value == -np.inf else math.inf, parent.contours.maximum.phi, self.targets)
