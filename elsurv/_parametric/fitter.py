@@ -523,20 +523,21 @@ class ParametricLRFitter(RegressionFitter[ParametricModel], KnownModelParametric
         return pd.DataFrame(survival, index=model.points, columns=model.table.index)
 
     @numerical
-    def predict_percentile(self, X: Any = None, *, p: float = 0.5) -> pd.Series:
-        """Return, for each row of covariates, the time at which the proportion `p` survives."""
+    def predict_percentile(self, X: Any = None, p: float = 0.5) -> float | pd.Series:
+        """Return the time at which the proportion `p` survives: a float for one row of `X`, or else a Series."""
         model = QuantityModel(self._model, "quantile", 1 - settings.proportion(p, "p"), X)
-        return pd.Series(model.estimate, index=model.table.index)
+        times = pd.Series(model.estimate, index=model.table.index, name=p)
+        return float(times.iloc[0]) if len(times) == 1 else times
 
-    def predict_median(self, X: Any = None) -> pd.Series:
-        """Return the median life for each row of covariates."""
+    def predict_median(self, X: Any = None) -> float | pd.Series:
+        """Return the median life: a float for one row of `X`, or else a Series."""
         return self.predict_percentile(X)
 
     def percentile(self, p: float) -> float:
         """Return the time at which the proportion `p` survives."""
         if self._model.size > 1:
             raise Unavailable("With covariates, the median differs from row to row. Use predict_median(X).")
-        return float(self.predict_percentile(p=p).iloc[0])
+        return self.predict_percentile(p=p)
 
     def forecast(
         self,

@@ -85,3 +85,19 @@ def test_a_narrow_positive_interval_has_an_even_grid():
     assert fitter.survival_interval(0).iloc[0].tolist() == [1, 1, 1]
     assert [fitter.test(value, quantity="survival", at=0).p_value for value in (1, 0.9)] == [1, 0]
     assert fitter.shape_interval(alternative="greater").iloc[0].tolist() == [1, 1, np.inf]
+
+
+def test_a_predicted_percentile_is_a_float_for_one_row_and_a_series_for_several():
+    plain = fans()
+    assert type(plain.predict_median()) is type(plain.percentile(0.3)) is float
+    assert plain.predict_median() == plain.median_survival_time_
+    assert plain.predict_percentile(None, 0.3) == plain.percentile(0.3)
+
+    fitter = ParametricLRFitter().fit(load_veteran(), "time", "died", formula="karno")
+    rows = pd.DataFrame({"karno": [70, 30]}, index=["fit", "frail"])
+    expected = pd.Series(fitter.quantile_interval(0.7, rows)["estimate"].to_numpy(), rows.index, name=0.3)
+    pd.testing.assert_series_equal(fitter.predict_percentile(rows, 0.3), expected)
+    pd.testing.assert_series_equal(fitter.predict_median(rows), fitter.predict_percentile(rows, p=0.5))
+    for row in rows.iloc[:1], {"karno": 70}:
+        assert type(fitter.predict_percentile(row, 0.3)) is type(fitter.predict_median(row)) is float
+        assert fitter.predict_percentile(row, 0.3) == pytest.approx(expected["fit"])
