@@ -194,6 +194,11 @@ class FailureModesLRFitter(CompositeParametricFitter[FailureModesModel]):
         """Each mode's own fit, in which the others' failures are censored. It describes that mode acting alone."""
         return dict(self._sub_fits)
 
+    @property
+    def fitters_(self) -> dict[Any, ParametricLRFitter]:
+        """The same fits as `modes_`, under the name that the other fitters use for their separate fits."""
+        return self.modes_
+
     def _interval(self, quantity: str, at: Any, alpha: float | None, alternative: Alternative) -> pd.DataFrame:
         level = self._alpha(alpha)
         argument = "quantile" if quantity == "quantile" else "times"

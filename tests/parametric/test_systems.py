@@ -351,3 +351,12 @@ def test_many_segments():
     )
     table = elsurv.fit_many(FailureModesLRFitter(), modes, "t", "mode", by="lot")
     np.testing.assert_allclose(table["lower"][4:], FailureModesLRFitter().fit(2 * TIME, MODE).interval()["lower"])
+
+
+def test_the_fits_of_the_modes_are_also_named_fitters():
+    system = FailureModesLRFitter().fit(TIME, MODE)
+    assert list(system.fitters_) == list(system.modes_) == [1, 2]
+    assert all(system.fitters_[mode] is system.modes_[mode] for mode in (1, 2))
+    system.fitters_.clear()
+    assert len(system.fitters_) == 2
+    assert not hasattr(FailureModesLRFitter(), "fitters_")
