@@ -15,8 +15,8 @@ from elsurv._k_sample import KSampleELFitter
 from elsurv._mean.fitters import CensoredMeanELFitter, TwoSampleMeanELFitter
 from elsurv._mean.uncensored import UncensoredMeanELFitter
 from elsurv._parametric.compare import compare_distributions
+from elsurv._parametric.composite_fitters import FailureModesLRFitter, TwoSampleParametricLRFitter
 from elsurv._parametric.fitter import ParametricLRFitter
-from elsurv._parametric.system_fitters import FailureModesLRFitter, TwoSampleParametricLRFitter
 from elsurv._wilks import wilks_interval
 from elsurv.many._fit_many import fit_many
 from elsurv.many._screen import screen

@@ -11,7 +11,7 @@ replaced by the modified signed root r*, which is closer to normal when there ar
 What the user calls:
 
 - `fitter`: `ParametricLRFitter`. Its page is built in `report`, and its figures in `plots` and `probability_paper`.
-- `system_fitters`: the fitters of competing failure modes and of two populations.
+- `composite_fitters`: the fitters of competing failure modes and of two populations.
 - `compare`: `compare_distributions`, which ranks several distributions by AIC.
 
 The models, which translate between the user's scales and φ:

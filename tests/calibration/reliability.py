@@ -36,7 +36,7 @@ def refusing(trial):
 
 
 def wald(model, truth):
-    newton = model.parts.joint.newton
+    newton = model.fits.joint.newton
     value, slope, _ = model.targets.derivatives(newton.phi[None])
     return float((value[0] - truth) ** 2 <= C95 * (slope[0] @ np.linalg.solve(newton.information, slope[0])))
 
