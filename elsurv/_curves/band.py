@@ -1,4 +1,14 @@
-"""The critical value of an equal-precision band (Nair 1984), for any window and level."""
+"""The critical value of an equal-precision confidence band (Nair 1984), for any window and level.
+
+In a large sample, the standardised error of a Kaplan–Meier or Nelson–Aalen curve behaves like B(x) / √(x(1 − x)). Here
+B is a Brownian bridge, x = nσ² / (1 + nσ²), and σ² is Greenwood's sum at the time in question. On the time scale
+½ logit x, this is a stationary Ornstein–Uhlenbeck process U with unit variance. So a window matters only through its
+duration on that scale, T = ½ log(σ²(stop) / σ²(start)).
+
+Let φ be the standard normal density, and ⟨f, g⟩ the integral of fg. The probability that U stays between two barriers
+for a time T is ⟨√φ, exp(−TA) √φ⟩, where A is the operator −d²/du² + u²/4 − ½ on functions that vanish at the barriers.
+In a trigonometric basis A is a symmetric matrix, and the probability follows from its eigenvalues and eigenvectors.
+"""
 
 import functools
 import math
@@ -8,40 +18,44 @@ from scipy.optimize import brentq
 
 from elsurv._types import Array
 
-_FEW_MODES = 24  # Cosines that give nine digits for a long window at an ordinary level.
-_MANY_MODES = 100  # For a short window or a small α, where high modes have not decayed.
-_REACH = 4.0  # The critical value is within this of the pointwise one.
-_PRECISION = 1e-9
+_FEW_MODES = 24  # This many cosines give nine digits for a long window at an ordinary level.
+_MANY_MODES = 100  # A short window or a small α needs more, as the high modes have not decayed.
+_SEARCH_WIDTH = 4.0  # The critical value exceeds the pointwise one by less than this.
+_ROOT_TOLERANCE = 1e-9
 
 
 @functools.cache
-def _basis(count: int) -> tuple[Array, Array, Array, Array]:
-    """Return quadrature nodes on [−1, 1], the cosines' frequencies, their weighted values, and the matrix of u²."""
-    nodes, weights = np.polynomial.legendre.leggauss(4 * count)
-    frequency = (np.arange(count) + 0.5) * np.pi
+def _cosine_basis(n_modes: int) -> tuple[Array, Array, Array, Array]:
+    """Return the first k even modes that vanish at ±1, which are cos((j + ½)πv), at q Gauss–Legendre nodes.
+
+    The results are the (q,) nodes, the (k,) frequencies, the (k, q) values of the modes times the quadrature weights,
+    and the (k, k) matrix of multiplication by v². Odd modes are not needed, as √φ is even.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(4 * n_modes)
+    frequency = (np.arange(n_modes) + 0.5) * np.pi
     modes = np.cos(frequency[:, None] * nodes)
     return nodes, frequency, modes * weights, (modes * weights * nodes**2) @ modes.T
 
 
 @functools.lru_cache(maxsize=64)
 def critical_value(variance_ratio: float, pointwise: float) -> float:
-    """Return the quantile of sup |B(x)| / √(x(1 − x)) whose level is that of the `pointwise` normal quantile.
+    """Return the z that sup |U| over a window exceeds with probability α.
 
-    B is a Brownian bridge, and the odds of x grow by `variance_ratio` over the window. In the time ½ logit x the
-    process is a stationary Ornstein–Uhlenbeck one. Its chance of staying within ±z for a time T is
-    ⟨√φ, exp(−TA) √φ⟩, where A = −d²/du² + u²/4 − ½ vanishes at ±z. A is expanded in cosines.
+    `variance_ratio` is σ²(stop) / σ²(start). The level is given by `pointwise`, the normal quantile that |U| exceeds
+    with probability α at a single time.
     """
     alpha = math.erfc(pointwise / math.sqrt(2))
     duration = math.log(variance_ratio) / 2
     if duration <= 0:
         return pointwise
-    nodes, frequency, modes, square = _basis(_FEW_MODES if duration > 0.5 and alpha > 1e-3 else _MANY_MODES)
+    nodes, frequency, weighted, square = _cosine_basis(_FEW_MODES if duration > 0.5 and alpha > 1e-3 else _MANY_MODES)
 
-    def excess(z: float) -> float:
-        rates, vectors = np.linalg.eigh(np.diag((frequency / z) ** 2 - 0.5) + square * z**2 / 4)
-        start = modes @ np.exp(-((z * nodes) ** 2) / 4) * math.sqrt(z / math.sqrt(2 * math.pi))
-        return float((start @ vectors) ** 2 @ np.exp(-duration * rates)) - (1 - alpha)
+    def excess_coverage(z: float) -> float:
+        """Return the probability that U stays within ±z, less 1 − α. The basis is stretched by u = zv."""
+        decay_rates, eigenvectors = np.linalg.eigh(np.diag((frequency / z) ** 2 - 0.5) + square * z**2 / 4)
+        root_density = weighted @ np.exp(-((z * nodes) ** 2) / 4) * math.sqrt(z / math.sqrt(2 * math.pi))
+        return float((root_density @ eigenvectors) ** 2 @ np.exp(-duration * decay_rates)) - (1 - alpha)
 
-    if excess(pointwise) >= 0 or excess(pointwise + _REACH) <= 0:
+    if excess_coverage(pointwise) >= 0 or excess_coverage(pointwise + _SEARCH_WIDTH) <= 0:
         raise ValueError(f"A band cannot be computed at alpha={alpha:g}. Use an alpha of 1e-9 or more.")
-    return float(brentq(excess, pointwise, pointwise + _REACH, xtol=_PRECISION))
+    return float(brentq(excess_coverage, pointwise, pointwise + _SEARCH_WIDTH, xtol=_ROOT_TOLERANCE))

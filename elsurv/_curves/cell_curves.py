@@ -1,4 +1,14 @@
-"""The cells' cumulative hazards on the time axis, with the conventions for the ends of their follow-up."""
+"""The Kaplan–Meier or Nelson–Aalen curves of several samples, on the time axis.
+
+A *cell* is one group within one stratum of one data set, and each cell has a curve. At an event time with d events
+among R at risk, its hazard jumps by h = d / R. From those counts alone, `cumulative` finds limits and the statistic W,
+which is −2 log of the likelihood ratio. This file works out what it needs to know about any given time: how many jumps
+have passed, who was at risk before the first event, whether follow-up has ended, the design effect, and whether
+pseudo-events are needed.
+
+The *design effect* is the robust (sandwich) variance of the estimate, divided by the variance that the likelihood
+implies. With sampling weights or clusters, W is divided by it (Rao and Scott 1981).
+"""
 
 import functools
 
@@ -7,11 +17,11 @@ import numpy as np
 from elsurv._core.hazard.integral import HazardIntegrals
 from elsurv._core.influence import row_influence, running_variance
 from elsurv._core.no_events import exact_statistic
-from elsurv._curves.cumulative import Cumulative, Places
-from elsurv._curves.quantile_search import REACHED, Quantiles, Steps
+from elsurv._curves.cumulative import CumulativeHazards, TimePoints
+from elsurv._curves.quantile_search import REACHED_TOLERANCE, CurveSteps, QuantileTests
 from elsurv._data.subjects import cluster_scale, subject_scale
 from elsurv._data.tables import Tables
-from elsurv._data.times import after, before, distinct_within, just_past, slack
+from elsurv._data.times import after, before, distinct_within, just_past
 from elsurv._inference import corrections
 from elsurv._inference.batch import Notes
 from elsurv._inference.calibration import Calibration
@@ -21,20 +31,21 @@ from elsurv._inference.sampling import risk_ranges
 from elsurv._segments import Segments, Sorted, inserted
 from elsurv._types import Array
 
-_NO_VARIANCE = 1e-9  # A design effect below this is rounding error.
-_LONG_CURVE, _BLOCK = 20_000, 256  # A curve with so many times has its risk sets looked up in blocks of this many.
-_SAME_COUNT = 1e-12  # Sums of fractional weights that differ by this share are equal.
+_MIN_DESIGN_EFFECT = 1e-9  # A design effect below this is rounding error.
+_COUNT_TOLERANCE = 1e-12  # Sums of fractional weights that differ by less than this fraction are equal.
+_MANY_TIMES = 20_000  # If one curve is looked up at this many times,
+_LOOKUP_STRIDE = 256  # its risk sets are first looked up only once in this many.
 
 
-def _merged(*parts: Sorted) -> Sorted:
-    """Return the distinct times that each curve has in any of the parts."""
-    curve = np.concatenate([part.segments.owner for part in parts])
-    times = np.concatenate([part.values for part in parts])
+def _union_of_times(*time_sets: Sorted) -> Sorted:
+    """Return the distinct times that each curve has in any of the sets."""
+    curve = np.concatenate([time_set.segments.owner for time_set in time_sets])
+    times = np.concatenate([time_set.values for time_set in time_sets])
     order, is_first = distinct_within(curve, times)
-    return Sorted(times[order[is_first]], Segments.of(curve[order[is_first]], parts[0].segments.count))
+    return Sorted(times[order[is_first]], Segments.of(curve[order[is_first]], time_sets[0].segments.count))
 
 
-def _between(times: Sorted, start: Array, stop: Array) -> Sorted:
+def _times_between(times: Sorted, start: Array, stop: Array) -> Sorted:
     """Return each curve's times that are after its `start` and before its `stop`."""
     curves = np.arange(len(start))
     first = times.search(curves, start, "right")
@@ -42,36 +53,58 @@ def _between(times: Sorted, start: Array, stop: Array) -> Sorted:
     return Sorted(times.values[segments.counted_from(first)], segments)
 
 
-def _each(times: Array) -> Sorted:
-    """Return one time for each curve."""
+def _one_time_each(times: Array) -> Sorted:
+    """Return the set of times in which curve i has only `times[i]`."""
     return Sorted(times, Segments(np.ones(len(times), dtype=int)))
 
 
-class TimedCurves:
-    """A curve for each cell: Σ h if not `binomial`, and −log S if it is. `times` holds the event times.
+class CellCurves:
+    """The cumulative hazard of each of the c cells in some tables, as a function of time.
 
-    Methods that take `curve` and `times` look up each time in its own curve, or all in one. The `calibration` says
-    where each curve, as a single sample, gets pseudo-events.
+    It is −log S if the likelihood is `binomial`, and otherwise Σ h. Methods that take `curve` and `times` look up each
+    time on the curve whose index is beside it, or all the times on one curve. A *running array* has an entry for each
+    curve after each number of jumps, as `CumulativeHazards` explains, and `index_at` finds a time's entry in one.
+
+    Attributes
+    ----------
+    tables : Tables
+        The events and risk sets. Sampling weights are scaled to sum to each group's effective sample size.
+    calibration : Calibration
+        It decides at which times each curve, taken as a single sample, gets pseudo-events. By default none does.
+    times : Sorted
+        Each curve's event times.
+    cumulative : CumulativeHazards
+        The jumps at those times, with their limits and tests.
+    origin : (c,) array
+        The earliest time of which each cell's data speak.
+    has_no_origin : (c,) array
+        Whether an unseen event may come at any time, however early. That is so if the values are negative, and so are
+        not lifetimes, unless delayed entry or a landmark gives them an origin.
+    design_effects : running array or None
+        It is None unless there are sampling weights or clusters.
     """
 
     def __init__(self, tables: Tables, binomial: bool, calibration: Calibration | None = None) -> None:
         self.calibration = calibration or Calibration()
         sample = tables.sample
-        groups = []
-        if sample is not None and sample.robust:  # Each group's weights sum to its own effective size.
-            groups = sample.partition(sample.group, len(tables.cells))
-            factors = np.array([subject_scale(sample.cell(rows)) for rows in groups])
-            tables = tables.scaled(factors)
+        group_rows = []
+        if sample is not None and sample.robust:
+            group_rows = sample.partition(sample.group, len(tables.cells))
+            weight_scales = np.array([subject_scale(sample.cell(rows)) for rows in group_rows])
+            tables = tables.scaled(weight_scales)
         self.tables = tables.without_sample()
-        rows = (tables.events > 0).nonzero()[0]
-        self.times = Sorted(tables.time[rows], tables.rows.among(rows))
-        is_exact = corrections.is_exact_without_events(self.calibration, 1)
-        self.cumulative = Cumulative(tables.events[rows], tables.at_risk[rows], self.times.segments, binomial, is_exact)
+        event_rows = (tables.events > 0).nonzero()[0]
+        self.times = Sorted(tables.time[event_rows], tables.rows.among(event_rows))
+        self.cumulative = CumulativeHazards(
+            tables.events[event_rows],
+            tables.at_risk[event_rows],
+            self.times.segments,
+            binomial,
+            is_exact=corrections.is_exact_without_events(self.calibration, 1),
+        )
         self.origin = tables.origin
-        # Negative values are not lifetimes, and have no origin unless entry or a landmark gives them one.
-        self.is_signed = (self.origin < 0) & (tables.first_entry == -np.inf) & (tables.landmark is None)
-        self.design_effects = self._design_effects(tables, groups, factors) if groups else None
-        """V* / V at each level."""
+        self.has_no_origin = (self.origin < 0) & (tables.first_entry == -np.inf) & (tables.landmark is None)
+        self.design_effects = self._design_effects(tables, group_rows, weight_scales) if group_rows else None
 
     def check_follow_up(self, stop: Array | float, notes: Notes) -> None:
         """Warn of anything before `stop` that delayed entry has left unobserved, or to a handful of subjects."""
@@ -79,134 +112,38 @@ class TimedCurves:
             self.tables, -np.inf, stop, notes, after_certain_jump="survival is estimated as 0 from there"
         )
 
+    # Estimates
+
     @functools.cached_property
     def survival(self) -> Array:
-        """The Kaplan–Meier curve at each level."""
+        """The running array of the Kaplan–Meier estimate, S = Π (1 − h)."""
         return self.cumulative.running(1 - self.cumulative.hazard, np.multiply)
 
     @functools.cached_property
     def greenwood(self) -> Array:
-        """Greenwood's variance of log S at each level."""
-        curves = self.cumulative
-        return curves.running(curves.hazard / (curves.at_risk - curves.events))
+        """The running array of Greenwood's variance of log S, which is Σ d / R(R − d)."""
+        cumulative = self.cumulative
+        return cumulative.running(cumulative.hazard / (cumulative.at_risk - cumulative.events))
 
     def jumps_by(self, curve: Array | int, times: Array) -> Array:
+        """Count the curve's event times up to and including each time."""
         return np.asarray(self.times.search(curve, after(times), "right") - self.times.segments.starts[curve])
 
-    def level(self, curve: Array | int, times: Array) -> Array:
-        return self.cumulative.level(curve, self.jumps_by(curve, times))
+    def index_at(self, curve: Array | int, times: Array) -> Array:
+        """Return the index of each time in a running array."""
+        return self.cumulative.index_after(curve, self.jumps_by(curve, times))
 
     def events_by(self, curve: Array | int, times: Array) -> Array:
-        return self.cumulative.running(self.cumulative.events)[self.level(curve, times)]
-
-    @property
-    def _effects(self) -> Array:
-        """∂θ/∂h over R at each jump."""
-        curves = self.cumulative
-        return np.where(curves.hazard < 1, 1 / (curves.at_risk - curves.events * curves.binomial), 0)
-
-    def _design_effects(self, tables: Tables, groups: list[Array], factors: Array) -> Array:
-        """With no events or no survivors there is no variance to go by, and a cluster counts as a subject."""
-        assert tables.sample is not None
-        first, stop, failed = risk_ranges(tables, tables.events > 0)
-        effects = []
-        for curve, (rows, factor) in enumerate(zip(groups, factors, strict=True)):
-            jumps = self.times.segments.slice(curve)
-            own = tables.sample.cell(rows)
-            effect, hazard = self._effects[jumps], self.cumulative.hazard[jumps]
-            places = first[rows] - jumps.start, stop[rows] - jumps.start, failed[rows]
-            ratio = running_variance(effect, hazard, *places, factor * own.counts, own.unit) / np.cumsum(
-                effect * hazard
-            )
-            has_survivors = np.cumsum(hazard == 1) * self.cumulative.binomial == 0
-            subject = factor / cluster_scale(own)
-            effects += [np.array([subject]), np.where((ratio > _NO_VARIANCE) & has_survivors, ratio, subject)]
-        return np.concatenate(effects)
-
-    def influence(self, tables: Tables, times: Array) -> Array:
-        """Return, up to a factor for each curve, each row's influence on its own curve at that curve's time."""
-        assert tables.sample is not None
-        is_passed = self.times.values <= self.times.segments.spread(after(times))
-        effect = (self._effects * is_passed)[:, None]
-        influence = row_influence(effect, self.cumulative.hazard, *risk_ranges(tables, tables.events > 0))
-        return np.asarray(influence[:, 0] * tables.sample.counts)
-
-    @functools.cached_property
-    def _before_events(self) -> tuple[Sorted, Array]:
-        """The times before each first event at which the least risk set so far falls, and it before and from each."""
-        tables = self.tables
-        first_event = np.minimum(self.times.segments.min(self.times.values), tables.end)
-        changes = [tables.times] if tables.entries is None else [tables.times, tables.entries.time]
-        marks = _merged(_each(self.origin), *(_between(times, self.origin, first_event) for times in changes))
-        by_curve = marks.segments
-        at_risk = tables.at_risk_after(by_curve.owner, marks.values)
-        smallest = by_curve.running(np.minimum, np.where(at_risk > 0, at_risk, np.inf))
-        at_origin = tables.at_risk_at(np.arange(by_curve.count), self.origin) * (tables.landmark is None)
-        is_fall = smallest < by_curve.lagged(smallest, np.inf) * (1 - _SAME_COUNT)
-        is_fall[by_curve.starts] = True
-        falls = is_fall.nonzero()[0]
-        by_fall = by_curve.among(falls)
-        first = np.where(at_origin > 0, at_origin, smallest[by_curve.starts])
-        return Sorted(marks.values[falls], by_fall), inserted(smallest[falls], by_fall.starts, first)
-
-    def _observed(self, curve: Array | int, times: Array) -> Array:
-        """Move back to the end of follow-up any later time, of which the data say only what they say of that end."""
-        return np.asarray(np.minimum(times, self.tables.end[curve]))
-
-    def needs_pseudo_events(self, curve: Array | int, times: Array, jumps: Array | None = None) -> Array:
-        """Mark the times at which a curve's value gets pseudo-events. `jumps` is `jumps_by`, if that is at hand."""
-
-        def sample_sizes() -> Array:
-            level = self.level(curve, times) if jumps is None else self.cumulative.level(curve, jumps)
-            proportion: Array = 1 - self.survival[level]
-            if self.design_effects is not None:
-                proportion /= self.design_effects[level]
-            if not isinstance(curve, int) or len(times) < _LONG_CURVE:
-                return proportion * fewest(times)
-            # The fewest at risk so far can only fall. So at most times a later one shows that m is large enough.
-            sizes = proportion * fewest(np.append(times[_BLOCK::_BLOCK], times[-1])).repeat(_BLOCK)[: len(times)]
-            is_unsure = sizes < corrections.LARGE_SAMPLE
-            sizes[is_unsure] = proportion[is_unsure] * fewest(times[is_unsure])
-            return np.asarray(sizes)
-
-        def fewest(times: Array) -> Array:
-            return corrections.fewest_at_risk(self.tables, curve, self._observed(curve, times))
-
-        return corrections.needs_pseudo_events(self.calibration, times.shape, sample_sizes)
-
-    def places(
-        self, curve: Array | int, times: Array, jumps: Array | None = None, has_pseudo_events: Array | None = None
-    ) -> Places:
-        """Describe increasing times for the likelihood. By default each has pseudo-events if its curve needs them."""
-        tables = self.tables
-        jumps = self.jumps_by(curve, times) if jumps is None else jumps
-        is_unobserved = times > np.where(tables.ends_censored, after(tables.end), np.inf)[curve]
-        effects = None if self.design_effects is None else self.design_effects[self.cumulative.level(curve, jumps)]
-        curves = np.broadcast_to(curve, times.shape)
-        has_pseudo_events = (
-            self.needs_pseudo_events(curve, times, jumps) if has_pseudo_events is None else has_pseudo_events
-        )
-        pseudo_events = outliving = None
-        if has_pseudo_events.any():
-            pseudo_events = corrections.pseudo_events(1) * has_pseudo_events
-            outliving = np.zeros(len(times))
-            own = curves[has_pseudo_events]
-            outliving[has_pseudo_events] = tables.outliving(own, self._observed(own, times[has_pseudo_events]))
-
-        at_risk = np.ones(len(times))
-        if len(early := (jumps == 0).nonzero()[0]):  # Their risk set is the smallest so far.
-            marks, smallest = self._before_events
-            own, time = curves[early], times[early]
-            is_too_early = (time < before(self.origin)[own]) & ~self.is_signed[own]
-            at_risk[early] = np.where(is_too_early, np.inf, smallest[marks.search(own, before(time)) + own])
-        return Places(curves, jumps, at_risk, is_unobserved, effects, pseudo_events, outliving)
+        return self.cumulative.running(self.cumulative.events)[self.index_at(curve, times)]
 
     def observed_times(self) -> tuple[Sorted, Array]:
-        """Return each curve's origin and every time of entry or exit, with the number of jumps by each."""
+        """Return each curve's origin and every time of entry or exit, and the number of jumps by each of those."""
         tables = self.tables
         if tables.entries is not None:
-            times = _merged(_each(self.origin), _between(tables.entries.time, self.origin, tables.end), tables.times)
+            entry_times = _times_between(tables.entries.time, self.origin, tables.end)
+            times = _union_of_times(_one_time_each(self.origin), entry_times, tables.times)
             return times, self.jumps_by(times.segments.owner, times.values)
+        # The exit times are sorted and distinct already, and need only the origin in front if it is earlier.
         starts = tables.rows.starts
         is_earlier = self.origin < before(tables.time[starts])
         times = Sorted(
@@ -215,81 +152,245 @@ class TimedCurves:
         )
         return times, times.segments.running(np.add, inserted(tables.events > 0, starts[is_earlier], False))
 
+    # Sampling weights and clusters
+
+    @property
+    def _effect_of_one_event(self) -> Array:
+        """How much one more event at each jump would raise the cumulative hazard θ, which is ∂θ/∂h divided by R.
+
+        That is 1 / (R − d) for the binomial likelihood, and 1 / R for the Poisson one. It is 0 at a unit jump.
+        """
+        cumulative = self.cumulative
+        divisor = cumulative.at_risk - cumulative.events if cumulative.binomial else cumulative.at_risk
+        return np.where(cumulative.hazard < 1, 1 / divisor, 0)
+
+    def _design_effects(self, tables: Tables, group_rows: list[Array], weight_scales: Array) -> Array:
+        """Return the running array of design effects, from each group's rows and the factor that scales its weights.
+
+        With no events or no survivors there is no variance to go by. The design effect is then the one that makes a
+        cluster count as one subject.
+        """
+        assert tables.sample is not None
+        first, stop, failed = risk_ranges(tables, tables.events > 0)
+        design_effects = []
+        for curve, (rows, weight_scale) in enumerate(zip(group_rows, weight_scales, strict=True)):
+            jumps = self.times.segments.slice(curve)
+            group = tables.sample.cell(rows)
+            effect, hazard = self._effect_of_one_event[jumps], self.cumulative.hazard[jumps]
+            ranges = first[rows] - jumps.start, stop[rows] - jumps.start, failed[rows]
+            robust_variance = running_variance(effect, hazard, *ranges, weight_scale * group.counts, group.unit)
+            ratio = robust_variance / np.cumsum(effect * hazard)
+            is_usable = ratio > _MIN_DESIGN_EFFECT
+            if self.cumulative.binomial:  # From the first unit jump on, there are no survivors.
+                is_usable &= np.cumsum(hazard == 1) == 0
+            fallback = weight_scale / cluster_scale(group)
+            design_effects += [np.array([fallback]), np.where(is_usable, ratio, fallback)]
+        return np.concatenate(design_effects)
+
+    def influence(self, tables: Tables, times: Array) -> Array:
+        """Return the (n,) influence of each row of the sample on its group's curve, at that curve's entry in `times`.
+
+        A row's influence is the derivative of the estimate in the log of its weight. Each curve's influences are
+        correct up to a common factor.
+        """
+        assert tables.sample is not None
+        has_passed = self.times.values <= self.times.segments.spread(after(times))
+        effect = (self._effect_of_one_event * has_passed)[:, None]
+        influence = row_influence(effect, self.cumulative.hazard, *risk_ranges(tables, tables.events > 0))
+        return np.asarray(influence[:, 0] * tables.sample.counts)
+
+    # What the likelihood needs to know about a time
+
+    def time_points(
+        self, curve: Array | int, times: Array, n_jumps: Array | None = None, has_pseudo_events: Array | None = None
+    ) -> TimePoints:
+        """Describe increasing times for the limits and tests of `cumulative`.
+
+        `n_jumps` is the result of `jumps_by`, if that is at hand. `has_pseudo_events` is a mask of the times to
+        correct, which by default are those that `needs_pseudo_events`.
+        """
+        tables = self.tables
+        n_jumps = self.jumps_by(curve, times) if n_jumps is None else n_jumps
+        is_unobserved = times > np.where(tables.ends_censored, after(tables.end), np.inf)[curve]
+        effects = self.design_effects
+        curves = np.broadcast_to(curve, times.shape)
+
+        if has_pseudo_events is None:
+            has_pseudo_events = self.needs_pseudo_events(curve, times, n_jumps)
+        pseudo_events = n_outliving = None
+        if has_pseudo_events.any():
+            pseudo_events = corrections.pseudo_events(1) * has_pseudo_events
+            n_outliving = np.zeros(len(times))
+            corrected_times = self._within_follow_up(curves[has_pseudo_events], times[has_pseudo_events])
+            n_outliving[has_pseudo_events] = tables.outliving(curves[has_pseudo_events], corrected_times)
+
+        # Before the first event, an unseen one is most plausible where the risk set has been smallest so far.
+        at_risk = np.ones(len(times))
+        if len(early := (n_jumps == 0).nonzero()[0]):
+            fall_times, smallest = self._smallest_early_risk_sets
+            early_curves, early_times = curves[early], times[early]
+            is_before_origin = (early_times < before(self.origin)[early_curves]) & ~self.has_no_origin[early_curves]
+            index = fall_times.search(early_curves, before(early_times)) + early_curves
+            at_risk[early] = np.where(is_before_origin, np.inf, smallest[index])
+        return TimePoints(
+            curve=curves,
+            n_jumps=n_jumps,
+            at_risk=at_risk,
+            is_unobserved=is_unobserved,
+            design_effect=None if effects is None else effects[self.cumulative.index_after(curve, n_jumps)],
+            pseudo_events=pseudo_events,
+            n_outliving=n_outliving,
+        )
+
+    @functools.cached_property
+    def _smallest_early_risk_sets(self) -> tuple[Sorted, Array]:
+        """The smallest risk set so far, as a step function of time from each curve's origin to its first event.
+
+        The first result holds the origin and each later time at which the function falls. The second holds, for each
+        curve, its value at the origin itself and then its value just after each of those times. So it has one more
+        entry for each curve. Empty risk sets are left out, as no event could have been seen in them.
+        """
+        tables = self.tables
+        first_event = np.minimum(self.times.segments.min(self.times.values), tables.end)
+        changes = [tables.times] if tables.entries is None else [tables.times, tables.entries.time]
+        times = _union_of_times(
+            _one_time_each(self.origin), *(_times_between(times, self.origin, first_event) for times in changes)
+        )
+        by_curve = times.segments
+        at_risk = tables.at_risk_after(by_curve.owner, times.values)
+        smallest = by_curve.running(np.minimum, np.where(at_risk > 0, at_risk, np.inf))
+        is_fall = smallest < by_curve.lagged(smallest, np.inf) * (1 - _COUNT_TOLERANCE)
+        is_fall[by_curve.starts] = True
+        falls = is_fall.nonzero()[0]
+        falls_by_curve = by_curve.among(falls)
+        # Nobody is at risk at a landmark itself, or at the first entry. The risk set just after it is used instead.
+        at_origin = tables.at_risk_at(np.arange(by_curve.count), self.origin)
+        at_origin = np.where((at_origin > 0) & (tables.landmark is None), at_origin, smallest[by_curve.starts])
+        return Sorted(times.values[falls], falls_by_curve), inserted(smallest[falls], falls_by_curve.starts, at_origin)
+
+    def _within_follow_up(self, curve: Array | int, times: Array) -> Array:
+        """Move any later time back to the end of follow-up. The data say of it only what they say of that end."""
+        return np.asarray(np.minimum(times, self.tables.end[curve]))
+
+    def needs_pseudo_events(self, curve: Array | int, times: Array, n_jumps: Array | None = None) -> Array:
+        """Return a mask of the increasing times at which the calibration gives a curve pseudo-events.
+
+        The default calibration goes by m, the fewest subjects at risk so far times the estimated proportion who have
+        had the event, divided by any design effect. `n_jumps` is the result of `jumps_by`, if that is at hand.
+        """
+
+        def sample_sizes() -> Array:
+            """Return m at each time, or a lower bound on it that is itself large enough to need no correction."""
+            index = self.index_at(curve, times) if n_jumps is None else self.cumulative.index_after(curve, n_jumps)
+            proportion: Array = 1 - self.survival[index]
+            if self.design_effects is not None:
+                proportion /= self.design_effects[index]
+            if not isinstance(curve, int) or len(times) < _MANY_TIMES:
+                return proportion * fewest_at_risk(times)
+            # The fewest at risk so far can only fall. So at most times a later one shows that m is large enough.
+            later_times = np.append(times[_LOOKUP_STRIDE::_LOOKUP_STRIDE], times[-1])
+            sizes = proportion * fewest_at_risk(later_times).repeat(_LOOKUP_STRIDE)[: len(times)]
+            may_be_small = sizes < corrections.LARGE_SAMPLE
+            sizes[may_be_small] = proportion[may_be_small] * fewest_at_risk(times[may_be_small])
+            return np.asarray(sizes)
+
+        def fewest_at_risk(times: Array) -> Array:
+            return corrections.fewest_at_risk(self.tables, curve, self._within_follow_up(curve, times))
+
+        return corrections.needs_pseudo_events(self.calibration, times.shape, sample_sizes)
+
+    # Quantiles, which need the binomial likelihood
+
     def quantile(self, proportion: float) -> Array:
-        """Return the first time by which this share has had the event on each survival curve, or ∞."""
+        """Return the (c,) first times by which this proportion has had the event, or ∞ where it never has."""
         jumps = self.times.segments
-        after_jumps = np.delete(self.cumulative.estimate, jumps.starts + np.arange(jumps.count))
-        first = jumps.first(after_jumps >= -np.log1p(-proportion) * (1 - REACHED))
+        after_each_jump = np.delete(self.cumulative.estimate, jumps.starts + np.arange(jumps.count))
+        first = jumps.first(after_each_jump >= -np.log1p(-proportion) * (1 - REACHED_TOLERANCE))
         return np.asarray(np.append(self.times.values, np.inf)[first])
 
-    def quantiles(self, proportion: float) -> tuple[Quantiles, Array]:
-        """Return the tests of each curve's quantile, and which have pseudo-events. That is decided at the estimate."""
+    def quantile_tests(self, proportion: float) -> tuple[QuantileTests, Array]:
+        """Return the tests of each curve's quantile, and a (c,) mask of the curves whose tests have pseudo-events.
+
+        Whether a curve has them is decided once, at its estimated quantile. One that is not reached always has them, if
+        the calibration allows a correction.
+        """
         curves = np.arange(self.times.segments.count)
         has_pseudo_events = np.zeros(len(curves), dtype=bool)
         if self.calibration.allows_correction:
             estimate = self.quantile(proportion)
-            has_pseudo_events = self.needs_pseudo_events(curves, np.minimum(estimate, self.tables.end)) | np.isinf(
-                estimate
-            )
-        return Quantiles(self.steps(has_pseudo_events), proportion), has_pseudo_events
+            is_small = self.needs_pseudo_events(curves, np.minimum(estimate, self.tables.end))
+            has_pseudo_events = is_small | np.isinf(estimate)
+        return QuantileTests(self.steps(has_pseudo_events), proportion), has_pseudo_events
 
-    def steps(self, has_pseudo_events: Array) -> Steps:
-        """Cut the curves wherever their likelihoods change. Each curve `has_pseudo_events` at all times, or at none."""
-        jumps = None
-        if has_pseudo_events.any():
-            start, jumps = self.observed_times()
+    def steps(self, has_pseudo_events: Array) -> CurveSteps:
+        """Cut each curve's time axis into the intervals on which its likelihood for S(t) does not change.
+
+        `has_pseudo_events` is (c,), as a curve has them at all its times or at none.
+        """
+        n_jumps = None
+        if has_pseudo_events.any():  # The added row's risk set changes at every entry and exit.
+            start, n_jumps = self.observed_times()
         else:
-            start = _merged(self._before_events[0], self.times, _each(self.tables.end))
-        within = just_past(start.values)
-        if self.is_signed.any():
-            first = start.segments.starts[self.is_signed]
-            within = inserted(within, first, 2 * start.values[first] - 1)
-            start = Sorted(inserted(start.values, first, -np.inf), Segments(start.segments.sizes + self.is_signed))
-            jumps = None
-        places = self.places(start.segments.owner, within, jumps, start.segments.spread(has_pseudo_events))
-        return Steps(self.cumulative, start, places, self.tables.ends_censored, slack)
+            start = _union_of_times(self._smallest_early_risk_sets[0], self.times, _one_time_each(self.tables.end))
+        inner_times = just_past(start.values)
+        if self.has_no_origin.any():
+            # Such a curve gets a first step from −∞. Its first time t is negative, so 2t − 1 lies in that step.
+            first = start.segments.starts[self.has_no_origin]
+            inner_times = inserted(inner_times, first, 2 * start.values[first] - 1)
+            start = Sorted(inserted(start.values, first, -np.inf), Segments(start.segments.sizes + self.has_no_origin))
+            n_jumps = None
+        points = self.time_points(start.segments.owner, inner_times, n_jumps, start.segments.spread(has_pseudo_events))
+        return CurveSteps(
+            cumulative=self.cumulative, start=start, points=points, ends_censored=self.tables.ends_censored
+        )
 
-    def constrained(
+    # The fit under a hypothesis
+
+    def constrained_jumps(
         self, curve: int, time: float | None, target: float, has_pseudo_events: Array | None = None
     ) -> Columns:
-        """Return the jumps that give a curve a possible target at `time`; for None, the fitted ones."""
-        curves = self.cumulative
-        rows = curves.rows.slice(curve)
-        times, jumps = self.times.values[rows], curves.hazard[rows].copy()
+        """Return the columns `time` and `jump` of the most likely hazard whose cumulative value at `time` is `target`.
+
+        The target must be possible. If `time` is None there is no constraint, and these are the estimated jumps.
+        """
+        cumulative = self.cumulative
+        rows = cumulative.rows.slice(curve)
+        times, jumps = self.times.values[rows], cumulative.hazard[rows].copy()
         if time is None:
             return {"time": times, "jump": jumps}
-        place = self.places(curve, np.array([time]), has_pseudo_events=has_pseudo_events)
-        if place.pseudo_events is not None and curves.has_no_variation(place)[0]:
-            plain = curves.statistics(place.uncorrected(), target)
-            if (exact_statistic(plain) if curves.is_exact else plain)[0] == curves.statistics(place, target)[0]:
-                place = place.uncorrected()
-        is_any_corrected = place.pseudo_events is not None
-        count = int(place.jumps[0])
-        excess = target - curves.estimate_at(place)[0]
-        is_beyond = place.unobserved[0] and excess > 0
-        if not curves.statistics(place, target)[0] and not is_beyond:
+        point = self.time_points(curve, np.array([time]), has_pseudo_events=has_pseudo_events)
+        if point.pseudo_events is not None and cumulative.is_degenerate(point)[0]:
+            # W is then the lesser of its values with and without the pseudo-events. Show the fit that gave it.
+            plain = cumulative.statistics(point.uncorrected(), target)
+            if (exact_statistic(plain) if cumulative.is_exact else plain)[0] == cumulative.statistics(point, target)[0]:
+                point = point.uncorrected()
+        is_corrected = point.pseudo_events is not None
+        n_jumps = int(point.n_jumps[0])
+        excess = target - cumulative.estimate_at(point)[0]
+        rises_after_follow_up = point.is_unobserved[0] and excess > 0
+        if cumulative.statistics(point, target)[0] == 0 and not rises_after_follow_up:
             return {"time": times, "jump": jumps}
-        if is_beyond or not (count or is_any_corrected):  # One unseen jump takes it all.
-            jump = -np.expm1(-excess) if curves.binomial else excess
-            return {"time": np.insert(times, count, time), "jump": np.insert(jumps, count, jump)}
+        if rises_after_follow_up or (n_jumps == 0 and not is_corrected):  # One unseen jump takes all the excess.
+            jump = -np.expm1(-excess) if cumulative.binomial else excess
+            return {"time": np.insert(times, n_jumps, time), "jump": np.insert(jumps, n_jumps, jump)}
 
-        events, at_risk = curves.events[rows], curves.at_risk[rows]
-        if is_any_corrected:
-            _, _, added, added_at_risk = curves.with_pseudo_events(place)
-            assert added is not None and added_at_risk is not None
-            times, jumps = np.insert(times, count, time), np.insert(jumps, count, 0)
-            events = np.insert(events, count, added)
-            at_risk = np.insert(at_risk + 2 * added * curves.binomial, count, added_at_risk)
-            count += 1
-        tilted = np.flatnonzero(jumps[:count] < 1)
-        if curves.binomial or is_any_corrected or not len(tilted):
-            tilted = np.arange(count)
-        size = len(tilted)
-        g = np.ones((size, 1))
+        events, at_risk = cumulative.events[rows], cumulative.at_risk[rows]
+        if is_corrected:
+            _, _, added_events, added_at_risk = cumulative.problems_with_pseudo_events(point)
+            assert added_events is not None and added_at_risk is not None
+            times, jumps = np.insert(times, n_jumps, time), np.insert(jumps, n_jumps, 0)
+            events = np.insert(events, n_jumps, added_events)
+            at_risk = np.insert(at_risk + 2 * added_events if cumulative.binomial else at_risk, n_jumps, added_at_risk)
+            n_jumps += 1
+        # Poisson unit jumps are held fixed, unless there are pseudo-events or no other jumps.
+        free = np.flatnonzero(jumps[:n_jumps] < 1)
+        if cumulative.binomial or is_corrected or not len(free):
+            free = np.arange(n_jumps)
+        g, n_fixed = np.ones((len(free), 1)), n_jumps - len(free)
         integral = HazardIntegrals(
-            events[tilted], at_risk[tilted], g, Segments.one(size), count - size, curves.binomial
+            events[free], at_risk[free], g, Segments.one(len(free)), n_fixed, cumulative.binomial
         )
         x = integral.solve(0, np.array([target]), [0]).x
         assert x is not None
-        jumps[tilted] = integral.jumps(x)
+        jumps[free] = integral.jumps(x)
         return {"time": times, "jump": jumps}

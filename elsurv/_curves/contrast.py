@@ -1,4 +1,17 @@
-"""The difference or the ratio of two survival curves, at every time. At each it is that of the means `survival_at`."""
+"""The difference or ratio of two survival curves at every time, with its simultaneous band and the maximal test.
+
+At one time t, the contrast is that of the two groups' means of `survival_at(t)`. Its limits and its likelihood-ratio
+statistic W(t) = −2 log R come from `elsurv._mean`, which solves many times together.
+
+The *maximal test* of equal curves takes the largest W(t) over a window of time (Chang and McKeague 2016). If the curves
+are equal, the signed root of W(t) behaves in a large sample like the Gaussian process
+
+    X(t) = Σ over the two groups of ± Σⱼ Zⱼ √vⱼ, divided by its standard deviation.
+
+The inner sum is over the group's event times up to t, the Zⱼ are independent standard normal, and vⱼ is that time's
+term in Greenwood's variance of log S. The distribution of the largest X(t)² is simulated, from a fixed seed. The band
+is the pointwise limits at the threshold that this distribution gives, so it agrees with the test.
+"""
 
 import math
 from collections.abc import Iterator
@@ -6,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._curves.cell_curves import TimedCurves
+from elsurv._curves.cell_curves import CellCurves
 from elsurv._data.sample import Sample
 from elsurv._data.tables import count
 from elsurv._data.times import after, before, distinct
@@ -29,58 +42,71 @@ from elsurv._mean.model import LIKELIHOOD, MeanBatch, MeanSpec
 from elsurv._types import Alternative, Array, Contrast, Facts
 from elsurv.estimands import survival_at
 
-_BLOCK = 500_000  # Normal numbers that are held at once.
+_GROUPS = 0, 1  # The reference group, and the other.
+_MIN_AT_RISK = 6  # The default window ends at the last event with this many at risk in each group.
+_MAX_NORMALS_HELD = 500_000  # The simulation draws about this many normal numbers at a time, which bounds its memory.
 _SEED = 0
 
 
-class Steps(NamedTuple):
-    """The m event times of one curve."""
+class GreenwoodTerms(NamedTuple):
+    """One group's part in the process X(t): its m event times, and their terms in Greenwood's variance."""
 
     time: Array
-    """(m,)"""
+    """(m,) The event times."""
     variance: Array
-    """(m,) What each adds to Greenwood's variance of log S, d / R(R − d)."""
-    passed: Array
-    """(t,) How many of them there have been by each of the t times at which the curves are compared."""
+    """(m,) d / R(R − d), for d events among R at risk."""
+    n_passed: Array
+    """(t,) How many of the event times have passed by each of the t times at which the curves are compared."""
     sign: int
-    """Of the curve's logarithm in the contrast."""
+    """The sign of this group's log S in the contrast."""
 
 
-def signed_maxima(first: Steps, second: Steps, draws: int) -> Iterator[Array]:
-    """Yield, in blocks, rows of the largest X(t) and the largest −X(t), from a fixed seed.
+class MaximalTestOutcome(NamedTuple):
+    """The result of the maximal test."""
 
-    X(t) = Σ over the curves of sign × Σⱼ≤ₜ Zⱼ √varianceⱼ, over its standard deviation (Chang and McKeague 2016).
-    The curves take their Z in an order that depends on their steps alone, so that swapping them changes only a sign.
+    statistic: float
+    """The largest W(t) in the window."""
+    p: float
+    time: float
+    """The time at which W(t) is largest."""
+
+
+def simulate_maxima(reference: GreenwoodTerms, other: GreenwoodTerms, n_draws: int) -> Iterator[Array]:
+    """Yield draws of the largest X(t) and the largest −X(t), in blocks of shape (draws, 2), from a fixed seed.
+
+    The groups take their normal numbers in an order that depends on their data alone. So if the other group is made the
+    reference, X changes only in sign.
     """
-    curves = sorted([first, second], key=lambda curve: (curve.time.tolist(), curve.variance.tolist()))
-    spread = np.sqrt(sum(np.cumsum(curve.variance)[curve.passed - 1] for curve in curves))
+    groups = sorted([reference, other], key=lambda group: (group.time.tolist(), group.variance.tolist()))
+    deviation = np.sqrt(sum(np.cumsum(group.variance)[group.n_passed - 1] for group in groups))
     rng = np.random.default_rng(_SEED)
-    size = max(_BLOCK // (len(first.time) + len(second.time)), 1)
-    for start in range(0, draws, size):
-        process = np.zeros((len(spread), min(size, draws - start)), dtype=np.float32)
-        for curve in curves:
-            walk = rng.standard_normal((len(curve.time), process.shape[1]), dtype=np.float32)
-            walk *= np.sqrt(curve.variance, dtype=np.float32)[:, None]
+    block_size = max(_MAX_NORMALS_HELD // (len(reference.time) + len(other.time)), 1)
+    for start in range(0, n_draws, block_size):
+        process = np.zeros((len(deviation), min(block_size, n_draws - start)), dtype=np.float32)
+        for group in groups:
+            walk = rng.standard_normal((len(group.time), process.shape[1]), dtype=np.float32)
+            walk *= np.sqrt(group.variance, dtype=np.float32)[:, None]
             np.cumsum(walk, axis=0, out=walk)
-            process += walk[curve.passed - 1] * (curve.sign / spread).astype(np.float32)[:, None]
+            process += walk[group.n_passed - 1] * (group.sign / deviation).astype(np.float32)[:, None]
         yield np.column_stack([process.max(axis=0), -process.min(axis=0)]).astype(float)
 
 
-_LEAST_AT_RISK = 6  # In each group, at the end of the default window.
-_GROUPS = 0, 1
-
-
-class Maximum(NamedTuple):
-    """The maximal test."""
-
-    statistic: float
-    p: float
-    time: float
-    """At which the statistic is largest."""
-
-
 class ContrastCurve(Curve):
-    """It runs to `end`, the first censored end of a group's follow-up, or else to the last time that it is defined."""
+    """The other group's Kaplan–Meier curve minus the reference group's, or divided by it.
+
+    Attributes
+    ----------
+    contrast : {"difference", "ratio"}
+    plain_calibration : Calibration
+        The user's setting, before the sample's design is allowed for. The model of each time starts from it.
+    tables : Tables
+        The two groups' events and risk sets.
+    curves : CellCurves
+        Their Kaplan–Meier curves.
+    end : float
+        The first time at which a group's follow-up ends in a censoring, or else the last at which the contrast is
+        defined.
+    """
 
     no_effect: float
     estimand_name = "survival_at"
@@ -92,10 +118,10 @@ class ContrastCurve(Curve):
         self.plain_calibration = calibration
         self._record_pseudo_events()
         self.comparison = TWO_SAMPLES[contrast]
-        self.no_effect = float(contrast == "ratio")
+        self.no_effect = 1.0 if contrast == "ratio" else 0.0
         self.description = f"{self.comparison.preamble}survival"
         self.tables = tables = count(self.sample)
-        self.curves = TimedCurves(tables, True)
+        self.curves = CellCurves(tables, binomial=True)
         times = distinct(np.append(self.origin, tables.time))
         times = times[times <= after(np.where(tables.ends_censored, tables.end, np.inf).min())]
         if contrast == "ratio":  # Once both curves have reached 0, it is 0 / 0.
@@ -104,12 +130,13 @@ class ContrastCurve(Curve):
         self.end = float(times[-1])
         if self.end <= after(self.origin):
             raise NotEstimableError("The two groups are never followed at the same time.", "Check `durations`.")
-        with collected_warnings() as cautions:  # The last time has every refusal, and every warning about follow-up.
+        # The model of the last time makes every refusal, and gives every warning about follow-up, that any time would.
+        with collected_warnings() as notes:
             self.at(self.end)
-        for kind, cause, remedy, _ in cautions:
-            if kind is not FewEventsWarning:
-                warn(kind, cause, remedy)
-        self._maxima: dict[bytes, Array] = {}
+        for category, cause, remedy, _ in notes:
+            if category is not FewEventsWarning:
+                warn(category, cause, remedy)
+        self._simulated_maxima: dict[bytes, Array] = {}  # By the times of the window.
 
     @property
     def origin(self) -> float:
@@ -119,8 +146,8 @@ class ContrastCurve(Curve):
         return np.asarray(self._times)
 
     def _survival(self, times: Array) -> Array:
-        """(2, t)"""
-        return np.array([self.curves.survival[self.curves.level(group, times)] for group in _GROUPS])
+        """Return the (2, t) Kaplan–Meier estimates of the two groups."""
+        return np.array([self.curves.survival[self.curves.index_at(group, times)] for group in _GROUPS])
 
     def values(self, times: Array | None) -> Array:
         if times is not None:
@@ -129,10 +156,14 @@ class ContrastCurve(Curve):
         return np.asarray(other / reference if self.contrast == "ratio" else other - reference)
 
     def events_by(self, times: Array) -> Array:
+        """Count the events by each time in the group that has fewer."""
         return np.asarray(np.minimum(*(self.curves.events_by(group, times) for group in _GROUPS)))
 
     def warn_if_unobserved(self, times: Array) -> None:
-        """Refuse times past the end. A contrast there is not even bounded by the data."""
+        """Refuse times past the end, where the data do not even bound the contrast.
+
+        The exception is a difference of two curves that have both reached 0.
+        """
         is_defined_later = self.contrast == "difference" and not self.tables.ends_censored.any()
         if (times > after(self.end)).any() and not is_defined_later:
             raise NotEstimableError(
@@ -141,28 +172,34 @@ class ContrastCurve(Curve):
                 f"The largest valid time is {self.end:.15g}.",
             )
 
+    # One time at a time
+
     def _spec(self, time: float) -> MeanSpec:
         return MeanSpec(parts=[survival_at(time)], comparison=self.comparison)
 
-    def _problems(self, times: Array) -> Iterator[tuple[Array, MeanBatch]]:
+    def _models_at(self, times: Array) -> Iterator[tuple[Array, MeanBatch]]:
+        """Yield the indices of some of the increasing times, with a batch in which each is a data set's horizon."""
         return at_horizons(self.tables, self._spec(0), times, self.plain_calibration)
 
     def limits_at(self, times: Array | None, threshold: float) -> Array:
         times = self._times if times is None else times
-        has_origin = self.tables.entries is not None or self.tables.landmark is not None
-        is_observed = times > after(self.origin) if has_origin else times >= 0
+        # Before follow-up starts both curves are 1, and so both limits are the value of no effect.
+        starts_late = self.tables.entries is not None or self.tables.landmark is not None
+        has_started = times > after(self.origin) if starts_late else times >= 0
         limits = np.full((len(times), 2), self.no_effect)
-        limits[is_observed] = limits_at_horizons(self._problems(times[is_observed]), threshold)
+        limits[has_started] = limits_at_horizons(self._models_at(times[has_started]), threshold)
         return limits
 
     def checked_limits(self, times: Array, alpha: float) -> Array:
         limits = super().checked_limits(times, alpha)
         if np.isinf(limits).any():
             warn(UnboundedWarning, *MeanBatch.unbounded_ratio)
-        is_eventless = (self.events_by(times) == 0) & (times > self.origin)
-        if is_eventless.any() and not self.calibration.allows_correction:
-            cause = f"A group has no events by {times[is_eventless].max():.12g}. The interval allows for unseen ones."
-            warn(FewEventsWarning, cause)
+        has_no_events = (self.events_by(times) == 0) & (times > self.origin)
+        if has_no_events.any() and not self.calibration.allows_correction:
+            warn(
+                FewEventsWarning,
+                f"A group has no events by {times[has_no_events].max():.12g}. The interval allows for unseen ones.",
+            )
         return limits
 
     def at(self, time: float) -> Model:
@@ -171,7 +208,10 @@ class ContrastCurve(Curve):
     # All the times at once
 
     def window(self, start: float | None, stop: float | None) -> Array:
-        """Return a window's start and its event times. It is cut to where both groups have events and survivors."""
+        """Return the times at which the curves are compared in a window: its start, and the event times in it.
+
+        The window is cut to the times by which both groups have had an event and still have survivors.
+        """
         if self.sample.robust:
             raise UnsupportedError(
                 "The band and the maximal test have no validated form with sampling weights or clusters.",
@@ -179,9 +219,9 @@ class ContrastCurve(Curve):
             )
         times = distinct(self.curves.times.values)
         times = times[(times <= after(self.end)) & (self.events_by(times) > 0)]
-        is_usable = self._survival(times).all(axis=0)
-        extinct = times[~is_usable].min(initial=np.inf)
-        times = times[is_usable]
+        has_survivors = self._survival(times).all(axis=0)
+        falls_to_zero = times[~has_survivors].min(initial=np.inf)
+        times = times[has_survivors]
         if not len(times):
             raise NotEstimableError(
                 "There is no time by which both groups have had an event and have survivors.",
@@ -190,51 +230,65 @@ class ContrastCurve(Curve):
         first = times[0] if start is None else max(start, times[0])
         if stop is None:
             at_risk = np.minimum(*(self.tables.at_risk_at(group, times) for group in _GROUPS))
-            stop = times[at_risk >= _LEAST_AT_RISK].max(initial=-np.inf)
+            stop = times[at_risk >= _MIN_AT_RISK].max(initial=-np.inf)
             if first > after(stop):
                 raise NotEstimableError(
-                    f"From {first:.12g} on, no event time has {_LEAST_AT_RISK} at risk in each group.",
+                    f"From {first:.12g} on, no event time has {_MIN_AT_RISK} at risk in each group.",
                     f"Choose a `stop` of up to {times[-1]:.12g}.",
                 )
-        if first > after(min(stop, self.end)) or first >= before(extinct):
+        if first > after(min(stop, self.end)) or first >= before(falls_to_zero):
             raise NotEstimableError(
                 f"The window from start={start} to stop={stop} holds no time at which the curves can be compared.",
                 f"Choose one that overlaps {times[0]:.12g} to {times[-1]:.12g}.",
             )
         return distinct(np.append(first, times[(times > first) & (times <= after(stop))]))
 
-    def _steps(self, group: int, times: Array) -> Steps:
-        curves = self.curves.cumulative
-        passed = self.curves.jumps_by(group, times)
-        rows = curves.rows.starts[group] + np.arange(passed[-1])
-        variance = curves.hazard[rows] / (curves.at_risk[rows] - curves.events[rows])
-        return Steps(self.curves.times.values[rows], variance, passed, 1 if group else -1)
+    def _greenwood_terms(self, group: int, times: Array) -> GreenwoodTerms:
+        """Return a group's terms up to the last of a window's times."""
+        cumulative = self.curves.cumulative
+        n_passed = self.curves.jumps_by(group, times)
+        rows = cumulative.rows.starts[group] + np.arange(n_passed[-1])
+        return GreenwoodTerms(
+            time=self.curves.times.values[rows],
+            variance=cumulative.hazard[rows] / (cumulative.at_risk[rows] - cumulative.events[rows]),
+            n_passed=n_passed,
+            sign=-1 if group == 0 else 1,
+        )
 
-    def over(self, times: Array, alternative: Alternative) -> Calibration:
-        """Return the calibration of the largest statistic at a window's times.
+    def maximal_calibration(self, times: Array, alternative: Alternative) -> Calibration:
+        """Return the distribution of the largest statistic at a window's times, if the curves are equal.
 
-        Its draws are of the difference of the log survival curves. If the curves are equal, that has the correlations
+        The draws are of the difference of the log survival curves. If the curves are equal, that has the correlations
         of their difference and of their ratio alike, so the two contrasts have one test.
         """
-        if times.tobytes() not in self._maxima:
+        key = times.tobytes()
+        if key not in self._simulated_maxima:
             blocks: list[Array] = []
-            for block in signed_maxima(self._steps(0, times), self._steps(1, times), MAXIMAL_DRAWS):
+            reference, other = (self._greenwood_terms(group, times) for group in _GROUPS)
+            for block in simulate_maxima(reference, other, MAXIMAL_DRAWS):
                 blocks.append(block)
                 report_progress()
-            self._maxima[times.tobytes()] = np.concatenate(blocks)
-        return Maximal(self.calibration, self._maxima[times.tobytes()], len(times), alternative != "two-sided")
+            self._simulated_maxima[key] = np.concatenate(blocks)
+        return Maximal(self.calibration, self._simulated_maxima[key], len(times), alternative != "two-sided")
 
-    def maximum(self, times: Array, alternative: Alternative) -> Maximum:
-        """Test no effect at any of a window's times. On one side, only the times on that side count."""
+    def maximum(self, times: Array, alternative: Alternative) -> MaximalTestOutcome:
+        """Return the maximal test that there is no effect at any of a window's times.
+
+        In a one-sided test, W(t) counts only where the estimate is on the side of the alternative.
+        """
         statistics = np.empty(len(times))
-        for batch, datasets in self._problems(times):
-            null = np.full((len(batch), 1), self.no_effect)
-            statistics[batch] = datasets.statistics(np.arange(len(batch)), np.zeros(null.shape, dtype=int), null)
+        for indices, batch in self._models_at(times):
+            null = np.full((len(indices), 1), self.no_effect)
+            statistics[indices] = batch.statistics(np.arange(len(indices)), np.zeros(null.shape, dtype=int), null)
         if alternative != "two-sided":
             statistics *= (self.values(times) > self.no_effect) == (alternative == "greater")
         statistic = float(statistics.max())
-        return Maximum(statistic, self.over(times, alternative).p_value(statistic), float(times[statistics.argmax()]))
+        p = self.maximal_calibration(times, alternative).p_value(statistic)
+        return MaximalTestOutcome(statistic=statistic, p=p, time=float(times[statistics.argmax()]))
 
     def facts(self) -> Facts:
-        estimand = ("estimand", f"{self.description}, with pointwise limits")
-        return [estimand, LIKELIHOOD, *self.counts.facts(self.comparison.joining_word)]
+        return [
+            ("estimand", f"{self.description}, with pointwise limits"),
+            LIKELIHOOD,
+            *self.counts.facts(self.comparison.joining_word),
+        ]

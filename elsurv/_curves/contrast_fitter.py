@@ -1,4 +1,4 @@
-"""Two whole survival curves compared: their contrast at every time, its band, and the maximal test."""
+"""The public fitter that compares two whole survival curves. Its mathematics is in `contrast`."""
 
 import math
 from typing import TYPE_CHECKING, Any, Self, get_args
@@ -33,6 +33,7 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
     Parameters
     ----------
     contrast : {"difference", "ratio"}
+        The other group's survival minus the reference group's, or divided by it.
     landmark, calibration, alpha, label
         As in `KaplanMeierELFitter`.
 
@@ -96,14 +97,14 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
         timeline : array-like, optional
             The times at which the frames show the contrast. It changes no estimate.
         """
-        rows = durations, either_events(events, event_observed), entry, weights
+        columns = durations, either_events(events, event_observed), entry, weights
         design: dict[str, Any] = {"robust": robust, "cluster": cluster, "subjects": subjects, "landmark": self.landmark}
         with self._fitting() as notes:
-            sample = read_groups(*rows, groups=groups, reference=reference, exactly_two=True, **design)
+            sample = read_groups(*columns, groups=groups, reference=reference, exactly_two=True, **design)
             curve = ContrastCurve(sample, self.contrast, self._calibration())
             if timeline is not None:
                 curve.warn_if_unobserved(settings.points(timeline, "timeline"))
-        return self._keep_curve(curve, notes, timeline, label, None, None)
+        return self._keep_curve(curve, notes, timeline, label, alpha=None, ci_labels=None)
 
     def survival_interval(
         self, times: ArrayLike, *, alpha: float | None = None, alternative: Alternative = "two-sided"
@@ -112,6 +113,7 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
         return self._interval(times, alpha, alternative)
 
     def _window(self, start: float | None, stop: float | None, alternative: Alternative) -> Array:
+        """Check the arguments that the band and the maximal test share, and return the times in the window."""
         settings.choice(alternative, "alternative", get_args(Alternative))
         return self._model.window(*settings.window(start, stop))
 
@@ -137,13 +139,13 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
         -------
         DataFrame
             `estimate`, `lower` and `upper` at the window's start and its event times. `attrs["critical_value"]` is the
-            square root of the threshold. It comes from a fixed set of draws, and so repeats.
+            square root of the threshold. It comes from a fixed set of random draws, and so is the same on every run.
         """
         model = self._model
-        level = self._alpha(alpha)
+        alpha = self._alpha(alpha)
         with computing("Band"):
             times = self._window(start, stop, alternative)
-            threshold = model.over(times, alternative).threshold(level)
+            threshold = model.maximal_calibration(times, alternative).threshold(alpha)
             limits = model.limits_at(times, threshold)
         table = self._table(times, one_sided_limits(limits, alternative, model.bounds))
         table.attrs["critical_value"] = math.sqrt(threshold)
@@ -171,24 +173,23 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
             times = self._window(start, stop, alternative)
             statistic, p, time = model.maximum(times, alternative)
             null = np.array([model.no_effect])
-            with collected_warnings():  # `fit` gave those about follow-up.
+            with collected_warnings():  # `fit` has already warned about the follow-up.
                 constrained = model.at(time).constrain(null, [0]).constrained
         name = f"the {model.description} from {show(times[0])} to {show(times[-1])}"
-        description = model.over(times, alternative).description
-        theta = NamedValues(null, [name], False)
         return LikelihoodRatioResult(
-            statistic,
-            p,
-            theta,
-            alternative,
-            constrained,
-            description,
-            notes,
-            "Maximal likelihood-ratio test",
+            statistic=statistic,
+            p_value=p,
+            theta=NamedValues(values=null, names=[name], is_vector=False),
+            alternative=alternative,
+            constrained=constrained,
+            calibration=model.maximal_calibration(times, alternative).description,
+            notes=notes,
+            test_name="Maximal likelihood-ratio test",
             time=time,
         )
 
     def _more_facts(self, decimals: int | None) -> Facts:
+        """Add the maximal test to the printed summary, or the reason why there is none."""
         try:
             result = self.test()
         except (NotEstimableError, UnsupportedError) as error:
@@ -205,18 +206,19 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
         ----------
         ax : matplotlib Axes, optional
         band : bool or (start, stop)
-            Draw the band over the default window or this one. Where there is none, pass False.
+            Draw the band over the default window or this one. Pass False for a fit that has no band.
         ci_show : bool
             Shade the pointwise limits.
         **kwargs
             Passed to matplotlib's `plot`.
         """
         model = self._model
-        simultaneous = self.confidence_band(*(() if band is True else band)) if band else None
+        window = () if isinstance(band, bool) else band
+        band_table = self.confidence_band(*window) if band else None
         curve = self.summary if ci_show else self.estimate_.to_frame()
         reference, other = model.counts.groups
         sign = "/" if model.contrast == "ratio" else "−"
         ylabel = f"{model.contrast.capitalize()} of survival, {other} {sign} {reference}"
         level = percent(self._fitted.alpha)
         label = kwargs.pop("label", "estimate" if self.label == self._default_label else self.label)
-        return _plots.contrast(ax, label, curve, simultaneous, model.no_effect, level, ylabel, **kwargs)
+        return _plots.contrast(ax, label, curve, band_table, model.no_effect, level, ylabel, **kwargs)

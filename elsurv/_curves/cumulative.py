@@ -1,7 +1,21 @@
-"""Limits and tests of cumulative hazards at any times: Σ h for the Poisson likelihood, and −log S for the binomial.
+"""Confidence limits and tests of cumulative hazards at any times, with the small-sample correction.
 
-Here h = d / R is the jump at an event time with d events among R at risk. The times at which results are wanted are
-described by `Places`. At such a time, the small-sample correction adds a fraction of an event, called a pseudo-event.
+At an event time with d events among R at risk, the hazard jumps by h = d / R. The parameter θ is a sum over the jumps
+up to a time: the Nelson–Aalen sum Σ h under the Poisson likelihood, or −log S = −Σ log(1 − h) under the binomial one.
+The statistic W for a value of θ is −2 log of its likelihood ratio, and the limits are where W reaches a threshold.
+
+This file knows nothing of the time axis. It is told what it needs about each time in `TimePoints`, turns those into
+problems for `prefix_tables`, and deals with these special cases:
+
+- **No events yet.** One unseen event is allowed for, in a risk set of size R. Then W = 2Rθ.
+- **Unit jumps**, where all who are at risk have the event. Under the binomial likelihood such a jump is free to move,
+  like any other. Under the Poisson one it is held at 1, unless all the jumps so far are unit jumps.
+- **Past a censored end of follow-up**, the hazard may be as large as one likes. The upper limit is infinite.
+- **Pseudo-events.** The small-sample correction adds a row at the time in question, with a fraction of an event. Every
+  jump is then free to move. That row raises the estimate, so W is taken as 0 between the two estimates, and the
+  interval holds both. If there are no events or no survivors by that time, the interval is the wider of those with and
+  without the pseudo-events.
+- **A design effect**, from sampling weights or clusters, divides W (Rao and Scott 1981).
 """
 
 import functools
@@ -11,55 +25,67 @@ from typing import NamedTuple
 import numpy as np
 
 from elsurv._core.no_events import exact_statistic, exact_threshold
-from elsurv._curves.prefix_tables import Asked, PrefixTables
+from elsurv._curves.prefix_tables import PrefixProblems, PrefixTables
 from elsurv._segments import Segments, as_slice, inserted
 from elsurv._types import Array
 
 
-class Places(NamedTuple):
-    """Times as the likelihood sees them, in order of curve and then time. Each array has a value per time."""
+class TimePoints(NamedTuple):
+    """What the likelihood needs to know about each of p times, in order of curve and then time. All arrays are (p,)."""
 
     curve: Array
-    jumps: Array
-    """How many of the curve's event times have passed."""
+    """The index of the curve on which the time lies."""
+    n_jumps: Array
+    """How many of that curve's event times have passed."""
     at_risk: Array
-    """Before the first of them, the risk set in which an unseen event would fall. It is infinite before the origin."""
-    unobserved: Array
-    """Whether the time is past a censored end of follow-up, where the hazard may be as large as one likes."""
+    """Before the first event, the risk set in which an unseen event would fall. It is infinite before the origin."""
+    is_unobserved: Array
+    """Whether the time is past a censored end of follow-up."""
     design_effect: Array | None = None
     """What the statistic is divided by."""
     pseudo_events: Array | None = None
-    """The fraction of a pseudo-event that is added at the time, which may be 0."""
-    outliving: Array | None = None
-    """With `pseudo_events`, how many are known to outlive the time."""
+    """The fraction of an event that is added at the time, which may be 0. It is None if no time has any."""
+    n_outliving: Array | None = None
+    """With `pseudo_events`, how many subjects are known to outlive the time."""
 
-    def take(self, rows: Array | slice) -> "Places":
-        return Places(*(None if column is None else column[rows] for column in self))  # type: ignore[arg-type]
+    def take(self, indices: Array | slice) -> "TimePoints":
+        return TimePoints(*(None if column is None else column[indices] for column in self))  # type: ignore[arg-type]
 
-    def uncorrected(self) -> "Places":
-        return self._replace(pseudo_events=None, outliving=None)
+    def uncorrected(self) -> "TimePoints":
+        """Return the same times with no pseudo-events."""
+        return self._replace(pseudo_events=None, n_outliving=None)
 
 
-class _Part(NamedTuple):
-    """Some places, and the problems in some tables that serve them."""
+class _PrefixTask(NamedTuple):
+    """The optimisation problems of some of the time points, with the tables in which they are to be solved."""
 
-    where: Array
-    """Marks the places."""
+    mask: Array
+    """(p,) Which of the time points these are."""
     tables: PrefixTables
-    asked: Asked
-    held: Array | int = 0
-    """The sum of the jumps of 1 that the tables leave out."""
+    problems: PrefixProblems
+    n_fixed_jumps: Array | int = 0
+    """For each problem, the number of unit jumps that are held fixed. The tables omit them, and each adds 1 to θ."""
 
 
-class Cumulative:
-    """From (m,) event counts and risk sets, of which each curve has its `rows`.
+class CumulativeHazards:
+    """The cumulative hazards of c curves, with their limits and tests.
 
-    A time with `pseudo_events` has a row of that many events added at it. Without them, a time before the first event
-    has one row with no events, so W = 2Rθ. A Poisson jump of 1 is then free to move only until there is a smaller
-    jump, and a binomial one always is.
+    A curve with k jumps takes k + 1 values, counting the one before any jump. A *running array* holds something for
+    each of those, curve after curve, and so has m + c entries. `running` makes one, and `index_after` indexes it.
 
-    If there are no events or no survivors by a corrected time, it has the wider of its intervals with and without the
-    pseudo-events. If `is_exact`, the one without them is the exact interval of `no_events`.
+    Attributes
+    ----------
+    events, at_risk, hazard : (m,) arrays
+        d, R and h at the event times of all the curves.
+    rows : Segments
+        Which of the m rows belong to each curve.
+    binomial : bool
+        Whether the likelihood is binomial, and θ is −log S. Otherwise it is Poisson, and θ is Σ h.
+    is_exact : bool
+        Whether, at a corrected time with no events or no survivors, the interval without the pseudo-events is the exact
+        one of `elsurv._core.no_events`.
+    estimate : running array
+        The estimate of θ.
     """
 
     def __init__(self, events: Array, at_risk: Array, rows: Segments, binomial: bool, is_exact: bool = False) -> None:
@@ -69,184 +95,212 @@ class Cumulative:
         self.binomial = binomial
         self.is_exact = is_exact
         self.hazard = events / at_risk
-        self._levels = Segments(rows.sizes + 1)
+        self._running_segments = Segments(rows.sizes + 1)
         self.estimate = self.running(-np.log1p(-self.hazard) if binomial else self.hazard)
 
     def running(self, values: Array, operation: np.ufunc = np.add) -> Array:
-        """Accumulate (m,) values. The result has a level for each number of each curve's jumps, from none."""
-        return self._levels.running(operation, inserted(values, self.rows.starts, operation.identity))
+        """Return the running array of the sums, or the products, of (m,) values along each curve."""
+        return self._running_segments.running(operation, inserted(values, self.rows.starts, operation.identity))
 
-    def level(self, curve: Array | int, jumps: Array) -> Array:
-        """Return the places of these numbers of jumps in the results of `running`."""
-        return jumps if self.rows.count == 1 else self._levels.starts[curve] + jumps
+    def index_after(self, curve: Array | int, n_jumps: Array) -> Array:
+        """Return the index, in a running array, of each curve's value after so many jumps."""
+        return n_jumps if self.rows.count == 1 else self._running_segments.starts[curve] + n_jumps
 
-    def estimate_at(self, places: Places) -> Array:
-        return self.estimate[self.level(places.curve, places.jumps)]
+    def estimate_at(self, points: TimePoints) -> Array:
+        return self.estimate[self.index_after(points.curve, points.n_jumps)]
 
-    def has_no_variation(self, places: Places) -> Array:
-        """Mark the times with no events or no survivors."""
-        return np.asarray((places.jumps == 0) | (self.estimate_at(places) == np.inf))
+    def is_degenerate(self, points: TimePoints) -> Array:
+        """Return a mask of the times by which there have been no events, or at which there are no survivors."""
+        return np.asarray((points.n_jumps == 0) | (self.estimate_at(points) == np.inf))
 
-    def with_pseudo_events(self, places: Places) -> Asked:
-        """Return the likelihood problem of each time, with a row added among those who outlive that time.
+    # From time points to optimisation problems
 
-        With a design effect, that much weight counts as one subject. A Poisson row counts at least one.
+    def problems_with_pseudo_events(self, points: TimePoints) -> PrefixProblems:
+        """Return each time's problem, with a row of pseudo-events added among the subjects who outlive that time.
+
+        With a design effect, that much weight counts as one subject. A binomial row's risk set includes the added
+        subjects, who are twice the pseudo-events. A Poisson row has at least one subject at risk.
         """
-        assert places.pseudo_events is not None and places.outliving is not None
-        subject = np.ones(len(places.jumps)) if places.design_effect is None else places.design_effect
-        added = places.pseudo_events * subject
-        at_risk = places.outliving + 2 * added if self.binomial else np.maximum(places.outliving, subject)
-        return Asked(places.curve, places.jumps, added, at_risk)
+        assert points.pseudo_events is not None and points.n_outliving is not None
+        one_subject = np.ones(len(points.n_jumps)) if points.design_effect is None else points.design_effect
+        events = points.pseudo_events * one_subject
+        at_risk = points.n_outliving + 2 * events if self.binomial else np.maximum(points.n_outliving, one_subject)
+        return PrefixProblems(table=points.curve, length=points.n_jumps, added_events=events, added_at_risk=at_risk)
 
     @functools.cached_property
     def _tables(self) -> PrefixTables:
         return PrefixTables(self.events, self.at_risk, self.rows, self.binomial)
 
-    def _tables_of(self, is_kept: Array) -> PrefixTables:
-        kept = is_kept.nonzero()[0]
+    def _tables_of(self, row_mask: Array) -> PrefixTables:
+        """Return the tables with only some of their rows."""
+        kept = row_mask.nonzero()[0]
         return PrefixTables(self.events[kept], self.at_risk[kept], self.rows.among(kept), self.binomial)
 
-    def _parts(self, places: Places) -> Iterator[_Part]:
-        curve, jumps = places.curve, places.jumps
-        is_tilted = self.hazard < 1
-        if places.pseudo_events is not None:
-            where = places.at_risk < np.inf
-            yield _Part(where, self._tables, self.with_pseudo_events(places).take(where))
-        elif self.binomial or is_tilted.all():
-            where = jumps > 0
-            yield _Part(where, self._tables, Asked(curve[where], jumps[where]))
-        else:
-            length = self.running(is_tilted.astype(np.intp))[self.level(curve, jumps)]
-            where = length > 0
-            yield _Part(where, self._tables_of(is_tilted), Asked(curve[where], length[where]), (jumps - length)[where])
-            where = (length == 0) & (jumps > 0)
-            yield _Part(where, self._tables_of(~is_tilted), Asked(curve[where], jumps[where]))
+    def _tasks(self, points: TimePoints) -> Iterator[_PrefixTask]:
+        """Yield the problems of times that all have pseudo-events, or all have none.
 
-    def limits(self, places: Places, threshold: Array | float) -> Array:
-        """Return the (2, p) lower and upper limits at p places."""
-        if places.pseudo_events is None:
-            return self._limits(places, threshold)
-        threshold = np.broadcast_to(threshold, places.jumps.shape)
+        A time before the origin has no problem. Nor has one with no events and no pseudo-events, as its W is 2Rθ.
+        """
+        curve, n_jumps = points.curve, points.n_jumps
+        is_below_one = self.hazard < 1
+        if points.pseudo_events is not None:
+            mask = points.at_risk < np.inf
+            yield _PrefixTask(mask, self._tables, self.problems_with_pseudo_events(points).take(mask))
+        elif self.binomial or is_below_one.all():
+            mask = n_jumps > 0
+            yield _PrefixTask(mask, self._tables, PrefixProblems(curve[mask], n_jumps[mask]))
+        else:
+            # Once there has been a smaller jump, the Poisson unit jumps are held fixed.
+            n_smaller = self.running(is_below_one.astype(np.intp))[self.index_after(curve, n_jumps)]
+            mask = n_smaller > 0
+            problems = PrefixProblems(curve[mask], n_smaller[mask])
+            yield _PrefixTask(mask, self._tables_of(is_below_one), problems, n_fixed_jumps=(n_jumps - n_smaller)[mask])
+            # Until then they are all that can move.
+            mask = (n_smaller == 0) & (n_jumps > 0)
+            yield _PrefixTask(mask, self._tables_of(~is_below_one), PrefixProblems(curve[mask], n_jumps[mask]))
+
+    # Limits
+
+    def limits(self, points: TimePoints, threshold: Array | float) -> Array:
+        """Return the (2, p) lower and upper limits of θ at p times, for one `threshold` of W or for one at each."""
+        if points.pseudo_events is None:
+            return self._limits(points, threshold)
+        threshold = np.broadcast_to(threshold, points.n_jumps.shape)
         limits = np.empty((2, len(threshold)))
-        has_pseudo_events = places.pseudo_events > 0
+        has_pseudo_events = points.pseudo_events > 0
         corrected = np.flatnonzero(has_pseudo_events)
         if len(corrected) < len(threshold):
             plain = as_slice(np.flatnonzero(~has_pseudo_events))
-            limits[:, plain] = self._limits(places.uncorrected().take(plain), threshold[plain])
-        limits[:, corrected] = self._limits(places.take(corrected), threshold[corrected])
-        if len(both := corrected[self.has_no_variation(places.take(corrected))]):
-            own = exact_threshold(threshold[both]) if self.is_exact else threshold[both]
-            lower, upper = self._limits(places.uncorrected().take(both), own)
-            limits[:, both] = np.minimum(limits[0, both], lower), np.maximum(limits[1, both], upper)
+            limits[:, plain] = self._limits(points.uncorrected().take(plain), threshold[plain])
+        limits[:, corrected] = self._limits(points.take(corrected), threshold[corrected])
+
+        # With no events or no survivors, the interval is widened to hold the one without pseudo-events.
+        if len(degenerate := corrected[self.is_degenerate(points.take(corrected))]):
+            plain_threshold = exact_threshold(threshold[degenerate]) if self.is_exact else threshold[degenerate]
+            lower, upper = self._limits(points.uncorrected().take(degenerate), plain_threshold)
+            limits[:, degenerate] = np.minimum(limits[0, degenerate], lower), np.maximum(limits[1, degenerate], upper)
         return limits
 
-    def _limits(self, places: Places, threshold: Array | float) -> Array:
-        """Return the limits at times that all have pseudo-events, or all have none."""
-        effect = 1.0 if places.design_effect is None else places.design_effect
-        thresholds = np.broadcast_to(threshold * effect, places.jumps.shape)
+    def _limits(self, points: TimePoints, threshold: Array | float) -> Array:
+        """Return the (2, p) limits at times that all have pseudo-events, or all have none."""
+        design_effect = 1.0 if points.design_effect is None else points.design_effect
+        thresholds = np.broadcast_to(threshold * design_effect, points.n_jumps.shape)
+        # Start from the limits for no events, which are 0 and the θ at which 2Rθ is the threshold.
         limits = np.zeros((2, len(thresholds)))
-        np.divide(threshold * effect / 2, places.at_risk, out=limits[1])
-        for where, tables, asked, held in self._parts(places):
-            for side, found in zip(limits, tables.limits(asked, thresholds[where]), strict=True):
-                side[where] = found + held
-        estimate = self.estimate_at(places)
+        np.divide(threshold * design_effect / 2, points.at_risk, out=limits[1])
+        for mask, tables, problems, n_fixed_jumps in self._tasks(points):
+            for side, solved in zip(limits, tables.limits(problems, thresholds[mask]), strict=True):
+                side[mask] = solved + n_fixed_jumps
+        # The interval must hold the uncorrected estimate.
+        estimate = self.estimate_at(points)
         np.minimum(limits[0], estimate, out=limits[0])
         np.maximum(limits[1], estimate, out=limits[1])
-        limits[1, places.unobserved] = np.inf
+        limits[1, points.is_unobserved] = np.inf
         return limits
 
-    def statistics(self, places: Places, target: float) -> Array:
-        """Return W at each place, for one value of the cumulative hazard."""
-        if places.pseudo_events is None:
-            return self._statistics(places, target)
-        has_pseudo_events = places.pseudo_events > 0
+    # Tests
+
+    def statistics(self, points: TimePoints, target: float) -> Array:
+        """Return the (p,) values of W for the hypothesis that θ = `target`, at each of p times."""
+        if points.pseudo_events is None:
+            return self._statistics(points, target)
+        has_pseudo_events = points.pseudo_events > 0
         statistic = np.full(len(has_pseudo_events), np.inf)
-        statistic[has_pseudo_events] = self._statistics(places.take(has_pseudo_events), target)
-        if (is_plain := ~has_pseudo_events | self.has_no_variation(places)).any():
-            plain = self._statistics(places.uncorrected().take(is_plain), target)
+        statistic[has_pseudo_events] = self._statistics(points.take(has_pseudo_events), target)
+
+        # With no events or no survivors, W is the lesser of its values with and without the pseudo-events.
+        if (needs_plain := ~has_pseudo_events | self.is_degenerate(points)).any():
+            plain = self._statistics(points.uncorrected().take(needs_plain), target)
             if self.is_exact:
-                plain = np.where(has_pseudo_events[is_plain], exact_statistic(plain), plain)
-            statistic[is_plain] = np.minimum(statistic[is_plain], plain)
+                plain = np.where(has_pseudo_events[needs_plain], exact_statistic(plain), plain)
+            statistic[needs_plain] = np.minimum(statistic[needs_plain], plain)
         return statistic
 
-    def _statistics(self, places: Places, target: float) -> Array:
-        """Return W at times that all have pseudo-events, or all have none."""
-        estimate = self.estimate_at(places)
-        corrected = estimate.copy()
+    def _statistics(self, points: TimePoints, target: float) -> Array:
+        """Return the (p,) values of W at times that all have pseudo-events, or all have none."""
+        estimate = self.estimate_at(points)
+        corrected_estimate = estimate.copy()
         statistic = np.full(len(estimate), np.inf)
         if 0 < target < np.inf:
-            statistic = np.where(places.jumps == 0, 2 * target * places.at_risk, np.inf)
-            for where, tables, asked, held in self._parts(places):
-                rest = np.full(len(asked.length), target) - held
-                is_possible = rest > 0
-                solved = where.nonzero()[0][is_possible]
-                statistic[solved], own_estimate = tables.statistics(asked.take(is_possible), rest[is_possible])
-                if places.pseudo_events is not None:
-                    corrected[solved] = own_estimate
-        # The interval is stretched to hold the uncorrected estimate, and runs on for ever in unobserved time.
-        highest = np.where(places.unobserved, np.inf, np.maximum(estimate, corrected))
-        statistic[(np.minimum(estimate, corrected) <= target) & (target <= highest)] = 0
-        if places.design_effect is not None:
-            statistic /= places.design_effect
+            statistic = np.where(points.n_jumps == 0, 2 * target * points.at_risk, np.inf)
+            for mask, tables, problems, n_fixed_jumps in self._tasks(points):
+                # The jumps that are free to move must make up the rest of the target, and their sum is positive.
+                remainder = np.full(len(problems.length), target) - n_fixed_jumps
+                is_possible = remainder > 0
+                solved = mask.nonzero()[0][is_possible]
+                statistic[solved], estimates = tables.statistics(problems.take(is_possible), remainder[is_possible])
+                if points.pseudo_events is not None:
+                    corrected_estimate[solved] = estimates
+        # W is 0 between the two estimates, and at any larger target past the end of follow-up.
+        highest = np.where(points.is_unobserved, np.inf, np.maximum(estimate, corrected_estimate))
+        statistic[(np.minimum(estimate, corrected_estimate) <= target) & (target <= highest)] = 0
+        if points.design_effect is not None:
+            statistic /= points.design_effect
         return statistic
 
-    def statistic_bounds(self, places: Places, target: float) -> tuple[Array, Array]:
-        """Return a lower and an upper bound of the binomial W at each time, from running sums alone.
+    # Bounds on the statistic, which spare a quantile's interval most of its tests
 
-        Each curve must have the same `pseudo_events` at all its times, and no design effect. A time with no events or
-        no survivors gets only a lower bound.
+    def statistic_bounds(self, points: TimePoints, target: float) -> tuple[Array, Array]:
+        """Return (p,) lower and upper bounds on the binomial W at θ = `target`, from running sums alone.
+
+        Each curve must have the same `pseudo_events` at all its times, and there must be no design effect. At a time
+        with no events or no survivors, the upper bound is infinite.
         """
-        lower, upper = self._bounds(places, target)
-        has_no_variation = self.has_no_variation(places)
-        upper[has_no_variation] = np.inf
-        if places.pseudo_events is not None and (both := has_no_variation & (places.pseudo_events > 0)).any():
-            plain = self._bounds(places.uncorrected().take(both), target)[0]
-            lower[both] = np.minimum(lower[both], exact_statistic(plain) if self.is_exact else plain)
+        lower, upper = self._bounds(points, target)
+        is_degenerate = self.is_degenerate(points)
+        upper[is_degenerate] = np.inf
+        # As in `statistics`, such a time has the lesser of the values with and without its pseudo-events.
+        if points.pseudo_events is not None and (needs_plain := is_degenerate & (points.pseudo_events > 0)).any():
+            plain, _ = self._bounds(points.uncorrected().take(needs_plain), target)
+            lower[needs_plain] = np.minimum(lower[needs_plain], exact_statistic(plain) if self.is_exact else plain)
         return lower, upper
 
-    def _bounds(self, places: Places, target: float) -> tuple[Array, Array]:
-        """Bound the corrected W at the times that have pseudo-events, and elsewhere the plain one.
+    def _bounds(self, points: TimePoints, target: float) -> tuple[Array, Array]:
+        """Bound the corrected W at the times that have pseudo-events, and the plain W at the others.
 
         W lies between the values of `_statistic_of_equal_risk_sets` at the fewest survivors R − d and at the largest R.
-        Once a curve has passed the target, each further row can only raise W.
+        Also, once a curve has passed the target, each further row can only raise W. So a lower bound still holds later.
         """
-        added = np.zeros(self.rows.count)
-        if places.pseudo_events is not None:
-            added[places.curve] = places.pseudo_events
-        at_risk = self.at_risk + 2 * self.rows.spread(added)
+        # Running arrays, with the added subjects in the risk sets but without the added row.
+        pseudo_events = np.zeros(self.rows.count)
+        if points.pseudo_events is not None:
+            pseudo_events[points.curve] = points.pseudo_events
+        at_risk = self.at_risk + 2 * self.rows.spread(pseudo_events)
         survivors = at_risk - self.events
         estimate = self.running(np.log1p(self.events / survivors))
         variance = self.running(self.events / (at_risk * survivors))
-        fewest = self._levels.running(np.minimum, inserted(survivors, self.rows.starts, np.inf))
-        most = self._levels.spread(self.rows.max(at_risk))
+        fewest = self._running_segments.running(np.minimum, inserted(survivors, self.rows.starts, np.inf))
+        most = self._running_segments.spread(self.rows.max(at_risk))
         has_passed = (target < estimate) & (estimate < np.inf)
-        so_far = np.where(has_passed, _statistic_of_equal_risk_sets(target - estimate, variance, most), 0.0)
-        so_far = self._levels.running(np.maximum, so_far)
+        lower_so_far = np.where(has_passed, _statistic_of_equal_risk_sets(target - estimate, variance, most), 0.0)
+        lower_so_far = self._running_segments.running(np.maximum, lower_so_far)
 
-        level = self.level(places.curve, places.jumps)
-        estimate, variance, fewest, most = estimate[level], variance[level], fewest[level], most[level]
-        if places.pseudo_events is not None and places.outliving is not None:
-            left = np.where(places.pseudo_events > 0, places.outliving + places.pseudo_events, np.inf)
-            estimate = estimate + np.log1p(places.pseudo_events / left)
-            variance = variance + places.pseudo_events / (left * (left + places.pseudo_events))
-            fewest = np.minimum(fewest, left)
-            most = np.maximum(most, places.outliving + 2 * places.pseudo_events)
-        ends = [_statistic_of_equal_risk_sets(target - estimate, variance, size) for size in (fewest, most)]
-        lower, upper = np.fmax(np.minimum(*ends), so_far[level]), np.fmin(np.maximum(*ends), np.inf)
+        # Their values at the time points, with the added row. Infinite survivors make a row that adds nothing.
+        index = self.index_after(points.curve, points.n_jumps)
+        estimate, variance, fewest, most = estimate[index], variance[index], fewest[index], most[index]
+        if points.pseudo_events is not None and points.n_outliving is not None:
+            row_survivors = np.where(points.pseudo_events > 0, points.n_outliving + points.pseudo_events, np.inf)
+            estimate = estimate + np.log1p(points.pseudo_events / row_survivors)
+            variance = variance + points.pseudo_events / (row_survivors * (row_survivors + points.pseudo_events))
+            fewest = np.minimum(fewest, row_survivors)
+            most = np.maximum(most, points.n_outliving + 2 * points.pseudo_events)
+        extremes = [_statistic_of_equal_risk_sets(target - estimate, variance, size) for size in (fewest, most)]
+        # `fmax` and `fmin` replace a bound that is NaN.
+        lower, upper = np.fmax(np.minimum(*extremes), lower_so_far[index]), np.fmin(np.maximum(*extremes), np.inf)
 
-        has_no_rows = (places.jumps == 0) & (added[places.curve] == 0)
-        lower[has_no_rows] = 2 * target * places.at_risk[has_no_rows]
-        # W is 0 between the corrected estimate and the plain one, and for any larger target past the end of follow-up.
-        plain = self.estimate[level]
-        highest = np.where(places.unobserved, np.inf, np.maximum(plain, estimate))
-        lower[(np.minimum(plain, estimate) <= target) & (target <= highest)] = 0
+        has_no_rows = (points.n_jumps == 0) & (pseudo_events[points.curve] == 0)
+        lower[has_no_rows] = 2 * target * points.at_risk[has_no_rows]
+        # W is 0 between the corrected estimate and the plain one, and at any larger target past the end of follow-up.
+        plain_estimate = self.estimate[index]
+        highest = np.where(points.is_unobserved, np.inf, np.maximum(plain_estimate, estimate))
+        lower[(np.minimum(plain_estimate, estimate) <= target) & (target <= highest)] = 0
         return lower, upper
 
 
 def _statistic_of_equal_risk_sets(distance: Array, variance: Array, at_risk: Array) -> Array:
-    """Return W at a `distance` Δ from the estimate, if every row had K at risk and Greenwood's sum were V.
+    """Return W at a `distance` Δ from the estimate, if every row had K `at_risk` and the estimate had the `variance` V.
 
-    It is 2 K² V (u − log(1 + u)), with u = Δ / KV.
+    It is the Poisson statistic 2 K² V (u − log(1 + u)), with u = Δ / KV. For a survival curve, V is Greenwood's sum.
     """
     u = np.maximum(distance / (at_risk * variance), -1.0)
     return np.asarray(2 * at_risk**2 * variance * (u - np.log1p(u)))

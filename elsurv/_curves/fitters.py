@@ -1,4 +1,8 @@
-"""Kaplan–Meier and Nelson–Aalen curves with likelihood-ratio limits, usable in place of lifelines' own."""
+"""Kaplan–Meier and Nelson–Aalen curves with likelihood-ratio limits, usable in place of lifelines' own.
+
+These are the public classes. They read the arguments, and label and plot the results. The curves themselves are in
+`survival`, or in `elsurv._interval` for interval-censored data.
+"""
 
 from collections.abc import Sequence
 from types import SimpleNamespace
@@ -14,7 +18,7 @@ from numpy.typing import ArrayLike
 from elsurv._base.base_fitter import INTERVAL_COLUMNS, Unavailable, computing, lazy, mark_unavailable
 from elsurv._base.curve_fitter import CurveFitter
 from elsurv._base.inference import sided_limits
-from elsurv._curves.survival import ExactCurve, HazardCurve, LeftCensoredCurve
+from elsurv._curves.survival import ClopperPearsonCurve, HazardCurve, LeftCensoredCurve
 from elsurv._data import bounds, settings
 from elsurv._data.frames import takes_frames
 from elsurv._data.sample import Sample, either_events, read_sample
@@ -30,10 +34,12 @@ from elsurv.reporting._numbers import percent, show
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_OPEN_OPACITY = 0.55
+_OPEN_RANGE_OPACITY = 0.55  # Of the shading where interval-censored data leave the estimate undetermined.
 
 
 class _HazardCurveFitter(CurveFitter[SurvivalCurve]):
+    """The base of the Kaplan–Meier and Nelson–Aalen fitters: their right-censored fit, quantiles, band and plot."""
+
     @takes_frames
     def fit(
         self,
@@ -67,41 +73,44 @@ class _HazardCurveFitter(CurveFitter[SurvivalCurve]):
         fit_options : None
             Not used, as in lifelines.
         """
-        rows = durations, either_events(events, event_observed), entry, weights
+        columns = durations, either_events(events, event_observed), entry, weights
         with self._fitting() as notes:
-            sample = read_sample(*rows, robust=robust, cluster=cluster, subjects=subjects, landmark=self.landmark)
-            kind = ExactCurve if vars(self)["calibration"] == "exact" else HazardCurve
-            curve = kind(sample, isinstance(self, KaplanMeierFitter), self._calibration())
+            sample = read_sample(*columns, robust=robust, cluster=cluster, subjects=subjects, landmark=self.landmark)
+            if vars(self)["calibration"] == "exact":
+                curve: HazardCurve = ClopperPearsonCurve(sample, self._calibration())
+            else:
+                curve = HazardCurve(sample, self._calibration(), is_survival=isinstance(self, KaplanMeierFitter))
         return self._keep_curve(curve, notes, timeline, label, alpha, ci_labels)
 
     fit_right_censoring = fit
 
     @numerical
     def _wald_variance(self) -> pd.Series:
+        """Return the variance that some of lifelines' functions read. The limits here do not use it."""
         return pd.Series(self._model.wald_variance(self.timeline), index=self.timeline)
 
     @numerical
     def quantile_interval(
         self, quantile: ArrayLike = 0.5, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
-        """Return the times by which given shares have had the event, with limits, as `QuantileELFitter` does."""
+        """Return the times by which given proportions have had the event, with limits, as `QuantileELFitter` does."""
         proportions = [
             settings.proportion(proportion, "quantile") for proportion in settings.points(quantile, "quantile")
         ]
         model = self._model.as_survival
 
-        def limits(level: float) -> Array:
-            return np.array([model.quantile_limits(proportion, level) for proportion in proportions]).reshape(-1, 2)
+        def two_sided_limits(alpha: float) -> Array:
+            return np.array([model.quantile_limits(proportion, alpha) for proportion in proportions]).reshape(-1, 2)
 
-        ends = sided_limits(limits, self._alpha(alpha), alternative, (model.origin, np.inf))
-        values = np.column_stack([[model.quantile(proportion) for proportion in proportions], ends])
+        limits = sided_limits(two_sided_limits, self._alpha(alpha), alternative, (model.origin, np.inf))
+        values = np.column_stack([[model.quantile(proportion) for proportion in proportions], limits])
         return pd.DataFrame(values, index=pd.Index(proportions, name="quantile"), columns=INTERVAL_COLUMNS)
 
     @numerical
     def confidence_band(
         self, start: float | None = None, stop: float | None = None, *, alpha: float | None = None
     ) -> pd.DataFrame:
-        """Return limits that hold at all times in a window at once.
+        """Return limits that hold at all times in a window at once: the equal-precision band of Nair (1984).
 
         Parameters
         ----------
@@ -122,7 +131,9 @@ class _HazardCurveFitter(CurveFitter[SurvivalCurve]):
         return table
 
     def _draw_with_band(self, name: str, ax: "Axes | None", band: Any, **kwargs: Any) -> "Axes":
-        table = self.confidence_band(*(() if band is True else band)) if band else None
+        """Draw the curve that is the attribute `name`, and its band if `band` is True or is a window."""
+        window = () if isinstance(band, bool) else band
+        table = self.confidence_band(*window) if band else None
         ax, colour = self._draw(self, name, ax, **kwargs)
         if table is not None:
             limits = table[["lower", "upper"]]
@@ -191,85 +202,7 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
     ) -> None:
         self._store(locals())
 
-    @property
-    def _censoring_type(self) -> CensoringType:
-        if self._has_bounds:
-            return CensoringType.INTERVAL
-        return CensoringType.LEFT if isinstance(self._model, LeftCensoredCurve) else CensoringType.RIGHT
-
-    _cumulative_sq_ = property(_HazardCurveFitter._wald_variance)  # What lifelines' test at a fixed time reads.
-
-    def _more_facts(self, decimals: int | None) -> Facts:
-        if isinstance(self._model, ExactCurve):
-            return [("median", show(self.median_survival_time_, decimals, infinite=NOT_REACHED))]
-        median, lower, upper = (show(time, decimals, infinite=NOT_REACHED) for time in self.quantile_interval().iloc[0])
-        return [("median", f"{median} ({percent(self._fitted.alpha)} interval: {lower} to {upper})")]
-
-    @property
-    @numerical
-    def conditional_time_to_event_(self) -> pd.DataFrame:
-        """The median remaining time of those who have survived to each time."""
-        name = f"{self.label} - Conditional median duration remaining to event"
-        return self._frame(self._model.residual_medians(self.timeline), [name])
-
-    @property
-    @lazy
-    def survival_function_(self) -> pd.DataFrame:
-        return self._open_frame() if self._has_bounds else self._frame(self._values(), [self.label])
-
-    @property
-    @lazy
-    def cumulative_density_(self) -> pd.DataFrame:
-        return 1 - self._open_frame() if self._has_bounds else self._frame(1 - self._values(), [self.label])
-
-    @property
-    def confidence_interval_survival_function_(self) -> pd.DataFrame:
-        return self.confidence_interval_
-
-    @property
-    @lazy
-    def confidence_interval_cumulative_density_(self) -> pd.DataFrame:
-        return self._frame(1 - self._pointwise()[:, ::-1], self.ci_labels, None)
-
-    @property
-    def median_survival_time_(self) -> float:
-        """The first time at which survival is 0.5 or less, or `inf` if that is not reached."""
-        return self.percentile(0.5)
-
-    @numerical
-    def percentile(self, p: float) -> float:
-        """Return the first time at which the share `p`, or less, survives."""
-        if not 0 <= settings.number(p, "p") <= 1:
-            raise ValueError(f"`p` is the share that survives, and must be between 0 and 1, not {p}.")
-        return self._model.quantile(1 - p)
-
-    def survival_interval(
-        self, times: ArrayLike, *, alpha: float | None = None, alternative: Alternative = "two-sided"
-    ) -> pd.DataFrame:
-        """Return `estimate`, `lower` and `upper` for survival at any times."""
-        return self._interval(times, alpha, alternative)
-
-    def survival_function_at_times(self, times: ArrayLike, label: str | None = None) -> pd.Series:
-        """Return survival at any times."""
-        return self._at_times(times, label)
-
-    def cumulative_density_at_times(self, times: ArrayLike, label: str | None = None) -> pd.Series:
-        """Return one minus survival at any times."""
-        return 1 - self._at_times(times, label)
-
-    def plot_loglogs(self, *args: Any, **kwargs: Any) -> "Axes":
-        """Plot log(−log S) against log time, as lifelines does. Where S is 0 or 1 there is no point."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            drawn: Axes = super().plot_loglogs(*args, **kwargs)
-        return drawn
-
-    plot_survival_function = _HazardCurveFitter.plot
-
-    def plot_cumulative_density(
-        self, ax: "Axes | None" = None, *, band: bool | tuple[float, float] = False, **kwargs: Any
-    ) -> "Axes":
-        """Plot one minus survival. The arguments are those of `plot`."""
-        return self._draw_with_band("cumulative_density_", ax, band, **kwargs)
+    # Fitting. `fit`, for right-censored data, is inherited.
 
     @takes_frames
     def fit_left_censoring(
@@ -296,10 +229,10 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
                 "A left-censored curve cannot have `entry` or a `landmark`, as a row may lie on either side of one. "
                 "ParametricLRFitter.fit_left_censoring takes `entry`."
             )
-        rows = durations, either_events(events, event_observed), None, weights
+        events = either_events(events, event_observed)
         with self._fitting() as notes:
-            sample = read_sample(*rows, robust=robust, cluster=cluster)
-            curve = LeftCensoredCurve(sample, True, self._calibration())
+            sample = read_sample(durations, events, weights=weights, robust=robust, cluster=cluster)
+            curve = LeftCensoredCurve(sample, self._calibration())
         return self._keep_curve(curve, notes, timeline, label, alpha, ci_labels)
 
     @takes_frames
@@ -323,7 +256,7 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
     ) -> Self:
         """Fit Turnbull's curve to events that lie in (`lower_bound`, `upper_bound`]. The arguments are lifelines'.
 
-        Within some intervals the data leave the curve open. `survival_function_` then has its highest and lowest value,
+        In some intervals the data do not determine the curve. `survival_function_` has its highest and lowest value,
         as in lifelines, and every other estimate is their middle. Limits are solved when they are first read.
 
         Parameters
@@ -331,7 +264,7 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
         lower_bound, upper_bound : array-like
             Equal for an exact time. A lower bound of 0 is left censoring, and an upper one of `inf` right.
         event_observed : array-like, optional
-            If given, it must mark the exact rows.
+            If given, it must be 1 for the exact rows and 0 for the others.
         timeline, label, alpha, ci_labels, weights, fit_options
             As in `fit`. Weights are counts.
         tol, show_progress
@@ -353,34 +286,113 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
             if event_observed is not None:
                 bounds.check_exact(event_observed, lower_bound, upper_bound)
             if bounds.is_right_censored(sample):
-                curve: SurvivalCurve = HazardCurve(sample, True, self._calibration())
+                curve: SurvivalCurve = HazardCurve(sample, self._calibration())
             else:
                 curve = IntervalCurve(sample, self._calibration())
         label = next(name for name in (label, vars(self)["label"], "NPMLE_estimate") if name is not None)
         return self._keep_curve(curve, notes, timeline, label, alpha, ci_labels)
 
-    @property
-    def _has_bounds(self) -> bool:
-        return self._model.sample.upper_bound is not None
+    # The curve and its limits on the timeline
 
-    def _with_bounds(self, name: str) -> SurvivalCurve:
-        if not self._has_bounds:
-            raise Unavailable(f"`{name}` is only there after fit_interval_censoring.")
-        return self._model
+    @property
+    @lazy
+    def survival_function_(self) -> pd.DataFrame:
+        """The estimate of survival. After `fit_interval_censoring`, it has columns for its highest and lowest value."""
+        return self._open_range_frame() if self._has_bounds else self._frame(self._values(), [self.label])
+
+    @property
+    @lazy
+    def cumulative_density_(self) -> pd.DataFrame:
+        """One minus `survival_function_`."""
+        return 1 - self._open_range_frame() if self._has_bounds else self._frame(1 - self._values(), [self.label])
+
+    @property
+    def confidence_interval_survival_function_(self) -> pd.DataFrame:
+        return self.confidence_interval_
+
+    @property
+    @lazy
+    def confidence_interval_cumulative_density_(self) -> pd.DataFrame:
+        return self._frame(1 - self._pointwise()[:, ::-1], self.ci_labels, None)
+
+    # The curve and its limits at any times
+
+    def survival_function_at_times(self, times: ArrayLike, label: str | None = None) -> pd.Series:
+        """Return survival at any times."""
+        return self._at_times(times, label)
+
+    def cumulative_density_at_times(self, times: ArrayLike, label: str | None = None) -> pd.Series:
+        """Return one minus survival at any times."""
+        return 1 - self._at_times(times, label)
+
+    def survival_interval(
+        self, times: ArrayLike, *, alpha: float | None = None, alternative: Alternative = "two-sided"
+    ) -> pd.DataFrame:
+        """Return `estimate`, `lower` and `upper` for survival at any times."""
+        return self._interval(times, alpha, alternative)
+
+    # Summaries of the curve
+
+    @property
+    def median_survival_time_(self) -> float:
+        """The first time at which survival is 0.5 or less, or `inf` if that is not reached."""
+        return self.percentile(0.5)
+
+    @numerical
+    def percentile(self, p: float) -> float:
+        """Return the first time at which survival is `p` or less."""
+        if not 0 <= settings.number(p, "p") <= 1:
+            raise ValueError(f"`p` is the proportion that survives, and must be between 0 and 1, not {p}.")
+        return self._model.quantile(1 - p)
+
+    @property
+    @numerical
+    def conditional_time_to_event_(self) -> pd.DataFrame:
+        """The median remaining time of those who have survived to each time."""
+        name = f"{self.label} - Conditional median duration remaining to event"
+        return self._frame(self._model.residual_medians(self.timeline), [name])
+
+    def _more_facts(self, decimals: int | None) -> Facts:
+        """Add the median to the printed summary, with its interval if the calibration has one."""
+        if isinstance(self._model, ClopperPearsonCurve):
+            return [("median", show(self.median_survival_time_, decimals, infinite=NOT_REACHED))]
+        median, lower, upper = (show(time, decimals, infinite=NOT_REACHED) for time in self.quantile_interval().iloc[0])
+        return [("median", f"{median} ({percent(self._fitted.alpha)} interval: {lower} to {upper})")]
+
+    # After `fit_interval_censoring`
 
     @property
     def lower_bound(self) -> Array:
-        return self._with_bounds("lower_bound").sample.time.copy()
+        """After `fit_interval_censoring`, each row's lower bound."""
+        return self._interval_censored_curve("lower_bound").sample.time.copy()
 
     @property
     def upper_bound(self) -> Array:
-        return self._with_bounds("upper_bound").sample.upper.copy()
+        """After `fit_interval_censoring`, each row's upper bound."""
+        return self._interval_censored_curve("upper_bound").sample.upper.copy()
 
     @property
     @numerical
     def log_likelihood_(self) -> float:
-        """After `fit_interval_censoring`, the sum of the logarithms of each row's chance."""
-        return self._with_bounds("log_likelihood_").log_likelihood()
+        """After `fit_interval_censoring`, the sum of the logarithms of each row's probability."""
+        return self._interval_censored_curve("log_likelihood_").log_likelihood()
+
+    @property
+    def _has_bounds(self) -> bool:
+        """Whether the last fit was by `fit_interval_censoring`."""
+        return self._model.sample.upper_bound is not None
+
+    def _interval_censored_curve(self, name: str) -> SurvivalCurve:
+        """Return the fitted curve for the member `name`, which exists only after `fit_interval_censoring`."""
+        if not self._has_bounds:
+            raise Unavailable(f"`{name}` is only there after fit_interval_censoring.")
+        return self._model
+
+    @numerical
+    def _open_range_frame(self) -> pd.DataFrame:
+        """Return the highest and lowest survival that a maximum of the likelihood has, under lifelines' names."""
+        columns = [f"{self.label}_upper", f"{self.label}_lower"]
+        return self._frame(self._model.open_range(self._times)[:, ::-1], columns)
 
     def _exits(self) -> Sample:
         if isinstance(self._model, IntervalCurve):
@@ -390,38 +402,69 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
             )
         return self._model.sample
 
-    @numerical
-    def _open_frame(self) -> pd.DataFrame:
-        columns = [f"{self.label}_upper", f"{self.label}_lower"]
-        return self._frame(self._model.open_range(self._times)[:, ::-1], columns)
+    # Plots
+
+    plot_survival_function = _HazardCurveFitter.plot
+
+    def plot_cumulative_density(
+        self, ax: "Axes | None" = None, *, band: bool | tuple[float, float] = False, **kwargs: Any
+    ) -> "Axes":
+        """Plot one minus survival. The arguments are those of `plot`."""
+        return self._draw_with_band("cumulative_density_", ax, band, **kwargs)
+
+    def plot_loglogs(self, *args: Any, **kwargs: Any) -> "Axes":
+        """Plot log(−log S) against log time, as lifelines does. Where S is 0 or 1 there is no point."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            drawn: Axes = super().plot_loglogs(*args, **kwargs)
+        return drawn
 
     @numerical
     def _draw(self, source: Any, name: str, ax: "Axes | None", **kwargs: Any) -> tuple["Axes", Any]:
-        """With bounds, a curve changes just after a lower one. So draw it there too, and shade where it is open."""
+        """Draw the curve. After `fit_interval_censoring`, also shade the range that the data leave undetermined."""
         if not self._has_bounds:
             return super()._draw(source, name, ax, **kwargs)
         model, times = self._model, self.timeline
         if kwargs.get("at_risk_counts") or kwargs.get("event_counts"):
             self._exits()  # Any refusal comes before anything is drawn.
         if self._times is None and isinstance(model, IntervalCurve):
+            # The curve changes just after a lower bound, so it is drawn at those times too.
             times = np.union1d(times, just_past(times[:-1]))
 
-        def shown(values: Array, columns: Sequence[Any]) -> pd.DataFrame:
+        def as_frame(values: Array, columns: Sequence[Any]) -> pd.DataFrame:
+            """Label columns of survival, or of one minus survival if that is being drawn."""
             return pd.DataFrame(values if name == "survival_function_" else 1 - values[:, ::-1], times, columns)
 
         with computing("Limits"):
             limits = self._limits(times, self._fitted.alpha) if kwargs.get("ci_show", True) else model.open_range(times)
-        picture = {name: shown(model.values(times)[:, None], [self.label]), "timeline": times, "_label": self.label}
-        picture[f"confidence_interval_{name}"] = shown(limits, self.ci_labels)
-        picture["event_table"] = self.event_table if kwargs.get("show_censors") else None
-        for method in ("survival_function_at_times", "cumulative_density_at_times"):
-            picture[method] = getattr(self, method)
-        ax, colour = super()._draw(SimpleNamespace(label=self.label, **picture), name, ax, **kwargs)
+        # lifelines' plotting code reads these attributes of a fitter.
+        stand_in = SimpleNamespace(
+            label=self.label,
+            _label=self.label,
+            timeline=times,
+            event_table=self.event_table if kwargs.get("show_censors") else None,
+            survival_function_at_times=self.survival_function_at_times,
+            cumulative_density_at_times=self.cumulative_density_at_times,
+        )
+        setattr(stand_in, name, as_frame(model.values(times)[:, None], [self.label]))
+        setattr(stand_in, f"confidence_interval_{name}", as_frame(limits, self.ci_labels))
+        ax, colour = super()._draw(stand_in, name, ax, **kwargs)
 
         window = create_dataframe_slicer(kwargs.get("iloc"), kwargs.get("loc"), times)
-        band = window(shown(model.open_range(times), ["low", "high"]))
-        ax.fill_between(band.index, band["low"], band["high"], step="post", color=colour, alpha=_OPEN_OPACITY, lw=0)
+        shaded = window(as_frame(model.open_range(times), ["low", "high"]))
+        ax.fill_between(
+            shaded.index, shaded["low"], shaded["high"], step="post", color=colour, alpha=_OPEN_RANGE_OPACITY, lw=0
+        )
         return ax, colour
+
+    # What lifelines' own functions read
+
+    @property
+    def _censoring_type(self) -> CensoringType:
+        if self._has_bounds:
+            return CensoringType.INTERVAL
+        return CensoringType.LEFT if isinstance(self._model, LeftCensoredCurve) else CensoringType.RIGHT
+
+    _cumulative_sq_ = property(_HazardCurveFitter._wald_variance)  # For its test at a fixed time.
 
 
 class NelsonAalenELFitter(_HazardCurveFitter, NelsonAalenFitter):  # type: ignore[misc]
@@ -469,6 +512,7 @@ class NelsonAalenELFitter(_HazardCurveFitter, NelsonAalenFitter):  # type: ignor
     @property
     @lazy
     def cumulative_hazard_(self) -> pd.DataFrame:
+        """The estimate of the cumulative hazard, with a row per time."""
         return self._frame(self._values(), [self.label])
 
     @property
@@ -501,6 +545,4 @@ mark_unavailable(
     "plot_density plot_survival_function survival_function_at_times",
     "It estimates the cumulative hazard. Use KaplanMeierELFitter for survival.",
 )
-
-
 mark_unavailable(NelsonAalenELFitter, "hazard_at_times", "Use smoothed_hazard_(bandwidth) for the hazard itself.")

@@ -1,4 +1,4 @@
-"""The Aalen–Johansen curve with likelihood-ratio limits, usable in place of lifelines' own."""
+"""The public fitter of the Aalen–Johansen curve, usable in place of lifelines'. Its mathematics is in `incidence`."""
 
 from collections.abc import Sequence
 from types import SimpleNamespace
@@ -93,19 +93,27 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
         event_observed, events : array-like
             0 or "censored" for a censoring, and a code or label for each cause.
         event_of_interest : number or str
-            The cause whose incidence is wanted.
+            The cause whose incidence is to be estimated.
         durations, timeline, entry, label, alpha, ci_labels, weights, robust, cluster, subjects
             As in `KaplanMeierELFitter.fit`.
         """
-        rows = durations, either_events(events, event_observed), entry, weights
-        if event_of_interest is None or rows[1] is None:
+        events = either_events(events, event_observed)
+        if event_of_interest is None or events is None:
             raise TypeError(
-                "`fit` needs the causes and the one that is wanted: fit(durations, events, event_of_interest)."
+                "`fit` needs the causes, and the one to estimate: fit(durations, events, event_of_interest)."
             )
         incidence_at(0, event_of_interest)  # This refuses anything that cannot be a cause.
         with self._fitting() as notes:
             sample = read_sample(
-                *rows, competing=True, robust=robust, cluster=cluster, subjects=subjects, landmark=self.landmark
+                durations,
+                events,
+                entry,
+                weights,
+                competing=True,
+                robust=robust,
+                cluster=cluster,
+                subjects=subjects,
+                landmark=self.landmark,
             )
             curve = IncidenceCurve(sample, event_of_interest, self._calibration())
         return self._keep_curve(curve, notes, timeline, label, alpha, ci_labels)
@@ -114,6 +122,7 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
 
     @property
     def event_observed(self) -> Array:
+        """Each row's cause, or 0 for a censoring."""
         sample = self._model.sample
         return np.asarray(pd.Series([0, *sample.causes]).to_numpy()[sample.cause])
 
@@ -122,11 +131,12 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
     def event_table(self) -> pd.DataFrame:
         """lifelines' table of entries and exits, with a column for the events of this cause."""
         table = self._entries_and_exits()
-        table[self.label_cmprisk] = np.diff(self._model.given_events_by(table.index.to_numpy()), prepend=0.0)
+        table[self.label_cmprisk] = np.diff(self._model.unscaled_events_by(table.index.to_numpy()), prepend=0.0)
         return table
 
     @property
     def label_cmprisk(self) -> str:
+        """The name of this cause's column in `event_table`, as in lifelines."""
         return f"observed_{self._model.cause}"
 
     @property
@@ -157,13 +167,14 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
         return self._at_times(times, label)
 
     def _draw_cause(self, model: IncidenceCurve, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
+        """Draw one cause's curve with lifelines' plotting code, which is given a stand-in for a lifelines fitter."""
         times = self.timeline
         limits = np.zeros((len(times), 2))
         if style.get("ci_show", True):
-            exact = model is self._model and "_pointwise" in self._fitted.cache
+            is_solved = model is self._model and "_pointwise" in self._fitted.cache
             with computing("Limits"):
-                limits = self._pointwise() if exact else model.plotted_limits(times, self._fitted.alpha)
-        picture = SimpleNamespace(
+                limits = self._pointwise() if is_solved else model.plotted_limits(times, self._fitted.alpha)
+        stand_in = SimpleNamespace(
             label=self.label,
             _label=self.label,
             timeline=times,
@@ -172,11 +183,11 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
             confidence_interval_cumulative_density_=self._frame(limits, self.ci_labels),
             cumulative_density_at_times=lambda at: pd.Series(model.values(at)),
         )
-        return self._draw(picture, "cumulative_density_", ax, **style)[0]
+        return self._draw(stand_in, "cumulative_density_", ax, **style)[0]
 
     @numerical
     def plot(self, ax: "Axes | None" = None, *, all_causes: bool = False, **kwargs: Any) -> "Axes":
-        """Plot the incidence with its pointwise limits. Those of a long curve are interpolated between exact ones.
+        """Plot the incidence with its pointwise limits. Those of a long curve are interpolated between solved ones.
 
         Parameters
         ----------
@@ -193,10 +204,11 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
         causes = model.sample.causes or [model.cause]
         for cause, style in zip(causes, _plots.each_style(kwargs, len(causes)), strict=True):
             with collected_warnings():  # The fit has given them already.
-                own = model if cause == model.cause else model.for_cause(cause)
+                curve = model if cause == model.cause else model.for_cause(cause)
             style["label"] = cause if isinstance(cause, str) else f"cause {cause}"
-            ax = self._draw_cause(own, ax, style | {"at_risk_counts": False, "event_counts": False})
+            ax = self._draw_cause(curve, ax, style | {"at_risk_counts": False, "event_counts": False})
         assert ax is not None
+        # The causes have the same subjects at risk, so the table under the plot has one row for them all.
         self._write_counts(
             ax, "all", "black", None, kwargs.get("at_risk_counts", False), kwargs.get("event_counts", False)
         )

@@ -1,4 +1,12 @@
-"""Prefixes of many tables. The series of `Prefixes` serve a long table, and the rest go together to `HazardTilts`."""
+"""The limits and tests of prefixes of many tables, each sent to the solver that is faster for it.
+
+A table has a row of d events among R at risk for each event time of one curve, and a *prefix* is its first few rows. A
+*problem* is to find the confidence limits of a prefix's cumulative hazard θ, or the statistic W, which is −2 log of
+the likelihood ratio, at one value of θ. `prefixes` has the formulas.
+
+Many problems on one table go to a `PrefixSolver`, whose power series they share. All the others, such as a few on each
+of a thousand small tables, are stacked and solved together by `HazardTilts`.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,120 +15,144 @@ import numpy as np
 
 from elsurv._core.hazard.tilt import HazardTilts, poles
 from elsurv._core.solvers import BATCH
-from elsurv._curves.prefixes import MOST_SHIFT, SMALLEST_THRESHOLD, Added, Prefixes
+from elsurv._curves.prefixes import MAX_RELATIVE_SHIFT, SMALLEST_THRESHOLD, AddedRows, PrefixSolver
 from elsurv._segments import Segments, true_indices
 from elsurv._types import Array
 
-_WORTH_A_SERIES = 16_000  # Terms in all the prefixes that are asked of one table.
+_MIN_TERMS_FOR_SERIES = 16_000  # A table gets a `PrefixSolver` if the lengths of its problems sum to more than this.
 
 
-class Asked(NamedTuple):
-    """Problems in order of table and length. Each has the first `length` rows of its table, and perhaps one more.
+class PrefixProblems(NamedTuple):
+    """A list of p problems, in order of table and then of length. Each may have a row of pseudo-events added.
 
-    That row has `added` events. In a binomial table they are subjects, who join every risk set with as many survivors.
+    Under the binomial likelihood, the pseudo-events are subjects, and as many subjects again are added who survive. So
+    every earlier risk set gains twice `added_events`.
     """
 
     table: Array
+    """(p,) The index of each problem's table."""
     length: Array
-    added: Array | None = None
+    """(p,) How many of that table's rows it has."""
+    added_events: Array | None = None
+    """(p,) The d of the added row."""
     added_at_risk: Array | None = None
+    """(p,) The R of the added row."""
 
-    def take(self, which: Array | slice) -> "Asked":
-        if self.added is None or self.added_at_risk is None:
-            return Asked(self.table[which], self.length[which])
-        return Asked(self.table[which], self.length[which], self.added[which], self.added_at_risk[which])
+    def take(self, indices: Array | slice) -> "PrefixProblems":
+        if self.added_events is None or self.added_at_risk is None:
+            return PrefixProblems(table=self.table[indices], length=self.length[indices])
+        return PrefixProblems(
+            table=self.table[indices],
+            length=self.length[indices],
+            added_events=self.added_events[indices],
+            added_at_risk=self.added_at_risk[indices],
+        )
 
 
-def _is_new(*columns: Array | None) -> Array:
-    """Mark the places at which any of the columns differs from the place before."""
-    given = [column for column in columns if column is not None]
-    is_new = np.zeros(len(given[0]), dtype=bool)
-    is_new[:1] = True
-    for column in given:
-        is_new[1:] |= column[1:] != column[:-1]
-    return is_new
+def _differs_from_previous(*columns: Array | None) -> Array:
+    """Return a mask of the first position, and of those at which any column differs from the position before."""
+    present = [column for column in columns if column is not None]
+    differs = np.zeros(len(present[0]), dtype=bool)
+    differs[:1] = True
+    for column in present:
+        differs[1:] |= column[1:] != column[:-1]
+    return differs
 
 
 class PrefixTables:
-    """From (m,) event counts and risk sets, of which each table has its `rows`."""
+    """Several tables of events and risk sets, laid end to end, which solve problems on their prefixes.
+
+    `events` and `at_risk` are (m,), and `rows` says which rows belong to each table. The likelihood is `binomial`, or
+    else Poisson.
+    """
 
     def __init__(self, events: Array, at_risk: Array, rows: Segments, binomial: bool) -> None:
         self.events = events
         self.at_risk = at_risk
         self.rows = rows
         self.binomial = binomial
-        self._uncorrected: dict[int, Prefixes] = {}
+        self._solvers: dict[int, PrefixSolver] = {}  # By table, for problems that leave its risk sets as they are.
 
-    def _prefixes(self, asked: Asked) -> tuple[Prefixes, Added | None]:
-        """Return the one table that some problems share, and what each adds to it."""
-        table = int(asked.table[0])
+    def limits(self, problems: PrefixProblems, threshold: Array) -> Array:
+        """Return the (2, p) lower and upper limits of θ, at which W reaches each problem's `threshold`."""
+        # Times between the same two events often give the same problem, which is solved only once.
+        is_distinct = _differs_from_previous(*problems, threshold)
+        distinct = is_distinct.nonzero()[0]
+        problems, threshold = problems.take(distinct), np.maximum(threshold[distinct], SMALLEST_THRESHOLD)
+        limits = np.empty((2, len(threshold)))
+        series_sets, stacked_sets = self._split(problems)
+        for indices in series_sets:
+            solver, added = self._series_solver(problems.take(indices))
+            limits[:, indices] = solver.limits(problems.length[indices], threshold[indices], added)
+        for indices in stacked_sets:
+            limits[:, indices] = np.maximum(
+                self._stacked_solver(problems.take(indices)).limits(threshold[indices]).T, 0.0
+            )
+        return np.asarray(limits.take(is_distinct.cumsum() - 1, axis=1))
+
+    def statistics(self, problems: PrefixProblems, target: Array) -> Array:
+        """Return a (2, p) array of each problem's W at θ = `target` > 0, and of its estimate with any added row."""
+        is_distinct = _differs_from_previous(*problems, target)
+        problems, target = problems.take(is_distinct), target[is_distinct]
+        results = np.empty((2, len(target)))
+        series_sets, stacked_sets = self._split(problems)
+        for indices in series_sets:
+            solver, added = self._series_solver(problems.take(indices))
+            results[:, indices] = solver.statistics(problems.length[indices], target[indices], added)
+        for indices in stacked_sets:
+            stacked = self._stacked_solver(problems.take(indices))
+            results[:, indices] = stacked.statistics(target[indices])[0], stacked.estimate * stacked.scale
+        return np.asarray(results.take(is_distinct.cumsum() - 1, axis=1))
+
+    def _split(self, problems: PrefixProblems) -> tuple[list[Array | slice], Iterator[Array]]:
+        """Return the indices of each set of problems that gets a `PrefixSolver`, and of each batch of the others.
+
+        With a design effect, each binomial problem adds a different number of subjects to the risk sets. Problems can
+        share a solver only if those numbers are close, so they are first put into classes on a geometric scale.
+        """
+        size_class, order = None, np.arange(len(problems.table))
+        added_events = problems.added_events
+        if self.binomial and added_events is not None and np.count_nonzero(_differs_from_previous(added_events)) > 1:
+            size_class = np.floor(np.log(added_events) / np.log1p(MAX_RELATIVE_SHIFT))
+            order = np.lexsort([size_class, problems.table])
+            size_class = size_class[order]
+        edges = np.append(_differs_from_previous(problems.table, size_class).nonzero()[0], len(problems.table))
+        if len(edges) == 2:  # There is only one set, so nothing is gained by stacking.
+            return [slice(None)], iter(())
+        sets = Segments(np.diff(edges))
+        is_large = sets.sum(problems.length[order]) > _MIN_TERMS_FOR_SERIES
+        others = order[sets.spread(~is_large)]
+        batches = (others[batch] for batch in Segments(problems.length[others] + 1).batches(BATCH))
+        return [order[sets.slice(i)] for i in true_indices(is_large)], batches
+
+    def _series_solver(self, problems: PrefixProblems) -> tuple[PrefixSolver, AddedRows | None]:
+        """Return the solver for some problems on one table, and what each of them adds to that table."""
+        table = int(problems.table[0])
         rows = self.rows.slice(table)
         added = None
-        if asked.added is not None and asked.added_at_risk is not None:
-            added = Added(asked.added, asked.added_at_risk - asked.added * self.binomial)
+        if problems.added_events is not None and problems.added_at_risk is not None:
+            pole = problems.added_at_risk - problems.added_events if self.binomial else problems.added_at_risk
+            added = AddedRows(events=problems.added_events, pole=pole)
         if added is None or not self.binomial:
-            if table not in self._uncorrected:
-                self._uncorrected[table] = Prefixes(self.events[rows], self.at_risk[rows], self.binomial)
-            return self._uncorrected[table], added
-        least = added.events.min()
-        if added.events.max() > least:
-            added = added._replace(shift=2 * (added.events - least))
-        rows = slice(rows.start, rows.start + asked.length[-1])
-        return Prefixes(self.events[rows], self.at_risk[rows] + 2 * least, self.binomial), added
+            if table not in self._solvers:
+                self._solvers[table] = PrefixSolver(self.events[rows], self.at_risk[rows], self.binomial)
+            return self._solvers[table], added
+        # The risk sets gain the fewest subjects that any problem adds. Each problem's further subjects are its shift.
+        fewest = added.events.min()
+        if added.events.max() > fewest:
+            added = added._replace(shift=2 * (added.events - fewest))
+        rows = slice(rows.start, rows.start + problems.length[-1])
+        return PrefixSolver(self.events[rows], self.at_risk[rows] + 2 * fewest, self.binomial), added
 
-    def _tilts(self, asked: Asked) -> HazardTilts:
-        rows = Segments(asked.length + (asked.added is not None))
-        places = rows.counted_from(self.rows.starts[asked.table])
-        events, at_risk = (np.append(column, 0.0).take(places) for column in (self.events, self.at_risk))
-        if asked.added is not None:
-            at_risk += rows.spread(2 * asked.added * self.binomial)
-            events[rows.ends] = asked.added
-            at_risk[rows.ends] = asked.added_at_risk
+    def _stacked_solver(self, problems: PrefixProblems) -> HazardTilts:
+        """Return a solver in which each problem has a copy of its prefix, followed by any added row."""
+        rows = Segments(problems.length + (problems.added_events is not None))
+        source_rows = rows.counted_from(self.rows.starts[problems.table])
+        # An added row is first copied from the row after the prefix, for which the last table needs a spare one.
+        events, at_risk = (np.append(column, 0.0).take(source_rows) for column in (self.events, self.at_risk))
+        if problems.added_events is not None:
+            if self.binomial:
+                at_risk += rows.spread(2 * problems.added_events)
+            events[rows.ends] = problems.added_events
+            at_risk[rows.ends] = problems.added_at_risk
         return HazardTilts(events, poles(events, at_risk, self.binomial), np.ones(rows.total), rows, self.binomial)
-
-    def _split(self, asked: Asked) -> tuple[list[Array | slice], Iterator[Array]]:
-        """Return the sets of problems that are worth a table's series, and batches of the others.
-
-        A design effect gives each problem its own number of added subjects. Those with nearly as many share a table.
-        """
-        size_class, order = None, np.arange(len(asked.table))
-        if self.binomial and asked.added is not None and np.count_nonzero(_is_new(asked.added)) > 1:
-            size_class = np.floor(np.log(asked.added) / np.log1p(MOST_SHIFT))
-            order = np.lexsort([size_class, asked.table])
-            size_class = size_class[order]
-        edges = np.append(_is_new(asked.table, size_class).nonzero()[0], len(asked.table))
-        if len(edges) == 2:
-            return [slice(None)], iter(())
-        runs = Segments(np.diff(edges))
-        is_long = runs.sum(asked.length[order]) > _WORTH_A_SERIES
-        others = order[runs.spread(~is_long)]
-        batches = (others[batch] for batch in Segments(asked.length[others] + 1).batches(BATCH))
-        return [order[runs.slice(run)] for run in true_indices(is_long)], batches
-
-    def limits(self, asked: Asked, threshold: Array) -> Array:
-        """Return the (2, p) lower and upper limits."""
-        is_first = _is_new(*asked, threshold)
-        first = is_first.nonzero()[0]
-        asked, threshold = asked.take(first), np.maximum(threshold[first], SMALLEST_THRESHOLD)
-        limits = np.empty((2, len(threshold)))
-        runs, batches = self._split(asked)
-        for run in runs:
-            table, added = self._prefixes(asked.take(run))
-            limits[:, run] = table.limits(asked.length[run], threshold[run], added)
-        for batch in batches:
-            limits[:, batch] = np.maximum(self._tilts(asked.take(batch)).limits(threshold[batch]).T, 0.0)
-        return np.asarray(limits.take(is_first.cumsum() - 1, axis=1))
-
-    def statistics(self, asked: Asked, target: Array) -> Array:
-        """Return the (2, p) W at each problem's positive target, and its estimate."""
-        is_first = _is_new(*asked, target)
-        asked, target = asked.take(is_first), target[is_first]
-        found = np.empty((2, len(target)))
-        runs, batches = self._split(asked)
-        for run in runs:
-            table, added = self._prefixes(asked.take(run))
-            found[:, run] = table.statistics(asked.length[run], target[run], added)
-        for batch in batches:
-            tilts = self._tilts(asked.take(batch))
-            found[:, batch] = tilts.statistics(target[batch])[0], tilts.estimate * tilts.scale
-        return np.asarray(found.take(is_first.cumsum() - 1, axis=1))

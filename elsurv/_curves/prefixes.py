@@ -1,17 +1,45 @@
-"""The hazard tilt for many prefixes of one table, in near-linear time. See "Whole curves" in docs/methods.md.
+"""The limits and tests of one cumulative hazard at many times, in time that is nearly linear in their number.
 
-A problem has g = 1 on the first rows of the table, and perhaps on one added row of its own. Its θ is a sum of terms
-that are analytic in λ, so running sums of their Taylor coefficients serve every prefix at once. A row's pole is the λ
-at which its term becomes infinite, and the nearest pole is a series' radius of convergence. In order of cost:
+**The problems.** A table has m rows, one for each event time, with d events among R at risk. The cumulative hazard at
+the kth event time depends on the first k rows, which are a *prefix* of the table, of *length* k. It is θ = Σ x over the
+prefix, where x is the jump h for the Poisson likelihood, and −log(1 − h) for the binomial one. When θ is constrained,
+the likelihood is greatest at h = d / (R − λ), for a Lagrange multiplier λ (Thomas and Grunkemeier 1975; Pan and Zhou
+2002). So θ and the likelihood-ratio statistic W, which is −2 log of the ratio, are both functions of λ:
 
-1. Where λ is far from every pole, a limit has a closed form in the coefficients about 0.
-2. A long run of problems, over which λ changes little, is solved from the coefficients about one λ.
-3. A short run, where λ moves fast, is summed term by term.
+    θ(λ) = Σ d / (s − λ)             with s = R,      for the Poisson likelihood,
+    θ(λ) = Σ log(1 + d / (s − λ))    with s = R − d,  for the binomial likelihood,
+    W(λ) / 2 = the integral of u dθ(u), from u = 0 to λ.
 
-In 2 and 3, blocks of earlier rows whose poles are far from λ enter through their series about 0.
+s is the row's *pole*, the λ at which its term becomes infinite. The estimate is θ(0), and θ rises with λ. A *problem*
+is one equation in λ for one prefix: W(λ) = c, on one side of 0, for a confidence limit at the threshold c; or
+θ(λ) = target, for a test. A whole curve has 2m problems of up to m terms each, which one by one would cost O(m²).
 
-A problem may also have δ more at risk in every row than the table has. Its jumps at λ are then the table's at
-μ = λ − δ, so it has the table's θ(μ), and its W / 2 is the table's plus δθ, less the integral of θ from −δ to 0.
+**The idea.** Each row's term is analytic in λ, and its Taylor coefficients about any centre have a closed form. The
+running sums of those coefficients, down the table, are the power series of θ for every prefix at once, and W follows
+by integrating them term by term. A series converges as far as the nearest pole among its rows. It is used only within
+a fifth of that distance, where 18 terms leave a relative error below 1e-13.
+
+**Three methods**, from the cheapest:
+
+1. *Closed form* (`limits`). If λ is tiny beside every pole, as it is in the middle of a large sample, a limit is a
+   polynomial in √(c / V), made from the first four coefficients about 0. V is the first of them, dθ/dλ at 0, which is
+   also the variance of the estimate.
+2. *By series* (`_by_series`). From one prefix to the next, λ usually changes little. So the series about the last λ
+   that was found serves a long run of problems, which are solved together by Newton's method on their polynomials.
+3. *By terms* (`_by_terms`). Where λ changes fast, as it does at the two ends of a curve, a short run of problems is
+   solved by summing the terms themselves. This also gives method 2 a centre from which to start.
+
+In methods 2 and 3, the rows that come before a run must not be summed afresh for each run, or the cost would again be
+quadratic. They are summarised in blocks, each by one series about 0 (`_earlier_rows`). Only a block that has a pole
+near λ is summed term by term, so the few small risk sets at the start of a study with delayed entry cost little.
+
+**Pseudo-events.** The small-sample correction gives each problem one more row, whose term is simply added. With a
+design effect, it also adds to every risk set a number δ that differs from one problem to the next. As
+d / (R + δ − λ) is the table's own jump at μ = λ − δ, the same series still serve. The problem has the table's θ(μ), and
+
+    its W / 2 = the table's W(μ) / 2 + δ θ(μ) − the integral of the table's θ from −δ to 0.
+
+See also "Whole curves" in docs/methods.md.
 """
 
 import functools
@@ -37,89 +65,107 @@ from elsurv._core.solvers import TINY, VANISHED
 from elsurv._types import Array
 
 SMALLEST_THRESHOLD = 1e-14
-"""At a threshold of 0, λ is 0 and the formulas divide by it."""
+"""A smaller threshold must be raised to this. At a threshold of 0, λ is 0 and the formulas divide by it."""
 
-_CLOSED_FORM = 0.03  # λ / pole below which the closed form is within 2e-10 of the interval's width.
-_RADIUS = 0.2  # A series is used within this share of the distance to its nearest pole,
-_TERMS = 18  # where this many terms leave an error below 1e-13.
-MOST_SHIFT = _RADIUS
-_SERIES_ERROR = 1e-13
-_LEFT_OUT = 1e-11  # Of W, by a series that stops at the fourth term.
+# Accuracy
+_CLOSED_FORM_RADIUS = 0.03  # While |λ| / pole is below this, the closed form is within 2e-10 of the interval's width.
+_SERIES_RADIUS = 0.2  # A series is used within this fraction of the distance to its nearest pole,
+_SERIES_TERMS = 18  # where this many terms
+_SERIES_ERROR = 1e-13  # leave a relative error below this.
+_FOUR_TERM_ERROR = 1e-11  # A series about 0 may stop at its fourth term if that leaves out less than this of W.
+_FOUR_TERM_SHIFT = 1e-3  # Four terms are enough for a row if δ is at most this fraction of its pole.
+MAX_RELATIVE_SHIFT = _SERIES_RADIUS
+"""δ may be at most this fraction of the table's nearest pole, so that the series about 0 reaches μ = −δ."""
+
+# Speed and memory
+_MAX_NEWTON_STEPS = 8  # On a series. A problem that has not converged by then ends its run.
+_BLOCK_ROWS = 256  # Earlier rows are summarised in blocks of this many.
 _SPARE_REACH = 3.0  # A block's series is made for this many times the λ in hand, so that it is seldom made again.
-_BLOCK = 256  # Earlier rows are summarised in blocks of this many.
-_CACHE = 8192  # Rows handled at a time, so that temporaries stay in cache.
-_SHORT_RUN = 96  # The most problems of a long table that are summed term by term at once,
-_LONG_RUN = 16_000  # and the most that are solved from one series.
-_WORTH_A_SERIES = 16  # A series that served fewer problems than this is not tried again at once.
-_MOST_TERMS = 16_000  # Terms summed at a time, so that they stay in cache.
-_SMALL_TABLE = 64_000  # Problems with no more terms than this in all are solved in one search.
-_MOST_PROBLEMS = 64_000  # Solved at a time, which bounds the memory.
-_SERIES_STEPS = 8
-_SMALL_SHIFT = 1e-3  # Four terms carry a row this share of the way to its pole.
-_POWERS = np.arange(_TERMS + 1)
-# Weights that turn a series' terms into its value, its derivative and ∫ (λ − centre) dθ, each up to a factor.
-_SUMS = np.array([np.ones(_TERMS), _POWERS[1:], _POWERS[1:] / (_POWERS[1:] + 1)])
-_CHOOSE = comb(_POWERS, _POWERS[:, None])
-_NOTHING = TiltSolutions(*np.empty((4, 0)))
+_CHUNK_ROWS = 8192  # Rows that are handled at a time, so that temporary arrays stay in the processor's cache.
+_CHUNK_TERMS = 16_000  # Terms that are summed at a time, for the same reason.
+_CHUNK_PROBLEMS = 64_000  # Problems that are solved at a time, which bounds the memory.
+_SMALL_TABLE_TERMS = 64_000  # Problems with no more terms than this in all are solved by terms, in one search.
+_MAX_RUN_BY_TERMS = 96  # In a larger table, the most problems that are solved by terms at once,
+_MAX_RUN_BY_SERIES = 16_000  # and the most that are solved from one series.
+_MIN_RUN_BY_SERIES = 16  # If a series served fewer problems than this, the next run is solved by terms.
+
+_POWERS = np.arange(_SERIES_TERMS + 1)
+# The weights 1, p and p / (p + 1), for p from 1. They turn the terms of a series about a centre into its value, its
+# derivative and ∫ (λ − centre) dθ, each up to a factor.
+_TERM_WEIGHTS = np.array([np.ones(_SERIES_TERMS), _POWERS[1:], _POWERS[1:] / (_POWERS[1:] + 1)])
+_BINOMIAL_COEFFICIENTS = comb(_POWERS, _POWERS[:, None])  # Row i and column j hold "j choose i".
+_NO_SOLUTIONS = TiltSolutions(*np.empty((4, 0)))
 
 
-class Added(NamedTuple):
-    """Each problem's own row, and the δ that it adds to the table's risk sets, which is None if it adds nothing.
-
-    δ must be at most `MOST_SHIFT` of the table's nearest pole.
-    """
+class AddedRows(NamedTuple):
+    """What the small-sample correction adds to each of p problems: a row of pseudo-events, and perhaps δ at risk."""
 
     events: Array
+    """(p,) The d of the added row."""
     pole: Array
+    """(p,) Its pole."""
     shift: Array | None = None
-    area: Array | None = None
-    """The integral of the table's θ from −δ to 0, which `Prefixes` fills in."""
+    """(p,) The δ that is added to the table's risk sets, or None if nothing is. See `MAX_RELATIVE_SHIFT`."""
+    shift_integral: Array | None = None
+    """(p,) The integral of the table's θ from −δ to 0, which `PrefixSolver` fills in."""
 
-    def take(self, which: Array | slice) -> "Added":
-        return Added(*(None if column is None else column[which] for column in self))  # type: ignore[arg-type]
+    def take(self, indices: Array | slice) -> "AddedRows":
+        return AddedRows(*(None if column is None else column[indices] for column in self))  # type: ignore[arg-type]
 
 
-class _Problems(NamedTuple):
-    """Problems in order of length, a place each in these arrays. Each has a threshold for W, or else a target θ."""
+class _PrefixEquations(NamedTuple):
+    """The equations in λ of p problems, in order of length. Either all have a `threshold`, or all have a `target`."""
 
     length: Array
-    added: Added | None
+    """(p,) The number of the table's rows in each prefix."""
+    added: AddedRows | None
     side: Array
+    """(p,) The sign of λ: −1 for a θ below the estimate, and 1 for a θ above it."""
     threshold: Array | None
+    """(p,) For limits, the value that W is to reach."""
     target: Array | None
+    """(p,) For tests, the value that θ is to reach."""
 
-    def take(self, which: Array | slice) -> "_Problems":
-        threshold, target = (None if column is None else column[which] for column in (self.threshold, self.target))
-        added = None if self.added is None else self.added.take(which)
-        return _Problems(self.length[which], added, self.side[which], threshold, target)
+    def take(self, indices: Array | slice) -> "_PrefixEquations":
+        return _PrefixEquations(
+            length=self.length[indices],
+            added=None if self.added is None else self.added.take(indices),
+            side=self.side[indices],
+            threshold=None if self.threshold is None else self.threshold[indices],
+            target=None if self.target is None else self.target[indices],
+        )
 
-    def shift(self, which: Array | slice | int = slice(None)) -> Array | float:
-        """Return δ, by which λ exceeds the table's μ."""
-        return 0.0 if self.added is None or self.added.shift is None else self.added.shift[which]
+    def shift(self, indices: Array | slice | int = slice(None)) -> Array | float:
+        """Return δ, by which a problem's λ exceeds the table's μ."""
+        return 0.0 if self.added is None or self.added.shift is None else self.added.shift[indices]
 
 
-def _series_at(series: Array, lam: Array | float) -> Array:
-    """Return the (3, p) θ, dθ/dλ and W / 2, from θ's power series about 0."""
-    powers = np.vander(np.atleast_1d(lam), _TERMS + 2, increasing=True).T
+def _evaluate_series(series: Array, lam: Array | float) -> Array:
+    """Return the (3, p) values of θ, dθ/dλ and W / 2 at p values of λ, from the coefficients aᵢ of θ about 0.
+
+    They are Σ aᵢ λⁱ, Σ i aᵢ λⁱ⁻¹ and Σ i aᵢ λⁱ⁺¹ / (i + 1).
+    """
+    powers = np.vander(np.atleast_1d(lam), _SERIES_TERMS + 2, increasing=True).T
     slope = series * _POWERS
     return np.array([series @ powers[:-1], slope[1:] @ powers[:-2], (slope / (_POWERS + 1)) @ powers[1:]])
 
 
-def _leading_sums(events: Array, pole: Array, size: Array, lam: Array, binomial: bool) -> Array:
-    """Return the (3, p) θ, dθ/dλ and W / 2 of p problems, each of which has its λ and the first `size` rows."""
-    stops = np.add.accumulate(size)
-    if stops[-1] > _MOST_TERMS and len(size) > 1:
-        split = min(max(int(stops.searchsorted(stops[-1] // 2)), 1), len(size) - 1)
+def _sum_terms(events: Array, pole: Array, n_rows: Array, lam: Array, binomial: bool) -> Array:
+    """Return the (3, p) values of θ, dθ/dλ and W / 2, where problem i sums the first `n_rows[i]` rows at `lam[i]`."""
+    stops = np.add.accumulate(n_rows)
+    if stops[-1] > _CHUNK_TERMS and len(n_rows) > 1:
+        split = min(max(int(stops.searchsorted(stops[-1] // 2)), 1), len(n_rows) - 1)
         halves = slice(split), slice(split, None)
-        return np.hstack([_leading_sums(events, pole, size[half], lam[half], binomial) for half in halves])
-    starts = stops - size
-    row = np.arange(stops[-1]) - starts.repeat(size)
-    parts = terms(events[row], pole[row], lam.repeat(size), binomial)
-    return np.array([np.add.reduceat(part, starts) for part in parts])
+        return np.hstack([_sum_terms(events, pole, n_rows[half], lam[half], binomial) for half in halves])
+    # The problems' rows are laid end to end, so that one call computes every term.
+    starts = stops - n_rows
+    row = np.arange(stops[-1]) - starts.repeat(n_rows)
+    row_terms = terms(events[row], pole[row], lam.repeat(n_rows), binomial)
+    return np.array([np.add.reduceat(term, starts) for term in row_terms])
 
 
 def _times_powers(coefficients: list[Array], z: Array) -> Array:
-    """Multiply the pth of some (k,) coefficients, counted from 0, by zᵖ."""
+    """Return a row for each of the (p,) `coefficients`, in which the ith of them, counted from 0, is times zⁱ."""
     products = np.empty((len(coefficients), len(z)))
     power = np.ones(len(z))
     for coefficient, product in zip(coefficients, products, strict=True):
@@ -128,306 +174,427 @@ def _times_powers(coefficients: list[Array], z: Array) -> Array:
     return products
 
 
-def _order(ratio: float, proportion: float = 1.0) -> int:
-    """Return the terms that a series needs this far towards its nearest pole, if it covers a `proportion` of λ."""
-    return min(_TERMS, max(math.ceil(math.log(_SERIES_ERROR / proportion) / math.log(ratio)), 2))
+def _terms_needed(ratio: float, fraction_of_lam: float = 1.0) -> int:
+    """Return how many terms a series needs if it is used up to `ratio` of the way from its centre to its nearest pole.
+
+    The relative error after n terms is about ratioⁿ. If the step from the centre is only a `fraction_of_lam`, the
+    error matters that much less.
+    """
+    return min(_SERIES_TERMS, max(math.ceil(math.log(_SERIES_ERROR / fraction_of_lam) / math.log(ratio)), 2))
 
 
-def _leading(good: Array) -> int:
+def _count_leading(mask: Array) -> int:
     """Count the true values before the first false one."""
-    return len(good) if good.all() else int(good.argmin())
+    return len(mask) if mask.all() else int(mask.argmin())
 
 
-class Prefixes:
-    """A table of m rows."""
+class PrefixSolver:
+    """The solver of the limits and tests of many prefixes of one table. Its entry points are `limits` and `statistics`.
+
+    It is made from the (m,) `events` d and risk sets `at_risk` R, and whether the likelihood is `binomial` or Poisson.
+
+    Attributes
+    ----------
+    unit : float
+        A typical risk set. Counts are divided by it, which keeps their high powers within the range of floats. That
+        divides λ and W by it too, and leaves θ as it is. All the private methods work in these units.
+    events, pole : (m,) arrays
+        Each row's d and s.
+    nearest_pole : (m + 1,) array
+        The smallest pole in the prefix of each length, from 0.
+    """
 
     def __init__(self, events: Array, at_risk: Array, binomial: bool) -> None:
-        # Counts are in units of a typical risk set, which keeps their high powers in range.
         self.unit = math.sqrt(at_risk.min()) * math.sqrt(at_risk.max()) if len(events) else 1.0
         self.events = events / self.unit
         self.pole = poles(events, at_risk, binomial) / self.unit
         self.binomial = binomial
-        self.nearest = np.minimum.accumulate(np.append(np.inf, self.pole))
+        self.nearest_pole = np.minimum.accumulate(np.append(np.inf, self.pole))
 
-    @functools.cached_property
-    def _running(self) -> Array:
-        """(5, m + 1) The estimate, and V, Vt, Vu and Vz of `series_limit`, for each length of prefix."""
-        sums = np.zeros((5, len(self.events) + 1))
-        for start in range(0, len(self.events), _CACHE):
-            part = slice(start, start + _CACHE)
-            for row, term in zip(sums, self._coefficients(self.events[part], self.pole[part], 4), strict=True):
-                term[0] += row[start]
-                np.add.accumulate(term, out=row[start + 1 : start + 1 + _CACHE])
-        return sums
-
-    def _coefficients(self, events: Array | float, pole: Array, count: int) -> list[Array]:
-        """Return each row's x, and its first `count` Taylor coefficients about λ = 0."""
-        odds = events / pole
-        return [np.log1p(odds) if self.binomial else odds, *taylor(events, pole, 1.0, self.binomial, count)]
-
-    def _expansion(self, length: Array, added: Added | None) -> tuple[Array, Array]:
-        """Return what the rows of `_running` are for some problems, and each one's nearest pole."""
-        if added is None:
-            return self._running.take(length, axis=1), self.nearest[length]
-        if added.shift is None:
-            sums, nearest = self._expansion(length, None)
-        else:
-            sums, nearest = self._long_series(length, added.shift), self.nearest[length] + added.shift
-            for power in range(len(self._running)):  # Horner's rule moves the series' centre from 0 to −δ.
-                for higher in range(_TERMS, power, -1):
-                    sums[higher - 1] -= added.shift * sums[higher]
-            sums = sums[: len(self._running)]
-        sums += self._coefficients(added.events, added.pole, 4)
-        return sums, np.minimum(nearest, added.pole)
-
-    def _long_series(self, length: Array, shift: Array) -> Array:
-        """Return θ's power series about 0 for some prefixes, with terms enough to reach μ = −δ."""
-        near = np.flatnonzero(self.pole[: length[-1]] * _SMALL_SHIFT < shift.max())
-        higher = np.array(self._coefficients(self.events[near], self.pole[near], _TERMS)[len(self._running) :])
-        higher = np.column_stack([np.zeros(len(higher)), higher.cumsum(axis=1)])
-        return np.vstack([self._running.take(length, axis=1), higher.take(near.searchsorted(length), axis=1)])
-
-    def _in_units(self, added: Added | None) -> Added | None:
-        if added is None:
-            return None
-        shift = None if added.shift is None else added.shift / self.unit
-        return Added(added.events / self.unit, added.pole / self.unit, shift)
-
-    def _with_area(self, length: Array, added: Added | None) -> Added | None:
-        if added is None or added.shift is None:
-            return added
-        mean_terms = self._long_series(length, added.shift) / (_POWERS[:, None] + 1)
-        return added._replace(area=added.shift * polyval(-added.shift, mean_terms, tensor=False))
-
-    @functools.cached_property
-    def _blocks(self) -> tuple[Array, Array, Array]:
-        """Each whole block's power series about 0, the |λ| up to which it has terms enough, and its nearest pole."""
-        count = len(self.events) // _BLOCK
-        nearest = self.pole[: count * _BLOCK].reshape(-1, _BLOCK).min(axis=1)
-        return np.zeros((count, _TERMS + 1)), np.full(count, -1.0), nearest
-
-    def _served_by_running_sums(self, blocks: int, reach: float) -> int:
-        """Count the first blocks for which four terms are enough. The next adds under Vλ² (λ / pole)⁴ to W."""
-        ends = slice(_BLOCK, blocks * _BLOCK + 1, _BLOCK)
-        ratio = reach / self.nearest[ends]
-        error = self.unit * self._running[1, ends] * (reach * ratio * ratio) ** 2
-        return _leading((error < _LEFT_OUT) & (ratio < _CLOSED_FORM))
-
-    def _earlier(self, stop: int, reach: float) -> tuple[Array | None, Array]:
-        """Split the rows before `stop` into one series, good while |λ| ≤ `reach`, and the rows that are left."""
-        whole = stop // _BLOCK
-        if not whole:
-            return None, np.arange(stop)
-        served = self._served_by_running_sums(whole, reach)
-        series, good_to, nearest = (part[served:whole] for part in self._blocks)
-        far = nearest * _RADIUS > reach
-        missing = np.flatnonzero(far & (good_to < reach))
-        for start in range(0, len(missing), _CACHE // _BLOCK):
-            blocks = missing[start : start + _CACHE // _BLOCK]
-            rows = (served + blocks[:, None]) * _BLOCK + np.arange(_BLOCK)
-            ratio = min(_SPARE_REACH * reach / nearest[blocks].min() + _SERIES_ERROR, _RADIUS)
-            good_to[blocks] = ratio * nearest[blocks]
-            for power, term in enumerate(self._coefficients(self.events[rows], self.pole[rows], _order(ratio))):
-                series[blocks, power] = term.sum(axis=1)
-            good_to[blocks[~np.isfinite(series[blocks].sum(axis=1))]] = np.nan  # It overflows, and is never used.
-        far &= good_to >= reach
-        near = (served + np.flatnonzero(~far)[:, None]) * _BLOCK + np.arange(_BLOCK)
-        rest = np.append(near, np.arange(whole * _BLOCK, stop))
-        total = series.compress(far, axis=0).sum(axis=0)
-        total[: len(self._running)] += self._running[:, served * _BLOCK]
-        return total if served or far.any() else None, rest
-
-    def _guess(self, problems: _Problems, sums: Array, nearest: Array) -> Array:
-        """Return a first |λ| for each problem, from its `_expansion`."""
-        estimate, variance = sums[:2]
-        if problems.threshold is not None:
-            x = np.sqrt(problems.threshold / variance)
-            by_series = series_multiplier(problems.side * x, *(sums[2:] / variance))
-            return np.asarray(np.where(x < nearest, np.abs(by_series), x))
-        # This is the λ of one row with the same estimate and variance, which with no censoring is exact.
-        target = problems.target
-        assert target is not None
-        if self.binomial:
-            reach = np.expm1(-estimate) * (1 - np.expm1(estimate) / np.expm1(target))
-        else:
-            reach = estimate * (1 - estimate / target)
-        return np.asarray(np.maximum(np.fmin(np.abs(reach), 1 / VANISHED), VANISHED * target) / variance)
-
-    def _by_terms(self, problems: _Problems, margin: float = 3.0) -> TiltSolutions:
-        """Solve the first problem, and as many more as are cheap, by summing their terms."""
-        first = int(problems.length[0])
-        sums, nearest = self._expansion(problems.length, problems.added)
-        guess = self._guess(problems, sums, nearest)
-        reach = margin * float(guess.max())
-        series, earlier = self._earlier(first, reach + float(np.max(problems.shift())))
-        sizes = len(earlier) + problems.length - first
-        total = np.add.accumulate(sizes)
-        if total[-1] > _SMALL_TABLE or series is not None:
-            kept = slice(max(int(total.searchsorted(_MOST_TERMS, side="right")), 1))
-            problems, guess, nearest = problems.take(kept), guess[kept], nearest[kept]
-        # Each problem sums a leading part of these rows. The first is empty, so that no part is.
-        rows = np.append(earlier, np.arange(first, problems.length[-1]))
-        events = np.append(0.0, self.events[rows])
-        pole = np.append(np.finfo(float).max, self.pole[rows])
-
-        def evaluate(lam: Array, which: Array) -> tuple[Array, Array, Array]:
-            mu = lam - problems.shift(which)
-            sums = _leading_sums(events, pole, sizes[which] + 1, mu, self.binomial)
-            if series is not None:
-                sums += _series_at(series, mu)
-            return self._with_added(None if problems.added is None else problems.added.take(which), mu, sums)[1:]
-
-        bound = np.where(problems.side > 0, nearest, np.inf)
-        if series is not None:
-            bound = np.minimum(bound, reach)
-        if problems.target is None:
-            found = search(evaluate, problems.side, bound, guess, threshold=problems.threshold)
-        else:
-            found = search(evaluate, problems.side, bound, guess, target=problems.target, precision=TEST_PRECISION)
-        if series is not None and np.abs(found.lam).max() > 0.999 * reach:  # λ wants to go where the series fails.
-            return self._by_terms(problems, 8 * margin)
-        return found
-
-    def _by_series(self, problems: _Problems, centre: float) -> TiltSolutions:
-        """Solve the leading problems by series about μ = `centre`, for as long as μ stays near it."""
-        first = int(problems.length[0])
-        usable = (self.nearest[problems.length] > centre) & (problems.length < first + _LONG_RUN)
-        if problems.added is not None:
-            usable &= problems.added.pole > centre + problems.shift()
-        problems = problems.take(slice(_leading(usable)))
-        if not first or not len(problems.length):
-            return _NOTHING
-        leeway = 0.5 * abs(centre) + 2 / math.sqrt(self._running[1, first] * self.unit)
-        series, earlier = self._earlier(first - 1, abs(centre) + leeway)
-        rows = np.append(earlier, np.arange(first - 1, problems.length[-1]))
-        last_row: Array = len(earlier) + problems.length - first
-
-        # θ, dθ/dλ and W / 2 at the centre show how far each λ is from it, and so how many terms are needed.
-        at_centre = terms(self.events[rows], self.pole[rows], np.array(centre), self.binomial)
-        base = np.array([np.add.accumulate(part).take(last_row) for part in at_centre])
-        if series is not None:
-            base += _series_at(series, centre)
-        delta = self._newton_step(problems, self._with_added(problems.added, np.full(len(last_row), centre), base))
-        distance = self.nearest[problems.length] - centre
-        count = _leading(1.3 * np.abs(delta) <= np.minimum(_RADIUS * distance, leeway))
-        if not count:
-            return _NOTHING
-        problems = problems.take(slice(count))
-        delta, distance, last_row = delta[:count], distance[:count], last_row[:count]
-        theta, _, half = base[:, :count]
-        ratio = min(_RADIUS, 2 * float(np.abs(delta / distance).max()) + 1e-7)
-        order = _order(ratio, min(ratio * distance[0] / (abs(centre) + TINY), 1.0))
-
-        unit = float(distance[-1])
-        rows = rows[: last_row[-1] + 1]
-        own = taylor(self.events[rows], self.pole[rows] - centre, unit, self.binomial, order)
-        coefficients = [np.add.accumulate(part).take(last_row) for part in own]
-        if series is not None:
-            recentred = (_CHOOSE * centre ** np.maximum(_POWERS - _POWERS[:, None], 0)) @ series * unit**_POWERS
-            for part, earlier_part in zip(coefficients, recentred[1:], strict=False):
-                part += earlier_part
-
-        for _ in range(_SERIES_STEPS):
-            z = delta / unit
-            # θ's rise from the centre over z; dθ/dz; and ∫ (λ − centre) dθ over z delta.
-            rise, slope, area = _SUMS[:, :order] @ _times_powers(coefficients, z)
-            sums = np.array([theta + rise * z, slope / unit, half + (centre * rise + area * delta) * z])
-            found = self._with_added(problems.added, centre + delta, sums)
-            step = self._newton_step(problems, found)
-            scale = np.minimum(np.abs(found.lam) + 1e-4 * leeway, distance)
-            if problems.added is not None:
-                scale = np.minimum(scale, problems.added.pole - found.lam)
-            settled = np.abs(step) <= (TEST_PRECISION if problems.threshold is None else LIMIT_PRECISION) * scale
-            if settled.all():
-                break
-            delta = np.where(settled, delta, delta + step)
-        within = np.abs(found.lam - problems.shift() - centre) <= np.minimum(ratio * distance, leeway)
-        count = _leading(settled & within & (found.lam * problems.side >= 0))
-        return TiltSolutions(*(values[:count] for values in found))
-
-    def _with_added(self, added: Added | None, mu: Array, sums: Array) -> TiltSolutions:
-        """Turn the table's θ, dθ/dμ and W / 2 at μ into each problem's own."""
-        if added is None:
-            return TiltSolutions(mu, sums[0], sums[1], 2 * sums[2])
-        lam, half = mu, sums[2]
-        if added.shift is not None:
-            lam, half = mu + added.shift, np.maximum(half + (added.shift * sums[0] - added.area), 0.0)
-        theta, slope, own_half = terms(added.events, added.pole, lam, self.binomial)
-        return TiltSolutions(lam, sums[0] + theta, sums[1] + slope, 2 * (half + own_half))
-
-    @staticmethod
-    def _newton_step(problems: _Problems, at: TiltSolutions) -> Array:
-        """Return the step in λ toward the target θ, or toward the threshold on the scale of √W."""
-        if problems.threshold is None:
-            return np.asarray((problems.target - at.theta) / at.slope)
-        root = np.sqrt(at.statistic)
-        return np.asarray((np.sqrt(problems.threshold) - root) * root / (at.lam * at.slope))
-
-    def _solve(self, problems: _Problems) -> TiltSolutions:
-        """Solve the problems in order, each run starting from the λ at which the last one ended."""
-        is_small = problems.length.sum() <= _SMALL_TABLE
-        short_run = len(problems.length) if is_small else _SHORT_RUN
-        pieces: list[TiltSolutions] = []
-        done = 0
-        run = 0  # How many problems to try by series next.
-        while done < len(problems.length):
-            first = problems.length[done]
-            jumped = not is_small and first > _SHORT_RUN and (not done or first > problems.length[done - 1] + _BLOCK)
-            if run and not jumped:
-                centre = float(pieces[-1].lam[-1] - problems.shift(done - 1))
-                piece = self._by_series(problems.take(slice(done, done + run)), centre)
-                run = min(4 * len(piece.lam), _LONG_RUN) if len(piece.lam) >= _WORTH_A_SERIES else 0
-            else:  # Deep in the table, one problem is enough to give a series its centre.
-                piece = self._by_terms(problems.take(slice(done, done + (1 if jumped else short_run))))
-                run = 8 * _SHORT_RUN
-            if len(piece.lam):
-                pieces.append(piece)
-                done += len(piece.lam)
-        return pieces[0] if len(pieces) == 1 else TiltSolutions(*map(np.concatenate, zip(*pieces, strict=True)))
-
-    def limits(self, length: Array, threshold: Array, added: Added | None = None) -> Array:
-        """Return the (2, p) lower and upper limits of p problems, whose lengths do not decrease."""
+    def limits(self, length: Array, threshold: Array, added: AddedRows | None = None) -> Array:
+        """Return the (2, p) lower and upper limits of θ, where W is `threshold`, for prefixes in order of `length`."""
         threshold = threshold / self.unit
         added = self._in_units(added)
         limits = np.empty((2, len(length)))
-        hard = np.empty(len(length), dtype=bool)
-        for start in range(0, len(length), _CACHE):
-            part = slice(start, start + _CACHE)
-            sums, nearest = self._expansion(length[part], None if added is None else added.take(part))
-            estimate, variance = sums[:2]
-            x = np.sqrt(threshold[part] / variance)
-            hard[part] = ~(x < _CLOSED_FORM * nearest)
-            if hard[part].all():
+        needs_search = np.empty(len(length), dtype=bool)
+        for start in range(0, len(length), _CHUNK_ROWS):
+            chunk = slice(start, start + _CHUNK_ROWS)
+            series, nearest_pole = self._short_series(length[chunk], None if added is None else added.take(chunk))
+            estimate, variance = series[:2]
+            first_order_lam = np.sqrt(threshold[chunk] / variance)
+            needs_search[chunk] = ~(first_order_lam < _CLOSED_FORM_RADIUS * nearest_pole)
+            if needs_search[chunk].all():
                 continue
-            odd, even = series_limit(x, *(sums[2:] / variance))
+            # The closed form is θ̂ + V × (even ± odd), in the even and odd powers of √(c / V).
+            odd, even = series_limit(first_order_lam, *(series[2:] / variance))
             middle = estimate + variance * even
             odd *= variance
-            np.subtract(middle, odd, out=limits[0, part])
-            np.add(middle, odd, out=limits[1, part])
-        hard = np.flatnonzero(hard)
-        for start in range(0, len(hard), _MOST_PROBLEMS):
-            own = hard[start : start + _MOST_PROBLEMS]
-            limits[:, own] = self._solved_limits(
-                length[own], threshold[own], None if added is None else added.take(own)
+            np.subtract(middle, odd, out=limits[0, chunk])
+            np.add(middle, odd, out=limits[1, chunk])
+        unsolved = np.flatnonzero(needs_search)
+        for start in range(0, len(unsolved), _CHUNK_PROBLEMS):
+            indices = unsolved[start : start + _CHUNK_PROBLEMS]
+            limits[:, indices] = self._search_for_limits(
+                length[indices], threshold[indices], None if added is None else added.take(indices)
             )
         return limits
 
-    def _solved_limits(self, length: Array, threshold: Array, added: Added | None) -> Array:
-        """Solve a small table in one batch, and a large one a side at a time."""
-        upper = _Problems(length, self._with_area(length, added), np.ones(len(length)), threshold, None)
-        if 2 * length.sum() <= _SMALL_TABLE:
+    def statistics(self, length: Array, target: Array, added: AddedRows | None = None) -> tuple[Array, Array]:
+        """Return the (p,) values of W at θ = `target` > 0, and the (p,) estimates, for prefixes in order of length."""
+        added = self._in_units(added)
+        estimate = self._short_series(length, added)[0][0]  # The constant term of the series.
+        side = np.where(target > estimate, 1.0, -1.0)
+        problems = _PrefixEquations(
+            length=length, added=self._with_shift_integral(length, added), side=side, threshold=None, target=target
+        )
+        return self._solve(problems).at_target(target) * self.unit, estimate
+
+    # The division of the problems into runs
+
+    def _search_for_limits(self, length: Array, threshold: Array, added: AddedRows | None) -> Array:
+        """Return (2, p) limits that have no closed form.
+
+        A small table has both sides solved in one search. A large one is solved a side at a time, so that neighbouring
+        problems have nearly the same λ.
+        """
+        upper = _PrefixEquations(
+            length=length,
+            added=self._with_shift_integral(length, added),
+            side=np.ones(len(length)),
+            threshold=threshold,
+            target=None,
+        )
+        if 2 * length.sum() <= _SMALL_TABLE_TERMS:
             both = upper.take(np.arange(len(length)).repeat(2))
             both.side[::2] = -1
             limits = self._solve(both).at_threshold(threshold.repeat(2)).reshape(-1, 2).T
         else:
-            sides = upper._replace(side=-upper.side), upper
-            limits = np.array([self._solve(own).at_threshold(threshold) for own in sides])
+            lower = upper._replace(side=-upper.side)
+            limits = np.array([self._solve(problems).at_threshold(threshold) for problems in (lower, upper)])
         return np.maximum(limits, 0.0)
 
-    def statistics(self, length: Array, target: Array, added: Added | None = None) -> tuple[Array, Array]:
-        """Return the W of each problem at its positive θ, and its estimate."""
-        added = self._in_units(added)
-        estimate = self._expansion(length, added)[0][0]
-        side = np.where(target > estimate, 1.0, -1.0)
-        problems = _Problems(length, self._with_area(length, added), side, None, target)
-        return self._solve(problems).at_target(target) * self.unit, estimate
+    def _solve(self, problems: _PrefixEquations) -> TiltSolutions:
+        """Solve the problems in order, a run at a time.
+
+        The first run is solved by terms. Each later one is tried by series, about the μ at which the last one ended,
+        and may be four times as long as the last. If a series serves only a few problems, the next run is by terms.
+        """
+        is_small = problems.length.sum() <= _SMALL_TABLE_TERMS
+        run_by_terms = len(problems.length) if is_small else _MAX_RUN_BY_TERMS
+        run_by_series = 0  # How many problems to try by series next.
+        runs: list[TiltSolutions] = []
+        n_solved = 0
+        while n_solved < len(problems.length):
+            length = problems.length[n_solved]
+            # If the next prefix is long, and is the first or is far longer than the last, no known λ is near its own.
+            is_isolated = (
+                not is_small
+                and length > _MAX_RUN_BY_TERMS
+                and (not n_solved or length > problems.length[n_solved - 1] + _BLOCK_ROWS)
+            )
+            if run_by_series and not is_isolated:
+                centre = float(runs[-1].lam[-1] - problems.shift(n_solved - 1))
+                run = self._by_series(problems.take(slice(n_solved, n_solved + run_by_series)), centre)
+                run_by_series = min(4 * len(run.lam), _MAX_RUN_BY_SERIES) if len(run.lam) >= _MIN_RUN_BY_SERIES else 0
+            else:
+                # Deep in the table, one problem is enough to give a series its centre.
+                run = self._by_terms(problems.take(slice(n_solved, n_solved + (1 if is_isolated else run_by_terms))))
+                run_by_series = 8 * _MAX_RUN_BY_TERMS
+            if len(run.lam):
+                runs.append(run)
+                n_solved += len(run.lam)
+        return runs[0] if len(runs) == 1 else TiltSolutions(*map(np.concatenate, zip(*runs, strict=True)))
+
+    # Solving a run by terms
+
+    def _by_terms(self, problems: _PrefixEquations, margin: float = 3.0) -> TiltSolutions:
+        """Solve the first problem, and as many of the next as are cheap, by a bracketed search on sums of their terms.
+
+        The earlier rows enter through a series that holds up to `margin` times the largest first guess of |λ|.
+        """
+        first_length = int(problems.length[0])
+        short_series, nearest_pole = self._short_series(problems.length, problems.added)
+        guess = self._first_guess(problems, short_series, nearest_pole)
+        reach = margin * float(guess.max())
+        earlier_series, earlier_rows = self._earlier_rows(first_length, reach + float(np.max(problems.shift())))
+        n_rows = len(earlier_rows) + problems.length - first_length
+        total_rows = np.add.accumulate(n_rows)
+        if total_rows[-1] > _SMALL_TABLE_TERMS or earlier_series is not None:
+            kept = slice(max(int(total_rows.searchsorted(_CHUNK_TERMS, side="right")), 1))
+            problems, guess, nearest_pole = problems.take(kept), guess[kept], nearest_pole[kept]
+
+        # Each problem sums the first few of these rows. A row with no events is put first, so that no sum is empty.
+        rows = np.append(earlier_rows, np.arange(first_length, problems.length[-1]))
+        events = np.append(0.0, self.events[rows])
+        pole = np.append(np.finfo(float).max, self.pole[rows])
+
+        def evaluate(lam: Array, indices: Array) -> tuple[Array, Array, Array]:
+            """Return θ, dθ/dλ and W for some of the problems."""
+            mu = lam - problems.shift(indices)
+            sums = _sum_terms(events, pole, n_rows[indices] + 1, mu, self.binomial)
+            if earlier_series is not None:
+                sums += _evaluate_series(earlier_series, mu)
+            return self._with_added_rows(None if problems.added is None else problems.added.take(indices), mu, sums)[1:]
+
+        # All the poles are positive, so only a positive λ is bounded by one.
+        bound = np.where(problems.side > 0, nearest_pole, np.inf)
+        if earlier_series is not None:
+            bound = np.minimum(bound, reach)
+        if problems.target is None:
+            solutions = search(evaluate, problems.side, bound, guess, threshold=problems.threshold)
+        else:
+            solutions = search(evaluate, problems.side, bound, guess, target=problems.target, precision=TEST_PRECISION)
+        # If some λ has stopped at the edge of the series' reach, its root lies beyond. Try again with a longer reach.
+        if earlier_series is not None and np.abs(solutions.lam).max() > 0.999 * reach:
+            return self._by_terms(problems, 8 * margin)
+        return solutions
+
+    def _first_guess(self, problems: _PrefixEquations, short_series: Array, nearest_pole: Array) -> Array:
+        """Return a starting value of |λ| for each problem, from the results of `_short_series`."""
+        estimate, variance = short_series[:2]
+        if problems.threshold is not None:
+            # Near 0, W is Vλ². The higher terms improve on that only within their radius of convergence.
+            first_order_lam = np.sqrt(problems.threshold / variance)
+            series_lam = series_multiplier(problems.side * first_order_lam, *(short_series[2:] / variance))
+            return np.asarray(np.where(first_order_lam < nearest_pole, np.abs(series_lam), first_order_lam))
+        # For a test, take the λ of a single row with the same estimate and variance. With no censoring it is exact.
+        target = problems.target
+        assert target is not None
+        if self.binomial:
+            lam_times_variance = np.expm1(-estimate) * (1 - np.expm1(estimate) / np.expm1(target))
+        else:
+            lam_times_variance = estimate * (1 - estimate / target)
+        return np.asarray(np.maximum(np.fmin(np.abs(lam_times_variance), 1 / VANISHED), VANISHED * target) / variance)
+
+    # Solving a run by series
+
+    def _by_series(self, problems: _PrefixEquations, centre: float) -> TiltSolutions:
+        """Solve the first few problems by their series about μ = `centre`, for as long as their μ stays near it.
+
+        The result may have fewer solutions than there are problems, or none. The caller goes on from where it ends.
+        """
+        # 1. A series exists only if the centre is below every pole. Keep the problems up to the first that has none.
+        first_length = int(problems.length[0])
+        is_usable = self.nearest_pole[problems.length] > centre
+        is_usable &= problems.length < first_length + _MAX_RUN_BY_SERIES
+        if problems.added is not None:
+            is_usable &= problems.added.pole > centre + problems.shift()
+        problems = problems.take(slice(_count_leading(is_usable)))
+        if not first_length or not len(problems.length):
+            return _NO_SOLUTIONS
+
+        # 2. Summarise the earlier rows. Their series must hold within `max_offset` of the centre, which is half the
+        # centre's own size plus the λ at which W is about 4. Each problem then has `rows` up to its `last_row`.
+        max_offset = 0.5 * abs(centre) + 2 / math.sqrt(self._running_series[1, first_length] * self.unit)
+        earlier_series, earlier_rows = self._earlier_rows(first_length - 1, abs(centre) + max_offset)
+        rows = np.append(earlier_rows, np.arange(first_length - 1, problems.length[-1]))
+        last_row: Array = len(earlier_rows) + problems.length - first_length
+
+        # 3. Take one Newton step from θ, dθ/dλ and W / 2 at the centre. It shows roughly each μ's `offset` from the
+        # centre, and so which problems the series can reach, and how many terms they need.
+        row_terms = terms(self.events[rows], self.pole[rows], np.array(centre), self.binomial)
+        at_centre = np.array([np.add.accumulate(term).take(last_row) for term in row_terms])
+        if earlier_series is not None:
+            at_centre += _evaluate_series(earlier_series, centre)
+        offset = self._newton_step(
+            problems, self._with_added_rows(problems.added, np.full(len(last_row), centre), at_centre)
+        )
+        pole_distance = self.nearest_pole[problems.length] - centre
+        n_kept = _count_leading(1.3 * np.abs(offset) <= np.minimum(_SERIES_RADIUS * pole_distance, max_offset))
+        if not n_kept:
+            return _NO_SOLUTIONS
+        problems = problems.take(slice(n_kept))
+        offset, pole_distance, last_row = offset[:n_kept], pole_distance[:n_kept], last_row[:n_kept]
+        theta, _, half_statistic = at_centre[:, :n_kept]
+        radius = min(_SERIES_RADIUS, 2 * float(np.abs(offset / pole_distance).max()) + 1e-7)
+        n_terms = _terms_needed(radius, min(radius * pole_distance[0] / (abs(centre) + TINY), 1.0))
+
+        # 4. Sum the rows' Taylor coefficients in z = offset / z_unit. With the smallest distance to a pole as the
+        # unit, no power can overflow. The earlier rows' series is moved from 0 to the centre by the binomial theorem.
+        z_unit = float(pole_distance[-1])
+        rows = rows[: last_row[-1] + 1]
+        row_coefficients = taylor(self.events[rows], self.pole[rows] - centre, z_unit, self.binomial, n_terms)
+        coefficients = [np.add.accumulate(coefficient).take(last_row) for coefficient in row_coefficients]
+        if earlier_series is not None:
+            recentring = _BINOMIAL_COEFFICIENTS * centre ** np.maximum(_POWERS - _POWERS[:, None], 0)
+            recentred = recentring @ earlier_series * z_unit**_POWERS
+            for coefficient, earlier_coefficient in zip(coefficients, recentred[1:], strict=False):
+                coefficient += earlier_coefficient
+
+        # 5. Solve all the polynomials together by Newton's method.
+        for _ in range(_MAX_NEWTON_STEPS):
+            z = offset / z_unit
+            # These are (θ − θ(centre)) / z, then dθ/dz, and then ∫ (μ − centre) dθ divided by z × offset.
+            rise, slope, integral = _TERM_WEIGHTS[:, :n_terms] @ _times_powers(coefficients, z)
+            sums = np.array(
+                [theta + rise * z, slope / z_unit, half_statistic + (centre * rise + integral * offset) * z]
+            )
+            solutions = self._with_added_rows(problems.added, centre + offset, sums)
+            step = self._newton_step(problems, solutions)
+            # A step must be small beside λ itself, and beside the distance to any pole.
+            scale = np.minimum(np.abs(solutions.lam) + 1e-4 * max_offset, pole_distance)
+            if problems.added is not None:
+                scale = np.minimum(scale, problems.added.pole - solutions.lam)
+            has_converged = np.abs(step) <= (TEST_PRECISION if problems.threshold is None else LIMIT_PRECISION) * scale
+            if has_converged.all():
+                break
+            offset = np.where(has_converged, offset, offset + step)
+
+        # 6. Keep the solutions up to the first that has not converged, is out of reach, or is on the wrong side.
+        is_in_reach = np.abs(solutions.lam - problems.shift() - centre) <= np.minimum(
+            radius * pole_distance, max_offset
+        )
+        n_kept = _count_leading(has_converged & is_in_reach & (solutions.lam * problems.side >= 0))
+        return TiltSolutions(*(column[:n_kept] for column in solutions))
+
+    @staticmethod
+    def _newton_step(problems: _PrefixEquations, current: TiltSolutions) -> Array:
+        """Return Newton's step in λ towards the target θ, or towards the threshold.
+
+        A threshold is approached on the scale of √W, which is nearly linear in λ and has the slope λ (dθ/dλ) / √W.
+        """
+        if problems.threshold is None:
+            return np.asarray((problems.target - current.theta) / current.slope)
+        root = np.sqrt(current.statistic)
+        return np.asarray((np.sqrt(problems.threshold) - root) * root / (current.lam * current.slope))
+
+    # Series about λ = 0
+
+    def _row_coefficients(self, events: Array | float, pole: Array, n_terms: int) -> list[Array]:
+        """Return each row's term x at λ = 0, and then its Taylor coefficients of λ, λ², … up to the power `n_terms`."""
+        ratio = events / pole
+        return [np.log1p(ratio) if self.binomial else ratio, *taylor(events, pole, 1.0, self.binomial, n_terms)]
+
+    @functools.cached_property
+    def _running_series(self) -> Array:
+        """The (5, m + 1) coefficients of 1, λ, …, λ⁴ in θ, for the prefix of each length.
+
+        The first is the estimate, and the others are the V, Vt, Vu and Vz of `series_limit`.
+        """
+        series = np.zeros((5, len(self.events) + 1))
+        for start in range(0, len(self.events), _CHUNK_ROWS):
+            chunk = slice(start, start + _CHUNK_ROWS)
+            coefficients = self._row_coefficients(self.events[chunk], self.pole[chunk], 4)
+            for running_sum, coefficient in zip(series, coefficients, strict=True):
+                coefficient[0] += running_sum[start]  # This carries the sum on from the chunk before.
+                np.add.accumulate(coefficient, out=running_sum[start + 1 : start + 1 + _CHUNK_ROWS])
+        return series
+
+    def _short_series(self, length: Array, added: AddedRows | None) -> tuple[Array, Array]:
+        """Return the (5, p) coefficients of 1, λ, …, λ⁴ in each problem's θ, and the (p,) nearest poles.
+
+        Both allow for the added row and for δ.
+        """
+        if added is None:
+            return self._running_series.take(length, axis=1), self.nearest_pole[length]
+        if added.shift is None:
+            series, nearest_pole = self._short_series(length, None)
+        else:
+            series, nearest_pole = self._long_series(length, added.shift), self.nearest_pole[length] + added.shift
+            # Horner's rule moves the centre from μ = 0 to μ = −δ, which is λ = 0. Each pass completes one coefficient.
+            for power in range(len(self._running_series)):
+                for higher in range(_SERIES_TERMS, power, -1):
+                    series[higher - 1] -= added.shift * series[higher]
+            series = series[: len(self._running_series)]
+        series += self._row_coefficients(added.events, added.pole, 4)
+        return series, np.minimum(nearest_pole, added.pole)
+
+    def _long_series(self, length: Array, shift: Array) -> Array:
+        """Return the (19, p) coefficients of the table's θ about μ = 0, which are enough to reach μ = −δ.
+
+        Only the rows whose poles are small beside δ contribute to the powers above the fourth.
+        """
+        near_rows = np.flatnonzero(self.pole[: length[-1]] * _FOUR_TERM_SHIFT < shift.max())
+        coefficients = self._row_coefficients(self.events[near_rows], self.pole[near_rows], _SERIES_TERMS)
+        higher = np.cumsum(coefficients[len(self._running_series) :], axis=1)
+        higher = np.column_stack([np.zeros(len(higher)), higher])
+        return np.vstack(
+            [self._running_series.take(length, axis=1), higher.take(near_rows.searchsorted(length), axis=1)]
+        )
+
+    # The rows before a run
+
+    def _earlier_rows(self, stop: int, reach: float) -> tuple[Array | None, Array]:
+        """Summarise as many as possible of the first `stop` rows by one series about 0 that holds while |μ| ≤ `reach`.
+
+        Return its (19,) coefficients, or None if it would have no rows, and the indices of the rows that are left to
+        be summed term by term. Those are the blocks that have a pole too near, and the rows after the last whole block.
+        """
+        n_blocks = stop // _BLOCK_ROWS
+        if not n_blocks:
+            return None, np.arange(stop)
+        n_easy = self._count_four_term_blocks(n_blocks, reach)
+
+        # The other blocks need a longer series each. These are views of the cache, so writing to them fills it.
+        block_series, block_reach, nearest_pole = (column[n_easy:n_blocks] for column in self._block_cache)
+        is_far = nearest_pole * _SERIES_RADIUS > reach
+        missing = np.flatnonzero(is_far & (block_reach < reach))
+        for start in range(0, len(missing), _CHUNK_ROWS // _BLOCK_ROWS):
+            blocks = missing[start : start + _CHUNK_ROWS // _BLOCK_ROWS]
+            rows = (n_easy + blocks[:, None]) * _BLOCK_ROWS + np.arange(_BLOCK_ROWS)
+            radius = min(_SPARE_REACH * reach / nearest_pole[blocks].min() + _SERIES_ERROR, _SERIES_RADIUS)
+            block_reach[blocks] = radius * nearest_pole[blocks]
+            n_terms = _terms_needed(radius)
+            for power, coefficient in enumerate(self._row_coefficients(self.events[rows], self.pole[rows], n_terms)):
+                block_series[blocks, power] = coefficient.sum(axis=1)
+            # A series that overflows gets a reach of NaN, so that it is neither used nor made again.
+            block_reach[blocks[~np.isfinite(block_series[blocks].sum(axis=1))]] = np.nan
+        is_far &= block_reach >= reach
+
+        near_rows = (n_easy + np.flatnonzero(~is_far)[:, None]) * _BLOCK_ROWS + np.arange(_BLOCK_ROWS)
+        remaining_rows = np.append(near_rows, np.arange(n_blocks * _BLOCK_ROWS, stop))
+        series = block_series.compress(is_far, axis=0).sum(axis=0)
+        series[: len(self._running_series)] += self._running_series[:, n_easy * _BLOCK_ROWS]
+        return (series if n_easy or is_far.any() else None), remaining_rows
+
+    def _count_four_term_blocks(self, n_blocks: int, reach: float) -> int:
+        """Count the leading blocks for which the four terms of `_running_series` are enough while |μ| ≤ `reach`.
+
+        The fifth term would add less than Vμ² (μ / pole)⁴ to W.
+        """
+        block_ends = slice(_BLOCK_ROWS, n_blocks * _BLOCK_ROWS + 1, _BLOCK_ROWS)
+        ratio = reach / self.nearest_pole[block_ends]
+        error = self.unit * self._running_series[1, block_ends] * (reach * ratio * ratio) ** 2
+        return _count_leading((error < _FOUR_TERM_ERROR) & (ratio < _CLOSED_FORM_RADIUS))
+
+    @functools.cached_property
+    def _block_cache(self) -> tuple[Array, Array, Array]:
+        """The series of the b whole blocks, which `_earlier_rows` fills in as it needs them.
+
+        It holds the (b, 19) coefficients about 0, the (b,) values of |μ| up to which those are enough, which are −1 at
+        first, and the (b,) nearest poles.
+        """
+        n_blocks = len(self.events) // _BLOCK_ROWS
+        nearest_pole = self.pole[: n_blocks * _BLOCK_ROWS].reshape(-1, _BLOCK_ROWS).min(axis=1)
+        return np.zeros((n_blocks, _SERIES_TERMS + 1)), np.full(n_blocks, -1.0), nearest_pole
+
+    # Pseudo-events
+
+    def _in_units(self, added: AddedRows | None) -> AddedRows | None:
+        if added is None:
+            return None
+        shift = None if added.shift is None else added.shift / self.unit
+        return AddedRows(events=added.events / self.unit, pole=added.pole / self.unit, shift=shift)
+
+    def _with_shift_integral(self, length: Array, added: AddedRows | None) -> AddedRows | None:
+        """Fill in the integral of θ = Σ aᵢ μⁱ from −δ to 0, which is δ Σ aᵢ (−δ)ⁱ / (i + 1)."""
+        if added is None or added.shift is None:
+            return added
+        coefficients = self._long_series(length, added.shift) / (_POWERS[:, None] + 1)
+        return added._replace(shift_integral=added.shift * polyval(-added.shift, coefficients, tensor=False))
+
+    def _with_added_rows(self, added: AddedRows | None, mu: Array, sums: Array) -> TiltSolutions:
+        """Turn the table's (3, p) `sums`, which are θ, dθ/dμ and W / 2 at μ, into each problem's λ, θ, dθ/dλ and W."""
+        if added is None:
+            return TiltSolutions(lam=mu, theta=sums[0], slope=sums[1], statistic=2 * sums[2])
+        lam, half_statistic = mu, sums[2]
+        if added.shift is not None:
+            lam = mu + added.shift
+            half_statistic = np.maximum(half_statistic + (added.shift * sums[0] - added.shift_integral), 0.0)
+        added_theta, added_slope, added_half = terms(added.events, added.pole, lam, self.binomial)
+        return TiltSolutions(
+            lam=lam,
+            theta=sums[0] + added_theta,
+            slope=sums[1] + added_slope,
+            statistic=2 * (half_statistic + added_half),
+        )

@@ -1,4 +1,7 @@
-"""Quantiles of survival time in one sample or two, and points on a ROC curve."""
+"""The public fitters of a quantile of survival time, of a contrast of two quantiles, and of a point on a ROC curve.
+
+Their models are in `quantile_model`, and that of an interval-censored quantile is in `elsurv._interval`.
+"""
 
 from typing import Any, Self, get_args
 
@@ -27,7 +30,7 @@ class QuantileELFitter(BatchFitter[Model]):
     Parameters
     ----------
     quantile : float
-        The share that has had the event. (lifelines' `percentile` counts survivors.)
+        The proportion that has had the event by the quantile. (lifelines' `percentile` counts survivors.)
     landmark : float, optional
         Condition on survival past this time. The residual life is the result minus the landmark.
     calibration : {"auto", "chi2", "small_sample"}
@@ -130,14 +133,14 @@ class QuantileELFitter(BatchFitter[Model]):
                 model: Model = SingleFit(spec, spec.count(sample), self._calibration())
             else:
                 counts = GroupCounts.of(sample)
-                model = quantile = IntervalQuantile(
-                    Arm(sample, within), float(self.quantile), counts, self._calibration()
-                )
-                quantile.warn_if_not_reached()
+                model = IntervalQuantile(Arm(sample, within), float(self.quantile), counts, self._calibration())
+                model.warn_if_not_reached()
         return self._keep(model, notes, label)
 
 
 class _TwoCurveFitter(BatchFitter[Model]):
+    """The base of the fitters whose parameter is read off two survival curves. The values may be negative."""
+
     landmark: float | None
 
     @takes_frames
@@ -211,8 +214,9 @@ class TwoSampleQuantileELFitter(_TwoCurveFitter):
 class ROCELFitter(_TwoCurveFitter):
     """Empirical likelihood for a point on the ROC curve of two censored samples.
 
-    The parameter is the share of the other group above the cutoff that leaves `false_positive_rate` of the reference
-    group above it. The cutoff is profiled out, and test results give it as `cutoff`.
+    The cutoff is the value that leaves the proportion `false_positive_rate` of the reference group above it. The
+    parameter is the true positive rate: the proportion of the other group that is above that cutoff. The cutoff is
+    profiled out, and test results give it as `cutoff`.
 
     Parameters
     ----------
@@ -250,7 +254,7 @@ class ROCELFitter(_TwoCurveFitter):
         return ROCSpec(false_positive_rate=float(self.false_positive_rate))
 
     def _batch_spec(self, sample: Sample, design: Design) -> None:
-        return None
+        """Have each data set fitted alone, as the model of a ROC point takes only one."""
 
 
 mark_single_component(QuantileELFitter, TwoSampleQuantileELFitter, ROCELFitter)

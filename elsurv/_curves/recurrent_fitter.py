@@ -1,15 +1,16 @@
-"""The mean cumulative function, for repairs or for recurrent clinical events."""
+"""The public fitter of the mean cumulative function of repeated events. Its mathematics is in `recurrent`."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self, get_args
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from elsurv._base.base_fitter import computing
 from elsurv._base.curve_fitter import PointwiseFitter
 from elsurv._base.inference import run_test
-from elsurv._curves.recurrent import CountContrast, MeanCount, by_group, read_recurrent
+from elsurv._curves.recurrent import MeanCountContrast, MeanCountCurve, read_recurrent, split_by_group
 from elsurv._data import settings
 from elsurv._data.frames import takes_frames
 from elsurv._data.sample import either_events
@@ -29,15 +30,15 @@ class MeanCumulativeELFitter(PointwiseFitter[Curve]):
     """The mean number of events that a subject has by each time, with limits that allow for subjects who differ.
 
     With two groups, `estimate_`, `summary` and `interval` are of the other group's mean less the reference group's.
-    The end of follow-up must say nothing of later events, so a death that ends them is not allowed for.
+    The end of follow-up must be independent of later events, so a death that stops them is not allowed for.
 
     Parameters
     ----------
     landmark : float, optional
         Count the events after this time, among those who are followed past it.
     calibration : {"auto", "small_sample", "chi2"}
-        Each refers to Student's t on the number of subjects. The first two take fewer degrees of freedom if a few
-        subjects have most of the events.
+        All three refer the statistic to Student's t, with degrees of freedom from the number of subjects. The first two
+        take fewer degrees of freedom if a few subjects have most of the events.
     alpha, label
         As in `KaplanMeierELFitter`.
 
@@ -103,40 +104,43 @@ class MeanCumulativeELFitter(PointwiseFitter[Curve]):
             sample = read_recurrent(
                 times,
                 either_events(events, event_observed),
-                subjects,
-                groups,
-                reference,
-                self.landmark,
-                ends_at_last_event,
+                subjects=subjects,
+                groups=groups,
+                reference=reference,
+                landmark=self.landmark,
+                ends_at_last_event=ends_at_last_event,
             )
             calibration = self._calibration()
-            curves: dict[str, Curve] = {}
+            contrasts: dict[str, Curve] = {}
             if sample.groups:
-                calibration.for_sample(sample)  # Its warning is given once, and its refusal names the group.
+                # Check the number of subjects here, so that a warning is given once and a refusal names the group.
+                calibration.for_sample(sample)
                 with collected_warnings():
-                    arms = [MeanCount(own, calibration) for own in by_group(sample)]
-                    curves = {name: CountContrast(sample, arms, name, calibration) for name in get_args(Contrast)}
-            curve = curves["difference"] if curves else MeanCount(sample, calibration)
-        return self._keep_curve(curve, notes, timeline, label, None, None, curves)
+                    arms = [MeanCountCurve(group, calibration) for group in split_by_group(sample)]
+                    contrasts = {
+                        name: MeanCountContrast(sample, arms, name, calibration) for name in get_args(Contrast)
+                    }
+            curve = contrasts["difference"] if contrasts else MeanCountCurve(sample, calibration)
+        return self._keep_curve(curve, notes, timeline, label, alpha=None, ci_labels=None, sub_fits=contrasts)
 
     def _contrast(self, contrast: Contrast) -> Curve:
-        curves: Mapping[str, Curve] = self._fitted.sub_fits
-        if not curves:
+        """Return the curve of the two groups' difference, or of their ratio."""
+        contrasts: Mapping[str, Curve] = self._fitted.sub_fits
+        if not contrasts:
             raise ValueError("A contrast needs two groups. Fit with `groups=`.")
-        return curves[settings.choice(contrast, "contrast", get_args(Contrast))]
+        return contrasts[settings.choice(contrast, "contrast", get_args(Contrast))]
 
     def _arms(self) -> dict[Any, Curve]:
+        """Return each of two groups' curves under its label, or nothing if there are no groups."""
         model = self._model
-        return (
-            dict(zip(model.counts.groups, [model.reference, model.other], strict=True))
-            if isinstance(model, CountContrast)
-            else {}
-        )
+        if not isinstance(model, MeanCountContrast):
+            return {}
+        return dict(zip(model.counts.groups, [model.reference, model.other], strict=True))
 
     def mean_interval(
         self, times: ArrayLike, *, alpha: float | None = None, alternative: Alternative = "two-sided"
     ) -> pd.DataFrame:
-        """Return `estimate`, `lower` and `upper` for the mean count by each time, and with two groups in each."""
+        """Return `estimate`, `lower` and `upper` for the mean count by each time, in each group if there are two."""
         tables = {group: self._interval(times, alpha, alternative, arm) for group, arm in self._arms().items()}
         return pd.concat(tables, names=["group"]) if tables else self._interval(times, alpha, alternative)
 
@@ -171,12 +175,14 @@ class MeanCumulativeELFitter(PointwiseFitter[Curve]):
     def plot(self, ax: "Axes | None" = None, *, ci_show: bool = True, **kwargs: Any) -> "Axes":
         """Plot the mean count with its pointwise limits, for each group. Other keywords go to matplotlib's `plot`."""
         label = kwargs.pop("label", None if self.label == self._default_label else self.label)
-        arms = {group if label is None else f"{label}: {group}": arm for group, arm in self._arms().items()}
+        curves = {group if label is None else f"{label}: {group}": arm for group, arm in self._arms().items()}
+        if not curves:
+            curves = {label or self.label: self._model}
         tables = []
         with computing("Limits"):
-            for name, arm in (arms or {label or self.label: self._model}).items():
-                times = arm.observed_times() if self._times is None else self._times
-                limits = arm.limits(times, self._fitted.alpha).T if ci_show else ()
-                tables.append((name, pd.DataFrame(dict(enumerate([arm.values(times), *limits])), index=times)))
+            for name, curve in curves.items():
+                times = curve.observed_times() if self._times is None else self._times
+                limits = curve.limits(times, self._fitted.alpha).T if ci_show else ()
+                tables.append((name, pd.DataFrame(np.column_stack([curve.values(times), *limits]), index=times)))
         style: dict[str, Any] = {"drawstyle": "steps-post"} | _plots.line_style(kwargs)
         return _plots.curves(ax, tables, "mean number of events", **style)

@@ -1,118 +1,160 @@
-"""A point on the ROC curve of two samples. Its nuisance time, the cutoff, is profiled out as in `quantiles`."""
+"""The test and confidence limits of one point on the ROC curve of two censored samples.
+
+Let S₀ be the reference group's survival curve, and S₁ the other group's. For a given false positive rate, the *cutoff*
+t is where S₀(t) = rate, and the parameter is the true positive rate θ = S₁(t). The cutoff is a quantile of the
+reference group, and is a nuisance parameter. So the likelihood-ratio statistic W = −2 log R is the least, over t, of
+W₀(t) + W₁(t), where W₀ tests S₀(t) = rate and W₁ tests S₁(t) = θ. If the threshold is shared between the samples in
+fractions f₀ and f₁, it is the least of max(W₀ / f₀, W₁ / f₁). Both are step functions of t, and are searched step by
+step, as in `quantile_search`.
+
+At the estimated cutoff, S₀ jumps past the rate. Ties there can be broken in any order, so that jump is itself a
+cutoff, at which S₁ may take any value within its own jump at that time.
+"""
 
 import math
 
 import numpy as np
 
-from elsurv._curves.quantile_search import DECISIVE, Quantiles, Steps, combined
+from elsurv._curves.quantile_search import DECISIVE_STATISTIC, CurveSteps, QuantileTests, combined_statistic
 from elsurv._segments import Segments, Sorted
 from elsurv._types import Array
 
-_MEDIAN_CHI2 = 0.45  # Just under the smallest two-sided threshold, at α = 0.5.
-_ONLY = np.zeros(1, dtype=int)
+# W₀ at the jump is at most this. It is just under the smallest two-sided threshold, the median of χ², so the jump is
+# accepted at every level.
+_MAX_JUMP_STATISTIC = 0.45
+_FIRST_CURVE = np.zeros(1, dtype=int)
 
 
 class ROCPoint:
-    """The second sample's survival at the cutoff where the first's is a given rate, with the cutoff profiled out.
+    """The true positive rate at a given false positive `rate`, in one data set, with the cutoff profiled out.
 
-    The first curve jumps past the rate at the estimated cutoff. Ties there can be broken in any order, so that jump
-    is itself a cutoff, at which the second curve may take any value in its own jump.
+    It is made from the `steps` of the two groups' curves, which it cuts again at the same s times for both.
+
+    Attributes
+    ----------
+    cutoffs : (s,) array
+        The start of each common step.
+    reference_steps, other_steps : CurveSteps
+        Each group's curve on those steps.
+    cutoff_tests : QuantileTests
+        The reference group's tests of the cutoff, which give W₀.
+    jump_step : int
+        The step that starts at the estimated cutoff, where S₀ jumps past the rate.
+    fractions : (1, 2) array or None
+        Each group's fraction of the threshold. With None, the statistic is the least sum W₀ + W₁.
     """
 
-    def __init__(self, steps: Steps, cutoffs: Array, rate: float, proportions: Array | None = None) -> None:
-        start = Sorted(cutoffs, Segments.one(len(cutoffs)))
-        holding = [np.maximum(steps.containing(i, cutoffs), steps.start.segments.starts[i]) for i in (0, 1)]
-        self.first, self.second = (
-            Steps(steps.cumulative, start, steps.places.take(own), np.zeros(1, dtype=bool), steps.slack)
-            for own in holding
-        )
+    def __init__(self, steps: CurveSteps, cutoffs: Array, rate: float, fractions: Array | None = None) -> None:
+        def on_common_steps(group: int) -> CurveSteps:
+            # A cutoff that is before the group's origin takes its first step.
+            containing = np.maximum(steps.containing(group, cutoffs), steps.start.segments.starts[group])
+            return CurveSteps(
+                cumulative=steps.cumulative,
+                start=Sorted(cutoffs, Segments.one(len(cutoffs))),
+                points=steps.points.take(containing),
+                ends_censored=np.zeros(1, dtype=bool),
+            )
+
+        self.reference_steps, self.other_steps = on_common_steps(0), on_common_steps(1)
         self.cumulative = steps.cumulative
         self.cutoffs = cutoffs
-        self.reference = Quantiles(self.first, 1 - rate)
-        self.centre = int(self.reference.centre[0])
-        self.proportions = proportions
-        self._second_hazard = self.cumulative.estimate_at(self.second.places)
+        self.cutoff_tests = QuantileTests(self.reference_steps, 1 - rate)
+        self.jump_step = int(self.cutoff_tests.estimate_step[0])
+        self.fractions = fractions
+        self._other_cumulative_hazard = self.cumulative.estimate_at(self.other_steps.points)
 
-    def survival(self, step: int) -> float:
-        """Return the second curve on a step."""
-        return math.exp(-self._second_hazard[step])
-
-    def _on_steps(self, first: int, last: int) -> Array:
-        """Return the first sample's statistic on a run of steps, both ends included."""
-        return self.reference.on(np.arange(first, min(last + 1, len(self.cutoffs))))
-
-    def _accepted_steps(self, threshold: float) -> Array:
-        starts = self.reference.accepted(_ONLY, np.array([threshold])).start
-        return self.cutoffs.searchsorted(starts[starts < np.inf])
-
-    @property
-    def beside_jump(self) -> float:
-        """The first sample's statistic on the nearer side of its jump."""
-        return float(self._on_steps(max(self.centre - 1, 0), self.centre).min())
+    def _other_survival(self, step: int) -> float:
+        return math.exp(-self._other_cumulative_hazard[step])
 
     @property
     def estimate(self) -> float:
-        return self.survival(self.centre)
+        return self._other_survival(self.jump_step)
+
+    # The reference group's statistic, W₀
 
     @property
     def is_tied(self) -> bool:
-        """Whether more than one event, in either sample, is at the estimated cutoff."""
-        own = self.cumulative.events[self.first.places.jumps[self.centre] - 1]
-        return bool(own > 1 or self.survival(max(self.centre - 1, 0)) != self.estimate)
+        """Whether more than one event, counting both groups, is at the estimated cutoff."""
+        reference_events = self.cumulative.events[self.reference_steps.points.n_jumps[self.jump_step] - 1]
+        return bool(reference_events > 1 or self._other_survival(max(self.jump_step - 1, 0)) != self.estimate)
 
-    def _jump_statistic(self) -> float:
-        """Return the first sample's statistic at its jump: that of the nearer side, or 0 if ties can be split."""
-        if self.is_tied or self.proportions is not None:
+    @property
+    def statistic_beside_jump(self) -> float:
+        """The lesser W₀ of the two steps that meet at the estimated cutoff."""
+        return float(self._reference_statistics(max(self.jump_step - 1, 0), self.jump_step).min())
+
+    def _statistic_at_jump(self) -> float:
+        """Return W₀ at the estimated cutoff. It is 0 if ties there can be split, or if the threshold is shared."""
+        if self.is_tied or self.fractions is not None:
             return 0.0
-        return min(self.beside_jump, _MEDIAN_CHI2)
+        return min(self.statistic_beside_jump, _MAX_JUMP_STATISTIC)
+
+    def _reference_statistics(self, first: int, last: int) -> Array:
+        """Return W₀ on the steps from `first` to `last`, both included."""
+        return self.cutoff_tests.statistics_on(np.arange(first, min(last + 1, len(self.cutoffs))))
 
     def _cutoff_statistics(self, first: int, last: int) -> Array:
-        """Return the first sample's statistic on a run of steps that includes the two beside its jump."""
-        statistic = self._on_steps(first, last)
-        centre = self.centre - first
-        if self.proportions is not None:  # The cutoff's interval is closed, so it includes the step that it ends on.
-            statistic[centre + 1 :] = statistic[centre:-1].copy()
-        statistic[max(centre - 1, 0) : centre + 1] = self._jump_statistic()
+        """Return the W₀ that is charged for using S₁ on each step from `first` to `last`, which must span the jump.
+
+        At the jump, S₁ may have its value from either side, so both those steps are charged the jump's statistic.
+        """
+        statistic = self._reference_statistics(first, last)
+        jump = self.jump_step - first
+        if self.fractions is not None:  # The cutoff's interval is closed, so it touches the step after its last.
+            statistic[jump + 1 :] = statistic[jump:-1].copy()
+        statistic[max(jump - 1, 0) : jump + 1] = self._statistic_at_jump()
         return statistic
 
-    def limits(self, dataset: Array, threshold: Array) -> Array:
-        return np.array(list(map(self._limits, threshold.tolist())))
+    def _accepted_steps(self, threshold: float) -> Array:
+        """Return the indices of the steps on which W₀ is within a threshold, and that of the `jump_step`."""
+        starts = self.cutoff_tests.accepted(_FIRST_CURVE, np.array([threshold])).start
+        return self.cutoffs.searchsorted(starts[starts < np.inf])
 
-    def solve(self, dataset: Array, theta: Array) -> tuple[Array, Array]:
-        """Return the statistic at each θ, and the step whose cutoff gives it."""
-        statistics, steps = zip(*map(self._solve, theta.tolist()), strict=True)
+    # Limits and tests. There is only one data set, so `dataset` is not used.
+
+    def limits(self, dataset: Array, threshold: Array) -> Array:
+        """Return the (p, 2) lower and upper limits of θ, for p thresholds."""
+        return np.array([self._limits(value) for value in threshold.tolist()])
+
+    def test(self, dataset: Array, theta: Array) -> tuple[Array, Array]:
+        """Return the (p,) statistics at p values of θ, and the (p, 1) steps whose cutoffs give them."""
+        statistics, steps = zip(*map(self._test, theta.tolist()), strict=True)
         return np.array(statistics), np.array(steps)[:, None]
 
     def _limits(self, threshold: float) -> tuple[float, float]:
+        """Return the span of the intervals for S₁ at every accepted cutoff, each at the threshold that W₀ leaves."""
         accepted = self._accepted_steps(threshold)
-        first = max(min(int(accepted.min()), self.centre - 1), 0)
+        first = max(min(int(accepted.min()), self.jump_step - 1), 0)
         last = min(int(accepted.max()) + 1, len(self.cutoffs) - 1)
-        used = self._cutoff_statistics(first, last)
-        if self.proportions is None:
-            rows = np.flatnonzero(used <= max(threshold, self._jump_statistic()))
-            left = np.maximum(threshold - used[rows], 0)
+        reference = self._cutoff_statistics(first, last)
+        if self.fractions is None:
+            kept = np.flatnonzero(reference <= max(threshold, self._statistic_at_jump()))
+            remainder = np.maximum(threshold - reference[kept], 0)
         else:
-            rows = np.flatnonzero(used <= self.proportions[0, 0] * threshold)
-            left = np.full(len(rows), self.proportions[0, 1] * threshold)
-        upper, lower = np.exp(-self.cumulative.limits(self.second.places.take(first + rows), left))
+            kept = np.flatnonzero(reference <= self.fractions[0, 0] * threshold)
+            remainder = np.full(len(kept), self.fractions[0, 1] * threshold)
+        upper, lower = np.exp(-self.cumulative.limits(self.other_steps.points.take(first + kept), remainder))
         return float(lower.min()), float(upper.max())
 
-    def _solve(self, theta: float) -> tuple[float, int]:
+    def _test(self, theta: float) -> tuple[float, int]:
+        """Return the statistic at θ, and the step whose cutoff gives it."""
         if not 0 <= theta <= 1:
-            return math.inf, self.centre
+            return math.inf, self.jump_step
         if theta == self.estimate:
-            return 0.0, self.centre
-        if self.estimate < theta <= self.survival(max(self.centre - 1, 0)):
-            return self._jump_statistic(), self.centre
+            return 0.0, self.jump_step
+        if self.estimate < theta <= self._other_survival(max(self.jump_step - 1, 0)):  # θ is within the jump of S₁.
+            return self._statistic_at_jump(), self.jump_step
+
+        # W₀ is least where S₀ crosses the rate, and W₁ where S₁ crosses θ, so the best cutoff lies between the two.
+        # But before the other group's first event, W₁ changes with its risk set. Those steps are searched too.
         target = -math.log(theta) if theta else math.inf
-        crossings = self.centre, int(self.second.reaching(target)[0])
-        # Before its first event a sample's statistic changes with its risk set, at steps that are searched too.
-        eventful = int(self.second.places.jumps.searchsorted(1))
+        crossings = self.jump_step, int(self.other_steps.first_reaching(target)[0])
+        first_event_step = int(self.other_steps.points.n_jumps.searchsorted(1))
         first = max(min(crossings) - 1, 0)
-        last = min(max(*crossings, eventful), len(self.cutoffs) - 1)
-        if self.second.places.design_effect is not None:
-            window = self._accepted_steps(DECISIVE)
-            first, last = min(first, int(window.min())), max(last, int(window.max()))
-        own = self.cumulative.statistics(self.second.places.take(slice(first, last + 1)), target)
-        total = combined(self._cutoff_statistics(first, last), own, self.proportions)
-        return float(total.min()), first + int(total.argmin())
+        last = min(max(*crossings, first_event_step), len(self.cutoffs) - 1)
+        if self.other_steps.points.design_effect is not None:  # Then W₁ may dip, so search every plausible cutoff.
+            plausible = self._accepted_steps(DECISIVE_STATISTIC)
+            first, last = min(first, int(plausible.min())), max(last, int(plausible.max()))
+        other = self.cumulative.statistics(self.other_steps.points.take(slice(first, last + 1)), target)
+        combined = combined_statistic(self._cutoff_statistics(first, last), other, self.fractions)
+        return float(combined.min()), first + int(combined.argmin())
