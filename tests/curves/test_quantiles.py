@@ -26,11 +26,11 @@ def tied_samples(seed):
     return rng, samples
 
 
-def pieces(rows, share):
+def pieces(rows, proportion):
     """List (start, stop, statistic) for each unit step, and for the estimate itself."""
     times, d, at_risk = table(**rows)
-    estimate = times[np.cumprod(1 - d / at_risk) <= 1 - share + 1e-12][0]
-    steps = [(t - 0.5, t + 0.5 if t < 13 else np.inf, survival_statistic(rows, t, 1 - share)) for t in MIDPOINTS]
+    estimate = times[np.cumprod(1 - d / at_risk) <= 1 - proportion + 1e-12][0]
+    steps = [(t - 0.5, t + 0.5 if t < 13 else np.inf, survival_statistic(rows, t, 1 - proportion)) for t in MIDPOINTS]
     return [*steps, (estimate, estimate, 0.0)]
 
 
@@ -38,9 +38,9 @@ def pieces(rows, share):
 @pytest.mark.parametrize("contrast", ["difference", "ratio"])
 def test_two_quantiles_against_every_pair_of_steps(seed, contrast):
     rng, samples = tied_samples(seed)
-    share, combine = rng.choice([0.25, 0.5, 0.6]), np.subtract if contrast == "difference" else np.divide
-    fitter = TwoSampleQuantileELFitter(share, contrast=contrast, calibration="chi2").fit(**two_groups(*samples))
-    first, second = (pieces(rows, share) for rows in samples)
+    proportion, combine = rng.choice([0.25, 0.5, 0.6]), np.subtract if contrast == "difference" else np.divide
+    fitter = TwoSampleQuantileELFitter(proportion, contrast=contrast, calibration="chi2").fit(**two_groups(*samples))
+    first, second = (pieces(rows, proportion) for rows in samples)
     with np.errstate(divide="ignore"):
         low, high, cost = np.array([(combine(c, b), combine(d, a), v + w) for a, b, v in first for c, d, w in second]).T
     assert limits_of(fitter).tolist() == [low[cost <= C95].min(), high[cost <= C95].max()]
@@ -57,7 +57,7 @@ def test_roc_against_every_cutoff(seed):
     fitter = ROCELFitter(rate, calibration="chi2").fit(**two_groups(first, second))
     spent = [survival_statistic(first, cutoff, rate) for cutoff in MIDPOINTS]
 
-    # The two steps beside the reference curve's jump past the rate share one statistic: 0 if ties can be split.
+    # The two steps beside the reference curve's jump past the rate proportion one statistic: 0 if ties can be split.
     times, d, at_risk = table(**first)
     jump = np.argmax(np.cumprod(1 - d / at_risk) <= rate + 1e-12)
     cutoff, is_event = times[jump], second["events"] & (second["durations"] == times[jump])
@@ -224,8 +224,8 @@ def test_a_curve_of_signed_values_allows_events_before_the_least():
     assert fitter.test(-50).test_statistic == pytest.approx(g_test(0, 5, 0.05))
 
 
-@pytest.mark.parametrize("share", [0, 1, 50])
+@pytest.mark.parametrize("proportion", [0, 1, 50])
 @pytest.mark.parametrize("kind", [elsurv.QuantileELFitter, elsurv.TwoSampleQuantileELFitter, elsurv.ROCELFitter])
-def test_a_share_must_lie_between_0_and_1(kind, share):
+def test_a_proportion_must_lie_between_0_and_1(kind, proportion):
     with pytest.raises(ValueError, match="between 0 and 1"):
-        kind(share)
+        kind(proportion)

@@ -68,7 +68,7 @@ def test_two_groups(contrast, combine, other):
 def test_each_group_has_its_own_fit_and_the_frames_their_difference(ax, monkeypatch):
     alone = clone(ONE).fit(VALVES.query("arm == 'even'"), "time", "status", subject_col="id")
     pd.testing.assert_frame_equal(TWO.mean_interval([200, 600]).loc["even"], alone.mean_interval([200, 600]))
-    monkeypatch.setattr(elsurv._curves.recurrent, "_TIMES_A_BATCH", 30)
+    monkeypatch.setattr(elsurv._curves.recurrent, "_TIMES_PER_BATCH", 30)
     np.testing.assert_allclose(
         pickle.loads(pickle.dumps(TWO)).summary.loc[[139, 653]], TWO.contrast_interval([139, 653]), rtol=1e-7
     )

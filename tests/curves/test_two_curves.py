@@ -1,4 +1,4 @@
-"""Two curves compared: against a plain solver, the normal law's own covariance, and the fitter of one time."""
+"""Two curves compared: against a plain solver, the normal distribution's covariance, and the fitter of one time."""
 
 import pickle
 
