@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from elsurv._base.base_fitter import computing
 from elsurv._base.curve_fitter import PointwiseFitter
+from elsurv._base.inference import run_test
 from elsurv._curves.contrast import ContrastCurve
 from elsurv._data import settings
 from elsurv._data.frames import takes_frames
@@ -93,7 +94,7 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
         durations, events, groups, reference, entry, weights, label, event_observed
             As in `TwoSampleHazardDiffELFitter.fit`.
         robust, cluster, subjects
-            As there. They allow pointwise limits, but not the band or the test.
+            As there. They allow pointwise limits and tests, but not the band or the maximal test.
         timeline : array-like, optional
             The times at which the frames show the contrast. It changes no estimate.
         """
@@ -125,7 +126,7 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
         alpha: float | None = None,
         alternative: Alternative = "two-sided",
     ) -> pd.DataFrame:
-        """Return limits that hold at all times in a window at once. They exclude no effect just when `test` rejects.
+        """Return limits that hold at all times in a window at once. They agree with the maximal `test`.
 
         Parameters
         ----------
@@ -152,22 +153,61 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
         return table
 
     def test(
-        self, *, start: float | None = None, stop: float | None = None, alternative: Alternative = "two-sided"
+        self,
+        theta: float | None = None,
+        *,
+        at: float | None = None,
+        start: float | None = None,
+        stop: float | None = None,
+        alternative: Alternative = "two-sided",
     ) -> LikelihoodRatioResult:
-        """Test that the curves are equal throughout a window, by the largest of the pointwise statistics.
+        """Test that the curves are equal throughout a window or, with `at`, test their contrast at one time.
+
+        Without `at`, this is the maximal test, whose statistic is the largest of the pointwise ones. It rejects just
+        when `confidence_band` excludes no effect at some time. With `at`, it is the test of
+        `TwoSampleMeanELFitter(survival_at(at))`, and agrees with `survival_interval`.
 
         Parameters
         ----------
+        theta : float, optional
+            The contrast at the time `at` under the null hypothesis. The default is no effect, which is a difference
+            of 0 or a ratio of 1.
+        at : float, optional
+            The time of a pointwise test.
         start, stop : float, optional
-            As in `confidence_band`.
+            The window of the maximal test, as in `confidence_band`.
         alternative : {"two-sided", "less", "greater"}
-            "greater" is that at some time the other group survives better than the reference.
+            With `at`, "greater" is that the contrast is above `theta`. Without it, "greater" is that at some time the
+            other group survives better than the reference.
 
         Returns
         -------
         lifelines.statistics.StatisticalResult
-            With `time`, at which the statistic is largest. `constrained` is the fit with the curves equal there.
+            The maximal test also has `time`, at which the statistic is largest. Its `constrained` is the fit with the
+            curves equal there.
+
+        Examples
+        --------
+        >>> from elsurv.datasets import load_veteran
+        >>> fitter = TwoSampleSurvivalELFitter().fit(load_veteran(), "time", "died", group_col="trt")
+        >>> round(fitter.test(at=90).p_value, 2)
+        0.05
         """
+        if at is None:
+            if theta is not None:
+                raise ValueError(
+                    "`theta` is the contrast at one time, and needs that time as `at`. Without `at` this is the "
+                    "maximal test, whose only hypothesis is that the curves are equal."
+                )
+            return self._maximal_test(start, stop, alternative)
+        if start is not None or stop is not None:
+            raise ValueError(
+                "`at` is for a test at one time, and `start` and `stop` are for the maximal test over a window. "
+                "Give one or the other."
+            )
+        return run_test(self._at(at), theta, alternative)
+
+    def _maximal_test(self, start: float | None, stop: float | None, alternative: Alternative) -> LikelihoodRatioResult:
         model = self._model
         with computing("Testing") as notes:
             times = self._window(start, stop, alternative)

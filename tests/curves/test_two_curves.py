@@ -117,6 +117,44 @@ def test_each_time_has_the_interval_of_the_two_means(settings, design, monkeypat
     np.testing.assert_allclose(fitter.summary.loc[times], pd.concat(alone), rtol=1e-6)
 
 
+@quiet
+@pytest.mark.parametrize(
+    ("settings", "design"),
+    [
+        ({}, {}),
+        ({"contrast": "ratio", "landmark": 20}, {"entry": DF["start"], "weights": DF["n"]}),
+        ({"calibration": "chi2"}, {"weights": DF["w"]}),
+        ({"contrast": "ratio"}, {"weights": DF["w"], "cluster": DF["site"]}),
+    ],
+)
+def test_the_test_at_one_time_is_that_of_the_two_means_and_agrees_with_the_interval(settings, design):
+    fitter = TwoSampleSurvivalELFitter(**settings).fit(**ROWS, **design)
+    for time in (25, 200):
+        means = elsurv.TwoSampleMeanELFitter(survival_at(time), **settings).fit(**ROWS, **design)
+        for theta, alternative in [(None, "two-sided"), (0.3, "less")]:
+            ours, theirs = (
+                fitter.test(theta, at=time, alternative=alternative),
+                means.test(theta, alternative=alternative),
+            )
+            assert (ours.test_statistic, ours.p_value, ours.theta) == (
+                theirs.test_statistic,
+                theirs.p_value,
+                theirs.theta,
+            )
+        for limit in fitter.survival_interval(time).iloc[0, 1:]:
+            assert fitter.test(limit, at=time).p_value == pytest.approx(0.05, rel=1e-5)
+
+
+def test_the_arguments_of_the_two_tests_cannot_be_mixed():
+    with pytest.raises(ValueError, match="needs that time as `at`"):
+        FIT.test(0)
+    for window in ({"start": 0}, {"stop": 100}):
+        with pytest.raises(ValueError, match="Give one or the other"):
+            FIT.test(at=90, **window)
+    with pytest.raises(NotEstimableError, match="largest valid time is 4"):
+        TwoSampleSurvivalELFitter().fit([1, 4, 2, 9], [1, 0, 1, 1], groups=[0, 0, 1, 1]).test(at=5)
+
+
 def test_the_ends_of_the_curve():
     rows = {"durations": [1, 2, 4, 5, 1, 3, 7, 9], "groups": [0] * 4 + [1] * 4}
     late = TwoSampleSurvivalELFitter("ratio", landmark=0.5).fit(**rows)
