@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from elsurv._base.base_fitter import INTERVAL_COLUMNS, Unavailable, computing, lazy, mark_unavailable
 from elsurv._base.curve_fitter import CurveFitter
-from elsurv._base.inference import sided_limits
+from elsurv._base.inference import complement, sided_limits
 from elsurv._curves.survival import ClopperPearsonCurve, HazardCurve, LeftCensoredCurve
 from elsurv._data import bounds, settings
 from elsurv._data.frames import takes_frames
@@ -330,6 +330,28 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
     ) -> pd.DataFrame:
         """Return `estimate`, `lower` and `upper` for survival at any times."""
         return self._interval(times, alpha, alternative)
+
+    def cumulative_density_interval(
+        self, times: ArrayLike, *, alpha: float | None = None, alternative: Alternative = "two-sided"
+    ) -> pd.DataFrame:
+        """Return `estimate`, `lower` and `upper` for one minus survival at any times.
+
+        Parameters
+        ----------
+        times : float or array-like
+        alpha : float, optional
+            One minus the level. The default is the fitter's.
+        alternative : {"two-sided", "less", "greater"}
+            "less" gives an upper bound on the probability of an event by each time, and "greater" a lower one.
+
+        Examples
+        --------
+        >>> from elsurv.datasets import load_pbc
+        >>> df = load_pbc()
+        >>> KaplanMeierELFitter().fit(df["time"], df["died"]).cumulative_density_interval(365).round(4).to_numpy()
+        array([[0.0718, 0.0496, 0.0991]])
+        """
+        return complement(lambda side: self._interval(times, alpha, side), alternative)
 
     # Summaries of the curve
 

@@ -165,3 +165,21 @@ def test_a_curve_is_interpolated_only_on_request():
     fitter = elsurv.KaplanMeierELFitter().fit(T, E)
     assert fitter.predict(2.5) == pytest.approx(7 / 8)
     assert fitter.predict(2.5, interpolate=True) == pytest.approx(13 / 16)
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("method", "columns"),
+    [("fit", (T, E)), ("fit_left_censoring", (T, E)), ("fit_interval_censoring", (T, np.where(E, T + 2, np.inf)))],
+)
+def test_the_interval_of_one_minus_survival(method, columns):
+    curve = getattr(KaplanMeierELFitter(alpha=0.1), method)(*columns, timeline=[4, 9])
+    table = curve.cumulative_density_interval([4, 9])
+    assert list(table) == ["estimate", "lower", "upper"] and table.index.tolist() == [4, 9]
+    np.testing.assert_allclose(table["estimate"], curve.cumulative_density_at_times([4, 9]))
+    np.testing.assert_allclose(table[["lower", "upper"]], curve.confidence_interval_cumulative_density_)
+    below, above = (curve.cumulative_density_interval(9, alpha=0.05, alternative=side) for side in ("less", "greater"))
+    assert below.iloc[0, 1:].tolist() == pytest.approx([0, table.loc[9, "upper"]])
+    assert above.iloc[0, 1:].tolist() == pytest.approx([table.loc[9, "lower"], 1])
+    with pytest.raises(ValueError, match="`alternative` must be one of"):
+        curve.cumulative_density_interval(9, alternative="both")
