@@ -11,6 +11,7 @@ The Kaplan–Meier and Nelson–Aalen curves, from the public classes down to th
 
 - `fitters`: `KaplanMeierELFitter` and `NelsonAalenELFitter`.
 - `survival`: one sample's curve, under right or left censoring, or with exact binomial limits.
+- `restricted_mean`: hands a curve's rows to the model of their restricted mean.
 - `band`: the critical value of a simultaneous band.
 - `cell_curves`: the curves of several groups or data sets on the time axis, with the rules for the ends of follow-up.
 - `cumulative`: limits and tests of a cumulative hazard after any number of jumps, with the small-sample correction.

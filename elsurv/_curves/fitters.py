@@ -4,6 +4,7 @@ These are the public classes. They read the arguments, and label and plot the re
 `survival`, or in `elsurv._interval` for interval-censored data.
 """
 
+import functools
 from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Self, get_args
@@ -18,6 +19,7 @@ from numpy.typing import ArrayLike
 from elsurv._base.base_fitter import INTERVAL_COLUMNS, Unavailable, computing, lazy, mark_unavailable
 from elsurv._base.curve_fitter import CurveFitter
 from elsurv._base.inference import complement, sided_limits
+from elsurv._curves.restricted_mean import restricted_mean_model
 from elsurv._curves.survival import ClopperPearsonCurve, HazardCurve, LeftCensoredCurve
 from elsurv._data import bounds, settings
 from elsurv._data.frames import takes_frames
@@ -373,6 +375,46 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
         """The median remaining time of those who have survived to each time."""
         name = f"{self.label} - Conditional median duration remaining to event"
         return self._frame(self._model.residual_medians(self.timeline), [name])
+
+    def restricted_mean_interval(
+        self, tau: ArrayLike, *, alpha: float | None = None, alternative: Alternative = "two-sided"
+    ) -> pd.DataFrame:
+        """Return the restricted mean survival time up to each horizon, with its limits.
+
+        Each row is the result of `CensoredMeanELFitter(restricted_mean(tau))` for this fit's data, landmark and
+        calibration. So with a landmark, it is the mean of min(T, τ) among those who survive past the landmark.
+
+        Parameters
+        ----------
+        tau : float or array-like
+            One horizon or several. None may be past a censored end of follow-up.
+        alpha : float, optional
+            One minus the level. The default is the fitter's.
+        alternative : {"two-sided", "less", "greater"}
+            As in scipy, "less" gives an upper bound and "greater" a lower one.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `lower` and `upper`, indexed by `tau`.
+
+        Examples
+        --------
+        >>> from elsurv.datasets import load_pbc
+        >>> df = load_pbc()
+        >>> KaplanMeierELFitter().fit(df["time"], df["died"]).restricted_mean_interval(3652.5).round(1).to_numpy()
+        array([[2616.4, 2483.8, 2743.1]])
+        """
+        curve = self._model
+        horizons = settings.points(tau, "tau")
+        alpha = self._alpha(alpha)
+        values = np.empty((len(horizons), 3))
+        with computing("Limits"):
+            for row, horizon in zip(values, horizons.tolist(), strict=True):
+                model = restricted_mean_model(curve, horizon)
+                row[0] = model.estimate[0]
+                row[1:] = sided_limits(functools.partial(model.limits, which=[0]), alpha, alternative)[0]
+        return pd.DataFrame(values, index=pd.Index(horizons, name="tau"), columns=INTERVAL_COLUMNS)
 
     def _more_facts(self, decimals: int | None) -> Facts:
         """Add the median to the printed summary, with its interval if the calibration has one."""
