@@ -28,6 +28,7 @@ from elsurv._data.times import just_past
 from elsurv._errors import UnsupportedError, numerical
 from elsurv._inference.curve import SurvivalCurve
 from elsurv._inference.estimand import NOT_REACHED
+from elsurv._inference.one_sided import one_sided_limits
 from elsurv._interval.curve import IntervalCurve
 from elsurv._interval.reading import read_intervals
 from elsurv._types import Alternative, Array, CalibrationName, CalibrationOrExact, Facts
@@ -110,7 +111,12 @@ class _HazardCurveFitter(CurveFitter[SurvivalCurve]):
 
     @numerical
     def confidence_band(
-        self, start: float | None = None, stop: float | None = None, *, alpha: float | None = None
+        self,
+        start: float | None = None,
+        stop: float | None = None,
+        *,
+        alpha: float | None = None,
+        alternative: Alternative = "two-sided",
     ) -> pd.DataFrame:
         """Return limits that hold at all times in a window at once: the equal-precision band of Nair (1984).
 
@@ -120,6 +126,9 @@ class _HazardCurveFitter(CurveFitter[SurvivalCurve]):
             The window. It is cut to run from the first event to the last that leaves survivors, which is the default.
         alpha : float, optional
             One minus the level. The default is the fitter's.
+        alternative : {"two-sided", "less", "greater"}
+            "less" gives only upper limits, and "greater" only lower ones. The other side is at the curve's bound. The
+            critical value is that of the one-sided supremum, and so is a little above the two-sided one at 2α.
 
         Returns
         -------
@@ -127,8 +136,12 @@ class _HazardCurveFitter(CurveFitter[SurvivalCurve]):
             `estimate`, `lower` and `upper` at the window's ends and event times. `attrs["critical_value"]` is the
             square root of the threshold.
         """
-        times, critical = self._model.band(*settings.window(start, stop), self._alpha(alpha))
-        table = self._table(times, self._model.limits_at(times, critical**2))
+        curve, alpha = self._model, self._alpha(alpha)
+        times, critical = curve.band(*settings.window(start, stop), alpha)
+        if alternative != "two-sided":
+            assert isinstance(curve, HazardCurve)  # Any other curve has refused a band.
+            critical = curve.critical_value(times, alpha, alternative)
+        table = self._table(times, one_sided_limits(curve.limits_at(times, critical**2), alternative, curve.bounds))
         table.attrs["critical_value"] = critical
         return table
 

@@ -28,7 +28,8 @@ from elsurv._inference.batch import RaisingNotes
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.curve import CurveAt, SurvivalCurve, warn_past_end
 from elsurv._inference.model import ConstrainedFit, Model
-from elsurv._types import Array, Facts
+from elsurv._inference.one_sided import two_sided_alpha
+from elsurv._types import Alternative, Array, Facts
 
 _HALF_WITHIN_ROUNDING = 0.5 * (1 + 1e-10)  # A curve that is within rounding of half its height has reached it.
 _USE_AUTO = "Use calibration='auto'."
@@ -175,7 +176,7 @@ class HazardCurve(SurvivalCurve):
     # The simultaneous band
 
     def band(self, start: float | None, stop: float | None, alpha: float) -> tuple[Array, float]:
-        """Return the times at which the equal-precision band of Nair (1984) changes, and its critical value.
+        """Return the times at which the equal-precision band of Nair (1984) changes, and its two-sided critical value.
 
         The window is cut to the times at which Greenwood's variance is positive and finite: from the first event, until
         the curve falls to 0 or follow-up ends.
@@ -185,9 +186,8 @@ class HazardCurve(SurvivalCurve):
                 "A band has no validated form with sampling weights, `robust` or `cluster`. The pointwise limits do.",
                 "If `weights` are counts, pass robust=False.",
             )
-        variance = self.curves.greenwood[1:]
         event_times = self.curves.times.values
-        usable_times = event_times[np.isfinite(variance)]
+        usable_times = event_times[np.isfinite(self.curves.greenwood[1:])]
         if not len(usable_times):
             raise NotEstimableError(
                 "A band needs an event that leaves survivors, and there is none.", "Use the pointwise limits."
@@ -207,8 +207,13 @@ class HazardCurve(SurvivalCurve):
         times = distinct(np.append(first, changes[is_inside]))
         if times[-1] < before(min(last, self.end)) and last < before(falls_to_zero):
             times = np.append(times, min(last, self.end))
-        at_start, at_stop = variance[usable_times.searchsorted(after(times[[0, -1]]), side="right") - 1]
-        return times, band.critical_value(float(at_stop / at_start), math.sqrt(self.calibration.threshold(alpha)))
+        return times, self.critical_value(times, alpha, "two-sided")
+
+    def critical_value(self, times: Array, alpha: float, alternative: Alternative) -> float:
+        """Return the square root of the threshold for a band, on two sides or on one, at the times from `band`."""
+        at_start, at_stop = self.curves.greenwood[self.curves.jumps_by(0, times[[0, -1]])]
+        pointwise = math.sqrt(self.calibration.threshold(two_sided_alpha(alpha, alternative)))
+        return band.critical_value(float(at_stop / at_start), pointwise, is_one_sided=alternative != "two-sided")
 
     def facts(self) -> Facts:
         return [

@@ -7,7 +7,7 @@ from sklearn.base import clone
 
 import elsurv
 from elsurv import KaplanMeierELFitter
-from elsurv._curves.band import critical_value
+from elsurv._curves.band import _probability_below, critical_value
 from elsurv.datasets import load_pbc
 from elsurv.exceptions import NotEstimableError, UnsupportedError
 from tests.support import E, T, quiet
@@ -69,3 +69,39 @@ def test_a_bands_window():
         elsurv.KaplanMeierELFitter().fit([1, 1]).confidence_band()
     with pytest.raises(UnsupportedError, match="no validated form"):
         elsurv.KaplanMeierELFitter().fit(T, E, robust=True).confidence_band()
+
+
+@pytest.mark.parametrize(("ratio", "alpha"), [(1.5, 0.05), (50, 0.2), (1e4, 0.05), (1e6, 0.002)])
+def test_one_sided_critical_values_match_a_finite_difference_solution(ratio, alpha):
+    z = critical_value(ratio, stats.norm.isf(alpha), is_one_sided=True)
+    x, h = np.linspace(-6, z, 1002, retstep=True)
+    x = x[1:-1]
+    # The generator is tridiagonal, and is symmetric once it is scaled by the root of its stationary density.
+    up, down = 1 / h**2 - x[:-1] / (2 * h), 1 / h**2 + x[1:] / (2 * h)
+    rates, vectors = linalg.eigh_tridiagonal(np.full(len(x), -2 / h**2), np.sqrt(up * down))
+    scale = np.append(1, np.cumprod(np.sqrt(up / down)))
+    staying = (h * stats.norm.pdf(x) / scale) @ vectors @ (np.exp(rates * np.log(ratio) / 2) * (scale @ vectors))
+    assert 1 - staying == pytest.approx(alpha, rel=2e-3)
+
+
+def test_a_barrier_at_zero_has_the_arcsine_probability():
+    """A stationary Ornstein–Uhlenbeck process stays below 0 for a time T with probability arcsin(exp(−T)) / π."""
+    assert _probability_below(0.0, 1.0, 24) == pytest.approx(np.arcsin(np.exp(-1)) / np.pi, rel=1e-6)
+
+
+@pytest.mark.parametrize(("fitter", "highest"), [(KaplanMeierELFitter, 1), (elsurv.NelsonAalenELFitter, np.inf)])
+def test_a_one_sided_band_is_the_pointwise_bounds_at_its_critical_value(fitter, highest):
+    df = load_pbc()
+    curve = fitter().fit(df["time"], df["died"])
+    below, above = (curve.confidence_band(365, 3000, alternative=side) for side in ("less", "greater"))
+    z = below.attrs["critical_value"]
+    at_twice_alpha, at_alpha = (curve.confidence_band(365, 3000, alpha=a).attrs["critical_value"] for a in (0.1, 0.05))
+    assert at_twice_alpha < z == above.attrs["critical_value"] < at_alpha
+    assert (below["lower"] == 0).all() and (above["upper"] == highest).all()
+    for time in (365, 3000):
+        assert curve.test(below.loc[time, "upper"], at=time).test_statistic == pytest.approx(z**2)
+        assert curve.test(above.loc[time, "lower"], at=time).test_statistic == pytest.approx(z**2)
+    at_one_time = curve.confidence_band(365, 365, alternative="less")
+    assert at_one_time.attrs["critical_value"] == pytest.approx(stats.norm.isf(0.05))
+    with pytest.raises(ValueError, match="`alternative` must be one of"):
+        curve.confidence_band(alternative="both")
