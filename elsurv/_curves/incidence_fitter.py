@@ -14,10 +14,10 @@ from elsurv._base.base_fitter import computing, lazy, mark_unavailable
 from elsurv._base.curve_fitter import CurveFitter
 from elsurv._curves.incidence import IncidenceCurve
 from elsurv._data.frames import takes_frames
+from elsurv._data.labels import check_cause
 from elsurv._data.sample import either_events, read_sample
 from elsurv._errors import collected_warnings, numerical
 from elsurv._types import Alternative, Array, CalibrationName
-from elsurv.estimands import incidence_at
 from elsurv.reporting import _plots
 
 if TYPE_CHECKING:
@@ -33,6 +33,8 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
 
     Parameters
     ----------
+    cause : number or str, optional
+        The code or label of the cause whose incidence is to be estimated. It may instead be given to `fit`.
     jitter_level, seed, calculate_variance
         Accepted so that a lifelines script runs unchanged. Ties need no jitter here.
     alpha, label, landmark, calibration
@@ -46,7 +48,7 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
     --------
     >>> from elsurv.datasets import load_mgus2
     >>> df = load_mgus2()
-    >>> curve = AalenJohansenELFitter().fit(df["time"], df["cause"], event_of_interest=1)
+    >>> curve = AalenJohansenELFitter(cause=1).fit(df["time"], df["cause"])
     >>> curve.incidence_interval(240).round(4).to_numpy()
     array([[0.0998, 0.0824, 0.1212]])
     """
@@ -55,6 +57,8 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
     _estimate_name = _estimation_method = "cumulative_density_"
     _censoring_type = CensoringType.RIGHT
 
+    cause: Any
+
     def __init__(
         self,
         jitter_level: float = 0.0001,
@@ -62,11 +66,17 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
         alpha: float = 0.05,
         calculate_variance: bool = True,
         *,
+        cause: Any = None,
         label: str | None = None,
         landmark: float | None = None,
         calibration: CalibrationName = "auto",
     ) -> None:
         self._store(locals())
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        if self.cause is not None:
+            check_cause(self.cause)
 
     @takes_frames
     def fit(
@@ -81,6 +91,7 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
         ci_labels: Sequence[str] | None = None,
         weights: ArrayLike | None = None,
         *,
+        cause: Any = None,
         events: ArrayLike | None = None,
         robust: bool | None = None,
         cluster: ArrayLike | None = None,
@@ -92,17 +103,23 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
         ----------
         event_observed, events : array-like
             0 or "censored" for a censoring, and a code or label for each cause.
-        event_of_interest : number or str
-            The cause whose incidence is to be estimated.
+        cause, event_of_interest : number or str, optional
+            The cause whose incidence is to be estimated, in place of the constructor's. `event_of_interest` is
+            lifelines' name for it. Give only one of the two.
         durations, timeline, entry, label, alpha, ci_labels, weights, robust, cluster, subjects
             As in `KaplanMeierELFitter.fit`.
         """
         events = either_events(events, event_observed)
-        if event_of_interest is None or events is None:
+        if cause is not None and event_of_interest is not None:
+            raise TypeError("`cause` and `event_of_interest` are two names for one argument. Pass only one.")
+        if cause is None:
+            cause = self.cause if event_of_interest is None else event_of_interest
+        if cause is None or events is None:
             raise TypeError(
-                "`fit` needs the causes, and the one to estimate: fit(durations, events, event_of_interest)."
+                "`fit` needs the causes, and the one to estimate: fit(durations, events, cause=...). "
+                "`cause` may also be given to the constructor."
             )
-        incidence_at(0, event_of_interest)  # This refuses anything that cannot be a cause.
+        check_cause(cause)
         with self._fitting() as notes:
             sample = read_sample(
                 durations,
@@ -115,7 +132,7 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
                 subjects=subjects,
                 landmark=self.landmark,
             )
-            curve = IncidenceCurve(sample, event_of_interest, self._calibration())
+            curve = IncidenceCurve(sample, cause, self._calibration())
         return self._keep_curve(curve, notes, timeline, label, alpha, ci_labels)
 
     fit_right_censoring = fit

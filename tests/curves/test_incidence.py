@@ -1,6 +1,7 @@
 """The Aalen–Johansen curve of cumulative incidence, by hand and against the mean at each time."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import elsurv
@@ -113,3 +114,25 @@ def test_weighted_small_sample_incidence_limits_agree_with_their_test():
     time, cause, weights = [1, 1, 1, 3, 4, 4], [2, 1, 0, 1, 0, 2], [1.5, 0.5, 2, 0.25, 1.4, 2.7]
     curve = elsurv.AalenJohansenELFitter(calibration="small_sample").fit(time, cause, 1, weights=weights, robust=True)
     assert curve.test(curve.incidence_interval(2).iloc[0, 2], at=2).p_value == pytest.approx(0.05)
+
+
+@quiet
+def test_the_cause_may_be_given_to_the_constructor_or_to_fit():
+    make, df = elsurv.AalenJohansenELFitter, pd.DataFrame({"time": T, "status": CAUSES})
+    expected = make().fit(T, CAUSES, event_of_interest=2).cumulative_density_
+    for curve in (
+        make(cause=2).fit(T, CAUSES),
+        make(cause=2).fit(df, "time", "status"),
+        make().fit(T, CAUSES, cause=2),
+        make(cause=1).fit(df, "time", "status", cause=2),
+        make(cause=1).fit(df, "time", "status", 2),
+        make(cause=2).fit(T, CAUSES).set_params(cause=1),
+    ):
+        pd.testing.assert_frame_equal(curve.cumulative_density_, expected)
+    assert list(make(cause=1).fit(T, CAUSES, cause=2).fit(T, CAUSES).cumulative_density_) == ["CIF_1"]
+    for columns in [(T, CAUSES), (df, "time", "status")]:
+        with pytest.raises(TypeError, match="two names for one argument"):
+            make().fit(*columns, cause=1, event_of_interest=1)
+    for call in (lambda: make(cause=0), lambda: make(cause=1).fit(T, CAUSES, cause=0)):
+        with pytest.raises(ValueError, match="one kind of event"):
+            call()
