@@ -109,7 +109,7 @@ def test_results_repeat_and_do_not_depend_on_the_reference():
     ],
 )
 def test_each_time_has_the_interval_of_the_two_means(settings, design, monkeypatch):
-    monkeypatch.setattr(elsurv._mean.horizons, "_BATCH", 150)
+    monkeypatch.setattr(elsurv._mean.horizons, "_BATCH_ROWS", 150)
     times = [200, 21, 90, 45.5]
     alone = [elsurv.TwoSampleMeanELFitter(survival_at(t), **settings).fit(**ROWS, **design).interval() for t in times]
     fitter = TwoSampleSurvivalELFitter(**settings).fit(**ROWS, **design, timeline=times)
