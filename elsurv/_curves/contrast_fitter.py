@@ -1,4 +1,4 @@
-"""Two whole survival curves compared: their contrast at every time, its band, and the maximal test."""
+"""The public fitter that compares two whole survival curves. Its mathematics is in `contrast`."""
 
 import math
 from typing import TYPE_CHECKING, Any, Self, get_args
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from elsurv._base.base_fitter import computing
 from elsurv._base.curve_fitter import PointwiseFitter
+from elsurv._base.inference import run_test
 from elsurv._curves.contrast import ContrastCurve
 from elsurv._data import settings
 from elsurv._data.frames import takes_frames
@@ -33,6 +34,7 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
     Parameters
     ----------
     contrast : {"difference", "ratio"}
+        The other group's survival minus the reference group's, or divided by it.
     landmark, calibration, alpha, label
         As in `KaplanMeierELFitter`.
 
@@ -92,18 +94,18 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
         durations, events, groups, reference, entry, weights, label, event_observed
             As in `TwoSampleHazardDiffELFitter.fit`.
         robust, cluster, subjects
-            As there. They allow pointwise limits, but not the band or the test.
+            As there. They allow pointwise limits and tests, but not the band or the maximal test.
         timeline : array-like, optional
             The times at which the frames show the contrast. It changes no estimate.
         """
-        rows = durations, either_events(events, event_observed), entry, weights
+        columns = durations, either_events(events, event_observed), entry, weights
         design: dict[str, Any] = {"robust": robust, "cluster": cluster, "subjects": subjects, "landmark": self.landmark}
         with self._fitting() as notes:
-            sample = read_groups(*rows, groups=groups, reference=reference, exactly_two=True, **design)
+            sample = read_groups(*columns, groups=groups, reference=reference, exactly_two=True, **design)
             curve = ContrastCurve(sample, self.contrast, self._calibration())
             if timeline is not None:
                 curve.warn_if_unobserved(settings.points(timeline, "timeline"))
-        return self._keep_curve(curve, notes, timeline, label, None, None)
+        return self._keep_curve(curve, notes, timeline, label, alpha=None, ci_labels=None)
 
     def survival_interval(
         self, times: ArrayLike, *, alpha: float | None = None, alternative: Alternative = "two-sided"
@@ -112,6 +114,7 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
         return self._interval(times, alpha, alternative)
 
     def _window(self, start: float | None, stop: float | None, alternative: Alternative) -> Array:
+        """Check the arguments that the band and the maximal test share, and return the times in the window."""
         settings.choice(alternative, "alternative", get_args(Alternative))
         return self._model.window(*settings.window(start, stop))
 
@@ -123,7 +126,7 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
         alpha: float | None = None,
         alternative: Alternative = "two-sided",
     ) -> pd.DataFrame:
-        """Return limits that hold at all times in a window at once. They exclude no effect just when `test` rejects.
+        """Return limits that hold at all times in a window at once. They agree with the maximal `test`.
 
         Parameters
         ----------
@@ -137,58 +140,96 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
         -------
         DataFrame
             `estimate`, `lower` and `upper` at the window's start and its event times. `attrs["critical_value"]` is the
-            square root of the threshold. It comes from a fixed set of draws, and so repeats.
+            square root of the threshold. It comes from a fixed set of random draws, and so is the same on every run.
         """
         model = self._model
-        level = self._alpha(alpha)
+        alpha = self._alpha(alpha)
         with computing("Band"):
             times = self._window(start, stop, alternative)
-            threshold = model.over(times, alternative).threshold(level)
+            threshold = model.maximal_calibration(times, alternative).threshold(alpha)
             limits = model.limits_at(times, threshold)
         table = self._table(times, one_sided_limits(limits, alternative, model.bounds))
         table.attrs["critical_value"] = math.sqrt(threshold)
         return table
 
     def test(
-        self, *, start: float | None = None, stop: float | None = None, alternative: Alternative = "two-sided"
+        self,
+        theta: float | None = None,
+        *,
+        at: float | None = None,
+        start: float | None = None,
+        stop: float | None = None,
+        alternative: Alternative = "two-sided",
     ) -> LikelihoodRatioResult:
-        """Test that the curves are equal throughout a window, by the largest of the pointwise statistics.
+        """Test that the curves are equal throughout a window or, with `at`, test their contrast at one time.
+
+        Without `at`, this is the maximal test, whose statistic is the largest of the pointwise ones. It rejects just
+        when `confidence_band` excludes no effect at some time. With `at`, it is the test of
+        `TwoSampleMeanELFitter(survival_at(at))`, and agrees with `survival_interval`.
 
         Parameters
         ----------
+        theta : float, optional
+            The contrast at the time `at` under the null hypothesis. The default is no effect, which is a difference
+            of 0 or a ratio of 1.
+        at : float, optional
+            The time of a pointwise test.
         start, stop : float, optional
-            As in `confidence_band`.
+            The window of the maximal test, as in `confidence_band`.
         alternative : {"two-sided", "less", "greater"}
-            "greater" is that at some time the other group survives better than the reference.
+            With `at`, "greater" is that the contrast is above `theta`. Without it, "greater" is that at some time the
+            other group survives better than the reference.
 
         Returns
         -------
         lifelines.statistics.StatisticalResult
-            With `time`, at which the statistic is largest. `constrained` is the fit with the curves equal there.
+            The maximal test also has `time`, at which the statistic is largest. Its `constrained` is the fit with the
+            curves equal there.
+
+        Examples
+        --------
+        >>> from elsurv.datasets import load_veteran
+        >>> fitter = TwoSampleSurvivalELFitter().fit(load_veteran(), "time", "died", group_col="trt")
+        >>> round(fitter.test(at=90).p_value, 2)
+        0.05
         """
+        if at is None:
+            if theta is not None:
+                raise ValueError(
+                    "`theta` is the contrast at one time, and needs that time as `at`. Without `at` this is the "
+                    "maximal test, whose only hypothesis is that the curves are equal."
+                )
+            return self._maximal_test(start, stop, alternative)
+        if start is not None or stop is not None:
+            raise ValueError(
+                "`at` is for a test at one time, and `start` and `stop` are for the maximal test over a window. "
+                "Give one or the other."
+            )
+        return run_test(self._at(at), theta, alternative)
+
+    def _maximal_test(self, start: float | None, stop: float | None, alternative: Alternative) -> LikelihoodRatioResult:
         model = self._model
         with computing("Testing") as notes:
             times = self._window(start, stop, alternative)
             statistic, p, time = model.maximum(times, alternative)
             null = np.array([model.no_effect])
-            with collected_warnings():  # `fit` gave those about follow-up.
+            with collected_warnings():  # `fit` has already warned about the follow-up.
                 constrained = model.at(time).constrain(null, [0]).constrained
         name = f"the {model.description} from {show(times[0])} to {show(times[-1])}"
-        description = model.over(times, alternative).description
-        theta = NamedValues(null, [name], False)
         return LikelihoodRatioResult(
-            statistic,
-            p,
-            theta,
-            alternative,
-            constrained,
-            description,
-            notes,
-            "Maximal likelihood-ratio test",
+            statistic=statistic,
+            p_value=p,
+            theta=NamedValues(values=null, names=[name], is_vector=False),
+            alternative=alternative,
+            constrained=constrained,
+            calibration=model.maximal_calibration(times, alternative).description,
+            notes=notes,
+            test_name="Maximal likelihood-ratio test",
             time=time,
         )
 
     def _more_facts(self, decimals: int | None) -> Facts:
+        """Add the maximal test to the printed summary, or the reason why there is none."""
         try:
             result = self.test()
         except (NotEstimableError, UnsupportedError) as error:
@@ -205,18 +246,19 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
         ----------
         ax : matplotlib Axes, optional
         band : bool or (start, stop)
-            Draw the band over the default window or this one. Where there is none, pass False.
+            Draw the band over the default window or this one. Pass False for a fit that has no band.
         ci_show : bool
             Shade the pointwise limits.
         **kwargs
             Passed to matplotlib's `plot`.
         """
         model = self._model
-        simultaneous = self.confidence_band(*(() if band is True else band)) if band else None
+        window = () if isinstance(band, bool) else band
+        band_table = self.confidence_band(*window) if band else None
         curve = self.summary if ci_show else self.estimate_.to_frame()
         reference, other = model.counts.groups
         sign = "/" if model.contrast == "ratio" else "−"
         ylabel = f"{model.contrast.capitalize()} of survival, {other} {sign} {reference}"
         level = percent(self._fitted.alpha)
         label = kwargs.pop("label", "estimate" if self.label == self._default_label else self.label)
-        return _plots.contrast(ax, label, curve, simultaneous, model.no_effect, level, ylabel, **kwargs)
+        return _plots.contrast(ax, label, curve, band_table, model.no_effect, level, ylabel, **kwargs)

@@ -1,4 +1,4 @@
-"""The Aalen–Johansen curve with likelihood-ratio limits, usable in place of lifelines' own."""
+"""The public fitter of the Aalen–Johansen curve, usable in place of lifelines'. Its mathematics is in `incidence`."""
 
 from collections.abc import Sequence
 from types import SimpleNamespace
@@ -14,10 +14,10 @@ from elsurv._base.base_fitter import computing, lazy, mark_unavailable
 from elsurv._base.curve_fitter import CurveFitter
 from elsurv._curves.incidence import IncidenceCurve
 from elsurv._data.frames import takes_frames
+from elsurv._data.labels import check_cause
 from elsurv._data.sample import either_events, read_sample
 from elsurv._errors import collected_warnings, numerical
 from elsurv._types import Alternative, Array, CalibrationName
-from elsurv.estimands import incidence_at
 from elsurv.reporting import _plots
 
 if TYPE_CHECKING:
@@ -33,6 +33,8 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
 
     Parameters
     ----------
+    cause : number or str, optional
+        The code or label of the cause whose incidence is to be estimated. It may instead be given to `fit`.
     jitter_level, seed, calculate_variance
         Accepted so that a lifelines script runs unchanged. Ties need no jitter here.
     alpha, label, landmark, calibration
@@ -46,7 +48,7 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
     --------
     >>> from elsurv.datasets import load_mgus2
     >>> df = load_mgus2()
-    >>> curve = AalenJohansenELFitter().fit(df["time"], df["cause"], event_of_interest=1)
+    >>> curve = AalenJohansenELFitter(cause=1).fit(df["time"], df["cause"])
     >>> curve.incidence_interval(240).round(4).to_numpy()
     array([[0.0998, 0.0824, 0.1212]])
     """
@@ -55,6 +57,8 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
     _estimate_name = _estimation_method = "cumulative_density_"
     _censoring_type = CensoringType.RIGHT
 
+    cause: Any
+
     def __init__(
         self,
         jitter_level: float = 0.0001,
@@ -62,11 +66,17 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
         alpha: float = 0.05,
         calculate_variance: bool = True,
         *,
+        cause: Any = None,
         label: str | None = None,
         landmark: float | None = None,
         calibration: CalibrationName = "auto",
     ) -> None:
         self._store(locals())
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        if self.cause is not None:
+            check_cause(self.cause)
 
     @takes_frames
     def fit(
@@ -81,6 +91,7 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
         ci_labels: Sequence[str] | None = None,
         weights: ArrayLike | None = None,
         *,
+        cause: Any = None,
         events: ArrayLike | None = None,
         robust: bool | None = None,
         cluster: ArrayLike | None = None,
@@ -92,28 +103,43 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
         ----------
         event_observed, events : array-like
             0 or "censored" for a censoring, and a code or label for each cause.
-        event_of_interest : number or str
-            The cause whose incidence is wanted.
+        cause, event_of_interest : number or str, optional
+            The cause whose incidence is to be estimated, in place of the constructor's. `event_of_interest` is
+            lifelines' name for it. Give only one of the two.
         durations, timeline, entry, label, alpha, ci_labels, weights, robust, cluster, subjects
             As in `KaplanMeierELFitter.fit`.
         """
-        rows = durations, either_events(events, event_observed), entry, weights
-        if event_of_interest is None or rows[1] is None:
+        events = either_events(events, event_observed)
+        if cause is not None and event_of_interest is not None:
+            raise TypeError("`cause` and `event_of_interest` are two names for one argument. Pass only one.")
+        if cause is None:
+            cause = self.cause if event_of_interest is None else event_of_interest
+        if cause is None or events is None:
             raise TypeError(
-                "`fit` needs the causes and the one that is wanted: fit(durations, events, event_of_interest)."
+                "`fit` needs the causes, and the one to estimate: fit(durations, events, cause=...). "
+                "`cause` may also be given to the constructor."
             )
-        incidence_at(0, event_of_interest)  # This refuses anything that cannot be a cause.
+        check_cause(cause)
         with self._fitting() as notes:
             sample = read_sample(
-                *rows, competing=True, robust=robust, cluster=cluster, subjects=subjects, landmark=self.landmark
+                durations,
+                events,
+                entry,
+                weights,
+                competing=True,
+                robust=robust,
+                cluster=cluster,
+                subjects=subjects,
+                landmark=self.landmark,
             )
-            curve = IncidenceCurve(sample, event_of_interest, self._calibration())
+            curve = IncidenceCurve(sample, cause, self._calibration())
         return self._keep_curve(curve, notes, timeline, label, alpha, ci_labels)
 
     fit_right_censoring = fit
 
     @property
     def event_observed(self) -> Array:
+        """Each row's cause, or 0 for a censoring."""
         sample = self._model.sample
         return np.asarray(pd.Series([0, *sample.causes]).to_numpy()[sample.cause])
 
@@ -122,11 +148,12 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
     def event_table(self) -> pd.DataFrame:
         """lifelines' table of entries and exits, with a column for the events of this cause."""
         table = self._entries_and_exits()
-        table[self.label_cmprisk] = np.diff(self._model.given_events_by(table.index.to_numpy()), prepend=0.0)
+        table[self.label_cmprisk] = np.diff(self._model.unscaled_events_by(table.index.to_numpy()), prepend=0.0)
         return table
 
     @property
     def label_cmprisk(self) -> str:
+        """The name of this cause's column in `event_table`, as in lifelines."""
         return f"observed_{self._model.cause}"
 
     @property
@@ -157,13 +184,14 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
         return self._at_times(times, label)
 
     def _draw_cause(self, model: IncidenceCurve, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
+        """Draw one cause's curve with lifelines' plotting code, which is given a stand-in for a lifelines fitter."""
         times = self.timeline
         limits = np.zeros((len(times), 2))
         if style.get("ci_show", True):
-            exact = model is self._model and "_pointwise" in self._fitted.cache
+            is_solved = model is self._model and "_pointwise" in self._fitted.cache
             with computing("Limits"):
-                limits = self._pointwise() if exact else model.plotted_limits(times, self._fitted.alpha)
-        picture = SimpleNamespace(
+                limits = self._pointwise() if is_solved else model.plotted_limits(times, self._fitted.alpha)
+        stand_in = SimpleNamespace(
             label=self.label,
             _label=self.label,
             timeline=times,
@@ -172,11 +200,11 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
             confidence_interval_cumulative_density_=self._frame(limits, self.ci_labels),
             cumulative_density_at_times=lambda at: pd.Series(model.values(at)),
         )
-        return self._draw(picture, "cumulative_density_", ax, **style)[0]
+        return self._draw(stand_in, "cumulative_density_", ax, **style)[0]
 
     @numerical
     def plot(self, ax: "Axes | None" = None, *, all_causes: bool = False, **kwargs: Any) -> "Axes":
-        """Plot the incidence with its pointwise limits. Those of a long curve are interpolated between exact ones.
+        """Plot the incidence with its pointwise limits. Those of a long curve are interpolated between solved ones.
 
         Parameters
         ----------
@@ -193,10 +221,11 @@ class AalenJohansenELFitter(CurveFitter[IncidenceCurve], AalenJohansenFitter):  
         causes = model.sample.causes or [model.cause]
         for cause, style in zip(causes, _plots.each_style(kwargs, len(causes)), strict=True):
             with collected_warnings():  # The fit has given them already.
-                own = model if cause == model.cause else model.for_cause(cause)
+                curve = model if cause == model.cause else model.for_cause(cause)
             style["label"] = cause if isinstance(cause, str) else f"cause {cause}"
-            ax = self._draw_cause(own, ax, style | {"at_risk_counts": False, "event_counts": False})
+            ax = self._draw_cause(curve, ax, style | {"at_risk_counts": False, "event_counts": False})
         assert ax is not None
+        # The causes have the same subjects at risk, so the table under the plot has one row for them all.
         self._write_counts(
             ax, "all", "black", None, kwargs.get("at_risk_counts", False), kwargs.get("event_counts", False)
         )

@@ -1,4 +1,4 @@
-"""Two curves compared: against a plain solver, the normal law's own covariance, and the fitter of one time."""
+"""Two curves compared: against a plain solver, the normal distribution's covariance, and the fitter of one time."""
 
 import pickle
 
@@ -109,12 +109,50 @@ def test_results_repeat_and_do_not_depend_on_the_reference():
     ],
 )
 def test_each_time_has_the_interval_of_the_two_means(settings, design, monkeypatch):
-    monkeypatch.setattr(elsurv._mean.horizons, "_BATCH", 150)
+    monkeypatch.setattr(elsurv._mean.horizons, "_BATCH_ROWS", 150)
     times = [200, 21, 90, 45.5]
     alone = [elsurv.TwoSampleMeanELFitter(survival_at(t), **settings).fit(**ROWS, **design).interval() for t in times]
     fitter = TwoSampleSurvivalELFitter(**settings).fit(**ROWS, **design, timeline=times)
     np.testing.assert_allclose(fitter.survival_interval(times), pd.concat(alone), rtol=1e-6)
     np.testing.assert_allclose(fitter.summary.loc[times], pd.concat(alone), rtol=1e-6)
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("settings", "design"),
+    [
+        ({}, {}),
+        ({"contrast": "ratio", "landmark": 20}, {"entry": DF["start"], "weights": DF["n"]}),
+        ({"calibration": "chi2"}, {"weights": DF["w"]}),
+        ({"contrast": "ratio"}, {"weights": DF["w"], "cluster": DF["site"]}),
+    ],
+)
+def test_the_test_at_one_time_is_that_of_the_two_means_and_agrees_with_the_interval(settings, design):
+    fitter = TwoSampleSurvivalELFitter(**settings).fit(**ROWS, **design)
+    for time in (25, 200):
+        means = elsurv.TwoSampleMeanELFitter(survival_at(time), **settings).fit(**ROWS, **design)
+        for theta, alternative in [(None, "two-sided"), (0.3, "less")]:
+            ours, theirs = (
+                fitter.test(theta, at=time, alternative=alternative),
+                means.test(theta, alternative=alternative),
+            )
+            assert (ours.test_statistic, ours.p_value, ours.theta) == (
+                theirs.test_statistic,
+                theirs.p_value,
+                theirs.theta,
+            )
+        for limit in fitter.survival_interval(time).iloc[0, 1:]:
+            assert fitter.test(limit, at=time).p_value == pytest.approx(0.05, rel=1e-5)
+
+
+def test_the_arguments_of_the_two_tests_cannot_be_mixed():
+    with pytest.raises(ValueError, match="needs that time as `at`"):
+        FIT.test(0)
+    for window in ({"start": 0}, {"stop": 100}):
+        with pytest.raises(ValueError, match="Give one or the other"):
+            FIT.test(at=90, **window)
+    with pytest.raises(NotEstimableError, match="largest valid time is 4"):
+        TwoSampleSurvivalELFitter().fit([1, 4, 2, 9], [1, 0, 1, 1], groups=[0, 0, 1, 1]).test(at=5)
 
 
 def test_the_ends_of_the_curve():
