@@ -2,14 +2,12 @@
 
 import tracemalloc
 import warnings
-from functools import partial
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import elsurv
-from elsurv._base.curve_fitter import CurveFitter
 from elsurv._core.distribution import batch_solver as lanes
 from elsurv.datasets import load_veteran
 from elsurv.estimands import average_hazard, cumulative_hazard, gehan, logrank, restricted_mean, survival_at
@@ -203,8 +201,6 @@ def fit_arguments(fitter, seed=0, n=80):
 
 def first_component(fitter, **options):
     """Return a row of `interval`, and the function that tests that component."""
-    if isinstance(fitter, elsurv.TwoSampleSurvivalELFitter):  # Its own `test` is of all the times at once.
-        return fitter.interval(**options).asof(5), partial(CurveFitter.test, fitter, at=5)
     if isinstance(fitter, CURVES):
         return fitter.interval(**options).asof(5), lambda theta, **more: fitter.test(theta, at=5, **more)
     row = fitter.interval(**options).iloc[0]

@@ -13,7 +13,7 @@ from elsurv._core.distribution.safeguarded import ConstrainedSolver
 from elsurv._core.hazard import scalar, tilt
 from elsurv._cox.prediction_limits import CoxPredictionProfile
 from elsurv._cox.profile import CoxProfile
-from elsurv._curves.prefixes import Prefixes
+from elsurv._curves.prefixes import PrefixSolver
 from elsurv._parametric import lifetimes
 from elsurv._segments import Segments
 from elsurv.estimands import average_hazard, cumulative_hazard, restricted_mean, survival_at
@@ -69,7 +69,7 @@ def test_a_whole_curve_is_a_hazard_integral_at_each_time(n, late, monkeypatch):
     rows = censored_rows(0, n)
     if late:
         rows["entry"] = rows["durations"] * np.random.default_rng(1).random(n) * (np.arange(n) % 10 > 0)
-    series = answers(monkeypatch, Prefixes, "_by_series")
+    series = answers(monkeypatch, PrefixSolver, "_by_series")
     curve = elsurv.KaplanMeierELFitter().fit(**rows).confidence_interval_
     assert series or n < 3000
     times = np.sort(rows["durations"][rows["events"]])[:-1]
@@ -85,7 +85,7 @@ def test_a_few_prefixes_whose_early_rows_enter_by_their_series():
     at_risk, lengths = 1e5 - np.arange(500), np.arange(300, 460)
     targets = 1.05e-5 * lengths
     with np.errstate(all="ignore"):
-        found, _ = Prefixes(np.ones(500), at_risk, False).statistics(lengths, targets, None)
+        found, _ = PrefixSolver(np.ones(500), at_risk, False).statistics(lengths, targets, None)
         rows = Segments(lengths)
         ones = np.ones(rows.total)
         tilts = tilt.HazardTilts(ones, at_risk[rows.counted_from(0 * lengths)], ones, rows, False)
@@ -226,7 +226,7 @@ def test_the_bounds_that_a_quantile_uses_hold_the_statistic(seed):
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         fitter = elsurv.QuantileELFitter(rng.choice([0.1, 0.5, 0.8]), calibration=calibration).fit(**rows)
         quantiles = fitter._model.batch.quantiles
-        curves, places = quantiles.steps.cumulative, quantiles.steps.places
+        curves, places = quantiles.steps.cumulative, quantiles.steps.points
         lower, upper = curves.statistic_bounds(places, quantiles.target)
         statistic = curves.statistics(places, quantiles.target)
     assert (lower <= statistic * (1 + 1e-7) + 1e-12).all() and (statistic <= upper * (1 + 1e-7) + 1e-12).all()
