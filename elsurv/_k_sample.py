@@ -18,9 +18,9 @@ from elsurv._hazard.classical_test import classical_test
 from elsurv._hazard.model import HazardSpec
 from elsurv._inference.batch import SingleFit
 from elsurv._inference.estimand import read_estimands
-from elsurv._inference.groups import check_contrasts, several_samples
+from elsurv._inference.groups import check_contrasts, compare_several_groups
 from elsurv._inference.model import Model
-from elsurv._interval.logrank import IntervalLogrank
+from elsurv._interval.logrank import IntervalCensoredLogrank
 from elsurv._interval.reading import read_intervals
 from elsurv._mean.fitters import reading_options
 from elsurv._mean.model import MeanSpec
@@ -125,10 +125,12 @@ class KSampleELFitter(BatchFitter[Model]):
     def _spec(self, sample: Sample) -> HazardSpec | MeanSpec:
         estimands, kind = self._estimands()
         is_list = isinstance(self.estimand, list | tuple)
-        comparison = several_samples(sample.groups, self.contrasts, kind is RankWeight)
+        comparison = compare_several_groups(sample.groups, self.contrasts, kind is RankWeight)
         if kind is not MeanEstimand:
-            return HazardSpec(parts=estimands, reference_parts=estimands, comparison=comparison, is_list=is_list)
-        return MeanSpec(parts=estimands, comparison=comparison, is_list=is_list).with_causes(sample.causes)
+            return HazardSpec(
+                estimands=estimands, reference_estimands=estimands, comparison=comparison, is_list=is_list
+            )
+        return MeanSpec(estimands=estimands, comparison=comparison, is_list=is_list).with_causes(sample.causes)
 
     def _check_for_intervals(self, within: Within) -> None:
         if self._estimands()[0] != [logrank()]:
@@ -178,8 +180,8 @@ class KSampleELFitter(BatchFitter[Model]):
                 spec = self._spec(sample)
                 model: Model = SingleFit(spec, spec.count(sample), self._calibration())
             else:
-                comparison = several_samples(sample.groups, self.contrasts, ranks=True)
-                model = IntervalLogrank(sample, comparison, self._calibration())
+                comparison = compare_several_groups(sample.groups, self.contrasts, ranks=True)
+                model = IntervalCensoredLogrank(sample, comparison, self._calibration())
         return self._keep(model, notes, label)
 
     @numerical

@@ -2,7 +2,7 @@
 
 Each of the short arrays is a segment of the long one. For example, the risk tables of a thousand data sets are stored
 as one table with a thousand segments. `Segments` records where the segments lie, and computes sums, running sums and
-sorts within each. `Sorted` searches within them. A few functions on arrays of indices follow.
+sorts within each. `SortedSegments` searches within them. A few functions on arrays of indices follow.
 """
 
 import functools
@@ -46,20 +46,20 @@ class Segments:
 
     @staticmethod
     @functools.lru_cache(maxsize=512)
-    def one(size: int) -> "Segments":
+    def single(size: int) -> "Segments":
         """Return a single segment. A small fit needs many, so they are cached and shared: never modify their arrays."""
         return Segments(np.array([size]))
 
     @classmethod
-    def of(cls, owner: Array, count: int) -> "Segments":
+    def from_labels(cls, owner: Array, count: int) -> "Segments":
         """Return `count` segments, given the segment number of each position. Those numbers must be sorted."""
         if count == 1:
-            return cls.one(len(owner))
+            return cls.single(len(owner))
         edges = owner.searchsorted(np.arange(count + 1))
         return cls(edges[1:] - edges[:-1], edges[1:])
 
     @property
-    def owner(self) -> Array:
+    def labels(self) -> Array:
         """The (total,) number of the segment that each position is in."""
         return np.arange(self.count).repeat(self.sizes)
 
@@ -90,7 +90,7 @@ class Segments:
     def among(self, positions: Array) -> "Segments":
         """Return the segments of the shorter array that keeps only these increasing positions."""
         if self.count == 1:
-            return self.one(len(positions))
+            return self.single(len(positions))
         stops = positions.searchsorted(self.stops)
         sizes = stops.copy()
         sizes[1:] -= stops[:-1]
@@ -98,7 +98,7 @@ class Segments:
 
     def merged(self, runs: "Segments") -> "Segments":
         """Join neighbouring segments. `runs` partitions the segments themselves, and each of its runs becomes one."""
-        return self.one(self.total) if runs.count == 1 else Segments(runs.sum(self.sizes))
+        return self.single(self.total) if runs.count == 1 else Segments(runs.sum(self.sizes))
 
     def batches(self, most: int) -> list[Array]:
         """Split the segment numbers into consecutive batches, each of which covers about `most` positions.
@@ -241,7 +241,7 @@ class Segments:
         return order if self.count == 1 else order + self.spread(self.starts)
 
 
-class Sorted:
+class SortedSegments:
     """A ragged array whose (total,) `values` increase within each of its `segments`, prepared for binary search."""
 
     def __init__(self, values: Array, segments: Segments) -> None:
@@ -250,7 +250,7 @@ class Sorted:
 
     @functools.cached_property
     def _keys(self) -> Array:
-        return _lexicographic_keys(self.segments.owner, self.values)
+        return _lexicographic_keys(self.segments.labels, self.values)
 
     def search(self, segment: Array | int, queries: Array, side: Literal["left", "right"] = "left") -> Array:
         """Return the position at which each query would be inserted into its segment, as `np.searchsorted` does.

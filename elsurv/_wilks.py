@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from elsurv._core.solvers import crossing
+from elsurv._core.solvers import find_crossing
 from elsurv._data import settings
 from elsurv._errors import numerical
 from elsurv._inference.calibration import Calibration
@@ -40,7 +40,8 @@ def _invert(statistic: Callable[[float], Any], estimate: float, threshold: float
         )
     step = 1e-3 * abs(estimate) or 1e-6  # This is only a first guess, which the search lengthens or shortens.
     return Interval(
-        lower=crossing(checked, estimate, -step, threshold), upper=crossing(checked, estimate, step, threshold)
+        lower=find_crossing(checked, estimate, -step, threshold),
+        upper=find_crossing(checked, estimate, step, threshold),
     )
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from elsurv._segments import Segments, Sorted, as_slice, grouped, in_order, inserted
+from elsurv._segments import Segments, SortedSegments, as_slice, grouped, in_order, inserted
 
 
 def random_segments(seed):
@@ -42,7 +42,7 @@ def test_sorting_and_searching(seed):
     assert ordered.tolist() == [value for part in parts for value in sorted(part)]
     assert (values[segments.argsort(values)] == ordered).all()
     assert (values[in_order(segments.owner, values)] == ordered).all()
-    insertion_points = Sorted(ordered, segments).search(segments.owner, values, "right")
+    insertion_points = SortedSegments(ordered, segments).search(segments.owner, values, "right")
     passed = [(part <= value).sum() for part in parts for value in part]
     assert (insertion_points - segments.spread(segments.starts)).tolist() == passed
     codes = rng.permutation(segments.owner)
@@ -57,7 +57,7 @@ def test_batches_hold_every_segment_once():
 
 def test_searching_a_few_long_segments():
     values = np.concatenate([np.arange(3000.0), np.arange(0.0, 3000, 2)])
-    insertion_points = Sorted(values, Segments(np.array([3000, 1500]))).search(
+    insertion_points = SortedSegments(values, Segments(np.array([3000, 1500]))).search(
         np.array([1, 0, 1]), np.array([10, 10, 1e4])
     )
     assert insertion_points.tolist() == [3005, 10, 4500]

@@ -262,7 +262,7 @@ class CaseWeightedEquation(EstimatingEquation):
                 right=np.tile(km.right, len(betas)),
                 mass=np.tile(km.mass, len(betas)),
                 survival=np.tile(km.survival, len(betas)),
-                lanes=Segments(np.full(len(betas), len(self.y))),
+                problems=Segments(np.full(len(betas), len(self.y))),
                 g=g.reshape(len(g), -1),
             )
         return EquationTerms(

@@ -187,7 +187,7 @@ class BuckleyJamesELTest(_CensoredRegressionFitter):
     def _check_settings(self) -> None:
         super()._check_settings()
         settings.choice(self.method, "method", get_args(BuckleyJamesMethod))
-        if not settings.switch(self.fit_intercept, "fit_intercept") and self.method == "hazard":
+        if not settings.boolean(self.fit_intercept, "fit_intercept") and self.method == "hazard":
             raise ValueError(
                 "method='hazard' does not see the intercept, so cannot hold it at 0. "
                 "Keep fit_intercept=True, or use method='distribution'."
@@ -294,7 +294,7 @@ class CaseWeightedELTest(_CensoredRegressionFitter):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        settings.switch(self.fit_intercept, "fit_intercept")
+        settings.boolean(self.fit_intercept, "fit_intercept")
         if self.quantile is not None:
             settings.proportion(self.quantile, "quantile")
             if self.psi is not None:

@@ -16,7 +16,7 @@ from scipy.linalg import null_space
 from elsurv._aft.equations import CaseWeightedEquation
 from elsurv._core.distribution import newton
 from elsurv._core.distribution.likelihood import DiscreteDistribution, mass_change
-from elsurv._core.solvers import MOST_SHRINK, VANISHED, StepDamping
+from elsurv._core.solvers import MAX_SHRINK, ZERO_RATIO, StepDamping
 from elsurv._types import Array
 
 _MAX_STEPS = 300
@@ -44,12 +44,14 @@ class LeastSquaresSolver:
     def limit(self, combination: Array, threshold: float) -> Array | None:
         """Return the β that maximises k′β subject to W = `threshold`, where k is the (p,) `combination`."""
 
-        def gradient(distributions: newton.Points) -> list[Array]:
+        def gradient(distributions: newton.Distributions) -> list[Array]:
             beta, moments = self._fit(distributions[0].mass)
             return [((np.linalg.solve(moments, combination) @ self.x) * (self.y - beta @ self.x))[:, None]]
 
         try:
-            limit = newton.walk_to_limit([self.likelihood], [self.likelihood.best], gradient, threshold, linear=False)
+            limit = newton.walk_to_limit(
+                [self.likelihood], [self.likelihood.maximum], gradient, threshold, linear=False
+            )
         except np.linalg.LinAlgError:
             return None
         return None if limit is None else self._fit(limit[0].mass)[0]
@@ -63,7 +65,7 @@ class LeastSquaresSolver:
         """
         p = len(self.x)
         free = null_space(fixed)
-        distribution = self.likelihood.best
+        distribution = self.likelihood.maximum
         beta = self._fit(distribution.mass)[0]
         remaining_move = np.linalg.lstsq(fixed, values - fixed @ beta, rcond=None)[0]
         lam = np.zeros(p)
@@ -74,15 +76,15 @@ class LeastSquaresSolver:
             except np.linalg.LinAlgError:
                 return None
             relative_change = mass_change(step) / distribution.mass
-            step_size = MOST_SHRINK / max(-relative_change.min(), MOST_SHRINK)  # This keeps every mass positive.
+            step_size = MAX_SHRINK / max(-relative_change.min(), MAX_SHRINK)  # This keeps every mass positive.
             if not is_maximum and not remaining_move.any():
-                step_size = min(step_size, damping.of(relative_change))
+                step_size = min(step_size, damping.next_fraction(relative_change))
 
             distribution = self.likelihood.moved(distribution, step_size * step, step_size * relative_change)
             beta = beta + step_size * (remaining_move + free @ solution[p:])
             lam = lam + step_size * (solution[:p] - lam)
             remaining_move = (1 - step_size) * remaining_move
-            if not (distribution.mass > VANISHED * self.likelihood.best.mass).all():
+            if not (distribution.mass > ZERO_RATIO * self.likelihood.maximum.mass).all():
                 return None
             squared_step = self.likelihood.events @ relative_change**2
             if not remaining_move.any() and squared_step < _STEP_TOLERANCE * (1 + 2 * distribution.drop):
@@ -111,7 +113,7 @@ class LeastSquaresSolver:
         violation = scores @ distribution.mass - moments @ remaining_move
         del scores
 
-        system = self.likelihood.newton(distribution, directions, 0.0, False)
+        system = self.likelihood.newton_system(distribution, directions, 0.0, False)
         products = directions @ system.solutions.T  # DH⁻¹∇ℓ in the first column, and DH⁻¹D′ in the others.
         coupling = np.zeros((len(directions), len(directions)))
         coupling[:p, p:] = -moments @ free

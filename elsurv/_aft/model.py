@@ -123,7 +123,7 @@ class RegressionModel(CoefficientModel):
         response = self.intercept + matrix @ slopes
         return np.asarray({"log": np.exp(response), "log10": 10**response, "identity": response}[self.data.transform])
 
-    def recombined(self, contrast: Array) -> tuple[Self, int]:
+    def reparametrised(self, contrast: Array) -> tuple[Self, int]:
         # The standardised problem is the same, and only one row of the conversion to the user's coefficients changes.
         j = int(np.abs(contrast).argmax())
         model = copy.copy(self)
@@ -277,7 +277,7 @@ class RegressionModel(CoefficientModel):
             *self.counts.facts(),
         ]
 
-    def method_words(self) -> str:
+    def method_description(self) -> str:
         return f"profile empirical likelihood ratio ({self.calibration.description})"
 
     def notes(self) -> list[str]:

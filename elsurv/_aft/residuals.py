@@ -139,6 +139,6 @@ class SortedResiduals:
             right=np.where(at_risk_after > 0, at_risk_after - at_risk_at_next, 0),
             mass=events * subject_mass,
             survival=at_risk_after * subject_mass,
-            lanes=Segments(np.count_nonzero(event_counts, axis=1)),
+            problems=Segments(np.count_nonzero(event_counts, axis=1)),
             g=g.reshape(len(g), -1).take(points, axis=1),
         )

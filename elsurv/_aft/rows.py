@@ -11,7 +11,7 @@ import numpy as np
 from elsurv._data import columns, settings
 from elsurv._data.calls import FitArguments
 from elsurv._data.design import Design, standardise
-from elsurv._data.times import merged
+from elsurv._data.times import merge_ties
 from elsurv._errors import NotEstimableError
 from elsurv._inference.groups import GroupCounts
 from elsurv._types import Array
@@ -87,12 +87,12 @@ def read_regression(call: FitArguments, transform: str, *, intercept: bool, need
     if transform != "identity" and not sample.time.all():
         is_zero = columns.numbers(call.durations, "durations") == 0
         raise ValueError(
-            f"`durations` is 0 at {columns.rows(is_zero, call.durations)}, and has no logarithm. "
+            f"`durations` is 0 at {columns.describe_rows(is_zero, call.durations)}, and has no logarithm. "
             "Give those rows a small positive time, or use transform='identity'."
         )
     sample.count_levels(design, sample.event)
 
-    response = TRANSFORMS[transform](merged(sample.time))
+    response = TRANSFORMS[transform](merge_ties(sample.time))
     table, counts = _distinct_rows(np.vstack([response, sample.event, sample.x.T]), sample.counts)
     y = table[0].copy()
     event = table[1] > 0

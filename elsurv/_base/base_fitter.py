@@ -70,7 +70,7 @@ def _index(*names: Any) -> pd.Index:
     return pd.Index(names, tupleize_cols=False)
 
 
-def frame(values: Array, rows: Sequence[Any], columns: Sequence[str]) -> pd.DataFrame:
+def labelled_frame(values: Array, rows: Sequence[Any], columns: Sequence[str]) -> pd.DataFrame:
     """Label a copy of a small array. Building an Index costs as much as an interval, so indexes are cached."""
     return pd.DataFrame(values.copy(), index=_index(*rows).view(), columns=_index(*columns).view(), copy=False)
 

@@ -250,7 +250,7 @@ class CurveFitter(PointwiseFitter[C]):
         """Draw with lifelines' own code, from the attributes of `source`. Return the axes and the curve's colour."""
         ax = _plots.axes(ax)
         (style,) = _plots.each_style(kwargs, 1)
-        style["label"] = _plots.plain(style.get("label", self.label))
+        style["label"] = _plots.safe_label(style.get("label", self.label))
         counts = style.pop("at_risk_counts", False), style.pop("event_counts", False)
         with np.errstate():  # lifelines may change numpy's error settings.
             _plot_estimate(source, estimate=name, ax=ax, **style)
@@ -265,4 +265,4 @@ class CurveFitter(PointwiseFitter[C]):
         if at_risk_counts or event_counts:
             at_risk = functools.partial(number_at_risk, self._exits(), origin=self._model.origin)
             events = functools.partial(number_of_events, self._exits(), cause) if event_counts else None
-            _at_risk.add_row(ax, _at_risk.Counts(label, colour, at_risk, events))
+            _at_risk.add_row(ax, _at_risk.AtRiskRow(label, colour, at_risk, events))

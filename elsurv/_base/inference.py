@@ -42,12 +42,12 @@ def complement(interval: Callable[[Alternative], pd.DataFrame], alternative: Alt
     return (1 - table[["estimate", "upper", "lower"]]).set_axis(table.columns, axis=1)
 
 
-def named(model: Model, values: Array, which: Sequence[int]) -> NamedValues:
+def named_values(model: Model, values: Array, which: Sequence[int]) -> NamedValues:
     """Label the `values` of the components `which` with their names."""
     return NamedValues(values, [model.names[j] for j in which], model.is_vector)
 
 
-def report(
+def likelihood_ratio_result(
     model: Model,
     fit: ConstrainedFit,
     theta: Array,
@@ -65,7 +65,7 @@ def report(
             towards_estimate, away = fit.tails
             p = float(towards_estimate if is_above == (alternative == "greater") else away)
     description = model.calibration.description
-    value = named(model, theta, which)
+    value = named_values(model, theta, which)
     return LikelihoodRatioResult(
         fit.statistic, p, value, alternative, fit.constrained, description, notes, **fit.details
     )
@@ -82,7 +82,7 @@ def run_test(model: Model, theta: Any, alternative: Alternative) -> LikelihoodRa
     if alternative != "two-sided" and len(which) > 1:
         raise ValueError("A one-sided `alternative` needs a single component. Name one: test({name: value}).")
     with computing("Testing") as notes:
-        return report(model, model.constrain(values, which), values, which, alternative, notes)
+        return likelihood_ratio_result(model, model.constrain(values, which), values, which, alternative, notes)
 
 
 def _grid(model: Model, j: int, alpha: float) -> Array:
@@ -127,7 +127,7 @@ def run_profile(model: Model, thetas: Any, component: Any, alpha: float) -> pd.D
         if np.ndim(thetas) != 2:
             raise ValueError("Give `thetas` a row per point and a column per component, or name a `component`.")
         rows = thetas[list(model.names)].to_numpy() if isinstance(thetas, pd.DataFrame) else thetas
-        points = np.array([settings.hypothesis(row, model.names)[0] for row in rows])
+        points = np.array([settings.null_hypothesis(row, model.names)[0] for row in rows])
         return table([tuple(point) for point in points.tolist()], points, list(range(size)))
     j = 0 if component is None else settings.position(component, model.names)
     grid = _grid(model, j, alpha) if thetas is None else settings.points(thetas, "thetas")

@@ -11,21 +11,21 @@ from elsurv._base.base_fitter import (
     INTERVAL_COLUMNS,
     BaseFitter,
     computing,
-    frame,
+    labelled_frame,
     lazy,
     limit_columns,
     mark_unavailable,
 )
-from elsurv._base.inference import named, plot_profile, run_profile, run_test, sided_limits
+from elsurv._base.inference import named_values, plot_profile, run_profile, run_test, sided_limits
 from elsurv._data import settings
 from elsurv._data.design import Design
 from elsurv._data.sample import Sample, either_events
 from elsurv._errors import numerical
 from elsurv._inference.batch import BatchModel, SingleFit, Spec
-from elsurv._inference.model import Model, if_possible
+from elsurv._inference.model import Model, call_if_possible
 from elsurv._types import Alternative, Array
 from elsurv.reporting import _forest, _plots
-from elsurv.reporting._numbers import percent, surprise
+from elsurv.reporting._numbers import minus_log2_p, percent
 from elsurv.reporting._page import Page
 from elsurv.reporting._result import LikelihoodRatioResult
 
@@ -86,14 +86,14 @@ class ParameterFitter(BaseFitter[M]):
     @property
     def estimate_(self) -> float | pd.Series:
         """The estimate: a float, or a Series for a vector."""
-        return named(self._model, self._estimate(), range(len(self._model.names))).labelled()
+        return named_values(self._model, self._estimate(), range(len(self._model.names))).labelled()
 
     @property
     @lazy
     def confidence_interval_(self) -> pd.DataFrame:
         """The limits, with a row per component. Each component has its own profile interval."""
         fit = self._fitted
-        return frame(self._limits(fit.alpha), fit.model.names, limit_columns(fit.label, fit.alpha))
+        return labelled_frame(self._limits(fit.alpha), fit.model.names, limit_columns(fit.label, fit.alpha))
 
     def interval(self, *, alpha: float | None = None, alternative: Alternative = "two-sided") -> pd.DataFrame:
         """Return the interval at any level, or one side of it, with no refit.
@@ -111,7 +111,7 @@ class ParameterFitter(BaseFitter[M]):
             Columns `estimate`, `lower` and `upper`, with a row per component.
         """
         limits = sided_limits(self._limits, self._alpha(alpha), alternative)
-        return frame(self._table(limits), self._model.names, INTERVAL_COLUMNS)
+        return labelled_frame(self._table(limits), self._model.names, INTERVAL_COLUMNS)
 
     def test(self, theta: Any = None, *, alternative: Alternative = "two-sided") -> LikelihoodRatioResult:
         """Test that the parameter is `theta`.
@@ -183,9 +183,9 @@ class ParameterFitter(BaseFitter[M]):
             with computing("Testing"):
                 statistics = model.null_statistics(null)
             p = [model.p_value(statistic, [j]) for j, statistic in enumerate(statistics)]
-            values = np.column_stack([values, p, list(map(surprise, p, statistics))])
+            values = np.column_stack([values, p, list(map(minus_log2_p, p, statistics))])
             columns += ["p", "-log2(p)"]
-        return frame(values, model.names, columns)
+        return labelled_frame(values, model.names, columns)
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -207,9 +207,9 @@ class ParameterFitter(BaseFitter[M]):
         theta = model.default_theta()
         if theta is None or len(theta) < 2 or not self._prints_joint_test:
             return []
-        values, which = settings.hypothesis(theta, model.names)
-        statistic = if_possible(model.statistic, values, which)
-        p = None if statistic is None else if_possible(model.p_value, statistic, which)
+        values, which = settings.null_hypothesis(theta, model.names)
+        statistic = call_if_possible(model.statistic, values, which)
+        p = None if statistic is None else call_if_possible(model.p_value, statistic, which)
         if p is None:
             return []
         return [f"Combined test of no effect: {statistic:.5g} on {len(which)} degrees of freedom, p = {p:.3g}."]
@@ -236,7 +236,7 @@ class ParameterFitter(BaseFitter[M]):
             Passed to matplotlib's `plot`.
         """
         fit, model = self._fitted, self._model
-        kwargs["label"] = _plots.plain(kwargs.get("label", fit.label))
+        kwargs["label"] = _plots.safe_label(kwargs.get("label", fit.label))
         rows = self._forest_rows()
         if component is not None or not rows:
             return plot_profile(self._named(component), component, fit.alpha, ax, **kwargs)

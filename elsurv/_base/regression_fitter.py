@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from elsurv._base.base_fitter import INTERVAL_COLUMNS, computing, frame, lazy
+from elsurv._base.base_fitter import INTERVAL_COLUMNS, computing, labelled_frame, lazy
 from elsurv._base.inference import sided_limits
 from elsurv._base.parameter_fitter import ParameterFitter
 from elsurv._base.regression_report import EffectScale, ModelPage, read_labels, term_lines
@@ -62,7 +62,7 @@ class RegressionFitter(ParameterFitter[M]):
         """The limits, under lifelines' name and with its column names."""
         fit = self._fitted
         columns = [f"{percent(fit.alpha)} {side}-bound" for side in ("lower", "upper")]
-        return frame(self._limits(fit.alpha), fit.model.names, columns).rename_axis("covariate")
+        return labelled_frame(self._limits(fit.alpha), fit.model.names, columns).rename_axis("covariate")
 
     def term_tests(self) -> pd.DataFrame:
         """Test each term of the formula, or each column of `X`, with all the others in the model.
@@ -130,11 +130,11 @@ class RegressionFitter(ParameterFitter[M]):
         multipliers = self._model.read_contrast(contrast)
         with computing("Limits"):
             row = self._contrast(multipliers, alpha, alternative)
-        return frame(row[None], [_contrast_name(self._model.names, multipliers)], INTERVAL_COLUMNS)
+        return labelled_frame(row[None], [_contrast_name(self._model.names, multipliers)], INTERVAL_COLUMNS)
 
     def _contrast(self, multipliers: Array, alpha: float, alternative: Alternative) -> Array:
         """Return a contrast's estimate and its two limits."""
-        model, j = self._model.recombined(multipliers)
+        model, j = self._model.reparametrised(multipliers)
         limits = sided_limits(lambda two_sided: model.limits(two_sided, [j]), alpha, alternative)
         if not np.isfinite(model.estimate[j]):
             warn(UnboundedWarning, "The data give this contrast no finite estimate. Its limits stand.")

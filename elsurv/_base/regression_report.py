@@ -128,7 +128,7 @@ class ModelPage(Document):
         notes: Sequence[Note],
     ) -> None:
         self._title = title
-        self._facts = [*facts, ("intervals and tests", model.method_words())]
+        self._facts = [*facts, ("intervals and tests", model.method_description())]
         self._heading = ["", counted, f"{estimated} ({percent(alpha)} CI)", "p"]
         self._lines = lines
         self._notes = []

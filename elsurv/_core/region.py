@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from elsurv._core.solvers import crossing, secant
+from elsurv._core.solvers import find_crossing, secant
 from elsurv._types import Array
 
 _RADIUS_PRECISION = 1e-11  # The relative precision of a radius that is found by bracketing.
@@ -21,7 +21,9 @@ def boundary(statistic: Callable[[Array], float], centre: Array, scale: Array, t
     """
 
     def radius_along(direction: Array) -> float:
-        return crossing(lambda r: statistic(centre + r * direction), 0.0, 1.0, threshold, precision=_RADIUS_PRECISION)
+        return find_crossing(
+            lambda r: statistic(centre + r * direction), 0.0, 1.0, threshold, precision=_RADIUS_PRECISION
+        )
 
     # On the ellipse x′Qx = 1, the radius along a direction e is 1 / √(e′Qe). Four directions determine Q.
     probes = np.array([[1, 0], [0, 1], [1, 1], [1, -1]]) * scale

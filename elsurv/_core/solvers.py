@@ -23,13 +23,13 @@ TINY = 1e-300
 """This stands in for 0 where a quantity must be positive. It is still a normal float."""
 RIDGE = 1e-14
 """A matrix's diagonal is raised by this fraction of itself, so that a numerically singular system can be solved."""
-VANISHED = 1e-13
+ZERO_RATIO = 1e-13
 """A mass or a jump that has shrunk by this factor is 0 to rounding, so θ is on or beyond the edge of its range."""
-MOST_SHRINK = 0.8
+MAX_SHRINK = 0.8
 """No positive quantity may lose more than this fraction of itself in one Newton step, so that it stays positive."""
-BATCH = 32_768
+SOLVER_BLOCK_ROWS = 32_768
 """Many small problems are solved in batches of about this many rows, so that their arrays stay in cache."""
-ON_THRESHOLD = 1e-7
+THRESHOLD_TOLERANCE = 1e-7
 """A confidence limit is returned only if its W is within this distance of c, relative to 1 + c."""
 
 # For `newton_roots`
@@ -37,11 +37,11 @@ _MAX_ROOT_STEPS = 2000  # Bisection alone crosses the whole range of floats in a
 _MAX_STEP_RATIO = 0.9  # A Newton step that is longer than this fraction of the last one gives way to bisection.
 _MAX_GROWTH = 9  # Until the root is bracketed, a step from x is at most this multiple of x + 1.
 
-# For `crossing`
+# For `find_crossing`
 _MAX_DISTANCE = 1e150  # A statistic that has not crossed at this multiple of the starting value never will.
 _MAX_DOUBLINGS = 100  # A bracket is doubled this many times, and only then grows by larger factors.
 
-# For `scan`
+# For `grid_maximise`
 _MAX_ZOOMS = 12  # Each zoom makes the grid four times finer.
 
 # For `secant`
@@ -113,7 +113,7 @@ def newton_roots(
     raise NotConverged("the search for a limit did not converge.")
 
 
-def crossing(
+def find_crossing(
     statistic: Callable[[float], float], start: float, step: float, threshold: float, *, precision: float = 1e-16
 ) -> float:
     """Find where a statistic crosses a threshold, by bracketing the crossing and then applying Brent's method.
@@ -162,7 +162,7 @@ def crossing(
     return accepted
 
 
-def scan(
+def grid_maximise(
     objective: Callable[[Array, Array], Array],
     grid: Array,
     size: int,
@@ -215,7 +215,7 @@ def secant(function: Callable[[float], float], x: float, slope: float) -> tuple[
     """Find the positive root of an increasing function by the secant method, from good guesses `x` and `slope`.
 
     Return the root and the slope there, or None if the guesses were poor. This is a shortcut for a sequence of similar
-    roots, each of which gives the guesses for the next. The caller falls back on `crossing`.
+    roots, each of which gives the guesses for the next. The caller falls back on `find_crossing`.
     """
     value = function(x)
     for count in range(_MAX_SECANT_STEPS):
@@ -293,7 +293,7 @@ class StepDamping:
         self.fraction = 1.0
         self._last_step: Array | None = None
 
-    def of(self, step: Array) -> float:
+    def next_fraction(self, step: Array) -> float:
         """Record the next proposed step, and return the fraction of it to take."""
         if self._last_step is not None and step @ self._last_step < -0.5 * (self._last_step @ self._last_step):
             self.fraction /= 2

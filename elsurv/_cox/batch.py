@@ -175,7 +175,7 @@ class CoxBatch(BatchModel):
         return statistic
 
 
-def stack(tables: Tables, ties: str) -> tuple[Array, StackedRiskSets]:
+def stack_risk_sets(tables: Tables, ties: str) -> tuple[Array, StackedRiskSets]:
     """Return the indices of the sample's rows that are ever at risk at an event, and the stacked risk sets of those.
 
     The rows are in order of data set, stratum and exit time.
@@ -183,7 +183,7 @@ def stack(tables: Tables, ties: str) -> tuple[Array, StackedRiskSets]:
     order, sets, event_rows = build_risk_sets(tables, ties)
     # The tables have no groups, so each of their cells is one stratum of one data set.
     times = tables.rows.among(event_rows)
-    cell = tables.rows.owner[tables.exit_row][order]
+    cell = tables.rows.labels[tables.exit_row][order]
     is_kept = sets.ever_at_risk
     first = np.where(sets.first > times.starts[cell], sets.first, 0)
     sets = RiskSets(
@@ -192,16 +192,16 @@ def stack(tables: Tables, ties: str) -> tuple[Array, StackedRiskSets]:
     dataset, n_datasets = tables.cells.dataset, tables.cells.n_datasets
     return order[is_kept], StackedRiskSets(
         sets=sets,
-        rows=Segments.of(dataset[cell[is_kept]], n_datasets),
+        rows=Segments.from_labels(dataset[cell[is_kept]], n_datasets),
         times=times,
-        denominators=Segments.of(times.spread(dataset)[sets.denominators.time_index], n_datasets),
+        denominators=Segments.from_labels(times.spread(dataset)[sets.denominators.time_index], n_datasets),
     )
 
 
 def _build_solver(tables: Tables, spec: CoxSpec) -> CoxBatchSolver:
     """Arrange the covariates as a (p, n, B) array, with any features first, and maximise every likelihood."""
     assert tables.sample is not None
-    rows, stacked = spec.stacked or stack(tables, spec.settings.ties)
+    rows, stacked = spec.stacked or stack_risk_sets(tables, spec.settings.ties)
     x = tables.sample.x[rows].T[:, :, None]
     if spec.features is not None:
         features = spec.features[rows]

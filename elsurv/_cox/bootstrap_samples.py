@@ -44,12 +44,12 @@ class CoxBootstrapSampler:
     def __init__(self, sets: RiskSets, x: Array, times: Segments) -> None:
         self.sets = sets
         self.x = x
-        self.stratum = times.owner[sets.stop - 1]
+        self.stratum = times.labels[sets.stop - 1]
         self.stacked = StackedRiskSets(
             sets=RiskSets(np.zeros_like(sets.first), sets.stop, sets.has_event, sets.weight, sets.denominators),
-            rows=Segments.one(len(x)),
+            rows=Segments.single(len(x)),
             times=times,
-            denominators=Segments.one(len(sets.denominators.time_index)),
+            denominators=Segments.single(len(sets.denominators.time_index)),
         )
 
     def signed_roots(self, beta: Array, tested: list[int]) -> Array:

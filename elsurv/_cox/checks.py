@@ -29,7 +29,7 @@ from elsurv._data.tables import count
 from elsurv._data.times import after
 from elsurv._errors import FewEventsWarning, NotEstimableError, warn
 from elsurv._inference.coefficients import TermTest
-from elsurv._inference.model import if_possible
+from elsurv._inference.model import call_if_possible
 from elsurv._types import Array
 
 # With g scaled to unit variance, a slope is not testable if it has less than this fraction of its coefficient's
@@ -175,7 +175,7 @@ class CoxChecks:
         if transform in ("log", "identity"):
             g = np.log(time) if transform == "log" else time
         else:
-            pooled = count(self.rows.sample.cell(slice(None)))
+            pooled = count(self.rows.sample.subsample(slice(None)))
             if transform == "km":
                 values = 1 - np.append(1.0, np.cumprod(1 - pooled.events / pooled.at_risk)[:-1])
             else:
@@ -204,7 +204,7 @@ class CoxChecks:
         tests = []
         for term, indices in [*terms.items(), ("global", list(range(len(model.names))))]:
             statistic, degrees = slopes.statistic(indices, variance)
-            p = None if math.isnan(statistic) else if_possible(model.p_value, statistic, range(degrees))
+            p = None if math.isnan(statistic) else call_if_possible(model.p_value, statistic, range(degrees))
             if p is None:
                 warn(FewEventsWarning, f"There are too few event times or clusters to test {term!r}, so its p is NaN.")
                 statistic = p = math.nan

@@ -106,7 +106,7 @@ class CoxPHELFitter(ProportionalHazardsFitter):
         if has_knots or arguments["baseline_estimation_method"] != "breslow" or self.ties in ("spline", "piecewise"):
             raise UnsupportedError(f"The baseline here is nonparametric, with no splines or pieces. {_USE_LIFELINES}")
         settings.choice(self.ties, "ties", get_args(Ties))
-        settings.switch(self.firth, "firth")
+        settings.boolean(self.firth, "firth")
         if self.cause is not None:
             check_cause(self.cause)
 

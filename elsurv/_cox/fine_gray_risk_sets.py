@@ -128,7 +128,7 @@ def fine_gray_risk_sets(tables: Tables, order: Array, sets: RiskSets, event_rows
     assert sample is not None and exit_row is not None and sample.competing is not None
     group = np.zeros(len(exit_row), dtype=int) if sample.censoring_groups is None else sample.censoring_groups
     sorted_exit_row = exit_row[order]
-    stratum_end = tables.rows.among(event_rows).stops[tables.rows.owner[sorted_exit_row]]
+    stratum_end = tables.rows.among(event_rows).stops[tables.rows.labels[sorted_exit_row]]
     stays_at_risk = sample.competing[order] & (stratum_end > sets.stop)
     competing = []
     for code in np.unique(group[order][stays_at_risk]):

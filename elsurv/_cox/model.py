@@ -194,7 +194,7 @@ class CoxModel(CoefficientModel):
             )
         warn(UnboundedWarning, *monotone_warning(self.names, self.estimate))
 
-    def recombined(self, contrast: Array) -> tuple[Self, int]:
+    def reparametrised(self, contrast: Array) -> tuple[Self, int]:
         """Reparametrise the model so that a (p,) contrast is one of its coefficients. Return it and that one's index.
 
         Let c be the contrast of the standardised coefficients, scaled so that its largest entry has |cⱼ| = 1. Then
@@ -331,8 +331,8 @@ class CoxModel(CoefficientModel):
         method = "Limits and p-values are from the profile likelihood, and z is the signed root of its ratio."
         return [method, *super().notes()]
 
-    def method_words(self) -> str:
-        method = super().method_words()
+    def method_description(self) -> str:
+        method = super().method_description()
         return f"{method}, scaled by the sandwich variance" if self.is_robust else method
 
 

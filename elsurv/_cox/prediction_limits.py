@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq, minimize
 
-from elsurv._core.solvers import StepDamping, crossing, limit_multiplier
+from elsurv._core.solvers import StepDamping, find_crossing, limit_multiplier
 from elsurv._core.survival import from_end
 from elsurv._cox.likelihood import PartialLikelihood
 from elsurv._cox.risk_sets import EventProbabilities
@@ -152,7 +152,7 @@ class CoxPredictionProfile:
         def bounded_statistic(phi: float) -> float:
             return self.statistic(phi) if side * (phi - bound) <= 0 else np.inf
 
-        return crossing(bounded_statistic, self.estimate, side * 0.5, threshold, precision=1e-9)
+        return find_crossing(bounded_statistic, self.estimate, side * 0.5, threshold, precision=1e-9)
 
     def _newton_limit(self, side: int, threshold: float) -> float | None:
         """Find a limit by the method of Venzon and Moolgavkar (1988). Return None if it does not converge.
@@ -175,7 +175,7 @@ class CoxPredictionProfile:
             step = u + eta * v
             if abs((terms.score + eta * a) @ step) < tolerance and shortfall > 0:
                 return phi + float(a @ step)
-            point = point + step * min(damping.of(step), _MAX_STEP_LENGTH / np.abs(step).max())
+            point = point + step * min(damping.next_fraction(step), _MAX_STEP_LENGTH / np.abs(step).max())
             terms = self._terms(point)
             if not np.isfinite(terms.mu).all():
                 return None

@@ -24,7 +24,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from elsurv._core.solvers import crossing, limit_multiplier, line_search, solve_definite
+from elsurv._core.solvers import find_crossing, limit_multiplier, line_search, solve_definite
 from elsurv._cox.likelihood import CoxDerivatives, PartialLikelihood
 from elsurv._errors import NotConverged
 from elsurv._types import Array
@@ -280,7 +280,9 @@ class CoxProfile:
             return self.constrain(np.array([value]), [j], local_only)[0]
 
         def bracketed_limit(start: float, local_only: bool) -> float:
-            limit = crossing(lambda value: statistic(value, local_only), start, side * 1.0, threshold, precision=1e-11)
+            limit = find_crossing(
+                lambda value: statistic(value, local_only), start, side * 1.0, threshold, precision=1e-11
+            )
             return limit if abs(limit) < _MAX_FINITE_LIMIT else side * math.inf
 
         # The interval must contain every local maximum that the test accepts.

@@ -162,7 +162,7 @@ class RiskSets:
             times, signs = [stop - 1], [stop > 0]
         self.increments_by_row = self._sparse_by_time(times, signs)
         self.increments = self.increments_by_row.T
-        self.by_time = Segments.of(denominators.time_index, self.n_times)
+        self.by_time = Segments.from_labels(denominators.time_index, self.n_times)
 
     def _sparse_by_time(self, times: list[Array], values: list[Array]) -> sparse.csr_matrix:
         """Return the (n, T) matrix whose row i has `values[k][i]` in the column `times[k][i]`, for each k."""

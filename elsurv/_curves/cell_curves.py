@@ -28,7 +28,7 @@ from elsurv._inference.calibration import Calibration
 from elsurv._inference.follow_up import check_delayed_entry
 from elsurv._inference.model import Columns
 from elsurv._inference.sampling import risk_ranges
-from elsurv._segments import Segments, Sorted, inserted
+from elsurv._segments import Segments, SortedSegments, inserted
 from elsurv._types import Array
 
 _MIN_DESIGN_EFFECT = 1e-9  # A design effect below this is rounding error.
@@ -37,25 +37,27 @@ _MANY_TIMES = 20_000  # If one curve is looked up at this many times,
 _LOOKUP_STRIDE = 256  # its risk sets are first looked up only once in this many.
 
 
-def _union_of_times(*time_sets: Sorted) -> Sorted:
+def _union_of_times(*time_sets: SortedSegments) -> SortedSegments:
     """Return the distinct times that each curve has in any of the sets."""
-    curve = np.concatenate([time_set.segments.owner for time_set in time_sets])
+    curve = np.concatenate([time_set.segments.labels for time_set in time_sets])
     times = np.concatenate([time_set.values for time_set in time_sets])
     order, is_first = distinct_within(curve, times)
-    return Sorted(times[order[is_first]], Segments.of(curve[order[is_first]], time_sets[0].segments.count))
+    return SortedSegments(
+        times[order[is_first]], Segments.from_labels(curve[order[is_first]], time_sets[0].segments.count)
+    )
 
 
-def _times_between(times: Sorted, start: Array, stop: Array) -> Sorted:
+def _times_between(times: SortedSegments, start: Array, stop: Array) -> SortedSegments:
     """Return each curve's times that are after its `start` and before its `stop`."""
     curves = np.arange(len(start))
     first = times.search(curves, start, "right")
     segments = Segments(np.maximum(times.search(curves, stop) - first, 0))
-    return Sorted(times.values[segments.counted_from(first)], segments)
+    return SortedSegments(times.values[segments.counted_from(first)], segments)
 
 
-def _one_time_each(times: Array) -> Sorted:
+def _one_time_each(times: Array) -> SortedSegments:
     """Return the set of times in which curve i has only `times[i]`."""
-    return Sorted(times, Segments(np.ones(len(times), dtype=int)))
+    return SortedSegments(times, Segments(np.ones(len(times), dtype=int)))
 
 
 class CellCurves:
@@ -90,11 +92,11 @@ class CellCurves:
         group_rows = []
         if sample is not None and sample.robust:
             group_rows = sample.partition(sample.group, len(tables.cells))
-            weight_scales = np.array([subject_scale(sample.cell(rows)) for rows in group_rows])
+            weight_scales = np.array([subject_scale(sample.subsample(rows)) for rows in group_rows])
             tables = tables.scaled(weight_scales)
         self.tables = tables.without_sample()
         event_rows = (tables.events > 0).nonzero()[0]
-        self.times = Sorted(tables.time[event_rows], tables.rows.among(event_rows))
+        self.times = SortedSegments(tables.time[event_rows], tables.rows.among(event_rows))
         self.cumulative = CumulativeHazards(
             tables.events[event_rows],
             tables.at_risk[event_rows],
@@ -108,9 +110,7 @@ class CellCurves:
 
     def check_follow_up(self, stop: Array | float, notes: Notes) -> None:
         """Warn of anything before `stop` that delayed entry has left unobserved, or to a handful of subjects."""
-        check_delayed_entry(
-            self.tables, -np.inf, stop, notes, after_certain_jump="survival is estimated as 0 from there"
-        )
+        check_delayed_entry(self.tables, -np.inf, stop, notes, after_unit_jump="survival is estimated as 0 from there")
 
     # Estimates
 
@@ -136,17 +136,17 @@ class CellCurves:
     def events_by(self, curve: Array | int, times: Array) -> Array:
         return self.cumulative.running(self.cumulative.events)[self.index_at(curve, times)]
 
-    def observed_times(self) -> tuple[Sorted, Array]:
+    def observed_times(self) -> tuple[SortedSegments, Array]:
         """Return each curve's origin and every time of entry or exit, and the number of jumps by each of those."""
         tables = self.tables
         if tables.entries is not None:
             entry_times = _times_between(tables.entries.time, self.origin, tables.end)
             times = _union_of_times(_one_time_each(self.origin), entry_times, tables.times)
-            return times, self.jumps_by(times.segments.owner, times.values)
+            return times, self.jumps_by(times.segments.labels, times.values)
         # The exit times are sorted and distinct already, and need only the origin in front if it is earlier.
         starts = tables.rows.starts
         is_earlier = self.origin < before(tables.time[starts])
-        times = Sorted(
+        times = SortedSegments(
             inserted(tables.time, starts[is_earlier], self.origin[is_earlier]),
             Segments(tables.rows.sizes + is_earlier),
         )
@@ -175,7 +175,7 @@ class CellCurves:
         design_effects = []
         for curve, (rows, weight_scale) in enumerate(zip(group_rows, weight_scales, strict=True)):
             jumps = self.times.segments.slice(curve)
-            group = tables.sample.cell(rows)
+            group = tables.sample.subsample(rows)
             effect, hazard = self._effect_of_one_event[jumps], self.cumulative.hazard[jumps]
             ranges = first[rows] - jumps.start, stop[rows] - jumps.start, failed[rows]
             robust_variance = running_variance(effect, hazard, *ranges, weight_scale * group.counts, group.unit)
@@ -243,7 +243,7 @@ class CellCurves:
         )
 
     @functools.cached_property
-    def _smallest_early_risk_sets(self) -> tuple[Sorted, Array]:
+    def _smallest_early_risk_sets(self) -> tuple[SortedSegments, Array]:
         """The smallest risk set so far, as a step function of time from each curve's origin to its first event.
 
         The first result holds the origin and each later time at which the function falls. The second holds, for each
@@ -257,7 +257,7 @@ class CellCurves:
             _one_time_each(self.origin), *(_times_between(times, self.origin, first_event) for times in changes)
         )
         by_curve = times.segments
-        at_risk = tables.at_risk_after(by_curve.owner, times.values)
+        at_risk = tables.at_risk_after(by_curve.labels, times.values)
         smallest = by_curve.running(np.minimum, np.where(at_risk > 0, at_risk, np.inf))
         is_fall = smallest < by_curve.lagged(smallest, np.inf) * (1 - _COUNT_TOLERANCE)
         is_fall[by_curve.starts] = True
@@ -266,7 +266,9 @@ class CellCurves:
         # Nobody is at risk at a landmark itself, or at the first entry. The risk set just after it is used instead.
         at_origin = tables.at_risk_at(np.arange(by_curve.count), self.origin)
         at_origin = np.where((at_origin > 0) & (tables.landmark is None), at_origin, smallest[by_curve.starts])
-        return Sorted(times.values[falls], falls_by_curve), inserted(smallest[falls], falls_by_curve.starts, at_origin)
+        return SortedSegments(times.values[falls], falls_by_curve), inserted(
+            smallest[falls], falls_by_curve.starts, at_origin
+        )
 
     def _within_follow_up(self, curve: Array | int, times: Array) -> Array:
         """Move any later time back to the end of follow-up. The data say of it only what they say of that end."""
@@ -337,9 +339,11 @@ class CellCurves:
             # Such a curve gets a first step from −∞. Its first time t is negative, so 2t − 1 lies in that step.
             first = start.segments.starts[self.has_no_origin]
             inner_times = inserted(inner_times, first, 2 * start.values[first] - 1)
-            start = Sorted(inserted(start.values, first, -np.inf), Segments(start.segments.sizes + self.has_no_origin))
+            start = SortedSegments(
+                inserted(start.values, first, -np.inf), Segments(start.segments.sizes + self.has_no_origin)
+            )
             n_jumps = None
-        points = self.time_points(start.segments.owner, inner_times, n_jumps, start.segments.spread(has_pseudo_events))
+        points = self.time_points(start.segments.labels, inner_times, n_jumps, start.segments.spread(has_pseudo_events))
         return CurveSteps(
             cumulative=self.cumulative, start=start, points=points, ends_censored=self.tables.ends_censored
         )
@@ -388,7 +392,7 @@ class CellCurves:
             free = np.arange(n_jumps)
         g, n_fixed = np.ones((len(free), 1)), n_jumps - len(free)
         integral = HazardIntegrals(
-            events[free], at_risk[free], g, Segments.one(len(free)), n_fixed, cumulative.binomial
+            events[free], at_risk[free], g, Segments.single(len(free)), n_fixed, cumulative.binomial
         )
         x = integral.solve(0, np.array([target]), [0]).x
         assert x is not None

@@ -175,7 +175,7 @@ class ContrastCurve(Curve):
     # One time at a time
 
     def _spec(self, time: float) -> MeanSpec:
-        return MeanSpec(parts=[survival_at(time)], comparison=self.comparison)
+        return MeanSpec(estimands=[survival_at(time)], comparison=self.comparison)
 
     def _models_at(self, times: Array) -> Iterator[tuple[Array, MeanBatch]]:
         """Yield the indices of some of the increasing times, with a batch in which each is a data set's horizon."""
@@ -271,7 +271,7 @@ class ContrastCurve(Curve):
             self._simulated_maxima[key] = np.concatenate(blocks)
         return Maximal(self.calibration, self._simulated_maxima[key], len(times), alternative != "two-sided")
 
-    def maximum(self, times: Array, alternative: Alternative) -> MaximalTestOutcome:
+    def maximal_test(self, times: Array, alternative: Alternative) -> MaximalTestOutcome:
         """Return the maximal test that there is no effect at any of a window's times.
 
         In a one-sided test, W(t) counts only where the estimate is on the side of the alternative.

@@ -211,7 +211,7 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
         model = self._model
         with computing("Testing") as notes:
             times = self._window(start, stop, alternative)
-            statistic, p, time = model.maximum(times, alternative)
+            statistic, p, time = model.maximal_test(times, alternative)
             null = np.array([model.no_effect])
             with collected_warnings():  # `fit` has already warned about the follow-up.
                 constrained = model.at(time).constrain(null, [0]).constrained

@@ -29,7 +29,7 @@ from elsurv._errors import UnsupportedError, numerical
 from elsurv._inference.curve import SurvivalCurve
 from elsurv._inference.estimand import NOT_REACHED
 from elsurv._inference.one_sided import one_sided_limits
-from elsurv._interval.curve import IntervalCurve
+from elsurv._interval.curve import IntervalCensoredCurve
 from elsurv._interval.reading import read_intervals
 from elsurv._types import Alternative, Array, CalibrationName, CalibrationOrExact, Facts
 from elsurv.reporting._numbers import percent, show
@@ -137,10 +137,7 @@ class _HazardCurveFitter(CurveFitter[SurvivalCurve]):
             square root of the threshold.
         """
         curve, alpha = self._model, self._alpha(alpha)
-        times, critical = curve.band(*settings.window(start, stop), alpha)
-        if alternative != "two-sided":
-            assert isinstance(curve, HazardCurve)  # Any other curve has refused a band.
-            critical = curve.critical_value(times, alpha, alternative)
+        times, critical = curve.band(*settings.window(start, stop), alpha, alternative)
         table = self._table(times, one_sided_limits(curve.limits_at(times, critical**2), alternative, curve.bounds))
         table.attrs["critical_value"] = critical
         return table
@@ -303,7 +300,7 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
             if bounds.is_right_censored(sample):
                 curve: SurvivalCurve = HazardCurve(sample, self._calibration())
             else:
-                curve = IntervalCurve(sample, self._calibration())
+                curve = IntervalCensoredCurve(sample, self._calibration())
         label = next(name for name in (label, vars(self)["label"], "NPMLE_estimate") if name is not None)
         return self._keep_curve(curve, notes, timeline, label, alpha, ci_labels)
 
@@ -472,7 +469,7 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
         return self._frame(self._model.open_range(self._times)[:, ::-1], columns)
 
     def _exits(self) -> Sample:
-        if isinstance(self._model, IntervalCurve):
+        if isinstance(self._model, IntervalCensoredCurve):
             raise Unavailable(
                 "Interval-censored rows have no exit times, and so no numbers at risk or censoring marks. "
                 "Count them from `lower_bound` and `upper_bound`.",
@@ -503,7 +500,7 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
         model, times = self._model, self.timeline
         if kwargs.get("at_risk_counts") or kwargs.get("event_counts"):
             self._exits()  # Any refusal comes before anything is drawn.
-        if self._times is None and isinstance(model, IntervalCurve):
+        if self._times is None and isinstance(model, IntervalCensoredCurve):
             # The curve changes just after a lower bound, so it is drawn at those times too.
             times = np.union1d(times, just_past(times[:-1]))
 

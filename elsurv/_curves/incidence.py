@@ -28,7 +28,7 @@ from elsurv._inference.batch import RaisingNotes, SingleFit
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.curve import Curve
 from elsurv._inference.model import Model
-from elsurv._inference.rows import is_point
+from elsurv._inference.rows import is_event_time
 from elsurv._inference.sampling import risk_ranges
 from elsurv._mean.horizons import at_horizons, limits_at_horizons
 from elsurv._mean.model import LIKELIHOOD, MeanSpec
@@ -69,8 +69,8 @@ class IncidenceCurve(Curve):
         self.plain_calibration = calibration
         self._record_pseudo_events()
         self.description = f"cumulative incidence of cause {cause!r}"
-        self.spec = MeanSpec(parts=[incidence_at(0, cause)]).with_causes(sample.causes)
-        (self.code,) = self.spec.codes
+        self.spec = MeanSpec(estimands=[incidence_at(0, cause)]).with_causes(sample.causes)
+        (self.code,) = self.spec.cause_codes
         self.tables = tables = self.spec.count(self.sample)
         rows = event_points(tables)
         self.end = float(tables.end[0]) if tables.ends_censored[0] else np.inf
@@ -166,7 +166,7 @@ class IncidenceCurve(Curve):
         sample = self.tables.sample
         if sample is None or not sample.robust:
             return np.ones(len(n_rows))
-        ranges = risk_ranges(self.tables, is_point(self.tables))
+        ranges = risk_ranges(self.tables, is_event_time(self.tables))
         distinct_n_rows, inverse = np.unique(self._through_last_of_cause(n_rows), return_inverse=True)
         design_effects = np.full(len(distinct_n_rows), 1 / cluster_scale(sample))
         for i, k in enumerate(distinct_n_rows.tolist()):
@@ -256,7 +256,7 @@ class IncidenceCurve(Curve):
             )
 
     def at(self, time: float) -> Model:
-        spec = replace(self.spec, parts=[incidence_at(time, self.cause)])
+        spec = replace(self.spec, estimands=[incidence_at(time, self.cause)])
         return SingleFit(spec, spec.count(self.sample), self.plain_calibration)
 
     def name_at(self, time: float) -> str:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from elsurv._core.hazard.tilt import HazardTilts, poles
-from elsurv._core.solvers import BATCH
+from elsurv._core.solvers import SOLVER_BLOCK_ROWS
 from elsurv._curves.prefixes import MAX_RELATIVE_SHIFT, SMALLEST_THRESHOLD, AddedRows, PrefixSolver
 from elsurv._segments import Segments, true_indices
 from elsurv._types import Array
@@ -122,7 +122,7 @@ class PrefixTables:
         sets = Segments(np.diff(edges))
         is_large = sets.sum(problems.length[order]) > _MIN_TERMS_FOR_SERIES
         others = order[sets.spread(~is_large)]
-        batches = (others[batch] for batch in Segments(problems.length[others] + 1).batches(BATCH))
+        batches = (others[batch] for batch in Segments(problems.length[others] + 1).batches(SOLVER_BLOCK_ROWS))
         return [order[sets.slice(i)] for i in true_indices(is_large)], batches
 
     def _series_solver(self, problems: PrefixProblems) -> tuple[PrefixSolver, AddedRows | None]:

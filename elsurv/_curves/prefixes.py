@@ -58,10 +58,10 @@ from elsurv._core.hazard.tilt import (
     search,
     series_limit,
     series_multiplier,
-    taylor,
+    taylor_coefficients,
     terms,
 )
-from elsurv._core.solvers import TINY, VANISHED
+from elsurv._core.solvers import TINY, ZERO_RATIO
 from elsurv._types import Array
 
 SMALLEST_THRESHOLD = 1e-14
@@ -364,7 +364,9 @@ class PrefixSolver:
             lam_times_variance = np.expm1(-estimate) * (1 - np.expm1(estimate) / np.expm1(target))
         else:
             lam_times_variance = estimate * (1 - estimate / target)
-        return np.asarray(np.maximum(np.fmin(np.abs(lam_times_variance), 1 / VANISHED), VANISHED * target) / variance)
+        return np.asarray(
+            np.maximum(np.fmin(np.abs(lam_times_variance), 1 / ZERO_RATIO), ZERO_RATIO * target) / variance
+        )
 
     # Solving a run by series
 
@@ -413,7 +415,9 @@ class PrefixSolver:
         # unit, no power can overflow. The earlier rows' series is moved from 0 to the centre by the binomial theorem.
         z_unit = float(pole_distance[-1])
         rows = rows[: last_row[-1] + 1]
-        row_coefficients = taylor(self.events[rows], self.pole[rows] - centre, z_unit, self.binomial, n_terms)
+        row_coefficients = taylor_coefficients(
+            self.events[rows], self.pole[rows] - centre, z_unit, self.binomial, n_terms
+        )
         coefficients = [np.add.accumulate(coefficient).take(last_row) for coefficient in row_coefficients]
         if earlier_series is not None:
             recentring = _BINOMIAL_COEFFICIENTS * centre ** np.maximum(_POWERS - _POWERS[:, None], 0)
@@ -463,7 +467,10 @@ class PrefixSolver:
     def _row_coefficients(self, events: Array | float, pole: Array, n_terms: int) -> list[Array]:
         """Return each row's term x at λ = 0, and then its Taylor coefficients of λ, λ², … up to the power `n_terms`."""
         ratio = events / pole
-        return [np.log1p(ratio) if self.binomial else ratio, *taylor(events, pole, 1.0, self.binomial, n_terms)]
+        return [
+            np.log1p(ratio) if self.binomial else ratio,
+            *taylor_coefficients(events, pole, 1.0, self.binomial, n_terms),
+        ]
 
     @functools.cached_property
     def _running_series(self) -> Array:

@@ -16,8 +16,8 @@ from elsurv._data.sample import Sample, read_groups, read_sample
 from elsurv._inference.batch import SingleFit
 from elsurv._inference.groups import TWO_SAMPLES, GroupCounts
 from elsurv._inference.model import Model
-from elsurv._interval.arm import Arm
-from elsurv._interval.quantile import IntervalQuantile
+from elsurv._interval.arm import IntervalCensoredArm
+from elsurv._interval.quantile import IntervalCensoredQuantile
 from elsurv._interval.reading import read_intervals
 from elsurv._types import CalibrationName, Contrast, Within
 
@@ -133,7 +133,9 @@ class QuantileELFitter(BatchFitter[Model]):
                 model: Model = SingleFit(spec, spec.count(sample), self._calibration())
             else:
                 counts = GroupCounts.of(sample)
-                model = IntervalQuantile(Arm(sample, within), float(self.quantile), counts, self._calibration())
+                model = IntervalCensoredQuantile(
+                    IntervalCensoredArm(sample, within), float(self.quantile), counts, self._calibration()
+                )
                 model.warn_if_not_reached()
         return self._keep(model, notes, label)
 

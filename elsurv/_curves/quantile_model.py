@@ -25,7 +25,7 @@ from elsurv._errors import DataWarning, FewEventsWarning, NotEstimableError, Unb
 from elsurv._inference import corrections
 from elsurv._inference.batch import BatchModel, Notes, Spec
 from elsurv._inference.calibration import Calibration
-from elsurv._inference.estimand import NOT_REACHED, quantile_words
+from elsurv._inference.estimand import NOT_REACHED, describe_quantile
 from elsurv._inference.groups import ONE_SAMPLE, Comparison, GroupCounts, cell_labels
 from elsurv._inference.model import Columns, ConstrainedFit
 from elsurv._segments import true_indices
@@ -86,9 +86,9 @@ class StepFunctionBatch(BatchModel):
         check_one_event_each(tables.sample)
         super().__init__(tables, comparison, calibration, notes)
         cells = self.cells
-        self.curves = CellCurves(tables, binomial=True, calibration=calibration if cells.groups == 1 else None)
+        self.curves = CellCurves(tables, binomial=True, calibration=calibration if cells.n_groups == 1 else None)
         self.has_pseudo_events = np.zeros(len(cells), dtype=bool)
-        self.shares_threshold = cells.groups > 1 and corrections.applies(calibration)
+        self.shares_threshold = cells.n_groups > 1 and corrections.applies(calibration)
         self.is_corrected = np.full((cells.n_datasets, 1), self.shares_threshold)
         if self.shares_threshold:
             self.calibration = self.calibration.corrected(corrections.SHARED_THRESHOLD)
@@ -165,7 +165,7 @@ class QuantileBatch(StepFunctionBatch):
 
     def __init__(self, tables: Tables, spec: QuantileSpec, calibration: Calibration, notes: Notes) -> None:
         proportion, comparison = spec.proportion, spec.comparison
-        is_ratio = comparison.divisors is not None
+        is_ratio = comparison.denominators is not None
         if is_ratio and tables.time.min() < 0:
             raise ValueError("A ratio of quantiles needs `durations` that are not negative. Use contrast='difference'.")
         super().__init__(tables, comparison, calibration, notes)
@@ -178,9 +178,9 @@ class QuantileBatch(StepFunctionBatch):
         self.curves.check_follow_up(just_past(self.quantiles.estimate), notes)
 
         self.names = [f"quantile({proportion:.12g})"]
-        self.description = quantile_words(proportion)
+        self.description = describe_quantile(proportion)
         contrast = "ratio" if is_ratio else "difference"
-        if cells.groups == 1:
+        if cells.n_groups == 1:
             self.infinite = NOT_REACHED
             self.inference, self.estimate = self.quantiles, self.quantiles.estimate[:, None]
         else:

@@ -23,7 +23,7 @@ import numpy as np
 from elsurv._core.solvers import TINY
 from elsurv._curves.cumulative import CumulativeHazards, TimePoints
 from elsurv._data.times import slack
-from elsurv._segments import Segments, Sorted, inserted
+from elsurv._segments import Segments, SortedSegments, inserted
 from elsurv._types import Array
 
 DECISIVE_STATISTIC = 100.0
@@ -38,7 +38,7 @@ class CurveSteps(NamedTuple):
 
     cumulative: CumulativeHazards
     """The curves' values of −log S, with their tests."""
-    start: Sorted
+    start: SortedSegments
     """The (s,) times at which the steps start, curve by curve. Each step ends where the next starts, or at ∞."""
     points: TimePoints
     """A time point within each step."""
@@ -312,7 +312,10 @@ class QuantileContrasts:
             by_problem = Segments(by_curve.sizes[:n_problems])
             order = by_curve.argsort(statistic)
             remainder = by_problem.spread(threshold) - statistic[: by_problem.total]
-            last = Sorted(statistic[order], by_curve).search(n_problems + by_problem.owner, remainder, "right") - 1
+            last = (
+                SortedSegments(statistic[order], by_curve).search(n_problems + by_problem.labels, remainder, "right")
+                - 1
+            )
             other_start = by_curve.running(np.minimum, start[order])[last]
             other_stop = by_curve.running(np.maximum, stop[order])[last]
             start, stop = start[: by_problem.total], stop[: by_problem.total]  # The reference groups come first.
@@ -351,7 +354,7 @@ class QuantileContrasts:
         )
         fractions = None if self.fractions is None else self.fractions[dataset[problem]]
         combined = combined_statistic(statistic[: len(times)], statistic[len(times) :], fractions)
-        best = Segments.of(problem, len(dataset)).argmin(combined)
+        best = Segments.from_labels(problem, len(dataset)).argmin(combined)
         return combined[best], steps.reshape(2, -1).T[best]
 
     def _candidate_times(self, dataset: Array, theta: Array) -> tuple[Array, Array]:
@@ -370,7 +373,7 @@ class QuantileContrasts:
         earlier, later = np.fmin(estimates[::2], estimates[1::2]), np.fmax(estimates[::2], estimates[1::2])
         steps, by_curve = quantiles.by_curve.take(curves)
         times = self._reference_time(quantiles.start[steps], by_curve.spread(contrasts))
-        problem = by_curve.owner // 2
+        problem = by_curve.labels // 2
         is_between = (earlier[problem] <= times) & (times <= later[problem])
         return problem[is_between], times[is_between]
 

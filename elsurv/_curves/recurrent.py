@@ -17,7 +17,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from elsurv._core.influence import running_variance
-from elsurv._core.solvers import scan
+from elsurv._core.solvers import grid_maximise
 from elsurv._curves.cumulative import CumulativeHazards, TimePoints
 from elsurv._data import columns, labels, settings
 from elsurv._data.columns import listed
@@ -70,7 +70,7 @@ def read_recurrent(
 
     # A subject's follow-up ends at its row with no event, or else at its last event.
     n_subjects, is_end = len(names), ~sample.event
-    if not settings.switch(ends_at_last_event, "ends_at_last_event") and not is_end.any():
+    if not settings.boolean(ends_at_last_event, "ends_at_last_event") and not is_end.any():
         raise ValueError(
             "Every row is an event, so the data do not say when any subject's follow-up ended. Add a row with no event "
             "at the end of each subject's follow-up, also for those who had none. If observation really did stop at "
@@ -122,7 +122,7 @@ def _past_landmark(sample: Sample, landmark: float) -> Sample:
 
 def split_by_group(sample: Sample) -> list[Sample]:
     """Return each group's rows as a sample, with its subjects numbered anew."""
-    groups = [sample.cell(rows) for rows in sample.partition(sample.group, len(sample.groups))]
+    groups = [sample.subsample(rows) for rows in sample.partition(sample.group, len(sample.groups))]
     return [replace(group, cluster=np.unique(np.asarray(group.cluster), return_inverse=True)[1]) for group in groups]
 
 
@@ -205,7 +205,7 @@ class MeanCountCurve(_RecurrentEventCurve):
         events = np.bincount(n_jumps[sample.event], minlength=len(self.event_times) + 1)[1:].astype(float)
         at_risk = self._at_risk(self.event_times)
         self.scale = 2 * float((events / at_risk).max(initial=1.0))
-        self.cumulative = CumulativeHazards(events, self.scale * at_risk, Segments.one(len(events)), binomial=False)
+        self.cumulative = CumulativeHazards(events, self.scale * at_risk, Segments.single(len(events)), binomial=False)
 
         # For the robust variance, an event's row adds only its event, and is at risk at no time. A subject's closing
         # row is at risk at every event time up to its own.
@@ -318,7 +318,7 @@ class MeanCountContrast(_RecurrentEventCurve):
             reference = self.reference.limits_at(times[time], threshold * np.cos(angle) ** 2)[rows, 1 - side]
             return np.asarray((2 * side - 1) * self._contrast(other, reference))
 
-        maxima, _, _ = scan(
+        maxima, _, _ = grid_maximise(
             signed_limit, _ANGLES, 2 * len(times), lambda best, error: error <= _RELATIVE_TOLERANCE * np.abs(best)
         )
         return np.asarray(maxima.reshape(-1, 2) * [-1, 1] + 0.0)  # Adding 0 turns −0 into 0.

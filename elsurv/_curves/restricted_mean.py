@@ -13,8 +13,8 @@ from elsurv._inference.calibration import Calibration
 from elsurv._inference.curve import SurvivalCurve
 from elsurv._inference.groups import ONE_SAMPLE
 from elsurv._inference.model import Model
-from elsurv._interval.curve import IntervalCurve
-from elsurv._interval.mean import IntervalMean
+from elsurv._interval.curve import IntervalCensoredCurve
+from elsurv._interval.mean import IntervalCensoredMean
 from elsurv._mean.double_censoring import DoublyCensoredModel
 from elsurv._mean.model import MeanSpec
 from elsurv.estimands import restricted_mean
@@ -28,11 +28,11 @@ def restricted_mean_model(curve: SurvivalCurve, tau: float) -> Model:
             "Fit with calibration='auto'.",
         )
     sample, estimand = curve.sample, restricted_mean(tau)
-    spec = MeanSpec(parts=[estimand])
+    spec = MeanSpec(estimands=[estimand])
     # The curve has adapted its calibration to survival at a time. A mean starts afresh from the user's setting.
     calibration = Calibration(curve.calibration.name)
-    if isinstance(curve, IntervalCurve):
-        return IntervalMean.of(sample, estimand, ONE_SAMPLE, "anywhere", calibration)
+    if isinstance(curve, IntervalCensoredCurve):
+        return IntervalCensoredMean.of(sample, estimand, ONE_SAMPLE, "anywhere", calibration)
     if isinstance(curve, LeftCensoredCurve) and not sample.event.all():
         if sample.robust:
             raise UnsupportedError(

@@ -16,7 +16,7 @@ import math
 import numpy as np
 
 from elsurv._curves.quantile_search import DECISIVE_STATISTIC, CurveSteps, QuantileTests, combined_statistic
-from elsurv._segments import Segments, Sorted
+from elsurv._segments import Segments, SortedSegments
 from elsurv._types import Array
 
 # W₀ at the jump is at most this. It is just under the smallest two-sided threshold, the median of χ², so the jump is
@@ -50,7 +50,7 @@ class ROCPoint:
             containing = np.maximum(steps.containing(group, cutoffs), steps.start.segments.starts[group])
             return CurveSteps(
                 cumulative=steps.cumulative,
-                start=Sorted(cutoffs, Segments.one(len(cutoffs))),
+                start=SortedSegments(cutoffs, Segments.single(len(cutoffs))),
                 points=steps.points.take(containing),
                 ends_censored=np.zeros(1, dtype=bool),
             )

@@ -175,8 +175,10 @@ class HazardCurve(SurvivalCurve):
 
     # The simultaneous band
 
-    def band(self, start: float | None, stop: float | None, alpha: float) -> tuple[Array, float]:
-        """Return the times at which the equal-precision band of Nair (1984) changes, and its two-sided critical value.
+    def band(
+        self, start: float | None, stop: float | None, alpha: float, alternative: Alternative
+    ) -> tuple[Array, float]:
+        """Return the times at which the equal-precision band of Nair (1984) changes, and its critical value.
 
         The window is cut to the times at which Greenwood's variance is positive and finite: from the first event, until
         the curve falls to 0 or follow-up ends.
@@ -207,9 +209,9 @@ class HazardCurve(SurvivalCurve):
         times = distinct(np.append(first, changes[is_inside]))
         if times[-1] < before(min(last, self.end)) and last < before(falls_to_zero):
             times = np.append(times, min(last, self.end))
-        return times, self.critical_value(times, alpha, "two-sided")
+        return times, self._critical_value(times, alpha, alternative)
 
-    def critical_value(self, times: Array, alpha: float, alternative: Alternative) -> float:
+    def _critical_value(self, times: Array, alpha: float, alternative: Alternative) -> float:
         """Return the square root of the threshold for a band, on two sides or on one, at the times from `band`."""
         at_start, at_stop = self.curves.greenwood[self.curves.jumps_by(0, times[[0, -1]])]
         pointwise = math.sqrt(self.calibration.threshold(two_sided_alpha(alpha, alternative)))
@@ -300,7 +302,9 @@ class LeftCensoredCurve(HazardCurve):
         estimate = self.quantile(proportion)
         return min(max(-upper, 0.0), estimate), max(-lower, estimate)
 
-    def band(self, start: float | None, stop: float | None, alpha: float) -> tuple[Array, float]:
+    def band(
+        self, start: float | None, stop: float | None, alpha: float, alternative: Alternative
+    ) -> tuple[Array, float]:
         raise UnsupportedError("A band is for right-censored data. The pointwise limits hold for left censoring.")
 
     def facts(self) -> Facts:
@@ -351,7 +355,9 @@ class ClopperPearsonCurve(HazardCurve):
     def quantile_limits(self, proportion: float, alpha: float) -> tuple[float, float]:
         raise UnsupportedError("The exact calibration is for survival at a time, and not for quantiles.", _USE_AUTO)
 
-    def band(self, start: float | None, stop: float | None, alpha: float) -> tuple[Array, float]:
+    def band(
+        self, start: float | None, stop: float | None, alpha: float, alternative: Alternative
+    ) -> tuple[Array, float]:
         raise UnsupportedError("The exact calibration is for survival at a time, and has no band.", _USE_AUTO)
 
     def facts(self) -> Facts:

@@ -167,7 +167,7 @@ def aggregate(
     0   2.0     1      2
     1   3.0     0      1
     """
-    settings.switch(keep_missing, "keep_missing")
+    settings.boolean(keep_missing, "keep_missing")
     time_cols = [duration_col] if entry_col is None else [duration_col, entry_col]
     by_cols = name_list(by)
     keys = [duration_col, event_col, *time_cols[1:], *by_cols]

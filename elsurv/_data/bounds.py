@@ -34,8 +34,9 @@ def upper_bounds(sample: Sample, lower_bound: Any, upper_bound: Any) -> Array:
     if (sample.time > after(upper)).any():
         is_reversed = columns.numbers(lower_bound, "lower_bound") > after(_read_upper_bound(upper_bound, "upper_bound"))
         raise ValueError(
-            f"`lower_bound` is above `upper_bound` at {columns.rows(is_reversed, lower_bound)}. The lower bound is "
-            "the last time seen event-free, and the upper the first time seen with the event, or inf. "
+            f"`lower_bound` is above `upper_bound` at {columns.describe_rows(is_reversed, lower_bound)}. "
+            "The lower bound is the last time seen event-free, and the upper the first time seen with the event, or "
+            "inf. "
             "Correct those rows."
         )
     return np.where(upper <= after(sample.time), sample.time, upper)
@@ -66,7 +67,8 @@ def check_exact(flags: Any, lower_bound: Any, upper_bound: Any) -> None:
     if (disagrees := is_observed != is_exact).any():
         raise ValueError(
             f"`event_observed` must be 1 just where the two bounds are equal, and is not at "
-            f"{columns.rows(disagrees, lower_bound)}. Leave it out: an upper bound of inf is what marks a censoring."
+            f"{columns.describe_rows(disagrees, lower_bound)}. "
+            "Leave it out: an upper bound of inf is what marks a censoring."
         )
 
 

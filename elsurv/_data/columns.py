@@ -215,7 +215,7 @@ def listed(values: Any) -> str:
     return text + (f", ... ({len(values)} in all)" if len(values) > MAX_LISTED else "")
 
 
-def rows(bad: Array, source: Any = None) -> str:
+def describe_rows(bad: Array, source: Any = None) -> str:
     """Name the first few rows where the mask `bad` is true, for a message: for example, "rows 3, 7".
 
     Rows are named by their index labels if the user's column, `source`, is from pandas, and otherwise by position.
@@ -265,7 +265,7 @@ def remedy_for_missing(name: str) -> str:
 def refuse_missing(missing: Array, values: Any, name: str) -> None:
     """Raise an error that names the rows of `values` where the mask `missing` is true, if there are any."""
     if np.count_nonzero(missing):
-        raise ValueError(f"`{name}` is missing at {rows(missing, values)}. {remedy_for_missing(name)}")
+        raise ValueError(f"`{name}` is missing at {describe_rows(missing, values)}. {remedy_for_missing(name)}")
 
 
 def _to_floats(array: Array, values: Any, name: str, remedy: str) -> Array:
@@ -282,8 +282,9 @@ def _to_floats(array: Array, values: Any, name: str, remedy: str) -> Array:
         is_time = np.array([isinstance(value, _TIME_TYPES) for value in array])
         missing_remedy = remedy_for_missing(name) if name.endswith("_bound") else _DATES_REMEDY
         raise TypeError(
-            f"`{name}` holds dates or timedeltas, which have no unit of their own, at {rows(is_time, values)}. Convert "
-            f"them to numbers, for example (stop - start) / pd.Timedelta(days=1). {missing_remedy}"
+            f"`{name}` holds dates or timedeltas, which have no unit of their own, "
+            f"at {describe_rows(is_time, values)}. "
+            f"Convert them to numbers, for example (stop - start) / pd.Timedelta(days=1). {missing_remedy}"
         )
     refuse_missing(pd.isna(array), values, name)
     wrong_types = {t for t in types if not issubclass(t, Real | Decimal | np.bool_)}
@@ -295,7 +296,7 @@ def _to_floats(array: Array, values: Any, name: str, remedy: str) -> Array:
         is_wrong = is_unreadable if is_unreadable.any() else is_wrong
         raise TypeError(
             f"`{name}` holds text or other values that are not real numbers: "
-            f"{listed(text[is_wrong].unique().tolist())} at {rows(is_wrong, values)}. {remedy}"
+            f"{listed(text[is_wrong].unique().tolist())} at {describe_rows(is_wrong, values)}. {remedy}"
         )
     return array.astype(np.float64)
 
@@ -327,7 +328,7 @@ def numbers(values: Any, name: str, *, allow: float | None = None) -> Array:
         is_refused = ~is_finite if allow is None else ~is_finite & (array != allow)
         if is_refused.any():
             remedy = _MISSING_VALUE_REMEDIES.get(name, "Give a finite value, or drop those rows.")
-            raise ValueError(f"`{name}` is infinite at {rows(is_refused, values)}. {remedy}")
+            raise ValueError(f"`{name}` is infinite at {describe_rows(is_refused, values)}. {remedy}")
     return array
 
 
@@ -350,7 +351,7 @@ def indicators(values: Any, name: str) -> Array:
             remedy = _COMPETING_RISKS_REMEDY
         raise ValueError(
             f"`{name}` must be 0, 1 or boolean, but holds {listed(np.unique(array[is_other]))} "
-            f"at {rows(is_other, values)}. {remedy}"
+            f"at {describe_rows(is_other, values)}. {remedy}"
         )
     return is_one
 
@@ -376,8 +377,8 @@ def check_aligned(given: Mapping[str, Any], read: Mapping[str, Array | InputTabl
             elif not index.equals(values.index):
                 differ = np.asarray(index.to_flat_index(), object) != np.asarray(values.index.to_flat_index(), object)
                 raise ValueError(
-                    f"The index of `{name}` differs from that of `{index_name}`, at {rows(differ)} by position. "
-                    "Take both from one frame, or pass .to_numpy() to match rows by position."
+                    f"The index of `{name}` differs from that of `{index_name}`, at {describe_rows(differ)} by "
+                    "position. Take both from one frame, or pass .to_numpy() to match rows by position."
                 )
     if size == 0:
         raise ValueError(f"`{first_name}` is empty. Pass at least one row.")

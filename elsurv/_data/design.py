@@ -200,7 +200,7 @@ class Design:
             codes = dtype.categories.astype(object).get_indexer(pd.Index(column.astype(object), dtype=object))
             if (codes < 0).any():
                 raise ValueError(
-                    f"`{name}` is missing or has a new level at {columns.rows(codes < 0, column)}. "
+                    f"`{name}` is missing or has a new level at {columns.describe_rows(codes < 0, column)}. "
                     f"The levels in the fit are {columns.listed(dtype.categories)}."
                 )
             return pd.Categorical.from_codes(codes, dtype=dtype)

@@ -207,7 +207,8 @@ class Formula:
         dropped = ~np.isin(np.arange(len(index)), coded.index)
         if dropped.any():
             raise ValueError(
-                f"A term of the formula {self.text!r} is missing at {columns.rows(dropped, index.to_series())}. "
+                f"A term of the formula {self.text!r} is missing at "
+                f"{columns.describe_rows(dropped, index.to_series())}. "
                 "Give every row a value or a level in each term, or drop those rows."
             )
         covariates = InputTable(coded.__wrapped__.set_axis(index)).without(["Intercept"])

@@ -57,7 +57,7 @@ def warn_of_alike_labels(codes: Array, levels: list[Any], values: Any, name: str
         warn(
             DataWarning,
             f"Some labels in `{name}` differ only in case, spaces or Unicode form, and are kept apart: {shown}. "
-            f"The rarer spellings are at {columns.rows(is_rarer, values)}.",
+            f"The rarer spellings are at {columns.describe_rows(is_rarer, values)}.",
             "If they are the same, spell them alike.",
         )
 
@@ -87,7 +87,8 @@ def warn_of_numbers_as_text(codes: Array, levels: list[Any], values: Any, name: 
         warn(
             DataWarning,
             f"`{name}` looks like numbers but holds text, such as {columns.listed(suspects)} at "
-            f"{columns.rows(is_suspect[codes] & (codes >= 0), values)}, so each value is taken as a label of its own.",
+            f"{columns.describe_rows(is_suspect[codes] & (codes >= 0), values)}, "
+            "so each value is taken as a label of its own.",
             "Convert it with pd.to_numeric, or if it does hold labels, make it categorical.",
         )
 

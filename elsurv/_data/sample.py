@@ -90,12 +90,12 @@ class Sample:
     """(n,) The position of the row in the user's input. It is None if no rows were dropped in reading."""
     subject: Array | None = None
     """(n,) A code for the row's subject, if the user named the subjects or gave clusters that are subjects."""
-    continued: int = 0
+    n_continuing_rows: int = 0
     """When `subject` is None, the number of rows that appear to continue the follow-up of an earlier row."""
     has_adjoining_rows: bool = False
     """When `subject` is None, whether any row may continue another, even if their times are tied only by chance.
 
-    It is true if some row enters just as another is censored, and whenever `continued` is positive.
+    It is true if some row enters just as another is censored, and whenever `n_continuing_rows` is positive.
     """
     recurs: bool = False
     """Whether some subject is at risk again after an event. When `subject` is None, whether it appears so."""
@@ -116,7 +116,7 @@ class Sample:
         taken: dict[str, Any] = {name: column[rows] for name, column in self._columns().items()}
         return replace(self, **taken)
 
-    def cell(self, rows: Array | slice) -> "Sample":
+    def subsample(self, rows: Array | slice) -> "Sample":
         """Return the given rows as a single sample, with no groups, strata, covariates or separate data sets."""
         plain = replace(
             self, group=None, stratum=None, groups=(), strata=(), covariates=None, dataset=None, n_datasets=1
@@ -127,8 +127,8 @@ class Sample:
         """Return one group as a single sample, together with that group's subjects in `not_at_risk`."""
         dropped = self.not_at_risk
         if dropped is not None:
-            dropped = dropped.cell(np.flatnonzero(dropped.group == dropped.groups.index(self.groups[group])))
-        return replace(self.cell(np.flatnonzero(self.group == group)), not_at_risk=dropped)
+            dropped = dropped.subsample(np.flatnonzero(dropped.group == dropped.groups.index(self.groups[group])))
+        return replace(self.subsample(np.flatnonzero(self.group == group)), not_at_risk=dropped)
 
     def copy(self) -> "Sample":
         """Return a sample that shares no array with the user."""
@@ -221,7 +221,9 @@ def read_weights(weights: Any) -> Array:
     """
     weight = columns.numbers(weights, "weights")
     if (weight < 0).any():
-        raise ValueError(f"`weights` is negative at {columns.rows(weight < 0, weights)}. Correct or drop those rows.")
+        raise ValueError(
+            f"`weights` is negative at {columns.describe_rows(weight < 0, weights)}. Correct or drop those rows."
+        )
     if len(weight) and not weight.any():
         raise ValueError("`weights` is 0 in every row. Some must be positive.")
     if not weight.sum() < _MAX_TOTAL_WEIGHT:
@@ -284,7 +286,7 @@ def read_sample(
         The index of each row's data set, in a batch.
     """
     if robust is not None:
-        settings.switch(robust, "robust")
+        settings.boolean(robust, "robust")
     if weights is None:
         check_not_aggregated(durations)
     given = {
@@ -390,7 +392,7 @@ def _read_columns(
     if lifetimes and time.min() < 0:
         remedy = columns.remedy_for_missing(name) if name == "lower_bound" else "Correct or drop those rows."
         raise ValueError(
-            f"`{name}` is negative at {columns.rows(time < 0, given[name])}. Lifetimes start at 0. {remedy}"
+            f"`{name}` is negative at {columns.describe_rows(time < 0, given[name])}. Lifetimes start at 0. {remedy}"
         )
     return checked, levels
 
@@ -405,8 +407,8 @@ def _has_time_at_risk(sample: Sample, has_weight: Array | None, durations: Any) 
     enters_after_exit = sample.entry > after(sample.time)
     if enters_after_exit.any():
         raise ValueError(
-            f"`entry` is after the exit time at {columns.rows(enters_after_exit, durations)}. Durations are exit "
-            "times, on the same clock as entry, and not lengths of stay. Correct or drop those rows."
+            f"`entry` is after the exit time at {columns.describe_rows(enters_after_exit, durations)}. Durations "
+            "are exit times, on the same clock as entry, and not lengths of stay. Correct or drop those rows."
         )
     has_weight = np.ones(len(sample.time), dtype=bool) if has_weight is None else has_weight
     exits_after_entry = sample.time > after(sample.entry)
@@ -414,7 +416,8 @@ def _has_time_at_risk(sample: Sample, has_weight: Array | None, durations: Any) 
     if is_event_at_entry.any():
         warn(
             DataWarning,
-            f"Dropped {columns.rows(is_event_at_entry, durations)}: an event at the time of entry has no time at risk.",
+            f"Dropped {columns.describe_rows(is_event_at_entry, durations)}: "
+            "an event at the time of entry has no time at risk.",
             "To count it, make its entry earlier.",
         )
     is_at_risk: Array = has_weight & exits_after_entry
@@ -482,7 +485,7 @@ def _with_subjects(sample: Sample, is_at_risk: Array | None, subject: Array | No
             SUBJECTS_REMEDY,
         )
     has_adjoining_rows = continued > 0 or histories.any_adjoin(entry, exit[~is_event])
-    return replace(sample, continued=continued, has_adjoining_rows=has_adjoining_rows, recurs=recurs)
+    return replace(sample, n_continuing_rows=continued, has_adjoining_rows=has_adjoining_rows, recurs=recurs)
 
 
 def _check_histories(sample: Sample, earlier: Array, later: Array, overlaps: Array, durations: Any) -> None:
@@ -493,7 +496,7 @@ def _check_histories(sample: Sample, earlier: Array, later: Array, overlaps: Arr
 
     def describe_pairs(is_wrong: Array) -> str:
         is_in_wrong_pair = np.isin(np.arange(len(sample.time)), [earlier[is_wrong], later[is_wrong]])
-        return columns.rows(is_in_wrong_pair, durations)
+        return columns.describe_rows(is_in_wrong_pair, durations)
 
     if overlaps.any():
         raise ValueError(
@@ -571,7 +574,7 @@ def read_doubly_censored(durations: Any, events: Any, left_censored: Any, weight
             events is None or columns.indicators(events, "events")
         )
         raise ValueError(
-            f"`events` and `left_censored` are both set at {columns.rows(both, durations)}. "
+            f"`events` and `left_censored` are both set at {columns.describe_rows(both, durations)}. "
             "A left-censored row has events = 0."
         )
     return sample

@@ -55,7 +55,7 @@ def positive(value: Any, name: str, *, may_be_zero: bool = False) -> float:
     return float(value)
 
 
-def whole(value: Any, name: str, least: int) -> int:
+def whole_number(value: Any, name: str, least: int) -> int:
     """Read a whole number that is no smaller than `least`."""
     if number(value, name) % 1 or value < least:
         raise ValueError(f"`{name}` must be a whole number from {least}, not {value}.")
@@ -91,7 +91,7 @@ def text(value: Any, name: str) -> str | None:
     return value
 
 
-def switch(value: Any, name: str) -> bool:
+def boolean(value: Any, name: str) -> bool:
     """Read True or False. Other values that Python would treat as true or false are refused."""
     if not isinstance(value, (bool, np.bool_)):
         raise TypeError(f"`{name}` must be True or False, not {value!r:.60}.")
@@ -153,7 +153,7 @@ def _null_values(theta: Any) -> Array:
     return checked
 
 
-def hypothesis(theta: Any, names: Sequence[Any]) -> tuple[Array, list[int]]:
+def null_hypothesis(theta: Any, names: Sequence[Any]) -> tuple[Array, list[int]]:
     """Read a null hypothesis about a parameter whose components have these `names`.
 
     `theta` is either a value for every component, or a dict or Series that gives values to some components by name. The

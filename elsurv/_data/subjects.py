@@ -111,7 +111,7 @@ def check_subjects_are_named(sample: Sample, result: str, other_remedy: str = ""
     A `strict` check refuses even where rows may adjoin by chance, as they do when times are rounded. It is for results
     that are computed from the censored rows themselves, where every piece that is mistaken for a subject adds error.
     """
-    may_be_split = sample.has_adjoining_rows if strict else sample.continued > 0
+    may_be_split = sample.has_adjoining_rows if strict else sample.n_continuing_rows > 0
     if may_be_split:
         raise NotEstimableError(
             f"Some rows enter just as others exit, so a subject may have several rows. {result} depends on which rows "

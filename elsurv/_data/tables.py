@@ -28,7 +28,7 @@ import numpy as np
 from elsurv._data.sample import Sample, describe_location
 from elsurv._data.subjects import with_normalised_weights
 from elsurv._data.times import after, before, first_of_ties, just_past
-from elsurv._segments import Segments, Sorted
+from elsurv._segments import Segments, SortedSegments
 from elsurv._types import Array
 
 # A risk set is a difference of two sums of weights. One below this fraction of those sums is rounding error, and so 0.
@@ -61,7 +61,7 @@ class Cells:
         return len(self.dataset)
 
     @property
-    def groups(self) -> int:
+    def n_groups(self) -> int:
         """The number of groups, which is 1 for a single sample."""
         return max(len(self.group_names), 1)
 
@@ -71,17 +71,17 @@ class Cells:
 
         Arms are numbered by data set and then by group.
         """
-        return np.asarray(self.dataset * self.groups + self.group)
+        return np.asarray(self.dataset * self.n_groups + self.group)
 
     @functools.cached_property
     def by_dataset(self) -> Segments:
         """The run of consecutive cells that belongs to each data set."""
-        return Segments.of(self.dataset, self.n_datasets)
+        return Segments.from_labels(self.dataset, self.n_datasets)
 
     @functools.cached_property
     def by_arm(self) -> Segments:
         """The run of consecutive cells that belongs to each arm."""
-        return Segments.of(self.arm, self.n_datasets * self.groups)
+        return Segments.from_labels(self.arm, self.n_datasets * self.n_groups)
 
     @functools.cached_property
     def dataset_stratum(self) -> Array:
@@ -99,7 +99,7 @@ class Cells:
 
         It is −1 where the group has no subjects in that stratum.
         """
-        cell = np.full((self.groups, self.dataset_stratum.max() + 1), -1)
+        cell = np.full((self.n_groups, self.dataset_stratum.max() + 1), -1)
         cell[self.group, self.dataset_stratum] = np.arange(len(self))
         return cell
 
@@ -116,7 +116,7 @@ class Cells:
 class EntryCounts:
     """The times of delayed entry in each cell, with the number of subjects who have yet to enter at each."""
 
-    time: Sorted
+    time: SortedSegments
     """The entry time of every row of the sample, sorted within each cell."""
     not_entered: Array
     """For each position in `time`, the total weight of the rows from that position to the end of its cell."""
@@ -173,9 +173,9 @@ class Tables:
         return dataclasses.replace(self, sample=None, exit_row=None)
 
     @functools.cached_property
-    def times(self) -> Sorted:
+    def times(self) -> SortedSegments:
         """The same values as `time`, in a form that can be searched within each cell."""
-        return Sorted(self.time, self.rows)
+        return SortedSegments(self.time, self.rows)
 
     @property
     def end(self) -> Array:
@@ -249,7 +249,7 @@ class Tables:
         outliving = np.append(self.not_exited[1:], 0.0)
         outliving[self.rows.ends] = 0
         if self.entries is not None:
-            cell = 0 if len(self.cells) == 1 else self.rows.owner
+            cell = 0 if len(self.cells) == 1 else self.rows.labels
             outliving = self._minus_not_entered(outliving, cell, before(just_past(self.time)))
         nobody_left = np.flatnonzero(outliving == 0)
         outliving[nobody_left] = self.at_risk[nobody_left] - self.events[nobody_left]
@@ -258,7 +258,7 @@ class Tables:
     def first_rows(self) -> Array:
         """Return, for each of the n rows of the sample, the first row of the tables at which it is at risk."""
         assert self.sample is not None and self.exit_row is not None
-        cell = self.rows.owner[self.exit_row]
+        cell = self.rows.labels[self.exit_row]
         if self.sample.entry is None:
             return self.rows.starts[cell]
         return self.times.search(cell, after(self.sample.entry), "right")
@@ -300,7 +300,7 @@ class Tables:
         entries = self.entries
         if entries is not None:
             original_entry, segments = entries.time.segments.take(original_cell)
-            entry_times = Sorted(entries.time.values[original_entry], segments)
+            entry_times = SortedSegments(entries.time.values[original_entry], segments)
             entries = EntryCounts(entry_times, entries.not_entered[original_entry])
         return Tables(
             cells=cells,
@@ -329,7 +329,7 @@ def _split_into_cells(sample: Sample) -> tuple[Cells, Array | slice, Segments]:
     n_strata = max(len(sample.strata), 1)
     n_possible = sample.n_datasets * n_groups * n_strata
     if n_possible == 1 and not sample.groups and not sample.strata:
-        return _ONE_CELL, slice(None), Segments.one(len(sample.time))
+        return _ONE_CELL, slice(None), Segments.single(len(sample.time))
 
     # Give each row the code (dataset × n_groups + group) × n_strata + stratum. Short integers sort fastest.
     codes = np.zeros(len(sample.time), dtype=np.min_scalar_type(n_possible))
@@ -378,9 +378,9 @@ def _count_entries(sample: Sample, order: Array | slice, members: Segments) -> E
     entry = sample.entry[order]
     if sample.weight is None:
         not_entered = members.spread(members.stops) - np.arange(len(entry), dtype=np.float64)
-        return EntryCounts(Sorted(members.sort(entry), members), not_entered)
+        return EntryCounts(SortedSegments(members.sort(entry), members), not_entered)
     by_entry = members.argsort(entry)
-    return EntryCounts(Sorted(entry[by_entry], members), members.from_end(sample.weight[order][by_entry]))
+    return EntryCounts(SortedSegments(entry[by_entry], members), members.from_end(sample.weight[order][by_entry]))
 
 
 def _total_at_each_time(is_counted: Array, weight: Array | None, first_at_time: Array) -> Array:
@@ -400,7 +400,7 @@ def _at_risk_with_delayed_entry(
 
     `exits` is the number who exit at each time. Those subjects are at risk then, so the result is never smaller.
     """
-    cell = rows.owner
+    cell = rows.labels
     rows_entered = entries.time.search(cell, before(time))
     # Sums of fractional weights do not cancel exactly. So whether anybody remains at risk after a time is decided by
     # comparing the number of rows that have entered with the number that have exited.

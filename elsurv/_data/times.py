@@ -81,7 +81,7 @@ def distinct_within(owner: Array, times: Array) -> tuple[Array, Array]:
     return order, is_first
 
 
-def merged(times: Array) -> Array:
+def merge_ties(times: Array) -> Array:
     """Replace each time by the smallest time that it is tied with, so that tied times become exactly equal."""
     grid = distinct(times)
     return grid[grid.searchsorted(times, side="right") - 1]

@@ -4,14 +4,14 @@ from typing import get_args
 
 import numpy as np
 
-from elsurv._base.inference import named
+from elsurv._base.inference import named_values
 from elsurv._data import settings
 from elsurv._errors import UnsupportedError
 from elsurv._hazard.model import HazardBatch
 from elsurv._inference.batch import SingleFit
 from elsurv._inference.model import Model
 from elsurv._inference.one_sided import one_sided_p
-from elsurv._interval.logrank import IntervalLogrank
+from elsurv._interval.logrank import IntervalCensoredLogrank
 from elsurv._types import Alternative
 from elsurv.reporting._result import LikelihoodRatioResult
 
@@ -20,7 +20,7 @@ def classical_test(model: Model, alternative: Alternative) -> LikelihoodRatioRes
     """Test the rank scores U of a fitted model by U′V⁻¹U, where V is their variance under the null hypothesis."""
     settings.choice(alternative, "alternative", get_args(Alternative))
     batch = model.batch if isinstance(model, SingleFit) else None
-    if isinstance(model, IntervalLogrank):
+    if isinstance(model, IntervalCensoredLogrank):
         statistic, degrees, p = model.classical_test()
         score = model.estimate
     elif isinstance(batch, HazardBatch) and batch.is_rank_test:
@@ -34,7 +34,7 @@ def classical_test(model: Model, alternative: Alternative) -> LikelihoodRatioRes
         if len(score) > 1:
             raise ValueError("A one-sided `alternative` needs a single component: one weight, and one contrast.")
         p = float(one_sided_p(p, score[0] > 0, alternative))
-    null = named(model, np.zeros(len(model.names)), range(len(model.names)))
+    null = named_values(model, np.zeros(len(model.names)), range(len(model.names)))
     return LikelihoodRatioResult(
         statistic, p, null, alternative, {}, "chi-squared", (), "Score test", degrees_of_freedom=degrees
     )

@@ -37,10 +37,10 @@ def unseen_event_rows(
     """
     rows = candidates_in(np.flatnonzero(lacks_events[cells.arm].any(axis=1)))
     arm = cells.arm[rows.cell]
-    by_arm = Segments.of(arm, len(lacks_events))
+    by_arm = Segments.from_labels(arm, len(lacks_events))
     effects = rows.g * lacks_events[arm] / rows.at_risk[:, None]
     best = np.unique(np.concatenate([most_influential(effect, by_arm) for effect in effects.T]))
-    for dataset, group in zip(*np.divmod(np.unique(arm[best]), cells.groups), strict=True):
+    for dataset, group in zip(*np.divmod(np.unique(arm[best]), cells.n_groups), strict=True):
         cause = f"There are no events{cells.location(group)} in the range of the estimand. {ALLOWED_FOR}"
         notes.warn(dataset, FewEventsWarning, cause)
     return rows.take(best)
@@ -80,14 +80,14 @@ def pseudo_event_rows(
             # curve puts it there too. A Poisson row has at least one subject at risk.
             horizon = np.full(len(small_cells), estimand.horizon)
             survivors = tables.outliving(small_cells, horizon)
-            by_arm = Segments.of(cells.arm[small_cells], cells.by_arm.count)
+            by_arm = Segments.from_labels(cells.arm[small_cells], cells.by_arm.count)
             fewest = by_arm.argmin(np.where(survivors > 0, survivors, np.inf))
             at_risk = np.maximum(survivors, 0.0 if binomial else 1.0)
             g = np.ones((len(small_cells), 1))
             rows = LikelihoodRows(small_cells, horizon, np.zeros_like(horizon), at_risk, g).take(fewest[fewest >= 0])
         else:
             candidates = candidates or candidates_in(small_cells)
-            by_arm = Segments.of(cells.arm[candidates.cell], cells.by_arm.count)
+            by_arm = Segments.from_labels(cells.arm[candidates.cell], cells.by_arm.count)
             earliest = corrections.earliest_pseudo_event(tables, has_events[cells.arm, j])
             is_observed = candidates.time >= earliest[candidates.cell]
             rows = candidates.take(most_influential(is_observed * candidates.g[:, j] / candidates.at_risk, by_arm))

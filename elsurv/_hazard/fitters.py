@@ -6,7 +6,7 @@ from typing import Any, Self, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elsurv._base.inference import report
+from elsurv._base.inference import likelihood_ratio_result
 from elsurv._base.parameter_fitter import BatchFitter
 from elsurv._data import settings
 from elsurv._data.frames import takes_frames
@@ -34,15 +34,15 @@ class _HazardFitter(BatchFitter[SingleFit[HazardBatch]]):
     def _check_settings(self) -> None:
         super()._check_settings()
         settings.choice(self.likelihood, "likelihood", get_args(HazardLikelihood))
-        settings.switch(self.last_as_event, "last_as_event")
+        settings.boolean(self.last_as_event, "last_as_event")
 
     def _spec_of(
         self, estimands: Sequence[Any], reference_estimands: Sequence[Any], comparison: Comparison, description: str
     ) -> HazardSpec:
         """Join some estimands to the fitter's other settings. A plain function g(t) has this `description`."""
         return HazardSpec(
-            parts=estimands,
-            reference_parts=reference_estimands,
+            estimands=estimands,
+            reference_estimands=reference_estimands,
             comparison=comparison,
             binomial=self.likelihood == "binomial",
             last_as_event=self.last_as_event,
@@ -64,7 +64,7 @@ class _HazardFitter(BatchFitter[SingleFit[HazardBatch]]):
         if len(multiplier) != len(model.names):
             raise ValueError(f"`lam` has {len(multiplier)} value(s), and needs one for each of {model.names}.")
         constrained, theta = model.batch.tilt(multiplier)
-        return report(model, constrained, theta, range(len(theta)), "two-sided")
+        return likelihood_ratio_result(model, constrained, theta, range(len(theta)), "two-sided")
 
 
 class HazardIntegralELFitter(_HazardFitter):

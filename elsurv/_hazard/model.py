@@ -12,7 +12,7 @@ import numpy as np
 
 from elsurv._core.hazard import joint
 from elsurv._core.hazard.integral import HazardIntegrals
-from elsurv._core.hazard.joint import Solution
+from elsurv._core.hazard.joint import HazardSolution
 from elsurv._data.settings import check_independent, may_be_collinear
 from elsurv._data.tables import Tables
 from elsurv._errors import FewEventsWarning, NotEstimableError, UnsupportedError
@@ -37,9 +37,9 @@ _ZERO_EIGENVALUE = 1e-10  # An eigenvalue of a variance matrix is 0 if it is bel
 class HazardSpec(Spec["HazardBatch"]):
     """Which hazard integrals to estimate, how the groups are compared, and under which likelihood."""
 
-    parts: Sequence[Any]
+    estimands: Sequence[Any]
     """The estimands: named ones, rank weights, or functions g(t)."""
-    reference_parts: Sequence[Any]
+    reference_estimands: Sequence[Any]
     """The estimands of the reference group. This is the very same list, unless the user gave others."""
     comparison: Comparison
     binomial: bool = False
@@ -54,11 +54,13 @@ class HazardSpec(Spec["HazardBatch"]):
     @property
     def is_rank_test(self) -> bool:
         """Whether every estimand is a rank weight, and all the groups have the same ones."""
-        return self.parts is self.reference_parts and all(isinstance(weight, RankWeight) for weight in self.parts)
+        return self.estimands is self.reference_estimands and all(
+            isinstance(weight, RankWeight) for weight in self.estimands
+        )
 
     @property
     def has_rank_weights(self) -> bool:
-        return any(isinstance(weight, RankWeight) for weight in (*self.parts, *self.reference_parts))
+        return any(isinstance(weight, RankWeight) for weight in (*self.estimands, *self.reference_estimands))
 
     @property
     def why_no_correction(self) -> UnsupportedError | None:
@@ -79,7 +81,9 @@ class HazardSpec(Spec["HazardBatch"]):
     @property
     def score_coefficients(self) -> Array:
         """(r, k) Each group's coefficient in the r contrasts of a rank test. Two samples test the second group."""
-        return np.array([[0.0, 1.0]]) if self.comparison.of_scores is None else self.comparison.of_scores
+        return (
+            np.array([[0.0, 1.0]]) if self.comparison.score_coefficients is None else self.comparison.score_coefficients
+        )
 
     def build(self, tables: Tables, calibration: Calibration, notes: Notes) -> "HazardBatch":
         return HazardBatch(tables, self, calibration, notes)
@@ -207,7 +211,7 @@ class HazardBatch(BatchModel):
             statistics[i] = np.nan if solution is None else solution.statistic
         return statistics
 
-    def _solve(self, dataset: int, theta: Array, which: Sequence[int]) -> Solution:
+    def _solve(self, dataset: int, theta: Array, which: Sequence[int]) -> HazardSolution:
         """Maximise one data set's likelihood with the components `which` held at θ. Uninformative ones get λ = 0."""
         informative = self.is_informative[dataset, which]
         solution = self.integrals.solve(dataset, theta[informative], np.compress(informative, which).tolist())
@@ -227,7 +231,7 @@ class HazardBatch(BatchModel):
             effect = self.design_effect.of_one(theta, self.estimate[0], range(len(theta)))
         return self._constrained_fit(solution._replace(statistic=solution.statistic / effect)), theta
 
-    def _constrained_fit(self, solution: Solution) -> ConstrainedFit:
+    def _constrained_fit(self, solution: HazardSolution) -> ConstrainedFit:
         return ConstrainedFit(solution.statistic, functools.partial(self._jumps, solution.x), {"lam": solution.lam})
 
     def _jumps(self, x: Array | None) -> Columns:
@@ -250,7 +254,7 @@ class HazardBatch(BatchModel):
         """
         assert self._rank_test_input is not None
         tables, spec = self._rank_test_input
-        scores = self._scores or RankScores(tables, spec.parts, spec.score_coefficients)
+        scores = self._scores or RankScores(tables, spec.estimands, spec.score_coefficients)
         sums = scores.sums()
         robust = self.design_effect if self.is_robust else None
         eigenvalues, eigenvectors = np.linalg.eigh(scores.variances()[1] if robust is None else robust.actual)
@@ -270,9 +274,9 @@ class HazardBatch(BatchModel):
 
 def _describe(spec: HazardSpec) -> Facts:
     """Return the lines of a summary that name the estimand and the likelihood."""
-    facts = [("estimand", spec.comparison.preamble + estimand.describe(spec.parts, spec.plain_description))]
-    if spec.reference_parts is not spec.parts:
-        reference = estimand.describe(spec.reference_parts, "hazard integral of its own g(t)")
+    facts = [("estimand", spec.comparison.preamble + estimand.describe(spec.estimands, spec.plain_description))]
+    if spec.reference_estimands is not spec.estimands:
+        reference = estimand.describe(spec.reference_estimands, "hazard integral of its own g(t)")
         facts.append(("in the reference group", reference))
     likelihood = "empirical, binomial" if spec.binomial else "empirical, poisson"
     if spec.last_as_event:

@@ -12,7 +12,7 @@ import numpy as np
 
 from elsurv._data.tables import Tables
 from elsurv._data.times import after, before, distinct_within
-from elsurv._segments import Segments, Sorted
+from elsurv._segments import Segments, SortedSegments
 from elsurv._types import Array
 from elsurv.estimands import RankWeight
 
@@ -45,14 +45,14 @@ class PooledEventTimes:
     def __init__(self, tables: Tables) -> None:
         cells = tables.cells
         event_rows = (tables.events > 0).nonzero()[0]
-        cell = tables.rows.among(event_rows).owner
+        cell = tables.rows.among(event_rows).labels
         order, is_new_time = distinct_within(cells.dataset_stratum[cell], tables.time[event_rows])
         event_rows, cell = event_rows[order], cell[order]
         self.time = tables.time[event_rows[is_new_time]]
         self.stratum = cells.dataset_stratum[cell[is_new_time]]
-        self.by_stratum = Segments.of(self.stratum, cells.cell_of_stratum.shape[1])
-        self.by_dataset = Segments.of(cells.dataset[cell[is_new_time]], cells.n_datasets)
-        self.sorted = Sorted(self.time, self.by_stratum)
+        self.by_stratum = Segments.from_labels(self.stratum, cells.cell_of_stratum.shape[1])
+        self.by_dataset = Segments.from_labels(cells.dataset[cell[is_new_time]], cells.n_datasets)
+        self.sorted = SortedSegments(self.time, self.by_stratum)
         self.at_risk = at_risk_by_group(tables, self.stratum, self.time)
         flat_index = cells.group[cell] * len(self.time) + is_new_time.cumsum() - 1
         self.events = np.bincount(flat_index, tables.events[event_rows], self.at_risk.size).reshape(self.at_risk.shape)

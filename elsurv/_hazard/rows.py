@@ -68,10 +68,10 @@ class HazardRows:
 def rows_by_dataset(rows: LikelihoodRows, cells: Cells) -> tuple[LikelihoodRows, Segments]:
     """Sort rows by data set. Return them, and the segment of them that belongs to each data set."""
     if cells.n_datasets == 1:
-        return rows, Segments.one(len(rows.time))
+        return rows, Segments.single(len(rows.time))
     dataset = cells.dataset[rows.cell]
     order = dataset.argsort(kind="stable") if (dataset[1:] < dataset[:-1]).any() else slice(None)
-    return rows.take(order), Segments.of(dataset[order], cells.n_datasets)
+    return rows.take(order), Segments.from_labels(dataset[order], cells.n_datasets)
 
 
 def has_nonzero_g(g: Array) -> Array:
@@ -105,12 +105,12 @@ def _contrasted(rows: LikelihoodRows, cells: Cells, coefficients: Array) -> Like
 def check_follow_up(tables: Tables, spec: "HazardSpec", notes: Notes) -> None:
     """Refuse horizons past the end of follow-up, and warn of time that the estimands span but nobody observed."""
     # Each pair has a mask of some cells, and the estimands of those cells.
-    pairs = [(np.ones(len(tables.cells), dtype=bool), spec.parts)]
-    if spec.reference_parts is not spec.parts:
-        pairs = [(tables.cells.group == 0, spec.reference_parts), (tables.cells.group > 0, spec.parts)]
+    pairs = [(np.ones(len(tables.cells), dtype=bool), spec.estimands)]
+    if spec.reference_estimands is not spec.estimands:
+        pairs = [(tables.cells.group == 0, spec.reference_estimands), (tables.cells.group > 0, spec.estimands)]
 
     def estimands_of(cell: int) -> Sequence[Any]:
-        return spec.parts if tables.cells.group[cell] > 0 else spec.reference_parts
+        return spec.estimands if tables.cells.group[cell] > 0 else spec.reference_estimands
 
     for in_cells, estimands in pairs:
         if given := horizons(estimands):
@@ -132,10 +132,10 @@ def score_rows(tables: Tables, spec: "HazardSpec", is_small_sample: bool, notes:
     events, as its likelihood could otherwise move in only one direction.
     """
     cells, comparison, coefficients = tables.cells, spec.comparison, spec.score_coefficients
-    weight_names = component_names(spec.parts, [1] * len(spec.parts))
+    weight_names = component_names(spec.estimands, [1] * len(spec.estimands))
     names = comparison.names(weight_names)
     check_independent(coefficients.T - coefficients.mean(axis=1), comparison.labels, "contrasts")
-    scores = RankScores(tables, spec.parts, coefficients)
+    scores = RankScores(tables, spec.estimands, coefficients)
     if len(weight_names) > 1:
         weights = scores.weights[scores.is_compared]
         by_dataset = scores.times.by_dataset.among(scores.is_compared.nonzero()[0])
@@ -145,7 +145,7 @@ def score_rows(tables: Tables, spec: "HazardSpec", is_small_sample: bool, notes:
 
     rows = observed = scores.rows()
     events = np.bincount(cells.arm[observed.cell], observed.events * has_nonzero_g(observed.g), cells.by_arm.count)
-    events = events.reshape(cells.n_datasets, cells.groups)
+    events = events.reshape(cells.n_datasets, cells.n_groups)
     fewest_events = events.min(axis=1)
     has_pseudo_events = (fewest_events == 0) | is_small_sample
     if has_pseudo_events.any():
@@ -188,8 +188,8 @@ def _robust_design(tables: Tables, rows: LikelihoodRows, spec: "HazardSpec") -> 
     coefficients = spec.comparison.coefficients
     free = replace(rows, g=rows.g * (rows.events < rows.at_risk)[:, None])  # A jump of 1 adds no variance.
     if spec.is_rank_test:
-        factors = np.ones(cells.groups)
-        influence = RankScores(tables, spec.parts, spec.score_coefficients).influence(tables)
+        factors = np.ones(cells.n_groups)
+        influence = RankScores(tables, spec.estimands, spec.score_coefficients).influence(tables)
     elif spec.has_rank_weights:
         raise UnsupportedError(
             "`robust` and `cluster` take rank weights alone, with no other kind of estimand.", "Fit those separately."
@@ -238,7 +238,7 @@ def _with_pseudo_events(
     `has_events` is (p k, e), and says whether each group of each data set has an event in each estimand's range.
     """
     tables, cells = integrands.tables, integrands.tables.cells
-    fraction = corrections.pseudo_events(cells.groups)
+    fraction = corrections.pseudo_events(cells.n_groups)
     for members, estimands in integrands.cells_and_estimands():
         small_cells = members[is_small[cells.dataset[members]]]
         candidates_in = integrands.candidates_in
@@ -254,16 +254,16 @@ def integral_rows(tables: Tables, spec: "HazardSpec", calibration: Calibration, 
     """Build the rows of each group's integrals, or of their contrasts, with pseudo-events where they are needed."""
     cells, binomial, coefficients = tables.cells, spec.binomial, spec.comparison.coefficients
     event_rows = (tables.events > 0).nonzero()[0]
-    integrands = Integrands(tables, spec.parts, spec.reference_parts)
+    integrands = Integrands(tables, spec.estimands, spec.reference_estimands)
     rows = integrands.at(LikelihoodRows.of(tables, event_rows))
-    names = spec.comparison.names(component_names(spec.parts, integrands.widths))
+    names = spec.comparison.names(component_names(spec.estimands, integrands.widths))
     design_effect = None
     if tables.sample is not None and tables.sample.robust:
         factors, design_effect = _robust_design(tables, rows, spec)
         tables = integrands.tables = tables.scaled(factors[cells.group])
         rows = replace(LikelihoodRows.of(tables, event_rows), g=rows.g)
     by_arm = rows.by_cell(len(cells)).merged(cells.by_arm)
-    events = by_arm.sum(rows.events[:, None] * (rows.g != 0)).reshape(cells.n_datasets, cells.groups, -1)
+    events = by_arm.sum(rows.events[:, None] * (rows.g != 0)).reshape(cells.n_datasets, cells.n_groups, -1)
 
     shape = len(cells), rows.g.shape[1]
     is_small = corrections.needs_pseudo_events(calibration, shape, lambda: _sample_sizes(tables, rows, integrands))
@@ -282,8 +282,8 @@ def integral_rows(tables: Tables, spec: "HazardSpec", calibration: Calibration, 
 
     if has_pseudo_events:
         built.estimate = _estimate(contrasts, cells, built.offset, binomial)
-        built.has_pseudo_events = spec.comparison.resting_on(cells.by_arm.any(is_small))
-        built.is_degenerate = spec.comparison.resting_on(events == 0) | np.isinf(built.estimate)
+        built.has_pseudo_events = spec.comparison.components_using(cells.by_arm.any(is_small))
+        built.is_degenerate = spec.comparison.components_using(events == 0) | np.isinf(built.estimate)
         if rows.g.shape[1] > 1:
             built.candidates = _contrasted(integrands.candidates_in(np.arange(len(cells))), cells, coefficients)
         has_events = events.reshape(cells.by_arm.count, -1) > 0

@@ -110,7 +110,7 @@ class RankScores:
 
         # Cut the times of each large data set into runs of equal length, and find the index at which each run starts.
         runs = Segments(np.maximum(most_rows // n_groups, 1))
-        dataset = runs.owner
+        dataset = runs.labels
         run_number = runs.counted_from(np.zeros(runs.count, dtype=int))
         starts = by_dataset.starts[dataset] + run_number * by_dataset.sizes[dataset] // runs.sizes[dataset]
         starts = np.union1d(starts[is_merged[dataset]], by_dataset.starts[by_dataset.sizes > 0])
@@ -165,7 +165,7 @@ class RankScores:
         # the least.
         dataset = cells.dataset[cells.cell_of_stratum.max(axis=0)][stratum]
         order = dataset.argsort(kind="stable")
-        by_dataset = Segments.of(dataset[order], cells.n_datasets)
+        by_dataset = Segments.from_labels(dataset[order], cells.n_datasets)
         index = order[[by_dataset.argmin(-scores.max(axis=0)[order]), by_dataset.argmin(scores.min(axis=0)[order])]]
         group = np.array([scores[:, index[0]].argmax(axis=0), scores[:, index[1]].argmin(axis=0)])
         score = scores[group, index]

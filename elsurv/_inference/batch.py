@@ -72,7 +72,7 @@ class Notes:
             self.warn(dataset, caution.kind, caution.cause, caution.remedy)
         return result
 
-    def take_over(self, other: "Notes", datasets: Array) -> None:
+    def adopt(self, other: "Notes", datasets: Array) -> None:
         """Copy in the notes of a smaller batch, which was made of the data sets in the mask `datasets`."""
         indices = datasets.nonzero()[0].tolist()
         self.refused[datasets] = other.refused
@@ -199,7 +199,7 @@ class BatchModel(ABC):
         - One that does not need pseudo-events, in a data set where others do, takes the uncorrected result alone.
         """
         self.is_corrected = is_small
-        self._is_exact = corrections.is_exact_without_events(self.calibration, self.cells.groups)
+        self._is_exact = corrections.is_exact_without_events(self.calibration, self.cells.n_groups)
         is_large = ~is_small & is_small.any(axis=1, keepdims=True)
         description = corrections.PSEUDO_EVENTS_IN_PART if is_large.any() else corrections.PSEUDO_EVENTS
         if self._is_exact and is_degenerate.any():
@@ -236,7 +236,7 @@ class BatchModel(ABC):
     def limits(self, dataset: Array, component: Array, threshold: Array) -> Array:
         """Return a row of (lower, upper) for each request, where `statistics` reaches its threshold."""
         limits = self._corrected_limits(dataset, component, threshold)
-        if self.comparison.divisors is not None:
+        if self.comparison.denominators is not None:
             for unbounded in np.unique(dataset[self.may_divide_by_zero(dataset, limits, threshold)]):
                 self.notes.warn(unbounded, UnboundedWarning, *self.unbounded_ratio)
         return limits

@@ -25,7 +25,7 @@ class CoefficientModel(Model):
     design: Design
 
     @abstractmethod
-    def recombined(self, contrast: Array) -> tuple[Self, int]:
+    def reparametrised(self, contrast: Array) -> tuple[Self, int]:
         """Reparametrise the model so that a (p,) contrast of the coefficients is one of them.
 
         Return the new model, and the index of that coefficient. Its profile interval is then the contrast's.
@@ -39,7 +39,7 @@ class CoefficientModel(Model):
             indices.setdefault(term, []).append(settings.position(name, self.names))
         return indices
 
-    def method_words(self) -> str:
+    def method_description(self) -> str:
         """Say for a reader where the intervals and the p-values come from."""
         return f"profile likelihood ratio ({self.calibration.description})"
 

@@ -75,7 +75,7 @@ def for_design(calibration: Calibration, sample: Sample) -> Calibration:
     if not calibration.allows_correction or not sample.robust or sample.cluster is not None:
         return calibration
     groups = sample.partition(sample.group, len(sample.groups))
-    sizes = np.array([effective_size(sample.cell(rows)) for rows in groups])
+    sizes = np.array([effective_size(sample.subsample(rows)) for rows in groups])
     if sizes.min() >= _FEW_EFFECTIVE:
         return calibration
     variances = 1 / sizes
@@ -153,7 +153,7 @@ def stratum_factor(tables: Tables) -> Array:
     by_dataset = tables.cells.by_dataset
     subjects = by_dataset.sum(tables.rows.max(tables.at_risk))
     cells = by_dataset.sum(np.ones(len(tables.cells)))
-    return np.asarray(np.maximum(subjects - tables.cells.groups, 1.0) / np.maximum(subjects - cells, 1.0))
+    return np.asarray(np.maximum(subjects - tables.cells.n_groups, 1.0) / np.maximum(subjects - cells, 1.0))
 
 
 def start_of_observation(tables: Tables) -> Array:

@@ -12,7 +12,7 @@ from elsurv._inference import corrections
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.groups import GroupCounts
 from elsurv._inference.model import ConstrainedFit, Model
-from elsurv._types import Array, Facts
+from elsurv._types import Alternative, Array, Facts
 
 
 class Curve(ABC):
@@ -141,7 +141,9 @@ class SurvivalCurve(Curve):
         """Return the variance behind lifelines' own limits: Greenwood's, or that of the Nelson–Aalen curve."""
 
     @abstractmethod
-    def band(self, start: float | None, stop: float | None, alpha: float) -> tuple[Array, float]:
+    def band(
+        self, start: float | None, stop: float | None, alpha: float, alternative: Alternative
+    ) -> tuple[Array, float]:
         """Return the times of a simultaneous band, and its critical value."""
 
 

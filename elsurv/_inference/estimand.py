@@ -97,7 +97,7 @@ def check_horizons(estimands: Sequence[Any], end: float, where: str, landmark: f
             )
 
 
-def quantile_words(proportion: float) -> str:
+def describe_quantile(proportion: float) -> str:
     """Describe the time by which this proportion has had the event."""
     return "median" if proportion == 0.5 else f"time by which {100 * proportion:.10g}% have had the event"
 

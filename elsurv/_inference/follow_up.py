@@ -44,7 +44,7 @@ def _gaps(tables: Tables, start: Array, stop: Array) -> tuple[Array, Array]:
     assert tables.entries is not None
     is_emptied = tables.at_risk <= -np.diff(tables.not_exited, append=0) * (1 + _CANCELLATION_ERROR)
     is_emptied[tables.rows.ends] = False
-    cell = tables.rows.owner[is_emptied]
+    cell = tables.rows.labels[is_emptied]
     begins = tables.time[is_emptied]
     is_gap = tables.at_risk_after(cell, begins) == 0
     cell, begins = cell[is_gap], begins[is_gap]
@@ -69,7 +69,7 @@ def _gap_warnings(
         inside = np.minimum(gaps, stop[cell, None]) @ _POINTS_IN_GAP
         is_spanned = g(inside.ravel()).reshape(len(cell), -1).any(axis=1)
         cell, gaps = cell[is_spanned], gaps[is_spanned]
-    by_cell = Segments.of(cell, len(tables.cells))
+    by_cell = Segments.from_labels(cell, len(tables.cells))
     for i in true_indices(by_cell.sizes):
         cell_gaps = gaps[by_cell.slice(i)]
         opens, closes = cell_gaps[0]
@@ -128,17 +128,17 @@ def check_delayed_entry(
     stop: Array | float,
     notes: Notes,
     g: Callable[[Array], Array] | None = None,
-    after_certain_jump: str | None = None,
+    after_unit_jump: str | None = None,
 ) -> None:
     """Warn of gaps and thin risk sets. A gap in which `g` is 0 does not count.
 
-    `after_certain_jump` says what follows from a jump of 1 before others have entered, if that is to be warned of.
+    `after_unit_jump` says what follows from a jump of 1 before others have entered, if that is to be warned of.
     """
     if tables.entries is None:
         return
     starts = np.full(len(tables.cells), start)
     stops = np.full(len(tables.cells), stop)
-    findings = [] if after_certain_jump is None else list(_unit_jump_warnings(tables, stops, after_certain_jump))
+    findings = [] if after_unit_jump is None else list(_unit_jump_warnings(tables, stops, after_unit_jump))
     findings += [*_gap_warnings(tables, starts, stops, g), *_thin_start_warnings(tables, starts, stops)]
     for cell, cause, remedy in sorted(findings, key=lambda finding: finding[0]):
         notes.warn(tables.cells.dataset[cell], UnobservedTimeWarning, cause, remedy)
@@ -203,13 +203,13 @@ def hold_unit_jumps(rows: LikelihoodRows, tables: Tables, notes: Notes) -> tuple
     is_alone = is_zero_in_arm(rows, cells)[arm] & (held.g != 0)
     rows.g[unit_jumps] = np.where(is_alone, held.g, 0)
 
-    for dataset, group in zip(*np.divmod(np.unique(arm[is_alone.any(axis=1)]), cells.groups), strict=True):
+    for dataset, group in zip(*np.divmod(np.unique(arm[is_alone.any(axis=1)]), cells.n_groups), strict=True):
         cause = f"There are no survivors{cells.location(group)} at the only event time that the estimand covers."
         notes.warn(dataset, FewEventsWarning, cause)
     is_early = (held.time < tables.end[held.cell]) & held.g.any(axis=1)
-    latest = Segments.of(arm[is_early], cells.by_arm.count).max(held.time[is_early])
+    latest = Segments.from_labels(arm[is_early], cells.by_arm.count).max(held.time[is_early])
     for early in np.unique(arm[is_early]).tolist():
-        dataset, group = divmod(early, cells.groups)
+        dataset, group = divmod(early, cells.n_groups)
         message = unit_jump_message(latest[early], cells.location(group), "that jump of 1 is taken as known")
         notes.warn(dataset, UnobservedTimeWarning, *message)
     return rows, replace(held, g=np.where(is_alone, 0, held.g))

@@ -20,13 +20,13 @@ FEW_EVENTS = 15
 class Comparison(NamedTuple):
     """The r contrasts of k groups that are to be estimated. The reference group is the first.
 
-    Each contrast is Σ coefficient × (the group's value). If there are `divisors`, it is that sum divided by Σ divisor ×
-    (the group's value), which is how a ratio is written.
+    Each contrast is Σ coefficient × (the group's value). If there are `denominators`, it is that sum divided by Σ
+    denominator × (the group's value), which is how a ratio is written.
     """
 
     coefficients: Array
     """(r, k)"""
-    divisors: Array | None = None
+    denominators: Array | None = None
     """(r, k)"""
     labels: Sequence[Any] = ()
     """A name for each contrast. There are none for one sample or two, whose components are named by estimand."""
@@ -36,7 +36,7 @@ class Comparison(NamedTuple):
     """The word between the names of two groups in a summary, such as "minus"."""
     preamble: str = ""
     """What goes before the estimand's description."""
-    of_scores: Array | None = None
+    score_coefficients: Array | None = None
     """(r, k) The contrasts for a k-sample rank test, which combine each group's observed minus expected events."""
 
     def names(self, estimands: Sequence[Any]) -> list[Any]:
@@ -48,13 +48,13 @@ class Comparison(NamedTuple):
             return list(self.labels)
         return [f"{label}: {name}" for label in self.labels for name in estimands]
 
-    def resting_on(self, is_marked: Array) -> Array:
+    def components_using(self, is_marked: Array) -> Array:
         """Say which components depend on some of the groups' estimands.
 
         `is_marked` is a (p k, e) mask of the e estimands in each group of p data sets. The result is (p, r e).
         """
         is_involved = (
-            self.coefficients != 0 if self.divisors is None else (self.coefficients != 0) | (self.divisors != 0)
+            self.coefficients != 0 if self.denominators is None else (self.coefficients != 0) | (self.denominators != 0)
         )
         by_dataset = is_marked.reshape(-1, is_involved.shape[1], is_marked.shape[-1])
         return np.asarray(is_involved @ by_dataset).reshape(len(by_dataset), -1)
@@ -67,7 +67,7 @@ TWO_SAMPLES = {
     ),
     "ratio": Comparison(
         coefficients=np.array([[0.0, 1.0]]),
-        divisors=np.array([[1.0, 0.0]]),
+        denominators=np.array([[1.0, 0.0]]),
         no_effect=1.0,
         joining_word="divided by",
         preamble="ratio of ",
@@ -88,7 +88,7 @@ def check_contrasts(contrasts: Any) -> None:
         )
 
 
-def several_samples(
+def compare_several_groups(
     groups: Sequence[Any], contrasts: Mapping[Any, Mapping[Any, float]] | None, ranks: bool
 ) -> Comparison:
     """Return the comparison of each other group with the reference, or that of the user's own `contrasts`.
@@ -99,7 +99,11 @@ def several_samples(
         scores = np.eye(len(groups))[1:]
         preamble = "observed minus expected events in each group: " if ranks else "each group minus the reference in "
         return Comparison(
-            scores - np.eye(len(groups))[0], labels=list(groups[1:]), no_effect=0.0, preamble=preamble, of_scores=scores
+            scores - np.eye(len(groups))[0],
+            labels=list(groups[1:]),
+            no_effect=0.0,
+            preamble=preamble,
+            score_coefficients=scores,
         )
     matrix = np.zeros((len(contrasts), len(groups)))
     for row, (name, coefficients) in zip(matrix, contrasts.items(), strict=True):
@@ -120,7 +124,9 @@ def several_samples(
             "For a trend, subtract the coefficients' mean.",
         )
         return Comparison(matrix, labels=list(contrasts), preamble="combinations of ")
-    return Comparison(matrix, labels=list(contrasts), no_effect=0.0, preamble="contrasts of ", of_scores=matrix)
+    return Comparison(
+        matrix, labels=list(contrasts), no_effect=0.0, preamble="contrasts of ", score_coefficients=matrix
+    )
 
 
 def repeat_labels(labels: Sequence[Any], codes: Array) -> Array:
@@ -170,7 +176,7 @@ class GroupCounts(NamedTuple):
         design += f", {len(sample.time)} rows"
         if sample.cluster is not None:  # The effective size would then depend on how alike a cluster's rows are.
             return counts._replace(design=f"robust: {design} in {sample.cluster.max() + 1} clusters")
-        effective = [effective_size(sample.cell(rows)) for rows in sample.partition(sample.group, size)]
+        effective = [effective_size(sample.subsample(rows)) for rows in sample.partition(sample.group, size)]
         return counts._replace(effective=effective, design=f"robust: {design}")
 
     def _describe_group(self, i: int) -> str:

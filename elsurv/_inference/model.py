@@ -101,7 +101,7 @@ class Model(ABC):
 
     def hypothesis(self, theta: Any) -> tuple[Array, list[int]]:
         """Read a user's null value. Return it with the components that it fixes."""
-        return settings.hypothesis(theta, self.names)
+        return settings.null_hypothesis(theta, self.names)
 
     def threshold(self, alpha: float, which: Sequence[int]) -> float:
         """Return the critical value of W at level α, for the components `which` together."""
@@ -172,7 +172,7 @@ class Model(ABC):
         return [caution.text for caution in self.cautions()]
 
 
-def if_possible(method: Callable[..., Any], *arguments: Any) -> Any:
+def call_if_possible(method: Callable[..., Any], *arguments: Any) -> Any:
     """Call a method for a result that the user did not ask for. Drop its warnings, and return None if it fails."""
     try:
         with collected_warnings():

@@ -35,7 +35,7 @@ class LikelihoodRows:
     @classmethod
     def of(cls, tables: Tables, indices: Array) -> "LikelihoodRows":
         """Return the rows of the tables that have these increasing indices."""
-        cell = tables.rows.among(indices).owner
+        cell = tables.rows.among(indices).labels
         return cls(cell, tables.time[indices], tables.events[indices], tables.at_risk[indices])
 
     @classmethod
@@ -70,9 +70,9 @@ class LikelihoodRows:
 
     def by_cell(self, cells: int) -> Segments:
         """Return the segment of the rows that belongs to each of so many cells."""
-        return Segments.of(self.cell, cells)
+        return Segments.from_labels(self.cell, cells)
 
 
-def is_point(tables: Tables) -> Array:
+def is_event_time(tables: Tables) -> Array:
     """Say where the tables have events: an (m,) mask, or with competing risks an (m, causes + 1) one."""
     return (tables.events if tables.by_cause is None else tables.by_cause) > 0

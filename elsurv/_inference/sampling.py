@@ -32,25 +32,25 @@ class RiskRanges(NamedTuple):
         return RiskRanges(np.minimum(self.first, size), np.minimum(self.stop, size), self.failed & (self.stop <= size))
 
 
-def risk_ranges(tables: Tables, is_point: Array) -> RiskRanges:
+def risk_ranges(tables: Tables, is_event_time: Array) -> RiskRanges:
     """Find the range of event times at which each row of the sample is at risk.
 
-    The mask `is_point` says which entries of the tables count as event times. It has the shape of `tables.events` or,
-    with competing risks, that of `tables.by_cause`, and the causes at one time then count one after another.
+    The mask `is_event_time` says which entries of the tables count as event times. It has the shape of `tables.events`
+    or, with competing risks, that of `tables.by_cause`, and the causes at one time then count one after another.
     """
     sample = tables.sample
     assert sample is not None and tables.exit_row is not None
-    n_causes = 1 if is_point.ndim == 1 else is_point.shape[1]
+    n_causes = 1 if is_event_time.ndim == 1 else is_event_time.shape[1]
     exit_index = tables.exit_row * n_causes
     if n_causes > 1:
         column = np.full(max(int(sample.cause.max()), *tables.causes) + 1, n_causes - 1)
         column[list(tables.causes)] = np.arange(n_causes - 1)
         exit_index += column[sample.cause.astype(np.intp)]
-    points_before = np.append(0, np.cumsum(is_point))
+    points_before = np.append(0, np.cumsum(is_event_time))
     return RiskRanges(
         points_before[tables.first_rows() * n_causes],
         points_before[exit_index + 1],
-        sample.event & is_point.ravel()[exit_index],
+        sample.event & is_event_time.ravel()[exit_index],
     )
 
 
@@ -74,5 +74,5 @@ def count_factors(implied: Array, influence: Array, sample: Sample, group: Array
         unit = None if sample.unit is None else sample.unit[members]
         effects = robust_variance(influence[members], unit).diagonal() / variance
         effects = effects[(effects > _NO_VARIANCE) & np.isfinite(effects)]
-        factors.append(1 / effects.mean() if len(effects) else cluster_scale(sample.cell(members)))
+        factors.append(1 / effects.mean() if len(effects) else cluster_scale(sample.subsample(members)))
     return np.array(factors)

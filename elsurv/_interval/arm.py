@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._core.turnbull.estimate import Side, Turnbull
+from elsurv._core.turnbull.estimate import DirectedSupport, TurnbullEstimate
 from elsurv._data.bounds import distinct_bounds
 from elsurv._data.sample import Sample
 from elsurv._data.times import after, before, slack
@@ -38,7 +38,7 @@ _ASSUMPTIONS = {
 class ArmEstimand(NamedTuple):
     """An estimand θ = Σ g p of one group, written on its J early points or on its J late ones."""
 
-    support: Side
+    support: DirectedSupport
     """The points, with the estimate's masses on them."""
     g: Array
     """(J,) The value of the estimand's function at each point."""
@@ -53,7 +53,7 @@ class ArmEstimand(NamedTuple):
         return float(np.clip(mass @ self.g, g.min(), g.max()))
 
 
-class Arm:
+class IntervalCensoredArm:
     """One group's interval-censored sample, with Turnbull's estimate of its distribution.
 
     Parameters
@@ -78,11 +78,11 @@ class Arm:
         self.within = within
         self.is_uniform = within == "uniform"
         self.bounds, lower, upper = distinct_bounds(sample.time, sample.upper)
-        self.turnbull = turnbull = Turnbull(self.bounds[:-1], lower, upper, sample.counts)
-        has_survivors = turnbull.closes[-1] == turnbull.infinity
-        self.follow_up_end = float(self.bounds[turnbull.opens[-1] // 2]) if has_survivors else np.inf
+        self.turnbull = turnbull = TurnbullEstimate(self.bounds[:-1], lower, upper, sample.counts)
+        has_survivors = turnbull.innermost_last[-1] == turnbull.infinity
+        self.follow_up_end = float(self.bounds[turnbull.innermost_first[-1] // 2]) if has_survivors else np.inf
 
-    def support(self, is_late: bool) -> Side:
+    def support(self, is_late: bool) -> DirectedSupport:
         """Return the late or the early points, with the estimate's masses on them."""
         return self.turnbull.late if is_late else self.turnbull.early
 
@@ -103,7 +103,7 @@ class Arm:
         If mass is uniform within gaps, an early point stands for the gap after its bound, and a late point for the gap
         before its bound. Exact times remain point masses, and so does mass beyond the last finite bound.
         """
-        turnbull, intervals = self.turnbull, self.support(is_late).cells
+        turnbull, intervals = self.turnbull, self.support(is_late).intervals
         bound = intervals // 2
         if not self.is_uniform:
             return self.bounds[bound], self.bounds[bound]
@@ -136,7 +136,7 @@ class Arm:
         """Return survival at a time, for which g is the fraction of each point's mass that lies after that time."""
         support = self.support(is_late)
         start, stop = self._spans(is_late)
-        is_later = support.cells > self.interval_at(np.array([time]))
+        is_later = support.intervals > self.interval_at(np.array([time]))
         return ArmEstimand(support, np.where(stop > start, np.clip((stop - time) / (stop - start), 0, 1), is_later))
 
     # The threshold and the edge guard for survival, which `threshold` explains
@@ -176,7 +176,7 @@ class Arm:
         return self.survival(float(self.safe_times(np.array(time), is_late)), is_late)
 
 
-def survival_calibration(calibration: Calibration, *arms: Arm) -> Calibration:
+def survival_calibration(calibration: Calibration, *arms: IntervalCensoredArm) -> Calibration:
     """Return the calibration for survival at a time, its quantiles and its contrasts, from the mean diffuseness."""
     factor = threshold.chi2_factor(float(np.mean([arm.diffuseness for arm in arms])))
     return calibration if factor == 1 else Inflated(calibration, factor, "for the spread of the visits")

@@ -16,18 +16,18 @@ from elsurv._inference.calibration import Calibration
 from elsurv._inference.curve import SurvivalCurve, warn_past_end
 from elsurv._inference.groups import ONE_SAMPLE
 from elsurv._inference.model import Model
-from elsurv._interval.arm import Arm, likelihood_facts, open_range_facts, survival_calibration
-from elsurv._interval.mean import IntervalMean
-from elsurv._interval.quantile import IntervalQuantile, quantile_open_range
+from elsurv._interval.arm import IntervalCensoredArm, likelihood_facts, open_range_facts, survival_calibration
+from elsurv._interval.mean import IntervalCensoredMean
+from elsurv._interval.quantile import IntervalCensoredQuantile, quantile_open_range
 from elsurv._interval.upper_limit import UpperLimitSolver
-from elsurv._types import Array, Facts
+from elsurv._types import Alternative, Array, Facts
 from elsurv.estimands import survival_at
 
 _MAX_EXACT_CUTS = 2000  # If the limits on one side have more distinct cuts than this,
 _N_THINNED_CUTS = 200  # only this many are solved, and each of the others takes the next solved limit that is wider.
 
 
-class IntervalCurve(SurvivalCurve):
+class IntervalCensoredCurve(SurvivalCurve):
     """The survival curve of one interval-censored `sample`, which assumes nothing about where in a gap the events lie.
 
     Its limits are pointwise, and have the threshold and the edge guard that `threshold` describes. It has no band, Wald
@@ -40,7 +40,7 @@ class IntervalCurve(SurvivalCurve):
 
     def __init__(self, sample: Sample, calibration: Calibration) -> None:
         super().__init__(sample, calibration)
-        self.arm = Arm(sample)
+        self.arm = IntervalCensoredArm(sample)
         self._unadjusted_calibration = calibration  # For the models of one time or one quantile, which adjust it.
         self.calibration = survival_calibration(calibration, self.arm)
         self._limit_cache: dict[tuple[float, bool], dict[int, float]] = {}
@@ -56,7 +56,9 @@ class IntervalCurve(SurvivalCurve):
         """
         turnbull = self.arm.turnbull
         intervals = self.arm.interval_at(turnbull.times if times is None else times)
-        n_drops = [drops.searchsorted(intervals, side="right") for drops in (turnbull.opens, turnbull.closes)]
+        n_drops = [
+            drops.searchsorted(intervals, side="right") for drops in (turnbull.innermost_first, turnbull.innermost_last)
+        ]
         return np.asarray(turnbull.survival[np.column_stack(n_drops)])
 
     def values(self, times: Array | None) -> Array:
@@ -70,7 +72,7 @@ class IntervalCurve(SurvivalCurve):
     def _one_sided_limits(self, times: Array, threshold: float, is_late: bool) -> Array:
         """Return the upper limit of survival at each time if `is_late`, and otherwise the lower limit."""
         support, sign = self.arm.support(is_late), 1.0 if is_late else -1.0
-        cuts = support.cells.searchsorted(self.arm.interval_at(self.arm.safe_times(times, is_late)), side="right")
+        cuts = support.intervals.searchsorted(self.arm.interval_at(self.arm.safe_times(times, is_late)), side="right")
         solved_cuts = np.unique(cuts)
         if len(solved_cuts) > _MAX_EXACT_CUTS:
             solved_cuts = solved_cuts[np.linspace(0, len(solved_cuts) - 1, _N_THINNED_CUTS).round().astype(int)]
@@ -79,8 +81,8 @@ class IntervalCurve(SurvivalCurve):
         solution = None  # Each cut starts from the solution at the one before.
         for n_done, cut in enumerate(solved_cuts.tolist()):
             if cut not in limits:
-                g = sign * (np.arange(len(support.cells)) >= cut)
-                solver = UpperLimitSolver(support.runs, support.mass, self.arm.turnbull.chance, g)
+                g = sign * (np.arange(len(support.intervals)) >= cut)
+                solver = UpperLimitSolver(support.runs, support.mass, self.arm.turnbull.probability, g)
                 solution = solver.limit(threshold, start=solution)
                 # Dividing by the total makes the limit exactly 1 if there is no mass before the cut.
                 mass_after = solution.mass[cut:].sum()
@@ -104,13 +106,15 @@ class IntervalCurve(SurvivalCurve):
     def at(self, time: float) -> Model:
         if time < 0:
             raise ValueError(f"`at` is {time}, and lifetimes start at 0. Choose a later time.")
-        return IntervalMean([self.arm], survival_at(time), ONE_SAMPLE, self.counts, self._unadjusted_calibration)
+        return IntervalCensoredMean(
+            [self.arm], survival_at(time), ONE_SAMPLE, self.counts, self._unadjusted_calibration
+        )
 
     def quantile(self, proportion: float) -> float:
         return float(np.mean(quantile_open_range(self.arm, proportion))) if proportion else self.origin
 
     def quantile_limits(self, proportion: float, alpha: float) -> tuple[float, float]:
-        model = IntervalQuantile(self.arm, proportion, self.counts, self._unadjusted_calibration)
+        model = IntervalCensoredQuantile(self.arm, proportion, self.counts, self._unadjusted_calibration)
         lower, upper = model.limits(alpha, [0])[0]
         return lower, upper
 
@@ -123,7 +127,7 @@ class IntervalCurve(SurvivalCurve):
             "To compare two at a time t, use TwoSampleMeanELFitter(survival_at(t)).fit_interval_censoring.",
         )
 
-    def band(self, start: float | None, stop: float | None, alpha: float) -> NoReturn:
+    def band(self, start: float | None, stop: float | None, alpha: float, alternative: Alternative) -> NoReturn:
         raise UnsupportedError("A band has no validated form for interval censoring.", "Use the pointwise limits.")
 
     def _widest_range_facts(self) -> Facts:
@@ -132,11 +136,13 @@ class IntervalCurve(SurvivalCurve):
         Inside an innermost interval, the width of the open range is that interval's mass. An exact time has no inside.
         """
         turnbull = self.arm.turnbull
-        widths = turnbull.mass * ((turnbull.opens < turnbull.closes) & (turnbull.closes < turnbull.infinity))
+        widths = turnbull.mass * (
+            (turnbull.innermost_first < turnbull.innermost_last) & (turnbull.innermost_last < turnbull.infinity)
+        )
         if not widths.any():
             return []
         j = int(widths.argmax())
-        start, stop = self.arm.bounds[[turnbull.opens[j] // 2, turnbull.closes[j] // 2]]
+        start, stop = self.arm.bounds[[turnbull.innermost_first[j] // 2, turnbull.innermost_last[j] // 2]]
         highest, lowest = turnbull.survival[j : j + 2]
         return [("most open", f"from {lowest:.4g} to {highest:.4g}, between {start:.6g} and {stop:.6g}")]
 

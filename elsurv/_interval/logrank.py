@@ -23,7 +23,7 @@ from elsurv._errors import FewEventsWarning, NotEstimableError, warn
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.groups import Comparison, GroupCounts, repeat_labels
 from elsurv._inference.model import ConstrainedFit, Model
-from elsurv._interval.arm import Arm, likelihood_facts
+from elsurv._interval.arm import IntervalCensoredArm, likelihood_facts
 from elsurv._segments import Segments
 from elsurv._types import Array, Facts
 
@@ -47,7 +47,7 @@ def _informative_rows(sample: Sample) -> Sample:
     return sample.take(np.flatnonzero(is_kept))
 
 
-class IntervalLogrank(Model):
+class IntervalCensoredLogrank(Model):
     """The model for the log-rank comparison of k interval-censored groups.
 
     A group's total score plays the part of its observed minus expected events, and is positive if it fails early. Each
@@ -59,7 +59,7 @@ class IntervalLogrank(Model):
     no_effect = 0.0
 
     def __init__(self, sample: Sample, comparison: Comparison, calibration: Calibration) -> None:
-        contrasts = comparison.of_scores
+        contrasts = comparison.score_coefficients
         assert contrasts is not None
         # The totals sum to 0, so adding a constant to a contrast's coefficients does not make it a new one.
         settings.check_independent(
@@ -72,7 +72,7 @@ class IntervalLogrank(Model):
         self.fewest_events = min(self.counts.events)
 
         sample = _informative_rows(sample)
-        scores = Arm(sample).turnbull.scores().round(_SCORE_DIGITS)
+        scores = IntervalCensoredArm(sample).turnbull.scores().round(_SCORE_DIGITS)
         if not np.ptp(scores):
             raise NotEstimableError(
                 "All the intervals overlap, so the data put no subject before another.", "Check the bounds."
@@ -116,13 +116,15 @@ class IntervalLogrank(Model):
         return np.asarray(self.means.estimate[0])
 
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
-        return np.array([self.means.hypothesis(0, [j]).limits(c) for j, c in zip(which, thresholds, strict=True)])
+        return np.array(
+            [self.means.constrained_solver(0, [j]).limits(c) for j, c in zip(which, thresholds, strict=True)]
+        )
 
     def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
-        distributions = self.means.hypothesis(0, which).solve(theta)
+        distributions = self.means.constrained_solver(0, which).solve(theta)
         if distributions is None:
             return ConstrainedFit(np.inf, {"score": np.empty(0), "mass": np.empty(0), "group": []})
-        _, groups = self.means.involved(0, which)
+        _, groups = self.means.involved_cells(0, which)
         points, by_group = self.means.cells.take(groups)
         columns = {
             "score": self.means.g[points, 0],

@@ -15,14 +15,20 @@ from typing import Any
 
 import numpy as np
 
-from elsurv._core.turnbull.likelihood import Runs
+from elsurv._core.turnbull.likelihood import IntervalRows
 from elsurv._data.sample import Sample
 from elsurv._errors import FewEventsWarning, NotConverged, NotEstimableError, UnboundedWarning, UnsupportedError, warn
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.estimand import cause_of, check_horizons
 from elsurv._inference.groups import Comparison, GroupCounts, repeat_labels
 from elsurv._inference.model import Columns, ConstrainedFit, Model
-from elsurv._interval.arm import Arm, ArmEstimand, likelihood_facts, open_range_facts, survival_calibration
+from elsurv._interval.arm import (
+    ArmEstimand,
+    IntervalCensoredArm,
+    likelihood_facts,
+    open_range_facts,
+    survival_calibration,
+)
 from elsurv._interval.upper_limit import UpperLimitSolver
 from elsurv._types import Array, Facts, Within
 from elsurv.estimands import restricted_mean, survival_at, time_lost
@@ -31,7 +37,7 @@ _MAX_RATIO_STEPS = 100
 _RATIO_TOLERANCE = 1e-6  # A last step of this relative size leaves an error of about its square.
 
 
-def check_estimand(estimands: Sequence[Any]) -> None:
+def check_interval_estimand(estimands: Sequence[Any]) -> None:
     """Refuse anything but a single estimand of a type that has an interval-censored form."""
     if len(estimands) > 1:
         raise UnsupportedError("Interval censoring takes one estimand at a time.", "Fit each of them separately.")
@@ -51,14 +57,14 @@ class _ArmCombination:
     """
 
     def __init__(
-        self, arms: Sequence[Arm], estimand_pairs: Sequence[Sequence[ArmEstimand]], coefficients: Array
+        self, arms: Sequence[IntervalCensoredArm], estimand_pairs: Sequence[Sequence[ArmEstimand]], coefficients: Array
     ) -> None:
         self.arms = arms
         self.estimands = [pair[int(c > 0)] for pair, c in zip(estimand_pairs, coefficients, strict=True)]
-        self.runs = Runs.joined([estimand.support.runs for estimand in self.estimands])
+        self.runs = IntervalRows.joined([estimand.support.runs for estimand in self.estimands])
         g = np.concatenate([estimand.g for estimand in self.estimands])
         mass = np.concatenate([estimand.support.mass for estimand in self.estimands])
-        row_probability = np.concatenate([arm.turnbull.chance for arm in arms])
+        row_probability = np.concatenate([arm.turnbull.probability for arm in arms])
         self.solver = UpperLimitSolver(self.runs, mass, row_probability, coefficients[self.runs.arm] * g)
 
     def thetas_at_limit(self, threshold: float) -> Array:
@@ -78,7 +84,7 @@ class _ArmCombination:
         return columns | ({"group": repeat_labels(groups, codes)} if groups else {})
 
 
-class IntervalMean(Model):
+class IntervalCensoredMean(Model):
     """The model for one linear estimand of interval-censored data, or for its difference or ratio between two arms.
 
     Parameters
@@ -96,7 +102,12 @@ class IntervalMean(Model):
     """
 
     def __init__(
-        self, arms: Sequence[Arm], estimand: Any, comparison: Comparison, counts: GroupCounts, calibration: Calibration
+        self,
+        arms: Sequence[IntervalCensoredArm],
+        estimand: Any,
+        comparison: Comparison,
+        counts: GroupCounts,
+        calibration: Calibration,
     ) -> None:
         self.estimand = estimand
         self.arms = arms
@@ -104,7 +115,7 @@ class IntervalMean(Model):
         self.comparison = comparison
         self.names = [estimand._name()]
         self.no_effect = comparison.no_effect
-        self.is_ratio = comparison.divisors is not None
+        self.is_ratio = comparison.denominators is not None
         self.fewest_events = min(float(arm.events_by(np.array([estimand.horizon]))[0]) for arm in arms)
         self.calibration = calibration
         self._estimand_pairs = [self._estimand_pair(arm) for arm in arms]
@@ -119,9 +130,12 @@ class IntervalMean(Model):
     @classmethod
     def of(
         cls, sample: Sample, estimand: Any, comparison: Comparison, within: Within, calibration: Calibration
-    ) -> "IntervalMean":
+    ) -> "IntervalCensoredMean":
         """Build the model from a sample. Refuse what its data cannot estimate, and warn of an extreme estimate."""
-        arms = [Arm(sample.take(rows), within) for rows in sample.partition(sample.group, len(sample.groups))]
+        arms = [
+            IntervalCensoredArm(sample.take(rows), within)
+            for rows in sample.partition(sample.group, len(sample.groups))
+        ]
         model = cls(arms, estimand, comparison, GroupCounts.of(sample), calibration)
         max_theta = 1.0 if isinstance(estimand, survival_at) else float(estimand.horizon)
         if not max_theta:
@@ -142,7 +156,7 @@ class IntervalMean(Model):
             )
         return model
 
-    def _estimand_pair(self, arm: Arm) -> list[ArmEstimand]:
+    def _estimand_pair(self, arm: IntervalCensoredArm) -> list[ArmEstimand]:
         """Return the estimand on the points of an arm that serve to lower it, and on those that serve to raise it."""
         horizon = self.estimand.horizon
         if isinstance(self.estimand, survival_at):

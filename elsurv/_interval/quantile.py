@@ -12,14 +12,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from elsurv._core.solvers import crossing
+from elsurv._core.solvers import find_crossing
 from elsurv._data.times import just_past
 from elsurv._errors import UnboundedWarning, warn
 from elsurv._inference.calibration import Calibration
-from elsurv._inference.estimand import NOT_REACHED, quantile_words
+from elsurv._inference.estimand import NOT_REACHED, describe_quantile
 from elsurv._inference.groups import GroupCounts
 from elsurv._inference.model import ConstrainedFit, Model
-from elsurv._interval.arm import Arm, likelihood_facts, open_range_facts, survival_calibration
+from elsurv._interval.arm import IntervalCensoredArm, likelihood_facts, open_range_facts, survival_calibration
 from elsurv._interval.upper_limit import UpperLimitSolver
 from elsurv._types import Array, Facts
 
@@ -27,7 +27,7 @@ _PROBABILITY_TOLERANCE = 1e-8  # A cumulative probability that is within this of
 _LIMIT_TOLERANCE = 1e-9  # For a limit that lies between two bounds, as a fraction of its distance from the inner one.
 
 
-def quantile_open_range(arm: Arm, q: float) -> tuple[float, float]:
+def quantile_open_range(arm: IntervalCensoredArm, q: float) -> tuple[float, float]:
     """Return the earliest and the latest q quantile that any maximum of the likelihood has.
 
     They are the ends of the innermost interval in which the cumulative probability reaches q. If mass is uniform within
@@ -36,7 +36,7 @@ def quantile_open_range(arm: Arm, q: float) -> tuple[float, float]:
     turnbull = arm.turnbull
     cumulative = turnbull.mass.cumsum()
     j = int(cumulative.searchsorted(q - _PROBABILITY_TOLERANCE))
-    start, stop = arm.bounds[[turnbull.opens[j] // 2, turnbull.closes[j] // 2]].tolist()
+    start, stop = arm.bounds[[turnbull.innermost_first[j] // 2, turnbull.innermost_last[j] // 2]].tolist()
     if stop == math.inf:
         return stop, stop
     if arm.is_uniform:
@@ -44,7 +44,7 @@ def quantile_open_range(arm: Arm, q: float) -> tuple[float, float]:
     return start, stop
 
 
-class IntervalQuantile(Model):
+class IntervalCensoredQuantile(Model):
     """The model for the q quantile of one interval-censored `arm`, where q is the `proportion` who have had the event.
 
     `open_range` holds the earliest and the latest quantile that fit the data best. The estimate is their middle.
@@ -52,7 +52,9 @@ class IntervalQuantile(Model):
 
     infinite = NOT_REACHED
 
-    def __init__(self, arm: Arm, proportion: float, counts: GroupCounts, calibration: Calibration) -> None:
+    def __init__(
+        self, arm: IntervalCensoredArm, proportion: float, counts: GroupCounts, calibration: Calibration
+    ) -> None:
         self.arm = arm
         self.proportion = proportion
         self.counts = counts
@@ -80,7 +82,7 @@ class IntervalQuantile(Model):
         support, target = survival.support, sign * (1 - self.proportion)
         if sign * survival.estimate >= target - _PROBABILITY_TOLERANCE:
             return ConstrainedFit(0.0, arm.mass_columns(support.mass, is_late))
-        solver = UpperLimitSolver(support.runs, support.mass, arm.turnbull.chance, sign * survival.g)
+        solver = UpperLimitSolver(support.runs, support.mass, arm.turnbull.probability, sign * survival.g)
         statistic, mass = solver.test(target)
         return ConstrainedFit(statistic, arm.mass_columns(0 * support.mass if mass is None else mass, is_late))
 
@@ -105,7 +107,9 @@ class IntervalQuantile(Model):
         n_accepted = bisect.bisect(times, False, lo=1, key=lambda time: statistic(time) > threshold)
         accepted: float = times[n_accepted - 1]
         if self.arm.is_uniform and n_accepted < len(times) and times[n_accepted] < math.inf:
-            return crossing(statistic, accepted, times[n_accepted] - accepted, threshold, precision=_LIMIT_TOLERANCE)
+            return find_crossing(
+                statistic, accepted, times[n_accepted] - accepted, threshold, precision=_LIMIT_TOLERANCE
+            )
         return accepted
 
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
@@ -113,7 +117,7 @@ class IntervalQuantile(Model):
 
     def facts(self) -> Facts:
         return [
-            ("estimand", quantile_words(self.proportion)),
+            ("estimand", describe_quantile(self.proportion)),
             *likelihood_facts(self.arm.within),
             *open_range_facts(*self.open_range),
             *self.counts.facts(),

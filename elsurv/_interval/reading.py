@@ -16,7 +16,7 @@ def read_intervals(
     Delayed entry, sampling weights, clusters, a landmark and calibrations other than "auto" and "chi2" have not been
     validated with interval censoring. They are refused, whether they come as arguments or as settings of the `fitter`.
     """
-    is_robust = robust is not None and settings.switch(robust, "robust")
+    is_robust = robust is not None and settings.boolean(robust, "robust")
     # For each option, whether it was given, and what to do instead.
     unsupported = {
         "`entry`": (entry is not None, "With exact times, use `fit`."),

@@ -14,7 +14,7 @@ side that widens the interval.
 
 import numpy as np
 
-from elsurv._core.turnbull.estimate import Turnbull
+from elsurv._core.turnbull.estimate import TurnbullEstimate
 from elsurv._core.turnbull.likelihood import Laplacian
 from elsurv._types import Array
 
@@ -26,7 +26,7 @@ _N_WINDOW_WIDTHS = 6  # Each is half of the one before.
 _UNSAFE_RATIO, _UNSAFE_MARGIN = 2, 6
 
 
-def _row_bounds(turnbull: Turnbull) -> tuple[Array, Array, Array]:
+def _row_bounds(turnbull: TurnbullEstimate) -> tuple[Array, Array, Array]:
     """List the 2n bounds of the n distinct rows, with all the lower ones first.
 
     Return each one's index among the distinct times, the flat stretch of the estimate that it lies in, and its row.
@@ -36,7 +36,7 @@ def _row_bounds(turnbull: Turnbull) -> tuple[Array, Array, Array]:
     return time_index, stretch, np.tile(np.arange(len(turnbull.left)), 2)
 
 
-def diffuseness(turnbull: Turnbull) -> float:
+def diffuseness(turnbull: TurnbullEstimate) -> float:
     """Return s, which is 0 for exact times, near 0 for a grid of visits, and near 1 for visits that are spread out.
 
     The estimated curve has flat stretches between its support points. Let H be the information matrix of their heights,
@@ -54,7 +54,7 @@ def diffuseness(turnbull: Turnbull) -> float:
     is_inexact = turnbull.left < turnbull.right
     if len(turnbull.mass) < 2 or not (is_inexact & (turnbull.right < turnbull.infinity)).any():
         return 0.0
-    row_information = turnbull.weight / turnbull.chance**2
+    row_information = turnbull.weight / turnbull.probability**2
     information = Laplacian(turnbull.support, row_information)
     variance = information.inverse_diagonal(len(turnbull.mass) > _MAX_POINTS_FOR_FULL_INVERSE)
     local_fraction = 1 / (information.diagonal * variance)
@@ -73,7 +73,7 @@ def chi2_factor(s: float) -> float:
     return 1 - (1 - _BANERJEE_WELLNER_FACTOR) * s
 
 
-def unsafe_times(turnbull: Turnbull, s: float, slack: Array) -> tuple[Array, Array]:
+def unsafe_times(turnbull: TurnbullEstimate, s: float, slack: Array) -> tuple[Array, Array]:
     """Return two boolean masks of the m distinct times: those unsafe for a lower limit, and for an upper limit.
 
     A time is unsafe for the lower limit if it is just before a cluster of bounds, that is, if a window after it holds

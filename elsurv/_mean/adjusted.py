@@ -20,7 +20,14 @@ import numpy as np
 from elsurv._core.distribution.means import MeanContrasts
 from elsurv._core.hazard import joint
 from elsurv._core.influence import row_influence
-from elsurv._core.solvers import MOST_SHRINK, ON_THRESHOLD, VANISHED, StepDamping, crossing, limit_multiplier
+from elsurv._core.solvers import (
+    MAX_SHRINK,
+    THRESHOLD_TOLERANCE,
+    ZERO_RATIO,
+    StepDamping,
+    find_crossing,
+    limit_multiplier,
+)
 from elsurv._data.columns import listed
 from elsurv._data.design import Design
 from elsurv._data.sample import Sample
@@ -106,13 +113,13 @@ class BalancedProfile:
             u = self.root_counts - projected[:, 0]
             v = a - projected[:, 1:]
             step = u + v @ multiplier(weights, theta[which], a, u, v)
-            # The step is shortened if it oscillates, or if a weight would lose over `MOST_SHRINK` of itself.
+            # The step is shortened if it oscillates, or if a weight would lose over `MAX_SHRINK` of itself.
             relative_change = step / self.root_counts
-            fraction = min(damping.of(step), MOST_SHRINK / max(-relative_change.min(), MOST_SHRINK))
+            fraction = min(damping.next_fraction(step), MAX_SHRINK / max(-relative_change.min(), MAX_SHRINK))
             weights = weights * (1 + relative_change * fraction)
             if step @ step < _SQUARED_STEP_TOLERANCE:
                 return weights
-            if not (weights > VANISHED * self.weights).all():
+            if not (weights > ZERO_RATIO * self.weights).all():
                 return None
         raise NotConverged("the balancing weights did not converge; θ may be at the very edge of what is possible.")
 
@@ -128,10 +135,12 @@ class BalancedProfile:
             return side * limit_multiplier(shortfall, (a * v).sum(axis=0))
 
         weights = self._iterate([j], multiplier)
-        if weights is not None and abs(self._statistic(weights) - threshold) < ON_THRESHOLD * (1 + threshold):
+        if weights is not None and abs(self._statistic(weights) - threshold) < THRESHOLD_TOLERANCE * (1 + threshold):
             return float(self.theta_of(weights)[0][j])
         step = 0.1 * side * (abs(self.estimate[j]) or 1.0)
-        return crossing(lambda t: self.solve(np.array([t]), [j])[0], self.estimate[j], step, threshold, precision=1e-10)
+        return find_crossing(
+            lambda t: self.solve(np.array([t]), [j])[0], self.estimate[j], step, threshold, precision=1e-10
+        )
 
     def limits(self, j: int, threshold: float) -> tuple[float, float]:
         return self._limit(j, -1, threshold), self._limit(j, 1, threshold)
@@ -274,7 +283,7 @@ class AdjustedModel(Model):
             denominator=self.points.denominator,
             layout=self.layout,
             coefficients=self.comparison.coefficients,
-            divisors=self.comparison.divisors,
+            divisors=self.comparison.denominators,
         )
 
     def _theta_of(self, weights: Array) -> tuple[Array, Array]:

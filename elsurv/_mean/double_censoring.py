@@ -125,7 +125,7 @@ def _maximised_likelihood(
     if is_support.sum() > 1:
         likelihood = table.likelihood(None)
         newton.maximise(likelihood)
-        mass = likelihood.best.mass
+        mass = likelihood.maximum.mass
     _warn_of_unlocated_mass(table, mass, estimands)
     if constant_estimands(points, points.by_cell(1)).any():
         table, points, mass = _with_unseen_events(table, keys, times, points, mass, estimands)
@@ -169,7 +169,7 @@ class DoublyCensoredModel(Model):
                 "The small-sample and bootstrap calibrations are for right censoring.", "Use calibration='auto'."
             )
         corrections.check_weights_are_counts(calibration, sample.weight)
-        if any(cause_of(estimand) is not None for estimand in spec.parts):
+        if any(cause_of(estimand) is not None for estimand in spec.estimands):
             raise UnsupportedError(
                 "Competing risks need right-censored data.", "Use `fit`, or an estimand with no cause."
             )
@@ -184,7 +184,7 @@ class DoublyCensoredModel(Model):
         self.description = estimands.describe()
         restricted_names = estimands.names_by_dataset()
         self.names = (
-            component_names(spec.parts, estimands.widths) if restricted_names is None else restricted_names.of(0)
+            component_names(spec.estimands, estimands.widths) if restricted_names is None else restricted_names.of(0)
         )
         self.is_vector = spec.is_list or len(self.names) > 1
 
@@ -196,7 +196,7 @@ class DoublyCensoredModel(Model):
 
     def _mean(self, g: Array) -> Array:
         """Return the mean of each column of g at the maximum, as g₁ + Σ Sᵢ (gᵢ₊₁ − gᵢ), where S is survival."""
-        return np.asarray(g[0] + self.likelihood.best.survival @ np.diff(g, axis=0))
+        return np.asarray(g[0] + self.likelihood.maximum.survival @ np.diff(g, axis=0))
 
     def _solver(self, which: Sequence[int]) -> ConstrainedSolver:
         """Return the solver for hypotheses about the components `which`."""

@@ -20,10 +20,10 @@ from elsurv._data.times import TOLERANCE, after, before, just_past
 from elsurv._errors import FewEventsWarning, NotEstimableError
 from elsurv._inference import corrections
 from elsurv._inference.batch import Notes
-from elsurv._inference.rows import LikelihoodRows, is_point
+from elsurv._inference.rows import LikelihoodRows, is_event_time
 from elsurv._inference.unseen_events import ALLOWED_FOR, candidate_times, most_influential
 from elsurv._mean.estimand_values import EstimandValues, constant_estimands, difference_in_g
-from elsurv._segments import Segments, Sorted, in_order, true_indices
+from elsurv._segments import Segments, SortedSegments, in_order, true_indices
 from elsurv._types import Array
 
 # These are relative differences within which two numbers are equal.
@@ -94,7 +94,7 @@ def with_unseen_events(
     at_risk = np.where(is_survivor, tables.at_risk[last_row], candidates.at_risk)
     cost = at_risk / survival[np.minimum(next_row, last_row)]
     _, added = choose_unseen_events(points, candidates, cost, estimands, notes)
-    return points.inserted(Sorted(points.time, by_cell).search(added.cell, before(added.time)), added)
+    return points.inserted(SortedSegments(points.time, by_cell).search(added.cell, before(added.time)), added)
 
 
 # Pseudo-events
@@ -136,7 +136,7 @@ def _pseudo_event_candidates(
     row, cell = row[is_exit], cell[is_exit]
     at_exits = LikelihoodRows(cell, time[is_exit], np.zeros(len(row)), tables.outliving_exits[row])
     # The points so far are the events, and the censored ends of earlier cells.
-    events_so_far = np.cumsum(is_point(tables)).reshape(len(tables.time), -1)[:, -1]
+    events_so_far = np.cumsum(is_event_time(tables)).reshape(len(tables.time), -1)[:, -1]
     earlier_ends = np.cumsum(tables.ends_censored) - tables.ends_censored
     after_exits = events_so_far[row] + earlier_ends[cell]
 
@@ -145,7 +145,7 @@ def _pseudo_event_candidates(
     is_horizon = horizons >= start[small_cells, None]
     cell, time = small_cells[is_horizon.nonzero()[0]], horizons[is_horizon]
     at_horizons = LikelihoodRows(cell, time, np.zeros(len(cell)), tables.outliving(cell, time))
-    after_horizons = Sorted(points.time, by_cell).search(cell, after(time), "right")
+    after_horizons = SortedSegments(points.time, by_cell).search(cell, after(time), "right")
     after_horizons = np.minimum(after_horizons, (by_cell.stops - tables.ends_censored)[cell])
 
     rows = at_start.joined(at_exits, at_horizons)
@@ -248,7 +248,7 @@ def with_pseudo_values(points: LikelihoodRows, columns: Array, weight: float) ->
 
     There is no function to evaluate at other times, so the subjects join the points with the least and the greatest g.
     """
-    one_cell = Segments.one(len(points.time))
+    one_cell = Segments.single(len(points.time))
     extremes = np.concatenate([_last_greatest(sign * points.g[:, j], one_cell) for j in columns for sign in (1, -1)])
     subjects = np.bincount(extremes, minlength=len(points.time)) * weight / len(columns)
     return _with_subjects(points, subjects, 1).with_columns(columns)

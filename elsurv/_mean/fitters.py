@@ -1,7 +1,7 @@
 """The public fitters of a mean ∫ g dF, in one censored sample or two.
 
 They read the input and choose a model. Right-censored data go to `MeanBatch`, or with covariates to `AdjustedModel`.
-Left-censored rows need `DoublyCensoredModel`, and other intervals need `IntervalMean`.
+Left-censored rows need `DoublyCensoredModel`, and other intervals need `IntervalCensoredMean`.
 """
 
 from collections.abc import Sequence
@@ -17,11 +17,12 @@ from elsurv._data.design import Design
 from elsurv._data.frames import takes_frames
 from elsurv._data.sample import Sample, either_events, read_doubly_censored, read_groups, read_sample
 from elsurv._errors import UnsupportedError
+from elsurv._inference import corrections
 from elsurv._inference.batch import SingleFit
 from elsurv._inference.estimand import cause_of, read_estimands
 from elsurv._inference.groups import ONE_SAMPLE, TWO_SAMPLES
 from elsurv._inference.model import Model
-from elsurv._interval.mean import IntervalMean, check_estimand
+from elsurv._interval.mean import IntervalCensoredMean, check_interval_estimand
 from elsurv._interval.reading import read_intervals
 from elsurv._mean.adjusted import AdjustedModel
 from elsurv._mean.double_censoring import DoublyCensoredModel
@@ -55,7 +56,7 @@ class _MeanFitter(BatchFitter[Model]):
 
     def _spec(self, sample: Sample) -> MeanSpec:
         spec = MeanSpec(
-            parts=self._estimands(),
+            estimands=self._estimands(),
             comparison=ONE_SAMPLE if self.contrast is None else TWO_SAMPLES[self.contrast],
             is_list=isinstance(self.estimand, list | tuple),
             plain_description="mean" if self.estimand is None else "mean of g(t)",
@@ -66,13 +67,13 @@ class _MeanFitter(BatchFitter[Model]):
         """Fit to interval-censored data. `rows` and `keywords` are the arguments of `read_intervals`."""
         with self._fitting() as notes:
             settings.choice(within, "within", get_args(Within))
-            check_estimand(self._estimands())
+            check_interval_estimand(self._estimands())
             sample = read_intervals(self, *rows, **keywords)
             spec = self._spec(sample)
             if bounds.is_right_censored(sample):
                 model: Model = SingleFit(spec, spec.count(sample), self._calibration())
             else:
-                model = IntervalMean.of(sample, spec.parts[0], spec.comparison, within, self._calibration())
+                model = IntervalCensoredMean.of(sample, spec.estimands[0], spec.comparison, within, self._calibration())
                 model.is_vector = spec.is_list
         return self._keep(model, notes, label)
 
@@ -230,6 +231,7 @@ class CensoredMeanELFitter(_MeanFitter):
             if np.any(sample.left_censored):
                 model: Model = DoublyCensoredModel(sample, spec, self._calibration())
             else:
+                corrections.check_weights_are_counts(self._calibration(), sample.weight)
                 model = SingleFit(spec, spec.count(sample), self._calibration())
         return self._keep(model, notes, label)
 

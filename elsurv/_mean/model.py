@@ -41,7 +41,7 @@ LIKELIHOOD = ("likelihood", "empirical, of the distribution")
 
 def check_estimands(solver: ConstrainedSolver, names: Sequence[str]) -> None:
     """Refuse estimands of which one is a linear combination of the others, as their gradients in the masses show."""
-    gradient = solver.gradient([likelihood.inside(0.5) for likelihood in solver.likelihoods])
+    gradient = solver.gradient([likelihood.interior_start(0.5) for likelihood in solver.likelihoods])
     check_independent(np.vstack([g - g[0] for g in gradient]), names, "estimands")
 
 
@@ -49,7 +49,7 @@ def check_estimands(solver: ConstrainedSolver, names: Sequence[str]) -> None:
 class MeanSpec(Spec["MeanBatch"]):
     """A specification of the means to estimate, and of how groups are compared."""
 
-    parts: Sequence[Any]
+    estimands: Sequence[Any]
     """The estimands. Each is a `MeanEstimand` or a plain function g(t)."""
     comparison: Comparison = ONE_SAMPLE
     is_list: bool = False
@@ -66,7 +66,7 @@ class MeanSpec(Spec["MeanBatch"]):
     def with_causes(self, causes: Sequence[Any]) -> "MeanSpec":
         """Return a copy that has the data's causes. An estimand's cause that they lack is added, with a warning."""
         known = list(causes)
-        for cause in map(cause_of, self.parts):
+        for cause in map(cause_of, self.estimands):
             if cause is not None and cause not in known:
                 present = f"The causes there are {listed(causes)}" if causes else "There are no events at all"
                 warn(
@@ -78,20 +78,20 @@ class MeanSpec(Spec["MeanBatch"]):
         return replace(self, causes=known)
 
     @property
-    def codes(self) -> list[int | None]:
+    def cause_codes(self) -> list[int | None]:
         """The code of each estimand's cause, or None if any event counts."""
-        return [None if cause is None else self.causes.index(cause) + 1 for cause in map(cause_of, self.parts)]
+        return [None if cause is None else self.causes.index(cause) + 1 for cause in map(cause_of, self.estimands)]
 
     def count(self, sample: Sample, with_rows: bool = False) -> Tables:
         """Count the events and the risk sets, with the events of each estimand's cause apart."""
-        causes = sorted({code for code in self.codes if code is not None})
+        causes = sorted({code for code in self.cause_codes if code is not None})
         return count(sample, causes, with_rows or bool(self.value_names))
 
     def estimands_of(self, dataset: int) -> Sequence[Any]:
         """Return the estimands with one data set's horizon, which is the first field of a built-in estimand."""
         if self.horizons is None:
-            return self.parts
-        (estimand,) = self.parts
+            return self.estimands
+        (estimand,) = self.estimands
         return [replace(estimand, **{fields(estimand)[0].name: float(self.horizons[dataset])})]
 
     def build(self, tables: Tables, calibration: Calibration, notes: Notes) -> "MeanBatch":
@@ -146,7 +146,7 @@ class MeanBatch(BatchModel):
 
         # If any cell of a data set is small, all its cells get pseudo-events.
         has_pseudo_events = self.cells.by_dataset.any(np.asarray(is_small.any(axis=1)))
-        added = corrections.pseudo_events(self.cells.groups) * has_pseudo_events
+        added = corrections.pseudo_events(self.cells.n_groups) * has_pseudo_events
         if self.cells.stratum_names and not (tables.sample is not None and tables.sample.robust):
             # Dividing W by a factor allows for each stratum's own means, as a t test's degrees of freedom do.
             identity = np.tile(np.eye(len(self.names)), (len(has_pseudo_events), 1, 1))
@@ -161,8 +161,8 @@ class MeanBatch(BatchModel):
             self.corrected_estimate = by_column.reshape(self.estimate.shape)
         self._check_estimable()
         is_constant = constant_estimands(observed.points, observed.by_cell)
-        rests_on_small = spec.comparison.resting_on(self.cells.by_arm.any(is_small))
-        rests_on_constant = spec.comparison.resting_on(self.cells.by_arm.any(is_constant))
+        rests_on_small = spec.comparison.components_using(self.cells.by_arm.any(is_small))
+        rests_on_constant = spec.comparison.components_using(self.cells.by_arm.any(is_constant))
         self._record_pseudo_events(rests_on_small, rests_on_constant, tables, spec)
 
     def name_of(self, dataset: int, component: int) -> Any:
@@ -178,7 +178,7 @@ class MeanBatch(BatchModel):
         check_independent(self.comparison.coefficients.T, self.comparison.labels, "contrasts")
         if self.n_columns > 1:
             for dataset in true_indices(~self.notes.refused):
-                first_contrast = self.joint_support.means.hypothesis(dataset, range(self.n_columns))
+                first_contrast = self.joint_support.means.constrained_solver(dataset, range(self.n_columns))
                 self.notes.attempt(dataset, check_estimands, first_contrast, self.names)
 
     def _allow_for_design(self, builder: SupportBuilder, cluster: Array | None) -> None:
@@ -202,11 +202,11 @@ class MeanBatch(BatchModel):
         means = builder.observed.means
         influence = on_components(means)
         self.cluster_influence = None if cluster is None else cluster_sums(influence, cluster)
-        if self.comparison.divisors is None:
+        if self.comparison.denominators is None:
             self.design_effect = DesignEffect(means.variance()[None], robust_variance(influence, cluster)[None])
             return
         # A ratio's design effect depends on θ, and needs the joint variance of its numerator and its divisor.
-        stacked = Comparison(np.vstack([self.comparison.coefficients, self.comparison.divisors]))
+        stacked = Comparison(np.vstack([self.comparison.coefficients, self.comparison.denominators]))
         terms = builder.build(builder.observed.points, stacked).means
         self.design_effect = RatioEffect(
             terms.estimate[0], terms.variance(), robust_variance(on_components(terms), cluster)
@@ -232,7 +232,7 @@ class MeanBatch(BatchModel):
             limits[rows] = support.solver.limits(dataset[rows], components[:, 0], threshold[rows])
             is_unsolved = np.isnan(limits[rows]).any(axis=1)
             for i, which in zip(rows[is_unsolved], components[is_unsolved], strict=True):
-                safeguarded = support.means.hypothesis(dataset[i], which)
+                safeguarded = support.means.constrained_solver(dataset[i], which)
                 limits[i] = self.notes.attempt(dataset[i], safeguarded.limits, threshold[i], limits[i]) or np.nan
                 report_progress()
         return widen_to_estimate(limits, self.estimate[dataset, component])
@@ -258,7 +258,7 @@ class MeanBatch(BatchModel):
             statistic[rows] = support.solver.statistics(dataset[rows], components, values)
             is_unsolved = np.isnan(statistic[rows])
             for i, tested, value in zip(rows[is_unsolved], components[is_unsolved], values[is_unsolved], strict=True):
-                safeguarded = support.means.hypothesis(dataset[i], tested)
+                safeguarded = support.means.constrained_solver(dataset[i], tested)
                 result = self.notes.attempt(dataset[i], safeguarded.statistic, value)
                 statistic[i] = np.nan if result is None else result
         return statistic
@@ -273,12 +273,12 @@ class MeanBatch(BatchModel):
         ((support, _, components),) = self._by_support(which)
         means, points = support.means, support.points
         theta = self._theta_on(support, dataset, components, theta[None])[0]
-        solution = means.hypothesis(0, components[0]).solve(theta) if 0 < statistic < np.inf else None
+        solution = means.constrained_solver(0, components[0]).solve(theta) if 0 < statistic < np.inf else None
         if statistic and solution is None:
             return {"time": np.empty(0), "mass": np.empty(0), **cell_labels(self.cells, np.empty(0, dtype=int))}
         # A cell keeps its Kaplan–Meier masses if the hypothesis does not involve it, or if W is 0.
-        masses = [means.likelihood(cell).best.mass for cell in range(len(self.cells))]
-        for cell, distribution in zip(means.involved(0, components[0])[0], solution or (), strict=False):
+        masses = [means.likelihood(cell).maximum.mass for cell in range(len(self.cells))]
+        for cell, distribution in zip(means.involved_cells(0, components[0])[0], solution or (), strict=False):
             masses[cell] = distribution.mass
         columns = {"time": points.time.copy(), "mass": support.all_masses(np.concatenate(masses))}
         if points.cause is not None:
@@ -301,7 +301,7 @@ class MeanBatch(BatchModel):
         return points if np.allclose(unrestarted, [statistic(point) for point in checked], rtol=1e-7) else trace()
 
     def resample(self, which: Sequence[int], rng: np.random.Generator, count: int) -> Iterator[Array]:
-        return resample(self.joint_support.means.hypothesis(0, which), rng, count)
+        return resample(self.joint_support.means.constrained_solver(0, which), rng, count)
 
     def facts(self, counts: GroupCounts) -> Facts:
         strata = [("strata", f"{len(counts.strata)}, weighted by their numbers of subjects")] if counts.strata else []

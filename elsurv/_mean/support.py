@@ -36,7 +36,7 @@ from elsurv._inference.follow_up import (
     with_censored_ends,
 )
 from elsurv._inference.groups import Comparison
-from elsurv._inference.rows import LikelihoodRows, is_point
+from elsurv._inference.rows import LikelihoodRows, is_event_time
 from elsurv._mean import restriction
 from elsurv._mean.estimand_values import OTHER_CAUSE, EstimandValues, constant_estimands, difference_in_g
 from elsurv._mean.few_events import with_pseudo_events, with_pseudo_values, with_unseen_events
@@ -65,8 +65,8 @@ def _tied_points(tables: Tables, row: Array, events: Array, earlier_events: Arra
 def event_points(tables: Tables) -> LikelihoodRows:
     """Return a point for each event time or, with competing risks, for each cause at each event time."""
     if tables.by_cause is None:
-        return LikelihoodRows.of(tables, is_point(tables).nonzero()[0])
-    flat_index = np.flatnonzero(is_point(tables))
+        return LikelihoodRows.of(tables, is_event_time(tables).nonzero()[0])
+    flat_index = np.flatnonzero(is_event_time(tables))
     row, column = np.divmod(flat_index, tables.by_cause.shape[1])
     events = tables.by_cause.take(flat_index)
     points = _tied_points(tables, row, events, tables.by_cause.cumsum(axis=1).take(flat_index) - events)
@@ -115,7 +115,7 @@ def _stratum_proportions(tables: Tables) -> Array:
 def _subjects_by_stratum(sample: Sample) -> Array:
     """Return the total weight of the subjects in each stratum of each data set. A subject may have several rows."""
     if sample.subject is None and sample.cluster is not None:  # Within a cluster, adjoining rows count once.
-        strata = (sample.cell(rows) for rows in sample.partition(sample.stratum, len(sample.strata)) if len(rows))
+        strata = (sample.subsample(rows) for rows in sample.partition(sample.stratum, len(sample.strata)) if len(rows))
         return np.array([cluster_totals(stratum, stratum.counts).sum() for stratum in strata])
     check_subjects_are_named(sample, "Each stratum's weight in a stratified mean")
     assert sample.stratum is not None
@@ -174,12 +174,12 @@ class MeanSupport:
             denominator=kept.denominator,
             layout=self.layout,
             coefficients=comparison.coefficients,
-            divisors=comparison.divisors,
+            divisors=comparison.denominators,
         )
         if kept.denominator is None:
             return
-        for arm in true_indices(self.means.scale == 0):
-            dataset, group = divmod(arm, cells.groups)
+        for arm in true_indices(self.means.denominator_means == 0):
+            dataset, group = divmod(arm, cells.n_groups)
             cause = f"No time is lived{cells.location(group)} before the horizon, so the average hazard is undefined."
             notes.refuse(dataset, NotEstimableError(cause))
 
@@ -257,7 +257,7 @@ class SupportBuilder:
             points = with_censored_ends(event_points(tables), tables)
             self.censored_ends = points.by_cell(len(cells)).ends[tables.ends_censored]
             points = self.estimands.evaluate(points, self.censored_ends)
-            self.names = estimand.component_names(spec.parts, self.estimands.widths)
+            self.names = estimand.component_names(spec.estimands, self.estimands.widths)
         self.observed = self.build(points)
         if tables.entries is not None:
             # A rate counts only the time under observation. Any other mean takes survival to the first entry as given.
@@ -269,7 +269,7 @@ class SupportBuilder:
 
     def _checked_value_points(self) -> LikelihoodRows:
         points = _value_points(self.tables)
-        if constant_estimands(points, Segments.one(len(points.time))).any():
+        if constant_estimands(points, Segments.single(len(points.time))).any():
             cause = "`values` is constant over the rows that carry mass, so there is nothing to estimate."
             self.notes.refuse(0, NotEstimableError(cause))
         if self.tables.ends_censored[0]:
@@ -296,7 +296,7 @@ class SupportBuilder:
         mass = means.hazard * by_cell.lagged(means.survival, 1.0)
         sizes = by_cell.sum(mass[:, None] * is_in_range)
         cells = np.arange(by_cell.count)
-        for j in range(means.width):
+        for j in range(means.n_estimands):
             stop = np.full(by_cell.count, np.nan)
             if self.estimands is not None:
                 stop = self.estimands.horizons[:, self.estimands.column_estimands[j]]
@@ -336,7 +336,7 @@ class SupportBuilder:
         is_event[self.censored_ends] = False
         has_hazard = np.zeros(len(is_event), dtype=bool)
         has_hazard[np.delete(self.observed.kept, self.observed.layout.cells.ends)] = True
-        is_counted = is_point(self.tables)
+        is_counted = is_event_time(self.tables)
         is_counted[is_counted] = has_hazard[is_event]
         first, stop, failed = sampling.risk_ranges(self.tables, is_counted)
         # Those indices skip the last point of each earlier cell.
@@ -344,7 +344,7 @@ class SupportBuilder:
         return sampling.RiskRanges(first + n_earlier_cells, stop + n_earlier_cells, failed)
 
     def cell_of_rows(self) -> Array:
-        return self.tables.rows.owner[self.tables.exit_row]
+        return self.tables.rows.labels[self.tables.exit_row]
 
     def scale_to_robust_variance(self) -> Array:
         """Rescale each cell's counts so that its Greenwood variance becomes its robust one.

@@ -91,12 +91,12 @@ class OwenModel(Model):
         for j, threshold in zip(which, thresholds, strict=True):
             points, point_of_row = np.unique(self.values[:, j], return_inverse=True)
             events = np.bincount(point_of_row, self._corrected_weights([j]))
-            layout = CellLayout(Segments.one(len(points)), Segments.one(1), np.ones(1))
+            layout = CellLayout(Segments.single(len(points)), Segments.single(1), np.ones(1))
             means = MeanContrasts(events, from_end(events), points[:, None], None, layout, np.ones((1, 1)))
             first = np.zeros(1, dtype=int)
             (fast_limits,) = BatchSolver(means).limits(first, first, np.array([threshold]))
             # The safeguarded solver finds any limit that the fast one has left as NaN.
-            limits.append(means.hypothesis(0, [0]).limits(threshold, fast_limits))
+            limits.append(means.constrained_solver(0, [0]).limits(threshold, fast_limits))
         return widen_to_estimate(np.array(limits), self.estimate[list(which)])
 
     def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:

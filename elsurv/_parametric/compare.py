@@ -68,7 +68,7 @@ class DistributionComparison(Document):
         facts = [("data", f"{count_text(counts.subjects[0])} {unit}, {count_text(counts.events[0])} failures")]
         facts += [
             *(fact for fact in counts.facts() if fact[0] == "landmark"),
-            ("intervals", best._model.method_words()),
+            ("intervals", best._model.method_description()),
         ]
         heading = ["", "AIC", "Above the best", f"B{100 * self._proportion:g} life ({percent(best._fitted.alpha)} CI)"]
         return Page(

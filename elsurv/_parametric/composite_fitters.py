@@ -126,12 +126,11 @@ class FailureModesLRFitter(CompositeParametricFitter[FailureModesModel]):
         super()._check_settings()
         if self.calibration == "small_sample":
             raise UnsupportedError("A system of failure modes has no validated small-sample form.", "Use 'auto'.")
-        for distribution in (
-            self.distribution.values() if isinstance(self.distribution, Mapping) else [self.distribution]
-        ):
+        distributions = self.distribution.values() if isinstance(self.distribution, Mapping) else [self.distribution]
+        shapes = self.shape.values() if isinstance(self.shape, Mapping) else [self.shape]
+        for distribution in distributions:
             settings.choice(distribution, "distribution", get_args(Distribution))
-        # Constructing a fitter checks its shape.
-        for shape in self.shape.values() if isinstance(self.shape, Mapping) else [self.shape]:
+        for shape in shapes:  # Constructing a fitter checks its shape.
             ParametricLRFitter(shape=shape)
 
     def _mode_settings(self, causes: list[Any]) -> dict[Any, dict[str, Any]]:
@@ -271,7 +270,7 @@ class FailureModesLRFitter(CompositeParametricFitter[FailureModesModel]):
         system_style, *styles = _plots.each_style(kwargs, 1 + len(fitters))
         time, failed = probability_paper.plotting_positions(self._model.sample)
         curve = functools.partial(self._proportion_failed, ci_show)
-        lines = [_paper.Line(label=label, time=time, failed=failed, curve=curve, span=time, style=system_style)]
+        lines = [_paper.PaperLine(label=label, time=time, failed=failed, curve=curve, span=time, style=system_style)]
         for fitter, style in zip(fitters, styles, strict=True):
             if fitter._model.fewest_events:
                 (line,) = fitter._paper_lines(X=None, ci_show=False, label=None, style={"linestyle": "--"} | style)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from elsurv._core.solvers import crossing, newton_roots
+from elsurv._core.solvers import find_crossing, newton_roots
 from elsurv._data import columns, settings
 from elsurv._data.sample import Sample
 from elsurv._errors import Note
@@ -142,7 +142,7 @@ class SystemQuantiles(JointQuantity):
         start = math.log(self.estimate[row] - origin)
         if statistic(start + math.log(_MIN_LIFE_FRACTION)) <= threshold:
             return origin
-        return origin + math.exp(crossing(statistic, start, -1.0, threshold, precision=_INVERSION_TOLERANCE))
+        return origin + math.exp(find_crossing(statistic, start, -1.0, threshold, precision=_INVERSION_TOLERANCE))
 
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
         """Return the limits of the quantiles, allowing for a mode that has no failures and no known shape.

@@ -247,7 +247,7 @@ class ParametricLRFitter(RegressionFitter[ParametricModel], KnownModelParametric
         if "sigma" in table.index and "shape" not in table.index:
             estimate, lower, upper, *tests = table.loc["sigma"].to_numpy()
             rows["shape"] = [*1 / np.array([estimate, upper, lower]), *tests]
-        if model.size == 1:
+        if model.n_coefficients == 1:
             rows["scale"] = list(np.exp(table.loc["Intercept"].to_numpy()))
             rows["B10 life"] = self.quantile_interval(0.1).iloc[0].tolist()
         added = pd.DataFrame.from_dict(rows, orient="index", columns=table.columns)
@@ -389,7 +389,11 @@ class ParametricLRFitter(RegressionFitter[ParametricModel], KnownModelParametric
         level = self._alpha(alpha)
 
         def limits(two_sided_alpha: float) -> Array:
-            sigma = np.full((1, 2), model.sigma) if model.sigma_known else model.limits(two_sided_alpha, [model.size])
+            sigma = (
+                np.full((1, 2), model.sigma)
+                if model.sigma_known
+                else model.limits(two_sided_alpha, [model.n_coefficients])
+            )
             return np.asarray(1 / sigma[:, ::-1])
 
         with computing("Limits"):
@@ -412,7 +416,9 @@ class ParametricLRFitter(RegressionFitter[ParametricModel], KnownModelParametric
             for row, change in zip(log_factors, in_use - design.rows(table), strict=True):
                 # The log factor is a contrast of the coefficients, with 0 for the intercept and for sigma.
                 if change.any():
-                    row[:] = self._contrast(np.pad(change, (1, len(model.names) - model.size)), level, alternative)
+                    row[:] = self._contrast(
+                        np.pad(change, (1, len(model.names) - model.n_coefficients)), level, alternative
+                    )
             return pd.DataFrame(np.exp(log_factors), row_index(table, design.inputs, None), INTERVAL_COLUMNS)
 
     def _interval(
@@ -535,7 +541,7 @@ class ParametricLRFitter(RegressionFitter[ParametricModel], KnownModelParametric
 
     def percentile(self, p: float) -> float:
         """Return the time at which the proportion `p` survives."""
-        if self._model.size > 1:
+        if self._model.n_coefficients > 1:
             raise Unavailable("With covariates, the median differs from row to row. Use predict_median(X).")
         return self.predict_percentile(p=p)
 
@@ -626,7 +632,7 @@ class ParametricLRFitter(RegressionFitter[ParametricModel], KnownModelParametric
 
     def _forest_rows(self) -> list[int]:
         """Show the covariates' effects if there are any."""
-        return list(range(1, self._model.size)) or super()._forest_rows()
+        return list(range(1, self._model.n_coefficients)) or super()._forest_rows()
 
     def plot_hazard(
         self,
@@ -695,7 +701,7 @@ class ParametricLRFitter(RegressionFitter[ParametricModel], KnownModelParametric
         return _paper.draw(ax, plots.paper_for(self._model), lines)
 
     @numerical
-    def _paper_lines(self, X: Any, ci_show: bool, label: Any, style: Mapping[str, Any]) -> list[_paper.Line]:
+    def _paper_lines(self, X: Any, ci_show: bool, label: Any, style: Mapping[str, Any]) -> list[_paper.PaperLine]:
         """Return this fit's lines on probability paper. The fitters of several fits draw them on one sheet."""
         if label is None and self._fitted.label != self._default_label:
             label = self._fitted.label
@@ -736,7 +742,7 @@ class ParametricLRFitter(RegressionFitter[ParametricModel], KnownModelParametric
 
     def qq_plot(self, ax: "Axes | None" = None, **kwargs: Any) -> "Axes":
         """Plot the Kaplan–Meier quantiles against the fitted ones, as `lifelines.plotting.qq_plot` does."""
-        if self._model.size > 1 or self._model.data.censoring == "interval":
+        if self._model.n_coefficients > 1 or self._model.data.censoring == "interval":
             raise UnsupportedError(
                 "A quantile plot needs one distribution for all units, and failures at known times.",
                 "Use plot_probability.",

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 from scipy.special import expit
 
-from elsurv._core.solvers import newton_roots, scan
+from elsurv._core.solvers import grid_maximise, newton_roots
 from elsurv._data import columns, settings
 from elsurv._data.sample import read_weights
 from elsurv._data.subjects import check_subjects_are_named, first_and_last_rows
@@ -118,7 +118,9 @@ def prediction_limits(targets: JointTargets, size: float, threshold: float) -> A
         return np.minimum(np.floor(count + 1e-9 * size), size)
 
     # The scan stops refining once that could no longer change the whole count.
-    counts, _, _ = scan(furthest, _SPLIT_ANGLES, len(sides), lambda best, rise: whole(best) == whole(best + rise))
+    counts, _, _ = grid_maximise(
+        furthest, _SPLIT_ANGLES, len(sides), lambda best, rise: whole(best) == whole(best + rise)
+    )
     return np.sort(np.column_stack([size - whole(counts[::2]), whole(counts[1::2])]), axis=1)
 
 

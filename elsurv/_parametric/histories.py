@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from elsurv._data.times import merged
+from elsurv._data.times import merge_ties
 from elsurv._types import Array
 
 
@@ -39,7 +39,7 @@ class LinkedHistories:
 
     def __init__(self, entry: Array, stop: Array, is_censored: Array, x: Array, counts: Array) -> None:
         self.counts = counts
-        times = merged(np.concatenate([entry, stop]))
+        times = merge_ties(np.concatenate([entry, stop]))
         junction = np.unique(times, return_inverse=True)[1]
         if x.shape[1] and np.isin(times[: len(entry)], times[len(entry) :]).any():
             junction = np.unique(np.column_stack([junction, np.vstack([x, x])]), axis=0, return_inverse=True)[1].ravel()

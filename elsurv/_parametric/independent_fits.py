@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from elsurv._core.solvers import crossing
+from elsurv._core.solvers import find_crossing
 from elsurv._data.times import time_zero
 from elsurv._errors import NotEstimableError, UnsupportedError
 from elsurv._inference import corrections
@@ -186,7 +186,7 @@ class TwoGroupRatio(JointQuantity):
                 or abs(joint.limits(self.targets, np.array([side * root]))[0] - limits[i]) > _LIMIT_TOLERANCE
             ):
                 start = float(joint.estimate(self.targets)[0])
-                limits[i] = crossing(
+                limits[i] = find_crossing(
                     lambda value: self._test(self.targets, value)[0], start, side, thresholds[0], precision=1e-9
                 )
         return self._to_user(limits)[None]

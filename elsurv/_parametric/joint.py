@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from elsurv._core.solvers import MOST_SHRINK, newton_roots
+from elsurv._core.solvers import MAX_SHRINK, newton_roots
 from elsurv._parametric.contour import LikelihoodContours
 from elsurv._parametric.joint_search import JointSearch
 from elsurv._parametric.likelihood import ParametricDerivatives
@@ -194,7 +194,7 @@ class JointLikelihood:
             return root - math.sqrt(threshold), -(gradient * rays[which]).sum(axis=1) / root
 
         to_zero_tau = np.where(rays[:, -1] < 0, -centre[-1] / rays[:, -1], np.inf)
-        start = np.minimum(math.sqrt(threshold), MOST_SHRINK * to_zero_tau)
+        start = np.minimum(math.sqrt(threshold), MAX_SHRINK * to_zero_tau)
         length = newton_roots(residual, start, to_zero_tau * (1 - _CONTOUR_TOLERANCE**2), _CONTOUR_TOLERANCE)
         points = self.newton.phi[None].repeat(len(angles), axis=0)
         points[:, self.blocks[k]] += (length[:, None] * rays)[:, : fit.n_free]

@@ -157,7 +157,7 @@ class Lifetimes(NamedTuple):
 def refuse_failures_at_zero(failed_by: Array, durations: Any, name: str = "durations") -> None:
     """Raise an error if any of the times `failed_by` is 0. The user's `durations` serve to name the rows."""
     if not failed_by.all():
-        rows = columns.rows(columns.numbers(durations, name) == 0, durations)
+        rows = columns.describe_rows(columns.numbers(durations, name) == 0, durations)
         raise ValueError(
             f"`{name}` is 0 at {rows}, and these models give a failure at 0 no chance. "
             "Give such a failure a small positive time, or treat it as left-censored at one."

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._core.solvers import MOST_SHRINK, RIDGE, line_search, solve_definite
+from elsurv._core.solvers import MAX_SHRINK, RIDGE, line_search, solve_definite
 from elsurv._errors import report_progress
 from elsurv._parametric.families import LocationScaleFamily
 from elsurv._types import Array
@@ -258,7 +258,7 @@ class ParametricLikelihood:
         coordinates = solve_definite(ridge - basis.T @ derivatives.hessian @ basis, gradient)
         step = coordinates @ basis.T
         length_cap = (_MAX_STEP_LENGTH + 3 * np.abs(phi).max(axis=1)) / np.abs(step).max(axis=1)
-        tau_cap = MOST_SHRINK * phi[:, -1] / np.abs(np.minimum(step[:, -1], 0))
+        tau_cap = MAX_SHRINK * phi[:, -1] / np.abs(np.minimum(step[:, -1], 0))
         return step, (coordinates * gradient).sum(axis=1), np.minimum(length_cap, tau_cap)
 
     def maximise(self, phi: Array, basis: Array) -> tuple[Array, ParametricDerivatives, Array]:

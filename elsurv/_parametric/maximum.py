@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._core.solvers import scan
+from elsurv._core.solvers import grid_maximise
 from elsurv._errors import NotConverged
 from elsurv._parametric.likelihood import ParametricLikelihood
 from elsurv._parametric.slices import LikelihoodSlices
@@ -65,7 +65,7 @@ def _highest_peak(likelihood: ParametricLikelihood, start: Array) -> tuple[Array
     if needs_scan and likelihood.may_have_plateau and not likelihood.fixed_scale:
         slices = LikelihoodSlices(likelihood, phi if converged else start)
         grid = np.linspace(slices.min_log_tau, math.log(30 * slices.phi[-1]), 60)
-        (best,), log_tau, _ = scan(lambda log_tau, _: slices.maximise_at(np.exp(log_tau))[1].value, grid, 1)
+        (best,), log_tau, _ = grid_maximise(lambda log_tau, _: slices.maximise_at(np.exp(log_tau))[1].value, grid, 1)
         if best > value + _LOG_LIKELIHOOD_TOLERANCE or not converged:
             return slices.maximise_at(np.exp(log_tau))[0][0], float(best)
     if not converged or not math.isfinite(value):

@@ -44,7 +44,7 @@ class ParametricModel(CoefficientModel):
 
     Attributes
     ----------
-    size : int
+    n_coefficients : int
         The number p of coefficients, with the intercept.
     sigma_known : float or None
         The value of σ, if it is not estimated.
@@ -69,12 +69,12 @@ class ParametricModel(CoefficientModel):
         self.time_scale = fitted.time_scale
         self.counts = data.counts()
         self.fewest_events = self.counts.events[0]
-        self.size = self.contours.likelihood.size - 1
+        self.n_coefficients = self.contours.likelihood.size - 1
         self.names = ["Intercept", *data.design.names, "sigma"][: self.contours.n_free]
         self.no_effect = 0.0 if data.design.names else None
         self.coefficient_map = np.diag(np.append(1, 1 / fitted.scale)) * self.time_scale.unit
         self.coefficient_map[0, 1:] = -self.time_scale.unit * fitted.centre / fitted.scale
-        self.offset = np.append(self.time_scale.centre, np.zeros(self.size - 1))
+        self.offset = np.append(self.time_scale.centre, np.zeros(self.n_coefficients - 1))
         self._calibrate(calibration)
         if not self.fewest_events:
             warn(
@@ -132,12 +132,12 @@ class ParametricModel(CoefficientModel):
     def histories(self) -> LinkedHistories | None:
         return self.data.histories()
 
-    def recombined(self, contrast: Array) -> tuple[Self, int]:
-        if contrast[self.size :].any():
+    def reparametrised(self, contrast: Array) -> tuple[Self, int]:
+        if contrast[self.n_coefficients :].any():
             raise UnsupportedError(
                 "A contrast is of coefficients, and cannot hold sigma.", "For a quantile, use quantile_interval."
             )
-        contrast = contrast[: self.size]
+        contrast = contrast[: self.n_coefficients]
         j = int(np.abs(contrast).argmax())
         model = copy.copy(self)
         # The copy must not keep the cached estimate of the old coefficients.
@@ -209,12 +209,12 @@ class ParametricModel(CoefficientModel):
     @property
     def log_sigma(self) -> TargetQuantities:
         return TargetQuantities(
-            function=self.time_scale.log_sigma, direction=0, x=np.zeros((1, self.size)), at=np.zeros(1)
+            function=self.time_scale.log_sigma, direction=0, x=np.zeros((1, self.n_coefficients)), at=np.zeros(1)
         )
 
     @functools.cached_property
     def estimate(self) -> Array:
-        targets, norms = self.coefficient_targets(range(self.size))
+        targets, norms = self.coefficient_targets(range(self.n_coefficients))
         betas = self.offset + norms * self.contours.estimate(targets)
         return np.append(betas, np.exp(self.contours.estimate(self.log_sigma)))[: len(self.names)]
 
@@ -223,8 +223,8 @@ class ParametricModel(CoefficientModel):
         return self.sigma_known or float(self.estimate[-1])
 
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
-        is_sigma = np.equal(which, self.size)
-        indices = [j for j in which if j < self.size]
+        is_sigma = np.equal(which, self.n_coefficients)
+        indices = [j for j in which if j < self.n_coefficients]
         limits = np.empty((len(which), 2))
         if indices:
             targets, norms = self.coefficient_targets(indices)
@@ -237,7 +237,7 @@ class ParametricModel(CoefficientModel):
 
     def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         fixed = dict(zip(which, theta, strict=True))
-        sigma = fixed.pop(self.size, None)
+        sigma = fixed.pop(self.n_coefficients, None)
         indices = list(fixed)
         targets, norms = self.coefficient_targets(indices)
         single_target = targets if indices else self.log_sigma
@@ -251,14 +251,17 @@ class ParametricModel(CoefficientModel):
 
     def null(self) -> Array | None:
         """Return the values that the summary tests, 0 for each coefficient and 1 for σ, or None with no covariates."""
-        return None if self.no_effect is None else np.append(np.zeros(self.size), 1.0)[: len(self.names)]
+        return None if self.no_effect is None else np.append(np.zeros(self.n_coefficients), 1.0)[: len(self.names)]
 
     def default_theta(self) -> Any:
         return dict.fromkeys(self.design.names, 0.0) or None
 
     def facts(self) -> Facts:
         facts = [
-            ("estimand", f"parameters of log(duration) = Intercept{' + X b' if self.size > 1 else ''} + sigma Z"),
+            (
+                "estimand",
+                f"parameters of log(duration) = Intercept{' + X b' if self.n_coefficients > 1 else ''} + sigma Z",
+            ),
             ("likelihood", f"{self.distribution}, {self.data.censoring}-censored"),
         ]
         if self.sigma_known is not None and self.distribution != "exponential":
@@ -268,7 +271,7 @@ class ParametricModel(CoefficientModel):
         return [*facts, *self.counts.facts(), ("log-likelihood", f"{self.log_likelihood:.8g}")]
 
     def notes(self) -> list[str]:
-        if self.size == 1 or self.sigma_known:
+        if self.n_coefficients == 1 or self.sigma_known:
             return super().notes()
         tested = "Each p-value tests 0, except that sigma's and the shape's test 1."
         shape = "The model assumes one shape for all rows. TwoSampleParametricLRFitter tests that for two groups."

@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._core.solvers import crossing
+from elsurv._core.solvers import find_crossing
 from elsurv._parametric.contour import LikelihoodContours
 from elsurv._parametric.newton import DifferentiableTargets, LagrangeNewton, StationaryPoints
 from elsurv._parametric.quantities import TargetQuantities
@@ -344,4 +344,4 @@ class ModifiedRootSolver:
             tau = max(self.maximum.phi[-1] * np.exp(start - value), math.exp(self.contours.slices.min_log_tau))
             return self.statistic(target, *self.contours.test_parameters(target.x[:0], np.empty(0), tau))
 
-        return crossing(statistic, start, side, threshold, precision=1e-9)
+        return find_crossing(statistic, start, side, threshold, precision=1e-9)

@@ -76,9 +76,9 @@ def plot_curves(
     return _plots.curves(ax, list(zip(labels, frames, strict=True)), quantity.replace("_", " "), **style)
 
 
-def paper_for(model: ParametricModel) -> _paper.Paper:
+def paper_for(model: ParametricModel) -> _paper.ProbabilityPaper:
     """Return the probability paper on which the model's distribution function is a straight line."""
-    return _paper.Paper(
+    return _paper.ProbabilityPaper(
         name=_PAPER_NAMES[model.distribution],
         to_z=model.to_paper,
         from_z=model.from_paper,
@@ -93,7 +93,7 @@ def _proportion_failed(model: ParametricModel, X: Any, alpha: float | None, time
 
 def paper_lines(
     model: ParametricModel, X: Any, alpha: float | None, label: Any, style: Mapping[str, Any]
-) -> list[_paper.Line]:
+) -> list[_paper.PaperLine]:
     """Return a line on probability paper for each level of the covariates in the data, and each other row of `X`."""
     design = model.design
     levels = probability_paper.positions_by_level(model.data, required=X is None)
@@ -118,7 +118,9 @@ def paper_lines(
         span = QuantityModel(model, "quantile", _SPANNED_PROPORTIONS, row).estimate
         span = np.where(np.isfinite(span) & (span > 0), span, np.array([0.1, 3]) * model.data.last_time())
         curve = functools.partial(_proportion_failed, model, row, alpha)
-        lines.append(_paper.Line(label=names[i], time=time, failed=failed, curve=curve, span=span, style=line_style))
+        lines.append(
+            _paper.PaperLine(label=names[i], time=time, failed=failed, curve=curve, span=span, style=line_style)
+        )
     return lines
 
 
@@ -177,7 +179,7 @@ def plot_life_stress(
     for value in stress_in_use:
         ax.axvline(value, **_plots.GUIDE)
     _plots.ratio_scale(ax, "y")
-    ax.set(xlabel=_plots.plain(stress), ylabel="life")
+    ax.set(xlabel=_plots.safe_label(stress), ylabel="life")
     _plots.clear_legend(ax)
     _plots.make_room(ax)
     return ax

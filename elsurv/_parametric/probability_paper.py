@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from elsurv._core.survival import kaplan_meier, lagged
-from elsurv._core.turnbull.estimate import Turnbull
+from elsurv._core.turnbull.estimate import TurnbullEstimate
 from elsurv._data.bounds import distinct_bounds
 from elsurv._data.columns import listed
 from elsurv._data.sample import Sample
@@ -37,8 +37,8 @@ class LevelPositions(NamedTuple):
 def _turnbull_positions(lower: Array, upper: Array, counts: Array) -> tuple[Array, Array]:
     """Return the inspection times, and Turnbull's (1976) estimate of the proportion that has failed by each."""
     bounds, lower_index, upper_index = distinct_bounds(lower, upper)
-    estimate = Turnbull(bounds[:-1], lower_index, upper_index, counts)
-    times = bounds[estimate.closes // 2]
+    estimate = TurnbullEstimate(bounds[:-1], lower_index, upper_index, counts)
+    times = bounds[estimate.innermost_last // 2]
     return times[times < np.inf], np.cumsum(estimate.mass)[times < np.inf]
 
 
@@ -72,7 +72,7 @@ def positions_by_level(data: Lifetimes, required: bool) -> list[LevelPositions]:
     _, lower, upper = data.bounds()
     for code, rows in enumerate(sample.partition(codes, len(covariates))):
         if data.upper is None:
-            time, failed = plotting_positions(sample.cell(rows))
+            time, failed = plotting_positions(sample.subsample(rows))
         else:
             time, failed = _turnbull_positions(lower[rows], upper[rows], sample.counts[rows])
         is_on_paper = (failed > 0) & (failed < 1 - _PROPORTION_TOLERANCE)

@@ -91,7 +91,7 @@ def _shape_line(model: ParametricModel, alpha: float) -> ReportLine:
     label, power = ("Sigma (standard deviation of log life)", 1) if model.distribution == "lognormal" else ("Shape", -1)
     if model.sigma_known:
         return ReportLine(label, numbers=f"{show(model.sigma_known**power)} (fixed)")
-    limits = model.limits(alpha, [model.size])[0] ** power
+    limits = model.limits(alpha, [model.n_coefficients])[0] ** power
     # Taking reciprocals reverses the order of the limits.
     return ReportLine(label, numbers=[np.float64(model.sigma) ** power, *limits[::power]])
 

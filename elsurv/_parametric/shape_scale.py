@@ -52,7 +52,7 @@ def with_aliases(model: ParametricModel, names: Any) -> Model:
     names = [names] if isinstance(names, str) else names
     names = [name for name in names if isinstance(name, str)] if np.iterable(names) else []
     aliases = [name for name in ALIASES if name in names and name not in (*model.names, *model.terms)]
-    if "scale" in aliases and model.size > 1:
+    if "scale" in aliases and model.n_coefficients > 1:
         raise ValueError("With covariates, the scale differs from row to row. Ask for quantity='scale', with `X`.")
     if "shape" in aliases and model.sigma_known:
         raise ValueError("This model's shape is fixed, so it has no interval or test. Fit a Weibull with no `shape`.")

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import null_space
 
-from elsurv._core.solvers import crossing, newton_roots, scan, solve_definite
+from elsurv._core.solvers import find_crossing, grid_maximise, newton_roots, solve_definite
 from elsurv._errors import NotConverged
 from elsurv._parametric.likelihood import ParametricDerivatives, ParametricLikelihood
 from elsurv._parametric.quantities import TargetQuantities
@@ -153,7 +153,7 @@ class LikelihoodSlices:
         low, high = (
             end
             if statistic(end) <= threshold
-            else crossing(statistic, start, math.copysign(0.2, end - start), threshold, precision=1e-11)
+            else find_crossing(statistic, start, math.copysign(0.2, end - start), threshold, precision=1e-11)
             for end in (self.min_log_tau, self.max_log_tau)
         )
         return low, high
@@ -184,7 +184,7 @@ class LikelihoodSlices:
         low, high = log_tau_range
         count = 1 if low == high else 33 + int(4 * (high - low))
         grid = low + (high - low) * np.sin(np.linspace(0, np.pi / 2, count)) ** 2  # It is densest at its ends.
-        best, _, values = scan(objective, grid, len(side))
+        best, _, values = grid_maximise(objective, grid, len(side))
         for end, column, inward in ((self.min_log_tau, 0, 2.0), (self.max_log_tau, -1, -2.0)):
             # A quantity that is still growing at an open end of the range is unbounded.
             if end in log_tau_range and low < high:
@@ -210,5 +210,5 @@ class LikelihoodSlices:
         if not self.likelihood.fixed_scale:
             offsets = np.sinh(np.linspace(-8, 8, 129)) / 40
             grid = np.unique(np.clip(grid + offsets, self.min_log_tau, self.max_log_tau))
-        best, log_tau, _ = scan(lambda log_tau, _: solve(log_tau)[1], grid, 1)
+        best, log_tau, _ = grid_maximise(lambda log_tau, _: solve(log_tau)[1], grid, 1)
         return float(best[0]), solve(log_tau, is_final=bool(np.isfinite(best[0])))[0][0]

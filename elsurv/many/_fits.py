@@ -25,7 +25,7 @@ T = TypeVar("T")
 Grouping = tuple[Array, Segments]
 """The order that sorts rows by data set, and the segment of that order which belongs to each data set."""
 
-_LARGER_THAN_A_BATCH = 12_000_000  # In bytes. The constructor of `Fits` gives the reason.
+_LARGER_THAN_A_BATCH = 12_000_000  # In bytes. The constructor of `ManyFits` gives the reason.
 _NO_ROWS = "No rows are left once those with no weight, no time at risk or an exit before the landmark are left out."
 
 
@@ -35,7 +35,7 @@ def frame_form_of(fitter: BaseFitter[Any]) -> FrameForm:
     return form
 
 
-class Fits(ABC):
+class ManyFits(ABC):
     """The fits of one fitter to `count` data sets. A subclass reads from each fit the numbers that it needs.
 
     Call `solve` for the data sets that can go in batches, and then `one_at_a_time` for those that it leaves.
@@ -61,7 +61,7 @@ class Fits(ABC):
         self._errors_in_call: list[Exception] = []
 
     @abstractmethod
-    def _read_solved(self, datasets: Array, batch_results: BatchResults) -> None:
+    def _read_batch(self, datasets: Array, batch_results: BatchResults) -> None:
         """Keep the numbers of a batch. `datasets` has the index, among all the data sets, of each one in it."""
 
     @abstractmethod
@@ -79,7 +79,7 @@ class Fits(ABC):
         supported would fail in every fit, so that error is raised.
         """
         if batch_results.batch is not None:
-            self._read_solved(datasets, batch_results)
+            self._read_batch(datasets, batch_results)
         if isinstance(batch_results.failure, UnsupportedError):
             raise batch_results.failure
         if batch_results.failure is not None:
@@ -110,11 +110,11 @@ class Fits(ABC):
             return work()
         except (ValueError, NotConverged) as error:
             self.refuse(dataset, str(error))
-            if self._may_be_in_call(error):
+            if self._may_be_mistake_in_call(error):
                 self._errors_in_call.append(error.with_traceback(None))
             return None
 
-    def _may_be_in_call(self, error: Exception) -> bool:
+    def _may_be_mistake_in_call(self, error: Exception) -> bool:
         """Say whether an error may come from a mistake in the user's arguments, and not from one data set."""
         return not isinstance(error, NotEstimableError | NotConverged)
 
@@ -161,7 +161,7 @@ class Fits(ABC):
             datasets = selected[batch]
             positions, rows = by_dataset.take(datasets)
             batch_sample = replace(sample, dataset=None).take(order[as_slice(positions)])
-            batch_sample = replace(batch_sample, dataset=rows.owner, n_datasets=len(datasets))
+            batch_sample = replace(batch_sample, dataset=rows.labels, n_datasets=len(datasets))
             with progress("Batch"):
                 results = BatchResults(spec, spec.count(batch_sample), self.fitter._calibration())
                 has_failed[datasets] = self.add_batch(datasets, results)

@@ -19,13 +19,13 @@ from elsurv._inference.estimand import is_built_in
 from elsurv._k_sample import KSampleELFitter
 from elsurv._segments import true_indices
 from elsurv._types import Array
-from elsurv.many._fits import Fits
+from elsurv.many._fits import ManyFits
 
 NUMBERS = ("estimate", "lower", "upper", "p")
 """The columns of each term's results."""
 
 
-class TermResults(Fits):
+class TermResults(ManyFits):
     """The estimate, limits and p-value of each term, in the fits to `count` data sets.
 
     Attributes
@@ -72,11 +72,11 @@ class TermResults(Fits):
         null = np.full(len(names), np.nan)
         for given in (no_effect, theta):  # The user's values come second, and so replace the others.
             if given is not None:
-                values, which = settings.hypothesis([given] * len(names) if np.isscalar(given) else given, names)
+                values, which = settings.null_hypothesis([given] * len(names) if np.isscalar(given) else given, names)
                 null[which] = values
         return null
 
-    def _read_solved(self, datasets: Array, batch_results: BatchResults) -> None:
+    def _read_batch(self, datasets: Array, batch_results: BatchResults) -> None:
         assert batch_results.batch is not None
         names = batch_results.batch.names if self.only_term is None else batch_results.batch.names[:1]
         for j, null in enumerate(self._null_values(names, batch_results.batch.no_effect).tolist()):

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy.stats import false_discovery_control
 
 from elsurv._base.parameter_fitter import ParameterFitter
-from elsurv._cox.batch import CoxSpec, stack
+from elsurv._cox.batch import CoxSpec, stack_risk_sets
 from elsurv._data import columns
 from elsurv._data.columns import as_column, as_table
 from elsurv._data.design import Design, uncoded_covariates
@@ -97,7 +97,7 @@ class _Screen(ABC):
         is_known = ~np.isnan(block.T)
         by_feature = Segments(is_known.sum(axis=1))
         sample = self.sample.take(np.broadcast_to(np.arange(len(block)), is_known.shape)[is_known])
-        return replace(sample, dataset=by_feature.owner, n_datasets=by_feature.count), block.T[is_known]
+        return replace(sample, dataset=by_feature.labels, n_datasets=by_feature.count), block.T[is_known]
 
     def _solve(self, datasets: Array, spec: Spec[BatchModel], tables: Tables) -> Array:
         """Solve a batch and record its results. Return a mask of the data sets that must be fitted alone."""
@@ -158,7 +158,7 @@ class _CovariateScreen(_Screen):
         """The tables, and a specification with the Cox risk sets. They serve every feature with no missing value."""
         assert isinstance(self.spec, CoxSpec)
         tables = self.spec.count(replace(self.sample, covariates=self.sample.x[:, 1:]))
-        risk_sets = stack(tables, self.spec.settings.ties) if tables.events.any() else None
+        risk_sets = stack_risk_sets(tables, self.spec.settings.ties) if tables.events.any() else None
         return tables, replace(self.spec, stacked=risk_sets)
 
     def solve_block(self, datasets: Array, block: Array) -> Array:

@@ -21,7 +21,7 @@ _LEAST_FONT_SCALE = 0.55  # Crowded counts shrink to no less than this fraction 
 _LEAST_PLOT_FRACTION = 0.4  # The plot keeps this much of its width and height, however large the table is.
 
 
-class Counts(NamedTuple):
+class AtRiskRow(NamedTuple):
     """One curve's row in the table of numbers at risk.
 
     Given an array of times, `at_risk` returns the number at risk at each, and `events` the number of events so far.
@@ -62,7 +62,7 @@ class _AtRiskTable:
     def __init__(self, ax: "Axes") -> None:
         self.ax = ax
         self.previous_locator = ax.get_axes_locator()
-        self.rows: list[Counts] = []
+        self.rows: list[AtRiskRow] = []
         self.texts: list[Text] = []
         self.ticks: Array | None = None
         self.count_texts: list[Text] = []
@@ -102,7 +102,7 @@ class _AtRiskTable:
             style = {"ha": align, "va": "top", "annotation_clip": False, **style}
             self.texts.append(ax.annotate(text, (x, 0), offset, (x_units, "axes fraction"), "offset points", **style))
 
-        names = [_plots.plain(row.label) for row in self.rows]
+        names = [_plots.safe_label(row.label) for row in self.rows]
         width = _plots.text_width(ax, names)
         heading = "At risk (events)" if any(row.events for row in self.rows) else "At risk"
         write(heading, None, 0, weight="bold", ha="left")
@@ -144,7 +144,7 @@ class _AtRiskTable:
             )
 
 
-def add_row(ax: "Axes", row: Counts) -> None:
+def add_row(ax: "Axes", row: AtRiskRow) -> None:
     """Add a row to the table under some axes, starting a table if they have none."""
     table: Any = ax.get_axes_locator()
     if not isinstance(table, _AtRiskTable):

@@ -7,7 +7,7 @@ round numbers, so the text is reworded first.
 import re
 from collections.abc import Iterable
 
-from elsurv.reporting._numbers import brief
+from elsurv.reporting._numbers import time_text
 
 _CODE_OR_LONG_NUMBER = re.compile(
     r"""(?<!\w)'[^']*' | "[^"]*"  # The user's own labels, which stay as they are.
@@ -22,7 +22,7 @@ _CODE_OR_LONG_NUMBER = re.compile(
 def _in_words(match: re.Match[str]) -> str:
     """Return the replacement for one match. A quoted label is returned as it is."""
     if match["number"]:
-        return brief(float(match["number"]))
+        return time_text(float(match["number"]))
     if match["call"]:
         return "this measure"
     if match["keyword"]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from elsurv._types import Array
-from elsurv.reporting._plots import GUIDE, axes, line_style, make_room, plain, text_width
+from elsurv.reporting._plots import GUIDE, axes, line_style, make_room, safe_label, text_width
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,8 +70,8 @@ def forest(
     for beyond, edge, marker in ((table[:, 1] < left, left, "<"), (table[:, 2] > right, right, ">")):
         if beyond.any():  # An empty line that is not clipped collapses a constrained layout.
             ax.plot(np.full(beyond.sum(), edge), rows[beyond], marker, color=colour, clip_on=False)
-    ax.set_yticks(rows, [plain(name) for name in names])
-    ax.set(xlim=(left, right), ylim=(len(names) - 0.4, -0.6), xlabel=plain(xlabel))
+    ax.set_yticks(rows, [safe_label(name) for name in names])
+    ax.set(xlim=(left, right), ylim=(len(names) - 0.4, -0.6), xlabel=safe_label(xlabel))
     make_room(ax)
     return ax
 
@@ -88,7 +88,7 @@ def beneath(ax: "Axes", null: float, favours: Sequence[str], footnote: str) -> N
     any `footnote` goes beside them, to the right of the axes.
     """
     for description, side in zip(favours, (-1, 1), strict=False):
-        text = plain(narrow(f"← {description}" if side < 0 else f"{description}\u00a0→"))
+        text = safe_label(narrow(f"← {description}" if side < 0 else f"{description}\u00a0→"))
         where = (null, 0), (6 * side, -_CAPTION_OFFSET), ("data", "axes fraction"), "offset points"
         written = ax.annotate(text, *where, ha="right" if side < 0 else "left", va="top", annotation_clip=False)
         ax.xaxis.labelpad = max(ax.xaxis.labelpad, 10 + written.get_window_extent().height * 72 / ax.figure.dpi)
@@ -102,7 +102,7 @@ def columns(ax: "Axes", texts_by_heading: Sequence[tuple[str, Sequence[str]]], r
     """Write columns of text, aligned on the right, beside a forest plot. If `resize`, fit the figure to them."""
     offset = 0.0
     for name, texts in texts_by_heading:
-        heading = plain(name)
+        heading = safe_label(name)
         offset += 14 + max(text_width(ax, texts), text_width(ax, [heading], "bold"))
         style: dict[str, Any] = {
             "xytext": (offset, 0),

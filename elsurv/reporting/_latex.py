@@ -19,6 +19,7 @@ _LINE_SPACING = 1.2  # As a multiple of the font size.
 _SPACE_AFTER_ROW = 2.0
 _WIDEST_GAP = 14.0  # Between two columns.
 _ROWS_TO_LOOK_BACK = 10  # A long table is cut before the least indented of this many rows.
+_INDENT = r"\quad "  # This goes before a row's label once for each level of indentation.
 _OPENING_QUOTE = re.compile(r"(?<!\S)'")
 _MINUS_SIGN = re.compile(r"(?<![^ (])-(?=\d|inf)")
 
@@ -120,7 +121,7 @@ def _cell(lines: Sequence[str], alignment: str, anchor: str = "t") -> str:
 def _row(texts: Sequence[str], cells: Sequence[Sequence[str]]) -> str:
     """Return a row of the table, given its `texts` in the page and its `cells` as they were broken into lines."""
     label_lines, *results = cells
-    label = r"\quad " * indent_of(texts[0]) + _cell([escape(line) for line in label_lines], "l")
+    label = _INDENT * indent_of(texts[0]) + _cell([escape(line) for line in label_lines], "l")
     if is_heading(texts):
         label = rf"\textbf{{{label}}}"
     return " & ".join([label, *(_cell([_result_line(line) for line in lines], "r") for lines in results)])
@@ -152,7 +153,7 @@ def _tabulars(page: Page, paper: PrintFormat, block: ColumnBlock, above: float) 
     spare = paper.text_width - paper.digit_width * sum(block.widths)
     gap = max(min(spare / max(len(headings) - 1, 1), _WIDEST_GAP), GAP * paper.digit_width)
     opening = rf"{{{_SIZE_COMMANDS[paper]}\setlength{{\tabcolsep}}{{{gap / 2:.1f}pt}}"
-    opening += r"\begin{tabular}{@{}l" + "r" * (len(headings) - 1) + "@{}}"
+    opening += r"\begin{tabular}{@{}l" + "".join("r" for _ in headings[1:]) + "@{}}"
     space = rf"\noalign{{\vskip {_SPACE_AFTER_ROW:g}pt}}"
     heading_height, *heights = (
         _SPACE_AFTER_ROW + _LINE_SPACING * paper.font_size * max(map(len, row)) for row in block.cells

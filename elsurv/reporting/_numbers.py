@@ -92,7 +92,7 @@ def count_text(count: float) -> str:
     return f"{count:.0f}" if count % 1 == 0 else f"{count:.1f}"
 
 
-def brief(time: float) -> str:
+def time_text(time: float) -> str:
     """Write a time in full if it is short, and otherwise rounded, as an observed time may have many digits."""
     exact = show(time, digits=12)
     if len(exact) <= 7:
@@ -100,7 +100,7 @@ def brief(time: float) -> str:
     return show(time, digits=4) if time < 1000 else f"{time:.0f}"
 
 
-def surprise(p: float, statistic: float, degrees: int = 1) -> float:
+def minus_log2_p(p: float, statistic: float, degrees: int = 1) -> float:
     """Return −log₂ p, for the column of that name.
 
     If p has underflowed to 0, it is taken from the leading term of the χ² tail, x^(k/2 − 1) exp(−x) / Γ(k/2), where x

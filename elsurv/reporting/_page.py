@@ -10,6 +10,7 @@ import pandas as pd
 from elsurv.reporting._numbers import check_decimals, show
 
 _CSS_RULE = "1px solid #888"
+_MARKDOWN_INDENT = "&emsp;"  # Markdown drops leading spaces, but keeps this.
 _MARKDOWN_SPECIALS = re.compile(r"([\\`*_\[\]<>|$#~&])")
 # Control characters, line separators, and what XML or TeX cannot hold: lone surrogates and two non-characters.
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
@@ -163,7 +164,7 @@ class Page:
         """Return the page as Markdown."""
 
         def text(content: str) -> str:
-            return "&emsp;" * indent_of(content) + _MARKDOWN_SPECIALS.sub(r"\\\1", content.strip())
+            return _MARKDOWN_INDENT * indent_of(content) + _MARKDOWN_SPECIALS.sub(r"\\\1", content.strip())
 
         def line(cells: Sequence[str]) -> str:
             shown = list(map(text, cells))
@@ -172,5 +173,5 @@ class Page:
             return f"| {' | '.join(shown)} |"
 
         facts = "\n".join(f"- {text(fact)}" for fact in self.fact_lines())
-        table = [line(self.columns), "|:---|" + "---:|" * (len(self.columns) - 1), *map(line, self.rows)]
+        table = [line(self.columns), "|:---|" + "".join("---:|" for _ in self.columns[1:]), *map(line, self.rows)]
         return "\n\n".join([f"**{text(self.title)}**", facts, "\n".join(table), *map(text, self.notes)]) + "\n"

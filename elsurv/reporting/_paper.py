@@ -23,7 +23,7 @@ _TIME_MARGIN = 1.3  # The horizontal axis reaches further by this factor, at eac
 _TIMES_PER_CURVE = 40
 
 
-class Paper(NamedTuple):
+class ProbabilityPaper(NamedTuple):
     """The probability paper of one family of distributions."""
 
     name: str
@@ -35,7 +35,7 @@ class Paper(NamedTuple):
     """The landmark, or 0. The proportion failed is defined only after this time."""
 
 
-class Line(NamedTuple):
+class PaperLine(NamedTuple):
     """One fitted distribution to draw on probability paper, with the points of its data."""
 
     label: Any
@@ -50,7 +50,7 @@ class Line(NamedTuple):
     style: Mapping[str, Any]
 
 
-def _set_up_axes(ax: "Axes", paper: Paper) -> None:
+def _set_up_axes(ax: "Axes", paper: ProbabilityPaper) -> None:
     """Give the axes the scales, ticks, labels and grid of this paper."""
     from matplotlib import ticker
 
@@ -81,7 +81,7 @@ def _set_up_axes(ax: "Axes", paper: Paper) -> None:
     ax.set_axisbelow(True)
 
 
-def draw(ax: "Axes | None", paper: Paper, lines: Sequence[Line]) -> "Axes":
+def draw(ax: "Axes | None", paper: ProbabilityPaper, lines: Sequence[PaperLine]) -> "Axes":
     """Draw some fits. Axes that are probability paper already keep their scales, and grow to hold old and new."""
     ax = _plots.axes(ax)
     failed = np.concatenate([_ALWAYS_SHOWN, *(line.failed for line in lines)])
@@ -96,7 +96,7 @@ def draw(ax: "Axes | None", paper: Paper, lines: Sequence[Line]) -> "Axes":
     times = np.geomspace(max(time_range.min(), paper.origin * 1.001), time_range.max(), _TIMES_PER_CURVE)
     for line in lines:
         fitted, *limits = line.curve(times).T
-        (drawn,) = ax.plot(times, fitted, label=_plots.plain(line.label), **line.style)
+        (drawn,) = ax.plot(times, fitted, label=_plots.safe_label(line.label), **line.style)
         if limits:
             ax.fill_between(times, limits[1], limits[0], color=drawn.get_color(), alpha=0.15, linewidth=0)
         if len(line.time):

@@ -41,7 +41,7 @@ def axes(ax: "Axes | None") -> "Axes":
     return pyplot.gca()
 
 
-def plain(label: Any) -> str:
+def safe_label(label: Any) -> str:
     """Return a label that matplotlib can draw. Mathtext stays as it is, and any other $ is shown as itself.
 
     A legend leaves out any label that starts with an underscore, so such a label gets an invisible first character.
@@ -184,7 +184,7 @@ def profile(
             align = "left" if side > 0 else "right"
             ax.annotate(show(limit, digits=4), (limit, threshold), (5 * side, 4), textcoords="offset points", ha=align)
     ax.annotate(level, (0.5, threshold), (0, 4), ("axes fraction", "data"), "offset points", ha="center", color="0.35")
-    ax.set(xlabel=plain(name), ylabel="−2 log likelihood ratio", ylim=(0, 2 * threshold))
+    ax.set(xlabel=safe_label(name), ylabel="−2 log likelihood ratio", ylim=(0, 2 * threshold))
     make_room(ax)
     return ax
 
@@ -196,7 +196,7 @@ def region(ax: "Axes | None", points: pd.DataFrame, centre: Array, **kwargs: Any
     (line,) = ax.plot(x, y, **kwargs)
     ax.fill(x, y, color=line.get_color(), alpha=0.15, linewidth=0)
     ax.plot(*centre, "+", color=line.get_color(), markersize=10)
-    ax.set(xlabel=plain(points.columns[0]), ylabel=plain(points.columns[1]))
+    ax.set(xlabel=safe_label(points.columns[0]), ylabel=safe_label(points.columns[1]))
     make_room(ax)
     return ax
 
@@ -209,13 +209,13 @@ def curves(ax: "Axes | None", tables: Sequence[tuple[Any, pd.DataFrame]], ylabel
     ax = axes(ax)
     for (label, table), style in zip(tables, each_style(kwargs, len(tables)), strict=True):
         estimate, *limits = table.to_numpy().T
-        (line,) = ax.plot(table.index, estimate, label=plain(label), **style)
+        (line,) = ax.plot(table.index, estimate, label=safe_label(label), **style)
         if limits:
             step: Any = "post" if style.get("drawstyle") == "steps-post" else None
             ax.fill_between(
                 table.index, limits[0], limits[1], color=line.get_color(), alpha=0.2, linewidth=0, step=step
             )
-    ax.set(xlabel="timeline", ylabel=plain(ylabel))
+    ax.set(xlabel="timeline", ylabel=safe_label(ylabel))
     ax.legend()
     make_room(ax)
     return ax
@@ -268,7 +268,7 @@ def power(ax: "Axes | None", tables: Sequence[tuple[Any, pd.DataFrame]], **kwarg
     for (name, table), style in zip(tables, each_style(kwargs, len(tables)), strict=True):
         table = table.sort_index()
         label = f"{style['label']}: {name}" if "label" in style else name
-        style = {"marker": "o", "markersize": 4, **style, "label": plain(label)}
+        style = {"marker": "o", "markersize": 4, **style, "label": safe_label(label)}
         ax.errorbar(table.index, table["power"], 2 * table["standard_error"], **style)
     ax.set(xlabel="subjects", ylabel="power", ylim=(0, 1.02))
     ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
@@ -290,7 +290,7 @@ def life_stress(
     for i, (name, table) in enumerate(lives.items()):
         estimate, *limits = table.T
         life_style: dict[str, Any] = {"linestyle": _LINE_STYLES[i % len(_LINE_STYLES)]} | style
-        (line,) = ax.plot(stresses, estimate, label=plain(f"{label}{name}"), **life_style)
+        (line,) = ax.plot(stresses, estimate, label=safe_label(f"{label}{name}"), **life_style)
         style["color"] = line.get_color()
         if limits:
             ax.fill_between(stresses, limits[0], limits[1], color=line.get_color(), alpha=0.15, linewidth=0)
@@ -298,4 +298,6 @@ def life_stress(
         points, ("failed", "still running"), "o^", (None, "none"), strict=True
     ):
         if len(time):
-            ax.plot(stress, time, marker, color=style["color"], mfc=face, markersize=5, label=plain(f"{label}{name}"))
+            ax.plot(
+                stress, time, marker, color=style["color"], mfc=face, markersize=5, label=safe_label(f"{label}{name}")
+            )

@@ -11,7 +11,7 @@ import numpy as np
 
 from elsurv._types import Array
 from elsurv.reporting._numbers import p_text
-from elsurv.reporting._plots import GUIDE, plain
+from elsurv.reporting._plots import GUIDE, safe_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,5 +62,5 @@ def label(ax: "Axes", x: Array, time: Array, name: Any, term: Any, p: float) -> 
     ax.set_xticks(np.interp(ticks, time, x), [f"{tick:g}" for tick in ticks])
     tested = "p" if term == name else f"{term}: p"
     result = "" if math.isnan(p) else f"\n{tested} {'' if p_text(p).startswith('<') else '= '}{p_text(p)}"
-    ax.set_title(plain(name) + plain(result), fontsize="medium")
+    ax.set_title(safe_label(name) + safe_label(result), fontsize="medium")
     ax.set(xlabel="time", ylabel="log hazard ratio")

@@ -9,7 +9,7 @@ from lifelines.statistics import StatisticalResult
 
 from elsurv._errors import Note, numerical
 from elsurv._types import Array
-from elsurv.reporting._numbers import show, surprise
+from elsurv.reporting._numbers import minus_log2_p, show
 from elsurv.reporting._page import Page
 from elsurv.reporting._printer import Printable
 
@@ -96,7 +96,11 @@ class LikelihoodRatioResult(Printable, StatisticalResult):  # type: ignore[misc]
     @property
     def summary(self) -> pd.DataFrame:
         """A frame of one row, with the statistic and its p-value."""
-        row = [self.test_statistic, self.p_value, surprise(self.p_value, self.test_statistic, self.degrees_of_freedom)]
+        row = [
+            self.test_statistic,
+            self.p_value,
+            minus_log2_p(self.p_value, self.test_statistic, self.degrees_of_freedom),
+        ]
         return pd.DataFrame([row], columns=["test_statistic", "p", "-log2(p)"])
 
     def _page(self, decimals: int | None) -> Page:

@@ -169,12 +169,12 @@ def equal_quantiles_p(arms: Sequence[QuantileBatch], name: str, notes: Notes) ->
     """
     # The candidates for θ are each data set's distinct event times that lie between its estimates.
     estimates = np.hstack([arm.estimate for arm in arms])
-    dataset = np.concatenate([arm.curves.times.segments.owner for arm in arms])
+    dataset = np.concatenate([arm.curves.times.segments.labels for arm in arms])
     times = np.concatenate([arm.curves.times.values for arm in arms])
     order, is_first = distinct_within(dataset, times)
     dataset, times = dataset[order[is_first]], times[order[is_first]]
     is_candidate = (times >= estimates.min(axis=1)[dataset]) & (times <= estimates.max(axis=1)[dataset])
-    candidates = Segments.of(dataset[is_candidate], len(estimates))
+    candidates = Segments.from_labels(dataset[is_candidate], len(estimates))
     for i in true_indices(candidates.sizes == 0):
         notes.refuse(i, NotEstimableError(f"No arm's {name} is reached, so there is nothing to compare."))
 
@@ -184,5 +184,5 @@ def equal_quantiles_p(arms: Sequence[QuantileBatch], name: str, notes: Notes) ->
     spacing = (candidates.sizes - 1) / np.maximum(tried.sizes - 1, 1)
     positions = tried.spread(candidates.starts) + np.rint(rank * tried.spread(spacing)).astype(int)
     theta = times[is_candidate][positions, None]
-    total = np.sum([arm.statistics(tried.owner, np.zeros(theta.shape, dtype=int), theta) for arm in arms], axis=0)
+    total = np.sum([arm.statistics(tried.labels, np.zeros(theta.shape, dtype=int), theta) for arm in arms], axis=0)
     return np.array([Calibration().p_value(minimum, range(len(arms) - 1)) for minimum in tried.min(total).tolist()])

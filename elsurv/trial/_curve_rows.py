@@ -101,7 +101,7 @@ class CurveRowBuilder(RowBuilder):
 
     def _mean_spec(self, row: RowBatch, datasets: Array) -> MeanSpec:
         return MeanSpec(
-            parts=[_MEAN_ESTIMANDS[row.measure]],
+            estimands=[_MEAN_ESTIMANDS[row.measure]],
             comparison=self.comparison(row.kind, row.arms),
             causes=(1, 2),
             horizons=row.times[datasets],
@@ -139,7 +139,7 @@ class CurveRowBuilder(RowBuilder):
             spec = QuantileSpec(proportion=_quantile_proportion(row))
             models = [spec.build(self.data.tables([arm], datasets), row.calibration, notes) for arm in self.all_arms]
             row.p[datasets] = equal_quantiles_p(models, row.measure, notes)
-            row.notes.take_over(notes, datasets)
+            row.notes.adopt(notes, datasets)
             is_corrected = np.any([model.is_corrected[:, 0] for model in models], axis=0)
             row.corrections[datasets] = np.where(is_corrected, corrections.PSEUDO_EVENTS, "")
         return row
@@ -154,7 +154,7 @@ class CurveRowBuilder(RowBuilder):
         def fill(dataset: int) -> None:
             curve = ContrastCurve(self.data.select(row.arms, self.data.mask_of(dataset)), "difference", row.calibration)
             row.corrections[dataset] = curve.calibration.correction
-            row.p[dataset] = curve.maximum(curve.window(None, None), side).p
+            row.p[dataset] = curve.maximal_test(curve.window(None, None), side).p
 
         for dataset in range(self.data.n_datasets):
             row.notes.attempt(dataset, fill, dataset)

@@ -107,7 +107,7 @@ class RateRowBuilder(RowBuilder):
             return CoxSpec(names=list(map(str, sample.groups[1:])), settings=CoxSettings("breslow")), tables
         # The hazard model estimates g × the jump. This constant g turns the jump into a rate in the user's unit.
         g = [functools.partial(np.full_like, fill_value=self._time_scale)]
-        spec = HazardSpec(parts=g, reference_parts=g, comparison=self.comparison(row.kind, row.arms))
+        spec = HazardSpec(estimands=g, reference_estimands=g, comparison=self.comparison(row.kind, row.arms))
         return spec, self._collapsed_data.tables(row.arms, datasets)
 
     def start_contrast(self, template: ReportRow, arm: int) -> RowBatch:

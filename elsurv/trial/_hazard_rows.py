@@ -64,7 +64,7 @@ class RankTestRowBuilder(RowBuilder):
         is_difference = len(row.arms) == 2 and not calibration.allows_correction
         comparison = self.comparison("difference" if is_difference else "test", row.arms, ranks=True)
         weights = _RANK_WEIGHTS[row.measure]
-        spec = HazardSpec(parts=weights, reference_parts=weights, comparison=comparison)
+        spec = HazardSpec(estimands=weights, reference_estimands=weights, comparison=comparison)
         return BatchResults(spec, tables, calibration)
 
     def _likelihood_ratio_test(self, measure: str, kind: str, arms: Sequence[int]) -> RowBatch:
@@ -92,14 +92,14 @@ class RankTestRowBuilder(RowBuilder):
         if (datasets := row.not_refused).any():
             results = self._logrank_fits.get(tuple(arms)) or self._fit(row, datasets, Calibration("small_sample"))
             if not isinstance(results.batch, HazardBatch):  # The fit failed, and its notes say why.
-                row.notes.take_over(results.notes, datasets)
+                row.notes.adopt(results.notes, datasets)
                 return row
             # The fit's own warnings are about the likelihood ratio, which this test does not use.
             notes = Notes(results.count)
             if outcome := notes.attempt(0, results.batch.classical_test):
                 scores, _, _, p = outcome
                 row.scores[datasets], row.p[datasets] = scores[:, 0], p
-            row.notes.take_over(notes, datasets)
+            row.notes.adopt(notes, datasets)
         return row
 
 

@@ -88,7 +88,7 @@ class GroupComparison(Printable):
         """
         sample = self._study.sample.take(self._find_subgroup(subgroup).members)
         time_points, origin = settings.points(times, "times"), time_origin(sample)
-        arms = [sample.cell(rows) for rows in sample.partition(sample.group, self._study.n_arms)]
+        arms = [sample.subsample(rows) for rows in sample.partition(sample.group, self._study.n_arms)]
         counts = np.array(
             [number_at_risk(arm, time_points, origin) if len(arm.time) else 0 * time_points for arm in arms]
         )
@@ -252,7 +252,7 @@ class GroupComparison(Printable):
                 study.titles,
                 footnotes,
                 decimals=decimals,
-                has_one_outcome_each=not (study.sample.continued or study.sample.recurs),
+                has_one_outcome_each=not (study.sample.n_continuing_rows or study.sample.recurs),
             )
             body += [[indent + title, *texts] for title, *texts in lines]
 

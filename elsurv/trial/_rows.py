@@ -27,7 +27,7 @@ from elsurv._data.tables import Tables
 from elsurv._errors import DataWarning, Note, NotEstimableError, WeightsWarning
 from elsurv._inference.batch import BatchModel, BatchResults, Notes, RaisingNotes, Spec
 from elsurv._inference.calibration import Calibration
-from elsurv._inference.groups import ONE_SAMPLE, TWO_SAMPLES, Comparison, several_samples
+from elsurv._inference.groups import ONE_SAMPLE, TWO_SAMPLES, Comparison, compare_several_groups
 from elsurv._inference.one_sided import one_sided_limits, one_sided_p, two_sided_alpha
 from elsurv._types import Alternative, Array
 from elsurv.trial._common_value import BatchEffects, ModelEffect
@@ -118,7 +118,7 @@ class RowBatch:
 
     def record_notes(self, datasets: Array, results: BatchResults) -> None:
         """Keep the notes and the small-sample corrections of a fit to the subgroups in the boolean mask `datasets`."""
-        self.notes.take_over(results.notes, datasets)
+        self.notes.adopt(results.notes, datasets)
         if (model := results.batch) is not None:
             self.corrections[datasets] = np.where(model.is_corrected.any(axis=1), model.calibration.correction, "")
 
@@ -259,7 +259,7 @@ class RowBuilder(ABC):
     def comparison(self, kind: str, arms: Sequence[int], ranks: bool = False) -> Comparison:
         """Return how a row of this kind combines its arms' values. `ranks` is true for a rank test."""
         if kind == "test":
-            return several_samples([self.groups[arm] for arm in arms], None, ranks)
+            return compare_several_groups([self.groups[arm] for arm in arms], None, ranks)
         if kind == "arm":
             return ONE_SAMPLE
         return TWO_SAMPLES["ratio" if kind == "ratio" else "difference"]

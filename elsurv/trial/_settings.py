@@ -121,7 +121,7 @@ def read_settings(
     settings.choice(calibration, "calibration", get_args(CalibrationName))
     settings.choice(alternative, "alternative", get_args(Direction))
     settings.choice(ties, "ties", get_args(Ties))
-    if settings.switch(firth, "firth") and sample.robust:
+    if settings.boolean(firth, "firth") and sample.robust:
         raise UnsupportedError(
             "Firth's penalty has no validated form with sampling weights, `robust` or `cluster`.", "Use firth=False."
         )

@@ -178,6 +178,6 @@ def in_batches(sample: Sample, members: Sequence[Array], cause: Any) -> Iterator
     for indices in batches:
         stacked = sample.take(np.concatenate([members[i] for i in indices]))
         if len(indices) > 1:
-            stacked = replace(stacked, dataset=Segments(segments.sizes[indices]).owner, n_datasets=len(indices))
+            stacked = replace(stacked, dataset=Segments(segments.sizes[indices]).labels, n_datasets=len(indices))
         yield indices, SubgroupBatch(stacked, cause)
         report_progress(float(segments.stops[indices[-1]] / segments.total))

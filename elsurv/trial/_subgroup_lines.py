@@ -13,7 +13,7 @@ from elsurv._data import settings
 from elsurv._errors import NotEstimableError, numerical
 from elsurv._inference.batch import Notes
 from elsurv._types import Contrast
-from elsurv.reporting._numbers import brief, count_text, p_text, percent
+from elsurv.reporting._numbers import count_text, p_text, percent, time_text
 from elsurv.reporting._progress import progress
 from elsurv.trial._analysis import ReportAnalysis
 from elsurv.trial._common_value import common_effect_p
@@ -128,7 +128,9 @@ def subgroup_lines(study: AnalysedStudy, overall_rows: Sequence[ReportRow]) -> I
             yield SubgroupLine(str(variable), interaction_p=p, interaction_notes=notes)
             for subgroup in (subgroup for subgroup in study.subgroups if subgroup.variable == variable):
                 row = _matching_row(subgroup, overall)
-                horizon = f" (to {brief(row.time)})" if row.time != overall.time and not math.isnan(row.time) else ""
+                horizon = (
+                    f" (to {time_text(row.time)})" if row.time != overall.time and not math.isnan(row.time) else ""
+                )
                 yield _contrast_line(study, f"  {subgroup.name}{horizon}", subgroup, row)
 
 

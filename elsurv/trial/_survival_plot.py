@@ -66,13 +66,13 @@ def plot_survival(
         lines[arm] = _draw_curve(study, arm_sample, arm, ax, arm_style, cumulative)
         at_risk = functools.partial(number_at_risk, arm_sample, origin=origin)
         events = functools.partial(number_of_events, arm_sample, 1) if event_counts else None
-        table_rows.append(_at_risk.Counts(study.arm_name(arm), lines[arm].get_color(), at_risk, events))
+        table_rows.append(_at_risk.AtRiskRow(study.arm_name(arm), lines[arm].get_color(), at_risk, events))
     ax.set(**axes_settings)
     if fits_height:
         _plots.fit_height(ax)
     if annotate:  # The hazard ratios go in the legend, which matplotlib keeps clear of the curves.
         gap = "\n" if max(len(study.arm_name(arm)) for arm in lines) > _MAX_INLINE_NAME else " "
-        texts = [_plots.plain(f"{study.arm_name(arm)}:{gap}{hazard_ratios[arm]}") for arm in lines]
+        texts = [_plots.safe_label(f"{study.arm_name(arm)}:{gap}{hazard_ratios[arm]}") for arm in lines]
         ax.legend(lines.values(), texts, title=legend_title, alignment="left", fontsize="small", title_fontsize="small")
     if at_risk_counts:
         for row in table_rows:
@@ -86,13 +86,13 @@ def _default_axes(study: AnalysedStudy, subgroup: Subgroup, origin: float, is_ri
     cause, unit = study.settings.cause, study.labels.time_unit
     incidence = "Cumulative incidence" if cause is None else f"Cumulative incidence of cause {cause}"
     defaults = {
-        "ylabel": _plots.plain(incidence if is_rising else "Survival"),
+        "ylabel": _plots.safe_label(incidence if is_rising else "Survival"),
         "ylim": (0, None if is_rising else 1.02),
-        "xlabel": _plots.plain(f"Time ({unit})" if unit else study.labels.duration),
+        "xlabel": _plots.safe_label(f"Time ({unit})" if unit else study.labels.duration),
         "xlim": (origin, None),
     }
     if subgroup is not study.all_subjects:
-        defaults["title"] = _plots.plain(f"{subgroup.variable} = {subgroup.name}")
+        defaults["title"] = _plots.safe_label(f"{subgroup.variable} = {subgroup.name}")
     return defaults
 
 
@@ -144,4 +144,4 @@ def _hazard_ratio_texts(study: AnalysedStudy, subgroup: Subgroup) -> tuple[str, 
     p_name = "p" if settings.alternative == "two-sided" else "one-sided p"
     texts = [number_format.text(row) + ("" if np.isnan(row.p) else f", {p_name} {p_text(row.p, '= ')}") for row in rows]
     title_lines = [f"{number_format.title} ({percent(settings.alpha)} CI)", describe_adjustment(study, rows[0])]
-    return _plots.plain("\n".join(filter(None, title_lines))), ["reference", *texts]
+    return _plots.safe_label("\n".join(filter(None, title_lines))), ["reference", *texts]

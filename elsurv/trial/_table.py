@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from elsurv.reporting._footnotes import Footnotes
-from elsurv.reporting._numbers import brief, count_text, interval_text, p_text, places_for, ratio_places
+from elsurv.reporting._numbers import count_text, interval_text, p_text, places_for, ratio_places, time_text
 from elsurv.trial._rows import ReportRow
 from elsurv.trial._settings import AT_TIMES, COUNTS
 
@@ -66,7 +66,7 @@ class RowTitles(NamedTuple):
 
     def time(self, time: float) -> str:
         """Write a time with its unit."""
-        return brief(time) + (f" {self.time_unit}" if self.time_unit else "")
+        return time_text(time) + (f" {self.time_unit}" if self.time_unit else "")
 
     def title(self, row: ReportRow) -> str:
         """Return a row's title, such as "RMST to 24 months"."""
@@ -75,10 +75,10 @@ class RowTitles(NamedTuple):
         stop = next((end for end in self.periods if end > row.time), None)
         return _TITLE_TEMPLATES[row.measure].format(
             time=self.time(row.time),
-            since=f" from {brief(self.landmark)}" if self.landmark else "",
+            since=f" from {time_text(self.landmark)}" if self.landmark else "",
             in_unit=f" ({self.time_unit})" if self.time_unit else "",
             percentage=f"{100 * row.time:g}%",
-            period=f"after {self.time(row.time)}" if stop is None else f"{brief(row.time)} to {self.time(stop)}",
+            period=f"after {self.time(row.time)}" if stop is None else f"{time_text(row.time)} to {self.time(stop)}",
         )
 
 

@@ -22,7 +22,7 @@ from elsurv._errors import Refusal, numerical
 from elsurv._hazard.model import HazardSpec
 from elsurv._inference.batch import BatchResults
 from elsurv._inference.calibration import Calibration
-from elsurv._inference.groups import ONE_SAMPLE, TWO_SAMPLES, several_samples
+from elsurv._inference.groups import ONE_SAMPLE, TWO_SAMPLES, compare_several_groups
 from elsurv._mean.model import MeanSpec
 from elsurv.exceptions import NotConverged
 from tests.support import answers, g_test, only_the_safeguarded_solver, quiet, served
@@ -59,12 +59,12 @@ CASES = {
     "cumulative hazard": hazard([e.cumulative_hazard(3)], ONE_SAMPLE),
     "binomial difference": hazard([e.cumulative_hazard(3)], DIFFERENCE, likelihood="binomial"),
     "two rank weights": hazard([e.logrank(), e.fleming_harrington(0, 1)], DIFFERENCE),
-    "three-sample log-rank": hazard([e.logrank()], several_samples([0, 1, 2], None, True)),
+    "three-sample log-rank": hazard([e.logrank()], compare_several_groups([0, 1, 2], None, True)),
     "restricted mean": mean(e.restricted_mean(3), ONE_SAMPLE),
     "survival difference": mean(e.survival_at(3), DIFFERENCE),
     "time lost ratio": mean(e.time_lost(3, 1), RATIO),
     "average hazard ratio": mean(e.average_hazard(3), RATIO),
-    "three restricted means": mean(e.restricted_mean(2), several_samples([0, 1, 2], None, False)),
+    "three restricted means": mean(e.restricted_mean(2), compare_several_groups([0, 1, 2], None, False)),
     "median": quantile(ONE_SAMPLE),
     "median difference": quantile(DIFFERENCE),
     "median ratio": quantile(RATIO),

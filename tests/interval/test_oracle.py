@@ -130,8 +130,10 @@ def test_the_usual_path_needs_no_bracket_and_the_careful_one_agrees(monkeypatch)
     rows = seen(np.random.default_rng(2), 150, SCHEDULES["Two visits"])
     monkeypatch.setattr(upper_limit, "crossing", None)
     expected = results(rows)
-    target = active_set.Ascent._feasible_maximum
-    monkeypatch.setattr(active_set.Ascent, "_feasible_maximum", lambda self, steer, _: target(self, steer, True))
+    target = active_set.ActiveSetSolver._feasible_maximum
+    monkeypatch.setattr(
+        active_set.ActiveSetSolver, "_feasible_maximum", lambda self, steer, _: target(self, steer, True)
+    )
     assert_allclose(results(rows), expected, rtol=1e-6)
     monkeypatch.setattr(active_set, "_MAX_STEPS", 1)
     with pytest.raises(NotConverged, match="not reached"):

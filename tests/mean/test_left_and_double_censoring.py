@@ -5,6 +5,7 @@ import pytest
 
 from elsurv import CensoredMeanELFitter
 from elsurv.estimands import survival_at, time_lost
+from elsurv.exceptions import UnsupportedError
 from tests.support import C95, E, T, limits_of, quiet, warned
 
 
@@ -67,3 +68,9 @@ def test_with_no_events_in_range_double_censoring_counts_those_who_could_not_hav
 def test_double_censoring_refusals(settings, left, message):
     with pytest.raises((TypeError, ValueError), match=message):
         CensoredMeanELFitter(**settings).fit_double_censoring([1, 2, 3], [0, 1, 1], left)
+
+
+@pytest.mark.parametrize("events", [[1, 0, 1, 1], [1, 1, 1, 1]])
+def test_fractional_weights_are_refused_whether_or_not_any_row_is_left_censored(events):
+    with pytest.raises(UnsupportedError, match="can take only counts"):
+        CensoredMeanELFitter().fit_left_censoring([1, 2, 3, 4], events, weights=[1.5, 2, 1, 1])

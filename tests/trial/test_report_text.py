@@ -6,7 +6,7 @@ import pytest
 
 import elsurv
 from elsurv import compare_groups
-from elsurv.reporting._numbers import brief
+from elsurv.reporting._numbers import time_text
 from elsurv.trial._rows import ReportRow
 from elsurv.trial._table import MeasureFormat, RowTitles, rate_unit
 from tests.support import quiet
@@ -48,7 +48,7 @@ def test_numbers_have_the_digits_that_their_size_and_width_call_for(rows, expect
 
 
 def test_horizons_and_rates_are_written_in_round_units():
-    assert list(map(brief, [365.25, 1826.25, 1.23456789, 12345.6789])) == ["365.25", "1826.25", "1.235", "12346"]
+    assert list(map(time_text, [365.25, 1826.25, 1.23456789, 12345.6789])) == ["365.25", "1826.25", "1.235", "12346"]
     units = [
         rate_unit([row("average_hazard", "arm", rate, 0, 1), row("average_hazard", "ratio", 5, 0, 9)])
         for rate in (0.004, 0.5, 30, 0)

@@ -20,7 +20,7 @@ from scipy.linalg.lapack import dptsv
 
 from elsurv._core.distribution import constrained, newton
 from elsurv._core.distribution.likelihood import DistributionLikelihood
-from elsurv._core.solvers import MOST_SHRINK, RIDGE, TINY, limit_multiplier
+from elsurv._core.solvers import MAX_SHRINK, RIDGE, TINY, limit_multiplier
 from elsurv._segments import Segments
 from elsurv._types import Array
 
@@ -49,7 +49,7 @@ class StackedState(NamedTuple):
     """(m,) The mass p."""
     survival: Array
     """(m,) S after the point, which is exactly 0 at the end of each sample and nowhere else."""
-    lanes: Segments
+    problems: Segments
     """The points of each problem."""
     g: Array
     """(q, m) A problem's q parameters are Σ p g over its points, unless `NonlinearParameters` says otherwise."""
@@ -67,13 +67,15 @@ class StackedState(NamedTuple):
         """Return the (q, q) variance a H⁻¹ a′ of Σ p g, for a stack that holds one sample, at its maximum."""
         likelihood = self.likelihood()
         directions = np.diff(self.g, axis=1)
-        system = likelihood.newton(likelihood.best, directions, barrier=0.0, definite=False)
+        system = likelihood.newton_system(likelihood.maximum, directions, barrier=0.0, definite=False)
         return np.asarray(directions @ system.solutions[1:].T)
 
-    def solve_alone(self) -> newton.Points | None:
+    def solve_alone(self) -> newton.Distributions | None:
         """Maximise the likelihood under Σ p g = 0 by the safeguarded method, for a stack that holds one problem."""
         ends = np.flatnonzero(self.survival == 0) + 1
-        samples = [self.take(points, Segments.one(len(points))) for points in np.split(np.arange(ends[-1]), ends[:-1])]
+        samples = [
+            self.take(points, Segments.single(len(points))) for points in np.split(np.arange(ends[-1]), ends[:-1])
+        ]
         return constrained.solve_linear([sample.likelihood() for sample in samples], [sample.g.T for sample in samples])
 
 
@@ -160,11 +162,11 @@ def _newton_system(stack: StackedState, directions: Array, is_gap: Array) -> tup
 
     *_, solutions, failed = dptsv(diagonal, off_diagonal, right_sides)
     if failed:
-        diagonal -= np.minimum(gradient, 0) / survival * stack.lanes.spread(stack.lanes.any(stack.right < 0))
+        diagonal -= np.minimum(gradient, 0) / survival * stack.problems.spread(stack.problems.any(stack.right < 0))
         *_, solutions, failed = dptsv(diagonal, off_diagonal, right_sides)
     failed_problems = []
     while failed:  # LAPACK names the row at which rounding has spoilt a problem. Take that problem out of the system.
-        failed_problems.append(stack.lanes.slice(int(stack.lanes.stops.searchsorted(failed))))
+        failed_problems.append(stack.problems.slice(int(stack.problems.stops.searchsorted(failed))))
         diagonal[failed_problems[-1]] = 1
         off_diagonal[failed_problems[-1]] = 0
         *_, solutions, failed = dptsv(diagonal, off_diagonal, right_sides)
@@ -212,7 +214,7 @@ def _propose_step(stack: StackedState, directions: Array, is_gap: Array, miss: A
     In a test, `miss` is the (problems, q) θ − target, and the step removes it. For a limit, `miss` is the (problems,)
     threshold − W, and the step is the limit step of `limit_multiplier`.
     """
-    problems = stack.lanes
+    problems = stack.problems
     gradient, solutions = _newton_system(stack, directions, is_gap)
     products = problems.products(directions.T, solutions.T)
     if is_test:
@@ -235,14 +237,14 @@ def _take_step(stack: StackedState, statistic: Array, step: Array, is_gap: Array
 
     Return the new stack, each problem's new W, and the largest |Δp / p| that its full step would have made.
     """
-    problems = stack.lanes
+    problems = stack.problems
     relative = -step
     relative[1:] += step[:-1]
     relative /= stack.mass
     shrink = -problems.min(relative)
     change = np.maximum(shrink, problems.max(relative))
-    if shrink.max() > MOST_SHRINK:
-        size = problems.spread(MOST_SHRINK / np.maximum(shrink, MOST_SHRINK))
+    if shrink.max() > MAX_SHRINK:
+        size = problems.spread(MAX_SHRINK / np.maximum(shrink, MAX_SHRINK))
         step = step * size
         relative *= size
     gain = stack.events * np.log1p(relative) + stack.right * np.log1p(step / (stack.survival + ~is_gap))
@@ -299,24 +301,24 @@ def walk(
     """
     goal, is_test = (target, True) if threshold is None else (threshold, False)
     assert goal is not None
-    has_entry = stack.lanes.any(stack.right < 0)
+    has_entry = stack.problems.any(stack.right < 0)
     result = StackSolutions(
-        theta=np.full((stack.lanes.count, len(stack.g)), np.nan),
-        statistic=np.full(stack.lanes.count, np.nan),
-        constraint_gradient=np.zeros(stack.lanes.total) if has_entry.any() else None,
+        theta=np.full((stack.problems.count, len(stack.g)), np.nan),
+        statistic=np.full(stack.problems.count, np.nan),
+        constraint_gradient=np.zeros(stack.problems.total) if has_entry.any() else None,
     )
     # The stack shrinks as problems finish. `index` holds the original number of each problem that is still in it.
-    original_starts, index = stack.lanes.starts, np.arange(stack.lanes.count)
+    original_starts, index = stack.problems.starts, np.arange(stack.problems.count)
     min_mass = stack.mass * np.where(stack.events < 1, _MIN_FRACTIONAL_MASS_RATIO, _MIN_MASS_RATIO)
-    is_quadratic = ~has_entry & (stack.lanes.min(stack.events) > NEGLIGIBLE_EVENTS) & (nonlinear is None)
-    is_active = (stack.lanes.sizes > 1) & np.isfinite(statistic)
+    is_quadratic = ~has_entry & (stack.problems.min(stack.events) > NEGLIGIBLE_EVENTS) & (nonlinear is None)
+    is_active = (stack.problems.sizes > 1) & np.isfinite(statistic)
     directions = None
     for _ in range(_MAX_STEPS):
         if not is_active.any():
             break
         if not is_active.all():
             kept = is_active.nonzero()[0]
-            points, problems = stack.lanes.take(kept)
+            points, problems = stack.problems.take(kept)
             stack, min_mass = stack.take(points, problems), min_mass[points]
             index, statistic, goal, is_quadratic = index[kept], statistic[kept], goal[kept], is_quadratic[kept]
             nonlinear = None if nonlinear is None else nonlinear.take(points, kept)
@@ -330,19 +332,19 @@ def walk(
 
         step = _propose_step(stack, directions, is_gap, theta - goal if is_test else goal - statistic, is_test)
         if result.constraint_gradient is not None:
-            result.constraint_gradient[stack.lanes.counted_from(original_starts[index])] = (
-                stack.lanes.spread(step.eta).T * directions
+            result.constraint_gradient[stack.problems.counted_from(original_starts[index])] = (
+                stack.problems.spread(step.eta).T * directions
             ).sum(axis=0)
         stack, statistic, change = _take_step(stack, statistic, step.survival, is_gap)
         if nonlinear is None:  # The directions are constant.
-            theta = stack.lanes.sum((stack.g * stack.mass).T)
+            theta = stack.problems.sum((stack.g * stack.mass).T)
         else:
             theta, directions = _parameter_and_directions(stack, nonlinear, is_gap)
 
         has_converged, is_stuck, final = _check_convergence(step, change, is_quadratic, theta, statistic, goal, is_test)
         result.theta[index[has_converged]] = final[has_converged]
         result.statistic[index[has_converged]] = np.maximum(statistic[has_converged], 0.0)
-        is_active = ~has_converged & ~is_stuck & ~stack.lanes.any(~(stack.mass > min_mass))
+        is_active = ~has_converged & ~is_stuck & ~stack.problems.any(~(stack.mass > min_mass))
     return result
 
 
@@ -351,7 +353,7 @@ def _parameter_and_directions(
 ) -> tuple[Array, Array]:
     """Return the (problems, q) parameters θ, and their (q, m) gradients a with respect to S."""
     if nonlinear is None:
-        theta, gradient = stack.lanes.sum((stack.g * stack.mass).T), stack.g
+        theta, gradient = stack.problems.sum((stack.g * stack.mass).T), stack.g
     else:
         theta, gradient = nonlinear.at(stack)
     directions = np.zeros(gradient.shape)
@@ -365,12 +367,14 @@ def statistics(stack: StackedState, is_possible: Callable[[Array], Array] | None
     A problem with no points has an infinite W. The safeguarded solver finishes those that do not converge. To save it
     work, `is_possible` may take their indices, and return a mask of the ones that have any solution.
     """
-    result = walk(stack, np.zeros(stack.lanes.count), target=np.zeros((stack.lanes.count, len(stack.g)))).statistic
-    unsolved = np.flatnonzero(np.isnan(result) & (stack.lanes.sizes > 0))
+    result = walk(
+        stack, np.zeros(stack.problems.count), target=np.zeros((stack.problems.count, len(stack.g)))
+    ).statistic
+    unsolved = np.flatnonzero(np.isnan(result) & (stack.problems.sizes > 0))
     result[np.isnan(result)] = np.inf
     if is_possible is not None and len(unsolved):
         unsolved = unsolved[is_possible(unsolved)]
     for i in unsolved:
-        distributions = stack.take(*stack.lanes.take(np.array([i]))).solve_alone()
+        distributions = stack.take(*stack.problems.take(np.array([i]))).solve_alone()
         result[i] = np.inf if distributions is None else newton.statistic(distributions)
     return result

@@ -29,7 +29,7 @@ from elsurv._core.distribution.batch_newton import (
 from elsurv._core.distribution.constrained import RESTARTING
 from elsurv._core.distribution.likelihood import SMALL_RISK_SET, right_censored
 from elsurv._core.distribution.means import MeanContrasts
-from elsurv._core.solvers import BATCH, MOST_SHRINK, ROUNDING
+from elsurv._core.solvers import MAX_SHRINK, ROUNDING, SOLVER_BLOCK_ROWS
 from elsurv._core.survival import restarting_cumsum
 from elsurv._errors import report_progress
 from elsurv._segments import Segments, as_slice, true_indices
@@ -156,7 +156,7 @@ class BatchSolver:
     def _build_problems(self, dataset: Array, components: Array) -> _ContrastProblems:
         """Describe n problems, given the (n,) data set of each and its (n, w) components of θ."""
         means = self.means
-        row, column = np.divmod(components, means.width)
+        row, column = np.divmod(components, means.n_estimands)
         arm = dataset[:, None] * means.n_groups + np.arange(means.n_groups)
         slopes = coefficients = means.coefficients[row].transpose(0, 2, 1)
         divisors = None
@@ -273,7 +273,7 @@ class BatchSolver:
         """
         theta = np.empty(problems.column.shape)
         statistic = np.empty(len(theta))
-        batches = Segments(self._sizes(problems) * problems.column.shape[1]).batches(BATCH)
+        batches = Segments(self._sizes(problems) * problems.column.shape[1]).batches(SOLVER_BLOCK_ROWS)
         for batch in batches:
             goals = (None if goal is None else goal[batch] for goal in (target, threshold))
             in_batch = problems.take(batch) if len(batches) > 1 else problems
@@ -286,7 +286,7 @@ class BatchSolver:
         means = self.means
         # Go from the problems to the arms that they involve, then to those arms' cells, and to those cells' points.
         problem, group = problems.is_involved.nonzero()
-        by_problem = Segments.of(problem, len(problems.arm))
+        by_problem = Segments.from_labels(problem, len(problems.arm))
         cell, by_arm = means.arms.take(problems.arm[problem, group])
         positions, cells = means.cells.take(cell)
         points = as_slice(positions) if by_problem.count == 1 else positions
@@ -298,7 +298,7 @@ class BatchSolver:
 
             Each is multiplied by the weight of its cell, and by the (n, k, w) `weights` of its arm if those are given.
             """
-            if means.width == problems.column.shape[1] == 1:
+            if means.n_estimands == problems.column.shape[1] == 1:
                 selected = values[points]
             else:
                 selected = values[positions[:, None], problem_points.spread(problems.column)]
@@ -366,13 +366,13 @@ def _tilted_start(
     λ = gap / V, where `gap` is the target minus the estimate, and a limit takes λ = √(threshold / V). Either is reduced
     if it would bring some K + λA close to 0, where the hazard is 1.
     """
-    problems, events = stack.lanes, stack.events
+    problems, events = stack.problems, stack.events
     at_risk = survivors + events
     rate = area / survivors
     variance = problems.sum(rate * area * events / at_risk)
     lam = np.sqrt(threshold / variance) if gap is None else gap / variance
     lam = np.where(np.isfinite(lam), lam, 0.0)
-    lam *= MOST_SHRINK / np.maximum(-problems.min(problems.spread(lam) * rate), MOST_SHRINK)
+    lam *= MAX_SHRINK / np.maximum(-problems.min(problems.spread(lam) * rate), MAX_SHRINK)
     shift = problems.spread(lam) * area
 
     # This is the change in each log(1 − h). Its cumulative sum within a cell is the change in log S.
@@ -399,7 +399,7 @@ def _may_have_other_optima(
 
     Second, a problem with one cell and one monotone g has only one optimum.
     """
-    by_problem = Segments.of(stack.lanes.owner[cells.starts], stack.lanes.count)
+    by_problem = Segments.from_labels(stack.problems.labels[cells.starts], stack.problems.count)
     smallest = cells.min(np.where(stack.survival > 0, survivors, np.inf))
     is_small = smallest < SMALL_RISK_SET * by_problem.spread(np.maximum(statistic, _MIN_STATISTIC))
 

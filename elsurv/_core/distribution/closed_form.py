@@ -18,7 +18,7 @@ and V is Greenwood's variance. `series_limit` turns these coefficients into the 
 
 import numpy as np
 
-from elsurv._core.hazard.tilt import series_limit, taylor
+from elsurv._core.hazard.tilt import series_limit, taylor_coefficients
 from elsurv._core.survival import from_end
 from elsurv._types import Array
 
@@ -35,7 +35,7 @@ def distances(samples: list[tuple[Array, Array, Array]], threshold: float) -> Ar
     variance = second = third = max_rate = 0.0
     for events, survivors, terms in samples:
         area = from_end(terms)  # A
-        w1, w2, w3 = taylor(events, survivors, area, True, 3)  # These are w₁A, w₂A² and w₃A³.
+        w1, w2, w3 = taylor_coefficients(events, survivors, area, True, 3)  # These are w₁A, w₂A² and w₃A³.
         cumulative = np.cumsum(w1)  # L
         weighted_terms = terms * cumulative
         area_change = from_end(weighted_terms)  # B

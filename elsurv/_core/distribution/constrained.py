@@ -22,7 +22,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from elsurv._core.distribution.newton import Likelihoods, Points, constrained_maximum, statistic
+from elsurv._core.distribution.newton import Distributions, Likelihoods, constrained_maximum, statistic
 from elsurv._core.hazard import joint
 from elsurv._errors import NotConverged
 from elsurv._types import Array
@@ -64,7 +64,7 @@ def _by_sample(values: Array, columns: list[Array]) -> list[Array]:
     return np.split(values, np.cumsum([len(g) for g in columns])[:-1])
 
 
-def _feasible_start(likelihoods: Likelihoods, masses: Sequence[Array], columns: list[Array]) -> Points | None:
+def _feasible_start(likelihoods: Likelihoods, masses: Sequence[Array], columns: list[Array]) -> Distributions | None:
     """Return distributions near `masses` that satisfy the constraints, or None if no positive masses satisfy them.
 
     The given masses are treated as the weights of uncensored data. Owen's empirical likelihood then tilts them to
@@ -105,7 +105,7 @@ def _possible_points(likelihoods: Likelihoods, columns: list[Array]) -> list[Arr
     return can_have_mass
 
 
-def _solve_on_boundary(likelihoods: Likelihoods, columns: list[Array], tolerance: float) -> Points | None:
+def _solve_on_boundary(likelihoods: Likelihoods, columns: list[Array], tolerance: float) -> Distributions | None:
     """Maximise ℓ after removing the points that the constraints force to have no mass.
 
     On the remaining points, some combinations of the constraints no longer depend on the masses. Those must hold to
@@ -137,17 +137,17 @@ def _solve_on_boundary(likelihoods: Likelihoods, columns: list[Array], tolerance
 
 
 def _maximise_from(
-    likelihoods: Likelihoods, start: Points | None, columns: list[Array], feasible: bool
-) -> Points | None:
+    likelihoods: Likelihoods, start: Distributions | None, columns: list[Array], feasible: bool
+) -> Distributions | None:
     """Run Newton's method under Σ p′g = 0. Return None if there is no start, or if the steps do not converge."""
 
-    def constraint(distributions: Points) -> tuple[Array, list[Array]]:
+    def constraint(distributions: Distributions) -> tuple[Array, list[Array]]:
         return np.sum([fit.mass @ g for fit, g in zip(distributions, columns, strict=True)], axis=0), columns
 
     return None if start is None else constrained_maximum(likelihoods, start, constraint, feasible=feasible)
 
 
-def solve_linear(likelihoods: Likelihoods, columns: list[Array]) -> Points | None:
+def solve_linear(likelihoods: Likelihoods, columns: list[Array]) -> Distributions | None:
     """Maximise ℓ under the constraints Σ p′g = 0, where `columns` holds each sample's (m, q) matrix g.
 
     Return the samples' distributions, or None if no distributions with a positive likelihood satisfy the constraints.
@@ -156,7 +156,7 @@ def solve_linear(likelihoods: Likelihoods, columns: list[Array]) -> Points | Non
     if not np.isfinite(scale).all():
         return None
     columns = [g / np.where(scale > 0, scale, 1) for g in columns]
-    inside = [likelihood.inside(START_PROPORTION) for likelihood in likelihoods]
+    inside = [likelihood.interior_start(START_PROPORTION) for likelihood in likelihoods]
     masses = [distribution.mass for distribution in inside]
     has_optional = any(likelihood.optional is not None for likelihood in likelihoods)
 
@@ -203,7 +203,7 @@ def restarts(likelihoods: Likelihoods, statistic: float) -> list[list[Array]]:
 
     Each alters one sample that has delayed entry, by about enough to make W equal to `statistic`.
     """
-    masses = [likelihood.inside(START_PROPORTION).mass for likelihood in likelihoods]
+    masses = [likelihood.interior_start(START_PROPORTION).mass for likelihood in likelihoods]
     return [
         [*masses[:i], mass, *masses[i + 1 :]]
         for i, likelihood in enumerate(likelihoods)

@@ -163,7 +163,7 @@ class DistributionLikelihood:
 
     Attributes
     ----------
-    best : DiscreteDistribution
+    maximum : DiscreteDistribution
         The distribution with those masses, from which every drop in ℓ is measured.
     optional : (m,) boolean array or None
         Which points have no events. It is None if all have some.
@@ -197,12 +197,12 @@ class DistributionLikelihood:
     def restricted_to(self, is_kept: Array) -> "DistributionLikelihood":
         """Return the likelihood on only the points where the mask `is_kept` is true. The others must be optional.
 
-        The counts in gaps that merge are added up. The `best` of the result is only a starting value.
+        The counts in gaps that merge are added up. The `maximum` of the result is only a starting value.
         """
         kept = np.flatnonzero(is_kept)
         right = np.add.reduceat(self.right[: kept[-1]], kept[:-1])
         left = None if self.left is None else np.add.reduceat(self.left[: kept[-1]], kept[:-1])
-        mass = self.inside(1e-3).mass[kept]
+        mass = self.interior_start(1e-3).mass[kept]
         return DistributionLikelihood(self.events[kept], right, left, mass / mass.sum())
 
     def _distribution(self, mass: Array) -> DiscreteDistribution:
@@ -212,28 +212,30 @@ class DistributionLikelihood:
 
     def set_maximum(self, mass: Array) -> None:
         """Record these masses as the maximum, from which drops in ℓ are measured."""
-        self.best = self._distribution(mass)
+        self.maximum = self._distribution(mass)
 
     def at(self, mass: Array) -> DiscreteDistribution:
         """Return the distribution with these (m,) masses, and with its drop in ℓ from the maximum."""
         distribution = self._distribution(mass)
         drop = 0.0
         # The counts d, c and l go with the first three fields, which are p, S and F.
-        for counts, new, old in zip((self.events, self.right, self.left), distribution[:3], self.best[:3], strict=True):
+        for counts, new, old in zip(
+            (self.events, self.right, self.left), distribution[:3], self.maximum[:3], strict=True
+        ):
             if counts is not None and new is not None and old is not None:
                 is_counted = counts != 0
                 drop += counts[is_counted] @ np.log(old[is_counted] / new[is_counted])
         return distribution._replace(drop=float(drop))
 
-    def inside(self, proportion: float) -> DiscreteDistribution:
+    def interior_start(self, proportion: float) -> DiscreteDistribution:
         """Return a distribution near the maximum that has no mass of 0, from which Newton's method can start.
 
         Each optional point is given about this `proportion` of the mass of one subject.
         """
         if self.optional is None:
-            return self.best
+            return self.maximum
         subjects = 1 + self.events.sum() + np.abs(self.right).sum()
-        mass = self.best.mass + self.optional * proportion / subjects
+        mass = self.maximum.mass + self.optional * proportion / subjects
         return self.at(mass / mass.sum())
 
     def moved(self, distribution: DiscreteDistribution, step: Array, relative: Array) -> DiscreteDistribution:
@@ -255,7 +257,7 @@ class DistributionLikelihood:
             drop=distribution.drop - float(gain),
         )
 
-    def newton(
+    def newton_system(
         self, distribution: DiscreteDistribution, directions: Array, barrier: float, definite: bool
     ) -> NewtonSystem:
         """Compute ∇ℓ and H at a distribution, and apply H⁻¹ to ∇ℓ and to each of the (q, m − 1) directions.

@@ -39,7 +39,7 @@ class CellLayout(NamedTuple):
     """The points of each cell."""
     arms: Segments
     """The cells of each arm."""
-    proportion: Array
+    weights: Array
     """(c,) The weight of each cell's mean in the value of its arm."""
 
 
@@ -62,7 +62,7 @@ class MeanContrasts:
 
     Attributes
     ----------
-    n_groups, width : int
+    n_groups, n_estimands : int
         The number of groups k, and the number of estimands e.
     hazard, survival : (m,) arrays
         h and S, which are 1 and 0 at the last point of each cell.
@@ -70,7 +70,7 @@ class MeanContrasts:
         Each cell's mean of g.
     values : (arms, e) array
         Each arm's values f.
-    scale : (arms, e) array
+    denominator_means : (arms, e) array
         Each arm's means of the denominators, or 1s if there are none.
     contrast_numerator, contrast_divisor : (p, q) arrays
         Σ C f and Σ D f. The second is 1 if there is no D.
@@ -96,19 +96,19 @@ class MeanContrasts:
         self.coefficients = coefficients
         self.divisors = divisors
         self.n_groups = coefficients.shape[1]
-        self.width = g.shape[1]
+        self.n_estimands = g.shape[1]
         self.hazard = np.fmin(events / at_risk, 1.0)
         self.hazard[self.cells.ends] = 1
         self.survival = self.cells.running(np.multiply, 1 - self.hazard)
 
         self.cell_means = self._cell_means(g)
         self.values = self.arms.sum(self.cell_weights[:, None] * self.cell_means)
-        self.scale = np.ones(self.values.shape)
+        self.denominator_means = np.ones(self.values.shape)
         if denominator is not None:
-            self.scale = self.arms.sum(self.cell_weights[:, None] * self._cell_means(denominator))
-            self.values /= self.scale
-        by_dataset = self.values.reshape(-1, self.n_groups, self.width)
-        shape = by_dataset.shape[0], coefficients.shape[0] * self.width
+            self.denominator_means = self.arms.sum(self.cell_weights[:, None] * self._cell_means(denominator))
+            self.values /= self.denominator_means
+        by_dataset = self.values.reshape(-1, self.n_groups, self.n_estimands)
+        shape = by_dataset.shape[0], coefficients.shape[0] * self.n_estimands
         self.contrast_numerator = (coefficients @ by_dataset).reshape(shape)
         self.contrast_divisor = np.ones(shape) if divisors is None else (divisors @ by_dataset).reshape(shape)
         self.estimate = self.contrast_numerator / self.contrast_divisor
@@ -134,7 +134,7 @@ class MeanContrasts:
         """Return the (m, e) products aS, where a = ∂f/∂S is the derivative that a cell of weight 1 would have."""
         if self.denominator is None:
             return self._increments_times_survival(self.g)
-        values, scale = self.arm_points.spread(self.values), self.arm_points.spread(self.scale)
+        values, scale = self.arm_points.spread(self.values), self.arm_points.spread(self.denominator_means)
         # This is the quotient rule.
         terms = self._increments_times_survival(self.g) - values * self._increments_times_survival(self.denominator)
         return np.asarray(terms / scale)
@@ -161,15 +161,17 @@ class MeanContrasts:
 
     def slopes(self) -> Array:
         """Return the (c, q) derivatives of θ with respect to each cell's contribution to f. They include its weight."""
-        slopes = self.coefficients.T.repeat(self.width, axis=1)
+        slopes = self.coefficients.T.repeat(self.n_estimands, axis=1)
         if self.divisors is not None:
-            slopes = (slopes - self.estimate[0] * self.divisors.T.repeat(self.width, axis=1)) / self.contrast_divisor[0]
+            slopes = (
+                slopes - self.estimate[0] * self.divisors.T.repeat(self.n_estimands, axis=1)
+            ) / self.contrast_divisor[0]
         return np.asarray(self.arms.spread(slopes) * self.cell_weights[:, None])
 
     def variance(self) -> Array:
         """Return the (q, q) variance of the estimate that the likelihood implies, by the delta method."""
         slopes = self.slopes()
-        columns = np.arange(slopes.shape[1]) % self.width
+        columns = np.arange(slopes.shape[1]) % self.n_estimands
         pairs = zip(slopes, self.cell_variances(), strict=True)
         return np.asarray(sum(np.outer(slope, slope) * variance[np.ix_(columns, columns)] for slope, variance in pairs))
 
@@ -199,18 +201,18 @@ class MeanContrasts:
             return CellMeans(likelihood, g, denominator, estimate)
         return CellMeans(likelihood, g, denominator, estimate, pool=arm, weight=self.cell_weights[cell])
 
-    def involved(self, dataset: int, components: Sequence[int]) -> tuple[Array, Array]:
+    def involved_cells(self, dataset: int, components: Sequence[int]) -> tuple[Array, Array]:
         """Return the cells of a data set on which some components of θ depend, and the group of each of those cells."""
-        rows = np.floor_divide(components, self.width)
+        rows = np.floor_divide(components, self.n_estimands)
         weights = self.coefficients if self.divisors is None else np.abs(self.coefficients) + np.abs(self.divisors)
         groups = np.flatnonzero(weights[rows].any(axis=0))
         cells, by_group = self.arms.take(dataset * self.n_groups + groups)
         return cells, by_group.spread(groups)
 
-    def hypothesis(self, dataset: int, components: Sequence[int]) -> ConstrainedSolver:
+    def constrained_solver(self, dataset: int, components: Sequence[int]) -> ConstrainedSolver:
         """Return the safeguarded solver for the limits and tests of some components of θ in one data set."""
-        rows, columns = np.divmod(components, self.width)
-        cells, group = self.involved(dataset, components)
+        rows, columns = np.divmod(components, self.n_estimands)
+        cells, group = self.involved_cells(dataset, components)
         arms = dataset * self.n_groups + group
         cell_means = [self._cell_parameters(cell, arm, columns) for cell, arm in zip(cells, arms, strict=True)]
         divisors = None if self.divisors is None else self.divisors[rows][:, group] * self.cell_weights[cells]

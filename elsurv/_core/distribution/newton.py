@@ -26,16 +26,16 @@ from typing import NamedTuple
 import numpy as np
 
 from elsurv._core.distribution.likelihood import DiscreteDistribution, DistributionLikelihood, NewtonSystem, mass_change
-from elsurv._core.solvers import MOST_SHRINK, ON_THRESHOLD, StepDamping, limit_multiplier, line_search
+from elsurv._core.solvers import MAX_SHRINK, THRESHOLD_TOLERANCE, StepDamping, limit_multiplier, line_search
 from elsurv._errors import NotConverged, report_progress
 from elsurv._types import Array
 
 Likelihoods = Sequence[DistributionLikelihood]
-Points = list[DiscreteDistribution]
+Distributions = list[DiscreteDistribution]
 """An iterate of Newton's method: one distribution for each sample."""
-Gradient = Callable[[Points], list[Array]]
+Gradient = Callable[[Distributions], list[Array]]
 """A function that returns the (m, q) gradient of a parameter with respect to each sample's masses."""
-Constraint = Callable[[Points], tuple[Array, list[Array]]]
+Constraint = Callable[[Distributions], tuple[Array, list[Array]]]
 """A function that returns a constraint's (q,) residual, which is 0 where it holds, and the gradient of that."""
 
 _BARRIERS = tuple(10.0**-power for power in range(2, 13))  # The fraction of an event at each optional point, by stage.
@@ -66,15 +66,15 @@ class _SurvivalStep(NamedTuple):
     """The largest |Δp / p|."""
 
     @classmethod
-    def of(cls, distributions: Points, steps: list[Array]) -> "_SurvivalStep":
+    def of(cls, distributions: Distributions, steps: list[Array]) -> "_SurvivalStep":
         """Describe the step that changes each sample's S by its element of `steps`."""
         relative = [mass_change(step) / start.mass for start, step in zip(distributions, steps, strict=True)]
         shrink = -min([float(changes.min()) for changes in relative])
         growth = max([float(changes.max()) for changes in relative])
-        max_size = MOST_SHRINK / shrink if shrink > 0 else math.inf
+        max_size = MAX_SHRINK / shrink if shrink > 0 else math.inf
         return cls(survival=steps, relative=relative, max_size=max_size, change=max(shrink, growth))
 
-    def take(self, likelihoods: Likelihoods, distributions: Points, size: float) -> Points:
+    def take(self, likelihoods: Likelihoods, distributions: Distributions, size: float) -> Distributions:
         """Return the distributions after `size` times this step."""
         by_sample = zip(likelihoods, distributions, self.survival, self.relative, strict=True)
         return [
@@ -108,7 +108,7 @@ class _SurvivalStep(NamedTuple):
         return error < _LIKELIHOOD_TOLERANCE and self.change < _CHANGE_TOLERANCE
 
 
-def statistic(distributions: Points) -> float:
+def statistic(distributions: Distributions) -> float:
     """Return the likelihood-ratio statistic W of these distributions: twice their total drop in ℓ."""
     return max(2 * sum(distribution.drop for distribution in distributions), 0.0)
 
@@ -124,16 +124,16 @@ def _survival_directions(gradient: list[Array]) -> list[Array]:
 
 
 def _newton_systems(
-    likelihoods: Likelihoods, distributions: Points, directions: list[Array], barrier: float, definite: bool
+    likelihoods: Likelihoods, distributions: Distributions, directions: list[Array], barrier: float, definite: bool
 ) -> list[NewtonSystem]:
     """Return u and v for each sample. The arguments are those of `DistributionLikelihood.newton`."""
     report_progress()
     by_sample = zip(likelihoods, distributions, directions, strict=True)
-    return [likelihood.newton(distribution, a, barrier, definite) for likelihood, distribution, a in by_sample]
+    return [likelihood.newton_system(distribution, a, barrier, definite) for likelihood, distribution, a in by_sample]
 
 
 def _limit_step(
-    likelihoods: Likelihoods, distributions: Points, directions: list[Array], barrier: float, threshold: float
+    likelihoods: Likelihoods, distributions: Distributions, directions: list[Array], barrier: float, threshold: float
 ) -> tuple[_SurvivalStep, float, bool]:
     """Return the limit step, its squared length, and whether it used the true H.
 
@@ -158,8 +158,8 @@ def _limit_step(
 
 
 def walk_to_limit(
-    likelihoods: Likelihoods, distributions: Points, gradient: Gradient, threshold: float, linear: bool
-) -> Points | None:
+    likelihoods: Likelihoods, distributions: Distributions, gradient: Gradient, threshold: float, linear: bool
+) -> Distributions | None:
     """Return the distributions at the upper confidence limit of a scalar θ: those with the largest θ at which W = c.
 
     Limit steps are repeated from the starting `distributions`, whose masses must be positive. `linear` says that θ is
@@ -173,7 +173,7 @@ def walk_to_limit(
             step, decrement, true_hessian = _limit_step(likelihoods, distributions, directions, barrier, threshold)
             if not math.isfinite(decrement):
                 return None
-            size = 1.0 if linear or count < _UNDAMPED_STEPS else damping.of(np.concatenate(step.relative))
+            size = 1.0 if linear or count < _UNDAMPED_STEPS else damping.next_fraction(np.concatenate(step.relative))
             distributions = step.take(likelihoods, distributions, min(size, step.max_size))
             if not linear:
                 directions = _survival_directions(gradient(distributions))
@@ -181,11 +181,11 @@ def walk_to_limit(
                 break
         else:
             return None
-    return distributions if abs(statistic(distributions) - threshold) < ON_THRESHOLD * (1 + threshold) else None
+    return distributions if abs(statistic(distributions) - threshold) < THRESHOLD_TOLERANCE * (1 + threshold) else None
 
 
 def _constrained_step(
-    likelihoods: Likelihoods, distributions: Points, residual: Array, gradient: list[Array], barrier: float
+    likelihoods: Likelihoods, distributions: Distributions, residual: Array, gradient: list[Array], barrier: float
 ) -> tuple[_SurvivalStep, float, bool]:
     """Return the Newton step that removes a constraint's residual, its squared length, and whether it used the true H.
 
@@ -216,7 +216,7 @@ def _constrained_step(
 
 def _step_size(
     likelihoods: Likelihoods,
-    distributions: Points,
+    distributions: Distributions,
     step: _SurvivalStep,
     decrement: float,
     barrier: float,
@@ -247,8 +247,13 @@ def _step_size(
 
 
 def constrained_maximum(
-    likelihoods: Likelihoods, distributions: Points, constraint: Constraint, *, feasible: bool, linear: bool = True
-) -> Points | None:
+    likelihoods: Likelihoods,
+    distributions: Distributions,
+    constraint: Constraint,
+    *,
+    feasible: bool,
+    linear: bool = True,
+) -> Distributions | None:
     """Maximise ℓ under a constraint, from starting `distributions`. Return None if the steps do not converge.
 
     `feasible` says that the start satisfies the constraint, and `linear` that the constraint is linear in the masses.
@@ -269,7 +274,7 @@ def constrained_maximum(
             if feasible:
                 size = _step_size(likelihoods, distributions, step, decrement, barrier, true_hessian)
             else:
-                size = 1.0 if count < _UNDAMPED_STEPS else damping.of(np.concatenate(step.relative))
+                size = 1.0 if count < _UNDAMPED_STEPS else damping.next_fraction(np.concatenate(step.relative))
                 size = min(size, step.max_size)
                 feasible = linear and size == 1
             distributions = step.take(likelihoods, distributions, size)
@@ -297,7 +302,7 @@ def maximise(likelihood: DistributionLikelihood) -> None:
     This is needed with left-censoring, where the maximum has no closed form.
     """
     no_constraint = np.empty(0), [np.empty((len(likelihood.events), 0))]
-    distributions = constrained_maximum([likelihood], [likelihood.best], lambda _: no_constraint, feasible=True)
+    distributions = constrained_maximum([likelihood], [likelihood.maximum], lambda _: no_constraint, feasible=True)
     if distributions is None:
         raise NotConverged("the maximum likelihood distribution did not converge.")
     mass = distributions[0].mass
@@ -309,7 +314,7 @@ def maximise(likelihood: DistributionLikelihood) -> None:
             reduced = likelihood.restricted_to(is_kept)
             maximise(reduced)
             cleared = np.zeros(len(mass))
-            cleared[is_kept] = reduced.best.mass
+            cleared[is_kept] = reduced.maximum.mass
             if likelihood.at(cleared).drop <= distributions[0].drop + _LIKELIHOOD_TOLERANCE:
                 mass = cleared
     likelihood.set_maximum(mass / mass.sum())

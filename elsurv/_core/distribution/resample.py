@@ -51,8 +51,8 @@ def resample(solver: ConstrainedSolver, rng: np.random.Generator, count: int) ->
     approximation.
     """
     likelihoods = solver.likelihoods
-    gradient = solver.gradient([likelihood.best for likelihood in likelihoods])
-    columns = [g - likelihood.best.mass @ g for likelihood, g in zip(likelihoods, gradient, strict=True)]
+    gradient = solver.gradient([likelihood.maximum for likelihood in likelihoods])
+    columns = [g - likelihood.maximum.mass @ g for likelihood, g in zip(likelihoods, gradient, strict=True)]
     scale = np.abs(np.vstack(columns)).max(axis=0)
     columns = [g / np.where(scale > 0, scale, 1) for g in columns]
     all_columns = np.vstack(columns)
@@ -71,7 +71,7 @@ def resample(solver: ConstrainedSolver, rng: np.random.Generator, count: int) ->
         draw, point = np.nonzero((events > 0) & is_possible)
         events, at_risk, mass, survival = (values[draw, point] for values in (events, at_risk, mass, survival))
         right = np.where(survival > 0, at_risk - events - np.append(at_risk[1:], 0), 0)
-        by_resample = Segments.of(draw, size)
+        by_resample = Segments.from_labels(draw, size)
         statistics = batch_newton.statistics(
             batch_newton.StackedState(events, right, mass, survival, by_resample, g=all_columns.T.take(point, axis=1))
         )

@@ -28,8 +28,8 @@ from scipy.optimize import minimize_scalar
 
 from elsurv._core.distribution import constrained, newton
 from elsurv._core.distribution.likelihood import DistributionLikelihood
-from elsurv._core.distribution.newton import Points
-from elsurv._core.solvers import ROUNDING, TINY, crossing
+from elsurv._core.distribution.newton import Distributions
+from elsurv._core.solvers import ROUNDING, TINY, find_crossing
 from elsurv._errors import NotConverged
 from elsurv._types import Array
 
@@ -140,7 +140,7 @@ class ConstrainedSolver:
     def _has_linear_cells(self) -> bool:
         return all(cell.denominator is None for cell in self.cells)
 
-    def _denominator_means(self, distributions: Points) -> Array:
+    def _denominator_means(self, distributions: Distributions) -> Array:
         """Return the (q, cells) pooled means of the cells' denominators, with 1 where there is none."""
         divisors = np.ones(self.values.shape)
         for i, (cell, distribution) in enumerate(zip(self.cells, distributions, strict=True)):
@@ -148,14 +148,14 @@ class ConstrainedSolver:
                 divisors[:, i] = distribution.mass @ cell.denominator
         return pool_means(self.cells, divisors)
 
-    def _values(self, distributions: Points) -> Array:
+    def _values(self, distributions: Distributions) -> Array:
         """Return the (q, cells) values f under these distributions."""
         means = np.array([fit.mass @ cell.numerator for cell, fit in zip(self.cells, distributions, strict=True)]).T
         if self._has_linear_cells:
             return means
         return np.asarray(pool_means(self.cells, means) / self._denominator_means(distributions))
 
-    def _gradient(self, distributions: Points, weights: Array) -> list[Array]:
+    def _gradient(self, distributions: Distributions, weights: Array) -> list[Array]:
         """Return the (m, q) gradient of Σ weights × f with respect to each cell's masses, for (q, cells) weights."""
         if self._has_linear_cells:
             return [weight * cell.numerator for cell, weight in zip(self.cells, weights.T, strict=True)]
@@ -164,7 +164,7 @@ class ConstrainedSolver:
         )
         return [weight * cell.gradient(value, divisor) for cell, weight, value, divisor in by_cell]
 
-    def gradient(self, distributions: Points) -> list[Array]:
+    def gradient(self, distributions: Distributions) -> list[Array]:
         """Return the (m, q) gradient of θ with respect to each cell's masses.
 
         For a ratio it is multiplied by (Σ D f)². That keeps its direction, and keeps it finite where Σ D f is 0.
@@ -225,7 +225,7 @@ class ConstrainedSolver:
         At that value, each cell has mass only on the points where its gradient is most extreme. So the likelihood is
         positive only if all the events are at those points.
         """
-        best = [likelihood.best for likelihood in self.likelihoods]
+        best = [likelihood.maximum for likelihood in self.likelihoods]
         ends = []
         is_at_end = True  # Whether the estimate itself has all its mass on those points.
         for likelihood, gradient in zip(self.likelihoods, self.gradient(best), strict=True):
@@ -233,8 +233,10 @@ class ConstrainedSolver:
             is_extreme = signed >= signed.max() - _TIE_TOLERANCE * np.abs(signed).max()
             if not is_extreme[likelihood.events > 0].all():
                 return None
-            is_at_end &= not likelihood.best.mass[~is_extreme].any()
-            mass = (likelihood.best.mass + 1e-30) * is_extreme  # The extreme points may have no mass at the estimate.
+            is_at_end &= not likelihood.maximum.mass[~is_extreme].any()
+            mass = (
+                likelihood.maximum.mass + 1e-30
+            ) * is_extreme  # The extreme points may have no mass at the estimate.
             ends.append(likelihood.at(mass / mass.sum()))
         if is_at_end:
             return float(self.estimate[0])
@@ -253,10 +255,10 @@ class ConstrainedSolver:
             if end is not None:
                 return end
 
-        def gradient(distributions: Points) -> list[Array]:
+        def gradient(distributions: Distributions) -> list[Array]:
             return [side * g for g in self.gradient(distributions)]
 
-        starts = [[likelihood.inside(_LIMIT_START_PROPORTION) for likelihood in likelihoods]]
+        starts = [[likelihood.interior_start(_LIMIT_START_PROPORTION) for likelihood in likelihoods]]
         if constrained.may_have_local_optima(likelihoods, gradient(starts[0])):
             for masses in constrained.restarts(likelihoods, threshold):
                 starts.append([likelihood.at(mass) for likelihood, mass in zip(likelihoods, masses, strict=True)])
@@ -282,7 +284,9 @@ class ConstrainedSolver:
         if self.divisors is not None and math.isinf(start):  # A search cannot start at ∞, so invert the ratio.
             return 1 / ConstrainedSolver(self.cells, self.divisors, self.coefficients)._limit(-side, threshold)
         step = 0.1 * side * (abs(start) or float(np.abs(self.values).max()) or 1.0)
-        return crossing(lambda t: self.statistic(np.array([t])), start, step, threshold, precision=_BRACKET_PRECISION)
+        return find_crossing(
+            lambda t: self.statistic(np.array([t])), start, step, threshold, precision=_BRACKET_PRECISION
+        )
 
     # Tests
 
@@ -293,10 +297,10 @@ class ConstrainedSolver:
         distributions = self.solve(theta)
         return math.inf if distributions is None else newton.statistic(distributions)
 
-    def solve(self, theta: Array) -> Points | None:
+    def solve(self, theta: Array) -> Distributions | None:
         """Return the cells' distributions that maximise the likelihood at a (q,) θ, or None if θ is impossible."""
         if is_estimate(theta, self.estimate):
-            return [likelihood.best for likelihood in self.likelihoods]
+            return [likelihood.maximum for likelihood in self.likelihoods]
         # The constraint is Σ weights × f = target. A ratio is multiplied out, and an infinite one has a divisor of 0.
         weights, target = self.coefficients, theta
         if self.divisors is not None:
@@ -343,7 +347,7 @@ class ConstrainedSolver:
         starts = np.unique(self._pools, return_index=True)[1]
         return np.array([np.fmin.reduceat(least, starts, 1), np.fmax.reduceat(greatest, starts, 1)])[..., self._pools]
 
-    def _solve_nonlinear(self, weights: Array, target: Array, nonlinear_rows: Array) -> Points | None:
+    def _solve_nonlinear(self, weights: Array, target: Array, nonlinear_rows: Array) -> Distributions | None:
         """Maximise the likelihood under Σ weights × f = target, where some rows link quotients in several pools.
 
         The method is continuation. A temporary goal moves from the estimate to the target, and each solution is the
@@ -352,14 +356,16 @@ class ConstrainedSolver:
         ends = np.where(weights != 0, weights * self._ranges, 0)
         if (target < ends.min(axis=0).sum(axis=1)).any() or (target > ends.max(axis=0).sum(axis=1)).any():
             return None
-        inside = distributions = [likelihood.inside(constrained.START_PROPORTION) for likelihood in self.likelihoods]
+        inside = distributions = [
+            likelihood.interior_start(constrained.START_PROPORTION) for likelihood in self.likelihoods
+        ]
         gap = (weights * self._values(distributions)).sum(axis=1) - target
         is_pair = len(nonlinear_rows) == 1 and self._pools[-1] == 1
         remaining, stride = 1.0, 1.0
         while remaining > 0 and stride > _MIN_STRIDE:
             goal = target + max(remaining - stride, 0) * gap
 
-            def constraint(at: Points, goal: Array = goal) -> tuple[Array, list[Array]]:
+            def constraint(at: Distributions, goal: Array = goal) -> tuple[Array, list[Array]]:
                 return (weights * self._values(at)).sum(axis=1) - goal, self._gradient(at, weights)
 
             moved = newton.constrained_maximum(
@@ -389,7 +395,9 @@ class ConstrainedSolver:
         events = [likelihood.events[:-1].sum() for likelihood in self.likelihoods]
         return bool(statistic < np.bincount(self._pools, events).min())
 
-    def _search_pair(self, weights: Array, target: Array, row: int, known: Points | None) -> Points | None:
+    def _search_pair(
+        self, weights: Array, target: Array, row: int, known: Distributions | None
+    ) -> Distributions | None:
         """Solve a constraint whose one nonlinear `row` links two pools, by profiling over the first pool's value.
 
         That value determines the second pool's, and with both fixed every constraint is linear. W is minimised over
@@ -407,7 +415,7 @@ class ConstrainedSolver:
             return np.asarray((target[row] - pool_weights[of] * value) / pool_weights[1 - of])
 
         # Maximise the likelihood with the first pool's quotient fixed at `value`.
-        def solve(value: float) -> Points | None:
+        def solve(value: float) -> Distributions | None:
             centres = np.outer([value, other_value(value, 0)], np.ones(len(target)))
             fixed = [
                 cell.weight * cell.centred(centres[i])[:, [row]] for cell, i in zip(self.cells, pools, strict=True)

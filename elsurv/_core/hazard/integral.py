@@ -12,10 +12,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from elsurv._core.hazard import joint
-from elsurv._core.hazard.joint import Solution
+from elsurv._core.hazard.joint import HazardSolution
 from elsurv._core.hazard.scalar import JUMP_PRECISION, ScalarTilt
 from elsurv._core.hazard.tilt import HazardTilts, jump_terms, poles, terms
-from elsurv._core.solvers import BATCH, widen_to_estimate
+from elsurv._core.solvers import SOLVER_BLOCK_ROWS, widen_to_estimate
 from elsurv._segments import Segments, as_slice
 from elsurv._types import Array
 
@@ -81,7 +81,7 @@ class HazardIntegrals:
 
     def _batches(self, dataset: Array) -> list[Array]:
         """Split the positions in `dataset` into batches whose rows fit in cache."""
-        return Segments(self.rows.sizes[dataset]).batches(BATCH)
+        return Segments(self.rows.sizes[dataset]).batches(SOLVER_BLOCK_ROWS)
 
     def limits(self, dataset: Array, component: Array, threshold: Array) -> Array:
         """Return (k, 2) lower and upper confidence limits.
@@ -112,14 +112,16 @@ class HazardIntegrals:
             statistic[batch] = self._tilts(dataset[batch], component[batch]).statistics(target[batch])[0]
         return np.where(theta == self.estimate[dataset, component], 0.0, statistic)
 
-    def solve(self, dataset: int, theta: Array, components: Sequence[int]) -> Solution:
+    def solve(self, dataset: int, theta: Array, components: Sequence[int]) -> HazardSolution:
         """Maximise one data set's likelihood with some `components` fixed at `theta`, and the others left free."""
         rows = self.rows.slice(dataset)
         events, pole = self.events[rows], self.pole[rows]
         if theta.tolist() == self.estimate[dataset].take(components).tolist():
-            return Solution(statistic=0.0, lam=np.zeros(len(components)), x=jump_terms(events, pole, self.binomial)[0])
+            return HazardSolution(
+                statistic=0.0, lam=np.zeros(len(components)), x=jump_terms(events, pole, self.binomial)[0]
+            )
         if not all(map(math.isfinite, theta.tolist())):
-            return Solution(statistic=np.inf, lam=np.full(len(components), np.inf), x=None)
+            return HazardSolution(statistic=np.inf, lam=np.full(len(components), np.inf), x=None)
         target = theta - self.offset[dataset].take(components)
         if len(components) > 1:
             return joint.solve(events, pole, self.g[rows][:, components], target, self.binomial)
@@ -132,14 +134,14 @@ class HazardIntegrals:
             statistic_and_lam = float(statistic), float(lam)
         statistic, lam = statistic_and_lam
         if statistic == np.inf:
-            return Solution(statistic=statistic, lam=np.array([lam]), x=None)
+            return HazardSolution(statistic=statistic, lam=np.array([lam]), x=None)
         shift = lam * g
         x = jump_terms(events, pole - shift, self.binomial)[0]
         nearest = int((shift / pole).argmax())
         if shift[nearest] > _AT_POLE_FRACTION * pole[nearest]:
             # λ does not determine the jump of a row at its pole. That jump is whatever makes the constraint hold.
             x[nearest] += (target[0] - g @ x) / g[nearest]
-        return Solution(statistic=statistic, lam=np.array([lam]), x=x)
+        return HazardSolution(statistic=statistic, lam=np.array([lam]), x=x)
 
     def jumps(self, x: Array) -> Array:
         """Convert each row's x to its hazard jump h."""
@@ -147,15 +149,17 @@ class HazardIntegrals:
 
     # Methods for a single data set
 
-    def at_multiplier(self, lam: Array) -> tuple[Solution, Array]:
+    def at_multiplier(self, lam: Array) -> tuple[HazardSolution, Array]:
         """Return the constrained maximum that has the (q,) multipliers λ, and its θ. Past a pole, θ is infinite."""
         shift = self.g @ lam
         is_past_pole = (shift > self.pole) | ((shift == self.pole) & (self.events > 0))
         if is_past_pole.any():
-            return Solution(statistic=np.inf, lam=lam, x=None), np.copysign(np.inf, self.g[is_past_pole].sum(axis=0))
+            return HazardSolution(statistic=np.inf, lam=lam, x=None), np.copysign(
+                np.inf, self.g[is_past_pole].sum(axis=0)
+            )
         x, _, half_statistic = terms(self.events, self.pole, np.where(self.events > 0, shift, 0), self.binomial)
         theta = self.offset[0] + x @ self.g if lam.any() else self.estimate[0].copy()
-        return Solution(statistic=max(2 * float(half_statistic.sum()), 0.0), lam=lam, x=x), theta
+        return HazardSolution(statistic=max(2 * float(half_statistic.sum()), 0.0), lam=lam, x=x), theta
 
     def resample(self, components: Sequence[int], rng: np.random.Generator, count: int) -> Iterator[Array]:
         """Yield bootstrap statistics, in batches: W for the test of the estimate in each of `count` simulated tables.

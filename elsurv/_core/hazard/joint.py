@@ -26,7 +26,7 @@ from scipy.linalg.lapack import dgeqrf, dtrtrs
 from scipy.optimize import nnls
 
 from elsurv._core.hazard.tilt import jump_terms, terms
-from elsurv._core.solvers import MOST_SHRINK, RIDGE, TINY, VANISHED, line_search
+from elsurv._core.solvers import MAX_SHRINK, RIDGE, TINY, ZERO_RATIO, line_search
 from elsurv._errors import NotConverged
 from elsurv._segments import Segments, true_indices
 from elsurv._types import Array
@@ -48,7 +48,7 @@ _MAX_PLAIN_STEPS = 25  # A test that `plain_steps` has not finished in this many
 _MIN_DETERMINANT = 1e-8  # So is one in which the components' correlation matrix has a smaller determinant than this.
 
 
-class Solution(NamedTuple):
+class HazardSolution(NamedTuple):
     """The maximum of the hazard likelihood under a constraint on θ."""
 
     statistic: float
@@ -88,7 +88,7 @@ class _HazardDual:
         self.binomial = binomial
         self.lam = np.zeros(len(theta))
         self.distance = pole.copy()
-        self.max_distance = np.where(events > 0, pole / VANISHED, np.inf)
+        self.max_distance = np.where(events > 0, pole / ZERO_RATIO, np.inf)
         self.value = 0.0
 
     def jumps(self, barrier: float) -> tuple[Array, Array]:
@@ -176,12 +176,12 @@ class _HazardDual:
                 raise NotConverged("the multipliers of the joint test did not converge.")
 
 
-def solve(events: Array, pole: Array, g: Array, theta: Array, binomial: bool = False) -> Solution:
+def solve(events: Array, pole: Array, g: Array, theta: Array, binomial: bool = False) -> HazardSolution:
     """Test a (q,) value of θ = Σ g x, given the (m,) events and poles of a risk table and its (m, q) integrands g.
 
     W is infinite if θ is not a positive combination of the rows of g.
     """
-    impossible = Solution(statistic=np.inf, lam=np.full(len(theta), np.inf), x=None)
+    impossible = HazardSolution(statistic=np.inf, lam=np.full(len(theta), np.inf), x=None)
     # Change to a basis in which the columns of g / pole are orthonormal. That makes the units irrelevant, and drops the
     # directions in which no row moves θ. In those directions, θ must be 0.
     rate = g / pole[:, None]
@@ -193,7 +193,7 @@ def solve(events: Array, pole: Array, g: Array, theta: Array, binomial: bool = F
     if (np.abs(axes[rank:] @ target) > _SPAN_TOLERANCE * np.abs(target).max()).any():
         return impossible
     if not rank:
-        return Solution(statistic=0.0, lam=np.zeros(len(theta)), x=jump_terms(events, pole, binomial)[0])
+        return HazardSolution(statistic=0.0, lam=np.zeros(len(theta)), x=jump_terms(events, pole, binomial)[0])
     basis = axes[:rank].T / singular_values[:rank] / scale[:, None]
 
     whitened_problem = events, pole, g @ basis, theta @ basis, binomial
@@ -213,7 +213,7 @@ def solve(events: Array, pole: Array, g: Array, theta: Array, binomial: bool = F
         if nnls(dual.g.T, dual.theta)[1] > _SPAN_TOLERANCE * np.linalg.norm(dual.theta):
             return impossible
         raise
-    return Solution(statistic=max(2 * dual.value, 0.0), lam=basis @ dual.lam, x=dual.jumps(barrier)[0])
+    return HazardSolution(statistic=max(2 * dual.value, 0.0), lam=basis @ dual.lam, x=dual.jumps(barrier)[0])
 
 
 def plain_steps(events: Array, pole: Array, g: Array, rows: Segments, theta: Array, binomial: bool) -> Array:
@@ -244,7 +244,7 @@ def plain_steps(events: Array, pole: Array, g: Array, rows: Segments, theta: Arr
         # W at the current λ is extrapolated, to second order, across the gap that is left in θ.
         statistic = 2 * segments.sum(half_statistic) + ((2 * lam[active] + step) * gap).sum(axis=1)
         result[active[has_converged]] = np.maximum(statistic[has_converged], 0.0)
-        lam[active] += step * (MOST_SHRINK / np.maximum(segments.max(approach), MOST_SHRINK))[:, None]
+        lam[active] += step * (MAX_SHRINK / np.maximum(segments.max(approach), MAX_SHRINK))[:, None]
         active = active[is_regular & ~has_converged]
     return result
 

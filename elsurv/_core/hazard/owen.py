@@ -12,7 +12,7 @@ risk sets of 1, g = −u and θ = 0, so that solver serves here too.
 import numpy as np
 
 from elsurv._core.hazard import joint
-from elsurv._core.solvers import RIDGE, TINY, VANISHED
+from elsurv._core.solvers import RIDGE, TINY, ZERO_RATIO
 from elsurv._types import Array
 
 _MAX_STEPS = 80  # With 0 on the boundary of the hull, 1 + λ·u doubles at each step, and takes over 40 to show that.
@@ -54,7 +54,7 @@ def statistics(scores: Array, counts: Array) -> Array:
         has_converged = (step * gradient).sum(axis=1) < _DECREMENT_TOLERANCE
         result[active[has_converged]] = 2 * (w[has_converged] * np.log(denominator[has_converged])).sum(axis=1)
         # If no denominator shrinks, or one grows without bound, then 0 is not inside the hull and W stays infinite.
-        is_active = ~has_converged & (shrink > 0) & (denominator.max(axis=1) * VANISHED < 0.1)
+        is_active = ~has_converged & (shrink > 0) & (denominator.max(axis=1) * ZERO_RATIO < 0.1)
         if not is_active.all():
             active, u, w, denominator = (values[is_active] for values in (active, u, w, denominator))
         if not len(active):

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from elsurv._core.hazard.tilt import jump_terms, limit_correction, series_multiplier, taylor, terms
+from elsurv._core.hazard.tilt import jump_terms, limit_correction, series_multiplier, taylor_coefficients, terms
 from elsurv._core.solvers import ROUNDING
 from elsurv._types import Array
 
@@ -58,7 +58,7 @@ class ScalarTilt:
 
     def _series_coefficients(self) -> list[float]:
         """Return V, Vt, Vu and Vz, the coefficients of λ to λ⁴ in the Taylor series of θ."""
-        sums = [np.dot([*taylor(events, pole, g, self.binomial, 4)], g) for events, pole, g in self.blocks]
+        sums = [np.dot([*taylor_coefficients(events, pole, g, self.binomial, 4)], g) for events, pole, g in self.blocks]
         coefficients: list[float] = sum(sums[1:], sums[0]).tolist()
         return coefficients
 

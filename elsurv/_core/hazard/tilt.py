@@ -136,7 +136,9 @@ def terms(events: Array | float, pole: Array, shift: Array, binomial: bool) -> t
     return x, slope, events * np.log1p(-fraction) + pole * np.log1p(gain)
 
 
-def taylor(events: Array | float, distance: Array, unit: Array | float, binomial: bool, count: int) -> Iterator[Array]:
+def taylor_coefficients(
+    events: Array | float, distance: Array, unit: Array | float, binomial: bool, count: int
+) -> Iterator[Array]:
     """Yield each row's first `count` Taylor coefficients of x about some λ₀, starting with that of the first power.
 
     The series is in powers of (λg − λ₀g) / unit, so `unit` = g gives a series in λ − λ₀. `distance` is
@@ -298,7 +300,9 @@ class HazardTilts:
         self.rows = rows
         self.binomial = binomial
         self.estimate = rows.sum(jump_terms(events, pole, binomial)[0] * self.g)
-        self.variance, *higher = (rows.sum(term * self.g) for term in taylor(events, pole, self.g, binomial, 4))
+        self.variance, *higher = (
+            rows.sum(term * self.g) for term in taylor_coefficients(events, pole, self.g, binomial, 4)
+        )
         self._series = [np.where(self.variance > 0, coefficient / self.variance, 0.0) for coefficient in higher]
         """The coefficients t, u and z of θ = θ̂ + V (λ + tλ² + uλ³ + zλ⁴ + …), from which λ is first guessed."""
 

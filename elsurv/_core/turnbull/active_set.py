@@ -24,8 +24,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurv._core.solvers import VANISHED, line_search
-from elsurv._core.turnbull.likelihood import Laplacian, Runs
+from elsurv._core.solvers import ZERO_RATIO, line_search
+from elsurv._core.turnbull.likelihood import IntervalRows, Laplacian
 from elsurv._errors import NotConverged, report_progress
 from elsurv._types import Array
 
@@ -38,7 +38,7 @@ _LINE_SEARCH_CHANGE = 0.1  # A step that changes no row's probability by more th
 _MAX_STEPS = 500
 
 
-class Tilted(NamedTuple):
+class TiltedMasses(NamedTuple):
     """A distribution, with the Lagrange multiplier of the objective ℓ + λθ that it goes with."""
 
     mass: Array
@@ -47,7 +47,7 @@ class Tilted(NamedTuple):
     """The multiplier λ."""
 
 
-class Quadratic(NamedTuple):
+class QuadraticModel(NamedTuple):
     """The quadratic approximation to the objective on one working set, from which a caller can choose the next λ.
 
     With the gradient r = ∇ℓ + λ∇θ, let u = H⁻¹r and v = H⁻¹∇θ. If λ changes by Δλ, Newton's step is u + Δλ v.
@@ -67,15 +67,15 @@ class Quadratic(NamedTuple):
     """∇θ·v, the further change in θ for each unit of Δλ."""
 
 
-Steering = Callable[[Quadratic], float]
+Steering = Callable[[QuadraticModel], float]
 """A function that chooses the λ of the next step."""
 
 
-def _keep_multiplier(model: Quadratic) -> float:
+def _keep_multiplier(model: QuadraticModel) -> float:
     return model.multiplier
 
 
-class Ascent:
+class ActiveSetSolver:
     """The state of the active-set Newton method that maximises ℓ + λθ.
 
     Parameters
@@ -93,7 +93,7 @@ class Ascent:
         The current masses.
     multiplier : float
         The current λ.
-    chance : (n,) array
+    probability : (n,) array
         Each row's current probability P.
     total : float
         The total weight Σ w.
@@ -101,7 +101,7 @@ class Ascent:
         The accuracy that can be expected of ℓ, allowing for rounding.
     """
 
-    def __init__(self, runs: Runs, g: Array, start: Tilted) -> None:
+    def __init__(self, runs: IntervalRows, g: Array, start: TiltedMasses) -> None:
         self.runs = runs
         self.g = g
         self.total = float(runs.weight.sum())
@@ -113,8 +113,8 @@ class Ascent:
         runs = self.runs
         self.mass = mass = mass / runs.arm_totals(mass)
         self.multiplier = multiplier
-        self.chance = runs.probabilities(mass)
-        slope = runs.point_sums(runs.weight / self.chance)
+        self.probability = runs.probabilities(mass)
+        slope = runs.point_sums(runs.weight / self.probability)
         self._likelihood_slope = slope - runs.arm_totals(mass * slope)
         self._theta_slope = self.g - runs.arm_totals(mass * self.g)
         self._slope = self._likelihood_slope + multiplier * self._theta_slope
@@ -135,19 +135,19 @@ class Ascent:
         steepest = np.maximum.reduceat(slope, np.append(0, has_mass.nonzero()[0]))
         is_working = has_mass | ((slope > 0) & (slope == steepest[has_mass.cumsum()]))
         # A point's slope turns positive when λ reaches minus this ratio.
-        ratio = np.where(self._theta_slope > VANISHED, self._likelihood_slope / self._theta_slope, -np.inf)
+        ratio = np.where(self._theta_slope > ZERO_RATIO, self._likelihood_slope / self._theta_slope, -np.inf)
         is_working[ratio.argmax()] |= self.g.any()
         return np.asarray(is_working)
 
-    def _model_maximum(self, start: Array, is_working: Array, steer: Steering, multiplier: float) -> Tilted:
+    def _model_maximum(self, start: Array, is_working: Array, steer: Steering, multiplier: float) -> TiltedMasses:
         """Maximise the quadratic approximation on the working set, ignoring that masses must not be negative.
 
         The approximation is about the current masses, but the step is taken from `start`, which has no mass outside the
         working set. `steer` chooses λ. If θ cannot move on this set, λ is the given `multiplier`.
         """
         runs, g = self.runs.among(is_working), self.g[is_working]
-        scores = runs.weight / self.chance
-        edge_weights = scores / self.chance
+        scores = runs.weight / self.probability
+        edge_weights = scores / self.probability
         loss = 0.0
         if start is not self.mass:  # Evaluate the approximation, and its gradient, at the start.
             probability_change = self.runs.row_sums(start - self.mass)
@@ -157,7 +157,7 @@ class Ascent:
         gradient = runs.node_gradient(scores) + self.multiplier * theta_gradient
         u, v = Laplacian(runs, edge_weights).solve(np.array([gradient, theta_gradient]))
 
-        model = Quadratic(
+        model = QuadraticModel(
             multiplier=self.multiplier,
             mass=start,
             loss=loss,
@@ -169,9 +169,9 @@ class Ascent:
         step = u + (multiplier - self.multiplier) * v
         mass = start.copy()
         mass[is_working] += step[1:] - step[:-1]  # The step is in F, whose differences are the masses.
-        return Tilted(mass, multiplier)
+        return TiltedMasses(mass, multiplier)
 
-    def _feasible_maximum(self, steer: Steering, is_careful: bool) -> Tilted:
+    def _feasible_maximum(self, steer: Steering, is_careful: bool) -> TiltedMasses:
         """Drop points from the working set until the maximum of the quadratic approximation has no negative mass.
 
         Points that were just added are dropped first. After that, the quick rule drops every point whose mass is
@@ -180,7 +180,7 @@ class Ascent:
         """
         is_working = self._working_set()
         start = self.mass
-        target = Tilted(start, self.multiplier)
+        target = TiltedMasses(start, self.multiplier)
         while True:
             target = self._model_maximum(start, is_working, steer, target.multiplier)
             is_negative = target.mass < 0
@@ -203,7 +203,7 @@ class Ascent:
         report_progress()
         target, multiplier = self._feasible_maximum(steer, is_careful)
         change = target - self.mass
-        growth = self.runs.row_sums(change) / self.chance
+        growth = self.runs.row_sums(change) / self.probability
         size = 1.0
         if np.abs(growth).max() > _LINE_SEARCH_CHANGE:
             theta_gain = multiplier * (self.g @ change)
@@ -220,10 +220,10 @@ class Ascent:
             (size,) = line_search(rise, np.array([max_size]), np.array([slope]), self.tolerance)
         self._move_to(target if size == 1 else self.mass + size * change, multiplier)
 
-    def maximise(self) -> Tilted:
+    def maximise(self) -> TiltedMasses:
         """Keep λ fixed, and step to the maximum. The careful rule takes over after half of the steps allowed."""
         for count in range(_MAX_STEPS):
             if self.is_at_maximum:
-                return Tilted(self.mass, self.multiplier)
+                return TiltedMasses(self.mass, self.multiplier)
             self.step(is_careful=2 * count > _MAX_STEPS)
         raise NotConverged("the interval-censored likelihood's maximum was not reached.")

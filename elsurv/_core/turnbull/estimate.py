@@ -10,7 +10,8 @@ A row (L, R] covers the elementary intervals from the gap after L up to R. An ex
 
 The estimate has mass only on innermost intervals, each of which runs from a left end to the next right end with no
 other left end between. Under a constraint that is no longer so, because it can pay to move mass earlier or later than
-the likelihood alone would. `Turnbull.early` and `Turnbull.late` hold the support points that are then needed.
+the likelihood alone would. `TurnbullEstimate.early` and `TurnbullEstimate.late` hold the support points that are then
+needed.
 """
 
 import functools
@@ -19,8 +20,8 @@ from typing import NamedTuple
 import numpy as np
 
 from elsurv._core.survival import from_end
-from elsurv._core.turnbull.active_set import Ascent, Tilted
-from elsurv._core.turnbull.likelihood import Runs
+from elsurv._core.turnbull.active_set import ActiveSetSolver, TiltedMasses
+from elsurv._core.turnbull.likelihood import IntervalRows
 from elsurv._types import Array
 
 _EM_STEPS = 5  # This many steps of the EM algorithm improve the starting masses.
@@ -28,18 +29,18 @@ _EXTRA_START_POINTS = 10  # The start has this many evenly spaced points, beside
 _MASS_TOLERANCE = 1e-4  # A mass is 0 if it is below this fraction of the lightest row's proportion of the total weight.
 
 
-class Side(NamedTuple):
+class DirectedSupport(NamedTuple):
     """The J support points that are needed to move the estimate in one direction, earlier or later."""
 
-    cells: Array
+    intervals: Array
     """(J,) The elementary interval of each point."""
-    runs: Runs
+    runs: IntervalRows
     """The rows of the data, on these points."""
     mass: Array
     """(J,) The estimate, with the mass of each innermost interval at its end in that direction."""
 
 
-class Turnbull:
+class TurnbullEstimate:
     """The nonparametric maximum likelihood estimate of a distribution, from interval-censored rows.
 
     Parameters
@@ -59,13 +60,13 @@ class Turnbull:
         The first and the last elementary interval of each distinct row, and its total weight.
     distinct_row : (n,) array
         The distinct row that each given row equals.
-    opens, closes : (K,) arrays
+    innermost_first, innermost_last : (K,) arrays
         The first and the last elementary interval of each of the K innermost intervals that have mass.
     mass : (K,) array
         The estimated masses of those.
     support : Runs
         The distinct rows, with those K intervals as the support points.
-    chance : array
+    probability : array
         The estimated probability P of each distinct row.
     """
 
@@ -87,47 +88,54 @@ class Turnbull:
         is_innermost = np.append(next_right_end[:-1] < next_right_end[1:], True)
         runs = self._runs_on(next_right_end[is_innermost])
         merged = runs.merged()
-        start = Tilted(mass=_starting_masses(merged), multiplier=0.0)
-        mass = Ascent(merged, g=np.zeros(len(runs.arm)), start=start).maximise().mass
+        start = TiltedMasses(mass=_starting_masses(merged), multiplier=0.0)
+        mass = ActiveSetSolver(merged, g=np.zeros(len(runs.arm)), start=start).maximise().mass
         has_mass = mass > _MASS_TOLERANCE * self.weight.min() / self.weight.sum()
-        self.opens, self.closes = self._left_ends[is_innermost][has_mass], next_right_end[is_innermost][has_mass]
+        self.innermost_first, self.innermost_last = (
+            self._left_ends[is_innermost][has_mass],
+            next_right_end[is_innermost][has_mass],
+        )
         self.support = runs.among(has_mass)
         self.mass = mass[has_mass] / mass[has_mass].sum()
-        self.chance = self.support.probabilities(self.mass)
+        self.probability = self.support.probabilities(self.mass)
 
     @property
     def log_likelihood(self) -> float:
-        return float(self.weight @ np.log(self.chance))
+        return float(self.weight @ np.log(self.probability))
 
     @property
     def survival(self) -> Array:
         """The (K + 1,) estimated survival before each innermost interval that has mass, and after the last."""
         return np.concatenate([[1.0], from_end(self.mass[1:]), [0.0]])
 
-    def _runs_on(self, intervals: Array) -> Runs:
+    def _runs_on(self, intervals: Array) -> IntervalRows:
         """Return the distinct rows, on support points that lie in these increasing elementary intervals."""
         # Count the support points that lie before each elementary interval.
         n_before = np.bincount(intervals + 1, minlength=self.infinity + 2).cumsum()
         first, stop = n_before[self.left], n_before[self.right + 1]
-        return Runs(first, stop, self.weight, starts=np.zeros(1, dtype=int), arm=np.zeros(len(intervals), dtype=int))
+        return IntervalRows(
+            first, stop, self.weight, starts=np.zeros(1, dtype=int), arm=np.zeros(len(intervals), dtype=int)
+        )
 
-    def _side(self, intervals: Array, support: Array) -> Side:
+    def _side(self, intervals: Array, support: Array) -> DirectedSupport:
         """Return the support points `intervals`, with the estimate's K masses placed in the intervals `support`."""
         mass = np.bincount(intervals.searchsorted(support), self.mass, len(intervals))
-        return Side(intervals, runs=self._runs_on(intervals), mass=mass)
+        return DirectedSupport(intervals, runs=self._runs_on(intervals), mass=mass)
 
     @functools.cached_property
-    def early(self) -> Side:
+    def early(self) -> DirectedSupport:
         """The support for constraints that shorten life: 0, and every left end.
 
         Mass can be moved back to the nearest left end without leaving any row's interval, so no other point is needed.
         """
-        return self._side(np.append(0, self._left_ends[self._left_ends > 0]), self.opens)
+        return self._side(np.append(0, self._left_ends[self._left_ends > 0]), self.innermost_first)
 
     @functools.cached_property
-    def late(self) -> Side:
+    def late(self) -> DirectedSupport:
         """The support for constraints that lengthen life: every right end, and infinity. It mirrors `early`."""
-        return self._side(np.append(self._right_ends[self._right_ends < self.infinity], self.infinity), self.closes)
+        return self._side(
+            np.append(self._right_ends[self._right_ends < self.infinity], self.infinity), self.innermost_last
+        )
 
     def scores(self) -> Array:
         """Return the (n,) log-rank scores of the given rows (Finkelstein 1986).
@@ -136,10 +144,12 @@ class Turnbull:
         """
         survival = self.survival
         entropy = np.where(survival > 0, survival * np.log(survival), 0.0)
-        return np.asarray(((entropy[self.support.first] - entropy[self.support.stop]) / self.chance)[self.distinct_row])
+        return np.asarray(
+            ((entropy[self.support.first] - entropy[self.support.stop]) / self.probability)[self.distinct_row]
+        )
 
 
-def _starting_masses(runs: Runs) -> Array:
+def _starting_masses(runs: IntervalRows) -> Array:
     """Return starting masses that give every row a positive probability, and have few points.
 
     The points are the fewest that put one in every row's interval, and some evenly spaced ones. A few steps of

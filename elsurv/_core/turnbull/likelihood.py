@@ -29,7 +29,7 @@ _MAX_DENSE_NODES = 300  # Up to this many nodes, H is factored as a dense matrix
 _ROUNDING_OFFSET = 2.0**12
 
 
-class Runs(NamedTuple):
+class IntervalRows(NamedTuple):
     """The n interval-censored rows of a sample, each as the run of consecutive support points that it contains.
 
     Row i contains the points from `first[i]` to `stop[i]` − 1, which all lie in one arm. There are J points in all.
@@ -47,7 +47,7 @@ class Runs(NamedTuple):
     """(J,) The arm of each point."""
 
     @classmethod
-    def joined(cls, arms: Sequence["Runs"]) -> "Runs":
+    def joined(cls, arms: Sequence["IntervalRows"]) -> "IntervalRows":
         """Lay several samples end to end, as the arms of one likelihood."""
         sizes = [len(runs.arm) for runs in arms]
         starts = np.cumsum([0, *sizes[:-1]])
@@ -56,10 +56,10 @@ class Runs(NamedTuple):
         weight = np.concatenate([runs.weight for runs in arms])
         return cls(first=first, stop=stop, weight=weight, starts=starts, arm=np.arange(len(arms)).repeat(sizes))
 
-    def among(self, is_kept: Array) -> "Runs":
+    def among(self, is_kept: Array) -> "IntervalRows":
         """Return the same rows on only the points where the (J,) mask `is_kept` is true."""
         new_index = _cumsum_from_zero(is_kept)
-        return Runs(
+        return IntervalRows(
             first=new_index[self.first],
             stop=new_index[self.stop],
             weight=self.weight,
@@ -67,11 +67,11 @@ class Runs(NamedTuple):
             arm=self.arm[is_kept],
         )
 
-    def merged(self) -> "Runs":
+    def merged(self) -> "IntervalRows":
         """Return the same likelihood with fewer rows, by adding up the weights of rows that contain the same points."""
         nodes = len(self.arm) + 1
         pairs, merged_row = np.unique(self.first * nodes + self.stop, return_inverse=True)
-        return Runs(
+        return IntervalRows(
             first=pairs // nodes,
             stop=pairs % nodes,
             weight=np.bincount(merged_row, self.weight),
@@ -129,7 +129,7 @@ class Laplacian:
         The diagonal of H.
     """
 
-    def __init__(self, runs: Runs, edge_weights: Array) -> None:
+    def __init__(self, runs: IntervalRows, edge_weights: Array) -> None:
         self.runs = runs
         self.nodes = len(runs.arm) + 1
         self.is_free = np.ones(self.nodes, dtype=bool)

@@ -23,7 +23,7 @@ from elsurv._data import settings
 from elsurv._errors import collected_warnings
 from elsurv._parametric.fitter import ParametricLRFitter
 from elsurv._types import Array
-from elsurv.reporting._numbers import brief, count_text
+from elsurv.reporting._numbers import count_text, time_text
 
 HOW_TO_EXTRAPOLATE = (
     "To assume a tail, give `control` as a scipy distribution, such as scipy.stats.weibull_min(shape, scale=scale)."
@@ -152,7 +152,7 @@ def _from_parametric_fit(fitted: ParametricLRFitter) -> ControlDistribution:
     distribution, and 1 / σ for the others.
     """
     model = fitted._model
-    if model.size > 1 or not model.contours.maximum.exists:
+    if model.n_coefficients > 1 or not model.contours.maximum.exists:
         raise ValueError(f"A parametric `control` needs a finite estimate and no covariates. {HOW_TO_EXTRAPOLATE}")
     _check_starts_at_zero(fitted)
     family = {"lognormal": stats.lognorm, "loglogistic": stats.fisk}.get(model.distribution, stats.weibull_min)
@@ -172,6 +172,6 @@ def _check_starts_at_zero(fitted: Any) -> None:
     start = max(fitted.landmark or 0.0, 0.0 if fitted.entry is None else fitted.entry.min())
     if start > 0:
         raise ValueError(
-            f"The curve `control` starts at {brief(start)}, and a plan's times start at 0. "
+            f"The curve `control` starts at {time_text(start)}, and a plan's times start at 0. "
             "Fit it to the times since then, with no landmark."
         )

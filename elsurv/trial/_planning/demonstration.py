@@ -45,7 +45,7 @@ def demonstration_plan(
     cumulative_hazard = -math.log(settings.proportion(reliability, "reliability"))
     if settings.proportion(confidence, "confidence") < 0.5:
         raise ValueError(f"`confidence` must be at least 0.5, not {confidence}. It is the level: 0.9 gives 90%.")
-    max_failures = settings.whole(failures, "failures", 0)
+    max_failures = settings.whole_number(failures, "failures", 0)
     test_length = settings.positive(lifetimes, "lifetimes")
     if shape is not None:
         cumulative_hazard *= np.power(test_length, settings.positive(shape, "shape"))

@@ -102,7 +102,7 @@ class TrialPlan:
             follow_up=None
             if self.follow_up is None
             else settings.positive(self.follow_up, "follow_up", may_be_zero=True),
-            events=None if self.events is None else settings.whole(self.events, "events", 1),
+            events=None if self.events is None else settings.whole_number(self.events, "events", 1),
             dropout=settings.positive(self.dropout, "dropout", may_be_zero=True),
             allocation=settings.positive(self.allocation, "allocation"),
         )
@@ -122,7 +122,7 @@ class TrialPlan:
         Runs 0, 1, 2 and so on are the very trials that `power` tests for this `random_state`. Those who would enter
         after the analysis have no row.
         """
-        size, run = self._scenario.read_size(n), settings.whole(run, "run", 0)
+        size, run = self._scenario.read_size(n), settings.whole_number(run, "run", 0)
         trials = self._scenario.draw(size, settings.seed_from(random_state), range(run, run + 1))
         _, time, event, arm = trials.to_columns()
         return pd.DataFrame({"time": time, "event": event, ARM: arm.astype(int)})
@@ -188,7 +188,7 @@ class TrialPlan:
         test, seed = PlannedTest(fitter, alternative, theta), settings.seed_from(random_state)
         search = SampleSizeSearch(self._scenario, test, settings.proportion(power, "power"), seed)
         with progress("Sample size"):
-            totals = search.smallest(settings.whole(runs, "runs", 1))
+            totals = search.smallest(settings.whole_number(runs, "runs", 1))
         if self.events is not None:
             warn(
                 DataWarning,
@@ -265,7 +265,7 @@ class TrialPlan:
         sizes = [self._scenario.read_size(size) for size in np.atleast_1d(np.asarray(n, dtype=object))]
         if not sizes:
             raise ValueError("`n` is empty. Give a number of subjects, or several.")
-        runs = settings.whole(runs, "runs", 1)
+        runs = settings.whole_number(runs, "runs", 1)
         totals_by_size = []
         for size in sizes:
             with progress(f"n={size}"):

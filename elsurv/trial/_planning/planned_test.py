@@ -21,7 +21,7 @@ from elsurv._mean.fitters import TwoSampleMeanELFitter
 from elsurv._segments import Segments
 from elsurv._types import Alternative, Array
 from elsurv.estimands import restricted_mean, survival_at
-from elsurv.many._fits import Fits, frame_form_of
+from elsurv.many._fits import ManyFits, frame_form_of
 from elsurv.trial._planning.scenario import SimulatedTrials
 from elsurv.trial._settings import Direction
 
@@ -132,13 +132,13 @@ class PlannedTest:
             raise TypeError("This fitter has no natural null value. Give `theta`.")
         if np.isscalar(theta):
             theta = dict.fromkeys([ARM] if self.is_regression else names, theta)
-        values, components = settings.hypothesis(theta, names)
+        values, components = settings.null_hypothesis(theta, names)
         if self.alternative != "two-sided" and len(components) > 1:
             raise ValueError("A one-sided `alternative` needs a single component. Give the fitter one estimand.")
         return values, components
 
 
-class TrialPValues(Fits):
+class TrialPValues(ManyFits):
     """The p-values of the planned test in k simulated trials, each of which is one data set.
 
     The trials are tested as a batch if the fitter allows it, and otherwise one at a time. No limits are computed.
@@ -165,7 +165,7 @@ class TrialPValues(Fits):
         columns = test.fit_arguments(*subjects)
         is_remaining = np.ones(self.count, dtype=bool) if test.is_maximal else self._test_as_batch(trial, columns)
         if is_remaining.any():
-            self.one_at_a_time(columns, (np.arange(len(trial)), Segments.of(trial, self.count)), is_remaining)
+            self.one_at_a_time(columns, (np.arange(len(trial)), Segments.from_labels(trial, self.count)), is_remaining)
         self.p[self.refused] = np.nan
 
     def _test_as_batch(self, trial: Array, columns: Mapping[str, Any]) -> Array:
@@ -179,9 +179,11 @@ class TrialPValues(Fits):
                 sample = self.fitter._sample(**columns, design=design, dataset=trial)
         except ValueError:  # As when a landmark leaves no subjects. A separate fit of each trial will give the reason.
             return np.ones(self.count, dtype=bool)
-        return self.solve(sample, design, (np.arange(len(sample.time)), Segments.of(sample.dataset, self.count)))
+        return self.solve(
+            sample, design, (np.arange(len(sample.time)), Segments.from_labels(sample.dataset, self.count))
+        )
 
-    def _read_solved(self, datasets: Array, solved: BatchResults) -> None:
+    def _read_batch(self, datasets: Array, solved: BatchResults) -> None:
         """Keep the p-values of the trials with the indices `datasets`, which were fitted as a batch."""
         model, alternative = solved.batch, self.test.alternative
         assert model is not None
@@ -200,7 +202,7 @@ class TrialPValues(Fits):
         result = self._attempt(dataset, lambda: fitter.test(*arguments, alternative=self.test.alternative))
         self.p[dataset] = np.nan if result is None else result.p_value
 
-    def _may_be_in_call(self, error: Exception) -> bool:
+    def _may_be_mistake_in_call(self, error: Exception) -> bool:
         """Say whether an error may be the fault of the user's call.
 
         The data are simulated, so anything that is wrong with them, such as an empty arm, is only chance.

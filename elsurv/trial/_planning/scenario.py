@@ -20,7 +20,7 @@ from elsurv._data import settings
 from elsurv._data.times import after
 from elsurv._errors import NotEstimableError, UnsupportedError
 from elsurv._types import Array
-from elsurv.reporting._numbers import brief
+from elsurv.reporting._numbers import time_text
 from elsurv.trial._planning.control import HOW_TO_EXTRAPOLATE, ControlDistribution
 
 _STREAM_PERIOD = 2**128
@@ -35,7 +35,7 @@ class BeyondPilotError(NotEstimableError):
 
 def _beyond_pilot_error(cause: str, known_until: float, remedy: str) -> BeyondPilotError:
     return BeyondPilotError(
-        f"{cause}, but the curve `control` was observed only to {brief(known_until)}.",
+        f"{cause}, but the curve `control` was observed only to {time_text(known_until)}.",
         f"{remedy} {HOW_TO_EXTRAPOLATE}",
     )
 
@@ -113,7 +113,7 @@ class Scenario:
             raise ValueError("`accrual` and `follow_up` are both 0, so nobody is followed. Make one positive.")
         if duration > after(self.control.known_until):
             raise _beyond_pilot_error(
-                f"The first subject would be followed to {brief(duration)}",
+                f"The first subject would be followed to {time_text(duration)}",
                 self.control.known_until,
                 "Shorten `accrual` or `follow_up`.",
             )
@@ -138,7 +138,7 @@ class Scenario:
 
     def read_size(self, n: Any) -> int:
         """Check that a trial can be simulated with the user's number of subjects, and return that number."""
-        size = settings.whole(n, "n", 2)
+        size = settings.whole_number(n, "n", 2)
         if size > _MAX_TRIAL_SIZE:
             raise UnsupportedError(f"n={size} is too many to simulate: the limit is {_MAX_TRIAL_SIZE:,}.", "Lower `n`.")
         if self.events is not None and size < self.events:
