@@ -41,13 +41,13 @@ def test_sorting_and_searching(seed):
     ordered = segments.sort(values)
     assert ordered.tolist() == [value for part in parts for value in sorted(part)]
     assert (values[segments.argsort(values)] == ordered).all()
-    assert (values[in_order(segments.owner, values)] == ordered).all()
-    insertion_points = SortedSegments(ordered, segments).search(segments.owner, values, "right")
+    assert (values[in_order(segments.labels, values)] == ordered).all()
+    insertion_points = SortedSegments(ordered, segments).search(segments.labels, values, "right")
     passed = [(part <= value).sum() for part in parts for value in part]
     assert (insertion_points - segments.spread(segments.starts)).tolist() == passed
-    codes = rng.permutation(segments.owner)
+    codes = rng.permutation(segments.labels)
     order, regrouped = grouped(codes, segments.count)
-    assert (codes[order] == segments.owner).all() and (regrouped.sizes == segments.sizes).all()
+    assert (codes[order] == segments.labels).all() and (regrouped.sizes == segments.sizes).all()
 
 
 def test_batches_hold_every_segment_once():

@@ -165,7 +165,7 @@ class QuantileBatch(StepFunctionBatch):
 
     def __init__(self, tables: Tables, spec: QuantileSpec, calibration: Calibration, notes: Notes) -> None:
         proportion, comparison = spec.proportion, spec.comparison
-        is_ratio = comparison.denominators is not None
+        is_ratio = comparison.divisors is not None
         if is_ratio and tables.time.min() < 0:
             raise ValueError("A ratio of quantiles needs `durations` that are not negative. Use contrast='difference'.")
         super().__init__(tables, comparison, calibration, notes)

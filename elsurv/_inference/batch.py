@@ -236,7 +236,7 @@ class BatchModel(ABC):
     def limits(self, dataset: Array, component: Array, threshold: Array) -> Array:
         """Return a row of (lower, upper) for each request, where `statistics` reaches its threshold."""
         limits = self._corrected_limits(dataset, component, threshold)
-        if self.comparison.denominators is not None:
+        if self.comparison.divisors is not None:
             for unbounded in np.unique(dataset[self.may_divide_by_zero(dataset, limits, threshold)]):
                 self.notes.warn(unbounded, UnboundedWarning, *self.unbounded_ratio)
         return limits

@@ -67,9 +67,9 @@ class DesignEffect:
 class RatioEffect:
     """The design effect of a ratio, which depends on the value θ that is tested.
 
-    A ratio is tested as numerator − θ × denominator = 0, and takes the design effect of that contrast. So a ratio of 1
+    A ratio is tested as numerator − θ × divisor = 0, and takes the design effect of that contrast. So a ratio of 1
     and a difference of 0 have one test. There is one data set, whose `values` are the q numerators and then the q
-    denominators, with (2q, 2q) variances.
+    divisors, with (2q, 2q) variances.
     """
 
     def __init__(self, values: Array, implied: Array, actual: Array) -> None:
@@ -79,9 +79,9 @@ class RatioEffect:
 
     def _at(self, which: Array, theta: Array) -> float:
         """Return the effect in the test that the ratios `which` equal θ."""
-        numerators, denominators = np.split(np.eye(len(self.values)), 2)
+        numerators, divisors = np.split(np.eye(len(self.values)), 2)
         angle = np.arctan(theta)[:, None]  # This scales the contrast, so that an infinite θ is the divisor alone.
-        contrasts = np.cos(angle) * numerators[which] - np.sin(angle) * denominators[which]
+        contrasts = np.cos(angle) * numerators[which] - np.sin(angle) * divisors[which]
         effect = DesignEffect(
             (contrasts @ self.implied @ contrasts.T)[None], (contrasts @ self.actual @ contrasts.T)[None]
         )

@@ -20,13 +20,13 @@ FEW_EVENTS = 15
 class Comparison(NamedTuple):
     """The r contrasts of k groups that are to be estimated. The reference group is the first.
 
-    Each contrast is Σ coefficient × (the group's value). If there are `denominators`, it is that sum divided by Σ
+    Each contrast is Σ coefficient × (the group's value). If there are `divisors`, it is that sum divided by Σ
     denominator × (the group's value), which is how a ratio is written.
     """
 
     coefficients: Array
     """(r, k)"""
-    denominators: Array | None = None
+    divisors: Array | None = None
     """(r, k)"""
     labels: Sequence[Any] = ()
     """A name for each contrast. There are none for one sample or two, whose components are named by estimand."""
@@ -54,7 +54,7 @@ class Comparison(NamedTuple):
         `is_marked` is a (p k, e) mask of the e estimands in each group of p data sets. The result is (p, r e).
         """
         is_involved = (
-            self.coefficients != 0 if self.denominators is None else (self.coefficients != 0) | (self.denominators != 0)
+            self.coefficients != 0 if self.divisors is None else (self.coefficients != 0) | (self.divisors != 0)
         )
         by_dataset = is_marked.reshape(-1, is_involved.shape[1], is_marked.shape[-1])
         return np.asarray(is_involved @ by_dataset).reshape(len(by_dataset), -1)
@@ -67,7 +67,7 @@ TWO_SAMPLES = {
     ),
     "ratio": Comparison(
         coefficients=np.array([[0.0, 1.0]]),
-        denominators=np.array([[1.0, 0.0]]),
+        divisors=np.array([[1.0, 0.0]]),
         no_effect=1.0,
         joining_word="divided by",
         preamble="ratio of ",

@@ -115,7 +115,7 @@ class IntervalCensoredMean(Model):
         self.comparison = comparison
         self.names = [estimand._name()]
         self.no_effect = comparison.no_effect
-        self.is_ratio = comparison.denominators is not None
+        self.is_ratio = comparison.divisors is not None
         self.fewest_events = min(float(arm.events_by(np.array([estimand.horizon]))[0]) for arm in arms)
         self.calibration = calibration
         self._estimand_pairs = [self._estimand_pair(arm) for arm in arms]

@@ -283,7 +283,7 @@ class AdjustedModel(Model):
             denominator=self.points.denominator,
             layout=self.layout,
             coefficients=self.comparison.coefficients,
-            divisors=self.comparison.denominators,
+            divisors=self.comparison.divisors,
         )
 
     def _theta_of(self, weights: Array) -> tuple[Array, Array]:

@@ -126,7 +126,7 @@ class EstimandValues:
         self._cell_origins = tables.origin
         self._landmark = tables.landmark
         # In a ratio, a mean life counts from the landmark. A ratio of two ages past a landmark would say little.
-        self._time_zero = time_zero(tables.landmark) if spec.comparison.denominators is not None else 0.0
+        self._time_zero = time_zero(tables.landmark) if spec.comparison.divisors is not None else 0.0
         self.widths: list[int] = []
 
     def _restrict(self, tables: Tables, end: Array) -> None:

@@ -202,11 +202,11 @@ class MeanBatch(BatchModel):
         means = builder.observed.means
         influence = on_components(means)
         self.cluster_influence = None if cluster is None else cluster_sums(influence, cluster)
-        if self.comparison.denominators is None:
+        if self.comparison.divisors is None:
             self.design_effect = DesignEffect(means.variance()[None], robust_variance(influence, cluster)[None])
             return
         # A ratio's design effect depends on θ, and needs the joint variance of its numerator and its divisor.
-        stacked = Comparison(np.vstack([self.comparison.coefficients, self.comparison.denominators]))
+        stacked = Comparison(np.vstack([self.comparison.coefficients, self.comparison.divisors]))
         terms = builder.build(builder.observed.points, stacked).means
         self.design_effect = RatioEffect(
             terms.estimate[0], terms.variance(), robust_variance(on_components(terms), cluster)

@@ -174,7 +174,7 @@ class MeanSupport:
             denominator=kept.denominator,
             layout=self.layout,
             coefficients=comparison.coefficients,
-            divisors=comparison.denominators,
+            divisors=comparison.divisors,
         )
         if kept.denominator is None:
             return

@@ -29,13 +29,13 @@ def lifelines_parameter(
 
     @numerical
     def read(fitter: Any) -> float:
-        model = fitter._model
+        model: ParametricModel = fitter._model
         if model.distribution not in distributions:
             raise Unavailable(
                 f"lifelines has `{name}` for the {' and '.join(distributions)} only, and this is a "
                 f"{model.distribution} fit."
             )
-        if not is_shape and model.size > 1:
+        if not is_shape and model.n_coefficients > 1:
             raise Unavailable(f"With covariates, `{name}` differs from row to row. Use scale_interval(X).")
         return float(transform(np.float64(model.sigma if is_shape else model.estimate[0])))
 

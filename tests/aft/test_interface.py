@@ -112,6 +112,7 @@ def test_tied_rows_of_a_regression_give_the_same_digits_in_any_order():
 
 
 @quiet
+@pytest.mark.slow
 def test_a_region_that_is_open_on_one_side_says_so():
     X = pd.DataFrame({"a": ARMS, "b": [0.3, 1, -1, 0.2, 2, 0, 1, -0.5]})
     fitter = elsurv.RankRegELTest(calibration="small_sample").fit(T, E, X=X)

@@ -15,9 +15,12 @@ def problems(families, seeds):
     return [(family, seed) for family in families for seed in seeds[: 1 if family in properties.SEARCHED else None]]
 
 
+NOT_FITTERS = {"TrialPlan", "GroupComparison", "LikelihoodRatioResult", "Page"}
+
+
 def test_every_public_fitter_is_drawn():
     drawn = {type(problem(family, 0)[1]).__name__ for family in FAMILIES}
-    assert drawn == {name for name in elsurv.__all__ if name[0].isupper()} - {"TrialPlan"}
+    assert drawn == {name for name in elsurv.__all__ if name[0].isupper()} - NOT_FITTERS
 
 
 @pytest.mark.seeds(3)

@@ -38,6 +38,7 @@ def test_small_curves_match_the_scalar_fitter(seed):
         ("ties", 10**6),
     ],
 )
+@pytest.mark.slow
 def test_large_curves_match_the_scalar_fitter(kind, n):
     rng = np.random.default_rng(1)
     rows = {"durations": rng.exponential(size=n), "events": rng.random(n) < 0.8}

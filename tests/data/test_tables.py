@@ -37,4 +37,4 @@ def test_events_and_risk_sets(seed):
             np.testing.assert_allclose(tables.by_cause[rows], by_cause)
         if seed & 8:
             assert (tables.time[tables.exit_row[member]] == time[member]).all()
-            assert (tables.rows.owner[tables.exit_row[member]] == cell).all()
+            assert (tables.rows.labels[tables.exit_row[member]] == cell).all()

@@ -38,7 +38,7 @@ def hazard(parts, comparison, **settings):
         kind = elsurv.KSampleELFitter if comparison.labels else elsurv.TwoSampleHazardDiffELFitter
         fitter = kind(parts if len(parts) > 1 else parts[0], **settings)
     return fitter, HazardSpec(
-        parts=parts, reference_parts=parts, comparison=comparison, binomial="likelihood" in settings
+        estimands=parts, reference_estimands=parts, comparison=comparison, binomial="likelihood" in settings
     )
 
 
@@ -46,7 +46,7 @@ def mean(part, comparison):
     fitter = elsurv.CensoredMeanELFitter(part) if comparison is ONE_SAMPLE else elsurv.KSampleELFitter(part)
     if comparison.joining_word:
         fitter = elsurv.TwoSampleMeanELFitter(part, contrast="ratio" if comparison is RATIO else "difference")
-    return fitter, MeanSpec(parts=[part], comparison=comparison, causes=[1, 2])
+    return fitter, MeanSpec(estimands=[part], comparison=comparison, causes=[1, 2])
 
 
 def quantile(comparison):
@@ -188,7 +188,7 @@ def test_long_curves_beside_short_ones(name):
 
 def test_a_problem_that_does_not_converge_ends_no_other(monkeypatch):
     df = datasets_of_sizes(0, sizes=[60, 61, 62]).assign(events=1)
-    arguments = MeanSpec(parts=[e.restricted_mean(3)]), count(stacked(df)), Calibration()
+    arguments = MeanSpec(estimands=[e.restricted_mean(3)]), count(stacked(df)), Calibration()
     expected, _ = together(*arguments)
     limits, calls = ConstrainedSolver.limits, []
 

@@ -128,7 +128,7 @@ def test_conjugate_gradients_and_the_bracket_agree_with_the_usual_path(schedule,
 
 def test_the_usual_path_needs_no_bracket_and_the_careful_one_agrees(monkeypatch):
     rows = seen(np.random.default_rng(2), 150, SCHEDULES["Two visits"])
-    monkeypatch.setattr(upper_limit, "crossing", None)
+    monkeypatch.setattr(upper_limit, "find_crossing", None)
     expected = results(rows)
     target = active_set.ActiveSetSolver._feasible_maximum
     monkeypatch.setattr(

@@ -187,11 +187,13 @@ def test_vectors(seed, groups):
 
 @pytest.mark.filterwarnings("ignore:Values in x were outside bounds")
 @pytest.mark.parametrize(("seed", "groups"), [(148, 2), (175, 1), (202, 1), (641, 2), (857, 1)])
+@pytest.mark.slow
 def test_vectors_with_unseen_points_at_or_near_zero_mass(seed, groups):
     test_vectors(seed, groups)
 
 
 @pytest.mark.filterwarnings("ignore:Values in x were outside bounds")
+@pytest.mark.slow
 def test_the_optimiser_seldom_comes_back_empty_handed():
     Checker.found.clear()
     for seed in range(12):

@@ -65,6 +65,7 @@ def test_nor_where_the_correction_is_large(family, seed):
     ("family", "seed"),
     [*(("parametric", seed) for seed in (2013, 2096, 2199, 2385)), ("two populations", 2040)],
 )
+@pytest.mark.slow
 def test_limits_agree_with_their_tests_where_the_modified_root_breaks_down(family, seed):
     _, fitter, rows = properties.problem(family, seed)
     for name, row in agreement.fitted(fitter, rows).interval().iterrows():

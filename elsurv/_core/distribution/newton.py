@@ -297,7 +297,7 @@ def constrained_maximum(
 
 
 def maximise(likelihood: DistributionLikelihood) -> None:
-    """Find the unconstrained maximum of a likelihood, starting from its `best`, and store it there.
+    """Find the unconstrained maximum of a likelihood, starting from its `maximum`, and store it there.
 
     This is needed with left-censoring, where the maximum has no closed form.
     """
