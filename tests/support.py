@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import elsurv
-from elsurv._core.distribution import batch_solver as lanes
+from elsurv._core.distribution import batch_solver
 from elsurv.datasets import load_veteran
 from elsurv.estimands import average_hazard, cumulative_hazard, gehan, logrank, restricted_mean, survival_at
 
@@ -220,8 +220,10 @@ def served(found):
 
 
 def only_the_safeguarded_solver(monkeypatch):
-    monkeypatch.setattr(lanes.BatchSolver, "limits", lambda self, problem, *_: np.full((len(problem), 2), np.nan))
-    monkeypatch.setattr(lanes.BatchSolver, "statistics", lambda self, problem, *_: np.full(len(problem), np.nan))
+    monkeypatch.setattr(
+        batch_solver.BatchSolver, "limits", lambda self, problem, *_: np.full((len(problem), 2), np.nan)
+    )
+    monkeypatch.setattr(batch_solver.BatchSolver, "statistics", lambda self, problem, *_: np.full(len(problem), np.nan))
 
 
 def times_and_causes(seed, n=16):

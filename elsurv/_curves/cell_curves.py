@@ -217,12 +217,12 @@ class CellCurves:
 
         if has_pseudo_events is None:
             has_pseudo_events = self.needs_pseudo_events(curve, times, n_jumps)
-        pseudo_events = n_outliving = None
+        pseudo_events = n_survivors = None
         if has_pseudo_events.any():
             pseudo_events = corrections.pseudo_events(1) * has_pseudo_events
-            n_outliving = np.zeros(len(times))
+            n_survivors = np.zeros(len(times))
             corrected_times = self._within_follow_up(curves[has_pseudo_events], times[has_pseudo_events])
-            n_outliving[has_pseudo_events] = tables.outliving(curves[has_pseudo_events], corrected_times)
+            n_survivors[has_pseudo_events] = tables.survivors_past(curves[has_pseudo_events], corrected_times)
 
         # Before the first event, an unseen one is most plausible where the risk set has been smallest so far.
         at_risk = np.ones(len(times))
@@ -239,7 +239,7 @@ class CellCurves:
             is_unobserved=is_unobserved,
             design_effect=None if effects is None else effects[self.cumulative.index_after(curve, n_jumps)],
             pseudo_events=pseudo_events,
-            n_outliving=n_outliving,
+            n_survivors=n_survivors,
         )
 
     @functools.cached_property

@@ -45,7 +45,7 @@ class TimePoints(NamedTuple):
     """What the statistic is divided by."""
     pseudo_events: Array | None = None
     """The fraction of an event that is added at the time, which may be 0. It is None if no time has any."""
-    n_outliving: Array | None = None
+    n_survivors: Array | None = None
     """With `pseudo_events`, how many subjects are known to outlive the time."""
 
     def take(self, indices: Array | slice) -> "TimePoints":
@@ -53,7 +53,7 @@ class TimePoints(NamedTuple):
 
     def uncorrected(self) -> "TimePoints":
         """Return the same times with no pseudo-events."""
-        return self._replace(pseudo_events=None, n_outliving=None)
+        return self._replace(pseudo_events=None, n_survivors=None)
 
 
 class _PrefixTask(NamedTuple):
@@ -121,10 +121,10 @@ class CumulativeHazards:
         With a design effect, that much weight counts as one subject. A binomial row's risk set includes the added
         subjects, who are twice the pseudo-events. A Poisson row has at least one subject at risk.
         """
-        assert points.pseudo_events is not None and points.n_outliving is not None
+        assert points.pseudo_events is not None and points.n_survivors is not None
         one_subject = np.ones(len(points.n_jumps)) if points.design_effect is None else points.design_effect
         events = points.pseudo_events * one_subject
-        at_risk = points.n_outliving + 2 * events if self.binomial else np.maximum(points.n_outliving, one_subject)
+        at_risk = points.n_survivors + 2 * events if self.binomial else np.maximum(points.n_survivors, one_subject)
         return PrefixProblems(table=points.curve, length=points.n_jumps, added_events=events, added_at_risk=at_risk)
 
     @functools.cached_property
@@ -278,12 +278,12 @@ class CumulativeHazards:
         # Their values at the time points, with the added row. Infinite survivors make a row that adds nothing.
         index = self.index_after(points.curve, points.n_jumps)
         estimate, variance, fewest, most = estimate[index], variance[index], fewest[index], most[index]
-        if points.pseudo_events is not None and points.n_outliving is not None:
-            row_survivors = np.where(points.pseudo_events > 0, points.n_outliving + points.pseudo_events, np.inf)
+        if points.pseudo_events is not None and points.n_survivors is not None:
+            row_survivors = np.where(points.pseudo_events > 0, points.n_survivors + points.pseudo_events, np.inf)
             estimate = estimate + np.log1p(points.pseudo_events / row_survivors)
             variance = variance + points.pseudo_events / (row_survivors * (row_survivors + points.pseudo_events))
             fewest = np.minimum(fewest, row_survivors)
-            most = np.maximum(most, points.n_outliving + 2 * points.pseudo_events)
+            most = np.maximum(most, points.n_survivors + 2 * points.pseudo_events)
         extremes = [_statistic_of_equal_risk_sets(target - estimate, variance, size) for size in (fewest, most)]
         # `fmax` and `fmin` replace a bound that is NaN.
         lower, upper = np.fmax(np.minimum(*extremes), lower_so_far[index]), np.fmin(np.maximum(*extremes), np.inf)

@@ -226,7 +226,7 @@ class Tables:
         """Return the number at risk just after each time, once the exits and the entries at that time are over."""
         return self.at_risk_at(cell, just_past(times))
 
-    def outliving(self, cell: Array | int, times: Array) -> Array:
+    def survivors_past(self, cell: Array | int, times: Array) -> Array:
         """Return the number of subjects who are known to survive past each time.
 
         This is the number at risk just after the time. Where that is 0, it is the number who are censored at the time
@@ -244,16 +244,16 @@ class Tables:
         return at_risk
 
     @functools.cached_property
-    def outliving_exits(self) -> Array:
-        """(m,) The number who are known to survive past each row's time: `outliving`, at all the exit times."""
-        outliving = np.append(self.not_exited[1:], 0.0)
-        outliving[self.rows.ends] = 0
+    def survivors_past_exits(self) -> Array:
+        """(m,) The number who are known to survive past each row's time: `survivors_past`, at all the exit times."""
+        survivors = np.append(self.not_exited[1:], 0.0)
+        survivors[self.rows.ends] = 0
         if self.entries is not None:
             cell = 0 if len(self.cells) == 1 else self.rows.labels
-            outliving = self._minus_not_entered(outliving, cell, before(just_past(self.time)))
-        nobody_left = np.flatnonzero(outliving == 0)
-        outliving[nobody_left] = self.at_risk[nobody_left] - self.events[nobody_left]
-        return outliving
+            survivors = self._minus_not_entered(survivors, cell, before(just_past(self.time)))
+        nobody_left = np.flatnonzero(survivors == 0)
+        survivors[nobody_left] = self.at_risk[nobody_left] - self.events[nobody_left]
+        return survivors
 
     def first_rows(self) -> Array:
         """Return, for each of the n rows of the sample, the first row of the tables at which it is at risk."""

@@ -79,7 +79,7 @@ def pseudo_event_rows(
             # The pseudo-event goes at the horizon, in the stratum with the fewest still at risk there. The Nelson–Aalen
             # curve puts it there too. A Poisson row has at least one subject at risk.
             horizon = np.full(len(small_cells), estimand.horizon)
-            survivors = tables.outliving(small_cells, horizon)
+            survivors = tables.survivors_past(small_cells, horizon)
             by_arm = Segments.from_labels(cells.arm[small_cells], cells.by_arm.count)
             fewest = by_arm.argmin(np.where(survivors > 0, survivors, np.inf))
             at_risk = np.maximum(survivors, 0.0 if binomial else 1.0)

@@ -178,12 +178,12 @@ def earliest_pseudo_event(tables: Tables, has_events: Array) -> Array:
 
 def fewest_at_risk(tables: Tables, cell: Array | int, times: Array, since: Array | float = -math.inf) -> Array:
     """Return the fewest subjects still at risk in a cell, at any time after `since` and up to each of these times."""
-    at_the_end = tables.outliving(cell, times)
+    at_the_end = tables.survivors_past(cell, times)
     if tables.entries is None:  # Then the risk set never grows.
         return at_the_end
     start = np.maximum(start_of_observation(tables), since)
     at_the_start = tables.at_risk_after(np.arange(len(tables.cells)), start)[cell]
-    after_exits = np.minimum(tables.outliving_exits, tables.at_risk - tables.events)
+    after_exits = np.minimum(tables.survivors_past_exits, tables.at_risk - tables.events)
     after_exits[tables.time <= tables.rows.spread(after(start))] = np.inf
     last_exit = tables.times.search(cell, after(times), "right") - 1
     so_far = tables.rows.running(np.minimum, after_exits)[last_exit]

@@ -130,11 +130,12 @@ def _pseudo_event_candidates(
     row, by_small_cell = tables.rows.take(small_cells)
     cell, time = by_small_cell.spread(small_cells), tables.time[row]
     # Where a row ends and another enters, follow-up only continues, and nobody has left.
-    is_exit = (tables.events[row] > 0) | (tables.outliving_exits[row] < tables.at_risk[row] * (1 - _COUNT_TOLERANCE))
+    has_departures = tables.survivors_past_exits[row] < tables.at_risk[row] * (1 - _COUNT_TOLERANCE)
+    is_exit = (tables.events[row] > 0) | has_departures
     is_exit |= row == tables.rows.ends[cell]
     is_exit &= (time >= start[cell]) & ~(time > after(horizons.max(axis=1))[cell])
     row, cell = row[is_exit], cell[is_exit]
-    at_exits = LikelihoodRows(cell, time[is_exit], np.zeros(len(row)), tables.outliving_exits[row])
+    at_exits = LikelihoodRows(cell, time[is_exit], np.zeros(len(row)), tables.survivors_past_exits[row])
     # The points so far are the events, and the censored ends of earlier cells.
     events_so_far = np.cumsum(is_event_time(tables)).reshape(len(tables.time), -1)[:, -1]
     earlier_ends = np.cumsum(tables.ends_censored) - tables.ends_censored
@@ -144,7 +145,7 @@ def _pseudo_event_candidates(
     horizons = np.column_stack([horizons, just_past(np.fmax.reduce(horizons, axis=1))])[small_cells]
     is_horizon = horizons >= start[small_cells, None]
     cell, time = small_cells[is_horizon.nonzero()[0]], horizons[is_horizon]
-    at_horizons = LikelihoodRows(cell, time, np.zeros(len(cell)), tables.outliving(cell, time))
+    at_horizons = LikelihoodRows(cell, time, np.zeros(len(cell)), tables.survivors_past(cell, time))
     after_horizons = SortedSegments(points.time, by_cell).search(cell, after(time), "right")
     after_horizons = np.minimum(after_horizons, (by_cell.stops - tables.ends_censored)[cell])
 

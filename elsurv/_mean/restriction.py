@@ -29,7 +29,7 @@ def common_end(tables: Tables, calibration: Calibration) -> Array:
     It does not matter whether that last time is itself an event. A row that ends as another enters is no censoring.
     The published method has no common end, so under its calibration only a data set with a single cell gets one.
     """
-    is_censoring = tables.outliving_exits < tables.at_risk - tables.events - _COUNT_TOLERANCE * tables.at_risk
+    is_censoring = tables.survivors_past_exits < tables.at_risk - tables.events - _COUNT_TOLERANCE * tables.at_risk
     has_censoring = tables.ends_censored | tables.rows.any(is_censoring)
     by_dataset = tables.cells.by_dataset
     if not corrections.has_common_end(calibration):

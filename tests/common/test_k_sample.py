@@ -182,9 +182,9 @@ def test_a_joint_rank_test_is_owens_test_of_scores_padded_by_hand(weights):
         ties += [(at_risk.sum() - deaths.sum()) / (at_risk.sum() - 1)] * 3
         survival *= 1 - deaths.sum() / at_risk.sum()
     scores, counts, expected = np.array(scores), np.array(counts), np.array(expected)
-    padded = counts + scores.shape[1] / 3 * expected / expected.sum()
+    augmented = counts + scores.shape[1] / 3 * expected / expected.sum()
     dual = optimize.minimize(
-        lambda lam: -2 * padded[padded > 0] @ np.log(np.maximum(1 + scores[padded > 0] @ lam, 1e-300)),
+        lambda lam: -2 * augmented[augmented > 0] @ np.log(np.maximum(1 + scores[augmented > 0] @ lam, 1e-300)),
         np.zeros(scores.shape[1]),
         method="Nelder-Mead",
         options={"fatol": 1e-12, "xatol": 1e-9, "maxiter": 5000},

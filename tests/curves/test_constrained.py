@@ -44,13 +44,14 @@ def test_a_curve_passes_through_the_tested_value(seed, calibration, binomial):
 
 @quiet
 def test_a_small_sample_curve_with_no_events_shows_whichever_form_is_cheaper():
-    # After heavy censoring the padded event, among the one who is left, is cheaper than an unseen one.
+    # After heavy censoring the pseudo-event, among the one who is left, is cheaper than an unseen one.
     times, events = np.array([1.0] * 30 + [2, 2, 3]), np.arange(33) < 0
     curve = elsurv.NelsonAalenELFitter(calibration="small_sample").fit(times, events)
     result = curve.test(1.0, at=2.5)
     assert result.test_statistic == pytest.approx(2 * (1 - 1 / 6 - np.log(6) / 6))
     assert result.constrained.to_numpy() == pytest.approx(np.array([[2.5, 1]]))
-    assert curve.test(0.1, at=2.5).constrained.empty  # Up to the padded estimate, the data stand as they are.
+    # Up to the estimate with that pseudo-event, the data stand as they are.
+    assert curve.test(0.1, at=2.5).constrained.empty
 
 
 @quiet

@@ -20,7 +20,7 @@ PILOT = [2, 4, 4, 6, 9, 10, 10, 10], [1, 1, 0, 1, 1, 0, 0, 0]
 PILOT_SURVIVAL = np.cumprod([7 / 8, 6 / 7, 4 / 5, 3 / 4])  # At 2, 4, 6 and 9.
 
 
-def outliving(plan, times):
+def simulated_survival(plan, times):
     """Return each arm's share that outlives each time, in a plan that censors nobody by then."""
     df = plan.simulate(MANY)
     return [[(rows["time"] > t).mean() for t in times] for _, rows in df.groupby("arm")]
@@ -39,7 +39,7 @@ def test_crossing_hazards_by_hand(control, hazard):
     treated = 2 * hazard(np.minimum(t, 2)) + 0.3 * (hazard(t.clip(2, 5)) - hazard(2))
     treated += 0.8 * (hazard(np.maximum(t, 5)) - hazard(5))
     plan = TrialPlan(control, hazard_ratio={5: 0.8, 0: 2, 2: 0.3, 9.5: 1}, accrual=0, follow_up=10)
-    np.testing.assert_allclose(outliving(plan, t), np.exp([-hazard(t), -treated]), atol=NEAR)
+    np.testing.assert_allclose(simulated_survival(plan, t), np.exp([-hazard(t), -treated]), atol=NEAR)
 
 
 def test_accrual_and_dropout_by_hand():
@@ -91,7 +91,7 @@ def test_a_pilots_curve_whatever_its_timeline(kind, survival):
         plan = TrialPlan(pilot, hazard_ratio={0: 1, 4: 0.5}, accrual=0, follow_up=10)
         pilot.fit([1, 2, 3])
     treated = np.append(survival[:2], np.sqrt(survival[1] * survival[2:]))
-    np.testing.assert_allclose(outliving(plan, [2, 4, 6, 9]), [survival, treated], atol=NEAR)
+    np.testing.assert_allclose(simulated_survival(plan, [2, 4, 6, 9]), [survival, treated], atol=NEAR)
     assert set(plan.simulate(200)["time"]) == {2, 4, 6, 9, 10}
     pd.testing.assert_frame_equal(dataclasses.replace(plan, time_unit="days").simulate(50), plan.simulate(50))
     assert ("Kaplan–Meier" if "Kaplan" in kind.__name__ else "Nelson–Aalen") + " curve of a pilot study with 4" in str(
@@ -105,7 +105,7 @@ def test_a_parametric_pilot(distribution):
     survival = pilot.survival_function_at_times([2, 5, 9]).to_numpy()
     plan = TrialPlan(pilot, hazard_ratio=1, accrual=0, follow_up=10)
     pilot.fit([1, 2, 3])
-    found = outliving(dataclasses.replace(plan, hazard_ratio=2), [2, 5, 9])
+    found = simulated_survival(dataclasses.replace(plan, hazard_ratio=2), [2, 5, 9])
     np.testing.assert_allclose(found, [survival, survival**2], atol=NEAR)
 
 
