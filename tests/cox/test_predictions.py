@@ -214,6 +214,20 @@ def test_a_number_a_row_needs_linear_memory_and_a_vast_baseline_is_refused():
         _ = pairs.baseline_survival_
 
 
+def test_many_strata_with_few_times_have_a_baseline():
+    # In two pairs of every three the row with x = 1 dies first, so the hazard ratio is 2. At the mean x of 1/2, the
+    # baseline jumps by √2 / (1 + 2) at the first death of every pair.
+    x = np.tile([1, 0, 1, 0, 0, 1], 100)
+    pairs = CoxPHELFitter().fit([1, 2] * 300, [1, 0] * 300, X=x, strata=np.arange(600) // 2)
+    np.testing.assert_allclose(pairs.baseline_cumulative_hazard_.to_numpy(), np.full((2, 300), np.sqrt(2) / 3))
+
+
+def test_a_row_of_overwhelming_risk_dies_at_the_next_event_time():
+    cox = CoxPHELFitter().fit(VETERAN["time"], VETERAN["died"], X=VETERAN[["karno"]])
+    next_death = VETERAN.query("died and time > 100")["time"].min()
+    assert cox.predict_median({"karno": -2000}, conditional_after=[100]) == next_death - 100
+
+
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_vast_counts_give_wald_limits(ties):
     def distances(count):

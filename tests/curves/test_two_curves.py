@@ -11,7 +11,7 @@ import elsurv
 from elsurv import TwoSampleSurvivalELFitter
 from elsurv.estimands import survival_at
 from elsurv.exceptions import NotEstimableError, UnboundedWarning, UnsupportedError
-from tests.support import C95, quiet, veteran_design, warned
+from tests.support import C95, quiet, shaded, veteran_design, warned
 
 DF = veteran_design()
 ROWS = {"durations": DF["time"], "events": DF["died"], "groups": DF["trt"]}
@@ -203,6 +203,7 @@ def test_the_plot_marks_when_the_curves_part(ax):
     estimate, lower, upper, bar, null = fitter.plot(ax, band=(20, 100), color="red").lines
     np.testing.assert_allclose(estimate.get_ydata(), fitter.estimate_)
     np.testing.assert_allclose([lower.get_ydata(), upper.get_ydata()], band[["lower", "upper"]].T)
+    np.testing.assert_allclose(shaded(ax), np.unique(fitter.confidence_interval_.to_numpy().round(9)))
     assert bar.get_xdata()[::3].tolist() == band.index[band["upper"] < 0].tolist() != band.index.tolist()
     assert ax.get_ylabel() == "Difference of survival, smallcell − large" and null.get_ydata()[0] == 0
     ax.clear()

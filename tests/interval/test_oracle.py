@@ -198,3 +198,12 @@ def test_a_group_with_no_events_gives_the_g_test(make_fitter):
         )
     assert fitter.test().test_statistic == pytest.approx(g_test(3, 20, 3 / 40) + g_test(0, 20, 3 / 40), rel=1e-6)
     assert "Few events (0 in one group)" in fitter.to_markdown()
+
+
+def test_a_singular_hessian_is_an_error_and_not_a_step():
+    # The only row contains both points, so the likelihood says nothing of how the mass is split between them.
+    rows = likelihood.IntervalRows(
+        first=np.array([0]), stop=np.array([2]), weight=np.ones(1), starts=np.array([0]), arm=np.zeros(2, int)
+    )
+    with pytest.raises(np.linalg.LinAlgError, match="curvature"):
+        likelihood.Laplacian(rows, np.ones(1)).solve(np.ones((1, 3)))
