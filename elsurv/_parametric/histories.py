@@ -44,7 +44,8 @@ class LinkedHistories:
         if x.shape[1] and np.isin(times[: len(entry)], times[len(entry) :]).any():
             junction = np.unique(np.column_stack([junction, np.vstack([x, x])]), axis=0, return_inverse=True)[1].ravel()
         self._n_junctions = int(junction.max()) + 1
-        self._entry_junction, self._stop_junction = np.split(junction, 2)
+        # The sparse solver of scipy 1.11 takes only 32-bit indices.
+        self._entry_junction, self._stop_junction = np.split(junction.astype(np.intc), 2)
         self._entering = np.bincount(self._entry_junction, counts, self._n_junctions)
         self._stopping = np.bincount(self._stop_junction, counts * is_censored, self._n_junctions)
         self._is_censored = is_censored
