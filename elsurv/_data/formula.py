@@ -183,7 +183,7 @@ class Formula:
             )
         with self._as_value_errors(inputs):
             coded = _CheckedMaterializer(inputs, self._functions).get_model_matrix(parsed)
-        if self.intercept and "Intercept" not in coded.columns:
+        if self.intercept and "Intercept" not in list(coded.columns):
             raise ValueError(
                 "`formula` removes the intercept. Leave it in, or pass fit_intercept=False where that is offered."
             )
@@ -211,8 +211,13 @@ class Formula:
                 f"{columns.describe_rows(dropped, index.to_series())}. "
                 "Give every row a value or a level in each term, or drop those rows."
             )
-        covariates = InputTable(coded.__wrapped__.set_axis(index)).without(["Intercept"])
-        return columns.matrix(covariates, "formula") if covariates.shape[1] else np.empty((len(index), 0))
+        # The columns are read in turn, since in pandas 3 a look-up by name makes Python repeat warnings it has shown.
+        covariates = [
+            columns.numbers(column, f"formula[{name!r}]")
+            for name, column in coded.__wrapped__.set_axis(index).items()
+            if name != "Intercept"
+        ]
+        return np.column_stack(covariates) if covariates else np.empty((len(index), 0))
 
     def names(self, integer_inputs: Collection[Any]) -> list[str]:
         """Return the name of each column of the design matrix.
