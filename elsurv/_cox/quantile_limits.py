@@ -13,9 +13,9 @@ parameters whose likelihood-ratio statistic is at most a threshold c, and that g
 
 Usually c is the same at all times, and then the first fact justifies plain bisection. But with sampling weights or
 clusters, c is multiplied by the design effect at t, so a limit can cross the target, fall back, and cross again. We
-therefore bound the limit over a whole run of event times, by its value at the run's last time under the most
-favourable threshold of the run. A run whose bound is below the target has no crossing. Any other run is halved, and its
-earlier half is searched first. This finds the first crossing among T times, usually in log₂ T to 2 log₂ T solves.
+therefore bound the limit over a whole run of event times, by its value at the run's last time under a bound on the
+run's thresholds. A run whose bound is below the target has no crossing. Any other run is halved, and its earlier half
+is searched first. This finds the first crossing among T times, usually in log₂ T to 3 log₂ T solves.
 """
 
 import functools
@@ -27,10 +27,7 @@ from scipy.special import softmax
 from elsurv._cox.model import CoxModel
 from elsurv._types import Array
 
-# The design effects of a run take an array of rows by times, which is kept to about this size. So with up to 1,000
-# rows every time is used. With more, a long run is represented by evenly spaced times, of which there are at least 32.
-_MAX_INFLUENCE_SIZE = 1_000_000
-_MIN_TIMES_PER_RUN = 32
+_MAX_EFFECT_RATIO = 10  # A run is halved at once if its design effects might differ from the last by over this factor.
 
 
 class CoxQuantileSearch:
@@ -68,7 +65,7 @@ class CoxQuantileSearch:
 
     def first_crossing(self, side: int, target: float, start: int, stop: int) -> int:
         """Return the first index from `start` to `stop` − 1 at which a limit of φ reaches `target`, or else `stop`."""
-        if start == stop or self.limit_of_phi(stop - 1, side, self._favourable_threshold(side, start, stop)) < target:
+        if start == stop or not self._may_cross(side, target, start, stop):
             return stop
         if stop - start == 1:  # The bound for a single time is its own limit.
             return start
@@ -76,35 +73,56 @@ class CoxQuantileSearch:
         index = self.first_crossing(side, target, start, middle)
         return index if index < middle else self.first_crossing(side, target, middle, stop)
 
-    def _favourable_threshold(self, side: int, start: int, stop: int) -> float:
-        """Return the threshold of a run that puts a limit highest: the largest for an upper limit, else the least."""
-        if self.model.design_effect is None:
-            return self.threshold
-        n_times = min(stop - start, max(_MAX_INFLUENCE_SIZE // len(self.model.likelihood.x), _MIN_TIMES_PER_RUN))
-        effects = self.design_effects(np.linspace(start, stop - 1, n_times).round().astype(int))
-        return self.threshold * float(effects.max() if side > 0 else effects.min())
+    def _may_cross(self, side: int, target: float, start: int, stop: int) -> bool:
+        """Say whether the bound on a limit of φ, over a run of event times, reaches the target."""
+        effect = 1.0
+        if self.model.design_effect is not None:
+            least, at_last_time, greatest = self.design_effect_bounds(start, stop)
+            effect = greatest if side > 0 else least  # This is the effect that puts the limit highest.
+            if not at_last_time / _MAX_EFFECT_RATIO <= effect <= at_last_time * _MAX_EFFECT_RATIO:
+                return True
+        return self.limit_of_phi(stop - 1, side, self.threshold * effect) >= target
 
-    def design_effects(self, indices: Array) -> Array:
-        """Return the design effect of φ, its sandwich variance over its model-based variance, at each of k times.
+    def design_effect_bounds(self, start: int, stop: int) -> tuple[float, float, float]:
+        """Return a lower bound on the design effects of φ in a run, that at its last time, and an upper bound.
 
-        This is `CoxPredictionProfile.influence` in closed form, for many times at once. In the notation of
-        `likelihood`, let aⱼ be the fraction of the cumulative hazard Λ(t) that comes from the jump mⱼ / S⁰ⱼ. Then the
-        estimate of φ = log Λ(t) has the gradient h = row − Σⱼ aⱼ x̄ⱼ in β. With Uᵢ the score residuals,
+        The design effect is the sandwich variance over the model-based variance. Use the notation of `likelihood`, and
+        let aⱼ be the jump mⱼ / S⁰ⱼ as a fraction of the cumulative hazard at the run's last time. With sums over the
+        jumps up to a time t, the estimate of that fraction has the gradient h = Σⱼ aⱼ (row − x̄ⱼ) in β. If Uᵢ are the
+        score residuals, then
 
             the influence of row i = Σⱼ (aⱼ / mⱼ) dMᵢⱼ + Uᵢ I⁻¹ h,
             the model-based variance = Σⱼ aⱼ² / mⱼ + h′ I⁻¹ h.
+
+        The sandwich standard error is the length of the vector of the clusters' influences. We compute it at the last
+        time only. By the triangle inequality, at an earlier time it differs by at most the lengths of the changes in
+        the two terms. Since dM is observed less expected events, and neither is negative, a cluster's first term
+        changes by at most the greater of their two sums over the run.
         """
         likelihood, beta = self.model.likelihood, self.model.profile.maximum.beta
-        sets, m = likelihood.sets, likelihood.multiplicity
+        sets, m, unit_influence = likelihood.sets, likelihood.multiplicity, self.model.rows.unit_influence
         probabilities = sets.probabilities(likelihood.x @ beta)
         time_index = sets.denominators.time_index[:, None] - self.first_time
-        is_included = (time_index >= 0) & (time_index <= indices)
-        log_jumps = np.where(is_included, np.log(m) - probabilities.log_denominator[:, None], -np.inf)
-        a = softmax(log_jumps, axis=0)  # (J, k)
-        h = self.row[:, None] - probabilities.risk_set_means(likelihood.x).T @ a  # (p, k)
-        v_beta = self.model.model_variance @ h
+        is_included = (time_index >= 0) & (time_index < stop)
+        a = softmax(np.where(is_included, np.log(m) - probabilities.log_denominator[:, None], -np.inf))  # (J, 1)
 
-        through_baseline = sets.weight[:, None] * sets.means_at_event(a / m) - probabilities.row_sums(a)
-        influence = self.model.rows.unit_influence(through_baseline + likelihood.score_residuals(beta) @ v_beta)
-        model_variance = (a**2 / m).sum(axis=0) + (h * v_beta).sum(axis=0)
-        return np.asarray((influence**2).sum(axis=0) / model_variance)
+        # These have a row for each of the run's times.
+        last_jumps = sets.by_time.ends[self.first_time + start : self.first_time + stop]
+        h = np.cumsum(a * (self.row - probabilities.risk_set_means(likelihood.x)), axis=0)[last_jumps]
+        v_beta = h @ self.model.model_variance
+        model_variance = np.cumsum(a**2 / m)[last_jumps] + (h * v_beta).sum(axis=1)
+
+        # These have a row for each cluster. The two columns sum over all the jumps, and those after the first time.
+        jumps = np.hstack([a, a * (time_index > start)])
+        observed = unit_influence(sets.weight[:, None] * sets.means_at_event(jumps / m))
+        expected = unit_influence(probabilities.row_sums(jumps))
+        residuals = unit_influence(likelihood.score_residuals(beta))
+
+        last_error = np.linalg.norm(observed[:, 0] - expected[:, 0] + residuals @ v_beta[-1])
+        change_in_baseline_term = np.linalg.norm(np.maximum(observed[:, 1], expected[:, 1]))
+        change_in_v = v_beta - v_beta[-1]
+        change_in_beta_term = np.sqrt(np.abs((change_in_v @ (residuals.T @ residuals) * change_in_v).sum(axis=1)))
+        change = change_in_baseline_term + change_in_beta_term
+        least = (np.maximum(last_error - change, 0) ** 2 / model_variance).min()
+        greatest = ((last_error + change) ** 2 / model_variance).max()
+        return float(least), float(last_error**2 / model_variance[-1]), float(greatest)

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from elsurv import CoxPHELFitter, FineGrayELFitter, ParametricLRFitter
-from elsurv._cox import quantile_limits
 from elsurv._cox.prediction_limits import CoxPredictionProfile
+from elsurv._cox.quantile_limits import CoxQuantileSearch
 from elsurv.exceptions import CompetingRisksWarning, NotEstimableError, UnsupportedError
 from tests.cox.support import competing_risks_frame, tied_frame_with_entry
 from tests.support import answers, quiet, warned
@@ -91,16 +91,37 @@ def test_a_limit_of_survival_that_equals_the_level_has_reached_it():
     assert (np.diag(cox.quantile_interval(1 - levels + 1e-7, ROWS[:1])) > time).all()
 
 
-@pytest.mark.parametrize("robust", [False, True])
-def test_many_event_times_take_few_solves(robust, monkeypatch):
-    monkeypatch.setattr(quantile_limits, "_MAX_INFLUENCE_SIZE", 1)  # A long run then uses only some of its times.
+@quiet
+@pytest.mark.parametrize("options", [{"weights_col": "w"}, {"cluster_col": "family", "entry_col": "entry"}])
+def test_the_bounds_on_a_run_hold_the_design_effect_of_each_of_its_times(options, monkeypatch):
+    df = tied_frame_with_entry(2).assign(w=np.exp(np.sin(np.arange(60))), family=np.arange(60) // 3)
+    cox = fitted(df, strata="site", **options)
+    times = np.unique(df["time"][df["died"] & (df["site"] == 1)])
+    influences = answers(monkeypatch, CoxPredictionProfile, "influence")
+    cox.survival_interval(times, ROWS[1:])
+    rows = cox._model.rows
+    effects = np.array([(rows.unit_influence(each[:, None]) ** 2).sum() / variance for each, variance in influences])
+
+    searches = []
+    monkeypatch.setattr(CoxQuantileSearch, "first_crossing", lambda self, *_, **run: searches.append(self) or 0)
+    cox.quantile_interval(0.5, ROWS[1:])
+    for start in range(len(times)):
+        assert_allclose(searches[0].design_effect_bounds(start, start + 1), effects[start], rtol=1e-9)
+        for stop in range(start + 2, len(times) + 1):
+            least, last, greatest = searches[0].design_effect_bounds(start, stop)
+            assert least <= effects[start:stop].min() and effects[start:stop].max() <= greatest
+            assert last == pytest.approx(effects[stop - 1], rel=1e-9)
+
+
+@pytest.mark.parametrize(("robust", "solves_per_halving"), [(False, 1.5), (True, 3)])
+def test_many_event_times_take_few_solves(robust, solves_per_halving, monkeypatch):
     rng = np.random.default_rng(0)
     x = rng.normal(size=400)
     times = rng.exponential(np.exp(-0.5 * x))
     cox = CoxPHELFitter().fit(times, X=x, weights=rng.integers(1, 5, 400), robust=robust)
     solves = answers(monkeypatch, CoxPredictionProfile, "limit")
     _, lower, upper = cox.quantile_interval(0.5, [1]).iloc[0]
-    assert len(solves) <= 30
+    assert len(solves) <= 2 * solves_per_halving * np.log2(400)
     for name, time in [("lower", lower), ("upper", upper)]:
         just_before, at_limit = cox.survival_interval([times[times < time].max(), time], [1])[name]
         assert just_before > 0.5 >= at_limit
