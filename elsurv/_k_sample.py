@@ -21,7 +21,7 @@ from elsurv._inference.estimand import read_estimands
 from elsurv._inference.groups import check_contrasts, compare_several_groups
 from elsurv._inference.model import Model
 from elsurv._interval.logrank import IntervalCensoredLogrank
-from elsurv._interval.reading import read_intervals
+from elsurv._interval.reading import read_intervals, refuses_entry_and_cluster
 from elsurv._mean.fitters import reading_options
 from elsurv._mean.model import MeanSpec
 from elsurv._types import Alternative, CalibrationOrBootstrap, Within
@@ -142,6 +142,7 @@ class KSampleELFitter(BatchFitter[Model]):
             raise UnsupportedError("The log-rank test assumes nothing within intervals.", "Leave `within` out.")
 
     @takes_frames
+    @refuses_entry_and_cluster
     def fit_interval_censoring(
         self,
         lower_bound: ArrayLike,
@@ -152,9 +153,7 @@ class KSampleELFitter(BatchFitter[Model]):
         weights: ArrayLike | None = None,
         within: Within = "anywhere",
         label: str | None = None,
-        entry: None = None,
         robust: bool | None = None,
-        cluster: None = None,
     ) -> Self:
         """Fit to groups whose events are known only to lie in (`lower_bound`, `upper_bound`].
 
@@ -168,9 +167,7 @@ class KSampleELFitter(BatchFitter[Model]):
                 self,
                 lower_bound,
                 upper_bound,
-                entry,
                 robust,
-                cluster,
                 groups=groups,
                 reference=reference,
                 weights=weights,

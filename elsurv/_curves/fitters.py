@@ -30,7 +30,7 @@ from elsurv._inference.curve import SurvivalCurve
 from elsurv._inference.estimand import NOT_REACHED
 from elsurv._inference.one_sided import one_sided_limits
 from elsurv._interval.curve import IntervalCensoredCurve
-from elsurv._interval.reading import read_intervals
+from elsurv._interval.reading import read_intervals, refuses_entry_and_cluster
 from elsurv._types import Alternative, Array, CalibrationName, CalibrationOrExact, Facts
 from elsurv.reporting._numbers import percent, show
 
@@ -248,6 +248,7 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
         return self._keep_curve(curve, notes, timeline, label, alpha, ci_labels)
 
     @takes_frames
+    @refuses_entry_and_cluster
     def fit_interval_censoring(
         self,
         lower_bound: ArrayLike,
@@ -264,7 +265,6 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
         fit_options: None = None,
         *,
         robust: bool | None = None,
-        cluster: None = None,
     ) -> Self:
         """Fit Turnbull's curve to events that lie in (`lower_bound`, `upper_bound`]. The arguments are lifelines'.
 
@@ -281,8 +281,10 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
             As in `fit`. Weights are counts.
         tol, show_progress
             Not needed. The likelihood is always maximised to within rounding, and slow work shows a bar.
-        entry, robust, cluster
-            Refused, as they have no validated form here.
+        entry : None
+            It keeps lifelines' position. Delayed entry has no validated form here.
+        robust : False, optional
+            False takes fractional weights as counts. Sampling weights have no validated form here.
 
         Examples
         --------
@@ -294,7 +296,7 @@ class KaplanMeierELFitter(_HazardCurveFitter, KaplanMeierFitter):  # type: ignor
         """
         with self._fitting() as notes:
             settings.number(tol, "tol")
-            sample = read_intervals(self, lower_bound, upper_bound, entry, robust, cluster, weights=weights)
+            sample = read_intervals(self, lower_bound, upper_bound, robust, weights=weights)
             if event_observed is not None:
                 bounds.check_exact(event_observed, lower_bound, upper_bound)
             if bounds.is_right_censored(sample):

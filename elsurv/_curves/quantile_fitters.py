@@ -18,7 +18,7 @@ from elsurv._inference.groups import TWO_SAMPLES, GroupCounts
 from elsurv._inference.model import Model
 from elsurv._interval.arm import IntervalCensoredArm
 from elsurv._interval.quantile import IntervalCensoredQuantile
-from elsurv._interval.reading import read_intervals
+from elsurv._interval.reading import read_intervals, refuses_entry_and_cluster
 from elsurv._types import CalibrationName, Contrast, Within
 
 
@@ -93,6 +93,7 @@ class QuantileELFitter(BatchFitter[Model]):
         return QuantileSpec(proportion=float(self.quantile))
 
     @takes_frames
+    @refuses_entry_and_cluster
     def fit_interval_censoring(
         self,
         lower_bound: ArrayLike,
@@ -101,9 +102,7 @@ class QuantileELFitter(BatchFitter[Model]):
         weights: ArrayLike | None = None,
         within: Within = "anywhere",
         label: str | None = None,
-        entry: None = None,
         robust: bool | None = None,
-        cluster: None = None,
     ) -> Self:
         """Fit to events that are known only to lie in (`lower_bound`, `upper_bound`].
 
@@ -116,8 +115,8 @@ class QuantileELFitter(BatchFitter[Model]):
         within : {"anywhere", "uniform"}
             What is assumed between neighbouring bounds. With "anywhere" the estimate is the middle of the range that
             the data leave open, and the interval holds all of it. "uniform" spreads events evenly, and is shorter.
-        entry, robust, cluster
-            Refused, as they have no validated form here. robust=False takes fractional weights as counts.
+        robust : False, optional
+            False takes fractional weights as counts. Sampling weights have no validated form here.
 
         Examples
         --------
@@ -127,7 +126,7 @@ class QuantileELFitter(BatchFitter[Model]):
         """
         with self._fitting() as notes:
             settings.choice(within, "within", get_args(Within))
-            sample = read_intervals(self, lower_bound, upper_bound, entry, robust, cluster, weights=weights)
+            sample = read_intervals(self, lower_bound, upper_bound, robust, weights=weights)
             if bounds.is_right_censored(sample):
                 spec = self._spec(sample)
                 model: Model = SingleFit(spec, spec.count(sample), self._calibration())

@@ -119,10 +119,13 @@ class FrameForm:
 
     def as_columns(self, args: Sequence[Any], keywords: Mapping[str, Any]) -> Mapping[str, Any]:
         """Check a call that is in the column form, and return its keywords."""
-        if len(args) > self.n_positional or any(
-            parameter.name in keywords for parameter in self.parameters[: len(args)]
-        ):
-            self._refuse(f"{self.name}() got too many positional arguments, or one twice.")
+        if len(args) > self.n_positional:
+            self._refuse(f"{self.name}() got too many positional arguments.")
+        for parameter, value in zip(self.parameters, args, strict=False):
+            if parameter.name in keywords:
+                self._refuse(f"{self.name}() got `{parameter.name}` twice.")
+            if parameter.name in self.refused and value is not None:
+                raise UnsupportedError(*self.refused[parameter.name])
         if self.has_formula and args and (np.ndim(args[0]) == 0 or np.shape(args[0])[1:] not in ((), (1,))):
             self._refuse("The first argument must be one column of durations, or a frame; not fit(X, y).")
         return self._check_keywords(keywords, self.frame_only_keywords)

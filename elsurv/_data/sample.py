@@ -109,7 +109,8 @@ class Sample:
 
     def _columns(self) -> dict[str, Array]:
         """Return the fields that are arrays, by name."""
-        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        fields = vars(self).items()
+        return {name: value for name, value in fields if value is not None and isinstance(value, np.ndarray)}
 
     def take(self, rows: Array | slice) -> "Sample":
         """Return the sample of the given rows, which may be indices, a boolean mask or a slice."""

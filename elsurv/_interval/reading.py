@@ -1,26 +1,30 @@
-"""Reading the arguments of `fit_interval_censoring`, for the fitters that assume no distribution."""
+"""Reading the arguments of `fit_interval_censoring`, for the fitters that assume no distribution.
+
+Delayed entry, sampling weights, clusters, a landmark and calibrations other than "auto" and "chi2" have not been
+validated with interval censoring. They are refused, whether they come as arguments or as settings of the fitter.
+"""
 
 from typing import Any
 
 from elsurv._base.base_fitter import BaseFitter
 from elsurv._data import bounds, settings
+from elsurv._data.frames import refuses
 from elsurv._data.sample import Sample, read_groups, read_sample
 from elsurv._errors import UnsupportedError
 
+refuses_entry_and_cluster = refuses(
+    "entry",
+    "cluster",
+    cause="Interval censoring has no validated form with `entry` or `cluster`.",
+    remedy="With exact times, use `fit`.",
+)
 
-def read_intervals(
-    fitter: BaseFitter[Any], lower: Any, upper: Any, entry: Any, robust: bool | None, cluster: Any, **columns: Any
-) -> Sample:
-    """Check the `lower` and `upper` bounds and the other columns, and return them as a sample.
 
-    Delayed entry, sampling weights, clusters, a landmark and calibrations other than "auto" and "chi2" have not been
-    validated with interval censoring. They are refused, whether they come as arguments or as settings of the `fitter`.
-    """
-    is_robust = robust is not None and settings.boolean(robust, "robust")
+def read_intervals(fitter: BaseFitter[Any], lower: Any, upper: Any, robust: bool | None, **columns: Any) -> Sample:
+    """Check the `lower` and `upper` bounds and the other columns, and return them as a sample."""
     # For each option, whether it was given, and what to do instead.
     unsupported = {
-        "`entry`": (entry is not None, "With exact times, use `fit`."),
-        "`robust` or `cluster`": (is_robust or cluster is not None, "`weights` may be counts."),
+        "`robust`": (robust is not None and settings.boolean(robust, "robust"), "`weights` may be counts."),
         "`landmark`": (vars(fitter)["landmark"] is not None, "A row may lie on either side of it. Set landmark=None."),
         "another `calibration`": (vars(fitter)["calibration"] not in ("auto", "chi2"), "Use calibration='auto'."),
     }

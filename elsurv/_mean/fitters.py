@@ -23,7 +23,7 @@ from elsurv._inference.estimand import cause_of, read_estimands
 from elsurv._inference.groups import ONE_SAMPLE, TWO_SAMPLES
 from elsurv._inference.model import Model
 from elsurv._interval.mean import IntervalCensoredMean, check_interval_estimand
-from elsurv._interval.reading import read_intervals
+from elsurv._interval.reading import read_intervals, refuses_entry_and_cluster
 from elsurv._mean.adjusted import AdjustedModel
 from elsurv._mean.double_censoring import DoublyCensoredModel
 from elsurv._mean.estimand_values import lifetime
@@ -236,6 +236,7 @@ class CensoredMeanELFitter(_MeanFitter):
         return self._keep(model, notes, label)
 
     @takes_frames
+    @refuses_entry_and_cluster
     def fit_interval_censoring(
         self,
         lower_bound: ArrayLike,
@@ -244,9 +245,7 @@ class CensoredMeanELFitter(_MeanFitter):
         weights: ArrayLike | None = None,
         within: Within = "anywhere",
         label: str | None = None,
-        entry: None = None,
         robust: bool | None = None,
-        cluster: None = None,
     ) -> Self:
         """Fit to events that are known only to lie in (`lower_bound`, `upper_bound`].
 
@@ -259,10 +258,10 @@ class CensoredMeanELFitter(_MeanFitter):
         within : {"anywhere", "uniform"}
             What is assumed between neighbouring bounds. With "anywhere" the estimate is the middle of the range that
             the data leave open, and the interval holds all of it. "uniform" spreads events evenly, and is shorter.
-        entry, robust, cluster
-            Refused, as they have no validated form here. robust=False takes fractional weights as counts.
+        robust : False, optional
+            False takes fractional weights as counts. Sampling weights have no validated form here.
         """
-        return self._fit_intervals(within, label, lower_bound, upper_bound, entry, robust, cluster, weights=weights)
+        return self._fit_intervals(within, label, lower_bound, upper_bound, robust, weights=weights)
 
 
 class TwoSampleMeanELFitter(_MeanFitter):
@@ -345,6 +344,7 @@ class TwoSampleMeanELFitter(_MeanFitter):
         return self._keep(model, notes, label)
 
     @takes_frames
+    @refuses_entry_and_cluster
     def fit_interval_censoring(
         self,
         lower_bound: ArrayLike,
@@ -355,9 +355,7 @@ class TwoSampleMeanELFitter(_MeanFitter):
         weights: ArrayLike | None = None,
         within: Within = "anywhere",
         label: str | None = None,
-        entry: None = None,
         robust: bool | None = None,
-        cluster: None = None,
     ) -> Self:
         """Fit to groups whose events are known only to lie in (`lower_bound`, `upper_bound`].
 
@@ -365,7 +363,7 @@ class TwoSampleMeanELFitter(_MeanFitter):
         as in `CensoredMeanELFitter.fit_interval_censoring`.
         """
         keywords = {"groups": groups, "reference": reference, "weights": weights, "exactly_two": True}
-        return self._fit_intervals(within, label, lower_bound, upper_bound, entry, robust, cluster, **keywords)
+        return self._fit_intervals(within, label, lower_bound, upper_bound, robust, **keywords)
 
     def _sample(self, X: Any = None, **given: Any) -> Sample:
         return read_groups(

@@ -96,7 +96,7 @@ def test_members_that_are_left_to_lifelines_say_so():
     ("call", "message"),
     [
         (lambda fit: fit(VETERAN, "time", "died", "karno"), "too many positional"),
-        (lambda fit: fit(*VETERAN_ROWS, events=VETERAN["died"]), "or one twice"),
+        (lambda fit: fit(*VETERAN_ROWS, events=VETERAN["died"]), "got `events` twice"),
         (lambda fit: fit(VETERAN, "time", X=VETERAN["age"]), "`X` belongs to the other form"),
         (lambda fit: fit(*VETERAN_ROWS, formula="age"), "`formula` belongs to the other form"),
         (lambda fit: fit(*VETERAN_ROWS, other=1), "unexpected keyword argument 'other'"),

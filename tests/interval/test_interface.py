@@ -322,7 +322,7 @@ class TestEveryFitter:
         for rows, options, words in [
             ((lower, upper), {"entry": 0 * lower}, "no validated form with `entry`"),
             ((lower, upper), {"robust": True}, "no validated form with `robust`"),
-            ((lower, upper), {"cluster": df["site"]}, "no validated form with `robust` or `cluster`"),
+            ((lower, upper), {"cluster": df["site"]}, "no validated form with `entry` or `cluster`"),
             (
                 (lower, upper.mask(df.index == 103, 1)),
                 {},
