@@ -39,7 +39,6 @@ from elsurv._inference.coefficients import CoefficientModel
 from elsurv._inference.design_effect import DesignEffect
 from elsurv._inference.groups import GroupCounts
 from elsurv._inference.model import ConstrainedFit
-from elsurv._segments import true_indices
 from elsurv._types import Array, Facts
 
 _MAX_EVENTS = 1e13  # With more weighted events, rounding error hides whether a search has converged.
@@ -160,7 +159,9 @@ class CoxModel(CoefficientModel):
 
     def _check_information(self) -> None:
         """Refuse a covariate that is constant, or collinear with those before it, within every risk set."""
-        for j in true_indices(lacks_information(self.likelihood.at_zero.information, self.rows.event_counts.sum())):
+        is_redundant = lacks_information(self.likelihood.at_zero.information, self.rows.event_counts.sum())
+        if is_redundant.any():
+            j = int(is_redundant.argmax())
             fault = "constant, or collinear with those before it," if j else "constant"
             raise NotEstimableError(
                 f"The covariate {self.names[j]!r} is {fault} among those at risk at each event, as it is when the "

@@ -73,7 +73,7 @@ class CellCurves:
         The events and risk sets. Sampling weights are scaled to sum to each group's effective sample size.
     calibration : Calibration
         It decides at which times each curve, taken as a single sample, gets pseudo-events. By default none does.
-    times : Sorted
+    times : SortedSegments
         Each curve's event times.
     cumulative : CumulativeHazards
         The jumps at those times, with their limits and tests.

@@ -38,7 +38,7 @@ class PooledEventTimes:
         Each group's number of events, and number at risk.
     by_stratum, by_dataset : Segments
         Which of the times belong to each stratum, and to each data set.
-    sorted : Sorted
+    sorted : SortedSegments
         The times, ready to be searched within a stratum.
     """
 

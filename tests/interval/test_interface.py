@@ -209,6 +209,14 @@ def test_the_curve_drops_into_a_lifelines_script():
     assert_allclose([ours.lower_bound, ours.upper_bound], list(rows.values()))
 
 
+def test_entry_is_refused_in_lifelines_position_too():
+    before_entry = [STEPS["lower_bound"], STEPS["upper_bound"], None, None, None, None, None]
+    with pytest.raises(UnsupportedError, match="no validated form with `entry`"):
+        elsurv.KaplanMeierELFitter().fit_interval_censoring(*before_entry, [0, 0, 1])
+    fit = elsurv.KaplanMeierELFitter().fit_interval_censoring(*before_entry, None, STEPS["weights"])
+    assert_allclose(fit.survival_function_.loc[2], 0.8)
+
+
 @quiet
 def test_the_curves_frames_by_hand():
     fit = curve(**STEPS, timeline=[-1, 1, 2, 4, 6, 9], label="a", alpha=0.1, ci_labels=["from", "to"])
