@@ -136,3 +136,9 @@ def test_the_cause_may_be_given_to_the_constructor_or_to_fit():
     for call in (lambda: make(cause=0), lambda: make(cause=1).fit(T, CAUSES, cause=0)):
         with pytest.raises(ValueError, match="one kind of event"):
             call()
+
+
+@quiet
+def test_all_causes_of_a_sample_with_no_events_are_the_one_that_was_fitted(ax):
+    elsurv.AalenJohansenELFitter(cause=2).fit(T, 0 * CAUSES).plot(ax, all_causes=True)
+    assert [line.get_label() for line in ax.lines] == ["cause 2"] and not ax.lines[0].get_ydata().any()

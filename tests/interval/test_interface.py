@@ -330,6 +330,7 @@ class TestEveryFitter:
         for rows, options, words in [
             ((lower, upper), {"entry": 0 * lower}, "no validated form with `entry`"),
             ((lower, upper), {"robust": True}, "no validated form with `robust`"),
+            ((lower, upper), {"weights": df["n"] + 0.5}, "no validated form with sampling weights"),
             ((lower, upper), {"cluster": df["site"]}, "no validated form with `entry` or `cluster`"),
             (
                 (lower, upper.mask(df.index == 103, 1)),

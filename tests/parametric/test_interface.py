@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from elsurv import ParametricLRFitter
+from elsurv import ParametricLRFitter, fit_many
 from elsurv.datasets import load_veteran
 from elsurv.exceptions import NotEstimableError, UnsupportedError
 from tests.oracles import parametric as oracle
@@ -101,3 +101,22 @@ def test_a_predicted_percentile_is_a_float_for_one_row_and_a_series_for_several(
     for row in rows.iloc[:1], {"karno": 70}:
         assert type(fitter.predict_percentile(row, 0.3)) is type(fitter.predict_median(row)) is float
         assert fitter.predict_percentile(row, 0.3) == pytest.approx(expected["fit"])
+
+
+def test_the_timeline_spans_the_data():
+    timeline = ParametricLRFitter().fit([3, 5, 8, 13], [1, 0, 1, 0]).timeline
+    np.testing.assert_allclose(timeline, np.linspace(3, 13, len(timeline)))
+
+
+def test_one_time_before_the_landmark_among_later_ones_is_refused():
+    fitter = ParametricLRFitter(landmark=4).fit([3, 5, 8, 13, 21, 34])
+    with pytest.raises(ValueError, match=r"holds 2\.0\. Use times from 4 on"):
+        fitter.survival_interval([10, 2])
+
+
+def test_a_covariate_called_scale_is_tested_as_a_coefficient_in_fit_many():
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame({"time": rng.weibull(2, 40), "scale": rng.normal(size=40), "lot": 1})
+    table = fit_many(ParametricLRFitter(), df, "time", by="lot", formula="scale", theta={"scale": 0.2})
+    alone = ParametricLRFitter().fit(df["time"], X=df[["scale"]].set_axis(["x"], axis=1))
+    assert table.set_index("term").loc["scale", "p"] == pytest.approx(alone.test({"x": 0.2}).p_value)
