@@ -122,10 +122,32 @@ progress_listener: ContextVar[Callable[[float | None], None] | None] = ContextVa
 
 
 def report_progress(proportion: float | None = None) -> None:
-    """Tell any progress bar what proportion of the work is done. None says only that the work is still going on."""
+    """Tell any progress bar what proportion of the work is done. None says only that one more step has been taken."""
     listener = progress_listener.get()
     if listener is not None:
         listener(proportion)
+
+
+@contextlib.contextmanager
+def progress_between(start: float, stop: float) -> Iterator[None]:
+    """Mark one stage of a job, which takes its progress from the proportion `start` to the proportion `stop`.
+
+    The work inside reports the proportion of that stage which is done, and need not know of the rest of the job.
+    """
+    outer = progress_listener.get() or (lambda proportion: None)
+    furthest = 0.0
+
+    def report(proportion: float | None) -> None:
+        nonlocal furthest
+        furthest = max(furthest, proportion or 0.0)
+        outer(None if proportion is None else start + furthest * (stop - start))
+
+    token = progress_listener.set(report)
+    try:
+        yield
+    finally:
+        progress_listener.reset(token)
+    outer(stop)
 
 
 class collected_warnings:

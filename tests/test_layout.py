@@ -9,7 +9,7 @@ import pytest
 import elsurv
 
 ROOT = Path(elsurv.__file__).parent
-ANYWHERE = {"_errors", "_segments", "_types"}
+ANYWHERE = {"_errors", "_parallel", "_segments", "_types"}
 SHARED = {"_base", "_inference", "_core", "reporting", "estimands", "_data"}
 FAMILIES = {"_hazard", "_mean", "_curves", "_interval", "_cox", "_parametric", "_aft"}
 MAY_IMPORT = {
@@ -33,6 +33,7 @@ MAY_IMPORT = {
     "datasets": set(),
     "exceptions": set(),
     "_errors": set(),
+    "_parallel": set(),
     "_segments": set(),
     "_types": set(),
 }

@@ -8,7 +8,7 @@ import pandas as pd
 
 from elsurv._base.base_fitter import computing
 from elsurv._data import settings
-from elsurv._errors import Note, numerical, report_progress
+from elsurv._errors import Note, numerical, progress_between
 from elsurv._inference.model import ConstrainedFit, Model
 from elsurv._inference.one_sided import one_sided_limits, one_sided_p, two_sided_alpha
 from elsurv._types import Alternative, Array
@@ -111,10 +111,9 @@ def run_profile(model: Model, thetas: Any, component: Any, alpha: float) -> pd.D
     def table(labels: Any, points: Array, which: list[int]) -> pd.DataFrame:
         statistics = []
         with progress("Profile"):
-            for point in points:
-                with progress("Test"):
+            for i, point in enumerate(points):
+                with progress_between(i / len(points), (i + 1) / len(points)):
                     statistics.append(model.statistic(point, which))
-                report_progress(len(statistics) / len(points))
         return pd.DataFrame(
             {"theta": labels, "statistic": statistics, "p": [model.p_value(s, which) for s in statistics]}
         )

@@ -22,7 +22,7 @@ from elsurv._data import settings
 from elsurv._data.calls import FitArguments
 from elsurv._data.design import name_list
 from elsurv._data.sample import Sample
-from elsurv._errors import numerical, report_progress
+from elsurv._errors import numerical, progress_between
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.one_sided import one_sided_limits, two_sided_alpha
 from elsurv._types import (
@@ -37,7 +37,6 @@ from elsurv._types import (
 )
 from elsurv.reporting import _forest, _plots, _residual_plots
 from elsurv.reporting._numbers import count_text, interval_text, p_text, percent, places_for
-from elsurv.reporting._progress import progress
 from elsurv.reporting._result import LikelihoodRatioResult
 
 if TYPE_CHECKING:
@@ -388,10 +387,9 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
             settings.check_prediction_size(len(INTERVAL_COLUMNS) * len(x) * np.size(points))
             alpha = two_sided_alpha(alpha, alternative)
             intervals = []
-            for row, stratum in zip(x, strata.tolist(), strict=True):
-                with progress("Limits"):
-                    intervals.append(limits_of_row(row, stratum, points, alpha))
-                report_progress(len(intervals) / len(x))
+            for i, stratum in enumerate(strata.tolist()):
+                with progress_between(i / len(x), (i + 1) / len(x)):
+                    intervals.append(limits_of_row(x[i], stratum, points, alpha))
             values = np.vstack([np.empty((0, 3)), *intervals])
             return table, np.column_stack([values[:, 0], one_sided_limits(values[:, 1:], alternative, bounds)])
 

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from elsurv._data import labels
 from elsurv._data.columns import InputTable, as_column, as_table
+from elsurv._errors import collected_warnings
 from elsurv._segments import as_slice, true_indices
 from elsurv._types import Array
 
@@ -99,6 +100,7 @@ class Features:
             block = np.empty((len(self.table), len(positions)))
             if is_numeric.any():
                 block[:, as_slice(is_numeric.nonzero()[0])] = self._numeric_columns(positions[is_numeric])
-            for j in np.flatnonzero(~is_numeric):
-                block[:, j] = self._non_numeric_column(positions[j])
+            with collected_warnings():  # The constructor has given them.
+                for j in np.flatnonzero(~is_numeric):
+                    block[:, j] = self._non_numeric_column(positions[j])
             yield positions, block

@@ -62,6 +62,13 @@ def whole_number(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
+def worker_count(n_jobs: Any) -> int | None:
+    """Read `n_jobs`, which is None or a whole number other than 0. A negative one counts back from all the cores."""
+    if n_jobs is not None and (number(n_jobs, "n_jobs") % 1 or not n_jobs):
+        raise ValueError(f"`n_jobs` must be None, a number of workers, or -1 for one on every core, not {n_jobs}.")
+    return None if n_jobs is None else int(n_jobs)
+
+
 def check_random_state(state: Any) -> None:
     is_generator = isinstance(state, np.random.Generator | np.random.RandomState)
     if not (state is None or is_generator or (isinstance(state, Integral) and int(state) >= 0)):

@@ -7,6 +7,7 @@ subject to g reaching its hypothesised value. Both are solved by scipy's sequent
 import functools
 import itertools
 import math
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING
@@ -30,6 +31,8 @@ _CONSTRAINT_TOLERANCE = 1e-7
 _OPTIMUM_TOLERANCE = 1e-5
 # Rounding can keep a search from meeting the tight tolerance. It is then finished under the loose one.
 _TIGHT_OPTIONS, _LOOSE_OPTIONS = ({"ftol": tolerance, "maxiter": 200} for tolerance in (1e-11, 1e-8))
+# Threads share Python's warning filters. If two changed them at once, neither could put them back as they were.
+_FILTERS_LOCK = threading.Lock()
 
 
 class JointSearch:
@@ -111,7 +114,7 @@ class JointSearch:
         constraint = {"type": "ineq", "fun": lambda u: slack(u[None])[0], "jac": lambda u: with_slope(slack, u)[1]}
         arguments = {"method": "SLSQP", "jac": True, "bounds": self.bounds, "constraints": constraint}
         search = functools.partial(minimize, functools.partial(with_slope, objective), **arguments)
-        with warnings.catch_warnings():  # Older scipy steps past a bound by rounding, steps back, and says so.
+        with _FILTERS_LOCK, warnings.catch_warnings():  # Older scipy steps past a bound by rounding, and says so.
             warnings.filterwarnings("ignore", "Values in x were outside bounds", RuntimeWarning)
             results = [search(start, options=_TIGHT_OPTIONS) for start in starts]
             results = [result if result.success else search(result.x, options=_LOOSE_OPTIONS) for result in results]

@@ -6,6 +6,7 @@ and gives the same numbers. The rest are fitted one at a time. A data set that c
 gets NaN and a note of the reason, and the others go on. See docs/many.md.
 
 - `_fit_many` and `_screen`: the two public functions.
-- `_fits`: runs the fits, in batches or singly, and keeps their notes. The simulation of power uses it too.
+- `_fits`: runs the fits, in batches or singly, on any number of workers, and keeps their notes.
+  The simulation of power uses it too.
 - `_results`: collects the estimate, limits and p-value of each term from those fits.
 """

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from elsurv._base.parameter_fitter import ParameterFitter
-from elsurv._data import labels
+from elsurv._data import labels, settings
 from elsurv._data.calls import OtherColumns
 from elsurv._data.columns import InputTable, as_table
 from elsurv._data.design import Design, column_of, name_list
@@ -64,16 +64,15 @@ def _count_subjects_and_events(sample: Sample, count: int) -> tuple[Array, Array
 
 
 def _fit_datasets(
-    fitter: ParameterFitter[Any], columns: dict[str, Any], design: Design, sample: Sample, dataset: Array, theta: Any
-) -> tuple[TermResults, Grouping]:
-    """Fit every data set. Return the results, and the grouping of the frame's rows by data set.
+    results: TermResults, columns: dict[str, Any], design: Design, sample: Sample, dataset: Array
+) -> Grouping:
+    """Fit every data set, and record it in `results`. Return the grouping of the frame's rows by data set.
 
     `columns` has the arguments of `fit` for the whole frame, and `dataset` has the index of each of its rows. The fits
     that are made one at a time use those. Batches use `sample`, which has the checked rows, and may have left some out.
     """
     assert sample.dataset is not None
-    count = int(dataset.max()) + 1
-    results = TermResults(fitter, count, theta, [*sample.groups, *design.names])
+    count = results.count
     results.reference_levels = design.reference_levels()
     every_row = grouped(dataset, count)
     kept_rows = every_row if sample.dataset is dataset else grouped(sample.dataset, count)
@@ -93,7 +92,7 @@ def _fit_datasets(
     with progress("Fitting"):
         fit(results)
         results.retry_each_estimand(fit)
-    return results, every_row
+    return every_row
 
 
 def _result_frame(
@@ -131,6 +130,7 @@ def fit_many(
     covariates: Any = None,
     values_col: Any = None,
     strata: Any = None,
+    n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """Fit once for each value of `by`, and return every interval and p-value in one frame.
 
@@ -154,6 +154,9 @@ def fit_many(
     formula, covariates, values_col
         Likewise. With no `formula`, a regression takes every other column but `by`, and `ParametricLRFitter` takes no
         covariates.
+    n_jobs : int, optional
+        The number of workers, or -1 for one on every core. The default is one, unless `joblib.parallel_config` says
+        otherwise. Workers change no result. They take about two seconds to start, so they help only in a long job.
 
     Returns
     -------
@@ -172,6 +175,7 @@ def fit_many(
     1    2  quantile(0.5)      52.0   43.0   90.0        68      64
     """
     check_fitter(fitter)
+    n_jobs = settings.worker_count(n_jobs)
     table = as_table(df)
     if table is None:
         raise TypeError(f"`df` must be a pandas, Polars or Arrow frame, not {type(df).__name__}.")
@@ -200,7 +204,8 @@ def fit_many(
             del columns["X"]
         design = Design(formula)
         sample = fitter._sample(**columns, design=design, dataset=dataset)
-        results, every_row = _fit_datasets(fitter, columns, design, sample, dataset, theta)
+        results = TermResults(fitter, int(dataset.max()) + 1, n_jobs, theta, [*sample.groups, *design.names])
+        every_row = _fit_datasets(results, columns, design, sample, dataset)
         subjects, events = _count_subjects_and_events(sample, results.count)
 
     numbers, notes = results.finish(input_warnings, "fits")

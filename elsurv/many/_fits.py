@@ -2,9 +2,9 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,18 +15,25 @@ from elsurv._data.columns import InputTable
 from elsurv._data.design import Design
 from elsurv._data.frames import FrameForm
 from elsurv._data.sample import Sample
-from elsurv._errors import NotConverged, NotEstimableError, UnsupportedError, collected_warnings, report_progress
+from elsurv._errors import NotConverged, NotEstimableError, UnsupportedError, collected_warnings
 from elsurv._inference.batch import BATCH_ROWS, BatchModel, BatchResults, Spec
+from elsurv._parallel import run_tasks
 from elsurv._segments import Segments, as_slice, true_indices
 from elsurv._types import Array
 from elsurv.reporting._progress import progress
 
 T = TypeVar("T")
+F = TypeVar("F", bound="ManyFits")
 Grouping = tuple[Array, Segments]
 """The order that sorts rows by data set, and the segment of that order which belongs to each data set."""
 
-_LARGER_THAN_A_BATCH = 12_000_000  # In bytes. The constructor of `ManyFits` gives the reason.
+_LARGER_THAN_A_BATCH = 12_000_000  # In bytes. `_fill_part` gives the reason.
 _NO_ROWS = "No rows are left once those with no weight, no time at risk or an exit before the landmark are left out."
+
+
+def unfitted_copy(fitter: Any) -> Any:
+    """Return a fitter with the same settings and no results. A fitted one would take its data to every worker."""
+    return type(fitter)(**fitter.get_params())
 
 
 def frame_form_of(fitter: BaseFitter[Any]) -> FrameForm:
@@ -35,30 +42,67 @@ def frame_form_of(fitter: BaseFitter[Any]) -> FrameForm:
     return form
 
 
+def _fill_part(part: "F", datasets: Array, work: Callable[..., T], *arguments: Any) -> "tuple[F, Array, T]":
+    """Run one task of `ManyFits.in_parts`. A worker has only a copy of the part, so the part is returned too."""
+    # glibc hands freed memory back to the system, and a batch then spends up to half its time on fresh pages.
+    # It keeps that memory once it has seen a larger array freed. This one is never touched.
+    np.empty(_LARGER_THAN_A_BATCH, dtype=np.uint8)
+    return part, datasets, work(part, *arguments)
+
+
 class ManyFits(ABC):
     """The fits of one fitter to `count` data sets. A subclass reads from each fit the numbers that it needs.
 
-    Call `solve` for the data sets that can go in batches, and then `one_at_a_time` for those that it leaves.
+    Call `solve` for the data sets that can go in batches, and then `one_at_a_time` for those that it leaves. Each batch
+    or single fit is a task for one of `n_jobs` workers. A task records its results in a *part*, which is an object of
+    this class for only that task's data sets, and the part is then copied into the whole.
 
     Attributes
     ----------
     fitter : fitter
-        Only its settings are used.
+        An unfitted copy of the user's fitter.
     refused : (count,) array
         Whether each data set has no result.
     notes : dict
         The texts of a data set's warnings, or the reason for its refusal, by its index.
     """
 
-    def __init__(self, fitter: Any, count: int) -> None:
-        # glibc hands freed memory back to the system, and a batch then spends up to half its time on fresh pages.
-        # It keeps that memory once it has seen a larger array freed. This one is never touched.
-        np.empty(_LARGER_THAN_A_BATCH, dtype=np.uint8)
-        self.fitter = fitter
+    def __init__(self, fitter: Any, count: int, n_jobs: int | None) -> None:
+        self.fitter = unfitted_copy(fitter)
+        self.n_jobs = n_jobs
+        self._clear(count)
+
+    def _clear(self, count: int) -> None:
+        """Start again with `count` data sets and no results. A subclass adds its own numbers."""
         self.count = count
         self.notes: dict[int, list[str]] = {}
         self.refused = np.zeros(count, dtype=bool)
         self._errors_in_call: list[Exception] = []
+
+    def _part(self, datasets: Array) -> Self:
+        """Return an object with the same settings and no results, for the data sets with these indices."""
+        part = copy.copy(self)
+        part._clear(len(datasets))
+        return part
+
+    def _include(self, datasets: Array, part: Self) -> None:
+        """Copy in the results of the part that was made for these data sets. A subclass adds its own numbers."""
+        self.refused[datasets] = part.refused
+        self.notes |= {int(datasets[i]): notes for i, notes in part.notes.items()}
+        self._errors_in_call += part._errors_in_call
+
+    def in_parts(self, work: Callable[..., T], tasks: Iterable[tuple[Any, ...]], n_tasks: int) -> list[tuple[Array, T]]:
+        """Call `work(part, *arguments)` for each of the `tasks`, which are tuples (datasets, *arguments).
+
+        `work` must record its results in the part, in which the data sets are numbered from 0. Return a pair for each
+        task, of its `datasets` and of whatever `work` returned.
+        """
+        calls = ((self._part(datasets), datasets, work, *arguments) for datasets, *arguments in tasks)
+        returned = []
+        for part, datasets, value in run_tasks(_fill_part, calls, n_tasks, self.n_jobs):
+            self._include(datasets, part)
+            returned.append((datasets, value))
+        return returned
 
     @abstractmethod
     def _read_batch(self, datasets: Array, batch_results: BatchResults) -> None:
@@ -156,17 +200,23 @@ class ManyFits(ABC):
         """Solve the selected data sets a batch at a time, and return a mask of those whose batch failed."""
         order, by_dataset = grouping
         selected = is_selected.nonzero()[0]
-        has_failed = np.zeros(self.count, dtype=bool)
-        for batch in Segments(by_dataset.sizes[selected]).batches(BATCH_ROWS):
-            datasets = selected[batch]
+        batches = Segments(by_dataset.sizes[selected]).batches(BATCH_ROWS)
+
+        def task(datasets: Array) -> tuple[Array, Spec[BatchModel], Sample]:
             positions, rows = by_dataset.take(datasets)
-            batch_sample = replace(sample, dataset=None).take(order[as_slice(positions)])
-            batch_sample = replace(batch_sample, dataset=rows.labels, n_datasets=len(datasets))
-            with progress("Batch"):
-                results = BatchResults(spec, spec.count(batch_sample), self.fitter._calibration())
-                has_failed[datasets] = self.add_batch(datasets, results)
-            report_progress((batch[-1] + 1) / len(selected))
+            batch_sample = replace(sample, dataset=None, not_at_risk=None).take(order[as_slice(positions)])
+            return datasets, spec, replace(batch_sample, dataset=rows.labels, n_datasets=len(datasets))
+
+        tasks = (task(selected[batch]) for batch in batches)
+        has_failed = np.zeros(self.count, dtype=bool)
+        for datasets, failed in self.in_parts(ManyFits._solve_all, tasks, len(batches)):
+            has_failed[datasets] = failed
         return has_failed
+
+    def _solve_all(self, spec: Spec[BatchModel], sample: Sample) -> Array:
+        """Solve all the data sets as one batch, and return a mask of those that must be fitted alone."""
+        results = BatchResults(spec, spec.count(sample), self.fitter._calibration())
+        return self.add_batch(np.arange(self.count), results)
 
     def one_at_a_time(self, columns: Mapping[str, Any], grouping: Grouping, is_selected: Array) -> None:
         """Fit each selected data set alone. `columns` has the arguments of `fit` for all the rows of `grouping`."""
@@ -176,9 +226,10 @@ class ManyFits(ABC):
                 return column._replace(table=InputTable(column.table.native.iloc[rows]))
             return column.iloc[rows] if isinstance(column, pd.Series | pd.DataFrame) else column
 
-        order, by_dataset = grouping
-        selected = true_indices(is_selected)
-        for n_done, dataset in enumerate(selected, 1):
+        def task(dataset: int) -> tuple[Array, int, dict[str, Any]]:
+            order, by_dataset = grouping
             rows = order[by_dataset.slice(dataset)]
-            self.fit_alone(dataset, {name: take_rows(column, rows) for name, column in columns.items()})
-            report_progress(n_done / len(selected))
+            return np.array([dataset]), 0, {name: take_rows(column, rows) for name, column in columns.items()}
+
+        if selected := true_indices(is_selected):
+            self.in_parts(type(self).fit_alone, map(task, selected), len(selected))

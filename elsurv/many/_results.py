@@ -4,7 +4,7 @@ A term is one row of a fitter's summary, such as an estimand, a contrast of grou
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -43,19 +43,34 @@ class TermResults(ManyFits):
     """
 
     def __init__(
-        self, fitter: ParameterFitter[Any], count: int, theta: Any = None, optional_terms: Sequence[Any] = ()
+        self,
+        fitter: ParameterFitter[Any],
+        count: int,
+        n_jobs: int | None,
+        theta: Any = None,
+        optional_terms: Sequence[Any] = (),
     ) -> None:
-        super().__init__(fitter, count)
+        super().__init__(fitter, count, n_jobs)
         self.theta = theta.to_dict() if isinstance(theta, pd.Series) and theta.index.dtype.kind != "i" else theta
         self.theta = fitter._as_fitted(self.theta, optional_terms)
         self.optional_terms = optional_terms
-        self.terms: dict[Any, Array] = {}
         self.reference_levels: Mapping[str, str] = {}
         self.only_term: Any = None
+
+    def _clear(self, count: int) -> None:
+        super()._clear(count)
+        self.terms: dict[Any, Array] = {}
         self._fitted_terms: dict[int, Sequence[Any]] = {}
         """The terms of each data set that was fitted alone."""
         self._names_by_dataset: dict[tuple[int, Any], Any] = {}
         """The name of a (data set, term) that has a horizon of its own, such as a mean restricted to the last time."""
+
+    def _include(self, datasets: Array, part: Self) -> None:
+        super()._include(datasets, part)
+        for term, numbers in part.terms.items():
+            self._numbers(term)[datasets] = numbers
+        self._fitted_terms |= {int(datasets[i]): terms for i, terms in part._fitted_terms.items()}
+        self._names_by_dataset |= {(int(datasets[i]), term): name for (i, term), name in part._names_by_dataset.items()}
 
     def _numbers(self, term: Any) -> Array:
         """Return a term's (count, 4) array, which starts as NaN when the term is first seen."""
@@ -63,12 +78,19 @@ class TermResults(ManyFits):
             self.terms[term] = np.full((self.count, len(NUMBERS)), np.nan)
         return self.terms[term]
 
+    def _is_absent(self, term: Any, names: Sequence[Any]) -> bool:
+        """Say whether a term is missing from a fit's `names` only because its data set lacks a group or a level."""
+        if term in self.optional_terms:
+            return term not in names
+        # With several groups and a list of estimands, the terms are named "group: estimand".
+        prefixes = (f"{group}: " for group in self.optional_terms if str(term).startswith(f"{group}: "))
+        return any(not any(str(name).startswith(prefix) for name in names) for prefix in prefixes)
+
     def _null_values(self, names: Sequence[Any], no_effect: Any) -> Array:
         """Return the value to test in each component: the user's, or else that of no effect, or else NaN."""
         theta = self.theta
         if isinstance(theta, Mapping) and theta:
-            absent = {*self.optional_terms, *self.terms}.difference(names)
-            theta = {name: value for name, value in theta.items() if name not in absent} or None
+            theta = {name: value for name, value in theta.items() if not self._is_absent(name, names)} or None
         null = np.full(len(names), np.nan)
         for given in (no_effect, theta):  # The user's values come second, and so replace the others.
             if given is not None:
@@ -142,7 +164,7 @@ class TermResults(ManyFits):
             suffix = f": {estimand}" if isinstance(self.fitter, KSampleELFitter) else ""
             fitter = type(self.fitter)(**parameters | {"estimand": estimand})
             theta = self._theta_of(j, len(estimands), str(estimand), suffix)
-            single = TermResults(fitter, self.count, theta, self.optional_terms)
+            single = TermResults(fitter, self.count, self.n_jobs, theta, self.optional_terms)
             fit(single, is_refused)
             fitted = datasets[~single.refused[datasets]]
             terms = list(single.terms) if suffix else [str(estimand)]

@@ -5,6 +5,7 @@ batch. A two-sample fitter takes a feature as its groups, and a regression takes
 """
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any
@@ -16,13 +17,13 @@ from scipy.stats import false_discovery_control
 
 from elsurv._base.parameter_fitter import ParameterFitter
 from elsurv._cox.batch import CoxSpec, stack_risk_sets
-from elsurv._data import columns
+from elsurv._data import columns, settings
 from elsurv._data.columns import as_column, as_table
 from elsurv._data.design import Design, uncoded_covariates
 from elsurv._data.features import Features
 from elsurv._data.sample import Sample
 from elsurv._data.tables import Tables
-from elsurv._errors import UnsupportedError, collected_warnings, numerical, report_progress
+from elsurv._errors import UnsupportedError, collected_warnings, numerical
 from elsurv._inference.batch import BATCH_ROWS, BatchModel, BatchResults, Spec
 from elsurv._segments import Segments, as_slice, true_indices
 from elsurv._types import Array
@@ -56,19 +57,22 @@ class _Screen(ABC):
         The position of each of those among the user's rows.
     spec : Spec or None
         It is None if the fitter has no batched form.
+    term : str or None
+        The name of the feature's coefficient in a regression.
     """
 
-    def __init__(self, results: TermResults, given: dict[str, Any], placeholder: dict[str, Any], n_rows: int) -> None:
-        self.results = results
+    term: str | None = None
+
+    def __init__(self, fitter: Any, given: dict[str, Any], placeholder: dict[str, Any], n_rows: int) -> None:
         self.design = Design()
         # Each row is labelled with its own position, to learn which rows the fitter keeps.
-        sample = results.fitter._sample(**given | placeholder, design=self.design, dataset=np.arange(n_rows))
+        sample = fitter._sample(**given | placeholder, design=self.design, dataset=np.arange(n_rows))
         assert sample.dataset is not None
         order = np.lexsort([sample.event, sample.time])
         self.rows = sample.dataset[order]
         groups = _GROUPS if sample.groups else ()
         self.sample = replace(sample, dataset=None, group=None, groups=groups).take(order)
-        self.spec = results.fitter._batch_spec(self.sample, self.design)
+        self.spec = fitter._batch_spec(self.sample, self.design)
         self.given = {name: _as_pandas(values) for name, values in given.items()}
 
     def coded(self, block: Array) -> Array:
@@ -76,18 +80,31 @@ class _Screen(ABC):
         return block
 
     @abstractmethod
-    def solve_block(self, datasets: Array, block: Array) -> Array:
+    def _solve_block(self, results: TermResults, datasets: Array, block: Array) -> Array:
         """Solve the (rows, B) features as a batch, and return a mask of those that are left to be fitted alone."""
 
     @abstractmethod
     def _with_feature(self, given: dict[str, Any], values: Array) -> dict[str, Any]:
         """Return the arguments of a single fit, with the feature's values among them."""
 
-    def fit_alone(self, dataset: int, values: Array) -> None:
-        """Fit one feature by itself, on the rows where it is not missing."""
-        is_known = ~np.isnan(values)
-        given = {name: column[is_known] for name, column in self.given.items()}
-        self.results.fit_alone(dataset, self._with_feature(given, values[is_known]))
+    def fit_block(self, results: TermResults, all_rows: Array) -> tuple[Array, Array]:
+        """Fit the (n, B) features as the data sets of `results`. Return their numbers of subjects and events."""
+        # A single fit takes the user's rows, and a batch takes those that the fitter keeps.
+        coded = self.coded(all_rows)
+        block = all_rows[self.rows]
+        coded_block = block if coded is all_rows else coded[self.rows]
+        is_left = _refuse_unusable(block, coded_block, results)
+        if self.spec is not None and is_left.any():
+            usable = is_left.nonzero()[0]
+            is_left[usable] = self._solve_block(results, usable, coded_block[:, as_slice(usable)])
+        for j in true_indices(is_left):  # Each of these is fitted by itself, on the rows where it is not missing.
+            is_known = ~np.isnan(coded[:, j])
+            given = {name: column[is_known] for name, column in self.given.items()}
+            results.fit_alone(j, self._with_feature(given, coded[is_known, j]))
+        if len(results.terms) > 1:
+            raise UnsupportedError("A screen has one result a feature, and this fitter has several.", "Screen each.")
+        is_known = ~np.isnan(block)
+        return is_known.sum(axis=0), is_known[self.sample.event].sum(axis=0)
 
     def _stacked(self, block: Array) -> tuple[Sample, Array]:
         """Return a sample with a data set for each feature, and the feature's value in each of its rows.
@@ -99,18 +116,17 @@ class _Screen(ABC):
         sample = self.sample.take(np.broadcast_to(np.arange(len(block)), is_known.shape)[is_known])
         return replace(sample, dataset=by_feature.labels, n_datasets=by_feature.count), block.T[is_known]
 
-    def _solve(self, datasets: Array, spec: Spec[BatchModel], tables: Tables) -> Array:
-        """Solve a batch and record its results. Return a mask of the data sets that must be fitted alone."""
-        with progress("Block"):
-            batch_results = BatchResults(spec, tables, self.results.fitter._calibration(), len(datasets))
-            return self.results.add_batch(datasets, batch_results)
+
+def _solve(results: TermResults, datasets: Array, spec: Spec[BatchModel], tables: Tables) -> Array:
+    """Solve a batch and record its results. Return a mask of the data sets that must be fitted alone."""
+    return results.add_batch(datasets, BatchResults(spec, tables, results.fitter._calibration(), len(datasets)))
 
 
 class _GroupScreen(_Screen):
     """A screen by a two-sample fitter, in which each feature splits the subjects into two groups."""
 
-    def __init__(self, results: TermResults, given: dict[str, Any], n_rows: int) -> None:
-        super().__init__(results, given, {"groups": np.arange(n_rows) % 2}, n_rows)
+    def __init__(self, fitter: Any, given: dict[str, Any], n_rows: int) -> None:
+        super().__init__(fitter, given, {"groups": np.arange(n_rows) % 2}, n_rows)
 
     def coded(self, block: Array) -> Array:
         """Return 1 for the higher of a feature's two values, or if it has more, for a value above its median."""
@@ -124,10 +140,10 @@ class _GroupScreen(_Screen):
         cut = np.where(has_many_values, ordered[features, last // 2], least[:, 0])
         return np.where(is_missing, np.nan, block > cut)
 
-    def solve_block(self, datasets: Array, block: Array) -> Array:
+    def _solve_block(self, results: TermResults, datasets: Array, block: Array) -> Array:
         assert self.spec is not None
         sample, values = self._stacked(block)
-        return self._solve(datasets, self.spec, self.spec.count(replace(sample, group=values.astype(np.int8))))
+        return _solve(results, datasets, self.spec, self.spec.count(replace(sample, group=values.astype(np.int8))))
 
     def _with_feature(self, given: dict[str, Any], values: Array) -> dict[str, Any]:
         return given | {"groups": pd.Categorical.from_codes(values.astype(int), _GROUPS)}
@@ -136,17 +152,16 @@ class _GroupScreen(_Screen):
 class _CovariateScreen(_Screen):
     """A screen by a regression, in which each feature is the first covariate, before the columns of `X`."""
 
-    def __init__(self, results: TermResults, given: dict[str, Any], n_rows: int) -> None:
+    def __init__(self, fitter: Any, given: dict[str, Any], n_rows: int) -> None:
         others = uncoded_covariates(given.get("X", pd.DataFrame(index=range(n_rows))), "X").to_pandas()
         self.term = "feature"
         while self.term in others:  # Its name must differ from those in `X`.
             self.term += "_"
-        results.only_term = self.term
         given = given | {"X": others}
         index = next((column.index for column in given.values() if isinstance(column, pd.Series)), others.index)
         # The placeholder's values are arbitrary, but are neither constant nor likely to be collinear with `X`.
         placeholder = self._with_feature({"X": others}, np.sin(np.arange(n_rows)))["X"].set_axis(index)
-        super().__init__(results, given, {"X": placeholder}, n_rows)
+        super().__init__(fitter, given, {"X": placeholder}, n_rows)
 
     def _with_feature(self, given: dict[str, Any], values: Array) -> dict[str, Any]:
         X = given["X"].copy()
@@ -161,21 +176,21 @@ class _CovariateScreen(_Screen):
         risk_sets = stack_risk_sets(tables, self.spec.settings.ties) if tables.events.any() else None
         return tables, replace(self.spec, stacked=risk_sets)
 
-    def solve_block(self, datasets: Array, block: Array) -> Array:
+    def _solve_block(self, results: TermResults, datasets: Array, block: Array) -> Array:
         assert self.spec is not None
         is_left = np.asarray(np.isnan(block).any(axis=0))
         complete, incomplete = np.flatnonzero(~is_left), np.flatnonzero(is_left)
         if len(complete):
             tables, spec = self._shared_risk_sets
             spec = replace(spec, features=block[:, as_slice(complete)])
-            is_left[complete] = self._solve(datasets[complete], spec, tables)
+            is_left[complete] = _solve(results, datasets[complete], spec, tables)
         if len(incomplete):
             sample, values = self._stacked(block[:, incomplete])
             sample.x[:, 0] = values
             # A refusal may be for a level of X that these rows lack, which their own fit leaves out.
             is_left[incomplete] = (
-                self._solve(datasets[incomplete], self.spec, self.spec.count(sample))
-                | self.results.refused[datasets[incomplete]]
+                _solve(results, datasets[incomplete], self.spec, self.spec.count(sample))
+                | results.refused[datasets[incomplete]]
             )
         return is_left
 
@@ -198,7 +213,7 @@ def _screen_class(fitter: ParameterFitter[Any], given: dict[str, Any]) -> type[_
     return _CovariateScreen if form.has_formula else _GroupScreen
 
 
-def _refuse_unusable(datasets: Array, block: Array, coded: Array, results: TermResults) -> Array:
+def _refuse_unusable(block: Array, coded: Array, results: TermResults) -> Array:
     """Refuse the features that are missing, infinite or constant, and return a mask of the others.
 
     `block` has their (rows, B) values, and `coded` has the same as the fitter is to see them.
@@ -212,9 +227,9 @@ def _refuse_unusable(datasets: Array, block: Array, coded: Array, results: TermR
         "The feature is not split by its median, as one side has no subjects. Make it two groups.": is_unsplit,
     }
     for reason, applies in reasons.items():
-        for dataset in datasets[applies & ~results.refused[datasets]].tolist():
+        for dataset in true_indices(applies & ~results.refused):
             results.refuse(dataset, reason)
-    return np.asarray(~results.refused[datasets])
+    return ~results.refused
 
 
 @numerical
@@ -226,6 +241,7 @@ def screen(
     *,
     X: Any = None,
     strata: ArrayLike | None = None,
+    n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """Test one outcome against each column of `features`, with an interval and a q-value for each.
 
@@ -247,6 +263,9 @@ def screen(
         Covariates that every fit is adjusted for.
     strata : array-like, optional
         One column or several, as in the fitter's `fit`.
+    n_jobs : int, optional
+        The number of workers, or -1 for one on every core. The default is one, unless `joblib.parallel_config` says
+        otherwise. Workers change no result. They take about two seconds to start, so they help only in a long job.
 
     Returns
     -------
@@ -265,6 +284,7 @@ def screen(
     age       0.007 -0.011  0.027  0.429  0.429
     """
     check_fitter(fitter)
+    n_jobs = settings.worker_count(n_jobs)
     given = {"durations": durations, "events": events, "X": X, "strata": strata}
     given = {name: values for name, values in given.items() if values is not None}
     screen_class = _screen_class(fitter, given)
@@ -274,29 +294,16 @@ def screen(
         if X is not None:
             checked["X"] = uncoded_covariates(X, "X")
         columns.check_aligned(given | {"features": features}, checked)
-        results = TermResults(fitter, len(table.index))
-        screener = screen_class(results, given, len(table.table))
-        n_subjects, n_events = np.zeros((2, results.count), dtype=np.int64)
+        results = TermResults(fitter, len(table.index), n_jobs)
+        screener = screen_class(fitter, given, len(table.table))
+        results.only_term = screener.term
 
-        for datasets, all_rows in table.blocks(max(BATCH_ROWS // len(table.table), 1)):
-            # A single fit takes the user's rows, and a batch takes those that the fitter keeps.
-            coded = screener.coded(all_rows)
-            block = all_rows[screener.rows]
-            coded_block = block if coded is all_rows else coded[screener.rows]
-            is_known = ~np.isnan(block)
-            n_subjects[datasets], n_events[datasets] = is_known.sum(axis=0), is_known[screener.sample.event].sum(axis=0)
-            is_left = _refuse_unusable(datasets, block, coded_block, results)
-            if screener.spec is not None and is_left.any():
-                usable = as_slice(is_left.nonzero()[0])
-                is_left[usable] = screener.solve_block(datasets[usable], coded_block[:, usable])
-            for j in true_indices(is_left):
-                screener.fit_alone(datasets[j], coded[:, j])
-                report_progress((datasets[j] + 1) / results.count)
-            if len(results.terms) > 1:
-                raise UnsupportedError(
-                    "A screen has one result a feature, and this fitter has several.", "Screen each."
-                )
-            report_progress((datasets[-1] + 1) / results.count)
+        # A fitter with no batched form takes one feature at a time, which keeps each worker's task short.
+        width = 1 if screener.spec is None else max(BATCH_ROWS // len(table.table), 1)
+        n_blocks = math.ceil(results.count / width)
+        n_subjects, n_events = np.zeros((2, results.count), dtype=np.int64)
+        for datasets, counts in results.in_parts(screener.fit_block, table.blocks(width), n_blocks):
+            n_subjects[datasets], n_events[datasets] = counts
 
     numbers, notes = results.finish(input_warnings, "features")
     frame = pd.DataFrame(numbers[:, 0], table.index.copy(), NUMBERS)

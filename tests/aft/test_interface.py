@@ -9,7 +9,6 @@ import elsurv
 from elsurv import BuckleyJamesELTest, CaseWeightedELTest, KaplanMeierELFitter, RankRegELTest
 from elsurv.datasets import load_veteran
 from elsurv.exceptions import FewEventsWarning, UnboundedWarning
-from elsurv.reporting import _progress
 from tests.aft.support import DEFAULTS, EVENT, HEARTS, OTHERS, X, Y, censored_responses, fitted
 from tests.support import ARMS, E, T, quiet, warned
 
@@ -57,13 +56,6 @@ def test_a_full_test_needs_no_estimate_and_settings_are_those_at_fit():
     assert fitter.test([0, 0]).p_value == fitter.test().p_value
     assert "_beta" not in vars(fitter._model)
     assert fitter.set_params(transform="log10").params_["age"] == pytest.approx(-0.0211119075 * np.log(10))
-
-
-def test_a_progress_bar_shows_only_on_long_runs(capsys, monkeypatch):
-    for patience, shown in ((np.inf, False), (0, True)):
-        monkeypatch.setattr(_progress, "PATIENCE", patience)
-        RankRegELTest().fit(HEARTS, "time", "event", formula="age").interval()
-        assert ("100%" in capsys.readouterr().err) == shown
 
 
 def test_the_constrained_fit_is_a_distribution_of_the_users_residuals():

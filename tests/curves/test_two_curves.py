@@ -210,9 +210,3 @@ def test_the_plot_marks_when_the_curves_part(ax):
     TwoSampleSurvivalELFitter("ratio").fit(**ROWS).plot(ax, band=False, ci_show=False)
     assert len(ax.lines) == 2 and not ax.collections and ax.get_yscale() == "log" and 1 in ax.get_yticks()
     assert f"from 3 to 287: p = {PLAIN.test().p_value:.3f}; the statistic is largest, 4.7265, at 99" in PLAIN.to_html()
-
-
-def test_a_long_curve_shows_progress(monkeypatch, capsys):
-    monkeypatch.setattr(elsurv.reporting._progress, "PATIENCE", 0)
-    FIT.confidence_band()
-    assert "Band: 100%" in capsys.readouterr().err

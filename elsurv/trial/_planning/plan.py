@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from elsurv._data import settings
-from elsurv._errors import DataWarning, numerical, report_progress, warn
+from elsurv._errors import DataWarning, numerical, progress_between, warn
 from elsurv.reporting import _plots
 from elsurv.reporting._progress import progress
 from elsurv.trial._planning import sentences
@@ -137,6 +137,7 @@ class TrialPlan:
         alternative: Direction = "two-sided",
         theta: Any = None,
         random_state: RandomState = 0,
+        n_jobs: int | None = None,
     ) -> pd.DataFrame:
         """Return the proportion of simulated trials in which the fitter's test rejects.
 
@@ -158,6 +159,9 @@ class TrialPlan:
             as ``{"arm": 0.8}``. The default is no effect. A list of estimands is tested jointly.
         random_state : int, numpy Generator or None
             One seed gives the same subjects to every fitter and every n.
+        n_jobs : int, optional
+            The number of workers, or -1 for one on every core. The default is one, unless `joblib.parallel_config` says
+            otherwise. Workers change no result. They take about two seconds to start, so they help only in a long job.
 
         Returns
         -------
@@ -167,7 +171,8 @@ class TrialPlan:
             side or a margin, a line above the table says what the test sets out to show.
         """
         test, seed = PlannedTest(fitter, alternative, theta), settings.seed_from(random_state)
-        return self._headed_table(test, self._simulate_each_size(test, n, runs, seed), seed)
+        with progress("Power"):
+            return self._headed_table(test, self._simulate_each_size(test, n, runs, seed, n_jobs), seed)
 
     @numerical
     def sample_size(
@@ -179,23 +184,30 @@ class TrialPlan:
         alternative: Direction = "two-sided",
         theta: Any = None,
         random_state: RandomState = 0,
+        n_jobs: int | None = None,
     ) -> pd.DataFrame:
-        """Return the row of `power` for the least n that has this power, to within one standard error.
+        """Return the row of `power` for the least n that has this power.
 
-        In 10,000 runs, that n is good to about 2%. A power that no n reaches raises `NotEstimableError`.
-        The other arguments are those of `power`.
+        The search starts from one trial with no random noise. If that needs 2,000 subjects or more, and 250 events,
+        its n is returned. The row is then from a check by a few seconds' worth of trials, and at most `runs`, so its
+        power may be a little below the target. Any other n is refined until its power in `runs` trials is within one
+        standard error above the target. Either way, with the default `runs`, n is good to about 2%.
+
+        A power that no n reaches raises `NotEstimableError`. The other arguments are those of `power`.
         """
         test, seed = PlannedTest(fitter, alternative, theta), settings.seed_from(random_state)
-        search = SampleSizeSearch(self._scenario, test, settings.proportion(power, "power"), seed)
+        target, n_jobs = settings.proportion(power, "power"), settings.worker_count(n_jobs)
+        search = SampleSizeSearch(self._scenario, test, target, seed, n_jobs)
         with progress("Sample size"):
-            totals = search.smallest(settings.whole_number(runs, "runs", 1))
+            totals, is_implied = search.smallest(settings.whole_number(runs, "runs", 1))
         if self.events is not None:
             warn(
                 DataWarning,
                 "With `events` fixed, n sets the trial's duration far more than its power, and the least n is slowest.",
                 "Compare several with `power`, or plan a `follow_up` to find the events that are needed.",
             )
-        return self._headed_table(test, [totals], seed)
+        source = sentences.source_of_size(totals, target) if is_implied else ""
+        return self._headed_table(test, [totals], seed, source)
 
     @numerical
     def describe(
@@ -207,10 +219,12 @@ class TrialPlan:
         alternative: Direction = "two-sided",
         theta: Any = None,
         random_state: RandomState = 0,
+        n_jobs: int | None = None,
     ) -> str:
         """Return a paragraph for a protocol, with the assumptions, the test and its `power` for one n."""
         test, seed = PlannedTest(fitter, alternative, theta), settings.seed_from(random_state)
-        (totals,) = self._simulate_each_size(test, self._scenario.read_size(n), runs, seed)
+        with progress("Power"):
+            (totals,) = self._simulate_each_size(test, self._scenario.read_size(n), runs, seed, n_jobs)
         paragraph = sentences.protocol(self._scenario, test, totals, seed, self.time_unit)
         warn_of_caveats([totals])
         return paragraph
@@ -226,6 +240,7 @@ class TrialPlan:
         alternative: Direction | Sequence[Direction] = "two-sided",
         theta: Any = None,
         random_state: RandomState = 0,
+        n_jobs: int | None = None,
         **kwargs: Any,
     ) -> "Axes":
         """Plot each test's power against n, on the same trials. Bars span two standard errors on each side.
@@ -234,7 +249,7 @@ class TrialPlan:
         ----------
         fitters : fitter, list or dict
             A dict gives each line its name. Otherwise that is the fitter's `label`, or its settings.
-        n, runs, random_state
+        n, runs, random_state, n_jobs
             As in `power`.
         ax : matplotlib Axes, optional
         alternative, theta
@@ -255,29 +270,35 @@ class TrialPlan:
         seed = settings.seed_from(random_state)
         tables = []
         with progress("Power"):
-            for name, test in zip(names, tests, strict=True):
-                tables.append((name, power_table(self._simulate_each_size(test, n, runs, seed), f"{name}: ")))
-                report_progress(len(tables) / len(names))
+            for i, (name, test) in enumerate(zip(names, tests, strict=True)):
+                with progress_between(i / len(tests), (i + 1) / len(tests)):
+                    totals_by_size = self._simulate_each_size(test, n, runs, seed, n_jobs)
+                tables.append((name, power_table(totals_by_size, f"{name}: ")))
         return _plots.power(ax, tables, **kwargs)
 
-    def _simulate_each_size(self, test: PlannedTest, n: ArrayLike, runs: int, seed: int) -> list[SimulationTotals]:
-        """Check the user's `n` and `runs`, and return the totals of that many trials for each sample size."""
+    def _simulate_each_size(
+        self, test: PlannedTest, n: ArrayLike, runs: int, seed: int, n_jobs: int | None
+    ) -> list[SimulationTotals]:
+        """Check the user's `n`, `runs` and `n_jobs`, and return the totals of that many trials for each sample size."""
         sizes = [self._scenario.read_size(size) for size in np.atleast_1d(np.asarray(n, dtype=object))]
         if not sizes:
             raise ValueError("`n` is empty. Give a number of subjects, or several.")
-        runs = settings.whole_number(runs, "runs", 1)
+        runs, n_jobs = settings.whole_number(runs, "runs", 1), settings.worker_count(n_jobs)
         totals_by_size = []
-        for size in sizes:
-            with progress(f"n={size}"):
-                totals_by_size.append(simulate_tests(self._scenario, test, size, runs, seed))
+        for i, size in enumerate(sizes):
+            with progress_between(sum(sizes[:i]) / sum(sizes), sum(sizes[: i + 1]) / sum(sizes)):
+                totals_by_size.append(simulate_tests(self._scenario, test, size, runs, seed, n_jobs))
         return totals_by_size
 
-    def _headed_table(self, test: PlannedTest, totals_by_size: Sequence[SimulationTotals], seed: int) -> pd.DataFrame:
-        """Return the table of power, under a heading if the test has a side or a margin."""
+    def _headed_table(
+        self, test: PlannedTest, totals_by_size: Sequence[SimulationTotals], seed: int, remark: str = ""
+    ) -> pd.DataFrame:
+        """Return the table of power, under a heading if the test has a side or a margin, or if there is a `remark`."""
         table = power_table(totals_by_size)
         # The heading is worded from a fit to one trial, so it takes the size at which the fewest trials are refused.
         least_refused = min(totals_by_size, key=lambda totals: totals.refused)
-        if heading := sentences.heading(self._scenario, test, least_refused, seed):
+        hypothesis = sentences.heading(self._scenario, test, least_refused, seed)
+        if hypothesis or remark:
             table = HeadedTable(table)
-            table.heading = heading
+            table.heading = "\n".join(filter(None, [hypothesis, remark]))
         return table

@@ -1,9 +1,9 @@
 """The test that a protocol plans, and its p-values in a batch of simulated trials."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, get_args
+from typing import Any, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -117,6 +117,13 @@ class PlannedTest:
     def _takes_groups(self) -> bool:
         return "groups" in frame_form_of(self.fitter).stands_for.values()
 
+    def without_bootstrap(self) -> "PlannedTest":
+        """Return the same test with χ² in place of a bootstrap, which has that as its limit in large trials."""
+        parameters = self.fitter.get_params()
+        if parameters["calibration"] != "bootstrap":
+            return self
+        return replace(self, fitter=type(self.fitter)(**parameters | {"calibration": "chi2"}))
+
     def fit_arguments(self, time: Array, event: Array, arm: Array) -> dict[str, pd.Series | pd.DataFrame]:
         """Return the subjects' data as keywords of the fitter's `fit`, with the arm as a covariate or as a group."""
         arms = {"X": pd.DataFrame({ARM: arm})} if self.is_regression else {"groups": pd.Series(arm)}
@@ -154,19 +161,38 @@ class TrialPValues(ManyFits):
     ----------
     p : (k,) array
         Each trial's p-value, or NaN if the fitter refuses the trial.
+    degrees : int
+        The number of components that are tested together.
+    n_fitted_alone : int
+        How many of the trials could not be tested in a batch.
     """
 
     def __init__(self, test: PlannedTest, trials: SimulatedTrials, seed: int) -> None:
-        super().__init__(test.fitter, len(trials.time))
+        super().__init__(test.fitter, len(trials.time), n_jobs=1)
         self.test = test
         self.seed = seed
-        self.p = np.full(self.count, np.nan)
+        self.degrees = 1
         trial, *subjects = trials.to_columns()
         columns = test.fit_arguments(*subjects)
         is_remaining = np.ones(self.count, dtype=bool) if test.is_maximal else self._test_as_batch(trial, columns)
-        if is_remaining.any():
+        self.n_fitted_alone = int(np.count_nonzero(is_remaining))
+        if self.n_fitted_alone:
             self.one_at_a_time(columns, (np.arange(len(trial)), Segments.from_labels(trial, self.count)), is_remaining)
         self.p[self.refused] = np.nan
+
+    def _clear(self, count: int) -> None:
+        super()._clear(count)
+        self.p = np.full(count, np.nan)
+
+    def _part(self, datasets: Array) -> Self:
+        part = super()._part(datasets)
+        part.seed += int(datasets[0])  # A trial that is fitted alone is the only one in its part.
+        return part
+
+    def _include(self, datasets: Array, part: Self) -> None:
+        super()._include(datasets, part)
+        self.p[datasets] = part.p
+        self.degrees = max(self.degrees, part.degrees)
 
     def _test_as_batch(self, trial: Array, columns: Mapping[str, Any]) -> Array:
         """Test together the trials that can be, and return the (k,) boolean mask of those that remain.
@@ -188,6 +214,7 @@ class TrialPValues(ManyFits):
         model, alternative = solved.batch, self.test.alternative
         assert model is not None
         theta, components = self.test.null_hypothesis(model.names, model.no_effect)
+        self.degrees = len(components)
         p = solved.p_values(components, theta=theta)
         is_above = model.estimate[:, components[0]] > theta[0]
         self.p[datasets] = p if alternative == "two-sided" else one_sided_p(p, is_above, alternative)
@@ -198,6 +225,7 @@ class TrialPValues(ManyFits):
         if not self.test.is_maximal:
             model = fitter._model
             theta, components = self.test.null_hypothesis(model.common_names, model.no_effect)
+            self.degrees = len(components)
             arguments.append({model.names[j]: value for j, value in zip(components, theta.tolist(), strict=True)})
         result = self._attempt(dataset, lambda: fitter.test(*arguments, alternative=self.test.alternative))
         self.p[dataset] = np.nan if result is None else result.p_value

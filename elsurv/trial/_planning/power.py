@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from elsurv._errors import NotesWarning, report_progress, warn
+from elsurv._errors import NotesWarning, progress_between, warn
 from elsurv._inference.batch import BATCH_ROWS
-from elsurv.reporting._progress import progress
+from elsurv._parallel import run_tasks
 from elsurv.trial._planning.planned_test import PlannedTest, TrialPValues
 from elsurv.trial._planning.scenario import Scenario
 
 _MIN_PROPORTION_TO_WARN = 0.01  # A smaller proportion of the trials can hardly change the power.
+_SMALL_BATCH = 8  # So many trials take a second or less, even if they are fitted one at a time.
 
 
 @dataclass
@@ -34,6 +35,8 @@ class SimulationTotals:
     """The number of trials that were tested, but with a warning."""
     unfinished: int = 0
     """The number of trials that ran out of subjects before they had their count of events."""
+    fitted_alone: int = 0
+    """The number of trials that could not be tested in a batch."""
     first_refusal: str = ""
     first_warning: str = ""
 
@@ -45,6 +48,19 @@ class SimulationTotals:
     def standard_error(self) -> float:
         """The binomial standard error of the power."""
         return math.sqrt(self.power * (1 - self.power) / self.runs)
+
+    def add(self, later: "SimulationTotals") -> None:
+        """Add the totals of some later trials."""
+        self.runs += later.runs
+        self.rejected += later.rejected
+        self.events += later.events
+        self.duration += later.duration
+        self.refused += later.refused
+        self.warned += later.warned
+        self.unfinished += later.unfinished
+        self.fitted_alone += later.fitted_alone
+        self.first_refusal = self.first_refusal or later.first_refusal
+        self.first_warning = self.first_warning or later.first_warning
 
     def add_notes(self, results: TrialPValues) -> None:
         """Count the refusals and the warnings in a batch of trials, and keep the text of the first of each."""
@@ -69,27 +85,45 @@ class SimulationTotals:
         return caveats
 
 
-def simulate_tests(scenario: Scenario, test: PlannedTest, n: int, runs: int, seed: int) -> SimulationTotals:
-    """Simulate and test `runs` trials of n subjects.
+def _simulate_batch(scenario: Scenario, test: PlannedTest, n: int, runs: range, seed: int) -> SimulationTotals:
+    """Simulate and test the trials numbered `runs`, with n subjects each."""
+    trials = scenario.draw(n, seed, runs)
+    results = TrialPValues(test, trials, seed + runs.start)
+    if runs.start == 0:  # If the user's call is at fault, that is raised at once, and not counted as refusals.
+        results.check_call()
+    events = trials.event.sum(axis=1)
+    totals = SimulationTotals(
+        n=n,
+        runs=len(runs),
+        rejected=int(np.count_nonzero(results.p < test.fitter.alpha)),
+        events=int(events.sum()),
+        duration=float(trials.duration.sum()),
+        unfinished=int(np.count_nonzero(events < (scenario.events or 0))),
+        fitted_alone=results.n_fitted_alone,
+    )
+    totals.add_notes(results)
+    return totals
+
+
+def simulate_tests(
+    scenario: Scenario, test: PlannedTest, n: int, runs: int, seed: int, n_jobs: int | None
+) -> SimulationTotals:
+    """Simulate and test `runs` trials of n subjects, on `n_jobs` workers.
 
     They are drawn a batch at a time and only their totals are kept, so memory does not grow with the number of runs.
+    A few come first, to show whether the fitter must take them one at a time. If so, the later batches are small too.
     """
-    totals = SimulationTotals(n, runs)
     batch_size = max(BATCH_ROWS // n, 1)
-    for start in range(0, runs, batch_size):
-        batch = range(start, min(start + batch_size, runs))
-        trials = scenario.draw(n, seed, batch)
-        with progress("Batch"):
-            results = TrialPValues(test, trials, seed + start)
-        if start == 0:  # If the user's call is at fault, that is raised at once, and not counted as refusals.
-            results.check_call()
-        events = trials.event.sum(axis=1)
-        totals.rejected += int(np.count_nonzero(results.p < test.fitter.alpha))
-        totals.events += int(events.sum())
-        totals.duration += float(trials.duration.sum())
-        totals.unfinished += int(np.count_nonzero(events < (scenario.events or 0)))
-        totals.add_notes(results)
-        report_progress(batch.stop / runs)
+    n_first = min(_SMALL_BATCH, batch_size, runs)
+    with progress_between(0, n_first / runs):
+        totals = _simulate_batch(scenario, test, n, range(n_first), seed)
+    if totals.fitted_alone == n_first:
+        batch_size = n_first
+    starts = range(n_first, runs, batch_size)
+    tasks = ((scenario, test, n, range(start, min(start + batch_size, runs)), seed) for start in starts)
+    with progress_between(n_first / runs, 1):
+        for later in run_tasks(_simulate_batch, tasks, len(starts), n_jobs):
+            totals.add(later)
     return totals
 
 

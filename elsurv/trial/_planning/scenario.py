@@ -26,7 +26,10 @@ from elsurv.trial._planning.control import HOW_TO_EXTRAPOLATE, ControlDistributi
 _STREAM_PERIOD = 2**128
 # Successive trials start this many draws apart. It is the golden section of the period, which spreads them evenly.
 _DRAWS_BETWEEN_TRIALS = 0x9E3779B97F4A7C15F39CC0605CEDC835
-_MAX_TRIAL_SIZE = 10_000_000  # Subjects. One such trial and its test take about 2 GB.
+MAX_TRIAL_SIZE = 10_000_000
+"""The most subjects in a trial. One such trial and its test take about 2 GB."""
+# The multiples of these, modulo 1, fill the unit square evenly. They give a noise-free trial its entries and dropouts.
+_IRRATIONAL_STEPS = np.array([(math.sqrt(5) - 1) / 2, math.sqrt(2) - 1])
 
 
 class BeyondPilotError(NotEstimableError):
@@ -139,8 +142,8 @@ class Scenario:
     def read_size(self, n: Any) -> int:
         """Check that a trial can be simulated with the user's number of subjects, and return that number."""
         size = settings.whole_number(n, "n", 2)
-        if size > _MAX_TRIAL_SIZE:
-            raise UnsupportedError(f"n={size} is too many to simulate: the limit is {_MAX_TRIAL_SIZE:,}.", "Lower `n`.")
+        if size > MAX_TRIAL_SIZE:
+            raise UnsupportedError(f"n={size} is too many to simulate: the limit is {MAX_TRIAL_SIZE:,}.", "Lower `n`.")
         if self.events is not None and size < self.events:
             raise ValueError(
                 f"The trial waits for {self.events} events, which n={size} subjects cannot have. Raise `n`."
@@ -149,12 +152,28 @@ class Scenario:
             raise ValueError(f"n={size} leaves an arm empty at this `allocation`. Use at least {self.fewest_subjects}.")
         return size
 
+    def _arms(self, n: int) -> Array:
+        """Return the (n,) arms. They take turns in the planned ratio, so a subject's arm does not depend on n."""
+        return np.asarray(np.diff(self.treated_among(np.arange(n + 1))), dtype=np.int8)
+
     def draw(self, n: int, seed: int, runs: range) -> SimulatedTrials:
         """Simulate the trials numbered `runs`, with n subjects each."""
-        u_entry, u_event, u_dropout = np.moveaxis(_uniform_draws(seed, runs, n), 2, 0)
-        # The arms take turns in the planned ratio, so a subject's arm does not depend on n.
-        arm = np.diff(self.treated_among(np.arange(n + 1))).astype(np.int8)
-        treated = arm.nonzero()[0]
+        return self._trials_from(_uniform_draws(seed, runs, n), self._arms(n))
+
+    def noise_free_trial(self, n: int) -> SimulatedTrials:
+        """Return one trial of n subjects, in each arm of which the draws are spread evenly and are not random."""
+        arm = self._arms(n)
+        draws = np.empty((n, 3))
+        for members in (np.flatnonzero(arm == 0), np.flatnonzero(arm == 1)):
+            rank = np.arange(len(members)) + 0.5
+            u_entry, u_dropout = np.outer(_IRRATIONAL_STEPS, rank) % 1
+            draws[members] = np.column_stack([u_entry, rank / len(members), u_dropout])
+        return self._trials_from(draws[None], arm)
+
+    def _trials_from(self, draws: Array, arm: Array) -> SimulatedTrials:
+        """Turn (k, n, 3) uniform draws into k trials, whose subjects are in the (n,) arms."""
+        u_entry, u_event, u_dropout = np.moveaxis(draws, 2, 0)
+        n, treated = len(arm), arm.nonzero()[0]
         entry_date = self.accrual * u_entry
         cumulative_hazard = -np.log(1 - u_event)
         cumulative_hazard[:, treated] = self._on_control_scale(cumulative_hazard[:, treated])
@@ -187,6 +206,8 @@ class Scenario:
         In a period that starts at s and has the hazard ratio ρ, H₀(t) = H₀(s) + (H₁(t) − H₁(s)) / ρ.
         """
         starts, ratios = np.array(list(self.hazard_ratios.items())).T
+        if len(ratios) == 1:
+            return np.asarray(treated_hazard / ratios[0])
         control_at_start = np.append(0.0, self.control.cumulative_hazard(starts[1:]))
         treated_at_start = np.append(0.0, np.cumsum(ratios[:-1] * np.diff(control_at_start)))
         period = treated_at_start[1:].searchsorted(treated_hazard)

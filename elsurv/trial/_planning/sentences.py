@@ -49,6 +49,12 @@ def heading(scenario: Scenario, test: PlannedTest, totals: SimulationTotals, see
     return f"Power to show {parameter} {sign} {null_value}{_meaning_of_alternative(test)}"
 
 
+def source_of_size(totals: SimulationTotals, target: float) -> str:
+    """Say that a sample size is from a noise-free trial, and that the power beside it is only a check."""
+    check = f"The row is a check by {totals.runs:,} simulated trials."
+    return f"A noise-free trial gives this n a power of {target:g}. {check}"
+
+
 # The assumptions
 
 

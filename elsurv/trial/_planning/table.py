@@ -7,7 +7,7 @@ import pandas as pd
 
 
 class HeadedTable(pd.DataFrame):  # type: ignore[misc]
-    """A DataFrame that is shown under a sentence, its `heading`, which says what was tested."""
+    """A DataFrame that is shown under a `heading` of a line or two, which says what was tested."""
 
     # pandas carries these attributes through rounding, slicing and pickling.
     _metadata: ClassVar[list[str]] = ["heading"]
@@ -23,4 +23,5 @@ class HeadedTable(pd.DataFrame):  # type: ignore[misc]
 
     def _repr_html_(self) -> str | None:
         table: str | None = super()._repr_html_()  # It is None if pandas is set not to write HTML.
-        return table and f"<p>{escape(self.heading)}</p>\n{table}"
+        paragraphs = "".join(f"<p>{escape(line)}</p>\n" for line in self.heading.splitlines())
+        return table and paragraphs + table

@@ -9,9 +9,12 @@ from scipy import stats
 
 import elsurv
 from elsurv import CoxPHELFitter, TrialPlan, TwoSampleHazardDiffELFitter, TwoSampleMeanELFitter, demonstration_plan
-from elsurv.estimands import restricted_mean
+from elsurv._errors import numerical
+from elsurv.estimands import restricted_mean, survival_at
 from elsurv.exceptions import DataWarning, NotEstimableError
 from elsurv.trial._planning import search
+from elsurv.trial._planning.noise_free import ImpliedSize, implied_size
+from elsurv.trial._planning.planned_test import PlannedTest
 from elsurv.trial._planning.power import SimulationTotals
 
 LOGRANK = TwoSampleHazardDiffELFitter(calibration="small_sample")
@@ -37,6 +40,80 @@ def test_against_rpacts_formula(fitter, hazard_ratio, test, n, events):
     pd.testing.assert_frame_equal(table, plan.power(fitter, table.index[0], runs=2000, **test))
 
 
+def schoenfeld(hazard_ratio, allocation, z):
+    """Return Schoenfeld's events and subjects for `plan_for`, from each arm's chance of an event by hand."""
+    events = z**2 * (1 + allocation) ** 2 / allocation / math.log(hazard_ratio) ** 2
+    rates = math.log(2) / 10 * np.array([1, hazard_ratio])
+    chances = 1 - (np.exp(-6 * rates) - np.exp(-18 * rates)) / (12 * rates)
+    return events, events / np.average(chances, weights=[1, allocation])
+
+
+@pytest.mark.parametrize(
+    ("fitter", "hazard_ratio", "allocation", "alternative", "z"),
+    [
+        (LOGRANK, 0.97, 1, "two-sided", 1.95996 + 1.28155),
+        (CoxPHELFitter(), 0.9, 1, "benefit", 1.64485 + 1.28155),
+        (TwoSampleHazardDiffELFitter(calibration="bootstrap"), 1.02, 2, "harm", 1.64485 + 1.28155),
+    ],
+)
+def test_a_noise_free_trial_gives_schoenfelds_size(fitter, hazard_ratio, allocation, alternative, z):
+    plan = plan_for(hazard_ratio, follow_up=6, allocation=allocation)
+    implied = numerical(implied_size)(plan._scenario, PlannedTest(fitter, alternative, None), 0.9)
+    np.testing.assert_allclose([implied.events, implied.n], schoenfeld(hazard_ratio, allocation, z), rtol=0.008)
+
+
+@pytest.mark.parametrize(
+    ("fitter", "plan"),
+    [
+        (TwoSampleMeanELFitter([restricted_mean(15), survival_at(5)]), plan_for({0: 1, 3: 0.55})),
+        (CoxPHELFitter(), plan_for(0.7, follow_up=6, allocation=2, dropout=0.03)),
+    ],
+)
+def test_simulated_trials_have_the_power_that_a_noise_free_one_implies(fitter, plan):
+    n = math.ceil(numerical(implied_size)(plan._scenario, PlannedTest(fitter, "two-sided", None), 0.8).n)
+    assert plan.power(fitter, n, runs=3000)["power"].item() == pytest.approx(0.8, abs=0.022)  # Three standard errors.
+
+
+def test_a_large_size_is_returned_with_a_short_check(monkeypatch):
+    monkeypatch.setattr(search, "_CHECK_SUBJECTS", 500_000)
+    plan = plan_for(0.9)
+    table = plan.sample_size(LOGRANK, alternative="benefit")
+    (n,) = table.index
+    assert n == pytest.approx(schoenfeld(0.9, 1, 1.64485 + 1.28155)[1], rel=0.008)
+    runs = 500_000 // n
+    pd.testing.assert_frame_equal(table, plan.power(LOGRANK, n, runs=runs, alternative="benefit"))
+    remark = f"A noise-free trial gives this n a power of 0.9. The row is a check by {runs} simulated trials."
+    assert repr(table).splitlines()[1] == remark and f"(benefit)</p>\n<p>{remark}</p>" in table._repr_html_()
+    assert "check by 30 simulated" in repr(plan.sample_size(LOGRANK, runs=30))
+
+
+def test_a_very_large_size_is_checked_by_fifty_trials(known_power):
+    asked = known_power(lambda n: 0.9)
+    (n,) = plan_for(0.99).sample_size(LOGRANK).index
+    assert n == pytest.approx(schoenfeld(0.99, 1, 1.95996 + 1.28155)[1], rel=0.008) and asked == [(n, 50)]
+
+
+def test_a_large_size_that_fails_its_check_is_searched_for(known_power):
+    known_power(lambda n: stats.norm.cdf(3.24152 * math.sqrt(n / 9000) - 1.95996))
+    table = plan_for(0.9).sample_size(LOGRANK)  # Its noise-free trial implies about 7,000.
+    assert 9000 <= table.index[0] <= 9110 and "noise-free" not in repr(table)
+
+
+def test_a_large_size_with_few_events_is_simulated_in_full(known_power):
+    asked = known_power(lambda n: 0.901)
+    TrialPlan(500, hazard_ratio=0.5, accrual=12, follow_up=6).sample_size(LOGRANK)
+    assert [runs for _, runs in asked] == [156, 10_000] and asked[0][0] == asked[1][0] > 2000
+
+
+def test_a_fitter_that_refuses_only_large_trials():
+    """Case weighting is refused once the subjects who outlive the follow-up are many beside √n."""
+    fitter = elsurv.CaseWeightedELTest()
+    strong = numerical(implied_size)(plan_for(4, follow_up=18)._scenario, PlannedTest(fitter, "two-sided", None), 0.8)
+    assert 15 < strong.n < 60
+    with pytest.raises(NotEstimableError, match="even a trial of 1,600 subjects is refused: Follow-up ends while"):
+        plan_for(1.1, follow_up=25).sample_size(fitter)
+
+
 @pytest.fixture
 def known_power(monkeypatch):
     """Put binomial draws from a known power in the place of trials. Return the (n, runs) that are then asked for."""
@@ -44,7 +121,7 @@ def known_power(monkeypatch):
     def install(power_at, seed=None):
         asked = []
 
-        def simulate_tests(scenario, test, n, runs, _):
+        def simulate_tests(scenario, test, n, runs, *_):
             asked.append((n, runs))
             if seed is None:
                 return SimulationTotals(n, runs, math.floor(runs * power_at(n) + 1e-9))
@@ -58,8 +135,10 @@ def known_power(monkeypatch):
 
 @pytest.mark.parametrize("wanted", [0.5, 0.8, 0.95])
 @pytest.mark.parametrize("needed", [9, 300, 70_000])
+@pytest.mark.parametrize("error", [0.3, 1.05])
 @pytest.mark.seeds(2)
-def test_the_search_finds_a_known_size_for_the_cost_of_five_runs(known_power, wanted, needed, seed):
+def test_the_search_finds_a_known_size_for_the_cost_of_five_runs(known_power, wanted, needed, error, seed, monkeypatch):
+    monkeypatch.setattr(search, "implied_size", lambda *_: ImpliedSize(error * needed, 9, 600, False))
     drift = (1.96 + stats.norm.ppf(wanted)) / math.sqrt(needed)
     asked = known_power(lambda n: stats.norm.cdf(drift * math.sqrt(n) - 1.96), seed)
     table = plan_for(0.5).sample_size(LOGRANK, wanted)
@@ -114,7 +193,10 @@ def test_a_pilot_may_need_more_subjects_than_the_power_does():
         (plan_for(0.5), LOGRANK, {"alternative": "greater"}, "not on the side of alternative='greater'. Use 'less'"),
         (plan_for(2), LOGRANK, {"alternative": "less"}, "Use 'greater'"),
         (plan_for(0.5), TwoSampleMeanELFitter(restricted_mean(19)), {}, "refused: .*past the end of follow-up"),
-        (plan_for(0.99), LOGRANK, {}, "with 2 to 2,000 subjects. The most found is 0.*Check the effect"),
+        (plan_for(0.998), LOGRANK, {}, "with 10,000,000 subjects, the most.*about 19 million. Check the effect"),
+        (plan_for({0: 1, 9: 0.5}), TwoSampleMeanELFitter(restricted_mean(8)), {}, r"in a plan\. Check the effect"),
+        (plan_for(1), LOGRANK, {"theta": 0, "alternative": "less"}, r"in a plan\. Check the effect"),
+        (plan_for(0.3, events=60), LOGRANK, {"alternative": "harm"}, "not on the side of alternative='harm'"),
         (plan_for(0.8, events=50), LOGRANK, {}, "with 50 to 400 subjects.*Plan more `events`"),
         (plan_for(0.5), LOGRANK, {"power": 90}, "between 0 and 1"),
         (plan_for(0.5), LOGRANK, {"power": 0.05}, "above the fitter's alpha"),
@@ -124,12 +206,11 @@ def test_a_pilot_may_need_more_subjects_than_the_power_does():
 def test_a_power_out_of_reach_is_found_from_few_trials(plan, fitter, options, words, monkeypatch):
     simulate_tests = search.simulate_tests
 
-    def only_few(scenario, test, n, runs, seed):
+    def only_few(scenario, test, n, runs, *others):
         assert runs < 20
-        return simulate_tests(scenario, test, n, runs, seed)
+        return simulate_tests(scenario, test, n, runs, *others)
 
     monkeypatch.setattr(search, "simulate_tests", only_few)
-    monkeypatch.setattr(search, "MAX_SUBJECTS", 2000)
     with pytest.raises(ValueError, match=words):
         plan.sample_size(fitter, **options)
 
