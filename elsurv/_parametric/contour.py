@@ -169,7 +169,8 @@ class LikelihoodContours:
             limits[rows] = self.scanned_limits(both.take(rows), side[rows], np.full(len(rows), threshold))
         return limits.reshape(-1, 2)
 
-    def _log_tau_range(self, threshold: float) -> tuple[float, float]:
+    def log_tau_range(self, threshold: float) -> tuple[float, float]:
+        """Return the range of log τ in the region W ≤ `threshold`."""
         if threshold not in self._log_tau_ranges:
             self._log_tau_ranges[threshold] = self.slices.log_tau_range(self.maximum.value - threshold / 2)
         return self._log_tau_ranges[threshold]
@@ -182,7 +183,7 @@ class LikelihoodContours:
         return np.concatenate(
             [
                 self.slices.limits(
-                    targets.take(rows), side[rows], levels[rows], self._log_tau_range(thresholds[rows].max())
+                    targets.take(rows), side[rows], levels[rows], self.log_tau_range(thresholds[rows].max())
                 )
                 for rows in ([each] if targets.direction else each[:, None])
             ]

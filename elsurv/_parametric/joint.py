@@ -5,7 +5,7 @@ fit's (b, τ). The likelihood-ratio statistic W = 2(ℓ̂ − ℓ) is likewise t
 extreme of g over the region W ≤ c, for a threshold c.
 
 `LagrangeNewton` solves for limits and tests. With few failures g can have a local extreme for each fit, at which that
-fit accounts for most of W. So Newton's method is also started from the furthest point on each fit's own contour. Where
+fit accounts for most of W, and a quantile can have another where a fit's σ is greatest. So Newton's method is also started from the furthest point on each fit's own contour. Where
 it fails, or a fit has no failures, `JointSearch` takes over.
 """
 
@@ -28,7 +28,9 @@ from elsurv._types import Array
 _DIFFERENCE_STEP = 1e-4  # The step of the central differences.
 _CONTOUR_POINTS = 24
 _CONTOUR_TOLERANCE = 1e-3  # A fit's own contour gives only starting points, so it need not be precise.
-_CONTOUR_FRACTION = 0.99  # It is drawn at this fraction of the threshold, which keeps those points within the region.
+_CONTOUR_FRACTION = 0.998  # It is drawn at this fraction of the threshold, which keeps those points within the region.
+_FEW_FAILURES = 6  # With fewer, it is drawn at these fractions of the range of log τ, which crowd towards its ends.
+_FRACTIONS_OF_RANGE = np.sin(np.linspace(0, np.pi / 2, 34)[1:-1]) ** 2
 # If one fit alone moves g by the first fraction of the way to a limit, it may lead to a further limit. That is not
 # tried if the fit already accounts for the second fraction of W at the limit that was found.
 _RIVAL_GAIN_FRACTION = 0.6
@@ -47,6 +49,11 @@ def _stencil(size: int) -> tuple[Array, Array, Array]:
     unit = np.eye(size)
     forward = np.vstack([unit, unit[first] + unit[second]])
     return np.vstack([np.zeros(size), forward, -forward]), first, second
+
+
+def _is_thin(fit: LikelihoodContours) -> bool:
+    """Say whether a fit of a scale and a shape has so few failures that its region may be long and thin in τ."""
+    return fit.n_free == fit.likelihood.size == 2 and fit.likelihood.failures < _FEW_FAILURES
 
 
 class JointTargets(NamedTuple):
@@ -180,30 +187,37 @@ class JointLikelihood:
         """Return values of φ all round the contour W = `threshold` of fit k, with the other fits at their maxima.
 
         They lie on rays from the estimate, which are evenly spaced once the parameters are scaled by their information.
+        With few failures the region is so long and thin in τ that such rays would miss its ends. The rays then cross it
+        at fixed values of τ, from the maximum at each.
         """
         fit = self.fits[k]
-        centre = fit.maximum.phi
-        angles = np.linspace(0, 2 * np.pi, 2 if fit.n_free == 1 else _CONTOUR_POINTS, endpoint=False)
-        rays = np.zeros((len(angles), len(centre)))
-        circle = np.column_stack([np.cos(angles), np.sin(angles)])[:, : fit.n_free]
-        rays[:, : fit.n_free] = circle @ np.linalg.inv(np.linalg.cholesky(fit.maximum.information))
+        if _is_thin(fit):
+            low, high = fit.log_tau_range(threshold)
+            centres = fit.slices.maximise_at(np.exp(low + (high - low) * _FRACTIONS_OF_RANGE))[0].repeat(2, axis=0)
+            rays = np.tile([[-1.0, 0.0], [1.0, 0.0]], (len(_FRACTIONS_OF_RANGE), 1))
+        else:
+            angles = np.linspace(0, 2 * np.pi, 2 if fit.n_free == 1 else _CONTOUR_POINTS, endpoint=False)
+            centres = fit.maximum.repeated(len(angles))
+            rays = np.zeros(centres.shape)
+            circle = np.column_stack([np.cos(angles), np.sin(angles)])[:, : fit.n_free]
+            rays[:, : fit.n_free] = circle @ np.linalg.inv(np.linalg.cholesky(fit.maximum.information))
 
         def residual(length: Array, which: Array) -> tuple[Array, Array]:
-            value, gradient, _ = fit.likelihood(centre + length[:, None] * rays[which])
+            value, gradient, _ = fit.likelihood(centres[which] + length[:, None] * rays[which])
             root = np.sqrt(2 * np.maximum(fit.maximum.value - value, 0.0))
             return root - math.sqrt(threshold), -(gradient * rays[which]).sum(axis=1) / root
 
-        to_zero_tau = np.where(rays[:, -1] < 0, -centre[-1] / rays[:, -1], np.inf)
+        to_zero_tau = np.where(rays[:, -1] < 0, -centres[:, -1] / rays[:, -1], np.inf)
         start = np.minimum(math.sqrt(threshold), MAX_SHRINK * to_zero_tau)
         length = newton_roots(residual, start, to_zero_tau * (1 - _CONTOUR_TOLERANCE**2), _CONTOUR_TOLERANCE)
-        points = self.newton.phi[None].repeat(len(angles), axis=0)
-        points[:, self.blocks[k]] += (length[:, None] * rays)[:, : fit.n_free]
+        points = self.newton.phi[None].repeat(len(rays), axis=0)
+        points[:, self.blocks[k]] = (centres + length[:, None] * rays)[:, : fit.n_free]
         return points
 
     def _rival_starts(self, targets: JointTargets, side: Array, threshold: float) -> Iterator[tuple[int, Array]]:
         """Yield the index of each fit with failures, and for each quantity its furthest φ when only that fit moves."""
         for k, is_failure_free in enumerate(self.is_failure_free):
-            if len(self.fits) > 1 and not is_failure_free:
+            if not is_failure_free and (len(self.fits) > 1 or _is_thin(self.fits[k])):
                 contour = self._contour_points(k, _CONTOUR_FRACTION * threshold)
                 values = side * targets.value(contour[:, None].repeat(len(side), axis=1))
                 yield k, contour[np.nan_to_num(values, nan=-np.inf).argmax(axis=0)]
@@ -224,11 +238,12 @@ class JointLikelihood:
     def _furthest(self, targets: JointTargets, roots: Array) -> tuple[Array, Array]:
         """Return the limits at the signed `roots` of W, and their φ, after trying each fit's rival starting point.
 
-        With several fits, the `roots` must differ only in sign.
+        The starting points are on one contour, so they are tried only if the `roots` differ in nothing but sign.
         """
         side, estimate = np.sign(roots), self.estimate(targets)
         phi, solved = self._by_newton(targets, roots, True)
-        rival_starts = dict(self._rival_starts(targets, side, float(roots[0] ** 2)))
+        is_one_level = (np.abs(roots) == abs(roots[0])).all()
+        rival_starts = dict(self._rival_starts(targets, side, float(roots[0] ** 2))) if is_one_level else {}
         for k, start in rival_starts.items():
             # A gain is the distance from the estimate, towards the limit's side.
             gain, rival_gain = (side * (targets.value(points) - estimate) for points in (phi, start))
@@ -239,6 +254,8 @@ class JointLikelihood:
                 rival_phi, solved[rows] = self._by_newton(targets.take(rows), roots[rows], True, start[rows])
                 is_further = side[rows] * (targets.take(rows).value(rival_phi) - estimate[rows]) > gain[rows]
                 phi[rows[is_further]] = rival_phi[is_further]
+                # Newton's method may have gone back from its start, to an extreme that is only a local one.
+                solved[rows] &= side[rows] * (targets.take(rows).value(phi[rows]) - estimate[rows]) >= rival_gain[rows]
         limits = targets.value(phi)
         for i in np.flatnonzero(~solved):
             search = JointSearch(self, targets.take(np.array([i])), [start[i] for start in rival_starts.values()])

@@ -114,6 +114,7 @@ class JointSearch:
         constraint = {"type": "ineq", "fun": lambda u: slack(u[None])[0], "jac": lambda u: with_slope(slack, u)[1]}
         arguments = {"method": "SLSQP", "jac": True, "bounds": self.bounds, "constraints": constraint}
         search = functools.partial(minimize, functools.partial(with_slope, objective), **arguments)
+        starts = list(starts)
         with _FILTERS_LOCK, warnings.catch_warnings():  # Older scipy steps past a bound by rounding, and says so.
             warnings.filterwarnings("ignore", "Values in x were outside bounds", RuntimeWarning)
             results = [search(start, options=_TIGHT_OPTIONS) for start in starts]
@@ -121,9 +122,10 @@ class JointSearch:
         report_progress()
         feasible = [result for result in results if slack(result.x[None])[0] > -_CONSTRAINT_TOLERANCE]
         best = min(feasible, key=lambda result: result.fun, default=None)
-        if best is None or not any(
-            result.success and result.fun < best.fun + _OPTIMUM_TOLERANCE for result in feasible
-        ):
+        # SLSQP can report success at a local optimum that is worse than a feasible start, so those are compared too.
+        at_starts = [objective(start[None])[0] for start in starts if slack(start[None])[0] >= 0]
+        least = min([*at_starts, *(result.fun for result in feasible)], default=-math.inf)
+        if best is None or not any(result.success and result.fun < least + _OPTIMUM_TOLERANCE for result in feasible):
             raise NotConverged(
                 "the search over the fits' parameters did not converge.",
                 "Use a distribution whose shape is fixed, such as the exponential.",

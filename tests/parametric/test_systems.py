@@ -360,3 +360,22 @@ def test_the_fits_of_the_modes_are_also_named_fitters():
     system.fitters_.clear()
     assert len(system.fitters_) == 2
     assert not hasattr(FailureModesLRFitter(), "fitters_")
+
+
+@quiet
+@pytest.mark.parametrize("seed", [103, 110, 322, 787, *range(8)])
+def test_a_system_of_one_mode_with_very_few_failures_has_the_limits_of_a_single_fit(seed):
+    """In the first four samples, the quantile has two local maxima on the contour."""
+    rng = np.random.default_rng(seed)
+    n = rng.integers(6, 16)
+    times, failed = rng.weibull(1.5, n), np.zeros(n, dtype=int)
+    failed[rng.choice(n, rng.integers(1, 4), replace=False)] = 1
+    settings = {"distribution": ["weibull", "lognormal", "loglogistic"][seed % 3], "calibration": "chi2"}
+    alpha, proportion = rng.choice([0.05, 0.01, 0.1]), rng.choice([0.1, 0.3, 0.5])
+    if failed[times.argmax()] and failed.sum() == 1:  # Then σ can go to 0, and there is no fit.
+        failed[times.argmin()] = 1
+    system, single = (
+        kind(**settings).fit(times, failed).quantile_interval(proportion, alpha=alpha)
+        for kind in (elsurv.FailureModesLRFitter, elsurv.ParametricLRFitter)
+    )
+    np.testing.assert_allclose(system, single, rtol=1e-4)
