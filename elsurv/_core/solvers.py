@@ -42,7 +42,7 @@ _MAX_DISTANCE = 1e150  # A statistic that has not crossed at this multiple of th
 _MAX_DOUBLINGS = 100  # A bracket is doubled this many times, and only then grows by larger factors.
 
 # For `grid_maximise`
-_MAX_ZOOMS = 12  # Each zoom makes the grid four times finer.
+_FINEST_SPACING = 2.5e-7  # The zooming ends once the grid's spacing is this fraction of what it was at first.
 
 # For `secant`
 _MAX_SECANT_STEPS = 6
@@ -167,6 +167,7 @@ def grid_maximise(
     grid: Array,
     size: int,
     is_enough: Callable[[Array, Array], Array] | None = None,
+    zoom: int = 4,
 ) -> tuple[Array, Array, Array]:
     """Maximise `size` functions of one variable, by evaluating them on a grid and then zooming in on the best point.
 
@@ -182,6 +183,8 @@ def grid_maximise(
         ``is_enough(best, rise)`` says which maxima are precise enough, and the zooming ends early once all are.
         `rise` is the height of each maximum above the lower of its two neighbours on the current grid. For a concave
         function, that bounds the error.
+    zoom : int
+        Each grid is this many times finer than the last. A large factor takes fewer calls, but more points in all.
 
     Returns
     -------
@@ -192,7 +195,7 @@ def grid_maximise(
     functions = np.arange(size)
     points = np.tile(grid, (size, 1))
     grid_values = None
-    for _ in range(_MAX_ZOOMS):
+    for _ in range(1 + math.ceil(-math.log(_FINEST_SPACING, zoom))):
         values = objective(points.ravel(), np.repeat(functions, points.shape[1])).reshape(points.shape)
         values[np.isnan(values)] = -np.inf
         grid_values = values if grid_values is None else grid_values
@@ -205,7 +208,7 @@ def grid_maximise(
             break
         left, right = points[functions, below], points[functions, above]
         points = np.hstack(
-            [np.linspace(left, argmax, 4, endpoint=False, axis=1), np.linspace(argmax, right, 5, axis=1)]
+            [np.linspace(left, argmax, zoom, endpoint=False, axis=1), np.linspace(argmax, right, zoom + 1, axis=1)]
         )
     assert grid_values is not None
     return best, argmax, grid_values

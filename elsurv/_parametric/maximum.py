@@ -65,7 +65,9 @@ def _highest_peak(likelihood: ParametricLikelihood, start: Array) -> tuple[Array
     if needs_scan and likelihood.may_have_plateau and not likelihood.fixed_scale:
         slices = LikelihoodSlices(likelihood, phi if converged else start)
         grid = np.linspace(slices.min_log_tau, math.log(30 * slices.phi[-1]), 60)
-        (best,), log_tau, _ = grid_maximise(lambda log_tau, _: slices.maximise_at(np.exp(log_tau))[1].value, grid, 1)
+        (best,), log_tau, _ = grid_maximise(
+            lambda log_tau, _: slices.maximise_at(np.exp(log_tau))[1].value, grid, 1, zoom=slices.zoom(1)
+        )
         if best > value + _LOG_LIKELIHOOD_TOLERANCE or not converged:
             return slices.maximise_at(np.exp(log_tau))[0][0], float(best)
     if not converged or not math.isfinite(value):

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import null_space
 
-from elsurv._core.solvers import find_crossing, grid_maximise, newton_roots, solve_definite
+from elsurv._core.solvers import grid_maximise, newton_roots, solve_definite
 from elsurv._errors import NotConverged
 from elsurv._parametric.likelihood import ParametricDerivatives, ParametricLikelihood
 from elsurv._parametric.quantities import TargetQuantities
@@ -25,6 +25,10 @@ SINGLE_PEAK_FAILURES = 100
 # A level of ℓ that is missed by less than this counts as reached, as at the ends of its range of τ.
 _LEVEL_TOLERANCE = 1e-6
 _DIVERGENT_GAIN = 0.5  # A quantity that gains this much over the last two units of log τ is taken to be unbounded.
+_FIRST_LOG_TAU_STEP = 0.5
+_RANGE_TOLERANCE = 1e-7  # The last relative step to an end of the range of τ, which leaves an error of its square.
+_SLOW_ZOOM, _FAST_ZOOM = 4, 21
+_MAX_ROWS_FOR_FAST_ZOOM = 100
 _HUGE_ETA = 1e9  # Stands for an infinite η.
 
 
@@ -57,6 +61,14 @@ class LikelihoodSlices:
         else:
             self.min_log_tau = math.log(1e-12 if likelihood.may_have_plateau else 1e-7)
         self.max_log_tau = math.log(1e5 * max(phi[-1], 1))
+
+    def zoom(self, n_functions: int) -> int:
+        """Return the factor by which a scan of some functions of τ is to refine its grid.
+
+        With few rows, an evaluation of ℓ takes hardly longer at a hundred points than at one. So a few fine grids are
+        quicker than many coarse ones.
+        """
+        return _FAST_ZOOM if n_functions * len(self.likelihood.counts) <= _MAX_ROWS_FOR_FAST_ZOOM else _SLOW_ZOOM
 
     def _maximise(self, phi: Array, basis: Array, is_final: bool = False) -> tuple[Array, ParametricDerivatives]:
         """Maximise ℓ within the span of `basis`, and raise an error if a search that matters does not converge."""
@@ -143,20 +155,20 @@ class LikelihoodSlices:
         if self.likelihood.fixed_scale:
             return start, start
         highest = self.likelihood(self.phi[None]).value[0]
+        ends = np.array([self.min_log_tau, self.max_log_tau])
+        closed = np.flatnonzero(self.maximise_at(np.exp(ends))[1].value < level)
+        side, goal = np.sign(ends[closed] - start), math.sqrt(2 * max(highest - level, 0.0))
 
-        def statistic(log_tau: float) -> float:
-            if not self.min_log_tau <= log_tau <= self.max_log_tau:
-                return math.inf
-            return float(2 * (highest - self.maximise_at(np.exp([log_tau]))[1].value[0]))
+        def residual(distance: Array, which: Array) -> tuple[Array, Array]:
+            """Return the excess of √(2 × the drop in ℓ) over its goal at a distance in log τ, and its slope."""
+            tau = np.exp(start + side[which] * distance)
+            _, derivatives = self.maximise_at(tau)
+            root = np.sqrt(2 * np.maximum(highest - derivatives.value, 0.0))
+            return root - goal, -side[which] * tau * derivatives.gradient[:, -1] / root
 
-        threshold = 2 * (highest - level)
-        low, high = (
-            end
-            if statistic(end) <= threshold
-            else find_crossing(statistic, start, math.copysign(0.2, end - start), threshold, precision=1e-11)
-            for end in (self.min_log_tau, self.max_log_tau)
-        )
-        return low, high
+        first = np.full(len(closed), _FIRST_LOG_TAU_STEP)
+        ends[closed] = start + side * newton_roots(residual, first, np.abs(ends[closed] - start), _RANGE_TOLERANCE)
+        return float(ends[0]), float(ends[1])
 
     def limits(
         self, targets: TargetQuantities, side: Array, level: Array | float, log_tau_range: tuple[float, float]
@@ -184,7 +196,7 @@ class LikelihoodSlices:
         low, high = log_tau_range
         count = 1 if low == high else 33 + int(4 * (high - low))
         grid = low + (high - low) * np.sin(np.linspace(0, np.pi / 2, count)) ** 2  # It is densest at its ends.
-        best, _, values = grid_maximise(objective, grid, len(side))
+        best, _, values = grid_maximise(objective, grid, len(side), zoom=self.zoom(len(side)))
         for end, column, inward in ((self.min_log_tau, 0, 2.0), (self.max_log_tau, -1, -2.0)):
             # A quantity that is still growing at an open end of the range is unbounded.
             if end in log_tau_range and low < high:
@@ -210,5 +222,5 @@ class LikelihoodSlices:
         if not self.likelihood.fixed_scale:
             offsets = np.sinh(np.linspace(-8, 8, 129)) / 40
             grid = np.unique(np.clip(grid + offsets, self.min_log_tau, self.max_log_tau))
-        best, log_tau, _ = grid_maximise(lambda log_tau, _: solve(log_tau)[1], grid, 1)
+        best, log_tau, _ = grid_maximise(lambda log_tau, _: solve(log_tau)[1], grid, 1, zoom=self.zoom(1))
         return float(best[0]), solve(log_tau, is_final=bool(np.isfinite(best[0])))[0][0]
