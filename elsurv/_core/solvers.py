@@ -1,4 +1,4 @@
-"""General numerical methods that the likelihoods share: root finders, a grid search, a line search and Newton's steps.
+"""General numerical methods that the likelihoods share: root finders, maximisers, a line search and Newton's steps.
 
 W = −2 log R is the likelihood-ratio statistic, c is its threshold, and ℓ is the log-likelihood. Several functions here
 solve many independent problems at once. They pass their callback the indices of the problems that are still active,
@@ -36,6 +36,10 @@ THRESHOLD_TOLERANCE = 1e-7
 _MAX_ROOT_STEPS = 2000  # Bisection alone crosses the whole range of floats in about 1,100 steps.
 _MAX_STEP_RATIO = 0.9  # A Newton step that is longer than this fraction of the last one gives way to bisection.
 _MAX_GROWTH = 9  # Until the root is bracketed, a step from x is at most this multiple of x + 1.
+
+# For `smooth_maxima`
+_LOG_DIFFERENCE_WIDTH = 3e-3
+_MAXIMUM_TOLERANCE = 3e-4  # The last relative step. It leaves an error of under 1e-9 of the curvature in log x.
 
 # For `find_crossing`
 _MAX_DISTANCE = 1e150  # A statistic that has not crossed at this multiple of the starting value never will.
@@ -111,6 +115,28 @@ def newton_roots(
             x, low, high, last_step, caps, active = (a[unfinished] for a in (x, low, high, last_step, caps, active))
         value, slope = function(x, active)
     raise NotConverged("the search for a limit did not converge.")
+
+
+def smooth_maxima(function: Callable[[Array, Array], Array], start: Array) -> Array:
+    """Return the greatest value of each of several smooth functions of x > 0, each of which has one peak.
+
+    ``function(x, index)`` evaluates function ``index[i]`` at ``x[i]``, for every i. The indices never decrease. `start`
+    holds a guess at each peak. Newton's method finds where the slope is 0, with central differences in log x.
+    """
+    maxima = np.empty(len(start))
+    factors = np.exp(_LOG_DIFFERENCE_WIDTH * np.array([-1.0, 0.0, 1.0]))
+
+    def minus_slope(x: Array, active: Array) -> tuple[Array, Array]:
+        below, value, above = function(np.outer(x, factors).ravel(), active.repeat(3)).reshape(-1, 3).T
+        slope = (above - below) / (2 * _LOG_DIFFERENCE_WIDTH)
+        curvature = (2 * value - below - above) / _LOG_DIFFERENCE_WIDTH**2
+        # Close to the peak, the top of the parabola through the three points is more accurate than any of them.
+        is_close = np.abs(slope) < _LOG_DIFFERENCE_WIDTH * curvature
+        maxima[active] = value + np.where(is_close, slope**2 / (2 * curvature), 0.0)
+        return -slope, curvature / x
+
+    newton_roots(minus_slope, start, 1 / ZERO_RATIO, _MAXIMUM_TOLERANCE)
+    return maxima
 
 
 def find_crossing(

@@ -29,6 +29,7 @@ Quantiles and ROC points:
 Other curves, each with a file for its model and one for its public class:
 
 - `contrast` and `contrast_fitter`: the difference or ratio of two survival curves, and the maximal test.
+  `two_curves` finds their limits and statistics at all times from those of each curve.
 - `incidence` and `incidence_fitter`: the Aalen–Johansen cumulative incidence of one cause among several.
 - `recurrent` and `recurrent_fitter`: the mean cumulative function of recurrent events.
 """

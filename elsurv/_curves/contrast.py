@@ -1,7 +1,8 @@
 """The difference or ratio of two survival curves at every time, with its simultaneous band and the maximal test.
 
-At one time t, the contrast is that of the two groups' means of `survival_at(t)`. Its limits and its likelihood-ratio
-statistic W(t) = −2 log R come from `elsurv._mean`, which solves many times together.
+At one time t, the contrast is that of the two groups' means of `survival_at(t)`, and has the limits and the
+likelihood-ratio statistic W(t) = −2 log R that `elsurv._mean` gives it. That costs as much as the whole sample at each
+time. So for a long curve, `two_curves` finds the same numbers from the two curves' own.
 
 The *maximal test* of equal curves takes the largest W(t) over a window of time (Chang and McKeague 2016). If the curves
 are equal, the signed root of W(t) behaves in a large sample like the Gaussian process
@@ -19,7 +20,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from elsurv._core.solvers import widen_to_estimate
 from elsurv._curves.cell_curves import CellCurves
+from elsurv._curves.two_curves import GROUPS, contrast_limits, equality_statistics
 from elsurv._data.sample import Sample
 from elsurv._data.tables import count
 from elsurv._data.times import after, before, distinct
@@ -29,6 +32,7 @@ from elsurv._errors import (
     UnboundedWarning,
     UnsupportedError,
     collected_warnings,
+    progress_between,
     report_progress,
     warn,
 )
@@ -42,9 +46,9 @@ from elsurv._mean.model import LIKELIHOOD, MeanBatch, MeanSpec
 from elsurv._types import Alternative, Array, Contrast, Facts
 from elsurv.estimands import survival_at
 
-_GROUPS = 0, 1  # The reference group, and the other.
 _MIN_AT_RISK = 6  # The default window ends at the last event with this many at risk in each group.
 _MAX_NORMALS_HELD = 500_000  # The simulation draws about this many normal numbers at a time, which bounds its memory.
+_MAX_TERMS_AS_MEANS = 75_000  # Up to this product of the numbers of times and events, means are quicker.
 _SEED = 0
 
 
@@ -78,17 +82,19 @@ def simulate_maxima(reference: GreenwoodTerms, other: GreenwoodTerms, n_draws: i
     reference, X changes only in sign.
     """
     groups = sorted([reference, other], key=lambda group: (group.time.tolist(), group.variance.tolist()))
-    deviation = np.sqrt(sum(np.cumsum(group.variance)[group.n_passed - 1] for group in groups))
+    deviation = np.sqrt(sum(np.cumsum(group.variance)[group.n_passed - 1] for group in groups)).astype(np.float32)
+    # The two groups' terms are merged in order of time, so that one cumulative sum gives the whole process.
+    by_time = np.concatenate([group.time for group in groups]).argsort(kind="stable")
+    steps = np.concatenate([group.sign * np.sqrt(group.variance) for group in groups])[by_time].astype(np.float32)
+    last_passed = reference.n_passed + other.n_passed - 1
     rng = np.random.default_rng(_SEED)
-    block_size = max(_MAX_NORMALS_HELD // (len(reference.time) + len(other.time)), 1)
+    block_size = max(_MAX_NORMALS_HELD // len(steps), 1)
     for start in range(0, n_draws, block_size):
-        process = np.zeros((len(deviation), min(block_size, n_draws - start)), dtype=np.float32)
-        for group in groups:
-            walk = rng.standard_normal((len(group.time), process.shape[1]), dtype=np.float32)
-            walk *= np.sqrt(group.variance, dtype=np.float32)[:, None]
-            np.cumsum(walk, axis=0, out=walk)
-            process += walk[group.n_passed - 1] * (group.sign / deviation).astype(np.float32)[:, None]
-        yield np.column_stack([process.max(axis=0), -process.min(axis=0)]).astype(float)
+        normals = rng.standard_normal((len(steps), min(block_size, n_draws - start)), dtype=np.float32)
+        walks = np.multiply(normals.take(by_time, axis=0).T, steps, order="C")  # It has a row for each draw.
+        process = np.cumsum(walks, axis=1, out=walks).take(last_passed, axis=1)
+        process /= deviation
+        yield np.column_stack([process.max(axis=1), -process.min(axis=1)]).astype(float)
 
 
 class ContrastCurve(Curve):
@@ -121,7 +127,7 @@ class ContrastCurve(Curve):
         self.no_effect = 1.0 if contrast == "ratio" else 0.0
         self.description = f"{self.comparison.preamble}survival"
         self.tables = tables = count(self.sample)
-        self.curves = CellCurves(tables, binomial=True)
+        self.curves = CellCurves(tables, binomial=True, calibration=calibration)
         times = distinct(np.append(self.origin, tables.time))
         times = times[times <= after(np.where(tables.ends_censored, tables.end, np.inf).min())]
         if contrast == "ratio":  # Once both curves have reached 0, it is 0 / 0.
@@ -147,17 +153,20 @@ class ContrastCurve(Curve):
 
     def _survival(self, times: Array) -> Array:
         """Return the (2, t) Kaplan–Meier estimates of the two groups."""
-        return np.array([self.curves.survival[self.curves.index_at(group, times)] for group in _GROUPS])
+        return np.array([self.curves.survival[self.curves.index_at(group, times)] for group in GROUPS])
 
     def values(self, times: Array | None) -> Array:
         if times is not None:
             self.warn_if_unobserved(times)
-        reference, other = self._survival(self._times if times is None else times)
+        return self._contrast_at(self._times if times is None else times)
+
+    def _contrast_at(self, times: Array) -> Array:
+        reference, other = self._survival(times)
         return np.asarray(other / reference if self.contrast == "ratio" else other - reference)
 
     def events_by(self, times: Array) -> Array:
         """Count the events by each time in the group that has fewer."""
-        return np.asarray(np.minimum(*(self.curves.events_by(group, times) for group in _GROUPS)))
+        return np.asarray(np.minimum(*(self.curves.events_by(group, times) for group in GROUPS)))
 
     def warn_if_unobserved(self, times: Array) -> None:
         """Refuse times past the end, where the data do not even bound the contrast.
@@ -177,17 +186,20 @@ class ContrastCurve(Curve):
     def _spec(self, time: float) -> MeanSpec:
         return MeanSpec(estimands=[survival_at(time)], comparison=self.comparison)
 
-    def _models_at(self, times: Array) -> Iterator[tuple[Array, MeanBatch]]:
-        """Yield the indices of some of the increasing times, with a batch in which each is a data set's horizon."""
-        return at_horizons(self.tables, self._spec(0), times, self.plain_calibration)
-
     def limits_at(self, times: Array | None, threshold: float) -> Array:
         times = self._times if times is None else times
         # Before follow-up starts both curves are 1, and so both limits are the value of no effect.
         starts_late = self.tables.entries is not None or self.tables.landmark is not None
         has_started = times > after(self.origin) if starts_late else times >= 0
         limits = np.full((len(times), 2), self.no_effect)
-        limits[has_started] = limits_at_horizons(self._models_at(times[has_started]), threshold)
+        limits[has_started] = np.nan
+        may_share_clusters = self.sample.robust and self.sample.unit is not None
+        if len(times) * len(self.curves.times.values) > _MAX_TERMS_AS_MEANS and not may_share_clusters:
+            from_curves = contrast_limits(self.curves, times[has_started], self.contrast, threshold)
+            limits[has_started] = widen_to_estimate(from_curves, self._contrast_at(times[has_started]))
+        is_left = np.isnan(limits[:, 0])
+        means = at_horizons(self.tables, self._spec(0), times[is_left], self.plain_calibration)
+        limits[is_left] = limits_at_horizons(means, threshold)
         return limits
 
     def checked_limits(self, times: Array, alpha: float) -> Array:
@@ -229,7 +241,7 @@ class ContrastCurve(Curve):
             )
         first = times[0] if start is None else max(start, times[0])
         if stop is None:
-            at_risk = np.minimum(*(self.tables.at_risk_at(group, times) for group in _GROUPS))
+            at_risk = np.minimum(*(self.tables.at_risk_at(group, times) for group in GROUPS))
             stop = times[at_risk >= _MIN_AT_RISK].max(initial=-np.inf)
             if first > after(stop):
                 raise NotEstimableError(
@@ -264,10 +276,12 @@ class ContrastCurve(Curve):
         key = times.tobytes()
         if key not in self._simulated_maxima:
             blocks: list[Array] = []
-            reference, other = (self._greenwood_terms(group, times) for group in _GROUPS)
+            n_drawn = 0
+            reference, other = (self._greenwood_terms(group, times) for group in GROUPS)
             for block in simulate_maxima(reference, other, MAXIMAL_DRAWS):
                 blocks.append(block)
-                report_progress()
+                n_drawn += len(block)
+                report_progress(n_drawn / MAXIMAL_DRAWS)
             self._simulated_maxima[key] = np.concatenate(blocks)
         return Maximal(self.calibration, self._simulated_maxima[key], len(times), alternative != "two-sided")
 
@@ -276,14 +290,13 @@ class ContrastCurve(Curve):
 
         In a one-sided test, W(t) counts only where the estimate is on the side of the alternative.
         """
-        statistics = np.empty(len(times))
-        for indices, batch in self._models_at(times):
-            null = np.full((len(indices), 1), self.no_effect)
-            statistics[indices] = batch.statistics(np.arange(len(indices)), np.zeros(null.shape, dtype=int), null)
+        with progress_between(0, 0.2):
+            statistics = equality_statistics(self.curves, times)
         if alternative != "two-sided":
             statistics *= (self.values(times) > self.no_effect) == (alternative == "greater")
         statistic = float(statistics.max())
-        p = self.maximal_calibration(times, alternative).p_value(statistic)
+        with progress_between(0.2, 1):
+            p = self.maximal_calibration(times, alternative).p_value(statistic)
         return MaximalTestOutcome(statistic=statistic, p=p, time=float(times[statistics.argmax()]))
 
     def facts(self) -> Facts:

@@ -14,7 +14,7 @@ from elsurv._curves.contrast import ContrastCurve
 from elsurv._data import settings
 from elsurv._data.frames import takes_frames
 from elsurv._data.sample import either_events, read_groups
-from elsurv._errors import NotEstimableError, UnsupportedError, collected_warnings
+from elsurv._errors import NotEstimableError, UnsupportedError, collected_warnings, progress_between
 from elsurv._inference.one_sided import one_sided_limits
 from elsurv._types import Alternative, Array, CalibrationName, Contrast, Facts
 from elsurv.reporting import _plots
@@ -146,8 +146,10 @@ class TwoSampleSurvivalELFitter(PointwiseFitter[ContrastCurve]):
         alpha = self._alpha(alpha)
         with computing("Band"):
             times = self._window(start, stop, alternative)
-            threshold = model.maximal_calibration(times, alternative).threshold(alpha)
-            limits = model.limits_at(times, threshold)
+            with progress_between(0, 0.8):
+                threshold = model.maximal_calibration(times, alternative).threshold(alpha)
+            with progress_between(0.8, 1):
+                limits = model.limits_at(times, threshold)
         table = self._table(times, one_sided_limits(limits, alternative, model.bounds))
         table.attrs["critical_value"] = math.sqrt(threshold)
         return table

@@ -238,6 +238,23 @@ class CumulativeHazards:
             statistic /= points.design_effect
         return statistic
 
+    # The likelihood alone, for a contrast of two curves, which has rules of its own for the special cases
+
+    def plain_limits(self, points: TimePoints, threshold: Array) -> Array:
+        """Return the (2, p) binomial limits at times that have events and survivors, without widening them.
+
+        Either all the times must have pseudo-events, or none.
+        """
+        (task,) = self._tasks(points)
+        design_effect = 1.0 if points.design_effect is None else points.design_effect
+        return task.tables.limits(task.problems, threshold * design_effect)
+
+    def plain_statistics(self, points: TimePoints, target: Array) -> Array:
+        """Return the (p,) values of W at each such time's own `target`."""
+        (task,) = self._tasks(points)
+        design_effect = 1.0 if points.design_effect is None else points.design_effect
+        return np.asarray(task.tables.statistics(task.problems, target)[0] / design_effect)
+
     # Bounds on the statistic, which spare a quantile's interval most of its tests
 
     def statistic_bounds(self, points: TimePoints, target: float) -> tuple[Array, Array]:

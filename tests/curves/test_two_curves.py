@@ -9,9 +9,12 @@ from scipy import optimize, stats
 
 import elsurv
 from elsurv import TwoSampleSurvivalELFitter
+from elsurv._curves import contrast, two_curves
+from elsurv._errors import numerical
+from elsurv._mean import horizons
 from elsurv.estimands import survival_at
 from elsurv.exceptions import NotEstimableError, UnboundedWarning, UnsupportedError
-from tests.support import C95, quiet, shaded, veteran_design, warned
+from tests.support import C95, answers, quiet, shaded, veteran_design, warned
 
 DF = veteran_design()
 ROWS = {"durations": DF["time"], "events": DF["died"], "groups": DF["trt"]}
@@ -115,6 +118,51 @@ def test_each_time_has_the_interval_of_the_two_means(settings, design, monkeypat
     fitter = TwoSampleSurvivalELFitter(**settings).fit(**ROWS, **design, timeline=times)
     np.testing.assert_allclose(fitter.survival_interval(times), pd.concat(alone), rtol=1e-6)
     np.testing.assert_allclose(fitter.summary.loc[times], pd.concat(alone), rtol=1e-6)
+
+
+def random_two_curves(seed):
+    """Return a fitter's settings, and rows that may have ties, late entry, weights and a large effect."""
+    rng = np.random.default_rng(seed)
+    n = rng.choice([30, 250])
+    groups = np.arange(n) % rng.choice([2, 4]) == 0
+    rows = {"durations": rng.exponential(1 + groups * rng.choice([0, 2])), "groups": groups}
+    rows["events"] = rng.random(n) < rng.choice([0.4, 0.8, 1])
+    if seed % 3 == 0:
+        rows["durations"] = np.ceil(8 * rows["durations"]) / 8
+    if seed % 4 == 1:
+        rows["entry"] = 0.3 * rng.random(n) * (np.arange(n) > n / 3)
+        rows["durations"] += rows["entry"]
+    if seed % 5 == 0:
+        rows["weights"] = rng.uniform(0.5, 2, n) if seed % 2 else rng.integers(1, 4, n)
+    calibration = ["auto", "auto", "chi2", "small_sample"][rng.integers(4)]
+    return {"contrast": ["difference", "ratio"][rng.integers(2)], "calibration": calibration}, rows
+
+
+@quiet
+@pytest.mark.seeds(16)
+def test_limits_and_statistics_from_the_two_curves_are_those_of_the_two_means(seed, monkeypatch):
+    settings, rows = random_two_curves(seed)
+    monkeypatch.setattr(contrast, "_MAX_TERMS_AS_MEANS", 0)
+    monkeypatch.setattr(two_curves, "_BLOCK_TIMES", 50)
+    solved = answers(monkeypatch, contrast, "contrast_limits")
+    fitter = TwoSampleSurvivalELFitter(**settings).fit(**rows)
+    table = fitter.summary.iloc[1 :: len(fitter.summary) // 12 + 1]
+    assert np.isfinite(solved[0]).mean() > 0.2
+    for time, row in table.iterrows():
+        alone = elsurv.TwoSampleMeanELFitter(survival_at(time), **settings).fit(**rows)
+        np.testing.assert_allclose(row, alone.interval().iloc[0], rtol=1e-7, atol=1e-9)
+        (statistic,) = numerical(two_curves.equality_statistics)(fitter._model.curves, np.array([time]))
+        assert np.isnan(statistic) or statistic == pytest.approx(alone.test().test_statistic, rel=1e-7, abs=1e-9)
+
+
+def test_the_cost_of_a_band_and_a_test_grows_with_the_rows_and_not_their_square(monkeypatch):
+    """Only the times that are left to the solver of means cost as much as the whole sample."""
+    monkeypatch.setattr(contrast, "MAXIMAL_DRAWS", 200)
+    left = []
+    monkeypatch.setattr(contrast, "at_horizons", lambda *call: left.append(len(call[2])) or horizons.at_horizons(*call))
+    rng = np.random.default_rng(0)
+    fitter = TwoSampleSurvivalELFitter().fit(rng.exponential(size=4000), groups=np.arange(4000) % 2)
+    assert len(fitter.confidence_band()) > 3900 and fitter.test().p_value > 0.01 and sum(left) < 30
 
 
 @quiet
