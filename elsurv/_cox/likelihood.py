@@ -24,6 +24,9 @@ from elsurv._errors import report_progress
 from elsurv._types import Array
 
 _MIN_INFORMATION_PER_EVENT = 1e-11  # For a standardised covariate, less information than this is rounding error.
+# The information at one β also serves at another, if the move between them changes no row's log hazard by this much.
+_NEAR_LOG_HAZARD = 0.25
+_BLOCK_ROWS = 8192  # Products are summed over this many rows at a time, so that the temporary arrays stay in cache.
 
 
 class CoxDerivatives(NamedTuple):
@@ -37,6 +40,17 @@ class CoxDerivatives(NamedTuple):
     """(p,) The gradient of `value`."""
     information: Array
     """(p, p) The information I. With Firth's penalty it is still that of the unpenalised likelihood."""
+    information_beta: Array
+    """(p,) The β at which I was computed. It is `beta` itself, unless the point is from `PartialLikelihood.near`."""
+
+
+def _weighted_products(x: Array, weights: Array) -> Array:
+    """Return the (p, p) matrix Σᵢ weightsᵢ xᵢxᵢ′, from (n, p) values and (n, 1) weights."""
+    total = np.zeros((x.shape[1], x.shape[1]))
+    for start in range(0, len(x), _BLOCK_ROWS):
+        block = slice(start, start + _BLOCK_ROWS)
+        total += (x[block] * weights[block]).T @ x[block]
+    return total
 
 
 class PartialLikelihood:
@@ -61,27 +75,42 @@ class PartialLikelihood:
 
     def __init__(self, sets: RiskSets, x: Array, firth: bool) -> None:
         self.sets = sets
-        self.x = x
+        self.x = np.asfortranarray(x)  # Sums over risk sets run down the columns.
         self.firth = firth
         self.multiplicity = sets.denominators.multiplicity[:, None]
         self.event_x_sum = (sets.weight * sets.has_event) @ x
+
+    def _value(self, beta: Array, probabilities: EventProbabilities) -> float:
+        """Return ℓ without any penalty, or −∞ if it cannot be computed."""
+        value = float(self.event_x_sum @ beta - self.multiplicity[:, 0] @ probabilities.log_denominator)
+        return value if math.isfinite(value) else -np.inf
 
     def __call__(self, beta: Array) -> CoxDerivatives:
         report_progress()
         probabilities = self.sets.probabilities(self.x @ beta)
         x_mean = probabilities.risk_set_means(self.x)
-        value = float(self.event_x_sum @ beta - self.multiplicity[:, 0] @ probabilities.log_denominator)
+        value = self._value(beta, probabilities)
         score = self.event_x_sum - self.multiplicity[:, 0] @ x_mean
         information = self.information(probabilities, x_mean, self.multiplicity)
         if self.firth:
             sign, log_determinant = np.linalg.slogdet(information)
-            if sign <= 0:
-                return CoxDerivatives(beta=beta, value=-np.inf, score=score, information=information)
-            value += log_determinant / 2
-            score = score + self._penalty_gradient(probabilities, x_mean, np.linalg.inv(information))
-        return CoxDerivatives(
-            beta=beta, value=value if math.isfinite(value) else -np.inf, score=score, information=information
-        )
+            value = value + log_determinant / 2 if sign > 0 and math.isfinite(log_determinant) else -np.inf
+            if sign > 0:
+                score = score + self._penalty_gradient(probabilities, x_mean, np.linalg.inv(information))
+        return CoxDerivatives(beta=beta, value=value, score=score, information=information, information_beta=beta)
+
+    def near(self, beta: Array, known: CoxDerivatives) -> CoxDerivatives:
+        """Return the value and the score at β, with the information of a `known` point if that is close enough.
+
+        The information is most of the cost, and Newton's steps need it only roughly. Without it, the score is the sum
+        of x over the events less X′π′m, which needs no means of the risk sets.
+        """
+        if self.firth or not self.max_abs_x @ np.abs(beta - known.information_beta) < _NEAR_LOG_HAZARD:
+            return self(beta)
+        report_progress()
+        probabilities = self.sets.probabilities(self.x @ beta)
+        score = self.event_x_sum - probabilities.row_sums(self.multiplicity)[:, 0] @ self.x
+        return known._replace(beta=beta, value=self._value(beta, probabilities), score=score)
 
     @functools.cached_property
     def at_zero(self) -> CoxDerivatives:
@@ -95,7 +124,9 @@ class PartialLikelihood:
 
     def information(self, probabilities: EventProbabilities, x_mean: Array, weights: Array) -> Array:
         """Return Σⱼ weightsⱼ Vⱼ from the (J, p) means x̄ and (J, 1) weights. With the weights m, this is I."""
-        return np.asarray((self.x * probabilities.row_sums(weights)).T @ self.x - (weights * x_mean).T @ x_mean)
+        return np.asarray(
+            _weighted_products(self.x, probabilities.row_sums(weights)) - _weighted_products(x_mean, weights)
+        )
 
     def _penalty_gradient(self, probabilities: EventProbabilities, x_mean: Array, inverse: Array) -> Array:
         """Return the (p,) gradient of Firth's penalty ½ log det I, given the `inverse` A = I⁻¹.

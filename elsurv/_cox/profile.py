@@ -67,12 +67,16 @@ _THRESHOLD_TOLERANCE = 1e-5  # A limit whose W misses the threshold by more was 
 
 
 def maximise(
-    likelihood: PartialLikelihood, start: CoxDerivatives, free: Array, max_steps: int = _MAX_NEWTON_STEPS
+    likelihood: PartialLikelihood,
+    start: CoxDerivatives,
+    free: Array,
+    max_steps: int = _MAX_NEWTON_STEPS,
+    needs_information: bool = True,
 ) -> tuple[CoxDerivatives, bool]:
     """Maximise ℓ over the coefficients with the indices `free`, by Newton's method with a line search.
 
     Return the last point, and whether the maximum is finite. A monotone likelihood is recognised because the predicted
-    gain goes to 0 while the step does not.
+    gain goes to 0 while the step does not. Unless the caller `needs_information`, that of a nearby point may serve.
     """
     current = start
     if not len(free):
@@ -98,7 +102,8 @@ def maximise(
         trials = [current]
 
         def gain_at(size: Array, _: Array, step: Array = step, trials: list[CoxDerivatives] = trials) -> Array:
-            trials.append(likelihood(trials[0].beta + size[0] * step))
+            beta = trials[0].beta + size[0] * step
+            trials.append(likelihood(beta) if needs_information else likelihood.near(beta, trials[0]))
             return np.array([trials[-1].value - trials[0].value])
 
         size = min(1.0, (_MAX_STEP_LENGTH + float(np.abs(current.beta).max())) / (length or 1.0))
@@ -258,14 +263,14 @@ class CoxProfile:
         for start in starts:
             start[fixed] = values
         starts = starts if len(free) else starts[:1]
-        candidates = [likelihood(start) if start.any() else likelihood.at_zero for start in starts]
+        candidates = [likelihood.near(start, self.maximum) if start.any() else likelihood.at_zero for start in starts]
         candidates.sort(key=lambda point: -point.value)
 
         best = candidates[0]
         if best.value > -np.inf and likelihood.firth and not local_only:
             best = _local_maxima(likelihood, [point for point in candidates if point.value > -np.inf], free)[0]
         elif best.value > -np.inf:
-            best, _ = maximise(likelihood, best, free)
+            best, _ = maximise(likelihood, best, free, needs_information=not self.is_finite)
         return max(self._statistic(best), 0.0), best.beta
 
     def limit(self, j: int, side: int, threshold: float) -> float:
@@ -324,7 +329,7 @@ class CoxProfile:
                 return None
             if step @ current.information @ step < tolerance and shortfall > 0:
                 return float(current.beta[j] + step[j])
-            current = self.likelihood(current.beta + step)
+            current = self.likelihood.near(current.beta + step, current)
             if current.value == -np.inf:
                 return None
         return None

@@ -34,6 +34,7 @@ _EXACT_DENOMINATORS = 400
 _RUN_FRACTION = 0.01
 _MAX_DENOMINATOR_RATIO = 1e7  # Up to this ratio of denominators, differences of cumulative sums keep nine digits.
 _MIN_DENOMINATOR = 1e-250  # A smaller sum of risk scores is too close to underflow.
+_MAX_ROWS_FOR_ALL_COLUMNS = 5000
 
 
 class Denominators(NamedTuple):
@@ -298,7 +299,13 @@ class _CumulativeSumProbabilities:
         return self.sets.sums_by_denominator(sums_by_time, values)
 
     def risk_set_means(self, values: Array) -> Array:
-        return np.asarray(self._risk_set_sums(self.risk * values) / self.denominator)
+        # A long array is quicker a column at a time, because the running sums then read consecutive numbers.
+        width = 1 if len(values) > _MAX_ROWS_FOR_ALL_COLUMNS else max(values.shape[1], 1)
+        means = np.empty((len(self.denominator), values.shape[1]), order="F")
+        for start in range(0, values.shape[1], width):
+            columns = slice(start, start + width)
+            np.divide(self._risk_set_sums(self.risk * values[:, columns]), self.denominator, out=means[:, columns])
+        return means
 
     def row_sums(self, values: Array) -> Array:
         values = values / self.denominator

@@ -5,8 +5,9 @@ fit's (b, τ). The likelihood-ratio statistic W = 2(ℓ̂ − ℓ) is likewise t
 extreme of g over the region W ≤ c, for a threshold c.
 
 `LagrangeNewton` solves for limits and tests. With few failures g can have a local extreme for each fit, at which that
-fit accounts for most of W, and a quantile can have another where a fit's σ is greatest. So Newton's method is also started from the furthest point on each fit's own contour. Where
-it fails, or a fit has no failures, `JointSearch` takes over.
+fit accounts for most of W, and a quantile can have another where a fit's σ is greatest. So Newton's method is also
+started from the furthest point on each fit's own contour. Where it fails, or a fit has no failures, `JointSearch`
+takes over.
 """
 
 import functools
