@@ -244,6 +244,7 @@ class BaseFitter(Printable, Generic[M], metaclass=_FitterClass):
         return self
 
     @classmethod
+    @functools.cache
     def _defaults(cls) -> dict[str, Any]:
         return {name: parameter.default for name, parameter in inspect.signature(cls).parameters.items()}
 

@@ -103,6 +103,11 @@ class Cells:
         cell[self.group, self.dataset_stratum] = np.arange(len(self))
         return cell
 
+    @property
+    def dataset_of_stratum(self) -> Array:
+        """(pairs,) The data set of each (data set, stratum) pair."""
+        return self.dataset[self.cell_of_stratum.max(axis=0)]
+
     def location(self, group: int, stratum: int | None = None) -> str:
         """Return the phrase, such as " in group 'a'", that says which rows a message is about."""
         return describe_location(self.group_names, group, self.stratum_names, stratum)
@@ -213,9 +218,9 @@ class Tables:
         # Find the first exit at or after each time. If the cell has none, nobody is left.
         row = self.times.search(cell, earliest)
         not_exited: Array = self.not_exited.take(row, mode="clip") * (row < self.rows.stops[cell])
-        return self._minus_not_entered(not_exited, cell, earliest)
+        return self.minus_not_entered(not_exited, cell, earliest)
 
-    def _minus_not_entered(self, not_exited: Array, cell: Array | int, earliest: Array) -> Array:
+    def minus_not_entered(self, not_exited: Array, cell: Array | int, earliest: Array) -> Array:
         """Turn the numbers who have not exited into numbers at risk, by removing those with entry ≥ `earliest`."""
         if self.entries is None:
             return not_exited
@@ -250,7 +255,7 @@ class Tables:
         survivors[self.rows.ends] = 0
         if self.entries is not None:
             cell = 0 if len(self.cells) == 1 else self.rows.labels
-            survivors = self._minus_not_entered(survivors, cell, before(just_past(self.time)))
+            survivors = self.minus_not_entered(survivors, cell, before(just_past(self.time)))
         nobody_left = np.flatnonzero(survivors == 0)
         survivors[nobody_left] = self.at_risk[nobody_left] - self.events[nobody_left]
         return survivors

@@ -5,6 +5,7 @@ Here `stratum` always numbers the strata of all the data sets in a batch, one af
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -44,18 +45,40 @@ class PooledEventTimes:
 
     def __init__(self, tables: Tables) -> None:
         cells = tables.cells
-        event_rows = (tables.events > 0).nonzero()[0]
-        cell = tables.rows.among(event_rows).labels
-        order, is_new_time = distinct_within(cells.dataset_stratum[cell], tables.time[event_rows])
-        event_rows, cell = event_rows[order], cell[order]
-        self.time = tables.time[event_rows[is_new_time]]
-        self.stratum = cells.dataset_stratum[cell[is_new_time]]
+        # Merge the rows of each stratum's groups in order of time. Tied rows then form a run.
+        row_stratum = tables.rows.spread(cells.dataset_stratum)
+        order, starts_run = distinct_within(row_stratum, tables.time)
+        row_group = tables.rows.spread(cells.group.astype(np.min_scalar_type(cells.n_groups)))
+        merged_group = row_group[order]
+        positions = (tables.events[order] > 0).nonzero()[0]
+        run_start = positions
+        if not starts_run.all():
+            run_start = np.maximum.accumulate(np.arange(len(order)) * starts_run)[positions]
+        is_new_time = np.diff(run_start, prepend=-1) > 0  # It is true at the first of each run's rows with events.
+
+        first_rows = order[positions[is_new_time]]
+        self.time = tables.time[first_rows]
+        self.stratum = row_stratum[first_rows]
         self.by_stratum = Segments.from_labels(self.stratum, cells.cell_of_stratum.shape[1])
-        self.by_dataset = Segments.from_labels(cells.dataset[cell[is_new_time]], cells.n_datasets)
+        self.by_dataset = self.by_stratum.merged(Segments.from_labels(cells.dataset_of_stratum, cells.n_datasets))
         self.sorted = SortedSegments(self.time, self.by_stratum)
-        self.at_risk = at_risk_by_group(tables, self.stratum, self.time)
-        flat_index = cells.group[cell] * len(self.time) + is_new_time.cumsum() - 1
-        self.events = np.bincount(flat_index, tables.events[event_rows], self.at_risk.size).reshape(self.at_risk.shape)
+        shape = cells.n_groups, len(self.time)
+        flat_index = merged_group[positions].astype(np.intp) * len(self.time) + is_new_time.cumsum() - 1
+        self.events = np.bincount(flat_index, tables.events[order[positions]], math.prod(shape)).reshape(shape)
+
+        # A group's rows keep their order in the merge. So a count of those before a time gives its next row, with no
+        # search. That row is in a later stratum if nobody is left in this one.
+        time_start = run_start[is_new_time]
+        self.at_risk = np.empty(shape)
+        for group, cell_of_stratum in enumerate(cells.cell_of_stratum):
+            is_member = merged_group == group
+            n_earlier = np.cumsum(is_member, dtype=np.int32)[time_start] - is_member[time_start]
+            next_row = np.append((row_group == group).nonzero()[0], len(order))[n_earlier]
+            stop = self.by_stratum.spread(np.where(cell_of_stratum >= 0, tables.rows.stops[cell_of_stratum], 0))
+            at_risk = tables.not_exited.take(next_row, mode="clip") * (next_row < stop)
+            if tables.entries is not None:
+                at_risk = tables.minus_not_entered(at_risk, cell_of_stratum[self.stratum], before(self.time))
+            self.at_risk[group] = at_risk
 
     @functools.cached_property
     def _kaplan_meier(self) -> Array:

@@ -163,7 +163,7 @@ class RankScores:
 
         # These arrays have a column for each data set. Their first row is for the greatest score, and their second for
         # the least.
-        dataset = cells.dataset[cells.cell_of_stratum.max(axis=0)][stratum]
+        dataset = cells.dataset_of_stratum[stratum]
         order = dataset.argsort(kind="stable")
         by_dataset = Segments.from_labels(dataset[order], cells.n_datasets)
         index = order[[by_dataset.argmin(-scores.max(axis=0)[order]), by_dataset.argmin(scores.min(axis=0)[order])]]
