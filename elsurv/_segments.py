@@ -14,6 +14,7 @@ import numpy as np
 from elsurv._types import Array
 
 Indexer = Array | slice
+Side = Literal["left", "right"]
 
 _MAX_LOOPED_SEGMENTS = 4  # Up to this many segments are handled in a loop. More are copied into the rows of a matrix.
 _MIN_LOOPED_SEARCH = 2000  # With more values and queries than this, it also pays to search those few in a loop.
@@ -252,7 +253,7 @@ class SortedSegments:
     def _keys(self) -> Array:
         return _lexicographic_keys(self.segments.labels, self.values)
 
-    def search(self, segment: Array | int, queries: Array, side: Literal["left", "right"] = "left") -> Array:
+    def search(self, segment: Array | int, queries: Array, side: Side = "left") -> Array:
         """Return the position at which each query would be inserted into its segment, as `np.searchsorted` does.
 
         `segment` holds the segment number of each query, or is one number for them all.
@@ -310,8 +311,9 @@ def true_indices(mask: Array | np.bool_) -> list[int]:
 
 def grouped(codes: Array, count: int) -> tuple[Array, Segments]:
     """Group integer codes that are below `count`. Return the stable order that sorts them, and a segment for each."""
-    order = codes.astype(np.min_scalar_type(count), copy=False).argsort(kind="stable")  # Short integers sort fastest.
-    return order, Segments(np.bincount(codes, minlength=count))
+    codes = codes.astype(np.min_scalar_type(count), copy=False)  # Short integers sort fastest.
+    order = codes.argsort(kind="stable")
+    return order, Segments(np.diff(codes.take(order).searchsorted(np.arange(count + 1, dtype=codes.dtype))))
 
 
 def in_order(segment: Array, values: Array) -> Array:

@@ -9,6 +9,7 @@ from scipy import stats
 
 import elsurv
 from elsurv._core.distribution import batch_solver
+from elsurv._core.distribution.one_step import OneStepMeans
 from elsurv.datasets import load_veteran
 from elsurv.estimands import average_hazard, cumulative_hazard, gehan, logrank, restricted_mean, survival_at
 
@@ -220,6 +221,7 @@ def served(found):
 
 
 def only_the_safeguarded_solver(monkeypatch):
+    monkeypatch.setattr(OneStepMeans, "of", lambda means: None)
     monkeypatch.setattr(
         batch_solver.BatchSolver, "limits", lambda self, problem, *_: np.full((len(problem), 2), np.nan)
     )

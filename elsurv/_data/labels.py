@@ -53,6 +53,12 @@ def categories(
             is_high = array == high
             if low < high and np.count_nonzero(is_high) + np.count_nonzero(array == low) == len(array):
                 return is_high.view(np.int8), [low, high]
+            if array.dtype.kind == "i" and high - low < len(array):  # So are integers in a short range, such as ids.
+                offsets = np.subtract(array, low, dtype=np.intp)
+                is_used = np.zeros(high - low + 1, dtype=bool)
+                is_used[offsets] = True
+                codes = offsets if is_used.all() else (is_used.cumsum() - 1)[offsets]
+                return codes, (low + is_used.nonzero()[0]).tolist()
         try:
             codes, distinct = pd.factorize(array, sort=True)
         except TypeError as error:
@@ -85,10 +91,10 @@ def combinations(values: Any, name: str) -> tuple[Array, list[Any]]:
 
 def present(codes: Array, levels: list[Any]) -> tuple[Array, list[Any]]:
     """Drop the levels that no row has, and renumber the codes to match."""
-    counts = np.bincount(codes, minlength=len(levels))
-    if np.count_nonzero(counts) == len(levels):
+    is_used = np.zeros(len(levels), dtype=bool)
+    is_used[codes] = True
+    if np.count_nonzero(is_used) == len(levels):
         return codes, levels
-    is_used = counts > 0
     return (np.cumsum(is_used) - 1)[codes], [level for level, kept in zip(levels, is_used, strict=True) if kept]
 
 

@@ -28,7 +28,7 @@ import numpy as np
 from elsurv._data.sample import Sample, describe_location
 from elsurv._data.subjects import with_normalised_weights
 from elsurv._data.times import after, before, first_of_ties, just_past
-from elsurv._segments import Segments, SortedSegments
+from elsurv._segments import Segments, Side, SortedSegments
 from elsurv._types import Array
 
 # A risk set is a difference of two sums of weights. One below this fraction of those sums is rounding error, and so 0.
@@ -106,7 +106,7 @@ class Cells:
     @property
     def dataset_of_stratum(self) -> Array:
         """(pairs,) The data set of each (data set, stratum) pair."""
-        return self.dataset[self.cell_of_stratum.max(axis=0)]
+        return np.asarray(self.dataset[self.cell_of_stratum.max(axis=0)])
 
     def location(self, group: int, stratum: int | None = None) -> str:
         """Return the phrase, such as " in group 'a'", that says which rows a message is about."""
@@ -214,22 +214,28 @@ class Tables:
 
     def at_risk_at(self, cell: Array | int, times: Array) -> Array:
         """Return the number at risk at each of the given times, which need not be exit times."""
-        earliest = before(times)
-        # Find the first exit at or after each time. If the cell has none, nobody is left.
-        row = self.times.search(cell, earliest)
-        not_exited: Array = self.not_exited.take(row, mode="clip") * (row < self.rows.stops[cell])
-        return self.minus_not_entered(not_exited, cell, earliest)
-
-    def minus_not_entered(self, not_exited: Array, cell: Array | int, earliest: Array) -> Array:
-        """Turn the numbers who have not exited into numbers at risk, by removing those with entry ≥ `earliest`."""
-        if self.entries is None:
-            return not_exited
-        at_risk = not_exited - self.entries.not_entered_from(cell, self.entries.time.search(cell, earliest))
-        return np.where(at_risk > _CANCELLATION_TOLERANCE * not_exited, at_risk, 0.0)
+        return self._at_risk_from(cell, before(times), "left")
 
     def at_risk_after(self, cell: Array | int, times: Array) -> Array:
         """Return the number at risk just after each time, once the exits and the entries at that time are over."""
-        return self.at_risk_at(cell, just_past(times))
+        return self._at_risk_from(cell, after(times), "right")
+
+    def _at_risk_from(self, cell: Array | int, bounds: Array, side: Side) -> Array:
+        """Count those whose exit is past each of the `bounds`, and whose entry is not.
+
+        As in `np.searchsorted`, a time that equals its bound counts as past it if the `side` is "left".
+        """
+        # Find the first such exit. If the cell has none, nobody is left.
+        row = self.times.search(cell, bounds, side)
+        not_exited: Array = self.not_exited.take(row, mode="clip") * (row < self.rows.stops[cell])
+        return self.minus_not_entered(not_exited, cell, bounds, side)
+
+    def minus_not_entered(self, not_exited: Array, cell: Array | int, bounds: Array, side: Side = "left") -> Array:
+        """Turn the numbers who have not exited into numbers at risk, by removing those who enter past the `bounds`."""
+        if self.entries is None:
+            return not_exited
+        at_risk = not_exited - self.entries.not_entered_from(cell, self.entries.time.search(cell, bounds, side))
+        return np.where(at_risk > _CANCELLATION_TOLERANCE * not_exited, at_risk, 0.0)
 
     def survivors_past(self, cell: Array | int, times: Array) -> Array:
         """Return the number of subjects who are known to survive past each time.
@@ -255,7 +261,7 @@ class Tables:
         survivors[self.rows.ends] = 0
         if self.entries is not None:
             cell = 0 if len(self.cells) == 1 else self.rows.labels
-            survivors = self.minus_not_entered(survivors, cell, before(just_past(self.time)))
+            survivors = self.minus_not_entered(survivors, cell, after(self.time), "right")
         nobody_left = np.flatnonzero(survivors == 0)
         survivors[nobody_left] = self.at_risk[nobody_left] - self.events[nobody_left]
         return survivors

@@ -104,6 +104,10 @@ def _contrasted(rows: LikelihoodRows, cells: Cells, coefficients: Array) -> Like
 
 def check_follow_up(tables: Tables, spec: "HazardSpec", notes: Notes) -> None:
     """Refuse horizons past the end of follow-up, and warn of time that the estimands span but nobody observed."""
+    if tables.entries is None and tables.landmark is None:  # Then only a horizon past some cell's end needs a check.
+        every_horizon = horizons([*spec.estimands, *spec.reference_estimands])
+        if max(every_horizon, default=-np.inf) <= min(tables.end.tolist()):
+            return
     # Each pair has a mask of some cells, and the estimands of those cells.
     pairs = [(np.ones(len(tables.cells), dtype=bool), spec.estimands)]
     if spec.reference_estimands is not spec.estimands:
@@ -267,8 +271,7 @@ def integral_rows(tables: Tables, spec: "HazardSpec", calibration: Calibration, 
 
     shape = len(cells), rows.g.shape[1]
     is_small = corrections.needs_pseudo_events(calibration, shape, lambda: _sample_sizes(tables, rows, integrands))
-    is_small_dataset = cells.by_dataset.any(np.asarray(is_small.any(axis=1)))
-    has_pseudo_events = bool(is_small_dataset.any())
+    has_pseudo_events = np.count_nonzero(is_small) > 0
 
     # A jump of 1 is held fixed, as in the published method, unless it is a Poisson jump with pseudo-events beside it.
     # That choice can be made for the whole batch, since a data set that is not small has no such jump in its range.
@@ -286,6 +289,7 @@ def integral_rows(tables: Tables, spec: "HazardSpec", calibration: Calibration, 
         built.is_degenerate = spec.comparison.components_using(events == 0) | np.isinf(built.estimate)
         if rows.g.shape[1] > 1:
             built.candidates = _contrasted(integrands.candidates_in(np.arange(len(cells))), cells, coefficients)
+        is_small_dataset = cells.by_dataset.any(np.asarray(is_small.any(axis=1)))
         has_events = events.reshape(cells.by_arm.count, -1) > 0
         built.rows = _with_pseudo_events(contrasts, integrands, spec, is_small_dataset, has_events)
     elif unit_jumps is not None or not events.all():

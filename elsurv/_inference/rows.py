@@ -53,7 +53,9 @@ class LikelihoodRows:
         return LikelihoodRows(*changed)
 
     def take(self, which: Array | slice) -> "LikelihoodRows":
-        return self._each(lambda column: column[which])
+        if isinstance(which, np.ndarray) and which.dtype.kind == "b":
+            which = which.nonzero()[0]  # A mask would be scanned again for each column.
+        return self._each(lambda column: column[which] if isinstance(which, slice) else column.take(which, axis=0))
 
     def with_columns(self, columns: Array) -> "LikelihoodRows":
         """Keep some of the estimands."""

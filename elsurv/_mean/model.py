@@ -229,7 +229,7 @@ class MeanBatch(BatchModel):
     def limits_at(self, dataset: Array, component: Array, threshold: Array) -> Array:
         limits = np.empty((len(dataset), 2))
         for support, rows, components in self._by_support(component[:, None]):
-            limits[rows] = support.solver.limits(dataset[rows], components[:, 0], threshold[rows])
+            limits[rows] = support.limits(dataset[rows], components[:, 0], threshold[rows])
             is_unsolved = np.isnan(limits[rows]).any(axis=1)
             for i, which in zip(rows[is_unsolved], components[is_unsolved], strict=True):
                 safeguarded = support.means.constrained_solver(dataset[i], which)
@@ -255,7 +255,7 @@ class MeanBatch(BatchModel):
         statistic = np.empty(len(dataset))
         for support, rows, components in self._by_support(which):
             values = self._theta_on(support, dataset[rows], components, theta[rows])
-            statistic[rows] = support.solver.statistics(dataset[rows], components, values)
+            statistic[rows] = support.statistics(dataset[rows], components, values)
             is_unsolved = np.isnan(statistic[rows])
             for i, tested, value in zip(rows[is_unsolved], components[is_unsolved], values[is_unsolved], strict=True):
                 safeguarded = support.means.constrained_solver(dataset[i], tested)

@@ -21,6 +21,7 @@ import numpy as np
 
 from elsurv._core.distribution.batch_solver import BatchSolver
 from elsurv._core.distribution.means import CellLayout, MeanContrasts
+from elsurv._core.distribution.one_step import OneStepMeans
 from elsurv._core.influence import row_influence
 from elsurv._data.sample import Sample
 from elsurv._data.subjects import check_one_event_each, check_subjects_are_named, cluster_totals, first_and_last_rows
@@ -196,6 +197,34 @@ class MeanSupport:
     @functools.cached_property
     def solver(self) -> BatchSolver:
         return BatchSolver(self.means)
+
+    @functools.cached_property
+    def one_step(self) -> OneStepMeans | None:
+        return OneStepMeans.of(self.means)
+
+    def limits(self, dataset: Array, component: Array, threshold: Array) -> Array:
+        """Return the limits that `BatchSolver.limits` would, by the shortcut wherever a mean has one step."""
+        if self.one_step is None:
+            return self.solver.limits(dataset, component, threshold)
+        limits = np.empty((len(dataset), 2))
+        is_easy = self.one_step.has_one_step[dataset]
+        if len(easy := is_easy.nonzero()[0]):
+            limits[easy] = self.one_step.limits(dataset[easy], threshold[easy])
+        if len(others := (~is_easy).nonzero()[0]):
+            limits[others] = self.solver.limits(dataset[others], component[others], threshold[others])
+        return limits
+
+    def statistics(self, dataset: Array, components: Array, theta: Array) -> Array:
+        """Return the statistics that `BatchSolver.statistics` would, by the shortcut wherever a mean has one step."""
+        if self.one_step is None:
+            return self.solver.statistics(dataset, components, theta)
+        statistics = np.empty(len(dataset))
+        is_easy = self.one_step.has_one_step[dataset]
+        if len(easy := is_easy.nonzero()[0]):
+            statistics[easy] = self.one_step.statistics(dataset[easy], theta[easy, 0])
+        if len(others := (~is_easy).nonzero()[0]):
+            statistics[others] = self.solver.statistics(dataset[others], components[others], theta[others])
+        return statistics
 
     def all_masses(self, kept_masses: Array) -> Array:
         """Return the mass of every point, given those of the kept points.

@@ -10,10 +10,10 @@ import math
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, minimize
 
 from elsurv._core.solvers import TINY
 from elsurv._errors import NotConverged, report_progress
@@ -29,6 +29,8 @@ _FAILURE_FREE_START_TAUS = 1e-5, 1.0, 1e3, 1e5
 _CONSTRAINT_TOLERANCE = 1e-7
 # A search that is still creeping towards an end of τ may be this far ahead of one that has converged.
 _OPTIMUM_TOLERANCE = 1e-5
+_SHORT_MOVE = 0.25
+_MAX_SHORT_MOVES = 40
 # Rounding can keep a search from meeting the tight tolerance. It is then finished under the loose one.
 _TIGHT_OPTIONS, _LOOSE_OPTIONS = ({"ftol": tolerance, "maxiter": 200} for tolerance in (1e-11, 1e-8))
 # Threads share Python's warning filters. If two changed them at once, neither could put them back as they were.
@@ -49,10 +51,13 @@ class JointSearch:
         self.points = [joint.newton.phi, *points]
         self.joint = joint
         self.target = target
-        self.bounds: list[tuple[float | None, float | None]] = [(None, None)] * len(joint.is_tau)
+        self.lowest = np.full(len(joint.is_tau), -np.inf)
+        self.highest = np.full(len(joint.is_tau), np.inf)
+        """The range of each coordinate."""
         for fit, block in zip(joint.fits, joint.blocks, strict=True):
             if not fit.likelihood.fixed_scale:
-                self.bounds[block.stop - 1] = fit.slices.min_log_tau, fit.slices.max_log_tau
+                self.lowest[block.stop - 1] = fit.slices.min_log_tau
+                self.highest[block.stop - 1] = fit.slices.max_log_tau
 
     def _phi(self, u: Array) -> Array:
         """Convert the search's coordinates u to the joint φ."""
@@ -112,25 +117,40 @@ class JointSearch:
             return float(values[0]), np.subtract(*np.split(values[1:], 2)) / (2 * _DIFFERENCE_STEP)
 
         constraint = {"type": "ineq", "fun": lambda u: slack(u[None])[0], "jac": lambda u: with_slope(slack, u)[1]}
-        arguments = {"method": "SLSQP", "jac": True, "bounds": self.bounds, "constraints": constraint}
-        search = functools.partial(minimize, functools.partial(with_slope, objective), **arguments)
+
+        def search(start: Array, reach: float = math.inf) -> Any:
+            """Run SLSQP from a start, with no coordinate moving further than `reach`."""
+            bounds = Bounds(np.maximum(self.lowest, start - reach), np.minimum(self.highest, start + reach))
+            arguments = {"method": "SLSQP", "jac": True, "bounds": bounds, "constraints": constraint}
+            run = functools.partial(minimize, functools.partial(with_slope, objective), **arguments)
+            with _FILTERS_LOCK, warnings.catch_warnings():  # Older scipy steps past a bound by rounding, and says so.
+                warnings.filterwarnings("ignore", "Values in x were outside bounds", RuntimeWarning)
+                result = run(start, options=_TIGHT_OPTIONS)
+                result = result if result.success else run(result.x, options=_LOOSE_OPTIONS)
+            report_progress()
+            return result
+
+        def is_feasible(u: Array) -> bool:
+            return bool(slack(u[None])[0] > -_CONSTRAINT_TOLERANCE)
+
         starts = list(starts)
-        with _FILTERS_LOCK, warnings.catch_warnings():  # Older scipy steps past a bound by rounding, and says so.
-            warnings.filterwarnings("ignore", "Values in x were outside bounds", RuntimeWarning)
-            results = [search(start, options=_TIGHT_OPTIONS) for start in starts]
-            results = [result if result.success else search(result.x, options=_LOOSE_OPTIONS) for result in results]
-        report_progress()
-        feasible = [result for result in results if slack(result.x[None])[0] > -_CONSTRAINT_TOLERANCE]
-        best = min(feasible, key=lambda result: result.fun, default=None)
-        # SLSQP can report success at a local optimum that is worse than a feasible start, so those are compared too.
-        at_starts = [objective(start[None])[0] for start in starts if slack(start[None])[0] >= 0]
-        least = min([*at_starts, *(result.fun for result in feasible)], default=-math.inf)
-        if best is None or not any(result.success and result.fun < least + _OPTIMUM_TOLERANCE for result in feasible):
-            raise NotConverged(
-                "the search over the fits' parameters did not converge.",
-                "Use a distribution whose shape is fixed, such as the exponential.",
-            )
-        return float(best.fun), self._phi(best.x)
+        results = [search(start) for start in starts]
+        # A search may fail, or jump to a local optimum that is worse than its start. So the best point that has been
+        # seen is the answer only if a search ends there. Otherwise we go on from that point in short moves.
+        for _ in range(_MAX_SHORT_MOVES):
+            candidates = [u for u in (*starts, *(result.x for result in results)) if is_feasible(u)]
+            if not candidates:
+                break
+            values = objective(np.array(candidates))
+            best, least = candidates[values.argmin()], float(values.min())
+            if any(end.success and end.fun < least + _OPTIMUM_TOLERANCE and is_feasible(end.x) for end in results):
+                return least, self._phi(best)
+            results.append(search(best, _SHORT_MOVE))
+            results[-1].success &= bool(np.abs(results[-1].x - best).max() < 0.99 * _SHORT_MOVE)
+        raise NotConverged(
+            "the search over the fits' parameters did not converge.",
+            "Use a distribution whose shape is fixed, such as the exponential.",
+        )
 
     def limit(self, root: float) -> tuple[float, Array]:
         """Return the limit at which W = `root`², on the side given by the sign of `root`, and its φ."""

@@ -53,20 +53,24 @@ def _whole_if_possible(counts: Array) -> Array:
     return counts if (counts % 1).any() or counts.max() >= 2.0**53 else counts.astype(np.int64)
 
 
-def _count_subjects_and_events(sample: Sample, count: int) -> tuple[Array, Array]:
+def _count_subjects_and_events(sample: Sample, kept_rows: Grouping) -> tuple[Array, Array]:
     """Count each data set's subjects and events. Sampling weights are not counted."""
     assert sample.dataset is not None
+    order, by_dataset = kept_rows
     weight = None if sample.robust else sample.weight
-    first = slice(None) if sample.subject is None else first_and_last_rows(replace(sample, group=None))[0]
-    subjects = np.bincount(sample.dataset[first], None if weight is None else weight[first], count)
-    events = np.bincount(sample.dataset, sample.event if weight is None else sample.event * weight, count)
+    if sample.subject is not None:
+        first = first_and_last_rows(replace(sample, group=None))[0]
+        subjects = np.bincount(sample.dataset[first], None if weight is None else weight[first], by_dataset.count)
+    else:
+        subjects = by_dataset.sizes if weight is None else by_dataset.sum(weight[order])
+    events = by_dataset.sum((sample.event if weight is None else sample.event * weight)[order])
     return _whole_if_possible(subjects), _whole_if_possible(events)
 
 
 def _fit_datasets(
     results: TermResults, columns: dict[str, Any], design: Design, sample: Sample, dataset: Array
-) -> Grouping:
-    """Fit every data set, and record it in `results`. Return the grouping of the frame's rows by data set.
+) -> tuple[Grouping, Grouping]:
+    """Fit every data set, and record it in `results`. Return the frame's rows and the sample's, grouped by data set.
 
     `columns` has the arguments of `fit` for the whole frame, and `dataset` has the index of each of its rows. The fits
     that are made one at a time use those. Batches use `sample`, which has the checked rows, and may have left some out.
@@ -92,7 +96,7 @@ def _fit_datasets(
     with progress("Fitting"):
         fit(results)
         results.retry_each_estimand(fit)
-    return every_row
+    return every_row, kept_rows
 
 
 def _result_frame(
@@ -205,8 +209,8 @@ def fit_many(
         design = Design(formula)
         sample = fitter._sample(**columns, design=design, dataset=dataset)
         results = TermResults(fitter, int(dataset.max()) + 1, n_jobs, theta, [*sample.groups, *design.names])
-        every_row = _fit_datasets(results, columns, design, sample, dataset)
-        subjects, events = _count_subjects_and_events(sample, results.count)
+        every_row, kept_rows = _fit_datasets(results, columns, design, sample, dataset)
+        subjects, events = _count_subjects_and_events(sample, kept_rows)
 
     numbers, notes = results.finish(input_warnings, "fits")
     return _result_frame(results, numbers, keys, every_row, {"subjects": subjects, "events": events, "note": notes})

@@ -188,7 +188,8 @@ class ManyFits(ABC):
         assert sample.dataset is not None
         groups = max(len(sample.groups), 1)
         arm = sample.dataset if sample.group is None else sample.dataset * groups + sample.group
-        is_present = np.bincount(arm, minlength=self.count * groups).reshape(-1, groups) > 0
+        is_present = np.zeros((self.count, groups), dtype=bool)
+        is_present.ravel()[arm] = True
         for dataset in true_indices(~is_present[:, 0] | (is_present.sum(axis=1) < min(groups, 2))):
             absent = f"There are no subjects{sample.location(int(is_present[dataset].argmin()))}."
             self.refuse(dataset, absent if is_present[dataset].any() else _NO_ROWS)

@@ -16,5 +16,6 @@ problem at a time, and handles every case. The files are best read in this order
 - `batch_newton`: the steps of `newton`, taken in many problems at once.
 - `batch_solver`: the batched solver, which prepares the problems of `means` for `batch_newton`.
 - `closed_form`: a series that gives the limits of very large samples with no iteration.
+- `one_step`: a mean whose g has one step, such as a survival probability, as a hazard integral.
 - `resample`: the bootstrap.
 """

@@ -89,15 +89,14 @@ class HazardIntegrals:
         The arguments are (k,). Row i is the interval for `component[i]` in `dataset[i]`, on which W ≤ `threshold[i]`.
         """
         limits = np.empty((len(dataset), 2))
-        unsolved = list(range(len(dataset)))
+        unsolved = np.arange(len(dataset))
         if self.rows.count == 1:
-            for i in tuple(unsolved):
-                if shortcut_limits := self._scalar(0, component[i]).limits(float(threshold[i])):
-                    limits[i] = shortcut_limits
-                    unsolved.remove(i)
-        if unsolved:
+            for i, (j, one_threshold) in enumerate(zip(component.tolist(), threshold.tolist(), strict=True)):
+                limits[i] = self._scalar(0, j).limits(one_threshold) or np.nan
+            unsolved = np.isnan(limits[:, 0]).nonzero()[0]
+        if len(unsolved):
             for batch in self._batches(dataset[unsolved]):
-                selected = np.take(unsolved, batch)
+                selected = unsolved[batch]
                 limits[selected] = self._tilts(dataset[selected], component[selected]).limits(threshold[selected])
         limits += self.offset[dataset, component, None]
         return widen_to_estimate(limits, self.estimate[dataset, component])
