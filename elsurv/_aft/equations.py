@@ -63,7 +63,10 @@ class EstimatingEquation(ABC):
 
     def totals(self, betas: Array) -> Array:
         """Return the (b, p) values of U, which cost much less than those of W."""
-        return np.vstack([self.terms(chunk, with_distributions=False).totals() for chunk in self._chunks(betas)])
+        return np.vstack([self._totals_of_chunk(chunk) for chunk in self._chunks(betas)])
+
+    def _totals_of_chunk(self, betas: Array) -> Array:
+        return self.terms(betas, with_distributions=False).totals()
 
     def variance(self, beta: Array) -> Array:
         """Return the (p, p) variance V of U that the likelihood implies at one β, so that W is about U′V⁻¹U.
@@ -133,6 +136,19 @@ class EventScoreEquation(EstimatingEquation):
         if self.weight == "gehan":
             return np.asarray(residuals.at_risk / residuals.at_risk[:, :1])
         return -residuals.mean_residual_life()
+
+    def _totals_of_chunk(self, betas: Array) -> Array:
+        """Return U as Σ w x m, which needs no means of the risk sets, and so never sorts the covariates.
+
+        A row's m is its weighted martingale residual: its own φ if it is an event, less Σ w φ / R over the events whose
+        risk sets hold it.
+        """
+        residuals = SortedResiduals(self.rows, betas)
+        observed = residuals.counts * residuals.event * self._phi(residuals)
+        expected = residuals.counts * residuals.at_last_of_tie(np.cumsum(observed / residuals.at_risk, axis=1))
+        by_row = np.empty(observed.shape)
+        np.put_along_axis(by_row, residuals.order, observed - expected, axis=1)
+        return np.asarray(by_row @ self.rows.x.T)
 
     def terms(self, betas: Array, with_distributions: bool = True) -> EquationTerms:
         residuals = SortedResiduals(self.rows, betas)

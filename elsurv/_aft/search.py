@@ -47,6 +47,7 @@ from scipy.stats import qmc
 from elsurv._aft.covariance import sandwich
 from elsurv._aft.equations import EstimatingEquation, QuantileEquation
 from elsurv._aft.estimators import SMOOTH_FROM_ROWS
+from elsurv._inference.corrections import largest_leverage
 from elsurv._types import Array, Progress
 
 UNBOUNDED_DISTANCE = 1e3
@@ -61,6 +62,7 @@ _DIFFERENCE_WIDTH = 0.3  # Slopes are differences over this distance, which span
 _TREND_TOLERANCE = 0.03  # A shorter step ends the iteration, since the jumps hide anything finer.
 _REVERSAL_SHRINKAGE = 0.6  # The step size is multiplied by this each time that the direction reverses.
 _UNDERFLOW_DISTANCE = 40.0  # Beyond this a p-value underflows, so the cheaper score statistic can stand in for W.
+_NEGLIGIBLE_LEVERAGE = 1e-3  # An event's leverage is 1 / k in a level that has k of them.
 _TREND_PROGRESS = 0.3  # The fraction of the progress bar that these steps fill.
 
 # The quasi-random search. These were chosen against a fine grid: see tests/calibration/profile_accuracy.py.
@@ -113,6 +115,8 @@ class CoefficientSearch:
         The (p, p) matrix that gives U unit variance. The squared length of the whitened U is the score statistic.
     has_jumps
         Whether there are few enough rows for the jumps of W to matter.
+    is_near_score_test
+        Whether so many events bear on every coefficient that W is very nearly the score statistic.
     radius
         The half-width of the neighbourhood in which the quasi-random search begins.
     n_candidates
@@ -126,6 +130,9 @@ class CoefficientSearch:
         self.axes, self.whitening = sandwich(equation, estimate)
         rows = equation.rows
         self.has_jumps = len(rows.y) < SMOOTH_FROM_ROWS
+        self.is_near_score_test = not self.has_jumps and (
+            largest_leverage(rows.x[:, rows.event], rows.counts[rows.event]) < _NEGLIGIBLE_LEVERAGE
+        )
         # With d events the jumps of √W are of order d^(−1/2). The trend is quadratic in the nuisance coordinates, so it
         # outgrows them at a distance of order d^(−1/4), and no better point is likely to lie further away than that.
         self.radius = min(1.0, 3 * float(rows.event.sum()) ** -0.25)
@@ -175,16 +182,20 @@ class CoefficientSearch:
         moves = [np.zeros(self.p), free_axes, -free_axes] if self.has_jumps else [np.zeros(self.p), free_axes]
         points = z[:, None] + width * np.vstack(moves)
 
-        statistics = np.full(points.shape[:2], np.inf)
-        r = np.empty(points.shape)
-        is_far = distance > _UNDERFLOW_DISTANCE
-        if not is_far.all():
-            statistics[~is_far], r[~is_far] = self._evaluate(frames[~is_far], points[~is_far])
-        if is_far.any():
-            totals = self.equation.totals(self.to_betas(frames[is_far], points[is_far]))
-            r[is_far] = (totals @ self.whitening.T).reshape(points[is_far].shape)
+        # W costs far more than U. In a large sample, its ratio to the score statistic at z serves nearby points too.
+        n_with_statistic = 1 if self.is_near_score_test else points.shape[1]
+        needs_statistic = np.zeros(points.shape[:2], dtype=bool)
+        needs_statistic[distance <= _UNDERFLOW_DISTANCE, :n_with_statistic] = True
+        betas = self.to_betas(frames, points).reshape(points.shape)
+        statistics, totals = np.full(points.shape[:2], np.inf), np.empty(points.shape)
+        if needs_statistic.any():
+            statistics[needs_statistic], totals[needs_statistic] = self.equation.evaluate(betas[needs_statistic])
+        if not needs_statistic.all():
+            totals[~needs_statistic] = self.equation.totals(betas[~needs_statistic])
+        statistics = statistics.round(_ROUNDING_DIGITS)
+        r = totals @ self.whitening.T
         # If W is infinite or was not computed at any of a search's points, they all keep the whitened U as their r.
-        rescaling = np.sqrt(statistics) / np.linalg.norm(r, axis=2)
+        rescaling = (np.sqrt(statistics) / np.linalg.norm(r, axis=2))[:, :n_with_statistic]
         r *= np.where(np.isfinite(rescaling).all(axis=1, keepdims=True), rescaling, 1)[..., None]
 
         ahead = r[:, 1 : 1 + len(free_axes)]

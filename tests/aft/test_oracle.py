@@ -6,6 +6,8 @@ from sklearn.base import clone
 
 import elsurv
 from elsurv import BuckleyJamesELTest, CaseWeightedELTest, CensoredMeanELFitter, RankRegELTest
+from elsurv._aft import search
+from elsurv._errors import numerical
 from tests.aft.support import DEFAULTS, HEARTS, OTHERS, censored_responses, fitted
 from tests.oracles import regression as oracle
 from tests.support import C95, quiet
@@ -130,6 +132,30 @@ def test_limits_are_within_one_percent_of_a_fine_grid(seed, fitter):
 
 
 @pytest.mark.filterwarnings("ignore::elsurv.exceptions.WeightsWarning")
+@pytest.mark.parametrize("tied", [False, True])
+@pytest.mark.parametrize(("fitter", "weight"), list(zip(DEFAULTS, ["least squares", "gehan", "logrank"], strict=False)))
+def test_the_estimating_function_is_the_sum_of_the_events_scores(tied, fitter, weight):
+    y, event, X = censored_responses(0, tied=tied)
+    counts = np.arange(len(y)) % 3 + 1
+    equation = fitted(fitter, y, event, X, weights=counts)._model.equation
+    betas = np.array([[0.0, 0.0], [0.4, -0.3]])
+    totals = numerical(equation.totals)(betas)
+    np.testing.assert_allclose(totals, numerical(equation.evaluate)(betas)[1], rtol=1e-10)
+    assert np.abs(totals).min() > 0.01
+
+
+@pytest.mark.parametrize(("members", "is_near"), [(6000, True), (20, False)])
+def test_the_score_statistic_steers_a_search_only_if_many_events_bear_on_every_level(members, is_near, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.random(12_000), np.arange(12_000) < members])
+    rows = X @ [0.1, 0.02] + rng.normal(size=12_000), rng.random(12_000) < 0.8, X
+    fitter = fitted(BuckleyJamesELTest(), *rows)
+    table = fitter.summary
+    assert fitter._model._profilers[0].search.is_near_score_test == is_near
+    monkeypatch.setattr(search, "_NEGLIGIBLE_LEVERAGE", 0)
+    np.testing.assert_allclose(table, fitted(BuckleyJamesELTest(), *rows).summary, rtol=1e-3, atol=1e-5)
+
+
 def test_a_smooth_profile_is_at_the_threshold_at_its_limits():
     fitter = CaseWeightedELTest(calibration="chi2").fit(HEARTS, "time", "event")
     for name, limits in fitter.confidence_interval_.iterrows():
