@@ -17,6 +17,7 @@ from elsurv._aft.equations import CaseWeightedEquation
 from elsurv._core.distribution import newton
 from elsurv._core.distribution.likelihood import DiscreteDistribution, mass_change
 from elsurv._core.solvers import MAX_SHRINK, ZERO_RATIO, StepDamping
+from elsurv._errors import report_progress
 from elsurv._types import Array
 
 _MAX_STEPS = 300
@@ -71,6 +72,7 @@ class LeastSquaresSolver:
         lam = np.zeros(p)
         damping = StepDamping()
         for _ in range(_MAX_STEPS):
+            report_progress()
             try:
                 step, solution, is_maximum = self._newton_step(distribution, beta, lam, free, remaining_move)
             except np.linalg.LinAlgError:

@@ -34,6 +34,7 @@ from elsurv._errors import (
     NotEstimableError,
     UnboundedWarning,
     UnsupportedError,
+    progress_between,
     report_progress,
     warn,
 )
@@ -165,7 +166,10 @@ class RegressionModel(CoefficientModel):
         thresholds = np.full(len(signs), threshold, dtype=float)
         if (effect := self._design_effect) is not None:
             thresholds *= effect.ratio[0, missing].repeat(2)
-        optima = [profiler.limits(combinations, thresholds, report_progress) for profiler in self._profilers]
+        optima = []
+        for i, profiler in enumerate(self._profilers):
+            with progress_between(i / len(self.equations), (i + 1) / len(self.equations)):
+                optima.append(profiler.limits(combinations, thresholds, report_progress))
         values, betas = map(np.array, zip(*optima, strict=True))
         for i, j in enumerate(missing):
             pair = slice(2 * i, 2 * i + 2)
@@ -221,10 +225,10 @@ class RegressionModel(CoefficientModel):
                     for j, value in zip(which[:, 0].tolist(), thetas[:, 0], strict=True)
                 ]
                 limit_betas = np.stack(nearer_limits, axis=1)
-            optima = [
-                profiler.minimise(self.to_user[which], thetas, report_progress, starts)
-                for profiler, starts in zip(self._profilers, limit_betas, strict=True)
-            ]
+            optima = []
+            for i, (profiler, starts) in enumerate(zip(self._profilers, limit_betas, strict=True)):
+                with progress_between(i / len(self.equations), (i + 1) / len(self.equations)):
+                    optima.append(profiler.minimise(self.to_user[which], thetas, report_progress, starts))
         statistics, betas = map(np.array, zip(*optima, strict=True))
         return statistics, betas
 

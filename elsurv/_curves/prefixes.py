@@ -62,6 +62,7 @@ from elsurv._core.hazard.tilt import (
     terms,
 )
 from elsurv._core.solvers import TINY, ZERO_RATIO
+from elsurv._errors import report_progress
 from elsurv._types import Array
 
 SMALLEST_THRESHOLD = 1e-14
@@ -218,6 +219,7 @@ class PrefixSolver:
         limits = np.empty((2, len(length)))
         needs_search = np.empty(len(length), dtype=bool)
         for start in range(0, len(length), _CHUNK_ROWS):
+            report_progress()
             chunk = slice(start, start + _CHUNK_ROWS)
             series, nearest_pole = self._short_series(length[chunk], None if added is None else added.take(chunk))
             estimate, variance = series[:2]
@@ -285,6 +287,7 @@ class PrefixSolver:
         runs: list[TiltSolutions] = []
         n_solved = 0
         while n_solved < len(problems.length):
+            report_progress()
             length = problems.length[n_solved]
             # If the next prefix is long, and is the first or is far longer than the last, no known λ is near its own.
             is_isolated = (

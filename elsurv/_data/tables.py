@@ -28,6 +28,7 @@ import numpy as np
 from elsurv._data.sample import Sample, describe_location
 from elsurv._data.subjects import with_normalised_weights
 from elsurv._data.times import after, before, first_of_ties, just_past
+from elsurv._errors import report_progress
 from elsurv._segments import Segments, Side, SortedSegments
 from elsurv._types import Array
 
@@ -446,6 +447,8 @@ def count(sample: Sample, causes: Sequence[int] = (), with_rows: bool = False) -
         by_time = within_cell if isinstance(by_cell, slice) else by_cell[within_cell]
         time, event = time[within_cell], sample.event[by_time]
         del within_cell  # This lowers the peak memory of a large fit.
+
+    report_progress()
 
     # Each run of tied times within a cell becomes one row of the tables.
     is_first_at_time = first_of_ties(time)

@@ -240,6 +240,7 @@ def _analyse(
             return all_subjects, [all_subjects._replace(rows=rows)]
         for indices, data in in_batches(sample, [subgroup.members for subgroup in subgroups], report_settings.cause):
             taus = horizons(data)
-            results = zip(indices, taus.tolist(), ReportAnalysis(data, report_settings).rows(taus), strict=True)
+            with progress("Subgroups"):
+                results = zip(indices, taus.tolist(), ReportAnalysis(data, report_settings).rows(taus), strict=True)
             analysed += [subgroups[i]._replace(tau=horizon, rows=rows) for i, horizon, rows in results]
     return all_subjects, analysed

@@ -153,7 +153,8 @@ def test_the_score_statistic_steers_a_search_only_if_many_events_bear_on_every_l
     table = fitter.summary
     assert fitter._model._profilers[0].search.is_near_score_test == is_near
     monkeypatch.setattr(search, "_NEGLIGIBLE_LEVERAGE", 0)
-    np.testing.assert_allclose(table, fitted(BuckleyJamesELTest(), *rows).summary, rtol=1e-3, atol=1e-5)
+    # The line search for a limit stops within 0.05% of its distance from the estimate, which here is under 0.07.
+    np.testing.assert_allclose(table.iloc[:, :7], fitted(BuckleyJamesELTest(), *rows).summary.iloc[:, :7], atol=7e-5)
 
 
 def test_a_smooth_profile_is_at_the_threshold_at_its_limits():

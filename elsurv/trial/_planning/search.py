@@ -28,6 +28,7 @@ from scipy.special import ndtri
 from scipy.stats import binomtest
 
 from elsurv._errors import NotEstimableError, progress_between
+from elsurv.reporting._progress import progress
 from elsurv.trial._planning.noise_free import implied_size
 from elsurv.trial._planning.planned_test import PlannedTest
 from elsurv.trial._planning.power import SimulationTotals, simulate_tests
@@ -120,7 +121,8 @@ class SampleSizeSearch:
 
     def _implied_start(self) -> tuple[int, bool]:
         """Return the size that a noise-free trial implies, and whether it is large. Refuse one that is out of reach."""
-        implied = implied_size(self.scenario, self.test, self.target)
+        with progress("Noise-free trial"):
+            implied = implied_size(self.scenario, self.test, self.target)
         if implied.n > self.max_n:
             cause = f"A power of {self.target:g} cannot be reached with {self.max_n:,} subjects, the most in a plan."
             if implied.n < _MAX_GROWTH * self.max_n and not implied.is_wrong_side:
