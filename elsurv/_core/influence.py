@@ -8,6 +8,7 @@ those sums. The design effect of Rao and Scott (1981) is V* divided by the varia
 import numpy as np
 
 from elsurv._core.survival import restarting_cumsum
+from elsurv._errors import report_progress
 from elsurv._types import Array
 
 
@@ -73,6 +74,7 @@ def running_variance(
     position = np.column_stack([first, stop]).ravel()
     change_a = (weight[:, None] * np.column_stack([expected[first], event_effect - expected[stop]])).ravel()
     change_b = np.column_stack([-weight, weight]).ravel()
+    report_progress()
     # Accumulate the changes within each cluster, to get its a and b just after each change.
     if cluster is None:
         a, b = change_a.copy(), change_b.copy()
@@ -84,6 +86,7 @@ def running_variance(
         clusters, position, change_a, change_b = clusters[order], position[order], change_a[order], change_b[order]
         is_first = np.append(True, clusters[1:] != clusters[:-1])
         a, b = (restarting_cumsum(change, is_first) for change in (change_a, change_b))
+    report_progress()
     old_a = a - change_a
     old_b = b - change_b
     # These are the changes in a², ab and b².

@@ -220,6 +220,7 @@ class MeanCountCurve(_RecurrentEventCurve):
         self._allow_for_unequal_rates([self.residuals])
 
     def _jumps_by(self, times: Array) -> Array:
+        report_progress()
         return self.event_times.searchsorted(after(times), side="right")
 
     def _at_risk(self, times: Array) -> Array:

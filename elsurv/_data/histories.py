@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from elsurv._data.times import after, before, distinct, first_of_ties
+from elsurv._errors import report_progress
 from elsurv._types import Array
 
 MIN_EVIDENCE_ROWS = 5
@@ -61,6 +62,7 @@ def clusters_are_subjects(pairs: SuccessiveRows) -> bool:
 
 def _count_tied(ordered: Array, times: Array) -> Array:
     """Return, for each of the `times`, how many of the sorted values `ordered` are tied with it."""
+    report_progress()
     return np.asarray(ordered.searchsorted(after(times), side="right") - ordered.searchsorted(before(times)))
 
 
