@@ -7,6 +7,8 @@ from pathlib import Path
 from tests.benchmarks import cases, corrections, designs, many, planning
 
 GROUPS = many.GROUPS | cases.GROUPS | designs.GROUPS | planning.GROUPS | corrections.GROUPS
+HEADERS = corrections.HEADERS | many.HEADERS
+"""The headings of the groups whose rows are not times, and so come as text."""
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Time elsurv beside its peers, and print the ratios.")
@@ -17,10 +19,11 @@ if __name__ == "__main__":
         parser.error(f"there is no group {unknown.pop()!r}")
     warnings.simplefilter("ignore")
     for name in options.groups or GROUPS:
-        lines = ["| Task | elsurv | Beside | Ratio |", "|---|---|---|---|"]
+        header = HEADERS.get(name, ("Job", "Time", "Comparison"))
+        lines = [f"| {' | '.join(header)} |", "|---" * len(header) + "|"]
         print("", *lines, sep="\n")
-        for cells in GROUPS[name]():
-            lines.append(f"| {' | '.join(cells)} |")
+        for row in GROUPS[name]():
+            lines.append(f"| {' | '.join(row if name in HEADERS else row.cells())} |")
             print(lines[-1], flush=True)
         if options.publish:
             table = Path(__file__).parents[2] / "docs" / "tables" / f"speed_{name}.md"

@@ -4,7 +4,6 @@ import importlib.util
 import subprocess
 import sys
 import tempfile
-import time
 from functools import partial
 
 import lifelines
@@ -14,18 +13,7 @@ import pandas as pd
 import elsurv
 from elsurv import datasets
 from elsurv.estimands import cumulative_hazard, restricted_mean, survival_at
-from tests.benchmarks.harness import (
-    Missing,
-    Row,
-    alone,
-    faster,
-    memory,
-    peak_bytes,
-    r_seconds,
-    seconds,
-    user_time,
-    within,
-)
+from tests.benchmarks.harness import Missing, Other, Row, memory, peer, r_peer, seconds, timed, yardstick
 
 PBC = datasets.load_pbc()
 TRIAL = PBC.dropna(subset=["trt"])
@@ -56,34 +44,30 @@ def exponential_rows(n, entry=False):
     return rows
 
 
-def at_scale(name, kind, estimand):
-    rows = exponential_rows(10**6)
+def sorting(rows):
+    return yardstick("sorting the rows", partial(np.argsort, rows["durations"]))
+
+
+def at_scale(name, kind, estimand, rows):
     run = interval(kind, estimand, **rows)
-    yield within(f"{name}, n = 10⁶", run, "np.argsort", partial(np.argsort, rows["durations"]))
-    yield memory(f"{name}, n = 10⁶, peak extra memory", peak_bytes(run) / 1e6, "bytes a row")
+    return timed(f"{name}, n = 10⁶", run, sorting(rows), remark=memory(run, 10**6))
 
 
 def hazards():
     one, two, estimand = elsurv.HazardIntegralELFitter, elsurv.TwoSampleHazardDiffELFitter, cumulative_hazard(1826.25)
     call = "findUL(step = 0.1, fun = emplikH1P, MLE = 0, x = d$time, d = d$died, fung = g)"
-    yield faster(
-        "Cumulative hazard, pbc",
-        interval(one, estimand, **ONE),
-        "emplikH1P in findUL",
-        partial(r_seconds, "emplik", PBC, R_G, call),
-    )
+    emplik = r_peer("emplik's `emplikH1P`", "emplik", PBC, R_G, call)
+    yield timed("Cumulative hazard, pbc", interval(one, estimand, **ONE), emplik)
     setup = R_G + "; a <- d[d$trt == 1, ]; b <- d[d$trt == 2, ]"
     call = "findUL(step = 15, fun = emplikH2P, MLE = 0, x1 = a$time, d1 = a$died, x2 = b$time, d2 = b$died, "
-    peer = partial(r_seconds, "emplik", TRIAL, setup, call + "fun1 = g, fun2 = g)")
-    yield faster("Hazard difference, pbc", interval(two, estimand, **TWO), "emplikH2P in findUL", peer)
-    yield from at_scale("Cumulative hazard", one, cumulative_hazard(2))
+    emplik = r_peer("emplik's `emplikH2P`", "emplik", TRIAL, setup, call + "fun1 = g, fun2 = g)")
+    yield timed("Hazard difference, pbc", interval(two, estimand, **TWO), emplik)
+    yield at_scale("Cumulative hazard", one, cumulative_hazard(2), exponential_rows(10**6))
+    rows = exponential_rows(10**7)
+    yield timed("Cumulative hazard, n = 10⁷", interval(one, cumulative_hazard(2), **rows), sorting(rows))
     rows = exponential_rows(10**6) | {"groups": np.arange(10**6) % 2}
     strata = interval(two, **rows, strata=np.arange(10**6) // 10)
-    yield within("Log-rank, n = 10⁶ in 10⁵ strata", strata, "no strata", interval(two, **rows))
-    rows = exponential_rows(10**7)
-    large, small = (interval(one, cumulative_hazard(2), **own) for own in (rows, exponential_rows(10**6)))
-    yield within("Cumulative hazard, n = 10⁷", large, "np.argsort", partial(np.argsort, rows["durations"]))
-    yield within("Cumulative hazard, n = 10⁷, user CPU time", large, "n = 10⁶", small, user_time)
+    yield timed("Log-rank, n = 10⁶ in 10⁵ strata", strata, yardstick("no strata", interval(two, **rows)))
 
 
 def _late_strata(count, n=2000):
@@ -96,51 +80,54 @@ def _late_strata(count, n=2000):
 
 def means():
     one, two = elsurv.CensoredMeanELFitter, elsurv.TwoSampleMeanELFitter
-    risk = interval(one, lambda t: t <= 1826.25, **ONE)
-    for name, packages, statistic in [
-        ("kmc", "emplik kmc", "kmc.solve(d$time, d$died, list(function(t) g(t) - mu))['-2LLR']"),
-        ("el.cen.EM2", "emplik", "el.cen.EM2(d$time, d$died, fun = g, mu = mu)"),
-    ]:
-        peer = partial(
-            r_seconds, packages, PBC, R_G, f"findUL2(step = 0.02, fun = function(mu) {statistic}, MLE = 0.297)"
-        )
-        yield faster(f"Censored mean, pbc, against {name}", risk, f"{name} in findUL2", peer)
+    search = "findUL2(step = 0.02, fun = function(mu) {}, MLE = 0.297)".format
+    kmc = search("kmc.solve(d$time, d$died, list(function(t) g(t) - mu))['-2LLR']")
+    yield timed(
+        "Survival at five years, pbc",
+        interval(one, survival_at(1826.25), **ONE),
+        r_peer("kmc", "emplik kmc", PBC, R_G, kmc),
+        r_peer("emplik's `el.cen.EM2`", "emplik", PBC, R_G, search("el.cen.EM2(d$time, d$died, fun = g, mu = mu)")),
+    )
     pooled = interval(one, restricted_mean(3650), durations=TWO["durations"], events=TWO["events"])
-    yield within("RMST difference, pbc", interval(two, restricted_mean(3650), **TWO), "one sample", pooled)
+    yield timed("RMST difference, pbc", interval(two, restricted_mean(3650), **TWO), yardstick("one RMST", pooled))
     pair = one([restricted_mean(1.5), survival_at(1)]).fit(**exponential_rows(26, entry=True))
-    yield alone("`confidence_region` of two means, n = 26, delayed entry", pair.confidence_region)
+    yield timed("`confidence_region` of two means, n = 26, delayed entry", pair.confidence_region)
     fifty, twenty = (interval(two, restricted_mean(1), **_late_strata(count)) for count in (50, 20))
-    yield within("RMST difference, n = 2,000, delayed entry, 50 strata", fifty, "20 strata", twenty)
-    yield from at_scale("RMST", one, restricted_mean(2))
+    yield timed("RMST difference, n = 2,000, delayed entry, 50 strata", fifty, yardstick("20 strata", twenty))
+    yield at_scale("RMST", one, restricted_mean(2), exponential_rows(10**6))
+
+
+def band_and_test(n):
+    rows = exponential_rows(n) | {"groups": np.arange(n) % 2}
+
+    def run():
+        fitter = elsurv.TwoSampleSurvivalELFitter().fit(**rows)
+        return fitter.confidence_band(), fitter.test()
+
+    return run
 
 
 def curves():
-    peer = partial(
-        r_seconds, "survival km.ci", PBC, "", "km.ci(survfit(Surv(time, died) ~ 1, d), method = 'grunkemeier')"
+    km_ci = r_peer(
+        "km.ci", "survival km.ci", PBC, "", "km.ci(survfit(Surv(time, died) ~ 1, d), method = 'grunkemeier')"
     )
-    yield faster("Survival curve, pbc", interval(elsurv.KaplanMeierELFitter, **ONE), "km.ci", peer)
-    for late in (False, True):
+    yield timed("Survival curve, pbc", interval(elsurv.KaplanMeierELFitter, **ONE), km_ci)
+    for task, late in (("Survival curve, n = 10⁶", False), ("Survival curve, n = 10⁶, delayed entry", True)):
         rows = exponential_rows(10**6, late)
         theirs = partial(lifelines.KaplanMeierFitter().fit, rows["durations"], rows["events"], entry=rows.get("entry"))
-        task = "Survival curve, n = 10⁶" + ", delayed entry" * late
-        yield faster(task, interval(elsurv.KaplanMeierELFitter, **rows), "lifelines' fit", partial(seconds, theirs))
+        yield timed(task, interval(elsurv.KaplanMeierELFitter, **rows), peer("lifelines' Greenwood fit", theirs))
 
     def two_curves():
         fitter = elsurv.TwoSampleSurvivalELFitter().fit(TRIAL["time"], TRIAL["died"], groups=TRIAL["trt"])
         return fitter.confidence_interval_, fitter.confidence_band(), fitter.test()
 
-    arms = [arm for _, arm in TRIAL.groupby("trt")]
-
-    def lifelines_curves():
-        return [lifelines.KaplanMeierFitter().fit(arm["time"], arm["died"]) for arm in arms]
-
-    yield within(
-        "Difference of curves, pbc: limits, band and test", two_curves, "lifelines' two curves", lifelines_curves
-    )
+    yield timed("Difference of curves, pbc: limits, band and test", two_curves)
+    yield (short := timed("Difference of curves, n = 20,000: band and test", band_and_test(20_000)))
+    yield timed("The same, n = 80,000", band_and_test(80_000), yardstick("n = 20,000", short))
     rows = exponential_rows(10**5) | {"groups": np.arange(10**5) % 2}
     rows["durations"] *= 1 + 0.3 * rows["groups"]
     for name, kind in (("Median difference", elsurv.TwoSampleQuantileELFitter), ("ROC point", elsurv.ROCELFitter)):
-        yield alone(f"{name}, n = 10⁵, with `summary`", lambda kind=kind: kind().fit(**rows).summary)
+        yield timed(f"{name}, n = 10⁵, with `summary`", partial(summary, kind, **rows))
 
 
 def linear_model(n, width, follow_up=1):
@@ -172,10 +159,11 @@ def regression():
         ("Case-weighted", elsurv.CaseWeightedELTest(), [0, 1, 0], "WRegTest(cbind(1, x), d$y, d$e, c(0, 1, 0))"),
         ("Gehan", elsurv.RankRegELTest(), [1, 0], "RankRegTestH(d$y, d$e, x, c(1, 0))"),
     ]:
-        peer = partial(r_seconds, "emplik", frame, "x <- cbind(d$a, d$b)", call)
+        emplik = r_peer(f"emplik's `{call.split('(')[0]}`", "emplik", frame, "x <- cbind(d$a, d$b)", call)
         fitter.set_params(calibration="chi2").fit(**rows)  # This is emplik's own statistic.
-        yield faster(f"{name} `test`, n = 2,000", partial(fitter.test, theta), call.split("(")[0], peer)
+        yield timed(f"{name} `test`, n = 2,000", partial(fitter.test, theta), emplik)
     hearts = datasets.load_stanford2()[["time", "event", "age", "t5"]]
+    weibull = timed("", lambda: lifelines.WeibullAFTFitter().fit(hearts, "time", "event"))
     # By default, case weighting refuses these data for their censoring.
     for name, kind in {
         "Buckley–James": elsurv.BuckleyJamesELTest,
@@ -183,24 +171,26 @@ def regression():
         "Uncorrected case-weighted": partial(elsurv.CaseWeightedELTest, calibration="chi2"),
         "Uncorrected median regression": partial(elsurv.CaseWeightedELTest, 0.5, calibration="chi2"),
     }.items():
-        yield within(
-            f"{name} table, stanford2",
-            lambda kind=kind: kind().fit(hearts, "time", "event").summary,
-            "WeibullAFTFitter.fit",
-            lambda: lifelines.WeibullAFTFitter().fit(hearts, "time", "event"),
-        )
+        table = partial(lambda kind: kind().fit(hearts, "time", "event").summary, kind)
+        yield timed(f"{name} table, stanford2", table, yardstick("lifelines' Weibull regression", weibull))
     median = partial(summary, elsurv.CaseWeightedELTest, 0.5, **linear_model(1000, 3))
-    yield alone("Median regression table, n = 1,000, three covariates", median)
+    yield timed("Median regression table, n = 1,000, three covariates", median)
     for name, kind, rows in [
         ("Buckley–James", elsurv.BuckleyJamesELTest, linear_model(10**5, 6)),
         ("Gehan", elsurv.RankRegELTest, linear_model(10**5, 6)),
         ("Case-weighted", elsurv.CaseWeightedELTest, linear_model(10**5, 6, follow_up=3)),
     ]:
-        start = time.perf_counter()  # One traced run gives both figures, as tracing costs little with large arrays.
-        used = peak_bytes(partial(summary, kind, **rows))
-        spent = time.perf_counter() - start
-        yield Row(f"{name} table, n = 10⁵, six covariates", f"{spent:.3g} s", "", "")
-        yield memory(f"{name} table, n = 10⁵, peak extra memory", used / 1e6, "MB")
+        table = partial(summary, kind, **rows)
+        yield timed(f"{name} table, n = 10⁵, six covariates", table, remark=memory(table))
+
+
+def small_late_fit(seed):
+    """Fit from 4 to 12 Weibull lives that entered late, with the limits of a quantile and of a survival probability."""
+    rng, n = np.random.default_rng(seed), 4 + seed % 9
+    entry = rng.random(n)
+    lives, failed = (entry**1.5 + rng.exponential(size=n)) ** (1 / 1.5), (rng.random(n) < 0.7) | (np.arange(n) < 2)
+    fitter = elsurv.ParametricLRFitter(["weibull", "lognormal", "loglogistic"][seed % 3])
+    return fitter.fit(lives, failed, entry=entry).summary, fitter.quantile_interval(0.1), fitter.survival_interval(1)
 
 
 def parametric():
@@ -211,7 +201,7 @@ def parametric():
         return elsurv.ParametricLRFitter().fit(durations, events).hazard_interval(times)
 
     def wald():
-        return seconds(lambda: lifelines.WeibullFitter().fit(hours, failed, timeline=times).confidence_interval_hazard_)
+        return lifelines.WeibullFitter().fit(hours, failed, timeline=times).confidence_interval_hazard_
 
     def nested():
         if not importlib.util.find_spec("surpyval"):
@@ -220,15 +210,17 @@ def parametric():
 
         return seconds(lambda: surpyval.Weibull.fit(hours, c=1 - failed).cb(times, on="hf", method="lr"))
 
-    task = "Weibull fit and 100-time hazard band, genfan"
-    yield faster(f"{task}, against Wald", band, "lifelines' Wald band", wald)
-    yield faster(f"{task}, against likelihood ratios", band, "surpyval's `lr`", nested)
+    others = peer("lifelines' Wald band", wald), Other("surpyval's likelihood-ratio band", nested, is_peer=True)
+    yield timed("Weibull fit and 100-time hazard band, genfan", band, *others)
     rows = exponential_rows(10**6)
     large = partial(band, **rows, times=times / 5000)
-    yield within("Weibull fit and band, n = 10⁶", large, "np.argsort", partial(np.argsort, rows["durations"]))
+    yield timed("Weibull fit and band, n = 10⁶", large, sorting(rows))
     late = exponential_rows(1000, entry=True) | {"X": np.random.default_rng(1).normal(size=(1000, 3))}
     with_entry, without = (partial(summary, elsurv.ParametricLRFitter, **late | own) for own in ({}, {"entry": None}))
-    yield within("Weibull `summary`, n = 1,000, three covariates, entry", with_entry, "no entry", without)
+    yield timed("Weibull `summary`, n = 1,000, three covariates, entry", with_entry, yardstick("no entry", without))
+    times = [seconds(partial(small_late_fit, seed), budget=0.01) for seed in range(18)]
+    task = "Fits of 4 to 12 rows with late entry: `summary`, a quantile and a survival"
+    yield Row(task, np.mean(times), [f"The mean of 18 samples. The slowest took {max(times):.1f} s"])
 
 
 AGGREGATE = """
@@ -244,7 +236,7 @@ def reports():
     n = 10**5
     df = pd.DataFrame(exponential_rows(n)).assign(arm=np.arange(n) % 2, site=np.arange(n) // 2 % 20)
     report = partial(elsurv.compare_groups, df, "durations", "events", "arm", tau=2, by="site")
-    yield alone("Report with 20 subgroups, n = 10⁵", lambda: report().summary)
+    yield timed("Report with 20 subgroups, n = 10⁵", lambda: report().summary)
     sites = df[:20_000].assign(site=np.arange(20_000) // 100)
 
     def plain():
@@ -260,19 +252,14 @@ def reports():
     def many():
         return by_site(sites).summary
 
-    yield faster(
-        "Report with 200 subgroups of 100", many, "lifelines' curves and log-rank tests", partial(seconds, plain)
+    yield (
+        common := timed("Report with 200 subgroups of 100", many, peer("lifelines' curves and log-rank tests", plain))
     )
     rare = sites.assign(events=np.random.default_rng(1).random(len(sites)) < 0.1)
-    yield within("The same, with about 5 events an arm", lambda: by_site(rare).summary, "about 35", many)
-    hundred = sites[:10_000]
+    yield timed("The same, with about 5 events an arm", lambda: by_site(rare).summary, yardstick("about 35", common))
+    hundred = by_site(sites[:10_000])
     for measure in ("average_hazard", "hazard_ratio", "median"):
-        yield within(
-            f"`interactions({measure!r})`, 100 subgroups",
-            partial(by_site(hundred).interactions, measure),
-            "their report",
-            lambda: by_site(hundred).summary,
-        )
+        yield timed(f"`interactions({measure!r})`, 100 subgroups", partial(hundred.interactions, measure))
     rows = exponential_rows(50)
     for name, kind, estimand, more in [
         ("cumulative hazard", elsurv.HazardIntegralELFitter, cumulative_hazard(1), {}),
@@ -280,13 +267,13 @@ def reports():
         ("RMST", elsurv.CensoredMeanELFitter, restricted_mean(1), {}),
         ("RMST difference", elsurv.TwoSampleMeanELFitter, restricted_mean(1), {"groups": np.arange(50) % 2}),
     ]:
-        yield alone(
+        yield timed(
             f"Bootstrap {name}, 2,000 × 50 rows",
             interval(partial(kind, calibration="bootstrap"), estimand, **rows, **more),
         )
     task = "`aggregate`, 10⁸ rows of Parquet on DuckDB"
     if not importlib.util.find_spec("duckdb") or sys.platform != "linux":
-        yield Row(task, "", "", "not measured: needs duckdb and Linux")
+        print(f"Not measured, as it needs duckdb and Linux: {task}", file=sys.stderr)
         return
     import duckdb
 
@@ -296,7 +283,7 @@ def reports():
         )
         duckdb.sql(query).write_parquet(path := f"{folder}/rows.parquet")
         spent, kilobytes = subprocess.check_output([sys.executable, "-c", AGGREGATE, path], text=True).split()[-2:]
-    yield memory(f"{task} ({float(spent):.1f} s), whole process", int(kilobytes) / 1e3, "MB")
+    yield Row(task, float(spent), [f"Memory: {int(kilobytes) / 1e3:,.0f} MB in the whole process"])
 
 
 GROUPS = {group.__name__: group for group in (hazards, means, curves, regression, parametric, reports)}

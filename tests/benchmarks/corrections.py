@@ -8,7 +8,7 @@ import elsurv
 from elsurv import datasets
 from elsurv.estimands import cumulative_hazard, restricted_mean
 from tests.benchmarks.cases import ONE, TWO, exponential_rows, linear_model
-from tests.benchmarks.harness import within
+from tests.benchmarks.harness import figure, in_turn, seconds
 from tests.benchmarks.many import genes, segments
 
 HAZARD = partial(elsurv.HazardIntegralELFitter, cumulative_hazard(1))
@@ -17,9 +17,14 @@ RMST_DIFFERENCE = partial(elsurv.TwoSampleMeanELFitter, restricted_mean(1))
 LOG_RANK = elsurv.TwoSampleHazardDiffELFitter
 
 
+def _ratio(make, use):
+    """Time `use` of a fitter from `make` under each calibration, and return the ratio as text."""
+    default, plain = in_turn(*(partial(seconds, lambda s=s: use(make(**s))) for s in ({}, {"calibration": "chi2"})))
+    return figure(default / plain)
+
+
 def _row(task, make, use):
-    """Time `use` of a fitter from `make`, under each calibration."""
-    return within(task, lambda: use(make()), '`"chi2"`', lambda: use(make(calibration="chi2")))
+    return task, _ratio(make, use)
 
 
 def _summary(rows):
@@ -30,7 +35,7 @@ def _limits(rows):
     return lambda fitter: fitter.fit(**rows).confidence_interval_
 
 
-def _single_fits(n, words):
+def _single_fits(n):
     one = exponential_rows(n)
     two, regression = one | {"groups": np.arange(n) % 2}, linear_model(n, 2)
     for name, make, rows in [
@@ -47,7 +52,12 @@ def _single_fits(n, words):
         ("Weibull", elsurv.ParametricLRFitter, one),
         ("Two Weibull populations", elsurv.TwoSampleParametricLRFitter, two),
     ]:
-        yield _row(f"{name} `summary`, n = {words}", make, _summary(rows))
+        yield _row(name, make, _summary(rows))
+
+
+def corrections():
+    for (name, small), (_, large) in zip(_single_fits(100), _single_fits(10**5), strict=True):
+        yield name, small, large
 
 
 def _curves():
@@ -108,12 +118,11 @@ def _batches():
     )
 
 
-def corrections():
-    yield from _single_fits(100, "100")
-    yield from _single_fits(10**5, "10⁵")
+def long_corrections():
     yield from _curves()
-    yield from _batches()
     yield from _bands()
+    yield from _batches()
 
 
-GROUPS = {"corrections": corrections}
+GROUPS = {"corrections": corrections, "long_corrections": long_corrections}
+HEADERS = {"corrections": ("`summary` of", "100 rows", "10⁵ rows"), "long_corrections": ("Job", "Ratio")}

@@ -9,8 +9,8 @@ import pandas as pd
 
 import elsurv
 from elsurv.estimands import incidence_at, restricted_mean
-from tests.benchmarks.cases import TRIAL, exponential_rows, interval, linear_model
-from tests.benchmarks.harness import Missing, faster, memory, peak_bytes, r_seconds, seconds, within
+from tests.benchmarks.cases import TRIAL, at_scale, exponential_rows, interval, linear_model
+from tests.benchmarks.harness import Missing, Other, memory, peer, r_peer, seconds, timed, yardstick
 from tests.calibration.visits import SCHEDULES, seen
 
 
@@ -18,12 +18,10 @@ def competing():
     df = elsurv.datasets.load_mgus2()
     curve = interval(elsurv.AalenJohansenELFitter, durations=df["time"], events=df["cause"], event_of_interest=1)
     theirs = partial(lifelines.AalenJohansenFitter(seed=0).fit, df["time"], df["cause"], 1)
-    yield faster("Incidence curve, mgus2", curve, "lifelines' fit", partial(seconds, theirs))
+    yield timed("Incidence curve, mgus2", curve, peer("lifelines' Wald fit", theirs))
     rows = exponential_rows(10**6)
     rows["events"] = rows["events"] * (1 + np.arange(10**6) % 2)
-    run = interval(elsurv.CensoredMeanELFitter, incidence_at(2, 1), **rows)
-    yield within("Incidence at a time, n = 10⁶", run, "np.argsort", partial(np.argsort, rows["durations"]))
-    yield memory("Incidence at a time, n = 10⁶, peak extra memory", peak_bytes(run) / 1e6, "bytes a row")
+    yield at_scale("Incidence at a time", elsurv.CensoredMeanELFitter, incidence_at(2, 1), rows)
 
 
 def _frame(n, covariates=5):
@@ -35,18 +33,21 @@ def cox():
     def ours(df):
         return elsurv.CoxPHELFitter().fit(df, "time", "died").summary
 
-    def theirs(df):
-        return seconds(lambda: lifelines.CoxPHFitter().fit(df, "time", "died").summary)
+    def wald(df):
+        return peer("lifelines' Wald table", lambda: lifelines.CoxPHFitter().fit(df, "time", "died").summary)
 
-    trial, large = TRIAL.dropna()[["time", "died", "trt", "age", "bili", "albumin", "stage"]], _frame(10**5)
-    for name, df in (("pbc", trial), ("n = 10⁵", large)):
-        task = f"Cox `summary`, five covariates, {name}"
-        yield faster(task, partial(ours, df), "lifelines' Wald table", partial(theirs, df))
-    yield within("Cox `summary`, n = 10⁶", partial(ours, _frame(10**6)), "n = 10⁵", partial(ours, large))
+    def coxph(df):
+        call = "summary(coxph(Surv(time, died) ~ ., d))"
+        return r_peer("R's `coxph` with Wald limits", "survival", df.astype({"died": int}), "", call)
 
+    task = "Cox `summary`, five covariates, {}".format
+    trial = TRIAL.dropna()[["time", "died", "trt", "age", "bili", "albumin", "stage"]]
+    large, huge = _frame(10**5), _frame(10**6)
+    yield timed(task("pbc"), partial(ours, trial), wald(trial))
+    yield (plain := timed(task("n = 10⁵"), partial(ours, large), coxph(large), wald(large)))
+    yield timed(task("n = 10⁶"), partial(ours, huge), coxph(huge))
     fitted = elsurv.CoxPHELFitter().fit(large, "time", "died")
-    refit = partial(elsurv.CoxPHELFitter().fit, large, "time", "died")
-    yield within("Proportional-hazards test, n = 10⁵", fitted.proportional_hazards_test, "the fit", refit)
+    yield timed("Proportional-hazards test, n = 10⁵", fitted.proportional_hazards_test)
 
     def fine_gray(df):
         return elsurv.FineGrayELFitter(1).fit(df, "time", "died").summary
@@ -54,19 +55,13 @@ def cox():
     def with_causes(df):
         return df.assign(died=df["died"] * (1 + df.index % 2))
 
-    yield within("Fine–Gray `summary`, n = 10⁵", partial(fine_gray, with_causes(large)), "Cox's", partial(ours, large))
+    yield timed("Fine–Gray `summary`, n = 10⁵", partial(fine_gray, with_causes(large)), yardstick("Cox's", plain))
     df = with_causes(_frame(5000))
-    crr = partial(r_seconds, "cmprsk", df, "x <- as.matrix(d[, 1:5])", "crr(d$time, d$died, x)")
-    yield faster("Fine–Gray `summary`, n = 5,000", partial(fine_gray, df), "cmprsk's Wald fit", crr)
+    crr = r_peer("cmprsk's Wald fit", "cmprsk", df, "x <- as.matrix(d[, 1:5])", "crr(d$time, d$died, x)")
+    yield timed("Fine–Gray `summary`, n = 5,000", partial(fine_gray, df), crr)
 
-    few = _frame(100, 10)
-    calibrated = elsurv.CoxPHELFitter(calibration="bootstrap")
-    yield within(
-        "Bootstrap Cox `summary`, ten covariates, n = 100",
-        lambda: calibrated.fit(few, "time", "died").summary,
-        "lifelines' Wald table",
-        lambda: lifelines.CoxPHFitter().fit(few, "time", "died").summary,
-    )
+    few, bootstrap = _frame(100, 10), elsurv.CoxPHELFitter(calibration="bootstrap")
+    yield timed("Bootstrap Cox `summary`, ten covariates, n = 100", lambda: bootstrap.fit(few, "time", "died").summary)
 
 
 def visits():
@@ -84,32 +79,35 @@ def visits():
 
     for name in ("Current status", "Two visits", "Trial", "Two visits, half exact"):
         small, large = (seen(np.random.default_rng(0), n, SCHEDULES[name]) for n in (1000, 10**5))
-        theirs = partial(seconds, partial(lifelines.KaplanMeierFitter().fit_interval_censoring, **small))
-        task = f"{name}: curve with all limits, n = 1,000"
-        yield faster(task, lambda rows=small: fit(rows).confidence_interval_, "lifelines' curve alone", theirs)
-        task = f"{name}: estimate, n = 10⁵"
-        yield faster(task, lambda rows=large: fit(rows).survival_function_, "surpyval", partial(turnbull, **large))
-    for power, n in (("⁵", 10**5), ("⁶", 10**6)):
-        used = peak_bytes(partial(fit, seen(np.random.default_rng(0), n, SCHEDULES["Two visits"])))
-        yield memory(f"Two visits: estimate, n = 10{power}, peak extra memory", used / n, "bytes a row")
+        theirs = peer(
+            "lifelines' curve with no limits", partial(lifelines.KaplanMeierFitter().fit_interval_censoring, **small)
+        )
+        yield timed(
+            f"{name}: curve with all limits, n = 1,000", lambda rows=small: fit(rows).confidence_interval_, theirs
+        )
+        theirs = Other("surpyval", partial(turnbull, **large), is_peer=True)
+        used = memory(partial(fit, large), 10**5)
+        yield timed(f"{name}: estimate, n = 10⁵", lambda rows=large: fit(rows).survival_function_, theirs, remark=used)
 
 
 def weights():
     n, rng = 10**5, np.random.default_rng(1)
     rows = exponential_rows(n) | {"groups": np.arange(n) % 2}
     difference = partial(interval, elsurv.TwoSampleMeanELFitter, restricted_mean(2), **rows)
+    yield (plain := timed("RMST difference, n = 10⁵", difference()))
     for name, more in [
         ("sampling weights", {"weights": rng.uniform(0.5, 2, n), "robust": True}),
         ("10⁴ clusters", {"cluster": np.arange(n) // 10}),
         ("three baseline covariates", {"X": rng.normal(size=(n, 3))}),
     ]:
-        yield within(f"RMST difference, n = 10⁵, {name}", difference(**more), "plain", difference())
+        yield timed(f"The same, with {name}", difference(**more), yardstick("the plain fit", plain))
     trial = {"durations": TRIAL["time"], "events": TRIAL["died"], "groups": TRIAL["trt"]}
     pbc = partial(interval, elsurv.TwoSampleMeanELFitter, restricted_mean(3650), **trial)
-    yield within("RMST difference, pbc, three covariates", pbc(X=TRIAL[["age", "bili", "albumin"]]), "plain", pbc())
+    adjusted = pbc(X=TRIAL[["age", "bili", "albumin"]])
+    yield timed("RMST difference, pbc, three covariates", adjusted, yardstick("the plain fit", pbc()))
     curve = partial(interval, elsurv.KaplanMeierELFitter, **exponential_rows(10**6))
     robust = curve(weights=rng.uniform(0.5, 2, 10**6), robust=True)
-    yield within("Survival curve, n = 10⁶, sampling weights", robust, "plain", curve())
+    yield timed("Survival curve, n = 10⁶, sampling weights", robust, yardstick("the plain fit", curve()))
 
 
 def reliability():
@@ -150,7 +148,7 @@ def reliability():
             counts,
         ),
     ]:
-        yield within(task, ours, "the plain fit and its `summary`", lambda plain=plain: plain().summary)
+        yield timed(task, ours, yardstick("the plain fit", lambda plain=plain: plain().summary))
 
     fitted, rng = weibull(), np.random.default_rng(0)
     fleet = {n: partial(fitted.forecast, 5000, ages=rng.uniform(0, 10_000, n)) for n in (10**5, 10**6)}
@@ -165,9 +163,7 @@ def reliability():
         ("Forecast, 10⁶ units", fleet),
         ("Mean cumulative curve, 10⁶ events", {n: repairs(n) for n in fleet}),
     ):
-        yield within(task, jobs[10**6], "10⁵", jobs[10**5])
-        used = [peak_bytes(job) / n for n, job in jobs.items()]
-        yield memory(f"{task}, peak extra memory ({used[0]:.0f} at 10⁵)", used[1], "bytes a row")
+        yield timed(task, jobs[10**6], yardstick("10⁵", jobs[10**5]), remark=memory(jobs[10**6], 10**6))
 
 
 GROUPS = {group.__name__: group for group in (competing, cox, visits, weights, reliability)}

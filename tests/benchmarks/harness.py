@@ -1,11 +1,12 @@
-"""Timing, memory and calls to R."""
+"""Timing, memory, calls to R, and the wording of the benchmark's rows."""
 
-import os
 import shutil
 import subprocess
 import tempfile
 import time
 import tracemalloc
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,16 +20,21 @@ class Missing(Exception):
     """A peer is not installed, or did not answer."""
 
 
+class Other(NamedTuple):
+    """What a job is compared with. `measure` returns its time. A peer does the same work, and a yardstick does not."""
+
+    name: str
+    measure: Callable[[], float]
+    is_peer: bool
+
+
 class Row(NamedTuple):
     task: str
-    ours: str
-    against: str
-    result: str
+    seconds: float
+    remarks: list[str]
 
-
-def user_time():
-    """Leave out the kernel's time for fresh pages, which on a virtual machine can swamp that of a large array."""
-    return os.times().user
+    def cells(self):
+        return self.task, _time(self.seconds), "<br>".join(self.remarks)
 
 
 def seconds(function, budget=0.5, clock=time.process_time):
@@ -77,43 +83,69 @@ def r_seconds(packages, frame, setup, call):
 
 
 def _time(value):
-    return f"{_ratio(value)} s" if value >= 1 else f"{value * 1e3:.3g} ms"
+    return f"{figure(value)} s" if value >= 1 else f"{figure(value * 1e3)} ms"
 
 
-def _ratio(value):
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+def figure(value):
+    """Write a number to two digits, or from 100 to the nearest whole number. The machine allows no more."""
+    return f"{value:,.0f}" if value >= 9.95 else f"{value:#.2g}"
 
 
-def _in_turn(ours, theirs):
-    """Time two jobs in turn, and return the round with the median ratio. A long job has one round."""
+def _comparison(own, other, theirs):
+    if other.is_peer:
+        ratio = f"{figure(theirs / own)} times faster" if own <= theirs else f"{figure(own / theirs)} times slower"
+        return f"{ratio} than {other.name} ({_time(theirs)})"
+    return f"{figure(own / theirs)} {'times' if own >= theirs else 'of'} the time of {other.name}"
+
+
+def peer(name, function):
+    return Other(name, partial(seconds, function), is_peer=True)
+
+
+def r_peer(name, packages, frame, setup, call):
+    return Other(name, partial(r_seconds, packages, frame, setup, call), is_peer=True)
+
+
+def yardstick(name, job):
+    """Compare with a function, or with the time in a row that has been measured already."""
+    return Other(name, (lambda: job.seconds) if isinstance(job, Row) else partial(seconds, job), is_peer=False)
+
+
+def in_turn(*measures):
+    """Take some measurements in turn, for three rounds or a single long one. Return the median of each.
+
+    One that is missing gives its reason in place of a time.
+    """
+
+    def attempt(measure):
+        try:
+            return measure()
+        except Missing as reason:
+            return reason
+
     start = time.perf_counter()
-    rounds = [(ours(), theirs())]
+    rounds = [list(map(attempt, measures))]
     if time.perf_counter() - start < LONG_ROUND:
-        rounds += [(ours(), theirs()) for _ in range(ROUNDS - 1)]
-    return sorted(rounds, key=lambda pair: pair[0] / pair[1])[len(rounds) // 2]
+        rounds += [list(map(attempt, measures)) for _ in range(ROUNDS - 1)]
+    by_measure = zip(*rounds, strict=True)
+    return [next((t for t in times if isinstance(t, Missing)), None) or float(np.median(times)) for times in by_measure]
 
 
-def compared(task, measure_ours, name, measure, is_peer):
-    """Say how many times faster elsurv is than a peer, or how many times a yardstick it costs."""
-    try:
-        own, theirs = _in_turn(measure_ours, measure)
-    except Missing as reason:
-        return Row(task, _time(measure_ours()), name, f"not measured: {reason}")
-    result = f"{_ratio(theirs / own)}× faster" if is_peer else f"{_ratio(own / theirs)}× the cost"
-    return Row(task, _time(own), f"{name}: {_time(theirs)}", result)
+def measured(task, measure, *others, remark=None):
+    """Return the row of a job whose time `measure` returns. That one time serves all its comparisons."""
+    own, *times = in_turn(measure, *(other.measure for other in others))
+    remarks = [
+        f"{other.name}: not measured, as {theirs}" if isinstance(theirs, Missing) else _comparison(own, other, theirs)
+        for other, theirs in zip(others, times, strict=True)
+    ]
+    return Row(task, own, remarks + ([remark] if remark else []))
 
 
-def faster(task, ours, peer, measure):
-    return compared(task, lambda: seconds(ours), peer, measure, is_peer=True)
+def timed(task, function, *others, remark=None):
+    return measured(task, partial(seconds, function), *others, remark=remark)
 
 
-def within(task, ours, name, yardstick, clock=time.process_time):
-    return compared(task, lambda: seconds(ours, clock=clock), name, lambda: seconds(yardstick, clock=clock), False)
-
-
-def alone(task, ours):
-    return Row(task, _time(seconds(ours)), "", "")
-
-
-def memory(task, used, unit):
-    return Row(task, f"{used:,.0f} {unit}", "", "")
+def memory(function, rows=None):
+    """Describe a job's peak of extra memory, for each row of its data if their number is given."""
+    used = peak_bytes(function)
+    return f"Memory: {used / 1e6:,.0f} MB" if rows is None else f"Memory: {used / rows:,.0f} bytes a row"

@@ -2,8 +2,7 @@
 
 import subprocess
 import sys
-import tarfile
-import tempfile
+import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -13,11 +12,10 @@ import numpy as np
 import pandas as pd
 
 import elsurv
-from elsurv.estimands import cumulative_hazard, restricted_mean
-from tests.benchmarks.harness import Missing, compared, memory, peak_bytes, r_seconds, seconds
+from elsurv.estimands import cumulative_hazard, restricted_mean, survival_at
+from tests.benchmarks.harness import Other, figure, measured, memory, r_seconds, seconds, yardstick
 
 ROOT = Path(__file__).parents[2]
-RELEASE = "884111c"
 PROBLEMS, ROWS = 5000, 100
 GENES, PATIENTS = 20_000, 500
 LOOPED = 100
@@ -49,11 +47,6 @@ def _loop(fit):
     return lambda: [fit(rows) for _, rows in df.groupby("segment")]
 
 
-def _one_rmst(rows):
-    fitter = elsurv.TwoSampleMeanELFitter(restricted_mean(1)).fit(rows["time"], rows["died"], groups=rows["arm"])
-    return fitter.interval(), fitter.test().p_value
-
-
 def _lifelines_logrank(rows):
     a, b = rows[rows["arm"] == 0], rows[rows["arm"] == 1]
     return lifelines.statistics.logrank_test(a["time"], b["time"], a["died"], b["died"]).p_value
@@ -72,38 +65,48 @@ JOBS = {
     "more hazards": lambda: _fit_many(elsurv.HazardIntegralELFitter(cumulative_hazard(1)), 10 * PROBLEMS),
     "log-rank": lambda: _fit_many(elsurv.TwoSampleHazardDiffELFitter(), group_col="arm"),
     "rmst": lambda: _fit_many(elsurv.TwoSampleMeanELFitter(restricted_mean(1)), group_col="arm"),
+    "survival": lambda: _fit_many(elsurv.CensoredMeanELFitter(survival_at(1))),
     "medians": lambda: _fit_many(elsurv.QuantileELFitter()),
     "cox": lambda: _screen(elsurv.CoxPHELFitter()),
     "less cox": lambda: _screen(elsurv.CoxPHELFitter(), GENES // 10),
     "split": lambda: _screen(elsurv.TwoSampleHazardDiffELFitter()),
-    "rmst loop": lambda: _loop(_one_rmst),
     "log-rank loop": lambda: _loop(_lifelines_logrank),
     "cox loop": _lifelines_cox,
 }
 
 
-def fresh(job, scale=1, folder=ROOT):
-    """Time the first call of a job in a new process, which imports elsurv from a folder."""
-    code = (
-        f"import sys; sys.path[:0] = {[str(folder), str(ROOT)]}; from tests.benchmarks.many import once; once({job!r})"
-    )
-    return scale * float(subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout)
+LONG_JOBS = {
+    "`fit_many`, 2,000 Weibull fits of 100 rows": lambda: _fit_many(elsurv.ParametricLRFitter(), 2000),
+    "`power`, log-rank, 20,000 subjects": lambda: partial(
+        elsurv.TrialPlan(12, hazard_ratio=0.95, accrual=18, follow_up=12).power,
+        elsurv.TwoSampleHazardDiffELFitter(),
+        20_000,
+    ),
+}
 
 
-def once(job):
+def _in_new_process(function, job):
+    """Call one of this file's functions on a job in a new process, and return the numbers that it prints."""
+    code = f"from tests.benchmarks.many import {function.__name__} as function; function({job!r})"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True, cwd=ROOT)
+    return [float(number) for number in done.stdout.split()]
+
+
+def first_call(job):
     warnings.simplefilter("ignore")
     print(seconds(JOBS[job](), budget=1e-9))
 
 
-def released(job, scale):
-    archive = subprocess.run(["git", "archive", RELEASE, "elsurv"], cwd=ROOT, capture_output=True, check=False)
-    if archive.returncode:
-        raise Missing("this is not a git clone")
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "release.tar").write_bytes(archive.stdout)
-        with tarfile.open(Path(folder, "release.tar")) as files:
-            files.extractall(folder, filter="data")
-        return fresh(job, scale, folder)
+def with_workers(job):
+    """Print the time by the clock with one worker, with two that must be started, and with those two again."""
+    warnings.simplefilter("ignore")
+    run = LONG_JOBS[job]()
+    for n_jobs in (1, 2, 2):
+        print(seconds(partial(run, n_jobs=n_jobs), budget=1e-9, clock=time.perf_counter))
+
+
+def fresh(job, scale=1):
+    return scale * _in_new_process(first_call, job)[0]
 
 
 def _emplik():
@@ -122,24 +125,35 @@ def _coxph_fit():
 
 
 def many():
-    by_segment, screened = "`fit_many`, 5,000 {} of 100 rows".format, "`screen`, Cox, 20,000 columns of 500 rows"
-    scale = PROBLEMS / LOOPED
-    for task, job, peer, measure in [
-        (by_segment("hazard intervals"), "hazards", "emplik's loop", _emplik),
-        (by_segment("log-rank tests"), "log-rank", "lifelines' loop", partial(fresh, "log-rank loop", scale)),
-        (by_segment("RMST differences"), "rmst", "a loop of elsurv 0.2", partial(released, "rmst loop", scale)),
-        (f"{screened}, against lifelines", "cox", "its Wald fits", partial(fresh, "cox loop", GENES / LOOPED)),
-        (f"{screened}, against R", "cox", "`coxph.fit`, with no limits", _coxph_fit),
-    ]:
-        yield compared(task, partial(fresh, job), peer, measure, is_peer=True)
-    for task, job, other, yardstick in [
-        ("`fit_many`, 50,000 hazard intervals", "more hazards", "5,000", "hazards"),
-        (screened, "cox", "2,000 columns", "less cox"),
-        (by_segment("medians"), "medians", "hazard intervals", "hazards"),
-        ("`screen`, log-rank, the same columns", "split", "Cox", "cox"),
-    ]:
-        yield compared(task, partial(fresh, job), other, partial(fresh, yardstick), is_peer=False)
-    yield memory(f"{screened}, peak extra memory", peak_bytes(JOBS["cox"]()) / 1e6, "MB")
+    def row(task, job, *others, remark=None):
+        return measured(task, partial(fresh, job), *others, remark=remark)
+
+    by_segment = "`fit_many`, 5,000 {} of 100 rows".format
+    yield (hazards := row(by_segment("hazard intervals"), "hazards", Other("a loop of emplik", _emplik, is_peer=True)))
+    like_hazards = yardstick("5,000 hazard intervals", hazards)
+    yield row("`fit_many`, 50,000 hazard intervals", "more hazards", like_hazards)
+    yield row(by_segment("survival probabilities"), "survival", like_hazards)
+    yield row(by_segment("medians"), "medians", like_hazards)
+    yield row(by_segment("RMST differences"), "rmst", like_hazards)
+    lifelines_loop = Other("a loop of lifelines", partial(fresh, "log-rank loop", PROBLEMS / LOOPED), is_peer=True)
+    yield row(by_segment("log-rank tests"), "log-rank", lifelines_loop)
+    cox = row(
+        "`screen`, Cox, 20,000 columns of 500 rows",
+        "cox",
+        Other("lifelines' Wald fits", partial(fresh, "cox loop", GENES / LOOPED), is_peer=True),
+        Other("R's `coxph.fit`, with no limits", _coxph_fit, is_peer=True),
+        Other("2,000 columns", partial(fresh, "less cox"), is_peer=False),
+        remark=memory(JOBS["cox"]()),
+    )
+    yield cox
+    yield row("`screen`, log-rank, the same columns", "split", yardstick("Cox", cox))
 
 
-GROUPS = {"many": many}
+def workers():
+    for job in LONG_JOBS:
+        one, starting, started = _in_new_process(with_workers, job)
+        yield job, f"{figure(one)} s", *(f"{figure(one / two)} times faster" for two in (starting, started))
+
+
+GROUPS = {"many": many, "workers": workers}
+HEADERS = {"workers": ("Job", "One worker", "Two, first call", "Two, later calls")}

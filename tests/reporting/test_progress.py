@@ -97,4 +97,4 @@ def test_a_long_job_moves_the_bar_forward_in_short_steps(job, monkeypatch):
 
     monkeypatch.setattr(progress, "_update", record)
     job()
-    assert -1e-12 < np.diff(shown).min() and np.diff(shown).max() <= 0.5 and len(set(shown)) > 10
+    assert np.diff(shown).min() > -1e-12 and np.diff(shown).max() <= 0.5 and len(set(shown)) > 10
