@@ -3,14 +3,18 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import elsurv
 from elsurv._aft import profile
 from elsurv._aft.search import CoefficientSearch
 from elsurv._core.distribution import closed_form
+from elsurv._core.distribution.one_step import OneStepMeans
 from elsurv._core.distribution.safeguarded import ConstrainedSolver
 from elsurv._core.hazard import scalar, tilt
+from elsurv._cox import likelihood as cox_likelihood
+from elsurv._cox import risk_sets
 from elsurv._cox.prediction_limits import CoxPredictionProfile
 from elsurv._cox.profile import CoxProfile
 from elsurv._curves.prefixes import PrefixSolver
@@ -18,7 +22,7 @@ from elsurv._parametric import lifetimes
 from elsurv._segments import Segments
 from elsurv.estimands import average_hazard, cumulative_hazard, restricted_mean, survival_at
 from tests.aft.support import censored_responses, fitted
-from tests.support import answers, awkward_rows, limits_of, only_the_safeguarded_solver, quiet, served
+from tests.support import C95, answers, awkward_rows, limits_of, only_the_safeguarded_solver, quiet, served
 
 pytestmark = quiet
 
@@ -140,6 +144,60 @@ def test_the_stacked_steps_of_a_mean(seed, estimand, monkeypatch):
     assert not alone or n < 40
     only_the_safeguarded_solver(monkeypatch)
     np.testing.assert_allclose(fast, results(), rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.seeds(24)
+@pytest.mark.parametrize("estimand", [survival_at(2), lambda t: 5 - 3 * (t > 2)])
+def test_a_mean_with_one_step(seed, estimand, monkeypatch):
+    rng = np.random.default_rng(seed)
+    df = pd.DataFrame(censored_rows(seed, [30, 60, 900][seed % 3])).assign(part=lambda df: df.index % 3)
+    df["events"] &= (df["part"] > 0) | (seed % 4 > 0)  # Then the first data set has no events, and is left over.
+    df["entry"] = df["durations"] * rng.random(len(df)) * (df.index % 2) * (seed % 5 == 0)
+    fitter = elsurv.CensoredMeanELFitter(estimand, calibration="chi2" if seed % 2 else "auto")
+    low, high = sorted(estimand(np.array([0.0, 9.0])))
+
+    def results():
+        tables = [
+            elsurv.fit_many(fitter, df, "durations", "events", by="part", entry_col="entry", theta=theta)
+            for theta in low + (high - low) * np.array([-0.1, 0, 1e-6, 0.3, 0.7, 1, 1.1])
+        ]
+        return tables[0][["lower", "upper"]].to_numpy(), [table["p"] for table in tables]
+
+    shortcut = answers(monkeypatch, OneStepMeans, "limits")
+    limits, p = results()
+    assert served(shortcut)
+    only_the_safeguarded_solver(monkeypatch)
+    slow_limits, slow_p = results()
+    assert_same_limits(limits, slow_limits)
+    np.testing.assert_allclose(p, slow_p, rtol=1e-6, atol=1e-300)
+
+
+def test_a_tiny_risk_keeps_its_digits():
+    """With d events among n, and n huge, the limits of the risk are those of a Poisson mean, divided by n."""
+    fitter = elsurv.CensoredMeanELFitter(lambda t: t <= 1, calibration="chi2").fit([1, 2], [1, 0], weights=[3, 1e12])
+    means = 1e12 * fitter.confidence_interval_.to_numpy()[0]
+    np.testing.assert_allclose(2 * (means - 3 + 3 * np.log(3 / means)), C95, rtol=1e-8)
+    assert fitter.test(means[0] / 1e12).test_statistic == pytest.approx(C95, rel=1e-7)
+    assert fitter.test(fitter.estimate_).test_statistic == 0
+
+
+@pytest.mark.parametrize("design", [{}, {"strata": np.arange(9000) % 3, "entry": np.arange(9000) % 5 / 1000}])
+def test_cox_limits_and_tests_with_a_nearby_information(design, monkeypatch):
+    y, event, X = censored_responses(0, 9000, width=3)
+    X = np.column_stack([X, np.random.default_rng(1).random(9000)])
+
+    def summary():
+        fitter = elsurv.CoxPHELFitter().fit(0.01 + np.exp(y).round(2), event, X=X, **design)
+        return fitter.summary, len(informations)
+
+    informations = answers(monkeypatch, cox_likelihood.PartialLikelihood, "information")
+    fast, n_fast = summary()
+    monkeypatch.setattr(cox_likelihood, "_NEAR_LOG_HAZARD", 0)
+    monkeypatch.setattr(cox_likelihood, "_BLOCK_ROWS", 10_000)
+    monkeypatch.setattr(risk_sets, "_MAX_ROWS_FOR_ALL_COLUMNS", 10_000)
+    slow, n_both = summary()
+    assert n_fast < 0.6 * (n_both - n_fast)
+    np.testing.assert_allclose(fast, slow, rtol=1e-7, atol=1e-8)
 
 
 @pytest.mark.seeds(3)

@@ -212,3 +212,12 @@ def test_too_many_covariates_are_refused_before_their_matrix_is_made():
 def test_too_large_a_prediction_is_refused_at_once(predict):
     with pytest.raises(UnsupportedError, match="the limit is 100,000,000"):
         predict(pd.DataFrame({"x": np.zeros(10_001)}), np.linspace(1, 9, 10_000))
+
+
+@pytest.mark.parametrize("dtype", ["int8", "int64"])
+@pytest.mark.parametrize("ids", [[-100, 0, 100], [5, 6, 7], [-128, -126, 127]])
+def test_integer_labels_in_a_short_range_keep_their_values(ids, dtype):
+    df = pd.DataFrame({"time": np.arange(1.0, 301), "site": np.array(ids[::-1] * 100, dtype=dtype)})
+    table = elsurv.fit_many(elsurv.QuantileELFitter(), df, "time", by="site")
+    assert table["site"].tolist() == ids and table["estimate"].tolist() == [150, 149, 148]
+    assert elsurv.KSampleELFitter().fit(df, "time", group_col="site").summary.index.tolist() == ids[1:]

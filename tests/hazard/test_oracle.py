@@ -5,6 +5,9 @@ import pytest
 from scipy import optimize
 
 from elsurv import HazardIntegralELFitter, TwoSampleHazardDiffELFitter
+from elsurv._data.sample import read_sample
+from elsurv._data.tables import count
+from elsurv._hazard.risk_sets import PooledEventTimes
 from tests.hazard.support import LIKELIHOODS
 from tests.oracles import hazard as oracle
 from tests.support import C95, awkward_rows, limits_of, quiet, two_groups
@@ -58,3 +61,20 @@ def test_a_vector_is_impossible_exactly_outside_the_cone(seed, likelihood):
         inside = optimize.nnls(g[1:6].T, theta)[1] < 1e-10
         assert np.isfinite(fitter.test(theta).test_statistic) == inside
     assert fitter.test([0, 0, 0]).test_statistic > 0
+
+
+@pytest.mark.seeds(20)
+def test_the_pooled_risk_sets_by_a_plain_count(seed):
+    """Some groups are missing from some strata, and tied times differ by rounding."""
+    rng = np.random.default_rng(seed)
+    rows = awkward_rows(rng, sizes=(6, 40))
+    whole, n = rows["durations"], len(rows["durations"])
+    rows["durations"] = whole * (1 + 1e-15 * rng.integers(-2, 3, n))
+    group, stratum = np.arange(n) % 3, np.unique(rng.integers(4, size=n), return_inverse=True)[1]
+    pooled = PooledEventTimes(count(read_sample(**rows, groups=group, strata=stratum)))
+    times = sorted({*zip(stratum[rows["events"]], whole[rows["events"]], strict=True)})
+    assert list(zip(pooled.stratum, pooled.time.round(), strict=True)) == times
+    for i, (s, t) in enumerate(times):
+        weights = rows.get("weights", 1.0) * (stratum == s) * (rows.get("entry", -1) < t) * (whole >= t)
+        assert pooled.at_risk[:, i].tolist() == np.bincount(group, weights).tolist()
+        assert pooled.events[:, i].tolist() == np.bincount(group, weights * (whole == t) * rows["events"]).tolist()

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, parallel_config
 from sklearn.base import clone
 
 import elsurv
@@ -69,7 +69,8 @@ def fit_many_faults(rng, family):
     options = {argument: name for name, argument in NAMED.items() if name in rows} | {"robust": "robust" in rows}
     if covariates:
         options |= {"covariates": [*covariates]} if family == "adjusted" else {"formula": " + ".join(covariates)}
-    table = elsurv.fit_many(fitter, df, "durations", "events", by="part", theta=theta, **options)
+    with parallel_config(backend="threading", n_jobs=1 + len(df) % 2):
+        table = elsurv.fit_many(fitter, df, "durations", "events", by="part", theta=theta, **options)
 
     def null(name):
         return None if name in ("Intercept", "sigma") else default if theta is None else theta
@@ -106,7 +107,8 @@ def screen_faults(rng, family):
     kinds = [rng.normal(size=n), rng.integers(2, size=n), rng.poisson(0.7, n), rng.random(n) < 0.1, rows["durations"]]
     features = pd.DataFrame(np.column_stack(kinds * 2 if family in BATCHED else kinds[:2]) * 1.0)
     features = features.mask((rng.random(features.shape) < 0.2) & (features.columns % 2 == 1))
-    table = elsurv.screen(fitter, features=features, **outcome)
+    with parallel_config(backend="threading", n_jobs=1 + len(features) % 2):
+        table = elsurv.screen(fitter, features=features, **outcome)
 
     null = vars(fitter).get("false_positive_rate", float(vars(fitter).get("contrast") == "ratio"))
     for name, column in features.items():

@@ -2,14 +2,14 @@
 
 In a noise-free trial, the subjects' draws are spread evenly and are the same in both arms. So its estimates are close
 to the true values, and its likelihood-ratio statistic W = −2 log R has no chance part. In random trials of the same
-size, W has about a noncentral χ² distribution whose noncentrality is that W (Self, Mauritsen and Ohara 1992). The
-noncentrality is in proportion to the number of subjects. So if a noise-free trial of m subjects has the statistic W,
-and the target power needs the noncentrality δ², then the sample size is
+size, W has about a noncentral χ² distribution whose noncentrality is that W, and grows in proportion to the number of
+subjects. So if a noise-free trial of m subjects has the statistic W, and the target power needs the noncentrality δ²,
+then the sample size is
 
     n = m δ² / W.
 
 For a one-sided test, δ = Φ⁻¹(1 − α) + Φ⁻¹(power). With proportional hazards and the log-rank test, n is very nearly
-that of Schoenfeld's (1983) formula. Unlike that formula, it holds for any effect and any test that has a parameter.
+that of Schoenfeld's formula. Unlike that formula, it holds for any effect and any test that has a parameter.
 """
 
 import math
