@@ -101,17 +101,21 @@ def detect_split_rows(entry: Array, exit: Array, is_event: Array) -> tuple[int, 
     first_at_time = np.flatnonzero(first_of_ties(late_entries))
     entry_times = late_entries[first_at_time]
     n_entering = np.diff(first_at_time, append=len(late_entries))
-    if not _count_tied(exits, entry_times).any():
+    exits_at_entry = _count_tied(exits, entry_times)
+    if not exits_at_entry.any():
         return 0, False
     events, censorings = np.sort(exit[is_event]), np.sort(exit[~is_event])
+    censorings_at_entry = _count_tied(censorings, entry_times)
     grid_step = np.diff(distinct(np.append(exits, entry_times))).min(initial=np.finfo(float).max)
 
-    def matches(sorted_exits: Array, shift: float = 0.0) -> Array:
-        """Return how many entries at each entry time can be matched with these exits, once moved by `shift`."""
-        return np.asarray(np.minimum(n_entering, _count_tied(sorted_exits, entry_times + shift)))
+    def matches_when_moved(sorted_exits: Array) -> float:
+        """Return how many entries match these exits once moved a step earlier, or later if that matches more."""
+        tied = (_count_tied(sorted_exits, entry_times + shift) for shift in (-grid_step, grid_step))
+        return max(float(np.minimum(n_entering, n_tied).sum()) for n_tied in tied)
 
-    n_after_censoring = int(matches(censorings).sum())
-    after_event = matches(exits) - matches(censorings)
+    after_censoring = np.minimum(n_entering, censorings_at_entry)
+    after_event = np.minimum(n_entering, exits_at_entry) - after_censoring
+    n_after_censoring = int(after_censoring.sum())
 
     # Do events recur?
     if np.count_nonzero(after_event) >= MIN_EVIDENCE_ROWS:
@@ -120,13 +124,15 @@ def detect_split_rows(entry: Array, exit: Array, is_event: Array) -> tuple[int, 
         most_are_matched = n_after_event >= _MOST_PROPORTION * len(events) and n_matched == len(late_entries)
         has_few_ties = np.count_nonzero(first_of_ties(events)) >= _NEARLY_ALL_PROPORTION * len(events)
         many_are_matched = n_after_event >= _MANY_PROPORTION * len(events)
-        by_chance = max(matches(events, shift).sum() for shift in (-grid_step, grid_step))
-        if most_are_matched or (has_few_ties and many_are_matched and _is_beyond_chance(n_after_event, by_chance)):
+        if most_are_matched or (
+            has_few_ties and many_are_matched and _is_beyond_chance(n_after_event, matches_when_moved(events))
+        ):
             return n_matched, True
 
     # Are rows split at censored exits?
-    if_like_events = np.minimum(n_entering, _count_tied(events, entry_times) * len(censorings) / max(len(events), 1))
-    by_chance = max(matches(censorings, -grid_step).sum(), matches(censorings, grid_step).sum(), if_like_events.sum())
+    events_at_entry = exits_at_entry - censorings_at_entry
+    if_like_events = np.minimum(n_entering, events_at_entry * len(censorings) / max(len(events), 1))
+    by_chance = max(matches_when_moved(censorings), if_like_events.sum())
     nearly_all_are_matched = n_after_censoring >= _NEARLY_ALL_PROPORTION * len(late_entries)
     is_split = nearly_all_are_matched or _is_beyond_chance(n_after_censoring, by_chance)
     return (n_after_censoring if is_split else 0), False

@@ -75,7 +75,7 @@ def visits():
 
         kind = np.select([lower_bound == upper_bound, upper_bound == np.inf], [0, 1], 2)
         ends = np.column_stack([lower_bound, np.where(kind == 1, lower_bound, upper_bound)])
-        return seconds(lambda: surpyval.TurnbullEstimate.fit(x=ends, c=kind))
+        return seconds(lambda: surpyval.Turnbull.fit(x=ends, c=kind))
 
     for name in ("Current status", "Two visits", "Trial", "Two visits, half exact"):
         small, large = (seen(np.random.default_rng(0), n, SCHEDULES[name]) for n in (1000, 10**5))

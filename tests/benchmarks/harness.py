@@ -92,6 +92,8 @@ def figure(value):
 
 
 def _comparison(own, other, theirs):
+    if figure(max(own / theirs, theirs / own)) == "1.0":
+        return f"Level with {other.name}"
     if other.is_peer:
         ratio = f"{figure(theirs / own)} times faster" if own <= theirs else f"{figure(own / theirs)} times slower"
         return f"{ratio} than {other.name} ({_time(theirs)})"

@@ -77,10 +77,10 @@ JOBS = {
 
 LONG_JOBS = {
     "`fit_many`, 2,000 Weibull fits of 100 rows": lambda: _fit_many(elsurv.ParametricLRFitter(), 2000),
-    "`power`, log-rank, 20,000 subjects": lambda: partial(
+    "`power`, log-rank, 10,000 subjects": lambda: partial(
         elsurv.TrialPlan(12, hazard_ratio=0.95, accrual=18, follow_up=12).power,
         elsurv.TwoSampleHazardDiffELFitter(),
-        20_000,
+        10_000,
     ),
 }
 
@@ -151,7 +151,7 @@ def many():
 
 def workers():
     for job in LONG_JOBS:
-        one, starting, started = _in_new_process(with_workers, job)
+        one, starting, started = np.median([_in_new_process(with_workers, job) for _ in range(3)], axis=0)
         yield job, f"{figure(one)} s", *(f"{figure(one / two)} times faster" for two in (starting, started))
 
 
