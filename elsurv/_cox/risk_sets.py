@@ -34,7 +34,7 @@ _EXACT_DENOMINATORS = 400
 _RUN_FRACTION = 0.01
 _MAX_DENOMINATOR_RATIO = 1e7  # Up to this ratio of denominators, differences of cumulative sums keep nine digits.
 _MIN_DENOMINATOR = 1e-250  # A smaller sum of risk scores is too close to underflow.
-_MAX_ROWS_FOR_ALL_COLUMNS = 5000
+_MAX_ROWS_FOR_ALL_COLUMNS = 5000  # With more rows, the means of risk sets are taken one column at a time.
 
 
 class Denominators(NamedTuple):

@@ -29,7 +29,7 @@ _FAILURE_FREE_START_TAUS = 1e-5, 1.0, 1e3, 1e5
 _CONSTRAINT_TOLERANCE = 1e-7
 # A search that is still creeping towards an end of τ may be this far ahead of one that has converged.
 _OPTIMUM_TOLERANCE = 1e-5
-_SHORT_MOVE = 0.25
+_SHORT_MOVE = 0.25  # When a search must go on in short moves, no coordinate changes by more than this in one.
 _MAX_SHORT_MOVES = 40
 # Rounding can keep a search from meeting the tight tolerance. It is then finished under the loose one.
 _TIGHT_OPTIONS, _LOOSE_OPTIONS = ({"ftol": tolerance, "maxiter": 200} for tolerance in (1e-11, 1e-8))

@@ -14,16 +14,18 @@ import numpy as np
 from elsurv._parametric.families import LocationScaleFamily
 from elsurv._types import Array
 
-_DIFFERENCE_STEP = 1e-4  # The step of the central differences, which balances their truncation and rounding errors.
 _MAX_ASINH_ETA = 30.0  # Bisection for η is on the scale of its inverse sinh, within ± this.
-# The seven points of the differences: the centre, a step each way in η, in τ, and in both together.
-_ETA_OFFSETS, _TAU_OFFSETS = np.array([[0, 1, -1, 0, 0, 1, -1], [0, 0, 0, 1, -1, 1, -1]])[..., None] * _DIFFERENCE_STEP
+
+_DIFFERENCE_STEP = 5e-4  # The step h of the central differences, which balances their truncation and rounding errors.
+# The six points of the differences are a step each way in η, in τ, and in both together.
+_NEIGHBOURS = np.array([[1, -1, 0, 0, 1, -1], [0, 0, 1, -1, 1, -1]]) * _DIFFERENCE_STEP
 # These turn the six changes from the centre into the two first derivatives, and then the three second ones.
-_DIFFERENCE_WEIGHTS = np.vstack(
-    [
-        np.array([[1, -1, 0, 0, 0, 0], [0, 0, 1, -1, 0, 0]]) / (2 * _DIFFERENCE_STEP),
-        np.array([[1, 1, 0, 0, 0, 0], [-0.5, -0.5, -0.5, -0.5, 0.5, 0.5], [0, 0, 1, 1, 0, 0]]) / _DIFFERENCE_STEP**2,
-    ]
+_FIRST_WEIGHTS = np.array([[1, -1, 0, 0, 0, 0], [0, 0, 1, -1, 0, 0]]) / (2 * _DIFFERENCE_STEP)
+_SECOND_WEIGHTS = np.array([[2, 2, 0, 0, 0, 0], [-1, -1, -1, -1, 1, 1], [0, 0, 2, 2, 0, 0]]) / 2 / _DIFFERENCE_STEP**2
+# Richardson's extrapolation joins the differences at two steps as (4 D(h) − D(2h)) / 3, whose error is of order h⁴.
+_ETA_OFFSETS, _TAU_OFFSETS = np.hstack([np.zeros((2, 1)), _NEIGHBOURS, 2 * _NEIGHBOURS])[..., None]
+_DIFFERENCE_WEIGHTS = (
+    np.block([[4 * _FIRST_WEIGHTS, -_FIRST_WEIGHTS / 2], [4 * _SECOND_WEIGHTS, -_SECOND_WEIGHTS / 4]]) / 3
 )
 
 
@@ -171,7 +173,7 @@ class TargetQuantities(NamedTuple):
         """Return the (k,) values, (k, p + 1) gradients and (k, p + 1, p + 1) Hessians of the quantities in φ.
 
         The derivatives in η and τ are central differences, with a relative step in τ. A limit is a stationary value of
-        g, so their error affects it only to second order.
+        g, so their error affects it only to second order. But r* uses the Hessian itself, so they are extrapolated.
         """
         x, tau = self.x, phi[:, -1]
         eta = np.add.reduce(x * phi[:, :-1], axis=1)

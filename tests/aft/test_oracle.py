@@ -128,7 +128,8 @@ def test_limits_are_within_one_percent_of_a_fine_grid(seed, fitter):
     fitter = fitted(clone(fitter).set_params(calibration="chi2"), *censored_responses(seed, [65, 150][seed % 2]))
     for j in (0, 1):
         grid, limits, width = grid_limits(fitter, j)
-        assert np.abs(limits - grid).max() < 0.01 * width
+        # The gap is a whole number of the grid's steps, and rounding must not decide whether five of them are 1%.
+        assert round(np.abs(limits - grid).max() / width, 9) <= 0.01
 
 
 @pytest.mark.filterwarnings("ignore::elsurv.exceptions.WeightsWarning")

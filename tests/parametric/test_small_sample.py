@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import elsurv
+from elsurv._parametric.quantities import TargetQuantities
 from elsurv.exceptions import UnboundedWarning
 from tests import agreement, properties
 from tests.support import ARMS, CHI2, SMALL, TEN, E, T, limits_of, quiet, two_groups
@@ -157,3 +158,14 @@ def test_a_corrected_limit_on_a_likelihood_that_levels_off_agrees_with_its_test(
     lower = fitter.set_params(calibration="auto").fit(**rows).shape_interval()["lower"].item()
     assert fitter.test({"shape": lower}).p_value == pytest.approx(0.05, rel=1e-4)
     assert fitter.test({"shape": lower / 2}).p_value < 0.05
+
+
+def test_the_derivatives_that_the_modified_root_uses_are_good_to_eight_digits():
+    """The quantity is a quantile of log time, g = (η + a) / τ, whose derivatives are simple."""
+    rng = np.random.default_rng(0)
+    (eta, a), tau = rng.uniform(-1, 1, (2, 50)), rng.uniform(1, 2, 50)
+    targets = TargetQuantities(lambda eta, tau, a: (eta + a) / tau, direction=1, x=np.ones((50, 1)), at=a)
+    g, gradient, hessian = targets.derivatives(np.column_stack([eta, tau]))
+    np.testing.assert_allclose(gradient.T, [1 / tau, -g / tau], rtol=0, atol=1e-11)
+    expected = [[0 * tau, -1 / tau**2], [-1 / tau**2, 2 * g / tau**2]]
+    np.testing.assert_allclose(hessian.transpose(1, 2, 0), expected, rtol=0, atol=2e-8)
