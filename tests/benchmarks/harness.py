@@ -83,7 +83,8 @@ def r_seconds(packages, frame, setup, call):
 
 
 def _time(value):
-    return f"{figure(value)} s" if value >= 1 else f"{figure(value * 1e3)} ms"
+    """Write a time in seconds or milliseconds, joined to its unit so that a narrow column does not part them."""
+    return f"{figure(value)}\N{NO-BREAK SPACE}s" if value >= 1 else f"{figure(value * 1e3)}\N{NO-BREAK SPACE}ms"
 
 
 def figure(value):

@@ -221,3 +221,9 @@ def test_integer_labels_in_a_short_range_keep_their_values(ids, dtype):
     table = elsurv.fit_many(elsurv.QuantileELFitter(), df, "time", by="site")
     assert table["site"].tolist() == ids and table["estimate"].tolist() == [150, 149, 148]
     assert elsurv.KSampleELFitter().fit(df, "time", group_col="site").summary.index.tolist() == ids[1:]
+
+
+@pytest.mark.parametrize("labels", [[-BIG, 0, BIG], [-1, 0, 1], [4, 5, 7]])
+def test_integer_labels_are_coded_in_order_however_far_apart(labels):
+    codes, levels = categories(np.array(labels * 3)[::-1], "groups")
+    assert levels == labels and codes.tolist() == [2, 1, 0] * 3

@@ -7,6 +7,7 @@ from lifelines.exceptions import StatisticalWarning
 
 from elsurv import ParametricLRFitter
 from elsurv._parametric.contour import LikelihoodContours
+from elsurv._parametric.quantities import TargetQuantities
 from elsurv._parametric.slices import LikelihoodSlices
 from elsurv.exceptions import FewEventsWarning
 from tests.oracles import parametric as oracle
@@ -92,3 +93,13 @@ def test_with_no_failures_the_test_is_the_chance_of_seeing_none():
         fitter = ParametricLRFitter("exponential").fit([100] * 8, [0] * 8)
     assert fitter.test(300, quantity="mean", alternative="greater").p_value == pytest.approx(np.exp(-800 / 300))
     assert fitter.test(1e5, quantity="mean").p_value == 1 and "exact, for no failures" in fitter.to_html()
+
+
+def test_one_scan_serves_limits_at_several_thresholds():
+    """The modified signed root gives each limit a threshold of its own."""
+    contours = ParametricLRFitter().fit([1, 2, 4, 7, 9], [1, 1, 1, 0, 0])._model.contours
+    log_life = TargetQuantities(lambda eta, tau, at: (eta + at) / tau, 1, x=np.ones((2, 1)), at=np.full(2, 2.0))
+    with np.errstate(all="ignore"):
+        found = contours.scanned_limits(log_life, np.ones(2), np.array([0.5, 6.0]))
+        expected = [contours.limits(log_life, threshold)[0, 1] for threshold in (0.5, 6.0)]
+    np.testing.assert_allclose(found, expected, rtol=1e-5)

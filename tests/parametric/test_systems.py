@@ -5,11 +5,12 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import elsurv
 from elsurv import FailureModesLRFitter, ParametricLRFitter, TwoSampleParametricLRFitter
-from elsurv._parametric import forecast
+from elsurv._parametric import forecast, joint_search
+from elsurv._parametric.joint import JointLikelihood
 from elsurv._parametric.newton import LagrangeNewton
 from elsurv.exceptions import NotConverged, NotEstimableError, UnsupportedError
 from tests.parametric.support import FANS, FLUID, MODE, TIME, least, weibull_log_likelihood
@@ -379,3 +380,26 @@ def test_a_system_of_one_mode_with_very_few_failures_has_the_limits_of_a_single_
         for kind in (elsurv.FailureModesLRFitter, elsurv.ParametricLRFitter)
     )
     np.testing.assert_allclose(system, single, rtol=1e-4)
+
+
+@pytest.mark.parametrize("failures", [2, 12])
+def test_the_rival_starts_of_a_joint_search_lie_on_the_contour(failures):
+    fitter = ParametricLRFitter().fit(np.arange(1.0, 16), np.arange(15) < failures)
+    joint = JointLikelihood([fitter._model.contours])
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(joint.statistics(joint._contour_points(0, 3.0)), 3.0, rtol=0.02)
+
+
+def test_a_joint_search_reaches_the_limit_in_short_moves_alone(monkeypatch):
+    def limits():
+        return FailureModesLRFitter(calibration="chi2").fit(TIME, MODE).quantile_interval(0.1, alpha=1e-5)
+
+    def failing_unless_short(objective, start, bounds, **options):
+        if (bounds.ub - bounds.lb).max() < 1:
+            return optimize.minimize(objective, start, bounds=bounds, **options)
+        return optimize.OptimizeResult(x=start, fun=np.inf, success=False)
+
+    expected, solve = limits(), LagrangeNewton.solve
+    monkeypatch.setattr(LagrangeNewton, "solve", lambda *a: solve(*a)._replace(solved=np.zeros(len(a[2]), dtype=bool)))
+    monkeypatch.setattr(joint_search, "minimize", failing_unless_short)
+    np.testing.assert_allclose(limits(), expected, rtol=1e-4)

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import elsurv
+from elsurv._curves import contrast, two_curves
 from elsurv._errors import progress_between, progress_listener, report_progress
 from elsurv.datasets import load_stanford2, load_veteran
 from elsurv.reporting import _progress
@@ -85,6 +86,7 @@ def many_fits():
         many_fits,
         lambda: elsurv.screen(elsurv.CoxPHELFitter(firth=True), VETERAN["time"], None, np.eye(137)[:, :12]),
         lambda: elsurv.RankRegELTest().fit(load_stanford2(), "time", "event", formula="age + t5").interval(),
+        lambda: elsurv.CoxPHELFitter().fit(VETERAN, "time", "died", formula="karno").profile(np.arange(20) / 100),
     ],
 )
 def test_a_long_job_moves_the_bar_forward_in_short_steps(job, monkeypatch):
@@ -98,3 +100,12 @@ def test_a_long_job_moves_the_bar_forward_in_short_steps(job, monkeypatch):
     monkeypatch.setattr(progress, "_update", record)
     job()
     assert np.diff(shown).min() > -1e-12 and np.diff(shown).max() <= 0.5 and len(set(shown)) > 10
+
+
+def test_the_limits_of_two_curves_report_each_block_of_times(monkeypatch):
+    reports = []
+    monkeypatch.setattr(two_curves, "_BLOCK_TIMES", 10)
+    monkeypatch.setattr(two_curves, "report_progress", reports.append)
+    monkeypatch.setattr(contrast, "_MAX_TERMS_AS_MEANS", 0)
+    assert len(elsurv.TwoSampleSurvivalELFitter().fit(VETERAN, "time", "died", group_col="trt").confidence_interval_)
+    assert len(reports) > 5 and (np.diff([0, *reports]) > 0).all() and reports[-1] == 1

@@ -11,7 +11,7 @@ import elsurv
 from elsurv import CoxPHELFitter, TrialPlan, TwoSampleHazardDiffELFitter, TwoSampleMeanELFitter, demonstration_plan
 from elsurv._errors import numerical
 from elsurv.estimands import restricted_mean, survival_at
-from elsurv.exceptions import DataWarning, NotEstimableError
+from elsurv.exceptions import DataWarning, NotEstimableError, UnsupportedError
 from elsurv.trial._planning import search
 from elsurv.trial._planning.noise_free import ImpliedSize, implied_size
 from elsurv.trial._planning.planned_test import PlannedTest
@@ -97,6 +97,18 @@ def test_a_large_size_that_fails_its_check_is_searched_for(known_power):
     known_power(lambda n: stats.norm.cdf(3.24152 * math.sqrt(n / 9000) - 1.95996))
     table = plan_for(0.9).sample_size(LOGRANK)  # Its noise-free trial implies about 7,000.
     assert 9000 <= table.index[0] <= 9110 and "noise-free" not in repr(table)
+
+
+def test_a_search_ends_at_a_hundred_times_the_implied_size(known_power):
+    asked = known_power(lambda n: 0.5)
+    with pytest.raises(NotEstimableError, match="cannot be reached"):
+        plan_for(0.5).sample_size(LOGRANK)
+    assert max(n for n, _ in asked) == 100 * asked[0][0]
+
+
+def test_a_fitter_that_takes_no_such_trial_gives_its_own_error():
+    with pytest.raises(UnsupportedError, match="Firth's penalty is itself a correction"):
+        plan_for(0.5).sample_size(CoxPHELFitter(firth=True, calibration="small_sample"))
 
 
 def test_a_large_size_with_few_events_is_simulated_in_full(known_power):
