@@ -1,9 +1,11 @@
 """The tables of every cell of every data set, against counting rows one time after another."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
-from elsurv._data.sample import Sample
+from elsurv._data.sample import Sample, read_sample
 from elsurv._data.tables import count
 
 
@@ -38,3 +40,9 @@ def test_events_and_risk_sets(seed):
         if seed & 8:
             assert (tables.time[tables.exit_row[member]] == time[member]).all()
             assert (tables.rows.labels[tables.exit_row[member]] == cell).all()
+
+
+def test_a_stratum_that_lacks_a_group_stays_with_its_own_data_set():
+    columns = {"groups": [0, 0, 1, 0, 1], "strata": [0, 1, 1, 0, 0], "dataset": np.array([0, 0, 0, 1, 1])}
+    sample = dataclasses.replace(read_sample([1, 2, 3, 4, 5], **columns), n_datasets=2)
+    assert count(sample).cells.dataset_of_stratum.tolist() == [0, 0, 1]

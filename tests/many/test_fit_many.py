@@ -275,12 +275,3 @@ def test_a_horizon_that_a_part_does_not_reach_leaves_its_others(kind, options, t
     assert "survival_at(200) reaches past" in table["note"][2] and table["note"][0] == ""
     alone = fitter.set_params(estimand=fitter.estimand[1]).fit(young, "time", "died", weights_col=weights, **options)
     assert table.loc[3, NUMBERS].tolist() == pytest.approx([*alone.interval().iloc[0], alone.test(0.6).p_value])
-
-
-def test_a_stratum_that_lacks_an_arm_stays_with_its_own_segment():
-    rng = np.random.default_rng(0)
-    df = pd.DataFrame({"t": rng.exponential(size=72), "arm": np.arange(72) % 2, "site": np.arange(72) // 8 % 3})
-    df = df.assign(part=np.arange(72) // 24).query("not (part == 1 and site < 2 and arm == 1)")
-    fitter, columns = elsurv.TwoSampleHazardDiffELFitter(), {"group_col": "arm", "strata_col": "site"}
-    alone = [fitter.fit(rows, "t", **columns).test().p_value for _, rows in df.groupby("part")]
-    np.testing.assert_allclose(elsurv.fit_many(fitter, df, "t", by="part", **columns)["p"], alone, rtol=1e-7)

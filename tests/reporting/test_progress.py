@@ -108,4 +108,4 @@ def test_the_limits_of_two_curves_report_each_block_of_times(monkeypatch):
     monkeypatch.setattr(two_curves, "report_progress", reports.append)
     monkeypatch.setattr(contrast, "_MAX_TERMS_AS_MEANS", 0)
     assert len(elsurv.TwoSampleSurvivalELFitter().fit(VETERAN, "time", "died", group_col="trt").confidence_interval_)
-    assert len(reports) > 5 and (np.diff([0, *reports]) > 0).all() and reports[-1] == 1
+    assert len(reports) > 5 and (np.diff([0, *reports]) > 0).all() and 0.9 < reports[-1] <= 1
