@@ -4,6 +4,7 @@ from elsurv import datasets, estimands, exceptions
 from elsurv._aft.fitters import BuckleyJamesELTest, CaseWeightedELTest, RankRegELTest
 from elsurv._cox.cox_fitter import CoxPHELFitter
 from elsurv._cox.fine_gray_fitter import FineGrayELFitter
+from elsurv._cox.marginal_result import MarginalResult
 from elsurv._curves.contrast_fitter import TwoSampleSurvivalELFitter
 from elsurv._curves.fitters import KaplanMeierELFitter, NelsonAalenELFitter
 from elsurv._curves.incidence_fitter import AalenJohansenELFitter
@@ -42,6 +43,7 @@ __all__ = [
     "KSampleELFitter",
     "KaplanMeierELFitter",
     "LikelihoodRatioResult",
+    "MarginalResult",
     "MeanCumulativeELFitter",
     "NelsonAalenELFitter",
     "Page",

@@ -436,14 +436,14 @@ class survival_at(_BuiltInMean):
 
 @dataclass(frozen=True, repr=False)
 class incidence_at(_BuiltInMean):
-    """The probability of an event of one cause by `t`, when other causes compete (Aalen and Johansen 1978).
+    """The risk, or probability of an event, by `t`. It may be of one of several causes (Aalen and Johansen 1978).
 
     Parameters
     ----------
     t : float
         The horizon.
-    cause : number or str
-        Its code or label in `events`, where 0 or "censored" marks a censoring.
+    cause : number or str, optional
+        Its code or label in `events`, where 0 or "censored" marks a censoring. With none, the risk is 1 − S(t).
 
     Examples
     --------
@@ -452,8 +452,11 @@ class incidence_at(_BuiltInMean):
     """
 
     t: float
-    cause: Any
+    cause: Any = None
     description = "cumulative incidence of cause {cause} by {t}"
+
+    def _describe(self) -> str:
+        return f"risk of an event by {self._fields()['t']}" if self.cause is None else super()._describe()
 
     @property
     def horizon(self) -> float:

@@ -85,10 +85,10 @@ class RegressionFitter(ParameterFitter[M]):
         raise NotImplementedError
 
     def report(self, *, title: str | None = None, labels: Mapping[Any, str] | None = None) -> ModelPage:
-        """Return a page for a journal, which has `print_summary` and all the exports.
+        """Return a page for a journal, which has `print_summary`, all the exports, and `plot` for a forest plot.
 
         It has plain labels, each level's counts and the reference level, "ratio (lower, upper)", and the p-value of
-        `term_tests` for each term.
+        `term_tests` for each term. A spline has that p-value alone.
 
         Parameters
         ----------
@@ -106,7 +106,8 @@ class RegressionFitter(ParameterFitter[M]):
         with computing("Report"):
             lines = list(term_lines(model, table, effect, labels))
         facts = [*model.counts.facts(), *facts]
-        return ModelPage(model, title, facts, f"Events/{model.counts.unit}", effect.name, fit.alpha, lines, fit.notes)
+        counted = f"Events/{model.counts.unit}"
+        return ModelPage(model, title, facts, counted, effect.name, fit.alpha, lines, fit.notes, effect, lines)
 
     def contrast_interval(
         self, contrast: Mapping[Any, float], *, alpha: float | None = None, alternative: Alternative = "two-sided"

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from elsurv._errors import FewEventsWarning, Note
 from elsurv._inference.batch import Notes
 from elsurv._inference.coefficients import CoefficientModel
 from elsurv._types import Array, Facts
+from elsurv.reporting import _forest, _plots
 from elsurv.reporting._footnotes import Footnotes, for_reader
 from elsurv.reporting._numbers import (
     check_decimals,
@@ -23,9 +24,13 @@ from elsurv.reporting._numbers import (
     ratio_places,
     significant_places,
 )
-from elsurv.reporting._page import Page
+from elsurv.reporting._page import Page, split_marks
 from elsurv.reporting._printer import Document
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_REFERENCE = "Reference"
 _INTERACTION = (
     "A variable that is also in an interaction has its effect where the other is 0, or at its reference level."
 )
@@ -69,15 +74,20 @@ def term_lines(
 ) -> Iterator[ReportLine]:
     """Yield the lines of each term. `table` has a row of (estimate, lower, upper) for each of the model's coefficients.
 
-    A numeric term has one line. A factor has a heading with the term's p-value, and then a line for each level.
+    A numeric term has one line. A factor has a heading with the term's p-value, and then a line for each level. A
+    spline has only its p-value, as the coefficients of its basis mean nothing one at a time.
     """
     design = model.design
     for term, which in model.terms.items():
         factors = design.factors(term)
-        label = " × ".join(str(labels.get(factor.variable, factor.variable)) for factor in factors)
+        label = " × ".join(_factor_label(factor, labels) for factor in factors)
         notes = Notes(1)
         p = notes.attempt(0, _p_value, model, which)
         test: dict[str, Any] = {"p": math.nan if p is None else p, "notes": notes.by_dataset.get(0, ())}
+        if bases := [factor.expression for factor in factors if factor.is_basis]:
+            shape = "Polynomial" if bases[0].startswith("poly(") else "Spline"
+            yield ReportLine(label, None, f"{shape}, {len(which)} df", **test)
+            continue
         columns = [column for column, source in enumerate(design.sources) if source == term]
         numbers = dict(zip(columns, effect.transform(table[which]).tolist(), strict=True))
         levels = list(terms.levels(factors, {column: design.names[column] for column in columns}, design.totals[term]))
@@ -94,8 +104,18 @@ def term_lines(
         yield ReportLine(label, **test)
         for description, column, counts in levels:
             yield ReportLine(
-                f"  {description}", counts, "Reference" if column is None else numbers[column], effect.is_ratio
+                f"  {description}", counts, _REFERENCE if column is None else numbers[column], effect.is_ratio
             )
+
+
+def _label_keys(factor: terms.Factor) -> list[Any]:
+    """Return the names by which a factor can be labelled, with its default label last. A spline is its column's."""
+    return [factor.variable, *factor.inputs] if factor.is_basis and len(factor.inputs) == 1 else [factor.variable]
+
+
+def _factor_label(factor: terms.Factor, labels: Mapping[Any, str]) -> str:
+    keys = _label_keys(factor)
+    return str(next((labels[key] for key in keys if key in labels), keys[-1]))
 
 
 def _p_value(model: CoefficientModel, which: Sequence[int]) -> float:
@@ -107,14 +127,18 @@ def read_labels(labels: Mapping[Any, str] | None, model: CoefficientModel) -> Ma
     """Check that the user's `labels` name only the model's variables."""
     if labels is not None and not isinstance(labels, Mapping):
         raise TypeError(f"`labels` must be a dict of variables and the words for them, not {labels!r:.60}.")
-    variables = list(dict.fromkeys(factor.variable for term in model.terms for factor in model.design.factors(term)))
+    factors = [factor for term in model.terms for factor in model.design.factors(term)]
+    variables = list(dict.fromkeys(key for factor in factors for key in _label_keys(factor)))
     if unknown := [name for name in labels or {} if name not in variables]:
         raise ValueError(f"`labels` names {listed(unknown)}, but the model's variables are {listed(variables)}.")
     return labels or {}
 
 
 class ModelPage(Document):
-    """The page that a regression's `report` returns. `counted` heads the counts, such as "Events/subjects"."""
+    """The page that a regression's `report` returns. `counted` heads the counts, such as "Events/subjects".
+
+    `effect_lines` are those of the `lines` that show the covariates' effects, on the scale `effect`.
+    """
 
     def __init__(
         self,
@@ -126,10 +150,14 @@ class ModelPage(Document):
         alpha: float,
         lines: Sequence[ReportLine],
         notes: Sequence[Note],
+        effect: EffectScale,
+        effect_lines: Sequence[ReportLine],
     ) -> None:
         self._title = title
         self._facts = [*facts, ("intervals and tests", model.method_description())]
         self._heading = ["", counted, f"{estimated} ({percent(alpha)} CI)", "p"]
+        self._effect = effect
+        self._effect_lines = effect_lines
         self._lines = lines
         self._notes = []
         if any(len(model.design.factors(term)) > 1 for term in model.terms):
@@ -140,6 +168,9 @@ class ModelPage(Document):
 
     def _page(self, decimals: int | None) -> Page:
         check_decimals(decimals)
+        return self._page_of(self._lines, decimals)
+
+    def _page_of(self, lines: Sequence[ReportLine], decimals: int | None) -> Page:
         footnotes = Footnotes()
         rows = [
             [
@@ -148,9 +179,40 @@ class ModelPage(Document):
                 line.estimate(decimals),
                 "" if line.p is None else (p_text(line.p) or "NE") + footnotes.mark(note.cause for note in line.notes),
             ]
-            for line in self._lines
+            for line in lines
         ]
         legend = "NE is not estimable." if any("NE" in text for row in rows for text in row[1:]) else ""
         used = [j for j in range(len(self._heading)) if any(row[j] for row in rows)]
         heading, *rows = ([row[j] for j in used] for row in [self._heading, *rows])
         return Page(self._title, self._facts, heading, rows, [legend, *self._notes, *footnotes.lines()], is_formal=True)
+
+    def plot(self, ax: "Axes | None" = None, **kwargs: Any) -> "Axes":
+        """Draw the effects as a forest plot, with their labels, reference levels, counts, intervals and p-values.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            With none, the current figure is resized to fit.
+        **kwargs
+            Passed to matplotlib's `plot`.
+        """
+        lines, no_effect = self._effect_lines, float(self._effect.is_ratio)
+        if not lines:
+            raise ValueError("This model has no covariates, so it has no forest plot. Use the fitter's own `plot`.")
+        intervals = np.full((len(lines), 3), np.nan)
+        for interval, line in zip(intervals, lines, strict=True):
+            if line.numbers == _REFERENCE:
+                interval[0] = no_effect
+            elif not isinstance(line.numbers, str) and line.is_ratio == self._effect.is_ratio:
+                interval[:] = line.numbers
+        may_resize = ax is None
+        ax = _plots.axes(ax)
+        if self._effect.is_ratio:
+            _plots.ratio_scale(ax)
+        page = self._page_of(lines, None)
+        labels = [line.label for line in lines]
+        texts = zip(*([split_marks(text)[0] for text in row[1:]] for row in page.rows), strict=True)
+        _forest.forest(ax, labels, intervals, no_effect, self._effect.name, **kwargs)
+        _forest.columns(ax, list(zip(page.columns[1:], texts, strict=True)), may_resize)
+        _forest.align_labels_left(ax, [not label.startswith(" ") for label in labels])
+        return ax

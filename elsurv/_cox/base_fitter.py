@@ -1,7 +1,8 @@
 """The base class of the Cox and Fine–Gray fitters, which turns a fitted `CoxModel` into labelled tables and plots."""
 
+import functools
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, get_args
 
 import numpy as np
@@ -9,19 +10,26 @@ import pandas as pd
 from lifelines.exceptions import ProportionalHazardAssumptionError
 from numpy.typing import ArrayLike
 
-from elsurv._base.base_fitter import INTERVAL_COLUMNS, computing, lazy
+from elsurv._base.base_fitter import INTERVAL_COLUMNS, FittedState, computing, lazy
 from elsurv._base.regression_fitter import RegressionFitter, coefficient_columns, tests_frame
 from elsurv._base.regression_report import EffectScale
 from elsurv._base.row_labels import legend_labels, row_index
 from elsurv._cox.bootstrap import BootstrapCoxModel, CoxBootstrapCalibration
 from elsurv._cox.checks import CoxChecks
+from elsurv._cox.effect_curve import effect_curve
+from elsurv._cox.exposure import read_exposure
+from elsurv._cox.marginal_model import MarginalModel, check_marginal_estimand
+from elsurv._cox.marginal_result import MarginalResult
 from elsurv._cox.model import CoxModel
-from elsurv._cox.predictions import CoxPredictor
+from elsurv._cox.predictions import CoxPredictor, plotted_times
 from elsurv._cox.rows import CoxSettings
+from elsurv._cox.standardisation import Standardisation
 from elsurv._data import settings
 from elsurv._data.calls import FitArguments
 from elsurv._data.design import name_list
 from elsurv._data.sample import Sample
+from elsurv._data.subjects import check_one_event_each
+from elsurv._data.tables import number_at_risk
 from elsurv._errors import numerical, progress_between
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.one_sided import one_sided_limits, two_sided_alpha
@@ -29,20 +37,21 @@ from elsurv._types import (
     Alternative,
     Array,
     CalibrationOrBootstrap,
+    Contrast,
     Facts,
     Residual,
     ScoringMethod,
     Ties,
     TimeTransform,
 )
-from elsurv.reporting import _forest, _plots, _residual_plots
-from elsurv.reporting._numbers import count_text, interval_text, p_text, percent, places_for
+from elsurv.estimands import MeanEstimand
+from elsurv.reporting import _at_risk, _forest, _plots, _residual_plots
+from elsurv.reporting._numbers import count_text, interval_text, p_text, percent, places_for, show
 from elsurv.reporting._result import LikelihoodRatioResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_PLOTTED_TIMES = 150  # A curve with confidence limits is drawn at no more than this many of the event times.
 _CHECKED_TRANSFORMS: tuple[TimeTransform, ...] = ("km", "rank")
 _NON_PROPORTIONAL_ADVICE = (
     "The hazard ratio of such a term is an average over time. If the term is only adjusted for, make it, or bands of "
@@ -393,15 +402,120 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
             values = np.vstack([np.empty((0, 3)), *intervals])
             return table, np.column_stack([values[:, 0], one_sided_limits(values[:, 1:], alternative, bounds)])
 
-    def _survival_interval(
-        self, times: ArrayLike, X: Any, alpha: float | None, alternative: Alternative
+    def _probability_intervals(
+        self,
+        limits_of_row: Callable[..., Array],
+        times: ArrayLike,
+        X: Any,
+        alpha: float | None,
+        alternative: Alternative,
     ) -> pd.DataFrame:
-        """Return intervals for exp(−Λ), which is survival in Cox's model, and 1 − incidence in Fine and Gray's."""
+        """Return the frame of `_prediction_intervals` for a survival or an incidence, at each of the user's times."""
         times = settings.points(times, "times")
-        table, values = self._prediction_intervals(
-            self._predictor.survival_limits, times, X, alpha, alternative, bounds=(0.0, 1.0)
-        )
+        table, values = self._prediction_intervals(limits_of_row, times, X, alpha, alternative, bounds=(0.0, 1.0))
         return pd.DataFrame(values, index=row_index(table, self._input_names, times), columns=INTERVAL_COLUMNS)
+
+    def incidence_interval(
+        self, times: ArrayLike, X: Any, *, alpha: float | None = None, alternative: Alternative = "two-sided"
+    ) -> pd.DataFrame:
+        """Return a subject's absolute risk of the event by each time, with limits for both β and the baseline.
+
+        With competing risks this is the cumulative incidence of the fitter's `cause`. In `CoxPHELFitter` that depends
+        on the hazard of every cause, so each other cause is fitted too, with the same covariates and strata. With no
+        `cause`, the risk is one minus survival. With late entry, it counts from the first entry or from any `landmark`.
+
+        Parameters
+        ----------
+        times : array-like
+            One time or several, which must not be before the first event in the row's stratum.
+        X : frame, dict or array
+            Rows of covariates. With strata, each row also names its stratum, in the columns that `fit` was given, or
+            else in one called "stratum".
+        alpha : float, optional
+            One minus the level. The default is the fitter's.
+        alternative : {"two-sided", "less", "greater"}
+            As in scipy, "less" gives an upper bound and "greater" a lower one.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `lower` and `upper` for each time. If `X` has several rows, the index is of rows and times.
+
+        Examples
+        --------
+        >>> import elsurv
+        >>> fitter = elsurv.CoxPHELFitter(cause=1).fit(elsurv.datasets.load_mgus2(), "time", "cause", formula="age")
+        >>> fitter.incidence_interval(240, {"age": 60}).round(3).loc[240].tolist()
+        [0.144, 0.112, 0.18]
+        """
+        check_one_event_each(self._model.rows.sample)
+        return self._probability_intervals(self._predictor.incidence_limits, times, X, alpha, alternative)
+
+    # Standardised estimates
+
+    def _standardisation(self, df: Any, column: Any, reference: Any, over: Any) -> Standardisation:
+        check_one_event_each(self._model.rows.sample)
+        return Standardisation(self._predictor, read_exposure(self._predictor, df, column, reference, over))
+
+    def marginal(
+        self,
+        estimand: MeanEstimand,
+        df: Any,
+        column: Any,
+        *,
+        contrast: Contrast = "difference",
+        reference: Any = None,
+        over: Any = None,
+    ) -> MarginalResult:
+        """Return survival, a risk or a restricted mean at each level of an exposure, adjusted by standardisation.
+
+        For each level, the model predicts the estimand for every subject as if all had that level, and the predictions
+        are averaged. The limits allow for the errors in β, in the baseline, and in the subjects' mix of covariates. The
+        contrast is a causal effect only if the model is right and leaves out no confounder.
+
+        Parameters
+        ----------
+        estimand
+            `survival_at(t)`, `incidence_at(t)`, `restricted_mean(tau)` or `time_lost(tau)`. If the fitter has a
+            `cause`, it is `incidence_at(t, cause)` or `time_lost(tau, cause)`. A cause-specific model then fits the
+            other causes with the same covariates.
+        df : frame
+            The frame that `fit` was given.
+        column : str
+            The exposure. It is a variable of the formula, or a column of the strata, which frees it from proportional
+            hazards. Its levels are the values that it has in the fitted rows.
+        contrast : {"difference", "ratio"}
+            How each level is compared with the reference.
+        reference : optional
+            The level to compare against. The default is the first category, or else the first in sort order.
+        over : frame or dict, optional
+            Rows of covariates to average over, in place of the fitted subjects. They are taken as fixed. If they have
+            the fit's column of weights, it is used. Start-stop rows need this, unless their subjects are named and only
+            the exposure changes with time.
+
+        Returns
+        -------
+        MarginalResult
+            It has a fitter's `summary`, `interval`, `test`, `plot` and exports, with a row for each level and then one
+            for each contrast.
+
+        Examples
+        --------
+        >>> import elsurv
+        >>> df = elsurv.datasets.load_veteran()
+        >>> fitter = elsurv.CoxPHELFitter().fit(df, "time", "died", formula="trt + karno + age")
+        >>> fitter.marginal(elsurv.estimands.survival_at(90), df, "trt").interval().round(3)
+                    estimate  lower  upper
+        trt=1          0.495  0.391  0.595
+        trt=2          0.435  0.337  0.537
+        difference    -0.060 -0.173  0.054
+        """
+        fit = self._fitted
+        check_marginal_estimand(estimand, fit.model.settings.cause)
+        settings.choice(contrast, "contrast", get_args(Contrast))
+        with computing("Standardising", list(fit.notes)) as notes:
+            model = MarginalModel(self._standardisation(df, column, reference, over), estimand, contrast)
+        return MarginalResult(FittedState(model=model, alpha=fit.alpha, label=fit.label, notes=notes))
 
     # Plots
 
@@ -453,6 +567,113 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
         _forest.forest(ax, [names[j] for j in shown], table, no_effect, axis_label, **style)
         texts = [interval_text(row, max(places_for(row[:1]), 2)) for row in table]
         _forest.columns(ax, [(f"Estimate ({percent(alpha)} interval)", texts)], is_new_figure)
+        return ax
+
+    def plot_effect(
+        self,
+        column: Any,
+        *,
+        reference: Any = None,
+        at: Mapping[Any, Any] | None = None,
+        ax: "Axes | None" = None,
+        **kwargs: Any,
+    ) -> "Axes":
+        """Plot the hazard ratio along one covariate, with pointwise profile limits.
+
+        It uses every term that the covariate is in, such as a spline. The curve spans the fitted values, which are
+        marked along the axis. A categorical covariate gets a point and an interval for each level.
+
+        Parameters
+        ----------
+        column : str
+            The covariate, as it is named in the data.
+        reference : optional
+            The value at which the ratio is 1. The default is the median, or the first level.
+        at : dict, optional
+            Values of the variables that it interacts with. The default is their medians or commonest levels. The plot's
+            title shows them.
+        ax : matplotlib Axes, optional
+        **kwargs
+            Passed to matplotlib's `plot`.
+        """
+        with computing("Limits"):
+            curve = effect_curve(self._model, column, reference, at, self._fitted.alpha)
+            ratios = np.exp(curve.table)
+        name = f"{self._report_heading()[1].name} against {column} = {show(curve.reference)}"
+        name += f" ({percent(self._fitted.alpha)} CI)"
+        ax = _plots.axes(ax)
+        if curve.observed is None:
+            _plots.ratio_scale(ax)
+            _forest.forest(ax, [f"{column} = {show(value)}" for value in curve.values], ratios, 1.0, name, **kwargs)
+        else:
+            _plots.effect(ax, curve.values, ratios, curve.reference, curve.observed, **kwargs)
+            ax.set(xlabel=_plots.safe_label(column), ylabel=_plots.safe_label(name))
+        if curve.conditions:
+            conditions = ", ".join(f"{other} = {show(value)}" for other, value in curve.conditions.items())
+            ax.set_title(_plots.safe_label(f"At {conditions}"))
+        return ax
+
+    def plot_marginal(
+        self,
+        df: Any,
+        column: Any,
+        times: ArrayLike | None = None,
+        *,
+        over: Any = None,
+        ax: "Axes | None" = None,
+        ci_show: bool = True,
+        at_risk_counts: bool = True,
+        cumulative: bool = False,
+        **kwargs: Any,
+    ) -> "Axes":
+        """Plot the standardised survival at each level of an exposure, or with a `cause` its cumulative incidence.
+
+        At each time, a curve and its limits are those of `marginal`.
+
+        Parameters
+        ----------
+        df : frame
+            The frame that `fit` was given.
+        column : str
+            The exposure, which is a variable of the formula or a column of the strata.
+        times : array-like, optional
+            The times to compute, which are then joined by straight lines. The default is a step curve at up to 150 of
+            the event times, to the end of follow-up.
+        over : frame or dict, optional
+            Rows of covariates to average over, in place of the fitted subjects.
+        ax : matplotlib Axes, optional
+        ci_show : bool
+            Shade the pointwise limits. They start once every stratum has had an event.
+        at_risk_counts : bool
+            Add a table of the numbers who were observed at risk at each level.
+        cumulative : bool
+            Plot 1 − S. With a cause, the plot is always cumulative.
+        **kwargs
+            Passed to matplotlib's `plot`. A list of colours gives one to each level.
+        """
+        model, cause = self._model, self._model.settings.cause
+        if times is not None:
+            times = np.unique(settings.points(times, "times"))
+            if not len(times):
+                raise ValueError("`times` is empty. Give some, or leave it out to draw the whole curves.")
+            kwargs = {"drawstyle": "default"} | _plots.line_style(kwargs)
+        is_risk = cumulative or cause is not None
+        with computing("Curves"):
+            standardisation = self._standardisation(df, column, None, over)
+            curves = standardisation.curves(times, self._fitted.alpha, is_risk=is_risk, ci_show=ci_show)
+
+        exposure, origin = standardisation.exposure, self._predictor.origin
+        quantity = f"cumulative incidence of cause {cause}" if cause is not None else "risk" if is_risk else "survival"
+        ax = self._draw_curves(
+            list(zip(exposure.level_names, curves, strict=True)), ax, f"standardised {quantity}", **kwargs
+        )
+        ax.set(xlim=(origin, None), ylim=(0, None if is_risk else 1.02))
+        ax.set_xlabel(_plots.safe_label(model.input_labels.column_names.get("durations", "timeline")))
+        if at_risk_counts:
+            for level, (name, line) in enumerate(zip(exposure.level_names, ax.lines[-len(curves) :], strict=True)):
+                sample = model.rows.sample.subsample(exposure.observed == level)
+                at_risk = functools.partial(number_at_risk, sample, origin=origin)
+                _at_risk.add_row(ax, _at_risk.AtRiskRow(name, line.get_color(), at_risk))
         return ax
 
     def plot_proportional_hazards(
@@ -515,8 +736,7 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
             for label, row, stratum in zip(legend_labels(table, self._input_names), x, strata.tolist(), strict=True):
                 event_times, end = predictor.follow_up(stratum)
                 if ci_show and len(event_times):
-                    shown = np.unique(np.linspace(0, len(event_times) - 1, _MAX_PLOTTED_TIMES).round().astype(int))
-                    times = np.append(event_times[shown], end)
+                    times = np.append(plotted_times(event_times), end)
                     values = predictor.survival_limits(row, stratum, times, self._fitted.alpha)
                 else:
                     times = np.append(event_times, end)

@@ -191,7 +191,7 @@ class CoxPHELFitter(ProportionalHazardsFitter):
                 CompetingRisksWarning,
                 "This survival treats the competing events as censored, so it overstates the risk of cause "
                 f"{self._model.settings.cause!r}.",
-                "For that risk, use FineGrayELFitter's predict_cumulative_incidence.",
+                "For that risk, use incidence_interval, or `marginal` with incidence_at(t, cause).",
             )
 
     @property
@@ -263,7 +263,7 @@ class CoxPHELFitter(ProportionalHazardsFitter):
             `estimate`, `lower` and `upper` for each time. If `X` has several rows, the index is of rows and times.
         """
         self._check_survival()
-        return self._survival_interval(times, X, alpha, alternative)
+        return self._probability_intervals(self._predictor.survival_limits, times, X, alpha, alternative)
 
     def quantile_interval(
         self, quantile: ArrayLike, X: Any, *, alpha: float | None = None, alternative: Alternative = "two-sided"

@@ -7,7 +7,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from elsurv._base.base_fitter import mark_unavailable
-from elsurv._base.inference import complement
 from elsurv._cox.base_fitter import ProportionalHazardsFitter
 from elsurv._cox.rows import CoxSettings
 from elsurv._data import settings
@@ -15,7 +14,7 @@ from elsurv._data.frames import refuses, takes_formulas
 from elsurv._data.labels import check_cause
 from elsurv._data.sample import either_events
 from elsurv._errors import numerical
-from elsurv._types import Alternative, CalibrationName, Ties
+from elsurv._types import CalibrationName, Ties
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,7 +83,8 @@ class FineGrayELFitter(ProportionalHazardsFitter):
     @refuses(
         "entry",
         cause="The Fine-Gray model has no validated form with entry times or start-stop rows.",
-        remedy="Use CoxPHELFitter(cause=...) for the cause-specific hazard, or a common `landmark`.",
+        remedy="Use CoxPHELFitter(cause=...), whose incidence_interval and marginal give absolute risks, or a common "
+        "`landmark`.",
     )
     def fit(
         self,
@@ -154,15 +154,6 @@ class FineGrayELFitter(ProportionalHazardsFitter):
         It is 1 − exp(−`predict_cumulative_hazard`), and `X` and `times` are as in that method.
         """
         return -np.expm1(-self.predict_cumulative_hazard(X, times))
-
-    def incidence_interval(
-        self, times: ArrayLike, X: Any, *, alpha: float | None = None, alternative: Alternative = "two-sided"
-    ) -> pd.DataFrame:
-        """Return the cumulative incidence by each time, with limits that allow for both β and the baseline.
-
-        The arguments and the layout of the result are those of `CoxPHELFitter.survival_interval`.
-        """
-        return complement(lambda opposite: self._survival_interval(times, X, alpha, opposite), alternative)
 
     # Plots
 

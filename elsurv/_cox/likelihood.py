@@ -85,9 +85,9 @@ class PartialLikelihood:
         value = float(self.event_x_sum @ beta - self.multiplicity[:, 0] @ probabilities.log_denominator)
         return value if math.isfinite(value) else -np.inf
 
-    def __call__(self, beta: Array) -> CoxDerivatives:
+    def __call__(self, beta: Array, probabilities: EventProbabilities | None = None) -> CoxDerivatives:
         report_progress()
-        probabilities = self.sets.probabilities(self.x @ beta)
+        probabilities = probabilities or self.sets.probabilities(self.x @ beta)
         x_mean = probabilities.risk_set_means(self.x)
         value = self._value(beta, probabilities)
         score = self.event_x_sum - self.multiplicity[:, 0] @ x_mean
@@ -99,16 +99,19 @@ class PartialLikelihood:
                 score = score + self._penalty_gradient(probabilities, x_mean, np.linalg.inv(information))
         return CoxDerivatives(beta=beta, value=value, score=score, information=information, information_beta=beta)
 
-    def near(self, beta: Array, known: CoxDerivatives) -> CoxDerivatives:
+    def near(
+        self, beta: Array, known: CoxDerivatives, probabilities: EventProbabilities | None = None
+    ) -> CoxDerivatives:
         """Return the value and the score at β, with the information of a `known` point if that is close enough.
 
         The information is most of the cost, and Newton's steps need it only roughly. Without it, the score is the sum
-        of x over the events less X′π′m, which needs no means of the risk sets.
+        of x over the events less X′π′m, which needs no means of the risk sets. A caller who has the event
+        `probabilities` at β may pass them.
         """
         if self.firth or not self.max_abs_x @ np.abs(beta - known.information_beta) < _NEAR_LOG_HAZARD:
-            return self(beta)
+            return self(beta, probabilities)
         report_progress()
-        probabilities = self.sets.probabilities(self.x @ beta)
+        probabilities = probabilities or self.sets.probabilities(self.x @ beta)
         score = self.event_x_sum - probabilities.row_sums(self.multiplicity)[:, 0] @ self.x
         return known._replace(beta=beta, value=self._value(beta, probabilities), score=score)
 

@@ -31,7 +31,14 @@ from elsurv._data.design import Design, standardise
 from elsurv._data.sample import Sample
 from elsurv._data.tables import count
 from elsurv._data.times import distinct
-from elsurv._errors import NotEstimableError, UnboundedWarning, UnsupportedError, report_progress, warn
+from elsurv._errors import (
+    NotEstimableError,
+    UnboundedWarning,
+    UnsupportedError,
+    collected_warnings,
+    report_progress,
+    warn,
+)
 from elsurv._inference import corrections
 from elsurv._inference.batch import is_between
 from elsurv._inference.calibration import Calibration, FewClusters
@@ -92,7 +99,6 @@ class CoxModel(CoefficientModel):
 
     no_effect = 0.0
     design_effect: DesignEffect | None = None
-    cluster_influence: Array | None = None
     strata_names: list[Any]
     input_labels: CoxInputLabels
 
@@ -133,6 +139,7 @@ class CoxModel(CoefficientModel):
         covariates = sample.x.take(rows.order, axis=0)
         x, self.centre, self.scale = _standardise_covariates(covariates, rows.sets.weight, is_at_risk, self.names)
         self.x_mean = (np.average(covariates, axis=0, weights=rows.sets.weight) - self.centre) / self.scale
+        self._x_never_at_risk = (covariates[~is_at_risk] - self.centre) / self.scale
         self.likelihood = PartialLikelihood(rows.sets, x, settings.firth)
         self._check_information()
 
@@ -216,7 +223,43 @@ class CoxModel(CoefficientModel):
         model._maximise()
         return model, j
 
+    def fit_competing_causes(self) -> list["CoxModel"]:
+        """Fit a model of each other cause's hazard, to this model's sorted rows and its standardised covariates."""
+        sample = replace(self.rows.sample, covariates=self.x)
+        assert sample.original_cause is not None and sample.competing is not None
+        models = []
+        for code in np.unique(sample.original_cause[sample.competing]).tolist():
+            cause = sample.original_causes[code - 1]
+            of_cause = replace(sample, cause=sample.original_cause == code, competing=None)
+            try:
+                with collected_warnings():  # They would repeat this model's own.
+                    model = CoxModel(of_cause, self.names, self.settings._replace(cause=cause), Calibration())
+                model.check_estimate_is_finite()
+            except NotEstimableError as error:
+                raise NotEstimableError(
+                    f"The incidence also depends on the hazard of cause {cause!r}, which cannot be fitted with the "
+                    f"same covariates. {error.cause}",
+                    "Merge rare causes or rare levels, or use FineGrayELFitter.",
+                ) from error
+            models.append(model)
+        return models
+
+    @property
+    def x(self) -> Array:
+        """(n, p) The standardised covariates of the sorted rows, including those rows that are in no risk set."""
+        x: Array = self.likelihood.x.copy(order="F")
+        x[~self.rows.sets.ever_at_risk] = self._x_never_at_risk
+        return x
+
     # Estimates
+
+    def check_estimate_is_finite(self) -> None:
+        """Refuse a result that needs every coefficient to be finite."""
+        if not np.isfinite(self.estimate).all():
+            raise NotEstimableError(
+                f"{_describe_monotone(self.names, self.estimate)} A coefficient is then infinite.",
+                "Merge levels, or leave that covariate out. For estimates with no limits, use firth=True.",
+            )
 
     @property
     def estimate(self) -> Array:

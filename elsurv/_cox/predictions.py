@@ -4,7 +4,7 @@ A subject with covariates x has the cumulative hazard Λ(t) = Λ₀(t) exp(xβ) 
 stratum has its own baseline Λ₀, which is a step function with a jump at each of the stratum's event times. Hazards are
 kept as logarithms for as long as possible, so that they cannot overflow.
 
-The confidence limits come from `prediction_limits` and `quantile_limits`. This file chooses their thresholds, and
+The confidence limits come from `full_profile` and `quantile_limits`. This file chooses their thresholds, and
 refuses those that the data cannot support.
 """
 
@@ -16,13 +16,16 @@ from typing import Any
 
 import numpy as np
 
+from elsurv._cox.full_likelihood import FullLikelihood
+from elsurv._cox.full_profile import FullProfile
 from elsurv._cox.model import CoxModel
-from elsurv._cox.prediction_limits import CoxPredictionProfile
+from elsurv._cox.population import Population
 from elsurv._cox.quantile_limits import CoxQuantileSearch
+from elsurv._cox.standardised import StandardisedSurvival
 from elsurv._data.columns import InputTable, listed
 from elsurv._data.settings import MAX_COMPONENTS, check_prediction_size
 from elsurv._data.tables import Tables, count
-from elsurv._data.times import after, before
+from elsurv._data.times import after
 from elsurv._errors import NotEstimableError, UnobservedTimeWarning, UnsupportedError, report_progress, warn
 from elsurv._inference.batch import RaisingNotes
 from elsurv._inference.follow_up import check_delayed_entry
@@ -32,6 +35,19 @@ _QUANTILE_TOLERANCE = 1e-10  # A cumulative hazard within this relative distance
 _MAX_BLOCK_SIZE = 100_000  # About this many values of survival, times by rows, are held at once.
 _MAX_BASELINE_SIZE = 5_000_000  # With over MAX_COMPONENTS strata, a table of baselines has at most this many numbers.
 _MAX_LOG_HAZARD_RATIO = 100.0  # A row whose hazard is further than this from a typical subject's gets no limits.
+_MAX_PLOTTED_TIMES = 150  # A curve with confidence limits is drawn at no more than this many of the event times.
+
+
+def plotted_times(event_times: Array) -> Array:
+    """Return the event times at which a curve is drawn with its limits.
+
+    If there are many, some are chosen that are spread both in rank and in time, so that sparse late steps are kept.
+    """
+    if len(event_times) <= _MAX_PLOTTED_TIMES:
+        return event_times
+    position = np.linspace(0, 1, len(event_times)) + (event_times - event_times[0]) / np.ptp(event_times)
+    shown = np.interp(np.linspace(0, 2, _MAX_PLOTTED_TIMES), position, np.arange(len(event_times)))
+    return np.asarray(event_times[np.unique(shown.round().astype(int))])
 
 
 class CoxPredictor:
@@ -42,10 +58,7 @@ class CoxPredictor:
     """
 
     def __init__(self, model: CoxModel) -> None:
-        if not np.isfinite(model.estimate).all():
-            raise NotEstimableError(
-                "A coefficient is infinite, so there are no predictions.", "Use firth=True, or merge levels."
-            )
+        model.check_estimate_is_finite()
         self.model = model
         self.rows = model.rows
         self.beta = model.profile.maximum.beta
@@ -55,18 +68,25 @@ class CoxPredictor:
         model = self.model
         names = model.strata_names if with_strata else []
         table = model.design.table(X, [name for name in names if name not in model.design.inputs])
-        x = (model.design.rows(table) - model.centre) / model.scale
-        if not names:
-            return table, x, np.zeros(len(x), dtype=int)
-        columns = [table[name].tolist() for name in names]
+        x = self.standardised_rows(table)
+        return table, x, self.stratum_codes(table, "`X` names") if names else np.zeros(len(x), dtype=int)
+
+    def standardised_rows(self, table: InputTable, argument: str = "X") -> Array:
+        """Code the covariates of some rows as the model has them. `argument` is what error messages call the table."""
+        return np.asarray((self.model.design.rows(table, argument) - self.model.centre) / self.model.scale)
+
+    def stratum_codes(self, table: InputTable, error_start: str) -> Array:
+        """Return the code of each row's stratum. The error for an unknown stratum begins with `error_start`."""
+        strata = self.model.counts.strata
+        columns = [table[name].tolist() for name in self.model.strata_names]
+        if not columns:
+            return np.zeros(len(table), dtype=int)
         labels = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
-        codes = {label: code for code, label in enumerate(model.counts.strata)}
-        for label in labels:
+        codes = {label: code for code, label in enumerate(strata)}
+        for label in dict.fromkeys(labels):
             if label not in codes:
-                raise ValueError(
-                    f"`X` names the stratum {label!r}, which the fit lacks. It has {listed(model.counts.strata)}."
-                )
-        return table, x, np.array([codes[label] for label in labels], dtype=int)
+                raise ValueError(f"{error_start} the stratum {label!r}, which the fit lacks. It has {listed(strata)}.")
+        return np.array([codes[label] for label in labels], dtype=int)
 
     # The baseline hazard
 
@@ -83,15 +103,16 @@ class CoxPredictor:
         log_terms = np.log(sets.denominators.multiplicity) - log_denominator
         return np.asarray(np.logaddexp.reduceat(log_terms, sets.by_time.starts))
 
-    def _time_indices(self, stratum: int) -> slice:
-        """Return the range of the model's event times that belongs to a stratum."""
-        return slice(*self.rows.event_strata.searchsorted([stratum, stratum + 1]).tolist())
+    @functools.cached_property
+    def ends_of_follow_up(self) -> Array:
+        """For each stratum, the time past which nobody in it is observed."""
+        sample = self.rows.sample
+        starts = [0] if sample.stratum is None else sample.stratum.searchsorted(np.arange(len(sample.strata)))
+        return np.asarray(np.maximum.reduceat(sample.time, starts))
 
     def follow_up(self, stratum: int) -> tuple[Array, float]:
-        """Return a stratum's event times, and the time past which nobody in it is observed."""
-        sample = self.rows.sample
-        exit_times = sample.time if sample.stratum is None else sample.time[sample.stratum == stratum]
-        return self.rows.event_times[self._time_indices(stratum)], float(exit_times.max())
+        """Return a stratum's event times, and the end of its follow-up."""
+        return self.rows.event_times[self.rows.time_indices(stratum)], float(self.ends_of_follow_up[stratum])
 
     @property
     def origin(self) -> float:
@@ -106,7 +127,7 @@ class CoxPredictor:
         order = np.argsort(strata, kind="stable")
         codes, starts = np.unique(strata[order], return_index=True)
         for code, rows in zip(codes.tolist(), np.split(order, starts[1:]), strict=False):
-            indices = self._time_indices(code)
+            indices = self.rows.time_indices(code)
             log_baseline = np.append(-np.inf, np.logaddexp.accumulate(self._log_jumps[indices]))
             yield rows, self.rows.event_times[indices], log_baseline
 
@@ -177,23 +198,47 @@ class CoxPredictor:
 
     # Predictions with confidence limits
 
+    @functools.cached_property
+    def _likelihood(self) -> FullLikelihood:
+        return FullLikelihood([self.model])
+
+    @functools.cached_property
+    def incidence_likelihood(self) -> FullLikelihood:
+        """The likelihood of the cumulative incidence, which in a cause-specific model has every cause's hazard."""
+        if self.model.settings.is_subdistribution or not self.model.competing_events:
+            return self._likelihood
+        return FullLikelihood([self.model, *self.model.fit_competing_causes()])
+
     def survival_limits(self, row: Array, stratum: int, times: Array, alpha: float) -> Array:
-        """Return a row of (estimate, lower, upper) for the survival at each time, at the level 1 − α."""
+        """Return a row of (estimate, lower, upper) for the survival exp(−Λ) at each time, at the level 1 − α."""
+        self._check_row(row, stratum)
+        phi = self._phi_limits_over_time(self._likelihood, row, stratum, times, alpha)
+        return np.asarray(np.exp(-np.exp(phi[:, [0, 2, 1]])))
+
+    def incidence_limits(self, row: Array, stratum: int, times: Array, alpha: float) -> Array:
+        """Return a row of (estimate, lower, upper) for the cumulative incidence by each time, at the level 1 − α."""
+        self._check_row(row, stratum)
+        phi = self._phi_limits_over_time(self.incidence_likelihood, row, stratum, times, alpha)
+        return np.asarray(-np.expm1(-np.exp(phi)))
+
+    def _phi_limits_over_time(
+        self, likelihood: FullLikelihood, row: Array, stratum: int, times: Array, alpha: float
+    ) -> Array:
+        """Return a row of (estimate, lower, upper) for φ = log(−log survival) at each time."""
         if not len(times):
             return np.empty((0, 3))
-        self._check_row(row, stratum)
-        self._check_times(stratum, times, is_mean=False)
+        self.check_times(np.array([stratum]), times, is_mean=False, may_pass_end=True)
         event_times, end = self.follow_up(stratum)
-        # Times between the same two events have the same limits, so we solve once for each number of jumps.
-        distinct_n_jumps, inverse = np.unique(event_times.searchsorted(after(times), side="right"), return_inverse=True)
-        threshold = self.model.threshold(alpha, [0])
-        table = np.empty((len(distinct_n_jumps), 3))
-        for i, n_jumps in enumerate(distinct_n_jumps):
-            last_only = 1.0 * (np.arange(n_jumps) == n_jumps - 1)
-            table[i] = self._mean_survival_limits(row, stratum, last_only, threshold)
-            report_progress((i + 1) / len(distinct_n_jumps))
+        # Times between the same two events have the same limits, so we solve once for each last event.
+        last_events, inverse = np.unique(event_times.searchsorted(after(times), side="right") - 1, return_inverse=True)
+        population = Population.of_one_row(row, stratum)
+        table = np.empty((len(last_events), 3))
+        for i, time in enumerate(event_times[last_events].tolist()):
+            survival = StandardisedSurvival(likelihood, population, time, is_mean=False)
+            table[i] = self.phi_limits(survival, 0, alpha)
+            report_progress((i + 1) / len(last_events))
         table = table[inverse]
-        table[times > after(end), 1] = 0  # After follow-up ends, the data do not bound survival from below.
+        table[times > after(end), 2] = np.inf  # After follow-up ends, the data do not bound survival from below.
         return table
 
     def restricted_mean_limits(self, row: Array, stratum: int, tau: float, alpha: float) -> Array:
@@ -203,12 +248,10 @@ class CoxPredictor:
         survival curve between t₁ and τ.
         """
         self._check_row(row, stratum)
-        self._check_times(stratum, np.array([tau]), is_mean=True)
-        event_times = self.follow_up(stratum)[0]
-        event_times = event_times[event_times < before(tau)]
-        threshold = self.model.threshold(alpha, [0])
-        mean_survival = self._mean_survival_limits(row, stratum, np.diff(event_times, append=tau), threshold)
-        return np.asarray(event_times[0] + (tau - event_times[0]) * mean_survival)
+        self.check_times(np.array([stratum]), np.array([tau]), is_mean=True)
+        survival = StandardisedSurvival(self._likelihood, Population.of_one_row(row, stratum), tau, is_mean=True)
+        mean_survival = np.exp(-np.exp(self.phi_limits(survival, 0, alpha)[[0, 2, 1]]))
+        return np.asarray(survival.start + (tau - survival.start) * mean_survival)
 
     def quantile_limits(self, row: Array, stratum: int, quantiles: Array, alpha: float) -> Array:
         """Return a row of (estimate, lower, upper) for each quantile of the survival time, at the level 1 − α.
@@ -221,15 +264,17 @@ class CoxPredictor:
         self._check_row(row, stratum)
         event_times, end = self.follow_up(stratum)
 
+        population = Population.of_one_row(row, stratum)
+
         def limit_of_phi(index: int, side: int, threshold: float) -> float:
-            last_only = 1.0 * (np.arange(index + 1) == index)
-            return self._profile(row, stratum, last_only).limit(side, threshold)
+            profile = FullProfile(StandardisedSurvival(self._likelihood, population, event_times[index], is_mean=False))
+            return profile.limit(profile.level_target(0), side, threshold, rescale=False)
 
         search = CoxQuantileSearch(
             self.model,
             row,
-            first_time=self._time_indices(stratum).start,
-            threshold=self.model.threshold(alpha, [0]) * self.model.shrinkage**2,
+            first_time=self.rows.time_indices(stratum).start,
+            threshold=self._threshold(alpha),
             limit_of_phi=limit_of_phi,
         )
         indices = np.empty((len(quantiles), 3), dtype=int)
@@ -245,36 +290,24 @@ class CoxPredictor:
             indices[i] = estimate, lower, upper
             report_progress((i + 1) / len(quantiles))
         # The result rests on the follow-up to its latest time, or to the last event if that is not reached.
-        self._check_times(stratum, event_times.take([indices.max()], mode="clip"), is_mean=False)
+        self.check_times(np.array([stratum]), event_times.take([indices.max()], mode="clip"), is_mean=False)
         table: Array = np.append(event_times, np.inf)[indices]
         table[:, 1] = np.minimum(table[:, 1], end)
         return table
 
-    def _profile(self, row: Array, stratum: int, weights: Array) -> CoxPredictionProfile:
-        """Return the profile likelihood of a weighted mean of survival after a stratum's first few event times."""
-        sets, first = self.model.likelihood.sets, self._time_indices(stratum).start
-        # Under Efron's method a time may have several jumps. Its weight goes to the survival after the last of them.
-        edges = np.append(sets.by_time.starts, sets.by_time.total)[first : first + len(weights) + 1]
-        jump_weights = np.zeros(edges[-1] - edges[0])
-        jump_weights[edges[1:] - 1 - edges[0]] = weights / weights.sum()
-        return CoxPredictionProfile(self.model.likelihood, self.beta, row, slice(edges[0], edges[-1]), jump_weights)
+    def _threshold(self, alpha: float) -> float:
+        """Return the critical value of W, multiplied by the square of the model's shrinkage factor."""
+        return self.model.threshold(alpha, [0]) * self.model.shrinkage**2
 
-    def _mean_survival_limits(self, row: Array, stratum: int, weights: Array, threshold: float) -> Array:
-        """Return (estimate, lower, upper) for a weighted mean of survival after a stratum's first few event times.
+    def phi_limits(self, survival: StandardisedSurvival, level: int, alpha: float) -> Array:
+        """Return (estimate, lower, upper) for φ at one level of a population."""
+        profile = FullProfile(survival)
+        target = profile.level_target(level)
+        limits = [profile.limit(target, side, self._threshold(alpha)) for side in (-1, 1)]
+        return np.array([profile.estimate(target), *limits])
 
-        The critical value `threshold` is multiplied by the square of the model's shrinkage factor. In a robust fit it
-        is also multiplied by this prediction's design effect, its sandwich variance over its model-based variance.
-        """
-        profile = self._profile(row, stratum, weights)
-        threshold *= self.model.shrinkage**2
-        if self.model.design_effect is not None:
-            influence, model_variance = profile.influence()
-            threshold *= (self.rows.unit_influence(influence[:, None]) ** 2).sum() / model_variance
-        # Survival is exp(−exp φ), so its lower limit comes from the upper limit of φ.
-        return np.exp(-np.exp([profile.estimate, profile.limit(1, threshold), profile.limit(-1, threshold)]))
-
-    def _check_row(self, row: Array, stratum: int) -> None:
-        """Refuse if the model, the row or its stratum allows no limits at any time."""
+    def check_model(self) -> None:
+        """Refuse if the model allows no limits for any prediction."""
         if self.model.settings.firth:
             raise UnsupportedError(
                 "Limits for predictions are not worked out with Firth's penalty.", "Use firth=False for them."
@@ -284,40 +317,59 @@ class CoxPredictor:
                 "calibration='bootstrap' is for coefficients and contrasts, and not for limits of predictions.",
                 "Use calibration='auto' for them.",
             )
-        if abs(row @ self.beta) > _MAX_LOG_HAZARD_RATIO:
+        self.model.check_precision()
+
+    def check_distance(self, x: Array, argument: str = "X") -> None:
+        """Refuse any of the user's (k, p) rows whose hazard is far from that of all the subjects."""
+        predictor = x @ self.beta
+        if abs(furthest := predictor[np.abs(predictor).argmax()]) > _MAX_LOG_HAZARD_RATIO:
             raise NotEstimableError(
-                f"A row of `X` has a hazard exp({row @ self.beta:.3g}) times a typical subject's, which is too far "
+                f"A row of `{argument}` has a hazard exp({furthest:.3g}) times a typical subject's, which is too far "
                 "from the data to have limits.",
                 "Check its units.",
             )
-        self.model.check_precision()
-        if stratum not in self.rows.event_strata:
+
+    def first_events(self, strata: Array) -> Array:
+        """Return the first event time in each of some strata, and refuse a stratum that has none."""
+        if len(empty := np.setdiff1d(strata, self.rows.event_strata)):
             raise NotEstimableError(
-                f"There are no events{self.rows.sample.location(0, stratum)}, so its baseline has no limits.",
+                f"There are no events{self.rows.sample.location(0, empty[0])}, so its baseline has no limits.",
                 "Merge strata.",
             )
+        return np.asarray(self.rows.event_times[self.rows.event_strata.searchsorted(strata)])
 
-    def _check_times(self, stratum: int, times: Array, is_mean: bool) -> None:
-        """Refuse, or warn of, times that a stratum's follow-up does not cover. With `is_mean`, the one time is τ."""
-        event_times, end = self.follow_up(stratum)
-        location = self.rows.sample.location(0, stratum)
-        is_too_early = times.min() <= after(event_times[0]) if is_mean else after(times.min()) < event_times[0]
+    def _check_row(self, row: Array, stratum: int) -> None:
+        """Refuse if the model, the row or its stratum allows no limits at any time."""
+        self.check_model()
+        self.check_distance(row[None])
+        self.first_events(np.array([stratum]))
+
+    def check_times(self, strata: Array, times: Array, is_mean: bool, may_pass_end: bool = False) -> None:
+        """Refuse, or warn of, times that the follow-up of some strata does not cover.
+
+        With `is_mean`, the one time is τ. A time after the end of follow-up is refused unless it `may_pass_end`.
+        """
+        first_events, ends = self.first_events(strata), self.ends_of_follow_up[strata]
+        first_event, end = first_events.max(), ends.min()
+        is_too_early = times.min() <= after(first_event) if is_mean else after(times.min()) < first_event
         if is_too_early:
+            location = self.rows.sample.location(0, strata[first_events.argmax()])
             raise NotEstimableError(
-                f"The first event{location} is at {event_times[0]:.12g}, and limits are not worked out before it.",
+                f"The first event{location} is at {first_event:.12g}, and limits are not worked out before it.",
                 "Choose a later time, or use KaplanMeierELFitter.",
             )
         if times.max() > after(end):
+            location = self.rows.sample.location(0, strata[ends.argmin()])
             message = f"Follow-up{location} ends at {end:.12g}, so the data say nothing of later times."
-            if is_mean:
+            if not may_pass_end:
                 raise NotEstimableError(f"{message} The largest valid horizon is {end:.15g}.")
             warn(
                 UnobservedTimeWarning,
-                f"{message} There the estimate is only carried forward, and the lower limit is 0.",
+                f"{message} There the estimate is only carried forward, and survival has the lower limit 0.",
             )
         if self.rows.sample.entry is not None:
-            # With late entry, warn of any stretch before the last time in which few or none of the stratum are at risk.
-            stop = np.where(self._unweighted_tables.cells.stratum == stratum, times.max(), -np.inf)
+            # With late entry, warn of any stretch before the last time in which few or none of a stratum are at risk.
+            stop = np.where(np.isin(self._unweighted_tables.cells.stratum, strata), times.max(), -np.inf)
             check_delayed_entry(self._unweighted_tables, 0.0 if is_mean else -np.inf, stop, RaisingNotes())
 
     @functools.cached_property

@@ -232,7 +232,7 @@ class CoxProfile:
                 is_unbounded[j, column] = self.constrain(np.array([far_value]), [j])[0] < _FLAT_PROFILE_STATISTIC
         return is_unbounded
 
-    def _statistic(self, point: CoxDerivatives) -> float:
+    def statistic_at(self, point: CoxDerivatives) -> float:
         """Return W at a point, which is twice the fall in ℓ from the maximum.
 
         With very large frequency weights, the difference of two values of ℓ has no correct digits. Integrating the
@@ -271,7 +271,7 @@ class CoxProfile:
             best = _local_maxima(likelihood, [point for point in candidates if point.value > -np.inf], free)[0]
         elif best.value > -np.inf:
             best, _ = maximise(likelihood, best, free, needs_information=not self.is_finite)
-        return max(self._statistic(best), 0.0), best.beta
+        return max(self.statistic_at(best), 0.0), best.beta
 
     def limit(self, j: int, side: int, threshold: float) -> float:
         """Return the lower (`side` = −1) or upper (+1) limit of coefficient j, at which W reaches the `threshold`.
@@ -291,7 +291,7 @@ class CoxProfile:
             return limit if abs(limit) < _MAX_FINITE_LIMIT else side * math.inf
 
         # The interval must contain every local maximum that the test accepts.
-        accepted = [maximum.beta[j] for maximum in self.local_maxima if self._statistic(maximum) <= threshold]
+        accepted = [maximum.beta[j] for maximum in self.local_maxima if self.statistic_at(maximum) <= threshold]
         outermost = float(side * max(side * value for value in accepted))
         limit = self._newton_limit(j, side, threshold) if self.is_finite else None
         if limit is None or side * (limit - outermost) <= 0:
@@ -323,7 +323,7 @@ class CoxProfile:
         for _ in range(max_steps):
             _, solutions, is_singular = dposv(current.information, np.array([current.score, a]).T)
             u, v = solutions.T
-            shortfall = threshold - self._statistic(current) + current.score @ u
+            shortfall = threshold - self.statistic_at(current) + current.score @ u
             step = u + side * limit_multiplier(shortfall, v[j]) * v
             if is_singular or not np.abs(step).max() <= _MAX_LIMIT_STEP_LENGTH:
                 return None

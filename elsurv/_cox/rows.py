@@ -59,7 +59,8 @@ class CoxSettings(NamedTuple):
             detail = f"The causes there are {listed(sample.causes)}" if sample.causes else "There are no events at all"
             raise NotEstimableError(f"cause={self.cause!r} appears nowhere in the data. {detail}.", "Check `events`.")
         has_cause = sample.cause == sample.causes.index(self.cause) + 1
-        return replace(sample, cause=has_cause, causes=[self.cause], competing=sample.event & ~has_cause)
+        competing = sample.event & ~has_cause
+        return replace(sample.with_original_causes(), cause=has_cause, causes=[self.cause], competing=competing)
 
     def _drop_absorbed_columns(self, sample: Sample, design: Design) -> Sample:
         """Drop the columns that come with a formula's interactions, but that the baseline hazard absorbs.
@@ -188,6 +189,10 @@ class CoxRows:
         self.event_strata = tables.rows.among(event_rows).spread(tables.cells.stratum)
         self.event_counts = tables.events[event_rows]
         self.weight_scale = float(self.sets.weight[0] / sample.counts[self.order[0]])
+
+    def time_indices(self, stratum: int) -> slice:
+        """Return the range of the event times that belongs to a stratum."""
+        return slice(*self.event_strata.searchsorted([stratum, stratum + 1]).tolist())
 
     def display_order(self) -> Array:
         """Return the order that sorts the rows by stratum, time and event indicator, and then as the user gave them."""

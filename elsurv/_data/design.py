@@ -71,6 +71,35 @@ def uncoded_covariates(values: Any, name: str) -> InputTable:
     return InputTable(pd.DataFrame(matrix, columns=[f"x{j}" for j in range(matrix.shape[1])], copy=False))
 
 
+def read_new_rows(values: Any, needed: list[Any], argument: str) -> InputTable:
+    """Read rows of covariates, given as a frame, a dict, a Series or an array, under the name `argument`.
+
+    They must have all the `needed` columns. An array has those columns in that order.
+    """
+    if values is None:
+        if needed:
+            raise ValueError(f"This model has covariates, so pass `{argument}` with {columns.listed(needed)}.")
+        return InputTable(no_covariates())
+    if isinstance(values, pd.Series) and set(needed) <= set(values.index):
+        values = pd.DataFrame([values.to_dict()], index=[0 if values.name is None else values.name])
+    if isinstance(values, Mapping):
+        values = pd.DataFrame(values if any(map(np.ndim, values.values())) else [values])
+    table = as_table(values)
+    if table is None:
+        array = np.array(values, dtype=object, ndmin=1)
+        if array.ndim == 1:  # This is a column if only one is needed, and otherwise a single row.
+            array = array.reshape((-1, 1) if len(needed) == 1 else (1, -1))
+        if array.ndim != 2 or array.shape[1] != len(needed):
+            raise ValueError(f"`{argument}` must have {len(needed)} column(s): {columns.listed(needed)}.")
+        table = InputTable(pd.DataFrame(array, columns=needed).infer_objects())
+    absent = [label for label in needed if label not in table.names]
+    if absent:
+        raise ValueError(
+            f"`{argument}` lacks {columns.listed(absent)}. Pass the columns that the model was fitted with."
+        )
+    return table
+
+
 class Design:
     """The coding of a model's covariates as a design matrix, which has no column of ones.
 
@@ -97,6 +126,8 @@ class Design:
         """The type of each input at `fit`: its levels if it is categorical, and otherwise its dtype's `kind`."""
         self.typical: dict[Any, Any] = {}
         """Each input's commonest level, or its median among at most a few thousand evenly spaced rows."""
+        self.observed: dict[Any, Array] = {}
+        """Sorted values of each numeric input: its extremes and those same rows' values, or all its declared levels."""
         self._binary_inputs: set[Any] = set()
         """The inputs that held only 0 and 1."""
         self.totals: dict[Any, Array] = {}
@@ -122,9 +153,23 @@ class Design:
         if term in self._binary_inputs:
             return [terms.binary_factor(term, str(self._input_types[term]))]
         if self.formula is not None:
-            return self.formula.factors(term, self._integer_inputs)
+            return self.formula.factors(term, self.inputs, self._integer_inputs)
         levels = [str(level) for level in getattr(self._input_types[term], "categories", ())]
-        return [terms.Factor(expression=str(term), variable=term, levels=levels)]
+        return [terms.Factor(expression=str(term), variable=term, inputs=[term], levels=levels)]
+
+    def levels_of(self, name: Any) -> list[Any]:
+        """Return the levels of an input that is categorical or holds only 0 and 1, and no levels for a measurement."""
+        dtype = self._input_types[name]
+        if isinstance(dtype, pd.CategoricalDtype):
+            return list(dtype.categories.tolist())
+        if name in self._binary_inputs:
+            return [False, True] if dtype == "b" else [0, 1]
+        return list(self.observed[name].tolist()) if self._is_declared_categorical(name) else []
+
+    def interacting_inputs(self, name: Any) -> list[Any]:
+        """Return the other inputs that are in some term together with this one."""
+        by_term = [{each for factor in self.factors(term) for each in factor.inputs} for term in set(self.sources)]
+        return [other for other in self.inputs if other != name and any({name, other} <= term for term in by_term)]
 
     def variables_by_column(self) -> list[set[str]]:
         """Return, for each column of the design matrix, the expressions of the variables in its term."""
@@ -209,6 +254,10 @@ class Design:
         if column.name not in self.typical:
             subsample = np.sort(values[:: 1 + len(values) // _MAX_ROWS_FOR_MEDIAN])
             self.typical[column.name] = subsample[len(subsample) // 2]
+            if self._is_declared_categorical(column.name):
+                self.observed[column.name] = np.unique(column.to_numpy())
+            else:
+                self.observed[column.name] = np.concatenate([[values.min()], subsample, [values.max()]])
             if subsample[0] >= 0 and subsample[-1] <= 1 and ((values == 0) | (values == 1)).all():
                 self._binary_inputs.add(column.name)
         # Very large integers that are declared categorical are ids, which floats would merge.
@@ -279,8 +328,8 @@ class Design:
         self._probes = table.to_pandas(self.inputs).iloc[probe_rows].copy(), matrix[probe_rows]
         return matrix
 
-    def _apply_formula(self, formula: Formula, table: InputTable) -> Array:
-        return formula.rows(table, lambda column: self._read_for_formula(column, "X"))
+    def _apply_formula(self, formula: Formula, table: InputTable, argument: str = "X") -> Array:
+        return formula.rows(table, lambda column: self._read_for_formula(column, argument))
 
     def _depends_on_other_rows(self, formula: Formula) -> bool:
         """Say whether the formula uses a summary of the rows that it does not remember, as `I(x - x.mean())` does.
@@ -314,40 +363,17 @@ class Design:
         self._probes = None
 
     def table(self, values: Any, more: list[Any] | None = None) -> InputTable:
-        """Read the new rows of a prediction, given as a frame, a dict, a Series or an array.
+        """Read the new rows of a prediction, which must have all the inputs and also the columns named in `more`."""
+        return read_new_rows(values, [*self.inputs, *(more or [])], "X")
 
-        They must have all the inputs, and also the columns named in `more`. An array has those columns in that order.
-        """
-        needed = [*self.inputs, *(more or [])]
-        if values is None:
-            if needed:
-                raise ValueError(f"This model has covariates, so pass `X` with {columns.listed(needed)}.")
-            return InputTable(no_covariates())
-        if isinstance(values, pd.Series) and set(needed) <= set(values.index):
-            values = pd.DataFrame([values.to_dict()], index=[0 if values.name is None else values.name])
-        if isinstance(values, Mapping):
-            values = pd.DataFrame(values if any(map(np.ndim, values.values())) else [values])
-        table = as_table(values)
-        if table is None:
-            array = np.array(values, dtype=object, ndmin=1)
-            if array.ndim == 1:  # This is a column if only one is needed, and otherwise a single row.
-                array = array.reshape((-1, 1) if len(needed) == 1 else (1, -1))
-            if array.ndim != 2 or array.shape[1] != len(needed):
-                raise ValueError(f"`X` must have {len(needed)} column(s): {columns.listed(needed)}.")
-            table = InputTable(pd.DataFrame(array, columns=needed).infer_objects())
-        absent = [label for label in needed if label not in table.names]
-        if absent:
-            raise ValueError(f"`X` lacks {columns.listed(absent)}. Pass the columns that the model was fitted with.")
-        return table
-
-    def rows(self, table: InputTable) -> Array:
-        """Return the design matrix of new rows, coded as the fitted rows were."""
+    def rows(self, table: InputTable, argument: str = "X") -> Array:
+        """Return the design matrix of new rows, coded as the fitted rows were. Messages call the table `argument`."""
         if not self.inputs:
             return np.empty((len(table.index), 0))
         if self.formula is None:
-            return self._encode(table, "X")
+            return self._encode(table, argument)
         self._check_new_rows_can_be_coded(self.formula)
-        return self._apply_formula(self.formula, table)[:, self._kept_columns]
+        return self._apply_formula(self.formula, table, argument)[:, self._kept_columns]
 
 
 def standardise(

@@ -236,17 +236,18 @@ class Formula:
         """Return the term that each column of the design matrix belongs to."""
         return [str(coded.term) for coded in self._spec.structure for name in coded.columns if name != "Intercept"]
 
-    def factors(self, term: str, integer_inputs: Collection[Any]) -> list[Factor]:
-        """Return the variables whose product is a term. `integer_inputs` is as in `names`."""
+    def factors(self, term: str, inputs: Collection[Any], integer_inputs: Collection[Any]) -> list[Factor]:
+        """Return the variables whose product is a term, given all the model's `inputs` and those that are integers."""
         (parsed_term,) = (coded.term for coded in self._spec.structure if str(coded.term) == term)
         factors = []
         for factor in parsed_term.factors:
             _, state = self._spec.encoder_state.get(factor.expr, (None, {}))
-            is_integer = any(variable in integer_inputs for variable in self._spec.factor_variables[factor])
+            used = [name for name in inputs if name in self._spec.factor_variables[factor]]
             levels = [str(level) for level in state.get("categories", ())]
-            levels = [level.removesuffix(".0") for level in levels] if is_integer else levels
+            if any(name in integer_inputs for name in used):
+                levels = [level.removesuffix(".0") for level in levels]
             declared = _CATEGORICAL_CALL.match(factor.expr)
-            factors.append(
-                Factor(expression=factor.expr, variable=declared["name"] if declared else factor.expr, levels=levels)
-            )
+            variable = declared["name"] if declared else factor.expr
+            is_basis = not levels and any(f"{factor.expr}[" in name for name in self._spec.column_names)
+            factors.append(Factor(factor.expr, variable=variable, inputs=used, levels=levels, is_basis=is_basis))
         return factors

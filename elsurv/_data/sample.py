@@ -67,10 +67,14 @@ class Sample:
     """(n,) With double censoring, whether the event is known only to be before `time`."""
     competing: Array | None = None
     """(n,) In a model of one cause, whether the row ended in another cause. In `cause`, such a row is censored."""
+    original_cause: Array | None = None
+    """(n,) If `cause` has been recoded to single out one cause, its earlier codes, which index `original_causes`."""
     censoring_groups: Array | None = None
     """(n,) In the Fine–Gray model, codes for the groups that each have a separate censoring distribution."""
     causes: Sequence[Any] = ()
     """The user's label for each cause of event. Ordinary events have the single label 1."""
+    original_causes: Sequence[Any] = ()
+    """The labels that go with `original_cause`."""
     groups: Sequence[Any] = ()
     """The user's label for each group, with the reference group first. It is empty if there are no groups."""
     strata: Sequence[Any] = ()
@@ -130,6 +134,10 @@ class Sample:
         if dropped is not None:
             dropped = dropped.subsample(np.flatnonzero(dropped.group == dropped.groups.index(self.groups[group])))
         return replace(self.subsample(np.flatnonzero(self.group == group)), not_at_risk=dropped)
+
+    def with_original_causes(self) -> "Sample":
+        """Return the sample with a record of its causes, which are about to be recoded."""
+        return replace(self, original_cause=self.cause, original_causes=self.causes)
 
     def copy(self) -> "Sample":
         """Return a sample that shares no array with the user."""
@@ -516,7 +524,7 @@ def _with_labels(sample: Sample, levels: Mapping[str, list[Any]], reference: Any
     if sample.group is not None:
         group, group_labels = labels.present(sample.group, levels["groups"])
         if reference is not None and len(group_labels) > 1:
-            group, group_labels = _with_reference_first(group, group_labels, reference)
+            group, group_labels = with_reference_first(group, group_labels, reference)
         sample = replace(sample, group=group, groups=group_labels)
     if sample.stratum is not None:
         stratum, stratum_labels = labels.present(sample.stratum, levels["strata"])
@@ -526,7 +534,7 @@ def _with_labels(sample: Sample, levels: Mapping[str, list[Any]], reference: Any
     return sample
 
 
-def _with_reference_first(codes: Array, names: list[Any], reference: Any) -> tuple[Array, list[Any]]:
+def with_reference_first(codes: Array, names: list[Any], reference: Any) -> tuple[Array, list[Any]]:
     """Renumber the groups so that the reference is group 0. The others keep their order."""
     if reference not in names:
         raise ValueError(f"reference={reference!r} is not one of the groups. Choose one of {columns.listed(names)}.")

@@ -20,8 +20,12 @@ class Factor(NamedTuple):
     """The factor as it is written in the names of the design matrix's columns, such as "C(stage)"."""
     variable: Any
     """The name of the user's column, such as "stage". For any other function of columns, it is the expression."""
+    inputs: Sequence[Any]
+    """The user's columns that it is computed from."""
     levels: Sequence[str] = ()
     """The levels in order, if the factor is categorical, and otherwise empty."""
+    is_basis: bool = False
+    """Whether it is a spline or a polynomial, whose columns are the functions of a basis."""
 
 
 class TermLevel(NamedTuple):
@@ -37,11 +41,12 @@ class TermLevel(NamedTuple):
 
 def binary_factor(name: Any, dtype_kind: str) -> Factor:
     """Return the factor of a column that holds only 0 and 1. Its levels are "No" and "Yes" if its dtype is boolean."""
-    return Factor(expression=str(name), variable=name, levels=("No", "Yes") if dtype_kind == "b" else ("0", "1"))
+    levels = ("No", "Yes") if dtype_kind == "b" else ("0", "1")
+    return Factor(expression=str(name), variable=name, inputs=[name], levels=levels)
 
 
 def _column_description(name: str, factors: Sequence[Factor]) -> str:
-    """Return what the name of a column adds to the name of its term: its levels, or its index in a spline basis.
+    """Return what the name of a column adds to the name of its term: its levels.
 
     For example, "C(stage)[T.II]:sex[T.m]" gives "II, m", and "age" gives "".
     """

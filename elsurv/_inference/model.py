@@ -62,6 +62,8 @@ class Model(ABC):
     """The natural null value of each component, if there is one."""
     infinite: str | None = None
     """The word to print for an infinite result."""
+    cluster_influence: Array | None = None
+    """(clusters, components) Each cluster's influence on the estimates, if the model has clusters and records it."""
     fewest_events = math.inf
     """The least number of events that any group has in the estimand's range, where a method has no correction."""
 

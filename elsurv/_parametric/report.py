@@ -64,16 +64,16 @@ def life_report(
         if inputs:
             row = ", ".join(f"{covariate_labels.get(name, name)} {show(table[name].iloc[0])}" for name in inputs)
             lines += [ReportLine(f"At {row}"), *(line._replace(label=f"  {line.label}") for line in lives)]
-            effects = term_lines(model, coefficient_table(), _LIFE_RATIO, covariate_labels)
+            effects = list(term_lines(model, coefficient_table(), _LIFE_RATIO, covariate_labels))
             lines += [ReportLine("Life ratios"), *(line._replace(label=f"  {line.label}") for line in effects)]
         else:
+            effects = []
             lines += lives
 
     unit = "units" if model.counts.unit == "subjects" else model.counts.unit
     title = settings.text(title, "title") or f"{DISTRIBUTION_NAMES[model.distribution]} life analysis"
-    return ModelPage(
-        model, title, _facts(model, unit), f"Failures/{unit}", "Estimate", fit.alpha, lines, [*fit.notes, *notes]
-    )
+    facts, notes = _facts(model, unit), [*fit.notes, *notes]
+    return ModelPage(model, title, facts, f"Failures/{unit}", "Estimate", fit.alpha, lines, notes, _LIFE_RATIO, effects)
 
 
 def _facts(model: ParametricModel, unit: str) -> Facts:

@@ -260,6 +260,26 @@ def contrast(
     return ax
 
 
+def effect(
+    ax: "Axes | None", values: Sequence[float], ratios: Array, reference: float, observed: Array, **kwargs: Any
+) -> "Axes":
+    """Draw a ratio against a covariate, with a point at the `reference` and a rug of the `observed` values.
+
+    `ratios` has a row of (estimate, lower, upper) for each of the `values`.
+    """
+    ax = axes(ax)
+    (line,) = ax.plot(values, ratios[:, 0], **kwargs)
+    colour = line.get_color()
+    ax.fill_between(values, ratios[:, 1], ratios[:, 2], color=colour, alpha=0.2, linewidth=0)
+    ax.plot(reference, 1.0, "o", color=colour)
+    ax.axhline(1.0, **GUIDE)
+    rug: dict[str, Any] = {"color": "0.3", "alpha": 0.3, "markersize": 12, "transform": ax.get_xaxis_transform()}
+    ax.plot(observed, np.zeros(len(observed)), "|", **rug)
+    ratio_scale(ax, "y")
+    make_room(ax)
+    return ax
+
+
 def power(ax: "Axes | None", tables: Sequence[tuple[Any, pd.DataFrame]], **kwargs: Any) -> "Axes":
     """Draw power against sample size for each (name, frame) in `tables`, with bars of ± 2 standard errors."""
     from matplotlib.ticker import MaxNLocator, PercentFormatter

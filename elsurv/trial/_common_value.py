@@ -42,7 +42,7 @@ _MIN_CORRELATION_EIGENVALUE = 1e-9  # A correlation matrix with a smaller eigenv
 class BatchEffects(NamedTuple):
     """A treatment effect in each of k subgroups that were fitted as one batch."""
 
-    batch: BatchModel
+    model: BatchModel
     component: int
     """The component of the model's parameter that is the effect."""
     is_ratio: bool
@@ -54,34 +54,39 @@ class BatchEffects(NamedTuple):
     @property
     def estimates(self) -> Array:
         """The (k,) estimates, on the scale on which the common value is sought."""
-        estimates = self.batch.estimate[:, self.component]
+        estimates = self.model.estimate[:, self.component]
         return np.log(estimates) if self.is_ratio else estimates
 
     def statistics(self, value: float, as_chi2: bool) -> Array:
         """Return the (k,) statistics W for a common value, or with `as_chi2` their squared normal scores z²."""
         report_progress()
-        k = len(self.batch.estimate)
+        k = len(self.model.estimate)
         theta = np.full((k, 1), np.exp(value) if self.is_ratio else value)
-        w = np.minimum(self.batch.statistics(np.arange(k), np.full((k, 1), self.component), theta), _MAX_STATISTIC)
+        w = np.minimum(self.model.statistics(np.arange(k), np.full((k, 1), self.component), theta), _MAX_STATISTIC)
         # z² is held to at most W, which keeps it finite where the p-value underflows.
-        return np.minimum(w, list(map(self.batch.calibration.as_chi2, w.tolist()))) if as_chi2 else w
+        return np.minimum(w, list(map(self.model.calibration.as_chi2, w.tolist()))) if as_chi2 else w
 
 
 class ModelEffect(NamedTuple):
-    """A treatment effect in one subgroup, as the only parameter of a model that has no batched form and no clusters.
+    """A treatment effect in one subgroup, from a model that has no batched form.
 
     Its members are those of `BatchEffects`, with k = 1.
     """
 
     model: Model
+    component: int = 0
+    is_ratio: bool = False
+    clusters: Array | None = None
 
     @property
     def estimates(self) -> Array:
-        return self.model.estimate
+        estimates = self.model.estimate[[self.component]]
+        return np.log(estimates) if self.is_ratio else estimates
 
     def statistics(self, value: float, as_chi2: bool) -> Array:
         report_progress()
-        w = min(self.model.statistic(np.array([value]), [0]), _MAX_STATISTIC)
+        theta = np.array([np.exp(value) if self.is_ratio else value])
+        w = min(self.model.statistic(theta, [self.component]), _MAX_STATISTIC)
         return np.array([min(w, self.model.calibration.as_chi2(w)) if as_chi2 else w])
 
 
@@ -95,9 +100,8 @@ def common_effect_p(effects: Sequence[BatchEffects | ModelEffect]) -> float:
     estimates = np.concatenate([np.empty(0), *(effect.estimates for effect in effects)])
     if len(estimates) < 2:
         raise NotEstimableError("Fewer than two subgroups have an estimate, so there is nothing to compare.")
-    batched = [effect for effect in effects if isinstance(effect, BatchEffects)]
-    is_stepped = any(isinstance(effect.batch, QuantileBatch) for effect in batched)
-    precision, hotelling = _dependence_between_subgroups(batched)
+    is_stepped = any(isinstance(effect.model, QuantileBatch) for effect in effects)
+    precision, hotelling = _dependence_between_subgroups(effects)
 
     def p_value(calibration: Calibration, as_chi2: bool) -> float:
         def quadratic_form(value: float) -> float:
@@ -111,7 +115,9 @@ def common_effect_p(effects: Sequence[BatchEffects | ModelEffect]) -> float:
     return p if hotelling is None else max(p, p_value(hotelling, as_chi2=False))
 
 
-def _dependence_between_subgroups(effects: Sequence[BatchEffects]) -> tuple[Array, FewClusters] | tuple[None, None]:
+def _dependence_between_subgroups(
+    effects: Sequence[BatchEffects | ModelEffect],
+) -> tuple[Array, FewClusters] | tuple[None, None]:
     """Return the (m, m) matrix C⁻¹, and the calibration by Hotelling's T² for all the clusters together.
 
     C is the correlation of the clusters' influences on the m estimates. If no cluster is in two subgroups, the
@@ -124,9 +130,9 @@ def _dependence_between_subgroups(effects: Sequence[BatchEffects]) -> tuple[Arra
     influence = np.zeros((len(all_clusters), len(effects)))
     n_fitted = 0  # The most parameters that any subgroup fits between clusters. Each costs a degree of freedom.
     for column, effect, clusters in zip(influence.T, effects, codes, strict=True):
-        calibration = effect.batch.calibration
-        assert effect.batch.cluster_influence is not None and isinstance(calibration, FewClusters)
-        column[all_clusters.searchsorted(clusters)] = effect.batch.cluster_influence[:, effect.component]
+        calibration = effect.model.calibration
+        assert effect.model.cluster_influence is not None and isinstance(calibration, FewClusters)
+        column[all_clusters.searchsorted(clusters)] = effect.model.cluster_influence[:, effect.component]
         n_fitted = max(n_fitted, calibration.fitted)
     influence = np.nan_to_num(influence / np.linalg.norm(influence, axis=0))
     correlation = influence.T @ influence

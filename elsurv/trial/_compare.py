@@ -19,7 +19,7 @@ from elsurv.reporting._footnotes import for_reader
 from elsurv.reporting._progress import progress
 from elsurv.trial._analysis import ReportAnalysis
 from elsurv.trial._report import GroupComparison
-from elsurv.trial._settings import Direction, Measure, ReportSettings, read_settings
+from elsurv.trial._settings import Adjustment, Direction, Measure, ReportSettings, read_settings
 from elsurv.trial._study import AnalysedStudy, Subgroup, UserLabels
 from elsurv.trial._subgroup_batch import SubgroupBatch, in_batches
 
@@ -41,6 +41,7 @@ def compare_groups(
     landmark: float | None = None,
     cause: Any = None,
     covariates: str | Sequence[str] | None = None,
+    adjustment: Adjustment = "balance",
     robust: bool | None = None,
     cluster_col: str | None = None,
     subject_col: str | None = None,
@@ -81,7 +82,11 @@ def compare_groups(
         Report the incidence of this cause, and the time lost to it. `event_col` then holds 0 or "censored" for a
         censoring, and a code or label for each competing cause.
     covariates : str or list of str, optional
-        Add differences and hazard ratios that are adjusted for these baseline columns, in a randomised trial.
+        Add differences and hazard ratios that are adjusted for these baseline columns.
+    adjustment : {"balance", "cox"}
+        "balance" is for a randomised trial. It makes the covariates' means equal in the arms, and assumes no model.
+        "cox" is for data that are not randomised. It standardises each arm's survival, incidence, restricted mean and
+        time lost, as `CoxPHELFitter.marginal` does, and the figure then shows the standardised curves.
     robust : bool, optional
         True takes the weights as sampling or propensity weights, and False as counts. By default they are counts if
         they are all whole numbers. `cluster_col` implies True.
@@ -170,6 +175,7 @@ def compare_groups(
         cause=cause,
         calibration=calibration,
         covariates=None if covariate_frame is None else covariate_frame.copy(),
+        adjustment=adjustment,
         ties=ties,
         firth=firth,
     )
@@ -221,7 +227,11 @@ def _analyse(
     """
 
     def horizons(data: SubgroupBatch) -> Array:
-        return data.default_horizons() if tau is None else np.full(data.n_datasets, float(tau))
+        if tau is not None:
+            return np.full(data.n_datasets, float(tau))
+        if report_settings.adjustment == "cox":  # A model's curve is not known after its stratum's last time.
+            return np.asarray(np.minimum(data.default_horizons(), data.earliest_stratum_ends()))
+        return data.default_horizons()
 
     all_data = SubgroupBatch(sample, report_settings.cause)
     largest = all_data.supported_horizons(strata=False)[0]

@@ -93,7 +93,7 @@ class CurveRowBuilder(RowBuilder):
             yield self.solve(self._start(measure, times, "ratio", [0, arm]), same_test=difference)
             if is_mean and self.data.sample.stratum is not None:
                 yield self.solve(self._start(measure, times, "stratified difference", [0, arm]))
-            if is_mean and self.settings.covariates is not None:
+            if is_mean and self.settings.covariates is not None and self.settings.adjustment == "balance":
                 yield self._solve_adjusted(self._start(measure, times, "adjusted difference", [0, arm]))
         if len(self.groups) > 2:
             test = self._start(measure, times, "test", self.all_arms)

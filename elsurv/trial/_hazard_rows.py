@@ -144,10 +144,10 @@ class CoxRowBuilder(RowBuilder):
         # Subgroups can differ in which covariates they keep, so each has a batch to itself.
         row = self.start_contrast(template, arm)
         for dataset in true_indices(row.not_refused):
-            sample, names = self._adjusted_regression_data(dataset)
+            sample, names = self.adjusted_regression_data(dataset)
             spec = CoxSpec(names=names, settings=self._cox_settings(template.measure))
             yield BatchEffects(
-                batch=spec.build(spec.count(sample), row.calibration, RaisingNotes()),
+                model=spec.build(spec.count(sample), row.calibration, RaisingNotes()),
                 component=self.component_of(arm),
                 is_ratio=False,  # The coefficient is a logarithm already.
                 clusters=self.clusters_of(row),
@@ -179,7 +179,7 @@ class CoxRowBuilder(RowBuilder):
         )
         return sample, list(map(str, self.groups[1:]))
 
-    def _adjusted_regression_data(self, dataset: int) -> tuple[Sample, list[str]]:
+    def adjusted_regression_data(self, dataset: int) -> tuple[Sample, list[str]]:
         """Return one subgroup's `_regression_data`, with the baseline covariates after the arms' indicators.
 
         A covariate is left out if, in this subgroup, it is constant or is a linear combination of those before it.
@@ -229,7 +229,7 @@ class CoxRowBuilder(RowBuilder):
         alpha, components = two_sided_alpha(self.settings.alpha, rows[0].side), range(len(rows))
 
         def fill(dataset: int) -> None:
-            model = CoxModel(*self._adjusted_regression_data(dataset), self._cox_settings(measure), rows[0].calibration)
+            model = CoxModel(*self.adjusted_regression_data(dataset), self._cox_settings(measure), rows[0].calibration)
             statistics = model.statistics_alone(np.zeros(len(rows)), components)
             for row, statistic in zip(rows, statistics, strict=True):
                 row.corrections[dataset] = model.calibration.correction

@@ -6,6 +6,7 @@ A fact is a pair of a name and a phrase, such as ("reference group", "placebo").
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from elsurv._cox.marginal_model import CAUSAL_NOTE
 from elsurv._data.subjects import effective_size
 from elsurv._types import Facts
 from elsurv.reporting._numbers import percent
@@ -94,11 +95,13 @@ def _design_facts(study: AnalysedStudy) -> Facts:
 
 def adjustment_facts(study: AnalysedStudy) -> Facts:
     """Say which rows of the whole report use its strata and its covariates."""
-    facts = []
+    facts, is_standardised = [], study.settings.adjustment == "cox"
     if strata := study.labels.strata:
-        facts.append(("strata", f"{_joined(strata)}, in the stratified rows, the hazard ratio and the rank tests"))
+        rows = "stratified and adjusted rows" if is_standardised else "stratified rows"
+        facts.append(("strata", f"{_joined(strata)}, in the {rows}, the hazard ratio and the rank tests"))
     if (covariates := study.settings.covariates) is not None:
-        facts.append(("covariates", f"{_joined(covariates)}, in the adjusted rows, which need randomisation"))
+        method = "are standardised from a Cox model" if is_standardised else "need randomisation"
+        facts.append(("covariates", f"{_joined(covariates)}, in the adjusted rows, which {method}"))
     return facts
 
 
@@ -107,11 +110,13 @@ def describe_adjustment(study: AnalysedStudy, row: ReportRow) -> str:
 
     The text is empty if the report has no covariates, strata or sampling weights.
     """
-    phrases = []
+    phrases, is_adjusted = [], row.kind.startswith("adjusted")
+    is_standardised = is_adjusted and study.settings.adjustment == "cox" and row.measure not in COX
     if (covariates := study.settings.covariates) is not None:
-        phrases.append(f"adjusted for {_joined(covariates)}" if row.kind.startswith("adjusted") else "unadjusted")
+        verb = "standardised" if is_standardised else "adjusted"
+        phrases.append(f"{verb} for {_joined(covariates)}" if is_adjusted else "unadjusted")
     if strata := study.labels.strata:
-        is_stratified = row.measure in COX or row.kind.startswith("stratified")
+        is_stratified = row.measure in COX or is_standardised or row.kind.startswith("stratified")
         phrases.append(f"stratified by {_joined(strata)}" if is_stratified else "unstratified")
     if study.labels.weights is not None and study.sample.robust:
         phrases.append(f"weighted by {study.labels.weights}")
@@ -124,6 +129,8 @@ def legend_sentences(study: AnalysedStudy, measures: Sequence[str], lines: Seque
     if (rate_per := study.titles.rate_per) > 1:
         unit = f"events per {rate_per:,.0f} {study.labels.time_unit or 'units of time'} at risk"
         legend += [f"The {name} is in {unit}." for measure, name in _RATE_NAMES.items() if measure in measures]
+    if study.settings.adjustment == "cox":
+        legend.append(CAUSAL_NOTE)
     words = {word.strip("(,)") for line in lines for text in line[1:] for word in text.split()}
     if "NR" in words:
         legend.append("NR is not reached.")

@@ -49,13 +49,13 @@ class GroupComparison(Printable):
         """A frame with one result in each row, as raw numbers.
 
         `measure` is subjects, events, competing_events, or one of the `measures` of `compare_groups`. `time` is its
-        time or horizon, a quantile's proportion, or a period's start. `kind` is "arm" for the value in `group`;
-        "difference", "ratio", "stratified difference", "adjusted difference" or "adjusted ratio" for `group` against
-        the reference; "test" for a test of all the arms; or, with three or more, "pairwise test" for one of `group`
-        and the reference. Then come `estimate`, `lower`, `upper` and `p`, which are NaN where they do not apply,
-        `note`, with any warning or the reason for a missing result, and `calibration`, which is "small_sample" if the
-        row has a small-sample correction and "chi2" if it has none. With `by`, `subgroup` comes first, and with a list,
-        `variable` before it.
+        time or horizon, a quantile's proportion, or a period's start. `kind` is "arm" or "adjusted arm" for the value
+        in `group`; "difference", "ratio", "stratified difference", "adjusted difference" or "adjusted ratio" for
+        `group` against the reference; "test" for a test of all the arms; or, with three or more, "pairwise test" for
+        one of `group` and the reference. Then come `estimate`, `lower`, `upper` and `p`, which are NaN where they do
+        not apply, `note`, with any warning or the reason for a missing result, and `calibration`, which is
+        "small_sample" if the row has a small-sample correction and "chi2" if it has none. With `by`, `subgroup` comes
+        first, and with a list, `variable` before it.
         """
         records = [
             (subgroup.variable, subgroup.name, *row[: len(_SUMMARY_FIELDS)], " ".join(row.notes), row.calibration)
@@ -148,6 +148,8 @@ class GroupComparison(Printable):
     ) -> "Axes":
         """Plot each arm's survival, or with a cause its incidence, with limits, over a table of the numbers at risk.
 
+        With `adjustment="cox"` the curves are standardised for the covariates.
+
         Parameters
         ----------
         ax : matplotlib Axes, optional
@@ -162,9 +164,10 @@ class GroupComparison(Printable):
             Plot 1 − S on an axis that fits it, which suits rare events. With a cause, the plot is always cumulative.
         annotate : bool
             Write in the legend each arm's hazard ratio, its interval and its p-value. With `covariates` it is the
-            adjusted one, though the curves are not adjusted.
+            adjusted one, even where the curves are not adjusted.
         **kwargs
-            Passed to `KaplanMeierELFitter.plot`. A list of colours gives one to each arm.
+            Passed to `KaplanMeierELFitter.plot`. Standardised curves take `ci_show` and matplotlib's keywords. A list
+            of colours gives one to each arm.
         """
         if event_counts and not at_risk_counts:
             raise ValueError("`event_counts` are written in the table of numbers at risk, so keep at_risk_counts=True.")

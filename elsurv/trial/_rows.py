@@ -6,7 +6,7 @@ fits one model to the remaining subgroups together, and fills in the numbers.
 
 Every row has a kind, which is the column `kind` of the report's summary:
 
-- "arm" is the value of a measure in one arm.
+- "arm" is the value of a measure in one arm, and "adjusted arm" is that value standardised for the covariates.
 - "difference" and "ratio" are contrasts of one arm with the reference. "stratified difference", "adjusted difference"
   and "adjusted ratio" are contrasts that allow for the strata or the covariates.
 - "test" is a test that all the arms are equal, and "pairwise test" is one that an arm equals the reference.
@@ -281,7 +281,7 @@ class RowBuilder(ABC):
         if (datasets := row.not_refused).any():
             spec, tables = self.specify(row, datasets)
             yield BatchEffects(
-                batch=spec.build(tables, row.calibration, RaisingNotes(tables.cells.n_datasets)),
+                model=spec.build(tables, row.calibration, RaisingNotes(tables.cells.n_datasets)),
                 component=self.component_of(arm),
                 is_ratio=template.kind == "ratio" and not row.is_log_scale,
                 clusters=self.clusters_of(row),

@@ -20,6 +20,8 @@ from elsurv._types import Alternative, Array, CalibrationName, Ties
 
 Direction = Literal[Alternative, "benefit", "harm"]
 """An alternative hypothesis, stated either for the parameter, as in scipy, or by what it means for the subjects."""
+Adjustment = Literal["balance", "cox"]
+"""How the covariates are adjusted for: by balancing their means between the arms, or by standardising a Cox model."""
 Measure = Literal[
     "follow_up",
     "person_time",
@@ -50,6 +52,8 @@ TIMES_LIVED = "median", "quantile", "rmst"
 """The measures that are lengths of life. After a landmark, they count from the landmark."""
 AT_TIMES = "survival", "incidence"
 """The probabilities that are given at each of the user's `times`, or at the horizon if there are none."""
+STANDARDISED = *AT_TIMES, "rmst", "time_lost"
+"""The measures that have adjusted rows under `adjustment="cox"`."""
 CAUSE_SPECIFIC_COX = "hazard_ratio", "period_hazard_ratio", "proportional_hazards"
 """The measures that come from a Cox model in which competing events are censored."""
 COX = *CAUSE_SPECIFIC_COX, "subdistribution_hazard_ratio"
@@ -81,6 +85,7 @@ class ReportSettings(NamedTuple):
     calibration: str
     covariates: pd.DataFrame | None
     """The baseline covariates of all the user's rows. A sample's `input_row` gives its positions in this frame."""
+    adjustment: Adjustment
     ties: Ties
     firth: bool
 
@@ -112,6 +117,7 @@ def read_settings(
     cause: Any,
     calibration: str,
     covariates: pd.DataFrame | None,
+    adjustment: Adjustment,
     ties: Ties,
     firth: Any,
 ) -> ReportSettings:
@@ -121,10 +127,14 @@ def read_settings(
     settings.choice(calibration, "calibration", get_args(CalibrationName))
     settings.choice(alternative, "alternative", get_args(Direction))
     settings.choice(ties, "ties", get_args(Ties))
+    if settings.choice(adjustment, "adjustment", get_args(Adjustment)) == "cox" and covariates is None:
+        raise ValueError("adjustment='cox' needs `covariates`, the names of the columns to adjust for.")
     if settings.boolean(firth, "firth") and sample.robust:
         raise UnsupportedError(
             "Firth's penalty has no validated form with sampling weights, `robust` or `cluster`.", "Use firth=False."
         )
+    if firth and adjustment == "cox":
+        raise UnsupportedError("Standardised estimates have no limits with Firth's penalty.", "Use firth=False.")
     time_points, period_ends = _read_times(times, "times"), _read_times(periods, "periods")
     if len(period_ends) and period_ends[0] <= after(origin := sample.landmark or 0.0):
         raise ValueError(f"The first period starts at {origin:g}, so `periods` must hold only later times.")
@@ -152,6 +162,7 @@ def read_settings(
         cause=cause,
         calibration=calibration,
         covariates=covariates,
+        adjustment=adjustment,
         ties=ties,
         firth=bool(firth),
     )
@@ -196,12 +207,13 @@ def _check_options_are_used(report: ReportSettings, *, has_strata: bool, has_tau
 
     An unused `tau` or `times` gives only a warning, because a protocol's one value may serve several tables.
     """
-    adjustable = *TO_HORIZON, *AT_TIMES, "hazard_ratio", "subdistribution_hazard_ratio"
+    standardised = STANDARDISED if report.adjustment == "cox" else ()
+    adjustable = *(standardised or (*TO_HORIZON, *AT_TIMES)), "hazard_ratio", "subdistribution_hazard_ratio"
     # For each option: whether it was given, and the measures that use it.
     options = {
         "quantiles": (has_quantiles, ["quantile"]),
         "periods": (len(report.periods), ["period_hazard_ratio"]),
-        "ties": (report.ties != "efron", COX),
+        "ties": (report.ties != "efron", (*COX, *standardised)),
         "firth": (report.firth, CAUSE_SPECIFIC_COX),
         "strata_col": (has_strata, (*TO_HORIZON, *AT_TIMES, *COX, "logrank", "combined", "logrank_classical")),
         "alternative": (

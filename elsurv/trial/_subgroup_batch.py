@@ -49,7 +49,8 @@ class SubgroupBatch:
         if cause is not None:
             code = list(sample.causes).index(cause) + 1 if cause in sample.causes else -1  # No row has the code −1.
             self.is_event_of_interest = sample.cause == code
-            sample = replace(sample, cause=np.where(self.is_event_of_interest, 1, 2 * sample.event), causes=(1, 2))
+            recoded = np.where(self.is_event_of_interest, 1, 2 * sample.event)
+            sample = replace(sample.with_original_causes(), cause=recoded, causes=(1, 2))
         self.sample = sample
         self.has_cause = cause is not None
         self.n_datasets = sample.n_datasets
@@ -165,6 +166,13 @@ class SubgroupBatch:
         last_time = np.full(self.n_datasets, -np.inf)
         np.maximum.at(last_time, self.dataset, self.sample.time)
         return np.asarray(np.minimum(self.supported_horizons(strata=True), last_time))
+
+    def earliest_stratum_ends(self) -> Array:
+        """Return, for each subgroup, the first time at which follow-up has ended in all the arms of some stratum."""
+        stratum = np.zeros_like(self.dataset) if self.sample.stratum is None else self.sample.stratum
+        ends = np.full((self.n_datasets, stratum.max() + 1), np.nan)
+        np.fmax.at(ends, (self.dataset, stratum), self.sample.time)
+        return np.asarray(np.nanmin(ends, axis=1))
 
 
 def in_batches(sample: Sample, members: Sequence[Array], cause: Any) -> Iterator[tuple[Array, SubgroupBatch]]:

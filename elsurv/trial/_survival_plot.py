@@ -1,19 +1,23 @@
 """The report's figure of each arm's survival or incidence curve, over a table of the numbers at risk."""
 
 import functools
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from elsurv._curves.fitters import KaplanMeierELFitter
 from elsurv._curves.incidence_fitter import AalenJohansenELFitter
 from elsurv._data.sample import Sample
 from elsurv._data.subjects import check_one_event_each
 from elsurv._data.tables import number_at_risk, number_of_events
-from elsurv._errors import collected_warnings
+from elsurv._errors import NotEstimableError, collected_warnings, numerical_errors
 from elsurv.reporting import _at_risk, _plots
 from elsurv.reporting._numbers import p_text, percent
+from elsurv.reporting._progress import progress
 from elsurv.trial._page_text import describe_adjustment
+from elsurv.trial._standardised_rows import StandardisedRowBuilder
 from elsurv.trial._study import AnalysedStudy, Subgroup
 from elsurv.trial._subgroup_batch import SubgroupBatch
 from elsurv.trial._table import MeasureFormat
@@ -23,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
 
 _MAX_INLINE_NAME = 12  # Characters. If an arm's name is longer, each name has a line to itself in the legend.
+_MAX_LABEL_LENGTH = 45  # Characters in a line of the vertical axis's label.
 _BAND_STYLE: dict[str, Any] = {"ci_no_lines": True, "ci_alpha": 0.2}
 
 
@@ -57,13 +62,21 @@ def plot_survival(
         name: style.pop(name, default) for name, default in _default_axes(study, subgroup, origin, is_rising).items()
     }
 
+    standardised = []
+    if study.settings.adjustment == "cox":
+        standardised = _standardised_curves(study, data, is_rising, style.pop("ci_show", True))
+
     ax = _plots.axes(ax)
     table_rows, lines = [], {}
     for arm, arm_style in enumerate(_plots.each_style(style, study.n_arms)):
         if not data.subjects[0, arm]:
             continue
         arm_sample = data.select([arm], data.mask_of(0))
-        lines[arm] = _draw_curve(study, arm_sample, arm, ax, arm_style, cumulative)
+        if standardised:
+            curve = study.arm_name(arm), standardised[arm]
+            lines[arm] = _plots.curves(ax, [curve], "", **{"drawstyle": "steps-post"} | arm_style).lines[-1]
+        else:
+            lines[arm] = _draw_curve(study, arm_sample, arm, ax, arm_style, cumulative)
         at_risk = functools.partial(number_at_risk, arm_sample, origin=origin)
         events = functools.partial(number_of_events, arm_sample, 1) if event_counts else None
         table_rows.append(_at_risk.AtRiskRow(study.arm_name(arm), lines[arm].get_color(), at_risk, events))
@@ -85,8 +98,13 @@ def _default_axes(study: AnalysedStudy, subgroup: Subgroup, origin: float, is_ri
     """Return the default labels and limits, as keywords of `Axes.set`. A curve `is_rising` if it is an incidence."""
     cause, unit = study.settings.cause, study.labels.time_unit
     incidence = "Cumulative incidence" if cause is None else f"Cumulative incidence of cause {cause}"
+    quantity = incidence if is_rising else "Survival"
+    if study.settings.adjustment == "cox":
+        assert study.settings.covariates is not None
+        adjusted_for = ", ".join(map(str, [*study.settings.covariates, *study.labels.strata]))
+        quantity += "\n" + textwrap.fill(f"standardised for {adjusted_for}", _MAX_LABEL_LENGTH)
     defaults = {
-        "ylabel": _plots.safe_label(incidence if is_rising else "Survival"),
+        "ylabel": _plots.safe_label(quantity),
         "ylim": (0, None if is_rising else 1.02),
         "xlabel": _plots.safe_label(f"Time ({unit})" if unit else study.labels.duration),
         "xlim": (origin, None),
@@ -94,6 +112,16 @@ def _default_axes(study: AnalysedStudy, subgroup: Subgroup, origin: float, is_ri
     if subgroup is not study.all_subjects:
         defaults["title"] = _plots.safe_label(f"{subgroup.variable} = {subgroup.name}")
     return defaults
+
+
+def _standardised_curves(study: AnalysedStudy, data: SubgroupBatch, is_risk: bool, ci_show: bool) -> list[pd.DataFrame]:
+    """Return each arm's curve in one subgroup, with the limits that the report's adjusted rows would have."""
+    if not data.subjects.all():
+        absent = data.sample.location(int(data.subjects[0].argmin()))
+        raise NotEstimableError(f"There are no subjects{absent}, so the curves cannot be standardised.")
+    with numerical_errors(), progress("Curves"), collected_warnings():  # The report has given these warnings already.
+        standardisation = StandardisedRowBuilder(data, study.settings).standardisation(0)
+        return standardisation.curves(None, study.settings.alpha, is_risk=is_risk, ci_show=ci_show)
 
 
 def _draw_curve(

@@ -238,17 +238,21 @@ class _MeasureLayout:
         self.rows_by_kind = rows_by_kind
         self.format = MeasureFormat([row for rows in rows_by_kind.values() for row in rows], titles, decimals)
         self.footnotes = footnotes
-        self.adjusted_kinds = [kind for kind in rows_by_kind if kind.startswith(("stratified", "adjusted"))]
+        self.adjustments = dict.fromkeys(k.split()[0] for k in rows_by_kind if k.startswith(("stratified", "adjusted")))
 
     def for_two_arms(self) -> Iterator[list[str]]:
-        """Yield one line with the arms and their contrasts, and then one for each stratified or adjusted contrast."""
+        """Yield one line with the arms and their contrasts, and then one for any stratified or adjusted ones."""
         estimates = [*self._estimates("arm", 2), *self._estimates("difference"), *self._estimates("ratio")]
         p = self._test_p("test") or self._contrast_p("difference", "ratio") or [""]
         yield [self.format.title, *estimates, *p]
-        for kind in self.adjusted_kinds:
-            adjustment, contrast = kind.split()
-            contrasts = [*self._estimates(kind), ""] if contrast == "difference" else ["", *self._estimates(kind)]
-            yield [f"  {adjustment}", "", "", *contrasts, *self._contrast_p(kind)]
+        for adjustment in self.adjustments:
+            difference, ratio = f"{adjustment} difference", f"{adjustment} ratio"
+            estimates = [
+                *self._estimates(f"{adjustment} arm", 2),
+                *self._estimates(difference),
+                *self._estimates(ratio),
+            ]
+            yield [f"  {adjustment}", *estimates, *self._contrast_p(difference, ratio)]
 
     def for_several_arms(self, n_arms: int) -> Iterator[list[str]]:
         """Yield one line with the arms and the test of them all, and then the contrasts and their p-values."""
@@ -261,9 +265,13 @@ class _MeasureLayout:
             yield [self.format.title, "", *self._estimates("ratio", n_arms - 1), *(self._test_p("test") or [""])]
         if pairwise_p := self._test_p("pairwise test") or [p or "NE" for p in self._contrast_p(*plain_kinds)]:
             yield ["  p against the reference", "", *pairwise_p, ""]
-        for kind in self.adjusted_kinds:
-            yield [f"  {kind}", "", *self._estimates(kind), ""]
-            yield [f"  {kind.split()[0]} p", "", *(p or "NE" for p in self._contrast_p(kind)), ""]
+        for adjustment in self.adjustments:
+            if f"{adjustment} arm" in self.rows_by_kind:
+                yield [f"  {adjustment}", *self._estimates(f"{adjustment} arm"), ""]
+            kinds = [kind for kind in (f"{adjustment} difference", f"{adjustment} ratio") if kind in self.rows_by_kind]
+            for kind in kinds:
+                yield [f"  {kind}", "", *self._estimates(kind), ""]
+            yield [f"  {adjustment} p", "", *(p or "NE" for p in self._contrast_p(*kinds)), ""]
 
     def _estimates(self, kind: str, n_blanks: int = 1) -> list[str]:
         """Write the estimates of one kind with their footnote numbers, or `n_blanks` blanks if there are none."""

@@ -15,7 +15,7 @@ from elsurv._core.distribution.safeguarded import ConstrainedSolver
 from elsurv._core.hazard import scalar, tilt
 from elsurv._cox import likelihood as cox_likelihood
 from elsurv._cox import risk_sets
-from elsurv._cox.prediction_limits import CoxPredictionProfile
+from elsurv._cox.full_profile import FullProfile
 from elsurv._cox.profile import CoxProfile
 from elsurv._curves.prefixes import PrefixSolver
 from elsurv._parametric import lifetimes
@@ -249,10 +249,10 @@ def test_the_limit_step_of_a_cox_prediction(monkeypatch):
     def limits():
         return np.vstack([cox.survival_interval(1, [0.5]), cox.restricted_mean_interval(1, [0.5])])[:, 1:]
 
-    stepped = answers(monkeypatch, CoxPredictionProfile, "_newton_limit")
+    stepped = answers(monkeypatch, FullProfile, "_newton_limit")
     fast = limits()
     assert None not in stepped and len(stepped) == 4
-    monkeypatch.setattr(CoxPredictionProfile, "_newton_limit", lambda *_: None)
+    monkeypatch.setattr(FullProfile, "_newton_limit", lambda *_: None)
     assert_same_limits(fast, limits(), 1e-6)
 
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from elsurv import CoxPHELFitter, FineGrayELFitter, ParametricLRFitter
-from elsurv._cox.prediction_limits import CoxPredictionProfile
+from elsurv._cox.full_profile import FullProfile
 from elsurv._cox.quantile_limits import CoxQuantileSearch
 from elsurv.exceptions import CompetingRisksWarning, NotEstimableError, UnsupportedError
 from tests.cox.support import competing_risks_frame, tied_frame_with_entry
@@ -97,10 +97,8 @@ def test_the_bounds_on_a_run_hold_the_design_effect_of_each_of_its_times(options
     df = tied_frame_with_entry(2).assign(w=np.exp(np.sin(np.arange(60))), family=np.arange(60) // 3)
     cox = fitted(df, strata="site", **options)
     times = np.unique(df["time"][df["died"] & (df["site"] == 1)])
-    influences = answers(monkeypatch, CoxPredictionProfile, "influence")
-    cox.survival_interval(times, ROWS[1:])
-    rows = cox._model.rows
-    effects = np.array([(rows.unit_influence(each[:, None]) ** 2).sum() / variance for each, variance in influences])
+    found = answers(monkeypatch, FullProfile, "_design_effect")
+    effects = np.array([len(cox.survival_interval(time, ROWS[1:])) and found[-1] for time in times])
 
     searches = []
     monkeypatch.setattr(CoxQuantileSearch, "first_crossing", lambda self, *_, **run: searches.append(self) or 0)
@@ -119,7 +117,7 @@ def test_many_event_times_take_few_solves(robust, solves_per_halving, monkeypatc
     x = rng.normal(size=400)
     times = rng.exponential(np.exp(-0.5 * x))
     cox = CoxPHELFitter().fit(times, X=x, weights=rng.integers(1, 5, 400), robust=robust)
-    solves = answers(monkeypatch, CoxPredictionProfile, "limit")
+    solves = answers(monkeypatch, FullProfile, "limit")
     _, lower, upper = cox.quantile_interval(0.5, [1]).iloc[0]
     assert len(solves) <= 2 * solves_per_halving * np.log2(400)
     for name, time in [("lower", lower), ("upper", upper)]:

@@ -1,0 +1,87 @@
+"""The log hazard ratio along one covariate, against a reference value of it, with profile limits.
+
+Let x(v) be the row of the design matrix in which the covariate has the value v, and the other variables are held
+fixed. The log hazard ratio is (x(v) − x(reference)) β. That is a contrast of the coefficients, whatever terms the
+covariate is in, so it has the limits of `contrast_interval`.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from elsurv._cox.model import CoxModel
+from elsurv._data import settings
+from elsurv._data.columns import InputTable, listed
+from elsurv._errors import report_progress
+from elsurv._types import Array
+
+_GRID_POINTS = 25  # A measurement is drawn at this many equally spaced values, and at as many quantiles of the data.
+_DIRECTION_DECIMALS = 12
+
+
+class EffectCurve(NamedTuple):
+    """The effect of one covariate, at k of its values."""
+
+    values: list[Any]
+    reference: Any
+    table: Array
+    """(k, 3) The log hazard ratio and its limits."""
+    observed: Array | None
+    """Sorted values that the covariate has in the data, or None if it is categorical and `values` are its levels."""
+    conditions: dict[Any, Any]
+    """The values of the other variables on which the effect depends, because they are in a term with this one."""
+
+
+def effect_curve(model: CoxModel, column: Any, reference: Any, at: Any, alpha: float) -> EffectCurve:
+    """Check the arguments of `plot_effect`, and compute what it draws."""
+    design = model.design
+    if not pd.api.types.is_hashable(column) or column not in design.inputs:
+        raise ValueError(f"`column` must name a covariate, one of {listed(design.inputs)}, not {column!r:.60}.")
+    model.check_estimate_is_finite()
+
+    interacting = design.interacting_inputs(column)
+    if at is not None and not isinstance(at, Mapping):
+        raise TypeError(f"`at` must be a dict of covariates and their values, not {at!r:.60}.")
+    if unused := [name for name in at or {} if name not in interacting]:
+        raise ValueError(
+            f"`at` names {listed(unused)}, on which the effect of {column!r} does not depend. Leave it out."
+        )
+    row = design.typical | dict(at or {})
+
+    observed = None
+    if values := design.levels_of(column):
+        reference = values[0] if reference is None else reference
+        if reference not in values:
+            raise ValueError(f"reference={reference!r} is not a level of {column!r}. Choose one of {listed(values)}.")
+    else:
+        observed = design.observed[column]
+        reference = design.typical[column] if reference is None else settings.number(reference, "reference")
+        if not observed[0] <= reference <= observed[-1]:
+            raise ValueError(
+                f"reference={reference:g} is outside the data, in which {column!r} is from {observed[0]:g} to "
+                f"{observed[-1]:g}. Choose a value in that range."
+            )
+        quantiles = np.quantile(observed, np.linspace(0, 1, _GRID_POINTS))
+        values = np.unique([reference, *quantiles, *np.linspace(observed[0], observed[-1], _GRID_POINTS)]).tolist()
+
+    x = design.rows(InputTable(pd.DataFrame([row | {column: value} for value in values])), "at")
+    table = _contrast_limits(model, x - x[values.index(reference)], alpha)
+    return EffectCurve(values, reference, table, observed, conditions={name: row[name] for name in interacting})
+
+
+def _contrast_limits(model: CoxModel, contrasts: Array, alpha: float) -> Array:
+    """Return (estimate, lower, upper) for each row of `contrasts`. Multiples of one contrast are solved only once."""
+    table = np.zeros((len(contrasts), 3))
+    solved: dict[tuple[float, ...], Array] = {}
+    for i in np.flatnonzero(contrasts.any(axis=1)):
+        standardised = contrasts[i] / model.scale
+        size = standardised[np.abs(standardised).argmax()]
+        direction = tuple((standardised / size).round(_DIRECTION_DECIMALS))
+        if direction not in solved:
+            reparametrised, j = model.reparametrised(contrasts[i] / size)
+            solved[direction] = np.append(reparametrised.estimate[j], reparametrised.limits(alpha, [j]))
+        table[i] = size * solved[direction][[0, 1, 2] if size > 0 else [0, 2, 1]]
+        report_progress((i + 1) / len(contrasts))
+    return table

@@ -1,0 +1,260 @@
+"""Confidence limits and tests for standardised survival and its contrasts, from the profile of the full likelihood.
+
+The likelihood-ratio statistic W for a value of some function g of the parameters is twice the fall in ℓ when g is held
+at that value. The confidence limits of g are its least and greatest values at which W is at most a threshold c.
+
+Both are found by Newton's method. Let a be the gradient of g, and H minus the Hessian of ℓ. Each step is u + ηv, where
+u = H⁻¹∇ℓ and v = H⁻¹a. For a test, η is chosen so that g reaches its value. For a limit, it is chosen so that W reaches
+c (Venzon and Moolgavkar 1988). The steps leave out the curvature of g, so they can fail in a very small sample. A test
+then falls back on the method of multipliers (Hestenes 1969), and a limit on a bracketed search with that test.
+
+In a robust fit, W is divided by the design effect of g, which is its sandwich variance over a·v. We take a at the fit
+under the hypothesis, so that a test of no effect is the same as that of the exposure's coefficient. The exception is
+the survival of fixed rows, which is no contrast and has no such identity to keep. There a is taken at the estimate, so
+that the design effect at each time is one number, which `quantile_limits` can bound.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from elsurv._core.solvers import MAX_SHRINK, StepDamping, find_crossing, limit_multiplier
+from elsurv._cox.full_likelihood import LikelihoodPoint
+from elsurv._cox.standardised import StandardisedSurvival
+from elsurv._errors import NotConverged
+from elsurv._inference.design_effect import DesignEffect
+from elsurv._types import Array
+
+# Newton's method. The length of a step is measured in standard errors.
+_MAX_STEPS = 120
+_STEP_TOLERANCE = 1e-9  # It has converged when the squared length of its step is below this,
+_ROUNDING_PER_EVENT = 1e-14  # plus the square of the rounding error of W.
+_MAX_COEFFICIENT_STEP = 1.0
+_MAX_RELATIVE_GROWTH = 4.0  # No jump of a baseline, and no subject's mass, grows by more than this multiple of itself.
+
+# The method of multipliers.
+_FIRST_PENALTY = 10.0  # It is the weight of the squared distance from the hypothesis, in standard errors,
+_PENALTY_GROWTH = 4.0  # and it is multiplied by this in each round.
+_MAX_ROUNDS = 16
+_MAX_CHANGE = 60.0  # No parameter moves further than this from its estimate.
+_ROUND_TOLERANCE = 1e-7  # It has converged when a squared Newton step is below this, relative to 1 + W.
+
+Scale = Callable[[float], tuple[float, float]]
+"""A function of φ, which returns its value and its derivative."""
+
+
+def phi_itself(phi: float) -> tuple[float, float]:
+    return phi, 1.0
+
+
+class Target(NamedTuple):
+    """The function g, which is scale(φ) at one level of the exposure, less that at any reference level."""
+
+    level: int
+    bounds: tuple[float, float]
+    """The range of g."""
+    reference: int | None = None
+    scale: Scale = phi_itself
+
+
+class _TestStep(NamedTuple):
+    """Newton's step towards the maximum of ℓ under a hypothesis."""
+
+    step: Array
+    squared_length: float
+    statistic: float
+    """W at the end of the step, in the quadratic model of ℓ."""
+    gradients: Array
+    """The gradient a of each of the hypothesis's functions."""
+
+
+class FullProfile:
+    """The profile likelihood of functions of one standardised `survival`."""
+
+    def __init__(self, survival: StandardisedSurvival) -> None:
+        self.survival = survival
+        self.likelihood = survival.likelihood
+        self.is_robust = self.likelihood.models[0].is_robust
+        self._tolerance = _STEP_TOLERANCE + (_ROUNDING_PER_EVENT * self.likelihood.counts.sum()) ** 2
+        self._phi_at_maximum: dict[int, tuple[float, Array]] = {}
+
+    def level_target(self, level: int) -> Target:
+        """Return the target that is φ at one level."""
+        return Target(level, self.survival.phi_range(level))
+
+    def _evaluate(self, point: LikelihoodPoint, targets: Sequence[Target]) -> tuple[Array, Array]:
+        """Return the (q,) values of some targets at a point, and their gradients as q rows."""
+        levels = {level for target in targets for level in (target.level, target.reference) if level is not None}
+        if point is self.likelihood.maximum:
+            phi = {level: self._estimated_phi(level) for level in levels}
+        else:
+            phi = {level: self.survival.phi(point, level) for level in levels}
+        values, gradients = np.empty(len(targets)), np.empty((len(targets), len(point.parameters)))
+        for i, target in enumerate(targets):
+            values[i], slope = target.scale(phi[target.level][0])
+            gradients[i] = slope * phi[target.level][1]
+            if target.reference is not None:
+                value, slope = target.scale(phi[target.reference][0])
+                values[i] -= value
+                gradients[i] -= slope * phi[target.reference][1]
+        return values, gradients
+
+    # At the estimate
+
+    def _estimated_phi(self, level: int) -> tuple[float, Array]:
+        """Return φ and its gradient at the maximum, where every search starts."""
+        if level not in self._phi_at_maximum:
+            self._phi_at_maximum[level] = self.survival.estimate(level)
+        return self._phi_at_maximum[level]
+
+    def estimate(self, target: Target) -> float:
+        return float(self._evaluate(self.likelihood.maximum, [target])[0][0])
+
+    def influence(self, targets: Sequence[Target]) -> Array:
+        """Return each independent unit's influence on the estimates, with a column for each target."""
+        return self.likelihood.influence(self._evaluate(self.likelihood.maximum, targets)[1])
+
+    def _model_variance(self, gradients: Array) -> Array:
+        return np.asarray(gradients @ self.likelihood.solve(self.likelihood.maximum, gradients).T)
+
+    def _design_effect(self, targets: Sequence[Target], gradients: Array, parameters: Array) -> float:
+        """Return the design effect in a test, given the `parameters` under its hypothesis and the `gradients` there."""
+        if not self.is_robust:
+            return 1.0
+        is_prediction = self.survival.population.fitted_rows is None and all(t.reference is None for t in targets)
+        if is_prediction:
+            gradients = self._evaluate(self.likelihood.maximum, targets)[1]
+        influence = self.likelihood.influence(gradients)
+        effect = DesignEffect(self._model_variance(gradients)[None], (influence.T @ influence)[None])
+        change = gradients @ (parameters - self.likelihood.maximum.parameters)
+        return effect.of_one(change, np.zeros(len(targets)), range(len(targets)))
+
+    # Steps
+
+    def _moved(self, point: LikelihoodPoint, step: Array, damping: StepDamping) -> LikelihoodPoint:
+        """Take a step, which is in β and in relative changes of exp(y). A long step is shortened."""
+        p = self.likelihood.n_coefficients
+        excess = max(
+            np.abs(step[:p]).max() / _MAX_COEFFICIENT_STEP,
+            -step[p:].min() / MAX_SHRINK,
+            step[p:].max() / _MAX_RELATIVE_GROWTH,
+        )
+        change = step * min(damping.next_fraction(step), 1 / excess)
+        change[p:] = np.log1p(change[p:])
+        return self.likelihood.at(point.parameters + change, near=point)
+
+    def _test_step(self, point: LikelihoodPoint, targets: Sequence[Target], values: Array) -> _TestStep:
+        current, gradients = self._evaluate(point, targets)
+        solutions = self.likelihood.solve(point, np.vstack([point.score, gradients]))
+        u, v = solutions[0], solutions[1:]
+        eta = np.linalg.solve(gradients @ v.T, values - current - gradients @ u)
+        step = u + eta @ v
+        squared_length = float((point.score + eta @ gradients) @ step)
+        statistic = point.statistic - 2 * float(point.score @ step) + squared_length
+        return _TestStep(step, squared_length, statistic=max(statistic, 0.0), gradients=gradients)
+
+    # Tests
+
+    def constrain(self, targets: Sequence[Target], values: Array, rescale: bool = True) -> tuple[float, Array]:
+        """Test that some targets have these values. Return the statistic, and the parameters under that hypothesis.
+
+        The statistic is infinite, and there are no parameters, if a value is outside its target's range. It is divided
+        by any design effect, unless `rescale` is false.
+        """
+        if not all(target.bounds[0] < value < target.bounds[1] for target, value in zip(targets, values, strict=True)):
+            return math.inf, np.empty(0)
+        solution = None
+        with contextlib.suppress(np.linalg.LinAlgError):
+            solution = self._newton_test(targets, values)
+        point, last = solution or self._test_by_multipliers(targets, values)
+        parameters = point.parameters + last.step
+        effect = self._design_effect(targets, last.gradients, parameters) if rescale else 1.0
+        return last.statistic / effect, parameters
+
+    def _newton_test(self, targets: Sequence[Target], values: Array) -> tuple[LikelihoodPoint, _TestStep] | None:
+        """Maximise ℓ under a hypothesis by Newton's method. Return None if it does not converge."""
+        point, damping = self.likelihood.maximum, StepDamping()
+        for _ in range(_MAX_STEPS):
+            proposal = self._test_step(point, targets, values)
+            if abs(proposal.squared_length) < self._tolerance:
+                return point, proposal
+            if not math.isfinite(proposal.squared_length):
+                return None
+            point = self._moved(point, proposal.step, damping)
+        return None
+
+    def _test_by_multipliers(self, targets: Sequence[Target], values: Array) -> tuple[LikelihoodPoint, _TestStep]:
+        """Maximise ℓ under a hypothesis by the method of multipliers, which needs no good starting point.
+
+        With d the targets' distances from their values, each round minimises W / 2 + λ·d + μ d·d / 2 by L-BFGS, and
+        then adds μd to the multipliers λ. The parameters and d are measured in standard errors.
+        """
+        likelihood, maximum = self.likelihood, self.likelihood.maximum
+        parameter_errors = np.append(likelihood.information(maximum).diagonal(), likelihood.counts) ** -0.5
+        bounds = Bounds(-_MAX_CHANGE / parameter_errors, _MAX_CHANGE / parameter_errors)
+        target_errors = np.sqrt(self._model_variance(self._evaluate(maximum, targets)[1]).diagonal())
+
+        def evaluate(z: Array) -> tuple[LikelihoodPoint, Array, Array]:
+            point = likelihood.at(maximum.parameters + z * parameter_errors)
+            current, gradients = self._evaluate(point, targets)
+            return point, (current - values) / target_errors, gradients / target_errors[:, None]
+
+        def lagrangian(z: Array, multipliers: Array, penalty: float) -> tuple[float, Array]:
+            point, distance, gradients = evaluate(z)
+            value = point.statistic / 2 + (multipliers + penalty * distance / 2) @ distance
+            return float(value), ((multipliers + penalty * distance) @ gradients - point.score) * parameter_errors
+
+        z, multipliers, penalty = np.zeros(len(parameter_errors)), np.zeros(len(targets)), _FIRST_PENALTY
+        options = {"gtol": 1e-9, "ftol": 0, "maxcor": 30, "maxiter": 500}
+        for _ in range(_MAX_ROUNDS):
+            z = minimize(lagrangian, z, (multipliers, penalty), "L-BFGS-B", True, bounds=bounds, options=options).x
+            point, distance, _ = evaluate(z)
+            last = self._test_step(point, targets, values)
+            if abs(last.squared_length) < _ROUND_TOLERANCE * (1 + point.statistic):
+                return point, last
+            multipliers = multipliers + penalty * distance
+            penalty *= _PENALTY_GROWTH
+        raise NotConverged(
+            "the likelihood could not be maximised at this value of the survival or its contrast.",
+            "Try a value, or covariates, nearer to the data.",
+        )
+
+    # Limits
+
+    def limit(self, target: Target, side: int, threshold: float, rescale: bool = True) -> float:
+        """Return the lower (`side` = −1) or upper (+1) limit of a target, where `constrain` gives the `threshold`."""
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if (limit := self._newton_limit(target, side, threshold, rescale)) is not None:
+                return limit
+        (estimate,), gradient = self._evaluate(self.likelihood.maximum, [target])
+        if not target.bounds[0] < estimate < target.bounds[1]:  # It has rounded to the end of its range.
+            estimate = np.clip(estimate, *np.nextafter(target.bounds, 0))
+
+        def statistic(value: float) -> float:
+            return self.constrain([target], np.array([value]), rescale)[0]
+
+        guess = side * math.sqrt(self._model_variance(gradient).item())
+        return find_crossing(statistic, float(estimate), guess, threshold, precision=1e-9)
+
+    def _newton_limit(self, target: Target, side: int, threshold: float, rescale: bool) -> float | None:
+        """Find a limit by Newton's method. Return None if it does not converge."""
+        point, damping = self.likelihood.maximum, StepDamping()
+        for _ in range(_MAX_STEPS):
+            (value,), gradients = self._evaluate(point, [target])
+            a = gradients[0]
+            u, v = self.likelihood.solve(point, np.array([point.score, a]))
+            effect = self._design_effect([target], gradients, point.parameters) if rescale else 1.0
+            shortfall = threshold * effect - point.statistic + point.score @ u
+            eta = side * float(limit_multiplier(shortfall, a @ v))
+            step = u + eta * v
+            squared_length = (point.score + eta * a) @ step
+            if abs(squared_length) < self._tolerance and shortfall > 0:
+                return float(value + a @ step)
+            if not math.isfinite(squared_length):
+                return None
+            point = self._moved(point, step, damping)
+        return None
