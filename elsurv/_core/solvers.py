@@ -53,6 +53,10 @@ _MAX_SECANT_STEPS = 6
 _SECANT_TOLERANCE = 1e-6  # A relative step this short leaves an error of about its 1.6th power.
 _MAX_SECANT_STEP = 0.25  # A step longer than this fraction of x may have jumped over a corner of the function.
 
+# For `AndersonAcceleration`
+_ANDERSON_MEMORY = 3  # This many of the last changes are combined.
+_ANDERSON_RIDGE = 1e-10  # They may be nearly parallel, so the diagonal of their products is raised by this fraction.
+
 # For `line_search`
 _ARMIJO_FRACTION = 0.05  # A step must gain this fraction of what its initial slope predicts.
 _MAX_HALVINGS = 60  # After this many, the step is lost in rounding.
@@ -328,6 +332,34 @@ class StepDamping:
             self.fraction /= 2
         self._last_step = step
         return self.fraction
+
+
+class AndersonAcceleration:
+    """Anderson's (1965) acceleration of an iteration x ← x + f(x) that converges only linearly, or oscillates.
+
+    The last few changes in the position x, and those in the step f, show how f depends on x. We find the combination
+    of the changes in f that comes nearest to the present step, and move to where that part of the step would be 0.
+    Lengths are measured in the `units` of each coordinate.
+    """
+
+    def __init__(self, units: Array) -> None:
+        self.units = units
+        self._last: tuple[Array, Array] | None = None
+        self._changes: list[tuple[Array, Array]] = []
+
+    def improve(self, position: Array, step: Array) -> Array:
+        """Record the step that the iteration proposes at a position, and return a better one."""
+        x, f = position / self.units, step / self.units
+        last, self._last = self._last, (x, f)
+        # If the step grows along the last move, its zero is a point that the iteration leaves, and must not be sought.
+        if last is None or not (x - last[0]) @ (f - last[1]) < 0:
+            self._changes = []
+            return step
+        self._changes = [*self._changes[1 - _ANDERSON_MEMORY :], (x - last[0], f - last[1])]
+        in_x, in_f = map(np.array, zip(*self._changes, strict=True))
+        products = in_f @ in_f.T
+        combination = np.linalg.solve(products + _ANDERSON_RIDGE * np.diag(products.diagonal()), in_f @ f)
+        return np.asarray(step - (combination @ in_x + combination @ in_f) * self.units)
 
 
 def solve_definite(matrix: Array, vector: Array) -> Array:

@@ -22,6 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.linalg.lapack import dposv
 
 from elsurv._cox.likelihood import CoxDerivatives
 from elsurv._cox.model import CoxModel
@@ -31,6 +32,12 @@ from elsurv._types import Array
 
 MAX_LOG_HAZARD = 300.0
 """Log jumps and log hazard ratios are held within this distance of 0, so that their products cannot overflow."""
+
+
+def solve_positive(matrix: Array, right_side: Array) -> Array:
+    """Solve a positive definite system. If the matrix is not so, return NaN, which makes the caller's step fail."""
+    _, solution, has_failed = dposv(matrix, right_side)
+    return np.full(right_side.shape, np.nan) if has_failed else np.asarray(solution)
 
 
 class CauseTerms(NamedTuple):
@@ -120,7 +127,7 @@ class FullLikelihood:
         """
         p = self.n_coefficients
         solutions = np.empty(vectors.shape)
-        solutions[:, :p] = np.linalg.solve(self.information(point), vectors[:, :p].T).T
+        solutions[:, :p] = solve_positive(self.information(point), vectors[:, :p].T).T
         np.divide(vectors[:, p:], self.counts, out=solutions[:, p:])
         return solutions
 

@@ -5,8 +5,9 @@ at that value. The confidence limits of g are its least and greatest values at w
 
 Both are found by Newton's method. Let a be the gradient of g, and H minus the Hessian of ℓ. Each step is u + ηv, where
 u = H⁻¹∇ℓ and v = H⁻¹a. For a test, η is chosen so that g reaches its value. For a limit, it is chosen so that W reaches
-c (Venzon and Moolgavkar 1988). The steps leave out the curvature of g, so they can fail in a very small sample. A test
-then falls back on the method of multipliers (Hestenes 1969), and a limit on a bracketed search with that test.
+c (Venzon and Moolgavkar 1988). The steps leave out the curvature of g, which Anderson's acceleration largely makes up
+for. They can still fail in a very small sample. A test then falls back on the method of multipliers (Hestenes 1969),
+and a limit on a bracketed search with that test.
 
 In a robust fit, W is divided by the design effect of g, which is its sandwich variance over a·v. We take a at the fit
 under the hypothesis, so that a test of no effect is the same as that of the exposure's coefficient. The exception is
@@ -14,23 +15,24 @@ the survival of fixed rows, which is no contrast and has no such identity to kee
 that the design effect at each time is one number, which `quantile_limits` can bound.
 """
 
-import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from elsurv._core.solvers import MAX_SHRINK, StepDamping, find_crossing, limit_multiplier
-from elsurv._cox.full_likelihood import LikelihoodPoint
+from elsurv._core.solvers import MAX_SHRINK, AndersonAcceleration, find_crossing, limit_multiplier
+from elsurv._cox.full_likelihood import LikelihoodPoint, solve_positive
 from elsurv._cox.standardised import StandardisedSurvival
 from elsurv._errors import NotConverged
 from elsurv._inference.design_effect import DesignEffect
 from elsurv._types import Array
 
 # Newton's method. The length of a step is measured in standard errors.
-_MAX_STEPS = 120
+_MAX_STEPS = 80
+_MAX_TRUSTED_STEPS = 12  # A limit that takes more is so curved that it may be only a local extreme, and is tested.
+_STATISTIC_TOLERANCE = 1e-3  # It fails that test if the statistic is short of the threshold by this fraction.
 _STEP_TOLERANCE = 1e-9  # It has converged when the squared length of its step is below this,
 _ROUNDING_PER_EVENT = 1e-14  # plus the square of the rounding error of W.
 _MAX_COEFFICIENT_STEP = 1.0
@@ -41,7 +43,7 @@ _FIRST_PENALTY = 10.0  # It is the weight of the squared distance from the hypot
 _PENALTY_GROWTH = 4.0  # and it is multiplied by this in each round.
 _MAX_ROUNDS = 16
 _MAX_CHANGE = 60.0  # No parameter moves further than this from its estimate.
-_ROUND_TOLERANCE = 1e-7  # It has converged when a squared Newton step is below this, relative to 1 + W.
+_REJECTION_FACTOR = 4.0  # In the search for a limit, a test may stop once its statistic is this many thresholds.
 
 Scale = Callable[[float], tuple[float, float]]
 """A function of φ, which returns its value and its derivative."""
@@ -80,6 +82,9 @@ class FullProfile:
         self.likelihood = survival.likelihood
         self.is_robust = self.likelihood.models[0].is_robust
         self._tolerance = _STEP_TOLERANCE + (_ROUNDING_PER_EVENT * self.likelihood.counts.sum()) ** 2
+        information = np.append(self.likelihood.information(self.likelihood.maximum).diagonal(), self.likelihood.counts)
+        self._errors = information**-0.5
+        """The standard error of each parameter, if the others were known."""
         self._phi_at_maximum: dict[int, tuple[float, Array]] = {}
 
     def level_target(self, level: int) -> Target:
@@ -135,15 +140,16 @@ class FullProfile:
 
     # Steps
 
-    def _moved(self, point: LikelihoodPoint, step: Array, damping: StepDamping) -> LikelihoodPoint:
+    def _moved(self, point: LikelihoodPoint, step: Array, acceleration: AndersonAcceleration) -> LikelihoodPoint:
         """Take a step, which is in β and in relative changes of exp(y). A long step is shortened."""
         p = self.likelihood.n_coefficients
+        step = acceleration.improve(point.parameters, step)
         excess = max(
             np.abs(step[:p]).max() / _MAX_COEFFICIENT_STEP,
             -step[p:].min() / MAX_SHRINK,
             step[p:].max() / _MAX_RELATIVE_GROWTH,
         )
-        change = step * min(damping.next_fraction(step), 1 / excess)
+        change = step / max(excess, 1.0)
         change[p:] = np.log1p(change[p:])
         return self.likelihood.at(point.parameters + change, near=point)
 
@@ -151,7 +157,7 @@ class FullProfile:
         current, gradients = self._evaluate(point, targets)
         solutions = self.likelihood.solve(point, np.vstack([point.score, gradients]))
         u, v = solutions[0], solutions[1:]
-        eta = np.linalg.solve(gradients @ v.T, values - current - gradients @ u)
+        eta = solve_positive(gradients @ v.T, values - current - gradients @ u)
         step = u + eta @ v
         squared_length = float((point.score + eta @ gradients) @ step)
         statistic = point.statistic - 2 * float(point.score @ step) + squared_length
@@ -159,91 +165,99 @@ class FullProfile:
 
     # Tests
 
-    def constrain(self, targets: Sequence[Target], values: Array, rescale: bool = True) -> tuple[float, Array]:
+    def constrain(
+        self, targets: Sequence[Target], values: Array, rescale: bool = True, enough: float = math.inf
+    ) -> tuple[float, Array]:
         """Test that some targets have these values. Return the statistic, and the parameters under that hypothesis.
 
-        The statistic is infinite, and there are no parameters, if a value is outside its target's range. It is divided
-        by any design effect, unless `rescale` is false.
+        The statistic is divided by any design effect, unless `rescale` is false. It is infinite, and there are no
+        parameters, if a value is outside its target's range, or is found to have a statistic of more than `enough`.
         """
+        rejected = math.inf, np.empty(0)
         if not all(target.bounds[0] < value < target.bounds[1] for target, value in zip(targets, values, strict=True)):
-            return math.inf, np.empty(0)
-        solution = None
-        with contextlib.suppress(np.linalg.LinAlgError):
-            solution = self._newton_test(targets, values)
-        point, last = solution or self._test_by_multipliers(targets, values)
-        parameters = point.parameters + last.step
-        effect = self._design_effect(targets, last.gradients, parameters) if rescale else 1.0
-        return last.statistic / effect, parameters
+            return rejected
+
+        def effect(point: LikelihoodPoint, last: _TestStep) -> float:
+            return self._design_effect(targets, last.gradients, point.parameters + last.step) if rescale else 1.0
+
+        if solution := self._newton_test(targets, values):
+            point, last = solution
+            return last.statistic / effect(point, last), point.parameters + last.step
+        for point, last in self._rounds_of_multipliers(targets, values):
+            if abs(last.squared_length) < self._tolerance * (1 + point.statistic):
+                return last.statistic / effect(point, last), point.parameters + last.step
+            if point.statistic > enough * effect(point, last):  # The point is only part of the way to the hypothesis.
+                return rejected
+        raise NotConverged(
+            "the likelihood could not be maximised at this value of the survival or its contrast.",
+            "Try a value, or covariates, nearer to the data.",
+        )
 
     def _newton_test(self, targets: Sequence[Target], values: Array) -> tuple[LikelihoodPoint, _TestStep] | None:
         """Maximise ℓ under a hypothesis by Newton's method. Return None if it does not converge."""
-        point, damping = self.likelihood.maximum, StepDamping()
+        point, acceleration = self.likelihood.maximum, AndersonAcceleration(self._errors)
         for _ in range(_MAX_STEPS):
             proposal = self._test_step(point, targets, values)
             if abs(proposal.squared_length) < self._tolerance:
                 return point, proposal
             if not math.isfinite(proposal.squared_length):
                 return None
-            point = self._moved(point, proposal.step, damping)
+            point = self._moved(point, proposal.step, acceleration)
         return None
 
-    def _test_by_multipliers(self, targets: Sequence[Target], values: Array) -> tuple[LikelihoodPoint, _TestStep]:
-        """Maximise ℓ under a hypothesis by the method of multipliers, which needs no good starting point.
+    def _rounds_of_multipliers(
+        self, targets: Sequence[Target], values: Array
+    ) -> Iterator[tuple[LikelihoodPoint, _TestStep]]:
+        """Approach a hypothesis by the method of multipliers. Yield each round's point, and Newton's step from it.
 
         With d the targets' distances from their values, each round minimises W / 2 + λ·d + μ d·d / 2 by L-BFGS, and
         then adds μd to the multipliers λ. The parameters and d are measured in standard errors.
         """
         likelihood, maximum = self.likelihood, self.likelihood.maximum
-        parameter_errors = np.append(likelihood.information(maximum).diagonal(), likelihood.counts) ** -0.5
-        bounds = Bounds(-_MAX_CHANGE / parameter_errors, _MAX_CHANGE / parameter_errors)
+        bounds = Bounds(-_MAX_CHANGE / self._errors, _MAX_CHANGE / self._errors)
         target_errors = np.sqrt(self._model_variance(self._evaluate(maximum, targets)[1]).diagonal())
 
         def evaluate(z: Array) -> tuple[LikelihoodPoint, Array, Array]:
-            point = likelihood.at(maximum.parameters + z * parameter_errors)
+            point = likelihood.at(maximum.parameters + z * self._errors)
             current, gradients = self._evaluate(point, targets)
             return point, (current - values) / target_errors, gradients / target_errors[:, None]
 
         def lagrangian(z: Array, multipliers: Array, penalty: float) -> tuple[float, Array]:
             point, distance, gradients = evaluate(z)
             value = point.statistic / 2 + (multipliers + penalty * distance / 2) @ distance
-            return float(value), ((multipliers + penalty * distance) @ gradients - point.score) * parameter_errors
+            return float(value), ((multipliers + penalty * distance) @ gradients - point.score) * self._errors
 
-        z, multipliers, penalty = np.zeros(len(parameter_errors)), np.zeros(len(targets)), _FIRST_PENALTY
+        z, multipliers, penalty = np.zeros(len(self._errors)), np.zeros(len(targets)), _FIRST_PENALTY
         options = {"gtol": 1e-9, "ftol": 0, "maxcor": 30, "maxiter": 500}
         for _ in range(_MAX_ROUNDS):
             z = minimize(lagrangian, z, (multipliers, penalty), "L-BFGS-B", True, bounds=bounds, options=options).x
             point, distance, _ = evaluate(z)
-            last = self._test_step(point, targets, values)
-            if abs(last.squared_length) < _ROUND_TOLERANCE * (1 + point.statistic):
-                return point, last
+            yield point, self._test_step(point, targets, values)
             multipliers = multipliers + penalty * distance
             penalty *= _PENALTY_GROWTH
-        raise NotConverged(
-            "the likelihood could not be maximised at this value of the survival or its contrast.",
-            "Try a value, or covariates, nearer to the data.",
-        )
 
     # Limits
 
     def limit(self, target: Target, side: int, threshold: float, rescale: bool = True) -> float:
         """Return the lower (`side` = −1) or upper (+1) limit of a target, where `constrain` gives the `threshold`."""
-        with contextlib.suppress(np.linalg.LinAlgError):
-            if (limit := self._newton_limit(target, side, threshold, rescale)) is not None:
-                return limit
-        (estimate,), gradient = self._evaluate(self.likelihood.maximum, [target])
-        if not target.bounds[0] < estimate < target.bounds[1]:  # It has rounded to the end of its range.
-            estimate = np.clip(estimate, *np.nextafter(target.bounds, 0))
 
         def statistic(value: float) -> float:
-            return self.constrain([target], np.array([value]), rescale)[0]
+            return self.constrain([target], np.array([value]), rescale, enough=_REJECTION_FACTOR * threshold)[0]
 
+        (start,), gradient = self._evaluate(self.likelihood.maximum, [target])
+        if solution := self._newton_limit(target, side, threshold, rescale):
+            start, n_steps = solution
+            if n_steps <= _MAX_TRUSTED_STEPS or statistic(start) > (1 - _STATISTIC_TOLERANCE) * threshold:
+                return start
+        # The estimate may have rounded to an end of its range, where the test would reject it.
+        start = np.clip(start, *np.nextafter(target.bounds, 0))
         guess = side * math.sqrt(self._model_variance(gradient).item())
-        return find_crossing(statistic, float(estimate), guess, threshold, precision=1e-9)
+        return find_crossing(statistic, float(start), guess, threshold, precision=1e-9)
 
-    def _newton_limit(self, target: Target, side: int, threshold: float, rescale: bool) -> float | None:
-        """Find a limit by Newton's method. Return None if it does not converge."""
-        point, damping = self.likelihood.maximum, StepDamping()
-        for _ in range(_MAX_STEPS):
+    def _newton_limit(self, target: Target, side: int, threshold: float, rescale: bool) -> tuple[float, int] | None:
+        """Find a limit by Newton's method. Return it with the number of steps, or None if they do not converge."""
+        point, acceleration = self.likelihood.maximum, AndersonAcceleration(self._errors)
+        for n_steps in range(_MAX_STEPS):
             (value,), gradients = self._evaluate(point, [target])
             a = gradients[0]
             u, v = self.likelihood.solve(point, np.array([point.score, a]))
@@ -253,8 +267,8 @@ class FullProfile:
             step = u + eta * v
             squared_length = (point.score + eta * a) @ step
             if abs(squared_length) < self._tolerance and shortfall > 0:
-                return float(value + a @ step)
+                return float(value + a @ step), n_steps
             if not math.isfinite(squared_length):
                 return None
-            point = self._moved(point, step, damping)
+            point = self._moved(point, step, acceleration)
         return None
