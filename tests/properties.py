@@ -1,8 +1,8 @@
 """What must not change a result, over random combinations of options: python -m tests.properties [START] STOP
 
-The problems are those of `tests.agreement` and the report's, with landmarks and clusters added at random. Each is
-refitted with its rows shuffled, in another time unit, with its covariates rescaled, with counts as repeated rows, with
-its rows cut in time, with another reference group, and by any other fitter of the same quantity.
+The problems are those of `tests.agreement`, the report's and `marginal`'s, with landmarks and clusters added at random.
+Each is refitted with its rows shuffled, in another time unit, with its covariates rescaled, with counts as repeated
+rows, with its rows cut in time, with another reference group, and by any other fitter of the same quantity.
 """
 
 import dataclasses
@@ -29,7 +29,7 @@ RELIABILITY = (*LAWS[1:], "exact", "recurrent")
 NO_DESIGN = (*SEARCHED, *INTERVALS, "adjusted", "uncensored", "parametric", *RELIABILITY)
 WHOLE_ROWS = "uncensored", "exact", "recurrent", "fine-gray"
 """The families that take no start-stop rows."""
-ORDER = [*agreement.ORDER, *["report"] * 5]
+ORDER = [*agreement.ORDER, *["report", "marginal"] * 5]
 SAME = 1e-5
 """Of an interval's size."""
 SEARCH_PRECISION = 0.05
@@ -126,6 +126,7 @@ def everything(fitter, rows, at):
         "BIC": lambda: fit.BIC_,
         "survival": lambda: fit.survival_interval(later) if x is None else fit.survival_interval(later, row),
         "restricted mean": lambda: fit.restricted_mean_interval(later, *([] if x is None else [row])),
+        "incidence": lambda: fit.incidence_interval(later, *([] if x is None else [row])),
         "failed by": lambda: fit.cumulative_density_interval(later),
         "upper band": lambda: fit.confidence_band(alternative="less").iloc[[0, -1]],
         "expectation": lambda: fit.predict_expectation(row),
@@ -357,6 +358,9 @@ def report_problem(seed):
         options["ties"] = pick(rng, "efron", "breslow")
         options["firth"] = rng.random() < 0.2 and not rows.get("robust") and "cluster" not in rows
     options["alternative"] = pick(rng, "two-sided", "two-sided", "benefit", "harm")
+    if seed % 4 == 1 and not options.get("firth"):
+        rows["x"] = np.random.default_rng(seed).normal(size=size(rows))
+        options |= {"covariates": "x", "adjustment": "cox"}
     return rng, rows, options
 
 
@@ -369,7 +373,7 @@ def report(rows, options):
 
 def contradictions(summary):
     for row in summary.dropna(subset=["lower", "p"]).itertuples():
-        null = float(row.kind == "ratio")
+        null = float(row.kind.endswith("ratio"))
         if (row.lower <= null <= row.upper) != (row.p >= ALPHA) and abs(row.p - ALPHA) > 1e-6:
             yield f"the p-value of the {row.measure} {row.kind} contradicts its interval"
     for (measure, _), block in summary[summary["kind"] != "test"].groupby(["measure", "time"], dropna=False):
@@ -394,7 +398,7 @@ def report_faults(seed):
     in_units |= {"periods": [unit * cut for cut in options["periods"]]} if "periods" in options else {}
     found = report(retimed(rows, unit), options | in_units)
     power = found["measure"].map(POWERS).fillna(0)
-    found[NUMBERS[:3]] = found[NUMBERS[:3]].div(unit ** (power * (found["kind"] != "ratio")), axis=0)
+    found[NUMBERS[:3]] = found[NUMBERS[:3]].div(unit ** (power * ~found["kind"].str.endswith("ratio")), axis=0)
     changed = {"time unit": found, "row order": report(take(rows, rng.permutation(size(rows))), options)}
     if (each := repeated(rows)) is not None:
         changed["counts against rows"] = report(each, options)
@@ -411,6 +415,89 @@ def report_faults(seed):
         yield "the report's tests are changed by the reference group"
 
 
+# The properties of standardised estimates
+
+
+def marginal_problem(seed):
+    rng = np.random.default_rng([seed, 3])
+    causes, is_fine_gray = pick(rng, (1, False), (1, False), (2, False), (2, True))
+    rows = agreement.draw_rows(rng, pick(rng, 2, 2, 3), causes, entry=not is_fine_gray, smallest=26)
+    rows = with_design(rng, agreement.stratified(rng, rows))
+    rows["x"] = rng.normal(size=size(rows))
+    # These are more events than `draw_rows` gives, as most of its samples would have an infinite coefficient.
+    rows["events"] = (rng.random(size(rows)) < 0.85) * rng.integers(1, causes + 1, size(rows))
+    fitter = (elsurv.FineGrayELFitter if is_fine_gray else elsurv.CoxPHELFitter)(
+        cause=1 if causes > 1 else None,
+        ties=pick(rng, "efron", "breslow"),
+        calibration=pick(rng, *agreement.CALIBRATIONS),
+        landmark=pick(rng, None, None, 0.5 * float(np.quantile(rows["durations"], 0.1))),
+    )
+    kinds = [e.incidence_at, e.time_lost] if causes > 1 else [e.survival_at, e.restricted_mean, e.time_lost]
+    estimand = pick(rng, *kinds)(float(np.quantile(rows["durations"], rng.uniform(0.4, 0.7))), *[1] * (causes > 1))
+    options = {
+        "formula": pick(rng, "C(groups) + x", "C(groups) * x", "x"),
+        "contrast": pick(rng, "difference", "ratio"),
+    }
+    return rng, fitter, estimand, identified(rows) if "entry" in rows else rows, options
+
+
+def standardised(fitter, estimand, rows, formula, **options):
+    """Return a fresh fit and its `marginal`. If the formula lacks the exposure, that is a column of the strata."""
+    df = pd.DataFrame({name: value for name, value in rows.items() if is_column(value)})
+    named = {argument: name for name, argument in COLUMN_ARGUMENTS.items() if name in rows}
+    if "groups" not in formula:
+        named["strata_col"] = "groups"
+    fit = refusing(
+        lambda: clone(fitter).fit(df, "durations", "events", formula=formula, robust=rows.get("robust"), **named)
+    )
+    return fit, refusing(lambda: fit.marginal(estimand, df, "groups", **options))
+
+
+def marginal_faults(seed):
+    rng, fitter, estimand, rows, options = marginal_problem(seed)
+    fit, result = standardised(fitter, estimand, rows, **options)
+    base = result.interval()
+    for name in base.index[[0, -1]]:
+        yield from agreement.disagreements(
+            lambda alpha, name=name: result.interval(alpha=alpha).loc[name],
+            lambda theta, name=name: result.test({name: theta}).p_value,
+        )
+
+    changed = {
+        "row order": take(rows, rng.permutation(size(rows))),
+        "covariate scale": rows | {"x": 1e4 * rows["x"] + 7},
+    }
+    changed["counts against rows"] = repeated(rows)
+    if isinstance(fitter, elsurv.CoxPHELFitter):
+        changed["cutting rows in time"] = cut(rng, identified(rows))
+    for name, other in changed.items():
+        if other is not None and differs(standardised(fitter, estimand, other, **options)[1].interval(), base):
+            yield f"changed by {name}"
+    moved = clone(fitter).set_params(landmark=fitter.landmark and 7 * fitter.landmark)
+    found = standardised(moved, in_unit(estimand, 7.0), retimed(rows, 7.0), **options)[1].interval()
+    is_time = isinstance(estimand, e.restricted_mean | e.time_lost) & ~base.index.str.startswith("ratio")
+    if differs(found.div(7.0**is_time, axis=0), base):
+        yield "changed by time unit"
+
+    other = {
+        "contrast": "ratio" if options["contrast"] == "difference" else "difference",
+        "reference": rows["groups"].max(),
+    }
+    tests = {"another contrast and reference": standardised(fitter, estimand, rows, **options | other)[1].test()}
+    if options["formula"] == "C(groups) + x" and len(result._model.profile.likelihood.models) == 1:
+        tests["the term's"] = fit.test("C(groups)")
+    for name, test in tests.items():
+        if differs(test.p_value, result.test().p_value, 1e-4):
+            yield f"the test of no effect differs from {name}"
+
+    if isinstance(estimand, e.incidence_at | e.survival_at):
+        row = {"x": 0.5, "groups": rows["groups"].min(), "strata": rows.get("strata", [0])[0]}
+        interval = fit.incidence_interval if fitter.cause else fit.survival_interval
+        one_row = standardised(fitter, estimand, rows, **options, over=row)[1].interval()[:1]
+        if differs(one_row, interval(estimand.t, row)):
+            yield "one row differs from its prediction"
+
+
 def faults(family, seed):
     """Return whether any fit in a problem was refused, and what is wrong with its results."""
     found = []
@@ -418,7 +505,8 @@ def faults(family, seed):
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", StatisticalWarning)
         try:
-            found.extend(report_faults(seed) if family == "report" else fitter_faults(family, seed))
+            others = {"report": report_faults, "marginal": marginal_faults}
+            found.extend(others[family](seed) if family in others else fitter_faults(family, seed))
         except Refused:
             return True, found
         except Exception as error:

@@ -308,3 +308,23 @@ runs <- rpact::getSimulationSurvival(
   maxNumberOfIterations = 40000, seed = 1
 )
 show("delayed effect, power and duration", c(runs$overallReject, runs$studyDuration))
+
+# Standardised estimates ------------------------------------------------------------------------------------------------
+
+# Returns the mean, over the rows of `data`, of `value(fit, rows)` with a column set to each of two levels.
+standardised <- function(fit, data, column, levels, value) {
+  sapply(levels, function(level) value(fit, replace(data, column, level)))
+}
+
+heading("cox/test_marginal.py", "test_estimates_against_r")
+fit <- coxph(Surv(time, died) ~ trt * karno + age, veteran)
+show("survival", standardised(fit, veteran, "trt", 1:2, function(fit, rows) {
+  mean(summary(survfit(fit, rows), times = 90)$surv)
+}))
+show("restricted mean", standardised(fit, veteran, "trt", 1:2, function(fit, rows) {
+  mean(summary(survfit(fit, rows), rmean = 365)$table[, "rmean"])
+}))
+
+heading("cox/test_absolute_risk.py", "test_against_r_on_the_age_scale")
+fit <- coxph(Surv(age, age + time / 12, state) ~ male, mgus2, id = id, ties = "breslow")
+show("incidence", summary(survfit(fit, data.frame(male = 0:1)), times = c(70.01, 90.01))$pstate[, , 2])

@@ -86,7 +86,7 @@ def read_exposure(predictor: CoxPredictor, df: Any, column: Any, reference: Any,
     given = read_new_rows(over, others, "over")
     if not len(given):
         raise ValueError("`over` has no rows. Give it some, or leave it out to average over the fitted subjects.")
-    description = f"{len(given)} given row(s), taken as fixed"
+    description = f"{len(given)} given row{'s' if len(given) > 1 else ''}, taken as fixed"
     weight = np.ones(len(given))
     if (weights_name := model.input_labels.column_names.get("weights")) in given.names:
         weight = read_weights(given[weights_name])

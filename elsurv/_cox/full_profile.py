@@ -24,7 +24,7 @@ from scipy.optimize import Bounds, minimize
 
 from elsurv._core.solvers import MAX_SHRINK, AndersonAcceleration, find_crossing, limit_multiplier
 from elsurv._cox.full_likelihood import LikelihoodPoint, solve_positive
-from elsurv._cox.standardised import StandardisedSurvival
+from elsurv._cox.standardised_survival import StandardisedSurvival
 from elsurv._errors import NotConverged
 from elsurv._inference.design_effect import DesignEffect
 from elsurv._types import Array

@@ -1,9 +1,11 @@
 """A standardised estimand at each level of an exposure, and each level's difference from the reference or ratio to it.
 
 Every estimand here has the form θ = a + b P, where P is a standardised survival or risk and so a function of φ (see
-`standardised`). For a probability at one time, a = 0 and b = 1. For a restricted mean, a = t₁ and b = τ − t₁. For a
-time lost, a = 0 and b = τ − t₁. The solver works with φ for one level, with P for a difference, and with log θ for a
-ratio. No effect is always tested as the equality of two levels' φ, so that a difference and a ratio have one test.
+`standardised_survival`). For a probability at one time, a = 0 and b = 1. For a restricted mean, a = t₁ and b = τ − t₁.
+For a time lost, a = 0 and b = τ − t₁.
+
+The solver works with φ for one level, with P for a difference, and with log θ for a ratio. No effect is always tested
+as the equality of two levels' φ, so that a difference and a ratio have one test.
 """
 
 import math

@@ -21,7 +21,7 @@ from elsurv._cox.full_profile import FullProfile
 from elsurv._cox.model import CoxModel
 from elsurv._cox.population import Population
 from elsurv._cox.quantile_limits import CoxQuantileSearch
-from elsurv._cox.standardised import StandardisedSurvival
+from elsurv._cox.standardised_survival import StandardisedSurvival
 from elsurv._data.columns import InputTable, listed
 from elsurv._data.settings import MAX_COMPONENTS, check_prediction_size
 from elsurv._data.tables import Tables, count

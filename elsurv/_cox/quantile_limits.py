@@ -2,7 +2,7 @@
 
 The q-th quantile is the first event time at which the survival S(t) is at most 1 − q. Its lower limit is the first
 event time at which the lower limit of S(t) is at most 1 − q, and likewise for its upper limit. This is the
-construction of Brookmeyer and Crowley (1982). As in `standardised`, we work with φ(t) = log(−log S(t)), which
+construction of Brookmeyer and Crowley (1982). As in `standardised_survival`, we work with φ(t) = log(−log S(t)), which
 rises with time. So we need the first time at which a limit of φ reaches the target log(−log(1 − q)).
 
 Solving for the limits at every event time would be slow, so we bisect. The limits of φ(t) are its extremes over the

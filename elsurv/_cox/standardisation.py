@@ -11,7 +11,7 @@ from elsurv._cox.exposure import Exposure
 from elsurv._cox.full_likelihood import FullLikelihood
 from elsurv._cox.full_profile import FullProfile
 from elsurv._cox.predictions import CoxPredictor, plotted_times
-from elsurv._cox.standardised import StandardisedSurvival
+from elsurv._cox.standardised_survival import StandardisedSurvival
 from elsurv._data.subjects import check_one_event_each
 from elsurv._data.times import after
 from elsurv._errors import report_progress

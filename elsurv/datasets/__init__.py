@@ -12,6 +12,7 @@ __all__ = [
     "load_mgus2",
     "load_pbc",
     "load_rotterdam",
+    "load_rotterdam_recurrences",
     "load_stanford2",
     "load_valve_seat",
     "load_veteran",
@@ -118,6 +119,20 @@ def load_rotterdam() -> pd.DataFrame:
     (2982, 12)
     """
     return _load("rotterdam")
+
+
+def load_rotterdam_recurrences() -> pd.DataFrame:
+    """Load the first recurrences of cancer in the Rotterdam cohort, with a row for each patient who had one.
+
+    ``id`` is the patient's row in `load_rotterdam`, and ``time`` is the days from surgery to the recurrence. From
+    Royston and Altman (2013), through R's survival (LGPL ≥ 2).
+
+    Examples
+    --------
+    >>> load_rotterdam_recurrences().shape
+    (1518, 2)
+    """
+    return _load("rotterdam_recurrence")
 
 
 def load_valve_seat() -> pd.DataFrame:

@@ -6,9 +6,10 @@ from functools import partial
 import lifelines
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 import elsurv
-from elsurv.estimands import incidence_at, restricted_mean
+from elsurv.estimands import incidence_at, restricted_mean, survival_at
 from tests.benchmarks.cases import TRIAL, at_scale, exponential_rows, interval, linear_model
 from tests.benchmarks.harness import Missing, Other, memory, peer, r_peer, seconds, timed, yardstick
 from tests.calibration.visits import SCHEDULES, seen
@@ -62,6 +63,35 @@ def cox():
 
     few, bootstrap = _frame(100, 10), elsurv.CoxPHELFitter(calibration="bootstrap")
     yield timed("Bootstrap Cox `summary`, ten covariates, n = 100", lambda: bootstrap.fit(few, "time", "died").summary)
+
+
+def marginal():
+    def cohort(n):
+        df = _frame(n)
+        return df.assign(x0=1 * (df["x0"] > 0), died=1 * df["died"]), float(df["time"].median())
+
+    def job(df, estimand):
+        fitted = elsurv.CoxPHELFitter(cause=getattr(estimand, "cause", None)).fit(df, "time", "died")
+        return lambda: fitted.marginal(estimand, df, "x0").interval()
+
+    df, t = cohort(2000)
+    setup = "d$x0 <- factor(d$x0); fit <- coxph(Surv(time, died) ~ ., d, x = TRUE)"
+    call = f'ate(fit, treatment = "x0", data = d, times = {t}, se = TRUE, verbose = FALSE)'
+    ate = r_peer("riskRegression's `ate` with standard errors", "survival riskRegression", df, setup, call)
+    yield timed("Standardised survival, n = 2,000", job(df, survival_at(t)), ate)
+    fitted = elsurv.CoxPHELFitter().fit(df, "time", "died")
+    yield timed("`plot_marginal`, n = 2,000", lambda df=df: fitted.plot_marginal(df, "x0", ax=Figure().add_subplot()))
+
+    df, t = cohort(10**5)
+    fit = yardstick("`fit`", partial(elsurv.CoxPHELFitter().fit, df, "time", "died"))
+    for name, estimand in [("survival", survival_at(t)), ("RMST", restricted_mean(df["time"].quantile(0.95)))]:
+        yield timed(f"Standardised {name}, n = 10⁵", job(df, estimand), fit, remark=memory(job(df, estimand), 10**5))
+    huge = job(cohort(10**6)[0], estimand)
+    yield timed("Standardised RMST, n = 10⁶", huge, yardstick("10⁵", job(df, estimand)), remark=memory(huge, 10**6))
+
+    df, t = cohort(10**4)
+    two_causes = job(df.assign(died=df["died"] * (1 + df.index % 2)), incidence_at(t, 1))
+    yield timed("Standardised incidence, two cause-specific hazards, n = 10⁴", two_causes)
 
 
 def visits():
@@ -166,4 +196,4 @@ def reliability():
         yield timed(task, jobs[10**6], yardstick("10⁵", jobs[10**5]), remark=memory(jobs[10**6], 10**6))
 
 
-GROUPS = {group.__name__: group for group in (competing, cox, visits, weights, reliability)}
+GROUPS = {group.__name__: group for group in (competing, cox, marginal, visits, weights, reliability)}

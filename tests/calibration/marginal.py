@@ -1,8 +1,8 @@
 """Simulate the limits of standardised estimates: python -m tests.calibration.marginal [TABLE ...]
 
 Exposure is likelier at high x, and x raises the hazard, so the crude effect is confounded. Hazards are constant in
-time, and the horizon is 1. The Wald limits have the same sandwich variance, which allows for the random covariates. They
-are on the log-log scale for a risk, the log scale for a ratio, and the plain scale for a difference.
+time, and the horizon is 1. The Wald limits have the same sandwich variance, which allows for the random covariates.
+They are on the log-log scale for a risk, the log scale for a ratio, and the plain scale for a difference.
 """
 
 from functools import partial

@@ -30,7 +30,7 @@ def fitter(blank):
 
 def test_every_public_class_is_covered():
     """The mean cumulative function takes other rows, and a plan takes none. Each has these checks in its own file."""
-    results = "GroupComparison", "LikelihoodRatioResult", "Page"
+    results = "GroupComparison", "LikelihoodRatioResult", "MarginalResult", "Page"
     assert {"MeanCumulativeELFitter", "TrialPlan", *results, *(type(fitter).__name__ for fitter in FITTERS)} == {
         name for name in elsurv.__all__ if name[0].isupper()
     }

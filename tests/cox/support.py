@@ -32,3 +32,14 @@ def tied_frame_with_entry(seed, n=60):
     df = pd.DataFrame({"a": rng.normal(size=n), "b": rng.integers(0, 2, n), "site": rng.integers(0, 2, n)})
     df["time"] = np.ceil(8 * rng.exponential(np.exp(-0.5 * df["a"])))
     return df.assign(died=rng.random(n) < 0.75, entry=np.maximum(np.floor(df["time"] * rng.random(n)) - 4.5, 0))
+
+
+def cohort(seed, n=60, causes=1, levels=2):
+    """Draw a cohort whose exposure `a` is confounded by x. It has ties, and optional entry, strata and weights."""
+    rng = np.random.default_rng(seed)
+    df = pd.DataFrame({"a": np.arange(n) % levels, "stratum": np.arange(n) // levels % 2, "site": np.arange(n) // 3})
+    df["x"] = rng.normal(size=n) + 0.5 * df["a"]
+    df["time"] = np.ceil(10 * rng.exponential(np.exp(0.4 * df["a"] - 0.5 * df["x"])))
+    df["cause"] = (rng.random(n) < 0.85) * rng.integers(1, causes + 1, n)
+    df["entry"] = np.maximum(np.floor(df["time"] * rng.random(n)) - 6.5, 0)
+    return df.assign(w=rng.integers(1, 4, n), sampling=rng.uniform(0.5, 2, n))
