@@ -31,10 +31,12 @@ from elsurv._types import Array
 
 # Newton's method. The length of a step is measured in standard errors.
 _MAX_STEPS = 80
-_MAX_TRUSTED_STEPS = 12  # A limit that takes more is so curved that it may be only a local extreme, and is tested.
+_MAX_TRUSTED_STEPS = 15  # A limit that takes more is so curved that it may be only a local extreme, and is tested.
 _STATISTIC_TOLERANCE = 1e-3  # It fails that test if the statistic is short of the threshold by this fraction.
 _STEP_TOLERANCE = 1e-9  # It has converged when the squared length of its step is below this,
 _ROUNDING_PER_EVENT = 1e-14  # plus the square of the rounding error of W.
+# A design effect is in error by about the last step over √(events), so a small robust fit needs a finer tolerance.
+_ROBUST_TOLERANCE_PER_EVENT = 1e-14
 _MAX_COEFFICIENT_STEP = 1.0
 _MAX_RELATIVE_GROWTH = 4.0  # No jump of a baseline, and no subject's mass, grows by more than this multiple of itself.
 
@@ -81,7 +83,10 @@ class FullProfile:
         self.survival = survival
         self.likelihood = survival.likelihood
         self.is_robust = self.likelihood.models[0].is_robust
-        self._tolerance = _STEP_TOLERANCE + (_ROUNDING_PER_EVENT * self.likelihood.counts.sum()) ** 2
+        n_events = self.likelihood.counts.sum()
+        self._tolerance = _STEP_TOLERANCE + (_ROUNDING_PER_EVENT * n_events) ** 2
+        if self.is_robust:
+            self._tolerance = min(self._tolerance, _ROBUST_TOLERANCE_PER_EVENT * n_events)
         information = np.append(self.likelihood.information(self.likelihood.maximum).diagonal(), self.likelihood.counts)
         self._errors = information**-0.5
         """The standard error of each parameter, if the others were known."""
@@ -184,7 +189,7 @@ class FullProfile:
             point, last = solution
             return last.statistic / effect(point, last), point.parameters + last.step
         for point, last in self._rounds_of_multipliers(targets, values):
-            if abs(last.squared_length) < self._tolerance * (1 + point.statistic):
+            if abs(last.squared_length) < max(self._tolerance, _STEP_TOLERANCE) * (1 + point.statistic):
                 return last.statistic / effect(point, last), point.parameters + last.step
             if point.statistic > enough * effect(point, last):  # The point is only part of the way to the hypothesis.
                 return rejected

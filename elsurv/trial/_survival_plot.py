@@ -103,6 +103,8 @@ def _default_axes(study: AnalysedStudy, subgroup: Subgroup, origin: float, is_ri
         assert study.settings.covariates is not None
         adjusted_for = ", ".join(map(str, [*study.settings.covariates, *study.labels.strata]))
         quantity += "\n" + textwrap.fill(f"standardised for {adjusted_for}", _MAX_LABEL_LENGTH)
+    elif study.labels.weights is not None and study.sample.robust:
+        quantity += f", weighted by {study.labels.weights}"
     defaults = {
         "ylabel": _plots.safe_label(quantity),
         "ylim": (0, None if is_rising else 1.02),

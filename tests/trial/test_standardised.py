@@ -138,6 +138,13 @@ def test_the_figures_options(ax):
     assert ax.lines[0].get_ydata()[0] == 0 and ax.lines[0].get_drawstyle() == "steps-post"
 
 
+@pytest.mark.parametrize(("weights", "ylabel"), [("sampling", "Survival, weighted by sampling"), ("w", "Survival")])
+def test_a_figure_that_is_adjusted_by_weighting_says_so(weights, ylabel, ax):
+    assert (
+        compare_groups(DF, "time", "cause", "a", weights_col=weights, measures="rmst").plot(ax).get_ylabel() == ylabel
+    )
+
+
 def test_bad_arguments():
     with pytest.raises(ValueError, match="adjustment='cox' needs `covariates`"):
         report(covariates=None)
