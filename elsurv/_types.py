@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 """A numpy array of any dtype. Docstrings give its shape, as in "(n, p)"."""
 
+Bounds = tuple[float | Array, float | Array]
+"""The least and the greatest possible value. Each is one number, or has one for each of several quantities."""
+
 Progress = Callable[[float], None]
 """A function that is called during long work, with the proportion of the work that is done."""
 

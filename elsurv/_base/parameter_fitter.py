@@ -110,7 +110,7 @@ class ParameterFitter(BaseFitter[M]):
         DataFrame
             Columns `estimate`, `lower` and `upper`, with a row per component.
         """
-        limits = sided_limits(self._limits, self._alpha(alpha), alternative)
+        limits = sided_limits(self._limits, self._alpha(alpha), alternative, self._model.bounds)
         return labelled_frame(self._table(limits), self._model.names, INTERVAL_COLUMNS)
 
     def test(self, theta: Any = None, *, alternative: Alternative = "two-sided") -> LikelihoodRatioResult:

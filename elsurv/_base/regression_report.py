@@ -75,12 +75,16 @@ def term_lines(
     """Yield the lines of each term. `table` has a row of (estimate, lower, upper) for each of the model's coefficients.
 
     A numeric term has one line. A factor has a heading with the term's p-value, and then a line for each level. A
-    spline has only its p-value, as the coefficients of its basis mean nothing one at a time.
+    spline has only its p-value, as the coefficients of its basis mean nothing one at a time. A term that interacts
+    with a spline has no numbers, because its own coefficient is its effect at an arbitrary point of that spline.
     """
     design = model.design
     for term, which in model.terms.items():
         factors = design.factors(term)
         label = " × ".join(_factor_label(factor, labels) for factor in factors)
+        if splines := _interacting_splines(model, factors):
+            yield ReportLine(label, None, f"Depends on {', '.join(_factor_label(each, labels) for each in splines)}")
+            continue
         notes = Notes(1)
         p = notes.attempt(0, _p_value, model, which)
         test: dict[str, Any] = {"p": math.nan if p is None else p, "notes": notes.by_dataset.get(0, ())}
@@ -106,6 +110,15 @@ def term_lines(
             yield ReportLine(
                 f"  {description}", counts, _REFERENCE if column is None else numbers[column], effect.is_ratio
             )
+
+
+def _interacting_splines(model: CoefficientModel, factors: Sequence[terms.Factor]) -> list[terms.Factor]:
+    """Return the splines by which the product of some `factors` is multiplied in any other term."""
+    splines: dict[str, terms.Factor] = {}
+    for others in map(model.design.factors, model.terms):
+        if all(factor in others for factor in factors):
+            splines |= {other.expression: other for other in others if other.is_basis and other not in factors}
+    return list(splines.values())
 
 
 def _label_keys(factor: terms.Factor) -> list[Any]:

@@ -446,7 +446,7 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
         >>> import elsurv
         >>> fitter = elsurv.CoxPHELFitter(cause=1).fit(elsurv.datasets.load_mgus2(), "time", "cause", formula="age")
         >>> fitter.incidence_interval(240, {"age": 60}).round(3).loc[240].tolist()
-        [0.144, 0.112, 0.18]
+        [0.13, 0.102, 0.163]
         """
         check_one_event_each(self._model.rows.sample)
         return self._probability_intervals(self._predictor.incidence_limits, times, X, alpha, alternative)
@@ -454,7 +454,7 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
     # Standardised estimates
 
     def _standardisation(self, df: Any, column: Any, reference: Any, over: Any) -> Standardisation:
-        check_one_event_each(self._model.rows.sample)
+        check_one_event_each(self._model.rows.sample)  # This is the likeliest reason for a subject's several rows.
         return Standardisation(self._predictor, read_exposure(self._predictor, df, column, reference, over))
 
     def marginal(
@@ -483,7 +483,8 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
             The frame that `fit` was given.
         column : str
             The exposure. It is a variable of the formula, or a column of the strata, which frees it from proportional
-            hazards. Its levels are the values that it has in the fitted rows.
+            hazards. Its levels are the values that it has in the fitted rows. Write any dummy variables or interactions
+            of it in the formula, since other columns of the frame stay as they are when it is set.
         contrast : {"difference", "ratio"}
             How each level is compared with the reference.
         reference : optional
@@ -506,9 +507,9 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
         >>> fitter = elsurv.CoxPHELFitter().fit(df, "time", "died", formula="trt + karno + age")
         >>> fitter.marginal(elsurv.estimands.survival_at(90), df, "trt").interval().round(3)
                     estimate  lower  upper
-        trt=1          0.495  0.391  0.595
-        trt=2          0.435  0.337  0.537
-        difference    -0.060 -0.173  0.054
+        trt = 1        0.465  0.368  0.563
+        trt = 2        0.409  0.314  0.509
+        difference    -0.056 -0.162  0.053
         """
         fit = self._fitted
         check_marginal_estimand(estimand, fit.model.settings.cause)
@@ -576,6 +577,7 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
         reference: Any = None,
         at: Mapping[Any, Any] | None = None,
         ax: "Axes | None" = None,
+        ci_show: bool = True,
         **kwargs: Any,
     ) -> "Axes":
         """Plot the hazard ratio along one covariate, with pointwise profile limits.
@@ -593,18 +595,22 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
             Values of the variables that it interacts with. The default is their medians or commonest levels. The plot's
             title shows them.
         ax : matplotlib Axes, optional
+        ci_show : bool
+            Draw the limits.
         **kwargs
             Passed to matplotlib's `plot`.
         """
         with computing("Limits"):
             curve = effect_curve(self._model, column, reference, at, self._fitted.alpha)
-            ratios = np.exp(curve.table)
+            ratios = np.exp(curve.table if ci_show else curve.table[:, :1])
         name = f"{self._report_heading()[1].name} against {column} = {show(curve.reference)}"
-        name += f" ({percent(self._fitted.alpha)} CI)"
+        if ci_show:
+            name += f" ({percent(self._fitted.alpha)} CI)"
         ax = _plots.axes(ax)
         if curve.observed is None:
             _plots.ratio_scale(ax)
-            _forest.forest(ax, [f"{column} = {show(value)}" for value in curve.values], ratios, 1.0, name, **kwargs)
+            levels = [f"{column} = {show(value)}" for value in curve.values]
+            _forest.forest(ax, levels, np.broadcast_to(ratios, (len(levels), 3)), 1.0, name, **kwargs)
         else:
             _plots.effect(ax, curve.values, ratios, curve.reference, curve.observed, **kwargs)
             ax.set(xlabel=_plots.safe_label(column), ylabel=_plots.safe_label(name))
@@ -619,6 +625,7 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
         column: Any,
         times: ArrayLike | None = None,
         *,
+        reference: Any = None,
         over: Any = None,
         ax: "Axes | None" = None,
         ci_show: bool = True,
@@ -639,6 +646,8 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
         times : array-like, optional
             The times to compute, which are then joined by straight lines. The default is a step curve at up to 150 of
             the event times, to the end of follow-up.
+        reference : optional
+            The level to draw first.
         over : frame or dict, optional
             Rows of covariates to average over, in place of the fitted subjects.
         ax : matplotlib Axes, optional
@@ -659,7 +668,7 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
             kwargs = {"drawstyle": "default"} | _plots.line_style(kwargs)
         is_risk = cumulative or cause is not None
         with computing("Curves"):
-            standardisation = self._standardisation(df, column, None, over)
+            standardisation = self._standardisation(df, column, reference, over)
             curves = standardisation.curves(times, self._fitted.alpha, is_risk=is_risk, ci_show=ci_show)
 
         exposure, origin = standardisation.exposure, self._predictor.origin

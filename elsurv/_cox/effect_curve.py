@@ -17,7 +17,7 @@ from elsurv._data.columns import InputTable, listed
 from elsurv._errors import report_progress
 from elsurv._types import Array
 
-_GRID_POINTS = 25  # A measurement is drawn at this many equally spaced values, and at as many quantiles of the data.
+_GRID_POINTS = 25  # A continuous covariate is drawn at this many evenly spaced values, and as many quantiles.
 _DIRECTION_DECIMALS = 12
 
 
@@ -42,13 +42,14 @@ def effect_curve(model: CoxModel, column: Any, reference: Any, at: Any, alpha: f
     model.check_estimate_is_finite()
 
     interacting = design.interacting_inputs(column)
-    if at is not None and not isinstance(at, Mapping):
-        raise TypeError(f"`at` must be a dict of covariates and their values, not {at!r:.60}.")
+    if at is not None and (not isinstance(at, Mapping) or any(map(np.ndim, at.values()))):
+        raise TypeError(f"`at` must be a dict with one value for each of some covariates, not {at!r:.60}.")
     if unused := [name for name in at or {} if name not in interacting]:
         raise ValueError(
-            f"`at` names {listed(unused)}, on which the effect of {column!r} does not depend. Leave it out."
+            f"`at` names {listed(unused)}, but {column!r} interacts with {listed(interacting) or 'no other covariate'}."
         )
     row = design.typical | dict(at or {})
+    design.rows(InputTable(pd.DataFrame([row])), "at")  # This refuses a bad value, in the user's one row.
 
     observed = None
     if values := design.levels_of(column):
@@ -76,12 +77,12 @@ def _contrast_limits(model: CoxModel, contrasts: Array, alpha: float) -> Array:
     table = np.zeros((len(contrasts), 3))
     solved: dict[tuple[float, ...], Array] = {}
     for i in np.flatnonzero(contrasts.any(axis=1)):
-        standardised = contrasts[i] / model.scale
-        size = standardised[np.abs(standardised).argmax()]
-        direction = tuple((standardised / size).round(_DIRECTION_DECIMALS))
+        scaled = contrasts[i] / model.scale
+        multiple = scaled[np.abs(scaled).argmax()]
+        direction = tuple((scaled / multiple).round(_DIRECTION_DECIMALS))
         if direction not in solved:
-            reparametrised, j = model.reparametrised(contrasts[i] / size)
+            reparametrised, j = model.reparametrised(contrasts[i] / multiple)
             solved[direction] = np.append(reparametrised.estimate[j], reparametrised.limits(alpha, [j]))
-        table[i] = size * solved[direction][[0, 1, 2] if size > 0 else [0, 2, 1]]
+        table[i] = multiple * solved[direction][[0, 1, 2] if multiple > 0 else [0, 2, 1]]
         report_progress((i + 1) / len(contrasts))
     return table

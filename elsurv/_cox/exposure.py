@@ -6,17 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from elsurv._cox.model import CoxModel
 from elsurv._cox.population import Population
 from elsurv._cox.predictions import CoxPredictor
 from elsurv._data import labels
 from elsurv._data.columns import InputTable, describe_rows, listed
 from elsurv._data.design import read_new_rows
 from elsurv._data.sample import read_weights, with_reference_first
-from elsurv._errors import UnsupportedError
+from elsurv._errors import DataWarning, UnsupportedError, warn
 from elsurv._types import Array
 from elsurv.reporting._numbers import show
 
 _MAX_LEVELS = 50
+_CHANCE_OF_CONSTANT = 1e-3  # A covariate that is constant at a level is warned of, if that is less likely than this.
 _SAME_COVARIATE = 1e-8  # In standard deviations. A formula may round differently when its rows are in another order.
 _FITTED_ROWS_REMEDY = (
     "Pass the frame that `fit` was given, unchanged. To average over other rows, pass them as `over=`."
@@ -41,7 +43,7 @@ class Exposure(NamedTuple):
 
 
 def read_exposure(predictor: CoxPredictor, df: Any, column: Any, reference: Any, over: Any) -> Exposure:
-    """Check the arguments of `marginal`, and code the population at each level of the exposure.
+    """Check the arguments of `marginal`, and build the population's design matrix at each level of the exposure.
 
     The rows go through the model's formula again for each level, so that interactions change with the exposure.
     """
@@ -61,7 +63,7 @@ def read_exposure(predictor: CoxPredictor, df: Any, column: Any, reference: Any,
         raise UnsupportedError(
             f"{column!r} has {len(levels)} distinct value(s) in the fitted rows, and from 2 to {_MAX_LEVELS} can be "
             "compared.",
-            "For a measurement, fit categories of it, or draw its hazard ratio with plot_effect.",
+            "For a continuous variable, fit categories of it, or draw its hazard ratio with plot_effect.",
         )
     if reference is not None:
         observed, levels = with_reference_first(observed, levels, reference)
@@ -72,41 +74,48 @@ def read_exposure(predictor: CoxPredictor, df: Any, column: Any, reference: Any,
         x, strata = zip(*_at_each_level(predictor, fitted, column, values, "df"), strict=True)
         as_observed = observed, np.arange(len(observed))
         _check_rows_are_fitted(predictor, fitted, np.array(x)[as_observed], np.array(strata)[as_observed])
-        population = Population.of_fitted_subjects(model, x, strata)
-        return Exposure(column, levels, observed, population, "the fitted subjects")
+        population, description = Population.of_fitted_subjects(model, x, strata), "the fitted subjects"
+    else:
+        table = InputTable(fitted)
+        observed_strata = predictor.stratum_codes(table, "A row of `df` is in")
+        _check_rows_are_fitted(predictor, fitted, predictor.scaled_rows(table, "df"), observed_strata)
+        population, description = _given_population(predictor, over, names, column, values)
+    exposure = Exposure(column, levels, observed, population, description)
+    _warn_of_covariates_that_follow_the_exposure(predictor.model, exposure)
+    return exposure
 
-    as_fitted = InputTable(fitted)
-    _check_rows_are_fitted(
-        predictor,
-        fitted,
-        predictor.standardised_rows(as_fitted, "df"),
-        predictor.stratum_codes(as_fitted, "`df` names"),
-    )
+
+def _given_population(
+    predictor: CoxPredictor, over: Any, names: list[Any], column: Any, values: Any
+) -> tuple[Population, str]:
+    """Read the rows of `over`, which need all the `names` but the exposure's. Return them with their description."""
     others = [name for name in names if name != column]
     given = read_new_rows(over, others, "over")
     if not len(given):
         raise ValueError("`over` has no rows. Give it some, or leave it out to average over the fitted subjects.")
     description = f"{len(given)} given row{'s' if len(given) > 1 else ''}, taken as fixed"
     weight = np.ones(len(given))
-    if (weights_name := model.input_labels.column_names.get("weights")) in given.names:
+    weights_name = predictor.model.input_labels.column_names.get("weights")
+    if weights_name in given.names:
         weight = read_weights(given[weights_name])
         description += f", weighted by {weights_name}"
     rows = given.take(np.flatnonzero(weight)).to_pandas(others)
     x, strata = zip(*_at_each_level(predictor, rows, column, values, "over"), strict=True)
     predictor.check_distance(np.vstack(x), "over")
-    return Exposure(column, levels, observed, Population(x, strata, weight[weight > 0]), description)
+    return Population(x, strata, weight[weight > 0]), description
 
 
 def _at_each_level(
     predictor: CoxPredictor, rows: pd.DataFrame, column: Any, values: Any, argument: str
 ) -> Iterator[tuple[Array, Array]]:
-    """Yield the standardised covariates and the strata of some rows, with `column` set to each of the `values`."""
+    """Yield the scaled covariates and the strata of some rows, with `column` set to each of the `values`."""
     for i, value in enumerate(values.tolist()):
         changed = rows.copy()
         changed[column] = values.take(np.full(len(rows), i))
         table = InputTable(changed)
+        # The error for an unknown stratum goes on to name it.
         error_start = f"With {column} = {show(value)}, some rows of `{argument}` would be in"
-        yield predictor.standardised_rows(table, argument), predictor.stratum_codes(table, error_start)
+        yield predictor.scaled_rows(table, argument), predictor.stratum_codes(table, error_start)
 
 
 def _check_rows_are_fitted(predictor: CoxPredictor, frame: pd.DataFrame, x: Array, strata: Array) -> None:
@@ -119,3 +128,25 @@ def _check_rows_are_fitted(predictor: CoxPredictor, frame: pd.DataFrame, x: Arra
             f"`df` differs from the fitted data at {describe_rows(differs, frame.index.to_series())}. "
             f"{_FITTED_ROWS_REMEDY}"
         )
+
+
+def _warn_of_covariates_that_follow_the_exposure(model: CoxModel, exposure: Exposure) -> None:
+    """Warn of a covariate that is constant at one level of the exposure, when chance does not explain that.
+
+    It may be a dummy variable or a product that the user has made from the exposure. Such a column does not change
+    when the exposure is set, which gives rows that cannot exist.
+    """
+    design = model.design
+    for x, name, term in zip(model.x.T, design.names, design.sources, strict=True):
+        if any(exposure.column in factor.inputs for factor in design.factors(term)):
+            continue
+        for level, level_name in enumerate(exposure.level_names):
+            at_level = x[exposure.observed == level]
+            if not np.ptp(at_level) and np.mean(x == at_level[0]) ** len(at_level) < _CHANCE_OF_CONSTANT:
+                warn(
+                    DataWarning,
+                    f"Every row with {level_name} has the same value of {name!r}, so that level is predicted for "
+                    "combinations that never occur.",
+                    "If that column was computed from the exposure, write the computation in the formula instead. "
+                    "Otherwise keep only the subjects who could have had any level.",
+                )

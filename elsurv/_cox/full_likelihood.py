@@ -1,8 +1,9 @@
 """The full likelihood of the coefficients, the baseline hazards, and the distribution of the covariates.
 
 The partial likelihood has no baseline hazard in it, so limits for survival use the full likelihood of Johansen (1983).
-In the notation of `risk_sets`, write the baseline's jump for denominator j as mⱼ exp(yⱼ) / S⁰ⱼ(β). At y = 0 that is
-Breslow's or Efron's estimate, and the full log-likelihood splits exactly into two parts:
+The j-th term of the partial likelihood stands for mⱼ events, and has the denominator S⁰ⱼ(β), which is the sum of the
+hazard ratios in its risk set (see `risk_sets`). Write the baseline's jump for that term as mⱼ exp(yⱼ) / S⁰ⱼ(β). At
+y = 0 that is Breslow's or Efron's estimate, and the full log-likelihood splits exactly into two parts:
 
     ℓ = ℓ_partial(β) + Σⱼ mⱼ (yⱼ − exp(yⱼ) + 1).
 
@@ -10,7 +11,7 @@ With competing risks, each cause-specific hazard adds two such parts.
 
 A mean over the fitted subjects is also uncertain because they are a sample. So subject i, whose weight is mᵢ, gets a
 probability in proportion to mᵢ exp(yᵢ). Owen's (1988) empirical log-likelihood for those probabilities is one more sum
-of the same form.
+of the same form, which is why a subject has the same letters as a jump.
 
 All the parameters are kept in one vector, which has each cause's β, then each cause's y, and then the subjects' y.
 """
@@ -46,7 +47,7 @@ class CauseTerms(NamedTuple):
     partial: CoxDerivatives
     probabilities: EventProbabilities
     jumps: Array
-    """(J,) The baseline's jump for each denominator, at the standardised covariates 0."""
+    """(J,) The baseline's jump for each denominator, where the scaled covariates are 0."""
     jumps_by_time: Array
     """(T,) Their sum at each event time."""
 
@@ -78,7 +79,7 @@ class FullLikelihood:
     n_coefficients : int
         The number of all the causes' coefficients.
     counts : array
-        The m of every y.
+        The m that goes with each y: the numbers of events, and then the subjects' weights.
     maximum : LikelihoodPoint
     """
 
@@ -96,11 +97,14 @@ class FullLikelihood:
         self.maximum = self.at(np.concatenate([*estimates, np.zeros(len(self.counts))]))
 
     def at(self, parameters: Array, near: LikelihoodPoint | None = None) -> LikelihoodPoint:
-        """Evaluate the likelihood. The information of a point that is `near`, or else of the maximum, may be reused."""
+        """Evaluate the likelihood and its derivatives at some parameters.
+
+        The information of β is costly. It is copied from the point `near`, by default the maximum, if that is close.
+        """
         y = parameters[self.n_coefficients :]
-        excess = np.expm1(y)
-        statistic = 2 * float(self.counts @ (excess - y))
-        factors = np.append(np.ones(self.n_coefficients), excess + 1)
+        factor_less_one = np.expm1(y)
+        statistic = 2 * float(self.counts @ (factor_less_one - y))
+        factors = np.append(np.ones(self.n_coefficients), factor_less_one + 1)
         causes = []
         for k, model in enumerate(self.models):
             likelihood, beta = model.likelihood, parameters[self.coefficients[k]]
@@ -112,7 +116,7 @@ class FullLikelihood:
             jumps = likelihood.multiplicity[:, 0] * np.exp(log_jumps.clip(-MAX_LOG_HAZARD, MAX_LOG_HAZARD))
             by_time = likelihood.sets.by_time.sum(jumps) if likelihood.sets.has_efron_ties else jumps
             causes.append(CauseTerms(partial, probabilities, jumps=jumps, jumps_by_time=by_time))
-        score = np.concatenate([*(cause.partial.score for cause in causes), -self.counts * excess])
+        score = np.concatenate([*(cause.partial.score for cause in causes), -self.counts * factor_less_one])
         return LikelihoodPoint(parameters, statistic, score, causes, subject_factors=factors[self.subjects])
 
     def information(self, point: LikelihoodPoint) -> Array:
@@ -123,7 +127,8 @@ class FullLikelihood:
     def solve(self, point: LikelihoodPoint, vectors: Array) -> Array:
         """Multiply each row of `vectors` by H⁻¹, where H is minus the Hessian of ℓ at a point.
 
-        H is taken in β and in relative changes of exp(y). It is then the information of β, and the diagonal matrix m.
+        Newton's steps change each factor exp(y) to exp(y) (1 + δ). The second derivative of ℓ in δ is −m at every
+        point. So in β and δ, H is block diagonal, with the information of β and then the diagonal matrix of the m.
         """
         p = self.n_coefficients
         solutions = np.empty(vectors.shape)
@@ -132,20 +137,24 @@ class FullLikelihood:
         return solutions
 
     def gradient(
-        self, point: LikelihoodPoint, by_beta: Sequence[Array], by_jump: Sequence[Array], by_subject: Array
+        self,
+        point: LikelihoodPoint,
+        beta_derivatives: Sequence[Array],
+        jump_derivatives: Sequence[Array],
+        subject_derivative: Array,
     ) -> Array:
         """Return a function's gradient in the parameters, by the chain rule.
 
-        For each cause, `by_beta` has its derivative in β with the jumps held fixed, and `by_jump` that in each event
-        time's jump. A jump is in proportion to exp(y), and its logarithm has the derivative −x̄ in β.
+        For each cause, `beta_derivatives` has its derivative in β with the jumps held fixed, and `jump_derivatives`
+        that in each event time's jump. A jump is in proportion to exp(y), and its logarithm has the derivative −x̄ in β.
         """
         gradient = np.empty(len(point.parameters))
         for k, (model, cause) in enumerate(zip(self.models, point.causes, strict=True)):
-            by_y = cause.jumps * by_jump[k].take(model.likelihood.sets.denominators.time_index)
-            through_jumps = cause.probabilities.row_sums(by_y[:, None])[:, 0] @ model.likelihood.x
-            gradient[self.coefficients[k]] = by_beta[k] - through_jumps
-            gradient[self.baselines[k]] = by_y
-        gradient[self.subjects] = by_subject
+            y_derivative = cause.jumps * jump_derivatives[k].take(model.likelihood.sets.denominators.time_index)
+            through_jumps = cause.probabilities.row_sums(y_derivative[:, None])[:, 0] @ model.likelihood.x
+            gradient[self.coefficients[k]] = beta_derivatives[k] - through_jumps
+            gradient[self.baselines[k]] = y_derivative
+        gradient[self.subjects] = subject_derivative
         return gradient
 
     @functools.cached_property

@@ -11,8 +11,8 @@ and a limit on a bracketed search with that test.
 
 In a robust fit, W is divided by the design effect of g, which is its sandwich variance over a·v. We take a at the fit
 under the hypothesis, so that a test of no effect is the same as that of the exposure's coefficient. The exception is
-the survival of fixed rows, which is no contrast and has no such identity to keep. There a is taken at the estimate, so
-that the design effect at each time is one number, which `quantile_limits` can bound.
+a prediction for fixed rows at one level. There a is taken at the estimate, so that the design effect at each time is
+one number, which `quantile_limits` can bound.
 """
 
 import math
@@ -31,21 +31,24 @@ from elsurv._types import Array
 
 # Newton's method. The length of a step is measured in standard errors.
 _MAX_STEPS = 80
-_MAX_TRUSTED_STEPS = 15  # A limit that takes more is so curved that it may be only a local extreme, and is tested.
-_STATISTIC_TOLERANCE = 1e-3  # It fails that test if the statistic is short of the threshold by this fraction.
-_STEP_TOLERANCE = 1e-9  # It has converged when the squared length of its step is below this,
-_ROUNDING_PER_EVENT = 1e-14  # plus the square of the rounding error of W.
+# A limit that takes more steps than this may be only a local extreme. It is then confirmed by its test, whose statistic
+# must be within a small fraction of the threshold.
+_MAX_TRUSTED_STEPS = 15
+_STATISTIC_TOLERANCE = 1e-3
+# The iteration ends when the squared length of its step is below the tolerance plus the squared rounding error of W.
+_STEP_TOLERANCE = 1e-9
+_ROUNDING_PER_EVENT = 1e-14
 # A design effect is in error by about the last step over √(events), so a small robust fit needs a finer tolerance.
 _ROBUST_TOLERANCE_PER_EVENT = 1e-14
 _MAX_COEFFICIENT_STEP = 1.0
 _MAX_RELATIVE_GROWTH = 4.0  # No jump of a baseline, and no subject's mass, grows by more than this multiple of itself.
 
 # The method of multipliers.
-_FIRST_PENALTY = 10.0  # It is the weight of the squared distance from the hypothesis, in standard errors,
-_PENALTY_GROWTH = 4.0  # and it is multiplied by this in each round.
+_FIRST_PENALTY = 10.0  # The penalty μ on the squared distance from the hypothesis, in the first round.
+_PENALTY_GROWTH = 4.0  # The factor by which μ grows in each round.
 _MAX_ROUNDS = 16
 _MAX_CHANGE = 60.0  # No parameter moves further than this from its estimate.
-_REJECTION_FACTOR = 4.0  # In the search for a limit, a test may stop once its statistic is this many thresholds.
+_REJECTION_FACTOR = 4.0  # In the search for a limit, a test may stop at this multiple of the threshold.
 
 Scale = Callable[[float], tuple[float, float]]
 """A function of φ, which returns its value and its derivative."""
@@ -56,7 +59,7 @@ def phi_itself(phi: float) -> tuple[float, float]:
 
 
 class Target(NamedTuple):
-    """The function g, which is scale(φ) at one level of the exposure, less that at any reference level."""
+    """The function g, which is scale(φ) at one level, minus its value at the reference level if there is one."""
 
     level: int
     bounds: tuple[float, float]
@@ -149,12 +152,12 @@ class FullProfile:
         """Take a step, which is in β and in relative changes of exp(y). A long step is shortened."""
         p = self.likelihood.n_coefficients
         step = acceleration.improve(point.parameters, step)
-        excess = max(
+        overshoot = max(
             np.abs(step[:p]).max() / _MAX_COEFFICIENT_STEP,
             -step[p:].min() / MAX_SHRINK,
             step[p:].max() / _MAX_RELATIVE_GROWTH,
         )
-        change = step / max(excess, 1.0)
+        change = step / max(overshoot, 1.0)
         change[p:] = np.log1p(change[p:])
         return self.likelihood.at(point.parameters + change, near=point)
 
@@ -171,12 +174,12 @@ class FullProfile:
     # Tests
 
     def constrain(
-        self, targets: Sequence[Target], values: Array, rescale: bool = True, enough: float = math.inf
+        self, targets: Sequence[Target], values: Array, rescale: bool = True, ceiling: float = math.inf
     ) -> tuple[float, Array]:
         """Test that some targets have these values. Return the statistic, and the parameters under that hypothesis.
 
         The statistic is divided by any design effect, unless `rescale` is false. It is infinite, and there are no
-        parameters, if a value is outside its target's range, or is found to have a statistic of more than `enough`.
+        parameters, if a value is outside its target's range, or is found to have a statistic of over `ceiling`.
         """
         rejected = math.inf, np.empty(0)
         if not all(target.bounds[0] < value < target.bounds[1] for target, value in zip(targets, values, strict=True)):
@@ -191,7 +194,7 @@ class FullProfile:
         for point, last in self._rounds_of_multipliers(targets, values):
             if abs(last.squared_length) < max(self._tolerance, _STEP_TOLERANCE) * (1 + point.statistic):
                 return last.statistic / effect(point, last), point.parameters + last.step
-            if point.statistic > enough * effect(point, last):  # The point is only part of the way to the hypothesis.
+            if point.statistic > ceiling * effect(point, last):  # The point is only part of the way to the hypothesis.
                 return rejected
         raise NotConverged(
             "the likelihood could not be maximised at this value of the survival or its contrast.",
@@ -247,7 +250,7 @@ class FullProfile:
         """Return the lower (`side` = −1) or upper (+1) limit of a target, where `constrain` gives the `threshold`."""
 
         def statistic(value: float) -> float:
-            return self.constrain([target], np.array([value]), rescale, enough=_REJECTION_FACTOR * threshold)[0]
+            return self.constrain([target], np.array([value]), rescale, ceiling=_REJECTION_FACTOR * threshold)[0]
 
         (start,), gradient = self._evaluate(self.likelihood.maximum, [target])
         if solution := self._newton_limit(target, side, threshold, rescale):

@@ -6,7 +6,7 @@ through the eight nodes of the grid that are nearest to ηᵢ. Then
     f(ηᵢ) ≈ Σ_g Lᵢ_g f(node g),   and so   Σᵢ pᵢ f(ηᵢ) ≈ Σ_g (Σᵢ pᵢ Lᵢ_g) f(node g).
 
 So f is needed only at the nodes, however many subjects there are. With two causes η is a pair, and the weights are
-products of those on the two axes.
+products of those on the two axes. With one cause, the logarithms of the baseline hazard are put on a grid too.
 """
 
 from typing import NamedTuple
@@ -50,7 +50,7 @@ def grid_nodes(points: Array) -> Nodes:
     lowest_cell = cell.min(axis=0)
     shape = (cell.max(axis=0) - lowest_cell).astype(int) + _NEIGHBOURS
 
-    # Each axis multiplies a point's neighbours by eight. They are numbered as in a flattened array of that shape.
+    # A point has eight neighbours along each axis. Each is given its position in a flattened array of that shape.
     weights, neighbours = np.ones((n, 1)), np.zeros((n, 1), dtype=np.int32)
     for axis in range(n_axes):
         powers = np.ones((_NEIGHBOURS, n))

@@ -4,8 +4,9 @@ Every estimand here has the form θ = a + b P, where P is a standardised surviva
 `standardised_survival`). For a probability at one time, a = 0 and b = 1. For a restricted mean, a = t₁ and b = τ − t₁.
 For a time lost, a = 0 and b = τ − t₁.
 
-The solver works with φ for one level, with P for a difference, and with log θ for a ratio. No effect is always tested
-as the equality of two levels' φ, so that a difference and a ratio have one test.
+The solver works with φ for one level, with P for a difference, and with log θ for a ratio. The hypothesis of no effect
+is stated as the equality of two levels' φ, so that a difference and a ratio have one test. With few events, W is
+divided by the square of the Cox model's shrinkage factor 1 + κ, as it is for the coefficients.
 """
 
 import math
@@ -81,15 +82,21 @@ class MarginalModel(Model):
         self._is_survival = isinstance(estimand, survival_at | restricted_mean)
         self._width = estimand.horizon - self.profile.survival.start if is_mean else 1.0  # b
         self._lowest = self.profile.survival.start if isinstance(estimand, restricted_mean) else 0.0  # a
-        # A ratio of restricted means is one of the times since any landmark.
+        # After a landmark, a ratio of restricted means compares the times lived since the landmark.
         self._origin = time_zero(self.counts.landmark) if isinstance(estimand, restricted_mean) else 0.0
+        greatest = estimand.horizon if is_mean else 1.0
+        of_contrast = (-greatest, greatest) if contrast == "difference" else (0.0, math.inf)
+        bounds = np.array([(0.0, greatest)] * self.n_levels + [of_contrast] * len(self.contrasts))
+        self.bounds = bounds[:, 0], bounds[:, 1]
+
         targets = [self._target(j) for j in range(len(self.names))]
         self._estimate = np.array([self._theta(j, self.profile.estimate(target)) for j, target in enumerate(targets)])
         if not np.isfinite(self._estimate).all():
             raise NotEstimableError(
                 "The standardised survival rounds to 0, so it has no ratio.", "Use an earlier time."
             )
-        if self.cox.rows.sample.cluster is not None:  # These are on the solver's scales, and so in proportion to θ's.
+        if self.cox.rows.sample.cluster is not None:
+            # Only the correlations of these influences are used, so they may stay on the solver's scales.
             self.cluster_influence = self.profile.influence(targets)
 
     # From the components to the solver's functions, and back
@@ -183,7 +190,7 @@ class MarginalModel(Model):
         return {self.names[j]: self.no_effect for j in tested}
 
     def hypothesis(self, theta: Any) -> tuple[Array, list[int]]:
-        """Take values that have no names as those of the contrasts."""
+        """Read a null value. A number or a list, which names no component, gives the values of the contrasts."""
         if not isinstance(theta, Mapping | pd.Series):
             names, values = self.names[self.n_levels :], np.atleast_1d(np.array(theta, dtype=object))
             if values.shape != (len(names),):

@@ -24,13 +24,13 @@ class Population:
     """n rows of covariates, as they would be under each of k levels of an exposure."""
 
     x: Sequence[Array]
-    """For each level, the (n, p) covariates, standardised as in the model."""
+    """For each level, the (n, p) covariates, centred and scaled as in the model."""
     strata: Sequence[Array]
     """For each level, the (n,) codes of the strata. They differ between levels if the exposure defines strata."""
     weight: Array
     """(n,)"""
     fitted_rows: Array | None = None
-    """(n,) The position of each among the model's sorted rows, or None if the rows are fixed."""
+    """(n,) The position of each among the model's rows, in order of stratum and exit. It is None for fixed rows."""
 
     @classmethod
     def of_one_row(cls, row: Array, stratum: int) -> "Population":
@@ -85,10 +85,11 @@ class Population:
 
     @functools.cached_property
     def level_products(self) -> Array:
-        """(k, k) The inner products of the levels, as vectors that list every row's covariates and stratum.
+        """(k, k) A Gram matrix of the levels, whose rank shows which of their contrasts are independent in the model.
 
-        Contrasts of the levels are linearly dependent in the model if they are so under this inner product. For
-        example, three doses with one coefficient have only one independent contrast.
+        Each level is represented by one long vector, which has every row's change in covariates from the reference
+        level, and then every row's indicators of the strata. Two levels' indicators have the product 1 in each row
+        where their strata agree. As an example, three doses with one coefficient have only one independent contrast.
         """
         changes = [(x - self.x[0]).ravel(order="F") for x in self.x]
         products = np.empty((len(changes), len(changes)))

@@ -68,10 +68,10 @@ class CoxPredictor:
         model = self.model
         names = model.strata_names if with_strata else []
         table = model.design.table(X, [name for name in names if name not in model.design.inputs])
-        x = self.standardised_rows(table)
+        x = self.scaled_rows(table)
         return table, x, self.stratum_codes(table, "`X` names") if names else np.zeros(len(x), dtype=int)
 
-    def standardised_rows(self, table: InputTable, argument: str = "X") -> Array:
+    def scaled_rows(self, table: InputTable, argument: str = "X") -> Array:
         """Code the covariates of some rows as the model has them. `argument` is what error messages call the table."""
         return np.asarray((self.model.design.rows(table, argument) - self.model.centre) / self.model.scale)
 
@@ -354,9 +354,11 @@ class CoxPredictor:
         is_too_early = times.min() <= after(first_event) if is_mean else after(times.min()) < first_event
         if is_too_early:
             location = self.rows.sample.location(0, strata[first_events.argmax()])
+            location += "" if self.rows.sample.landmark is None else " after the landmark"
+            curve = "KaplanMeierELFitter" if self.model.settings.cause is None else "AalenJohansenELFitter"
             raise NotEstimableError(
                 f"The first event{location} is at {first_event:.12g}, and limits are not worked out before it.",
-                "Choose a later time, or use KaplanMeierELFitter.",
+                f"Choose a later time, or use {curve}.",
             )
         if times.max() > after(end):
             location = self.rows.sample.location(0, strata[ends.argmin()])

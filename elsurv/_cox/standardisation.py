@@ -1,7 +1,7 @@
 """A fitted model's survival or incidence, standardised to one population at each level of an exposure.
 
 This is also called the g-formula, or the corrected group prognosis method (Makuch 1982). `Standardisation` refuses what
-the data cannot support, and gives whole curves. `marginal_model` has the contrasts at one horizon.
+the data cannot support, and gives whole curves. `marginal_model` computes the contrasts at one horizon.
 """
 
 import numpy as np
@@ -62,6 +62,7 @@ class Standardisation:
                 else:
                     phi[i, 0] = survival.phi(self.likelihood.maximum, level)[0]
                 report_progress((level + (i + 1) / len(level_times)) / n_levels)
+            # Survival falls as φ rises, so its lower limit comes from the upper limit of φ.
             values = -np.expm1(-np.exp(phi)) if is_risk else np.exp(-np.exp(phi[:, [0, 2, 1]]))
             curves.append(pd.DataFrame(values[:, : 3 if ci_show else 1], index=level_times))
         return curves

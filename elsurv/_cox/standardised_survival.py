@@ -25,7 +25,8 @@ from elsurv._types import Array
 
 _MIN_PHI = -250.0
 _MAX_PHI = 7.0  # Above this, survival underflows to 0.
-_MIN_COMPETING_SURVIVAL = 1e-12  # With several causes survival is computed as 1 − R, so a smaller one has no digits.
+# With several causes, a risk this close to 1 is lost to rounding, and one this close to 0 is far outside the data.
+_MIN_COMPETING_PROBABILITY = 1e-12
 
 
 class _StratumTimes(NamedTuple):
@@ -49,8 +50,8 @@ class StandardisedSurvival:
     population : Population
     horizon : float
     is_mean : bool
-        Whether R is the mean of the cumulative incidence up to the horizon, and not its value there. A mean needs an
-        event before the horizon in every stratum.
+        Whether R is the mean over time of the cumulative incidence up to the horizon, and not its value there. Such a
+        mean needs an event before the horizon in every stratum.
 
     Attributes
     ----------
@@ -84,7 +85,8 @@ class StandardisedSurvival:
     def phi_range(self, level: int) -> tuple[float, float]:
         """Return the least and the greatest value that φ can have at a level.
 
-        Nobody is lost before the first event of their stratum, so a restricted mean may have a least value above t₁.
+        Survival is 1 until the first event of a stratum. So if strata have different first events, a restricted mean
+        cannot fall all the way to t₁.
         """
         population = self.population
         by_stratum = population.rows_by_stratum[level]
@@ -92,10 +94,10 @@ class StandardisedSurvival:
         if population.fitted_rows is None:
             totals = [population.weight[rows].sum() for rows in by_stratum.values()]
             least_survival = float(np.average(first_weights, weights=totals))
-        else:  # The subjects' proportions are parameters too, so they can all go to one stratum.
+        else:  # The subjects' probabilities are free too, and may concentrate in the stratum with the earliest event.
             least_survival = min(first_weights)
         if len(self.likelihood.models) > 1:
-            least_survival = max(least_survival, _MIN_COMPETING_SURVIVAL)
+            least_survival = max(least_survival, _MIN_COMPETING_PROBABILITY)
         return _MIN_PHI, min(float(np.log(-np.log(least_survival))), _MAX_PHI)
 
     def _stratum_risks(self, point: LikelihoodPoint, stratum: int, predictor: Array, proportions: Array) -> RowRisks:
@@ -103,7 +105,12 @@ class StandardisedSurvival:
         jumps = [cause.jumps_by_time[times] for cause, times in zip(point.causes, indices, strict=True)]
         if not len(weights):  # The stratum has had no event yet.
             zeros = np.zeros(predictor.shape)
-            return RowRisks(zeros[:, 0], 1 - zeros[:, 0], by_predictor=zeros, by_jump=list(map(np.zeros_like, jumps)))
+            return RowRisks(
+                zeros[:, 0],
+                1 - zeros[:, 0],
+                predictor_derivative=zeros,
+                jump_derivatives=list(map(np.zeros_like, jumps)),
+            )
         if len(jumps) == 1:
             return single_cause_risks(predictor, proportions, jumps[0], weights, first_weight)
         times = [model.rows.event_times[times] for model, times in zip(self.likelihood.models, indices, strict=True)]
@@ -116,23 +123,29 @@ class StandardisedSurvival:
             self._stratum_risks(point, code, predictor[rows], proportions[rows]) for code, rows in by_stratum.items()
         ]
         log_scale = min(part.log_scale for part in parts)
-        risk, survival, by_predictor = np.empty(len(predictor)), np.empty(len(predictor)), np.empty(predictor.shape)
-        by_jump = [np.zeros(len(cause.jumps_by_time)) for cause in point.causes]
+        risk, survival, predictor_derivative = (
+            np.empty(len(predictor)),
+            np.empty(len(predictor)),
+            np.empty(predictor.shape),
+        )
+        jump_derivatives = [np.zeros(len(cause.jumps_by_time)) for cause in point.causes]
         for (stratum, rows), part in zip(by_stratum.items(), parts, strict=True):
             factor = math.exp(log_scale - part.log_scale)
-            risk[rows], survival[rows], by_predictor[rows] = (
+            risk[rows], survival[rows], predictor_derivative[rows] = (
                 part.risk,
                 factor * part.survival,
-                factor * part.by_predictor,
+                factor * part.predictor_derivative,
             )
-            for derivative, times, in_stratum in zip(by_jump, self._times[stratum].indices, part.by_jump, strict=True):
+            for derivative, times, in_stratum in zip(
+                jump_derivatives, self._times[stratum].indices, part.jump_derivatives, strict=True
+            ):
                 derivative[times] = factor * in_stratum
-        return RowRisks(risk, survival, by_predictor, by_jump, log_scale)
+        return RowRisks(risk, survival, predictor_derivative, jump_derivatives, log_scale)
 
     def phi(self, point: LikelihoodPoint, level: int) -> tuple[float, Array]:
         """Return φ at one level of the exposure, and its gradient in the parameters."""
         population, models = self.population, self.likelihood.models
-        # The other causes' models have standardised the first model's covariates again, on their own risk sets.
+        # The other causes' models have centred and scaled the first model's covariates again, on their own risk sets.
         x = [population.x[level], *((population.x[level] - model.centre) / model.scale for model in models[1:])]
         predictor = np.column_stack([x[k] @ cause.partial.beta for k, cause in enumerate(point.causes)])
         masses = population.weight if population.fitted_rows is None else population.weight * point.subject_factors
@@ -149,18 +162,22 @@ class StandardisedSurvival:
             excess_risk = survival - rows.survival
         gradient_of_risk = self.likelihood.gradient(
             point,
-            by_beta=[(proportions * rows.by_predictor[:, k]) @ x[k] for k in range(len(models))],
-            by_jump=rows.by_jump,
-            by_subject=np.empty(0) if population.fitted_rows is None else proportions * excess_risk,
+            beta_derivatives=[(proportions * rows.predictor_derivative[:, k]) @ x[k] for k in range(len(models))],
+            jump_derivatives=rows.jump_derivatives,
+            subject_derivative=np.empty(0) if population.fitted_rows is None else proportions * excess_risk,
         )
         return float(np.log(minus_log_survival)), gradient_of_risk / (survival * minus_log_survival)
 
     def estimate(self, level: int) -> tuple[float, Array]:
         """Return φ and its gradient at the maximum of the likelihood, and refuse if they are lost in rounding."""
         phi, gradient = self.phi(self.likelihood.maximum, level)
-        if len(self.likelihood.models) > 1 and not np.exp(-np.exp(phi)) > _MIN_COMPETING_SURVIVAL:
+        survival = np.exp(-np.exp(phi))
+        if (
+            len(self.likelihood.models) > 1
+            and not _MIN_COMPETING_PROBABILITY < survival < 1 - _MIN_COMPETING_PROBABILITY
+        ):
             raise NotEstimableError(
-                "The predicted incidence rounds to 1, and so has no limits.",
-                "Check the units of the covariates, or choose an earlier time.",
+                f"The predicted incidence rounds to {int(not survival > 0.5)}, and so has no limits.",
+                "Check the units of the covariates.",
             )
         return phi, gradient

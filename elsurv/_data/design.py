@@ -158,13 +158,14 @@ class Design:
         return [terms.Factor(expression=str(term), variable=term, inputs=[term], levels=levels)]
 
     def levels_of(self, name: Any) -> list[Any]:
-        """Return the levels of an input that is categorical or holds only 0 and 1, and no levels for a measurement."""
+        """Return the levels of an input that is categorical or has only two values, and none for a continuous one."""
         dtype = self._input_types[name]
         if isinstance(dtype, pd.CategoricalDtype):
             return list(dtype.categories.tolist())
-        if name in self._binary_inputs:
-            return [False, True] if dtype == "b" else [0, 1]
-        return list(self.observed[name].tolist()) if self._is_declared_categorical(name) else []
+        if dtype == "b":
+            return [False, True]
+        values = np.unique(self.observed[name])
+        return list(values.tolist()) if len(values) == 2 or self._is_declared_categorical(name) else []
 
     def interacting_inputs(self, name: Any) -> list[Any]:
         """Return the other inputs that are in some term together with this one."""

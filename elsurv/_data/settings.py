@@ -221,8 +221,10 @@ def redundant_columns(matrix: Array) -> Array:
 def check_independent(matrix: Array, names: Sequence[Any], what: str) -> None:
     """Refuse a matrix with linearly dependent columns. The message uses their `names`, and calls them all `what`."""
     if matrix.shape[1] > 1 and (redundant := redundant_columns(matrix)).any():
+        name = names[int(redundant.argmax())]
+        is_cubic_spline = str(name).startswith(("cr(", "cc(", "cs("))  # The columns of formulaic's basis sum to 1.
         raise NotEstimableError(
-            f"The {what} are collinear on these data: {names[int(redundant.argmax())]!r} is redundant, "
-            "being constant or a combination of those before it.",
-            "Remove it.",
+            f"The {what} are collinear on these data: {name!r} is redundant, being constant or a combination of those "
+            "before it.",
+            "Give the spline constraints='center'." if is_cubic_spline else "Remove it.",
         )

@@ -10,7 +10,7 @@ import numpy as np
 
 from elsurv._data import settings
 from elsurv._inference.calibration import ALMOST_ONE
-from elsurv._types import Alternative, Array
+from elsurv._types import Alternative, Array, Bounds
 
 
 def two_sided_alpha(alpha: float, alternative: Alternative) -> float:
@@ -20,13 +20,13 @@ def two_sided_alpha(alpha: float, alternative: Alternative) -> float:
     return min(2 * alpha, ALMOST_ONE)
 
 
-def one_sided_limits(limits: Array, alternative: Alternative, bounds: tuple[float, float] = (-np.inf, np.inf)) -> Array:
+def one_sided_limits(limits: Array, alternative: Alternative, bounds: Bounds = (-np.inf, np.inf)) -> Array:
     """Return rows of (lower, upper) with the open side at the parameter's bound. A limit that is NaN stays so."""
     if alternative == "two-sided":
         return limits
     open_side = int(alternative == "greater")
     opened = limits.copy()
-    opened[~np.isnan(limits[:, open_side]), open_side] = bounds[open_side]
+    opened[:, open_side] = np.where(np.isnan(limits[:, open_side]), np.nan, bounds[open_side])
     return opened
 
 

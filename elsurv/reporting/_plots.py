@@ -265,12 +265,13 @@ def effect(
 ) -> "Axes":
     """Draw a ratio against a covariate, with a point at the `reference` and a rug of the `observed` values.
 
-    `ratios` has a row of (estimate, lower, upper) for each of the `values`.
+    `ratios` has a row for each of the `values`, with its estimate and any lower and upper limits.
     """
     ax = axes(ax)
     (line,) = ax.plot(values, ratios[:, 0], **kwargs)
     colour = line.get_color()
-    ax.fill_between(values, ratios[:, 1], ratios[:, 2], color=colour, alpha=0.2, linewidth=0)
+    if ratios.shape[1] > 1:
+        ax.fill_between(values, ratios[:, 1], ratios[:, 2], color=colour, alpha=0.2, linewidth=0)
     ax.plot(reference, 1.0, "o", color=colour)
     ax.axhline(1.0, **GUIDE)
     rug: dict[str, Any] = {"color": "0.3", "alpha": 0.3, "markersize": 12, "transform": ax.get_xaxis_transform()}

@@ -163,10 +163,13 @@ def _draw_curve(
 def _hazard_ratio_texts(study: AnalysedStudy, subgroup: Subgroup) -> tuple[str, list[str]]:
     """Return the legend's title, and for each arm the text of its hazard ratio, interval and p-value.
 
-    The subdistribution hazard ratio is preferred if the report has it, as it describes the curves of incidence.
+    The subdistribution hazard ratio is preferred if the report has it, as it describes the curves of incidence. But
+    standardised curves come from the cause-specific model, and take its ratio.
     """
     settings = study.settings
     measure = "subdistribution_hazard_ratio" if "subdistribution_hazard_ratio" in settings.measures else "hazard_ratio"
+    if settings.adjustment == "cox" and "hazard_ratio" in settings.measures:
+        measure = "hazard_ratio"
     rows = (study.overall if subgroup is study.all_subjects else subgroup).most_adjusted_rows(measure, "ratio")
     if not rows:
         raise ValueError("`annotate` writes the hazard ratio, and this report has none. Add it to `measures`.")

@@ -16,7 +16,6 @@ from elsurv.estimands import incidence_at, restricted_mean, time_lost
 from tests.calibration.cox import LEVEL, competing_rows, coverage
 from tests.calibration.tables import acceptance, write
 
-RUNS = 3000
 NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
 POPULATION = pd.DataFrame({"x": np.tile(NODES, 2), "z": np.repeat([0, 1], 40)})
 POPULATION_WEIGHTS = np.tile(NODE_WEIGHTS, 2)
@@ -127,14 +126,21 @@ CELLS = {
         COMPETING, estimand=INCIDENCE, quantity="level", row={"x": 1, "z": 0}, entry=True
     ),
 }
+AS_STRATA = {
+    f"{n} rows, exposure as strata, {name}": partial(standardised, n=n, rate=rate, formula="x + z", strata="a", **own)
+    for n, rate in ((50, 0.42), (250, 0.065))
+    for name, own in QUANTITIES.items()
+}
 NULLS = {
     "80 rows, a factor in an interaction": partial(no_effect, n=80, rate=0.4, formula="C(a) * x + z"),
     "80 rows, the levels as strata": partial(no_effect, n=80, rate=0.4, formula="x + z", strata="a"),
     "80 rows, a dose in an interaction": partial(no_effect, n=80, rate=0.4, formula="a * x + z"),
     "200 rows, a factor, sampling weights": partial(no_effect, n=200, rate=0.4, formula="C(a) * x + z", weights=True),
 }
+LIMITS = {name: (trial, 3000) for name, trial in CELLS.items()}
+LIMITS |= {name: (trial, 2000) for name, trial in AS_STRATA.items()}
 TABLES = {
-    "marginal": (["Default", "Wald", '`"chi2"`'], {name: (trial, RUNS) for name, trial in CELLS.items()}, coverage),
+    "marginal": (["Default", "Wald", '`"chi2"`'], LIMITS, coverage),
     "marginal_tests": (["Default"], {name: (trial, 2000) for name, trial in NULLS.items()}, acceptance),
 }
 

@@ -98,6 +98,10 @@ def test_refusals():
     late = df.assign(cause=df["cause"].where(df["time"] > 8, 1))
     with pytest.raises(NotEstimableError, match="incidence rounds to 1"):
         fit(late).incidence_interval(8, ROW | {"x": 30})
+    with pytest.raises(NotEstimableError, match="incidence rounds to 0"):
+        fit(load_mgus2(), "age").incidence_interval(60, {"age": 840})
+    with pytest.raises(NotEstimableError, match=r"first event after the landmark is at 4.*AalenJohansenELFitter"):
+        fit(df, settings={"landmark": 3}).incidence_interval(2, ROW)
     with pytest.raises(UnsupportedError, match="whose incidence_interval"):
         FineGrayELFitter(1).fit(df, "time", "cause", entry_col="entry")
     spells = pd.concat([df.assign(entry=0), df.assign(entry=df["time"], time=2 * df["time"])]).reset_index()

@@ -77,8 +77,8 @@ def test_whole_curves_end_with_their_strata_and_have_numbers_at_risk(ax, monkeyp
 
 def test_curves_over_given_rows_with_no_limits_or_table(ax):
     cox = CoxPHELFitter().fit(DF, "time", "cause", formula="a + x")
-    cox.plot_marginal(DF, "a", ax=ax, over={"x": 1}, ci_show=False, at_risk_counts=False)
-    times, values = ax.lines[1].get_xydata().T
+    cox.plot_marginal(DF, "a", ax=ax, reference=1, over={"x": 1}, ci_show=False, at_risk_counts=False)
+    times, values = ax.lines[0].get_xydata().T
     assert_allclose(values, cox.predict_survival_function({"a": 1, "x": 1}, times)[0])
     assert not ax.collections and not ax.texts
     with pytest.raises(NotEstimableError, match="largest valid horizon"):
@@ -108,7 +108,8 @@ def test_a_curved_effect_has_the_limits_of_each_contrast(ax):
 
 def test_a_spline_is_drawn_against_the_median(ax):
     cox = veteran("bs(age, df=4) + karno")
-    values, ratios = cox.plot_effect("age", ax=ax).lines[0].get_xydata().T
+    values, ratios = cox.plot_effect("age", ax=ax, ci_show=False).lines[0].get_xydata().T
+    assert not ax.collections
     hazards = cox.predict_partial_hazard(pd.DataFrame({"age": [VETERAN["age"].median(), *values], "karno": 60}))
     assert_allclose(ratios, hazards[1:] / hazards[0], rtol=1e-7)
 
@@ -129,6 +130,7 @@ def test_an_interaction_is_drawn_at_stated_values(at, trt, ax):
     [
         ("celltype", "celltype", "large", ["adeno", "large", "smallcell", "squamous"]),
         ("trt", "C(trt)", None, [1, 2]),
+        ("trt", "trt", 2, [1, 2]),
         ("older", "older", None, [False, True]),
     ],
 )
@@ -149,12 +151,17 @@ def test_bad_arguments_of_plot_effect():
         ("karno", {"reference": 5}, "from 10 to 99"),
         ("karno", {"reference": 100}, "from 10 to 99"),
         ("celltype", {"reference": "other"}, "not a level of 'celltype'"),
-        ("karno", {"at": {"celltype": "large"}}, "does not depend"),
+        ("karno", {"at": {"celltype": "large"}}, "interacts with no other covariate"),
     ]:
         with pytest.raises(ValueError, match=words):
             cox.plot_effect(column, **options)
-    with pytest.raises(TypeError, match="`at` must be a dict"):
-        cox.plot_effect("karno", at=5)
+    for at in (5, {"celltype": ["large", "adeno"]}):
+        with pytest.raises(TypeError, match="`at` must be a dict with one value"):
+            cox.plot_effect("karno", at=at)
+    with pytest.raises(ValueError, match=r"at\['celltype'\]` is missing or has a new level at row 0\. "):
+        veteran("karno * celltype").plot_effect("karno", at={"celltype": "other"})
+    with pytest.raises(NotEstimableError, match="constraints='center'"):
+        veteran("cr(age, df=3)")
     with pytest.raises(NotEstimableError, match="monotone"):
         CoxPHELFitter().fit([1, 2, 3, 4], X=[4, 3, 2, 1]).plot_effect("x0")
 
@@ -164,7 +171,8 @@ def test_the_report_gives_a_spline_one_p_and_no_coefficients():
     p = cox.term_tests()["p"]
     for labels in ({"age": "Age"}, {"bs(age, df=4)": "Age"}):
         table = cox.report(labels=labels).to_frame()
-        assert table.index.tolist() == ["Age", "karno", "trt, per unit", "karno × trt"]
+        assert table.index.tolist() == ["Age", "karno", "trt", "karno × trt"]
+        assert table.loc["trt"].tolist() == ["Depends on karno", ""]
         assert table.iloc[[0, 1, 3], 0].tolist() == ["Spline, 4 df", "Polynomial, 2 df", "Polynomial, 2 df"]
         assert table.loc["Age", "p"] == f"{p['bs(age, df=4)']:.3f}"
 

@@ -79,7 +79,7 @@ def test_infinite_coefficients_are_tested_and_have_no_predictions():
     assert "NaN" not in str(caught[0].message)
     assert np.isinf(cox.standard_errors_).tolist() == [True, False]
     assert [cox.test({"trt": value}).p_value for value in (-np.inf, np.inf)] == pytest.approx([1, 0], abs=1e-4)
-    with pytest.raises(NotEstimableError, match="infinite, so there are no predictions"):
+    with pytest.raises(NotEstimableError, match="monotone in 'trt'.*coefficient is then infinite"):
         cox.predict_median(df)
     with pytest.raises(NotEstimableError, match="no robust variance"):
         cox.fit(df, "time", "died", formula="trt + age", robust=True)

@@ -16,10 +16,10 @@ from elsurv._cox.full_profile import FullProfile
 from elsurv._errors import numerical
 from elsurv.datasets import load_veteran
 from elsurv.estimands import average_hazard, incidence_at, restricted_mean, survival_at, time_lost
-from elsurv.exceptions import NotConverged, NotEstimableError, UnobservedTimeWarning, UnsupportedError
+from elsurv.exceptions import DataWarning, NotConverged, NotEstimableError, UnobservedTimeWarning, UnsupportedError
 from tests.cox.support import cohort
 from tests.oracles import cox as oracle
-from tests.support import C95, CHI2, answers, cluster_threshold, numerical_influence, peak_megabytes, quiet
+from tests.support import C95, CHI2, answers, cluster_threshold, numerical_influence, peak_megabytes, quiet, warned
 
 DF = cohort(0)
 QUANTITIES = {"difference": lambda first, second: second - first, "ratio": lambda first, second: second / first}
@@ -265,6 +265,28 @@ def test_the_result_has_a_fitters_members(ax, tmp_path):
     with pytest.raises(ValueError, match="a value for each of 'ratio, a = 0', 'ratio, a = 2'"):
         result.test(1)
     assert all(result.test({names[j]: theta}).p_value == 0 for j, theta in [(0, 1.2), (0, 0), (3, 0), (3, -1)])
+
+
+def test_a_one_sided_interval_ends_at_the_natural_bound():
+    for estimand, contrast, lower, upper in [
+        (survival_at(8), "difference", [0, 0, -1], [1, 1, 1]),
+        (time_lost(8), "difference", [0, 0, -8], [8, 8, 8]),
+        (restricted_mean(8), "ratio", [0, 0, 0], [8, 8, np.inf]),
+    ]:
+        result = fit().marginal(estimand, DF, "a", contrast=contrast)
+        two_sided = result.interval(alpha=0.1)
+        assert_allclose(result.interval(alternative="less"), two_sided.assign(lower=lower))
+        assert_allclose(result.interval(alternative="greater"), two_sided.assign(upper=upper))
+
+
+def test_a_column_that_was_computed_from_the_exposure_brings_a_warning():
+    dummies = pd.get_dummies(cohort(0, levels=3), columns=["a"], drop_first=True)
+    with pytest.warns(DataWarning, match="Every row with a_1 = True has the same value of 'a_2'"):
+        fit(dummies, "a_1 + a_2 + x").marginal(survival_at(8), dummies, "a_1")
+    product = DF.assign(ax=DF["a"] * DF["x"], rare=np.arange(60) == 1)
+    with pytest.warns(DataWarning, match="Every row with a = 0 has the same value of 'ax'.*in the formula"):
+        fit(product, "a + x + ax").marginal(survival_at(8), product, "a", over={"x": 0, "ax": 0})
+    assert not warned(lambda: fit(product, "a * x + rare").marginal(survival_at(8), product, "a"))
 
 
 def test_two_levels_plot_the_contrasts_profile_and_have_a_joint_region(ax):

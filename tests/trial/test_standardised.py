@@ -54,7 +54,11 @@ def test_one_sided_rows():
     summary = report(tau=9, measures="rmst", alternative="benefit").summary.set_index("kind")
     for contrast in ("difference", "ratio"):
         result = marginal(DF, restricted_mean(9), contrast)
-        expected = [*result.interval(alternative="greater").iloc[2], result.test(alternative="greater").p_value]
+        expected = [
+            *result.interval(alternative="greater").iloc[2, :2],
+            np.inf,
+            result.test(alternative="greater").p_value,
+        ]
         assert_allclose(summary.loc[f"adjusted {contrast}", [*NUMBERS, "p"]].astype(float), expected, rtol=1e-6)
     assert_allclose(summary.loc["adjusted arm", NUMBERS], result.interval()[:2], rtol=1e-6)
 
@@ -122,7 +126,8 @@ def test_the_default_horizon_is_within_every_stratum():
 @pytest.mark.parametrize("cause", [None, 1])
 def test_the_figure_has_the_standardised_curves(cause, ax):
     df = cohort(0, n=120, causes=2 if cause else 1)
-    report(df, cause=cause, by="stratum", measures="hazard_ratio").plot(ax, subgroup=1, annotate=True)
+    report(df, cause=cause, by="stratum").plot(ax, subgroup=1, annotate=True)
+    assert ax.get_legend().get_title().get_text() == "Hazard ratio (95% CI)\nadjusted for x"
     part = df[df["stratum"] == 1]
     expected = CoxPHELFitter(cause=cause).fit(part, "time", "cause", formula="a + x")
     expected = expected.plot_marginal(part, "a", ax=ax.figure.add_subplot())
