@@ -35,11 +35,11 @@ _MAX_STEPS = 80
 # must be within a small fraction of the threshold.
 _MAX_TRUSTED_STEPS = 15
 _STATISTIC_TOLERANCE = 1e-3
-# The iteration ends when the squared length of its step is below the tolerance plus the squared rounding error of W.
-_STEP_TOLERANCE = 1e-9
-_ROUNDING_PER_EVENT = 1e-14
-# A design effect is in error by about the last step over √(events), so a small robust fit needs a finer tolerance.
-_ROBUST_TOLERANCE_PER_EVENT = 1e-14
+# The iteration ends when its next step is short enough. The curvature of g is about 1 / √(events). So a step of length
+# s leaves an error of about s² / √(events) in a limit or in W, and one of about s / √(events) in a design effect.
+_TOLERANCE = 1e-7
+_DESIGN_EFFECT_TOLERANCE = 1e-7
+_ROUNDING_PER_EVENT = 1e-14  # A step cannot be made shorter than the rounding error of W.
 _MAX_COEFFICIENT_STEP = 1.0
 _MAX_RELATIVE_GROWTH = 4.0  # No jump of a baseline, and no subject's mass, grows by more than this multiple of itself.
 
@@ -47,6 +47,7 @@ _MAX_RELATIVE_GROWTH = 4.0  # No jump of a baseline, and no subject's mass, grow
 _FIRST_PENALTY = 10.0  # The penalty μ on the squared distance from the hypothesis, in the first round.
 _PENALTY_GROWTH = 4.0  # The factor by which μ grows in each round.
 _MAX_ROUNDS = 16
+_ROUND_TOLERANCE = 1e-9  # L-BFGS may be unable to make a squared step shorter than this multiple of 1 + W.
 _MAX_CHANGE = 60.0  # No parameter moves further than this from its estimate.
 _REJECTION_FACTOR = 4.0  # In the search for a limit, a test may stop at this multiple of the threshold.
 
@@ -87,9 +88,10 @@ class FullProfile:
         self.likelihood = survival.likelihood
         self.is_robust = self.likelihood.models[0].is_robust
         n_events = self.likelihood.counts.sum()
-        self._tolerance = _STEP_TOLERANCE + (_ROUNDING_PER_EVENT * n_events) ** 2
+        self._tolerance = _TOLERANCE * math.sqrt(n_events) + (_ROUNDING_PER_EVENT * n_events) ** 2
+        """The squared length of a step that is short enough."""
         if self.is_robust:
-            self._tolerance = min(self._tolerance, _ROBUST_TOLERANCE_PER_EVENT * n_events)
+            self._tolerance = min(self._tolerance, _DESIGN_EFFECT_TOLERANCE**2 * n_events)
         information = np.append(self.likelihood.information(self.likelihood.maximum).diagonal(), self.likelihood.counts)
         self._errors = information**-0.5
         """The standard error of each parameter, if the others were known."""
@@ -192,7 +194,7 @@ class FullProfile:
             point, last = solution
             return last.statistic / effect(point, last), point.parameters + last.step
         for point, last in self._rounds_of_multipliers(targets, values):
-            if abs(last.squared_length) < max(self._tolerance, _STEP_TOLERANCE) * (1 + point.statistic):
+            if abs(last.squared_length) < max(self._tolerance, _ROUND_TOLERANCE) * (1 + point.statistic):
                 return last.statistic / effect(point, last), point.parameters + last.step
             if point.statistic > ceiling * effect(point, last):  # The point is only part of the way to the hypothesis.
                 return rejected
