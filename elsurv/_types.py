@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 """A numpy array of any dtype. Docstrings give its shape, as in "(n, p)"."""
 
-Bounds = tuple[float | Array, float | Array]
+ValueRange = tuple[float | Array, float | Array]
 """The least and the greatest possible value. Each is one number, or has one for each of several quantities."""
 
 Progress = Callable[[float], None]

@@ -11,7 +11,7 @@ from elsurv._data import settings
 from elsurv._errors import Note, numerical, progress_between
 from elsurv._inference.model import ConstrainedFit, Model
 from elsurv._inference.one_sided import one_sided_limits, one_sided_p, two_sided_alpha
-from elsurv._types import Alternative, Array, Bounds
+from elsurv._types import Alternative, Array, ValueRange
 from elsurv.reporting import _plots
 from elsurv.reporting._numbers import percent
 from elsurv.reporting._progress import progress
@@ -30,7 +30,7 @@ def sided_limits(
     limits: Callable[[float], Array],
     alpha: float,
     alternative: Alternative,
-    bounds: Bounds = (-np.inf, np.inf),
+    bounds: ValueRange = (-np.inf, np.inf),
 ) -> Array:
     """Return the limits for an alternative, from a function that gives the two-sided `limits` at any α."""
     return one_sided_limits(limits(two_sided_alpha(alpha, alternative)), alternative, bounds)

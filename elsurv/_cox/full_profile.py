@@ -15,6 +15,7 @@ a prediction for fixed rows at one level. There a is taken at the estimate, so t
 one number, which `quantile_limits` can bound.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -23,7 +24,7 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from elsurv._core.solvers import MAX_SHRINK, AndersonAcceleration, find_crossing, limit_multiplier
-from elsurv._cox.full_likelihood import LikelihoodPoint, solve_positive
+from elsurv._cox.full_likelihood import FullLikelihood, LikelihoodPoint, solve_positive
 from elsurv._cox.standardised_survival import StandardisedSurvival
 from elsurv._errors import NotConverged
 from elsurv._inference.design_effect import DesignEffect
@@ -35,10 +36,7 @@ _MAX_STEPS = 80
 # must be within a small fraction of the threshold.
 _MAX_TRUSTED_STEPS = 15
 _STATISTIC_TOLERANCE = 1e-3
-# The iteration ends when its next step is short enough. The curvature of g is about 1 / √(events). So a step of length
-# s leaves an error of about s² / √(events) in a limit or in W, and one of about s / √(events) in a design effect.
-_TOLERANCE = 1e-7
-_DESIGN_EFFECT_TOLERANCE = 1e-7
+_TOLERANCE = 1e-7  # The error that may be left in a limit, in standard errors, or in W or a design effect.
 _ROUNDING_PER_EVENT = 1e-14  # A step cannot be made shorter than the rounding error of W.
 _MAX_COEFFICIENT_STEP = 1.0
 _MAX_RELATIVE_GROWTH = 4.0  # No jump of a baseline, and no subject's mass, grows by more than this multiple of itself.
@@ -47,7 +45,7 @@ _MAX_RELATIVE_GROWTH = 4.0  # No jump of a baseline, and no subject's mass, grow
 _FIRST_PENALTY = 10.0  # The penalty μ on the squared distance from the hypothesis, in the first round.
 _PENALTY_GROWTH = 4.0  # The factor by which μ grows in each round.
 _MAX_ROUNDS = 16
-_ROUND_TOLERANCE = 1e-9  # L-BFGS may be unable to make a squared step shorter than this multiple of 1 + W.
+_ROUND_TOLERANCE = 1e-9  # The rounds end when the squared length of a Newton step is below this multiple of 1 + W.
 _MAX_CHANGE = 60.0  # No parameter moves further than this from its estimate.
 _REJECTION_FACTOR = 4.0  # In the search for a limit, a test may stop at this multiple of the threshold.
 
@@ -80,18 +78,35 @@ class _TestStep(NamedTuple):
     """The gradient a of each of the hypothesis's functions."""
 
 
+class _Convergence:
+    """The rule that ends Newton's method.
+
+    Each step is shorter than the last by a factor r, which grows with the curvature that the steps leave out. We take
+    the largest factor that has been seen. A last step of length s then leaves an error of about r s² in a limit or in
+    W, which are stationary there. In a robust fit it also leaves one of about r s in the design effect, which is not.
+    """
+
+    def __init__(self, likelihood: FullLikelihood) -> None:
+        self.power = 1 if likelihood.models[0].is_robust else 2
+        self.rounding = _ROUNDING_PER_EVENT * likelihood.counts.sum()
+        self.lengths: list[float] = []
+
+    def is_reached(self, squared_length: float) -> bool:
+        """Record the next step, and say whether it can be the last."""
+        length = math.sqrt(abs(squared_length))
+        self.lengths.append(length)
+        if length < self.rounding:
+            return True
+        factor = max((later / earlier for earlier, later in itertools.pairwise(self.lengths)), default=1.0)
+        return min(factor, 1.0) * length**self.power < _TOLERANCE
+
+
 class FullProfile:
     """The profile likelihood of functions of one standardised `survival`."""
 
     def __init__(self, survival: StandardisedSurvival) -> None:
         self.survival = survival
         self.likelihood = survival.likelihood
-        self.is_robust = self.likelihood.models[0].is_robust
-        n_events = self.likelihood.counts.sum()
-        self._tolerance = _TOLERANCE * math.sqrt(n_events) + (_ROUNDING_PER_EVENT * n_events) ** 2
-        """The squared length of a step that is short enough."""
-        if self.is_robust:
-            self._tolerance = min(self._tolerance, _DESIGN_EFFECT_TOLERANCE**2 * n_events)
         information = np.append(self.likelihood.information(self.likelihood.maximum).diagonal(), self.likelihood.counts)
         self._errors = information**-0.5
         """The standard error of each parameter, if the others were known."""
@@ -138,7 +153,7 @@ class FullProfile:
 
     def _design_effect(self, targets: Sequence[Target], gradients: Array, parameters: Array) -> float:
         """Return the design effect in a test, given the `parameters` under its hypothesis and the `gradients` there."""
-        if not self.is_robust:
+        if not self.likelihood.models[0].is_robust:
             return 1.0
         is_prediction = self.survival.population.fitted_rows is None and all(t.reference is None for t in targets)
         if is_prediction:
@@ -194,7 +209,7 @@ class FullProfile:
             point, last = solution
             return last.statistic / effect(point, last), point.parameters + last.step
         for point, last in self._rounds_of_multipliers(targets, values):
-            if abs(last.squared_length) < max(self._tolerance, _ROUND_TOLERANCE) * (1 + point.statistic):
+            if abs(last.squared_length) < _ROUND_TOLERANCE * (1 + point.statistic):
                 return last.statistic / effect(point, last), point.parameters + last.step
             if point.statistic > ceiling * effect(point, last):  # The point is only part of the way to the hypothesis.
                 return rejected
@@ -206,12 +221,13 @@ class FullProfile:
     def _newton_test(self, targets: Sequence[Target], values: Array) -> tuple[LikelihoodPoint, _TestStep] | None:
         """Maximise ℓ under a hypothesis by Newton's method. Return None if it does not converge."""
         point, acceleration = self.likelihood.maximum, AndersonAcceleration(self._errors)
+        convergence = _Convergence(self.likelihood)
         for _ in range(_MAX_STEPS):
             proposal = self._test_step(point, targets, values)
-            if abs(proposal.squared_length) < self._tolerance:
-                return point, proposal
             if not math.isfinite(proposal.squared_length):
                 return None
+            if convergence.is_reached(proposal.squared_length):
+                return point, proposal
             point = self._moved(point, proposal.step, acceleration)
         return None
 
@@ -267,6 +283,7 @@ class FullProfile:
     def _newton_limit(self, target: Target, side: int, threshold: float, rescale: bool) -> tuple[float, int] | None:
         """Find a limit by Newton's method. Return it with the number of steps, or None if they do not converge."""
         point, acceleration = self.likelihood.maximum, AndersonAcceleration(self._errors)
+        convergence = _Convergence(self.likelihood)
         for n_steps in range(_MAX_STEPS):
             (value,), gradients = self._evaluate(point, [target])
             a = gradients[0]
@@ -276,9 +293,10 @@ class FullProfile:
             eta = side * float(limit_multiplier(shortfall, a @ v))
             step = u + eta * v
             squared_length = (point.score + eta * a) @ step
-            if abs(squared_length) < self._tolerance and shortfall > 0:
-                return float(value + a @ step), n_steps
             if not math.isfinite(squared_length):
                 return None
+            if convergence.is_reached(squared_length):
+                # With no shortfall, the step is towards the maximum of ℓ, and says nothing of the limit.
+                return (float(value + a @ step), n_steps) if shortfall > 0 else None
             point = self._moved(point, step, acceleration)
         return None

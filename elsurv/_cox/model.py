@@ -258,7 +258,7 @@ class CoxModel(CoefficientModel):
         if not np.isfinite(self.estimate).all():
             raise NotEstimableError(
                 f"{_describe_monotone(self.names, self.estimate)} A coefficient is then infinite.",
-                "Merge levels, or leave that covariate out. For estimates with no limits, use firth=True.",
+                "Merge levels, or leave that covariate out. For predictions without limits, use firth=True.",
             )
 
     @property

@@ -105,10 +105,11 @@ class CoxPredictor:
 
     @functools.cached_property
     def ends_of_follow_up(self) -> Array:
-        """For each stratum, the time past which nobody in it is observed."""
+        """For each stratum, the time past which nobody in it is observed. That is the time of its last row."""
         sample = self.rows.sample
-        starts = [0] if sample.stratum is None else sample.stratum.searchsorted(np.arange(len(sample.strata)))
-        return np.asarray(np.maximum.reduceat(sample.time, starts))
+        if sample.stratum is None:
+            return sample.time[-1:]
+        return np.asarray(sample.time[sample.stratum.searchsorted(np.arange(len(sample.strata)), side="right") - 1])
 
     def follow_up(self, stratum: int) -> tuple[Array, float]:
         """Return a stratum's event times, and the end of its follow-up."""

@@ -95,10 +95,8 @@ def competing_risks(
     jump_at_time = np.array([np.append(jumps[k], 0.0)[n_earlier[k]] * is_tied[k] for k in range(n_causes)])  # (K, T)
     tail_weight = from_end(weights)  # An event counts in F at its own time and at all later ones.
 
-    has_grid = (
-        n_causes <= MAX_AXES and len(predictor) > _MIN_ROWS_FOR_TWO_AXES and len(tail_weight) > _MIN_TERMS_FOR_GRID
-    )
-    rows = grid_nodes(predictor) if has_grid else Nodes(predictor)
+    is_large = len(predictor) > _MIN_ROWS_FOR_TWO_AXES and len(tail_weight) > _MIN_TERMS_FOR_GRID
+    rows = grid_nodes(predictor) if is_large and n_causes <= MAX_AXES else Nodes(predictor)
     ratio, node_proportions = np.exp(rows.values), rows.to_nodes(proportions)
     weighted_ratio = (ratio * node_proportions[:, None]).T
     risk, predictor_derivative = np.zeros(len(ratio)), np.zeros(ratio.shape)
@@ -109,20 +107,15 @@ def competing_risks(
         total = ratio @ jump_at_time[:, block]  # H
         any_event = -np.expm1(-total)
         # A time's contribution to R is P times the tail weight. Its derivative in B is minus itself.
-        contribution = (
-            np.exp(-ratio @ baseline_before[:, block])
-            * any_event
-            / total
-            * (ratio[:, :1] * (jump_at_time[0] * tail_weight)[block])
-        )
+        weighted_hazard = ratio[:, :1] * (jump_at_time[0, block] * tail_weight[block])
+        contribution = np.exp(-ratio @ baseline_before[:, block]) * any_event / total * weighted_hazard
         total_derivative = contribution * (1 / any_event - 1 - 1 / total)
         risk += contribution.sum(axis=1)
         predictor_derivative += total_derivative @ jump_at_time[:, block].T - contribution @ baseline_before[:, block].T
         baseline_derivative[:, block] = -weighted_ratio @ contribution
         jump_derivative[:, block] = weighted_ratio @ total_derivative
-        jump_derivative[0, block] += (
-            node_proportions @ contribution / jump_at_time[0, block]
-        )  # P is also in proportion to h₁.
+        # P is also in proportion to h₁, and so to the first cause's jump and to its hazard ratio.
+        jump_derivative[0, block] += node_proportions @ contribution / jump_at_time[0, block]
         report_progress()
     predictor_derivative *= ratio
     predictor_derivative[:, 0] += risk
@@ -131,9 +124,8 @@ def competing_risks(
     for k in range(n_causes):
         size = len(jumps[k]) + 1
         through_later_times = from_end(np.bincount(n_earlier[k], baseline_derivative[k], size))[1:]
-        jump_derivatives.append(
-            through_later_times + np.bincount(n_earlier[k], jump_derivative[k] * is_tied[k], size)[:-1]
-        )
+        through_own_time = np.bincount(n_earlier[k], jump_derivative[k] * is_tied[k], size)[:-1]
+        jump_derivatives.append(through_later_times + through_own_time)
     risk = rows.to_points(risk)
     return RowRisks(
         risk=risk,

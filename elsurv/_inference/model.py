@@ -26,7 +26,7 @@ from elsurv._errors import (
 )
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.groups import FEW_EVENTS, GroupCounts
-from elsurv._types import Array, Bounds, Facts
+from elsurv._types import Array, Facts, ValueRange
 
 Columns = Mapping[str, Any]
 """The columns of a frame, by name."""
@@ -60,7 +60,7 @@ class Model(ABC):
     """Whether results are Series and not floats. They are if the user gave a list, even one of a single estimand."""
     no_effect: float | None = None
     """The natural null value of each component, if there is one."""
-    bounds: Bounds = -math.inf, math.inf
+    bounds: ValueRange = -math.inf, math.inf
     """The range of the components, which supplies the open ends of one-sided intervals."""
     infinite: str | None = None
     """The word to print for an infinite result."""

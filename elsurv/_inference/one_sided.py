@@ -10,7 +10,7 @@ import numpy as np
 
 from elsurv._data import settings
 from elsurv._inference.calibration import ALMOST_ONE
-from elsurv._types import Alternative, Array, Bounds
+from elsurv._types import Alternative, Array, ValueRange
 
 
 def two_sided_alpha(alpha: float, alternative: Alternative) -> float:
@@ -20,7 +20,7 @@ def two_sided_alpha(alpha: float, alternative: Alternative) -> float:
     return min(2 * alpha, ALMOST_ONE)
 
 
-def one_sided_limits(limits: Array, alternative: Alternative, bounds: Bounds = (-np.inf, np.inf)) -> Array:
+def one_sided_limits(limits: Array, alternative: Alternative, bounds: ValueRange = (-np.inf, np.inf)) -> Array:
     """Return rows of (lower, upper) with the open side at the parameter's bound. A limit that is NaN stays so."""
     if alternative == "two-sided":
         return limits

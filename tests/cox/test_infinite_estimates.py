@@ -74,12 +74,12 @@ def test_one_far_value_that_adds_nothing_to_the_likelihood_changes_nothing(time,
 
 def test_infinite_coefficients_are_tested_and_have_no_predictions():
     df = VETERAN.assign(died=VETERAN["died"] * (VETERAN["trt"] == 1))
-    with pytest.warns(UnboundedWarning, match="monotone in 'trt':") as caught:
+    with pytest.warns(UnboundedWarning, match=r"monotone in 'trt':") as caught:
         cox = CoxPHELFitter().fit(df, "time", "died", formula="trt + age")
     assert "NaN" not in str(caught[0].message)
     assert np.isinf(cox.standard_errors_).tolist() == [True, False]
     assert [cox.test({"trt": value}).p_value for value in (-np.inf, np.inf)] == pytest.approx([1, 0], abs=1e-4)
-    with pytest.raises(NotEstimableError, match="monotone in 'trt'.*coefficient is then infinite"):
+    with pytest.raises(NotEstimableError, match=r"monotone in 'trt'.*coefficient is then infinite"):
         cox.predict_median(df)
     with pytest.raises(NotEstimableError, match="no robust variance"):
         cox.fit(df, "time", "died", formula="trt + age", robust=True)

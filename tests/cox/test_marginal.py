@@ -342,6 +342,13 @@ def test_the_grid_agrees_with_the_direct_sums(causes, tolerance, monkeypatch):
     assert_allclose(found, cox.marginal(time_lost(15, cause), df, "a").interval(), rtol=tolerance)
 
 
+def test_a_rare_level_in_a_vast_cohort_is_solved_as_finely_as_in_a_small_one():
+    df = DF.assign(w=np.where(DF["a"] == 1, DF.index < 10, 10**5))
+    result = fit(df, weights_col="w", settings=CHI2).marginal(survival_at(8), df, "a")
+    for name, (_, lower, upper) in result.interval().iterrows():
+        assert_allclose([result.test({name: value}).test_statistic for value in (lower, upper)], C95, rtol=1e-6)
+
+
 def test_memory_is_linear_in_the_rows():
     df = cohort(6, n=20_000)
     df = df.assign(time=df["time"] - np.random.default_rng(0).random(20_000))

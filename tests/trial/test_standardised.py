@@ -116,6 +116,12 @@ def test_a_subgroup_that_cannot_be_standardised_loses_only_its_own_rows():
         page.plot(subgroup=1)
 
 
+def test_a_subgroup_may_lack_some_strata():
+    page = report(tau=9, by="stratum", strata_col="stratum", measures="rmst")
+    expected = [marginal(part, restricted_mean(9)).interval().iloc[2] for _, part in DF.groupby("stratum")]
+    assert_allclose(page.summary.query("kind == 'adjusted difference'")[NUMBERS], expected, rtol=1e-6)
+
+
 def test_the_default_horizon_is_within_every_stratum():
     df = DF.assign(cause=1)
     page = report(df, strata_col="stratum", measures="rmst")
