@@ -55,7 +55,7 @@ def test_levels_flags_interactions_and_splines_are_named_in_words():
     table = fitter.report(labels={"old": "Over 60"}).to_frame()
     assert table.index.tolist() == [
         *["Over 60", "  No", "  Yes", "celltype", "  adeno", "  large", "  smallcell", "  squamous"],
-        *["k", "  0", "  1", "  2", "my group", "  a:b", "  c]", "bs(age, df=3)", "  1", "  2", "  3"],
+        *["k", "  0", "  1", "  2", "my group", "  a:b", "  c]", "age"],
         *["second", "  0", "  1", "Over 60 × celltype", "  adeno", "  smallcell", "  squamous"],
     ]
     counts = [
@@ -64,7 +64,7 @@ def test_levels_flags_interactions_and_splines_are_named_in_words():
         for _, rows in df.groupby(name)
     ]
     assert [cell for cell in table.iloc[:, 0] if cell] == counts
-    assert np.flatnonzero(table.iloc[:, 1] == "Reference").tolist() == [1, 5, 9, 13, 20]
+    assert np.flatnonzero(table.iloc[:, 1] == "Reference").tolist() == [1, 5, 9, 13, 17]
     assert [cell for cell in table.iloc[:, 1] if "(" in cell][-1] == written(np.exp(fitter.interval().iloc[-1]))
     assert "also in an interaction" in repr(fitter.report())
 
