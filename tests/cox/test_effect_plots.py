@@ -109,7 +109,7 @@ def test_a_curved_effect_has_the_limits_of_each_contrast(ax):
 def test_a_spline_is_drawn_against_the_median(ax):
     cox = veteran("bs(age, df=4) + karno")
     values, ratios = cox.plot_effect("age", ax=ax, ci_show=False).lines[0].get_xydata().T
-    assert not ax.collections
+    assert not ax.collections and set(ax.lines[-1].get_xdata()) == set(VETERAN["age"])
     hazards = cox.predict_partial_hazard(pd.DataFrame({"age": [VETERAN["age"].median(), *values], "karno": 60}))
     assert_allclose(ratios, hazards[1:] / hazards[0], rtol=1e-7)
 

@@ -122,6 +122,13 @@ def test_one_fixed_row_has_the_limits_of_a_prediction(options):
         assert_allclose(cox.marginal(estimand, DF, "a", over=row).interval()[:2], expected, rtol=1e-9)
 
 
+def test_with_no_covariates_a_robust_contrast_does_not_depend_on_the_population():
+    cox, theta = fit(formula="a", weights_col="sampling"), {"a = 0": 0.3, "difference": 0.25}
+    random, fixed = (cox.marginal(survival_at(8), DF, "a", over=over) for over in (None, DF[:2]))
+    assert_allclose(fixed.interval().iloc[2], random.interval().iloc[2], rtol=1e-6)
+    assert fixed.test(theta).test_statistic == pytest.approx(random.test(theta).test_statistic, rel=1e-6)
+
+
 def test_given_rows_take_the_fits_weights_and_are_fixed():
     cox, treated = fit(weights_col="w"), DF.query("a == 1")
     treated = treated.assign(w=np.where(np.arange(30) < 3, 0, treated["w"]))
