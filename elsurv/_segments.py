@@ -316,6 +316,13 @@ def grouped(codes: Array, count: int) -> tuple[Array, Segments]:
     return order, Segments(np.diff(codes.take(order).searchsorted(np.arange(count + 1, dtype=codes.dtype))))
 
 
+def indices_by_code(codes: Array) -> dict[int, Array]:
+    """Return the indices at which each distinct code occurs, in increasing order of the codes."""
+    order = np.argsort(codes, kind="stable")
+    distinct, starts = np.unique(codes[order], return_index=True)
+    return dict(zip(distinct.tolist(), np.split(order, starts)[1:], strict=True))
+
+
 def in_order(segment: Array, values: Array) -> Array:
     """Return the stable order by segment and then by value. It is quick if the input has a few sorted runs."""
     is_one = not len(segment) or segment.min() == segment.max()

@@ -303,11 +303,6 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
         return CoxPredictor(self._model)
 
     @property
-    def _input_names(self) -> list[Any]:
-        """The columns that a row of `X` must have: the variables of the model, and then those of the strata."""
-        return list(dict.fromkeys([*self._model.design.inputs, *self._model.strata_names]))
-
-    @property
     def timeline(self) -> Array:
         """The default times for predicted curves: those that `fit` was given, or else the distinct exit times."""
         given = self._fitted.timeline
@@ -413,7 +408,7 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
         """Return the frame of `_prediction_intervals` for a survival or an incidence, at each of the user's times."""
         times = settings.points(times, "times")
         table, values = self._prediction_intervals(limits_of_row, times, X, alpha, alternative, bounds=(0.0, 1.0))
-        return pd.DataFrame(values, index=row_index(table, self._input_names, times), columns=INTERVAL_COLUMNS)
+        return pd.DataFrame(values, index=row_index(table, self._model.input_names, times), columns=INTERVAL_COLUMNS)
 
     def incidence_interval(
         self, times: ArrayLike, X: Any, *, alpha: float | None = None, alternative: Alternative = "two-sided"
@@ -582,8 +577,8 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
     ) -> "Axes":
         """Plot the hazard ratio along one covariate, with pointwise profile limits.
 
-        It uses every term that the covariate is in, such as a spline. The curve spans the fitted values, which are
-        marked along the axis. A categorical covariate gets a point and an interval for each level.
+        It uses every term that the covariate is in, such as a spline. The curve spans the covariate's values in
+        the data, which are marked along the axis. A categorical covariate gets a point and an interval for each level.
 
         Parameters
         ----------
@@ -672,7 +667,9 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
             curves = standardisation.curves(times, self._fitted.alpha, is_risk=is_risk, ci_show=ci_show)
 
         exposure, origin = standardisation.exposure, self._predictor.origin
-        quantity = f"cumulative incidence of cause {cause}" if cause is not None else "risk" if is_risk else "survival"
+        quantity = "risk" if cumulative else "survival"
+        if cause is not None:
+            quantity = f"cumulative incidence of cause {cause}"
         ax = self._draw_curves(
             list(zip(exposure.level_names, curves, strict=True)), ax, f"standardised {quantity}", **kwargs
         )
@@ -742,7 +739,9 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
         with computing("Limits"):
             table, x, strata = predictor.read_rows(X)
             curves = []
-            for label, row, stratum in zip(legend_labels(table, self._input_names), x, strata.tolist(), strict=True):
+            for label, row, stratum in zip(
+                legend_labels(table, self._model.input_names), x, strata.tolist(), strict=True
+            ):
                 event_times, end = predictor.follow_up(stratum)
                 if ci_show and len(event_times):
                     times = np.append(plotted_times(event_times), end)

@@ -300,7 +300,7 @@ class CoxPHELFitter(ProportionalHazardsFitter):
         table, values = self._prediction_intervals(
             self._predictor.quantile_limits, quantiles, X, alpha, alternative, bounds=(self._predictor.origin, np.inf)
         )
-        index = row_index(table, self._input_names, quantiles, "quantile")
+        index = row_index(table, self._model.input_names, quantiles, "quantile")
         return pd.DataFrame(values, index=index, columns=INTERVAL_COLUMNS)
 
     def restricted_mean_interval(
@@ -325,7 +325,7 @@ class CoxPHELFitter(ProportionalHazardsFitter):
         table, values = self._prediction_intervals(
             self._predictor.restricted_mean_limits, horizon, X, alpha, alternative, bounds=(0.0, horizon)
         )
-        return pd.DataFrame(values, index=row_index(table, self._input_names, None), columns=INTERVAL_COLUMNS)
+        return pd.DataFrame(values, index=row_index(table, self._model.input_names, None), columns=INTERVAL_COLUMNS)
 
     # Plots
 

@@ -48,7 +48,7 @@ def read_exposure(predictor: CoxPredictor, df: Any, column: Any, reference: Any,
     The rows go through the model's formula again for each level, so that interactions change with the exposure.
     """
     model = predictor.model
-    names = list(dict.fromkeys([*model.design.inputs, *model.strata_names]))
+    names = model.input_names
     if not pd.api.types.is_hashable(column) or column not in names:
         raise ValueError(
             f"`column` must name a variable of the model or of its strata, one of {listed(names)}, not {column!r:.60}."

@@ -21,11 +21,11 @@ from elsurv._cox.standardisation import Standardisation
 from elsurv._data.columns import listed
 from elsurv._data.times import time_zero
 from elsurv._errors import NotEstimableError, UnsupportedError, report_progress
-from elsurv._inference.estimand import cause_of
+from elsurv._inference.estimand import cause_of, check_is_called
 from elsurv._inference.groups import TWO_SAMPLES
 from elsurv._inference.model import ConstrainedFit, Model
 from elsurv._types import Array, Facts
-from elsurv.estimands import Estimand, incidence_at, restricted_mean, survival_at, time_lost
+from elsurv.estimands import incidence_at, restricted_mean, survival_at, time_lost
 
 CAUSAL_NOTE = "An adjusted effect is causal only if no confounder is left out, and the model is right."
 _RANK_TOLERANCE = 1e-9  # A smaller eigenvalue of the levels' inner products is 0.
@@ -34,8 +34,7 @@ _ANY_VALUE = -math.inf, math.inf
 
 def check_marginal_estimand(estimand: Any, cause: Any) -> None:
     """Refuse an estimand that has no standardised form in a model of this `cause`, which may be None."""
-    if isinstance(estimand, type) and issubclass(estimand, Estimand):
-        raise TypeError(f"The estimand {estimand.__name__} must be called: write {estimand.__name__}(...).")
+    check_is_called(estimand)
     if cause is None:
         kinds: tuple[type, ...] = survival_at, incidence_at, restricted_mean, time_lost
         accepted = "survival_at(t), incidence_at(t), restricted_mean(tau) or time_lost(tau)"

@@ -286,6 +286,11 @@ class CoxModel(CoefficientModel):
             value += np.log(self.scale).sum()
         return float((value + self.rows.event_counts.sum() * math.log(weight_scale)) / weight_scale)
 
+    @property
+    def input_names(self) -> list[Any]:
+        """The columns that a new row must have: the variables of the model, and then those of the strata."""
+        return list(dict.fromkeys([*self.design.inputs, *self.strata_names]))
+
     def exit_times(self) -> Array:
         """Return the distinct times of events and censorings, in all the strata together."""
         return distinct(self.rows.sample.time)

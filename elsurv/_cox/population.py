@@ -6,7 +6,7 @@ user gives, which are taken as fixed. One prediction is the special case of a si
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from elsurv._cox.model import CoxModel
 from elsurv._data.subjects import check_subjects_are_named, first_and_last_rows
 from elsurv._errors import NotEstimableError
+from elsurv._segments import indices_by_code
 from elsurv._types import Array
 
 _OVER_REMEDY = "To choose the covariates that are averaged over, pass a frame of them to `marginal` as `over=`."
@@ -66,17 +67,9 @@ class Population:
         )
 
     @functools.cached_property
-    def rows_by_stratum(self) -> list[dict[int, Array | slice]]:
-        """For each level, the rows that are in each of its strata."""
-        by_level: list[dict[int, Array | slice]] = []
-        for strata in self.strata:
-            if not np.ptp(strata):
-                by_level.append({int(strata[0]): slice(None)})
-                continue
-            order = np.argsort(strata, kind="stable")
-            codes, starts = np.unique(strata[order], return_index=True)
-            by_level.append(dict(zip(codes.tolist(), np.split(order, starts[1:]), strict=True)))
-        return by_level
+    def rows_by_stratum(self) -> list[Mapping[int, Array | slice]]:
+        """For each level, the rows that are in each of its strata. A slice of all the rows spares a copy of them."""
+        return [indices_by_code(strata) if np.ptp(strata) else {int(strata[0]): slice(None)} for strata in self.strata]
 
     @property
     def used_strata(self) -> Array:

@@ -29,6 +29,7 @@ from elsurv._data.times import after
 from elsurv._errors import NotEstimableError, UnobservedTimeWarning, UnsupportedError, report_progress, warn
 from elsurv._inference.batch import RaisingNotes
 from elsurv._inference.follow_up import check_delayed_entry
+from elsurv._segments import indices_by_code
 from elsurv._types import Array
 
 _QUANTILE_TOLERANCE = 1e-10  # A cumulative hazard within this relative distance of a level has reached it.
@@ -125,9 +126,7 @@ class CoxPredictor:
 
         Entry j of log Λ₀ is the value after j of the event times, so the first is −∞.
         """
-        order = np.argsort(strata, kind="stable")
-        codes, starts = np.unique(strata[order], return_index=True)
-        for code, rows in zip(codes.tolist(), np.split(order, starts[1:]), strict=False):
+        for code, rows in indices_by_code(strata).items():
             indices = self.rows.time_indices(code)
             log_baseline = np.append(-np.inf, np.logaddexp.accumulate(self._log_jumps[indices]))
             yield rows, self.rows.event_times[indices], log_baseline

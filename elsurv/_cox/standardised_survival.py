@@ -123,19 +123,14 @@ class StandardisedSurvival:
             self._stratum_risks(point, code, predictor[rows], proportions[rows]) for code, rows in by_stratum.items()
         ]
         log_scale = min(part.log_scale for part in parts)
-        risk, survival, predictor_derivative = (
-            np.empty(len(predictor)),
-            np.empty(len(predictor)),
-            np.empty(predictor.shape),
-        )
+        risk, survival = np.empty((2, len(predictor)))
+        predictor_derivative = np.empty(predictor.shape)
         jump_derivatives = [np.zeros(len(cause.jumps_by_time)) for cause in point.causes]
         for (stratum, rows), part in zip(by_stratum.items(), parts, strict=True):
             factor = math.exp(log_scale - part.log_scale)
-            risk[rows], survival[rows], predictor_derivative[rows] = (
-                part.risk,
-                factor * part.survival,
-                factor * part.predictor_derivative,
-            )
+            risk[rows] = part.risk
+            survival[rows] = factor * part.survival
+            predictor_derivative[rows] = factor * part.predictor_derivative
             for derivative, times, in_stratum in zip(
                 jump_derivatives, self._times[stratum].indices, part.jump_derivatives, strict=True
             ):

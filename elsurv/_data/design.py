@@ -127,7 +127,8 @@ class Design:
         self.typical: dict[Any, Any] = {}
         """Each input's commonest level, or its median among at most a few thousand evenly spaced rows."""
         self.observed: dict[Any, Array] = {}
-        """Sorted values of each numeric input: its extremes and those same rows' values, or all its declared levels."""
+        """Each numeric input's sorted values in a few thousand evenly spaced rows, with its minimum and maximum. For
+        one that the formula declares to be categorical, they are all its levels."""
         self._binary_inputs: set[Any] = set()
         """The inputs that held only 0 and 1."""
         self.totals: dict[Any, Array] = {}

@@ -31,11 +31,16 @@ def read_estimands(given: Any, accepted: tuple[type, ...], fitter: str) -> list[
             continue
         if isinstance(estimand, Estimand):
             raise TypeError(f"{estimand._name()} is not an estimand for {fitter}. Use it with {estimand._fitters}.")
-        if isinstance(estimand, type) and issubclass(estimand, Estimand):
-            raise TypeError(f"The estimand {estimand.__name__} must be called: write {estimand.__name__}(...).")
+        check_is_called(estimand)
         if not callable(estimand):
             raise TypeError(f"An estimand is a function g(t) or comes from elsurv.estimands, not {estimand!r:.60}.")
     return estimands
+
+
+def check_is_called(estimand: Any) -> None:
+    """Refuse an estimand that was given without its arguments, such as `survival_at` for `survival_at(5)`."""
+    if isinstance(estimand, type) and issubclass(estimand, Estimand):
+        raise TypeError(f"The estimand {estimand.__name__} must be called: write {estimand.__name__}(...).")
 
 
 def is_built_in(estimand: Any) -> bool:

@@ -195,8 +195,7 @@ class CoxRowBuilder(RowBuilder):
 
     def _start(self, measure: str, times: Array, kind: str, arms: Sequence[int]) -> RowBatch:
         """Start a row that is about some arms, although its model needs subjects in all of them."""
-        # "small_sample" differs from "auto" here only in that it would refuse Firth's penalty.
-        row = self.start_row(measure, times, kind, arms, "chi2" if self.settings.calibration == "chi2" else "auto")
+        row = self.start_row(measure, times, kind, arms, self.settings.cox_calibration)
         row.is_log_scale = True
         row.arms = self.all_arms
         self.refuse_empty_arms(row)

@@ -93,6 +93,11 @@ class ReportSettings(NamedTuple):
         return any(measure in self.measures for measure in measures)
 
     @property
+    def cox_calibration(self) -> str:
+        """The calibration of a Cox model, in which "small_sample" is "auto" except that it refuses Firth's penalty."""
+        return "chi2" if self.calibration == "chi2" else "auto"
+
+    @property
     def uses_horizon(self) -> bool:
         """Whether any row depends on the horizon τ."""
         return self.includes_any(TO_HORIZON) or (self.includes_any(AT_TIMES) and not len(self.times))

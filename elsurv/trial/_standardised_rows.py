@@ -46,7 +46,7 @@ class StandardisedRowBuilder(RowBuilder):
         settings = self.settings
         sample, names = CoxRowBuilder(self.data, settings).adjusted_regression_data(dataset)
         cox_settings = CoxSettings(settings.ties, settings.firth, cause=settings.cause)
-        model = CoxModel(sample, names, cox_settings, Calibration("chi2" if settings.calibration == "chi2" else "auto"))
+        model = CoxModel(sample, names, cox_settings, Calibration(settings.cox_calibration))
         predictor = CoxPredictor(model)
 
         indicators = slice(len(self.groups) - 1)
