@@ -13,13 +13,15 @@ from elsurv._data import labels
 from elsurv._data.columns import InputTable, describe_rows, listed
 from elsurv._data.design import read_new_rows
 from elsurv._data.sample import read_weights, with_reference_first
-from elsurv._errors import DataWarning, UnsupportedError, warn
+from elsurv._errors import NotEstimableError, UnsupportedError
 from elsurv._types import Array
 from elsurv.reporting._numbers import show
 
 _MAX_LEVELS = 50
-_CHANCE_OF_CONSTANT = 1e-3  # A covariate that is constant at a level is warned of, if that is less likely than this.
+_CHANCE_OF_CONSTANT = 1e-3  # A covariate that is constant at a level is refused, if that is less likely than this.
+_EXACT_R_SQUARED = 1 - 1e-6  # Above this, one column is a linear function of another, up to the rounding in a file.
 _SAME_COVARIATE = 1e-8  # In standard deviations. A formula may round differently when its rows are in another order.
+_COMPUTED_REMEDY = "If a column was computed from the exposure, write the computation in a Cox model's formula instead."
 _FITTED_ROWS_REMEDY = (
     "Pass the frame that `fit` was given, unchanged. To average over other rows, pass them as `over=`."
 )
@@ -81,7 +83,9 @@ def read_exposure(predictor: CoxPredictor, df: Any, column: Any, reference: Any,
         _check_rows_are_fitted(predictor, fitted, predictor.scaled_rows(table, "df"), observed_strata)
         population, description = _given_population(predictor, over, names, column, values)
     exposure = Exposure(column, levels, observed, population, description)
-    _warn_of_covariates_that_follow_the_exposure(predictor.model, exposure)
+    design = model.design
+    held = [j for j, term in enumerate(design.sources) if all(column not in f.inputs for f in design.factors(term))]
+    check_exposure_can_be_set(model, exposure, held)
     return exposure
 
 
@@ -130,23 +134,33 @@ def _check_rows_are_fitted(predictor: CoxPredictor, frame: pd.DataFrame, x: Arra
         )
 
 
-def _warn_of_covariates_that_follow_the_exposure(model: CoxModel, exposure: Exposure) -> None:
-    """Warn of a covariate that is constant at one level of the exposure, when chance does not explain that.
+def check_exposure_can_be_set(model: CoxModel, exposure: Exposure, held: Sequence[int]) -> None:
+    """Refuse if setting the exposure, while the columns `held` of the model stay as they are, gives impossible rows.
 
-    It may be a dummy variable or a product that the user has made from the exposure. Such a column does not change
-    when the exposure is set, which gives rows that cannot exist.
+    That happens if the user has computed a column from the exposure. A dummy variable, or a product with an exposure of
+    0 or 1, is constant at one level. So is a covariate that rules out a level for some subjects, in which case the
+    data say nothing of what that level would do to them. A product with any other coding is, at each level, a linear
+    function of its other factor.
     """
-    design = model.design
-    for x, name, term in zip(model.x.T, design.names, design.sources, strict=True):
-        if any(exposure.column in factor.inputs for factor in design.factors(term)):
-            continue
-        for level, level_name in enumerate(exposure.level_names):
-            at_level = x[exposure.observed == level]
-            if not np.ptp(at_level) and np.mean(x == at_level[0]) ** len(at_level) < _CHANCE_OF_CONSTANT:
-                warn(
-                    DataWarning,
-                    f"Every row with {level_name} has the same value of {name!r}, so that level is predicted for "
-                    "combinations that never occur.",
-                    "If that column was computed from the exposure, write the computation in the formula instead. "
-                    "Otherwise keep only the subjects who could have had any level.",
+    x, names = model.x[:, held], [model.names[j] for j in held]
+    is_product = ~np.eye(len(held), dtype=bool)
+    for level, level_name in enumerate(exposure.level_names):
+        at_level = x[exposure.observed == level]
+        is_constant = np.ptp(at_level, axis=0) == 0
+        for j in np.flatnonzero(is_constant):
+            if np.mean(x[:, j] == at_level[0, j]) ** len(at_level) < _CHANCE_OF_CONSTANT:
+                raise NotEstimableError(
+                    f"Every row with {level_name} has the same value of {names[j]!r}, so that level would be predicted "
+                    "for combinations that never occur.",
+                    f"{_COMPUTED_REMEDY} Otherwise fit only the subjects who could have had any level.",
                 )
+        centred = (at_level - at_level.mean(axis=0)) * ~is_constant
+        products = centred.T @ centred
+        is_product &= products**2 > _EXACT_R_SQUARED * np.outer(products.diagonal(), products.diagonal())
+    if is_product.any():
+        first, second = np.argwhere(is_product)[0]
+        raise NotEstimableError(
+            f"At each level of {exposure.column!r}, {names[second]!r} is a linear function of {names[first]!r}, so one "
+            "of them would have to change with the exposure.",
+            _COMPUTED_REMEDY,
+        )

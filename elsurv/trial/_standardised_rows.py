@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from elsurv import estimands
-from elsurv._cox.exposure import Exposure
+from elsurv._cox.exposure import Exposure, check_exposure_can_be_set
 from elsurv._cox.marginal_model import MarginalModel
 from elsurv._cox.model import CoxModel
 from elsurv._cox.population import Population
@@ -62,6 +62,7 @@ class StandardisedRowBuilder(RowBuilder):
             population=Population.of_fitted_subjects(model, x, strata),
             population_description="all the arms' subjects",
         )
+        check_exposure_can_be_set(model, exposure, held=range(indicators.stop, len(names)))
         self._standardisations[dataset] = Standardisation(predictor, exposure)
         return self._standardisations[dataset]
 

@@ -16,7 +16,7 @@ from elsurv._cox.full_profile import FullProfile
 from elsurv._errors import numerical
 from elsurv.datasets import load_veteran
 from elsurv.estimands import average_hazard, incidence_at, restricted_mean, survival_at, time_lost
-from elsurv.exceptions import DataWarning, NotConverged, NotEstimableError, UnobservedTimeWarning, UnsupportedError
+from elsurv.exceptions import NotConverged, NotEstimableError, UnobservedTimeWarning, UnsupportedError
 from tests.cox.support import cohort
 from tests.oracles import cox as oracle
 from tests.support import C95, CHI2, answers, cluster_threshold, numerical_influence, peak_megabytes, quiet, warned
@@ -286,14 +286,41 @@ def test_a_one_sided_interval_ends_at_the_natural_bound():
         assert_allclose(result.interval(alternative="greater"), two_sided.assign(upper=upper))
 
 
-def test_a_column_that_was_computed_from_the_exposure_brings_a_warning():
+def test_a_dummy_variable_that_the_user_made_from_the_exposure_is_refused():
     dummies = pd.get_dummies(cohort(0, levels=3), columns=["a"], drop_first=True)
-    with pytest.warns(DataWarning, match="Every row with a_1 = True has the same value of 'a_2'"):
+    with pytest.raises(NotEstimableError, match="Every row with a_1 = True has the same value of 'a_2'"):
         fit(dummies, "a_1 + a_2 + x").marginal(survival_at(8), dummies, "a_1")
-    product = DF.assign(ax=DF["a"] * DF["x"], rare=np.arange(60) == 1)
-    with pytest.warns(DataWarning, match="Every row with a = 0 has the same value of 'ax'.*in the formula"):
-        fit(product, "a + x + ax").marginal(survival_at(8), product, "a", over={"x": 0, "ax": 0})
-    assert not warned(lambda: fit(product, "a * x + rare").marginal(survival_at(8), product, "a"))
+
+
+@pytest.mark.parametrize("over", [None, {"x": 1, "ax": 0}])
+@pytest.mark.parametrize(
+    ("shift", "message"),
+    [
+        (0, "Every row with a = 0 has the same value of 'ax'"),
+        (-1, "Every row with a = 1 has the same value of 'ax'"),
+        (1, "At each level of 'a', 'ax' is a linear function of 'x'"),
+        (-0.4, "At each level of 'a', 'ax' is a linear function of 'x'"),
+    ],
+)
+def test_a_product_that_the_user_made_with_the_exposure_is_refused_in_any_coding(shift, message, over):
+    df = DF.assign(ax=((DF["a"] + shift) * DF["x"]).round(4))
+    cox = fit(df, "a + x + ax")
+    with pytest.raises(NotEstimableError, match=f"{message}.*formula"):
+        cox.marginal(survival_at(8), df, "a", over=over)
+    with pytest.raises(NotEstimableError, match=message):
+        cox.plot_marginal(df, "a", over=over)
+
+
+@pytest.mark.parametrize("formula", ["a * x + rare", "a + x + close", "a + x + same_if_treated"])
+def test_covariates_that_only_resemble_such_columns_are_standardised(formula):
+    noise = np.random.default_rng(1).normal(size=60)
+    df = DF.assign(
+        rare=np.arange(60) == 1, close=DF["x"] + noise / 50, same_if_treated=DF["x"].where(DF["a"] == 1, noise)
+    )
+    cox = fit(df, formula)
+    expected = [cox.predict_survival_function(df.assign(a=a), [8]).to_numpy().mean() for a in (0, 1)]
+    assert not warned(lambda: cox.marginal(survival_at(8), df, "a"))
+    assert_allclose(cox.marginal(survival_at(8), df, "a").interval()["estimate"].iloc[:2], expected)
 
 
 def test_two_levels_plot_the_contrasts_profile_and_have_a_joint_region(ax):

@@ -166,3 +166,12 @@ def test_bad_arguments():
     with pytest.raises(UnsupportedError, match="no limits with Firth's penalty"):
         report(firth=True)
     assert report(measures="rmst", ties="breslow").tau > 0
+
+
+@pytest.mark.parametrize(("shift", "message"), [(0, "same value of 'ax'"), (1, "'x' is a linear function of 'ax'")])
+def test_a_covariate_that_was_computed_from_the_arm_leaves_the_adjusted_rows_empty(shift, message):
+    result = report(DF.assign(ax=(DF["a"] + shift) * DF["x"]), covariates=["ax", "x"], tau=9)
+    rows = result.summary.query("measure == 'rmst'").set_index("kind")
+    assert rows.loc[["adjusted arm", "adjusted difference", "adjusted ratio"], NUMBERS].isna().all(axis=None)
+    assert rows.loc["difference", NUMBERS].notna().all()
+    assert message in " ".join(str(result).split())
