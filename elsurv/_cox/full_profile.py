@@ -9,6 +9,9 @@ c (Venzon and Moolgavkar 1988). The steps leave out the curvature of g, which An
 for. They can still fail in a very small sample. A test then falls back on the method of multipliers (Hestenes 1969),
 and a limit on a bracketed search with that test.
 
+If g is as curved as ℓ, the likelihood under a hypothesis can have several peaks. The steps are then slow too. So after
+a slow solution we start again on each side of the estimate of β, and keep the highest peak or the furthest limit.
+
 In a robust fit, W is divided by the design effect of g, which is its sandwich variance over a·v. We take a at the fit
 under the hypothesis, so that a test of no effect is the same as that of the exposure's coefficient. The exception is
 a prediction for fixed rows at one level. There a is taken at the estimate, so that the design effect at each time is
@@ -32,9 +35,10 @@ from elsurv._types import Array
 
 # Newton's method. The length of a step is measured in standard errors.
 _MAX_STEPS = 80
-# A limit that takes more steps than this may be only a local extreme. It is then confirmed by its test, whose statistic
-# must be within a small fraction of the threshold.
-_MAX_TRUSTED_STEPS = 15
+_MAX_TRUSTED_STEPS = 7  # A solution that takes more steps than this may be on a lower peak.
+_MIN_EVENTS_PER_COEFFICIENT = 4  # With fewer events of some cause, so may any solution.
+_STARTING_STATISTICS = 0.1, 9.0  # The least and the greatest W at the other starts of a test.
+# A limit that is not trusted is confirmed by its test, whose statistic must be within this fraction of the threshold.
 _STATISTIC_TOLERANCE = 1e-3
 _TOLERANCE = 1e-7  # The error that may be left in a limit, in standard errors, or in W or a design effect.
 _ROUNDING_PER_EVENT = 1e-14  # A step cannot be made shorter than the rounding error of W.
@@ -78,6 +82,21 @@ class _TestStep(NamedTuple):
     """The gradient a of each of the hypothesis's functions."""
 
 
+class _TestSolution(NamedTuple):
+    """A peak of ℓ under a hypothesis, which is one `last` step from a `point`."""
+
+    point: LikelihoodPoint
+    last: _TestStep
+    n_steps: int
+
+
+class _LimitSolution(NamedTuple):
+    """A local extreme of g among the parameters whose W is at the threshold."""
+
+    value: float
+    n_steps: int
+
+
 class _Convergence:
     """The rule that ends Newton's method.
 
@@ -110,6 +129,10 @@ class FullProfile:
         information = np.append(self.likelihood.information(self.likelihood.maximum).diagonal(), self.likelihood.counts)
         self._errors = information**-0.5
         """The standard error of each parameter, if the others were known."""
+        self._has_few_events = any(
+            model.likelihood.multiplicity.sum() < _MIN_EVENTS_PER_COEFFICIENT * len(model.names)
+            for model in self.likelihood.models
+        )
         self._phi_at_maximum: dict[int, tuple[float, Array]] = {}
 
     def level_target(self, level: int) -> Target:
@@ -178,6 +201,36 @@ class FullProfile:
         change[p:] = np.log1p(change[p:])
         return self.likelihood.at(point.parameters + change, near=point)
 
+    def _other_starts(self, targets: Sequence[Target], statistic: float) -> list[LikelihoodPoint]:
+        """Return some points around the maximum, at which W is about this `statistic`.
+
+        They lie both ways along each principal axis of the information of β, and along the direction in which one
+        cause's baseline alone changes a target the fastest.
+        """
+        likelihood, maximum = self.likelihood, self.likelihood.maximum
+        information, axes = np.linalg.eigh(likelihood.information(maximum))
+        directions = list(np.pad((axes / np.sqrt(information)).T, [(0, 0), (0, len(likelihood.counts))]))
+        for gradient, baseline in itertools.product(self._evaluate(maximum, targets)[1], likelihood.baselines):
+            direction = np.zeros(len(gradient))
+            direction[baseline] = gradient[baseline] * self._errors[baseline]
+            if length := np.linalg.norm(direction):
+                directions.append(self._errors * direction / length)
+
+        def start_along(direction: Array) -> LikelihoodPoint:
+            """Go along a direction, which is one standard error long, until W reaches the statistic."""
+
+            def point_at(distance: float) -> LikelihoodPoint:
+                return likelihood.at(maximum.parameters + distance * direction)
+
+            guess = math.sqrt(statistic)
+            return point_at(find_crossing(lambda x: point_at(x).statistic, 0.0, guess, statistic, precision=0.05))
+
+        return [start_along(side * direction) for direction in directions for side in (-1, 1)]
+
+    def _is_trusted(self, n_steps: int) -> bool:
+        """Say whether a solution from the maximum, which took so many steps, needs no other start."""
+        return n_steps <= _MAX_TRUSTED_STEPS and not self._has_few_events
+
     def _test_step(self, point: LikelihoodPoint, targets: Sequence[Target], values: Array) -> _TestStep:
         current, gradients = self._evaluate(point, targets)
         solutions = self.likelihood.solve(point, np.vstack([point.score, gradients]))
@@ -205,9 +258,8 @@ class FullProfile:
         def effect(point: LikelihoodPoint, last: _TestStep) -> float:
             return self._design_effect(targets, last.gradients, point.parameters + last.step) if rescale else 1.0
 
-        if solution := self._newton_test(targets, values):
-            point, last = solution
-            return last.statistic / effect(point, last), point.parameters + last.step
+        if peak := self._highest_peak(targets, values):
+            return peak.last.statistic / effect(peak.point, peak.last), peak.point.parameters + peak.last.step
         for point, last in self._rounds_of_multipliers(targets, values):
             if abs(last.squared_length) < _ROUND_TOLERANCE * (1 + point.statistic):
                 return last.statistic / effect(point, last), point.parameters + last.step
@@ -218,16 +270,28 @@ class FullProfile:
             "Try a value, or covariates, nearer to the data.",
         )
 
-    def _newton_test(self, targets: Sequence[Target], values: Array) -> tuple[LikelihoodPoint, _TestStep] | None:
-        """Maximise ℓ under a hypothesis by Newton's method. Return None if it does not converge."""
-        point, acceleration = self.likelihood.maximum, AndersonAcceleration(self._errors)
+    def _highest_peak(self, targets: Sequence[Target], values: Array) -> _TestSolution | None:
+        """Maximise ℓ under a hypothesis, from several starts if need be. Return None if they all fail."""
+        first = self._newton_test(self.likelihood.maximum, targets, values)
+        if first and self._is_trusted(first.n_steps):
+            return first
+        # A higher peak has a smaller W than the first, so that is as far as the other starts need to be.
+        starts = self._other_starts(
+            targets, np.clip(first.last.statistic if first else math.inf, *_STARTING_STATISTICS)
+        )
+        peaks = [first, *(self._newton_test(start, targets, values) for start in starts)]
+        return min(filter(None, peaks), key=lambda peak: peak.last.statistic, default=None)
+
+    def _newton_test(self, point: LikelihoodPoint, targets: Sequence[Target], values: Array) -> _TestSolution | None:
+        """Climb from a point to a peak of ℓ under a hypothesis, by Newton's method. Return None if that fails."""
+        acceleration = AndersonAcceleration(self._errors)
         convergence = _Convergence(self.likelihood)
-        for _ in range(_MAX_STEPS):
+        for n_steps in range(_MAX_STEPS):
             proposal = self._test_step(point, targets, values)
             if not math.isfinite(proposal.squared_length):
                 return None
             if convergence.is_reached(proposal.squared_length):
-                return point, proposal
+                return _TestSolution(point, proposal, n_steps)
             point = self._moved(point, proposal.step, acceleration)
         return None
 
@@ -270,19 +334,29 @@ class FullProfile:
         def statistic(value: float) -> float:
             return self.constrain([target], np.array([value]), rescale, ceiling=_REJECTION_FACTOR * threshold)[0]
 
+        first = self._newton_limit(self.likelihood.maximum, target, side, threshold, rescale)
+        if first and self._is_trusted(first.n_steps):
+            return first.value
+        starts = self._other_starts([target], threshold)
+        others = [self._newton_limit(point, target, side, threshold, rescale) for point in starts]
         (start,), gradient = self._evaluate(self.likelihood.maximum, [target])
-        if solution := self._newton_limit(target, side, threshold, rescale):
-            start, n_steps = solution
-            if n_steps <= _MAX_TRUSTED_STEPS or statistic(start) > (1 - _STATISTIC_TOLERANCE) * threshold:
-                return start
+        if found := [solution.value for solution in (first, *others) if solution]:
+            furthest = max(found, key=lambda value: side * value)
+            excess = statistic(furthest) / threshold - 1
+            if abs(excess) < _STATISTIC_TOLERANCE:
+                return furthest
+            if excess < 0:
+                start = furthest
         # The estimate may have rounded to an end of its range, where the test would reject it.
         start = np.clip(start, *np.nextafter(target.bounds, 0))
         guess = side * math.sqrt(self._model_variance(gradient).item())
         return find_crossing(statistic, float(start), guess, threshold, precision=1e-9)
 
-    def _newton_limit(self, target: Target, side: int, threshold: float, rescale: bool) -> tuple[float, int] | None:
-        """Find a limit by Newton's method. Return it with the number of steps, or None if they do not converge."""
-        point, acceleration = self.likelihood.maximum, AndersonAcceleration(self._errors)
+    def _newton_limit(
+        self, point: LikelihoodPoint, target: Target, side: int, threshold: float, rescale: bool
+    ) -> _LimitSolution | None:
+        """Go from a point to a limit by Newton's method. Return None if the steps do not converge."""
+        acceleration = AndersonAcceleration(self._errors)
         convergence = _Convergence(self.likelihood)
         for n_steps in range(_MAX_STEPS):
             (value,), gradients = self._evaluate(point, [target])
@@ -297,6 +371,6 @@ class FullProfile:
                 return None
             if convergence.is_reached(squared_length):
                 # With no shortfall, the step is towards the maximum of ℓ, and says nothing of the limit.
-                return (float(value + a @ step), n_steps) if shortfall > 0 else None
+                return _LimitSolution(float(value + a @ step), n_steps) if shortfall > 0 else None
             point = self._moved(point, step, acceleration)
         return None

@@ -37,12 +37,13 @@ def prediction_statistic(time, event, x, row, quantity, theta):
     return held.fun - free.fun
 
 
-def standardised_statistic(df, horizon, is_mean, quantity, theta, over=None):
+def standardised_statistic(df, horizon, is_mean, quantity, theta, over=None, n_restarts=0):
     """Return W for quantity(risk at a = 0, risk at a = 1) = θ, under Breslow's ties and the formula "a * x".
 
     `df` has `time`, `cause`, `entry`, `stratum`, a count `w`, `a` and `x`. The risk is the incidence of cause 1 at the
     horizon, or with `is_mean` the area under it. It is averaged over the rows of `over`, or else over those of `df`
     with Owen's likelihood for their probabilities. Each cause has three coefficients, and a free jump at each event.
+    The constrained search starts from the maximum, and from `n_restarts` random values of the coefficients.
     """
     time, cause, entry, stratum, w = (df[name].to_numpy() for name in ("time", "cause", "entry", "stratum", "w"))
     events = df[cause > 0].groupby(["cause", "stratum", "time"])["w"].sum().reset_index()
@@ -86,8 +87,14 @@ def standardised_statistic(df, horizon, is_mean, quantity, theta, over=None):
     )
     options = {"method": "SLSQP", "options": {"ftol": 1e-12, "maxiter": 1000}}
     free = optimize.minimize(cost, start, **options)
-    held = free
-    for _ in range(2):  # SLSQP can stop short, and then goes on once it has forgotten its approximate Hessian.
-        held = optimize.minimize(cost, held.x, constraints={"type": "eq", "fun": gap}, **options)
-    assert abs(gap(held.x)) < 1e-8
-    return held.fun - free.fun
+
+    def constrained(point):
+        for _ in range(2):  # SLSQP can stop short, and then goes on once it has forgotten its approximate Hessian.
+            point = optimize.minimize(cost, point, constraints={"type": "eq", "fun": gap}, **options).x
+        return point
+
+    is_coefficient = np.arange(len(start)) < 3 * n_causes
+    shifts = [0, *np.random.default_rng(0).normal(scale=3, size=(n_restarts, len(start))) * is_coefficient]
+    with np.errstate(all="ignore"):
+        points = [constrained(free.x + shift) for shift in shifts]
+        return min(cost(point) for point in points if abs(gap(point)) < 1e-8) - free.fun
