@@ -339,16 +339,23 @@ class FullProfile:
             return first.value
         starts = self._other_starts([target], threshold)
         others = [self._newton_limit(point, target, side, threshold, rescale) for point in starts]
-        (start,), gradient = self._evaluate(self.likelihood.maximum, [target])
+        accepted = self.estimate(target)
         if found := [solution.value for solution in (first, *others) if solution]:
-            furthest = max(found, key=lambda value: side * value)
+            furthest = max(found) if side > 0 else min(found)
             excess = statistic(furthest) / threshold - 1
             if abs(excess) < _STATISTIC_TOLERANCE:
                 return furthest
             if excess < 0:
-                start = furthest
+                accepted = furthest
+        return self._bracketed_limit(statistic, target, accepted, side, threshold)
+
+    def _bracketed_limit(
+        self, statistic: Callable[[float], float], target: Target, accepted: float, side: int, threshold: float
+    ) -> float:
+        """Find a limit by repeated tests, going outward from an `accepted` value."""
         # The estimate may have rounded to an end of its range, where the test would reject it.
-        start = np.clip(start, *np.nextafter(target.bounds, 0))
+        start = np.clip(accepted, *np.nextafter(target.bounds, 0))
+        gradient = self._evaluate(self.likelihood.maximum, [target])[1]
         guess = side * math.sqrt(self._model_variance(gradient).item())
         return find_crossing(statistic, float(start), guess, threshold, precision=1e-9)
 

@@ -364,26 +364,6 @@ def test_a_slow_limit_that_its_test_contradicts_is_searched_for_again(factor, mo
     assert_allclose(interval(), expected, rtol=1e-6)
 
 
-@quiet
-@pytest.mark.parametrize(
-    ("seed", "causes", "name", "side", "on_the_lower_peak"),
-    [
-        (36, 1, "difference", "upper", -0.1926),
-        (144, 1, "difference", "lower", -0.3781),
-        (13, 2, "a = 0", "lower", 0.0166),
-    ],
-)
-def test_of_several_peaks_in_a_tiny_sample_the_highest_gives_the_limit(seed, causes, name, side, on_the_lower_peak):
-    df = cohort(seed, n=8 + 4 * causes, causes=causes).assign(stratum=0, entry=0, w=1)
-    settings = {"ties": "breslow", "cause": 1 if causes > 1 else None, **CHI2}
-    result = fit(df, "a * x", settings=settings).marginal(incidence_at(8.5, settings["cause"]), df, "a")
-    limit = result.interval().loc[name, side]
-    quantity = QUANTITIES.get(name, lambda first, second: first)
-    assert oracle.standardised_statistic(df, 8.5, False, quantity, limit, n_restarts=12) == pytest.approx(C95, abs=1e-4)
-    assert result.test({name: limit}).p_value == pytest.approx(0.05, rel=1e-4)
-    assert result.test({name: on_the_lower_peak}).p_value > 0.052
-
-
 @pytest.mark.parametrize(("causes", "tolerance"), [(1, 1e-8), (2, 1e-6)])
 def test_the_grid_agrees_with_the_direct_sums(causes, tolerance, monkeypatch):
     df, cause = cohort(5, n=1100, causes=causes), 1 if causes > 1 else None

@@ -1,0 +1,103 @@
+"""Standardised limits and tests in tiny samples, whose likelihood has several peaks under a hypothesis."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize
+
+from elsurv import CoxPHELFitter
+from elsurv._cox.full_profile import FullProfile
+from elsurv._errors import numerical
+from elsurv.estimands import incidence_at, time_lost
+from tests.cox.support import cohort
+from tests.oracles import cox as oracle
+from tests.support import C95, CHI2, quiet
+
+pytestmark = quiet
+
+THREE_EVENTS = pd.DataFrame(
+    {
+        "a": [2, 0, 1, 1, 1, 1, 0, 2, 1, 1, 2, 0],
+        "x": [1.06, -0.18, -0.04, 0.32, 0.21, 0.15, 0.09, -0.16, -0.33, -0.39, 0.12, -0.69],
+        "time": [0.001, 0.38, 0.004, 0.22, 0.05, 0.12, 0.07, 0.036, 0.58, 0.2, 0.044, 1.89],
+        "cause": [2, 2, 1, 2, 2, 2, 0, 2, 2, 2, 1, 1],
+    }
+)
+ONE_HEAVY_WEIGHT = pd.DataFrame(
+    {
+        "a": [0, 1, 2, 2, 2, 0, 1, 1, 1, 0, 0, 2, 1, 2, 0, 1, 2, 1, 0, 0],
+        "x": np.array([99, 162, -111, -69, 62, 2, -122, 8, -27, -101, -19, 59, -19, -12, 195, 13, -127, -17, -85, 6]),
+        "time": [1, 1, 1, 6, 1, 3, 19, 1, 2, 6, 7, 1, 2, 1, 1, 1, 4, 4, 59, 3],
+        "cause": [2, 3, 3, 3, 2, 1, 2, 3, 3, 3, 3, 1, 1, 0, 1, 3, 0, 3, 0, 1],
+        "w": np.array([1213, 44, 95, 127, 79, 141, 42, 38, 203, 126, 46, 175, 87, 114, 77, 121, 75, 56, 64, 115]) / 100,
+    }
+)
+
+
+def furthest_from_random_starts(profile, target, side, threshold):
+    """Maximise a target among the parameters whose W is at most the threshold, with a general optimiser."""
+    likelihood, rng = profile.likelihood, np.random.default_rng(0)
+
+    def at(z):
+        return likelihood.at(likelihood.maximum.parameters + z * profile._errors)
+
+    def cost(z):
+        (value,), (gradient,) = profile._evaluate(at(z), [target])
+        return -side * value, -side * gradient * profile._errors
+
+    within = {
+        "type": "ineq",
+        "fun": lambda z: threshold - at(z).statistic,
+        "jac": lambda z: 2 * at(z).score * profile._errors,
+    }
+    size = len(profile._errors)
+    options = {"jac": True, "constraints": within, "bounds": [(-20, 20)] * size, "options": {"ftol": 1e-10}}
+    found = [optimize.minimize(cost, start, **options) for start in rng.normal(scale=0.7, size=(10, size))]
+    return -side * min(each.fun for each in found if at(each.x).statistic < threshold + 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("df", "options", "estimand", "component"),
+    [
+        (THREE_EVENTS, {"formula": "a + x"}, time_lost(0.55, 1), 3),
+        (ONE_HEAVY_WEIGHT, {"formula": "x", "strata": "a", "weights_col": "w"}, incidence_at(3, 1), 0),
+    ],
+    ids=["a quick solution on a lower peak", "a higher peak along one baseline"],
+)
+@numerical
+def test_the_lower_limit_is_the_furthest_and_has_its_test(df, options, estimand, component, monkeypatch):
+    model = CoxPHELFitter(cause=1).fit(df, "time", "cause", **options).marginal(estimand, df, "a")._model
+    profile, target, threshold = model.profile, model._target(component), C95 * model.cox.shrinkage**2
+    expected = furthest_from_random_starts(profile, target, -1, threshold)
+    from_the_maximum = profile._newton_limit(profile.likelihood.maximum, target, -1, threshold, rescale=False)
+    assert from_the_maximum.value > expected + 0.1
+
+    statistic, parameters = profile.constrain([target], np.array([expected]), rescale=False)
+    assert statistic == pytest.approx(threshold, rel=1e-4)
+    assert profile.likelihood.at(parameters).statistic == pytest.approx(threshold, rel=1e-3)
+    monkeypatch.setattr(FullProfile, "_rounds_of_multipliers", None)  # The other starts need no help.
+    monkeypatch.setattr(FullProfile, "_bracketed_limit", None)
+    assert profile.limit(target, -1, threshold, rescale=False) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("seed", "causes", "name", "side", "on_the_lower_peak"),
+    [
+        (36, 1, "difference", "upper", -0.1926),
+        (144, 1, "difference", "lower", -0.3781),
+        (13, 2, "a = 0", "lower", 0.0166),
+    ],
+)
+def test_of_several_peaks_in_a_tiny_sample_the_highest_gives_the_limit(seed, causes, name, side, on_the_lower_peak):
+    df = cohort(seed, n=8 + 4 * causes, causes=causes).assign(stratum=0, entry=0, w=1)
+    settings = {"ties": "breslow", "cause": 1 if causes > 1 else None, **CHI2}
+    result = (
+        CoxPHELFitter(**settings)
+        .fit(df, "time", "cause", formula="a * x")
+        .marginal(incidence_at(8.5, settings["cause"]), df, "a")
+    )
+    limit = result.interval().loc[name, side]
+    quantity = (lambda first, second: second - first) if name == "difference" else (lambda first, second: first)
+    assert oracle.standardised_statistic(df, 8.5, False, quantity, limit, n_restarts=12) == pytest.approx(C95, abs=1e-4)
+    assert result.test({name: limit}).p_value == pytest.approx(0.05, rel=1e-4)
+    assert result.test({name: on_the_lower_peak}).p_value > 0.052
