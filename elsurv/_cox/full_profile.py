@@ -9,8 +9,9 @@ c (Venzon and Moolgavkar 1988). The steps leave out the curvature of g, which An
 for. They can still fail in a very small sample. A test then falls back on the method of multipliers (Hestenes 1969),
 and a limit on a bracketed search with that test.
 
-If g is as curved as ℓ, the likelihood under a hypothesis can have several peaks. The steps are then slow too. So after
-a slow solution we start again on each side of the estimate of β, and keep the highest peak or the furthest limit.
+The likelihood under a hypothesis can have several peaks, each of which moves the risks of different rows. That needs
+rows whose hazard ratios are poorly known, and it often makes the steps slow. On either sign we start again on each side
+of the estimate of β, and keep the highest peak or the furthest limit.
 
 In a robust fit, W is divided by the design effect of g, which is its sandwich variance over a·v. We take a at the fit
 under the hypothesis, so that a test of no effect is the same as that of the exposure's coefficient. The exception is
@@ -36,7 +37,7 @@ from elsurv._types import Array
 # Newton's method. The length of a step is measured in standard errors.
 _MAX_STEPS = 80
 _MAX_TRUSTED_STEPS = 7  # A solution that takes more steps than this may be on a lower peak.
-_MIN_EVENTS_PER_COEFFICIENT = 4  # With fewer events of some cause, so may any solution.
+_MAX_TRUSTED_ERROR = 1.0  # So may any solution, if some row's log hazard ratio has a larger standard error than this.
 _STARTING_STATISTICS = 0.1, 9.0  # The least and the greatest W at the other starts of a test.
 # A limit that is not trusted is confirmed by its test, whose statistic must be within this fraction of the threshold.
 _STATISTIC_TOLERANCE = 1e-3
@@ -69,6 +70,10 @@ class Target(NamedTuple):
     """The range of g."""
     reference: int | None = None
     scale: Scale = phi_itself
+
+
+def _levels_of(targets: Sequence[Target]) -> set[int]:
+    return {level for target in targets for level in (target.level, target.reference) if level is not None}
 
 
 class _TestStep(NamedTuple):
@@ -129,10 +134,7 @@ class FullProfile:
         information = np.append(self.likelihood.information(self.likelihood.maximum).diagonal(), self.likelihood.counts)
         self._errors = information**-0.5
         """The standard error of each parameter, if the others were known."""
-        self._has_few_events = any(
-            model.likelihood.multiplicity.sum() < _MIN_EVENTS_PER_COEFFICIENT * len(model.names)
-            for model in self.likelihood.models
-        )
+        self._predictor_errors: dict[int, float] = {}
         self._phi_at_maximum: dict[int, tuple[float, Array]] = {}
 
     def level_target(self, level: int) -> Target:
@@ -141,7 +143,7 @@ class FullProfile:
 
     def _evaluate(self, point: LikelihoodPoint, targets: Sequence[Target]) -> tuple[Array, Array]:
         """Return the (q,) values of some targets at a point, and their gradients as q rows."""
-        levels = {level for target in targets for level in (target.level, target.reference) if level is not None}
+        levels = _levels_of(targets)
         if point is self.likelihood.maximum:
             phi = {level: self._estimated_phi(level) for level in levels}
         else:
@@ -201,20 +203,11 @@ class FullProfile:
         change[p:] = np.log1p(change[p:])
         return self.likelihood.at(point.parameters + change, near=point)
 
-    def _other_starts(self, targets: Sequence[Target], statistic: float) -> list[LikelihoodPoint]:
-        """Return some points around the maximum, at which W is about this `statistic`.
-
-        They lie both ways along each principal axis of the information of β, and along the direction in which one
-        cause's baseline alone changes a target the fastest.
-        """
+    def _other_starts(self, statistic: float) -> list[LikelihoodPoint]:
+        """Return the points at which W is about this `statistic`, both ways along each principal axis of β."""
         likelihood, maximum = self.likelihood, self.likelihood.maximum
         information, axes = np.linalg.eigh(likelihood.information(maximum))
-        directions = list(np.pad((axes / np.sqrt(information)).T, [(0, 0), (0, len(likelihood.counts))]))
-        for gradient, baseline in itertools.product(self._evaluate(maximum, targets)[1], likelihood.baselines):
-            direction = np.zeros(len(gradient))
-            direction[baseline] = gradient[baseline] * self._errors[baseline]
-            if length := np.linalg.norm(direction):
-                directions.append(self._errors * direction / length)
+        directions = np.pad((axes / np.sqrt(information)).T, [(0, 0), (0, len(likelihood.counts))])
 
         def start_along(direction: Array) -> LikelihoodPoint:
             """Go along a direction, which is one standard error long, until W reaches the statistic."""
@@ -227,9 +220,15 @@ class FullProfile:
 
         return [start_along(side * direction) for direction in directions for side in (-1, 1)]
 
-    def _is_trusted(self, n_steps: int) -> bool:
+    def _is_trusted(self, n_steps: int, targets: Sequence[Target]) -> bool:
         """Say whether a solution from the maximum, which took so many steps, needs no other start."""
-        return n_steps <= _MAX_TRUSTED_STEPS and not self._has_few_events
+        errors = map(self._predictor_error, _levels_of(targets))
+        return n_steps <= _MAX_TRUSTED_STEPS and max(errors) <= _MAX_TRUSTED_ERROR
+
+    def _predictor_error(self, level: int) -> float:
+        if level not in self._predictor_errors:
+            self._predictor_errors[level] = self.survival.largest_predictor_error(level)
+        return self._predictor_errors[level]
 
     def _test_step(self, point: LikelihoodPoint, targets: Sequence[Target], values: Array) -> _TestStep:
         current, gradients = self._evaluate(point, targets)
@@ -273,12 +272,10 @@ class FullProfile:
     def _highest_peak(self, targets: Sequence[Target], values: Array) -> _TestSolution | None:
         """Maximise ℓ under a hypothesis, from several starts if need be. Return None if they all fail."""
         first = self._newton_test(self.likelihood.maximum, targets, values)
-        if first and self._is_trusted(first.n_steps):
+        if first and self._is_trusted(first.n_steps, targets):
             return first
         # A higher peak has a smaller W than the first, so that is as far as the other starts need to be.
-        starts = self._other_starts(
-            targets, np.clip(first.last.statistic if first else math.inf, *_STARTING_STATISTICS)
-        )
+        starts = self._other_starts(np.clip(first.last.statistic if first else math.inf, *_STARTING_STATISTICS))
         peaks = [first, *(self._newton_test(start, targets, values) for start in starts)]
         return min(filter(None, peaks), key=lambda peak: peak.last.statistic, default=None)
 
@@ -335,9 +332,9 @@ class FullProfile:
             return self.constrain([target], np.array([value]), rescale, ceiling=_REJECTION_FACTOR * threshold)[0]
 
         first = self._newton_limit(self.likelihood.maximum, target, side, threshold, rescale)
-        if first and self._is_trusted(first.n_steps):
+        if first and self._is_trusted(first.n_steps, [target]):
             return first.value
-        starts = self._other_starts([target], threshold)
+        starts = self._other_starts(threshold)
         others = [self._newton_limit(point, target, side, threshold, rescale) for point in starts]
         accepted = self.estimate(target)
         if found := [solution.value for solution in (first, *others) if solution]:

@@ -137,11 +137,24 @@ class StandardisedSurvival:
                 derivative[times] = factor * in_stratum
         return RowRisks(risk, survival, predictor_derivative, jump_derivatives, log_scale)
 
+    def _covariates(self, level: int) -> list[Array]:
+        """Return the population's covariates at a level, on the scale of each cause's model."""
+        x = self.population.x[level]
+        # The other causes' models have centred and scaled the first model's covariates again, on their own risk sets.
+        return [x, *((x - model.centre) / model.scale for model in self.likelihood.models[1:])]
+
+    def largest_predictor_error(self, level: int) -> float:
+        """Return the largest standard error of any row's log hazard ratio against the population's mean row."""
+        variances = []
+        for x, cause in zip(self._covariates(level), self.likelihood.maximum.causes, strict=True):
+            centred = x - x.mean(axis=0)
+            variances.append(np.einsum("ij,ij->i", centred @ np.linalg.inv(cause.partial.information), centred).max())
+        return math.sqrt(max(variances))
+
     def phi(self, point: LikelihoodPoint, level: int) -> tuple[float, Array]:
         """Return φ at one level of the exposure, and its gradient in the parameters."""
         population, models = self.population, self.likelihood.models
-        # The other causes' models have centred and scaled the first model's covariates again, on their own risk sets.
-        x = [population.x[level], *((population.x[level] - model.centre) / model.scale for model in models[1:])]
+        x = self._covariates(level)
         predictor = np.column_stack([x[k] @ cause.partial.beta for k, cause in enumerate(point.causes)])
         masses = population.weight if population.fitted_rows is None else population.weight * point.subject_factors
         proportions = masses / masses.sum()

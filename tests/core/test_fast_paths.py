@@ -249,7 +249,7 @@ def test_the_limit_step_of_a_cox_prediction(monkeypatch):
     def limits():
         return np.vstack([cox.survival_interval(1, [0.5]), cox.restricted_mean_interval(1, [0.5])])[:, 1:]
 
-    monkeypatch.setattr(FullProfile, "_is_trusted", lambda *_: True)  # Each limit then has one start.
+    monkeypatch.setattr("elsurv._cox.full_profile._MAX_TRUSTED_STEPS", np.inf)  # Each limit then has one start.
     stepped = answers(monkeypatch, FullProfile, "_newton_limit")
     fast = limits()
     assert None not in stepped and len(stepped) == 4

@@ -8,7 +8,7 @@ from scipy import optimize
 from elsurv import CoxPHELFitter
 from elsurv._cox.full_profile import FullProfile
 from elsurv._errors import numerical
-from elsurv.estimands import incidence_at, time_lost
+from elsurv.estimands import incidence_at, survival_at, time_lost
 from tests.cox.support import cohort
 from tests.oracles import cox as oracle
 from tests.support import C95, CHI2, quiet
@@ -32,6 +32,42 @@ ONE_HEAVY_WEIGHT = pd.DataFrame(
         "w": np.array([1213, 44, 95, 127, 79, 141, 42, 38, 203, 126, 46, 175, 87, 114, 77, 121, 75, 56, 64, 115]) / 100,
     }
 )
+ROWS_THAT_DIFFER = pd.DataFrame(
+    {
+        "a": [0, 1, 1, 1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 0, 1, 0, 0, 1, 1, 1],
+        "x": np.array(
+            [177, -27, -113, -162, -232, 30, -210, -64, 51, -47, 172, -59, 137, -28, 40, 36, -4, -23, -83, -59]
+        )
+        / 100,
+        "time": np.array(
+            [
+                18,
+                179,
+                10075,
+                78247,
+                105763,
+                1210,
+                95514,
+                3761,
+                415,
+                212,
+                38,
+                1534,
+                16,
+                1235,
+                51,
+                185,
+                392,
+                2103,
+                5745,
+                1485,
+            ]
+        )
+        / 1000,
+        "cause": [1, 0, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1],
+    }
+)
+AS_STRATA = {"formula": "x", "strata": "a", "weights_col": "w"}
 
 
 def furthest_from_random_starts(profile, target, side, threshold):
@@ -52,32 +88,35 @@ def furthest_from_random_starts(profile, target, side, threshold):
     }
     size = len(profile._errors)
     options = {"jac": True, "constraints": within, "bounds": [(-20, 20)] * size, "options": {"ftol": 1e-10}}
-    found = [optimize.minimize(cost, start, **options) for start in rng.normal(scale=0.7, size=(10, size))]
+    mostly_in_beta = np.where(np.arange(size) < likelihood.n_coefficients, 2.0, 0.3)
+    starts = [*rng.normal(scale=0.7, size=(10, size)), *rng.normal(scale=mostly_in_beta, size=(10, size))]
+    found = [optimize.minimize(cost, start, **options) for start in starts]
     return -side * min(each.fun for each in found if at(each.x).statistic < threshold + 1e-6)
 
 
 @pytest.mark.parametrize(
-    ("df", "options", "estimand", "component"),
+    ("df", "options", "estimand", "component", "side"),
     [
-        (THREE_EVENTS, {"formula": "a + x"}, time_lost(0.55, 1), 3),
-        (ONE_HEAVY_WEIGHT, {"formula": "x", "strata": "a", "weights_col": "w"}, incidence_at(3, 1), 0),
+        (THREE_EVENTS, {"formula": "a + x"}, time_lost(0.55, 1), 3, -1),
+        (ONE_HEAVY_WEIGHT, AS_STRATA, incidence_at(3, 1), 0, -1),
+        (ONE_HEAVY_WEIGHT, AS_STRATA, incidence_at(3, 1), 4, 1),
     ],
-    ids=["a quick solution on a lower peak", "a higher peak along one baseline"],
+    ids=["three events", "a level", "a difference whose test also finds a lower peak first"],
 )
 @numerical
-def test_the_lower_limit_is_the_furthest_and_has_its_test(df, options, estimand, component, monkeypatch):
+def test_a_limit_is_the_furthest_and_has_its_test(df, options, estimand, component, side, monkeypatch):
     model = CoxPHELFitter(cause=1).fit(df, "time", "cause", **options).marginal(estimand, df, "a")._model
     profile, target, threshold = model.profile, model._target(component), C95 * model.cox.shrinkage**2
-    expected = furthest_from_random_starts(profile, target, -1, threshold)
-    from_the_maximum = profile._newton_limit(profile.likelihood.maximum, target, -1, threshold, rescale=False)
-    assert from_the_maximum.value > expected + 0.1
+    expected = furthest_from_random_starts(profile, target, side, threshold)
+    from_the_maximum = profile._newton_limit(profile.likelihood.maximum, target, side, threshold, rescale=False)
+    assert side * (expected - from_the_maximum.value) > 0.1
 
     statistic, parameters = profile.constrain([target], np.array([expected]), rescale=False)
     assert statistic == pytest.approx(threshold, rel=1e-4)
-    assert profile.likelihood.at(parameters).statistic == pytest.approx(threshold, rel=1e-3)
+    assert profile._evaluate(profile.likelihood.at(parameters), [target])[0] == pytest.approx(expected, rel=1e-6)
     monkeypatch.setattr(FullProfile, "_rounds_of_multipliers", None)  # The other starts need no help.
     monkeypatch.setattr(FullProfile, "_bracketed_limit", None)
-    assert profile.limit(target, -1, threshold, rescale=False) == pytest.approx(expected, rel=1e-4)
+    assert profile.limit(target, side, threshold, rescale=False) == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -101,3 +140,26 @@ def test_of_several_peaks_in_a_tiny_sample_the_highest_gives_the_limit(seed, cau
     assert oracle.standardised_statistic(df, 8.5, False, quantity, limit, n_restarts=12) == pytest.approx(C95, abs=1e-4)
     assert result.test({name: limit}).p_value == pytest.approx(0.05, rel=1e-4)
     assert result.test({name: on_the_lower_peak}).p_value > 0.052
+
+
+@numerical
+def test_a_quick_solution_is_not_trusted_if_a_rows_hazard_ratio_is_poorly_known():
+    df = ROWS_THAT_DIFFER
+    model = (
+        CoxPHELFitter()
+        .fit(df, "time", "cause", formula="a * x")
+        .marginal(survival_at(0.32), df, "a", over=df[:3])
+        ._model
+    )
+    profile, target, threshold = model.profile, model._target(1), C95 * model.cox.shrinkage**2
+    expected = furthest_from_random_starts(profile, target, -1, threshold)
+    from_the_maximum = profile._newton_limit(profile.likelihood.maximum, target, -1, threshold, rescale=False)
+    assert from_the_maximum.n_steps <= 7 and from_the_maximum.value > expected + 0.1
+    assert profile.limit(target, -1, threshold) == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_largest_error_of_a_log_hazard_ratio():
+    df = cohort(0)
+    cox = CoxPHELFitter(**CHI2).fit(df, "time", "cause", formula="a + x")
+    survival = cox.marginal(survival_at(8), df, "a", over=pd.DataFrame({"x": [0, 1, 5]}))._model.profile.survival
+    assert survival.largest_predictor_error(0) == pytest.approx(3 * cox.standard_errors_["x"])
