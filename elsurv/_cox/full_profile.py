@@ -9,9 +9,9 @@ c (Venzon and Moolgavkar 1988). The steps leave out the curvature of g, which An
 for. They can still fail in a very small sample. A test then falls back on the method of multipliers (Hestenes 1969),
 and a limit on a bracketed search with that test.
 
-The likelihood under a hypothesis can have several peaks, each of which moves the risks of different rows. That needs
-rows whose hazard ratios are poorly known, and it often makes the steps slow. On either sign we start again on each side
-of the estimate of β, and keep the highest peak or the furthest limit.
+The likelihood under a hypothesis can have several local maxima, or peaks. They tend to occur when some rows' hazard
+ratios are poorly known, and they often make the steps slow. In either case we start again from points around the
+estimate of β, and keep the highest peak or the furthest limit.
 
 In a robust fit, W is divided by the design effect of g, which is its sandwich variance over a·v. We take a at the fit
 under the hypothesis, so that a test of no effect is the same as that of the exposure's coefficient. The exception is
