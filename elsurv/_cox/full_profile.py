@@ -11,7 +11,8 @@ and a limit on a bracketed search with that test.
 
 The likelihood under a hypothesis can have several local maxima, or peaks. They tend to occur when some rows' hazard
 ratios are poorly known, and they often make the steps slow. In either case we start again from points around the
-estimate of β, and keep the highest peak or the furthest limit.
+estimate of β, and keep the highest peak or the furthest limit. If the data say almost nothing of some row's hazard
+ratio, there can be peaks that none of the starts leads to. A result is then refused unless the starts agree.
 
 In a robust fit, W is divided by the design effect of g, which is its sandwich variance over a·v. We take a at the fit
 under the hypothesis, so that a test of no effect is the same as that of the exposure's coefficient. The exception is
@@ -30,7 +31,7 @@ from scipy.optimize import Bounds, minimize
 from elsurv._core.solvers import MAX_SHRINK, AndersonAcceleration, find_crossing, limit_multiplier
 from elsurv._cox.full_likelihood import FullLikelihood, LikelihoodPoint, solve_positive
 from elsurv._cox.standardised_survival import StandardisedSurvival
-from elsurv._errors import NotConverged
+from elsurv._errors import NotConverged, NotEstimableError
 from elsurv._inference.design_effect import DesignEffect
 from elsurv._types import Array
 
@@ -38,6 +39,8 @@ from elsurv._types import Array
 _MAX_STEPS = 80
 _MAX_TRUSTED_STEPS = 7  # A solution that takes more steps than this may be on a lower peak.
 _MAX_TRUSTED_ERROR = 1.0  # So may any solution, if some row's log hazard ratio has a larger standard error than this.
+_MAX_SEARCHED_ERROR = 2.0  # With a standard error larger than this, the starts must all lead to one solution.
+_AGREEMENT = 1e-3  # Solutions that differ by less than this fraction are taken to be the same.
 _STARTING_STATISTICS = 0.1, 9.0  # The least and the greatest W at the other starts of a test.
 # A limit that is not trusted is confirmed by its test, whose statistic must be within this fraction of the threshold.
 _STATISTIC_TOLERANCE = 1e-3
@@ -222,13 +225,24 @@ class FullProfile:
 
     def _is_trusted(self, n_steps: int, targets: Sequence[Target]) -> bool:
         """Say whether a solution from the maximum, which took so many steps, needs no other start."""
-        errors = map(self._predictor_error, _levels_of(targets))
-        return n_steps <= _MAX_TRUSTED_STEPS and max(errors) <= _MAX_TRUSTED_ERROR
+        return n_steps <= _MAX_TRUSTED_STEPS and self._predictor_error(targets) <= _MAX_TRUSTED_ERROR
 
-    def _predictor_error(self, level: int) -> float:
-        if level not in self._predictor_errors:
+    def _predictor_error(self, targets: Sequence[Target]) -> float:
+        """Return the largest standard error of a row's log hazard ratio, at the levels of some targets."""
+        levels = _levels_of(targets)
+        for level in levels - self._predictor_errors.keys():
             self._predictor_errors[level] = self.survival.largest_predictor_error(level)
-        return self._predictor_errors[level]
+        return max(self._predictor_errors[level] for level in levels)
+
+    def _check_search(self, solutions: Sequence[float], targets: Sequence[Target]) -> None:
+        """Refuse a search that may have missed the highest peak, given the `solutions` that its starts led to."""
+        error = self._predictor_error(targets)
+        if error > _MAX_SEARCHED_ERROR and not (solutions and np.allclose(solutions, solutions[0], rtol=_AGREEMENT)):
+            raise NotEstimableError(
+                "The likelihood has no clear maximum, as there are too few events for these covariates. The log hazard "
+                f"ratio between one row and the mean row has a standard error of {error:.3g}.",
+                "Use fewer terms in the formula, or leave out rows with extreme covariates.",
+            )
 
     def _test_step(self, point: LikelihoodPoint, targets: Sequence[Target], values: Array) -> _TestStep:
         current, gradients = self._evaluate(point, targets)
@@ -276,8 +290,9 @@ class FullProfile:
             return first
         # A higher peak has a smaller W than the first, so that is as far as the other starts need to be.
         starts = self._other_starts(np.clip(first.last.statistic if first else math.inf, *_STARTING_STATISTICS))
-        peaks = [first, *(self._newton_test(start, targets, values) for start in starts)]
-        return min(filter(None, peaks), key=lambda peak: peak.last.statistic, default=None)
+        peaks = list(filter(None, [first, *(self._newton_test(start, targets, values) for start in starts)]))
+        self._check_search([peak.last.statistic for peak in peaks], targets)
+        return min(peaks, key=lambda peak: peak.last.statistic, default=None)
 
     def _newton_test(self, point: LikelihoodPoint, targets: Sequence[Target], values: Array) -> _TestSolution | None:
         """Climb from a point to a peak of ℓ under a hypothesis, by Newton's method. Return None if that fails."""
@@ -337,7 +352,9 @@ class FullProfile:
         starts = self._other_starts(threshold)
         others = [self._newton_limit(point, target, side, threshold, rescale) for point in starts]
         accepted = self.estimate(target)
-        if found := [solution.value for solution in (first, *others) if solution]:
+        found = [solution.value for solution in (first, *others) if solution]
+        self._check_search([value - accepted for value in found], [target])
+        if found:
             furthest = max(found) if side > 0 else min(found)
             excess = statistic(furthest) / threshold - 1
             if abs(excess) < _STATISTIC_TOLERANCE:

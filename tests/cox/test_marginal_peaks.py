@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 from elsurv import CoxPHELFitter
+from elsurv._cox import full_profile
 from elsurv._cox.full_profile import FullProfile
 from elsurv._errors import numerical
 from elsurv.estimands import incidence_at, survival_at, time_lost
+from elsurv.exceptions import NotEstimableError
 from tests.cox.support import cohort
 from tests.oracles import cox as oracle
 from tests.support import C95, CHI2, quiet
@@ -70,6 +72,12 @@ ROWS_THAT_DIFFER = pd.DataFrame(
 AS_STRATA = {"formula": "x", "strata": "a", "weights_col": "w"}
 
 
+@pytest.fixture
+def never_refused(monkeypatch):
+    """Let the search answer in samples that it would refuse, which are those whose peaks are furthest apart."""
+    monkeypatch.setattr(full_profile, "_MAX_SEARCHED_ERROR", np.inf)
+
+
 def furthest_from_random_starts(profile, target, side, threshold):
     """Maximise a target among the parameters whose W is at most the threshold, with a general optimiser."""
     likelihood, rng = profile.likelihood, np.random.default_rng(0)
@@ -103,6 +111,7 @@ def furthest_from_random_starts(profile, target, side, threshold):
     ],
     ids=["three events", "a level", "a difference whose test also finds a lower peak first"],
 )
+@pytest.mark.usefixtures("never_refused")
 @numerical
 def test_a_limit_is_the_furthest_and_has_its_test(df, options, estimand, component, side, monkeypatch):
     model = CoxPHELFitter(cause=1).fit(df, "time", "cause", **options).marginal(estimand, df, "a")._model
@@ -127,6 +136,7 @@ def test_a_limit_is_the_furthest_and_has_its_test(df, options, estimand, compone
         (13, 2, "a = 0", "lower", 0.0166),
     ],
 )
+@pytest.mark.usefixtures("never_refused")
 def test_of_several_peaks_in_a_tiny_sample_the_highest_gives_the_limit(seed, causes, name, side, on_the_lower_peak):
     df = cohort(seed, n=8 + 4 * causes, causes=causes).assign(stratum=0, entry=0, w=1)
     settings = {"ties": "breslow", "cause": 1 if causes > 1 else None, **CHI2}
@@ -156,6 +166,31 @@ def test_a_quick_solution_is_not_trusted_if_a_rows_hazard_ratio_is_poorly_known(
     from_the_maximum = profile._newton_limit(profile.likelihood.maximum, target, -1, threshold, rescale=False)
     assert from_the_maximum.n_steps <= 7 and from_the_maximum.value > expected + 0.1
     assert profile.limit(target, -1, threshold) == pytest.approx(expected, rel=1e-4)
+
+
+def test_several_peaks_are_refused_if_a_rows_hazard_ratio_is_all_but_unknown():
+    df = cohort(36, n=12)
+    cox = CoxPHELFitter(ties="breslow", **CHI2).fit(df, "time", "cause", formula="a * x")
+    result = cox.marginal(incidence_at(8.5), df, "a")
+    for call in (result.interval, lambda: result.test({"difference": -0.1926})):
+        with pytest.raises(NotEstimableError, match=r"no clear maximum.*standard error of 4.06. Use fewer terms"):
+            call()
+    # Near the estimate every start leads to the same peak.
+    near = result.interval(alpha=0.5).loc["difference", "upper"]
+    plain = df.assign(stratum=0, entry=0, w=1)
+    statistic = oracle.standardised_statistic(plain, 8.5, False, lambda first, second: second - first, near)
+    assert statistic == pytest.approx(stats.chi2.isf(0.5, 1), abs=1e-4)
+
+
+def test_such_a_sample_is_also_refused_if_no_start_converges(monkeypatch):
+    result = (
+        CoxPHELFitter(cause=1)
+        .fit(THREE_EVENTS, "time", "cause", formula="a + x")
+        .marginal(time_lost(0.55, 1), THREE_EVENTS, "a")
+    )
+    monkeypatch.setattr(FullProfile, "_newton_limit", lambda *_: None)
+    with pytest.raises(NotEstimableError, match="no clear maximum"):
+        result.interval(alpha=0.5)
 
 
 def test_the_largest_error_of_a_log_hazard_ratio():
