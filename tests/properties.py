@@ -456,11 +456,11 @@ def standardised(fitter, estimand, rows, formula, **options):
 def marginal_faults(seed):
     rng, fitter, estimand, rows, options = marginal_problem(seed)
     fit, result = standardised(fitter, estimand, rows, **options)
-    base = result.interval()
+    base = refusing(result.interval)
     for name in base.index[[0, -1]]:
         yield from agreement.disagreements(
             lambda alpha, name=name: result.interval(alpha=alpha).loc[name],
-            lambda theta, name=name: result.test({name: theta}).p_value,
+            lambda theta, name=name: refusing(lambda: result.test({name: theta}).p_value),
         )
 
     changed = {
@@ -483,7 +483,9 @@ def marginal_faults(seed):
         "contrast": "ratio" if options["contrast"] == "difference" else "difference",
         "reference": rows["groups"].max(),
     }
-    tests = {"another contrast and reference": standardised(fitter, estimand, rows, **options | other)[1].test()}
+    tests = {
+        "another contrast and reference": refusing(standardised(fitter, estimand, rows, **options | other)[1].test)
+    }
     if options["formula"] == "C(groups) + x" and len(result._model.profile.likelihood.models) == 1:
         tests["the term's"] = fit.test("C(groups)")
     for name, test in tests.items():

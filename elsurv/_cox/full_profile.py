@@ -291,7 +291,8 @@ class FullProfile:
         # A higher peak has a smaller W than the first, so that is as far as the other starts need to be.
         starts = self._other_starts(np.clip(first.last.statistic if first else math.inf, *_STARTING_STATISTICS))
         peaks = list(filter(None, [first, *(self._newton_test(start, targets, values) for start in starts)]))
-        self._check_search([peak.last.statistic for peak in peaks], targets)
+        # Adding 1 keeps statistics that are 0, but for their rounding errors, from seeming to differ.
+        self._check_search([1 + peak.last.statistic for peak in peaks], targets)
         return min(peaks, key=lambda peak: peak.last.statistic, default=None)
 
     def _newton_test(self, point: LikelihoodPoint, targets: Sequence[Target], values: Array) -> _TestSolution | None:

@@ -152,6 +152,19 @@ def test_of_several_peaks_in_a_tiny_sample_the_highest_gives_the_limit(seed, cau
     assert result.test({name: on_the_lower_peak}).p_value > 0.052
 
 
+@pytest.mark.parametrize(("seed", "side", "on_the_lower_peak"), [(36, 1, -0.1926), (144, -1, -0.3781)])
+@pytest.mark.usefixtures("never_refused")
+@numerical
+def test_the_furthest_limit_of_the_starts_needs_no_bracketing(seed, side, on_the_lower_peak, monkeypatch):
+    df = cohort(seed, n=12)
+    cox = CoxPHELFitter(ties="breslow", **CHI2).fit(df, "time", "cause", formula="a * x")
+    model = cox.marginal(incidence_at(8.5), df, "a")._model
+    monkeypatch.setattr(FullProfile, "_bracketed_limit", None)
+    limit = model.profile.limit(model._target(2), side, C95)
+    assert side * (limit - on_the_lower_peak) > 1e-3
+    assert model.statistic(np.array([limit]), [2]) == pytest.approx(C95, rel=1e-4)
+
+
 @numerical
 def test_a_quick_solution_is_not_trusted_if_a_rows_hazard_ratio_is_poorly_known():
     df = ROWS_THAT_DIFFER
@@ -176,6 +189,8 @@ def test_several_peaks_are_refused_if_a_rows_hazard_ratio_is_all_but_unknown():
         with pytest.raises(NotEstimableError, match=r"no clear maximum.*standard error of 4.06. Use fewer terms"):
             call()
     # Near the estimate every start leads to the same peak.
+    for name, estimate in result.estimate_.items():
+        assert result.test({name: estimate}).p_value > 0.999
     near = result.interval(alpha=0.5).loc["difference", "upper"]
     plain = df.assign(stratum=0, entry=0, w=1)
     statistic = oracle.standardised_statistic(plain, 8.5, False, lambda first, second: second - first, near)
