@@ -204,8 +204,19 @@ def test_such_a_sample_is_also_refused_if_no_start_converges(monkeypatch):
         .marginal(time_lost(0.55, 1), THREE_EVENTS, "a")
     )
     monkeypatch.setattr(FullProfile, "_newton_limit", lambda *_: None)
+    monkeypatch.setattr(FullProfile, "constrain", None)  # The refusal comes before any search by tests.
     with pytest.raises(NotEstimableError, match="no clear maximum"):
         result.interval(alpha=0.5)
+
+
+@numerical
+def test_a_contrast_is_trusted_only_if_both_its_levels_are():
+    df = cohort(0)
+    cox = CoxPHELFitter(**CHI2).fit(df, "time", "cause", formula="x + a:w")
+    # At a = 0 these rows are alike. At a = 1 their log hazard ratios are 1.5 standard errors from their mean.
+    over = pd.DataFrame({"x": 0, "w": np.array([-1.5, 1.5]) / cox.standard_errors_["a:w"]})
+    model = cox.marginal(survival_at(8), df, "a", over=over)._model
+    assert [model.profile._is_trusted(1, [model._target(j)]) for j in range(3)] == [True, False, False]
 
 
 def test_the_largest_error_of_a_log_hazard_ratio():
