@@ -197,6 +197,33 @@ def test_several_peaks_are_refused_if_a_rows_hazard_ratio_is_all_but_unknown():
     assert statistic == pytest.approx(stats.chi2.isf(0.5, 1), abs=1e-4)
 
 
+@pytest.mark.parametrize(("seed", "threshold"), [(36, 1.0), (51, C95)])
+def test_such_a_sample_has_its_limits_if_the_starts_agree(seed, threshold):
+    df = cohort(seed, n=12)
+    cox = CoxPHELFitter(ties="breslow", **CHI2).fit(df, "time", "cause", formula="a * x")
+    limits = cox.marginal(incidence_at(8.5), df, "a").interval(alpha=stats.chi2.sf(threshold, 1))
+    plain = df.assign(stratum=0, entry=0, w=1)
+    for limit in limits.loc["difference", ["lower", "upper"]]:
+        statistic = oracle.standardised_statistic(plain, 8.5, False, lambda first, second: second - first, limit)
+        assert statistic == pytest.approx(threshold, abs=1e-4)
+
+
+@numerical
+def test_the_starts_must_agree_in_their_distance_from_the_estimate(monkeypatch):
+    df = cohort(36, n=12)
+    cox = CoxPHELFitter(ties="breslow", **CHI2).fit(df, "time", "cause", formula="a * x")
+    model = cox.marginal(incidence_at(8.5), df, "a")._model
+
+    def two_limits(profile, point, target, *_):
+        distance = 0.01 if point is profile.likelihood.maximum else 0.0101
+        return full_profile._LimitSolution(profile.estimate(target) + distance, n_steps=1)
+
+    monkeypatch.setattr(FullProfile, "_newton_limit", two_limits)
+    monkeypatch.setattr(FullProfile, "constrain", None)
+    with pytest.raises(NotEstimableError, match="no clear maximum"):
+        model.profile.limit(model._target(2), 1, C95)
+
+
 def test_such_a_sample_is_also_refused_if_no_start_converges(monkeypatch):
     result = (
         CoxPHELFitter(cause=1)
