@@ -224,7 +224,7 @@ class FullProfile:
         return [start_along(side * direction) for direction in directions for side in (-1, 1)]
 
     def _is_trusted(self, n_steps: int, targets: Sequence[Target]) -> bool:
-        """Say whether a solution from the maximum, which took so many steps, needs no other start."""
+        """Say whether a search that started at the estimate, and took `n_steps`, needs no other starting values."""
         return n_steps <= _MAX_TRUSTED_STEPS and self._predictor_error(targets) <= _MAX_TRUSTED_ERROR
 
     def _predictor_error(self, targets: Sequence[Target]) -> float:
@@ -235,12 +235,12 @@ class FullProfile:
         return max(self._predictor_errors[level] for level in levels)
 
     def _check_search(self, solutions: Sequence[float], targets: Sequence[Target]) -> None:
-        """Refuse a search that may have missed the highest peak, given the `solutions` that its starts led to."""
+        """Refuse if the highest peak may have been missed, given the `solutions` from the several starting values."""
         error = self._predictor_error(targets)
         if error > _MAX_SEARCHED_ERROR and not (solutions and np.allclose(solutions, solutions[0], rtol=_AGREEMENT)):
             raise NotEstimableError(
-                "The likelihood has no clear maximum, as there are too few events for these covariates. The log hazard "
-                f"ratio between one row and the mean row has a standard error of {error:.3g}.",
+                "The likelihood has no clear maximum, as there are too few events for these covariates. One row's log "
+                f"hazard ratio, against the mean of the covariates, has a standard error of {error:.3g}.",
                 "Use fewer terms in the formula, or leave out rows with extreme covariates.",
             )
 

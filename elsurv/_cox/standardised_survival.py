@@ -144,7 +144,7 @@ class StandardisedSurvival:
         return [x, *((x - model.centre) / model.scale for model in self.likelihood.models[1:])]
 
     def largest_predictor_error(self, level: int) -> float:
-        """Return the largest standard error of any row's log hazard ratio against the population's mean row."""
+        """Return the largest standard error of any row's log hazard ratio, against the mean of the covariates."""
         variances = []
         for x, cause in zip(self._covariates(level), self.likelihood.maximum.causes, strict=True):
             centred = x - x.mean(axis=0)
