@@ -78,6 +78,12 @@ def never_refused(monkeypatch):
     monkeypatch.setattr(full_profile, "_MAX_SEARCHED_ERROR", np.inf)
 
 
+def standardised_risk(df, cause=None):
+    """Return the risks at 8.5 in the model that `oracle.standardised_statistic` fits."""
+    cox = CoxPHELFitter(ties="breslow", cause=cause, **CHI2).fit(df, "time", "cause", formula="a * x")
+    return cox.marginal(incidence_at(8.5, cause), df, "a")
+
+
 def furthest_from_random_starts(profile, target, side, threshold):
     """Maximise a target among the parameters whose W is at most the threshold, with a general optimiser."""
     likelihood, rng = profile.likelihood, np.random.default_rng(0)
@@ -139,12 +145,7 @@ def test_a_limit_is_the_furthest_and_has_its_test(df, options, estimand, compone
 @pytest.mark.usefixtures("never_refused")
 def test_of_several_peaks_in_a_tiny_sample_the_highest_gives_the_limit(seed, causes, name, side, on_the_lower_peak):
     df = cohort(seed, n=8 + 4 * causes, causes=causes).assign(stratum=0, entry=0, w=1)
-    settings = {"ties": "breslow", "cause": 1 if causes > 1 else None, **CHI2}
-    result = (
-        CoxPHELFitter(**settings)
-        .fit(df, "time", "cause", formula="a * x")
-        .marginal(incidence_at(8.5, settings["cause"]), df, "a")
-    )
+    result = standardised_risk(df, cause=1 if causes > 1 else None)
     limit = result.interval().loc[name, side]
     quantity = (lambda first, second: second - first) if name == "difference" else (lambda first, second: first)
     assert oracle.standardised_statistic(df, 8.5, False, quantity, limit, n_restarts=12) == pytest.approx(C95, abs=1e-4)
@@ -157,8 +158,7 @@ def test_of_several_peaks_in_a_tiny_sample_the_highest_gives_the_limit(seed, cau
 @numerical
 def test_the_furthest_limit_of_the_starts_needs_no_bracketing(seed, side, on_the_lower_peak, monkeypatch):
     df = cohort(seed, n=12)
-    cox = CoxPHELFitter(ties="breslow", **CHI2).fit(df, "time", "cause", formula="a * x")
-    model = cox.marginal(incidence_at(8.5), df, "a")._model
+    model = standardised_risk(df)._model
     monkeypatch.setattr(FullProfile, "_bracketed_limit", None)
     limit = model.profile.limit(model._target(2), side, C95)
     assert side * (limit - on_the_lower_peak) > 1e-3
@@ -183,8 +183,7 @@ def test_a_quick_solution_is_not_trusted_if_a_rows_hazard_ratio_is_poorly_known(
 
 def test_several_peaks_are_refused_if_a_rows_hazard_ratio_is_all_but_unknown():
     df = cohort(36, n=12)
-    cox = CoxPHELFitter(ties="breslow", **CHI2).fit(df, "time", "cause", formula="a * x")
-    result = cox.marginal(incidence_at(8.5), df, "a")
+    result = standardised_risk(df)
     for call in (result.interval, lambda: result.test({"difference": -0.1926})):
         with pytest.raises(NotEstimableError, match=r"no clear maximum.*standard error of 4.06. Use fewer terms"):
             call()
@@ -200,8 +199,7 @@ def test_several_peaks_are_refused_if_a_rows_hazard_ratio_is_all_but_unknown():
 @pytest.mark.parametrize(("seed", "threshold"), [(36, 1.0), (51, C95)])
 def test_such_a_sample_has_its_limits_if_the_starts_agree(seed, threshold):
     df = cohort(seed, n=12)
-    cox = CoxPHELFitter(ties="breslow", **CHI2).fit(df, "time", "cause", formula="a * x")
-    limits = cox.marginal(incidence_at(8.5), df, "a").interval(alpha=stats.chi2.sf(threshold, 1))
+    limits = standardised_risk(df).interval(alpha=stats.chi2.sf(threshold, 1))
     plain = df.assign(stratum=0, entry=0, w=1)
     for limit in limits.loc["difference", ["lower", "upper"]]:
         statistic = oracle.standardised_statistic(plain, 8.5, False, lambda first, second: second - first, limit)
@@ -211,8 +209,7 @@ def test_such_a_sample_has_its_limits_if_the_starts_agree(seed, threshold):
 @numerical
 def test_the_starts_must_agree_in_their_distance_from_the_estimate(monkeypatch):
     df = cohort(36, n=12)
-    cox = CoxPHELFitter(ties="breslow", **CHI2).fit(df, "time", "cause", formula="a * x")
-    model = cox.marginal(incidence_at(8.5), df, "a")._model
+    model = standardised_risk(df)._model
 
     def two_limits(profile, point, target, *_):
         distance = 0.01 if point is profile.likelihood.maximum else 0.0101
