@@ -10,6 +10,7 @@ import sys
 import warnings
 from typing import get_args
 
+import formulaic
 import numpy as np
 import pandas as pd
 from lifelines.exceptions import StatisticalWarning
@@ -29,7 +30,7 @@ RELIABILITY = (*LAWS[1:], "exact", "recurrent")
 NO_DESIGN = (*SEARCHED, *INTERVALS, "adjusted", "uncensored", "parametric", *RELIABILITY)
 WHOLE_ROWS = "uncensored", "exact", "recurrent", "fine-gray"
 """The families that take no start-stop rows."""
-ORDER = [*agreement.ORDER, *["report", "marginal"] * 5]
+ORDER = [*agreement.ORDER, *["report", "marginal", "spline"] * 5]
 SAME = 1e-5
 """Of an interval's size."""
 SEARCH_PRECISION = 0.05
@@ -441,15 +442,18 @@ def marginal_problem(seed):
     return rng, fitter, estimand, identified(rows) if "entry" in rows else rows, options
 
 
-def standardised(fitter, estimand, rows, formula, **options):
-    """Return a fresh fit and its `marginal`. If the formula lacks the exposure, that is a column of the strata."""
+def fitted_by_formula(fitter, rows, formula):
+    """Return a fresh fit and its frame. If the formula lacks the exposure, that is a column of the strata."""
     df = pd.DataFrame({name: value for name, value in rows.items() if is_column(value)})
     named = {argument: name for name, argument in COLUMN_ARGUMENTS.items() if name in rows}
     if "groups" not in formula:
         named["strata_col"] = "groups"
-    fit = refusing(
-        lambda: clone(fitter).fit(df, "durations", "events", formula=formula, robust=rows.get("robust"), **named)
-    )
+    return clone(fitter).fit(df, "durations", "events", formula=formula, robust=rows.get("robust"), **named), df
+
+
+def standardised(fitter, estimand, rows, formula, **options):
+    """Return a fresh fit and its `marginal`."""
+    fit, df = refusing(lambda: fitted_by_formula(fitter, rows, formula))
     return fit, refusing(lambda: fit.marginal(estimand, df, "groups", **options))
 
 
@@ -500,6 +504,37 @@ def marginal_faults(seed):
             yield "one row differs from its prediction"
 
 
+# The properties of splines
+
+
+def spline_faults(seed):
+    """A spline's basis, with its long tails and many zeros, must give what an orthonormal one gives."""
+    rng, fitter, _, rows, _ = marginal_problem(seed)
+    is_fitted = (rows["durations"] > (fitter.landmark or 0)) & (rows.get("weights", 1) > 0)
+    rows = take(rows, is_fitted)  # The other rows have no say in where the knots are.
+    rows["x"] = pick(rng, rows["x"], np.exp(rows["x"]), np.exp(rows["x"]).round(1))
+    spline = pick(rng, "bs(x, df=4)", "bs(x, df=4)", "bs(x, df=3, degree=2)", "cr(x, df=3, constraints='center')")
+    basis = formulaic.model_matrix(spline, pd.DataFrame({"x": rows["x"]})).to_numpy()[:, 1:]
+    orthonormal = {f"q{j}": column for j, column in enumerate(np.linalg.qr(basis - basis.mean(axis=0))[0].T)}
+    plain, df = refusing(lambda: fitted_by_formula(fitter, rows | orthonormal, " + ".join(["groups", *orthonormal])))
+    refusing(plain._model.check_estimate_is_finite)
+
+    fit, _ = fitted_by_formula(fitter, rows, f"groups + {spline}")  # A refusal here is a fault.
+    results = {
+        "likelihood": lambda own: own.log_likelihood_,
+        "linear predictor": lambda own: own.predict_log_partial_hazard(df),
+        "exposure's standard error": lambda own: own.standard_errors_["groups"],
+        "exposure's limits": lambda own: own.interval().loc["groups"],
+    }
+    for name, result in results.items():
+        if differs(result(fit), result(plain)):
+            yield f"the basis changes the {name}"
+    last = fit.params_.index[-1]
+    yield from agreement.disagreements(
+        lambda alpha: fit.interval(alpha=alpha).loc[last], lambda theta: fit.test({last: theta}).p_value
+    )
+
+
 def faults(family, seed):
     """Return whether any fit in a problem was refused, and what is wrong with its results."""
     found = []
@@ -507,7 +542,7 @@ def faults(family, seed):
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", StatisticalWarning)
         try:
-            others = {"report": report_faults, "marginal": marginal_faults}
+            others = {"report": report_faults, "marginal": marginal_faults, "spline": spline_faults}
             found.extend(others[family](seed) if family in others else fitter_faults(family, seed))
         except Refused:
             return True, found

@@ -328,3 +328,14 @@ show("restricted mean", standardised(fit, veteran, "trt", 1:2, function(fit, row
 heading("cox/test_absolute_risk.py", "test_against_r_on_the_age_scale")
 fit <- coxph(Surv(age, age + time / 12, state) ~ male, mgus2, id = id, ties = "breslow")
 show("incidence", summary(survfit(fit, data.frame(male = 0:1)), times = c(70.01, 90.01))$pstate[, , 2])
+
+heading("cox/test_splines_and_outliers.py", "test_splines_against_r")
+trial <- na.omit(pbc)
+for (robust in c(FALSE, TRUE)) {
+  fit <- coxph(
+    Surv(time, died) ~ splines::bs(bili, df = 4) + splines::bs(age, df = 4), trial,
+    robust = robust, eps = 1e-11
+  )
+  show("coefficients", coef(fit))
+  show("errors", errors(fit))
+}

@@ -43,6 +43,16 @@ class CoxDerivatives(NamedTuple):
     information_beta: Array
     """(p,) The β at which I was computed. It is `beta` itself, unless the point is from `PartialLikelihood.near`."""
 
+    def inverse_information(self) -> Array:
+        """Return the (p, p) inverse of I, or a generalised inverse if a monotone likelihood has made I singular.
+
+        I is first scaled to a unit diagonal, or one covariate's huge information would make the others' look like 0.
+        """
+        diagonal = self.information.diagonal()
+        scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+        scales = np.outer(scale, scale)
+        return np.asarray(np.linalg.pinv(self.information / scales, hermitian=True) / scales)
+
 
 def _weighted_products(x: Array, weights: Array) -> Array:
     """Return the (p, p) matrix Σᵢ weightsᵢ xᵢxᵢ′, from (n, p) values and (n, 1) weights."""

@@ -23,11 +23,12 @@ import numpy as np
 
 from elsurv._core.influence import cluster_sums
 from elsurv._cox.likelihood import PartialLikelihood, lacks_information
+from elsurv._cox.outliers import check_information_has_digits, standardise_covariates
 from elsurv._cox.profile import CoxProfile
 from elsurv._cox.rows import CoxInputLabels, CoxRows, CoxSettings
 from elsurv._data.calls import FitArguments
 from elsurv._data.columns import as_table, listed
-from elsurv._data.design import Design, standardise
+from elsurv._data.design import Design
 from elsurv._data.sample import Sample
 from elsurv._data.tables import count
 from elsurv._data.times import distinct
@@ -49,9 +50,6 @@ from elsurv._inference.model import ConstrainedFit
 from elsurv._types import Array, Facts
 
 _MAX_EVENTS = 1e13  # With more weighted events, rounding error hides whether a search has converged.
-_MAX_ROWS_FOR_MEDIAN = 4096  # A covariate's median and median deviation are taken from at most this many rows.
-_OUTLIER_SD_RATIO = 100.0  # A standard deviation this many times the median deviation is due to a few outliers.
-_MAX_OUTLIER_DISTANCE = 1e8  # In median deviations. The square of a larger value leaves the information no digits.
 _SUM_OF_SQUARES_ROUNDING = 1e-9  # A smaller fraction of a sum of squares is rounding error.
 
 
@@ -137,7 +135,7 @@ class CoxModel(CoefficientModel):
         # Build the likelihood of the standardised covariates.
         is_at_risk = rows.sets.ever_at_risk
         covariates = sample.x.take(rows.order, axis=0)
-        x, self.centre, self.scale = _standardise_covariates(covariates, rows.sets.weight, is_at_risk, self.names)
+        x, self.centre, self.scale = standardise_covariates(covariates, rows.sets.weight, is_at_risk, self.names)
         self.x_mean = (np.average(covariates, axis=0, weights=rows.sets.weight) - self.centre) / self.scale
         self._x_never_at_risk = (covariates[~is_at_risk] - self.centre) / self.scale
         self.likelihood = PartialLikelihood(rows.sets, x, settings.firth)
@@ -157,7 +155,9 @@ class CoxModel(CoefficientModel):
             self.calibration = FewClusters(self.calibration, int(cluster.max()) + 1, n_between)
 
         self._maximise()
-        if not np.isfinite(self.estimate).all():
+        if np.isfinite(self.estimate).all():
+            check_information_has_digits(self.likelihood, self.profile.maximum, self.names)
+        else:
             self._report_monotone_likelihood()
         # With recurrent events, a few subjects may have most of the events, and then the variance rests on them alone.
         if sample.recurs and self.cluster_influence is not None:
@@ -184,7 +184,7 @@ class CoxModel(CoefficientModel):
         self.profile = CoxProfile(self.likelihood)
         self._estimate = self.profile.estimate / self.scale
         self._null_statistics: list[float] = []
-        self.model_variance = self.variance = np.linalg.pinv(self.profile.maximum.information, hermitian=True)
+        self.model_variance = self.variance = self.profile.maximum.inverse_information()
         if self.is_robust:
             influence = self.likelihood.score_residuals(self.profile.maximum.beta) @ self.model_variance
             influence = self.rows.unit_influence(influence)
@@ -383,34 +383,6 @@ class CoxModel(CoefficientModel):
     def method_description(self) -> str:
         method = super().method_description()
         return f"{method}, scaled by the sandwich variance" if self.is_robust else method
-
-
-def _standardise_covariates(
-    covariates: Array, weight: Array, is_at_risk: Array, names: list[Any]
-) -> tuple[Array, Array, Array]:
-    """Return the standardised (n, p) covariates, and their (p,) centres and scales.
-
-    The centre and scale are the weighted mean and standard deviation among the rows that are at risk at some event.
-    The other rows are not in the likelihood, and are set to 0. If outliers dominate a covariate's standard deviation,
-    we use its median and its median deviation, which is the median of its nonzero distances from the median.
-    """
-    at_risk = covariates if is_at_risk.all() else covariates[is_at_risk]
-    _, centre, scale = standardise(at_risk, weight[is_at_risk], names, among=" among those at risk at an event")
-    for j, column in enumerate(at_risk[:: 1 + len(at_risk) // _MAX_ROWS_FOR_MEDIAN].T):
-        median = np.sort(column)[len(column) // 2]
-        distances = np.sort(np.abs(column[column != median] - median))
-        if len(distances) and scale[j] > _OUTLIER_SD_RATIO * distances[len(distances) // 2]:
-            centre[j], scale[j] = median, distances[len(distances) // 2]
-            outlier = at_risk[np.abs(at_risk[:, j] - median).argmax(), j]
-            if abs(outlier - median) > _MAX_OUTLIER_DISTANCE * scale[j]:
-                raise NotEstimableError(
-                    f"The covariate {names[j]!r} has the value {outlier:.12g}, which is over "
-                    f"{_MAX_OUTLIER_DISTANCE:g} times as far out as is typical.",
-                    "If that is a code for missing, drop its rows. Otherwise take logarithms.",
-                )
-    x = (covariates - centre) / scale
-    x[~is_at_risk] = 0
-    return x, centre, scale
 
 
 def _count_cluster_parameters(x: Array, cluster: Array, stratum: Array, names: list[Any]) -> int:

@@ -134,7 +134,7 @@ def _imprecise_coefficients(likelihood: PartialLikelihood, point: CoxDerivatives
 
     Only for those can Firth's penalty be as curved as the likelihood, and so create a second local maximum.
     """
-    variance = np.linalg.pinv(point.information, hermitian=True).diagonal()
+    variance = point.inverse_information().diagonal()
     return np.asarray(free[(likelihood.max_abs_x**2 * variance)[free] > _IMPRECISE_LOG_HAZARD_VARIANCE])
 
 

@@ -393,9 +393,10 @@ def standardise(
     scale = np.sqrt(weight @ standardised**2)
     is_constant = scale <= _CONSTANT_TOLERANCE * np.abs(centre)
     if is_constant.any():
+        name = names[int(is_constant.argmax())]
         raise NotEstimableError(
-            f"The covariate {names[int(is_constant.argmax())]!r} is constant{among}.",
-            "Remove it: `X` needs no column of ones.",
+            f"The covariate {name!r} is constant{among}.",
+            settings.basis_remedy(name) or "Remove it: `X` needs no column of ones.",
         )
     standardised /= scale
     settings.check_independent(standardised, names, "covariates")

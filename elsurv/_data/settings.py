@@ -222,9 +222,19 @@ def check_independent(matrix: Array, names: Sequence[Any], what: str) -> None:
     """Refuse a matrix with linearly dependent columns. The message uses their `names`, and calls them all `what`."""
     if matrix.shape[1] > 1 and (redundant := redundant_columns(matrix)).any():
         name = names[int(redundant.argmax())]
-        is_cubic_spline = str(name).startswith(("cr(", "cc(", "cs("))  # The columns of formulaic's basis sum to 1.
         raise NotEstimableError(
             f"The {what} are collinear on these data: {name!r} is redundant, being constant or a combination of those "
             "before it.",
-            "Give the spline constraints='center'." if is_cubic_spline else "Remove it.",
+            basis_remedy(name) or "Remove it.",
         )
+
+
+def basis_remedy(name: Any) -> str | None:
+    """Return the remedy for a redundant column of a spline or polynomial basis, which cannot be removed alone."""
+    if str(name).startswith(("cr(", "cc(", "cs(")) and "constraints" not in name:  # These columns sum to 1.
+        return "Give the spline constraints='center'."
+    if str(name).startswith(("bs(", "cr(", "cc(", "cs(")):
+        return "Tied values can put a knot on another or on the boundary. Lower `df`, or give the spline its `knots`."
+    if str(name).startswith("poly("):
+        return "Lower the degree, which must be less than the number of distinct values."
+    return None

@@ -38,7 +38,9 @@ def test_the_properties_see_a_fit_that_depends_on_the_order_of_its_rows(monkeypa
     assert "changed by row order" in properties.faults("hazard", 0)[1]
 
 
-@pytest.mark.parametrize(("family", "seed"), problems(FAMILIES, range(7)) + problems(["report", "marginal"], range(14)))
+@pytest.mark.parametrize(
+    ("family", "seed"), problems(FAMILIES, range(7)) + problems(["report", "marginal", "spline"], range(14))
+)
 def test_nothing_changes_a_result_that_should_not(family, seed):
     assert properties.faults(family, seed)[1] == DOCUMENTED.get((family, seed), [])
 
