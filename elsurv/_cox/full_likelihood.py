@@ -181,3 +181,10 @@ class FullLikelihood:
         if self._subject_rows is not None:
             influence[self._subject_rows] += gradients.T[self.subjects]
         return rows.unit_influence(influence)
+
+    def sandwich_variance(self, gradients: Array) -> Array:
+        """Return the (q, q) sandwich variance of q functions, with each model's correction for high leverage."""
+        by_model = zip(self.models, self.coefficients, strict=True)
+        added = [model.added_influence @ gradients.T[coefficients] for model, coefficients in by_model]
+        influence = np.vstack([self.influence(gradients), *added])
+        return np.asarray(influence.T @ influence)

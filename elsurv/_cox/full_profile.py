@@ -186,8 +186,7 @@ class FullProfile:
         is_prediction = self.survival.population.fitted_rows is None and all(t.reference is None for t in targets)
         if is_prediction:
             gradients = self._evaluate(self.likelihood.maximum, targets)[1]
-        influence = self.likelihood.influence(gradients)
-        effect = DesignEffect(self._model_variance(gradients)[None], (influence.T @ influence)[None])
+        effect = DesignEffect(self._model_variance(gradients)[None], self.likelihood.sandwich_variance(gradients)[None])
         change = gradients @ (parameters - self.likelihood.maximum.parameters)
         return effect.of_one(change, np.zeros(len(targets)), range(len(targets)))
 

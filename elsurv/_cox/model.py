@@ -6,7 +6,7 @@ converts to and from those units, refuses the data that cannot support a fit, an
 Robust fits
     With sampling weights or clusters, and always in the Fine–Gray model, the inverse information is not the variance of
     the estimate. W is then divided by the design effect, which is the sandwich variance over the inverse information
-    (Rao and Scott 1981).
+    (Rao and Scott 1981). By default that sandwich is first corrected for subjects or clusters of high `leverage`.
 Few events
     With few events for each coefficient, the estimates are too far from 0 by a factor of about 1 + κ. A value θ is then
     tested by W((1 + κ) θ) / (1 + κ)², which shrinks the limits towards 0. The estimate stays as it is, and is always
@@ -22,6 +22,7 @@ from typing import Any, Self
 import numpy as np
 
 from elsurv._core.influence import cluster_sums
+from elsurv._cox.leverage import added_influence
 from elsurv._cox.likelihood import PartialLikelihood, lacks_information
 from elsurv._cox.outliers import check_information_has_digits, standardise_covariates
 from elsurv._cox.profile import CoxProfile
@@ -83,6 +84,9 @@ class CoxModel(CoefficientModel):
         the sandwich variance if the fit `is_robust`, and otherwise equals the first.
     design_effect : DesignEffect or None
         In a robust fit, the factor by which W is divided.
+    added_influence : (k, p) array
+        In a robust fit, the rows that the correction for leverage adds to the units' influences. They count in the
+        design effect, and not in `variance`.
     cluster_influence : (clusters, p) array or None
         Each cluster's influence on the standardised coefficients.
     shrinkage : float
@@ -159,6 +163,8 @@ class CoxModel(CoefficientModel):
             check_information_has_digits(self.likelihood, self.profile.maximum, self.names)
         else:
             self._report_monotone_likelihood()
+        if len(self.added_influence):
+            self.calibration = self.calibration.also_corrected(corrections.LEVERAGE)
         # With recurrent events, a few subjects may have most of the events, and then the variance rests on them alone.
         if sample.recurs and self.cluster_influence is not None:
             degrees = [corrections.satterthwaite_degrees([column]) for column in self.cluster_influence.T]
@@ -184,14 +190,19 @@ class CoxModel(CoefficientModel):
         self.profile = CoxProfile(self.likelihood)
         self._estimate = self.profile.estimate / self.scale
         self._null_statistics: list[float] = []
-        self.model_variance = self.variance = self.profile.maximum.inverse_information()
+        maximum = self.profile.maximum
+        self.model_variance = self.variance = maximum.inverse_information()
+        self.added_influence = np.empty((0, len(self.names)))
         if self.is_robust:
-            influence = self.likelihood.score_residuals(self.profile.maximum.beta) @ self.model_variance
-            influence = self.rows.unit_influence(influence)
+            residuals = self.rows.unit_influence(self.likelihood.score_residuals(maximum.beta))
+            influence = residuals @ self.model_variance
             self.cluster_influence = None if self.rows.sample.cluster is None else influence
             self.variance = influence.T @ influence
+            if corrections.applies(self.calibration) and np.isfinite(self.estimate).all():
+                self.added_influence = added_influence(self.rows, self.likelihood, maximum, residuals)
+            corrected = self.variance + self.added_influence.T @ self.added_influence
             scales = np.outer(self.scale, self.scale)
-            self.design_effect = DesignEffect((self.model_variance / scales)[None], (self.variance / scales)[None])
+            self.design_effect = DesignEffect((self.model_variance / scales)[None], (corrected / scales)[None])
 
     def _report_monotone_likelihood(self) -> None:
         """Warn of an infinite estimate, or refuse it in a robust fit."""
@@ -227,13 +238,14 @@ class CoxModel(CoefficientModel):
         """Fit a model of each other cause's hazard, to this model's sorted rows and its standardised covariates."""
         sample = replace(self.rows.sample, covariates=self.x)
         assert sample.original_cause is not None and sample.competing is not None
+        calibration = Calibration("auto" if self.calibration.allows_correction else "chi2")
         models = []
         for code in np.unique(sample.original_cause[sample.competing]).tolist():
             cause = sample.original_causes[code - 1]
             of_cause = replace(sample, cause=sample.original_cause == code, competing=None)
             try:
                 with collected_warnings():  # They would repeat this model's own.
-                    model = CoxModel(of_cause, self.names, self.settings._replace(cause=cause), Calibration())
+                    model = CoxModel(of_cause, self.names, self.settings._replace(cause=cause), calibration)
                 model.check_estimate_is_finite()
             except NotEstimableError as error:
                 raise NotEstimableError(

@@ -118,7 +118,11 @@ class CoxQuantileSearch:
         expected = unit_influence(probabilities.row_sums(jumps))
         residuals = unit_influence(likelihood.score_residuals(beta))
 
-        last_error = np.linalg.norm(observed[:, 0] - expected[:, 0] + residuals @ v_beta[-1])
+        # The correction for high leverage acts as further clusters, which have a term in β alone.
+        added = self.model.added_influence @ self.model.profile.maximum.information
+        influence = observed[:, 0] - expected[:, 0] + residuals @ v_beta[-1]
+        last_error = np.linalg.norm(np.append(influence, added @ v_beta[-1]))
+        residuals = np.vstack([residuals, added])
         change_in_baseline_term = np.linalg.norm(np.maximum(observed[:, 1], expected[:, 1]))
         change_in_v = v_beta - v_beta[-1]
         change_in_beta_term = np.sqrt(np.abs((change_in_v @ (residuals.T @ residuals) * change_in_v).sum(axis=1)))

@@ -66,6 +66,10 @@ class Calibration:
         described.correction = correction
         return described
 
+    def also_corrected(self, correction: str) -> Self:
+        """Return a copy that names a further correction, after any that this one names."""
+        return self.corrected(f"{self.correction} and {correction}" if self.correction else correction)
+
     @property
     def description(self) -> str:
         """The text of the line "calibration" in a summary."""

@@ -34,6 +34,7 @@ MODIFIED_ROOT_OF_GROUPS = "the modified signed root r* in each group"
 LESSER_STATISTIC = "the lesser of the likelihood ratio and the score statistic"
 JACKKNIFE = "the statistic is scaled by the jackknife variance"
 SHRINKAGE = "shrinkage towards no effect"
+LEVERAGE = "a larger sandwich variance for high leverage"
 SATTERTHWAITE = "Satterthwaite's degrees of freedom"
 
 LARGE_SAMPLE = 20
@@ -95,7 +96,7 @@ def for_unequal_rates(calibration: Calibration, degrees: float) -> Calibration:
         return calibration
     with collected_warnings():  # Any warning of few subjects has been given.
         lowered = FewClusters(calibration.base, calibration.clusters, calibration.fitted, degrees)
-    return lowered.corrected(" and ".join(filter(None, [calibration.correction, SATTERTHWAITE])))
+    return lowered.corrected(calibration.correction).also_corrected(SATTERTHWAITE)
 
 
 def satterthwaite_degrees(residuals: Sequence[Array]) -> float:

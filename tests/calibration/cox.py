@@ -6,6 +6,7 @@ A trial returns what each method makes of the truth. A sample that is refused is
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 import elsurv
@@ -15,6 +16,7 @@ Z = stats.norm.isf(0.025)
 CLUSTER = 10
 LEVEL = 0.6
 """The chance of the Fine–Gray cause at covariates of 0."""
+SPLINE = "bs(x, df=4)"
 
 
 def cox_rows(rng, n, beta, stop, share=None, grid=None, strata=None):
@@ -124,6 +126,45 @@ def term(rng, beta, size, **design):
     return rows["events"].sum(), *(fitter.test(null).p_value for fitter in fitters)
 
 
+def skewed_fits(rng, n, design, skew, formula, slope=0.0):
+    """Return the events, and the default and χ² fits. The log hazard ratio is `slope` times x, which is lognormal with
+    a σ of `skew`, or else normal. Clusters share much luck, and in the design "between" they share x too.
+    """
+    cluster, z, luck = np.arange(n) // CLUSTER, rng.normal(size=n), rng.normal(size=n)
+    if design in ("between", "within"):
+        luck = (luck + rng.normal(size=n)[cluster]) / np.sqrt(2)
+    z = z[cluster] if design == "between" else z
+    df = pd.DataFrame({"x": np.exp(skew * z) if skew else z, "cluster": cluster, "w": rng.lognormal(0, 0.5, n)})
+    level = LEVEL if design == "fine-gray" else 1.0
+    baseline = 1 - stats.norm.cdf(luck) ** np.exp(-slope * df["x"].to_numpy())
+    is_own = baseline < level
+    life = np.where(is_own, -np.log1p(-baseline * is_own / level), rng.exponential(size=n))
+    censoring = rng.uniform(0.2, 3, n)
+    df = df.assign(time=np.minimum(life, censoring), event=(life <= censoring) * (2 - is_own))
+    make = partial(elsurv.FineGrayELFitter, 1) if design == "fine-gray" else elsurv.CoxPHELFitter
+    columns = {"weights_col": "w"} if design == "weights" else {}
+    columns |= {"cluster_col": "cluster"} if design in ("between", "within") else {}
+    fits = (make(calibration=name).fit(df, "time", "event", formula=formula, **columns) for name in ("auto", "chi2"))
+    return (df["event"] == 1).sum(), *fits
+
+
+def spline_test(rng, n, design, skew, formula=SPLINE):
+    events, *fits = skewed_fits(rng, n, design, skew, formula)
+    return events, *(fit.test().p_value for fit in fits)
+
+
+def skewed_effect(rng, n, design, skew, formula, slope=0.3):
+    """The effect is the log hazard ratio at the sample's 98th percentile of x, against its median."""
+    events, default, plain = skewed_fits(rng, n, design, skew, formula, slope)
+    x = np.quantile(plain._model.design.observed["x"], [0.5, 0.98])
+    low, high = plain._model.design.rows(plain._model.design.table({"x": x}))
+    multipliers = pd.Series(high - low, plain.params_.index)
+    estimate, error = multipliers @ plain.params_, np.sqrt(multipliers @ plain.variance_matrix_ @ multipliers)
+    first, last = (fit.contrast_interval(multipliers).to_numpy()[0, 1:] for fit in (default, plain))
+    wald = estimate - Z * error, estimate + Z * error
+    return events, *(side(own, slope * (x[1] - x[0])) for own in (first, wald, last))
+
+
 TEN, FIVE = [1, -0.5, 0.5] + [0] * 7, [1, -0.5, 0.5, 0, 0]
 LIMITS = {
     "Cox, 80 rows, 10 covariates": (partial(coefficient, beta=TEN, n=80, stop=1.2), 1500),
@@ -165,6 +206,33 @@ TERMS = {
     "40 rows, all of 5": partial(term, beta=[0] * 5, size=5, n=40, stop=1.5),
     "60 rows, 2 of 5, ties and 6 strata": partial(term, beta=FIVE, size=2, n=60, stop=2, grid=0.1, strata=6),
 }
+SKEWED = {
+    "Cox, 200 rows": {"n": 200, "design": "plain"},
+    "Cox, 2,000 rows": {"n": 2000, "design": "plain"},
+    "Fine–Gray, 80 rows": {"n": 80, "design": "fine-gray"},
+    "Fine–Gray, 300 rows": {"n": 300, "design": "fine-gray"},
+    "Fine–Gray, 2,000 rows": {"n": 2000, "design": "fine-gray"},
+    "Sampling weights, 300 rows": {"n": 300, "design": "weights"},
+    "40 clusters of 10, x varies within them": {"n": 400, "design": "within"},
+    "40 clusters of 10, each with one x": {"n": 400, "design": "between"},
+}
+SPLINES = {
+    f"{name}, {shape}": (partial(spline_test, skew=skew, **design), 2000)
+    for name, design in SKEWED.items()
+    for shape, skew in (("normal", 0), ("lognormal", 1))
+}
+SPLINES |= {
+    f"Cox, 200 rows, {shape}, a natural spline": (
+        partial(spline_test, n=200, design="plain", skew=skew, formula="cr(x, df=4, constraints='center')"),
+        2000,
+    )
+    for shape, skew in (("normal", 0), ("lognormal", 1))
+}
+EFFECTS = {
+    f"{name}, {shape}": (partial(skewed_effect, skew=1, formula=formula, **design), 2000)
+    for name, design in SKEWED.items()
+    for shape, formula in (("linear", "x"), ("spline", SPLINE))
+}
 
 
 def coverage(sides):
@@ -176,6 +244,8 @@ TABLES = {
     "cox_limits": (["Default", "Wald", '`"chi2"`'], LIMITS, coverage),
     "cox_bootstrap": (['`"bootstrap"`'], BOOTSTRAP, coverage),
     "cox_terms": (["Default", '`"chi2"`'], {name: (trial, 2000) for name, trial in TERMS.items()}, acceptance),
+    "cox_splines": (["Default", '`"chi2"`'], SPLINES, acceptance),
+    "cox_skewed": (["Default", "Wald", '`"chi2"`'], EFFECTS, coverage),
     "cox_slopes": (["First term", "Global"], {name: (trial, 4000) for name, trial in SLOPES.items()}, acceptance),
 }
 

@@ -28,6 +28,13 @@ def shrinkage_by_hand(rows):
     return 1 + max(rows["X"].shape[1] / np.sqrt(subjects * events) - 0.02, 0)
 
 
+def for_leverage(default, plain):
+    """Return the factors by which the default raises a robust fit's variances. `test_leverage` checks them."""
+    if plain._model.design_effect is None:
+        return 1.0
+    return default._model.design_effect.ratio[0] / plain._model.design_effect.ratio[0]
+
+
 @pytest.mark.parametrize("design", ["plain", "strata", "competing"])
 def test_cox_limits_are_the_plain_ones_at_a_larger_threshold_and_shrunk(design):
     rows, fitter = cox_rows(), elsurv.CoxPHELFitter()
@@ -38,9 +45,14 @@ def test_cox_limits_are_the_plain_ones_at_a_larger_threshold_and_shrunk(design):
     factor = shrinkage_by_hand(rows)
     default, plain = (type(fitter)(**fitter.get_params() | options).fit(**rows) for options in ({}, CHI2))
     assert factor > 1.05 and default.params_.equals(plain.params_)
-    expected = plain.interval(alpha=stats.chi2.sf(C95 * factor**2, 1))[["lower", "upper"]] / factor
+    thresholds = C95 * factor**2 * for_leverage(default, plain)
+    alphas = np.broadcast_to(stats.chi2.sf(thresholds, 1), 4)
+    expected = [plain.interval(alpha=alpha).to_numpy()[j, 1:] / factor for j, alpha in enumerate(alphas)]
     assert_allclose(default.interval()[["lower", "upper"]], expected, rtol=1e-6)
     joint = plain.test({"x0": 0.2 * factor, "x1": 0}).test_statistic / factor**2
+    if design == "competing":
+        tested = np.array([0.2 * factor, 0]), plain.params_.to_numpy()[:2], [0, 1]
+        joint *= plain._model.design_effect.of_one(*tested) / default._model.design_effect.of_one(*tested)
     assert default.test({"x0": 0.2, "x1": 0}).test_statistic == pytest.approx(joint)
     assert default.test({"x0": 0.2}).constrained["value"].iloc[0] == pytest.approx(0.2)
     assert default.test({"x0": default.params_["x0"]}).p_value == pytest.approx(1)
@@ -94,5 +106,5 @@ def test_with_sampling_weights_cox_counts_effective_subjects_and_events():
     efficiency = np.prod([w.mean() ** 2 / np.mean(w**2) for w in (weights, weights[rows["events"]])])
     factor = 0.98 + (shrinkage_by_hand(rows) - 0.98) / np.sqrt(efficiency)
     default, plain = (elsurv.CoxPHELFitter(**options).fit(**rows, weights=weights) for options in ({}, CHI2))
-    expected = plain.test({"x1": 0}).test_statistic / factor**2
+    expected = plain.test({"x1": 0}).test_statistic / factor**2 / for_leverage(default, plain)[1]
     assert default.test({"x1": 0}).test_statistic == pytest.approx(expected)

@@ -226,7 +226,8 @@ def test_a_cox_model_of_recurrent_events_has_satterthwaites_degrees(formula):
     result, left = fitter.test("arm"), 30 - x.shape[1]
     assert degrees < left
     assert result.p_value == pytest.approx(2 * stats.t.sf(np.sqrt(result.test_statistic * left / 31), degrees))
-    assert ("shrinkage towards no effect and Satterthwaite" in fitter.to_markdown()) == (x.shape[1] > 1)
+    page = fitter.to_markdown()
+    assert "Satterthwaite" in page and ("shrinkage towards no effect and " in page) == (x.shape[1] > 1)
 
 
 def test_it_is_not_named_where_the_subjects_give_fewer_degrees():

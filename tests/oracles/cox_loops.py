@@ -48,3 +48,38 @@ def slope_statistic(start, time, died, weight, x, beta, g, cluster):
     sums = efficient if cluster is None else pd.DataFrame(efficient).groupby(cluster).sum().to_numpy()
     spread = sums if cluster is None else sums - sums.mean(axis=0)
     return sums.sum(axis=0) @ np.linalg.solve(spread.T @ spread, sums.sum(axis=0))
+
+
+def sandwich_variances(df, x, beta, unit, sampling=1.0, has_frailty=False):
+    """Return the sandwich variance, and the same with the correction for leverage that docs/methods.md describes.
+
+    `df` has `start`, `time`, `died` and a weight `w`, of which the factor `sampling` is a sampling weight.
+    """
+    start, time, died, w = (df[name].to_numpy() for name in ("start", "time", "died", "w"))
+    n, p = x.shape
+    events, centred_sum, information, scores = np.zeros(n), np.zeros((n, p)), np.zeros((n, p, p)), np.zeros((n, p))
+    for i in np.flatnonzero(died):
+        share = w * np.exp(x @ beta) * ((start < time[i]) & (time[i] <= time))
+        share /= share.sum()
+        centred = x - share @ x
+        events += w[i] * share
+        centred_sum += w[i] * share[:, None] * centred
+        information += w[i] * np.einsum("i,ij,ik->ijk", share, centred, centred)
+        scores[i] += w[i] * centred[i]
+    units = [np.asarray(unit) == label for label in np.unique(np.asarray(unit)[events > 0])]
+    inverse, sampling = np.linalg.inv(information.sum(axis=0)), np.broadcast_to(sampling, n)
+    excess = sum((w * died - events)[rows].sum() ** 2 for rows in units) - sampling @ events
+    frailty = max(excess, 0) / sum(events[rows].sum() ** 2 for rows in units) if has_frailty else 0
+
+    observed, left_out = np.zeros((p, p)), np.zeros((p, p))
+    for rows in units:
+        residual, b = (scores - centred_sum)[rows].sum(axis=0), centred_sum[rows].sum(axis=0)
+        expected = np.tensordot(sampling[rows], information[rows], 1) + frailty * np.outer(b, b)
+        leverage = np.trace(inverse @ information[rows].sum(axis=0))
+        observed += np.outer(residual, residual)
+        share = np.clip((leverage - max(2 * p / len(units), 0.01)) / 0.05, 0, 1)
+        left_out += share * (expected - np.outer(residual, residual))
+    root = np.linalg.cholesky(inverse)
+    values, axes = np.linalg.eigh(root.T @ left_out @ root)
+    sandwich = inverse @ observed @ inverse
+    return sandwich, sandwich + root @ axes @ np.diag(np.maximum(values, 0)) @ axes.T @ root.T
