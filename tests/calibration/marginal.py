@@ -61,35 +61,49 @@ def true_values(estimand, rows, weights=None, entry=False, cluster=None, **model
     return values
 
 
-def sides(result, quantity, truths):
-    """Return where the truth lies beside the default, Wald and χ² intervals: −1 below, 1 above, or 0 inside."""
+def sides(marginal, quantity, truths):
+    """Return where the truth lies beside the default, Wald and χ² intervals: −1 below, 1 above, or 0 inside.
+
+    `marginal` returns the result under a calibration. Only a robust fit has to be repeated for χ².
+    """
+    result = marginal("auto")
     model = result._model
     j = 1 if quantity == "level" else 2
     truth = {"level": truths[1], "difference": truths[1] - truths[0], "ratio": truths[1] / truths[0]}[quantity]
     statistic, threshold = result.test({model.names[j]: truth}).test_statistic, model.threshold(0.05, [j])
     target, value = model._hypothesis(j, truth)
     wald = (model.profile.estimate(target) - value) ** 2 / (model.profile.influence([target]) ** 2).sum()
+    plain = statistic * model.cox.shrinkage**2
+    if model.cox.is_robust:
+        plain = marginal("chi2").test({model.names[j]: truth}).test_statistic
     side = int(np.sign(truth - model.estimate[j]))
-    return [side * bool(own > threshold) for own in (statistic, wald, statistic * model.cox.shrinkage**2)]
+    return [side * bool(own > threshold) for own in (statistic, wald, plain)]
 
 
 def standardised(rng, n, estimand, quantity, formula="a + x + z", strata=None, row=None, **design):
     df, columns = cohort(rng, n, **design)
-    fitter = elsurv.CoxPHELFitter(cause=getattr(estimand, "cause", None), strata=strata)
-    fitter.fit(df, "time", "event", formula=formula, **columns)
-    result = fitter.marginal(estimand, df, "a", contrast="ratio" if quantity == "ratio" else "difference", over=row)
+
+    def marginal(calibration):
+        fitter = elsurv.CoxPHELFitter(cause=getattr(estimand, "cause", None), strata=strata, calibration=calibration)
+        fitter.fit(df, "time", "event", formula=formula, **columns)
+        return fitter.marginal(estimand, df, "a", contrast="ratio" if quantity == "ratio" else "difference", over=row)
+
     design.pop("weights", None)
     rows, weights = (POPULATION, POPULATION_WEIGHTS) if row is None else (pd.DataFrame([row]), None)
-    return (df["event"] == 1).sum(), *sides(result, quantity, true_values(estimand, rows, weights, **design))
+    return (df["event"] == 1).sum(), *sides(marginal, quantity, true_values(estimand, rows, weights, **design))
 
 
 def fine_gray(rng, quantity, **design):
     rows = competing_rows(rng, **design)
     df = pd.DataFrame(rows["X"], columns=["a", "x"])
-    fitter = elsurv.FineGrayELFitter(1).fit(rows["durations"], rows["events"], X=df)
+
+    def marginal(calibration):
+        fitter = elsurv.FineGrayELFitter(1, calibration=calibration).fit(rows["durations"], rows["events"], X=df)
+        return fitter.marginal(incidence_at(1, 1), df, "a")
+
     risks = [1 - (1 + LEVEL * np.expm1(-1)) ** np.exp(0.5 * level - 0.5 * NODES) for level in (0, 1)]
     truths = [np.average(risk, weights=NODE_WEIGHTS) for risk in risks]
-    return (rows["events"] == 1).sum(), *sides(fitter.marginal(incidence_at(1, 1), df, "a"), quantity, truths)
+    return (rows["events"] == 1).sum(), *sides(marginal, quantity, truths)
 
 
 def no_effect(rng, n, formula, strata=None, **design):
