@@ -64,6 +64,7 @@ def test_a_spline_gives_the_fit_of_truncated_powers(n, skew):
         ("cr(grade, knots=[2.3, 2.6], constraints='center')", "Lower `df`"),
         ("poly(grade, 2)", "Lower the degree"),
         ("age + I(2 * age)", r"Remove it\."),
+        ("age + I(0 * age)", "needs no column of ones"),
     ],
 )
 def test_a_redundant_column_of_a_basis_has_a_remedy_that_can_be_followed(formula, remedy):
@@ -85,11 +86,15 @@ def test_censored_outliers_with_no_hazard_change_nothing(n, is_binary, n_outlier
         cox(pd.concat([df, outliers.assign(x=-2e8)]))
 
 
-def test_the_limit_for_an_outlier_is_in_deviations_of_the_other_values():
-    df = draw(60).assign(x=np.resize([50.0, 50, 50, 47, 53], 60))
-    cox(df.assign(x=df["x"].mask(df.index == 30, 2.9e8)))
-    with pytest.raises(NotEstimableError, match="has the value 310000000"):
-        cox(df.assign(x=df["x"].mask(df.index == 30, 3.1e8)))
+@pytest.mark.parametrize(("origin", "unit"), [(0, 1), (1e9, 1), (0, 1e-9), (0, 1e9)])
+def test_the_limit_for_an_outlier_is_in_deviations_of_the_other_values(origin, unit):
+    def with_outlier(distance):
+        x = np.where(np.arange(60) == 30, distance, np.resize([0, 0, 0, -3, 3], 60))
+        return draw(60).assign(x=origin + unit * x)
+
+    cox(with_outlier(2.9e8))
+    with pytest.raises(NotEstimableError, match="times as far out as is typical"):
+        cox(with_outlier(3.1e8))
 
 
 @pytest.mark.parametrize("n", [60, 10_000])
