@@ -1,8 +1,8 @@
 """A correction to the sandwich variance of a Cox or Fine–Gray model, for subjects or clusters of high leverage.
 
-The sandwich sums the squares of the independent units' score residuals U. If a few units determine some combination of
-the coefficients, as at the end of a spline or in a rare level, the fit makes their residuals small. The variance is
-then far too small, most of all when the estimate is far from the truth.
+The sandwich sums the squares of the score residuals U of the independent units, which are subjects or clusters. If a
+few units determine some combination of the coefficients, as at the end of a spline or in a rare level, the fit makes
+their residuals small. The variance is then far too small, most of all when the estimate is far from the truth.
 
 So for a unit of high leverage we also find E, the variance of its score that the model expects. With weights λ that
 rise from 0 to 1 with the leverage, the matrix Σ λ (E − UU′) is what those units' residuals leave out. It is added to
@@ -53,16 +53,19 @@ class _RowInformation:
         return np.asarray(by_row + by_denominator)
 
 
-def added_influence(rows: CoxRows, likelihood: PartialLikelihood, maximum: CoxDerivatives, residuals: Array) -> Array:
+def added_influence(
+    rows: CoxRows, likelihood: PartialLikelihood, maximum: CoxDerivatives, inverse: Array, residuals: Array
+) -> Array:
     """Return a (k, p) matrix Z, such that Z′Z is to be added to the sandwich variance. If nothing is, k is 0.
 
-    `residuals` has a row for each independent unit's score residual U, as `CoxRows.unit_influence` gives them.
+    `inverse` is the inverse of the information at the `maximum`. `residuals` has a row for each independent unit's
+    score residual U, as `CoxRows.unit_influence` gives them.
     """
     information = _RowInformation(likelihood, maximum.beta)
     sample, weight = rows.sample, rows.sets.weight[:, None]
     # A sampling weight is one unit, whose score has w times the variance Iᵢ. A frequency weight is w separate units.
     unit, units_per_row = (sample.unit, np.ones_like(weight)) if sample.robust else (None, weight)
-    leverage = cluster_sums(information.leverages(maximum.inverse_information()) / units_per_row, unit)
+    leverage = cluster_sums(information.leverages(inverse) / units_per_row, unit)
     n_at_risk = cluster_sums(units_per_row * rows.sets.ever_at_risk[:, None], unit)
     n_units = n_at_risk.sum() if unit is None else np.count_nonzero(n_at_risk)
 

@@ -6,7 +6,7 @@ converts to and from those units, refuses the data that cannot support a fit, an
 Robust fits
     With sampling weights or clusters, and always in the Fine–Gray model, the inverse information is not the variance of
     the estimate. W is then divided by the design effect, which is the sandwich variance over the inverse information
-    (Rao and Scott 1981). By default that sandwich is first corrected for subjects or clusters of high `leverage`.
+    (Rao and Scott 1981). By default that sandwich is first corrected for subjects or clusters of high leverage.
 Few events
     With few events for each coefficient, the estimates are too far from 0 by a factor of about 1 + κ. A value θ is then
     tested by W((1 + κ) θ) / (1 + κ)², which shrinks the limits towards 0. The estimate stays as it is, and is always
@@ -199,7 +199,9 @@ class CoxModel(CoefficientModel):
             self.cluster_influence = None if self.rows.sample.cluster is None else influence
             self.variance = influence.T @ influence
             if corrections.applies(self.calibration) and np.isfinite(self.estimate).all():
-                self.added_influence = added_influence(self.rows, self.likelihood, maximum, residuals)
+                self.added_influence = added_influence(
+                    self.rows, self.likelihood, maximum, self.model_variance, residuals
+                )
             corrected = self.variance + self.added_influence.T @ self.added_influence
             scales = np.outer(self.scale, self.scale)
             self.design_effect = DesignEffect((self.model_variance / scales)[None], (corrected / scales)[None])

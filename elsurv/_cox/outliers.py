@@ -66,8 +66,9 @@ def standardise_covariates(
 def _find_outliers(column: Array, median: float) -> Array:
     """Return an (n,) mask of the values that lie beyond a wide gap in the distances from the median.
 
-    A gap counts only if the values before it vary in at least as many rows as lie beyond it. Rows with the commonest
-    of those values do not vary. So the zeros of a spline column and one tiny value do not make outliers of the rest.
+    Outliers must be a minority. So we count the rows before the gap, apart from those with their commonest value, and
+    require at least as many as lie beyond it. Otherwise, in a spline column with many zeros and one tiny value, every
+    other value would be an outlier.
     """
     distances = np.abs(column - median)
     distinct = np.unique(distances[distances > _VALUE_ROUNDING * abs(median)])
