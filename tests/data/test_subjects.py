@@ -226,8 +226,8 @@ def test_a_cox_model_of_recurrent_events_has_satterthwaites_degrees(formula):
     result, left = fitter.test("arm"), 30 - x.shape[1]
     assert degrees < left
     assert result.p_value == pytest.approx(2 * stats.t.sf(np.sqrt(result.test_statistic * left / 31), degrees))
-    page = fitter.to_markdown()
-    assert "Satterthwaite" in page and ("shrinkage towards no effect and " in page) == (x.shape[1] > 1)
+    all_three = "shrinkage towards no effect and a larger sandwich variance for high leverage and Satterthwaite"
+    assert (all_three in fitter.to_markdown()) == (x.shape[1] > 1)
 
 
 def test_it_is_not_named_where_the_subjects_give_fewer_degrees():
