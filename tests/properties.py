@@ -133,6 +133,7 @@ def everything(fitter, rows, at):
         "expectation": lambda: fit.predict_expectation(row),
         "standard errors": lambda: fit.standard_errors_,
         "concordance": lambda: fit.concordance_index_,
+        "proportional hazards": lambda: fit.proportional_hazards_test()["p"],
     }
     results = {}
     for name, call in calls.items():
@@ -525,6 +526,7 @@ def spline_faults(seed):
         "linear predictor": lambda own: own.predict_log_partial_hazard(df),
         "exposure's standard error": lambda own: own.standard_errors_["groups"],
         "exposure's limits": lambda own: own.interval().loc["groups"],
+        "test of the spline": lambda own: own.test(dict.fromkeys(own.params_.index.drop("groups"), 0)).test_statistic,
     }
     for name, result in results.items():
         if differs(result(fit), result(plain)):

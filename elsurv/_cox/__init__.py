@@ -22,7 +22,10 @@ The likelihood
     profile.py                Its maximum, and the profile tests and limits of the coefficients.
 One fitted model
     rows.py                   The settings of a model, and the step from the user's data to risk sets.
-    model.py                  The fit in the user's units, with robust variances and the small-sample correction.
+    outliers.py               The scale of a covariate that has outliers, and the refusal of extreme ones.
+    leverage.py               The correction of a sandwich variance for subjects or clusters of high leverage.
+    bartlett.py               The correction of a joint test for events of high leverage.
+    model.py                  The fit in the user's units, with robust variances and the small-sample corrections.
     effect_curve.py           The hazard ratio along one covariate.
     concordance.py            Harrell's concordance with weights, strata and late entry.
     checks.py                 The test of proportional hazards, residuals, and scores on new data.

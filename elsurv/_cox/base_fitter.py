@@ -164,7 +164,8 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
         """Test whether each term's effect changes with time, as R's `cox.zph` does.
 
         The coefficients are allowed to be β + γ g(t), and this is the score test of γ = 0 (Grambsch and Therneau 1994).
-        A robust fit uses the sandwich variance of the score.
+        A robust fit uses the sandwich variance of the score. In any other, the statistic is too large if a term rests
+        on a few events, as the ends of a spline do. The default calibration then corrects it, which R does not.
 
         Parameters
         ----------
@@ -577,15 +578,18 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
     ) -> "Axes":
         """Plot the hazard ratio along one covariate, with pointwise profile limits.
 
-        It uses every term that the covariate is in, such as a spline. The curve spans the covariate's values in
-        the data, which are marked along the axis. A categorical covariate gets a point and an interval for each level.
+        It uses every term that the covariate is in, such as a spline. The covariate's values in the data are
+        marked along the axis. An effect with one coefficient is drawn over them all. One with several is drawn only
+        where about ten events, and five of any clusters, lie on each side, as its limits are not reliable further out.
+        A categorical covariate gets a point and an interval for each level.
 
         Parameters
         ----------
         column : str
             The covariate, as it is named in the data.
         reference : optional
-            The value at which the ratio is 1. The default is the median, or the first level.
+            The value at which the ratio is 1. The default is the median, or the nearest end of the curve if that is
+            outside it. For a categorical covariate it is the first level.
         at : dict, optional
             Values of the variables that it interacts with. The default is their medians or commonest levels. The plot's
             title shows them.

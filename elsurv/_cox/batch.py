@@ -1,8 +1,8 @@
 """The same Cox model fitted to each data set of a batch, for `fit_many`, `screen`, the study report and trial plans.
 
 As many data sets as possible are solved together by `CoxBatchSolver`. Any for which it has no answer is fitted alone by
-`CoxModel`, which is slower but has every safeguard. The two give the same results, and both apply the correction for
-few events that `model` describes. W = −2 log R is the likelihood-ratio statistic.
+`CoxModel`, which is slower but has every safeguard. The two give the same results, and both apply the corrections for
+few events and for joint tests that `model` describes. W = −2 log R is the likelihood-ratio statistic.
 """
 
 from collections.abc import Iterator, Sequence
@@ -157,6 +157,15 @@ class CoxBatch(BatchModel):
                 limits[i] = np.nan if single_limits is None else single_limits[0]
         return limits
 
+    def bartlett_factor(self, dataset: int, which: Sequence[int]) -> float:
+        """Return the Bartlett factor of one data set's joint test of the coefficients `which`."""
+        if not self._given_calibration.allows_correction:
+            return 1.0
+        if self.solver is not None and dataset in self.solver.high_leverage_events:
+            return self.solver.high_leverage_events[dataset].factor(which)
+        model = self._single_model(dataset)
+        return model.high_leverage_events.factor(which) if model else 1.0
+
     def statistics_at(self, dataset: Array, which: Array, theta: Array) -> Array:
         """Return the statistic for each request, which holds the coefficients in its row of `which` at its row of θ."""
         statistic = np.full(len(dataset), np.nan)
@@ -166,7 +175,10 @@ class CoxBatch(BatchModel):
                 fixed_values = np.full(self.estimate.shape, np.nan)
                 fixed_values[dataset[requests, None], which[requests]] = (theta * shrinkage)[requests]
                 statistic[requests] = self.solver.statistics(fixed_values, has_request)[has_request]
-            statistic /= shrinkage[:, 0] ** 2
+            divisor = shrinkage[:, 0] ** 2
+            if which.shape[1] > 1:
+                divisor = np.maximum(divisor, list(map(self.bartlett_factor, dataset, which)))
+            statistic /= divisor
             statistic[is_between(theta, estimate, estimate / shrinkage)] = 0
         for i in true_indices(np.isnan(statistic)):
             if model := self._single_model(dataset[i]):

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from elsurv._core.solvers import limit_multiplier, solve_definite
+from elsurv._cox.bartlett import HighLeverageEvents
 from elsurv._cox.risk_sets import RiskSets
 from elsurv._segments import Segments
 from elsurv._types import Array
@@ -79,14 +80,28 @@ class StackedPartialLikelihood:
         sets = self.stacked.sets
         return sets.sums_by_denominator(self.stacked.times.from_end(sets.increments @ values), values)
 
+    def _predictor(self, beta: Array) -> Array:
+        """Return the (n, B) linear predictors at the (M, p) `beta`."""
+        coefficients = beta.T.reshape(len(self.x), self.stacked.rows.count, -1)
+        return functools.reduce(
+            np.add, (x * self.stacked.spread_to_rows(b) for x, b in zip(self.x, coefficients, strict=True))
+        )
+
+    def schoenfeld_residuals(self, beta: Array) -> Array:
+        """Return the (n, B, p) values of x − x̄ at each row's event, which are 0 in the censored rows."""
+        sets = self.stacked.sets
+        risk = sets.weight[:, None] * np.exp(self._predictor(beta))
+        s0 = self._risk_set_sums(risk)
+        residuals = [
+            x * sets.has_event[:, None] - sets.means_at_event(self._risk_set_sums(risk * x) / s0) for x in self.x
+        ]
+        return np.stack(residuals, axis=-1)
+
     def __call__(self, beta: Array) -> StackedCoxDerivatives:
         """Evaluate each model at its row of the (M, p) `beta`. An unreliable value is NaN, and its derivatives 0."""
         sets, rows, _, denominators = self.stacked
         p = len(self.x)
-        coefficients = beta.T.reshape(p, rows.count, -1)
-        predictor = functools.reduce(
-            np.add, (x * self.stacked.spread_to_rows(b) for x, b in zip(self.x, coefficients, strict=True))
-        )
+        predictor = self._predictor(beta)
         risk = np.exp(predictor)
         risk *= sets.weight[:, None]
         s0 = self._risk_set_sums(risk)
@@ -155,7 +170,7 @@ class CoxBatchSolver:
         least_information = np.linalg.eigvalsh(self._at_zero.information)[:, 0]
         is_regular = (least_information > _MIN_INFORMATION_PER_EVENT * n_events) & (n_events < _MAX_EVENTS)
         is_regular &= ~self._has_outliers()
-        is_monotone, supremum = self._find_monotone(is_regular)
+        is_monotone, supremum = self._find_monotone(x[0], is_regular)
         self.beta, self.max_value, self._information = self._maximise(
             zero, self._at_zero, is_free=np.ones(zero.shape, dtype=bool), requested=is_regular & ~is_monotone
         )
@@ -177,12 +192,13 @@ class CoxBatchSolver:
             is_squeezed.append(2 * n_tiny > rows.sum(gaps > _TINY_GAP))
         return np.asarray(_by_model(is_squeezed).any(axis=1))
 
-    def _find_monotone(self, requested: Array) -> tuple[Array, Array]:
+    def _find_monotone(self, x: Array, requested: Array) -> tuple[Array, Array]:
         """Return an (M,) mask of monotone likelihoods, and (M,) values that are their suprema where it is True.
 
-        Only models with a single binary covariate are examined. Any other monotone likelihood fails to converge.
+        Only models with a single binary covariate are examined. Any other monotone likelihood fails to converge. `x`
+        is the first covariate in the user's units, as standardising can round distinct values to the same one.
         """
-        stacked, x = self.stacked, self.x[0]
+        stacked = self.stacked
         if self.n_coefficients == 1:
             low, high = stacked.spread_to_rows(stacked.rows.min(x)), stacked.spread_to_rows(stacked.rows.max(x))
             requested = requested & ~stacked.rows.any((x > low) & (x < high)).ravel()
@@ -218,6 +234,19 @@ class CoxBatchSolver:
             beta = beta + np.where(is_active[:, None], _capped(step), 0)
             current = self._likelihood(beta)
         return maximiser, maximum, current.information
+
+    @functools.cached_property
+    def high_leverage_events(self) -> dict[int, HighLeverageEvents]:
+        """The events that give a test its Bartlett factor, in each of the models that has a finite estimate."""
+        residuals, weight = self._likelihood.schoenfeld_residuals(self._start), self.stacked.sets.weight
+        models = np.flatnonzero(np.isfinite(self.beta).all(axis=1))
+        variances = np.linalg.inv(self._likelihood(self._start).information[models])
+        events = {}
+        for model, variance in zip(models.tolist(), variances, strict=True):
+            dataset, alternative = divmod(model, residuals.shape[1])
+            rows = self.stacked.rows.slice(dataset)
+            events[model] = HighLeverageEvents(residuals[rows, alternative], weight[rows], variance)
+        return events
 
     def limits(self, component: Array, side: int, threshold: Array, requested: Array) -> Array:
         """Return each model's lower (`side` = −1) or upper (+1) limit for one coefficient, in the user's units.

@@ -76,6 +76,16 @@ class CoxSlopeScore:
         self.residuals = likelihood.score_residuals(beta, g) - likelihood.score_residuals(beta) @ a_transposed
         self.score = self.residuals.sum(axis=0)
 
+    def _informative_directions(self, indices: list[int]) -> Array:
+        """Return, as columns, the orthonormal combinations of some scaled slopes on which there is information."""
+        scale = self._scale[indices]
+        eigenvalues, directions = np.linalg.eigh(self.information[np.ix_(indices, indices)] / np.outer(scale, scale))
+        return np.asarray(directions[:, eigenvalues > _MIN_RELATIVE_INFORMATION])
+
+    def tested_contrasts(self, indices: list[int]) -> Array:
+        """Return a (degrees, p) matrix of the contrasts of β whose slopes `statistic` tests."""
+        return np.asarray(self._informative_directions(indices).T @ np.diag(self._scale)[indices])
+
     def statistic(self, indices: list[int], variance: Array) -> tuple[float, int]:
         """Return the score statistic for some of the slopes, and its degrees of freedom, given the (p, p) `variance`.
 
@@ -83,9 +93,7 @@ class CoxSlopeScore:
         statistic is NaN if no direction is left, or if the variance is singular in those that are.
         """
         block = np.ix_(indices, indices)
-        scale = self._scale[indices]
-        eigenvalues, directions = np.linalg.eigh(self.information[block] / np.outer(scale, scale))
-        directions = directions[:, eigenvalues > _MIN_RELATIVE_INFORMATION] / scale[:, None]
+        directions = self._informative_directions(indices) / self._scale[indices, None]
         variances, rotation = np.linalg.eigh(directions.T @ variance[block] @ directions)
         score = self.score[indices] @ directions @ rotation
         is_testable = len(variances) and variances[0] > _MIN_RELATIVE_INFORMATION
@@ -191,7 +199,8 @@ class CoxChecks:
         """Test proportional hazards for each of the `terms`, and then for all the coefficients together.
 
         `terms` maps each name to the indices of its coefficients. A robust fit takes the variance of the score from the
-        contributions of the independent units.
+        contributions of the independent units. In any other, the statistic is too large if single events have high
+        leverage, so the default divides it by the Bartlett factor of the same coefficients.
         """
         model = self.model
         slopes = CoxSlopeScore(self.likelihood, self.beta, self._transformed_times(transform))
@@ -204,6 +213,8 @@ class CoxChecks:
         tests = []
         for term, indices in [*terms.items(), ("global", list(range(len(model.names))))]:
             statistic, degrees = slopes.statistic(indices, variance)
+            if degrees and not model.is_robust:
+                statistic /= model.high_leverage_events.factor_of_functions(slopes.tested_contrasts(indices))
             p = None if math.isnan(statistic) else call_if_possible(model.p_value, statistic, range(degrees))
             if p is None:
                 warn(FewEventsWarning, f"There are too few event times or clusters to test {term!r}, so its p is NaN.")
@@ -267,13 +278,13 @@ class CoxChecks:
             # The weights of these rows are put on the scale of the fitted rows, from which the information comes.
             scores = likelihood.score_residuals(self.beta) * model.rows.weight_scale / self.rows.weight_scale
             return np.asarray(scores @ model.model_variance / model.scale)
-        probabilities = sets.probabilities(likelihood.x @ self.beta)
         if kind in ("martingale", "deviance"):
+            probabilities = sets.probabilities(likelihood.x @ self.beta)
             expected = np.maximum(probabilities.row_sums(likelihood.multiplicity) / weight, 0.0)
             martingale: Array = has_event - expected
             deviance = np.maximum(-2 * (martingale + np.where(has_event, np.log(expected), 0.0)), 0.0)
             return martingale if kind == "martingale" else np.sign(martingale) * np.sqrt(deviance)
-        schoenfeld = likelihood.x * has_event - sets.means_at_event(probabilities.risk_set_means(likelihood.x))
+        schoenfeld = likelihood.schoenfeld_residuals(self.beta)
         if kind == "schoenfeld":
             return np.asarray(schoenfeld * model.scale)
         return np.asarray(model.rows.event_counts.sum() * schoenfeld @ model.model_variance / model.scale)

@@ -49,8 +49,9 @@ class CoxPHELFitter(ProportionalHazardsFitter):
     calibration : {"auto", "chi2", "small_sample", "bootstrap"}
         With few events for each coefficient, the estimates are too far from 0. "auto" and "small_sample" then shrink
         the limits towards 0, and change no estimate. In a robust fit they also widen the limits where a few subjects
-        or clusters have high leverage. "chi2" gives the plain profile limits, as SAS and R do. "bootstrap" standardises
-        each test in a fixed set of simulated samples, and takes some seconds.
+        or clusters have high leverage. They also correct a joint test, or a test of proportional hazards, that rests on
+        single events. "chi2" gives the plain profile limits and tests, as SAS and R do. "bootstrap" standardises each
+        test in a fixed set of simulated samples, and takes some seconds.
     alpha : float
         One minus the confidence level.
     label : str, optional

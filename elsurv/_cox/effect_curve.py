@@ -3,6 +3,9 @@
 Let x(v) be the row of the design matrix in which the covariate has the value v, and the other variables are held
 fixed. The log hazard ratio is (x(v) − x(reference)) β. That is a contrast of the coefficients, whatever terms the
 covariate is in, so it has the limits of `contrast_interval`.
+
+If the effect has several coefficients, its ends rest on the few subjects who are there, and so do not have reliable
+limits. Such a curve stops short of the ends of the data.
 """
 
 from collections.abc import Mapping
@@ -12,13 +15,15 @@ import numpy as np
 import pandas as pd
 
 from elsurv._cox.model import CoxModel
+from elsurv._cox.rows import EVENTS_AT_EACH_END, UNITS_AT_EACH_END
 from elsurv._data import settings
 from elsurv._data.columns import InputTable, listed
-from elsurv._errors import report_progress
+from elsurv._errors import NotEstimableError, report_progress
 from elsurv._types import Array
 
 _GRID_POINTS = 25  # A continuous covariate is drawn at this many evenly spaced values, and as many quantiles.
 _DIRECTION_DECIMALS = 12
+_RANK_TOLERANCE = 1e-6  # In standardised units, a smaller departure from one direction is rounding error.
 
 
 class EffectCurve(NamedTuple):
@@ -51,6 +56,9 @@ def effect_curve(model: CoxModel, column: Any, reference: Any, at: Any, alpha: f
     row = design.typical | dict(at or {})
     design.rows(InputTable(pd.DataFrame([row])), "at")  # This refuses a bad value, in the user's one row.
 
+    def design_rows(values: list[Any]) -> Array:
+        return design.rows(InputTable(pd.DataFrame([row | {column: value} for value in values])), "at")
+
     observed = None
     if values := design.levels_of(column):
         reference = values[0] if reference is None else reference
@@ -58,18 +66,44 @@ def effect_curve(model: CoxModel, column: Any, reference: Any, at: Any, alpha: f
             raise ValueError(f"reference={reference!r} is not a level of {column!r}. Choose one of {listed(values)}.")
     else:
         observed = design.observed[column]
-        reference = design.typical[column] if reference is None else settings.number(reference, "reference")
-        if not observed[0] <= reference <= observed[-1]:
+        low, high = observed[0], observed[-1]
+        x = design_rows(_grid(observed, low, high))
+        if column in model.effect_ranges and np.linalg.matrix_rank((x - x[0]) / model.scale, _RANK_TOLERANCE) > 1:
+            low, high = _range_with_events(model, column)
+        if reference is None:
+            reference = float(np.clip(design.typical[column], low, high))
+        reference = settings.number(reference, "reference")
+        if not low <= reference <= high:
             raise ValueError(
-                f"reference={reference:g} is outside the data, in which {column!r} is from {observed[0]:g} to "
-                f"{observed[-1]:g}. Choose a value in that range."
+                f"reference={reference:g} is outside the range in which the data show the effect of {column!r}, which "
+                f"is from {low:g} to {high:g}. Choose a value in that range."
             )
-        quantiles = np.quantile(observed, np.linspace(0, 1, _GRID_POINTS))
-        values = np.unique([reference, *quantiles, *np.linspace(observed[0], observed[-1], _GRID_POINTS)]).tolist()
+        values = sorted({reference, *_grid(observed, low, high)})
 
-    x = design.rows(InputTable(pd.DataFrame([row | {column: value} for value in values])), "at")
+    x = design_rows(values)
     table = _contrast_limits(model, x - x[values.index(reference)], alpha)
     return EffectCurve(values, reference, table, observed, conditions={name: row[name] for name in interacting})
+
+
+def _grid(observed: Array, low: float, high: float) -> list[float]:
+    """Return evenly spaced values from `low` to `high`, and the quantiles of the `observed` values in that range."""
+    quantiles = np.quantile(observed, np.linspace(0, 1, _GRID_POINTS)).clip(low, high)
+    return [*np.linspace(low, high, _GRID_POINTS).tolist(), *quantiles.tolist()]
+
+
+def _range_with_events(model: CoxModel, column: Any) -> tuple[float, float]:
+    """Return the range over which a curved effect is drawn, or refuse it if there are too few events."""
+    low, high = model.effect_ranges[column]
+    if low >= high:
+        needed = f"{EVENTS_AT_EACH_END} events"
+        if model.rows.sample.cluster is not None:
+            needed += f" and {UNITS_AT_EACH_END} clusters"
+        raise NotEstimableError(
+            f"A curved effect has reliable limits only where there are {needed} on each side, and no range of "
+            f"{column!r} has so many.",
+            "Give it a single coefficient, as a linear term or a logarithm.",
+        )
+    return low, high
 
 
 def _contrast_limits(model: CoxModel, contrasts: Array, alpha: float) -> Array:

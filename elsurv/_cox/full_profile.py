@@ -190,6 +190,14 @@ class FullProfile:
         change = gradients @ (parameters - self.likelihood.maximum.parameters)
         return effect.of_one(change, np.zeros(len(targets)), range(len(targets)))
 
+    def bartlett_factor(self, targets: Sequence[Target], parameters: Array) -> float:
+        """Return the Bartlett factor of a joint test, given the `parameters` under its hypothesis."""
+        gradients = self._evaluate(self.likelihood.at(parameters), targets)[1]
+        events = self.likelihood.models[0].high_leverage_events
+        return events.factor_of_functions(
+            gradients[:, self.likelihood.coefficients[0]], self._model_variance(gradients)
+        )
+
     # Steps
 
     def _moved(self, point: LikelihoodPoint, step: Array, acceleration: AndersonAcceleration) -> LikelihoodPoint:

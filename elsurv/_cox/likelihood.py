@@ -44,14 +44,19 @@ class CoxDerivatives(NamedTuple):
     """(p,) The β at which I was computed. It is `beta` itself, unless the point is from `PartialLikelihood.near`."""
 
     def inverse_information(self) -> Array:
-        """Return the (p, p) inverse of I, or a generalised inverse if a monotone likelihood has made I singular.
+        """Return the (p, p) inverse of I, or a generalised inverse if a monotone likelihood has made I singular."""
+        return scaled_inverse(self.information)
 
-        I is first scaled to a unit diagonal, or one covariate's huge information would make the others' look like 0.
-        """
-        diagonal = self.information.diagonal()
-        scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
-        scales = np.outer(scale, scale)
-        return np.asarray(np.linalg.pinv(self.information / scales, hermitian=True) / scales)
+
+def scaled_inverse(matrix: Array) -> Array:
+    """Return a generalised inverse of an information or covariance matrix.
+
+    The matrix is first scaled to a unit diagonal, or one huge entry would make the others look like 0.
+    """
+    diagonal = matrix.diagonal()
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    scales = np.outer(scale, scale)
+    return np.asarray(np.linalg.pinv(matrix / scales, hermitian=True) / scales)
 
 
 def _weighted_products(x: Array, weights: Array) -> Array:
@@ -155,6 +160,11 @@ class PartialLikelihood:
         by_row = q * expected_events - 2 * (x * probabilities.row_sums(self.multiplicity * a_mean)).sum(axis=1)
         by_denominator = 2 * (a_mean * x_mean).sum(axis=1) - probabilities.risk_set_means(q[:, None])[:, 0]
         return np.asarray((by_row @ x + (self.multiplicity[:, 0] * by_denominator) @ x_mean) / 2)
+
+    def schoenfeld_residuals(self, beta: Array) -> Array:
+        """Return the (n, p) values of xᵢ − x̄ at each row's event, without its weight. A censored row has 0."""
+        x_mean = self.sets.probabilities(self.x @ beta).risk_set_means(self.x)
+        return np.asarray(self.x * self.sets.has_event[:, None] - self.sets.means_at_event(x_mean))
 
     def score_residuals(self, beta: Array, g: Array | None = None) -> Array:
         """Return the (n, p) score residuals ∫ (xᵢ − x̄) dMᵢ, which sum to the unpenalised score.

@@ -6,7 +6,8 @@ For a time lost, a = 0 and b = τ − t₁.
 
 The solver works with φ for one level, with P for a difference, and with log θ for a ratio. The hypothesis of no effect
 is stated as the equality of two levels' φ, so that a difference and a ratio have one test. With few events, W is
-divided by the square of the Cox model's shrinkage factor 1 + κ, as it is for the coefficients.
+divided by the square of the Cox model's shrinkage factor 1 + κ, or in a joint test by any larger Bartlett factor, as it
+is for the coefficients.
 """
 
 import math
@@ -168,7 +169,9 @@ class MarginalModel(Model):
         if math.isinf(statistic):
             return ConstrainedFit(statistic, {"parameter": [], "value": np.empty(0)})
         beta = parameters[self.profile.likelihood.coefficients[0]] / self.cox.scale
-        return ConstrainedFit(statistic / self.cox.shrinkage**2, {"parameter": self.cox.names, "value": beta})
+        bartlett_factor = self.profile.bartlett_factor(targets, parameters) if len(targets) > 1 else 1.0
+        statistic /= max(self.cox.shrinkage**2, bartlett_factor)
+        return ConstrainedFit(statistic, {"parameter": self.cox.names, "value": beta})
 
     def _are_independent(self, which: Sequence[int]) -> bool:
         """Say whether the model lets each of some components vary while the others are held fixed."""

@@ -1,7 +1,7 @@
 """A fitted Cox or Fine–Gray model: its estimates, variances, tests and limits, in the units of the user's covariates.
 
 `CoxProfile` works with standardised covariates, and with the plain likelihood-ratio statistic W = −2 log R. This file
-converts to and from those units, refuses the data that cannot support a fit, and adjusts W in two ways.
+converts to and from those units, refuses the data that cannot support a fit, and adjusts W in three ways.
 
 Robust fits
     With sampling weights or clusters, and always in the Fine–Gray model, the inverse information is not the variance of
@@ -11,9 +11,13 @@ Few events
     With few events for each coefficient, the estimates are too far from 0 by a factor of about 1 + κ. A value θ is then
     tested by W((1 + κ) θ) / (1 + κ)², which shrinks the limits towards 0. The estimate stays as it is, and is always
     accepted. See "Shrinkage in the Cox model" in docs/methods.md for κ.
+Joint tests
+    Single events can have high leverage in a sample of any size. W is then divided by the factor that `bartlett`
+    describes in place of (1 + κ)², if that factor is the larger.
 """
 
 import copy
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,18 +26,20 @@ from typing import Any, Self
 import numpy as np
 
 from elsurv._core.influence import cluster_sums
+from elsurv._cox.bartlett import HighLeverageEvents
 from elsurv._cox.leverage import added_influence
 from elsurv._cox.likelihood import PartialLikelihood, lacks_information
-from elsurv._cox.outliers import check_information_has_digits, standardise_covariates
+from elsurv._cox.outliers import check_information_has_digits, check_values_are_told_apart, standardise_covariates
 from elsurv._cox.profile import CoxProfile
 from elsurv._cox.rows import CoxInputLabels, CoxRows, CoxSettings
 from elsurv._data.calls import FitArguments
-from elsurv._data.columns import as_table, listed
-from elsurv._data.design import Design
+from elsurv._data.columns import as_table, listed, numbers
+from elsurv._data.design import Design, uncoded_covariates
 from elsurv._data.sample import Sample
 from elsurv._data.tables import count
 from elsurv._data.times import distinct
 from elsurv._errors import (
+    NotConverged,
     NotEstimableError,
     UnboundedWarning,
     UnsupportedError,
@@ -51,6 +57,7 @@ from elsurv._inference.model import ConstrainedFit
 from elsurv._types import Array, Facts
 
 _MAX_EVENTS = 1e13  # With more weighted events, rounding error hides whether a search has converged.
+_LITTLE_INFORMATION = 1e-4  # For each event. A standardised covariate usually has about 1.
 _SUM_OF_SQUARES_ROUNDING = 1e-9  # A smaller fraction of a sum of squares is rounding error.
 
 
@@ -96,13 +103,17 @@ class CoxModel(CoefficientModel):
         The numbers of subjects and events, and the number of events of other causes, for the printed summary.
     strata_names : list
     input_labels : CoxInputLabels
-        The columns in which new rows name their stratum, and the user's other labels. Only `read` sets these two.
+        The columns in which new rows name their stratum, and the user's other labels.
+    effect_ranges : dict
+        For each covariate that the formula transforms, the range in which there are enough events to show the shape of
+        its effect. Only `read` sets these last three.
     """
 
     no_effect = 0.0
     design_effect: DesignEffect | None = None
     strata_names: list[Any]
     input_labels: CoxInputLabels
+    effect_ranges: dict[Any, tuple[float, float]]
 
     # Fitting
 
@@ -114,8 +125,14 @@ class CoxModel(CoefficientModel):
         sample.count_levels(design, sample.event)
         model = cls(sample, design.names, settings, calibration)
         model.design = design
+        if len(model.names) > 1 and model.high_leverage_events.largest_joint_factor > model.shrinkage**2:
+            model.calibration = model.calibration.also_corrected(corrections.BARTLETT)
         model.strata_names = _strata_names(call.strata)
         model.input_labels = CoxInputLabels.of(call)
+        model.effect_ranges = {}
+        for name in design.transformed_inputs():
+            column = uncoded_covariates(call.covariates, "X").take(model.rows.input_rows)[name]
+            model.effect_ranges[name] = model.rows.range_with_events(numbers(column, name))
         return model
 
     def __init__(self, sample: Sample, names: Sequence[Any], settings: CoxSettings, calibration: Calibration) -> None:
@@ -158,7 +175,13 @@ class CoxModel(CoefficientModel):
             n_between = _count_cluster_parameters(x[is_at_risk], cluster[is_at_risk], stratum[is_at_risk], self.names)
             self.calibration = FewClusters(self.calibration, int(cluster.max()) + 1, n_between)
 
-        self._maximise()
+        try:
+            self._maximise()
+        except NotConverged:
+            check_values_are_told_apart(covariates, self.scale, self.names, np.ones(len(self.names), dtype=bool))
+            raise
+        information_per_event = self.profile.maximum.information.diagonal() / rows.event_counts.sum()
+        check_values_are_told_apart(covariates, self.scale, self.names, information_per_event < _LITTLE_INFORMATION)
         if np.isfinite(self.estimate).all():
             check_information_has_digits(self.likelihood, self.profile.maximum, self.names)
         else:
@@ -206,6 +229,14 @@ class CoxModel(CoefficientModel):
             scales = np.outer(self.scale, self.scale)
             self.design_effect = DesignEffect((self.model_variance / scales)[None], (corrected / scales)[None])
 
+    @functools.cached_property
+    def high_leverage_events(self) -> HighLeverageEvents:
+        """The events that give a test its Bartlett factor. There are none if the fit takes no correction."""
+        if not self.calibration.allows_correction or self.settings.firth:
+            return HighLeverageEvents.none(self.model_variance)
+        beta = self.profile.maximum.beta
+        return HighLeverageEvents.of(self.likelihood, beta, self.model_variance, self.rows.sample.robust)
+
     def _report_monotone_likelihood(self) -> None:
         """Warn of an infinite estimate, or refuse it in a robust fit."""
         if self.is_robust:
@@ -222,7 +253,7 @@ class CoxModel(CoefficientModel):
 
             xβ = cⱼxⱼ (c·β) + Σ_{k ≠ j} (xₖ − cₖcⱼxⱼ) βₖ,
 
-        so c·β is the coefficient of the new covariate cⱼxⱼ.
+        so c·β is the coefficient of the new covariate cⱼxⱼ. The new model serves for that coefficient alone.
         """
         c = contrast / self.scale
         j = int(np.abs(c).argmax())
@@ -324,7 +355,8 @@ class CoxModel(CoefficientModel):
             is_at_estimate = is_between(theta[None], estimate, estimate / self.shrinkage)[0]
             theta = estimate[0] if is_at_estimate else theta * self.shrinkage
         statistic, beta = self.profile.constrain(theta[is_finite] * self.scale[fixed], fixed.tolist())
-        statistic = self._adjusted_statistic(statistic, theta, which) / self.shrinkage**2
+        bartlett_factor = self.high_leverage_events.factor(which) if len(which) > 1 else 1.0
+        statistic = self._adjusted_statistic(statistic, theta, which) / max(self.shrinkage**2, bartlett_factor)
         return ConstrainedFit(statistic, {"parameter": self.names, "value": beta / self.scale / self.shrinkage})
 
     def null_statistics(self, null: Array) -> list[float]:

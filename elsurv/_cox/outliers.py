@@ -21,10 +21,10 @@ from elsurv._types import Array
 _MAX_ROWS_FOR_MEDIAN = 4096  # A covariate's median and median deviation are taken from at most this many rows.
 _OUTLIER_RATIO = 100.0  # Outliers are at least this many times as far from the median as any other value.
 _MAX_OUTLIER_DISTANCE = 1e8  # In standardised units. The square of a larger value leaves the information no digits.
-_VALUE_ROUNDING = (
-    1e-14  # Values that differ by a smaller fraction are equal but for rounding, as are 0.1 + 0.2 and 0.3.
-)
+_VALUE_ROUNDING = 1e-14  # Values that differ by a smaller fraction are equal but for rounding, like 0.1 + 0.2 and 0.3.
 _MAX_CANCELLATION = 1e12  # A difference that is this many times smaller than its terms has four correct digits left.
+_SQUEEZED_SPREAD = 1e-4  # In standardised units, a group of values is squeezed together if its range is below this,
+_WIDE_GAP = 0.1  # and every other value is further away than this.
 _REMEDY = "If that is a code for missing, drop its rows. Otherwise take logarithms."
 
 
@@ -63,6 +63,15 @@ def standardise_covariates(
     return x, centre, scale
 
 
+def _rounding_error(value: float, column: Array) -> float:
+    """Return the distance within which a covariate's other values equal this one but for rounding.
+
+    A value near 0 can be the rounded difference of larger ones, as 1e-17 can beside 1. A huge value does not raise that
+    allowance any further, as it may be a code.
+    """
+    return _VALUE_ROUNDING * max(abs(value), min(float(np.abs(column).max()), 1.0))
+
+
 def _find_outliers(column: Array, median: float) -> Array:
     """Return an (n,) mask of the values that lie beyond a wide gap in the distances from the median.
 
@@ -71,13 +80,32 @@ def _find_outliers(column: Array, median: float) -> Array:
     other value would be an outlier.
     """
     distances = np.abs(column - median)
-    distinct = np.unique(distances[distances > _VALUE_ROUNDING * abs(median)])
+    distinct = np.unique(distances[distances > _rounding_error(median, column)])
     for last_before_gap in distinct[:-1][distinct[1:] > _OUTLIER_RATIO * distinct[:-1]]:
         is_beyond: Array = distances > last_before_gap
         _, counts = np.unique(column[~is_beyond], return_counts=True)
         if counts.sum() - counts.max() >= is_beyond.sum():
             return is_beyond
     return np.zeros(len(column), dtype=bool)
+
+
+def check_values_are_told_apart(covariates: Array, scale: Array, names: Sequence[Any], is_in_doubt: Array) -> None:
+    """Refuse a covariate whose values standardising has squeezed together, if its coefficient `is_in_doubt`.
+
+    A code for missing that is too common to count as an outlier sets its covariate's `scale`. That does no harm while
+    the coded rows determine the coefficient. But if they are all censored, say, then the other values determine it, and
+    the search cannot tell those apart. It fails, or ends with almost no information, as at an infinite estimate.
+    """
+    for j in np.flatnonzero(is_in_doubt).tolist():
+        values = np.unique(covariates[:, j])
+        for group in np.split(values, 1 + np.flatnonzero(np.diff(values) > _WIDE_GAP * scale[j])):
+            if _rounding_error(group[0], values) < np.ptp(group) < _SQUEEZED_SPREAD * scale[j]:
+                furthest = values[np.abs(values - group[0]).argmax()]
+                raise NotEstimableError(
+                    f"The covariate {names[j]!r} has the value {furthest:.12g}, which is so far from those between "
+                    f"{group[0]:.12g} and {group[-1]:.12g} that the fit cannot tell them apart.",
+                    _REMEDY,
+                )
 
 
 def check_information_has_digits(likelihood: PartialLikelihood, maximum: CoxDerivatives, names: Sequence[Any]) -> None:

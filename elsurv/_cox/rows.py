@@ -20,6 +20,12 @@ from elsurv._errors import NotEstimableError
 from elsurv._inference.sampling import risk_ranges
 from elsurv._types import Array
 
+EVENTS_AT_EACH_END = 10
+"""A curved effect has reliable limits only where at least this many events lie on each side,"""
+UNITS_AT_EACH_END = 5
+"""and in a robust fit, at least this many clusters or subjects."""
+_COUNT_DECIMALS = 9  # So that rounding error cannot decide whether a sum of expected events is enough.
+
 
 class CoxSettings(NamedTuple):
     """The choices that define a Cox or Fine–Gray model, apart from its data."""
@@ -198,6 +204,30 @@ class CoxRows:
         """Return the order that sorts the rows by stratum, time and event indicator, and then as the user gave them."""
         strata = [] if self.sample.stratum is None else [self.sample.stratum]
         return np.lexsort([self.input_rows, self.sets.has_event, self.sample.time, *strata])
+
+    def range_with_events(self, values: Array) -> tuple[float, float]:
+        """Return the least and greatest of a covariate's (n,) values that have enough events at or beyond them.
+
+        We count the mean of the observed events and those expected if no covariate had an effect. Observed events alone
+        would end the range where they happen to be dense, and so where the hazard is overestimated. With too few
+        events, the least value is above the greatest.
+        """
+        sets, unit = self.sets, self.sample.unit if self.sample.robust else None
+        expected = sets.probabilities(np.zeros(len(values))).row_sums(sets.denominators.multiplicity[:, None])[:, 0]
+        events = (sets.weight * sets.has_event + expected) / 2
+        if self.sample.robust:  # A sampling weight does not make more events.
+            events /= sets.weight
+        rows = np.flatnonzero(sets.ever_at_risk)
+        ascending = rows[values[rows].argsort()]
+
+        def with_enough_before(order: Array) -> Array:
+            has_enough = events[order].cumsum().round(_COUNT_DECIMALS) >= EVENTS_AT_EACH_END
+            if unit is not None:
+                has_enough &= (~pd.Index(unit[order]).duplicated()).cumsum() >= UNITS_AT_EACH_END
+            return np.asarray(values[order[has_enough]])
+
+        least = with_enough_before(ascending).min(initial=np.inf)
+        return float(least), float(with_enough_before(ascending[::-1]).max(initial=-np.inf))
 
     def unit_influence(self, influence: Array) -> Array:
         """Turn the rows' (n, q) influences on an estimate into a matrix Z for which Z′Z is the robust variance.

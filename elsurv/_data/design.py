@@ -173,6 +173,12 @@ class Design:
         by_term = [{each for factor in self.factors(term) for each in factor.inputs} for term in set(self.sources)]
         return [other for other in self.inputs if other != name and any({name, other} <= term for term in by_term)]
 
+    def transformed_inputs(self) -> list[Any]:
+        """Return the continuous inputs of which the formula takes some function, such as a spline or a square."""
+        factors = [factor for term in set(self.sources) - set(self.inputs) for factor in self.factors(term)]
+        used = {name for factor in factors if factor.expression not in self.inputs for name in factor.inputs}
+        return [name for name in self.inputs if name in used and not self.levels_of(name)]
+
     def variables_by_column(self) -> list[set[str]]:
         """Return, for each column of the design matrix, the expressions of the variables in its term."""
         return [{factor.expression for factor in self.factors(term)} for term in self.sources]

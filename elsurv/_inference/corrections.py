@@ -35,6 +35,8 @@ LESSER_STATISTIC = "the lesser of the likelihood ratio and the score statistic"
 JACKKNIFE = "the statistic is scaled by the jackknife variance"
 SHRINKAGE = "shrinkage towards no effect"
 LEVERAGE = "a larger sandwich variance for high leverage"
+BARTLETT = "a Bartlett-type factor in joint tests"
+BARTLETT_OF_SLOPES = "a Bartlett-type factor"
 SATTERTHWAITE = "Satterthwaite's degrees of freedom"
 
 LARGE_SAMPLE = 20

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from elsurv import estimands
-from elsurv._cox.batch import CoxSpec
+from elsurv._cox.batch import CoxBatch, CoxSpec
 from elsurv._cox.checks import CoxChecks
 from elsurv._cox.model import CoxModel
 from elsurv._cox.rows import CoxSettings
@@ -17,6 +17,7 @@ from elsurv._data.subjects import check_recurrent_events_have_clusters
 from elsurv._data.tables import Tables
 from elsurv._errors import NotEstimableError, UnsupportedError
 from elsurv._hazard.model import HazardBatch, HazardSpec
+from elsurv._inference import corrections
 from elsurv._inference.batch import BatchModel, BatchResults, Notes, RaisingNotes, Spec
 from elsurv._inference.calibration import Calibration
 from elsurv._inference.one_sided import two_sided_alpha
@@ -220,6 +221,11 @@ class CoxRowBuilder(RowBuilder):
                     )
                 row.p[datasets] = results.p_values([component] if row.kind == "ratio" else None)
                 row.record_notes(datasets, results)
+            if len(self.groups) > 2 and isinstance(batch := results.batch, CoxBatch):
+                for i, dataset in enumerate(true_indices(datasets)):
+                    if batch.bartlett_factor(i, range(len(batch.names))) > batch.shrinkage[i] ** 2:
+                        named = filter(None, [rows[-1].corrections[dataset], corrections.BARTLETT])
+                        rows[-1].corrections[dataset] = " and ".join(named)
         return rows
 
     def _adjusted_ratios(self, measure: str) -> list[RowBatch]:
@@ -254,11 +260,13 @@ class CoxRowBuilder(RowBuilder):
 
         def fill(dataset: int) -> None:
             sample, names = self._regression_data(self.data.mask_of(dataset))
-            model = CoxModel(sample, names, self._cox_settings(row.measure), Calibration())
+            model = CoxModel(sample, names, self._cox_settings(row.measure), row.calibration)
             ((*_, p),) = CoxChecks.of(model).slope_tests("km", {})  # With no terms named, there is only the joint test.
             if np.isnan(p):
                 raise NotEstimableError("There are too few event times or clusters to test proportional hazards.")
             row.p[dataset] = p
+            if not model.is_robust and model.high_leverage_events.factor(range(len(names))) > 1:
+                row.corrections[dataset] = corrections.BARTLETT_OF_SLOPES
 
         for dataset in range(self.data.n_datasets):
             row.notes.attempt(dataset, fill, dataset)

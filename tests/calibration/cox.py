@@ -137,7 +137,7 @@ def skewed_fits(rng, n, design, skew, formula, slope=0.0):
     df = pd.DataFrame({"x": np.exp(skew * z) if skew else z, "cluster": cluster, "w": rng.lognormal(0, 0.5, n)})
     level = LEVEL if design == "fine-gray" else 1.0
     baseline = 1 - stats.norm.cdf(luck) ** np.exp(-slope * df["x"].to_numpy())
-    is_own = baseline < level
+    is_own = baseline <= level
     life = np.where(is_own, -np.log1p(-baseline * is_own / level), rng.exponential(size=n))
     censoring = rng.uniform(0.2, 3, n)
     df = df.assign(time=np.minimum(life, censoring), event=(life <= censoring) * (2 - is_own))
@@ -153,10 +153,25 @@ def spline_test(rng, n, design, skew, formula=SPLINE):
     return events, *(fit.test().p_value for fit in fits)
 
 
+def spline_slopes(rng, n, design, skew):
+    events, *fits = skewed_fits(rng, n, design, skew, SPLINE)
+    return events, *(fit.proportional_hazards_test()["p"].iloc[0] for fit in fits)
+
+
+def rare_levels(rng, n, size, is_of_slopes=False):
+    """A factor with no effect has one common level, and four of `size` subjects each."""
+    rows = cox_rows(rng, n, np.array([0.5]), stop=3)
+    rows["X"] = pd.DataFrame({"site": np.minimum(np.arange(n) // size, 4).astype(str), "x": rows["X"][:, 0]})
+    fits = (elsurv.CoxPHELFitter(calibration=name).fit(**rows) for name in ("auto", "chi2"))
+    tables = (fit.proportional_hazards_test() if is_of_slopes else fit.term_tests() for fit in fits)
+    return rows["events"].sum(), *(table.loc["site", "p"] for table in tables)
+
+
 def skewed_effect(rng, n, design, skew, formula, slope=0.3):
-    """The effect is the log hazard ratio at the sample's 98th percentile of x, against its median."""
+    """The effect is the log hazard ratio at the upper end of the curve that `plot_effect` draws, against the median."""
     events, default, plain = skewed_fits(rng, n, design, skew, formula, slope)
-    x = np.quantile(plain._model.design.observed["x"], [0.5, 0.98])
+    observed = plain._model.design.observed["x"]
+    x = np.array([np.median(observed), plain._model.effect_ranges.get("x", observed)[-1]])
     low, high = plain._model.design.rows(plain._model.design.table({"x": x}))
     multipliers = pd.Series(high - low, plain.params_.index)
     estimate, error = multipliers @ plain.params_, np.sqrt(multipliers @ plain.variance_matrix_ @ multipliers)
@@ -192,6 +207,8 @@ BOOTSTRAP = {
 }
 SLOPES = {
     "60 rows, 2 covariates": partial(proportional, beta=[0.5, -0.5], n=60, stop=1.5, share=0.5),
+    "40 rows, 5 covariates": partial(proportional, beta=FIVE, n=40, stop=40),
+    "80 rows, 10 covariates": partial(proportional, beta=TEN, n=80, stop=1.2),
     "200 rows, 5 covariates": partial(proportional, beta=FIVE, n=200, stop=3),
     "The same, ties and 6 strata": partial(proportional, beta=FIVE, n=200, stop=3, grid=0.1, strata=6),
     "The same, late entry": partial(proportional, beta=FIVE, n=200, stop=3, entry=True),
@@ -205,6 +222,8 @@ TERMS = {
     "80 rows, 3 of 10 coefficients": partial(term, beta=TEN, size=3, n=80, stop=1.2),
     "40 rows, all of 5": partial(term, beta=[0] * 5, size=5, n=40, stop=1.5),
     "60 rows, 2 of 5, ties and 6 strata": partial(term, beta=FIVE, size=2, n=60, stop=2, grid=0.1, strata=6),
+    "300 rows, a factor with four levels of 3 subjects": partial(rare_levels, n=300, size=3),
+    "The same, of 8 subjects": partial(rare_levels, n=300, size=8),
 }
 SKEWED = {
     "Cox, 200 rows": {"n": 200, "design": "plain"},
@@ -233,6 +252,22 @@ EFFECTS = {
     for name, design in SKEWED.items()
     for shape, formula in (("linear", "x"), ("spline", SPLINE))
 }
+EFFECTS |= {
+    f"{name}, a spline of a falling effect": (
+        partial(skewed_effect, skew=1, formula=SPLINE, slope=-0.3, **SKEWED[name]),
+        2000,
+    )
+    for name in ("Cox, 200 rows", "Fine–Gray, 300 rows")
+}
+UNEVEN_SLOPES = {
+    f"{name}, {shape}": partial(spline_slopes, skew=skew, **SKEWED[name])
+    for name in ("Cox, 200 rows", "Cox, 2,000 rows", "Fine–Gray, 300 rows")
+    for shape, skew in (("normal", 0), ("lognormal", 1))
+}
+UNEVEN_SLOPES |= {
+    f"Cox, 300 rows, four levels of {size} subjects": partial(rare_levels, n=300, size=size, is_of_slopes=True)
+    for size in (3, 8)
+}
 
 
 def coverage(sides):
@@ -246,6 +281,11 @@ TABLES = {
     "cox_terms": (["Default", '`"chi2"`'], {name: (trial, 2000) for name, trial in TERMS.items()}, acceptance),
     "cox_splines": (["Default", '`"chi2"`'], SPLINES, acceptance),
     "cox_skewed": (["Default", "Wald", '`"chi2"`'], EFFECTS, coverage),
+    "cox_spline_slopes": (
+        ["Default", '`"chi2"`'],
+        {name: (trial, 2000) for name, trial in UNEVEN_SLOPES.items()},
+        acceptance,
+    ),
     "cox_slopes": (["First term", "Global"], {name: (trial, 4000) for name, trial in SLOPES.items()}, acceptance),
 }
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import elsurv
@@ -97,7 +98,7 @@ def test_a_curved_effect_has_the_limits_of_each_contrast(ax):
     cox = veteran("karno + I(karno ** 2) + age")
     cox.plot_effect("karno", reference=50, ax=ax, color="red")
     values, ratios = ax.lines[0].get_xydata().T
-    assert (values[0], values[-1]) == (10, 99) and ratios[values == 50] == 1 and len(values) > 25
+    assert values.tolist() == np.linspace(30, 90, 25).tolist() and ratios[values == 50] == 1
     rows = [cox.contrast_interval({"karno": v - 50, "I(karno ** 2)": v**2 - 2500}) for v in values[values != 50]]
     expected = np.exp(pd.concat(rows))
     assert_allclose(ratios[values != 50], expected["estimate"], rtol=1e-7)
@@ -110,8 +111,66 @@ def test_a_spline_is_drawn_against_the_median(ax):
     cox = veteran("bs(age, df=4) + karno")
     values, ratios = cox.plot_effect("age", ax=ax, ci_show=False).lines[0].get_xydata().T
     assert not ax.collections and set(ax.lines[-1].get_xdata()) == set(VETERAN["age"])
+    assert len(values) > 25  # The even grid has 25 points, and quantiles add more where the data are dense.
     hazards = cox.predict_partial_hazard(pd.DataFrame({"age": [VETERAN["age"].median(), *values], "karno": 60}))
     assert_allclose(ratios, hazards[1:] / hazards[0], rtol=1e-7)
+
+
+def ends(fitter, column="x", **options):
+    ax = fitter.plot_effect(column, ci_show=False, ax=Figure().subplots(), **options)
+    return ax.lines[0].get_xdata()[[0, -1]].tolist(), ax.lines[1].get_xdata()[0]
+
+
+def one_inspection(died):
+    """Everybody leaves at one time, so under Breslow's method each expects the overall proportion of an event."""
+    x = np.random.default_rng(0).permutation(len(died))
+    return pd.DataFrame({"x": x, "time": 1.0, "died": np.array(died)[x], "two": 2, "block": x // 6, "mixed": x % 11})
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        # Each x from 0 to 79 expects 3/8 of an event, and those that are 0, 1 or 2 modulo 8 have one. From 0 to 24
+        # there are 10 events and 9.4 expected, and from 0 to 25 there are 11 and 9.75. From 51 to 79 there are 9 and
+        # 10.9, and from 50 there are 10 and 11.25.
+        ({}, [25, 50]),
+        ({"weights_col": "two"}, [10, 65]),
+        ({"weights_col": "two", "robust": True}, [25, 50]),
+        ({"cluster_col": "mixed"}, [25, 50]),
+    ],
+)
+def test_a_curved_effect_stops_where_ten_events_are_beyond_it(options, expected):
+    df = one_inspection(np.arange(80) % 8 < 3)
+    fit = CoxPHELFitter("breslow").fit(df, "time", "died", formula="x + I(x ** 2)", **options)
+    assert ends(fit) == (expected, 40)
+    with pytest.raises(ValueError, match=f"from {expected[0]} to {expected[1]}"):
+        fit.plot_effect("x", reference=expected[0] - 1)
+    assert ends(CoxPHELFitter().fit(df, "time", "died", formula="I(x ** 2)", **options)) == ([0, 79], 40)
+
+
+def test_a_curved_effect_needs_five_clusters_beyond_it():
+    df = one_inspection(np.arange(80) % 8 < 7)
+    assert ends(CoxPHELFitter("breslow").fit(df, "time", "died", formula="x + I(x ** 2)"))[0] == [11, 68]
+    clustered = CoxPHELFitter("breslow").fit(df, "time", "died", formula="x + I(x ** 2)", cluster_col="block")
+    assert ends(clustered)[0] == [24, 59]
+
+
+def test_the_reference_moves_to_the_curve_and_dropped_rows_do_not_count():
+    df = one_inspection((np.arange(100) >= 77) | (np.arange(100) == 0) | (np.arange(100) == 40))
+    # Each expects 1/4 of an event. From 0 to 71 there are 2 and 18, and from 84 to 99 there are 16 and 4.
+    early = pd.concat([df.head(5).assign(time=0.1, x=100), df])
+    fit = CoxPHELFitter("breslow", landmark=0.5).fit(early, "time", "died", formula="x + I(x ** 2)")
+    assert ends(fit) == ([71, 84], 71)
+
+
+@quiet
+def test_a_curved_effect_of_too_few_events_is_refused():
+    df = pd.DataFrame({"x": np.random.default_rng(0).permutation(60), "time": np.arange(60) + 1.0})
+    df = df.eval("died = x % 3 == 0 & x > 0").eval("site = x // 10")  # There are 19 events, and six sites.
+    with pytest.raises(NotEstimableError, match=r"10 events on each side.* single coefficient"):
+        CoxPHELFitter().fit(df, "time", "died", formula="x + I(x ** 2)").plot_effect("x")
+    with pytest.raises(NotEstimableError, match="10 events and 5 clusters on each side"):
+        CoxPHELFitter().fit(df, "time", formula="x + I(x ** 2)", cluster_col="site").plot_effect("x")
 
 
 @pytest.mark.parametrize(("at", "trt"), [(None, 1), ({"trt": 2}, 2)])

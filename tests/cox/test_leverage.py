@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from elsurv import CoxPHELFitter, FineGrayELFitter
 from elsurv.estimands import survival_at
 from tests.calibration.cox import spline_test
-from tests.oracles.cox_loops import expanded, sandwich_variances
+from tests.oracles.cox_loops import bartlett_factor, expanded, sandwich_variances
 
 FORMULA = "a + x + I(x ** 2)"
 NAME = "a larger sandwich variance for high leverage"
@@ -36,14 +36,15 @@ def statistic_ratio(default, plain, theta):
     return plain.test(stretched).test_statistic / default.test(theta).test_statistic / factor**2
 
 
-def assert_corrected_as(default, plain, sandwich, corrected):
+def assert_corrected_as(default, plain, bartlett, sandwich, corrected):
     assert_allclose(default.variance_matrix_, sandwich, rtol=1e-6)  # The standard errors stay those of R.
     ratios = corrected.diagonal() / sandwich.diagonal()
     assert ratios.max() > 1.02 and NAME in default.to_markdown() and NAME not in plain.to_markdown()
     assert_allclose([statistic_ratio(default, plain, {name: -1}) for name in default.params_.index], ratios, rtol=1e-6)
     beta = default.params_.to_numpy()[1:]
     wald = [beta @ np.linalg.solve(variance[1:, 1:], beta) for variance in (sandwich, corrected)]
-    assert statistic_ratio(default, plain, {"x": 0, "I(x ** 2)": 0}) == pytest.approx(wald[0] / wald[1], rel=1e-6)
+    joint = wald[0] / wald[1] * max(bartlett / default._model.shrinkage**2, 1)
+    assert statistic_ratio(default, plain, {"x": 0, "I(x ** 2)": 0}) == pytest.approx(joint, rel=1e-6)
 
 
 @pytest.mark.parametrize("n", [90, 900])  # In the larger sample, a leverage of twice the mean is not yet high.
@@ -58,7 +59,8 @@ def test_cox_against_a_loop(n, weights, cluster):
     )
     beta, unit = plain.params_.to_numpy(), df[cluster or "id"]
     variances = sandwich_variances(df.assign(w=df[weights]), design(df), beta, unit, df[weights], bool(cluster))
-    assert_corrected_as(default, plain, *variances)
+    bartlett = bartlett_factor(df.assign(w=df[weights]), design(df), beta, [1, 2], df[weights])
+    assert_corrected_as(default, plain, bartlett, *variances)
 
 
 def test_fine_gray_against_a_loop():
@@ -67,7 +69,8 @@ def test_fine_gray_against_a_loop():
         FineGrayELFitter(1, calibration=name).fit(df, "time", "cause", formula=FORMULA) for name in ("auto", "chi2")
     )
     rows = expanded(df)
-    assert_corrected_as(default, plain, *sandwich_variances(rows, design(rows), plain.params_.to_numpy(), rows["id"]))
+    fitted = rows, design(rows), plain.params_.to_numpy()
+    assert_corrected_as(default, plain, bartlett_factor(*fitted, [1, 2]), *sandwich_variances(*fitted, rows["id"]))
 
 
 def test_counts_are_that_many_subjects():

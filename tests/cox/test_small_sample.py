@@ -49,7 +49,8 @@ def test_cox_limits_are_the_plain_ones_at_a_larger_threshold_and_shrunk(design):
     alphas = np.broadcast_to(stats.chi2.sf(thresholds, 1), 4)
     expected = [plain.interval(alpha=alpha).to_numpy()[j, 1:] / factor for j, alpha in enumerate(alphas)]
     assert_allclose(default.interval()[["lower", "upper"]], expected, rtol=1e-6)
-    joint = plain.test({"x0": 0.2 * factor, "x1": 0}).test_statistic / factor**2
+    bartlett = default._model.high_leverage_events.factor([0, 1])  # `test_bartlett` checks this.
+    joint = plain.test({"x0": 0.2 * factor, "x1": 0}).test_statistic / max(factor**2, bartlett)
     if design == "competing":
         tested = np.array([0.2 * factor, 0]), plain.params_.to_numpy()[:2], [0, 1]
         joint *= plain._model.design_effect.of_one(*tested) / default._model.design_effect.of_one(*tested)

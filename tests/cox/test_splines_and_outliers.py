@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from elsurv import CoxPHELFitter, FineGrayELFitter, fit_many
 from elsurv.datasets import load_pbc, load_rotterdam
-from elsurv.exceptions import NotEstimableError
+from elsurv.exceptions import NotEstimableError, NotesWarning, UnboundedWarning
 
 TRIAL = load_pbc().dropna()
 SPLINES = "bs(bili, df=4) + bs(age, df=4)"
@@ -124,3 +124,32 @@ def test_an_outlier_with_the_first_event_is_refused_once_it_costs_the_informatio
 def test_values_that_differ_only_by_rounding_do_not_make_outliers_of_the_rest():
     df = draw(60).assign(x=np.resize([0.3, 0.3, 0.1 + 0.2, 0.1 + 0.2, 1], 60))
     assert_allclose(cox(df).interval(), cox(df.round({"x": 1})).interval(), rtol=1e-9)
+
+
+@pytest.mark.parametrize("n_coded", [45, 70])
+@pytest.mark.parametrize("code", [999_999, -9_999_999, 1e9, 1e18])
+@pytest.mark.parametrize("is_exact", [True, False])
+def test_a_common_code_is_refused_if_the_other_values_determine_the_fit(n_coded, code, is_exact):
+    df = draw(100)
+    is_coded = df.index >= 100 - n_coded
+    codes = code * (1 if is_exact else 1 + df.index / 100)
+    df = df.assign(x=np.where(is_coded, codes, 1.0 * (df["x"] > 0.5)), died=df["died"] & ~is_coded)
+    df["x"] = np.where(is_coded | (code < 0), df["x"], 1 - df["x"])  # The effect gives the coded rows no hazard.
+    with pytest.raises(NotEstimableError, match=r"'x' has the value .* between 0 and 1 that .* code for missing"):
+        cox(df, "y + x")
+    with pytest.warns(NotesWarning, match="2 have no result"):
+        fit_many(CoxPHELFitter(), pd.concat([df.assign(k=0), df.assign(k=1)]), "time", "died", by="k", formula="x")
+
+
+def test_a_common_code_whose_rows_have_events_acts_as_an_indicator():
+    df = draw(100)
+    is_coded = df.index % 3 > 0
+    coded, indicator = cox(df.assign(x=np.where(is_coded, 1e9, df.index % 2))), cox(df.assign(x=is_coded))
+    assert_allclose(coded.interval().mul([1e9, 1], axis=0), indicator.interval(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("values", [[0, 1e-17, 1], [3000.3, 3000.1 + 0.2, 3001], [0, 0.01, 1]])
+def test_a_monotone_likelihood_is_not_taken_for_a_code(values):
+    df = draw(60).assign(x=np.resize(values, 60))
+    with pytest.warns(UnboundedWarning, match="monotone in 'x'"):
+        cox(df.assign(died=df["died"] & (df.index % 3 < (1 if values[1] == 0.01 else 2))))

@@ -50,6 +50,28 @@ def slope_statistic(start, time, died, weight, x, beta, g, cluster):
     return sums.sum(axis=0) @ np.linalg.solve(spread.T @ spread, sums.sum(axis=0))
 
 
+def bartlett_factor(df, x, beta, which, sampling=1.0):
+    """Return the factor for events of high leverage that docs/methods.md describes, for untied times.
+
+    The arguments are those of `sandwich_variances`. An event's leverage on the coefficients `which` is its leverage in
+    the whole model, less that in the model without them.
+    """
+    start, time, died, w = (df[name].to_numpy() for name in ("start", "time", "died", "w"))
+    information, residuals = 0, []
+    for i in np.flatnonzero(died):
+        share = w * np.exp(x @ beta) * ((start < time[i]) & (time[i] <= time))
+        centred = x - share @ x / share.sum()
+        information += w[i] * (share * centred.T) @ centred / share.sum()
+        residuals.append(centred[i])
+    others, excess = np.delete(np.arange(x.shape[1]), which), 0
+    for i, r in zip(np.flatnonzero(died), residuals, strict=True):
+        leverage = r @ np.linalg.solve(information, r)
+        leverage -= r[others] @ np.linalg.solve(information[np.ix_(others, others)], r[others])
+        own = np.broadcast_to(sampling, len(w))[i]
+        excess += w[i] / own * max(min(own * leverage, 1) - 0.1, 0)
+    return 1 + excess / (2 * len(which))
+
+
 def sandwich_variances(df, x, beta, unit, sampling=1.0, has_frailty=False):
     """Return the sandwich variance, and the same with the correction for leverage that docs/methods.md describes.
 
