@@ -60,6 +60,25 @@ def test_joint_tests_and_tests_of_slopes_against_a_loop(n, weights):
     assert NAME in default.to_markdown() and NAME not in plain.to_markdown()
 
 
+def test_one_large_sampling_weight_has_high_leverage_in_a_large_sample():
+    df = draw(4000).eval("b = index // 2 % 2").eval("w = 1 + 1499 * (time == time.min())").assign(died=True)
+    default, plain = fits(df, "a + b", weights_col="w", robust=True)
+    factor = bartlett_factor(df, df[["a", "b"]].to_numpy(), plain.params_.to_numpy(), [0, 1], df["w"])
+    assert factor > 1.01 and default._model.high_leverage_events.factor([0, 1]) == pytest.approx(factor)
+
+
+@quiet
+@pytest.mark.parametrize("count", [1, 10**6])
+def test_a_slope_that_cannot_be_tested_is_left_out_however_it_is_coded(count):
+    df = pd.DataFrame({"time": [1, 1, 1, 2, 3, 4, 5], "died": [1, 1, 0, 1, 1, 1, 0], "x": [1, 3, 2, 5, 2, 4, 3]})
+    df = df.assign(first=[1, 0, 1, 0, 0, 0, 0], w=count)  # This level is at risk at only one time.
+    apart, mixed = (
+        fits(df, formula, weights_col="w")[0].proportional_hazards_test()
+        for formula in ("x + first", "x + I(x + 3 * first)")
+    )
+    assert_allclose(mixed.loc["global"], apart.loc["x"], rtol=1e-6)
+
+
 def test_one_coefficient_takes_no_factor():
     default, plain = fits(draw(3000))
     assert_allclose(default.summary, plain.summary)
@@ -121,7 +140,8 @@ def test_the_report_has_the_fitters_tests_in_each_subgroup(calibration):
     assert (named in report.to_markdown()) == (calibration == "auto")
 
 
-def test_a_report_of_large_arms_names_no_factor():
+def test_a_report_names_the_factor_only_if_it_has_a_small_arm():
+    assert NAME in compare_groups(draw(), "time", "died", "site", measures="hazard_ratio").to_markdown()
     df = draw(600).eval("arm = index % 3")
     report = compare_groups(df, "time", "died", "arm", measures=["hazard_ratio", "proportional_hazards"])
     assert "Bartlett" not in report.to_markdown()

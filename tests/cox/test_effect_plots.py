@@ -148,6 +148,12 @@ def test_a_curved_effect_stops_where_ten_events_are_beyond_it(options, expected)
     assert ends(CoxPHELFitter().fit(df, "time", "died", formula="I(x ** 2)", **options)) == ([0, 79], 40)
 
 
+def test_a_large_sampling_weight_does_not_lengthen_the_curve():
+    df = one_inspection(np.arange(80) % 2 == 0).eval("w = 1 + 4 * (x < 20)")
+    fit = CoxPHELFitter("breslow").fit(df, "time", "died", formula="x + I(x ** 2)", weights_col="w", robust=True)
+    assert ends(fit)[0] == [19, 60]  # Twenty subjects have ten events, and expect ten.
+
+
 def test_a_curved_effect_needs_five_clusters_beyond_it():
     df = one_inspection(np.arange(80) % 8 < 7)
     assert ends(CoxPHELFitter("breslow").fit(df, "time", "died", formula="x + I(x ** 2)"))[0] == [11, 68]

@@ -127,7 +127,7 @@ def test_values_that_differ_only_by_rounding_do_not_make_outliers_of_the_rest():
 
 
 @pytest.mark.parametrize("n_coded", [45, 70])
-@pytest.mark.parametrize("code", [999_999, -9_999_999, 1e9, 1e18])
+@pytest.mark.parametrize("code", [99_999, 999_999, -9_999_999, 1e9, 1e18])
 @pytest.mark.parametrize("is_exact", [True, False])
 def test_a_common_code_is_refused_if_the_other_values_determine_the_fit(n_coded, code, is_exact):
     df = draw(100)
@@ -137,6 +137,8 @@ def test_a_common_code_is_refused_if_the_other_values_determine_the_fit(n_coded,
     df["x"] = np.where(is_coded | (code < 0), df["x"], 1 - df["x"])  # The effect gives the coded rows no hazard.
     with pytest.raises(NotEstimableError, match=r"'x' has the value .* between 0 and 1 that .* code for missing"):
         cox(df, "y + x")
+    with pytest.raises(NotEstimableError, match="cannot tell them apart"):
+        cox(df.assign(count=1000), weights_col="count")
     with pytest.warns(NotesWarning, match="2 have no result"):
         fit_many(CoxPHELFitter(), pd.concat([df.assign(k=0), df.assign(k=1)]), "time", "died", by="k", formula="x")
 
