@@ -5,8 +5,8 @@ rare level, whatever the size of the sample, and the statistic is then too large
 
 Let r = x − x̄ be an event's Schoenfeld residual, so that I⁻¹r is its influence on the estimate. Suppose that q functions
 of β are tested, with the (q, p) gradient C and the (q, q) variance M. The event's influence on them is z = C I⁻¹r, and
-its leverage in the test is h = z′M⁻¹z, or 1 if that is less. These leverages sum to about q. The factor, by
-which the statistic is divided, is
+its leverage in the test is h = z′M⁻¹z. These leverages sum to about q. Each is capped at 1, and the statistic is then
+divided by
 
     1 + Σ max(h − 0.1, 0) / 2q.
 
