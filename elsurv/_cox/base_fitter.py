@@ -580,8 +580,9 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
 
         It uses every term that the covariate is in, such as a spline. The covariate's values in the data are
         marked along the axis. An effect with one coefficient is drawn over them all. One with several is drawn only
-        where about ten events, and five of any clusters, lie on each side, as its limits are not reliable further out.
-        A categorical covariate gets a point and an interval for each level.
+        at values that have about ten events on each side, as its limits are not reliable further out. With clusters,
+        there must also be five clusters on each side. A categorical covariate gets a point and an interval for each
+        level.
 
         Parameters
         ----------

@@ -67,8 +67,7 @@ def effect_curve(model: CoxModel, column: Any, reference: Any, at: Any, alpha: f
     else:
         observed = design.observed[column]
         low, high = observed[0], observed[-1]
-        x = design_rows(_grid(observed, low, high))
-        if column in model.effect_ranges and np.linalg.matrix_rank((x - x[0]) / model.scale, _RANK_TOLERANCE) > 1:
+        if column in model.effect_ranges and _is_curved(design_rows(_grid(observed, low, high)) / model.scale):
             low, high = _range_with_events(model, column)
         if reference is None:
             reference = float(np.clip(design.typical[column], low, high))
@@ -89,6 +88,11 @@ def _grid(observed: Array, low: float, high: float) -> list[float]:
     """Return evenly spaced values from `low` to `high`, and the quantiles of the `observed` values in that range."""
     quantiles = np.quantile(observed, np.linspace(0, 1, _GRID_POINTS)).clip(low, high)
     return [*np.linspace(low, high, _GRID_POINTS).tolist(), *quantiles.tolist()]
+
+
+def _is_curved(x: Array) -> bool:
+    """Say whether some standardised rows of the design matrix differ in more than one combination of its columns."""
+    return bool(np.linalg.matrix_rank(x - x[0], _RANK_TOLERANCE) > 1)
 
 
 def _range_with_events(model: CoxModel, column: Any) -> tuple[float, float]:
