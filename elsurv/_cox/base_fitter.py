@@ -165,7 +165,7 @@ class ProportionalHazardsFitter(RegressionFitter[CoxModel]):
 
         The coefficients are allowed to be β + γ g(t), and this is the score test of γ = 0 (Grambsch and Therneau 1994).
         A robust fit uses the sandwich variance of the score. In any other, the statistic is too large if a term rests
-        on a few events, as the ends of a spline do. The default calibration then corrects it, which R does not.
+        on a few events, as the ends of a spline do. Every calibration but "chi2" then corrects it. R does not.
 
         Parameters
         ----------

@@ -125,7 +125,8 @@ class CoxModel(CoefficientModel):
         sample.count_levels(design, sample.event)
         model = cls(sample, design.names, settings, calibration)
         model.design = design
-        if len(model.names) > 1 and model.high_leverage_events.largest_joint_factor > model.shrinkage**2:
+        has_corrected_joint_tests = calibration.allows_correction and len(model.names) > 1
+        if has_corrected_joint_tests and model.high_leverage_events.largest_joint_factor > model.shrinkage**2:
             model.calibration = model.calibration.also_corrected(corrections.BARTLETT)
         model.strata_names = _strata_names(call.strata)
         model.input_labels = CoxInputLabels.of(call)
@@ -231,8 +232,12 @@ class CoxModel(CoefficientModel):
 
     @functools.cached_property
     def high_leverage_events(self) -> HighLeverageEvents:
-        """The events that give a test its Bartlett factor. There are none if the fit takes no correction."""
-        if not self.calibration.allows_correction or self.settings.firth:
+        """The events that give a test its Bartlett factor. There are none if the fit takes no correction.
+
+        The bootstrap does not simulate the test of proportional hazards, so it takes the factor there.
+        """
+        is_corrected = self.calibration.allows_correction or self.calibration.name == "bootstrap"
+        if not is_corrected or self.settings.firth:
             return HighLeverageEvents.none(self.model_variance)
         beta = self.profile.maximum.beta
         return HighLeverageEvents.of(self.likelihood, beta, self.model_variance, self.rows.sample.robust)
@@ -355,8 +360,7 @@ class CoxModel(CoefficientModel):
             is_at_estimate = is_between(theta[None], estimate, estimate / self.shrinkage)[0]
             theta = estimate[0] if is_at_estimate else theta * self.shrinkage
         statistic, beta = self.profile.constrain(theta[is_finite] * self.scale[fixed], fixed.tolist())
-        bartlett_factor = self.high_leverage_events.factor(which) if len(which) > 1 else 1.0
-        statistic = self._adjusted_statistic(statistic, theta, which) / max(self.shrinkage**2, bartlett_factor)
+        statistic = self._adjusted_statistic(statistic, theta, which)
         return ConstrainedFit(statistic, {"parameter": self.names, "value": beta / self.scale / self.shrinkage})
 
     def null_statistics(self, null: Array) -> list[float]:
@@ -384,8 +388,10 @@ class CoxModel(CoefficientModel):
 
     def _adjusted_statistic(self, statistic: float, theta: Array, which: Sequence[int]) -> float:
         """Turn the plain W at θ into the statistic that is compared with the critical value."""
-        effect = self.design_effect
-        return statistic if effect is None else statistic / effect.of_one(theta, self.estimate[which], which)
+        if self.design_effect is not None:
+            statistic /= self.design_effect.of_one(theta, self.estimate[which], which)
+        bartlett_factor = self.high_leverage_events.factor(which) if len(which) > 1 else 1.0
+        return statistic / max(self.shrinkage**2, bartlett_factor)
 
     def _plain_threshold(self, threshold: float, j: int, side: int) -> float:
         """Return the plain W at which the adjusted statistic reaches a threshold, on one side of coefficient j."""

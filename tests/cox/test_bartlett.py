@@ -107,6 +107,19 @@ def test_firths_penalty_and_a_robust_test_of_slopes_take_no_factor():
     assert default.proportional_hazards_test().equals(plain.proportional_hazards_test())
 
 
+def test_the_bootstrap_takes_the_factor_only_in_the_test_of_slopes():
+    df = draw()
+    bootstrap = CoxPHELFitter(calibration="bootstrap").fit(df, "time", "died", formula=FORMULA)
+    plain = fits(df)[1]
+    factors = [by_loop(df, plain, which) for which in ([0], [1], [2], [0, 1, 2])]
+    corrected, uncorrected = (fit.proportional_hazards_test()["test_statistic"] for fit in (bootstrap, plain))
+    assert max(factors) > 1.1
+    assert_allclose(corrected, uncorrected / factors)
+    statistic = bootstrap.test(CURVE).test_statistic
+    assert statistic == pytest.approx(plain.test(CURVE).test_statistic / bootstrap._model._bartlett_factors[1, 2])
+    assert NAME not in bootstrap._model.calibration.description
+
+
 def test_cut_rows_and_counts_change_nothing():
     df = draw().round({"time": 1}).eval("time = time + 0.1")
     repeated = df.loc[df.index.repeat(df["count"])]
