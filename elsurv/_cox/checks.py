@@ -200,7 +200,7 @@ class CoxChecks:
 
         `terms` maps each name to the indices of its coefficients. A robust fit takes the variance of the score from the
         contributions of the independent units. In any other, the statistic is too large if single events have high
-        leverage, so the default divides it by the Bartlett factor of the same coefficients.
+        leverage, so every calibration but "chi2" divides it by the Bartlett factor of the same coefficients.
         """
         model = self.model
         slopes = CoxSlopeScore(self.likelihood, self.beta, self._transformed_times(transform))

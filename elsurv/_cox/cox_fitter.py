@@ -51,7 +51,7 @@ class CoxPHELFitter(ProportionalHazardsFitter):
         the limits towards 0, and change no estimate. In a robust fit they also widen the limits where a few subjects
         or clusters have high leverage. They also correct a joint test, or a test of proportional hazards, that rests on
         single events. "chi2" gives the plain profile limits and tests, as SAS and R do. "bootstrap" standardises each
-        test in a fixed set of simulated samples, and takes some seconds.
+        test of the coefficients in a fixed set of simulated samples, and takes some seconds.
     alpha : float
         One minus the confidence level.
     label : str, optional

@@ -378,8 +378,7 @@ class CoxModel(CoefficientModel):
         self.check_precision()
         limits = np.empty((len(which), 2))
         for i, (j, threshold) in enumerate(zip(which, thresholds, strict=True)):
-            inflated = threshold * self.shrinkage**2
-            standardised = [self.profile.limit(j, side, self._plain_threshold(inflated, j, side)) for side in (-1, 1)]
+            standardised = [self.profile.limit(j, side, self._plain_threshold(threshold, j, side)) for side in (-1, 1)]
             limits[i] = standardised / self.scale[j] / self.shrinkage
             report_progress((i + 1) / len(which))
         # A shrunken interval is stretched, if necessary, to contain the estimate.
@@ -395,7 +394,8 @@ class CoxModel(CoefficientModel):
 
     def _plain_threshold(self, threshold: float, j: int, side: int) -> float:
         """Return the plain W at which the adjusted statistic reaches a threshold, on one side of coefficient j."""
-        return threshold if self.design_effect is None else threshold * float(self.design_effect.ratio[0, j])
+        inflated = threshold * self.shrinkage**2
+        return inflated if self.design_effect is None else inflated * float(self.design_effect.ratio[0, j])
 
     def check_precision(self) -> None:
         """Refuse to compute limits if the weights are so large that rounding error would determine them."""

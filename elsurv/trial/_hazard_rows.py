@@ -222,10 +222,11 @@ class CoxRowBuilder(RowBuilder):
                 row.p[datasets] = results.p_values([component] if row.kind == "ratio" else None)
                 row.record_notes(datasets, results)
             if len(self.groups) > 2 and isinstance(batch := results.batch, CoxBatch):
+                joint_test = rows[-1]
                 for i, dataset in enumerate(true_indices(datasets)):
                     if batch.bartlett_factor(i, range(len(batch.names))) > batch.shrinkage[i] ** 2:
-                        named = filter(None, [rows[-1].corrections[dataset], corrections.BARTLETT])
-                        rows[-1].corrections[dataset] = " and ".join(named)
+                        calibration = joint_test.calibration.corrected(joint_test.corrections[dataset])
+                        joint_test.corrections[dataset] = calibration.also_corrected(corrections.BARTLETT).correction
         return rows
 
     def _adjusted_ratios(self, measure: str) -> list[RowBatch]:
