@@ -97,9 +97,10 @@ def check_values_are_told_apart(covariates: Array, scale: Array, names: Sequence
     the search cannot tell those apart. It fails, or ends with almost no information, as at an infinite estimate.
     """
     for j in np.flatnonzero(is_in_doubt).tolist():
-        values = np.unique(covariates[:, j])
+        values = np.sort(covariates[:, j])
         for group in np.split(values, 1 + np.flatnonzero(np.diff(values) > _WIDE_GAP * scale[j])):
-            if _rounding_error(group[0], values) < np.ptp(group) < _SQUEEZED_SPREAD * scale[j]:
+            is_squeezed = _rounding_error(group[0], values) < np.ptp(group) < _SQUEEZED_SPREAD * scale[j]
+            if is_squeezed and len(group) > 2:  # In a long tail, two values can be this close by chance.
                 furthest = values[np.abs(values - group[0]).argmax()]
                 raise NotEstimableError(
                     f"The covariate {names[j]!r} has the value {furthest:.12g}, which is so far from those between "

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from elsurv import CoxPHELFitter, FineGrayELFitter, fit_many
 from elsurv.datasets import load_pbc, load_rotterdam
@@ -148,6 +149,18 @@ def test_a_common_code_whose_rows_have_events_acts_as_an_indicator():
     is_coded = df.index % 3 > 0
     coded, indicator = cox(df.assign(x=np.where(is_coded, 1e9, df.index % 2))), cox(df.assign(x=is_coded))
     assert_allclose(coded.interval().mul([1e9, 1], axis=0), indicator.interval(), rtol=1e-6)
+
+
+def test_two_close_values_in_the_tail_of_a_spline_are_not_taken_for_a_code():
+    rng = np.random.default_rng([713, 94])
+    x, luck, _ = np.exp(rng.normal(size=200)), rng.normal(size=200), rng.exponential(size=200)
+    life, censoring = -stats.norm.logcdf(luck) * np.exp(0.3 * x), rng.uniform(0.2, 3, 200)
+    df = pd.DataFrame({"x": x, "time": np.minimum(life, censoring), "died": life <= censoring})
+    u = x - np.median(x)
+    powers = np.column_stack([u, u**2, np.minimum(u, 0) ** 3, np.maximum(u, 0) ** 3])
+    orthonormal = pd.DataFrame(np.linalg.qr(powers - powers.mean(axis=0))[0], columns=list("abcd"))
+    spline, plain = (cox(df.join(orthonormal), terms) for terms in ("bs(x, df=4)", "a + b + c + d"))
+    assert spline.log_likelihood_ == pytest.approx(plain.log_likelihood_, abs=1e-7)
 
 
 @pytest.mark.parametrize("values", [[0, 1e-17, 1], [3000.3, 3000.1 + 0.2, 3001], [0, 0.01, 1]])
