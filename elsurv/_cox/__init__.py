@@ -25,6 +25,7 @@ One fitted model
     outliers.py               The scale of a covariate that has outliers, and the refusal of extreme ones.
     leverage.py               The correction of a sandwich variance for subjects or clusters of high leverage.
     bartlett.py               The correction of a joint test for events of high leverage.
+    modified_root.py          The correction of one coefficient's test and limits, in a fit that extrapolates.
     model.py                  The fit in the user's units, with robust variances and the small-sample corrections.
     effect_curve.py           The hazard ratio along one covariate.
     concordance.py            Harrell's concordance with weights, strata and late entry.

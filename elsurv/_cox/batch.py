@@ -2,7 +2,7 @@
 
 As many data sets as possible are solved together by `CoxBatchSolver`. Any for which it has no answer is fitted alone by
 `CoxModel`, which is slower but has every safeguard. The two give the same results, and both apply the corrections for
-few events and for joint tests that `model` describes. W = −2 log R is the likelihood-ratio statistic.
+few events, joint tests and extrapolation that `model` describes. W = −2 log R is the likelihood-ratio statistic.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,6 +14,7 @@ import numpy as np
 from elsurv._core.solvers import widen_to_estimate
 from elsurv._cox.batch_solver import CoxBatchSolver, StackedRiskSets
 from elsurv._cox.model import CoxModel, monotone_warning
+from elsurv._cox.modified_root import shifted_statistic, shifted_threshold
 from elsurv._cox.risk_sets import RiskSets
 from elsurv._cox.rows import CoxSettings, build_risk_sets, no_events_error
 from elsurv._data.sample import Sample
@@ -101,6 +102,9 @@ class CoxBatch(BatchModel):
         for dataset in true_indices(np.isinf(self.estimate)):
             notes.warn(dataset, UnboundedWarning, *monotone_warning(self.names, self.estimate[dataset]))
 
+        self._shifts = np.zeros((*self.estimate.shape, 2))
+        self._lacks_shifts = np.full(self.estimate.shape, calibration.allows_correction)
+
         # Fit the remaining ones alone.
         self._given_calibration = calibration
         self._single_models: dict[int, CoxModel | None] = {}
@@ -138,17 +142,30 @@ class CoxBatch(BatchModel):
             has_request = by_dataset.sizes > rank
             yield order[by_dataset.starts[has_request] + rank], has_request
 
+    def _root_shifts(self, dataset: Array, component: Array) -> Array:
+        """Return the shifts of the signed root below and above each request's coefficient. They are found only once."""
+        assert self.solver is not None
+        is_new = self._lacks_shifts[dataset, component]
+        new_dataset, new_component = dataset[is_new], component[is_new]
+        for requests, has_request in self._rounds(new_dataset):
+            shifts = self.solver.root_shifts(
+                new_component[requests[has_request.cumsum() - 1]], self.shrinkage, has_request
+            )
+            self._shifts[new_dataset[requests], new_component[requests]] = shifts[has_request]
+        self._lacks_shifts[dataset, component] = False
+        return np.asarray(self._shifts[dataset, component])
+
     def limits_at(self, dataset: Array, component: Array, threshold: Array) -> Array:
         """Return (lower, upper) for each request, which is for one coefficient at one critical value."""
         limits = np.full((len(dataset), 2), np.nan)
         if self.solver is not None:
             shrinkage = self.shrinkage[dataset]
-            inflated = threshold * shrinkage**2
+            inflated = shifted_threshold(threshold, self._root_shifts(dataset, component).T) * shrinkage**2
             for requests, has_request in self._rounds(dataset):
                 # The solver needs an entry for every data set. One with no request borrows another's, and is ignored.
                 filled = requests[has_request.cumsum() - 1]
                 for column, side in enumerate((-1, 1)):
-                    by_dataset = self.solver.limits(component[filled], side, inflated[filled], has_request)
+                    by_dataset = self.solver.limits(component[filled], side, inflated[column, filled], has_request)
                     limits[requests, column] = by_dataset[has_request]
             limits = widen_to_estimate(limits / shrinkage[:, None], self.estimate[dataset, component])
         for i in true_indices(np.isnan(limits).any(axis=1)):
@@ -175,10 +192,12 @@ class CoxBatch(BatchModel):
                 fixed_values = np.full(self.estimate.shape, np.nan)
                 fixed_values[dataset[requests, None], which[requests]] = (theta * shrinkage)[requests]
                 statistic[requests] = self.solver.statistics(fixed_values, has_request)[has_request]
-            divisor = shrinkage[:, 0] ** 2
             if which.shape[1] > 1:
-                divisor = np.maximum(divisor, list(map(self.bartlett_factor, dataset, which)))
-            statistic /= divisor
+                statistic /= np.maximum(shrinkage[:, 0] ** 2, list(map(self.bartlett_factor, dataset, which)))
+            else:
+                below, above = self._root_shifts(dataset, which[:, 0]).T
+                shift = np.where((theta * shrinkage > estimate)[:, 0], above, below)
+                statistic = shifted_statistic(statistic / shrinkage[:, 0] ** 2, shift)
             statistic[is_between(theta, estimate, estimate / shrinkage)] = 0
         for i in true_indices(np.isnan(statistic)):
             if model := self._single_model(dataset[i]):

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from elsurv._core.solvers import limit_multiplier, solve_definite
+from elsurv._cox import modified_root
 from elsurv._cox.bartlett import HighLeverageEvents
 from elsurv._cox.risk_sets import RiskSets
 from elsurv._segments import Segments
@@ -30,6 +31,7 @@ _STATISTIC_TOLERANCE = 1e-8  # The error in W that the last step to a limit may 
 _MIN_INFORMATION_PER_EVENT = 1e-6  # With less, a covariate may be constant, or collinear with others.
 _MAX_EVENTS = 1e6  # With more, ℓ has too few digits left for W.
 _TINY_GAP = 1e-5  # Distinct values of a standardised covariate that are this close suggest an outlier elsewhere.
+_RANGE_ERROR = 0.1  # The relative error that the last Newton step may leave in a range of log hazards.
 _MONOTONE_DISTANCE = 20.0  # A likelihood is monotone if, this far from 0,
 _MONOTONE_SCORE = 1e-10  # its score is below this.
 
@@ -80,7 +82,7 @@ class StackedPartialLikelihood:
         sets = self.stacked.sets
         return sets.sums_by_denominator(self.stacked.times.from_end(sets.increments @ values), values)
 
-    def _predictor(self, beta: Array) -> Array:
+    def predictor(self, beta: Array) -> Array:
         """Return the (n, B) linear predictors at the (M, p) `beta`."""
         coefficients = beta.T.reshape(len(self.x), self.stacked.rows.count, -1)
         return functools.reduce(
@@ -90,7 +92,7 @@ class StackedPartialLikelihood:
     def schoenfeld_residuals(self, beta: Array) -> Array:
         """Return the (n, B, p) values of x − x̄ at each row's event, which are 0 in the censored rows."""
         sets = self.stacked.sets
-        risk = sets.weight[:, None] * np.exp(self._predictor(beta))
+        risk = sets.weight[:, None] * np.exp(self.predictor(beta))
         s0 = self._risk_set_sums(risk)
         residuals = [
             x * sets.has_event[:, None] - sets.means_at_event(self._risk_set_sums(risk * x) / s0) for x in self.x
@@ -101,7 +103,7 @@ class StackedPartialLikelihood:
         """Evaluate each model at its row of the (M, p) `beta`. An unreliable value is NaN, and its derivatives 0."""
         sets, rows, _, denominators = self.stacked
         p = len(self.x)
-        predictor = self._predictor(beta)
+        predictor = self.predictor(beta)
         risk = np.exp(predictor)
         risk *= sets.weight[:, None]
         s0 = self._risk_set_sums(risk)
@@ -251,13 +253,20 @@ class CoxBatchSolver:
     def limits(self, component: Array, side: int, threshold: Array, requested: Array) -> Array:
         """Return each model's lower (`side` = −1) or upper (+1) limit for one coefficient, in the user's units.
 
-        `component` holds the (M,) indices of those coefficients, and `threshold` the (M,) critical values. The steps
-        are those of Venzon and Moolgavkar (1988), as in `CoxProfile`, and they start from the Wald limit.
+        `component` holds the (M,) indices of those coefficients, and `threshold` the (M,) critical values.
+        """
+        beta = self._beta_at_limits(component, side, threshold, requested)
+        return np.asarray((beta / self.scale)[np.arange(len(component)), component])
+
+    def _beta_at_limits(self, component: Array, side: int, threshold: Array, requested: Array) -> Array:
+        """Return all the (M, p) standardised coefficients at the `limits`.
+
+        The steps are those of Venzon and Moolgavkar (1988), as in `CoxProfile`, and they start from the Wald limit.
         """
         entry = np.arange(len(component)), component  # This indexes each model's coefficient in an (M, p) array.
         a = side * np.eye(self.n_coefficients)[component]
         is_unbounded = side * self.beta[entry] == np.inf
-        limits = np.where(is_unbounded, self.beta[entry], np.nan)
+        limits = np.where(is_unbounded[:, None], self.beta, np.nan)
         v = solve_definite(self._information, a)
         wald_step = _capped(v * np.sqrt(threshold / (side * v[entry]))[:, None], 2 * _MAX_STEP_LENGTH)
         is_active = requested & ~is_unbounded & ~np.isnan(self.max_value)
@@ -273,10 +282,38 @@ class CoxBatchSolver:
             # The error left in W is of third order: the step's squared length, times a multiple of its largest entry.
             error = ((score + eta * a) * step).sum(axis=1) * np.minimum(5 * np.abs(step).max(axis=1), 1)
             has_converged = is_active & (error < _STATISTIC_TOLERANCE) & (shortfall > 0)
-            limits[has_converged] = (beta + step)[entry][has_converged]
+            limits[has_converged] = (beta + step)[has_converged]
             is_active &= ~has_converged & ~np.isnan(value)
             beta = beta + np.where(is_active[:, None], _capped(step), 0)
-        return np.asarray(limits / self.scale[entry])
+        return limits
+
+    def _log_hazard_ranges(self, component: Array, information: Array) -> tuple[Array, Array]:
+        """Return the (M,) ranges that `modified_root.correction_weight` takes, and the (M,) standard errors."""
+        covariances = solve_definite(information, np.eye(self.n_coefficients)[component])
+        errors = np.sqrt(covariances[np.arange(len(component)), component])
+        changes, rows = self._likelihood.predictor(covariances / errors[:, None]), self.stacked.rows
+        return (rows.max(changes) - rows.min(changes)).ravel(), errors
+
+    def root_shifts(self, component: Array, shrinkage: Array, requested: Array) -> Array:
+        """Return the (M, 2) shifts of `modified_root`, below and above one coefficient of each model, or NaN."""
+        shifts = np.zeros((len(component), 2))
+        rough_ranges, _ = self._log_hazard_ranges(component, self._information)
+        requested = requested & np.isfinite(self.beta).all(axis=1)
+        requested &= rough_ranges > (1 - _RANGE_ERROR) * modified_root.LEAST_RANGE
+        if not requested.any():
+            return shifts
+
+        entry = np.arange(len(component)), component
+        information = self._likelihood(self._start).information
+        ranges, errors = self._log_hazard_ranges(component, information)
+        for column, side in enumerate((-1, 1)):
+            beta = self._beta_at_limits(component, side, np.full(len(component), modified_root.THRESHOLD), requested)
+            at_limit = self._likelihood(np.where(np.isfinite(beta), beta, 0))
+            limit = np.where(np.isnan(at_limit.value), np.nan, beta[entry])
+            shifts[requested, column] = modified_root.root_shift(
+                component, self.beta[entry] / errors, limit / errors, information, at_limit.information, shrinkage
+            )[requested]
+        return np.asarray(shifts * np.where(requested, modified_root.correction_weight(ranges), 0)[:, None])
 
     def statistics(self, theta: Array, requested: Array) -> Array:
         """Return each model's W, with its coefficients held at its row of the (M, p) θ, or free where that is NaN."""

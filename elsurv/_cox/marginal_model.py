@@ -7,7 +7,8 @@ For a time lost, a = 0 and b = τ − t₁.
 The solver works with φ for one level, with P for a difference, and with log θ for a ratio. The hypothesis of no effect
 is stated as the equality of two levels' φ, so that a difference and a ratio have one test. With few events, W is
 divided by the square of the Cox model's shrinkage factor 1 + κ, or in a joint test by any larger Bartlett factor, as it
-is for the coefficients.
+is for the coefficients. A contrast also takes any shift of the signed root that the log hazard ratio of its two levels
+has (see `modified_root`). So wherever no effect means that one coefficient is 0, the two have the same test.
 """
 
 import math
@@ -18,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 from elsurv._cox.full_profile import Target
+from elsurv._cox.modified_root import shifted_statistic, shifted_threshold
 from elsurv._cox.standardisation import Standardisation
 from elsurv._data.columns import listed
 from elsurv._data.times import time_zero
@@ -98,6 +100,9 @@ class MarginalModel(Model):
         if self.cox.rows.sample.cluster is not None:
             # Only the correlations of these influences are used, so they may stay on the solver's scales.
             self.cluster_influence = self.profile.influence(targets)
+        population = self.exposure.population
+        reference, *others = (population.weight @ x / population.weight.sum() * self.cox.scale for x in population.x)
+        self._root_shifts = [self.cox.root_shifts_of_contrast(mean - reference) for mean in others]
 
     # From the components to the solver's functions, and back
 
@@ -143,6 +148,12 @@ class MarginalModel(Model):
             return Target(self._level(j), _ANY_VALUE, reference=0), 0.0
         return self._target(j), theta / self._width if self.contrast == "difference" else np.log(theta)
 
+    def _root_shift(self, j: int, side: int) -> float:
+        """Return what is taken from the root of component j's statistic, on one side of its estimate."""
+        if j < self.n_levels:
+            return 0.0
+        return self._root_shifts[j - self.n_levels][-side if self._is_survival else side]
+
     # Estimates, limits and tests
 
     @property
@@ -152,10 +163,11 @@ class MarginalModel(Model):
     def limits_at(self, thresholds: Sequence[float], which: Sequence[int]) -> Array:
         limits = np.empty((len(which), 2))
         for i, (j, threshold) in enumerate(zip(which, thresholds, strict=True)):
-            target, inflated = self._target(j), threshold * self.cox.shrinkage**2
-            limits[i] = sorted(self._theta(j, self.profile.limit(target, side, inflated)) for side in (-1, 1))
+            for column, side in enumerate((-1, 1)):
+                inflated = float(shifted_threshold(threshold, self._root_shift(j, side))) * self.cox.shrinkage**2
+                limits[i, column] = self._theta(j, self.profile.limit(self._target(j), side, inflated))
             report_progress((i + 1) / len(which))
-        return limits
+        return np.sort(limits)
 
     def constrain(self, theta: Array, which: Sequence[int]) -> ConstrainedFit:
         if not self._are_independent(which):
@@ -171,6 +183,9 @@ class MarginalModel(Model):
         beta = parameters[self.profile.likelihood.coefficients[0]] / self.cox.scale
         bartlett_factor = self.profile.bartlett_factor(targets, parameters) if len(targets) > 1 else 1.0
         statistic /= max(self.cox.shrinkage**2, bartlett_factor)
+        if len(which) == 1:
+            side = 1 if theta[0] > self.estimate[which[0]] else -1
+            statistic = float(shifted_statistic(statistic, self._root_shift(which[0], side)))
         return ConstrainedFit(statistic, {"parameter": self.cox.names, "value": beta})
 
     def _are_independent(self, which: Sequence[int]) -> bool:

@@ -1,7 +1,7 @@
 """A fitted Cox or Fine–Gray model: its estimates, variances, tests and limits, in the units of the user's covariates.
 
 `CoxProfile` works with standardised covariates, and with the plain likelihood-ratio statistic W = −2 log R. This file
-converts to and from those units, refuses the data that cannot support a fit, and adjusts W in three ways.
+converts to and from those units, refuses the data that cannot support a fit, and adjusts W in four ways.
 
 Robust fits
     With sampling weights or clusters, and always in the Fine–Gray model, the inverse information is not the variance of
@@ -14,6 +14,9 @@ Few events
 Joint tests
     Single events can have high leverage in a sample of any size. W is then divided by the factor that `bartlett`
     describes in place of (1 + κ)², if that factor is the larger.
+Extrapolation
+    If some subjects lie far from all the events, the signed root of one coefficient's W is off centre. It is then
+    shifted towards 0, as `modified_root` describes.
 """
 
 import copy
@@ -26,6 +29,7 @@ from typing import Any, Self
 import numpy as np
 
 from elsurv._core.influence import cluster_sums
+from elsurv._cox import modified_root
 from elsurv._cox.bartlett import HighLeverageEvents
 from elsurv._cox.leverage import added_influence
 from elsurv._cox.likelihood import PartialLikelihood, lacks_information
@@ -189,6 +193,8 @@ class CoxModel(CoefficientModel):
             self._report_monotone_likelihood()
         if len(self.added_influence):
             self.calibration = self.calibration.also_corrected(corrections.LEVERAGE)
+        if self._root_weights.any():
+            self.calibration = self.calibration.also_corrected(corrections.MODIFIED_ROOT_IF_WIDER)
         # With recurrent events, a few subjects may have most of the events, and then the variance rests on them alone.
         if sample.recurs and self.cluster_influence is not None:
             degrees = [corrections.satterthwaite_degrees([column]) for column in self.cluster_influence.T]
@@ -229,6 +235,8 @@ class CoxModel(CoefficientModel):
             corrected = self.variance + self.added_influence.T @ self.added_influence
             scales = np.outer(self.scale, self.scale)
             self.design_effect = DesignEffect((self.model_variance / scales)[None], (corrected / scales)[None])
+        self._root_weights = self._modified_root_weights(np.eye(len(self.names)))
+        self._root_shifts: dict[tuple[int, int], float] = {}
 
     @functools.cached_property
     def high_leverage_events(self) -> HighLeverageEvents:
@@ -389,13 +397,57 @@ class CoxModel(CoefficientModel):
         """Turn the plain W at θ into the statistic that is compared with the critical value."""
         if self.design_effect is not None:
             statistic /= self.design_effect.of_one(theta, self.estimate[which], which)
-        bartlett_factor = self.high_leverage_events.factor(which) if len(which) > 1 else 1.0
-        return statistic / max(self.shrinkage**2, bartlett_factor)
+        if len(which) > 1:
+            return statistic / max(self.shrinkage**2, self.high_leverage_events.factor(which))
+        shift = self.root_shift(which[0], 1 if theta[0] > self.estimate[which[0]] else -1)
+        return float(modified_root.shifted_statistic(statistic / self.shrinkage**2, shift))
 
     def _plain_threshold(self, threshold: float, j: int, side: int) -> float:
         """Return the plain W at which the adjusted statistic reaches a threshold, on one side of coefficient j."""
-        inflated = threshold * self.shrinkage**2
-        return inflated if self.design_effect is None else inflated * float(self.design_effect.ratio[0, j])
+        shifted = float(modified_root.shifted_threshold(threshold, self.root_shift(j, side)))
+        return shifted * self.shrinkage**2 * self._design_effect_of(j)
+
+    def _design_effect_of(self, j: int) -> float:
+        return 1.0 if self.design_effect is None else float(self.design_effect.ratio[0, j])
+
+    def _modified_root_weights(self, contrasts: Array) -> Array:
+        """Return the weight of the modified signed root for each row of (k, p) standardised `contrasts`."""
+        if not self.calibration.allows_correction or self.settings.firth or not self.profile.is_finite:
+            return np.zeros(len(contrasts))
+        # Each row of `moves` is the change in β when that contrast rises by its standard error, and the rest follow.
+        covariances = contrasts @ self.model_variance
+        corrected_variance = self.variance + self.added_influence.T @ self.added_influence
+        errors = np.sqrt(((contrasts @ corrected_variance) * contrasts).sum(axis=1))
+        moves = covariances * (errors / (covariances * contrasts).sum(axis=1))[:, None]
+        if 2 * (np.abs(moves) @ self.likelihood.max_abs_x).max() <= modified_root.LEAST_RANGE:
+            return np.zeros(len(contrasts))  # This spares a large sample a pass over its rows.
+        return modified_root.correction_weight(np.ptp(moves @ self.likelihood.x.T, axis=1))
+
+    def root_shift(self, j: int, side: int) -> float:
+        """Return what is taken from the root of coefficient j's statistic, below (`side` = −1) or above (+1) it."""
+        if self._root_weights[j] and (j, side) not in self._root_shifts:
+            maximum, design_effect = self.profile.maximum, self._design_effect_of(j)
+            limit = self.profile.limit(j, side, modified_root.THRESHOLD * design_effect)
+            if math.isfinite(limit):
+                at_limit = self.likelihood(self.profile.constrain(np.array([limit]), [j])[1])
+                error = math.sqrt(self.model_variance[j, j] * design_effect)
+                (shift,) = modified_root.root_shift(
+                    np.array([j]),
+                    maximum.beta[[j]] / error,
+                    at_limit.beta[[j]] / error,
+                    maximum.information[None],
+                    at_limit.information[None],
+                    np.array([self.shrinkage]),
+                )
+                self._root_shifts[j, side] = float(self._root_weights[j] * shift)
+        return self._root_shifts.get((j, side), 0.0)
+
+    def root_shifts_of_contrast(self, contrast: Array) -> dict[int, float]:
+        """Return the `root_shift` on each side of a (p,) contrast of the coefficients."""
+        if not contrast.any() or not self._modified_root_weights((contrast / self.scale)[None]).any():
+            return {-1: 0.0, 1: 0.0}
+        model, j = self.reparametrised(contrast)
+        return {side: model.root_shift(j, side) for side in (-1, 1)}
 
     def check_precision(self) -> None:
         """Refuse to compute limits if the weights are so large that rounding error would determine them."""

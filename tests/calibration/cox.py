@@ -167,11 +167,14 @@ def rare_levels(rng, n, size, is_of_slopes=False):
     return rows["events"].sum(), *(table.loc["site", "p"] for table in tables)
 
 
-def skewed_effect(rng, n, design, skew, formula, slope=0.3):
-    """The effect is the log hazard ratio at the upper end of the curve that `plot_effect` draws, against the median."""
+def skewed_effect(rng, n, design, skew, formula, slope=0.3, beyond=None):
+    """The effect is a log hazard ratio against the median. It is at the upper end of the curve that `plot_effect`
+    draws, or else at the value that has some subjects `beyond` it.
+    """
     events, default, plain = skewed_fits(rng, n, design, skew, formula, slope)
     observed = plain._model.design.observed["x"]
-    x = np.array([np.median(observed), plain._model.effect_ranges.get("x", observed)[-1]])
+    end = plain._model.effect_ranges.get("x", observed)[-1] if beyond is None else observed[-1 - beyond]
+    x = np.array([np.median(observed), end])
     low, high = plain._model.design.rows(plain._model.design.table({"x": x}))
     multipliers = pd.Series(high - low, plain.params_.index)
     estimate, error = multipliers @ plain.params_, np.sqrt(multipliers @ plain.variance_matrix_ @ multipliers)
@@ -257,7 +260,15 @@ EFFECTS |= {
         partial(skewed_effect, skew=1, formula=SPLINE, slope=-0.3, **SKEWED[name]),
         2000,
     )
+    for name in ("Cox, 200 rows", "Fine–Gray, 80 rows", "Fine–Gray, 300 rows")
+}
+EFFECTS |= {
+    f"{name}, a spline of a {shape} effect, with {beyond} subjects beyond": (
+        partial(skewed_effect, skew=1, formula=SPLINE, slope=slope, beyond=beyond, **SKEWED[name]),
+        2000,
+    )
     for name in ("Cox, 200 rows", "Fine–Gray, 300 rows")
+    for shape, slope, beyond in (("falling", -0.3, 5), ("falling", -0.3, 2), ("rising", 0.3, 2))
 }
 UNEVEN_SLOPES = {
     f"{name}, {shape}": partial(spline_slopes, skew=skew, **SKEWED[name])

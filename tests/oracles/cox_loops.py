@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import optimize, special, stats
 
 
 def expanded(df, cause=1):
@@ -70,6 +71,54 @@ def bartlett_factor(df, x, beta, which, sampling=1.0):
         own = np.broadcast_to(sampling, len(w))[i]
         excess += w[i] / own * max(min(own * leverage, 1) - 0.1, 0)
     return 1 + excess / (2 * len(which))
+
+
+def root_shifts(df, x, j, shrinkage=1.0, design_effect=1.0):
+    """Return the shifts of docs/methods.md below and above coefficient j, for untied times and a general optimiser."""
+    start, time, died, w = (df[name].to_numpy() for name in ("start", "time", "died", "w"))
+    at_risk = (start < time[died, None]) & (time[died, None] <= time)
+    others, root = np.arange(x.shape[1]) != j, stats.norm.isf(0.025)
+
+    def derivatives(beta):
+        log_risk = np.where(at_risk, np.log(w) + x @ beta, -np.inf)  # This has a row for each event.
+        share = special.softmax(log_risk, axis=1)
+        mean = share @ x
+        centred = x - mean[:, None]
+        value = w[died] @ (x[died] @ beta - special.logsumexp(log_risk, axis=1))
+        information = np.einsum("ei,eia,eib->ab", w[died, None] * share, centred, centred)
+        return value, w[died] @ (x[died] - mean), information
+
+    def maximise(beta, is_free):
+        def at(free):
+            return np.where(is_free, np.eye(len(beta))[:, is_free] @ free, beta)
+
+        found = optimize.minimize(
+            lambda free: -derivatives(at(free))[0],
+            beta[is_free],
+            jac=lambda free: -derivatives(at(free))[1][is_free],
+            hess=lambda free: derivatives(at(free))[2][is_free][:, is_free],
+            method="trust-exact",
+            options={"gtol": 1e-9},
+        )
+        return at(found.x), -found.fun, derivatives(at(found.x))[2]
+
+    beta, maximum, information = maximise(np.zeros(x.shape[1]), np.ones(x.shape[1], dtype=bool))
+    covariances = np.linalg.inv(information)[j]
+    error = np.sqrt(design_effect * covariances[j])
+    move = covariances / covariances[j] * error
+    weight = np.clip(np.ptp(x[at_risk.any(axis=0)] @ move) - 2, 0, 1)
+    shifts = []
+    for side in (-1, 1):
+
+        def constrained(wald, side=side):
+            return maximise(np.where(others, beta, beta + side * wald * error), others)
+
+        wald = optimize.brentq(lambda t: 2 * (maximum - constrained(t)[1]) / design_effect - root**2, 1e-6, 100)
+        determinants = [np.linalg.det(matrix[others][:, others]) for matrix in (information, constrained(wald)[2])]
+        modified = root + np.log(wald * np.sqrt(determinants[0] / determinants[1]) / root) / root
+        shift = root - modified - max(-side * (shrinkage - 1) * beta[j] / error, 0)
+        shifts.append(weight * np.interp(shift, [0.05, 0.1, 1], [0, 0.1, 1]))
+    return np.array(shifts)
 
 
 def sandwich_variances(df, x, beta, unit, sampling=1.0, has_frailty=False):
