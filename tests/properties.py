@@ -521,8 +521,15 @@ def spline_faults(seed):
     refusing(plain._model.check_estimate_is_finite)
 
     fit, _ = fitted_by_formula(fitter, rows, f"groups + {spline}")  # A refusal here is a fault.
+
+    def range_of_x(own):
+        ends = df.iloc[[df["x"].argmin(), df["x"].argmax()]].assign(groups=df["groups"].iloc[0])
+        low, high = own._model.design.rows(own._model.design.table(ends))
+        return own.contrast_interval(pd.Series(high - low, own.params_.index))
+
     results = {
         "likelihood": lambda own: own.log_likelihood_,
+        "contrast between the ends of x": range_of_x,
         "linear predictor": lambda own: own.predict_log_partial_hazard(df),
         "exposure's standard error": lambda own: own.standard_errors_["groups"],
         "exposure's limits": lambda own: own.interval().loc["groups"],

@@ -412,7 +412,7 @@ class CoxModel(CoefficientModel):
 
     def _modified_root_weights(self, contrasts: Array) -> Array:
         """Return the weight of the modified signed root for each row of (k, p) standardised `contrasts`."""
-        if not self.calibration.allows_correction or self.settings.firth or not self.profile.is_finite:
+        if not self.calibration.allows_correction or self.settings.firth or not np.isfinite(self.estimate).all():
             return np.zeros(len(contrasts))
         # Each row of `moves` is the change in β when that contrast rises by its standard error, and the rest follow.
         covariances = contrasts @ self.model_variance

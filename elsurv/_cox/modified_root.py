@@ -14,7 +14,7 @@ constrained maximum (Pierce and Peters 1992).
 
 We compute |r| − |r*| at each of the two plain 95% limits, and call it the *shift* on that side of the estimate. Every
 test on that side subtracts the shift from |r|, so the tests and the limits agree at every level. A negative shift is
-not used, so an interval can only widen. See "The modified signed root in the Cox model" in docs/methods.md.
+not used, so an interval can only widen. See "Extrapolation in the Cox model" in docs/methods.md.
 """
 
 import math

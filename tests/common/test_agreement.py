@@ -46,7 +46,8 @@ def test_nothing_changes_a_result_that_should_not(family, seed):
 
 
 @pytest.mark.parametrize(
-    ("family", "seed"), [("report", 95), ("roc", 378), ("case-weighted", 815), ("roc", 1308), ("interval mean", 1707)]
+    ("family", "seed"),
+    [("report", 95), ("roc", 378), ("case-weighted", 815), ("roc", 1308), ("interval mean", 1707), ("spline", 205)],
 )
 def test_problems_that_once_failed(family, seed):
     assert properties.faults(family, seed)[1] == []
