@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from elsurv import CoxPHELFitter, FineGrayELFitter, fit_many, screen
+from elsurv._cox import modified_root
 from elsurv.estimands import incidence_at, restricted_mean, survival_at
 from tests.oracles.cox_loops import root_shifts
 from tests.support import quiet
@@ -34,6 +35,33 @@ def fits(df, formula=FORMULA, **options):
 @np.errstate(all="ignore")
 def shifts_of(fit):
     return np.array([[fit._model.root_shift(j, side) for side in (-1, 1)] for j in range(len(fit.params_))])
+
+
+@pytest.mark.parametrize(("full", "made"), [(-0.3, 0), (0.04, 0), (0.08, 0.06), (0.3, 0.3), (1.4, 1)])
+def test_a_shift_by_hand(full, made):
+    # The other coefficient's information is 4 times as large at the limit, so q = t / 2 and r − r* = log(2r / t) / r.
+    wald = 2 * Z * np.exp(-Z * full)
+    information = np.array([[[9.0, 1], [1, 2]], [[7, 3], [3, 8]]])[:, None]
+    shift = modified_root.root_shift(np.array([0]), np.ones(1), np.array([1 + wald]), *information, np.ones(1))
+    assert shift == pytest.approx(made)
+    assert modified_root.shifted_threshold(9.0, made) == pytest.approx((3 + made) ** 2)
+
+
+@pytest.mark.parametrize("seed", [0, 4, 6])
+def test_a_fit_that_barely_extrapolates_takes_part_of_its_shifts(seed):
+    df = draw(60, seed)
+    default, plain = fits(df, "x + x2")
+    shrinkage = default._model.shrinkage
+    expected = np.array([root_shifts(df, df[["x", "x2"]].to_numpy(), j, shrinkage) for j in range(2)])
+    assert_allclose(shifts_of(default), expected, atol=1e-4)
+    assert expected[1, 1] > 0.01 and NAME in default.to_markdown()
+    upper = default.interval().loc["x2", "upper"]
+    plain_root = np.sqrt(plain.test({"x2": upper * shrinkage}).test_statistic)
+    assert plain_root / shrinkage - expected[1, 1] == pytest.approx(Z, abs=1e-4)
+    assert default.test({"x2": upper}).p_value == pytest.approx(0.05, abs=1e-6)
+    twice = pd.concat([df.assign(study=0), df.assign(study=1)])
+    table = fit_many(CoxPHELFitter(), twice, "time", "died", by="study", formula="x + x2")
+    assert_allclose(table["upper"][:2], default.interval()["upper"], rtol=1e-5)
 
 
 @pytest.mark.parametrize("seed", [3, 8, 12])
@@ -116,6 +144,16 @@ def test_a_standardised_contrast_keeps_the_test_of_its_coefficient(estimand, con
         assert result.test(limit).p_value == pytest.approx(0.05, abs=1e-4)
 
 
+def test_a_standardised_contrast_takes_the_shifts_of_its_mean_log_hazard_ratio():
+    df = draw(seed=5).eval("high = 1 * (x > 2)")
+    fit = CoxPHELFitter().fit(df, "time", "died", formula=f"high + high:a + {FORMULA}")
+    centred = CoxPHELFitter().fit(df, "time", "died", formula=f"high + I(high * (a - 0.5)) + {FORMULA}")
+    expected = shifts_of(centred)[0]
+    assert centred.params_.index[0] == "high" and expected.max() > 0.2
+    model = fit.marginal(incidence_at(1), df, "high")._model
+    assert_allclose([model._root_shift(2, side) for side in (-1, 1)], expected, atol=1e-5)
+
+
 def test_a_fit_that_does_not_extrapolate_is_left_alone():
     default, plain = fits(draw(3000), "a + x")
     assert default.summary.equals(plain.summary) and NAME not in default.to_markdown()
@@ -126,5 +164,6 @@ def test_firths_penalty_the_bootstrap_and_an_infinite_estimate_take_no_shift():
     df = draw()
     for fitter in (CoxPHELFitter(firth=True), CoxPHELFitter(calibration="bootstrap")):
         assert not shifts_of(fitter.fit(df, "time", "died", formula=FORMULA)).any()
-    assert not shifts_of(fits(df.eval("died = died and a == 0"))[0]).any()
+    monotone = fits(df.eval("died = died and a == 0"))[0]
+    assert not shifts_of(monotone).any() and NAME not in monotone.to_markdown()
     assert shifts_of(FineGrayELFitter(1).fit(df.astype({"died": int}), "time", "died", formula=FORMULA)).any()
