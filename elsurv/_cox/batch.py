@@ -102,6 +102,7 @@ class CoxBatch(BatchModel):
         for dataset in true_indices(np.isinf(self.estimate)):
             notes.warn(dataset, UnboundedWarning, *monotone_warning(self.names, self.estimate[dataset]))
 
+        # Each coefficient's shifts of the signed root are found when a test or a limit first needs them.
         self._shifts = np.zeros((*self.estimate.shape, 2))
         self._lacks_shifts = np.full(self.estimate.shape, calibration.allows_correction)
 
@@ -143,14 +144,13 @@ class CoxBatch(BatchModel):
             yield order[by_dataset.starts[has_request] + rank], has_request
 
     def _root_shifts(self, dataset: Array, component: Array) -> Array:
-        """Return the shifts of the signed root below and above each request's coefficient. They are found only once."""
+        """Return the shifts of the signed root below and above each request's coefficient."""
         assert self.solver is not None
         is_new = self._lacks_shifts[dataset, component]
         new_dataset, new_component = dataset[is_new], component[is_new]
         for requests, has_request in self._rounds(new_dataset):
-            shifts = self.solver.root_shifts(
-                new_component[requests[has_request.cumsum() - 1]], self.shrinkage, has_request
-            )
+            filled = requests[has_request.cumsum() - 1]  # See `limits_at`.
+            shifts = self.solver.root_shifts(new_component[filled], self.shrinkage, has_request)
             self._shifts[new_dataset[requests], new_component[requests]] = shifts[has_request]
         self._lacks_shifts[dataset, component] = False
         return np.asarray(self._shifts[dataset, component])
