@@ -64,6 +64,7 @@ def test_a_fit_that_barely_extrapolates_takes_part_of_its_shifts(seed):
     assert_allclose(table["upper"][:2], default.interval()["upper"], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [3, 8, 12])
 @pytest.mark.parametrize("weights", ["w", "count"])
 def test_tests_and_limits_against_a_general_optimiser(weights, seed):
