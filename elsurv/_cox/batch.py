@@ -133,23 +133,25 @@ class CoxBatch(BatchModel):
             )
         return self._single_models.get(dataset)
 
-    def _rounds(self, dataset: Array) -> Iterator[tuple[Array, Array]]:
+    def _rounds(self, dataset: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Divide the requests into rounds, since the solver takes at most one for each data set at a time.
 
-        Yield the indices of each round's requests, in order of data set, and the (M,) mask of those data sets.
+        Yield the indices of each round's requests, in order of data set, and the (M,) mask of those data sets. The
+        solver needs an entry for every data set, so the third array has M indices. In it, a data set with no request
+        borrows another's, and its result is ignored.
         """
         order, by_dataset = grouped(dataset, self.n_datasets)
         for rank in range(by_dataset.sizes.max()):
             has_request = by_dataset.sizes > rank
-            yield order[by_dataset.starts[has_request] + rank], has_request
+            requests = order[by_dataset.starts[has_request] + rank]
+            yield requests, has_request, requests[has_request.cumsum() - 1]
 
     def _root_shifts(self, dataset: Array, component: Array) -> Array:
         """Return the shifts of the signed root below and above each request's coefficient."""
         assert self.solver is not None
         is_new = self._lacks_shifts[dataset, component]
         new_dataset, new_component = dataset[is_new], component[is_new]
-        for requests, has_request in self._rounds(new_dataset):
-            filled = requests[has_request.cumsum() - 1]  # See `limits_at`.
+        for requests, has_request, filled in self._rounds(new_dataset):
             shifts = self.solver.root_shifts(new_component[filled], self.shrinkage, has_request)
             self._shifts[new_dataset[requests], new_component[requests]] = shifts[has_request]
         self._lacks_shifts[dataset, component] = False
@@ -161,9 +163,7 @@ class CoxBatch(BatchModel):
         if self.solver is not None:
             shrinkage = self.shrinkage[dataset]
             inflated = shifted_threshold(threshold, self._root_shifts(dataset, component).T) * shrinkage**2
-            for requests, has_request in self._rounds(dataset):
-                # The solver needs an entry for every data set. One with no request borrows another's, and is ignored.
-                filled = requests[has_request.cumsum() - 1]
+            for requests, has_request, filled in self._rounds(dataset):
                 for column, side in enumerate((-1, 1)):
                     by_dataset = self.solver.limits(component[filled], side, inflated[column, filled], has_request)
                     limits[requests, column] = by_dataset[has_request]
@@ -188,7 +188,7 @@ class CoxBatch(BatchModel):
         statistic = np.full(len(dataset), np.nan)
         if self.solver is not None:
             estimate, shrinkage = self.estimate[dataset[:, None], which], self.shrinkage[dataset, None]
-            for requests, has_request in self._rounds(dataset):
+            for requests, has_request, _ in self._rounds(dataset):
                 fixed_values = np.full(self.estimate.shape, np.nan)
                 fixed_values[dataset[requests, None], which[requests]] = (theta * shrinkage)[requests]
                 statistic[requests] = self.solver.statistics(fixed_values, has_request)[has_request]

@@ -221,7 +221,7 @@ class CoxModel(CoefficientModel):
         self._estimate = self.profile.estimate / self.scale
         self._null_statistics: list[float] = []
         maximum = self.profile.maximum
-        self.model_variance = self.variance = maximum.inverse_information()
+        self.model_variance = self.variance = self._corrected_variance = maximum.inverse_information()
         self.added_influence = np.empty((0, len(self.names)))
         if self.is_robust:
             residuals = self.rows.unit_influence(self.likelihood.score_residuals(maximum.beta))
@@ -232,9 +232,11 @@ class CoxModel(CoefficientModel):
                 self.added_influence = added_influence(
                     self.rows, self.likelihood, maximum, self.model_variance, residuals
                 )
-            corrected = self.variance + self.added_influence.T @ self.added_influence
+            self._corrected_variance = self.variance + self.added_influence.T @ self.added_influence
             scales = np.outer(self.scale, self.scale)
-            self.design_effect = DesignEffect((self.model_variance / scales)[None], (corrected / scales)[None])
+            self.design_effect = DesignEffect(
+                (self.model_variance / scales)[None], (self._corrected_variance / scales)[None]
+            )
         self._root_weights = self._modified_root_weights(np.eye(len(self.names)))
         self._root_shifts: dict[tuple[int, int], float] = {}
 
@@ -414,17 +416,19 @@ class CoxModel(CoefficientModel):
         """Return the weight of the modified signed root for each row of (k, p) standardised `contrasts`."""
         if not self.calibration.allows_correction or self.settings.firth or not np.isfinite(self.estimate).all():
             return np.zeros(len(contrasts))
-        # Each row of `moves` is the change in β when that contrast rises by its standard error, and the rest follow.
+        # Each row of `moves` is the change in β along that contrast's profile, as it rises by one standard error.
         covariances = contrasts @ self.model_variance
-        corrected_variance = self.variance + self.added_influence.T @ self.added_influence
-        errors = np.sqrt(((contrasts @ corrected_variance) * contrasts).sum(axis=1))
+        errors = np.sqrt(((contrasts @ self._corrected_variance) * contrasts).sum(axis=1))
         moves = covariances * (errors / (covariances * contrasts).sum(axis=1))[:, None]
         if 2 * (np.abs(moves) @ self.likelihood.max_abs_x).max() <= modified_root.LEAST_RANGE:
             return np.zeros(len(contrasts))  # This spares a large sample a pass over its rows.
         return modified_root.correction_weight(np.ptp(moves @ self.likelihood.x.T, axis=1))
 
     def root_shift(self, j: int, side: int) -> float:
-        """Return what is taken from the root of coefficient j's statistic, below (`side` = −1) or above (+1) it."""
+        """Return what is subtracted from the square root of the statistic, in a test of coefficient j.
+
+        `side` is −1 if the tested value is below the estimate, and +1 if it is above. See `modified_root`.
+        """
         if self._root_weights[j] and (j, side) not in self._root_shifts:
             maximum, design_effect = self.profile.maximum, self._design_effect_of(j)
             limit = self.profile.limit(j, side, modified_root.THRESHOLD * design_effect)
