@@ -30,6 +30,13 @@ def cox(df, formula="x + y", **options):
     return CoxPHELFitter(calibration="chi2").fit(df, "time", "died", formula=formula, **options)
 
 
+def with_truncated_powers(df):
+    """Add the orthonormal columns a to d, which span the same functions of x as bs(x, df=4)."""
+    u = (df["x"] - df["x"].median()) / df["x"].std()
+    powers = np.column_stack([u, u**2, np.minimum(u, 0) ** 3, np.maximum(u, 0) ** 3])
+    return df.join(pd.DataFrame(np.linalg.qr(powers - powers.mean(axis=0))[0], columns=list("abcd")))
+
+
 @pytest.mark.parametrize(("robust", "errors"), [(False, ERRORS), (True, ROBUST_ERRORS)])
 def test_splines_against_r(robust, errors):
     fit = cox(TRIAL, SPLINES, robust=robust)
@@ -48,10 +55,8 @@ def test_fine_gray_and_fit_many_take_the_same_splines():
 @pytest.mark.parametrize("skew", [0.01, 1, 2])
 def test_a_spline_gives_the_fit_of_truncated_powers(n, skew):
     df = draw(n, seed=n).eval(f"x = exp({skew} * x)")
-    u = (df["x"] - df["x"].median()) / df["x"].std()
-    powers = np.column_stack([u, u**2, np.minimum(u, 0) ** 3, np.maximum(u, 0) ** 3])
-    orthonormal = pd.DataFrame(np.linalg.qr(powers - powers.mean(axis=0))[0], columns=list("abcd"))
-    spline, plain = (cox(df.join(orthonormal), f"y + {terms}", robust=True) for terms in ("bs(x, df=4)", "a+b+c+d"))
+    df = with_truncated_powers(df)
+    spline, plain = (cox(df, f"y + {terms}", robust=True) for terms in ("bs(x, df=4)", "a+b+c+d"))
     assert spline.log_likelihood_ == pytest.approx(plain.log_likelihood_, abs=1e-7)
     assert_allclose(spline.interval().loc["y"], plain.interval().loc["y"], rtol=1e-6)
 
@@ -156,10 +161,8 @@ def test_two_close_values_in_the_tail_of_a_spline_are_not_taken_for_a_code():
     x, luck, _ = np.exp(rng.normal(size=200)), rng.normal(size=200), rng.exponential(size=200)
     life, censoring = -stats.norm.logcdf(luck) * np.exp(0.3 * x), rng.uniform(0.2, 3, 200)
     df = pd.DataFrame({"x": x, "time": np.minimum(life, censoring), "died": life <= censoring})
-    u = x - np.median(x)
-    powers = np.column_stack([u, u**2, np.minimum(u, 0) ** 3, np.maximum(u, 0) ** 3])
-    orthonormal = pd.DataFrame(np.linalg.qr(powers - powers.mean(axis=0))[0], columns=list("abcd"))
-    spline, plain = (cox(df.join(orthonormal), terms) for terms in ("bs(x, df=4)", "a + b + c + d"))
+    df = with_truncated_powers(df)
+    spline, plain = (cox(df, terms) for terms in ("bs(x, df=4)", "a + b + c + d"))
     assert spline.log_likelihood_ == pytest.approx(plain.log_likelihood_, abs=1e-7)
 
 
