@@ -149,7 +149,7 @@ class MarginalModel(Model):
         return self._target(j), theta / self._width if self.contrast == "difference" else np.log(theta)
 
     def _root_shift(self, j: int, side: int) -> float:
-        """Return what is taken from the root of component j's statistic, on one side of its estimate."""
+        """Return what is subtracted from the square root of component j's statistic, on one side of its estimate."""
         if j < self.n_levels:
             return 0.0
         return self._root_shifts[j - self.n_levels][-side if self._is_survival else side]

@@ -12,9 +12,9 @@ resembles, it is
 Here t is the Wald statistic. Î and Ĩ are the information of the other coefficients, at the estimate and at the
 constrained maximum (Pierce and Peters 1992).
 
-We compute |r| − |r*| at each of the two plain 95% limits, and call it the *shift* on that side of the estimate. Every
-test on that side subtracts the shift from |r|, so the tests and the limits agree at every level. A negative shift is
-not used, so an interval can only widen. See "Extrapolation in the Cox model" in docs/methods.md.
+We compute |r| − |r*| at each uncorrected 95% limit, and call it the *shift* on that side of the estimate. Every test
+on that side subtracts the shift from |r|, so the tests and the limits agree at every level. A negative shift is not
+used, so an interval can only widen. See "Extrapolation in the Cox model" in docs/methods.md.
 """
 
 import math
@@ -35,8 +35,9 @@ _LARGEST_SHIFT = 1.0  # As an estimate tends to infinity, q tends to 0 and r* br
 def correction_weight(log_hazard_range: Array) -> Array:
     """Return the fraction of its shifts that a coefficient takes, which is 0 unless the fit extrapolates.
 
-    Move the coefficient by one standard error, and let the others follow. The argument is the range, over the subjects,
-    of the resulting changes in their log hazards. The weight rises from 0 to 1 as that rises from 2 to 3.
+    Move the coefficient by one standard error, and estimate the others again in the quadratic approximation to the
+    likelihood. The argument is the range, over the subjects, of the resulting changes in their log hazards. The weight
+    rises from 0 to 1 as that rises from 2 to 3.
     """
     return np.asarray(np.clip(log_hazard_range - LEAST_RANGE, 0, 1))
 
